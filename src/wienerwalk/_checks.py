@@ -1,0 +1,134 @@
+"""Checks of the user's arguments. Each error names the argument, what came, and what to pass."""
+
+import math
+import numbers
+import reprlib
+import sys
+import warnings
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Counts = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+T = TypeVar("T")
+
+brief = reprlib.repr
+
+# Beyond this, squares of sums of squares overflow.
+_LARGEST = 1e60
+
+
+def real(
+    name: str,
+    value: object,
+    *,
+    least: float = -_LARGEST,
+    most: float = _LARGEST,
+    above: float | None = None,
+    below: float | None = None,
+) -> float:
+    """A finite number within the closed bounds `least`, `most` and the open `above`, `below`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but got {brief(value)}.")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be a finite number, but got {number}.")
+    for broken, rule, bound in (
+        (above is not None and number <= above, "greater than", above),
+        (below is not None and number >= below, "less than", below),
+        (number < least, "at least", least),
+        (number > most, "at most", most),
+    ):
+        if broken:
+            raise ValueError(f"{name} must be {rule} {bound:g}, but got {number:g}.")
+    return number
+
+
+def whole(name: str, value: object, *, least: int = 1, most: int = 10**15) -> int:
+    """An integer within bounds. Floats such as 1e6 are welcome."""
+    number = real(name, value, least=least, most=most)
+    if not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, but got {number}.")
+    return int(number)
+
+
+def array(name: str, values: object) -> Floats:
+    """A new array of finite numbers."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        result = given.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(
+            f"{name} must hold plain numbers (times are in years), but got {brief(values)}."
+        ) from None
+    if not (np.abs(result) <= _LARGEST).all():
+        raise ValueError(f"{name} must hold finite numbers, but got {brief(values)}.")
+    return result
+
+
+def times(name: str, values: object, *, may_be_empty: bool = False) -> tuple[float, ...]:
+    """A strictly increasing sequence of times from 0 on."""
+    result = array(name, values)
+    if result.ndim != 1 or not (result.size or may_be_empty):
+        raise ValueError(f"{name} must be a sequence of one or more times, not {brief(values)}.")
+    if (result < 0).any():
+        raise ValueError(f"{name} must be at least 0, but got {result.min():g}.")
+    (falls,) = np.nonzero(np.diff(result) <= 0)
+    if falls.size:
+        raise ValueError(
+            f"{name} must be strictly increasing, but {result[falls[0]]:g} comes before "
+            f"{result[falls[0] + 1]:g}. Sort them and drop repeats."
+        )
+    return tuple(result.tolist())
+
+
+def choice(name: str, value: object, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {brief(value)}.")
+    return value
+
+
+def instance(name: str, value: object, kind: type[T], example: str) -> T:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, but got {brief(value)}.")
+    return value
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {brief(value)}.")
+    return bool(value)
+
+
+def store(frozen: object, **fields: Any) -> None:
+    """Set checked fields on a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(frozen, name, value)
+
+
+def finite(values: Floats) -> Floats:
+    """Refuse a result that overflowed."""
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The model and payoff gave values that are not finite. Lower the vol, rate or horizon "
+            "if they overflow, and take a geometric Average only of positive values."
+        )
+    return values
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("wienerwalk._"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,173 @@
+"""Clocks: when a path is looked at."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._checks import Floats
+from ._exit_time import SAMPLERS, mean_step
+
+# Dates closer than this share of the horizon differ only by rounding.
+_ROUNDING = 1e-9
+# One block of paths this long takes seconds, and a useful sample hours.
+MOST_NODES = 5_000_000
+
+
+def check_horizon(horizon: object) -> float:
+    value = _checks.real("horizon", horizon, least=0, most=1e9)
+    if 0 < value < 1e-30:
+        raise ValueError(f"horizon must be 0 or at least 1e-30, but got {value:g}.")
+    return value
+
+
+def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
+    """The times, with those within rounding of one of the sorted `dates` moved onto it."""
+    given, marks = np.asarray(times, np.float64), np.asarray(dates, np.float64)
+    if not (marks.size and given.size):
+        return given
+    nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, given)]
+    return np.where(np.abs(nearest - given) <= _ROUNDING * horizon, nearest, given)
+
+
+def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
+    """Dates that the horizon must cover."""
+    snapped = snap(dates, (0, horizon), horizon)
+    if (snapped > horizon).any():
+        raise ValueError(
+            f"{name} must not pass the horizon, {horizon:g}, but reach {snapped.max():g}. "
+            "Drop the late ones, or lengthen the horizon."
+        )
+    return snapped
+
+
+def merge(firm: ArrayLike, others: ArrayLike, horizon: float) -> Floats:
+    """The sorted union, in which near-equal dates become one, and the `firm` date wins."""
+    merged = np.unique(np.concatenate([firm, snap(others, firm, horizon)]))
+    return merged[np.diff(merged, prepend=-np.inf) > _ROUNDING * horizon]
+
+
+@cache
+def _cube_exit(factors: int) -> float:
+    return mean_step(1.0, factors, math.inf)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Clock:
+    horizon: float
+    mesh: float
+    dates: tuple[float, ...]
+
+    def _nodes(self) -> Floats:
+        """The fixed nodes after time 0, ending with the horizon."""
+        return merge(np.unique([0, self.horizon]), self.dates, self.horizon)[self.horizon > 0 :]
+
+    def _joined(self, dates: Floats) -> Self:
+        """This clock, with nodes at exactly these dates too."""
+        if np.isin(dates, np.append(0, self._nodes())).all():
+            return self
+        joined = copy.copy(self)
+        nodes = merge(np.union1d(dates, [0, self.horizon]), self.dates, self.horizon)[1:]
+        _checks.store(joined, dates=tuple(nodes.tolist()))
+        return joined
+
+    def _step(self, factors: int) -> float:
+        """The mean time between exits."""
+        return self.mesh**2 * _cube_exit(factors) if self.mesh < math.inf else math.inf
+
+    def _count(self, factors: int, start: float = 0) -> float:
+        """About how many steps a path takes from `start`."""
+        fixed = np.count_nonzero(self._nodes() > start)
+        return max(1.0, float(fixed + (self.horizon - start) / self._step(factors)))
+
+
+def _describe(dates: tuple[float, ...]) -> str:
+    return repr(dates) if len(dates) <= 4 else f"<{len(dates)} dates>"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Skeleton(Clock):
+    """A node whenever B has moved by `mesh` (ε = 2^-level), at each of `dates`, and at the horizon.
+
+    This is the paper's A^k, except that B is exact at dates and at the horizon too. A path has
+    about horizon / mesh² nodes. With several factors, a step ends when the first of them has
+    moved by the mesh. `sampler` is "strips", or "burq-jones" for the paper's; both are exact.
+    """
+
+    level: int | None
+    sampler: str
+
+    def __init__(
+        self,
+        horizon: float,
+        *,
+        level: int | None = None,
+        mesh: float | None = None,
+        dates: ArrayLike = (),
+        sampler: str = "strips",
+    ) -> None:
+        if (level is None) == (mesh is None):
+            raise ValueError(
+                "Pass exactly one of level and mesh, as in Skeleton(1.0, level=4): "
+                "the mesh is 2**-level."
+            )
+        horizon = check_horizon(horizon)
+        if level is not None:
+            level = _checks.whole("level", level, least=-60, most=100)
+            mesh = 2.0**-level
+        dates = _checks.times("dates", dates, may_be_empty=True)
+        within("dates", dates, horizon)
+        _checks.store(
+            self,
+            horizon=horizon,
+            mesh=_checks.real("mesh", mesh, above=0, least=1e-31, most=1e20),
+            dates=dates,
+            level=level,
+            sampler=_checks.choice("sampler", sampler, SAMPLERS),
+        )
+
+    def __repr__(self) -> str:
+        size = f"mesh={self.mesh:.6g}" if self.level is None else f"level={self.level}"
+        dates = f", dates={_describe(self.dates)}" if self.dates else ""
+        sampler = f", sampler={self.sampler!r}" if self.sampler != "strips" else ""
+        return f"Skeleton({self.horizon}, {size}{dates}{sampler})"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Grid(Clock):
+    """Nodes at `steps` even dates: the skeleton with an infinite mesh.
+
+    On a result's clock, `dates` also holds those that the payoff or the model added.
+    """
+
+    steps: int
+
+    def __init__(self, horizon: float, steps: int) -> None:
+        horizon = check_horizon(horizon)
+        steps = _checks.whole("steps", steps, most=MOST_NODES)
+        dates = np.arange(1, steps + 1) / steps * horizon
+        _checks.store(self, horizon=horizon, mesh=math.inf, dates=tuple(dates.tolist()), steps=steps)
+
+    @classmethod
+    def _between(cls, marks: Floats, parts: ArrayLike) -> Grid:
+        """Each gap between the marks, cut into its number of even parts."""
+        counts = np.broadcast_to(parts, len(marks) - 1).astype(np.intp)
+        places = np.append(0, np.cumsum(counts))
+        dates = np.interp(np.arange(places[-1] + 1), places, marks)
+        dates[places] = marks
+        grid = cls(marks[-1], 1)
+        _checks.store(grid, dates=tuple(dates[dates > 0].tolist()), steps=int(places[-1]))
+        return grid
+
+    def __repr__(self) -> str:
+        even = np.arange(1, self.steps + 1) / self.steps * self.horizon
+        if len(self.dates) == self.steps and np.allclose(self.dates, even, rtol=_ROUNDING, atol=0):
+            return f"Grid({self.horizon}, {self.steps})"
+        return f"Grid({self.horizon}, {self.steps}, with dates {_describe(self.dates)})"

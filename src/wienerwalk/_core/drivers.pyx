@@ -1,0 +1,210 @@
+"""Run the engine over many blocks in parallel, and keep moments, whole paths or single steps."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.stdint cimport uint64_t
+
+from .engine cimport Machine, Walk, Workspace
+from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, STRIDE, TIME, Halt, Lanes, row
+from .vector cimport vec
+
+
+cdef inline Py_ssize_t count_blocks(Py_ssize_t n_paths) noexcept nogil:
+    return (n_paths + LANES - 1) // LANES
+
+
+cdef inline int lanes_used(Py_ssize_t n_paths, Py_ssize_t block) noexcept nogil:
+    return <int>min(<Py_ssize_t>LANES, n_paths - block * LANES)
+
+
+cdef class Leg:
+    """A walk to the horizon, and what it adds to each path's sample.
+
+    Each of `terms` is (column, x, y), and adds its weight times the row x, times the row y
+    unless that is -1. The `next` leg follows, on the same random numbers.
+    """
+
+    cdef Walk walk
+    cdef const int[:, ::1] terms
+    cdef const double[::1] weights
+    cdef Leg next
+    cdef bint last
+    cdef int n_rows
+
+    def __init__(self, Walk walk, terms, weights, Leg next):
+        self.walk, self.terms, self.weights = walk, terms, weights
+        self.next, self.last = next, next is None
+        self.n_rows = max(walk.machine.n_rows, 0 if self.last else next.n_rows)
+
+    cdef void run(self, Lanes* lanes, uint64_t key, Py_ssize_t block, int columns) noexcept nogil:
+        cdef double* out
+        cdef double* x
+        cdef int k
+        self.walk.begin(lanes, key, block)
+        while self.walk.advance(lanes):
+            pass
+        self.walk.machine.readouts.advance(lanes)
+        for k in range(self.terms.shape[0]):
+            out, x = row(lanes, columns + self.terms[k, 0]), row(lanes, self.terms[k, 1])
+            if self.terms[k, 2] < 0:
+                vec.combine(out, 1, out, self.weights[k], x, LANES)
+            else:
+                vec.multiply_add(out, self.weights[k], x, row(lanes, self.terms[k, 2]), LANES)
+        if not self.last:
+            self.next.run(lanes, key, block, columns)
+
+
+cdef void sample_block(Leg legs, Lanes* lanes, uint64_t key, Py_ssize_t block, int used, int width,
+                       double* means, double* products) noexcept nogil:
+    cdef double* column
+    cdef int i, k
+    if (<Halt>lanes.halt).raised:
+        return
+    for k in range(width):
+        vec.fill(row(lanes, legs.n_rows + k), 0, LANES)
+    legs.run(lanes, key, block, legs.n_rows)
+    for k in range(width):
+        column = row(lanes, legs.n_rows + k)
+        # Measured from the first path, a constant column has exactly no variance.
+        means[k] = column[0]
+        for i in range(used, LANES):
+            column[i] = means[k]
+        vec.affine(column, 1, column, -means[k], LANES)
+        column[LANES] = vec.sum(column, LANES) / used
+        vec.affine(column, 1, column, -column[LANES], LANES)
+        means[k] += column[LANES]
+        for i in range(used, LANES):
+            column[i] = 0
+    vec.gram(products, row(lanes, legs.n_rows), width, STRIDE, LANES)
+
+
+def sample(Leg legs, int n_columns, uint64_t key, Py_ssize_t first_block, Py_ssize_t n_paths,
+           int threads):
+    """Each block's column means, and the lower triangle of its centred sums of products."""
+    cdef Py_ssize_t block, n_blocks = count_blocks(n_paths)
+    cdef int width = (n_columns + 3) // 4 * 4
+    threads = <int>min(threads, n_blocks)
+    cdef Workspace space = Workspace(legs.n_rows + width, threads)
+    cdef double[:, ::1] means = np.zeros((n_blocks, width))
+    cdef double[:, :, ::1] products = np.zeros((n_blocks, width, width))
+    for block in prange(n_blocks, nogil=True, num_threads=threads, schedule="guided"):
+        sample_block(legs, space.mine(), key, first_block + block, lanes_used(n_paths, block), width,
+                     &means[block, 0], &products[block, 0, 0])
+    space.halt.rethrow()
+    return np.asarray(means)[:, :n_columns], np.asarray(products)[:, :n_columns, :n_columns]
+
+
+cdef class Recorder:
+    """Writes the rows `fields` at every node to `tape[path, node]`, and `finals` at the last.
+
+    `lengths` gets each path's number of nodes. Nodes that do not fit the tape are only counted.
+    """
+
+    cdef Walk walk
+    cdef const int[::1] fields, finals
+    cdef double[:, :, :] tape
+    cdef double[:, ::1] ends
+    cdef Py_ssize_t[::1] lengths
+
+    def __init__(self, Walk walk, fields, finals, tape, ends, lengths):
+        self.walk, self.fields, self.finals = walk, fields, finals
+        self.tape, self.ends, self.lengths = tape, ends, lengths
+
+    cdef void write(self, Lanes* lanes, Py_ssize_t first, int used) noexcept nogil:
+        cdef Py_ssize_t node, capacity = self.tape.shape[1], stride = self.tape.strides[2] // 8
+        cdef int i, k, n_fields = self.fields.shape[0]
+        cdef const int* fields = &self.fields[0]
+        cdef double* dt = row(lanes, DT)
+        cdef double* out
+        self.walk.machine.readouts.advance(lanes)
+        for i in range(used):
+            if lanes.first or dt[i] > 0:
+                node = 0 if lanes.first else self.lengths[first + i]
+                self.lengths[first + i] = node + 1
+                if node < capacity:
+                    out = &self.tape[first + i, node, 0]
+                    for k in range(n_fields):
+                        out[k * stride] = row(lanes, fields[k])[i]
+
+    cdef void record(self, Lanes* lanes, uint64_t key, Py_ssize_t first_block,
+                     Py_ssize_t block) noexcept nogil:
+        cdef Py_ssize_t first = block * LANES
+        cdef int i, k, used = lanes_used(self.lengths.shape[0], block)
+        self.walk.begin(lanes, key, first_block + block)
+        self.write(lanes, first, used)
+        while self.walk.advance(lanes):
+            self.write(lanes, first, used)
+        for i in range(used):
+            for k in range(self.finals.shape[0]):
+                self.ends[first + i, k] = row(lanes, self.finals[k])[i]
+
+    def run(self, uint64_t key, Py_ssize_t first_block, int threads):
+        cdef Py_ssize_t block, n_blocks = count_blocks(self.lengths.shape[0])
+        threads = <int>min(threads, n_blocks)
+        cdef Workspace space = Workspace(self.walk.machine.n_rows, threads)
+        for block in prange(n_blocks, nogil=True, num_threads=threads, schedule="dynamic"):
+            self.record(space.mine(), key, first_block, block)
+        space.halt.rethrow()
+
+
+def pad(double[:, :, :] tape, const Py_ssize_t[::1] lengths, int threads):
+    """Repeat each path's last node to the end of the tape."""
+    cdef Py_ssize_t path, node, k
+    for path in prange(tape.shape[0], nogil=True, num_threads=threads):
+        for k in range(tape.shape[2]):
+            for node in range(lengths[path], tape.shape[1]):
+                tape[path, node, k] = tape[path, lengths[path] - 1, k]
+
+
+cdef class Prober:
+    """Reads the rows `outputs` in many given states, each after one given step or none.
+
+    `states[k, i]` is the k-th kept row of case i. `steps`, if it has rows, holds the lengths of
+    the steps, the times at which they end, and the increments of the only factor.
+    """
+
+    cdef Machine machine
+    cdef const double[:, :] states, steps
+    cdef const int[::1] outputs
+    cdef double[:, ::1] results
+    cdef int interval
+    cdef bint landing
+
+    def __init__(self, Machine machine, int interval, bint landing, states, steps, outputs):
+        self.machine, self.interval, self.landing = machine, interval, landing
+        self.states, self.steps, self.outputs = states, steps, outputs
+
+    cdef void load(self, double* out, const double[:, :] source, int k, Py_ssize_t first,
+                   int used) noexcept nogil:
+        cdef int i
+        for i in range(LANES):
+            out[i] = source[k, first + min(i, used - 1)]
+
+    cdef void probe(self, Lanes* lanes, Py_ssize_t block) noexcept nogil:
+        cdef Py_ssize_t first = block * LANES
+        cdef int i, k, used = lanes_used(self.states.shape[1], block)
+        lanes.interval = self.interval
+        for k in range(self.states.shape[0]):
+            self.load(row(lanes, self.machine.kept[k]), self.states, k, first, used)
+        if self.steps.shape[0]:
+            self.load(row(lanes, DT), self.steps, 0, first, used)
+            self.load(row(lanes, TIME), self.steps, 1, first, used)
+            self.load(row(lanes, INCREMENTS), self.steps, 2, first, used)
+            vec.fill(row(lanes, ARRIVED), 1, LANES)
+            lanes.landing = self.landing
+            self.machine.take_step(lanes, True)
+        self.machine.readouts.advance(lanes)
+        for k in range(self.outputs.shape[0]):
+            for i in range(used):
+                self.results[k, first + i] = row(lanes, self.outputs[k])[i]
+
+    def run(self, int threads):
+        cdef Py_ssize_t block, n_blocks = count_blocks(self.states.shape[1])
+        threads = <int>max(1, min(threads, n_blocks))
+        cdef Workspace space = Workspace(self.machine.n_rows, threads)
+        self.results = np.empty((self.outputs.shape[0], self.states.shape[1]))
+        for block in prange(n_blocks, nogil=True, num_threads=threads):
+            self.probe(space.mine(), block)
+        space.halt.rethrow()
+        return np.asarray(self.results)

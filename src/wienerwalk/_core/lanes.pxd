@@ -1,0 +1,49 @@
+from .samplers cimport BATCH
+from .streams cimport Stream
+
+cdef enum:
+    LANES = BATCH       # paths in a block
+    STRIDE = BATCH + 8  # doubles between rows: the extra cache line keeps rows in different sets
+
+# The rows that every block has. Three groups of one row per factor follow from INCREMENTS:
+# the step's increments of B, then B itself, then the increments of the first step.
+cdef enum:
+    TIME = 0
+    DT = 1       # 0 for a path that waits at a date for the others
+    ARRIVED = 2  # 1 for paths that reach a date in this step; valid while `landing`
+    SCRATCH = 3  # four rows that any stage may overwrite
+    INCREMENTS = 7
+
+
+cdef struct Lanes:
+    # A block of paths. Each quantity is a row, with one lane per path.
+    double* rows
+    Stream motion      # for the clock
+    Stream detail      # for what happens between nodes
+    Py_ssize_t block
+    int interval       # the last step ended in (dates[interval - 1], dates[interval]]
+    int waiting        # paths that have reached dates[interval]
+    bint first         # whether no step has been taken
+    bint together      # whether all paths are at one time
+    bint landing       # whether any path reached a date in this step
+    double common_dt   # the step's length if all paths share it, else 0
+    double mesh        # the band of factor 0 in this step; 0 means straight lines between nodes
+    long work          # done since signals were last checked
+    void* halt
+
+
+cdef class Halt:
+    cdef volatile int raised
+    cdef object error
+    cdef void keep(self, error) noexcept
+    cdef int rethrow(self) except -1
+    cdef void poll(self) noexcept nogil
+
+
+cdef class Stage:
+    cdef void start(self, Lanes* lanes) noexcept nogil
+    cdef void advance(self, Lanes* lanes) noexcept nogil
+
+
+cdef inline double* row(Lanes* lanes, int index) noexcept nogil:
+    return lanes.rows + <Py_ssize_t>index * STRIDE

@@ -1,0 +1,63 @@
+/* The vector primitives, as one table of function pointers for each instruction set.
+ *
+ * Every length n is a multiple of 8. An output may be one of the inputs, but may not
+ * overlap one partly. No alignment is required.
+ */
+#ifndef WW_SIMD_H
+#define WW_SIMD_H
+
+#include <stdint.h>
+
+#define WW_GENERATORS 8 /* xoshiro256++ generators run side by side, on every path */
+#define WW_STRIPS 2048  /* a word gives 11 bits to the strip, 1 to a sign and 52 to the position */
+
+typedef struct {
+    /* Uniforms strictly inside (0, 1). `state` holds 4 * WW_GENERATORS words. */
+    void (*uniforms)(uint64_t *state, double *out, int n);
+    /* `scale` times a point in a random one of the strips that `edges` bound. A random sign
+     * multiplies `size` into `signs` or, if that is NULL, multiplies `out`. Draws that fall
+     * past the `body` strips are listed in `pending`, and their number is returned. */
+    int (*strips)(uint64_t *state, const double *edges, int body, double scale, double *out,
+                  double size, double *signs, int *pending, int n);
+    /* Add `dt` to `time`, stopping at `limit`. Paths that were there already get no `dt` or
+     * `db`. Those that get there now are listed in `cut`, and their number is returned. */
+    int (*tick)(double *time, double *dt, double *db, double limit, int *cut, int n);
+
+    void (*fill)(double *out, double a, int n);
+    /* a x + b */
+    void (*affine)(double *out, double a, const double *x, double b, int n);
+    /* max(a x + b, 0) */
+    void (*ramp)(double *out, double a, const double *x, double b, int n);
+    /* a x + b y */
+    void (*combine)(double *out, double a, const double *x, double b, const double *y, int n);
+    /* out + a x + b y */
+    void (*accumulate)(double *out, double a, const double *x, double b, const double *y, int n);
+    /* a x y */
+    void (*multiply)(double *out, double a, const double *x, const double *y, int n);
+    /* out + a x y */
+    void (*multiply_add)(double *out, double a, const double *x, const double *y, int n);
+    /* x / max(y, 1e-300): a quotient by a length or variance, where 0 / 0 is 0 */
+    void (*divide)(double *out, const double *x, const double *y, int n);
+    void (*maximum)(double *out, const double *x, const double *y, int n);
+    void (*minimum)(double *out, const double *x, const double *y, int n);
+    /* b exp(a x) */
+    void (*exp)(double *out, double a, const double *x, double b, int n);
+    /* log(x), for positive normal x */
+    void (*log)(double *out, const double *x, int n);
+    /* sqrt(max(x, 0)) */
+    void (*sqrt)(double *out, const double *x, int n);
+
+    double (*sum)(const double *x, int n);
+    double (*dot)(const double *x, const double *y, int n);
+    /* Add the inner products of m columns, `stride` apart, to the lower triangle of the
+     * m-by-m matrix `out`. m is a multiple of 4. Entries above the diagonal are scratch. */
+    void (*gram)(double *out, const double *columns, int m, int stride, int n);
+} ww_kernels;
+
+/* Each is NULL if the compiler did not build that path. Ask the processor before calling. */
+extern const ww_kernels *const ww_baseline, *const ww_avx2, *const ww_avx512;
+
+/* What the processor and operating system can run: 0 baseline, 1 AVX2 and FMA, 2 AVX-512. */
+int ww_processor_level(void);
+
+#endif

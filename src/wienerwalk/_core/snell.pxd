@@ -1,0 +1,86 @@
+cdef enum:
+    MAX_VARIABLES = 34
+    MAX_MONOMIALS = 96
+    MAX_CHANNELS = 80
+
+# A tape's fields: time, reward, the features, then the channels of the step that ended here.
+cdef enum:
+    WHEN = 0
+    REWARD = 1
+
+
+cdef struct Split:
+    # Go to node `left` if the variable is at most `threshold`, and else to the one after it.
+    # A leaf has an infinite threshold and is its own `left`.
+    double threshold
+    int variable
+    int left
+
+
+cdef struct Basis:
+    int n_variables, n_monomials, n_channels, n_terms
+    int first[MAX_MONOMIALS]   # a monomial multiplies two of 1, variable 0, variable 1, ...
+    int second[MAX_MONOMIALS]
+    int sizes[MAX_CHANNELS]    # each channel takes this many monomials, from the start
+
+
+cdef struct Slab:
+    # A cell is each variable's least value, greatest value and centre, then the coefficients.
+    Split* splits
+    int* cell_of
+    double* cells
+    int depth, cell_size
+
+
+cdef class Envelope:
+    cdef Basis basis
+    cdef readonly object arguments, arrays
+    cdef const double[::1] edges
+    cdef const unsigned char[::1] exercisable
+    cdef double[::1] origin
+    cdef double[:, :, ::1] cells
+    cdef unsigned char[:, ::1] splits
+    cdef int[:, ::1] cell_of
+    cdef int[::1] depths
+    cdef public double floor
+    cdef Slab slab(self, Py_ssize_t index) noexcept nogil
+
+
+cdef inline int find_cell(const Slab* slab, const double* variables) noexcept nogil:
+    cdef int node = 0, _
+    for _ in range(slab.depth):
+        node = slab.splits[node].left + (variables[slab.splits[node].variable]
+                                         > slab.splits[node].threshold)
+    return slab.cell_of[node]
+
+
+cdef inline double expand(const Basis* basis, const double* cell, const double* variables,
+                          double* monomials) noexcept nogil:
+    """Fill in the monomials, and return the gain from continuing rather than stopping.
+
+    Variables are held to the range seen in training, so no polynomial runs away.
+    """
+    cdef double x[MAX_VARIABLES + 1]
+    cdef double gain = 0
+    cdef int k, n = basis.n_variables
+    x[0] = 1
+    for k in range(n):
+        x[k + 1] = min(max(variables[k], cell[k]), cell[n + k]) - cell[2 * n + k]
+    for k in range(basis.n_monomials):
+        monomials[k] = x[basis.first[k]] * x[basis.second[k]]
+        gain += cell[3 * n + k] * monomials[k]
+    return gain
+
+
+cdef inline double martingale_step(const Basis* basis, const double* cell, const double* monomials,
+                                   const double* channels) noexcept nogil:
+    cdef const double* coefficients = cell + 3 * basis.n_variables + basis.n_monomials
+    cdef double total = 0, loading
+    cdef int c, k
+    for c in range(basis.n_channels):
+        loading = 0
+        for k in range(basis.sizes[c]):
+            loading += coefficients[k] * monomials[k]
+        coefficients += basis.sizes[c]
+        total += loading * channels[c]
+    return total

@@ -1,0 +1,149 @@
+"""A fitted Snell envelope, and its use on fresh paths.
+
+Time is cut into slabs, and each slab's state space into cells. In each cell one polynomial gives
+the gain from continuing, and one per channel gives the envelope's loading on that martingale
+increment. Loadings are known before the step, so their sum is a martingale however poor the fit.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.math cimport INFINITY
+
+MOST_VARIABLES = MAX_VARIABLES
+
+
+def restore(arguments, arrays, floor):
+    envelope = Envelope(*arguments)
+    for empty, saved in zip(envelope.arrays, arrays):
+        empty[...] = saved
+    envelope.floor = floor
+    return envelope
+
+
+cdef class Envelope:
+    """Slab i starts at `edges[i]`. No path stops at a reward of `floor` or less."""
+
+    def __init__(self, edges, exercisable, int n_variables, monomials, sizes, int max_cells):
+        cdef int k
+        if n_variables > MAX_VARIABLES or len(monomials) > MAX_MONOMIALS or len(sizes) > MAX_CHANNELS:
+            raise ValueError("The regression basis is too large.")
+        self.arguments = (edges, exercisable, n_variables, monomials, sizes, max_cells)
+        self.edges, self.exercisable = np.append(edges, INFINITY), exercisable
+        self.basis.n_variables, self.basis.n_monomials = n_variables, len(monomials)
+        self.basis.n_channels, self.basis.n_terms = len(sizes), len(monomials) + sum(sizes)
+        for k in range(len(monomials)):
+            self.basis.first[k], self.basis.second[k] = monomials[k]
+        for k in range(len(sizes)):
+            self.basis.sizes[k] = sizes[k]
+        n_slabs = len(edges)
+        self.arrays = (
+            np.zeros(n_variables),
+            np.zeros((n_slabs, max_cells, 3 * n_variables + self.basis.n_terms)),
+            np.zeros((n_slabs, 2 * max_cells * sizeof(Split)), np.uint8),
+            np.zeros((n_slabs, 2 * max_cells), np.intc),
+            np.zeros(n_slabs, np.intc),
+        )
+        self.origin, self.cells, self.splits, self.cell_of, self.depths = self.arrays
+
+    def __reduce__(self):
+        return restore, (self.arguments, self.arrays, self.floor)
+
+    cdef Slab slab(self, Py_ssize_t index) noexcept nogil:
+        cdef Slab slab
+        slab.splits, slab.cell_of = <Split*>&self.splits[index, 0], &self.cell_of[index, 0]
+        slab.cells, slab.cell_size = &self.cells[index, 0, 0], self.cells.shape[2]
+        slab.depth = self.depths[index]
+        return slab
+
+    def value(self, const double[:, :, ::1] tape, const Py_ssize_t[::1] lengths, double least,
+              int threads):
+        """For each path: a sample of the lower bound, of the upper bound, of the value of going
+        on from the first node, and of that value with the first step's noise left in, for the hedge.
+
+        `least` is a proven least reward. Stopping there cannot beat waiting, so the upper
+        bound may leave such nodes out.
+        """
+        cdef double[:, ::1] out = np.empty((tape.shape[0], 4))
+        cdef Py_ssize_t path
+        for path in prange(tape.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+            value_path(self, &tape[path, 0, 0], tape.shape[2], lengths[path], least, &out[path, 0])
+        return np.asarray(out)
+
+    def inspect(self, const double[:, :, ::1] tape, const Py_ssize_t[::1] lengths, int n_loadings,
+                int threads):
+        """At each node: whether the rule stops there, and the loadings on the first channels."""
+        cdef unsigned char[:, ::1] stops = np.zeros((tape.shape[0], tape.shape[1]), np.uint8)
+        cdef double[:, :, ::1] loadings = np.zeros((tape.shape[0], tape.shape[1], n_loadings + 1))
+        cdef Py_ssize_t path
+        for path in prange(tape.shape[0], nogil=True, num_threads=threads):
+            inspect_path(self, &tape[path, 0, 0], tape.shape[2], lengths[path], &stops[path, 0],
+                         n_loadings, &loadings[path, 0, 0])
+        return np.asarray(stops).view(bool), np.asarray(loadings)[:, :, :n_loadings]
+
+
+cdef struct Visit:
+    Py_ssize_t slab
+    const double* cell
+    bint stops
+    double monomials[MAX_MONOMIALS]
+
+
+cdef inline void visit(Envelope envelope, const double* node, Visit* out) noexcept nogil:
+    """Look up a node, no earlier than the last one that `out` saw."""
+    cdef double variables[MAX_VARIABLES]
+    cdef double gain
+    cdef int k
+    while node[WHEN] >= envelope.edges[out.slab + 1]:
+        out.slab += 1
+    for k in range(envelope.basis.n_variables):
+        variables[k] = node[k] - envelope.origin[k]
+    cdef Slab slab = envelope.slab(out.slab)
+    out.cell = slab.cells + find_cell(&slab, variables) * slab.cell_size
+    gain = expand(&envelope.basis, out.cell, variables, out.monomials)
+    out.stops = (envelope.exercisable[out.slab] != 0) & (gain <= 0) & (node[REWARD] > envelope.floor)
+
+
+cdef void value_path(Envelope envelope, const double* node, Py_ssize_t width, Py_ssize_t length,
+                     double least, double* out) noexcept nogil:
+    cdef double martingale = 0, first_move = 0, later = 0, upper = -INFINITY, start = node[REWARD]
+    cdef bint stopped = False, at_once = False
+    cdef Py_ssize_t n
+    cdef Visit here
+    here.slab = 0
+    for n in range(length - 1):
+        visit(envelope, node, &here)
+        if (envelope.exercisable[here.slab] != 0) & (node[REWARD] > least):
+            upper = max(upper, node[REWARD] - martingale)
+        if n == 0:
+            at_once = here.stops
+        elif here.stops & (not stopped):
+            stopped, later = True, node[REWARD] - martingale
+        node += width
+        martingale += martingale_step(&envelope.basis, here.cell, here.monomials,
+                                      node + envelope.basis.n_variables)
+        if n == 0:
+            first_move = martingale
+    if not stopped:
+        later = node[REWARD] - martingale
+    out[0] = start if at_once else later
+    out[1] = max(upper, node[REWARD] - martingale, out[0])
+    out[2], out[3] = later, later + first_move
+
+
+cdef void inspect_path(Envelope envelope, const double* node, Py_ssize_t width, Py_ssize_t length,
+                       unsigned char* stops, int n_loadings, double* loadings) noexcept nogil:
+    cdef const Basis* basis = &envelope.basis
+    cdef const double* coefficients
+    cdef Py_ssize_t n
+    cdef int c, k
+    cdef Visit here
+    here.slab = 0
+    for n in range(length):
+        visit(envelope, node + n * width, &here)
+        stops[n] = here.stops
+        coefficients = here.cell + 3 * basis.n_variables + basis.n_monomials
+        for c in range(n_loadings):
+            for k in range(basis.sizes[c]):
+                loadings[n * (n_loadings + 1) + c] += coefficients[k] * here.monomials[k]
+            coefficients += basis.sizes[c]

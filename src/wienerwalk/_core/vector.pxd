@@ -1,0 +1,33 @@
+from libc.stdint cimport uint64_t
+
+ctypedef const double* data
+
+# simd.h documents each primitive.
+cdef extern from "simd.h" nogil:
+    enum:
+        GENERATORS "WW_GENERATORS"
+        STRIPS "WW_STRIPS"
+
+    ctypedef struct Kernels "ww_kernels":
+        void (*uniforms)(uint64_t*, double*, int) noexcept nogil
+        int (*strips)(uint64_t*, data, int, double, double*, double, double*, int*, int) noexcept nogil
+        int (*tick)(double*, double*, double*, double, int*, int) noexcept nogil
+        void (*fill)(double*, double, int) noexcept nogil
+        void (*affine)(double*, double, data, double, int) noexcept nogil
+        void (*ramp)(double*, double, data, double, int) noexcept nogil
+        void (*combine)(double*, double, data, double, data, int) noexcept nogil
+        void (*accumulate)(double*, double, data, double, data, int) noexcept nogil
+        void (*multiply)(double*, double, data, data, int) noexcept nogil
+        void (*multiply_add)(double*, double, data, data, int) noexcept nogil
+        void (*divide)(double*, data, data, int) noexcept nogil
+        void (*maximum)(double*, data, data, int) noexcept nogil
+        void (*minimum)(double*, data, data, int) noexcept nogil
+        void (*exp)(double*, double, data, double, int) noexcept nogil
+        void (*log)(double*, data, int) noexcept nogil
+        void (*sqrt)(double*, data, int) noexcept nogil
+        double (*sum)(data, int) noexcept nogil
+        double (*dot)(data, data, int) noexcept nogil
+        void (*gram)(double*, data, int, int, int) noexcept nogil
+
+# The table for this processor, chosen once, on import.
+cdef Kernels vec

@@ -1,0 +1,171 @@
+"""Steps of the models with memory: fractional Brownian motion and rough Bergomi's variance.
+
+A kernel that is a short sum of powers or exponentials needs one running sum per term, so a path
+costs time linear in its nodes. Each step's increment is weighted by the kernel's mean over the
+step, which is finite even where the kernel is not.
+"""
+
+from libc.math cimport exp, expm1, pow
+
+from .lanes cimport DT, INCREMENTS, LANES, SCRATCH, TIME, Lanes, Stage, row
+from .vector cimport vec
+
+
+cdef inline void power(double* out, const double* x, double exponent) noexcept nogil:
+    """x^exponent, with 1e-300 in place of 0."""
+    vec.affine(out, 1, x, 1e-300, LANES)
+    vec.log(out, out, LANES)
+    vec.exp(out, exponent, out, 1, LANES)
+
+
+cdef class Cholesky(Stage):
+    """A Gaussian process on a grid. Row `forecasts + j` is its forecast for date j.
+
+    `loadings[k, j]` is the change in that forecast per unit of the k-th increment of B.
+    """
+
+    cdef int level, forecasts
+    cdef const double[:, ::1] loadings
+
+    def __init__(self, int level, int forecasts, loadings):
+        self.level, self.forecasts, self.loadings = level, forecasts, loadings
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* forecast
+        cdef int j, k = lanes.interval
+        for j in range(k, self.loadings.shape[1]):
+            forecast = row(lanes, self.forecasts + j)
+            vec.combine(forecast, 1, forecast, self.loadings[k, j], row(lanes, INCREMENTS), LANES)
+        vec.affine(row(lanes, self.level), 1, row(lanes, self.forecasts + k), 0, LANES)
+
+
+cdef class Pick(Stage):
+    """Copies the row `sources[i]`, in the i-th interval between dates."""
+
+    cdef int out
+    cdef const int[::1] sources
+
+    def __init__(self, int out, sources):
+        self.out, self.sources = out, sources
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        vec.affine(row(lanes, self.out), 1, row(lanes, self.sources[lanes.interval]), 0, LANES)
+
+
+cdef class PowerSums(Stage):
+    """Keeps the integrals of (s / t)^p dB(s) for each p in `powers`, in rows from `sums`."""
+
+    cdef int sums
+    cdef const double[::1] powers
+
+    def __init__(self, int sums, powers):
+        self.sums, self.powers = sums, powers
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* log_ratio = row(lanes, SCRATCH)  # of the old time to the new
+        cdef double* upper = row(lanes, SCRATCH + 1)
+        cdef double* lower = row(lanes, SCRATCH + 2)
+        cdef double* decay = row(lanes, SCRATCH + 3)
+        cdef double* total
+        cdef double p
+        cdef int j
+        # With ratio r, the step adds dB (1 - r^(p + 1)) / ((p + 1) (1 - r)) to a sum decayed by r^p.
+        vec.divide(decay, row(lanes, DT), row(lanes, TIME), LANES)
+        vec.divide(upper, row(lanes, INCREMENTS), decay, LANES)
+        vec.ramp(log_ratio, -1, decay, 1, LANES)
+        vec.multiply(lower, 1, upper, log_ratio, LANES)
+        vec.affine(log_ratio, 1, log_ratio, 1e-300, LANES)
+        vec.log(log_ratio, log_ratio, LANES)
+        for j in range(self.powers.shape[0]):
+            p, total = self.powers[j], row(lanes, self.sums + j)
+            vec.exp(decay, p, log_ratio, 1, LANES)
+            vec.combine(total, 1, total, -1 / (p + 1), lower, LANES)
+            vec.multiply(total, 1, total, decay, LANES)
+            vec.combine(total, 1, total, 1 / (p + 1), upper, LANES)
+
+
+cdef class PowerForecast(Stage):
+    """The forecast of fBm for the time in the row `when`, or its value if that row is TIME."""
+
+    cdef int out, when, sums
+    cdef const double[::1] powers, weights
+    cdef double exponent
+
+    def __init__(self, int out, int when, int sums, powers, weights, double hurst):
+        self.out, self.when, self.sums = out, when, sums
+        self.powers, self.weights, self.exponent = powers, weights, hurst - 0.5
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* out = row(lanes, self.out)
+        cdef double* log_ratio = row(lanes, SCRATCH)
+        cdef double* factor = row(lanes, SCRATCH + 1)
+        cdef int j
+        vec.fill(out, 0, LANES)
+        vec.divide(log_ratio, row(lanes, TIME), row(lanes, self.when), LANES)
+        vec.affine(log_ratio, 1, log_ratio, 1e-300, LANES)
+        vec.log(log_ratio, log_ratio, LANES)
+        for j in range(self.powers.shape[0]):
+            if self.when == TIME:
+                vec.combine(out, 1, out, self.weights[j], row(lanes, self.sums + j), LANES)
+            else:
+                vec.exp(factor, self.powers[j], log_ratio, self.weights[j], LANES)
+                vec.multiply_add(out, 1, factor, row(lanes, self.sums + j), LANES)
+        power(factor, row(lanes, self.when), self.exponent)
+        vec.multiply(out, 1, out, factor, LANES)
+
+
+cdef class RoughVariance(Stage):
+    """v = xi0 exp(eta Y - eta^2 t^2H / 2), where Y integrates sum(weights exp(-rates age)).
+
+    The step's increment `noise` leaves part of Y undecided, because the kernel varies so much
+    within the step. The increment `detail` supplies it, with variance `unexplained^2 dt^2H`.
+    """
+
+    cdef int variance, noise, detail, sums
+    cdef const double[::1] rates, weights
+    cdef double xi0, eta, hurst, unexplained
+
+    def __init__(self, int variance, int noise, int detail, int sums, rates, weights, double xi0,
+                 double eta, double hurst, double unexplained):
+        self.variance, self.noise, self.detail, self.sums = variance, noise, detail, sums
+        self.rates, self.weights = rates, weights
+        self.xi0, self.eta, self.hurst, self.unexplained = xi0, eta, hurst, unexplained
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* y = row(lanes, SCRATCH)
+        cdef double* work = row(lanes, SCRATCH + 1)
+        cdef double* speed = row(lanes, SCRATCH + 2)
+        cdef double* variance = row(lanes, self.variance)
+        cdef double* noise = row(lanes, self.noise)
+        cdef double* dt = row(lanes, DT)
+        cdef double* total
+        cdef double rate, step = lanes.common_dt
+        cdef int i, j
+
+        if step:
+            vec.affine(y, self.unexplained * pow(step, self.hurst - 0.5), row(lanes, self.detail),
+                       -self.eta / 2 * pow(row(lanes, TIME)[0], 2 * self.hurst), LANES)
+        else:
+            power(y, dt, self.hurst - 0.5)
+            vec.multiply(y, self.unexplained, y, row(lanes, self.detail), LANES)
+            power(work, row(lanes, TIME), 2 * self.hurst)
+            vec.combine(y, 1, y, -self.eta / 2, work, LANES)
+            vec.divide(speed, noise, dt, LANES)
+
+        for j in range(self.rates.shape[0]):
+            rate, total = self.rates[j], row(lanes, self.sums + j)
+            if step:
+                vec.combine(total, exp(-rate * step), total, -expm1(-rate * step) / (rate * step),
+                            noise, LANES)
+            else:
+                vec.exp(work, -rate, dt, 1, LANES)
+                vec.combine(total, 1, total, -1 / rate, speed, LANES)
+                vec.multiply(total, 1, total, work, LANES)
+                vec.combine(total, 1, total, 1 / rate, speed, LANES)
+            vec.combine(y, 1, y, self.weights[j], total, LANES)
+
+        vec.exp(variance if step else y, self.eta, y, self.xi0, LANES)
+        if not step:
+            for i in range(LANES):
+                if dt[i] > 0:
+                    variance[i] = y[i]

@@ -1,0 +1,321 @@
+"""Running statistics of a row: averages, extremes and barriers.
+
+Between two nodes a level is a Brownian bridge with the step's volatility, which on the skeleton
+is also known to have kept B within the band. A bridge from y0 to y1 passes the height y with a
+chance that depends only on the *clearance* (y - y0)(y - y1) / vol^2. Stating everything in
+clearances takes care of the drift: exactly on a grid, and to second order in a band.
+"""
+
+from libc.math cimport INFINITY, expm1, fabs, sqrt
+
+from .exit_law cimport stay_probability
+from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, SCRATCH, Lanes, Stage, row
+from .vector cimport vec
+
+
+cdef inline void copy(double* out, const double* x) noexcept nogil:
+    vec.affine(out, 1, x, 0, LANES)
+
+
+cdef inline double height(double clearance, double end) noexcept nogil:
+    """The level u of B for which u (u - end) is the clearance."""
+    return 0.5 * (end + sqrt(end * end + 4 * clearance))
+
+
+cdef inline double inside(double end, double mesh) noexcept nogil:
+    """An exit is the limit of bridges that end just inside the band."""
+    return min(max(end, -mesh * (1 - 1e-7)), mesh * (1 - 1e-7))
+
+
+cdef double survival(double below, double above, double end, double dt, double mesh) noexcept nogil:
+    """The chance that a step to `end` keeps within the two clearances, given that it kept the band."""
+    if below <= 0 or above <= 0:
+        return 0
+    end = inside(end, mesh)
+    cdef double low = max(-height(below, -end), -mesh), high = min(height(above, end), mesh)
+    if low == -mesh and high == mesh:
+        return 1
+    if mesh == INFINITY:
+        return stay_probability(low, high, end, dt)
+    return stay_probability(low, high, end, dt) / stay_probability(-mesh, mesh, end, dt)
+
+
+cdef double peak_in_band(double record, double u, double end, double dt, double mesh) noexcept nogil:
+    """The u-quantile of the clearance of a step's peak, or 0 if that is below `record`."""
+    end = inside(end, mesh)
+    cdef double low = height(record, end), high = mesh
+    if low >= mesh * (1 - 1e-6):
+        return 0
+    cdef double whole = stay_probability(-mesh, mesh, end, dt), target = u * whole
+    cdef double under = stay_probability(-mesh, low, end, dt) - target, over = whole - target
+    cdef double guess = low, miss
+    cdef int side = 0, _
+    if under >= 0:
+        return 0
+    for _ in range(40):  # regula falsi, with the Illinois rule; about six rounds
+        guess = (low * over - high * under) / (over - under)
+        miss = stay_probability(-mesh, guess, end, dt) - target
+        if fabs(miss) < 1e-6 * whole:
+            break
+        if miss < 0:
+            low, under, over, side = guess, miss, over * (0.5 if side < 0 else 1), -1
+        else:
+            high, over, under, side = guess, miss, under * (0.5 if side > 0 else 1), 1
+    return guess * (guess - end)
+
+
+cdef class Integral(Stage):
+    """The integral of x over time, by the trapezoidal rule.
+
+    A path that exits the band lingers near its start and then dashes: on average it encloses a
+    sixth of the rectangle, not half. If `vol` is a row, x is (or is the exponential of) a level
+    with that volatility along the only factor, and exits are corrected for this.
+    """
+
+    cdef int total, x, last, vol
+    cdef bint exponential
+
+    def __init__(self, int total, int x, int last, int vol, bint exponential):
+        self.total, self.x, self.last, self.vol, self.exponential = total, x, last, vol, exponential
+
+    cdef void start(self, Lanes* lanes) noexcept nogil:
+        copy(row(lanes, self.last), row(lanes, self.x))
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* last = row(lanes, self.last)
+        cdef double* twice = row(lanes, SCRATCH)
+        if self.vol >= 0 and 0 < lanes.mesh < INFINITY:
+            vec.multiply(twice, -2.0 / 3, row(lanes, self.vol), row(lanes, INCREMENTS), LANES)
+            if lanes.landing:
+                vec.multiply_add(twice, -1, twice, row(lanes, ARRIVED), LANES)
+            if self.exponential:
+                vec.multiply(twice, 1, twice, last, LANES)
+            vec.accumulate(twice, 1, last, 1, row(lanes, self.x), LANES)
+        else:
+            vec.combine(twice, 1, last, 1, row(lanes, self.x), LANES)
+        vec.multiply_add(row(lanes, self.total), 0.5, twice, row(lanes, DT), LANES)
+        copy(last, row(lanes, self.x))
+
+
+cdef class Dated(Stage):
+    """A statistic of x on fixing dates. `fixings` has a flag for time 0, then one for each date."""
+
+    cdef int out, x
+    cdef const unsigned char[::1] fixings
+
+    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
+        pass
+
+    cdef void start(self, Lanes* lanes) noexcept nogil:
+        vec.fill(row(lanes, SCRATCH), self.fixings[0], LANES)
+        self.fix(lanes, row(lanes, SCRATCH))
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        if lanes.landing and self.fixings[lanes.interval + 1]:
+            self.fix(lanes, row(lanes, ARRIVED))
+
+
+cdef class DatedSum(Dated):
+    cdef int count
+
+    def __init__(self, int out, int x, fixings, int count):
+        self.out, self.x, self.fixings, self.count = out, x, fixings, count
+
+    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
+        vec.multiply_add(row(lanes, self.out), 1, mask, row(lanes, self.x), LANES)
+        vec.combine(row(lanes, self.count), 1, row(lanes, self.count), 1, mask, LANES)
+
+
+cdef class DatedExtreme(Dated):
+    """The largest (sign 1) or smallest (sign -1) fixing. The row `seen` is 1 once there is one."""
+
+    cdef int seen
+    cdef double sign
+
+    def __init__(self, int out, int x, fixings, int seen, double sign):
+        self.out, self.x, self.fixings, self.seen, self.sign = out, x, fixings, seen, sign
+
+    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
+        cdef double* record = row(lanes, self.out)
+        cdef double* seen = row(lanes, self.seen)
+        cdef double* x = row(lanes, self.x)
+        cdef double sign = self.sign
+        cdef int i
+        for i in range(LANES):
+            record[i] = x[i] if mask[i] * (1 - seen[i] + (sign * (x[i] - record[i]) > 0)) else record[i]
+        vec.maximum(seen, seen, mask, LANES)
+
+
+cdef class DatedBarrier(Dated):
+    """1 while every fixing has been strictly between `low` and `high`, and then 0."""
+
+    cdef double low, high
+
+    def __init__(self, int out, int x, fixings, double low, double high):
+        self.out, self.x, self.fixings, self.low, self.high = out, x, fixings, low, high
+
+    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
+        cdef double* alive = row(lanes, self.out)
+        cdef double* x = row(lanes, self.x)
+        cdef double low = self.low, high = self.high
+        cdef int i
+        for i in range(LANES):
+            alive[i] *= 1 - mask[i] * ((x[i] <= low) | (x[i] >= high))
+
+
+cdef class Extreme(Stage):
+    """The running maximum (sign 1) or minimum (sign -1) of x.
+
+    If `vol` is a row, each step's overshoot is the quantile given by the row `uniform`.
+    """
+
+    cdef int record, x, last, vol, uniform
+    cdef double sign
+
+    def __init__(self, int record, int x, int last, int vol, int uniform, double sign):
+        self.record, self.x, self.last = record, x, last
+        self.vol, self.uniform, self.sign = vol, uniform, sign
+
+    cdef void start(self, Lanes* lanes) noexcept nogil:
+        copy(row(lanes, self.last), row(lanes, self.x))
+        copy(row(lanes, self.record), row(lanes, self.x))
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* x = row(lanes, self.x)
+        cdef double* last = row(lanes, self.last)
+        cdef double* peak = row(lanes, SCRATCH)
+        cdef double* clearance = row(lanes, SCRATCH + 1)
+        cdef double* vol
+        self.admit(lanes, x)
+        if self.vol >= 0 and lanes.mesh > 0:
+            vol = row(lanes, self.vol)
+            if lanes.mesh == INFINITY:
+                vec.affine(clearance, -1, row(lanes, self.uniform), 1, LANES)
+                vec.log(clearance, clearance, LANES)
+                vec.multiply(clearance, -0.5, clearance, row(lanes, DT), LANES)
+            else:
+                self.clear_in_band(lanes, clearance)
+            # Solve (peak - last)(peak - x) = vol^2 clearance.
+            vec.multiply(clearance, 1, clearance, vol, LANES)
+            vec.combine(peak, 0.5, x, -0.5, last, LANES)
+            vec.multiply(peak, 1, peak, peak, LANES)
+            vec.multiply_add(peak, 1, clearance, vol, LANES)
+            vec.sqrt(peak, peak, LANES)
+            vec.affine(peak, self.sign, peak, 0, LANES)
+            vec.accumulate(peak, 0.5, x, 0.5, last, LANES)
+            self.admit(lanes, peak)
+        copy(last, x)
+
+    cdef void admit(self, Lanes* lanes, const double* x) noexcept nogil:
+        cdef double* record = row(lanes, self.record)
+        if self.sign > 0:
+            vec.maximum(record, record, x, LANES)
+        else:
+            vec.minimum(record, record, x, LANES)
+
+    cdef void clear_in_band(self, Lanes* lanes, double* clearance) noexcept nogil:
+        cdef double* vol = row(lanes, self.vol)
+        cdef double* db = row(lanes, INCREMENTS)
+        cdef double* dt = row(lanes, DT)
+        cdef double mesh = lanes.mesh, record, end
+        cdef int i
+        for i in range(LANES):
+            record = row(lanes, self.record)[i]
+            record = (record - row(lanes, self.last)[i]) * (record - row(lanes, self.x)[i])
+            end = self.sign * (db[i] if vol[i] > 0 else -db[i])
+            clearance[i] = 0
+            if record < vol[i] * vol[i] * mesh * (mesh - end) and dt[i] > 0:
+                clearance[i] = peak_in_band(record / (vol[i] * vol[i]), row(lanes, self.uniform)[i],
+                                            end, dt[i], mesh)
+
+
+cdef class Barrier(Stage):
+    """Whether x has stayed strictly between `low` and `high`.
+
+    If `vol` is a row, it is the chance of that given the nodes. If `uniforms` also names the rows
+    that the running minimum and maximum use, it is 0 or 1, in agreement with them.
+    """
+
+    cdef int alive, x, last, vol, low_uniform, high_uniform
+    cdef double low, high
+
+    def __init__(self, int alive, int x, int last, int vol, uniforms, double low, double high):
+        self.alive, self.x, self.last, self.vol, self.low, self.high = alive, x, last, vol, low, high
+        self.low_uniform, self.high_uniform = uniforms or (-1, -1)
+
+    cdef void start(self, Lanes* lanes) noexcept nogil:
+        self.check_nodes(lanes)
+        copy(row(lanes, self.last), row(lanes, self.x))
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        if self.vol < 0 or lanes.mesh == 0:
+            self.check_nodes(lanes)
+        elif (lanes.mesh == INFINITY and self.low_uniform < 0
+              and (self.low == -INFINITY or self.high == INFINITY)):
+            self.weigh_one_side(lanes)
+        else:
+            self.check_bridges(lanes)
+        copy(row(lanes, self.last), row(lanes, self.x))
+
+    cdef void check_nodes(self, Lanes* lanes) noexcept nogil:
+        cdef double* alive = row(lanes, self.alive)
+        cdef double* x = row(lanes, self.x)
+        cdef double low = self.low, high = self.high
+        cdef int i
+        for i in range(LANES):
+            alive[i] = alive[i] if (low < x[i]) & (x[i] < high) else 0.0
+
+    cdef void clear(self, Lanes* lanes, double* out, double barrier, double sign) noexcept nogil:
+        """The clearance of one barrier, which is 0 if either node is past it."""
+        cdef double* work = row(lanes, SCRATCH + 3)
+        if fabs(barrier) == INFINITY:
+            vec.fill(out, INFINITY, LANES)
+            return
+        vec.ramp(out, -sign, row(lanes, self.last), sign * barrier, LANES)
+        vec.ramp(work, -sign, row(lanes, self.x), sign * barrier, LANES)
+        vec.multiply(out, 1, out, work, LANES)
+        vec.multiply(work, 1, row(lanes, self.vol), row(lanes, self.vol), LANES)
+        vec.divide(out, out, work, LANES)
+
+    cdef void weigh_one_side(self, Lanes* lanes) noexcept nogil:
+        cdef double* alive = row(lanes, self.alive)
+        cdef double* crossing = row(lanes, SCRATCH)
+        if self.low == -INFINITY:
+            self.clear(lanes, crossing, self.high, 1)
+        else:
+            self.clear(lanes, crossing, self.low, -1)
+        vec.divide(crossing, crossing, row(lanes, DT), LANES)
+        vec.exp(crossing, -2, crossing, 1, LANES)
+        vec.multiply_add(alive, -1, alive, crossing, LANES)
+
+    cdef void check_bridges(self, Lanes* lanes) noexcept nogil:
+        cdef double* alive = row(lanes, self.alive)
+        cdef double* dt = row(lanes, DT)
+        cdef double* below = row(lanes, SCRATCH)
+        cdef double* above = row(lanes, SCRATCH + 1)
+        cdef double* nearer = row(lanes, SCRATCH + 2)
+        cdef double mesh = lanes.mesh, end, both, upper
+        cdef int i
+        self.clear(lanes, below, self.low, -1)
+        self.clear(lanes, above, self.high, 1)
+        vec.minimum(nearer, below, above, LANES)
+        for i in range(LANES):
+            # Out of the band's reach, or crossed with a chance below exp(-40).
+            if nearer[i] > min(2 * mesh * mesh, 20 * dt[i]) or alive[i] == 0 or dt[i] == 0:
+                continue
+            if mesh == INFINITY:
+                end = (row(lanes, self.x)[i] - row(lanes, self.last)[i]) / fabs(row(lanes, self.vol)[i])
+            else:
+                end = row(lanes, INCREMENTS)[i] * (1 if row(lanes, self.vol)[i] > 0 else -1)
+            both = survival(below[i], above[i], end, dt[i], mesh)
+            if self.low_uniform < 0 or both == 0:
+                alive[i] *= both
+                continue
+            if self.low == -INFINITY:
+                upper = both
+            elif mesh == INFINITY:
+                upper = -expm1(-2 * above[i] / dt[i])
+            else:
+                upper = survival(INFINITY, above[i], end, dt[i], mesh)
+            alive[i] = (row(lanes, self.high_uniform)[i] < upper
+                        and row(lanes, self.low_uniform)[i] * upper < both)

@@ -1,0 +1,153 @@
+"""The verb `hedge`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _checks
+from ._checks import Floats
+from ._clocks import Clock
+from ._estimators import Estimator, Nested, Quadrature, Regression, check_estimator
+from ._jobs import Job
+from ._legs import value
+from ._models.base import Model
+from ._models.fractional import FractionalBrownian
+from ._nested import WindowTask, refuse_costly
+from ._payoffs.base import Payoff
+from ._planning import Plan, grid, path_clock
+from ._problems import Problem, check_clock
+from ._quadrature import Lattice
+from ._ratios import exact, payoff_now, ratio_matrix, shaped
+from ._regression import Fit
+from ._results import Estimate, Hedge
+from ._sampling import Budget, sample
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+
+def hedge(
+    model: Model,
+    payoff: Payoff,
+    clock: Clock | float,
+    *,
+    history: Any = None,
+    estimator: Estimator | None = None,
+    window: float | None = None,
+    n_paths: int | None = None,
+    tol: float | None = None,
+    rng: Any = None,
+    n_threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Hedge:
+    """The price, and the units of each asset that hedge the payoff now.
+
+    The derivative is E[ΔV ΔB] / E[ΔT] over the first step, which needs no smoothness of the payoff.
+    By default the first step branches up and down, and both branches share all later randomness.
+    Under stochastic volatility the ratio is the minimum-variance one, not ∂V/∂S.
+
+    Args:
+        estimator: `Nested` for the paper's S2, `Regression` or `Quadrature`.
+        window: with `Nested`, the time over which the derivative is averaged (the paper's ε).
+        tol: the standard error to reach on the ratio.
+
+    The other keywords are those of `price`.
+    """
+    explicit, horizon = check_clock(clock)
+    problem = Problem.check(model, payoff, horizon, history)
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
+    estimator = check_estimator(estimator)
+    if window is not None:
+        if not isinstance(estimator, Nested):
+            raise ValueError("window belongs to the paper's S2: pass estimator=Nested() with it.")
+        window = _checks.real("window", window, above=0, most=problem.time_left or 1e60)
+    if problem.time_left == 0:
+        job = Job(problem, explicit or grid(problem, 1))
+        price, ratios = payoff_now(job)
+        derivatives = ratios @ model._loadings(problem.start, 1.0)
+        return _exact_hedge(problem, price, ratios, derivatives, job.clock)
+    if isinstance(model, FractionalBrownian) and explicit is None:
+        raise ValueError(
+            "FractionalBrownian has no hedge in continuous time, since it is no semimartingale. "
+            "Pass a Skeleton or a Grid as clock, for the hedge over its first step."
+        )
+
+    if isinstance(estimator, Quadrature):  # one Gaussian step has no bias for what this serves
+        lattice = Lattice(problem, explicit or grid(problem, 1), None, budget)
+        derivatives = np.array([lattice.derivative])
+        ratios = ratio_matrix(problem, lattice.job.step_after(problem.start)) @ derivatives
+        return _exact_hedge(problem, lattice.value, ratios, derivatives, lattice.job.clock)
+
+    if estimator is not None and explicit is None:
+        explicit = path_clock(problem)
+        _checks.warn(
+            f"{type(estimator).__name__} does not extrapolate, so this is the answer on {explicit}. "
+            "Pass a clock, or leave estimator out."
+        )
+    first_step = _check_first_step(problem, explicit) if explicit else 1.0
+    headline = np.pad(ratio_matrix(problem, first_step), ((0, 0), (1, 0)))
+    estimate = _sample(problem, explicit, estimator, window, budget, headline)
+    columns = np.eye(headline.shape[1])
+    price = estimate(columns[0])
+    assert price.clock is not None
+    derivative = estimate(shaped(problem, columns[1:] / problem.discount(horizon).clip(1e-100)))
+    return Hedge(price, estimate(shaped(problem, headline)), derivative, price.clock)
+
+
+def _exact_hedge(
+    problem: Problem, price: float, ratios: Floats, derivatives: Floats, clock: Clock
+) -> Hedge:
+    derivatives = derivatives / problem.discount(problem.horizon).clip(1e-100)
+    figures = (exact(problem, x, clock) for x in (ratios, derivatives))
+    return Hedge(Estimate(price, 0.0, 0, clock), next(figures), next(figures), clock)
+
+
+def _check_first_step(problem: Problem, clock: Clock) -> float:
+    """Its mean length, with a warning if it can cross a barrier."""
+    job = Job(problem, clock)
+    step, signal = job.step_after(problem.start), job.dynamics.signals[0]
+    if problem.traits.barriers and not job.program.on_grid:
+        level = job.origin.state[job.kept.index(job.levels[0])]
+        vol = abs(problem.model._loadings(problem.start, step)[0, 0]) / (signal.unit or 1)
+        gaps = np.abs(signal.level_of(problem.traits.barriers) - level)
+        if ((gaps > 0) & (gaps < vol * clock.mesh)).any():
+            _checks.warn(
+                "A barrier is within one mesh of the spot, so this clock's ratio averages over a "
+                "dead contract. Raise the level, or pass a plain horizon."
+            )
+    return step
+
+
+def _sample(
+    problem: Problem,
+    clock: Clock | None,
+    estimator: Nested | Regression | None,
+    window: float | None,
+    budget: Budget,
+    headline: Floats,
+) -> Callable[[Floats], Estimate]:
+    """A function from weights on the price and the derivatives to their estimate."""
+    if estimator is None:
+        valuation, moments = value(problem, Plan.explicit(clock) if clock else None, budget, headline)
+        return lambda weights: valuation.estimate(moments, weights)
+    assert clock is not None
+    if isinstance(estimator, Regression):
+        fit = Fit.train(problem, clock, estimator, None, budget)
+        task: Fit | WindowTask = fit
+        default, spread = fit.default_paths, np.eye(2 + len(headline))[[0, *range(2, 2 + len(headline))]]
+    else:
+        task = WindowTask(Job(problem, clock), estimator.inner, window or 0.0)
+        default, spread = refuse_costly(task.cost, budget.n_paths), np.eye(1 + len(headline))
+
+    def estimate_from(moments: Any, weights: Floats) -> Estimate:
+        result: Estimate = moments.estimate(weights @ spread, task.job.clock)
+        return result
+
+    moments = sample(
+        task, budget, lambda m: float(np.max(estimate_from(m, headline).stderr)), default=default
+    )
+    return lambda weights: estimate_from(moments, weights)

@@ -1,0 +1,1 @@
+"""Models: how Brownian motion becomes the value of an asset."""

@@ -1,0 +1,156 @@
+"""What every model provides, and the curves that parameters may follow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Floats
+from .._program import Feature, Lazy, Program, Signal
+
+
+@dataclass(frozen=True, init=False)
+class Curve:
+    """A parameter that is `values[i]` up to `times[i]`, and keeps its last value after that.
+
+    The values are instantaneous: forward rates, not zero rates, and forward volatilities, not
+    implied ones.
+    """
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        ends, levels = _checks.times("times", times), _checks.array("values", values)
+        if levels.shape != (len(ends),):
+            raise ValueError(
+                f"values must have one entry for each of the {len(ends)} times, "
+                f"but has shape {levels.shape}."
+            )
+        if ends[0] == 0:
+            raise ValueError("times must be greater than 0: each value holds up to its time.")
+        _checks.store(self, times=ends, values=tuple(levels.tolist()))
+
+
+Parameter = float | Curve
+
+
+def check_parameter(name: str, given: object, least: float = -1e3) -> Parameter:
+    if not isinstance(given, Curve):
+        return _checks.real(name, given, least=least, most=1e3)
+    for value in given.values:
+        check_parameter(name, value, least)
+    return given
+
+
+def knots(*parameters: Parameter) -> tuple[float, ...]:
+    """The times at which any of them changes."""
+    return tuple(t for p in parameters if isinstance(p, Curve) for t in p.times[:-1])
+
+
+def value_after(parameter: Parameter, t: ArrayLike) -> Floats:
+    if not isinstance(parameter, Curve):
+        return np.full(np.shape(t), parameter)
+    return np.array(parameter.values)[np.searchsorted(parameter.times[:-1], t, side="right")]
+
+
+def integral(parameter: Parameter, t: ArrayLike) -> Floats:
+    """From 0 to t."""
+    end = np.asarray(t, dtype=np.float64)
+    if not isinstance(parameter, Curve):
+        return parameter * end
+    starts, values = np.array((0, *parameter.times[:-1])), np.array(parameter.values)
+    totals = np.append(0, np.cumsum(np.diff(starts) * values[:-1]))
+    piece = np.searchsorted(starts, end, side="right") - 1
+    return np.asarray(totals[piece] + values[piece] * (end - starts[piece]))
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A model's rows in one program.
+
+    Attributes:
+        signals: one for each asset.
+        carry: each asset's expected growth rate over the last step.
+        noises: increments of standard Brownian motions: each asset's own, then any others.
+        correlation: of the noises, if they are not independent.
+        features: the state beyond the assets' values that bears on the future.
+    """
+
+    signals: tuple[Signal, ...]
+    carry: tuple[Lazy, ...]
+    noises: tuple[int, ...]
+    correlation: Floats | None = None
+    features: list[Feature] = field(default_factory=list)
+
+
+class Model:
+    """A new model gives `_build` and `_loadings`, and overrides the facts that differ."""
+
+    _markov: ClassVar[bool] = True  # whether a few rows carry its state, however long the path
+    _observable: ClassVar[bool] = True  # whether the assets' values reveal that state
+    _weak_order: ClassVar[float | None] = None  # of its steps, in time; None if they are exact
+
+    @property
+    def _assets(self) -> int:
+        return 1
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """Of one observation of the assets."""
+        return ()
+
+    @property
+    def _factors(self) -> int:
+        return 1
+
+    @property
+    def _banded(self) -> int:
+        """The factors that the skeleton watches."""
+        return self._factors
+
+    @property
+    def _rate(self) -> Parameter:
+        return getattr(self, "rate", 0.0)
+
+    @property
+    def _knots(self) -> tuple[float, ...]:
+        return knots(self._rate)
+
+    @property
+    def _orders(self) -> tuple[float, ...]:
+        return () if self._weak_order is None else (self._weak_order,)
+
+    def _pace(self) -> float:
+        """The rate, per year, at which the model's character changes: steps must be shorter."""
+        return 0.0
+
+    def _drift_in_noise(self, start: float) -> float:
+        """The level's drift over its volatility."""
+        return 0.0
+
+    def _from_brownian(self, times: Floats, brownian: Floats) -> Floats | None:
+        """The level, if it is a function of (t, B_t)."""
+        return None
+
+    def _moved_to(self, values: Floats) -> Self:
+        """The model with these values as its spot."""
+        raise ValueError(
+            f"{type(self).__name__} cannot be conditioned on history: its future depends on the "
+            "whole Brownian path, which observed values do not reveal. Leave history out."
+        )
+
+    def _loadings(self, start: float, first_step: float) -> Floats:
+        """Each asset's move per unit move of each of the first `_assets` factors, at the start."""
+        raise NotImplementedError
+
+    def _build(self, program: Program) -> Dynamics:
+        raise NotImplementedError
+
+
+def check_spot(name: str, value: object) -> float:
+    return _checks.real(name, value, above=0, least=1e-60)

@@ -1,0 +1,246 @@
+"""Markov models that the assets' values describe completely."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._callables import PointFunction
+from .._checks import Floats
+from .._core import formulas, linalg, models
+from .._core.lanes import TIME_ROW
+from .._program import Lazy, Program, Signal, held
+from .base import (
+    Curve,
+    Dynamics,
+    Model,
+    Parameter,
+    check_parameter,
+    check_spot,
+    integral,
+    knots,
+    value_after,
+)
+
+MOST_ASSETS = 32
+
+
+def stepwise(values: Floats) -> Lazy:
+    return lambda phase: phase.piecewise(values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Brownian(Model):
+    """X = start + drift t + vol B, exact at every node. Nothing is discounted."""
+
+    start: float = 0.0
+    drift: float = 0.0
+    vol: float = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.store(
+            self,
+            start=_checks.real("start", self.start),
+            drift=_checks.real("drift", self.drift),
+            vol=_checks.real("vol", self.vol, least=0),
+        )
+
+    def _drift_in_noise(self, start: float) -> float:
+        return self.drift / self.vol if self.vol else 0.0
+
+    def _from_brownian(self, times: Floats, brownian: Floats) -> Floats:
+        return self.drift * times + self.vol * brownian
+
+    def _moved_to(self, values: Floats) -> Self:
+        return replace(self, start=float(values[0]))
+
+    def _loadings(self, start: float, first_step: float) -> Floats:
+        return np.array([[self.vol]])
+
+    def _build(self, program: Program) -> Dynamics:
+        level, (noise,) = program.state(self.start), program.increments
+        drifts, vols = (np.full(len(program.dates), x) for x in (self.drift, self.vol))
+        program.dynamics.add(models.Linear(level, noise, drifts, vols))
+        return Dynamics((Signal(held(level), vol=stepwise(vols)),), (stepwise(drifts),), (noise,))
+
+
+def _is_sequence(value: object) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+
+
+def _check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]:
+    matrix = _checks.array("correlation", given)
+    if matrix.ndim == 0 and n > 1:
+        matrix = np.where(np.eye(n, dtype=bool), 1.0, matrix)
+    if matrix.shape != (n, n):
+        raise ValueError(
+            f"correlation must be a {n} by {n} matrix, a row for each asset, "
+            f"but has shape {matrix.shape}."
+        )
+    if np.abs(matrix - matrix.T).max() > 1e-10 or np.abs(np.diagonal(matrix) - 1).max() > 1e-10:
+        raise ValueError("correlation must be symmetric, with ones on its diagonal.")
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-10:
+        raise ValueError(
+            f"correlation must be positive semidefinite, but has the eigenvalue {least:.3g}. "
+            "Pass the nearest correlation matrix."
+        )
+    return tuple(map(tuple, matrix.tolist()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlackScholes(Model):
+    """dS = (rate - dividend) S dt + vol S dW, exact at every node.
+
+    `rate`, `vol` and `dividend` may each be a `Curve`. A sequence for `spot`, `vol` or `dividend`
+    makes up to 32 assets. Their noises are W = L B, where L is the lower Cholesky factor of
+    `correlation`: a matrix, one number for every pair, or None for independent assets.
+    """
+
+    spot: float | ArrayLike
+    rate: float | Curve
+    vol: float | Curve | Sequence[float | Curve] | ArrayLike
+    dividend: float | Curve | Sequence[float | Curve] | ArrayLike = 0.0
+    correlation: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        checks: dict[str, Any] = {
+            "spot": check_spot,
+            "vol": lambda name, value: check_parameter(name, value, least=0),
+            "dividend": check_parameter,
+        }
+        sizes = {k: len(getattr(self, k)) for k in checks if _is_sequence(getattr(self, k))}
+        if len(set(sizes.values())) > 1:
+            raise ValueError(f"Give one entry for each asset, or one number: the lengths are {sizes}.")
+        for name, size in sizes.items():
+            if not 1 <= size <= MOST_ASSETS:
+                raise ValueError(f"{name} must have 1 to {MOST_ASSETS} assets, but has {size}.")
+        n = max(sizes.values(), default=1)
+        for name, check in checks.items():
+            given = getattr(self, name)
+            each = tuple(check(name, x) for x in (given if name in sizes else [given] * n))
+            _checks.store(self, **{name: each if sizes else each[0]})
+        _checks.store(self, rate=check_parameter("rate", self.rate))
+        if self.correlation is not None:
+            _checks.store(self, correlation=_check_correlation(self.correlation, n))
+
+    def _each(self, name: str) -> tuple[Any, ...]:
+        value = getattr(self, name)
+        return value if isinstance(value, tuple) else (value,)
+
+    @property
+    def _assets(self) -> int:
+        return len(self._each("spot"))
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self._assets,) if isinstance(self.spot, tuple) else ()
+
+    @property
+    def _factors(self) -> int:
+        return self._assets
+
+    @property
+    def _knots(self) -> tuple[float, ...]:
+        return knots(self.rate, *self._each("vol"), *self._each("dividend"))
+
+    def _mixing(self) -> Floats:
+        matrix = np.eye(self._assets) if self.correlation is None else np.array(self.correlation)
+        linalg.cholesky(matrix)
+        return matrix
+
+    def _pace(self) -> float:
+        def largest(name: str) -> float:
+            curves = (p.values if isinstance(p, Curve) else (p,) for p in self._each(name))
+            return float(max(abs(value) for values in curves for value in values))
+
+        return max(largest("vol") ** 2, largest("rate"), largest("dividend"))
+
+    def _drift_in_noise(self, start: float) -> float:
+        rate, dividend, vol = (
+            float(value_after(self._each(name)[0], start)) for name in ("rate", "dividend", "vol")
+        )
+        return abs(rate - dividend) / vol + vol if vol else 0.0
+
+    def _from_brownian(self, times: Floats, brownian: Floats) -> Floats | None:
+        vol, dividend = self._each("vol")[0], self._each("dividend")[0]
+        if self._assets > 1 or isinstance(vol, Curve):
+            return None
+        carry = integral(self.rate, times) - integral(dividend, times)
+        return np.asarray(carry - vol**2 / 2 * times + vol * brownian)
+
+    def _moved_to(self, values: Floats) -> Self:
+        return replace(self, spot=values.reshape(self._shape).tolist())
+
+    def _loadings(self, start: float, first_step: float) -> Floats:
+        vols = np.array([value_after(vol, start) for vol in self._each("vol")])
+        return np.asarray((vols * self._each("spot"))[:, None] * self._mixing())
+
+    def _build(self, program: Program) -> Dynamics:
+        signals, carries, noises = [], [], []
+        rates = value_after(self.rate, program.midpoints)
+        parameters = map(self._each, ("spot", "vol", "dividend"))
+        for mix, spot, vol, dividend in zip(self._mixing(), *parameters, strict=True):
+            level, noise = program.state(), program.dynamics.weighted(mix, program.increments)
+            vols = value_after(vol, program.midpoints)
+            carry = rates - value_after(dividend, program.midpoints)
+            program.dynamics.add(models.Linear(level, noise, carry - vols**2 / 2, vols))
+            signals.append(Signal(held(level), spot, stepwise(vols)))
+            carries.append(stepwise(carry))
+            noises.append(noise)
+        correlation = None if self.correlation is None else np.array(self.correlation)
+        return Dynamics(tuple(signals), tuple(carries), tuple(noises), correlation)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diffusion(Model):
+    """dX = drift(t, X) dt + vol(t, X) dB, with payoffs discounted at `rate`.
+
+    `drift` and `vol` are numbers, elementwise NumPy callables, or compiled functions with the
+    signature `double (double, double)`, which run on all threads. Steps include Milstein's term
+    in ΔB² - ΔT, so both the error along a path and the bias fall like the step's length, mesh².
+    """
+
+    start: float
+    drift: Any
+    vol: Any
+    rate: Parameter = 0.0
+
+    _weak_order = 1.0
+
+    def __post_init__(self) -> None:
+        _checks.store(
+            self, start=_checks.real("start", self.start), rate=check_parameter("rate", self.rate)
+        )
+        if (self._functions()[1].constant or 0) < 0:
+            raise ValueError(f"vol must be at least 0, but got {self.vol}.")
+
+    def _functions(self) -> tuple[PointFunction, PointFunction]:
+        return PointFunction("drift", self.drift), PointFunction("vol", self.vol)
+
+    def _moved_to(self, values: Floats) -> Self:
+        return replace(self, start=float(values[0]))
+
+    def _loadings(self, start: float, first_step: float) -> Floats:
+        return np.array([[self._functions()[1].at(start, self.start)]])
+
+    def _build(self, program: Program) -> Dynamics:
+        level, then = program.state(self.start), program.state()
+        drift, vol, nudged, nudged_vol = (program.rows() for _ in range(4))
+        find_drift, find_vol = self._functions()
+        stages = (
+            program.caller(drift, find_drift, then, level),
+            program.caller(vol, find_vol, then, level),
+            program.caller(nudged_vol, find_vol, then, nudged),
+        )
+        # A twentieth of a typical move: vol' errs by less than the scheme, and rounding by less yet.
+        nudge = 0.05 * math.sqrt(program.clock.horizon / program.clock._count(1)) or 1.0
+        program.dynamics.add(models.Milstein(stages, level, drift, vol, nudged, nudged_vol, nudge))
+        program.watchers.add(formulas.Operation(then, "affine", TIME_ROW, 0, 1, 0))
+        signal = Signal(held(level), vol=held(vol))
+        return Dynamics((signal,), (held(drift),), tuple(program.increments))

@@ -1,0 +1,88 @@
+"""Fractional kernels as short sums of exponentials, which the engine can update step by step."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from .._checks import Floats
+from .._exit_time import gauss_legendre
+
+
+def _least_squares(matrix: Floats, target: Floats) -> Floats:
+    """By modified Gram–Schmidt with a faint ridge. It avoids BLAS, whose threads move bits."""
+    n = matrix.shape[1]
+    sizes = np.sqrt((matrix**2).sum(axis=0))
+    work = np.block([[(matrix / sizes).T, 1e-7 * np.eye(n)], [target, np.zeros(n)]])
+    triangle = np.zeros((n, n + 1))
+    for j in range(n):
+        unit = work[j] / math.sqrt((work[j] ** 2).sum())
+        triangle[j, j:] = (work[j:] * unit).sum(axis=1)
+        work[j:] -= triangle[j, j:, None] * unit
+    solution = np.zeros(n)
+    for j in reversed(range(n)):
+        solution[j] = (triangle[j, n] - (triangle[j, :n] * solution).sum()) / triangle[j, j]
+    return np.asarray(solution / sizes)
+
+
+def _fit(
+    kernel: Callable[[Floats], Floats], rates: Floats, alpha: float, damping: float, oldest: float
+) -> Floats:
+    """Weights that make sum(weights exp(-rates w)) match a kernel that is like w^alpha near 0.
+
+    The fit is in relative error, of the kernel's integrals against exp(-damping w) over cells that
+    grow geometrically. The first cell starts at 0, and so holds the whole singularity.
+    """
+    edges = np.geomspace(1 / rates.max(), oldest, 6 * len(rates))
+    below = np.geomspace(1e-9 * edges[0], edges[0], 30)
+    cuts = np.concatenate([below[:-1], edges])
+    points, weights = gauss_legendre(8)
+    ages = cuts[:-1, None] + np.diff(cuts)[:, None] * points
+    masses = (kernel(ages) * np.exp(-damping * ages) * weights).sum(axis=1) * np.diff(cuts)
+    first = masses[:29].sum() + kernel(cuts[:1])[0] * cuts[0] / (1 + alpha)
+    masses = np.append(first, masses[29:])
+    starts, speeds = np.append(0, edges[:-1])[:, None], rates + damping
+    exact = -np.exp(-speeds * starts) * np.expm1(-speeds * (edges[:, None] - starts)) / speeds
+    return _least_squares(exact / masses[:, None], np.ones(len(masses)))
+
+
+def _doubling(slowest: float, nodes: float) -> Floats:
+    """Rates fast enough to resolve a hundredth of a typical step."""
+    return slowest * 2.0 ** np.arange(math.ceil(math.log2(100 * max(nodes, 16) / slowest)) + 1)
+
+
+@lru_cache(maxsize=64)
+def molchan_golosov(hurst: float, nodes: float) -> tuple[Floats, Floats]:
+    """Powers p and weights c with K(t, s) ≈ t^(H - ½) sum(c (s / t)^p), for fBm's kernel K."""
+    from scipy.special import hyp2f1
+
+    alpha = hurst - 0.5
+    if abs(alpha) < 1e-7:
+        return np.zeros(1), np.ones(1)
+    scale = math.sqrt(
+        2 * hurst * math.gamma(1 - alpha) / (math.gamma(1 + alpha) * math.gamma(1 - 2 * alpha))
+    )
+
+    def kernel(age: Floats) -> Floats:  # K(1, exp(-age))
+        series = hyp2f1(alpha, -alpha, alpha + 1, -np.expm1(age))
+        return np.asarray(scale * (-np.expm1(-age)) ** alpha * series)
+
+    # As s / t tends to 0, the kernel is exactly a mix of the powers -alpha and alpha.
+    powers = np.concatenate([[-alpha, alpha], _doubling(0.7, nodes)])
+    return powers, _fit(kernel, powers, alpha, damping=1, oldest=20)
+
+
+@lru_cache(maxsize=64)
+def riemann_liouville(hurst: float, nodes: float) -> tuple[Floats, Floats]:
+    """Rates x and weights c with sqrt(2H) u^(H - ½) ≈ sum(c exp(-x u)), for u up to 1."""
+    alpha = hurst - 0.5
+    rates = np.append(0.05, _doubling(0.5, nodes / 8))
+    return rates, _fit(lambda u: math.sqrt(2 * hurst) * u**alpha, rates, alpha, 0, oldest=1)
+
+
+def unexplained_variance(hurst: float) -> float:
+    """Of the Riemann–Liouville process, given its increments over unit steps."""
+    ends = np.arange(200.0)
+    means = np.diff(ends ** (hurst + 0.5)) / (hurst + 0.5)
+    return max(0.0, float((np.diff(ends ** (2 * hurst)) - 2 * hurst * means**2).sum()))

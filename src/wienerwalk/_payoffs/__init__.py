@@ -1,0 +1,1 @@
+"""Payoffs: adapted processes, paid at the horizon or when stopped."""

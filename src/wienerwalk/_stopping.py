@@ -1,0 +1,161 @@
+"""The verb `optimal_stopping`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._checks import Floats
+from ._clocks import Clock, Grid
+from ._estimators import Estimator, Nested, Quadrature, Regression, check_estimator
+from ._exercise import Exercise
+from ._jobs import Job
+from ._models.base import Model
+from ._models.fractional import FractionalBrownian
+from ._moments import Moments
+from ._nested import inner_cost, refuse_costly
+from ._payoffs.base import Payoff
+from ._planning import grid, path_clock
+from ._problems import Problem, check_clock
+from ._quadrature import Lattice, lattice_clock
+from ._ratios import NoRatio, exact, payoff_now, ratio_matrix, shaped
+from ._regression import Fit
+from ._results import Estimate, Stopping
+from ._rules import LatticeRule, NestedRule, NestedTask, RegressionRule, Rule
+from ._sampling import Budget, sample, subkey
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+
+def optimal_stopping(
+    model: Model,
+    payoff: Payoff,
+    clock: Clock | float,
+    *,
+    history: Any = None,
+    estimator: Estimator | None = None,
+    exercise: ArrayLike | None = None,
+    earliest: float | None = None,
+    n_paths: int | None = None,
+    tol: float | None = None,
+    rng: Any = None,
+    n_threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Stopping:
+    """Bounds on the best expected discounted payoff over stopping times, and a rule that earns it.
+
+    The lower bound is the fitted rule's value on fresh paths. The upper bound is the mean of
+    max(payoff - M) over the nodes, for the martingale M of the envelope's stochastic derivative.
+    It bounds stopping at the clock's nodes, not between them.
+
+    Args:
+        estimator: `Regression` by default, `Quadrature` or `Nested`.
+        exercise: the dates on which stopping is allowed, besides the horizon. By default it is
+            allowed at every node, the first included.
+        earliest: no stopping before this time.
+        n_paths: the number of fresh paths. `Regression` sets the number of training paths.
+        tol: the standard error to reach on the lower bound.
+
+    The other keywords are those of `price`.
+    """
+    explicit, horizon = check_clock(clock)
+    window = Exercise.check(exercise, earliest, horizon)
+    problem = Problem.check(model, payoff, horizon, history, window.marks)
+    window = window.aligned(problem.dates, problem.start)
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
+    estimator = check_estimator(estimator) or Regression()
+
+    if problem.time_left == 0:
+        job = Job(problem, explicit or grid(problem, 1))
+        reward, slopes = payoff_now(job)
+        paid = Estimate(reward, 0.0, 0, job.clock)
+        rule = Rule(job, window, job.clock)
+        return Stopping(paid, paid, exact(problem, slopes, job.clock), rule, job.clock)
+    if isinstance(estimator, Quadrature):
+        return _by_quadrature(problem, explicit, window, budget)
+    if explicit is None:
+        explicit = path_clock(problem, on_dates=window.dates is not None)
+        if isinstance(model, FractionalBrownian) and model.hurst < 0.5 and window.dates is None:
+            _checks.warn(
+                f"With hurst={model.hurst:g} the value keeps growing as the clock gets finer. "
+                f"These bounds are for {explicit} alone. Pass a clock or exercise dates."
+            )
+    return _by_regression(problem, problem.joined(explicit), window, estimator, budget)
+
+
+def _with_inner_nodes(problem: Problem, clock: Clock, window: Exercise) -> tuple[Clock, Exercise]:
+    """Cut the steps of a coarse grid, where that tightens the martingale and changes nothing else."""
+    model, traits = problem.model, problem.traits
+    exact_anyway = model._markov and not (model._orders or traits.averages or traits.nodes_only)
+    parts = int(72 // clock._count(1, problem.start))
+    if not isinstance(clock, Grid) or not exact_anyway or parts < 2:
+        return clock, window
+    nodes = np.append(0, clock._nodes())
+    nodes = nodes[nodes >= problem.start]
+    return Grid._between(nodes, parts), Exercise(nodes[window.allows(nodes)], window.earliest)
+
+
+def _ratio(job: Job, clock: Clock, at_once: bool, derivatives: Any) -> Estimate | str:
+    """`derivatives(matrix)` estimates the matrix times the derivatives of the value of going on."""
+    if at_once:
+        return exact(job.problem, payoff_now(job)[1], clock)
+    try:
+        matrix = ratio_matrix(job.problem, job.step_after(job.problem.start))
+    except NoRatio as reason:
+        return str(reason)
+    estimate: Estimate = derivatives(matrix)
+    return estimate
+
+
+def _by_quadrature(
+    problem: Problem, clock: Clock | None, window: Exercise, budget: Budget
+) -> Stopping:
+    lattice = Lattice(problem, clock or lattice_clock(problem, window), window, budget)
+    clock = lattice.job.clock
+    value = Estimate(lattice.value, 0.0, 0, clock)
+
+    def derivatives(matrix: Floats) -> Estimate:
+        return exact(problem, matrix[0] * lattice.derivative, clock)
+
+    ratio = _ratio(lattice.job, clock, lattice.stops_at_once, derivatives)
+    return Stopping(value, value, ratio, LatticeRule(lattice, window), clock)
+
+
+def _by_regression(
+    problem: Problem, clock: Clock, window: Exercise, estimator: Regression | Nested, budget: Budget
+) -> Stopping:
+    fine, window = _with_inner_nodes(problem, clock, window)
+    if isinstance(estimator, Nested):  # before any training, so that a refusal is quick
+        job = Job(problem, fine)
+        chances = job.nodes if window.dates is None else len(window.dates)
+        cost = max(1, chances / 2) * inner_cost((job.cost + 60 * job.nodes) / 2, estimator.inner)
+        outer = refuse_costly(cost, budget.n_paths)
+    regression = estimator if isinstance(estimator, Regression) else Regression()
+    fit = Fit.train(problem, fine, regression, window, budget)
+
+    def lower_error(moments: Moments) -> float:
+        return float(moments.column(0, clock).stderr)
+
+    rule = RegressionRule(fit, window, clock)
+    at_once = fit.stops_at_once()
+    plain = replace(budget, n_paths=None, tol=None)
+    if isinstance(estimator, Nested):
+        moments = sample(fit, plain, lower_error, default=fit.default_paths)
+        rule = NestedRule(fit, window, clock, estimator.inner, subkey(budget.key, 3))
+        task, fresh = NestedTask(rule, cost), replace(budget, key=subkey(budget.key, 4))
+        lower = sample(task, fresh, lower_error, default=outer).column(0, clock)
+    else:
+        moments = sample(fit, budget, lower_error, default=fit.default_paths)
+        lower = moments.column(0, clock)
+
+    def derivatives(matrix: Floats) -> Estimate:
+        return moments.estimate(shaped(problem, np.pad(matrix, ((0, 0), (2, 0)))), clock)
+
+    ratio = _ratio(fit.job, clock, at_once, derivatives)
+    return Stopping(lower, moments.column(1, clock), ratio, rule, clock)
