@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -40,7 +41,7 @@ def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
 def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
     """Dates that the horizon must cover."""
     snapped = snap(dates, (0, horizon), horizon)
-    if (snapped > horizon).any():
+    if snapped.size and snapped.max() > horizon:
         raise ValueError(
             f"{name} must not pass the horizon, {horizon:g}, but reach {snapped.max():g}. "
             "Drop the late ones, or lengthen the horizon."
@@ -48,10 +49,16 @@ def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
     return snapped
 
 
-def merge(firm: ArrayLike, others: ArrayLike, horizon: float) -> Floats:
+def merge(firm: Floats, others: Sequence[float] | Floats, horizon: float) -> Floats:
     """The sorted union, in which near-equal dates become one, and the `firm` date wins."""
-    merged = np.unique(np.concatenate([firm, snap(others, firm, horizon)]))
-    return merged[np.diff(merged, prepend=-np.inf) > _ROUNDING * horizon]
+    if not len(others):
+        return firm
+    merged = np.sort(np.concatenate([firm, snap(others, firm, horizon)]))
+    return merged[np.append(True, merged[1:] - merged[:-1] > _ROUNDING * horizon)]
+
+
+def ends(horizon: float) -> Floats:
+    return np.array([0, horizon] if horizon else [0.0])
 
 
 @cache
@@ -65,17 +72,17 @@ class Clock:
     mesh: float
     dates: tuple[float, ...]
 
+    @cached_property
     def _nodes(self) -> Floats:
         """The fixed nodes after time 0, ending with the horizon."""
-        return merge(np.unique([0, self.horizon]), self.dates, self.horizon)[self.horizon > 0 :]
+        return merge(ends(self.horizon), self.dates, self.horizon)[self.horizon > 0 :]
 
     def _joined(self, dates: Floats) -> Self:
-        """This clock, with nodes at exactly these dates too."""
-        if np.isin(dates, np.append(0, self._nodes())).all():
+        """This clock, with nodes at exactly these dates too. They run from 0 to the horizon."""
+        if len(dates) <= 2 or np.isin(dates[1:], self._nodes).all():
             return self
-        joined = copy.copy(self)
-        nodes = merge(np.union1d(dates, [0, self.horizon]), self.dates, self.horizon)[1:]
-        _checks.store(joined, dates=tuple(nodes.tolist()))
+        joined, nodes = copy.copy(self), merge(dates, self.dates, self.horizon)[1:]
+        _checks.store(joined, dates=tuple(nodes.tolist()), _nodes=nodes)
         return joined
 
     def _step(self, factors: int) -> float:
@@ -84,7 +91,7 @@ class Clock:
 
     def _count(self, factors: int, start: float = 0) -> float:
         """About how many steps a path takes from `start`."""
-        fixed = np.count_nonzero(self._nodes() > start)
+        fixed = len(self._nodes) - self._nodes.searchsorted(start, side="right")
         return max(1.0, float(fixed + (self.horizon - start) / self._step(factors)))
 
 
@@ -152,18 +159,22 @@ class Grid(Clock):
     def __init__(self, horizon: float, steps: int) -> None:
         horizon = check_horizon(horizon)
         steps = _checks.whole("steps", steps, most=MOST_NODES)
-        dates = np.arange(1, steps + 1) / steps * horizon
-        _checks.store(self, horizon=horizon, mesh=math.inf, dates=tuple(dates.tolist()), steps=steps)
+        self._lay_out(np.arange(1, steps + 1) / steps * horizon, steps)
+
+    def _lay_out(self, dates: Floats, steps: int) -> None:
+        _checks.store(self, horizon=float(dates[-1]), mesh=math.inf, steps=steps)
+        _checks.store(self, dates=tuple(dates.tolist()), _nodes=dates if dates[-1] else dates[:1])
 
     @classmethod
     def _between(cls, marks: Floats, parts: ArrayLike) -> Grid:
         """Each gap between the marks, cut into its number of even parts."""
-        counts = np.broadcast_to(parts, len(marks) - 1).astype(np.intp)
-        places = np.append(0, np.cumsum(counts))
+        places = np.zeros(len(marks), np.intp)
+        places[1:] = parts
+        places = places.cumsum()
         dates = np.interp(np.arange(places[-1] + 1), places, marks)
         dates[places] = marks
-        grid = cls(marks[-1], 1)
-        _checks.store(grid, dates=tuple(dates[dates > 0].tolist()), steps=int(places[-1]))
+        grid = cls.__new__(cls)
+        grid._lay_out(dates[dates > 0], int(places[-1]))
         return grid
 
     def __repr__(self) -> str:

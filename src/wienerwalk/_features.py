@@ -88,7 +88,10 @@ class RegressionJob(PathJob):
             worth = readouts.multiply(discount, signal.value(readouts)) if signal.unit else discount
             scales.append(steps.multiply(worth, vol, 1 / self.size))
         n = len(dynamics.noises)
+        for other in dynamics.others:
+            scales.append(steps.multiply(discount, other(readouts)))
         scales += scales[:1] * (n - len(scales))
+        self.scales = scales
         leading = min(n, 3 if len(dynamics.signals) > 1 else 2)
         pairs = list(combinations_with_replacement(range(leading), 2))
         higher = 0 if not self.stopping else 1 if model._markov or n > 1 else 3

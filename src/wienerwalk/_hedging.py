@@ -89,7 +89,7 @@ def hedge(
             "Pass a clock, or leave estimator out."
         )
     first_step = _check_first_step(problem, explicit) if explicit else 1.0
-    headline = np.pad(ratio_matrix(problem, first_step), ((0, 0), (1, 0)))
+    headline = np.column_stack([np.zeros(model._assets), ratio_matrix(problem, first_step)])
     estimate = _sample(problem, explicit, estimator, window, budget, headline)
     columns = np.eye(headline.shape[1])
     price = estimate(columns[0])

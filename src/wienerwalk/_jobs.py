@@ -88,6 +88,7 @@ class Job:
         self._cursor = program.rows()
         self._prepare()
         self.machine, self.kept = program.machine(), list(program.initial)
+        self._initial = np.array(list(program.initial.values()))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
@@ -132,7 +133,7 @@ class Job:
     def step_after(self, time: float, opening: float = 0) -> float:
         """The mean length of the step from this time."""
         dates = self.program.dates
-        limit = float(dates[np.searchsorted(dates, time, side="right")]) - time
+        limit = float(dates[dates.searchsorted(time, side="right")]) - time
         if opening:
             return mean_step(opening, 1, limit)
         return mean_step(self.clock.mesh, self.problem.model._banded, limit)
@@ -140,14 +141,16 @@ class Job:
     @cached_property
     def origin(self) -> Origin:
         """The valuation time's node, found by replaying the history, if any, from time 0."""
-        if self.problem.history is None:
-            walk = self.replay(np.zeros((1, 1)), brownian=np.zeros((1, 1, self.program.factors)))
-            length = 1
-        else:
-            times, values = self.problem.history
-            walk, length = self.replay(times[None], values=values[None]), len(times)
         rows = [TIME_ROW, *self.seen]
-        tape = self._record(walk, rows, self.kept, 0, 0, 1, 1, length, {})
+        if self.problem.history is not None:
+            times, values = self.problem.history
+            walk = self.replay(times[None], values=values[None])
+        elif self.program.watchers.stages:
+            times = np.zeros(1)
+            walk = self.replay(times[None], brownian=np.zeros((1, 1, self.program.factors)))
+        else:
+            return Origin(self._initial, dict.fromkeys(rows, np.empty(0)))
+        tape = self._record(walk, rows, self.kept, 0, 0, 1, 1, len(times), {})
         return Origin(tape.ends[0], {row: tape.of(row)[0, : tape.lengths[0] - 1] for row in rows})
 
     def origin_at(self, tape: Tape, path: int, node: int) -> Origin:
@@ -188,7 +191,7 @@ class Job:
             indices(targets),
             self._cursor,
         )
-        return Walk(self.machine, clock, np.array(list(self.program.initial.values())), True)
+        return Walk(self.machine, clock, self._initial, True)
 
     def capacity(self) -> int:
         """Nodes that all but one path in many millions stay within."""

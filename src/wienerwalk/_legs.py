@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Legs:
     origin: Origin | None = None
     grain = 32
 
-    @property
+    @cached_property
     def cost(self) -> float:
         return sum(leg.job.cost for leg in self.legs) + 0.05 * self.n_columns**2
 
@@ -56,7 +57,7 @@ class Legs:
             chain = drivers.Leg(walk, indices(terms[:, :3]), terms[:, 3].copy(), chain)
         assert chain is not None
         sums = drivers.sample(chain, self.n_columns, key, first_block, n_paths, job.threads(threads))
-        return Moments.of_blocks(n_paths, *sums)
+        return Moments(n_paths, *sums)
 
     def _from_tapes(self, key: int, first_block: int, n_paths: int, threads: int) -> Floats:
         samples = np.zeros((n_paths, self.n_columns))

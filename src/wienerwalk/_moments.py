@@ -13,7 +13,6 @@ import numpy as np
 from . import _checks
 from ._checks import Floats
 from ._clocks import Clock
-from ._core.lanes import BLOCK
 from ._results import Estimate
 
 
@@ -25,6 +24,9 @@ class Moments:
     mean: Floats
     products: Floats
 
+    def __post_init__(self) -> None:
+        _checks.finite(self.products)
+
     @classmethod
     def of(cls, samples: Floats) -> Moments:
         """From an array shaped (n, columns)."""
@@ -33,17 +35,6 @@ class Moments:
         shift = columns.mean(axis=1)
         columns -= shift[:, None]
         return cls(len(samples), samples[0] + shift, np.einsum("in,jn->ij", columns, columns))
-
-    @classmethod
-    def of_blocks(cls, n: int, means: Floats, triangles: Floats) -> Moments:
-        """From each block's means and lower triangle of products. The last block may be short."""
-        sizes = np.minimum(BLOCK, n - BLOCK * np.arange(len(means))).astype(np.float64)
-        spread = _checks.finite(means) - means[0]
-        shift = np.einsum("b,bi->i", sizes, spread) / n
-        spread -= shift
-        within = np.tril(triangles.sum(axis=0))
-        between = np.einsum("bi,bj->ij", spread * sizes[:, None], spread)
-        return cls(n, means[0] + shift, within + np.tril(within, -1).T + between)
 
     def merged(self, other: Moments) -> Moments:
         n, gap = self.n + other.n, other.mean - self.mean
@@ -57,9 +48,9 @@ class Moments:
 
         `controls` gives the known means of other columns, which are regressed out.
         """
-        rows = np.atleast_2d(weights)
-        mixed = np.einsum("ai,ij->aj", rows, _checks.finite(self.products))
-        value, squares = np.einsum("ai,i->a", rows, self.mean), np.einsum("aj,aj->a", mixed, rows)
+        rows = weights.reshape(-1, len(self.mean))
+        mixed = np.einsum("ai,ij->aj", rows, self.products)
+        value, squares = (rows * self.mean).sum(axis=1), (mixed * rows).sum(axis=1)
         squares = np.maximum(squares, 0)
         known = {k: mean for k, mean in (controls or {}).items() if self.products[k, k] > 0}
         freedom = self.n - 1

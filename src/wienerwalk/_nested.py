@@ -23,7 +23,7 @@ def inner_cost(path_cost: float, inner: int) -> float:
 
 def refuse_costly(cost: float, n_paths: int | None) -> int:
     """The default number of outer paths, unless the job would take over half an hour."""
-    default = whole_blocks(np.clip(2 * SECOND / cost, BLOCK, 2**16))
+    default = whole_blocks(2 * SECOND / cost, most=2**16)
     refuse_hopeless(
         cost * (n_paths or default),
         f"Nested simulation on {n_paths or default} outer paths",

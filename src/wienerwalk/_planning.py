@@ -45,9 +45,9 @@ class Plan:
 def grid(problem: Problem, steps: float, times: int = 1) -> Grid:
     """About `steps` steps over the time left, each then cut into `times`, through every date."""
     marks = problem.marks
-    if len(marks) == 1:
+    if len(marks) == 1 or (len(problem.dates) == 2 and steps == times == 1):
         return Grid(problem.horizon, 1)
-    parts = np.ceil(np.diff(marks) / problem.time_left * steps - 1e-6).clip(1)
+    parts = np.maximum(1, np.ceil((marks[1:] - marks[:-1]) * (steps / problem.time_left) - 1e-6))
     return Grid._between(marks, parts * times)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from . import _checks
 from ._checks import Floats
-from ._clocks import MOST_NODES, Clock, check_horizon, merge, snap, within
+from ._clocks import MOST_NODES, Clock, check_horizon, ends, merge, snap, within
 from ._models.base import Model, integral
 from ._payoffs.base import Payoff, Traits, check_payoff
 
@@ -49,7 +49,7 @@ def check_path(
 
 def require_observed(name: str, times: Floats, dates: Floats) -> None:
     """Each row of times must have every date up to its own end."""
-    for date in dates[dates <= times[:, -1].min()]:
+    for date in np.unique(dates[dates <= times[:, -1].min()]):
         if not (times == date).any(axis=1).all():
             raise ValueError(
                 f"{name} has no observation at {date:g}, one of the contract's dates. Add it, or "
@@ -93,8 +93,8 @@ class Problem:
         example = "a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)"
         model, payoff = _checks.instance("model", model, Model, example), check_payoff(payoff)
         fixings = within("The payoff's dates", payoff._traits().dates, horizon)
-        marks = merge(np.unique([0, horizon]), np.append(fixings, dates), horizon)
-        fixings = np.unique(snap(fixings, marks, horizon))
+        marks = merge(ends(horizon), np.concatenate([fixings, dates]), horizon)
+        fixings = snap(fixings, marks, horizon)
         if history is not None:
             history = check_path("history", *_split_history(history), model, marks, horizon)
             model = model._moved_to(history[1][-1])
@@ -108,7 +108,7 @@ class Problem:
     def traits(self) -> Traits:
         return self.payoff._traits()
 
-    @property
+    @cached_property
     def start(self) -> float:
         return 0.0 if self.history is None else float(self.history[0][-1])
 
@@ -116,7 +116,7 @@ class Problem:
     def time_left(self) -> float:
         return self.horizon - self.start
 
-    @property
+    @cached_property
     def marks(self) -> Floats:
         """The start, and the dates after it."""
         return self.dates[self.dates >= self.start]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -91,7 +91,7 @@ class Phase:
 
     def piecewise(self, offsets: Floats, slopes: Floats | None = None) -> int:
         """offsets[i] + slopes[i] t, in the i-th interval between dates."""
-        rates = np.zeros_like(offsets) if slopes is None else slopes
+        rates = np.zeros(len(offsets)) if slopes is None else slopes
         key = (offsets.tobytes(), rates.tobytes())
         return self.formula(key, lambda out: formulas.Piecewise(out, offsets, rates))
 
@@ -150,7 +150,7 @@ class Program:
 
     def __init__(self, clock: Clock, start: float, factors: int, *, sampled: bool) -> None:
         self.clock, self.start, self.factors, self.sampled = clock, start, factors, sampled
-        self.dates = clock._nodes()
+        self.dates = clock._nodes
         self.dynamics, self.watchers, self.readouts = Phase(self), Phase(self), Phase(self)
         self.n_rows = INCREMENT_ROWS
         self.initial = {TIME_ROW: 0.0}
@@ -176,9 +176,9 @@ class Program:
     def on_grid(self) -> bool:
         return self.clock.mesh == math.inf
 
-    @property
+    @cached_property
     def midpoints(self) -> Floats:
-        return self.dates - np.diff(self.dates, prepend=0) / 2
+        return (self.dates + np.concatenate(([0], self.dates[:-1]))) / 2
 
     def fixings(self, dates: Sequence[float]) -> NDArray[np.uint8]:
         """A flag for time 0, and one for each date."""

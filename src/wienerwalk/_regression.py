@@ -87,19 +87,20 @@ class Fit:
         dimensions = sum(0 < priority <= 100 for priority in job.priorities)
 
         path_bytes = 4 * job.nodes * (n_variables + len(sizes) + 1) + 64
-        wanted = 16_384 if dimensions == 1 else 65_536
+        noisy = 2 if job.dynamics.others else 1  # a rough variance leaves heavy-tailed residuals
+        wanted = 4096 if dimensions == 1 else 32_768 * noisy
         if exercise is None:
-            wanted *= 2
-        wanted = max(wanted, int(2**21 / job.nodes))
+            wanted *= 4 if dimensions == 1 else 1
+        wanted = max(wanted, int(2**20 / job.nodes))
         n = estimator.n_paths or whole_blocks(min(wanted, 2**19, _DEFAULT_BYTES / path_bytes))
         fix = "Lower Regression's n_paths, or use a coarser level or mesh."
         require_memory(n * path_bytes, f"Training on {n} paths of {job.nodes:.3g} nodes", fix)
         node_cost = job.cost / job.nodes + 30 + 2 * n_terms
         refuse_hopeless(4 * n * job.nodes * node_cost, "Training", fix)
 
-        rows_per_cell = _ROWS_PER_TERM * n_terms
+        rows_per_cell = _ROWS_PER_TERM * n_terms * noisy**2
         most_rows = n * max(1, job.nodes / 30)
-        cells = int(np.clip(most_rows / rows_per_cell, 1, 32 if dimensions == 1 else 256))
+        cells = int(np.clip(most_rows / rows_per_cell, 1, 32 if dimensions == 1 else 64))
         cells = max(1, min(cells, int(2e7 / len(edges) / n_terms)))
         envelope = Envelope(edges, allowed.view(np.uint8), n_variables, monomials, sizes, cells)
         priorities = np.array([0.0, 0.5 * bool(job.reward.leaves), *job.priorities])
@@ -129,8 +130,8 @@ class Fit:
 
     @property
     def default_paths(self) -> int:
-        seconds = 0.4 if len(self.job.priorities) == 1 else 1.5
-        return whole_blocks(np.clip(seconds * SECOND / self.cost, 2048, 2**19))
+        seconds = 0.08 if len(self.job.priorities) == 1 else 0.8
+        return whole_blocks(seconds * SECOND / self.cost, 2048, 2**19)
 
     def stops_at_once(self) -> bool:
         tape = self.job.regression_tape(self.job.walk(), 0, 0, 1, 1)

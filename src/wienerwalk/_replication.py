@@ -70,7 +70,7 @@ def replicate(
         refuse_costly(job.nodes * inner_cost((1 + assets) * job.cost / 2, estimator.inner), n)
     price, find_ratios = _strategy(job, estimator, pricing)
 
-    rows = [*job.program.brownian, *job.values, *job.order, *job.carries, *job.vols]
+    rows = [*job.program.brownian, *job.values, *job.order, *job.carries, *job.vols, *job.scales]
     rows += job.kept if isinstance(estimator, Nested) else job.levels
     pieces = []
     with Progress(budget.progress, n) as bar:
@@ -137,7 +137,13 @@ def _strategy(job: RegressionJob, estimator: Estimator, budget: Budget) -> tuple
     fit = Fit.train(problem, clock, estimator, None, budget)
 
     def from_fit(tape: Tape) -> Floats:
-        ratios = fit.envelope.inspect(tape.data, tape.lengths, assets, budget.threads)[1] / job.size
+        sources, correlation = len(job.scales), job.dynamics.correlation
+        loadings = fit.envelope.inspect(tape.data, tape.lengths, sources, budget.threads)[1]
+        ratios = loadings[:, :, :assets] / job.size
+        if sources > assets and correlation is not None:  # the asset hedges part of the others
+            scales = tape.stack(job.scales)[:, 1:]
+            shared = (loadings[:, :-1] * scales * correlation[0])[:, :, 1:].sum(axis=2)
+            ratios[:, :-1, 0] += shared / np.maximum(scales[:, :, 0], 1e-300) / job.size
         if job.order:
             np.put_along_axis(ratios, tape.stack(job.order).astype(np.intp), ratios.copy(), axis=2)
         return ratios

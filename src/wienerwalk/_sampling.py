@@ -6,6 +6,8 @@ the thread count nor the executor can change a bit of the result.
 
 from __future__ import annotations
 
+import math
+import os
 import sys
 import time
 from collections import deque
@@ -30,6 +32,8 @@ _HOPELESS = 2e5 * SECOND
 
 def draw_key(rng: Any) -> int:
     """The 64 bits from which all of a call's streams follow."""
+    if rng is None:
+        return int.from_bytes(os.urandom(8))
     try:
         generator = np.random.default_rng(rng)
     except (TypeError, ValueError):
@@ -45,8 +49,8 @@ def subkey(key: int, purpose: int) -> int:
     return (key * 0xD1342543DE82EF95 + purpose + 1) % 2**64
 
 
-def whole_blocks(n_paths: float) -> int:
-    return BLOCK * max(1, -int(-n_paths // BLOCK))
+def whole_blocks(n_paths: float, least: float = BLOCK, most: float = math.inf) -> int:
+    return BLOCK * math.ceil(min(max(n_paths, least), most) / BLOCK)
 
 
 def refuse_hopeless(cost: float, what: str, fix: str, limit: float = _HOPELESS) -> None:
@@ -62,7 +66,7 @@ class Progress:
         self.total, self._done, self._unit = total, 0.0, unit
         self._bar: Any = None
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        delay = 0 if wanted else 2 if wanted is None and watched else np.inf
+        delay = 0 if wanted else 2 if wanted is None and watched else math.inf
         self._due = time.monotonic() + delay
 
     def __enter__(self) -> Progress:
@@ -157,8 +161,8 @@ def sample(
 
     `give_up(moments, n_paths)` is asked after each round, with the expected final sample size.
     """
-    default = default or whole_blocks(np.clip(SECOND / task.cost, 2 * BLOCK, 2**22))
-    pilot = whole_blocks(np.clip(default / 16, min(default, 2048), 2**16))
+    default = default or whole_blocks(SECOND / task.cost, 2 * BLOCK, 2**22)
+    pilot = whole_blocks(default / 16, min(default, 2048), 2**16)
     goal: float = budget.n_paths or (default if budget.tol is None else pilot)
     refuse_hopeless(
         goal * task.cost, f"n_paths={goal:.3g}", "Lower n_paths, or use a coarser level or mesh."
@@ -192,7 +196,7 @@ def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task)
 
 
 def _chunks(task: Task, budget: Budget, start: int, end: int) -> Iterator[Moments]:
-    size = whole_blocks(np.clip(0.2 * SECOND / task.cost, task.grain * BLOCK, 2**20))
+    size = whole_blocks(0.2 * SECOND / task.cost, task.grain * BLOCK, 2**20)
     chunks = ((budget.key, n // BLOCK, min(size, end - n)) for n in range(start, end, size))
     if budget.executor is None:
         return (task(*chunk, budget.threads) for chunk in chunks)

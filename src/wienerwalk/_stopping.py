@@ -96,7 +96,7 @@ def _with_inner_nodes(problem: Problem, clock: Clock, window: Exercise) -> tuple
     parts = int(72 // clock._count(1, problem.start))
     if not isinstance(clock, Grid) or not exact_anyway or parts < 2:
         return clock, window
-    nodes = np.append(0, clock._nodes())
+    nodes = np.append(0, clock._nodes)
     nodes = nodes[nodes >= problem.start]
     return Grid._between(nodes, parts), Exercise(nodes[window.allows(nodes)], window.earliest)
 

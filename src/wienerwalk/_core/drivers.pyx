@@ -7,7 +7,7 @@ from libc.stdint cimport uint64_t
 
 from .engine cimport Machine, Walk, Workspace
 from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, STRIDE, TIME, Halt, Lanes, row
-from .vector cimport vec
+from .vector cimport prefetch, vec
 
 
 cdef inline Py_ssize_t count_blocks(Py_ssize_t n_paths) noexcept nogil:
@@ -79,20 +79,40 @@ cdef void sample_block(Leg legs, Lanes* lanes, uint64_t key, Py_ssize_t block, i
     vec.gram(products, row(lanes, legs.n_rows), width, STRIDE, LANES)
 
 
+cdef void pool(double* means, double* products, double n, double* new_means,
+               const double* new_products, double n_new, int width) noexcept nogil:
+    """Add a block's moments to the running ones, by the formula of Chan, Golub and LeVeque."""
+    cdef double share = n_new / (n + n_new)
+    cdef double* gaps = new_means
+    cdef int i, j
+    for i in range(width):
+        gaps[i] -= means[i]
+        means[i] += share * gaps[i]
+        for j in range(i + 1):
+            products[i * width + j] += new_products[i * width + j] + n * share * gaps[i] * gaps[j]
+
+
 def sample(Leg legs, int n_columns, uint64_t key, Py_ssize_t first_block, Py_ssize_t n_paths,
            int threads):
-    """Each block's column means, and the lower triangle of its centred sums of products."""
+    """The columns' means, and their centred sums of products."""
     cdef Py_ssize_t block, n_blocks = count_blocks(n_paths)
-    cdef int width = (n_columns + 3) // 4 * 4
+    cdef int i, j, width = (n_columns + 3) // 4 * 4
     threads = <int>min(threads, n_blocks)
     cdef Workspace space = Workspace(legs.n_rows + width, threads)
-    cdef double[:, ::1] means = np.zeros((n_blocks, width))
-    cdef double[:, :, ::1] products = np.zeros((n_blocks, width, width))
+    all_means, all_products = np.zeros((n_blocks, width)), np.zeros((n_blocks, width, width))
+    cdef double[:, ::1] means = all_means
+    cdef double[:, :, ::1] products = all_products
     for block in prange(n_blocks, nogil=True, num_threads=threads, schedule="guided"):
         sample_block(legs, space.mine(), key, first_block + block, lanes_used(n_paths, block), width,
                      &means[block, 0], &products[block, 0, 0])
     space.halt.rethrow()
-    return np.asarray(means)[:, :n_columns], np.asarray(products)[:, :n_columns, :n_columns]
+    for block in range(1, n_blocks):
+        pool(&means[0, 0], &products[0, 0, 0], block * LANES, &means[block, 0], &products[block, 0, 0],
+             lanes_used(n_paths, block), width)
+    for i in range(width):
+        for j in range(i):
+            products[0, j, i] = products[0, i, j]
+    return all_means[0, :n_columns].copy(), all_products[0, :n_columns, :n_columns].copy()
 
 
 cdef class Recorder:
@@ -124,6 +144,8 @@ cdef class Recorder:
                 self.lengths[first + i] = node + 1
                 if node < capacity:
                     out = &self.tape[first + i, node, 0]
+                    if node + 3 < capacity:  # there are too many lanes for the hardware to follow
+                        prefetch(&self.tape[first + i, node + 3, 0])
                     for k in range(n_fields):
                         out[k * stride] = row(lanes, fields[k])[i]
 

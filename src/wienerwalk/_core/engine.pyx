@@ -79,7 +79,8 @@ cdef class Walk:
 
     def __init__(self, Machine machine, Clock clock, state, bint from_zero=False):
         self.machine, self.clock, self.state, self.from_zero = machine, clock, state, from_zero
-        self.interval = np.searchsorted(clock.dates, self.state[0], side="right")
+        while self.interval < clock.dates.shape[0] and clock.dates[self.interval] <= self.state[0]:
+            self.interval += 1
 
     cdef void begin(self, Lanes* lanes, uint64_t key, Py_ssize_t block) noexcept nogil:
         cdef int i, n_dates = self.clock.dates.shape[0]

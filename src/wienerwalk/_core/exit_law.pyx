@@ -74,26 +74,31 @@ cdef double quantile(double p) noexcept nogil:
     return t
 
 
+cdef inline double fade(double x) noexcept nogil:
+    """exp(-x), not computed where it is below rounding error."""
+    return exp(-x) if x < 38 else 0
+
+
 cdef double stay_probability(double low, double high, double end, double t) noexcept nogil:
     """The chance that a Brownian bridge from 0 to `end` over time t stays in (low, high)."""
     if low >= min(0.0, end) or high <= max(0.0, end):
         return 0
-    cdef double width = high - low, total, shift, mode, term
+    cdef double width = high - low, rate = 2 / t, total, shift, mode, term
     cdef int k
     if 3 * t > width * width:
         total = 0
-        for k in range(1, 6):  # the sixth mode is below exp(-57) of the first
+        for k in range(1, 5):  # the fifth mode is below exp(-39) of the first
             mode = k * M_PI / width
             total += sin(-mode * low) * sin(mode * (end - low)) * exp(-0.5 * mode * mode * t)
         return max(0.0, 2 / width * total * sqrt(2 * M_PI * t) * exp(0.5 * end * end / t))
-    total = -expm1(-2 * high * (high - end) / t) - exp(-2 * low * (low - end) / t)
+    total = -expm1(-rate * high * (high - end)) - fade(rate * low * (low - end))
     for k in range(1, 5):
         shift = k * width
-        term = exp(-2 * shift * (shift - end) / t) + exp(-2 * shift * (shift + end) / t)
-        if not term > 1e-17:
+        term = fade(rate * shift * (shift - end)) + fade(rate * shift * (shift + end))
+        if term == 0:
             break
-        total += term - exp(-2 * (high + shift) * (high + shift - end) / t)
-        total -= exp(-2 * (low - shift) * (low - shift - end) / t)
+        total += term - fade(rate * (high + shift) * (high + shift - end))
+        total -= fade(rate * (low - shift) * (low - shift - end))
     return max(0.0, total)
 
 

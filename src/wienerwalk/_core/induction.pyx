@@ -31,7 +31,7 @@ from .snell cimport (
     martingale_step,
 )
 from .threads cimport omp_get_thread_num
-from .vector cimport vec
+from .vector cimport prefetch, vec
 
 cdef enum:
     SAMPLE_PER_CELL = 32  # rows looked at to place the splits
@@ -271,6 +271,7 @@ cdef class Induction:
             padded = (used + 7) // 8 * 8
             for i in range(used):
                 stored = <const float*>self.sorted_rows[start + i]
+                prefetch(<const void*>self.sorted_rows[min(start + i + 12, end - 1)])
                 inputs[i] = 1
                 for k in range(self.width - 1):
                     inputs[(k + 1) * STRIDE + i] = stored[k]
@@ -347,7 +348,7 @@ cdef void solve_ridge(double* gram, int m, int stride, Py_ssize_t n_rows, double
     twenty rows to a term, where it only settles collinear columns, and heavy with one.
     """
     cdef double crowding = <double>m / n_rows
-    cdef double ridge = 1e-7 + crowding * crowding * crowding * crowding
+    cdef double ridge = 1e-4 + crowding * crowding * crowding * crowding
     cdef int k
     for k in range(m):
         gram[k * stride + k] *= 1 + ridge
@@ -394,7 +395,7 @@ cdef void grow(Tree* tree, const double* priorities, int node, double* sample, i
 
     if n_left == 0:
         split.variable, split.threshold, split.left = 0, INFINITY, node
-        tree.slab.cell_of[node] = tree.n_cells
+        split.cell = tree.n_cells
         tree.n_cells += 1
         tree.slab.depth = max(tree.slab.depth, depth)
         return

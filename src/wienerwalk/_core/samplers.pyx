@@ -27,6 +27,8 @@ cdef struct Table:
     double edges[STRIPS + 1]
     double floors[STRIPS]
     double ceilings[STRIPS]
+    double bulges[STRIPS]      # how far the density may stray from the diagonal, in box heights
+    char rising[STRIPS]
     double cumulative[STRIPS]  # of the boxes' areas, as a share of their total
     int guide[STRIPS]          # where to start searching `cumulative`
     double tail_rate           # the right tail lies under ceiling * exp(-tail_rate * distance)
@@ -55,7 +57,7 @@ cdef double strip_end(Density f, double start, double direction) noexcept:
 cdef void lay_strips(Table* table, Density f, double mode) noexcept:
     """Fill in all but the tails, for a density on (0, inf) that falls on both sides of `mode`."""
     cdef int count = 0, i
-    cdef double edge = mode, left, right
+    cdef double edge = mode, left, middle, right
     while edge >= 0:
         table.edges[count] = edge
         count += 1
@@ -71,6 +73,11 @@ cdef void lay_strips(Table* table, Density f, double mode) noexcept:
     for i in range(table.body):
         left, right = f(table.edges[i]), f(table.edges[i + 1])
         table.floors[i], table.ceilings[i] = min(left, right), max(left, right)
+        table.rising[i] = left < right
+        # A convex or concave arc strays at most twice as far as its midpoint does. The margin
+        # covers the few strips with an inflection, where the arc is straight to 1e-5.
+        middle = f((table.edges[i] + table.edges[i + 1]) / 2)
+        table.bulges[i] = fabs(2 * middle - left - right) / fabs(left - right) + 0.001
 
 
 cdef void add_tails(Table* table, double ceiling, double rate) noexcept:
@@ -94,7 +101,7 @@ cdef void add_tails(Table* table, double ceiling, double rate) noexcept:
 
 cdef double draw_rest(const Table* table, Stream* stream) noexcept nogil:
     """A draw from the part of the density that the strips leave uncovered."""
-    cdef double u, x, ceiling
+    cdef double u, v, x, ceiling, diagonal
     cdef int box
     while True:
         u = uniform(stream)
@@ -109,7 +116,15 @@ cdef double draw_rest(const Table* table, Stream* stream) noexcept nogil:
         else:
             x = table.edges[table.body] - log(u) / table.tail_rate
             ceiling *= u
-        if table.floors[box] + uniform(stream) * (ceiling - table.floors[box]) < table.density(x):
+        v = uniform(stream)
+        if box < table.body:
+            # The density runs close to the box's diagonal, so few points need the series.
+            diagonal = u if table.rising[box] else 1 - u
+            if v < diagonal - table.bulges[box]:
+                return x
+            if v > diagonal + table.bulges[box]:
+                continue
+        if table.floors[box] + v * (ceiling - table.floors[box]) < table.density(x):
             return x
 
 

@@ -9,7 +9,14 @@
 #include <stdint.h>
 
 #define WW_GENERATORS 8 /* xoshiro256++ generators run side by side, on every path */
+#define WW_BATCH 256    /* the most that `strips` draws in one call */
 #define WW_STRIPS 2048  /* a word gives 11 bits to the strip, 1 to a sign and 52 to the position */
+
+#ifdef __GNUC__
+#define WW_PREFETCH(address) __builtin_prefetch(address)
+#else
+#define WW_PREFETCH(address) ((void)(address))
+#endif
 
 typedef struct {
     /* Uniforms strictly inside (0, 1). `state` holds 4 * WW_GENERATORS words. */

@@ -13,6 +13,17 @@ static inline double TOTAL(real x) {
     return _mm_cvtsd_f64(_mm_add_sd(pair, _mm_unpackhi_pd(pair, pair)));
 }
 
+static inline real two_pairs(const double *table, const uint64_t *at) {
+    const real low = _mm256_castpd128_pd256(_mm_loadu_pd(table + at[0]));
+    return _mm256_insertf128_pd(low, _mm_loadu_pd(table + at[2]), 1);
+}
+
+static inline void load_pairs(const double *table, const uint64_t *at, real *first, real *second) {
+    const real even = two_pairs(table, at), odd = two_pairs(table, at + 1);
+    *first = _mm256_unpacklo_pd(even, odd);
+    *second = _mm256_unpackhi_pd(even, odd);
+}
+
 #define AS_REAL _mm256_castsi256_pd
 #define AS_WORD _mm256_castpd_si256
 #define LOAD _mm256_loadu_pd
@@ -26,7 +37,6 @@ static inline double TOTAL(real x) {
 #define MAX _mm256_max_pd
 #define MIN _mm256_min_pd
 #define SQRT _mm256_sqrt_pd
-#define GATHER(p, i) _mm256_i64gather_pd(p, i, 8)
 #define NOT_BELOW(x, y) ((unsigned)_mm256_movemask_pd(_mm256_cmp_pd(x, y, _CMP_GE_OQ)))
 #define IF_BELOW(x, y, yes, no) _mm256_blendv_pd(no, yes, _mm256_cmp_pd(x, y, _CMP_LT_OQ))
 #define WLOAD(p) _mm256_loadu_si256((const __m256i *)(p))

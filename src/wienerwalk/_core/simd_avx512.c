@@ -8,6 +8,21 @@
 typedef __m512d real;
 typedef __m512i word;
 
+static inline __m128 pair(const double *p) { return _mm_castpd_ps(_mm_loadu_pd(p)); }
+
+static inline real four_pairs(const double *table, const uint64_t *at) {
+    __m512 all = _mm512_castps128_ps512(pair(table + at[0]));
+    all = _mm512_insertf32x4(all, pair(table + at[2]), 1);
+    all = _mm512_insertf32x4(all, pair(table + at[4]), 2);
+    return _mm512_castps_pd(_mm512_insertf32x4(all, pair(table + at[6]), 3));
+}
+
+static inline void load_pairs(const double *table, const uint64_t *at, real *first, real *second) {
+    const real even = four_pairs(table, at), odd = four_pairs(table, at + 1);
+    *first = _mm512_unpacklo_pd(even, odd);
+    *second = _mm512_unpackhi_pd(even, odd);
+}
+
 #define AS_REAL _mm512_castsi512_pd
 #define AS_WORD _mm512_castpd_si512
 #define LOAD _mm512_loadu_pd
@@ -22,7 +37,6 @@ typedef __m512i word;
 #define MIN _mm512_min_pd
 #define SQRT _mm512_sqrt_pd
 #define TOTAL _mm512_reduce_add_pd
-#define GATHER(p, i) _mm512_i64gather_pd(i, p, 8)
 #define NOT_BELOW(x, y) ((unsigned)_mm512_cmp_pd_mask(x, y, _CMP_GE_OQ))
 #define IF_BELOW(x, y, yes, no) _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LT_OQ), no, yes)
 #define WLOAD _mm512_loadu_si512

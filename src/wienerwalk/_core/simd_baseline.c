@@ -14,6 +14,11 @@ static inline word AS_WORD(real x) { word w; memcpy(&w, &x, sizeof w); return w;
 static inline real MAX(real x, real y) { return x > y ? x : y; }
 static inline real MIN(real x, real y) { return x < y ? x : y; }
 
+static inline void load_pairs(const double *table, const uint64_t *at, real *first, real *second) {
+    *first = table[*at];
+    *second = table[*at + 1];
+}
+
 #define LOAD(p) (*(p))
 #define STORE(p, x) (*(p) = (x))
 #define SET(x) (x)
@@ -24,7 +29,6 @@ static inline real MIN(real x, real y) { return x < y ? x : y; }
 #define FMA(x, y, z) ((x) * (y) + (z))
 #define SQRT sqrt
 #define TOTAL(x) (x)
-#define GATHER(p, i) ((p)[i])
 #define NOT_BELOW(x, y) ((unsigned)((x) >= (y)))
 #define IF_BELOW(x, y, yes, no) ((x) < (y) ? (yes) : (no))
 #define WLOAD LOAD

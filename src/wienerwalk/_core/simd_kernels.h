@@ -45,9 +45,9 @@ static inline real to_uniform(word bits) {
 }
 
 static inline int list_lanes(unsigned mask, int first, int *list, int count) {
-    for (; mask; mask >>= 1, first++) {
-        list[count] = first; /* overwritten unless this lane is in the mask */
-        count += mask & 1;
+    for (int k = 0; k < WIDTH; k++) {
+        list[count] = first + k; /* overwritten unless this lane is in the mask */
+        count += mask >> k & 1;
     }
     return count;
 }
@@ -60,26 +60,32 @@ static void k_uniforms(uint64_t *state, double *out, int n) {
     }
 }
 
+/* Two passes, so that the second can fetch both edges of a strip with one plain load. Gather
+ * instructions take three times as long on processors with the Downfall microcode. */
 static int k_strips(uint64_t *state, const double *edges, int body, double scale, double *out,
                     double size, double *signs, int *pending, int n) {
+    uint64_t strips[WW_BATCH];
+    double own_signs[WW_BATCH];
+    double *const sides = signs ? signs : own_signs;
+    const word magnitude = AS_WORD(SET(signs ? size : scale));
     int count = 0;
     for (int first = 0; first < WW_GENERATORS; first += WIDTH) {
         generator g = load_generator(state + first);
         for (int i = first; i < n; i += WW_GENERATORS) {
             const word bits = next_word(&g), strip = AND(bits, WSET(WW_STRIPS - 1));
-            const word sign = LEFT(RIGHT(bits, 11), 63);
-            const real left = GATHER(edges, strip), right = GATHER(edges + 1, strip);
-            const real x = MUL(SET(scale), FMA(to_uniform(bits), SUB(right, left), left));
             const unsigned past = WORDS_ABOVE(strip, WSET(body - 1));
-            if (signs) {
-                STORE(out + i, x);
-                STORE(signs + i, AS_REAL(XOR(AS_WORD(SET(size)), sign)));
-            } else {
-                STORE(out + i, AS_REAL(XOR(AS_WORD(x), sign)));
-            }
+            WSTORE(strips + i, strip);
+            STORE(out + i, to_uniform(bits));
+            STORE(sides + i, AS_REAL(XOR(magnitude, LEFT(RIGHT(bits, 11), 63))));
             if (past) count = list_lanes(past, i, pending, count);
         }
         store_generator(state + first, &g);
+    }
+    EACH(i) {
+        real left, right;
+        load_pairs(edges, strips + i, &left, &right);
+        const real x = FMA(LOAD(out + i), SUB(right, left), left);
+        STORE(out + i, MUL(x, signs ? SET(scale) : LOAD(sides + i)));
     }
     /* In lane order, so that every path spends its spare random numbers alike. */
     for (int i = 1; i < count; i++) {
@@ -101,7 +107,8 @@ static int k_tick(double *time, double *dt, double *db, double limit, int *cut, 
         if (late) {
             STORE(dt + i, IF_BELOW(next, end, LOAD(dt + i), SUB(end, start)));
             STORE(db + i, IF_BELOW(next, end, LOAD(db + i), SET(0.0)));
-            count = list_lanes(late ^ NOT_BELOW(start, end), i, cut, count);
+            const unsigned arriving = late ^ NOT_BELOW(start, end);
+            if (arriving) count = list_lanes(arriving, i, cut, count);
         }
     }
     return count;

@@ -11,10 +11,10 @@ cdef enum:
 
 cdef struct Split:
     # Go to node `left` if the variable is at most `threshold`, and else to the one after it.
-    # A leaf has an infinite threshold and is its own `left`.
+    # A leaf has an infinite threshold and is its own `left`; only a leaf has a `cell`.
     double threshold
-    int variable
     int left
+    short variable, cell
 
 
 cdef struct Basis:
@@ -27,7 +27,6 @@ cdef struct Basis:
 cdef struct Slab:
     # A cell is each variable's least value, greatest value and centre, then the coefficients.
     Split* splits
-    int* cell_of
     double* cells
     int depth, cell_size
 
@@ -40,7 +39,6 @@ cdef class Envelope:
     cdef double[::1] origin
     cdef double[:, :, ::1] cells
     cdef unsigned char[:, ::1] splits
-    cdef int[:, ::1] cell_of
     cdef int[::1] depths
     cdef public double floor
     cdef Slab slab(self, Py_ssize_t index) noexcept nogil
@@ -51,7 +49,7 @@ cdef inline int find_cell(const Slab* slab, const double* variables) noexcept no
     for _ in range(slab.depth):
         node = slab.splits[node].left + (variables[slab.splits[node].variable]
                                          > slab.splits[node].threshold)
-    return slab.cell_of[node]
+    return slab.splits[node].cell
 
 
 cdef inline double expand(const Basis* basis, const double* cell, const double* variables,

@@ -10,6 +10,8 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport INFINITY
 
+from .vector cimport prefetch
+
 MOST_VARIABLES = MAX_VARIABLES
 
 
@@ -41,17 +43,16 @@ cdef class Envelope:
             np.zeros(n_variables),
             np.zeros((n_slabs, max_cells, 3 * n_variables + self.basis.n_terms)),
             np.zeros((n_slabs, 2 * max_cells * sizeof(Split)), np.uint8),
-            np.zeros((n_slabs, 2 * max_cells), np.intc),
             np.zeros(n_slabs, np.intc),
         )
-        self.origin, self.cells, self.splits, self.cell_of, self.depths = self.arrays
+        self.origin, self.cells, self.splits, self.depths = self.arrays
 
     def __reduce__(self):
         return restore, (self.arguments, self.arrays, self.floor)
 
     cdef Slab slab(self, Py_ssize_t index) noexcept nogil:
         cdef Slab slab
-        slab.splits, slab.cell_of = <Split*>&self.splits[index, 0], &self.cell_of[index, 0]
+        slab.splits = <Split*>&self.splits[index, 0]
         slab.cells, slab.cell_size = &self.cells[index, 0, 0], self.cells.shape[2]
         slab.depth = self.depths[index]
         return slab
@@ -82,46 +83,75 @@ cdef class Envelope:
         return np.asarray(stops).view(bool), np.asarray(loadings)[:, :, :n_loadings]
 
 
-cdef struct Visit:
+cdef enum:
+    RUN = 32  # nodes looked up together
+
+
+cdef struct Run:
+    # Consecutive nodes of one path. `slab` is that of the last.
     Py_ssize_t slab
-    const double* cell
-    bint stops
-    double monomials[MAX_MONOMIALS]
+    double variables[RUN][MAX_VARIABLES]
+    const double* cells[RUN]
+    bint may_stop[RUN]
 
 
-cdef inline void visit(Envelope envelope, const double* node, Visit* out) noexcept nogil:
-    """Look up a node, no earlier than the last one that `out` saw."""
-    cdef double variables[MAX_VARIABLES]
-    cdef double gain
-    cdef int k
-    while node[WHEN] >= envelope.edges[out.slab + 1]:
-        out.slab += 1
-    for k in range(envelope.basis.n_variables):
-        variables[k] = node[k] - envelope.origin[k]
-    cdef Slab slab = envelope.slab(out.slab)
-    out.cell = slab.cells + find_cell(&slab, variables) * slab.cell_size
-    gain = expand(&envelope.basis, out.cell, variables, out.monomials)
-    out.stops = (envelope.exercisable[out.slab] != 0) & (gain <= 0) & (node[REWARD] > envelope.floor)
+cdef void look_up(Envelope envelope, const double* nodes, Py_ssize_t width, int n,
+                  Run* run) noexcept nogil:
+    """Find the cells of n nodes. Each is in a different slab, and so is a likely cache miss:
+    going down all the trees together, and fetching ahead, lets the misses overlap."""
+    cdef const double* origin = &envelope.origin[0]
+    cdef const double* edges = &envelope.edges[0]
+    cdef const Split* trees[RUN]
+    cdef const Split* split
+    cdef Py_ssize_t slabs[RUN]
+    cdef int places[RUN]
+    cdef int i, k, depth = 0, n_variables = envelope.basis.n_variables
+    cdef Py_ssize_t slab = run.slab, size = envelope.cells.shape[2]
+    for i in range(n):
+        slab += nodes[i * width + WHEN] >= edges[slab + 1]
+        while nodes[i * width + WHEN] >= edges[slab + 1]:
+            slab += 1
+        slabs[i], trees[i], places[i] = slab, <const Split*>&envelope.splits[slab, 0], 0
+        depth = max(depth, envelope.depths[slab])
+        run.may_stop[i] = envelope.exercisable[slab]
+        for k in range(n_variables):
+            run.variables[i][k] = nodes[i * width + k] - origin[k]
+    run.slab = slab
+    for k in range(depth):
+        for i in range(n):
+            split = trees[i] + places[i]
+            places[i] = split.left + (run.variables[i][split.variable] > split.threshold)
+    for i in range(n):
+        run.cells[i] = &envelope.cells[slabs[i], trees[i][places[i]].cell, 0]
+        for k in range(0, size, 8):
+            prefetch(run.cells[i] + k)
 
 
 cdef void value_path(Envelope envelope, const double* node, Py_ssize_t width, Py_ssize_t length,
                      double least, double* out) noexcept nogil:
+    cdef const Basis* basis = &envelope.basis
     cdef double martingale = 0, first_move = 0, later = 0, upper = -INFINITY, start = node[REWARD]
-    cdef bint stopped = False, at_once = False
+    cdef double monomials[MAX_MONOMIALS]
+    cdef double gain
+    cdef bint stops, stopped = False, at_once = False
     cdef Py_ssize_t n
-    cdef Visit here
-    here.slab = 0
+    cdef int i
+    cdef Run run
+    run.slab = 0
     for n in range(length - 1):
-        visit(envelope, node, &here)
-        if (envelope.exercisable[here.slab] != 0) & (node[REWARD] > least):
+        i = n % RUN
+        if i == 0:
+            look_up(envelope, node, width, <int>min(<Py_ssize_t>RUN, length - 1 - n), &run)
+        gain = expand(basis, run.cells[i], run.variables[i], monomials)
+        stops = run.may_stop[i] & (gain <= 0) & (node[REWARD] > envelope.floor)
+        if run.may_stop[i] & (node[REWARD] > least):
             upper = max(upper, node[REWARD] - martingale)
         if n == 0:
-            at_once = here.stops
-        elif here.stops & (not stopped):
+            at_once = stops
+        elif stops & (not stopped):
             stopped, later = True, node[REWARD] - martingale
         node += width
-        martingale += martingale_step(&envelope.basis, here.cell, here.monomials,
-                                      node + envelope.basis.n_variables)
+        martingale += martingale_step(basis, run.cells[i], monomials, node + basis.n_variables)
         if n == 0:
             first_move = martingale
     if not stopped:
@@ -135,15 +165,21 @@ cdef void inspect_path(Envelope envelope, const double* node, Py_ssize_t width, 
                        unsigned char* stops, int n_loadings, double* loadings) noexcept nogil:
     cdef const Basis* basis = &envelope.basis
     cdef const double* coefficients
+    cdef double monomials[MAX_MONOMIALS]
+    cdef double gain
     cdef Py_ssize_t n
-    cdef int c, k
-    cdef Visit here
-    here.slab = 0
+    cdef int i, c, k
+    cdef Run run
+    run.slab = 0
     for n in range(length):
-        visit(envelope, node + n * width, &here)
-        stops[n] = here.stops
-        coefficients = here.cell + 3 * basis.n_variables + basis.n_monomials
+        i = n % RUN
+        if i == 0:
+            look_up(envelope, node, width, <int>min(<Py_ssize_t>RUN, length - n), &run)
+        gain = expand(basis, run.cells[i], run.variables[i], monomials)
+        stops[n] = run.may_stop[i] & (gain <= 0) & (node[REWARD] > envelope.floor)
+        coefficients = run.cells[i] + 3 * basis.n_variables + basis.n_monomials
         for c in range(n_loadings):
             for k in range(basis.sizes[c]):
-                loadings[n * (n_loadings + 1) + c] += coefficients[k] * here.monomials[k]
+                loadings[n * (n_loadings + 1) + c] += coefficients[k] * monomials[k]
             coefficients += basis.sizes[c]
+        node += width

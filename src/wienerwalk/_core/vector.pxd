@@ -5,8 +5,9 @@ ctypedef const double* data
 # simd.h documents each primitive.
 cdef extern from "simd.h" nogil:
     enum:
-        GENERATORS "WW_GENERATORS"
         STRIPS "WW_STRIPS"
+
+    void prefetch "WW_PREFETCH"(const void*)
 
     ctypedef struct Kernels "ww_kernels":
         void (*uniforms)(uint64_t*, double*, int) noexcept nogil

@@ -5,7 +5,7 @@ costs time linear in its nodes. Each step's increment is weighted by the kernel'
 step, which is finite even where the kernel is not.
 """
 
-from libc.math cimport exp, expm1, pow
+from libc.math cimport exp, expm1, pow, sqrt
 
 from .lanes cimport DT, INCREMENTS, LANES, SCRATCH, TIME, Lanes, Stage, row
 from .vector cimport vec
@@ -146,10 +146,7 @@ cdef class RoughVariance(Stage):
             vec.affine(y, self.unexplained * pow(step, self.hurst - 0.5), row(lanes, self.detail),
                        -self.eta / 2 * pow(row(lanes, TIME)[0], 2 * self.hurst), LANES)
         else:
-            power(y, dt, self.hurst - 0.5)
-            vec.multiply(y, self.unexplained, y, row(lanes, self.detail), LANES)
-            power(work, row(lanes, TIME), 2 * self.hurst)
-            vec.combine(y, 1, y, -self.eta / 2, work, LANES)
+            self.start_uneven(lanes, y)
             vec.divide(speed, noise, dt, LANES)
 
         for j in range(self.rates.shape[0]):
@@ -169,3 +166,27 @@ cdef class RoughVariance(Stage):
             for i in range(LANES):
                 if dt[i] > 0:
                     variance[i] = y[i]
+
+    cdef void start_uneven(self, Lanes* lanes, double* y) noexcept nogil:
+        """The detail and the compensator, for an exit step.
+
+        Its increment is far from Gaussian, and with a rough kernel its weight x in the exponent is
+        large. So cosh(x) compensates it in place of exp(Var x / 2), which keeps v's mean at xi0.
+        """
+        cdef double* weight = row(lanes, SCRATCH + 1)
+        cdef double* x = row(lanes, SCRATCH + 2)
+        cdef double* work = row(lanes, SCRATCH + 3)
+        cdef double mean = sqrt(2 * self.hurst) / (self.hurst + 0.5)  # of the kernel on a unit step
+        power(y, row(lanes, TIME), 2 * self.hurst)
+        power(weight, row(lanes, DT), self.hurst - 0.5)
+        vec.multiply(work, 1, weight, row(lanes, DT), LANES)
+        vec.multiply_add(y, -mean * mean, work, weight, LANES)
+        vec.affine(y, -self.eta / 2, y, 0, LANES)
+        vec.multiply_add(y, self.unexplained, weight, row(lanes, self.detail), LANES)
+        if self.eta > 0:
+            vec.multiply(x, self.eta * mean, weight, row(lanes, self.noise), LANES)
+            vec.exp(work, -1, x, 0.5, LANES)
+            vec.exp(x, 1, x, 0.5, LANES)
+            vec.combine(x, 1, x, 1, work, LANES)
+            vec.log(x, x, LANES)
+            vec.combine(y, 1, y, -1 / self.eta, x, LANES)

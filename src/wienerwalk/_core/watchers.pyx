@@ -52,10 +52,10 @@ cdef double peak_in_band(double record, double u, double end, double dt, double 
     cdef int side = 0, _
     if under >= 0:
         return 0
-    for _ in range(40):  # regula falsi, with the Illinois rule; about six rounds
+    for _ in range(40):  # regula falsi, with the Illinois rule; about four rounds
         guess = (low * over - high * under) / (over - under)
         miss = stay_probability(-mesh, guess, end, dt) - target
-        if fabs(miss) < 1e-6 * whole:
+        if fabs(miss) < 1e-4 * whole:
             break
         if miss < 0:
             low, under, over, side = guess, miss, over * (0.5 if side < 0 else 1), -1

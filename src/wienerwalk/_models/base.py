@@ -54,7 +54,7 @@ def knots(*parameters: Parameter) -> tuple[float, ...]:
 
 def value_after(parameter: Parameter, t: ArrayLike) -> Floats:
     if not isinstance(parameter, Curve):
-        return np.full(np.shape(t), parameter)
+        return np.asarray(t) * 0.0 + parameter
     return np.array(parameter.values)[np.searchsorted(parameter.times[:-1], t, side="right")]
 
 
@@ -78,6 +78,7 @@ class Dynamics:
         carry: each asset's expected growth rate over the last step.
         noises: increments of standard Brownian motions: each asset's own, then any others.
         correlation: of the noises, if they are not independent.
+        others: for each noise beyond the assets', how much it now matters, up to a factor.
         features: the state beyond the assets' values that bears on the future.
     """
 
@@ -86,6 +87,7 @@ class Dynamics:
     noises: tuple[int, ...]
     correlation: Floats | None = None
     features: list[Feature] = field(default_factory=list)
+    others: tuple[Lazy, ...] = ()
 
 
 class Model:

@@ -150,7 +150,9 @@ class BlackScholes(Model):
         return knots(self.rate, *self._each("vol"), *self._each("dividend"))
 
     def _mixing(self) -> Floats:
-        matrix = np.eye(self._assets) if self.correlation is None else np.array(self.correlation)
+        if self.correlation is None:
+            return np.eye(self._assets)
+        matrix = np.array(self.correlation)
         linalg.cholesky(matrix)
         return matrix
 

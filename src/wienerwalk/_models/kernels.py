@@ -34,7 +34,7 @@ def _fit(
     The fit is in relative error, of the kernel's integrals against exp(-damping w) over cells that
     grow geometrically. The first cell starts at 0, and so holds the whole singularity.
     """
-    edges = np.geomspace(1 / rates.max(), oldest, 6 * len(rates))
+    edges = np.geomspace(16 / rates.max(), oldest, 6 * len(rates))
     below = np.geomspace(1e-9 * edges[0], edges[0], 30)
     cuts = np.concatenate([below[:-1], edges])
     points, weights = gauss_legendre(8)
@@ -48,8 +48,8 @@ def _fit(
 
 
 def _doubling(slowest: float, nodes: float) -> Floats:
-    """Rates fast enough to resolve a hundredth of a typical step."""
-    return slowest * 2.0 ** np.arange(math.ceil(math.log2(100 * max(nodes, 16) / slowest)) + 1)
+    """Rates up to those that fade within a small part of a short step."""
+    return slowest * 2.0 ** np.arange(math.ceil(math.log2(200 * max(nodes, 16) / slowest)) + 1)
 
 
 @lru_cache(maxsize=64)
@@ -77,7 +77,7 @@ def molchan_golosov(hurst: float, nodes: float) -> tuple[Floats, Floats]:
 def riemann_liouville(hurst: float, nodes: float) -> tuple[Floats, Floats]:
     """Rates x and weights c with sqrt(2H) u^(H - ½) ≈ sum(c exp(-x u)), for u up to 1."""
     alpha = hurst - 0.5
-    rates = np.append(0.05, _doubling(0.5, nodes / 8))
+    rates = np.append(0.05, _doubling(0.5, nodes / 4))
     return rates, _fit(lambda u: math.sqrt(2 * hurst) * u**alpha, rates, alpha, 0, oldest=1)
 
 

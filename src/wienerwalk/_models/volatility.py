@@ -155,9 +155,20 @@ class RoughBergomi(_StochasticVolatility):
             felt = np.where(np.abs(faded) > 1e-6 * np.abs(faded).max(), faded, 0)
             return phase.exp(phase.weighted(felt, range(sums, sums + len(rates))), self.eta / 2)
 
+        def near_variance(phase: Phase) -> int:
+            return phase.multiply(forecast(0.01, phase), forecast(0.01, phase))
+
+        outlook = partial(forecast, 0.1)
         features = [
-            Feature(partial(forecast, 0.05), 0.35),
+            Feature(outlook, 0.3),
+            Feature(partial(forecast, 0.01), 0.0),
             Feature(lambda phase: phase.sqrt(variance), 0.0),
-            Feature(partial(forecast, 0.3), 0.0),
         ]
-        return replace(dynamics, features=features)
+        # W's effect scales with the forecasts, not with the far noisier variance of the moment.
+        return replace(
+            dynamics,
+            noises=(program.increments[0], noise, detail),
+            correlation=np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]]),
+            features=features,
+            others=(outlook, near_variance),
+        )
