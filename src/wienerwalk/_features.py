@@ -94,7 +94,7 @@ class RegressionJob(PathJob):
         self.scales = scales
         leading = min(n, 3 if len(dynamics.signals) > 1 else 2)
         pairs = list(combinations_with_replacement(range(leading), 2))
-        higher = 0 if not self.stopping else 1 if model._markov or n > 1 else 3
+        higher = int(self.stopping)
         count = n + len(pairs) + higher
         first = program.rows(count + 1)
         correlation = np.eye(n) if dynamics.correlation is None else dynamics.correlation
@@ -132,10 +132,10 @@ class RegressionJob(PathJob):
             linear, quadratic = linear + 1, quadratic + 1
         sources, pairs, higher = self._channel_counts
         first = quadratic if len(smooth) <= 2 else min(linear, max(2, 48 // sources))
-        second = 1 + min(len(features), 2 if sources > 1 else 5)
+        second = 1 + min(len(features), 2)
         extra = sources - len(self.levels)
         sizes = [first] * (sources - extra) + [min(first, linear)] * extra + [second] * pairs
-        return monomials, sizes + [second if higher > 1 else 1] * higher
+        return monomials, sizes + [1] * higher
 
     def fields(self) -> list[int]:
         if self.user_features is None:

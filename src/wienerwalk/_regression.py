@@ -18,6 +18,7 @@ from ._exercise import Exercise
 from ._features import RegressionJob, require_adapted
 from ._jobs import Origin
 from ._machine import require_memory
+from ._models.fractional import FractionalBrownian
 from ._moments import Moments
 from ._problems import Problem
 from ._sampling import SECOND, Budget, Progress, refuse_hopeless, subkey, whole_blocks
@@ -35,7 +36,8 @@ def _slabs(job: RegressionJob, exercise: Exercise | None) -> tuple[Floats, Flags
     """
     problem, dates = job.problem, job.program.dates
     start, left = problem.start, problem.time_left
-    pooled = not job.program.on_grid or job.nodes > 160
+    fractional = isinstance(problem.model, FractionalBrownian)  # whose kink needs single dates
+    pooled = not job.program.on_grid or (job.nodes > 160 and not fractional)
     if pooled:
         shares = [1 / job.nodes]
         while shares[-1] < 1:
@@ -102,7 +104,11 @@ class Fit:
         most_rows = n * max(1, job.nodes / 30)
         cells = int(np.clip(most_rows / rows_per_cell, 1, 32 if dimensions == 1 else 64))
         cells = max(1, min(cells, int(2e7 / len(edges) / n_terms)))
-        envelope = Envelope(edges, allowed.view(np.uint8), n_variables, monomials, sizes, cells)
+        kinked = isinstance(problem.model, FractionalBrownian) and not pooled
+        kinked = kinked and exercise is not None and exercise.dates is None
+        envelope = Envelope(
+            edges, allowed.view(np.uint8), n_variables, monomials, sizes, cells, kinked
+        )
         priorities = np.array([0.0, 0.5 * bool(job.reward.leaves), *job.priorities])
         induction = Induction(envelope, priorities, n, rows_per_cell, budget.threads)
         key, walk = subkey(budget.key, _TRAINING), job.walk()

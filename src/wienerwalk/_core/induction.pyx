@@ -28,6 +28,7 @@ from .snell cimport (
     Split,
     expand,
     find_cell,
+    kink,
     martingale_step,
 )
 from .threads cimport omp_get_thread_num
@@ -58,6 +59,7 @@ cdef class Induction:
     cdef uintptr_t[::1] addresses     # of each block's rows
     cdef Py_ssize_t[:, ::1] offsets   # [block, slab]: the first row of that slab
     cdef double[::1] earned           # by each path, from the slabs after the current one
+    cdef double[::1] gains            # from going on, as fitted at each path's next node
     cdef double[::1] least            # reward in each block
     cdef Py_ssize_t n_blocks
     cdef int width, rows_per_cell, threads
@@ -68,7 +70,7 @@ cdef class Induction:
     cdef double[::1] targets
     cdef int[::1] cells
     cdef uintptr_t[::1] sorted_rows
-    cdef double[::1] sorted_targets
+    cdef double[::1] sorted_targets, sorted_gains
     cdef Py_ssize_t[:, ::1] places    # [block, cell]: counts, then positions in the sorted arrays
     cdef Py_ssize_t[::1] bounds       # of each cell in the sorted arrays
     cdef double[:, ::1] sample, work
@@ -82,7 +84,8 @@ cdef class Induction:
         self.shelves = []
         self.addresses = np.zeros(n_blocks, np.uintp)
         self.offsets = np.zeros((n_blocks, envelope.edges.shape[0]), np.intp)
-        self.earned, self.least = np.zeros(n_blocks * LANES), np.zeros(n_blocks)
+        self.earned, self.gains = np.zeros((2, n_blocks * LANES))
+        self.least = np.zeros(n_blocks)
 
     def add(self, const double[:, :, ::1] tape, const Py_ssize_t[::1] lengths):
         """Store more paths. Every batch but the last must be a whole number of blocks."""
@@ -149,7 +152,8 @@ cdef class Induction:
         self.envelope.floor = np.min(self.least)
         self.starts, self.bounds = np.zeros(self.n_blocks + 1, np.intp), np.zeros(max_cells + 1, np.intp)
         self.targets, self.cells = np.empty(most), np.empty(most, np.intc)
-        self.sorted_targets, self.sorted_rows = np.empty(most), np.empty(most, np.uintp)
+        self.sorted_targets, self.sorted_gains = np.empty((2, most))
+        self.sorted_rows = np.empty(most, np.uintp)
         self.places = np.zeros((self.n_blocks, max_cells + 8), np.intp)
         self.sample = np.empty((SAMPLE_PER_CELL * max_cells, self.basis.n_variables))
         self.work = np.zeros(
@@ -195,13 +199,13 @@ cdef class Induction:
         return tree.n_cells
 
     cdef inline double step_back(self, const double* cell, bint exercisable, const double* row,
-                                 double earned) noexcept nogil:
+                                 double earned, double* gain) noexcept nogil:
         """What a path earns from this node on, given what it earns from the next."""
         cdef double monomials[MAX_MONOMIALS]
-        cdef double gain = expand(self.basis, cell, row, monomials)
+        gain[0] = expand(self.basis, cell, row, monomials)
         # Rounded as the stored rewards were, so that the least of them never passes.
         cdef float floor = <float>(self.envelope.floor - self.envelope.origin[REWARD])
-        if exercisable & (gain <= 0) & (row[REWARD] > floor):
+        if exercisable & (gain[0] <= 0) & (row[REWARD] > floor):
             return row[REWARD]
         return earned - martingale_step(self.basis, cell, monomials, row + self.basis.n_variables)
 
@@ -213,7 +217,7 @@ cdef class Induction:
         cdef bint exercisable = self.envelope.exercisable[index]
         cdef const float* stored = self.rows(block, index)
         cdef double row[MAX_VARIABLES + MAX_CHANNELS]
-        cdef double earned = 0
+        cdef double earned = 0, gain
         cdef Py_ssize_t r, end = self.starts[block + 1]
         cdef int last = self.width - 1
         cdef bint same_path = False
@@ -228,7 +232,7 @@ cdef class Induction:
             same_path = r + 1 < end and stored[last] == stored[self.width + last]
             if same_path and has_next:
                 earned = self.step_back(after.cells + find_cell(&after, row) * after.cell_size,
-                                        exercisable, row, earned)
+                                        exercisable, row, earned, &gain)
             stored += self.width
 
     cdef void count_places(self, int n_cells) noexcept nogil:
@@ -247,22 +251,38 @@ cdef class Induction:
             place = self.places[block, self.cells[r]]
             self.places[block, self.cells[r]] = place + 1
             self.sorted_rows[place], self.sorted_targets[place] = <uintptr_t>stored, self.targets[r]
+            if self.basis.kinked:
+                self.sorted_gains[place] = self.gains[block * LANES + <int>stored[self.width - 1]]
             stored += self.width
 
     cdef void fit(self, Py_ssize_t index, Py_ssize_t which, int columns) noexcept nogil:
-        """Least squares in one cell."""
         cdef double* cell = &self.envelope.cells[index, which, 0]
+        cdef double* coefficients = cell + 3 * self.basis.n_variables
+        cdef double row[MAX_VARIABLES + MAX_CHANNELS]
+        cdef double monomials[MAX_MONOMIALS]
+        cdef Py_ssize_t r, first = self.bounds[which], end = self.bounds[which + 1]
+        if first == end:
+            coefficients[0] = 1e300  # with no data, never stop
+            return
+        if self.basis.kinked and index + 2 < self.offsets.shape[1] and self.envelope.exercisable[index + 1]:
+            self.regress(cell, first, end, &self.sorted_gains[0], columns,
+                         coefficients + self.basis.n_terms)
+            for r in range(first, end):
+                widen(<const float*>self.sorted_rows[r], row, self.width - 1)
+                expand(self.basis, cell, row, monomials)
+                self.sorted_targets[r] -= kink(self.basis, cell, monomials, row + self.basis.n_variables)
+        self.regress(cell, first, end, &self.sorted_targets[0], columns, coefficients)
+
+    cdef void regress(self, double* cell, Py_ssize_t first, Py_ssize_t end, const double* targets,
+                      int columns, double* out) noexcept nogil:
+        """Least squares on these sorted rows. It also sets the cell's ranges and centre."""
         cdef double* design = &self.work[omp_get_thread_num(), 0]
         cdef double* inputs = design + columns * STRIDE  # a row of ones, then one for each field
         cdef double* gram = inputs + (self.width + 1) * STRIDE
-        cdef Py_ssize_t first = self.bounds[which], end = self.bounds[which + 1], start = first
+        cdef Py_ssize_t start = first
         cdef int n = self.basis.n_variables, m = self.basis.n_terms, i, k, used, padded
         cdef const float* stored
         cdef double mean = 0
-        if first == end:
-            cell[3 * n] = 1e300  # with no data, never stop
-            return
-
         for k in range(n):
             cell[k], cell[n + k] = INFINITY, -INFINITY
         memset(gram, 0, columns * columns * sizeof(double))
@@ -275,7 +295,7 @@ cdef class Induction:
                 inputs[i] = 1
                 for k in range(self.width - 1):
                     inputs[(k + 1) * STRIDE + i] = stored[k]
-                design[m * STRIDE + i] = self.sorted_targets[start + i]
+                design[m * STRIDE + i] = targets[start + i]
             for k in range(n):
                 span(inputs + (k + 1) * STRIDE, used, &cell[k], &cell[n + k])
             # Any centre near the mean serves, so take the first tile's.
@@ -294,21 +314,21 @@ cdef class Induction:
             fill_design(self.basis, design, inputs, padded)
             vec.gram(gram, design, columns, STRIDE, padded)
             start += used
-        solve_ridge(gram, m, columns, end - first, cell + 3 * n)
-        cell[3 * n] += mean
+        solve_ridge(gram, m, columns, end - first, out)
+        out[0] += mean
 
     cdef void settle(self, Py_ssize_t block, Py_ssize_t index) noexcept nogil:
         """Take each path back through the slab under its own fit."""
         cdef Slab slab = self.envelope.slab(index)
         cdef const float* stored = self.rows(block, index)
         cdef double row[MAX_VARIABLES + MAX_CHANNELS]
-        cdef double* earned
-        cdef Py_ssize_t r
+        cdef Py_ssize_t r, path
         for r in range(self.starts[block], self.starts[block + 1]):
             widen(stored, row, self.width - 1)
-            earned = &self.earned[block * LANES + <int>stored[self.width - 1]]
-            earned[0] = self.step_back(slab.cells + self.cells[r] * slab.cell_size,
-                                       self.envelope.exercisable[index], row, earned[0])
+            path = block * LANES + <int>stored[self.width - 1]
+            self.earned[path] = self.step_back(
+                slab.cells + self.cells[r] * slab.cell_size, self.envelope.exercisable[index], row,
+                self.earned[path], &self.gains[path])
             stored += self.width
 
 

@@ -1,3 +1,6 @@
+from libc.math cimport M_SQRT1_2, erfc, exp, fabs, sqrt
+
+
 cdef enum:
     MAX_VARIABLES = 34
     MAX_MONOMIALS = 96
@@ -19,6 +22,7 @@ cdef struct Split:
 
 cdef struct Basis:
     int n_variables, n_monomials, n_channels, n_terms
+    bint kinked  # whether a second set of coefficients predicts the next node's gain
     int first[MAX_MONOMIALS]   # a monomial multiplies two of 1, variable 0, variable 1, ...
     int second[MAX_MONOMIALS]
     int sizes[MAX_CHANNELS]    # each channel takes this many monomials, from the start
@@ -70,10 +74,32 @@ cdef inline double expand(const Basis* basis, const double* cell, const double* 
     return gain
 
 
+cdef inline double kink(const Basis* basis, const double* cell, const double* monomials,
+                        const double* channels) noexcept nogil:
+    """The next node's premium for stopping, max(-gain, 0), less its mean, on a Gaussian step.
+
+    When steps are large, that kink is most of what polynomials in the step cannot follow. The gain
+    is close to linear in the first channel, so the mean has a closed form.
+    """
+    cdef const double* coefficients = cell + 3 * basis.n_variables + basis.n_terms
+    cdef double premium = 0, slope = 0, z = channels[0], spread, d
+    cdef int k
+    for k in range(basis.n_monomials):
+        premium -= coefficients[k] * monomials[k]
+    for k in range(basis.sizes[0]):
+        slope -= coefficients[basis.n_monomials + k] * monomials[k]
+    spread = fabs(slope) * sqrt(max(z * z - channels[1], 0.0))
+    if not premium > -4.5 * spread or spread == 0:
+        return 0
+    d = premium / spread
+    return max(premium + slope * z, 0.0) - (
+        0.5 * premium * erfc(-d * M_SQRT1_2) + 0.3989422804014327 * spread * exp(-0.5 * d * d))
+
+
 cdef inline double martingale_step(const Basis* basis, const double* cell, const double* monomials,
                                    const double* channels) noexcept nogil:
     cdef const double* coefficients = cell + 3 * basis.n_variables + basis.n_monomials
-    cdef double total = 0, loading
+    cdef double total = kink(basis, cell, monomials, channels) if basis.kinked else 0, loading
     cdef int c, k
     for c in range(basis.n_channels):
         loading = 0

@@ -26,11 +26,13 @@ def restore(arguments, arrays, floor):
 cdef class Envelope:
     """Slab i starts at `edges[i]`. No path stops at a reward of `floor` or less."""
 
-    def __init__(self, edges, exercisable, int n_variables, monomials, sizes, int max_cells):
+    def __init__(self, edges, exercisable, int n_variables, monomials, sizes, int max_cells,
+                 bint kinked):
         cdef int k
         if n_variables > MAX_VARIABLES or len(monomials) > MAX_MONOMIALS or len(sizes) > MAX_CHANNELS:
             raise ValueError("The regression basis is too large.")
-        self.arguments = (edges, exercisable, n_variables, monomials, sizes, max_cells)
+        self.arguments = (edges, exercisable, n_variables, monomials, sizes, max_cells, kinked)
+        self.basis.kinked = kinked
         self.edges, self.exercisable = np.append(edges, INFINITY), exercisable
         self.basis.n_variables, self.basis.n_monomials = n_variables, len(monomials)
         self.basis.n_channels, self.basis.n_terms = len(sizes), len(monomials) + sum(sizes)
@@ -41,7 +43,7 @@ cdef class Envelope:
         n_slabs = len(edges)
         self.arrays = (
             np.zeros(n_variables),
-            np.zeros((n_slabs, max_cells, 3 * n_variables + self.basis.n_terms)),
+            np.zeros((n_slabs, max_cells, 3 * n_variables + (1 + kinked) * self.basis.n_terms)),
             np.zeros((n_slabs, 2 * max_cells * sizeof(Split)), np.uint8),
             np.zeros(n_slabs, np.intc),
         )
