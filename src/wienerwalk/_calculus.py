@@ -48,7 +48,9 @@ def decompose(
     budget = Budget.check(n_paths, None, rng, n_threads, None, progress)
     skeleton: Clock = explicit or Skeleton(horizon, mesh=math.sqrt(horizon / 256) or 1.0)
     if not isinstance(skeleton, Skeleton):
-        raise ValueError("decompose needs a Skeleton as its clock: a Grid has no exits to differentiate along.")
+        raise ValueError(
+            "decompose needs a Skeleton as its clock: a Grid has no exits to differentiate along."
+        )
     if model._factors > 1:
         raise ValueError(
             f"decompose is defined for one Brownian factor, but the model has {model._factors}. "
@@ -68,11 +70,24 @@ def decompose(
             # Follow the same nodes again with nothing between them, as the probes will.
             brownian = drawn.stack(job.program.brownian)
             walk = job.replay(drawn.times, brownian=brownian)
-            tape = job.tape(walk, 0, 0, batch[1], budget.threads, rows=rows, padded=True, capacity=brownian.shape[1])
+            tape = job.tape(
+                walk,
+                0,
+                0,
+                batch[1],
+                budget.threads,
+                rows=rows,
+                padded=True,
+                capacity=brownian.shape[1],
+            )
             parts = _Steps(job, tape, budget.threads).decompose()
-            pieces.append((tape.times.copy(), brownian, tape.stack(job.values), *parts, tape.lengths))
+            pieces.append(
+                (tape.times.copy(), brownian, tape.stack(job.values), *parts, tape.lengths)
+            )
             bar.advance(batch[1])
-    times, brownian, values, projection, derivative, generator, intensity, drift, lengths = join(pieces, 8)
+    times, brownian, values, projection, derivative, generator, intensity, drift, lengths = join(
+        pieces, 8
+    )
 
     changes = np.diff(finite(projection), axis=1, prepend=projection[:, :1])
     covariation = np.cumsum(changes * np.diff(brownian[:, :, 0], axis=1, prepend=0), axis=1)
@@ -97,7 +112,10 @@ class _Steps:
         self.job, self.tape, self.threads = job, tape, threads
         # Sorted by node, which is how a PathPayoff must be asked.
         self.node, self.path = np.nonzero(np.diff(tape.times).T > 0)
-        self.start, self.end = tape.times[self.path, self.node], tape.times[self.path, self.node + 1]
+        self.start, self.end = (
+            tape.times[self.path, self.node],
+            tape.times[self.path, self.node + 1],
+        )
         self.before = tape.rewards[self.path, self.node]
         self.states = tape.stack(job.kept)[self.path, self.node].T
         self.interval = np.searchsorted(job.program.dates, self.end)
@@ -114,18 +132,22 @@ class _Steps:
             group = intervals == interval if len(job.program.dates) > 1 else slice(None)
             everything = len(which) == len(self.path) and isinstance(group, slice)
             states = self.states if everything else self.states[:, which[group]]
-            out[:, group] = job.probe(states, rows, interval, self.threads, steps[:, group], landing)
+            out[:, group] = job.probe(
+                states, rows, interval, self.threads, steps[:, group], landing
+            )
         nodes, paths, rewards = self.node[which], self.path[which], out[0].copy()
         for leaf in leaves:
             for node in np.unique(nodes).tolist():
                 group = slice(*np.searchsorted(nodes, (node, node + 1)))
                 times, values = (
-                    np.column_stack([self.tape.of(row)[paths[group], : node + 1], out[rows.index(row), group]])
+                    np.column_stack(
+                        [self.tape.of(row)[paths[group], : node + 1], out[rows.index(row), group]]
+                    )
                     for row in (TIME_ROW, leaf.signals[0])
                 )
                 last = running_values(leaf.function, times, values)[:, -1]
                 rewards[group] += out[rows.index(leaf.weight), group] * last
-        return rewards - self.before[which]
+        return np.asarray(rewards - self.before[which])
 
     def generator(self, share: float) -> Floats:
         """U, this share of the way through each step."""
@@ -141,7 +163,9 @@ class _Steps:
         # Gauss's rule for the integral of U·h, scaled so that it is exact for a constant U.
         shares, weights = gauss_legendre(6)
         hazards = weights[:, None] * exit_time.hazard(shares[:, None] * spans) + 1e-300
-        mean = sum(h * self.generator(s) for s, h in zip(shares, hazards, strict=True)) / hazards.sum(axis=0)
+        mean = sum(
+            h * self.generator(s) for s, h in zip(shares, hazards, strict=True)
+        ) / hazards.sum(axis=0)
         drift = -(mesh**2) * np.log(exit_time.sf(spans)) * mean
 
         moves = np.diff(tape.of(job.program.brownian[0]))[self.path, self.node]
@@ -159,7 +183,11 @@ class _Steps:
         def spread(per_step: Floats, *, repeat: bool = True) -> Floats:
             out = np.zeros(tape.times.shape)
             out[self.path, self.node + 1] = per_step
-            return np.where(tape.times == job.problem.horizon, tape.last(out)[:, None], out) if repeat else out
+            return (
+                np.where(tape.times == job.problem.horizon, tape.last(out)[:, None], out)
+                if repeat
+                else out
+            )
 
         return (
             tape.rewards.copy(),

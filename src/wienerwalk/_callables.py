@@ -33,7 +33,7 @@ def call(name: str, function: Callable[..., Any], *arguments: Floats) -> Floats:
 
 def _capsule(function: str, result: Any, *arguments: Any) -> Any:
     """Call CPython's capsule API without touching the prototypes that other libraries share."""
-    types = [ctypes.py_object, ctypes.c_char_p][: len(arguments)]
+    types: list[Any] = [ctypes.py_object, ctypes.c_char_p][: len(arguments)]
     return ctypes.PYFUNCTYPE(result, *types)((function, ctypes.pythonapi))(*arguments)
 
 

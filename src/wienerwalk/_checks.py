@@ -10,9 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]  # always float64; NumPy's stubs cannot prove that
 Counts = NDArray[np.intp]
 Flags = NDArray[np.bool_]
+Marks = NDArray[np.uint8]  # flags, as the engine takes them
+Rows = NDArray[np.intc]  # indices of rows in a block of paths
 T = TypeVar("T")
 
 brief = reprlib.repr

@@ -54,7 +54,7 @@ def merge(firm: Floats, others: Sequence[float] | Floats, horizon: float) -> Flo
     if not len(others):
         return firm
     merged = np.sort(np.concatenate([firm, snap(others, firm, horizon)]))
-    return merged[np.append(True, merged[1:] - merged[:-1] > _ROUNDING * horizon)]
+    return np.compress(np.append(True, merged[1:] - merged[:-1] > _ROUNDING * horizon), merged)
 
 
 def ends(horizon: float) -> Floats:

@@ -24,7 +24,9 @@ def _evaluate(function: str, name: str, points: ArrayLike) -> Any:
     if np.isnan(given).any():
         raise ValueError(f"{name} must not hold NaN.")
     if function == "ppf" and ((given < 0) | (given > 1)).any():
-        raise ValueError(f"{name} must hold probabilities from 0 to 1, not {_checks.brief(points)}.")
+        raise ValueError(
+            f"{name} must hold probabilities from 0 to 1, not {_checks.brief(points)}."
+        )
     out = np.empty(given.size)
     exit_law.evaluate(function, given.ravel(), out)
     return out.reshape(given.shape)[()]

@@ -101,7 +101,10 @@ class RegressionJob(PathJob):
         order = self.order[0] if self.order else -1
         sources = (indices(dynamics.noises), indices(scales), correlation, order)
         steps.add(formulas.Shocks(first, *sources, indices(pairs), higher))
-        self.channels, self._channel_counts = list(range(first, first + count)), (n, len(pairs), higher)
+        self.channels, self._channel_counts = (
+            list(range(first, first + count)),
+            (n, len(pairs), higher),
+        )
 
     @cached_property
     def priorities(self) -> list[float]:
@@ -121,7 +124,9 @@ class RegressionJob(PathJob):
         Time is needed only if nodes at different times are `pooled`.
         """
         features = range(3, 3 + len(self.priorities))
-        smooth = [f for f, priority in zip(features, self.priorities, strict=True) if priority <= 100]
+        smooth = [
+            f for f, priority in zip(features, self.priorities, strict=True) if priority <= 100
+        ]
         monomials = [(0, 0), *((0, f) for f in features), *([(0, 1)] * pooled)]
         linear = len(monomials)
         monomials += combinations_with_replacement(smooth[:3], 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ._jobs import Job
 from ._legs import value
 from ._models.base import Model
 from ._models.fractional import FractionalBrownian
+from ._moments import Moments
 from ._nested import WindowTask, refuse_costly
 from ._payoffs.base import Payoff
 from ._planning import Plan, grid, path_clock
@@ -67,9 +69,9 @@ def hedge(
         window = _checks.real("window", window, above=0, most=problem.time_left or 1e60)
     if problem.time_left == 0:
         job = Job(problem, explicit or grid(problem, 1))
-        price, ratios = payoff_now(job)
+        reward, ratios = payoff_now(job)
         derivatives = ratios @ model._loadings(problem.start, 1.0)
-        return _exact_hedge(problem, price, ratios, derivatives, job.clock)
+        return _exact_hedge(problem, reward, ratios, derivatives, job.clock)
     if isinstance(model, FractionalBrownian) and explicit is None:
         raise ValueError(
             "FractionalBrownian has no hedge in continuous time, since it is no semimartingale. "
@@ -85,8 +87,8 @@ def hedge(
     if estimator is not None and explicit is None:
         explicit = path_clock(problem)
         _checks.warn(
-            f"{type(estimator).__name__} does not extrapolate, so this is the answer on {explicit}. "
-            "Pass a clock, or leave estimator out."
+            f"{type(estimator).__name__} does not extrapolate, so this is the answer on "
+            f"{explicit}. Pass a clock, or leave estimator out."
         )
     first_step = _check_first_step(problem, explicit) if explicit else 1.0
     headline = np.column_stack([np.zeros(model._assets), ratio_matrix(problem, first_step)])
@@ -132,22 +134,22 @@ def _sample(
 ) -> Callable[[Floats], Estimate]:
     """A function from weights on the price and the derivatives to their estimate."""
     if estimator is None:
-        valuation, moments = value(problem, Plan.explicit(clock) if clock else None, budget, headline)
-        return lambda weights: valuation.estimate(moments, weights)
+        valuation, moments = value(
+            problem, Plan.explicit(clock) if clock else None, budget, headline
+        )
+        return partial(valuation.estimate, moments)
     assert clock is not None
+    task: Fit | WindowTask
+    columns = np.eye(headline.shape[1])
     if isinstance(estimator, Regression):
-        fit = Fit.train(problem, clock, estimator, None, budget)
-        task: Fit | WindowTask = fit
-        default, spread = fit.default_paths, np.eye(2 + len(headline))[[0, *range(2, 2 + len(headline))]]
+        task = Fit.train(problem, clock, estimator, None, budget)
+        default, columns = task.default_paths, np.insert(columns, 1, 0, axis=1)  # no upper bound
     else:
         task = WindowTask(Job(problem, clock), estimator.inner, window or 0.0)
-        default, spread = refuse_costly(task.cost, budget.n_paths), np.eye(1 + len(headline))
+        default = refuse_costly(task.cost, budget.n_paths)
 
-    def estimate_from(moments: Any, weights: Floats) -> Estimate:
-        result: Estimate = moments.estimate(weights @ spread, task.job.clock)
-        return result
+    def estimate(moments: Moments, weights: Floats) -> Estimate:
+        return moments.estimate(weights @ columns, task.job.clock)
 
-    moments = sample(
-        task, budget, lambda m: float(np.max(estimate_from(m, headline).stderr)), default=default
-    )
-    return lambda weights: estimate_from(moments, weights)
+    sums = sample(task, budget, lambda m: estimate(m, headline).stderr.max(), default=default)
+    return partial(estimate, sums)

@@ -183,6 +183,7 @@ class Job:
             signals = enumerate(self.dynamics.signals)
             brownian = np.stack([s.level_of(values[:, :, k]) for k, s in signals], axis=-1)
             targets = self.levels
+        assert brownian is not None
         clock = clocks.Replay(
             dates[: np.searchsorted(dates, times[:, -1].max()) + 1],
             self.program.factors,
@@ -275,7 +276,7 @@ class Job:
         steps: Floats | None = None,
         landing: bool = False,
     ) -> Floats:
-        """The rows in each of the states, shaped (kept rows, n), after one of the `steps` if any."""
+        """The rows in each of the states, shaped (kept rows, n), after its step if any."""
         steps = np.empty((0, 0)) if steps is None else steps
         prober = drivers.Prober(self.machine, interval, landing, states, steps, indices(rows))
         return prober.run(self.threads(threads))

@@ -56,7 +56,9 @@ class Legs:
             walk = leg.job.walk(self.origin, **leg.options)
             chain = drivers.Leg(walk, indices(terms[:, :3]), terms[:, 3].copy(), chain)
         assert chain is not None
-        sums = drivers.sample(chain, self.n_columns, key, first_block, n_paths, job.threads(threads))
+        sums = drivers.sample(
+            chain, self.n_columns, key, first_block, n_paths, job.threads(threads)
+        )
         return Moments(n_paths, *sums)
 
     def _from_tapes(self, key: int, first_block: int, n_paths: int, threads: int) -> Floats:
@@ -72,7 +74,9 @@ class Legs:
         return samples
 
 
-def level_legs(job: Job, level: Level, factors: int, time: float) -> list[tuple[Leg, float, Floats]]:
+def level_legs(
+    job: Job, level: Level, factors: int, time: float
+) -> list[tuple[Leg, float, Floats]]:
     """A level's legs, each with its share of the price and its weights on the payoff times ΔBᵢ.
 
     The derivative along factor i is E[ΔV ΔBᵢ] / E[ΔT] over the first step. Each path is paired

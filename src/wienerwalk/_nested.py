@@ -71,9 +71,13 @@ class WindowTask:
                 last = max(1, int(np.searchsorted(times, min(end, times[-1]))) - 1)
                 inner_key = subkey(key, block * BLOCK + path)
                 origins = (job.origin_at(tape, path, node) for node in range(last + 1))
-                values = [Legs(legs, 1, o)(inner_key, 0, self.inner, threads).mean[0] for o in origins]
+                values = [
+                    Legs(legs, 1, o)(inner_key, 0, self.inner, threads).mean[0] for o in origins
+                ]
                 steps = np.array([job.step_after(time) for time in times[:last]])
-                quotients = (np.diff(values) / steps)[:, None] * np.diff(brownian[path, : last + 1], axis=0)
+                quotients = (np.diff(values) / steps)[:, None] * np.diff(
+                    brownian[path, : last + 1], axis=0
+                )
                 spans = np.diff(times[1 : last + 1], append=end) if last > 1 else np.ones(1)
                 samples.append([values[0], *np.average(quotients, axis=0, weights=spans)])
         return Moments.of(np.array(samples))

@@ -54,7 +54,9 @@ def feature_values(
     """The user's regression features, shaped (n_paths, n_nodes, n_features)."""
 
     def stacked(times: Floats, values: Floats) -> Any:
-        result = features(times, values) if callable(features) else [f(times, values) for f in features]
+        result = (
+            features(times, values) if callable(features) else [f(times, values) for f in features]
+        )
         if isinstance(result, list | tuple):
             return np.stack(np.broadcast_arrays(*result), axis=-1)
         return result

@@ -49,5 +49,7 @@ def price(
     problem = Problem.check(model, payoff, horizon, history)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
     headline = np.ones(1)
-    valuation, moments = value(problem, Plan.explicit(explicit) if explicit else None, budget, headline)
+    valuation, moments = value(
+        problem, Plan.explicit(explicit) if explicit else None, budget, headline
+    )
     return valuation.estimate(moments, headline)

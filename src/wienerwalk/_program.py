@@ -12,17 +12,17 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ._callables import PointFunction
-from ._checks import Floats
+from ._checks import Floats, Marks, Rows
 from ._clocks import Clock, snap
 from ._core import formulas
 from ._core.engine import Machine
 from ._core.lanes import INCREMENT_ROWS, TIME_ROW, Stage
 
 
-def indices(rows: ArrayLike) -> NDArray[np.intc]:
+def indices(rows: ArrayLike) -> Rows:
     return np.array(rows, dtype=np.intc)
 
 
@@ -180,7 +180,7 @@ class Program:
     def midpoints(self) -> Floats:
         return (self.dates + np.concatenate(([0], self.dates[:-1]))) / 2
 
-    def fixings(self, dates: Sequence[float]) -> NDArray[np.uint8]:
+    def fixings(self, dates: Sequence[float]) -> Marks:
         """A flag for time 0, and one for each date."""
         nodes = np.append(0, self.dates)
         return np.isin(nodes, snap(dates, nodes, self.clock.horizon)).astype(np.uint8)

@@ -41,7 +41,9 @@ def _slabs(job: RegressionJob, exercise: Exercise | None) -> tuple[Floats, Flags
     if pooled:
         shares = [1 / job.nodes]
         while shares[-1] < 1:
-            shares.append(shares[-1] + min(max(0.15 * shares[-1], shares[0]), max(1 / 40, shares[0])))
+            shares.append(
+                shares[-1] + min(max(0.15 * shares[-1], shares[0]), max(1 / 40, shares[0]))
+            )
         edges = problem.horizon - left * np.array(shares[:-1])
         edges = edges[edges > start + 0.5 * left / job.nodes]
         if job.program.on_grid:

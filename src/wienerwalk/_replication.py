@@ -75,7 +75,9 @@ def replicate(
     pieces = []
     with Progress(budget.progress, n) as bar:
         for batch in job.batches(0, n, len(job.fields()) + len(rows), 1):
-            tape = job.regression_tape(job.walk(), budget.key, *batch, budget.threads, rows=rows, padded=True)
+            tape = job.regression_tape(
+                job.walk(), budget.key, *batch, budget.threads, rows=rows, padded=True
+            )
             ratios = find_ratios(tape) * (tape.times < horizon)[:, :, None]
             portfolio = price.value + np.cumsum(_gains(job, tape, ratios), axis=1)
             errors = portfolio[:, -1] - tape.rewards[:, -1]
@@ -113,7 +115,7 @@ def _gains(job: RegressionJob, tape: Tape, ratios: Floats) -> Floats:
     else:
         moves = np.diff(values, axis=1) - growth
     gains = (ratios[:, :-1] * moves).sum(axis=2) * job.problem.discount(tape.times[:, :-1])
-    return np.pad(gains, ((0, 0), (1, 0)))
+    return np.column_stack([np.zeros(len(gains)), gains])
 
 
 def _strategy(job: RegressionJob, estimator: Estimator, budget: Budget) -> tuple[Estimate, Ratios]:
@@ -130,7 +132,9 @@ def _strategy(job: RegressionJob, estimator: Estimator, budget: Budget) -> tuple
         def from_lattice(tape: Tape) -> Floats:
             levels = tape.of(job.levels[0])
             slopes = lattice.slopes(tape.times, levels) * per_unit / problem.discount(tape.times)
-            return (slopes * np.exp(-levels) if job.dynamics.signals[0].unit else slopes)[:, :, None]
+            return (slopes * np.exp(-levels) if job.dynamics.signals[0].unit else slopes)[
+                :, :, None
+            ]
 
         return Estimate(lattice.value, 0.0, 0, clock), from_lattice
 
@@ -162,5 +166,7 @@ def _nested_ratios(job: RegressionJob, tape: Tape, inner: int, budget: Budget) -
         origin = job.origin_at(tape, path, node)
         key = subkey(subkey(budget.key, _INNER), hash(tuple(origin.state.tolist())) % 2**64)
         derivatives = inner_derivatives(job, origin, inner, key, budget.threads)
-        ratios[path, node] = np.linalg.lstsq(mixing.T, derivatives, rcond=1e-5)[0] / sizes[path, node]
+        ratios[path, node] = (
+            np.linalg.lstsq(mixing.T, derivatives, rcond=1e-5)[0] / sizes[path, node]
+        )
     return ratios

@@ -56,9 +56,13 @@ class Rule:
                 "Simulate on the result's .clock."
             )
         dates = self._exercise.dates
-        require_observed("paths", times, np.union1d(problem.fixings, () if dates is None else dates))
+        require_observed(
+            "paths", times, np.union1d(problem.fixings, () if dates is None else dates)
+        )
         by_value = self._observable()
-        if not by_value and (problem.start > 0 or isinstance(paths.clock, Grid) != job.program.on_grid):
+        if not by_value and (
+            problem.start > 0 or isinstance(paths.clock, Grid) != job.program.on_grid
+        ):
             raise ValueError(
                 f"paths for {type(problem.model).__name__} are followed through their Brownian "
                 "motion, so they must come from the result's .clock, with no history."
@@ -91,7 +95,9 @@ class Rule:
                 f"The values of {type(problem.model).__name__} on this clock do not reveal its "
                 "state. Use stop_times on simulated paths, or for fBm fit the rule on a Grid."
             )
-        now, seen = check_path("The path's", times, values, problem.model, self._nodes(), problem.horizon)
+        now, seen = check_path(
+            "The path's", times, values, problem.model, self._nodes(), problem.horizon
+        )
         require_observed("The path", now[None], problem.fixings)
         walk = self._follow(now[None], seen[None])
         if now[-1] == problem.horizon or not self._exercise.allows(now[-1]):
@@ -107,7 +113,9 @@ class Rule:
 
     def _observable(self) -> bool:
         model = self._job.problem.model
-        return model._observable or (isinstance(model, FractionalBrownian) and self._job.program.on_grid)
+        return model._observable or (
+            isinstance(model, FractionalBrownian) and self._job.program.on_grid
+        )
 
     def _follow(self, times: Floats, values: Floats) -> Walk:
         job, model = self._job, self._job.problem.model
@@ -180,7 +188,9 @@ class NestedRule(RegressionRule):
     def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
         stops, fit = np.zeros_like(asked), self._fit
         asked = asked & (tape.rewards > fit.envelope.floor)
-        refuse_costly(asked.sum(axis=1).mean() * inner_cost(fit.cost / 2, self._inner) / 2 + 1, len(asked))
+        refuse_costly(
+            asked.sum(axis=1).mean() * inner_cost(fit.cost / 2, self._inner) / 2 + 1, len(asked)
+        )
         for path, nodes in enumerate(asked):
             for node in np.flatnonzero(nodes).tolist():
                 origin = fit.job.origin_at(tape, path, node)

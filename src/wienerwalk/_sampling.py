@@ -75,21 +75,18 @@ class Progress:
 
     def advance(self, amount: float) -> None:
         self._done += amount
-        bar: Any = self._bar
-        if bar is None and time.monotonic() >= self._due:
+        if self._bar is None and time.monotonic() >= self._due:
             from tqdm.auto import tqdm
 
-            bar = self._bar = tqdm(  # type: ignore[assignment]
-                total=self.total, initial=self._done, unit=f" {self._unit}", unit_scale=True
-            )
-        if bar is not None:
-            bar.total = self.total
-            bar.update(self._done - bar.n)
+            unit = f" {self._unit}"
+            self._bar = tqdm(total=self.total, initial=self._done, unit=unit, unit_scale=True)
+        if self._bar is not None:
+            self._bar.total = self.total
+            self._bar.update(min(self._done, self.total) - self._bar.n)
 
     def __exit__(self, *error: object) -> None:
-        bar: Any = self._bar
-        if bar is not None:
-            bar.close()
+        if self._bar is not None:
+            self._bar.close()
 
 
 class Task(Protocol):

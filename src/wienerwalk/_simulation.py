@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Counts, Floats
+from ._checks import Counts, Floats, finite
 from ._clocks import Clock
 from ._core import drivers
 from ._core.lanes import BLOCK, TIME_ROW
 from ._jobs import Job
-from ._checks import finite
 from ._machine import require_memory
 from ._models.base import Model
 from ._payoffs.state import Cash
@@ -45,7 +44,8 @@ class PathJob(Job):
         shape = self.problem.model._shape
         brownian = brownian if shape or self.program.factors > 1 else brownian[:, :, 0]
         values = finite(values if shape else values[:, :, 0])
-        return Paths(*map(np.ascontiguousarray, (times, brownian, values, lengths)), self.clock)
+        times, brownian, values = map(np.ascontiguousarray, (times, brownian, values))
+        return Paths(times, brownian, values, lengths, self.clock)
 
 
 def simulate(

@@ -90,7 +90,7 @@ def optimal_stopping(
 
 
 def _with_inner_nodes(problem: Problem, clock: Clock, window: Exercise) -> tuple[Clock, Exercise]:
-    """Cut the steps of a coarse grid, where that tightens the martingale and changes nothing else."""
+    """Cut a coarse grid's steps, where that tightens the martingale and changes nothing else."""
     model, traits = problem.model, problem.traits
     exact_anyway = model._markov and not (model._orders or traits.averages or traits.nodes_only)
     parts = int(72 // clock._count(1, problem.start))

@@ -10,12 +10,13 @@ import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY
 from libc.stdint cimport uintptr_t
 from libc.string cimport memset
 
-from .lanes cimport LANES, STRIDE
-from .linalg cimport factorize, solve
+from .cells cimport SAMPLE_PER_CELL, cut_into_cells
+from .lanes cimport LANES
+from .least_squares cimport regress, work_size
 from .snell cimport (
     MAX_CHANNELS,
     MAX_MONOMIALS,
@@ -25,17 +26,12 @@ from .snell cimport (
     Basis,
     Envelope,
     Slab,
-    Split,
     expand,
     find_cell,
     kink,
     martingale_step,
 )
 from .threads cimport omp_get_thread_num
-from .vector cimport prefetch, vec
-
-cdef enum:
-    SAMPLE_PER_CELL = 32  # rows looked at to place the splits
 
 
 cdef inline void widen(const float* source, double* out, int n) noexcept nogil:
@@ -113,7 +109,7 @@ cdef class Induction:
         cdef const double* origin = &self.envelope.origin[0]
         cdef const double* node
         cdef float* out
-        cdef Py_ssize_t n, slab
+        cdef Py_ssize_t n, slab, _
         cdef double least = INFINITY
         cdef int path, k, n_variables = self.basis.n_variables, fields = self.width - 1
         # A counting sort that fills each slab from its end, so offsets finish at the slabs' starts.
@@ -127,7 +123,7 @@ cdef class Induction:
             offsets[slab] += offsets[slab - 1]
         for path in range(used):
             slab, node = 0, tape + path * capacity * stride
-            for n in range(lengths[path] - 1):
+            for _ in range(lengths[path] - 1):
                 while node[WHEN] >= edges[slab + 1]:
                     slab += 1
                 offsets[slab] -= 1
@@ -147,7 +143,6 @@ cdef class Induction:
         """Fit every slab, calling `tick()` after each."""
         cdef Py_ssize_t block, cell, slab, n_slabs = self.offsets.shape[1] - 1
         cdef int n_cells, max_cells = self.envelope.cells.shape[1]
-        cdef int columns = (self.basis.n_terms + 4) // 4 * 4
         most = max(1, np.diff(np.asarray(self.offsets), axis=1).sum(axis=0).max())
         self.envelope.floor = np.min(self.least)
         self.starts, self.bounds = np.zeros(self.n_blocks + 1, np.intp), np.zeros(max_cells + 1, np.intp)
@@ -156,8 +151,7 @@ cdef class Induction:
         self.sorted_rows = np.empty(most, np.uintp)
         self.places = np.zeros((self.n_blocks, max_cells + 8), np.intp)
         self.sample = np.empty((SAMPLE_PER_CELL * max_cells, self.basis.n_variables))
-        self.work = np.zeros(
-            (self.threads, (columns + self.width + 1) * STRIDE + columns * (columns + 1)))
+        self.work = np.zeros((self.threads, work_size(self.basis)))
 
         for slab in range(n_slabs - 1, -1, -1):
             with nogil:
@@ -171,7 +165,7 @@ cdef class Induction:
                 for block in prange(self.n_blocks, num_threads=self.threads, schedule="guided"):
                     self.sort(block, slab)
                 for cell in prange(n_cells, num_threads=self.threads, schedule="dynamic"):
-                    self.fit(slab, cell, columns)
+                    self.fit(slab, cell)
                 for block in prange(self.n_blocks, num_threads=self.threads, schedule="guided"):
                     self.settle(block, slab)
             PyErr_CheckSignals()
@@ -185,18 +179,17 @@ cdef class Induction:
         cdef Py_ssize_t n_rows = self.starts[self.n_blocks], block = 0, place
         cdef int wanted = <int>max(1, min(self.envelope.cells.shape[1], n_rows // self.rows_per_cell))
         cdef int i, n = SAMPLE_PER_CELL * wanted if wanted > 1 else 0
-        cdef Tree tree
+        cdef Slab slab = self.envelope.slab(index)
         for i in range(n):
             place = i * n_rows // n
             while place >= self.starts[block + 1]:
                 block += 1
             widen(self.rows(block, index) + (place - self.starts[block]) * self.width,
                   &self.sample[i, 0], self.basis.n_variables)
-        tree.slab, tree.n_variables = self.envelope.slab(index), self.basis.n_variables
-        tree.slab.depth, tree.n_nodes, tree.n_cells = 0, 1, 0
-        grow(&tree, &self.priorities[0], 0, &self.sample[0, 0], n, wanted, 0)
-        self.envelope.depths[index] = tree.slab.depth
-        return tree.n_cells
+        wanted = cut_into_cells(&slab, &self.priorities[0], &self.sample[0, 0],
+                                self.basis.n_variables, n, wanted)
+        self.envelope.depths[index] = slab.depth
+        return wanted
 
     cdef inline double step_back(self, const double* cell, bint exercisable, const double* row,
                                  double earned, double* gain) noexcept nogil:
@@ -255,7 +248,7 @@ cdef class Induction:
                 self.sorted_gains[place] = self.gains[block * LANES + <int>stored[self.width - 1]]
             stored += self.width
 
-    cdef void fit(self, Py_ssize_t index, Py_ssize_t which, int columns) noexcept nogil:
+    cdef void fit(self, Py_ssize_t index, Py_ssize_t which) noexcept nogil:
         cdef double* cell = &self.envelope.cells[index, which, 0]
         cdef double* coefficients = cell + 3 * self.basis.n_variables
         cdef double row[MAX_VARIABLES + MAX_CHANNELS]
@@ -264,58 +257,17 @@ cdef class Induction:
         if first == end:
             coefficients[0] = 1e300  # with no data, never stop
             return
-        if self.basis.kinked and index + 2 < self.offsets.shape[1] and self.envelope.exercisable[index + 1]:
-            self.regress(cell, first, end, &self.sorted_gains[0], columns,
-                         coefficients + self.basis.n_terms)
+        cdef const uintptr_t* rows = &self.sorted_rows[first]
+        cdef double* work = &self.work[omp_get_thread_num(), 0]
+        cdef bint has_next = index + 2 < self.offsets.shape[1]
+        if self.basis.kinked and has_next and self.envelope.exercisable[index + 1]:
+            regress(self.basis, rows, &self.sorted_gains[first], end - first, work, cell,
+                    coefficients + self.basis.n_terms)
             for r in range(first, end):
                 widen(<const float*>self.sorted_rows[r], row, self.width - 1)
                 expand(self.basis, cell, row, monomials)
                 self.sorted_targets[r] -= kink(self.basis, cell, monomials, row + self.basis.n_variables)
-        self.regress(cell, first, end, &self.sorted_targets[0], columns, coefficients)
-
-    cdef void regress(self, double* cell, Py_ssize_t first, Py_ssize_t end, const double* targets,
-                      int columns, double* out) noexcept nogil:
-        """Least squares on these sorted rows. It also sets the cell's ranges and centre."""
-        cdef double* design = &self.work[omp_get_thread_num(), 0]
-        cdef double* inputs = design + columns * STRIDE  # a row of ones, then one for each field
-        cdef double* gram = inputs + (self.width + 1) * STRIDE
-        cdef Py_ssize_t start = first
-        cdef int n = self.basis.n_variables, m = self.basis.n_terms, i, k, used, padded
-        cdef const float* stored
-        cdef double mean = 0
-        for k in range(n):
-            cell[k], cell[n + k] = INFINITY, -INFINITY
-        memset(gram, 0, columns * columns * sizeof(double))
-        while start < end:
-            used = <int>min(<Py_ssize_t>LANES, end - start)
-            padded = (used + 7) // 8 * 8
-            for i in range(used):
-                stored = <const float*>self.sorted_rows[start + i]
-                prefetch(<const void*>self.sorted_rows[min(start + i + 12, end - 1)])
-                inputs[i] = 1
-                for k in range(self.width - 1):
-                    inputs[(k + 1) * STRIDE + i] = stored[k]
-                design[m * STRIDE + i] = targets[start + i]
-            for k in range(n):
-                span(inputs + (k + 1) * STRIDE, used, &cell[k], &cell[n + k])
-            # Any centre near the mean serves, so take the first tile's.
-            for k in range(n):
-                if start == first:
-                    cell[2 * n + k] = average(inputs + (k + 1) * STRIDE, used)
-                vec.affine(inputs + (k + 1) * STRIDE, 1, inputs + (k + 1) * STRIDE, -cell[2 * n + k],
-                           padded)
-            if start == first:
-                mean = average(design + m * STRIDE, used)
-            vec.affine(design + m * STRIDE, 1, design + m * STRIDE, -mean, padded)
-            for i in range(used, padded):
-                design[m * STRIDE + i] = 0
-                for k in range(self.width):
-                    inputs[k * STRIDE + i] = 0
-            fill_design(self.basis, design, inputs, padded)
-            vec.gram(gram, design, columns, STRIDE, padded)
-            start += used
-        solve_ridge(gram, m, columns, end - first, out)
-        out[0] += mean
+        regress(self.basis, rows, &self.sorted_targets[first], end - first, work, cell, coefficients)
 
     cdef void settle(self, Py_ssize_t block, Py_ssize_t index) noexcept nogil:
         """Take each path back through the slab under its own fit."""
@@ -330,107 +282,3 @@ cdef class Induction:
                 slab.cells + self.cells[r] * slab.cell_size, self.envelope.exercisable[index], row,
                 self.earned[path], &self.gains[path])
             stored += self.width
-
-
-cdef inline void span(const double* x, int n, double* low, double* high) noexcept nogil:
-    cdef double least = low[0], most = high[0]
-    cdef int i
-    for i in range(n):
-        least, most = min(least, x[i]), max(most, x[i])
-    low[0], high[0] = least, most
-
-
-cdef inline double average(const double* x, int n) noexcept nogil:
-    """The mean, which is exact if all values are equal."""
-    cdef double total = 0
-    cdef int i
-    for i in range(n):
-        total += x[i] - x[0]
-    return x[0] + total / n
-
-
-cdef void fill_design(const Basis* basis, double* design, const double* inputs, int n) noexcept nogil:
-    cdef int c, k, column = basis.n_monomials
-    for k in range(basis.n_monomials):
-        vec.multiply(design + k * STRIDE, 1, inputs + basis.first[k] * STRIDE,
-                     inputs + basis.second[k] * STRIDE, n)
-    for c in range(basis.n_channels):
-        for k in range(basis.sizes[c]):
-            vec.multiply(design + column * STRIDE, 1, design + k * STRIDE,
-                         inputs + (1 + basis.n_variables + c) * STRIDE, n)
-            column += 1
-
-
-cdef void solve_ridge(double* gram, int m, int stride, Py_ssize_t n_rows, double* out) noexcept nogil:
-    """Solve the normal equations, whose right-hand side is row m of `gram`.
-
-    The ridge is relative to each column's size, so units do not matter. It is negligible with
-    twenty rows to a term, where it only settles collinear columns, and heavy with one.
-    """
-    cdef double crowding = <double>m / n_rows
-    cdef double ridge = 1e-4 + crowding * crowding * crowding * crowding
-    cdef int k
-    for k in range(m):
-        gram[k * stride + k] *= 1 + ridge
-        out[k] = gram[m * stride + k]
-    factorize(gram, m, stride)
-    solve(gram, m, stride, out)
-
-
-cdef struct Tree:
-    Slab slab
-    int n_variables, n_nodes, n_cells
-    double weights[MAX_VARIABLES]
-
-
-cdef void grow(Tree* tree, const double* priorities, int node, double* sample, int n, int cells,
-               int depth) noexcept nogil:
-    """Share `cells` among the n rows of `sample`.
-
-    Each cut is at the mean of the variable that is widest, by its spread in the whole slab and
-    its priority. Means, unlike medians, cope with flags and ties, and reach further into tails.
-    """
-    cdef Split* split = &tree.slab.splits[node]
-    cdef int width = tree.n_variables, i, k, n_left = 0, share
-    cdef double mean, spread, widest = 0
-    for k in range(width if cells > 1 else 0):
-        if priorities[k] == 0:
-            continue
-        mean = spread = 0
-        for i in range(n):
-            mean += sample[i * width + k] - sample[k]
-        mean = sample[k] + mean / n
-        for i in range(n):
-            spread += (sample[i * width + k] - mean) * (sample[i * width + k] - mean)
-        spread = sqrt(spread / n)
-        if depth == 0:
-            tree.weights[k] = priorities[k] / spread if spread > 0 else 0
-        if spread * tree.weights[k] > widest:
-            share = 0
-            for i in range(n):
-                share += sample[i * width + k] <= mean
-            if min(share, n - share) >= SAMPLE_PER_CELL // 3:
-                widest, n_left = spread * tree.weights[k], share
-                split.variable, split.threshold = k, mean
-
-    if n_left == 0:
-        split.variable, split.threshold, split.left = 0, INFINITY, node
-        split.cell = tree.n_cells
-        tree.n_cells += 1
-        tree.slab.depth = max(tree.slab.depth, depth)
-        return
-
-    share = 0
-    for i in range(n):
-        if sample[i * width + split.variable] <= split.threshold:
-            for k in range(width):
-                mean = sample[i * width + k]
-                sample[i * width + k] = sample[share * width + k]
-                sample[share * width + k] = mean
-            share += 1
-    share = min(max(1, <int>(<double>cells * n_left / n + 0.5)), cells - 1)
-    split.left = tree.n_nodes
-    tree.n_nodes += 2
-    grow(tree, priorities, split.left, sample, n_left, share, depth + 1)
-    grow(tree, priorities, split.left + 1, sample + n_left * width, n - n_left, cells - share,
-         depth + 1)

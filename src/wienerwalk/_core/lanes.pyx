@@ -6,7 +6,6 @@ from .threads cimport omp_get_thread_num
 
 BLOCK = LANES
 TIME_ROW = TIME
-DT_ROW = DT
 INCREMENT_ROWS = INCREMENTS
 
 

@@ -107,7 +107,7 @@ cdef void look_up(Envelope envelope, const double* nodes, Py_ssize_t width, int 
     cdef const Split* split
     cdef Py_ssize_t slabs[RUN]
     cdef int places[RUN]
-    cdef int i, k, depth = 0, n_variables = envelope.basis.n_variables
+    cdef int i, k, _, depth = 0, n_variables = envelope.basis.n_variables
     cdef Py_ssize_t slab = run.slab, size = envelope.cells.shape[2]
     for i in range(n):
         slab += nodes[i * width + WHEN] >= edges[slab + 1]
@@ -119,7 +119,7 @@ cdef void look_up(Envelope envelope, const double* nodes, Py_ssize_t width, int 
         for k in range(n_variables):
             run.variables[i][k] = nodes[i * width + k] - origin[k]
     run.slab = slab
-    for k in range(depth):
+    for _ in range(depth):
         for i in range(n):
             split = trees[i] + places[i]
             places[i] = split.left + (run.variables[i][split.variable] > split.threshold)

@@ -54,7 +54,7 @@ def knots(*parameters: Parameter) -> tuple[float, ...]:
 
 def value_after(parameter: Parameter, t: ArrayLike) -> Floats:
     if not isinstance(parameter, Curve):
-        return np.asarray(t) * 0.0 + parameter
+        return np.zeros(np.shape(t)) + parameter
     return np.array(parameter.values)[np.searchsorted(parameter.times[:-1], t, side="right")]
 
 

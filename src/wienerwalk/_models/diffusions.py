@@ -71,7 +71,9 @@ class Brownian(Model):
 
 
 def _is_sequence(value: object) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    return (
+        hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
 
 
 def _check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]:
@@ -116,7 +118,9 @@ class BlackScholes(Model):
         }
         sizes = {k: len(getattr(self, k)) for k in checks if _is_sequence(getattr(self, k))}
         if len(set(sizes.values())) > 1:
-            raise ValueError(f"Give one entry for each asset, or one number: the lengths are {sizes}.")
+            raise ValueError(
+                f"Give one entry for each asset, or one number: the lengths are {sizes}."
+            )
         for name, size in sizes.items():
             if not 1 <= size <= MOST_ASSETS:
                 raise ValueError(f"{name} must have 1 to {MOST_ASSETS} assets, but has {size}.")
@@ -240,7 +244,7 @@ class Diffusion(Model):
             program.caller(vol, find_vol, then, level),
             program.caller(nudged_vol, find_vol, then, nudged),
         )
-        # A twentieth of a typical move: vol' errs by less than the scheme, and rounding by less yet.
+        # A twentieth of a typical move: then vol' errs by far less than the scheme does.
         nudge = 0.05 * math.sqrt(program.clock.horizon / program.clock._count(1)) or 1.0
         program.dynamics.add(models.Milstein(stages, level, drift, vol, nudged, nudged_vol, nudge))
         program.watchers.add(formulas.Operation(then, "affine", TIME_ROW, 0, 1, 0))

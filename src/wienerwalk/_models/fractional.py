@@ -57,7 +57,7 @@ class FractionalBrownian(Model):
         return np.array([[first_step ** (self.hurst - 0.5)]])
 
     def _innovations(self, dates: Floats, values: Floats) -> Floats:
-        """B, from values at time 0 and at the first of a grid's dates, shaped (n_paths, n_nodes)."""
+        """B, from values at time 0 and the first dates of a grid, shaped (n_paths, n_nodes)."""
         loadings = _grid_loadings(self.hurst, tuple(dates.tolist()))
         surprises = values[:, 1:].copy()
         for k in range(n := surprises.shape[1]):
@@ -75,7 +75,9 @@ class FractionalBrownian(Model):
 
         features = [Feature(partial(change, share), priority) for share, priority in _LOOK_AHEADS]
         no_carry = held(program.state())
-        return Dynamics((Signal(held(level)),), (no_carry,), (program.increments[0],), None, features)
+        return Dynamics(
+            (Signal(held(level)),), (no_carry,), (program.increments[0],), None, features
+        )
 
     def _build_on_grid(self, program: Program, level: int) -> Forecast:
         dates = program.dates

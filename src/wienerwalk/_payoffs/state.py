@@ -126,7 +126,7 @@ class PathPayoff(Payoff):
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(
-                f"PathPayoff's f must be a function of (times, values), not {_checks.brief(self.f)}."
+                f"PathPayoff takes a function f(times, values), not {_checks.brief(self.f)}."
             )
 
     def _traits(self) -> Traits:

@@ -1,0 +1,28 @@
+from .._checks import Counts, Floats, Rows
+from .engine import Machine, Walk
+
+class Leg:
+    def __init__(self, walk: Walk, terms: Rows, weights: Floats, next: Leg | None) -> None: ...
+
+class Recorder:
+    def __init__(
+        self, walk: Walk, fields: Rows, finals: Rows, tape: Floats, ends: Floats, lengths: Counts
+    ) -> None: ...
+    def run(self, key: int, first_block: int, threads: int) -> None: ...
+
+class Prober:
+    def __init__(
+        self,
+        machine: Machine,
+        interval: int,
+        landing: bool,
+        states: Floats,
+        steps: Floats,
+        outputs: Rows,
+    ) -> None: ...
+    def run(self, threads: int) -> Floats: ...
+
+def sample(
+    legs: Leg, n_columns: int, key: int, first_block: int, n_paths: int, threads: int
+) -> tuple[Floats, Floats]: ...
+def pad(tape: Floats, lengths: Counts, threads: int) -> None: ...

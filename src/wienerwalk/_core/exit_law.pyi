@@ -1,0 +1,3 @@
+from .._checks import Floats
+
+def evaluate(name: str, points: Floats, out: Floats) -> None: ...

@@ -1,0 +1,5 @@
+BLOCK: int
+TIME_ROW: int
+INCREMENT_ROWS: int
+
+class Stage: ...

@@ -1,0 +1,20 @@
+from .._checks import Counts, Flags, Floats, Marks
+
+MOST_VARIABLES: int
+
+class Envelope:
+    floor: float
+    def __init__(
+        self,
+        edges: Floats,
+        exercisable: Marks,
+        n_variables: int,
+        monomials: list[tuple[int, int]],
+        sizes: list[int],
+        max_cells: int,
+        kinked: bool,
+    ) -> None: ...
+    def value(self, tape: Floats, lengths: Counts, least: float, threads: int) -> Floats: ...
+    def inspect(
+        self, tape: Floats, lengths: Counts, n_loadings: int, threads: int
+    ) -> tuple[Flags, Floats]: ...

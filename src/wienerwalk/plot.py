@@ -1,0 +1,134 @@
+"""Pictures of results. Needs the `plot` extra. Each function draws on `ax`, and returns it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _checks
+from ._clocks import Clock, Skeleton
+from ._hedging import hedge
+from ._models.base import Model
+from ._payoffs.base import Payoff
+from ._results import Decomposition, Paths, Replication, Stopping
+from ._sampling import draw_key
+from ._simulation import simulate
+
+try:
+    import matplotlib.pyplot as plt
+except ImportError as error:
+    raise ImportError("wienerwalk.plot needs matplotlib: install the 'plot' extra.") from error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "decomposition", "exercise_region", "replication", "skeleton"]
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _row(paths: Paths, path: int) -> tuple[int, slice]:
+    path = _checks.whole("path", path, least=0, most=len(paths.times) - 1)
+    return path, slice(paths.lengths[path])
+
+
+def skeleton(paths: Paths, path: int = 0, *, ax: Axes | None = None) -> Axes:
+    """One path of the first factor, with the band that Brownian motion keeps to between nodes."""
+    row = _row(_checks.instance("paths", paths, Paths, "the result of simulate"), path)
+    times, walk = paths.times[row], np.atleast_3d(paths.brownian)[row][:, 0]
+    ax = _axes(ax, "time", "B")
+    if isinstance(paths.clock, Skeleton):
+        low, high = walk - paths.clock.mesh, walk + paths.clock.mesh
+        ax.fill_between(times, low, high, step="post", alpha=0.2, lw=0, label="where B stays")
+    ax.step(times, walk, "o-", where="post", lw=1, ms=3, label="skeleton")
+    ax.legend()
+    return ax
+
+
+def convergence(
+    model: Model,
+    payoff: Payoff,
+    clock: Clock | float,
+    *,
+    exact: float | None = None,
+    n_paths: int = 10_000,
+    rng: Any = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """The paper's figure: the first asset's hedge ratio, and its 95% interval, as one sample grows.
+
+    Further options, such as `estimator` and `window`, go to `hedge`.
+    """
+    most, key = _checks.whole("n_paths", n_paths, least=16), draw_key(rng)
+    sizes = np.unique(np.geomspace(max(8, most / 300), most, 24).astype(int))
+    ratios = [hedge(model, payoff, clock, n_paths=n, rng=key, **options).ratio for n in sizes]
+    value, low, high = np.array(
+        [np.reshape([r.value, *r.interval()], (3, -1))[:, 0] for r in ratios]
+    ).T
+    ax = _axes(ax, "paths", "hedge ratio")
+    ax.fill_between(sizes, low, high, alpha=0.2, lw=0, label="95% interval")
+    ax.semilogx(sizes, value, label="estimate")
+    if exact is not None:
+        ax.axhline(exact, color="black", ls="--", lw=1, label="exact")
+    ax.legend()
+    return ax
+
+
+def exercise_region(
+    result: Stopping, paths: Paths | None = None, *, rng: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Where the rule stops `paths` before the horizon, over the nodes at which they went on.
+
+    By default it draws 1,500 fresh paths. Several assets are shown by the first.
+    """
+    result = _checks.instance("result", result, Stopping, "the result of optimal_stopping")
+    if paths is None:
+        problem = result.rule._job.problem
+        if problem.start > 0:
+            raise ValueError("With history, pass paths that begin with that history.")
+        paths = simulate(problem.model, result.clock, n_paths=1500, rng=rng)
+    stops = result.rule.stop_times(paths)[:, None]
+    times, values = paths.times, np.atleast_3d(paths.values)[:, :, 0]
+    early = (times == stops) & (times < result.clock.horizon)
+    going = np.flatnonzero(times < stops)
+    going = going[:: 1 + len(going) // 40_000]
+    ax = _axes(ax, "time", "value")
+    ax.scatter(
+        times.flat[going], values.flat[going], 2, "0.75", lw=0, label="goes on", rasterized=True
+    )
+    ax.scatter(times[early], values[early], 7, "C3", lw=0, label="stops")
+    ax.legend(markerscale=3, loc="upper left")
+    return ax
+
+
+def replication(result: Replication, path: int = 0, *, ax: Axes | None = None) -> Axes:
+    """The portfolio along one path, beside some others, and the payoffs that they aim at."""
+    result = _checks.instance("result", result, Replication, "the result of replicate")
+    paths, payoffs = result.paths, result.portfolio[:, -1] - result.errors
+    row, others = _row(paths, path), slice(12)
+    ax = _axes(ax, "time", "discounted value")
+    ax.plot(paths.times[others].T, result.portfolio[others].T, color="0.8", lw=0.7)
+    ax.plot(paths.times[row], result.portfolio[row], label="portfolio")
+    shown = np.append(payoffs[others], payoffs[path])
+    ax.plot(np.full(len(shown), result.clock.horizon), shown, "<", color="C3", label="payoff")
+    ax.legend()
+    return ax
+
+
+def decomposition(result: Decomposition, path: int = 0, *, ax: Axes | None = None) -> Axes:
+    """The projection along one path, with its martingale part and its drift."""
+    result = _checks.instance("result", result, Decomposition, "the result of decompose")
+    row = _row(result.paths, path)
+    times = result.paths.times[row]
+    ax = _axes(ax, "time", "discounted value")
+    ax.step(times, result.projection[row], where="post", lw=1, label="projection")
+    ax.step(times, result.martingale[row], where="post", lw=1, label="martingale")
+    ax.plot(times, result.drift[row], lw=2, label="drift")
+    ax.legend()
+    return ax
