@@ -86,7 +86,7 @@ class _ExitTime:
         shape = tuple(_checks.whole("size", side, least=0) for side in sides)
         if out is None:
             require_memory(8.0 * math.prod(shape), f"size={size}", "Draw in smaller pieces.")
-            draws = np.empty(shape)
+            draws: Floats = np.empty(shape)
         elif not (isinstance(out, np.ndarray) and out.dtype == np.float64 and out.flags.carray):
             raise ValueError("out must be a writeable, C-contiguous array of float64.")
         elif size is not None and out.shape != shape:

@@ -159,7 +159,7 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
     model, left = problem.model, problem.time_left
     if left == 0:
         return grid(problem, 1)
-    stretch = min(8.0, max(1.0, 4 * model._pace() * left) ** 0.75)
+    stretch = min(8.0, max(1.0, 4 * model._pace() * left))
     dense = len(problem.marks) > 64
     if model._factors > 1 or not model._markov or on_dates or dense:
         return grid(problem, (72 if on_dates and not model._orders else 128) * stretch**0.5)

@@ -98,7 +98,7 @@ def join(pieces: list[Any], padded: int) -> list[Any]:
     def fitted(array: Floats) -> Floats:
         if array.shape[1] >= width:
             return array[:, :width]
-        return array[:, np.minimum(np.arange(width), array.shape[1] - 1)]
+        return array.take(np.arange(width), axis=1, mode="clip")
 
     return [
         np.concatenate([fitted(array) for array in arrays] if k < padded else arrays)

@@ -168,7 +168,20 @@ class RegressionRule(Rule):
         return self._fit.job.regression_tape(walk, *where, padded=True, **options)  # type: ignore[arg-type]
 
     def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
-        return asked & self._fit.envelope.inspect(tape.data, tape.lengths, 0, threads)[0]
+        envelope = self._fit.envelope
+        stops = envelope.inspect(tape.data, tape.lengths, 0, threads)[0]
+        # After a jump, a path can be where no training path had yet got to. Ask the first later
+        # slab that knows the place, rather than extrapolate.
+        edges, allowed, low, high = envelope.span(2)
+        slabs, leading = (np.searchsorted(edges, tape.times, side="right") - 1), tape.data[:, :, 2]
+        strays = asked & (slabs > 0) & ((leading < low[slabs]) | (leading > high[slabs]))
+        if strays.any():
+            nodes, later = tape.data[strays], np.arange(len(edges)) >= slabs[strays][:, None]
+            misses = np.maximum(low - nodes[:, 2:3], nodes[:, 2:3] - high).clip(0)
+            nodes[:, 0] = edges[np.where(later & (allowed > 0), misses, np.inf).argmin(axis=1)]
+            once = np.ones(len(nodes), np.intp)
+            stops[strays] = envelope.inspect(nodes[:, None], once, 0, threads)[0][:, 0]
+        return asked & stops
 
 
 class NestedRule(RegressionRule):

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # Costs are rough nanoseconds on one thread.
 SECOND = 1e9
 _HOPELESS = 2e5 * SECOND
+_PATIENCE = 2  # seconds before a progress bar appears
 
 
 def draw_key(rng: Any) -> int:
@@ -66,7 +67,7 @@ class Progress:
         self.total, self._done, self._unit = total, 0.0, unit
         self._bar: Any = None
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        delay = 0 if wanted else 2 if wanted is None and watched else math.inf
+        delay = 0 if wanted else _PATIENCE if wanted is None and watched else math.inf
         self._due = time.monotonic() + delay
 
     def __enter__(self) -> Progress:

@@ -51,6 +51,7 @@ cdef class Induction:
     cdef Envelope envelope
     cdef Basis* basis
     cdef const double[::1] priorities
+    cdef const Py_ssize_t[::1] guides
     cdef list shelves
     cdef uintptr_t[::1] addresses     # of each block's rows
     cdef Py_ssize_t[:, ::1] offsets   # [block, slab]: the first row of that slab
@@ -58,6 +59,7 @@ cdef class Induction:
     cdef double[::1] gains            # from going on, as fitted at each path's next node
     cdef double[::1] least            # reward in each block
     cdef Py_ssize_t n_blocks
+    cdef double trust
     cdef int width, rows_per_cell, threads
 
     # For the current slab: where each block's rows start in the other three, then for each row
@@ -71,13 +73,13 @@ cdef class Induction:
     cdef Py_ssize_t[::1] bounds       # of each cell in the sorted arrays
     cdef double[:, ::1] sample, work
 
-    def __init__(self, Envelope envelope, priorities, Py_ssize_t n_paths, int rows_per_cell,
-                 int threads):
+    def __init__(self, Envelope envelope, priorities, guides, Py_ssize_t n_paths,
+                 int rows_per_cell, double trust, int threads):
         n_blocks = (n_paths + LANES - 1) // LANES
         self.envelope, self.basis, self.priorities = envelope, &envelope.basis, priorities
-        self.rows_per_cell, self.threads = rows_per_cell, threads
+        self.guides, self.rows_per_cell, self.threads = guides, rows_per_cell, threads
         self.width = self.basis.n_variables + self.basis.n_channels + 1
-        self.shelves = []
+        self.trust, self.shelves = trust, []
         self.addresses = np.zeros(n_blocks, np.uintp)
         self.offsets = np.zeros((n_blocks, envelope.edges.shape[0]), np.intp)
         self.earned, self.gains = np.zeros((2, n_blocks * LANES))
@@ -192,21 +194,23 @@ cdef class Induction:
         return wanted
 
     cdef inline double step_back(self, const double* cell, bint exercisable, const double* row,
-                                 double earned, double* gain) noexcept nogil:
-        """What a path earns from this node on, given what it earns from the next."""
+                                 double earned, double trust, double* gain) noexcept nogil:
+        """What a path earns from this node on, given what it earns from the next. If it goes on,
+        the fitted value gets the weight `trust` in that."""
         cdef double monomials[MAX_MONOMIALS]
         gain[0] = expand(self.basis, cell, row, monomials)
         # Rounded as the stored rewards were, so that the least of them never passes.
         cdef float floor = <float>(self.envelope.floor - self.envelope.origin[REWARD])
         if exercisable & (gain[0] <= 0) & (row[REWARD] > floor):
             return row[REWARD]
-        return earned - martingale_step(self.basis, cell, monomials, row + self.basis.n_variables)
+        earned -= martingale_step(self.basis, cell, monomials, row + self.basis.n_variables)
+        return earned + trust * (row[REWARD] + gain[0] - earned)
 
     cdef void prepare(self, Py_ssize_t block, Py_ssize_t index) noexcept nogil:
         """Find each row's cell and target. Between two nodes in this slab, a path follows the
-        fit of the next slab, as this one has none yet."""
-        cdef bint has_next = index + 2 < self.offsets.shape[1]
-        cdef Slab slab = self.envelope.slab(index), after = self.envelope.slab(index + has_next)
+        fit of its guide, a later slab, as this one has none yet."""
+        cdef Py_ssize_t guide = self.guides[index]
+        cdef Slab slab = self.envelope.slab(index), after = self.envelope.slab(guide)
         cdef bint exercisable = self.envelope.exercisable[index]
         cdef const float* stored = self.rows(block, index)
         cdef double row[MAX_VARIABLES + MAX_CHANNELS]
@@ -223,9 +227,9 @@ cdef class Induction:
             self.cells[r] = find_cell(&slab, row)
             self.places[block, self.cells[r]] += 1
             same_path = r + 1 < end and stored[last] == stored[self.width + last]
-            if same_path and has_next:
+            if same_path and guide > index:
                 earned = self.step_back(after.cells + find_cell(&after, row) * after.cell_size,
-                                        exercisable, row, earned, &gain)
+                                        exercisable, row, earned, 0, &gain)
             stored += self.width
 
     cdef void count_places(self, int n_cells) noexcept nogil:
@@ -280,5 +284,5 @@ cdef class Induction:
             path = block * LANES + <int>stored[self.width - 1]
             self.earned[path] = self.step_back(
                 slab.cells + self.cells[r] * slab.cell_size, self.envelope.exercisable[index], row,
-                self.earned[path], &self.gains[path])
+                self.earned[path], self.trust, &self.gains[path])
             stored += self.width

@@ -5,6 +5,7 @@ from libc.string cimport memset
 
 from .lanes cimport LANES, STRIDE
 from .linalg cimport factorize, solve
+from .snell cimport REWARD
 from .vector cimport prefetch, vec
 
 
@@ -60,7 +61,7 @@ cdef void regress(const Basis* basis, const uintptr_t* rows, const double* targe
         fill_design(basis, design, inputs, padded)
         vec.gram(gram, design, columns, STRIDE, padded)
         start += used
-    solve_ridge(gram, m, columns, n_rows, out)
+    solve_ridge(basis, gram, columns, n_rows, out)
     out[0] += mean
 
 
@@ -93,17 +94,22 @@ cdef void fill_design(const Basis* basis, double* design, const double* inputs, 
             column += 1
 
 
-cdef void solve_ridge(double* gram, int m, int stride, Py_ssize_t n_rows, double* out) noexcept nogil:
-    """Solve the normal equations, whose right-hand side is row m of `gram`.
+cdef void solve_ridge(const Basis* basis, double* gram, int stride, Py_ssize_t n_rows,
+                      double* out) noexcept nogil:
+    """Solve the normal equations, whose right-hand side is the row after the terms.
 
-    The ridge is relative to each column's size, so units do not matter. It is negligible with
-    twenty rows to a term, where it only settles collinear columns, and heavy with one.
+    The ridge is relative to each column's size, so units do not matter. It is slight with twenty
+    rows to a term, and heavy with one. It is firmer on squares and on the reward: a skeleton keeps
+    to a lattice, on which they are almost linear in the rest, but a rule must hold off it too.
     """
+    cdef int m = basis.n_terms, block, k, column = 0
     cdef double crowding = <double>m / n_rows
-    cdef double ridge = 1e-4 + crowding * crowding * crowding * crowding
-    cdef int k
-    for k in range(m):
-        gram[k * stride + k] *= 1 + ridge
-        out[k] = gram[m * stride + k]
+    cdef bint curved
+    for block in range(-1, basis.n_channels):
+        for k in range(basis.n_monomials if block < 0 else basis.sizes[block]):
+            curved = basis.first[k] != 0 or basis.second[k] == 1 + REWARD
+            gram[column * stride + column] *= 1 + (1e-2 if curved else 1e-4) + crowding ** 4
+            out[column] = gram[m * stride + column]
+            column += 1
     factorize(gram, m, stride)
     solve(gram, m, stride, out)

@@ -59,6 +59,12 @@ cdef class Envelope:
         slab.depth = self.depths[index]
         return slab
 
+    def span(self, int variable):
+        """Each slab's start and whether it allows stopping, and the variable's range in it."""
+        cells, n = np.asarray(self.cells), self.basis.n_variables
+        low, high = cells[:, :, variable].min(axis=1), cells[:, :, n + variable].max(axis=1)
+        return *self.arguments[:2], low + self.origin[variable], high + self.origin[variable]
+
     def value(self, const double[:, :, ::1] tape, const Py_ssize_t[::1] lengths, double least,
               int threads):
         """For each path: a sample of the lower bound, of the upper bound, of the value of going

@@ -165,7 +165,7 @@ class BlackScholes(Model):
             curves = (p.values if isinstance(p, Curve) else (p,) for p in self._each(name))
             return float(max(abs(value) for values in curves for value in values))
 
-        return max(largest("vol") ** 2, largest("rate"), largest("dividend"))
+        return 2 * max(largest("vol") ** 2 / 4, largest("rate"), largest("dividend"))
 
     def _drift_in_noise(self, start: float) -> float:
         rate, dividend, vol = (

@@ -1,0 +1,17 @@
+import os
+
+import numpy as np
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def seed():
+    """Every statistical test must pass for any value of WIENERWALK_TEST_SEED."""
+    return int(os.environ.get("WIENERWALK_TEST_SEED", "0"))
+
+
+@pytest.fixture
+def rng(seed):
+    return np.random.default_rng(seed)

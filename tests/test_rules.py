@@ -1,0 +1,106 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+from oracles import assert_mean
+
+import wienerwalk as ww
+
+
+def drawdown(times, values):
+    return np.maximum.accumulate(values, axis=1) - values
+
+
+STOCK, FBM = ww.BlackScholes(spot=36, rate=0.06, vol=0.2), ww.FractionalBrownian(hurst=0.25)
+HESTON = ww.Heston(spot=36, rate=0.06, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.5)
+ROUGH = ww.RoughBergomi(spot=36, rate=0.06, hurst=0.1, eta=1.5, rho=-0.7, xi0=0.04)
+SKELETON, GRID, PUT = ww.Skeleton(1, level=2), ww.Grid(1, 12), ww.Put(40)
+SMALL = ww.Regression(n_paths=8192)
+CASES = {
+    "skeleton": (STOCK, PUT, SKELETON, {}),
+    "grid": (STOCK, PUT, GRID, {}),
+    "bermudan": (STOCK, PUT, SKELETON, {"exercise": [0.3, 0.6]}),
+    "quadrature": (STOCK, PUT, SKELETON, {"estimator": ww.Quadrature()}),
+    "fixings": (STOCK, ww.Average(PUT, dates=[0.25, 0.5, 1]), SKELETON, {"estimator": SMALL}),
+    "path payoff": (STOCK, ww.PathPayoff(drawdown), GRID, {"estimator": SMALL}),
+    "fbm": (FBM, ww.Identity(), GRID, {"estimator": SMALL}),
+    "fbm skeleton": (FBM, ww.Identity(), SKELETON, {"estimator": SMALL}),
+    "heston": (HESTON, PUT, SKELETON, {"estimator": SMALL}),
+    "rough": (ROUGH, PUT, GRID, {"estimator": SMALL}),
+}
+
+
+def fitted(name, seed):
+    model, payoff, clock, options = CASES[name]
+    best = ww.optimal_stopping(model, payoff, clock, n_paths=20_000, rng=seed, **options)
+    return best, ww.simulate(model, best.clock, n_paths=20_000, rng=seed + 1)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "fixings"])
+def test_the_rule_earns_the_lower_bound(name, seed):
+    best, paths = fitted(name, seed)
+    stops = pickle.loads(pickle.dumps(best)).rule.stop_times(paths)
+    at_stop = np.arange(len(stops)), (paths.times == stops[:, None]).argmax(axis=1)
+    values = paths.values[at_stop]
+    if name.startswith("fbm"):
+        rewards = values
+    elif name == "path payoff":
+        rewards = np.exp(-0.06 * stops) * (np.maximum.accumulate(paths.values, 1)[at_stop] - values)
+    else:
+        rewards = np.exp(-0.06 * stops) * (40 - values).clip(0)
+    assert 0.05 < np.mean(stops < 1) < 1
+    assert_mean(rewards, best.lower.value, slack=4 * best.lower.stderr)
+    if name == "bermudan":
+        assert set(stops) == {0.3, 0.6, 1}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_rule_never_looks_ahead(name, seed):
+    best, paths = fitted(name, seed)
+    future = paths.times > 0.5
+    changed = dataclasses.replace(
+        paths,
+        values=np.where(future, 1.5 * paths.values, paths.values),
+        brownian=(paths.brownian.T + future.T).T,
+    )
+    before, after = best.rule.stop_times(paths), best.rule.stop_times(changed)
+    np.testing.assert_array_equal(np.minimum(before, 0.5 + 1e-15), np.minimum(after, 0.5 + 1e-15))
+    assert (before != after).any()
+
+
+@pytest.mark.parametrize("name", list(CASES)[:7])
+def test_should_stop_agrees_with_stop_times(name, seed):
+    best, paths = fitted(name, seed)
+    for times, values, stop in zip(paths.times[:8], paths.values, best.rule.stop_times(paths), strict=False):
+        for n in range(np.argmax(times == stop) + 1):
+            assert best.rule.should_stop(times[: n + 1], values[: n + 1]) == (times[n] == stop)
+
+
+def test_should_stop_at_any_observed_time(seed):
+    rule = ww.optimal_stopping(STOCK, PUT, 1.0, rng=seed).rule
+    assert rule.should_stop([0, 0.123, 0.4321], [36, 35, 32])
+    assert not rule.should_stop([0, 0.123, 0.4321], [36, 35, 37])
+    assert not rule.should_stop([0, 0.4321], [36, 90])
+    # Off the lattice that the training paths kept to, and far from anywhere that they had been.
+    assert all(rule.should_stop([0, t], [36, x]) for t in (0.02, 0.4) for x in np.arange(20, 32, 0.3))
+
+
+def test_a_nested_rule_never_looks_ahead(seed):
+    best = ww.optimal_stopping(STOCK, PUT, ww.Grid(1, 4), estimator=ww.Nested(64), n_paths=8, rng=seed)
+    paths = ww.simulate(STOCK, best.clock, n_paths=60, rng=seed)
+    changed = dataclasses.replace(paths, values=np.where(paths.times > 0.5, 20, paths.values))
+    before, after = best.rule.stop_times(paths), best.rule.stop_times(changed)
+    np.testing.assert_array_equal(np.where(before <= 0.5, before, 0.75), after)
+
+
+def test_rules_refuse_paths_that_they_cannot_follow():
+    bermudan, fbm, heston = (fitted(name, 0)[0].rule for name in ("bermudan", "fbm", "heston"))
+    with pytest.raises(ValueError, match=r"no observation at 0\.3"):
+        bermudan.stop_times(ww.simulate(STOCK, SKELETON, n_paths=5))
+    with pytest.raises(ValueError, match="horizon"):
+        bermudan.stop_times(ww.simulate(STOCK, ww.Grid(2, 20), n_paths=5))
+    with pytest.raises(ValueError, match="dates of the rule's clock"):
+        fbm.should_stop([0, 0.1], [0, 1])
+    with pytest.raises(ValueError, match="do not reveal"):
+        heston.should_stop([0, 0.1], [36, 30])
