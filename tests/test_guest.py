@@ -111,7 +111,7 @@ def test_memory_stays_flat_over_thousands_of_calls():
     code = """
 import wienerwalk as ww
 from jobs import *
-for rounds in (100, 700):
+for rounds in (50, 350):
     for _ in range(rounds):
         ww.hedge(STOCK, ww.Average(ww.StatePayoff(lambda t, x: x)), CLOCK, n_paths=8)
         ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=0), estimator=ww.Regression(n_paths=8), n_paths=8)
@@ -119,7 +119,7 @@ for rounds in (100, 700):
     print(int(open("/proc/self/statm").read().split()[1]) * 4096)
 """
     before, after = map(int, run_python(code).split())
-    assert after - before < 2**21
+    assert after - before < 2**20
 
 
 def test_price_keeps_to_constant_memory():

@@ -1,5 +1,7 @@
 import dataclasses
 import pickle
+import re
+from pathlib import Path
 
 import jobs
 import numpy as np
@@ -37,3 +39,6 @@ def test_descriptions_read_as_they_were_written():
 def test_only_the_documented_names_are_public():
     public = {name for name in dir(ww) if not name.startswith("_")} - {"plot", "quantlib"}
     assert public == set(ww.__all__)
+    stub = Path(ww.__file__).with_suffix(".pyi").read_text()
+    assert set(re.findall(r'"(\w+)"', stub)) == public
+    assert all(getattr(ww, name).__doc__ for name in public)

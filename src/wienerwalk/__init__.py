@@ -8,74 +8,46 @@ Every job is a verb applied to a model, a payoff and a clock:
 0.52
 """
 
-from ._calculus import decompose
-from ._clocks import Grid, Skeleton
-from ._estimators import Nested, Quadrature, Regression
-from ._exit_time import exit_time
-from ._hedging import hedge
-from ._machine import get_include, show_config
-from ._models.base import Curve
-from ._models.diffusions import BlackScholes, Brownian, Diffusion
-from ._models.fractional import FractionalBrownian
-from ._models.volatility import Heston, RoughBergomi
-from ._payoffs.baskets import Basket, BestOf, WorstOf
-from ._payoffs.running import Average, KnockIn, KnockOut, Maximum, Minimum
-from ._payoffs.state import (
-    Call,
-    Cash,
-    DigitalCall,
-    DigitalPut,
-    Identity,
-    PathPayoff,
-    Put,
-    StatePayoff,
-)
-from ._pricing import price
-from ._replication import replicate
-from ._results import Estimate, Paths
-from ._simulation import simulate
-from ._stopping import optimal_stopping
+import importlib as _importlib
+
+from . import _machine  # noqa: F401  (loads OpenMP, and notes which process did)
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Average",
-    "Basket",
-    "BestOf",
-    "BlackScholes",
-    "Brownian",
-    "Call",
-    "Cash",
-    "Curve",
-    "Diffusion",
-    "DigitalCall",
-    "DigitalPut",
-    "Estimate",
-    "FractionalBrownian",
-    "Grid",
-    "Heston",
-    "Identity",
-    "KnockIn",
-    "KnockOut",
-    "Maximum",
-    "Minimum",
-    "Nested",
-    "PathPayoff",
-    "Paths",
-    "Put",
-    "Quadrature",
-    "Regression",
-    "RoughBergomi",
-    "Skeleton",
-    "StatePayoff",
-    "WorstOf",
-    "decompose",
-    "exit_time",
-    "get_include",
-    "hedge",
-    "optimal_stopping",
-    "price",
-    "replicate",
-    "show_config",
-    "simulate",
-]
+# Modules load on first use, so a host that never calls us pays almost nothing. The stub beside
+# this file lists the same names for type checkers.
+_NAMES = {
+    "_calculus": "decompose",
+    "_clocks": "Grid Skeleton",
+    "_estimators": "Nested Quadrature Regression",
+    "_exit_time": "exit_time",
+    "_hedging": "hedge",
+    "_machine": "get_include show_config",
+    "_models.base": "Curve",
+    "_models.diffusions": "BlackScholes Brownian Diffusion",
+    "_models.fractional": "FractionalBrownian",
+    "_models.volatility": "Heston RoughBergomi",
+    "_payoffs.baskets": "Basket BestOf WorstOf",
+    "_payoffs.running": "Average KnockIn KnockOut Maximum Minimum",
+    "_payoffs.state": "Call Cash DigitalCall DigitalPut Identity PathPayoff Put StatePayoff",
+    "_pricing": "price",
+    "_replication": "replicate",
+    "_results": "Estimate Paths",
+    "_simulation": "simulate",
+    "_stopping": "optimal_stopping",
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name in ("plot", "quantlib"):
+        return _importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -89,7 +89,7 @@ def decompose(
         pieces, 8
     )
 
-    changes = np.diff(finite(projection), axis=1, prepend=projection[:, :1])
+    changes = np.diff(projection, axis=1, prepend=projection[:, :1])
     covariation = np.cumsum(changes * np.diff(brownian[:, :, 0], axis=1, prepend=0), axis=1)
     return Decomposition(
         job.paths(times, brownian, values, lengths),
@@ -116,7 +116,7 @@ class _Steps:
             tape.times[self.path, self.node],
             tape.times[self.path, self.node + 1],
         )
-        self.before = tape.rewards[self.path, self.node]
+        self.before = finite(tape.rewards)[self.path, self.node]
         self.states = tape.stack(job.kept)[self.path, self.node].T
         self.interval = np.searchsorted(job.program.dates, self.end)
 

@@ -80,7 +80,7 @@ class RegressionJob(PathJob):
         program, dynamics, model = self.program, self.dynamics, self.problem.model
         steps, readouts, discount = program.watchers, program.readouts, self.discount_row()
         self.size = float(np.abs(model._loadings(program.start, 1.0)).max()) or 1.0
-        self.vols = [s.vol(steps) if s.vol else program.state(1.0) for s in dynamics.signals]
+        self.vols = [s.vol(steps) if s.vol else program.constant(1.0) for s in dynamics.signals]
         self.carries = [] if self.stopping else [carry(steps) for carry in dynamics.carry]
         scales = []
         for signal, vol in zip(dynamics.signals, self.vols, strict=True):

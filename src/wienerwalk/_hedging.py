@@ -22,7 +22,7 @@ from ._payoffs.base import Payoff
 from ._planning import Plan, grid, path_clock
 from ._problems import Problem, check_clock
 from ._quadrature import Lattice
-from ._ratios import exact, payoff_now, ratio_matrix, shaped
+from ._ratios import exact, payoff_now, ratio_matrix
 from ._regression import Fit
 from ._results import Estimate, Hedge
 from ._sampling import Budget, sample
@@ -93,11 +93,16 @@ def hedge(
     first_step = _check_first_step(problem, explicit) if explicit else 1.0
     headline = np.column_stack([np.zeros(model._assets), ratio_matrix(problem, first_step)])
     estimate = _sample(problem, explicit, estimator, window, budget, headline)
-    columns = np.eye(headline.shape[1])
-    price = estimate(columns[0])
-    assert price.clock is not None
-    derivative = estimate(shaped(problem, columns[1:] / problem.discount(horizon).clip(1e-100)))
-    return Hedge(price, estimate(shaped(problem, headline)), derivative, price.clock)
+    weights = np.eye(headline.shape[1])
+    weights[1:] /= max(float(problem.discount(horizon)), 1e-100)
+    figures = estimate(np.concatenate([weights, headline]))
+    assert figures.clock is not None
+    n, several = model._assets, bool(model._shape)
+    price, derivative, ratio = (
+        Estimate(figures.value[k], figures.stderr[k], figures.n_paths, figures.clock)
+        for k in ((0, slice(1, 1 + n), slice(1 + n, None)) if several else range(3))
+    )
+    return Hedge(price, ratio, derivative, figures.clock)
 
 
 def _exact_hedge(

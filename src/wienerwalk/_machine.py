@@ -1,8 +1,6 @@
 """What this process has to work with: threads, memory and vector instructions."""
 
 import os
-import platform
-from pathlib import Path
 
 import numpy as np
 
@@ -31,7 +29,8 @@ def _total_memory() -> float:
         return 2.0**40  # Windows does not overcommit, so there the allocation itself fails cleanly
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
         try:
-            total = min(total, float(Path("/sys/fs/cgroup", limit).read_text()))
+            with open(f"/sys/fs/cgroup/{limit}") as file:
+                total = min(total, float(file.read()))
         except (OSError, ValueError):
             continue
     return total
@@ -51,6 +50,8 @@ def require_memory(n_bytes: float, what: str, fix: str) -> None:
 
 def show_config() -> None:
     """Print the versions, the vector instructions in use, and the state of OpenMP."""
+    import platform
+
     from . import __version__
 
     openmp = (
@@ -67,4 +68,4 @@ def show_config() -> None:
 
 def get_include() -> str:
     """The folder that holds `wienerwalk.h`, the header of the C API."""
-    return str(Path(__file__).parent / "include")
+    return os.path.join(os.path.dirname(__file__), "include")

@@ -37,9 +37,9 @@ class Phase:
     def add(self, stage: Stage) -> None:
         self.stages.append(stage)
 
-    def formula(self, key: Hashable, make: Callable[[int], Stage]) -> int:
+    def formula(self, key: Hashable, make: Callable[[int], Stage], *, kept: bool = False) -> int:
         if key not in self._known:
-            self._known[key] = out = self.program.rows()
+            self._known[key] = out = self.program.state() if kept else self.program.rows()
             self.add(make(out))
         return self._known[key]
 
@@ -154,6 +154,7 @@ class Program:
         self.dynamics, self.watchers, self.readouts = Phase(self), Phase(self), Phase(self)
         self.n_rows = INCREMENT_ROWS
         self.initial = {TIME_ROW: 0.0}
+        self.constants: dict[int, float] = {}
         self.increments = list(range(first := self.rows(factors), first + factors))
         self.brownian = [self.state() for _ in range(factors)]
         self.first_increments = list(range(first := self.rows(factors), first + factors))
@@ -171,6 +172,12 @@ class Program:
         first = self.rows(count)
         self.initial.update(dict.fromkeys(range(first, first + count), value))
         return first
+
+    def constant(self, value: float) -> int:
+        known = next((row for row, held in self.constants.items() if held == value), None)
+        row = self.state(value) if known is None else known
+        self.constants[row] = value
+        return row
 
     @property
     def on_grid(self) -> bool:

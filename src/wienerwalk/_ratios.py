@@ -20,6 +20,8 @@ class NoRatio(ValueError):
 def ratio_matrix(problem: Problem, first_step: float) -> Floats:
     """The matrix that turns the derivatives into ratios."""
     loadings = problem.model._loadings(problem.start, first_step)
+    if loadings.size == 1 and abs(loadings.item()) > 1e-100:
+        return 1 / loadings
     sizes = np.abs(loadings).max(axis=1)
     if not (sizes > 1e-100).all():
         raise NoRatio(

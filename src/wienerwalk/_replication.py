@@ -108,7 +108,7 @@ def join(pieces: list[Any], padded: int) -> list[Any]:
 
 def _gains(job: RegressionJob, tape: Tape, ratios: Floats) -> Floats:
     """The portfolio's discounted gain over the step that ends at each node."""
-    values, steps = tape.stack(job.values), np.diff(tape.times)[:, :, None]
+    values, steps = finite(tape.stack(job.values)), np.diff(tape.times)[:, :, None]
     growth = tape.stack(job.carries)[:, 1:] * steps
     if job.dynamics.signals[0].unit:
         moves = values[:, 1:] * np.exp(-growth) - values[:, :-1]

@@ -24,6 +24,8 @@ class _Result:
                 view = value.view()
                 view.flags.writeable = False
                 _checks.store(self, **{name: view})
+            elif isinstance(value, np.generic):
+                _checks.store(self, **{name: value.item()})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _checks.store(self, **state)

@@ -160,7 +160,7 @@ def sample(
     `give_up(moments, n_paths)` is asked after each round, with the expected final sample size.
     """
     default = default or whole_blocks(SECOND / task.cost, 2 * BLOCK, 2**22)
-    pilot = whole_blocks(default / 16, min(default, 2048), 2**16)
+    pilot = whole_blocks(default / 16, min(default, 2048), 2**14)
     goal: float = budget.n_paths or (default if budget.tol is None else pilot)
     refuse_hopeless(
         goal * task.cost, f"n_paths={goal:.3g}", "Lower n_paths, or use a coarser level or mesh."

@@ -112,10 +112,11 @@ cdef class Sampler(Clock):
         cdef int i, k, part
 
         if lanes.together:
+            if lanes.first or not lanes.common_dt:
+                vec.fill(arrived, 1, LANES)
             lanes.common_dt = date - time[0]
             scale *= sqrt(lanes.common_dt)
             vec.fill(dt, lanes.common_dt, LANES)
-            vec.fill(arrived, 1, LANES)
         else:
             lanes.common_dt = 0
             vec.affine(dt, -1, time, date, LANES)

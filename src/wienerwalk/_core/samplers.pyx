@@ -19,19 +19,22 @@ ctypedef double (*Density)(double) noexcept nogil
 cdef double DECAY = M_PI * M_PI / 8
 
 
-cdef struct Table:
+cdef struct Box:
     # Box i spans edges[i] to edges[i + 1]. Below `body` it holds the sliver above strip i;
     # box `body` is the left tail, and box `body + 1` the right one.
+    double cumulative  # the share of all the boxes' area in this one and those before
+    double floor, ceiling
+    float bulge        # how far the density may stray from the diagonal, in box heights
+    bint rising
+
+
+cdef struct Table:
     Density density
     int body
     double edges[STRIPS + 1]
-    double floors[STRIPS]
-    double ceilings[STRIPS]
-    double bulges[STRIPS]      # how far the density may stray from the diagonal, in box heights
-    char rising[STRIPS]
-    double cumulative[STRIPS]  # of the boxes' areas, as a share of their total
-    int guide[STRIPS]          # where to start searching `cumulative`
-    double tail_rate           # the right tail lies under ceiling * exp(-tail_rate * distance)
+    Box boxes[STRIPS]
+    short guide[STRIPS]  # the box at which to start searching `cumulative`
+    double tail_rate     # the right tail lies under ceiling * exp(-tail_rate * distance)
 
 
 cdef Table exits, normals
@@ -72,43 +75,45 @@ cdef void lay_strips(Table* table, Density f, double mode) noexcept:
     table.density, table.body = f, count - 1
     for i in range(table.body):
         left, right = f(table.edges[i]), f(table.edges[i + 1])
-        table.floors[i], table.ceilings[i] = min(left, right), max(left, right)
-        table.rising[i] = left < right
+        table.boxes[i].floor, table.boxes[i].ceiling = min(left, right), max(left, right)
+        table.boxes[i].rising = left < right
         # A convex or concave arc strays at most twice as far as its midpoint does. The margin
         # covers the few strips with an inflection, where the arc is straight to 1e-5.
         middle = f((table.edges[i] + table.edges[i + 1]) / 2)
-        table.bulges[i] = fabs(2 * middle - left - right) / fabs(left - right) + 0.001
+        table.boxes[i].bulge = fabs(2 * middle - left - right) / fabs(left - right) + 0.001
 
 
 cdef void add_tails(Table* table, double ceiling, double rate) noexcept:
     cdef int body = table.body, i, box = 0
-    cdef double total = 0
-    table.floors[body] = table.floors[body + 1] = 0
-    table.ceilings[body], table.ceilings[body + 1] = table.density(table.edges[0]), ceiling
+    cdef double total = 0, height
+    table.boxes[body].floor = table.boxes[body + 1].floor = 0
+    table.boxes[body].ceiling = table.density(table.edges[0])
+    table.boxes[body + 1].ceiling = ceiling
     table.tail_rate = rate
     for i in range(body):
-        total += (table.edges[i + 1] - table.edges[i]) * (table.ceilings[i] - table.floors[i])
-        table.cumulative[i] = total
-    table.cumulative[body] = total = total + table.edges[0] * table.ceilings[body]
-    table.cumulative[body + 1] = total = total + ceiling / rate
+        height = table.boxes[i].ceiling - table.boxes[i].floor
+        total += (table.edges[i + 1] - table.edges[i]) * height
+        table.boxes[i].cumulative = total
+    table.boxes[body].cumulative = total = total + table.edges[0] * table.boxes[body].ceiling
+    table.boxes[body + 1].cumulative = total = total + ceiling / rate
     for i in range(body + 2):
-        table.cumulative[i] /= total
+        table.boxes[i].cumulative /= total
     for i in range(STRIPS):
-        while table.cumulative[box] < <double>i / STRIPS:
+        while table.boxes[box].cumulative < <double>i / STRIPS:
             box += 1
         table.guide[i] = box
 
 
 cdef double draw_rest(const Table* table, Stream* stream) noexcept nogil:
     """A draw from the part of the density that the strips leave uncovered."""
-    cdef double u, v, x, ceiling, diagonal
+    cdef double u, v, x, floor, ceiling, diagonal
     cdef int box
     while True:
         u = uniform(stream)
         box = table.guide[<int>(u * STRIPS)]
-        while table.cumulative[box] < u:
+        while table.boxes[box].cumulative < u:
             box += 1
-        u, ceiling = uniform(stream), table.ceilings[box]
+        u, ceiling = uniform(stream), table.boxes[box].ceiling
         if box < table.body:
             x = table.edges[box] + u * (table.edges[box + 1] - table.edges[box])
         elif box == table.body:
@@ -119,12 +124,13 @@ cdef double draw_rest(const Table* table, Stream* stream) noexcept nogil:
         v = uniform(stream)
         if box < table.body:
             # The density runs close to the box's diagonal, so few points need the series.
-            diagonal = u if table.rising[box] else 1 - u
-            if v < diagonal - table.bulges[box]:
+            diagonal = u if table.boxes[box].rising else 1 - u
+            if v < diagonal - table.boxes[box].bulge:
                 return x
-            if v > diagonal + table.bulges[box]:
+            if v > diagonal + table.boxes[box].bulge:
                 continue
-        if table.floors[box] + v * (ceiling - table.floors[box]) < table.density(x):
+        floor = table.boxes[box].floor
+        if floor + v * (ceiling - floor) < table.density(x):
             return x
 
 

@@ -43,6 +43,10 @@ typedef struct {
     void (*multiply)(double *out, double a, const double *x, const double *y, int n);
     /* out + a x y */
     void (*multiply_add)(double *out, double a, const double *x, const double *y, int n);
+    /* total + dt (x + last + a tilt) / 2, where tilt is `noise`, times `last` if `relative`.
+     * Then `last` takes the values of x. */
+    void (*trapezoid)(double *total, double *last, const double *x, const double *dt, double a,
+                      const double *noise, int relative, int n);
     /* x / max(y, 1e-300): a quotient by a length or variance, where 0 / 0 is 0 */
     void (*divide)(double *out, const double *x, const double *y, int n);
     void (*maximum)(double *out, const double *x, const double *y, int n);

@@ -3,7 +3,11 @@
  */
 #include <stddef.h>
 
-#define EACH(i) for (int i = 0; i < n; i += WIDTH)
+#if WIDTH > 1 && defined(__GNUC__) && !defined(__clang__)
+#define EACH(i) _Pragma("GCC unroll 4") for (ptrdiff_t i = 0; i < n; i += WIDTH)
+#else
+#define EACH(i) for (ptrdiff_t i = 0; i < n; i += WIDTH)
+#endif
 #define ONE_BITS 0x3FF0000000000000ULL
 #define LN2_HIGH 6.93147180369123816490e-01 /* ends in 21 zero bits, so k * LN2_HIGH is exact */
 #define LN2_LOW 1.90821492927058770002e-10
@@ -64,10 +68,9 @@ static void k_uniforms(uint64_t *state, double *out, int n) {
  * instructions take three times as long on processors with the Downfall microcode. */
 static int k_strips(uint64_t *state, const double *edges, int body, double scale, double *out,
                     double size, double *signs, int *pending, int n) {
-    uint64_t strips[WW_BATCH];
-    double own_signs[WW_BATCH];
-    double *const sides = signs ? signs : own_signs;
-    const word magnitude = AS_WORD(SET(signs ? size : scale));
+    uint64_t room[WW_BATCH + 8];
+    uint64_t *const strips = room + (8 - (uintptr_t)room / 8 % 8); /* aligned to a cache line */
+    const word sign_bit = WSET(1ULL << 63);
     int count = 0;
     for (int first = 0; first < WW_GENERATORS; first += WIDTH) {
         generator g = load_generator(state + first);
@@ -75,8 +78,7 @@ static int k_strips(uint64_t *state, const double *edges, int body, double scale
             const word bits = next_word(&g), strip = AND(bits, WSET(WW_STRIPS - 1));
             const unsigned past = WORDS_ABOVE(strip, WSET(body - 1));
             WSTORE(strips + i, strip);
-            STORE(out + i, to_uniform(bits));
-            STORE(sides + i, AS_REAL(XOR(magnitude, LEFT(RIGHT(bits, 11), 63))));
+            STORE(out + i, AS_REAL(OR(AS_WORD(to_uniform(bits)), AND(LEFT(bits, 52), sign_bit))));
             if (past) count = list_lanes(past, i, pending, count);
         }
         store_generator(state + first, &g);
@@ -84,8 +86,10 @@ static int k_strips(uint64_t *state, const double *edges, int body, double scale
     EACH(i) {
         real left, right;
         load_pairs(edges, strips + i, &left, &right);
-        const real x = FMA(LOAD(out + i), SUB(right, left), left);
-        STORE(out + i, MUL(x, signs ? SET(scale) : LOAD(sides + i)));
+        const word place = AS_WORD(LOAD(out + i)), sign = AND(place, sign_bit);
+        const real x = MUL(SET(scale), FMA(AS_REAL(XOR(place, sign)), SUB(right, left), left));
+        if (signs) STORE(signs + i, AS_REAL(XOR(AS_WORD(SET(size)), sign)));
+        STORE(out + i, signs ? x : AS_REAL(XOR(AS_WORD(x), sign)));
     }
     /* In lane order, so that every path spends its spare random numbers alike. */
     for (int i = 1; i < count; i++) {
@@ -108,7 +112,7 @@ static int k_tick(double *time, double *dt, double *db, double limit, int *cut, 
             STORE(dt + i, IF_BELOW(next, end, LOAD(dt + i), SUB(end, start)));
             STORE(db + i, IF_BELOW(next, end, LOAD(db + i), SET(0.0)));
             const unsigned arriving = late ^ NOT_BELOW(start, end);
-            if (arriving) count = list_lanes(arriving, i, cut, count);
+            if (arriving) count = list_lanes(arriving, (int)i, cut, count);
         }
     }
     return count;
@@ -141,6 +145,17 @@ static void k_multiply(double *out, double a, const double *x, const double *y, 
 
 static void k_multiply_add(double *out, double a, const double *x, const double *y, int n) {
     EACH(i) STORE(out + i, FMA(MUL(SET(a), LOAD(x + i)), LOAD(y + i), LOAD(out + i)));
+}
+
+static void k_trapezoid(double *total, double *last, const double *x, const double *dt, double a,
+                        const double *noise, int relative, int n) {
+    EACH(i) {
+        const real old = LOAD(last + i), now = LOAD(x + i);
+        const real tilt = relative ? MUL(LOAD(noise + i), old) : LOAD(noise + i);
+        const real twice = FMA(SET(a), tilt, ADD(old, now));
+        STORE(total + i, FMA(MUL(SET(0.5), LOAD(dt + i)), twice, LOAD(total + i)));
+        STORE(last + i, now);
+    }
 }
 
 static void k_divide(double *out, const double *x, const double *y, int n) {
@@ -236,5 +251,6 @@ static void k_gram(double *out, const double *columns, int m, int stride, int n)
 
 static const ww_kernels kernels = {
     k_uniforms, k_strips, k_tick, k_fill, k_affine, k_ramp, k_combine, k_accumulate, k_multiply,
-    k_multiply_add, k_divide, k_maximum, k_minimum, k_exp, k_log, k_sqrt, k_sum, k_dot, k_gram,
+    k_multiply_add, k_trapezoid, k_divide, k_maximum, k_minimum, k_exp, k_log, k_sqrt, k_sum, k_dot,
+    k_gram,
 };

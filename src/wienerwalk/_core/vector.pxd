@@ -20,6 +20,7 @@ cdef extern from "simd.h" nogil:
         void (*accumulate)(double*, double, data, double, data, int) noexcept nogil
         void (*multiply)(double*, double, data, data, int) noexcept nogil
         void (*multiply_add)(double*, double, data, data, int) noexcept nogil
+        void (*trapezoid)(double*, double*, data, data, double, data, bint, int) noexcept nogil
         void (*divide)(double*, data, data, int) noexcept nogil
         void (*maximum)(double*, data, data, int) noexcept nogil
         void (*minimum)(double*, data, data, int) noexcept nogil

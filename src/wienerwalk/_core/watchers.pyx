@@ -68,33 +68,36 @@ cdef class Integral(Stage):
     """The integral of x over time, by the trapezoidal rule.
 
     A path that exits the band lingers near its start and then dashes: on average it encloses a
-    sixth of the rectangle, not half. If `vol` is a row, x is (or is the exponential of) a level
-    with that volatility along the only factor, and exits are corrected for this.
+    sixth of the rectangle, not half. So exits are corrected by the noise in x: `vol` times dB, times
+    x itself if that is an `exponential`. `vol` is a row, or else -1 for the constant `flat_vol`.
     """
 
     cdef int total, x, last, vol
+    cdef double flat_vol
     cdef bint exponential
 
-    def __init__(self, int total, int x, int last, int vol, bint exponential):
-        self.total, self.x, self.last, self.vol, self.exponential = total, x, last, vol, exponential
+    def __init__(self, int total, int x, int last, int vol, double flat_vol, bint exponential):
+        self.total, self.x, self.last = total, x, last
+        self.vol, self.flat_vol, self.exponential = vol, flat_vol, exponential
 
     cdef void start(self, Lanes* lanes) noexcept nogil:
         copy(row(lanes, self.last), row(lanes, self.x))
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        cdef double* last = row(lanes, self.last)
-        cdef double* twice = row(lanes, SCRATCH)
-        if self.vol >= 0 and 0 < lanes.mesh < INFINITY:
-            vec.multiply(twice, -2.0 / 3, row(lanes, self.vol), row(lanes, INCREMENTS), LANES)
-            if lanes.landing:
-                vec.multiply_add(twice, -1, twice, row(lanes, ARRIVED), LANES)
-            if self.exponential:
-                vec.multiply(twice, 1, twice, last, LANES)
-            vec.accumulate(twice, 1, last, 1, row(lanes, self.x), LANES)
-        else:
-            vec.combine(twice, 1, last, 1, row(lanes, self.x), LANES)
-        vec.multiply_add(row(lanes, self.total), 0.5, twice, row(lanes, DT), LANES)
-        copy(last, row(lanes, self.x))
+        cdef double* noise = row(lanes, INCREMENTS)
+        cdef double* work = row(lanes, SCRATCH)
+        cdef double scale = self.flat_vol if self.vol < 0 else 1
+        if not 0 < lanes.mesh < INFINITY:
+            scale = 0
+        elif self.vol >= 0:
+            vec.multiply(work, 1, noise, row(lanes, self.vol), LANES)
+            noise = work
+        if scale and lanes.landing:  # a step that a date cuts short is no exit
+            copy(work, noise)
+            vec.multiply_add(work, -1, work, row(lanes, ARRIVED), LANES)
+            noise = work
+        vec.trapezoid(row(lanes, self.total), row(lanes, self.last), row(lanes, self.x), row(lanes, DT),
+                      -2 * scale / 3, noise, self.exponential, LANES)
 
 
 cdef class Dated(Stage):
@@ -116,14 +119,16 @@ cdef class Dated(Stage):
 
 
 cdef class DatedSum(Dated):
-    cdef int count
+    """The sum of the fixings, or their number if x is -1."""
 
-    def __init__(self, int out, int x, fixings, int count):
-        self.out, self.x, self.fixings, self.count = out, x, fixings, count
+    def __init__(self, int out, int x, fixings):
+        self.out, self.x, self.fixings = out, x, fixings
 
     cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
-        vec.multiply_add(row(lanes, self.out), 1, mask, row(lanes, self.x), LANES)
-        vec.combine(row(lanes, self.count), 1, row(lanes, self.count), 1, mask, LANES)
+        if self.x < 0:
+            vec.combine(row(lanes, self.out), 1, row(lanes, self.out), 1, mask, LANES)
+        else:
+            vec.multiply_add(row(lanes, self.out), 1, mask, row(lanes, self.x), LANES)
 
 
 cdef class DatedExtreme(Dated):

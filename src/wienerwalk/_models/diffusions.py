@@ -32,6 +32,8 @@ MOST_ASSETS = 32
 
 
 def stepwise(values: Floats) -> Lazy:
+    if (values == values[0]).all():
+        return lambda phase: phase.program.constant(float(values[0]))
     return lambda phase: phase.piecewise(values)
 
 

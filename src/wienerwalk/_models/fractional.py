@@ -74,7 +74,7 @@ class FractionalBrownian(Model):
             return phase.weighted((1, -1), (forecast(share, phase), level))
 
         features = [Feature(partial(change, share), priority) for share, priority in _LOOK_AHEADS]
-        no_carry = held(program.state())
+        no_carry = held(program.constant(0.0))
         return Dynamics(
             (Signal(held(level)),), (no_carry,), (program.increments[0],), None, features
         )

@@ -64,13 +64,13 @@ def molchan_golosov(hurst: float, nodes: float) -> tuple[Floats, Floats]:
         2 * hurst * math.gamma(1 - alpha) / (math.gamma(1 + alpha) * math.gamma(1 - 2 * alpha))
     )
 
-    def kernel(age: Floats) -> Floats:  # K(1, exp(-age))
+    def kernel(age: Floats) -> Floats:  # K(1, exp(-age)) / scale
         series = hyp2f1(alpha, -alpha, alpha + 1, -np.expm1(age))
-        return np.asarray(scale * (-np.expm1(-age)) ** alpha * series)
+        return np.asarray((-np.expm1(-age)) ** alpha * series)
 
     # As s / t tends to 0, the kernel is exactly a mix of the powers -alpha and alpha.
     powers = np.concatenate([[-alpha, alpha], _doubling(0.7, nodes)])
-    return powers, _fit(kernel, powers, alpha, damping=1, oldest=20)
+    return powers, scale * _fit(kernel, powers, alpha, damping=1, oldest=20)
 
 
 @lru_cache(maxsize=64)
@@ -78,7 +78,7 @@ def riemann_liouville(hurst: float, nodes: float) -> tuple[Floats, Floats]:
     """Rates x and weights c with sqrt(2H) u^(H - ½) ≈ sum(c exp(-x u)), for u up to 1."""
     alpha = hurst - 0.5
     rates = np.append(0.05, _doubling(0.5, nodes / 4))
-    return rates, _fit(lambda u: math.sqrt(2 * hurst) * u**alpha, rates, alpha, 0, oldest=1)
+    return rates, math.sqrt(2 * hurst) * _fit(lambda u: u**alpha, rates, alpha, 0, oldest=1)
 
 
 def unexplained_variance(hurst: float) -> float:

@@ -64,10 +64,13 @@ def average(program: Program, signal: Signal, dates: Any, geometric: bool) -> Si
         vol = signal.vol(steps) if exits and signal.vol else -1
         exponential = not geometric and signal.unit is not None
         weight, now = TIME_ROW, program.state()
-        steps.add(watchers.Integral(total, x, now, vol, exponential))
+        flat_vol = program.constants.get(vol, 0.0)
+        vol = -1 if vol in program.constants else vol
+        steps.add(watchers.Integral(total, x, now, vol, flat_vol, exponential))
     else:
-        weight, now = program.state(), x
-        steps.add(watchers.DatedSum(total, x, program.fixings(dates), weight))
+        fixings, now = program.fixings(dates), x
+        steps.add(watchers.DatedSum(total, x, fixings))
+        weight = steps.formula(dates, lambda out: watchers.DatedSum(out, -1, fixings), kept=True)
 
     def mean(phase: Phase) -> int:
         return phase.formula(total, lambda out: formulas.Mean(out, total, weight, now))

@@ -1,0 +1,148 @@
+"""Run wienerwalk beside its peers in one process, and print the table in docs/performance.md.
+
+Rivals take turns, and each keeps its best time, so that a busy machine slows both alike.
+"""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import peers
+from polyagamma import random_polyagamma
+
+import wienerwalk as ww
+
+STOCK = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+PUT = (ww.BlackScholes(spot=36, rate=0.06, vol=0.2), ww.Put(40))
+RNG = np.random.default_rng(0)
+
+
+def race(*rivals: Callable[[], object], rounds: int = 9) -> list[float]:
+    best = [np.inf] * len(rivals)
+    for _ in range(rounds):
+        for k, rival in enumerate(rivals):
+            start = time.perf_counter()
+            rival()
+            best[k] = min(best[k], time.perf_counter() - start)
+    return best
+
+
+def duration(seconds: float) -> str:
+    scale, unit = next(u for u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if seconds >= u[0] or u[1] == "ns")
+    return f"{seconds / scale:.3g} {unit}"
+
+
+def row(work: str, peer: str, ours: float, theirs: float) -> None:
+    ratio = theirs / ours
+    shown = f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}"
+    print(f"| {work} | {peer} | {duration(ours)} | {duration(theirs)} | {shown}× |", flush=True)
+
+
+def exit_times() -> None:
+    out = np.empty(2**18)
+    ours, devroye, uniform = race(
+        lambda: ww.exit_time.rvs(out=out, rng=RNG, n_threads=1),
+        lambda: random_polyagamma(1, 0, out=out, method="devroye", disable_checks=True, random_state=RNG),
+        lambda: RNG.random(out=out),
+        rounds=40,
+    )
+    row("an exit time", "`polyagamma`, Devroye's method", ours / out.size, devroye / out.size)
+    row("an exit time", "a uniform from NumPy's `random(out=)`", ours / out.size, uniform / out.size)
+
+
+def asians() -> None:
+    fixed, n = ww.Average(ww.Call(100), dates=np.arange(1, 121) / 120), 100_000
+    skeleton = ww.Skeleton(1, level=4)
+    nodes = ww.simulate(STOCK, skeleton, rng=0).lengths.mean() - 1
+    ours, continuous, loop, quantlib = race(
+        lambda: ww.price(STOCK, fixed, 1.0, n_paths=n, n_threads=1),
+        lambda: ww.price(STOCK, ww.Average(ww.Call(100)), skeleton, n_paths=n // 2, n_threads=1),
+        lambda: peers.numba_asian(RNG, n // 4, 120),
+        lambda: peers.quantlib_asian(n // 50),
+        rounds=15,
+    )
+    work = "Asian call with 120 fixings, per path"
+    row(work, "a Numba loop with NumPy's normals", ours / n, 4 * loop / n)
+    row(work, "QuantLib `MCDiscreteArithmeticAPEngine`", ours / n, 50 * quantlib / n)
+    row("continuous Asian on the skeleton, per node", "that Numba loop, per step", 2 * continuous / n / nodes, 4 * loop / n / 120)
+
+
+def american() -> None:
+    truth = peers.quantlib_american_by_equation()
+
+    def solve(seed: int, **options: object) -> float:
+        return ww.optimal_stopping(*PUT, 1.0, rng=seed, n_threads=1, **options).lower.value
+
+    lean = partial(solve, estimator=ww.Regression(n_paths=1024), n_paths=512)
+    times = race(partial(solve, 0), partial(lean, 0), peers.quantlib_american, peers.quantlib_american_by_equation, rounds=4)
+    peer = f"QuantLib `MCAmericanEngine`, error {abs(peers.quantlib_american() - truth):.3f}"
+    for name, method, seconds in (("defaults", solve, times[0]), ("1,024 + 512 paths", lean, times[1])):
+        error = np.sqrt(np.mean([(method(seed) - truth) ** 2 for seed in range(12)]))
+        row(f"American put, {name}, error {error:.4f}", peer, seconds, times[2])
+    row("American put, 1,024 + 512 paths", "QuantLib `QdFpAmericanEngine`, no sampling", times[1], times[3])
+
+
+def ratio_row(work: str, peer: str, payoff: object, truth: float, settings: list[Callable[[int], float]]) -> None:
+    """The peer's setting that does best against us, each at the same root-mean-square error."""
+    results = []
+    for bumped in settings:
+        error = np.sqrt(np.mean([(bumped(seed) - truth) ** 2 for seed in range(1, 17)]))
+        hedge = partial(ww.hedge, STOCK, payoff, 1.0, tol=error, n_threads=1)
+        ours = np.sqrt(np.mean([(hedge(rng=seed).ratio.value - truth) ** 2 for seed in range(100)]))
+        if ours > 1.3 * error:
+            raise RuntimeError(f"{work}: asked for an error of {error}, and got {ours}")
+        results.append((*race(hedge, partial(bumped, 1), rounds=4), error))
+    ours, theirs, error = min(results, key=lambda result: result[1] / result[0])
+    row(f"{work}, error {error / abs(truth):.2%}", peer, ours, theirs)
+
+
+def ratios() -> None:
+    def central(value: Callable[[float], float], bump: float) -> float:
+        return (value(100 + bump) - value(100 - bump)) / (2 * bump)
+
+    def no_touch(bump: float, seed: int) -> float:
+        return central(lambda spot: peers.no_touch(spot, 100_000, seed), bump)
+
+    def lookback(n_paths: int, steps: int, seed: int) -> float:
+        return central(lambda spot: peers.numba_lookback(np.random.default_rng(seed), spot, n_paths, steps), 0.5)
+
+    payoff, truth = ww.KnockOut(ww.Cash(), upper=115), central(peers.no_touch, 1e-3)
+    settings = [partial(no_touch, bump) for bump in (1, 2, 4)]
+    ratio_row("no-touch ratio", "bumping QuantLib's `MCBarrierEngine`", payoff, truth, settings)
+    payoff, truth = ww.Maximum(ww.Call(110)), central(peers.lookback, 1e-3)
+    settings = [partial(lookback, n, steps) for n, steps in ((4000, 4000), (8000, 2000), (16_000, 1000))]
+    ratio_row("lookback ratio", "bumping a Numba loop over the nodes", payoff, truth, settings)
+
+
+def threads() -> None:
+    no_touch, skeleton = ww.KnockOut(ww.Cash(), upper=115), ww.Skeleton(1, level=4)
+    training = ww.Regression(n_paths=16_384)
+    for name, job in {
+        "`hedge`": partial(ww.hedge, STOCK, no_touch, skeleton, n_paths=60_000),
+        "`optimal_stopping`": partial(ww.optimal_stopping, *PUT, skeleton, estimator=training),
+    }.items():
+        row(f"{name} on two threads", "one thread", *race(partial(job, n_threads=2), partial(job, n_threads=1)))
+
+
+def overheads() -> None:
+    small = (partial(verb, STOCK, ww.Call(100), 1.0, n_paths=256, n_threads=1) for verb in (ww.price, ww.hedge))
+    price, hedge = race(*small, rounds=500)
+    code = "import time, numpy; t = time.perf_counter(); import wienerwalk; {}; print(time.perf_counter() - t)"
+    bare, whole = (
+        min(float(subprocess.check_output([sys.executable, "-c", code.format(more)])) for _ in range(9))
+        for more in ("pass", "from wienerwalk import *")
+    )
+    print(f"\nOn 256 paths, `price` takes {duration(price)} and `hedge` {duration(hedge)}.")
+    print(f"`import wienerwalk` adds {duration(bare)} to NumPy's import.")
+    print(f"Loading every module, which happens on first use, adds {duration(whole)}.")
+
+
+if __name__ == "__main__":
+    ww.show_config()
+    print("\n| work | peer | wienerwalk | peer's time | speed-up |\n| --- | --- | --- | --- | --- |")
+    for section in (exit_times, asians, american, ratios, threads, overheads):
+        if len(sys.argv) == 1 or section.__name__ in sys.argv:
+            section()
