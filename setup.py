@@ -19,6 +19,9 @@ from setuptools.errors import CompileError, LinkError
 CORE = Path("src/wienerwalk/_core")
 DEBUG = os.environ.get("WIENERWALK_DEBUG", "")
 OPENMP = os.environ.get("WIENERWALK_OPENMP", "")
+# Builds with different settings must not reuse each other's files.
+COMPILER = Path(os.environ.get("CC", "cc").split(" ")[0]).stem
+FLAVOUR = "-".join(filter(None, [COMPILER, DEBUG, OPENMP]))
 STABLE_ABI = platform.python_implementation() == "CPython" and not sysconfig.get_config_var(
     "Py_GIL_DISABLED"
 )
@@ -114,7 +117,7 @@ setup(
         [extension(path.stem, path) for path in sorted(CORE.glob("*.pyx"))]
         + [extension("shared", CORE / "shared.c")],
         shared_utility_qualified_name="wienerwalk._core.shared",  # one copy of the memoryview code
-        build_dir=f"build/cython{DEBUG}",
+        build_dir=f"build/{FLAVOUR}/c",
         include_path=["src"],
         compiler_directives={
             "language_level": 3,
@@ -126,5 +129,8 @@ setup(
         },
     ),
     cmdclass={"build_ext": BuildEngine},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI else {},
+    options={
+        "build": {"build_base": f"build/{FLAVOUR}"},
+        "bdist_wheel": {"py_limited_api": "cp311"} if STABLE_ABI else {},
+    },
 )

@@ -31,7 +31,11 @@ def race(*rivals: Callable[[], object], rounds: int = 9) -> list[float]:
 
 
 def duration(seconds: float) -> str:
-    scale, unit = next(u for u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if seconds >= u[0] or u[1] == "ns")
+    scale, unit = next(
+        u
+        for u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
+        if seconds >= u[0] or u[1] == "ns"
+    )
     return f"{seconds / scale:.3g} {unit}"
 
 
@@ -45,12 +49,16 @@ def exit_times() -> None:
     out = np.empty(2**18)
     ours, devroye, uniform = race(
         lambda: ww.exit_time.rvs(out=out, rng=RNG, n_threads=1),
-        lambda: random_polyagamma(1, 0, out=out, method="devroye", disable_checks=True, random_state=RNG),
+        lambda: random_polyagamma(
+            1, 0, out=out, method="devroye", disable_checks=True, random_state=RNG
+        ),
         lambda: RNG.random(out=out),
         rounds=40,
     )
     row("an exit time", "`polyagamma`, Devroye's method", ours / out.size, devroye / out.size)
-    row("an exit time", "a uniform from NumPy's `random(out=)`", ours / out.size, uniform / out.size)
+    row(
+        "an exit time", "a uniform from NumPy's `random(out=)`", ours / out.size, uniform / out.size
+    )
 
 
 def asians() -> None:
@@ -67,7 +75,12 @@ def asians() -> None:
     work = "Asian call with 120 fixings, per path"
     row(work, "a Numba loop with NumPy's normals", ours / n, 4 * loop / n)
     row(work, "QuantLib `MCDiscreteArithmeticAPEngine`", ours / n, 50 * quantlib / n)
-    row("continuous Asian on the skeleton, per node", "that Numba loop, per step", 2 * continuous / n / nodes, 4 * loop / n / 120)
+    row(
+        "continuous Asian on the skeleton, per node",
+        "that Numba loop, per step",
+        2 * continuous / n / nodes,
+        4 * loop / n / 120,
+    )
 
 
 def american() -> None:
@@ -77,15 +90,31 @@ def american() -> None:
         return ww.optimal_stopping(*PUT, 1.0, rng=seed, n_threads=1, **options).lower.value
 
     lean = partial(solve, estimator=ww.Regression(n_paths=1024), n_paths=512)
-    times = race(partial(solve, 0), partial(lean, 0), peers.quantlib_american, peers.quantlib_american_by_equation, rounds=4)
+    times = race(
+        partial(solve, 0),
+        partial(lean, 0),
+        peers.quantlib_american,
+        peers.quantlib_american_by_equation,
+        rounds=4,
+    )
     peer = f"QuantLib `MCAmericanEngine`, error {abs(peers.quantlib_american() - truth):.3f}"
-    for name, method, seconds in (("defaults", solve, times[0]), ("1,024 + 512 paths", lean, times[1])):
+    for name, method, seconds in (
+        ("defaults", solve, times[0]),
+        ("1,024 + 512 paths", lean, times[1]),
+    ):
         error = np.sqrt(np.mean([(method(seed) - truth) ** 2 for seed in range(12)]))
         row(f"American put, {name}, error {error:.4f}", peer, seconds, times[2])
-    row("American put, 1,024 + 512 paths", "QuantLib `QdFpAmericanEngine`, no sampling", times[1], times[3])
+    row(
+        "American put, 1,024 + 512 paths",
+        "QuantLib `QdFpAmericanEngine`, no sampling",
+        times[1],
+        times[3],
+    )
 
 
-def ratio_row(work: str, peer: str, payoff: object, truth: float, settings: list[Callable[[int], float]]) -> None:
+def ratio_row(
+    work: str, peer: str, payoff: object, truth: float, settings: list[Callable[[int], float]]
+) -> None:
     """The peer's setting that does best against us, each at the same root-mean-square error."""
     results = []
     for bumped in settings:
@@ -107,13 +136,18 @@ def ratios() -> None:
         return central(lambda spot: peers.no_touch(spot, 100_000, seed), bump)
 
     def lookback(n_paths: int, steps: int, seed: int) -> float:
-        return central(lambda spot: peers.numba_lookback(np.random.default_rng(seed), spot, n_paths, steps), 0.5)
+        return central(
+            lambda spot: peers.numba_lookback(np.random.default_rng(seed), spot, n_paths, steps),
+            0.5,
+        )
 
     payoff, truth = ww.KnockOut(ww.Cash(), upper=115), central(peers.no_touch, 1e-3)
     settings = [partial(no_touch, bump) for bump in (1, 2, 4)]
     ratio_row("no-touch ratio", "bumping QuantLib's `MCBarrierEngine`", payoff, truth, settings)
     payoff, truth = ww.Maximum(ww.Call(110)), central(peers.lookback, 1e-3)
-    settings = [partial(lookback, n, steps) for n, steps in ((4000, 4000), (8000, 2000), (16_000, 1000))]
+    settings = [
+        partial(lookback, n, steps) for n, steps in ((4000, 4000), (8000, 2000), (16_000, 1000))
+    ]
     ratio_row("lookback ratio", "bumping a Numba loop over the nodes", payoff, truth, settings)
 
 
@@ -124,15 +158,25 @@ def threads() -> None:
         "`hedge`": partial(ww.hedge, STOCK, no_touch, skeleton, n_paths=60_000),
         "`optimal_stopping`": partial(ww.optimal_stopping, *PUT, skeleton, estimator=training),
     }.items():
-        row(f"{name} on two threads", "one thread", *race(partial(job, n_threads=2), partial(job, n_threads=1)))
+        row(
+            f"{name} on two threads",
+            "one thread",
+            *race(partial(job, n_threads=2), partial(job, n_threads=1)),
+        )
 
 
 def overheads() -> None:
-    small = (partial(verb, STOCK, ww.Call(100), 1.0, n_paths=256, n_threads=1) for verb in (ww.price, ww.hedge))
+    small = (
+        partial(verb, STOCK, ww.Call(100), 1.0, n_paths=256, n_threads=1)
+        for verb in (ww.price, ww.hedge)
+    )
     price, hedge = race(*small, rounds=500)
     code = "import time, numpy; t = time.perf_counter(); import wienerwalk; {}; print(time.perf_counter() - t)"
     bare, whole = (
-        min(float(subprocess.check_output([sys.executable, "-c", code.format(more)])) for _ in range(9))
+        min(
+            float(subprocess.check_output([sys.executable, "-c", code.format(more)]))
+            for _ in range(9)
+        )
         for more in ("pass", "from wienerwalk import *")
     )
     print(f"\nOn 256 paths, `price` takes {duration(price)} and `hedge` {duration(hedge)}.")
@@ -142,7 +186,9 @@ def overheads() -> None:
 
 if __name__ == "__main__":
     ww.show_config()
-    print("\n| work | peer | wienerwalk | peer's time | speed-up |\n| --- | --- | --- | --- | --- |")
+    print(
+        "\n| work | peer | wienerwalk | peer's time | speed-up |\n| --- | --- | --- | --- | --- |"
+    )
     for section in (exit_times, asians, american, ratios, threads, overheads):
         if len(sys.argv) == 1 or section.__name__ in sys.argv:
             section()

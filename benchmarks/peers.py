@@ -38,7 +38,10 @@ def numba_asian(rng: np.random.Generator, n_paths: int, steps: int) -> float:
 
 def quantlib_asian(n_paths: int) -> float:
     """With antithetic pairs, which make its paths cheaper."""
-    payoff, dates = ql.PlainVanillaPayoff(ql.Option.Call, 100), [TODAY + 3 * k for k in range(1, 121)]
+    payoff, dates = (
+        ql.PlainVanillaPayoff(ql.Option.Call, 100),
+        [TODAY + 3 * k for k in range(1, 121)],
+    )
     option = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, dates, payoff, YEAR)
     engine = ql.MCDiscreteArithmeticAPEngine(
         process(100, 0.05, 0.2),
@@ -58,7 +61,12 @@ def american_put() -> ql.VanillaOption:
 
 def quantlib_american() -> float:
     engine = ql.MCAmericanEngine(
-        process(36, 0.06, 0.2), "pseudorandom", timeSteps=64, antitheticVariate=True, requiredSamples=100_000, seed=1
+        process(36, 0.06, 0.2),
+        "pseudorandom",
+        timeSteps=64,
+        antitheticVariate=True,
+        requiredSamples=100_000,
+        seed=1,
     )
     return npv(american_put(), engine)
 
@@ -69,7 +77,9 @@ def quantlib_american_by_equation() -> float:
 
 def no_touch(spot: float, n_paths: int = 0, seed: int = 0) -> float:
     """The rebate of a worthless knock-in. One bridged step is exact, and so is its best setting."""
-    option = ql.BarrierOption(ql.Barrier.UpIn, 115, 1.0, ql.PlainVanillaPayoff(ql.Option.Call, 1e9), YEAR)
+    option = ql.BarrierOption(
+        ql.Barrier.UpIn, 115, 1.0, ql.PlainVanillaPayoff(ql.Option.Call, 1e9), YEAR
+    )
     market = process(spot, 0.05, 0.2)
     if not n_paths:
         return npv(option, ql.AnalyticBarrierEngine(market))
@@ -78,7 +88,9 @@ def no_touch(spot: float, n_paths: int = 0, seed: int = 0) -> float:
 
 
 def lookback(spot: float) -> float:
-    option = ql.ContinuousFixedLookbackOption(spot, ql.PlainVanillaPayoff(ql.Option.Call, 110), YEAR)
+    option = ql.ContinuousFixedLookbackOption(
+        spot, ql.PlainVanillaPayoff(ql.Option.Call, 110), YEAR
+    )
     return npv(option, ql.AnalyticContinuousFixedLookbackEngine(process(spot, 0.05, 0.2)))
 
 

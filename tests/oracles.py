@@ -95,7 +95,9 @@ def process(spot, rate, vol, dividend=0.0):
 
 
 def heston_process(spot, rate, v0, kappa, theta, vol_of_vol, rho, dividend=0.0):
-    return ql.HestonProcess(flat(rate), flat(dividend), quote(spot), v0, kappa, theta, vol_of_vol, rho)
+    return ql.HestonProcess(
+        flat(rate), flat(dividend), quote(spot), v0, kappa, theta, vol_of_vol, rho
+    )
 
 
 def vanilla(strike, sign=1):

@@ -36,7 +36,10 @@ CASES = [
     ("values must have one entry", lambda: ww.Curve([1, 2], [0.1])),
     ("hurst must be less than 1", lambda: ww.FractionalBrownian(hurst=1)),
     ("hurst must be greater than 0", lambda: ww.FractionalBrownian(hurst=0)),
-    ("rho must be at most 1", lambda: ww.Heston(spot=1, rate=0, v0=1, kappa=1, theta=1, vol_of_vol=1, rho=2)),
+    (
+        "rho must be at most 1",
+        lambda: ww.Heston(spot=1, rate=0, v0=1, kappa=1, theta=1, vol_of_vol=1, rho=2),
+    ),
     ("drift must be a function", lambda: ww.Diffusion(start=1, drift="x", vol=1)),
     ("strike must be a finite", lambda: ww.Call(NAN)),
     ("needs a barrier", lambda: ww.KnockOut(CALL)),
@@ -76,7 +79,10 @@ CASES = [
     ("history values must be positive", lambda: price(history=([0, 0.2], [-1, 2]))),
     ("history values must hold finite", lambda: price(history=([0, 0.2], [NAN, 2]))),
     ("history times must hold plain numbers", lambda: price(history=DATED)),
-    ("no observation at 0.1", lambda: price(payoff=ww.Average(CALL, dates=[0.1, 1]), history=([0, 0.2], [1, 2]))),
+    (
+        "no observation at 0.1",
+        lambda: price(payoff=ww.Average(CALL, dates=[0.1, 1]), history=([0, 0.2], [1, 2])),
+    ),
     ("cannot be conditioned on history", lambda: price(FBM, history=([0, 0.2], [0, 1]))),
     ("window belongs", lambda: ww.hedge(PAPER, CALL, 1.0, window=0.02)),
     ("window must be at most", lambda: ww.hedge(PAPER, CALL, 1.0, window=2, estimator=ww.Nested())),

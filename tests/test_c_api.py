@@ -21,7 +21,9 @@ def build(tmp_path_factory):
         folder = tmp_path_factory.mktemp("build") / name
         shutil.copytree(Path(__file__).parent / "consumers", folder)
         command = [sys.executable, "setup.py", "build_ext", "--inplace"]
-        subprocess.run(command, cwd=folder, check=True, env=os.environ | {"CONSUMER": name, "CFLAGS": "-O0"})
+        subprocess.run(
+            command, cwd=folder, check=True, env=os.environ | {"CONSUMER": name, "CFLAGS": "-O0"}
+        )
         with pytest.MonkeyPatch.context() as patch:
             patch.syspath_prepend(folder)
             return importlib.import_module(name)

@@ -40,7 +40,12 @@ def figures(verb, model, payoff, clock):
         return [ww.price(model, payoff, clock, **FEW).value]
     if verb == "hedge":
         result = ww.hedge(model, payoff, clock, **FEW)
-        return [result.price.value, result.ratio.value, result.ratio.stderr, result.derivative.value]
+        return [
+            result.price.value,
+            result.ratio.value,
+            result.ratio.stderr,
+            result.derivative.value,
+        ]
     if verb == "optimal_stopping":
         best = ww.optimal_stopping(model, payoff, clock, **SMALL)
         assert best.lower.value <= best.upper.value + 1e-12
@@ -73,7 +78,9 @@ def test_each_combination(verb, model, clock):
             with pytest.raises(ValueError, match=message):
                 figures(verb, MODELS[model], payoff, CLOCKS[clock])
         else:
-            assert all(np.isfinite(x).all() for x in figures(verb, MODELS[model], payoff, CLOCKS[clock]))
+            assert all(
+                np.isfinite(x).all() for x in figures(verb, MODELS[model], payoff, CLOCKS[clock])
+            )
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -8,12 +8,16 @@ SQUARE = ww.StatePayoff(lambda t, x: x**2)
 
 
 def test_the_square(seed):
-    parts = ww.decompose(ww.Brownian(), SQUARE, ww.Skeleton(1, level=2, dates=[0.4]), n_paths=8000, rng=seed)
+    parts = ww.decompose(
+        ww.Brownian(), SQUARE, ww.Skeleton(1, level=2, dates=[0.4]), n_paths=8000, rng=seed
+    )
     walk, times = parts.paths.brownian, parts.paths.times
     moved = np.diff(times) > 0
     np.testing.assert_allclose(parts.projection, walk**2, atol=1e-12)
     np.testing.assert_allclose(parts.generator[:, 1:], 1)
-    np.testing.assert_allclose(parts.derivative[:, 1:][moved], (walk[:, 1:] + walk[:, :-1])[moved], atol=1e-6)
+    np.testing.assert_allclose(
+        parts.derivative[:, 1:][moved], (walk[:, 1:] + walk[:, :-1])[moved], atol=1e-6
+    )
     hazards = ww.exit_time.hazard(16 * np.diff(times))
     np.testing.assert_allclose(parts.intensity[:, 1:][moved], hazards[moved])
     assert_mean(parts.drift[:, -1], 1)
@@ -26,7 +30,13 @@ def test_the_drift_of_the_absolute_value_tends_to_local_time(seed):
     """Tanaka: the local time is |B| less the integral of sign(B) dB."""
     misses = []
     for level in (2, 4):
-        parts = ww.decompose(ww.Brownian(), ww.Call(0) + ww.Put(0), ww.Skeleton(1, level=level), n_paths=1500, rng=seed)
+        parts = ww.decompose(
+            ww.Brownian(),
+            ww.Call(0) + ww.Put(0),
+            ww.Skeleton(1, level=level),
+            n_paths=1500,
+            rng=seed,
+        )
         walk = parts.paths.brownian
         local_time = np.abs(walk[:, -1]) - (np.sign(walk[:, :-1]) * np.diff(walk)).sum(axis=1)
         assert_mean(parts.drift[:, -1], np.sqrt(2 / np.pi))
@@ -35,7 +45,9 @@ def test_the_drift_of_the_absolute_value_tends_to_local_time(seed):
 
 
 def test_brownian_motion_is_its_own_martingale_part(seed):
-    parts = ww.decompose(ww.Brownian(vol=2), ww.Identity(), ww.Skeleton(1, level=3), n_paths=2000, rng=seed)
+    parts = ww.decompose(
+        ww.Brownian(vol=2), ww.Identity(), ww.Skeleton(1, level=3), n_paths=2000, rng=seed
+    )
     np.testing.assert_allclose(parts.drift, 0, atol=1e-12)
     np.testing.assert_allclose(parts.derivative[:, 1:], 2, rtol=1e-6)
     assert_mean(parts.covariation[:, -1], 2)
@@ -45,7 +57,9 @@ def test_brownian_motion_is_its_own_martingale_part(seed):
 def test_the_energy_of_smooth_fbm_vanishes(seed):
     model = ww.FractionalBrownian(hurst=0.75)
     energies = [
-        ww.decompose(model, ww.Identity(), ww.Skeleton(1, level=k), n_paths=300, rng=seed).energy.value
+        ww.decompose(
+            model, ww.Identity(), ww.Skeleton(1, level=k), n_paths=300, rng=seed
+        ).energy.value
         for k in (2, 3, 4)
     ]
     assert np.diff(np.log2(energies)) == pytest.approx(-1, abs=0.25)  # like mesh^(4H - 2)

@@ -11,7 +11,10 @@ GEOMETRIC = ww.Diffusion(start=36, drift=lambda t, x: 0.06 * x, vol=lambda t, x:
 @pytest.mark.parametrize(("beta", "alpha"), [(0.5, 3.0), (0.8, 1.0)])
 def test_cev_matches_its_closed_form(beta, alpha, seed):
     def truth(spot):
-        return npv(ql.VanillaOption(vanilla(105), european(1)), ql.AnalyticCEVEngine(spot, alpha, beta, flat(0)))
+        return npv(
+            ql.VanillaOption(vanilla(105), european(1)),
+            ql.AnalyticCEVEngine(spot, alpha, beta, flat(0)),
+        )
 
     model = ww.Diffusion(start=100, drift=0, vol=lambda t, x: alpha * np.maximum(x, 0) ** beta)
     result = ww.hedge(model, ww.Call(105), 1.0, n_paths=40_000, rng=seed)
@@ -27,14 +30,19 @@ def test_the_error_along_a_path_is_of_order_mesh_squared(on_grid, seed):
     for level in levels:
         clock = ww.Grid(1, 4**level) if on_grid else ww.Skeleton(1, level=level)
         paths = ww.simulate(model, clock, n_paths=3000, rng=seed)
-        errors.append(np.abs(paths.values[:, -1] - np.exp(0.12 + 0.6 * paths.brownian[:, -1])).mean())
+        errors.append(
+            np.abs(paths.values[:, -1] - np.exp(0.12 + 0.6 * paths.brownian[:, -1])).mean()
+        )
     assert -np.polyfit(levels, np.log2(errors), 1)[0] == pytest.approx(2, abs=0.15)
 
 
 def test_the_bias_is_of_order_mesh_squared(seed):
     model = ww.Diffusion(start=1, drift=lambda t, x: np.cos(t) * x, vol=0.1)
     levels = np.arange(2, 5)
-    means = [ww.price(model, ww.Identity(), ww.Skeleton(1, level=k), n_paths=20_000, rng=seed) for k in levels]
+    means = [
+        ww.price(model, ww.Identity(), ww.Skeleton(1, level=k), n_paths=20_000, rng=seed)
+        for k in levels
+    ]
     errors = [abs(mean.value - np.exp(np.sin(1))) for mean in means]
     assert -np.polyfit(levels, np.log2(errors), 1)[0] == pytest.approx(2, abs=0.3)
 

@@ -38,7 +38,9 @@ def test_ppf_inverts_cdf_in_both_tails():
 
 
 def test_moments_are_those_of_the_density():
-    first, second = (integrate.quad(lambda t, k=k: t**k * exit_time.pdf(t), 0, 60)[0] for k in (1, 2))
+    first, second = (
+        integrate.quad(lambda t, k=k: t**k * exit_time.pdf(t), 0, 60)[0] for k in (1, 2)
+    )
     assert (exit_time.mean(), exit_time.var()) == pytest.approx((first, second - first**2))
 
 

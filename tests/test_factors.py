@@ -1,17 +1,37 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from oracles import assert_close, assert_mean, black, european, heston_european, no_touch, npv, process, slope, vanilla
+from oracles import (
+    assert_close,
+    assert_mean,
+    black,
+    european,
+    heston_european,
+    no_touch,
+    npv,
+    process,
+    slope,
+    vanilla,
+)
 
 import wienerwalk as ww
 
 # This breaks the Feller condition.
-HESTON = {"spot": 100, "rate": 0.03, "v0": 0.04, "kappa": 1.5, "theta": 0.04, "vol_of_vol": 0.5, "rho": -0.7}
+HESTON = {
+    "spot": 100,
+    "rate": 0.03,
+    "v0": 0.04,
+    "kappa": 1.5,
+    "theta": 0.04,
+    "vol_of_vol": 0.5,
+    "rho": -0.7,
+}
 ROUGH = ww.RoughBergomi(spot=100, rate=0.05, hurst=0.07, eta=1.9, rho=-0.9, xi0=0.09)
 
 
 @pytest.mark.parametrize(
-    ("changes", "horizon"), [({}, 1), ({"v0": 0.09, "vol_of_vol": 0.8, "rho": 0.3, "dividend": 0.02}, 0.25)]
+    ("changes", "horizon"),
+    [({}, 1), ({"v0": 0.09, "vol_of_vol": 0.8, "rho": 0.3, "dividend": 0.02}, 0.25)],
 )
 def test_heston_price_and_minimum_variance_ratio(changes, horizon, seed):
     p = HESTON | changes
@@ -19,12 +39,22 @@ def test_heston_price_and_minimum_variance_ratio(changes, horizon, seed):
     along_variance = slope(lambda v: heston_european(100, horizon, **p | {"v0": v}), p["v0"])
     ratio = along_spot + p["rho"] * p["vol_of_vol"] / 100 * along_variance
     price, model = heston_european(100, horizon, **p), ww.Heston(**p)
-    assert_close(ww.price(model, ww.Call(100), horizon, tol=2e-3 * price, rng=seed), price, power=2e-3 * price)
-    assert_close(ww.hedge(model, ww.Call(100), horizon, tol=4e-3 * ratio, rng=seed).ratio, ratio, power=4e-3 * ratio)
+    assert_close(
+        ww.price(model, ww.Call(100), horizon, tol=2e-3 * price, rng=seed),
+        price,
+        power=2e-3 * price,
+    )
+    assert_close(
+        ww.hedge(model, ww.Call(100), horizon, tol=4e-3 * ratio, rng=seed).ratio,
+        ratio,
+        power=4e-3 * ratio,
+    )
 
 
 def test_heston_on_the_skeleton(seed):
-    result = ww.price(ww.Heston(**HESTON), ww.Call(100), ww.Skeleton(1, level=3), n_paths=60_000, rng=seed)
+    result = ww.price(
+        ww.Heston(**HESTON), ww.Call(100), ww.Skeleton(1, level=3), n_paths=60_000, rng=seed
+    )
     assert_close(result, 8.80266, power=0.03, slack=0.03)
 
 
@@ -55,11 +85,17 @@ def test_heston_american_puts(spot, truth, seed):
 def test_two_asset_rainbows(best, rho, seed):
     def truth(first, second):
         payoff = (ql.MaxBasketPayoff if best else ql.MinBasketPayoff)(vanilla(95))
-        engine = ql.StulzEngine(process(first, 0.05, 0.2, 0.01), process(second, 0.05, 0.35, 0.04), rho)
+        engine = ql.StulzEngine(
+            process(first, 0.05, 0.2, 0.01), process(second, 0.05, 0.35, 0.04), rho
+        )
         return npv(ql.BasketOption(payoff, european(1)), engine)
 
     model = ww.BlackScholes(
-        spot=[100, 105], rate=0.05, vol=[0.2, 0.35], dividend=[0.01, 0.04], correlation=[[1, rho], [rho, 1]]
+        spot=[100, 105],
+        rate=0.05,
+        vol=[0.2, 0.35],
+        dividend=[0.01, 0.04],
+        correlation=[[1, rho], [rho, 1]],
     )
     payoff = (ww.BestOf if best else ww.WorstOf)(ww.Call(95))
     ratios = np.array([slope(lambda s: truth(s, 105), 100), slope(lambda s: truth(100, s), 105)])
@@ -80,17 +116,24 @@ def test_a_basket_of_twenty_is_hedged_by_its_weights(seed):
 
 def test_a_singular_correlation_prices_but_does_not_hedge(seed):
     model = ww.BlackScholes(spot=[100, 100, 100], rate=0, vol=0.2, correlation=np.ones((3, 3)))
-    assert_close(ww.price(model, ww.BestOf(ww.Call(100)), 1.0, rng=seed), black(100, 100, 0.04), power=0.005)
+    assert_close(
+        ww.price(model, ww.BestOf(ww.Call(100)), 1.0, rng=seed), black(100, 100, 0.04), power=0.005
+    )
     with pytest.raises(ValueError, match="correlation is singular"):
         ww.hedge(model, ww.BestOf(ww.Call(100)), 1.0)
 
 
 # Becker, Cheridito and Jentzen, "Deep optimal stopping", JMLR 20 (2019).
-@pytest.mark.parametrize(("assets", "clock", "lower", "upper"), [(2, ww.Grid(3, 9), 13.895, 13.903), (5, 3.0, 26.156, 26.162)])
+@pytest.mark.parametrize(
+    ("assets", "clock", "lower", "upper"),
+    [(2, ww.Grid(3, 9), 13.895, 13.903), (5, 3.0, 26.156, 26.162)],
+)
 def test_bermudan_max_calls(assets, clock, lower, upper, seed):
     model = ww.BlackScholes(spot=[100] * assets, rate=0.05, vol=0.2, dividend=0.1)
     dates = np.arange(1, 10) / 3
-    best = ww.optimal_stopping(model, ww.BestOf(ww.Call(100)), clock, exercise=dates, n_paths=30_000, rng=seed)
+    best = ww.optimal_stopping(
+        model, ww.BestOf(ww.Call(100)), clock, exercise=dates, n_paths=30_000, rng=seed
+    )
     assert best.lower.value == pytest.approx(lower, rel=0.003)
     assert lower - 0.05 < best.upper.value < 1.005 * upper
     assert best.ratio.value.shape == (assets,)
@@ -103,7 +146,9 @@ def test_rough_bergomi_european_puts(strike, truth, seed):
     assert_close(result, truth, power=0.02, slack=0.008)
 
 
-@pytest.mark.parametrize(("clock", "slack"), [(ww.Grid(1, 50), 0), (ww.Skeleton(1, level=3), 0.004)])
+@pytest.mark.parametrize(
+    ("clock", "slack"), [(ww.Grid(1, 50), 0), (ww.Skeleton(1, level=3), 0.004)]
+)
 def test_rough_bergomi_keeps_its_forward_variance(clock, slack, seed):
     paths = ww.simulate(ROUGH, clock, n_paths=20_000, rng=seed)
     assert_mean((np.diff(np.log(paths.values)) ** 2).sum(axis=1), 0.09, slack=slack + 5e-4)

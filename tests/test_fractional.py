@@ -8,7 +8,9 @@ import wienerwalk as ww
 
 @pytest.mark.parametrize("hurst", [0.01, 0.3, 0.5, 0.8, 0.999])
 def test_covariance_is_exact_on_a_grid(hurst, seed):
-    paths = ww.simulate(ww.FractionalBrownian(hurst=hurst), ww.Grid(2, 8), n_paths=100_000, rng=seed)
+    paths = ww.simulate(
+        ww.FractionalBrownian(hurst=hurst), ww.Grid(2, 8), n_paths=100_000, rng=seed
+    )
     for i, j in [(1, 1), (8, 8), (3, 4), (1, 8)]:
         s, t = i / 4, j / 4
         truth = (s ** (2 * hurst) + t ** (2 * hurst) - (t - s) ** (2 * hurst)) / 2
@@ -20,7 +22,9 @@ def kernel(hurst, t, s):
     a = hurst - 0.5
     if a > 0:
         scale = np.sqrt(hurst * 2 * a / special.beta(1 - 2 * a, a))
-        return scale * s**-a * integrate.quad(lambda u: u**a, s, t, weight="alg", wvar=(a - 1, 0))[0]
+        return (
+            scale * s**-a * integrate.quad(lambda u: u**a, s, t, weight="alg", wvar=(a - 1, 0))[0]
+        )
     scale = np.sqrt(2 * hurst / (-2 * a * special.beta(-2 * a, a + 1)))
     tail = integrate.quad(lambda u: u ** (a - 1), s, t, weight="alg", wvar=(a, 0))[0]
     return scale * ((t / s * (t - s)) ** a - a * s**-a * tail)
@@ -29,11 +33,15 @@ def kernel(hurst, t, s):
 @pytest.mark.parametrize("hurst", [0.1, 0.35, 0.7, 0.9])
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
 def test_running_sums_match_the_direct_sum(hurst, seed):
-    paths = ww.simulate(ww.FractionalBrownian(hurst=hurst), ww.Skeleton(1.5, level=2), n_paths=1, rng=seed)
+    paths = ww.simulate(
+        ww.FractionalBrownian(hurst=hurst), ww.Skeleton(1.5, level=2), n_paths=1, rng=seed
+    )
     times, moves = paths.times[0], np.diff(paths.brownian[0])
     for n in (1, len(moves) // 2, len(moves) - 1):
         masses = [
-            integrate.quad(lambda s, t=times[n]: kernel(hurst, t, s), *times[k : k + 2], epsrel=1e-6)[0]
+            integrate.quad(
+                lambda s, t=times[n]: kernel(hurst, t, s), *times[k : k + 2], epsrel=1e-6
+            )[0]
             for k in range(n)
         ]
         direct = np.sum(masses / np.diff(times)[:n] * moves[:n])
@@ -50,7 +58,9 @@ def test_the_skeleton_has_nearly_the_right_covariance(hurst, seed):
 
 
 def test_hurst_one_half_is_brownian_motion():
-    paths = ww.simulate(ww.FractionalBrownian(hurst=0.5), ww.Skeleton(1, level=3), n_paths=50, rng=0)
+    paths = ww.simulate(
+        ww.FractionalBrownian(hurst=0.5), ww.Skeleton(1, level=3), n_paths=50, rng=0
+    )
     np.testing.assert_allclose(paths.values, paths.brownian, atol=1e-8)
 
 
@@ -67,7 +77,13 @@ def test_prices_with_a_plain_horizon(seed):
 # Becker, Cheridito and Jentzen, "Deep optimal stopping", JMLR 20 (2019).
 @pytest.mark.parametrize(
     ("hurst", "lower", "upper"),
-    [(0.1, 1.048, 1.049), (0.3, 0.369, 0.370), (0.5, 0, 0.005), (0.7, 0.206, 0.207), (0.9, 0.336, 0.339)],
+    [
+        (0.1, 1.048, 1.049),
+        (0.3, 0.369, 0.370),
+        (0.5, 0, 0.005),
+        (0.7, 0.206, 0.207),
+        (0.9, 0.336, 0.339),
+    ],
 )
 def test_stopping_matches_published_bounds(hurst, lower, upper, seed):
     model = ww.FractionalBrownian(hurst=hurst)
@@ -78,7 +94,9 @@ def test_stopping_matches_published_bounds(hurst, lower, upper, seed):
 def test_stopping_on_the_skeleton(seed):
     model, clock = ww.FractionalBrownian(hurst=0.7), ww.Skeleton(1, level=4)
     estimator = ww.Regression(n_paths=8192)
-    best = ww.optimal_stopping(model, ww.Identity(), clock, estimator=estimator, n_paths=8192, rng=seed)
+    best = ww.optimal_stopping(
+        model, ww.Identity(), clock, estimator=estimator, n_paths=8192, rng=seed
+    )
     assert 0.213 < best.lower.value <= best.upper.value < 0.22
 
 

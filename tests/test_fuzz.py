@@ -9,7 +9,26 @@ from hypothesis import strategies as st
 import wienerwalk as ww
 
 JUNK = st.sampled_from(
-    [0, -1, 1e-300, 1e-40, 1e-9, 1, 900, 1e50, 1e300, 10**400, np.nan, np.inf, None, "1", [], [1, 2], True, 1j]
+    [
+        0,
+        -1,
+        1e-300,
+        1e-40,
+        1e-9,
+        1,
+        900,
+        1e50,
+        1e300,
+        10**400,
+        np.nan,
+        np.inf,
+        None,
+        "1",
+        [],
+        [1, 2],
+        True,
+        1j,
+    ]
 )
 
 
@@ -42,7 +61,16 @@ models = st.one_of(
     recipe(ww.BlackScholes, spot=st.just([1, 2]), rate=rate, vol=vol, correlation=number(-1, 1)),
     recipe(ww.Diffusion, start=spot, drift=rate, vol=vol),
     recipe(ww.FractionalBrownian, hurst=unit),
-    recipe(ww.Heston, spot=spot, rate=rate, v0=unit, kappa=vol, theta=unit, vol_of_vol=vol, rho=number(-1, 1)),
+    recipe(
+        ww.Heston,
+        spot=spot,
+        rate=rate,
+        v0=unit,
+        kappa=vol,
+        theta=unit,
+        vol_of_vol=vol,
+        rho=number(-1, 1),
+    ),
     recipe(ww.RoughBergomi, spot=spot, rate=rate, hurst=unit, eta=vol, rho=number(-1, 1), xi0=unit),
 )
 payoffs = st.recursive(
@@ -63,8 +91,16 @@ clocks = st.one_of(
     recipe(ww.Grid, horizon, mostly(st.integers(1, 5))),
     recipe(ww.Skeleton, horizon, level=mostly(st.integers(-3, 2)), dates=st.just([]) | dates),
 )
-histories = st.none() | st.lists(spot, min_size=3, max_size=3).map(lambda values: [[0, 0.1, 0.5], values])
-fuzz = settings(max_examples=250, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+histories = st.none() | st.lists(spot, min_size=3, max_size=3).map(
+    lambda values: [[0, 0.1, 0.5], values]
+)
+fuzz = settings(
+    max_examples=250,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
 
 
 def check(call):
@@ -85,8 +121,12 @@ def check(call):
 @given(models, payoffs, clocks, histories)
 def test_hedge(model, payoff, clock, history):
     def call():
-        result = ww.hedge(build(model), build(payoff), build(clock), history=history, n_paths=8, rng=0)
-        return [x for e in (result.price, result.ratio, result.derivative) for x in (e.value, e.stderr)]
+        result = ww.hedge(
+            build(model), build(payoff), build(clock), history=history, n_paths=8, rng=0
+        )
+        return [
+            x for e in (result.price, result.ratio, result.derivative) for x in (e.value, e.stderr)
+        ]
 
     check(call)
 
@@ -95,9 +135,20 @@ def test_hedge(model, payoff, clock, history):
 @given(models, payoffs, clocks, histories, maybe_dates, st.none() | unit, st.booleans())
 def test_optimal_stopping(model, payoff, clock, history, exercise, earliest, quadrature):
     def call():
-        estimator = ww.Quadrature() if quadrature and isinstance(clock, tuple) else ww.Regression(n_paths=30)
-        terms = {"history": history, "exercise": exercise, "earliest": earliest, "estimator": estimator}
-        best = ww.optimal_stopping(build(model), build(payoff), build(clock), n_paths=8, rng=0, **terms)
+        estimator = (
+            ww.Quadrature()
+            if quadrature and isinstance(clock, tuple)
+            else ww.Regression(n_paths=30)
+        )
+        terms = {
+            "history": history,
+            "exercise": exercise,
+            "earliest": earliest,
+            "estimator": estimator,
+        }
+        best = ww.optimal_stopping(
+            build(model), build(payoff), build(clock), n_paths=8, rng=0, **terms
+        )
         return [best.interval(), best.ratio.value]
 
     check(call)
@@ -111,7 +162,11 @@ def test_the_verbs_that_return_paths(model, payoff, clock, verb):
             return [ww.simulate(build(model), build(clock), n_paths=3, rng=0).values]
         arguments = (build(model), build(payoff), build(clock))
         if verb == "replicate":
-            return [ww.replicate(*arguments, estimator=ww.Regression(n_paths=30), n_paths=3, rng=0).errors]
+            return [
+                ww.replicate(
+                    *arguments, estimator=ww.Regression(n_paths=30), n_paths=3, rng=0
+                ).errors
+            ]
         return [ww.decompose(*arguments, n_paths=3, rng=0).martingale]
 
     check(call)

@@ -19,7 +19,9 @@ def test_the_papers_claims(payoff, price, ratio, seed):
 
 
 @pytest.mark.parametrize("horizon", [1 / 365, 0.05, 1, 10])
-@pytest.mark.parametrize("kind", ["put", "digital", "far barrier", "near barrier", "digital barrier"])
+@pytest.mark.parametrize(
+    "kind", ["put", "digital", "far barrier", "near barrier", "digital barrier"]
+)
 def test_random_parameters(kind, horizon, seed):
     rng = np.random.default_rng([seed, int(horizon * 365), len(kind)])
     spot, rate, dividend = 10 ** rng.uniform(-2, 4), rng.uniform(-0.02, 0.08), rng.uniform(0, 0.04)
@@ -33,14 +35,18 @@ def test_random_parameters(kind, horizon, seed):
         if kind == "put":
             return discount * black(s * growth, strike, variance, -1)
         if kind == "digital":
-            return discount * norm.cdf((math.log(s * growth / strike) - variance / 2) / variance**0.5)
+            return discount * norm.cdf(
+                (math.log(s * growth / strike) - variance / 2) / variance**0.5
+            )
         return no_touch(s, barrier, rate, vol, horizon, dividend)
 
     payoff = {
         "put": ww.Put(strike),
         "digital": ww.DigitalCall(strike),
         # The same no-touch, written so that it jumps and needs extrapolation.
-        "digital barrier": ww.Maximum(ww.DigitalPut(barrier)) if side > 0 else ww.Minimum(ww.DigitalCall(barrier)),
+        "digital barrier": ww.Maximum(ww.DigitalPut(barrier))
+        if side > 0
+        else ww.Minimum(ww.DigitalCall(barrier)),
     }.get(kind, ww.KnockOut(ww.Cash(), **{"upper" if side > 0 else "lower": barrier}))
     model = ww.BlackScholes(spot=spot, rate=rate, vol=vol, dividend=dividend)
     ratio = slope(truth, spot)
@@ -50,15 +56,22 @@ def test_random_parameters(kind, horizon, seed):
 
 @pytest.mark.parametrize(("payoff", "price", "ratio"), PAPER_CLAIMS)
 def test_intervals_cover(payoff, price, ratio, rng):
-    results = [ww.hedge(PAPER, payoff, PAPER_HORIZON, tol=4e-3 * abs(ratio), rng=rng) for _ in range(300)]
+    results = [
+        ww.hedge(PAPER, payoff, PAPER_HORIZON, tol=4e-3 * abs(ratio), rng=rng) for _ in range(300)
+    ]
     for name, truth in (("price", price), ("ratio", ratio)):
         estimates = [getattr(result, name) for result in results]
         covered = sum(low <= truth <= high for low, high in (e.interval() for e in estimates))
         assert binomtest(covered, 300, 0.95).pvalue > 1e-5
-        assert np.std([(e.value - truth) / e.stderr for e in estimates]) == pytest.approx(1, abs=0.2)
+        assert np.std([(e.value - truth) / e.stderr for e in estimates]) == pytest.approx(
+            1, abs=0.2
+        )
 
 
-@pytest.mark.parametrize("clock", [ww.Skeleton(PAPER_HORIZON, level=1), ww.Skeleton(PAPER_HORIZON, level=2, dates=[0.04])])
+@pytest.mark.parametrize(
+    "clock",
+    [ww.Skeleton(PAPER_HORIZON, level=1), ww.Skeleton(PAPER_HORIZON, level=2, dates=[0.04])],
+)
 def test_an_explicit_clock_gives_its_own_answer(clock, seed):
     own = ww.hedge(PAPER, ww.DigitalPut(50), clock, estimator=ww.Quadrature()).ratio.value
     sampled = ww.hedge(PAPER, ww.DigitalPut(50), clock, n_paths=1_000_000, rng=seed)

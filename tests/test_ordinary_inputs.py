@@ -15,7 +15,9 @@ def test_double_no_touch_over_a_month(seed):
 
 
 def test_american_put_at_a_negative_rate_is_european(seed):
-    best = ww.optimal_stopping(ww.BlackScholes(spot=36, rate=-0.012, vol=0.2), ww.Put(40), 1.0, rng=seed)
+    best = ww.optimal_stopping(
+        ww.BlackScholes(spot=36, rate=-0.012, vol=0.2), ww.Put(40), 1.0, rng=seed
+    )
     assert_close(best.lower, 5.795076, power=5e-4, slack=5e-4)
     assert_close(best.upper, 5.795076, power=5e-4, slack=5e-3)
 
@@ -29,7 +31,9 @@ def test_american_put_deep_in_the_money_stops_at_once(estimator, seed):
     assert best.rule.should_stop([0], [50])
 
 
-@pytest.mark.parametrize(("barrier", "history"), [(48, None), (49, None), (55, ([0, 0.1, 0.2], [49, 56, 49]))])
+@pytest.mark.parametrize(
+    ("barrier", "history"), [(48, None), (49, None), (55, ([0, 0.1, 0.2], [49, 56, 49]))]
+)
 @pytest.mark.parametrize("clock", [1.0, ww.Skeleton(1, level=3), ww.Grid(1, 4)])
 @pytest.mark.filterwarnings("ignore:A barrier is within")
 def test_already_past_the_barrier(barrier, history, clock):
@@ -38,7 +42,9 @@ def test_already_past_the_barrier(barrier, history, clock):
     dead = ww.hedge(PAPER, out, clock, **options)
     assert (dead.price.value, dead.ratio.value, dead.ratio.stderr) == (0, 0, 0)
     assert ww.optimal_stopping(PAPER, out, clock, **options).upper.value == 0
-    assert ww.price(PAPER, plain, clock, **options) == ww.price(PAPER, ww.Call(50), clock, **options)
+    assert ww.price(PAPER, plain, clock, **options) == ww.price(
+        PAPER, ww.Call(50), clock, **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -53,7 +59,12 @@ def test_already_past_the_barrier(barrier, history, clock):
 )
 @pytest.mark.parametrize(
     ("clock", "history"),
-    [(0, None), (ww.Skeleton(0, level=3), None), (1.0, ([0, 1], [45, 49])), (ww.Grid(1, 5), ([0, 1], [45, 49]))],
+    [
+        (0, None),
+        (ww.Skeleton(0, level=3), None),
+        (1.0, ([0, 1], [45, 49])),
+        (ww.Grid(1, 5), ([0, 1], [45, 49])),
+    ],
 )
 def test_no_time_left(payoff, value, ratio, clock, history):
     price = ww.price(PAPER, payoff, clock, history=history)
@@ -66,14 +77,24 @@ def test_no_time_left(payoff, value, ratio, clock, history):
 
 def test_an_expired_average_is_that_of_its_history():
     history = ([0, 0.25, 1], [40, 60, 50])
-    assert ww.price(PAPER, ww.Average(ww.Identity()), 1, history=history).value == pytest.approx(53.75)
+    assert ww.price(PAPER, ww.Average(ww.Identity()), 1, history=history).value == pytest.approx(
+        53.75
+    )
 
 
 def test_history_as_lists_arrays_or_pandas():
     times, values = [0, 0.013, 0.2], [50, 52, 51]
     series = pd.Series(values, index=times)
-    forms = [(times, values), (np.array(times), np.array(values)), (series.index, series), series, series.to_frame()]
-    prices = [ww.price(PAPER, ww.Average(ww.Call(50)), 1, history=h, n_paths=500, rng=0) for h in forms]
+    forms = [
+        (times, values),
+        (np.array(times), np.array(values)),
+        (series.index, series),
+        series,
+        series.to_frame(),
+    ]
+    prices = [
+        ww.price(PAPER, ww.Average(ww.Call(50)), 1, history=h, n_paths=500, rng=0) for h in forms
+    ]
     assert all(price == prices[0] for price in prices)
 
 

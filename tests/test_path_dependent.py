@@ -39,7 +39,12 @@ def check(payoff, truth, market, seed, history=None, precision=2e-3):
     assert_close(result.ratio, ratio, power=tol, slack=1e-6)
     assert_close(result.price, price, power=max(10 * precision * price, 1e-3), slack=1e-6)
     tol = max(precision * price / 2, 1e-4)
-    assert_close(ww.price(model, payoff, horizon, history=history, tol=tol, rng=seed), price, power=tol, slack=1e-6)
+    assert_close(
+        ww.price(model, payoff, horizon, history=history, tol=tol, rng=seed),
+        price,
+        power=tol,
+        slack=1e-6,
+    )
 
 
 def nudged(market):
@@ -48,10 +53,14 @@ def nudged(market):
 
 
 # Linetsky, "Spectral expansions for Asian (average price) options", Oper. Res. 52 (2004).
-@pytest.mark.parametrize(("rate", "vol", "price"), [(0.02, 0.1, 0.0559860415), (0.05, 0.5, 0.2464156905)])
+@pytest.mark.parametrize(
+    ("rate", "vol", "price"), [(0.02, 0.1, 0.0559860415), (0.05, 0.5, 0.2464156905)]
+)
 def test_linetskys_asians(rate, vol, price, seed):
     model, payoff = ww.BlackScholes(spot=2, rate=rate, vol=vol), ww.Average(ww.Call(2))
-    assert_close(ww.price(model, payoff, 1.0, tol=1e-4 * price, rng=seed), price, power=1e-4 * price)
+    assert_close(
+        ww.price(model, payoff, 1.0, tol=1e-4 * price, rng=seed), price, power=1e-4 * price
+    )
     # The plain trapezoidal rule would be 0.8% too high on this skeleton.
     on_skeleton = ww.price(model, payoff, ww.Skeleton(1, level=3), tol=8e-4 * price, rng=seed)
     assert_close(on_skeleton, price, power=8e-4 * price, slack=1e-3 * price)
@@ -79,7 +88,12 @@ def test_asian_with_fixings(market, history, seed):
 
     def truth(spot):
         option = ql.DiscreteAveragingAsianOption(
-            ql.Average.Arithmetic, 190.0 if past else 0.0, len(past), [date(t) for t in future], vanilla(100), european(1)
+            ql.Average.Arithmetic,
+            190.0 if past else 0.0,
+            len(past),
+            [date(t) for t in future],
+            vanilla(100),
+            european(1),
         )
         return npv(option, ql.ChoiAsianEngine(process(spot, **market)))
 
@@ -91,13 +105,19 @@ def test_asian_with_fixings(market, history, seed):
 @pytest.mark.parametrize("history", [None, PAST])
 def test_lookbacks(market, history, seed):
     def fixed(spot):
-        option = ql.ContinuousFixedLookbackOption(108 if history else spot, vanilla(102), european(1))
-        return npv(option, ql.AnalyticContinuousFixedLookbackEngine(process(spot, **nudged(market))))
+        option = ql.ContinuousFixedLookbackOption(
+            108 if history else spot, vanilla(102), european(1)
+        )
+        return npv(
+            option, ql.AnalyticContinuousFixedLookbackEngine(process(spot, **nudged(market)))
+        )
 
     def floating(spot):
         payoff = ql.FloatingTypePayoff(ql.Option.Call)
         option = ql.ContinuousFloatingLookbackOption(93 if history else spot, payoff, european(1))
-        return npv(option, ql.AnalyticContinuousFloatingLookbackEngine(process(spot, **nudged(market))))
+        return npv(
+            option, ql.AnalyticContinuousFloatingLookbackEngine(process(spot, **nudged(market)))
+        )
 
     check(ww.Maximum(ww.Call(102)), fixed, market, seed, history)
     check(ww.Identity() - ww.Minimum(ww.Identity()), floating, market, seed, history)
@@ -119,7 +139,9 @@ def test_single_barriers(kind, market, seed):
 
 
 def double_knock_out(spot, market, lower=80, upper=125):
-    option = ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, lower, upper, 0, vanilla(95), european(1))
+    option = ql.DoubleBarrierOption(
+        ql.DoubleBarrier.KnockOut, lower, upper, 0, vanilla(95), european(1)
+    )
     return npv(option, ql.AnalyticDoubleBarrierEngine(process(spot, **market), 20))
 
 
@@ -141,9 +163,13 @@ def test_overshoot_on_the_skeleton(barrier, level, seed):
     """The nodes alone would be 11% too high at level 3, for the barrier at 55."""
     truth = no_touch(49, barrier, 0.05, 0.2, PAPER_HORIZON)
     weighted = ww.KnockOut(ww.Cash(), **{"upper" if barrier > 49 else "lower": barrier})
-    sampled = ww.Maximum(ww.DigitalPut(barrier)) if barrier > 49 else ww.Minimum(ww.DigitalCall(barrier))
+    sampled = (
+        ww.Maximum(ww.DigitalPut(barrier)) if barrier > 49 else ww.Minimum(ww.DigitalCall(barrier))
+    )
     for payoff in (weighted, sampled):
-        result = ww.price(PAPER, payoff, ww.Skeleton(PAPER_HORIZON, level=level), n_paths=200_000, rng=seed)
+        result = ww.price(
+            PAPER, payoff, ww.Skeleton(PAPER_HORIZON, level=level), n_paths=200_000, rng=seed
+        )
         assert_close(result, truth, power=1e-3, slack=0.01 * 4.0**-level)
 
 
@@ -172,13 +198,24 @@ def test_a_barrier_agrees_with_the_maximum_inside_it(clock):
 def test_dated_and_nested_payoffs_path_by_path(clock):
     dates = [0, 0.25, 0.5, 1]
     paths = ww.simulate(PAPER, clock, n_paths=300, rng=3)
-    fixed = np.array([paths.values[np.arange(300), (paths.times == t).argmax(axis=1)] for t in dates])
+    fixed = np.array(
+        [paths.values[np.arange(300), (paths.times == t).argmax(axis=1)] for t in dates]
+    )
     running_mean = np.cumsum(fixed, axis=0) / np.arange(1, 5)[:, None]
     cases = [
-        (ww.Average(ww.Identity(), dates=dates[1:], geometric=True), np.exp(np.log(fixed[1:]).mean(0))),
-        (2 * ww.Maximum(ww.Call(50), dates=dates[1:3]) - 1, 2 * (fixed[1:3].max(0) - 50).clip(0) - 1),
+        (
+            ww.Average(ww.Identity(), dates=dates[1:], geometric=True),
+            np.exp(np.log(fixed[1:]).mean(0)),
+        ),
+        (
+            2 * ww.Maximum(ww.Call(50), dates=dates[1:3]) - 1,
+            2 * (fixed[1:3].max(0) - 50).clip(0) - 1,
+        ),
         (ww.Average(ww.Minimum(ww.Identity(), dates=dates), dates=dates), running_mean.min(0)),
-        (ww.Maximum(ww.Average(ww.Identity(), dates=dates), dates=dates), np.maximum.accumulate(fixed).mean(0)),
+        (
+            ww.Maximum(ww.Average(ww.Identity(), dates=dates), dates=dates),
+            np.maximum.accumulate(fixed).mean(0),
+        ),
         (ww.KnockIn(ww.Identity(), lower=47, dates=dates[:3]), fixed[3] * (fixed[:3].min(0) <= 47)),
     ]
     for payoff, expected in cases:
@@ -194,7 +231,11 @@ def test_curves(seed):
         return math.exp(-0.04) * black(spot * math.exp(0.04 - 0.03), 100, 0.04 + 0.005 + 0.01)
 
     for clock in (1.0, ww.Skeleton(1, level=2)):
-        assert_close(ww.price(model, ww.Call(100), clock, tol=5e-3, rng=seed), truth(100), power=5e-3)
-    assert_close(ww.hedge(model, ww.Call(100), 1.0, tol=1e-3, rng=seed).ratio, slope(truth, 100), power=1e-3)
+        assert_close(
+            ww.price(model, ww.Call(100), clock, tol=5e-3, rng=seed), truth(100), power=5e-3
+        )
+    assert_close(
+        ww.hedge(model, ww.Call(100), 1.0, tol=1e-3, rng=seed).ratio, slope(truth, 100), power=1e-3
+    )
     later = ww.price(model, ww.Call(100), 1.0, history=([0, 0.6], [1, 100]), tol=5e-3, rng=seed)
     assert_close(later, math.exp(-0.028) * black(100 * math.exp(0.028), 100, 0.0115), power=5e-3)

@@ -44,4 +44,6 @@ def test_replication(ax):
 
 def test_decomposition(ax):
     plot.decomposition(ww.decompose(ww.Brownian(), ww.Call(0), CLOCK, n_paths=2, rng=0), ax=ax)
-    np.testing.assert_allclose(line(ax, "martingale") + line(ax, "drift"), line(ax, "projection"), atol=1e-12)
+    np.testing.assert_allclose(
+        line(ax, "martingale") + line(ax, "drift"), line(ax, "projection"), atol=1e-12
+    )

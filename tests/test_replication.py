@@ -45,24 +45,44 @@ def test_the_skeleton_leaves_a_third_of_a_grids_variance(seed):
 
 
 def test_nested_ratios(seed):
-    result = ww.replicate(PAPER, 3 * ww.Identity(), ww.Grid(1, 3), estimator=ww.Nested(20_000), n_paths=10, rng=seed)
+    result = ww.replicate(
+        PAPER, 3 * ww.Identity(), ww.Grid(1, 3), estimator=ww.Nested(20_000), n_paths=10, rng=seed
+    )
     np.testing.assert_allclose(result.ratios[:, :-1], 3, rtol=0.06)
 
 
 @pytest.mark.parametrize(
     ("model", "payoff", "share"),
     [
-        (ww.BlackScholes(spot=100, rate=0.02, vol=0.3, dividend=0.1), ww.Average(ww.Call(100)), 0.12),
+        (
+            ww.BlackScholes(spot=100, rate=0.02, vol=0.3, dividend=0.1),
+            ww.Average(ww.Call(100)),
+            0.12,
+        ),
         (PAPER, ww.PathPayoff(lambda t, x: x.max(axis=1)), 0.2),
         (ww.Brownian(drift=1, vol=2), ww.Put(1), 0.2),
-        (ww.BlackScholes(spot=[100, 90], rate=0.05, vol=[0.2, 0.4], correlation=0.5), ww.BestOf(ww.Call(100)), 0.15),
-        (ww.Heston(spot=49, rate=0, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7), ww.Call(50), 0.3),
-        (ww.RoughBergomi(spot=49, rate=0, hurst=0.1, eta=1.5, rho=-0.9, xi0=0.04), ww.Call(50), 0.45),
+        (
+            ww.BlackScholes(spot=[100, 90], rate=0.05, vol=[0.2, 0.4], correlation=0.5),
+            ww.BestOf(ww.Call(100)),
+            0.15,
+        ),
+        (
+            ww.Heston(spot=49, rate=0, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7),
+            ww.Call(50),
+            0.3,
+        ),
+        (
+            ww.RoughBergomi(spot=49, rate=0, hurst=0.1, eta=1.5, rho=-0.9, xi0=0.04),
+            ww.Call(50),
+            0.45,
+        ),
     ],
 )
 def test_other_models_and_payoffs(model, payoff, share, seed):
     estimator = ww.Regression(n_paths=8192)
-    result = ww.replicate(model, payoff, ww.Grid(1, 50), estimator=estimator, n_paths=4000, rng=seed)
+    result = ww.replicate(
+        model, payoff, ww.Grid(1, 50), estimator=estimator, n_paths=4000, rng=seed
+    )
     assert result.errors.std() < share * (result.portfolio[:, -1] - result.errors).std()
     assert_mean(result.errors, 0, slack=4 * result.price.stderr)
     ratio = ww.hedge(model, payoff, ww.Grid(1, 50), n_paths=50_000, rng=seed).ratio

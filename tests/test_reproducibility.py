@@ -53,10 +53,14 @@ def test_every_vector_path_gives_the_same_figures(path, expected, tmp_path):
     """Paths draw the same random words, so they differ only by rounding."""
     shown = run_python("import wienerwalk; wienerwalk.show_config()", WIENERWALK_SIMD=path)
     assert f"Vector path: {path}\n" in shown
-    for ours, theirs in zip(in_fresh_process(tmp_path / "out", WIENERWALK_SIMD=path), expected, strict=True):
+    for ours, theirs in zip(
+        in_fresh_process(tmp_path / "out", WIENERWALK_SIMD=path), expected, strict=True
+    ):
         for name in ("value", "values", "price", "ratio", "lower", "upper", "errors", "drift"):
             if hasattr(ours, name):
-                a, b = (getattr(getattr(x, name), "value", getattr(x, name)) for x in (ours, theirs))
+                a, b = (
+                    getattr(getattr(x, name), "value", getattr(x, name)) for x in (ours, theirs)
+                )
                 np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6)
 
 
@@ -70,7 +74,9 @@ def die_once(times, values):
 
 
 def long_job(**options):
-    return ww.price(jobs.STOCK, ww.PathPayoff(die_once), ww.Grid(1, 100), n_paths=120_000, rng=0, **options)
+    return ww.price(
+        jobs.STOCK, ww.PathPayoff(die_once), ww.Grid(1, 100), n_paths=120_000, rng=0, **options
+    )
 
 
 @pytest.fixture
@@ -94,7 +100,12 @@ def test_dask_cluster(expected, marker):
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with LocalCluster(host="127.0.0.1", scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(
+            host="127.0.0.1", scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options
+        ) as cluster,
+        Client(cluster) as client,
+    ):
         assert jobs.sampled(executor=client.get_executor()) == expected[:8]
         assert long_job(executor=client) == long_job()
     assert marker.exists()

@@ -72,7 +72,9 @@ def test_a_rule_never_looks_ahead(name, seed):
 @pytest.mark.parametrize("name", list(CASES)[:7])
 def test_should_stop_agrees_with_stop_times(name, seed):
     best, paths = fitted(name, seed)
-    for times, values, stop in zip(paths.times[:8], paths.values, best.rule.stop_times(paths), strict=False):
+    for times, values, stop in zip(
+        paths.times[:8], paths.values, best.rule.stop_times(paths), strict=False
+    ):
         for n in range(np.argmax(times == stop) + 1):
             assert best.rule.should_stop(times[: n + 1], values[: n + 1]) == (times[n] == stop)
 
@@ -83,11 +85,15 @@ def test_should_stop_at_any_observed_time(seed):
     assert not rule.should_stop([0, 0.123, 0.4321], [36, 35, 37])
     assert not rule.should_stop([0, 0.4321], [36, 90])
     # Off the lattice that the training paths kept to, and far from anywhere that they had been.
-    assert all(rule.should_stop([0, t], [36, x]) for t in (0.02, 0.4) for x in np.arange(20, 32, 0.3))
+    assert all(
+        rule.should_stop([0, t], [36, x]) for t in (0.02, 0.4) for x in np.arange(20, 32, 0.3)
+    )
 
 
 def test_a_nested_rule_never_looks_ahead(seed):
-    best = ww.optimal_stopping(STOCK, PUT, ww.Grid(1, 4), estimator=ww.Nested(64), n_paths=8, rng=seed)
+    best = ww.optimal_stopping(
+        STOCK, PUT, ww.Grid(1, 4), estimator=ww.Nested(64), n_paths=8, rng=seed
+    )
     paths = ww.simulate(STOCK, best.clock, n_paths=60, rng=seed)
     changed = dataclasses.replace(paths, values=np.where(paths.times > 0.5, 20, paths.values))
     before, after = best.rule.stop_times(paths), best.rule.stop_times(changed)

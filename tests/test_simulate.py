@@ -37,7 +37,9 @@ def test_normals_have_the_right_tails(seed):
     counts = np.bincount((stats.norm.cdf(draws) * 500).astype(int).clip(max=499))
     assert stats.chisquare(counts).pvalue > 1e-6
     for z in (3.0, 3.5, 4.0):
-        assert stats.binomtest(np.sum(abs(draws) > z), len(draws), 2 * stats.norm.sf(z)).pvalue > 1e-6
+        assert (
+            stats.binomtest(np.sum(abs(draws) > z), len(draws), 2 * stats.norm.sf(z)).pvalue > 1e-6
+        )
 
 
 def test_layout_of_paths(seed):
@@ -66,7 +68,9 @@ def test_black_scholes_is_the_exponential_of_its_motion():
 def test_dates_that_differ_by_rounding_are_one_node():
     dates = np.cumsum(np.full(10, 0.1))
     assert dates[-1] != 1
-    result = ww.price(ww.Brownian(), ww.Average(ww.Identity(), dates=dates), ww.Grid(1, 10), n_paths=2)
+    result = ww.price(
+        ww.Brownian(), ww.Average(ww.Identity(), dates=dates), ww.Grid(1, 10), n_paths=2
+    )
     assert ww.simulate(ww.Brownian(), result.clock, n_paths=1).times.shape == (1, 11)
 
 

@@ -24,7 +24,9 @@ def test_quadrature_matches_the_table(case, levels, bermudan):
     spot, vol, horizon = case
     model = ww.BlackScholes(spot=spot, rate=0.06, vol=vol)
     for level, truth in enumerate(levels, 2):
-        best = ww.optimal_stopping(model, PUT, ww.Skeleton(horizon, level=level), estimator=ww.Quadrature())
+        best = ww.optimal_stopping(
+            model, PUT, ww.Skeleton(horizon, level=level), estimator=ww.Quadrature()
+        )
         assert best.lower.value == best.upper.value == pytest.approx(truth, abs=4e-5)
         assert best.lower.stderr == 0
 
@@ -32,16 +34,23 @@ def test_quadrature_matches_the_table(case, levels, bermudan):
 @pytest.mark.parametrize(("case", "levels", "bermudan"), PUTS)
 def test_fifty_dates_a_year(case, levels, bermudan, seed):
     spot, vol, horizon = case
-    model, dates = ww.BlackScholes(spot=spot, rate=0.06, vol=vol), np.arange(1, 50 * horizon + 1) / 50
+    model, dates = (
+        ww.BlackScholes(spot=spot, rate=0.06, vol=vol),
+        np.arange(1, 50 * horizon + 1) / 50,
+    )
     exact, on_skeleton = (
-        ww.optimal_stopping(model, PUT, clock, exercise=dates, estimator=ww.Quadrature()).lower.value
+        ww.optimal_stopping(
+            model, PUT, clock, exercise=dates, estimator=ww.Quadrature()
+        ).lower.value
         for clock in (horizon, ww.Skeleton(horizon, level=3))
     )
     assert on_skeleton == pytest.approx(exact, abs=1e-4)
     # The published finite differences are good to about 0.003.
     assert exact == pytest.approx(bermudan, abs=3.5e-3)
     for clock in (horizon, ww.Skeleton(horizon, level=4)):
-        assert_brackets(ww.optimal_stopping(model, PUT, clock, exercise=dates, rng=seed), exact, 0.008)
+        assert_brackets(
+            ww.optimal_stopping(model, PUT, clock, exercise=dates, rng=seed), exact, 0.008
+        )
 
 
 def test_dates_very_close_together(seed):
@@ -88,7 +97,9 @@ def test_american_asian(seed):
     """Longstaff and Schwartz (2001), table 3: finite differences, good to about 0.03."""
     model, payoff = ww.BlackScholes(spot=1, rate=0.06, vol=0.2), ww.Average(ww.Call(100))
     history = ([0, 0.25], [100, 100])
-    best = ww.optimal_stopping(model, payoff, 2.25, history=history, earliest=0.5, n_paths=8192, rng=seed)
+    best = ww.optimal_stopping(
+        model, payoff, 2.25, history=history, earliest=0.5, n_paths=8192, rng=seed
+    )
     assert best.lower.value == pytest.approx(8.658, abs=0.05)
     assert best.upper.value - best.lower.value < 0.03
 
@@ -143,7 +154,9 @@ def test_no_path_in_the_money():
 )
 def test_own_features_even_collinear_ones(features, seed):
     estimator = ww.Regression(features=features, n_paths=8192)
-    best = ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=3), estimator=estimator, n_paths=8192, rng=seed)
+    best = ww.optimal_stopping(
+        STOCK, PUT, ww.Skeleton(1, level=3), estimator=estimator, n_paths=8192, rng=seed
+    )
     assert_brackets(best, 4.48216, 0.01)
 
 
@@ -156,8 +169,12 @@ def test_own_features_replace_the_defaults(seed):
 def test_nested_rule(seed):
     estimator, dates = ww.Nested(inner=256), [0.25, 0.5, 0.75]
     clock = ww.Skeleton(1, level=2)
-    exact = ww.optimal_stopping(STOCK, PUT, clock, exercise=dates, estimator=ww.Quadrature()).lower.value
-    best = ww.optimal_stopping(STOCK, PUT, clock, exercise=dates, estimator=estimator, n_paths=400, rng=seed)
+    exact = ww.optimal_stopping(
+        STOCK, PUT, clock, exercise=dates, estimator=ww.Quadrature()
+    ).lower.value
+    best = ww.optimal_stopping(
+        STOCK, PUT, clock, exercise=dates, estimator=estimator, n_paths=400, rng=seed
+    )
     assert best.lower.n_paths == 400
     assert_close(best.lower, exact, power=0.005, slack=0.001)
 

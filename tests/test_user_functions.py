@@ -23,7 +23,14 @@ def running_mean(times, values):
 def test_a_path_payoff_equals_its_built_in_twin(per_node, history):
     own = ww.PathPayoff(running_mean if per_node else lambda t, x: running_mean(t, x)[:, -1])
     first, second = (
-        ww.hedge(PAPER, ww.KnockOut(2 * p - ww.Put(50), upper=70), GRID, history=history, n_paths=3000, rng=0)
+        ww.hedge(
+            PAPER,
+            ww.KnockOut(2 * p - ww.Put(50), upper=70),
+            GRID,
+            history=history,
+            n_paths=3000,
+            rng=0,
+        )
         for p in (own, ww.Average(ww.Identity()))
     )
     assert first.price.value == pytest.approx(second.price.value, rel=1e-12)
@@ -38,7 +45,12 @@ def test_a_path_payoff_gets_large_padded_batches():
         assert (times[:, -1] == 1).all()
         return values[:, -1].sum(axis=-1)
 
-    ww.price(ww.BlackScholes(spot=[1, 2], rate=0, vol=0.2), ww.PathPayoff(payoff), SKELETON, n_paths=20_000)
+    ww.price(
+        ww.BlackScholes(spot=[1, 2], rate=0, vol=0.2),
+        ww.PathPayoff(payoff),
+        SKELETON,
+        n_paths=20_000,
+    )
     assert max(shapes)[0] > 2000
     assert {shape[2] for shape in shapes} == {2}
 
@@ -52,8 +64,15 @@ def test_a_plain_horizon_removes_the_bias_of_the_nodes(seed):
 
 def test_stopping_a_path_payoff(seed):
     own = ww.PathPayoff(lambda t, x: np.maximum(running_mean(t, x) - 50, 0))
-    options = {"estimator": ww.Regression(n_paths=16_384), "history": ([0, 0.2], [45, 52]), "rng": seed}
-    first, second = (ww.optimal_stopping(PAPER, p, ww.Grid(1, 20), **options) for p in (own, ww.Average(ww.Call(50))))
+    options = {
+        "estimator": ww.Regression(n_paths=16_384),
+        "history": ([0, 0.2], [45, 52]),
+        "rng": seed,
+    }
+    first, second = (
+        ww.optimal_stopping(PAPER, p, ww.Grid(1, 20), **options)
+        for p in (own, ww.Average(ww.Call(50)))
+    )
     assert first.lower.value == pytest.approx(second.lower.value, abs=0.02)
     assert first.upper.value < 1.04 * second.lower.value
 
@@ -129,7 +148,12 @@ def compiled():
     )
     quarter = DOUBLE(0.25)
     data = ctypes.cast(ctypes.pointer(quarter), ctypes.c_void_p)
-    return [plain, plain.ctypes, LowLevelCallable(plain.ctypes), LowLevelCallable(with_data, data)], quarter
+    return [
+        plain,
+        plain.ctypes,
+        LowLevelCallable(plain.ctypes),
+        LowLevelCallable(with_data, data),
+    ], quarter
 
 
 def test_compiled_functions_give_the_same_bits(compiled):

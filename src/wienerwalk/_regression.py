@@ -54,7 +54,9 @@ class Fit:
         efforts = (6,) if exercise is None else (1, 4)
         for n in sorted({estimator.n_paths or trainer.default_paths(k) for k in efforts}):
             envelope = trainer.train(n, key, budget.threads, budget.progress)
-            fresh = whole_blocks(max(n, min(8 * n, trainer.default_paths(1))), most=trainer.default_paths(2))
+            fresh = whole_blocks(
+                max(n, min(8 * n, trainer.default_paths(1))), most=trainer.default_paths(2)
+            )
             fit = cls(job, envelope, trainer.node_cost * job.nodes, fresh)
             pilot = whole_blocks(n / 8, most=2048)
             values, moves = fit.samples(subkey(budget.key, _PILOT), 0, pilot, budget.threads)

@@ -2,7 +2,9 @@ from .._checks import Marks
 from .lanes import Stage
 
 class Integral(Stage):
-    def __init__(self, total: int, x: int, last: int, vol: int, flat_vol: float, exponential: bool) -> None: ...
+    def __init__(
+        self, total: int, x: int, last: int, vol: int, flat_vol: float, exponential: bool
+    ) -> None: ...
 
 class DatedSum(Stage):
     def __init__(self, out: int, x: int, fixings: Marks) -> None: ...
