@@ -204,8 +204,10 @@ def scaling() -> None:
     code = """
 import resource, time, wienerwalk as ww
 estimator, start = ww.Regression(n_paths={paths}), time.perf_counter()
-ww.optimal_stopping(ww.{model}, ww.Put(1), ww.Skeleton(1, mesh={steps}**-0.5), estimator=estimator, n_paths={paths})
-print(f"{{time.perf_counter() - start:.1f}}", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
+clock = ww.Skeleton(1, mesh={steps}**-0.5)
+ww.optimal_stopping(ww.{model}, ww.Put(1), clock, estimator=estimator, n_paths={paths})
+print(round(time.perf_counter() - start, 1))
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
 """
     for model in ("BlackScholes(spot=1, rate=0.06, vol=0.2)", "FractionalBrownian(hurst=0.7)"):
         for paths, steps in ((4096, 256), (40_960, 256), (4096, 2560)):

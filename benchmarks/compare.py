@@ -171,13 +171,13 @@ def overheads() -> None:
         for verb in (ww.price, ww.hedge)
     )
     price, hedge = race(*small, rounds=500)
-    code = "import time, numpy; t = time.perf_counter(); import wienerwalk; {}; print(time.perf_counter() - t)"
+    code = "import time, numpy; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
     bare, whole = (
         min(
             float(subprocess.check_output([sys.executable, "-c", code.format(more)]))
             for _ in range(9)
         )
-        for more in ("pass", "from wienerwalk import *")
+        for more in ("import wienerwalk", "from wienerwalk import *")
     )
     print(f"\nOn 256 paths, `price` takes {duration(price)} and `hedge` {duration(hedge)}.")
     print(f"`import wienerwalk` adds {duration(bare)} to NumPy's import.")

@@ -96,7 +96,7 @@ def lookback(spot: float) -> float:
 
 @numba.njit(fastmath=True)
 def numba_lookback(rng: np.random.Generator, spot: float, n_paths: int, steps: int) -> float:
-    """The method of QuantLib's MCLookbackEngine, which its Python package lacks: the nodes' maximum."""
+    """A stand-in for QuantLib's MCLookbackEngine, which its Python package lacks."""
     drift, spread, total = (0.05 - 0.02) / steps, 0.2 / math.sqrt(steps), 0.0
     for _ in range(n_paths):
         level = peak = 0.0

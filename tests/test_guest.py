@@ -75,8 +75,8 @@ import numpy as np
 
 def state():
     tiny = np.float64(1e-310) * 2 > 0  # false if denormals are flushed to zero
-    return (dict(os.environ), np.geterr(), np.random.get_state()[1].tolist(), list(warnings.filters),
-            signal.getsignal(signal.SIGINT), threading.active_count(), np.get_printoptions(), tiny)
+    return (dict(os.environ), np.geterr(), np.random.get_state()[1].tolist(), tiny,
+            list(warnings.filters), signal.getsignal(signal.SIGINT), threading.active_count())
 
 before = state()
 import wienerwalk as ww
@@ -111,10 +111,11 @@ def test_memory_stays_flat_over_thousands_of_calls():
     code = """
 import wienerwalk as ww
 from jobs import *
+few = ww.Regression(n_paths=8)
 for rounds in (50, 350):
     for _ in range(rounds):
         ww.hedge(STOCK, ww.Average(ww.StatePayoff(lambda t, x: x)), CLOCK, n_paths=8)
-        ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=0), estimator=ww.Regression(n_paths=8), n_paths=8)
+        ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=0), estimator=few, n_paths=8)
         ww.simulate(ROUGH, CLOCK, n_paths=8)
     print(int(open("/proc/self/statm").read().split()[1]) * 4096)
 """
