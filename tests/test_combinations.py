@@ -68,7 +68,7 @@ def reason(verb, model, payoff, clock):
     return "BestOf|weights" if model == "pair" and payoff in ONE_ASSET else None
 
 
-@pytest.mark.filterwarnings("ignore:A barrier is within")
+@pytest.mark.filterwarnings("ignore:A barrier is within", "ignore:These bounds are for")
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("verb", ["price", "hedge", "optimal_stopping", "replicate", "decompose"])

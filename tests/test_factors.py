@@ -139,6 +139,31 @@ def test_bermudan_max_calls(assets, clock, lower, upper, seed):
     assert best.ratio.value.shape == (assets,)
 
 
+def test_a_max_call_on_unlike_assets(seed):
+    """Ranks alone, without who holds them, would leave a bracket of 4%."""
+    model = ww.BlackScholes(spot=[100, 100], rate=0.05, vol=0.2, dividend=[0, 0.2])
+    options = {"exercise": np.arange(1, 10) / 3, "estimator": ww.Regression(n_paths=8192)}
+    best = ww.optimal_stopping(model, ww.BestOf(ww.Call(100)), 3.0, rng=seed, **options)
+    assert best.upper.value < 1.004 * best.lower.value
+
+
+def test_a_variance_that_sticks_at_zero_leaves_the_martingale_tame(seed):
+    p = HESTON | {"rate": 0, "kappa": 0.5, "vol_of_vol": 1, "rho": -0.9}
+    hedged = ww.replicate(ww.Heston(**p), ww.Put(100), ww.Grid(2, 50), n_paths=2000, rng=seed)
+    assert np.quantile(np.abs(hedged.ratios), 0.999) < 3
+    assert hedged.price.stderr < 0.02
+    small = {"estimator": ww.Regression(n_paths=8192), "n_paths": 4096, "rng": seed}
+    for clock in (ww.Grid(2, 200), ww.Skeleton(2, level=3)):
+        best = ww.optimal_stopping(ww.Heston(**p), ww.Put(100), clock, **small)
+        assert 5 < best.lower.value < best.upper.value < 7.5  # the European value is 5.63
+
+
+def test_rough_bergomi_beside_a_barrier(seed):
+    model = ww.RoughBergomi(spot=100, rate=0.05, hurst=0.1, eta=0, rho=0, xi0=0.04)
+    result = ww.hedge(model, ww.KnockOut(ww.Cash(), upper=100.5), 1.0, n_paths=20_000, rng=seed)
+    assert_close(result.ratio, slope(lambda s: no_touch(s, 100.5, 0.05, 0.2, 1), 100), power=0.003)
+
+
 # By exact Cholesky sampling of the same 120 steps, ± 0.004.
 @pytest.mark.parametrize(("strike", "truth"), [(80, 3.109), (110, 12.203)])
 def test_rough_bergomi_european_puts(strike, truth, seed):

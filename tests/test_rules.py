@@ -79,6 +79,21 @@ def test_should_stop_agrees_with_stop_times(name, seed):
             assert best.rule.should_stop(times[: n + 1], values[: n + 1]) == (times[n] == stop)
 
 
+@pytest.mark.parametrize("clock", [SKELETON, GRID])
+@pytest.mark.parametrize("model", [HESTON, ROUGH, FBM])
+def test_a_rule_recovers_the_values_of_the_paths_that_it_follows(model, clock):
+    seen = []
+
+    def spy(times, values):
+        seen.append(values.copy())
+        return values
+
+    best = ww.optimal_stopping(model, ww.PathPayoff(spy), clock, estimator=ww.Regression(n_paths=9))
+    paths = ww.simulate(model, best.clock, n_paths=50, rng=0)
+    best.rule.stop_times(paths)
+    np.testing.assert_allclose(seen[-1], paths.values, rtol=1e-7, atol=1e-7)
+
+
 def test_should_stop_at_any_observed_time(seed):
     rule = ww.optimal_stopping(STOCK, PUT, 1.0, rng=seed).rule
     assert rule.should_stop([0, 0.123, 0.4321], [36, 35, 32])

@@ -138,6 +138,12 @@ def test_few_training_paths_still_give_bounds(n_paths, seed):
     assert_brackets(best, 4.48216, 0.5 if n_paths >= 50 else 8)
 
 
+@pytest.mark.parametrize("n_paths", [30, 100, 300])
+def test_few_paths_on_a_fine_clock_stay_stable(n_paths, seed):
+    options = {"estimator": ww.Regression(n_paths=n_paths), "n_paths": 256, "rng": seed}
+    assert ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=6), **options).upper.value < 6
+
+
 def test_no_path_in_the_money():
     best = ww.optimal_stopping(STOCK, ww.Put(1), 1.0, rng=0)
     assert (best.lower.value, best.upper.value, best.ratio.value) == (0, 0, 0)
@@ -164,6 +170,28 @@ def test_own_features_replace_the_defaults(seed):
     blind = ww.Regression(features=lambda t, x: 0 * x)
     best = ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=3), estimator=blind, rng=seed)
     assert best.upper.value > 4.6
+
+
+@pytest.mark.parametrize(
+    ("payoff", "ratio"),
+    [
+        (ww.KnockOut(ww.Call(100), lower=99.5), 1.389),
+        (ww.Identity() - ww.Minimum(ww.Identity()), 0.1722),
+    ],
+)
+def test_the_hedge_beside_a_barrier_or_an_extreme(payoff, ratio, seed):
+    """Stopping early is worthless here, so the ratios are the European closed forms."""
+    model, estimator = ww.BlackScholes(spot=100, rate=0.05, vol=0.2), ww.Regression(n_paths=8192)
+    best = ww.optimal_stopping(model, payoff, 1.0, estimator=estimator, n_paths=8192, rng=seed)
+    assert_close(best.ratio, ratio, power=0.04 * ratio, slack=0.01 * ratio)
+
+
+@pytest.mark.parametrize("estimator", [ww.Regression(n_paths=4096), ww.Quadrature()])
+def test_a_plain_horizon_warns_if_the_clock_matters(estimator, seed):
+    """An American digital loses about 3% by waiting for the next node."""
+    model = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+    with pytest.warns(UserWarning, match="alone"):
+        ww.optimal_stopping(model, ww.DigitalCall(110), 1.0, estimator=estimator, rng=seed)
 
 
 def test_nested_rule(seed):

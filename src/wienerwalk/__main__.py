@@ -23,9 +23,8 @@ def _closed_form_ratios() -> tuple[float, float, float]:
 
 
 def _show(*cells: object) -> None:
-    print(
-        "  " + "".join(f"{cell!s:<26}" for cell in cells).replace("±", "+/-").rstrip(), flush=True
-    )
+    texts = (str(cell).replace("±", "+/-") for cell in cells)  # for consoles without Unicode
+    print("  " + "".join(f"{text:<28}" for text in texts).rstrip(), flush=True)
 
 
 def _main() -> None:

@@ -18,7 +18,7 @@ from ._jobs import Tape
 from ._path_functions import feature_values, refuse_look_ahead, running_values
 from ._payoffs.running import average, extreme
 from ._problems import Problem
-from ._program import Feature, held, indices
+from ._program import Feature, Signal, held, indices
 from ._simulation import PathJob
 
 _MOST_DEFAULT_FEATURES = 8
@@ -63,6 +63,9 @@ class RegressionJob(PathJob):
             self.order = list(range(ranked + n, ranked + 2 * n))
             features = [Feature(held(ranked), 1.0)]
             features += [Feature(held(gap), 0.99 * 0.45**k) for k, gap in enumerate(gaps)]
+            if not self.problem.model._exchangeable:  # then it matters who leads, and who is next
+                features.append(Feature(held(self.order[0]), 1e3 if n <= 6 else 0.9))
+                features += [Feature(held(self.order[1]), 0.4)] * (n > 2)
         else:
             # A model with memory and no price is its forecasts: where it is now matters less.
             lead = 1.0 if self.problem.model._markov or signals[0].unit else 0.7
@@ -70,7 +73,7 @@ class RegressionJob(PathJob):
                 levels = []  # the payoff is the level itself, so only changes matter
             features = [Feature(held(level), lead) for level in levels]
         if self.reward.leaves and len(signals) == 1:  # guesses at what a PathPayoff remembers
-            signal = type(signals[0])(signals[0].level)
+            signal = Signal(signals[0].level)
             statistics = [average(program, signal, None, False)]
             statistics += [extreme(program, signal, None, sign) for sign in (1.0, -1.0)]
             features += [Feature(statistic.level, 0.5) for statistic in statistics]

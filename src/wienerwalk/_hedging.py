@@ -22,7 +22,7 @@ from ._payoffs.base import Payoff
 from ._planning import Plan, grid, path_clock
 from ._problems import Problem, check_clock
 from ._quadrature import Lattice
-from ._ratios import exact, payoff_now, ratio_matrix
+from ._ratios import check_first_step, exact, payoff_now, ratio_matrix
 from ._regression import Fit
 from ._results import Estimate, Hedge
 from ._sampling import Budget, sample
@@ -90,7 +90,7 @@ def hedge(
             f"{type(estimator).__name__} does not extrapolate, so this is the answer on "
             f"{explicit}. Pass a clock, or leave estimator out."
         )
-    first_step = _check_first_step(problem, explicit) if explicit else 1.0
+    first_step = check_first_step(Job(problem, explicit)) if explicit else 1.0
     headline = np.column_stack([np.zeros(model._assets), ratio_matrix(problem, first_step)])
     estimate = _sample(problem, explicit, estimator, window, budget, headline)
     weights = np.eye(headline.shape[1])
@@ -111,22 +111,6 @@ def _exact_hedge(
     derivatives = derivatives / problem.discount(problem.horizon).clip(1e-100)
     figures = (exact(problem, x, clock) for x in (ratios, derivatives))
     return Hedge(Estimate(price, 0.0, 0, clock), next(figures), next(figures), clock)
-
-
-def _check_first_step(problem: Problem, clock: Clock) -> float:
-    """Its mean length, with a warning if it can cross a barrier."""
-    job = Job(problem, clock)
-    step, signal = job.step_after(problem.start), job.dynamics.signals[0]
-    if problem.traits.barriers and not job.program.on_grid:
-        level = job.origin.state[job.kept.index(job.levels[0])]
-        vol = abs(problem.model._loadings(problem.start, step)[0, 0]) / (signal.unit or 1)
-        gaps = np.abs(signal.level_of(problem.traits.barriers) - level)
-        if ((gaps > 0) & (gaps < vol * clock.mesh)).any():
-            _checks.warn(
-                "A barrier is within one mesh of the spot, so this clock's ratio averages over a "
-                "dead contract. Raise the level, or pass a plain horizon."
-            )
-    return step
 
 
 def _sample(

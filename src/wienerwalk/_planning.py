@@ -102,7 +102,7 @@ def _opening(problem: Problem, n_paths: float) -> tuple[float, bool]:
     model, traits = problem.model, problem.traits
     if not (traits.jumps or model._orders):  # the variance stays bounded however short the step
         return 1e-5 * _safe_scale(problem), False
-    if not (traits.bridges and model._markov):
+    if not traits.bridges:
         return 0.0, False
     share = 0.5 * n_paths ** (-1 / 3) if traits.lookback else min(0.2, 0.8 * n_paths ** (-1 / 9))
     return share * _safe_scale(problem), True
@@ -150,6 +150,24 @@ def plan(problem: Problem, *, hedging: bool, n_paths: float, fewest_steps: int =
     return Plan(levels, np.append(weights, 0), gauge, n_paths, steps)
 
 
+def stopping_opening(problem: Problem, step: float) -> float:
+    """A first step for the hedge of a stopping rule, or 0 if the clock's own is short enough."""
+    model = problem.model
+    if isinstance(model, FractionalBrownian) or not problem.traits.bridges:
+        return 0.0
+    if not model._loadings(problem.start, step).any():  # then there is no ratio
+        return 0.0
+    opening = (0.002 if problem.traits.lookback else 0.1) * _safe_scale(problem)
+    return opening if opening < math.sqrt(step) else 0.0
+
+
+def coarser(problem: Problem, clock: Clock) -> Clock:
+    """With a quarter as many steps."""
+    if isinstance(clock, Grid):
+        return grid(problem, clock._count(1, problem.start) / 4)
+    return Skeleton(problem.horizon, mesh=2 * clock.mesh)
+
+
 def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
     """For the verbs that work along paths, with a plain horizon.
 
@@ -159,7 +177,8 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
     model, left = problem.model, problem.time_left
     if left == 0:
         return grid(problem, 1)
-    stretch = min(8.0, max(1.0, 4 * model._pace() * left))
+    pace = max(4 * model._pace(), min(abs(model._drift_in_noise(problem.start)), 1e9) ** 2 / 8)
+    stretch = min(8.0, max(1.0, pace * left))
     dense = len(problem.marks) > 64
     if model._factors > 1 or not model._markov or on_dates or dense:
         return grid(problem, (72 if on_dates and not model._orders else 128) * stretch**0.5)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ._checks import Floats, finite
+from ._checks import Floats, finite, warn
 from ._clocks import Clock
 from ._core.lanes import TIME_ROW
 from ._jobs import Job
@@ -35,6 +35,22 @@ def ratio_matrix(problem: Problem, first_step: float) -> Floats:
             "asset; prices work as they are."
         )
     return np.asarray(np.linalg.inv(scaled).T / sizes[:, None])
+
+
+def check_first_step(job: Job) -> float:
+    """Its mean length, with a warning if it can cross a barrier."""
+    problem, clock = job.problem, job.clock
+    step, signal = job.step_after(problem.start), job.dynamics.signals[0]
+    if problem.traits.barriers and not job.program.on_grid:
+        level = job.origin.state[job.kept.index(job.levels[0])]
+        vol = abs(problem.model._loadings(problem.start, step)[0, 0]) / (signal.unit or 1)
+        gaps = np.abs(signal.level_of(problem.traits.barriers) - level)
+        if ((gaps > 0) & (gaps < vol * clock.mesh)).any():
+            warn(
+                "A barrier is within one mesh of the spot, so this clock's ratio averages over a "
+                "dead contract. Raise the level, or pass a plain horizon."
+            )
+    return step
 
 
 def shaped(problem: Problem, rows: Floats) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Fit:
 
     Its columns are the lower bound, the upper bound, and the derivative along each asset's factor.
     `centre` and `slopes` roughly predict the value after the first step, as a control for those.
+    With an `opening`, the derivative comes instead from two branches of a first step that small.
     """
 
     job: RegressionJob
@@ -36,6 +38,7 @@ class Fit:
     default_paths: int
     centre: float = 0.0
     slopes: Floats | None = None
+    opening: float = 0.0
     grain = 32
 
     @classmethod
@@ -50,7 +53,7 @@ class Fit:
         """By default, a small training sample that leaves a wide bracket gives way to a larger."""
         job = RegressionJob(problem, clock, estimator.features, exercise is not None)
         require_adapted(job, payoff=exercise is not None, features=estimator.features)
-        trainer, key = Trainer(job, exercise), subkey(budget.key, _TRAINING)
+        trainer, key = Trainer(job, exercise, estimator.n_paths), subkey(budget.key, _TRAINING)
         efforts = (6,) if exercise is None else (1, 4)
         for n in sorted({estimator.n_paths or trainer.default_paths(k) for k in efforts}):
             envelope = trainer.train(n, key, budget.threads, budget.progress)
@@ -74,12 +77,18 @@ class Fit:
         return bool(self.envelope.inspect(tape.data, tape.lengths, 0, 1)[0][0, 0])
 
     def samples(
-        self, key: int, first_block: int, n_paths: int, threads: int, origin: Origin | None = None
+        self,
+        key: int,
+        first_block: int,
+        n_paths: int,
+        threads: int,
+        origin: Origin | None = None,
+        **first_step: Any,
     ) -> tuple[Floats, Floats]:
         """For each path, the envelope's four samples, and the first step's increments."""
         job, values, moves = self.job, [], []
         least = 0.0 if job.problem.traits.nonnegative else -math.inf
-        walk, past = job.walk(origin), (origin or job.origin).past
+        walk, past = job.walk(origin, **first_step), (origin or job.origin).past
         for batch in job.batches(first_block, n_paths, len(job.fields()), threads):
             finals = job.program.first_increments
             tape = job.regression_tape(walk, key, *batch, threads, finals=finals, past=past)
@@ -90,7 +99,17 @@ class Fit:
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         assert self.slopes is not None
         values, moves = self.samples(key, first_block, n_paths, threads)
-        assets, step = len(self.job.levels), self.job.step_after(self.job.problem.start)
-        surprise = values[:, 3] - self.centre - (moves * self.slopes).sum(axis=1)
-        derivatives = self.slopes[:assets] + surprise[:, None] * moves[:, :assets] / step
+        assets, step = (
+            len(self.job.levels),
+            self.job.step_after(self.job.problem.start, self.opening),
+        )
+        if self.opening:
+            (up, moves), (down, _) = (
+                self.samples(key, first_block, n_paths, threads, opening=self.opening, reflected=r)
+                for r in (False, True)
+            )
+            derivatives = (up - down)[:, 3:] * moves[:, :1] / (2 * step)
+        else:
+            surprise = values[:, 3] - self.centre - (moves * self.slopes).sum(axis=1)
+            derivatives = self.slopes[:assets] + surprise[:, None] * moves[:, :assets] / step
         return Moments.of(np.column_stack([values[:, :2], derivatives]))

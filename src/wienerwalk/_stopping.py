@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +16,14 @@ from ._estimators import Estimator, Nested, Quadrature, Regression, check_estima
 from ._exercise import Exercise
 from ._jobs import Job
 from ._models.base import Model
-from ._models.fractional import FractionalBrownian
 from ._moments import Moments
 from ._nested import inner_cost, refuse_costly
 from ._payoffs.base import Payoff
-from ._planning import grid, path_clock
+from ._payoffs.state import Call, Put
+from ._planning import coarser, grid, path_clock, stopping_opening
 from ._problems import Problem, check_clock
 from ._quadrature import Lattice, lattice_clock
-from ._ratios import NoRatio, exact, payoff_now, ratio_matrix, shaped
+from ._ratios import NoRatio, check_first_step, exact, payoff_now, ratio_matrix, shaped
 from ._regression import Fit
 from ._results import Estimate, Stopping
 from ._rules import LatticeRule, NestedRule, NestedTask, RegressionRule, Rule
@@ -52,7 +53,8 @@ def optimal_stopping(
 
     The lower bound is the fitted rule's value on fresh paths. The upper bound is the mean of
     max(payoff - M) over the nodes, for the martingale M of the envelope's stochastic derivative.
-    It bounds stopping at the clock's nodes, not between them.
+    It bounds stopping at the clock's nodes, not between them. Bounds are never extrapolated:
+    with a plain horizon, the call warns if they still move with the clock.
 
     Args:
         estimator: `Regression` by default, `Quadrature` or `Nested`.
@@ -77,22 +79,62 @@ def optimal_stopping(
         paid = Estimate(reward, 0.0, 0, job.clock)
         rule = Rule(job, window, job.clock)
         return Stopping(paid, paid, exact(problem, slopes, job.clock), rule, job.clock)
+    clock = explicit or _default_clock(problem, window, estimator)
     if isinstance(estimator, Quadrature):
-        return _by_quadrature(problem, explicit, window, budget)
-    if explicit is None:
-        explicit = path_clock(problem, on_dates=window.dates is not None)
-        if isinstance(model, FractionalBrownian) and model.hurst < 0.5 and window.dates is None:
-            _checks.warn(
-                f"With hurst={model.hurst:g} the value keeps growing as the clock gets finer. "
-                f"These bounds are for {explicit} alone. Pass a clock or exercise dates."
-            )
-    return _by_regression(problem, problem.joined(explicit), window, estimator, budget)
+        result = _by_quadrature(problem, clock, window, budget)
+    else:
+        result = _by_regression(problem, clock, window, estimator, budget, opens=not explicit)
+    if explicit:
+        check_first_step(result.rule._job)
+    elif _clock_may_matter(problem, window):
+        clock, quick = coarser(problem, clock), replace(budget, n_paths=None, tol=None)
+        if isinstance(estimator, Quadrature):
+            _warn_if_apart(result, _by_quadrature(problem, clock, window, quick))
+        else:
+            _warn_if_apart(result, _by_regression(problem, clock, window, _base(estimator), quick))
+    return result
+
+
+def _default_clock(problem: Problem, window: Exercise, estimator: Estimator) -> Clock:
+    if isinstance(estimator, Quadrature):
+        return lattice_clock(problem, window)
+    return path_clock(problem, on_dates=window.dates is not None)
+
+
+def _base(estimator: Regression | Nested) -> Regression:
+    return estimator if isinstance(estimator, Regression) else Regression()
+
+
+def _exact_at_nodes(problem: Problem) -> bool:
+    model, traits = problem.model, problem.traits
+    bridged = model._markov or not traits.bridges
+    return bridged and not (model._orders or traits.averages or traits.nodes_only)
+
+
+def _clock_may_matter(problem: Problem, window: Exercise) -> bool:
+    """Stopping only at nodes costs a vanilla option so little that the clock is sized for it."""
+    vanilla = problem.model._markov and isinstance(problem.payoff, Call | Put)
+    return not (_exact_at_nodes(problem) and (vanilla or window.dates is not None))
+
+
+def _warn_if_apart(fine: Stopping, rough: Stopping) -> None:
+    """Both bounds must have moved the same way, or the cause is the fit and not the clock."""
+    moves = [getattr(fine, name).value - getattr(rough, name).value for name in ("lower", "upper")]
+    move = min(moves, key=abs) * (moves[0] * moves[1] > 0)
+    noise = 3 * math.hypot(fine.lower.stderr, rough.lower.stderr)
+    # From a third of the move remains if the bias is of first order, to all of it for a jump.
+    if (abs(move) - noise) / 2 > max(
+        fine.upper.value - fine.lower.value, 4e-3 * abs(fine.lower.value), 1e-12
+    ):
+        _checks.warn(
+            f"These bounds are for {fine.clock} alone: they moved by {move:+.2g} from a clock with "
+            "a quarter of the steps, and may move as far again. Pass a finer clock to look further."
+        )
 
 
 def _with_inner_nodes(problem: Problem, clock: Clock, window: Exercise) -> tuple[Clock, Exercise]:
     """Cut a coarse grid's steps, where that tightens the martingale and changes nothing else."""
-    model, traits = problem.model, problem.traits
-    exact_anyway = model._markov and not (model._orders or traits.averages or traits.nodes_only)
+    exact_anyway = problem.model._markov and _exact_at_nodes(problem)
     parts = int(72 // clock._count(1, problem.start))
     if not isinstance(clock, Grid) or not exact_anyway or parts < 2:
         return clock, window
@@ -113,10 +155,8 @@ def _ratio(job: Job, clock: Clock, at_once: bool, derivatives: Any) -> Estimate 
     return estimate
 
 
-def _by_quadrature(
-    problem: Problem, clock: Clock | None, window: Exercise, budget: Budget
-) -> Stopping:
-    lattice = Lattice(problem, clock or lattice_clock(problem, window), window, budget)
+def _by_quadrature(problem: Problem, clock: Clock, window: Exercise, budget: Budget) -> Stopping:
+    lattice = Lattice(problem, clock, window, budget)
     clock = lattice.job.clock
     value = Estimate(lattice.value, 0.0, 0, clock)
 
@@ -128,25 +168,35 @@ def _by_quadrature(
 
 
 def _by_regression(
-    problem: Problem, clock: Clock, window: Exercise, estimator: Regression | Nested, budget: Budget
+    problem: Problem,
+    clock: Clock,
+    window: Exercise,
+    estimator: Regression | Nested,
+    budget: Budget,
+    *,
+    opens: bool = False,
 ) -> Stopping:
+    """If it `opens`, the hedge may take a first step of its own, shorter than the clock's."""
+    clock = problem.joined(clock)
     fine, window = _with_inner_nodes(problem, clock, window)
     if isinstance(estimator, Nested):  # before any training, so that a refusal is quick
         job = Job(problem, fine)
         chances = job.nodes if window.dates is None else len(window.dates)
         cost = max(1, chances / 2) * inner_cost((job.cost + 60 * job.nodes) / 2, estimator.inner)
         outer = refuse_costly(cost, budget.n_paths)
-    regression = estimator if isinstance(estimator, Regression) else Regression()
-    fit = Fit.train(problem, fine, regression, window, budget)
+    fit = Fit.train(problem, fine, _base(estimator), window, budget)
+    if opens and (opening := stopping_opening(problem, fit.job.step_after(problem.start))):
+        fit = replace(fit, opening=opening, cost=3 * fit.cost)
 
     def lower_error(moments: Moments) -> float:
         return float(moments.column(0, clock).stderr)
 
     rule = RegressionRule(fit, window, clock)
     at_once = fit.stops_at_once()
-    plain = replace(budget, n_paths=None, tol=None)
     if isinstance(estimator, Nested):
-        moments = sample(fit, plain, lower_error, default=fit.default_paths)
+        moments = sample(
+            fit, replace(budget, n_paths=None, tol=None), lower_error, default=fit.default_paths
+        )
         rule = NestedRule(fit, window, clock, estimator.inner, subkey(budget.key, 3))
         task, fresh = NestedTask(rule, cost), replace(budget, key=subkey(budget.key, 4))
         lower = sample(task, fresh, lower_error, default=outer).column(0, clock)

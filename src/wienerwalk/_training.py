@@ -21,24 +21,22 @@ _ROWS_PER_TERM = 12
 _TRUST = 0.15
 
 
-def _slabs(job: RegressionJob, exercise: Exercise | None) -> tuple[Floats, Flags, bool]:
+def _slabs(job: RegressionJob, exercise: Exercise | None, wide: bool) -> tuple[Floats, Flags, bool]:
     """Where slabs start, whether each allows stopping, and whether any pools different times.
 
     Slabs narrow towards the horizon, where the value changes fastest. The start and each exercise
-    date get one to themselves.
+    date get one to themselves. Unless they may be `wide`, they all span one step.
     """
     problem, dates = job.problem, job.program.dates
-    start, left = problem.start, problem.time_left
+    start, left, step = problem.start, problem.time_left, 1 / job.nodes
     fractional = isinstance(problem.model, FractionalBrownian)  # whose kink needs single dates
-    pooled = not job.program.on_grid or (job.nodes > 160 and not fractional)
+    pooled = not job.program.on_grid or (wide and job.nodes > 160 and not fractional)
     if pooled:
-        shares = [1 / job.nodes]
+        shares = [step]
         while shares[-1] < 1:
-            shares.append(
-                shares[-1] + min(max(0.15 * shares[-1], shares[0]), max(1 / 40, shares[0]))
-            )
+            shares.append(shares[-1] + max(step, wide * min(0.15 * shares[-1], 1 / 40)))
         edges = problem.horizon - left * np.array(shares[:-1])
-        after = np.searchsorted(problem.marks, edges)
+        after = np.searchsorted(problem.marks, edges).clip(1)
         clear = np.minimum(problem.marks[after] - edges, edges - problem.marks[after - 1])
         edges = edges[clear > 0.7 * left / job.nodes]  # a sliver would hold too few rows
         if job.program.on_grid:
@@ -69,9 +67,12 @@ def _guides(job: RegressionJob, edges: Floats) -> Counts:
 class Trainer:
     """With no `exercise`, the contract runs to the horizon."""
 
-    def __init__(self, job: RegressionJob, exercise: Exercise | None) -> None:
+    def __init__(self, job: RegressionJob, exercise: Exercise | None, n_paths: int | None) -> None:
         self.job, self.exercise = job, exercise
-        self.edges, self.allowed, self.pooled = _slabs(job, exercise)
+        # Between its nodes in one slab, a path follows another slab's fit. With few paths, or a
+        # volatile variance, the errors of that would compound from slab to slab.
+        wide = job.program.factors == 1 and (n_paths is None or n_paths >= 256)
+        self.edges, self.allowed, self.pooled = _slabs(job, exercise, wide)
         self.monomials, self.sizes = job.basis(self.pooled)
         self.n_terms = len(self.monomials) + sum(self.sizes)
         self.node_cost = job.cost / job.nodes + 30 + 2 * self.n_terms
@@ -94,7 +95,7 @@ class Trainer:
 
         rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
         cells = min(
-            n_paths * max(1, job.nodes / 30) / rows_per_cell,
+            2 * n_paths / rows_per_cell,  # by paths, not rows, for the same reason as `wide`
             32 if self.simple and n_paths < 8192 else 64,
             1e7 / len(edges) / self.n_terms,
         )

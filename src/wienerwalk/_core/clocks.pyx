@@ -36,7 +36,8 @@ cdef class Sampler(Clock):
 
     cdef void step(self, Lanes* lanes) noexcept nogil:
         cdef double* increment = row(lanes, INCREMENTS + self.factor)
-        if lanes.first and self.opening > 0:
+        lanes.opening = lanes.first and self.opening > 0
+        if lanes.opening:
             self.exit_step(lanes, self.opening, self.factor, 1)
             # Overshoot in a first step this short is below the hedge's own bias.
             if self.opening * self.opening < 1e-9 * self.dates[self.dates.shape[0] - 1]:

@@ -91,6 +91,10 @@ cdef class Induction:
         if self.n_blocks == 0:
             for k in range(REWARD, self.basis.n_variables):
                 self.envelope.origin[k] = tape[0, 0, k]
+            first = np.asarray(tape[:LANES, 1:, self.basis.n_variables:])
+            taken = np.arange(1, tape.shape[1]) < np.asarray(lengths[:LANES])[:, None]
+            for k, size in zip(range(self.basis.n_channels), np.abs(first[taken]).mean(axis=0)):
+                self.basis.typical[k] = size
         sizes = np.add.reduceat(np.asarray(lengths) - 1, np.arange(0, n_paths, LANES)) * self.width
         cdef float[::1] shelf = np.empty(sizes.sum() + 1, np.float32)
         self.shelves.append(shelf)

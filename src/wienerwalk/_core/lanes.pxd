@@ -24,6 +24,7 @@ cdef struct Lanes:
     int interval       # the last step ended in (dates[interval - 1], dates[interval]]
     int waiting        # paths that have reached dates[interval]
     bint first         # whether no step has been taken
+    bint opening       # whether this step is a hedge's short first one, off the clock
     bint together      # whether all paths are at one time
     bint landing       # whether any path reached a date in this step
     double common_dt   # the step's length if all paths share it, else 0

@@ -99,16 +99,22 @@ cdef void solve_ridge(const Basis* basis, double* gram, int stride, Py_ssize_t n
     """Solve the normal equations, whose right-hand side is the row after the terms.
 
     The ridge is relative to each column's size, so units do not matter. It is slight with twenty
-    rows to a term, and heavy with one. It is firmer on squares and on the reward: a skeleton keeps
-    to a lattice, on which they are almost linear in the rest, but a rule must hold off it too.
+    rows to a term, and heavy with one. It is firmer on products, time and the reward: a skeleton
+    keeps to a lattice, on which they are almost linear in the features, but a fit must hold off it too.
+
+    Loadings are also held back by a tenth of a row with a step of typical size. Otherwise a cell
+    whose volatility was near 0 in training would get loadings that are wild on fresh paths.
     """
     cdef int m = basis.n_terms, block, k, column = 0
     cdef double crowding = <double>m / n_rows
-    cdef bint curved
+    cdef bint minor
     for block in range(-1, basis.n_channels):
         for k in range(basis.n_monomials if block < 0 else basis.sizes[block]):
-            curved = basis.first[k] != 0 or basis.second[k] == 1 + REWARD
-            gram[column * stride + column] *= 1 + (1e-2 if curved else 1e-4) + crowding ** 4
+            minor = basis.first[k] != 0 or 0 < basis.second[k] <= 1 + REWARD
+            if block >= 0:
+                gram[column * stride + column] += (
+                    0.1 * basis.typical[block] ** 2 * gram[k * stride + k] / n_rows / (1 + crowding ** 4))
+            gram[column * stride + column] *= 1 + (1e-2 if minor else 1e-4) + crowding ** 4
             out[column] = gram[m * stride + column]
             column += 1
     factorize(gram, m, stride)

@@ -26,6 +26,7 @@ cdef struct Basis:
     int first[MAX_MONOMIALS]   # a monomial multiplies two of 1, variable 0, variable 1, ...
     int second[MAX_MONOMIALS]
     int sizes[MAX_CHANNELS]    # each channel takes this many monomials, from the start
+    double typical[MAX_CHANNELS]  # each channel's mean size, in training
 
 
 cdef struct Slab:

@@ -28,4 +28,5 @@ class RoughVariance(Stage):
         eta: float,
         hurst: float,
         unexplained: float,
+        exits: bool,
     ) -> None: ...

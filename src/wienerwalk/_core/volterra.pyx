@@ -124,11 +124,12 @@ cdef class RoughVariance(Stage):
     cdef int variance, noise, detail, sums
     cdef const double[::1] rates, weights
     cdef double xi0, eta, hurst, unexplained
+    cdef bint exits  # whether the clock is a skeleton
 
     def __init__(self, int variance, int noise, int detail, int sums, rates, weights, double xi0,
-                 double eta, double hurst, double unexplained):
+                 double eta, double hurst, double unexplained, bint exits):
         self.variance, self.noise, self.detail, self.sums = variance, noise, detail, sums
-        self.rates, self.weights = rates, weights
+        self.rates, self.weights, self.exits = rates, weights, exits
         self.xi0, self.eta, self.hurst, self.unexplained = xi0, eta, hurst, unexplained
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
@@ -162,16 +163,16 @@ cdef class RoughVariance(Stage):
             vec.combine(y, 1, y, self.weights[j], total, LANES)
 
         vec.exp(variance if step else y, self.eta, y, self.xi0, LANES)
-        if not step:
+        if not step and not lanes.opening:  # an opening is part of the grid's first step
             for i in range(LANES):
                 if dt[i] > 0:
                     variance[i] = y[i]
 
     cdef void start_uneven(self, Lanes* lanes, double* y) noexcept nogil:
-        """The detail and the compensator, for an exit step.
+        """The detail and the compensator, for steps of different lengths.
 
-        Its increment is far from Gaussian, and with a rough kernel its weight x in the exponent is
-        large. So cosh(x) compensates it in place of exp(Var x / 2), which keeps v's mean at xi0.
+        An exit's increment is far from Gaussian, and with a rough kernel its term x in the exponent
+        is large. So cosh(x) compensates it in place of exp(Var x / 2), which keeps v's mean at xi0.
         """
         cdef double* weight = row(lanes, SCRATCH + 1)
         cdef double* x = row(lanes, SCRATCH + 2)
@@ -179,11 +180,11 @@ cdef class RoughVariance(Stage):
         cdef double mean = sqrt(2 * self.hurst) / (self.hurst + 0.5)  # of the kernel on a unit step
         power(y, row(lanes, TIME), 2 * self.hurst)
         power(weight, row(lanes, DT), self.hurst - 0.5)
-        vec.multiply(work, 1, weight, row(lanes, DT), LANES)
-        vec.multiply_add(y, -mean * mean, work, weight, LANES)
         vec.affine(y, -self.eta / 2, y, 0, LANES)
         vec.multiply_add(y, self.unexplained, weight, row(lanes, self.detail), LANES)
-        if self.eta > 0:
+        if self.exits and self.eta > 1e-6:
+            vec.multiply(work, 1, weight, row(lanes, DT), LANES)
+            vec.multiply_add(y, self.eta / 2 * mean * mean, work, weight, LANES)
             vec.multiply(x, self.eta * mean, weight, row(lanes, self.noise), LANES)
             vec.exp(work, -1, x, 0.5, LANES)
             vec.exp(x, 1, x, 0.5, LANES)

@@ -116,6 +116,11 @@ class Model:
         return self._factors
 
     @property
+    def _exchangeable(self) -> bool:
+        """Whether the assets differ in their spots alone."""
+        return True
+
+    @property
     def _rate(self) -> Parameter:
         return getattr(self, "rate", 0.0)
 

@@ -155,6 +155,11 @@ class BlackScholes(Model):
     def _knots(self) -> tuple[float, ...]:
         return knots(self.rate, *self._each("vol"), *self._each("dividend"))
 
+    @property
+    def _exchangeable(self) -> bool:
+        pairs = np.array(self.correlation or np.eye(self._assets))[np.triu_indices(self._assets, 1)]
+        return all(len(set(x)) <= 1 for x in (self._each("vol"), self._each("dividend"), pairs))
+
     def _mixing(self) -> Floats:
         if self.correlation is None:
             return np.eye(self._assets)

@@ -97,7 +97,10 @@ class Heston(_StochasticVolatility):
         program.dynamics.add(
             models.SquareRoot(variance, vol, noise, self.kappa, self.theta, self.vol_of_vol)
         )
-        return replace(dynamics, features=[Feature(lambda phase: phase.sqrt(variance), 0.3)])
+        # The worse the Feller condition fails, the more paths differ in their variance.
+        wildness = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1e-9)
+        feature = Feature(lambda phase: phase.sqrt(variance), 0.3 * min(max(wildness, 1), 3))
+        return replace(dynamics, features=[feature])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,7 +146,8 @@ class RoughBergomi(_StochasticVolatility):
         rates, weights = rates / horizon, weights * horizon ** (self.hurst - 0.5)
         variance, sums = program.state(self.xi0), program.state(count=len(rates))
         dynamics, _, noise = self._build_price(program, variance)
-        parameters = (self.xi0, self.eta, self.hurst, math.sqrt(unexplained_variance(self.hurst)))
+        unexplained = math.sqrt(unexplained_variance(self.hurst))
+        parameters = (self.xi0, self.eta, self.hurst, unexplained, not program.on_grid)
         detail = program.increments[2]
         program.dynamics.add(
             volterra.RoughVariance(variance, noise, detail, sums, rates, weights, *parameters)

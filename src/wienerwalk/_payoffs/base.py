@@ -92,7 +92,8 @@ class Payoff:
         if len(signals) > 1:
             raise ValueError(
                 f"The payoff {type(self).__name__} takes one value, but the model has "
-                f"{len(signals)} assets. Put it inside BestOf, WorstOf or Basket."
+                f"{len(signals)} assets. Put it inside BestOf, WorstOf or Basket, as in "
+                "BestOf(Average(Call(100)))."
             )
         return signals[0]
 

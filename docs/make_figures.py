@@ -1,0 +1,44 @@
+"""Redraw the pictures in docs/figures."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+
+import wienerwalk as ww
+from wienerwalk import plot
+
+
+def save(ax: Axes, name: str, title: str) -> None:
+    ax.set_title(title)
+    ax.figure.savefig(Path(__file__).parent / "figures" / f"{name}.png", dpi=90)
+
+
+stock, weeks = ww.BlackScholes(spot=49, rate=0.05, vol=0.2), 0.3846
+paths = ww.simulate(ww.Brownian(), ww.Skeleton(1, level=3), n_paths=1, rng=1)
+save(plot.skeleton(paths), "skeleton", "The skeleton at level 3")
+
+clock, nested = ww.Skeleton(weeks, level=4), {"estimator": ww.Nested(1024), "window": 0.02}
+ax = plot.convergence(stock, ww.Call(50), clock, exact=0.5216, n_paths=1000, rng=0, **nested)
+save(ax, "convergence", "The paper's nested estimate of a call's ratio")
+
+hedged = ww.replicate(stock, ww.Call(50), clock, n_paths=12, rng=0)
+save(
+    plot.replication(hedged, int(hedged.portfolio[:, -1].argmax())),
+    "replication",
+    "Replicating a call at level 4",
+)
+
+put = ww.optimal_stopping(ww.BlackScholes(spot=36, rate=0.06, vol=0.2), ww.Put(40), 1.0, rng=0)
+save(plot.exercise_region(put, rng=1), "exercise", "An American put struck at 40")
+
+parts = ww.decompose(
+    ww.Brownian(), ww.Call(0) + ww.Put(0), ww.Skeleton(1, level=5), n_paths=2, rng=0
+)
+save(plot.decomposition(parts), "decomposition", "|B| is a martingale plus local time")
+
+rough = ww.RoughBergomi(spot=100, rate=0.05, hurst=0.07, eta=1.9, rho=-0.9, xi0=0.09)
+put = ww.optimal_stopping(rough, ww.Put(110), 1.0, rng=0)
+print(put.lower, put.upper, put.ratio, put.clock, sep="\n")
+save(
+    plot.exercise_region(put, rng=1), "rough", "An American put struck at 110, under rough Bergomi"
+)
