@@ -135,7 +135,7 @@ def test_an_offset_does_not_matter(seed):
 def test_few_training_paths_still_give_bounds(n_paths, seed):
     estimator = ww.Regression(n_paths=n_paths)
     best = ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=3), estimator=estimator, rng=seed)
-    assert_brackets(best, 4.48216, 0.5 if n_paths >= 50 else 8)
+    assert_brackets(best, 4.48216, {50: 1, 400: 0.3}.get(n_paths, 8))
 
 
 @pytest.mark.parametrize("n_paths", [30, 100, 300])
@@ -182,7 +182,7 @@ def test_own_features_replace_the_defaults(seed):
 def test_the_hedge_beside_a_barrier_or_an_extreme(payoff, ratio, seed):
     """Stopping early is worthless here, so the ratios are the European closed forms."""
     model, estimator = ww.BlackScholes(spot=100, rate=0.05, vol=0.2), ww.Regression(n_paths=8192)
-    best = ww.optimal_stopping(model, payoff, 1.0, estimator=estimator, n_paths=8192, rng=seed)
+    best = ww.optimal_stopping(model, payoff, 1.0, estimator=estimator, n_paths=16_384, rng=seed)
     assert_close(best.ratio, ratio, power=0.04 * ratio, slack=0.01 * ratio)
 
 

@@ -41,4 +41,4 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install ".[test]" ${{ matrix.pins }}
-      - run: python -m pytest
+      - run: python -m pytest -n 2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -64,9 +65,9 @@ def replicate(
     job = RegressionJob(problem, clock, features, False)
     assets, factors = len(job.levels), job.program.factors
     n = job.count_paths(budget.n_paths, 2 * (2 + factors + 2 * assets), 10_000)
-    pricing = Budget.check(None, None, subkey(budget.key, _PRICING), n_threads, None, progress)
+    pricing = replace(budget, n_paths=None, key=subkey(budget.key, _PRICING))
     if isinstance(estimator, Nested):
-        n = budget.n_paths or BLOCK
+        n, pricing = budget.n_paths or BLOCK, replace(pricing, n_paths=100 * estimator.inner)
         refuse_costly(job.nodes * inner_cost((1 + assets) * job.cost / 2, estimator.inner), n)
     price, find_ratios = _strategy(job, estimator, pricing)
 
@@ -96,9 +97,7 @@ def join(pieces: list[Any], padded: int) -> list[Any]:
     width = max(piece[padded].max() for piece in pieces)
 
     def fitted(array: Floats) -> Floats:
-        if array.shape[1] >= width:
-            return array[:, :width]
-        return array.take(np.arange(width), axis=1, mode="clip")
+        return np.asarray(array.take(np.arange(width), axis=1, mode="clip"))
 
     return [
         np.concatenate([fitted(array) for array in arrays] if k < padded else arrays)
@@ -114,8 +113,9 @@ def _gains(job: RegressionJob, tape: Tape, ratios: Floats) -> Floats:
         moves = values[:, 1:] * np.exp(-growth) - values[:, :-1]
     else:
         moves = np.diff(values, axis=1) - growth
-    gains = (ratios[:, :-1] * moves).sum(axis=2) * job.problem.discount(tape.times[:, :-1])
-    return np.column_stack([np.zeros(len(gains)), gains])
+    gains = np.zeros(tape.times.shape)
+    gains[:, 1:] = (ratios[:, :-1] * moves).sum(axis=2) * job.problem.discount(tape.times[:, :-1])
+    return gains
 
 
 def _strategy(job: RegressionJob, estimator: Estimator, budget: Budget) -> tuple[Estimate, Ratios]:

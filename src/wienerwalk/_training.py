@@ -82,9 +82,9 @@ class Trainer:
 
     def default_paths(self, effort: int) -> int:
         """`effort` multiplies the sample for a state of one dimension, which is cheap."""
-        fewest = 2**20 / self.job.nodes
+        fewest = min(2**20 / self.job.nodes, 2**15)
         wanted = effort * max(4096, fewest) if self.simple else max(32_768 * self._noise, fewest)
-        return whole_blocks(min(wanted, 2**19, _DEFAULT_BYTES / self._path_bytes))
+        return whole_blocks(min(wanted, _DEFAULT_BYTES / self._path_bytes))
 
     def train(self, n_paths: int, key: int, threads: int, progress: bool | None) -> Envelope:
         job, edges = self.job, self.edges

@@ -106,15 +106,15 @@ cdef void solve_ridge(const Basis* basis, double* gram, int stride, Py_ssize_t n
     whose volatility was near 0 in training would get loadings that are wild on fresh paths.
     """
     cdef int m = basis.n_terms, block, k, column = 0
-    cdef double crowding = <double>m / n_rows
+    cdef double heavy = (<double>m / n_rows) ** 4, mean_square
     cdef bint minor
     for block in range(-1, basis.n_channels):
         for k in range(basis.n_monomials if block < 0 else basis.sizes[block]):
             minor = basis.first[k] != 0 or 0 < basis.second[k] <= 1 + REWARD
             if block >= 0:
-                gram[column * stride + column] += (
-                    0.1 * basis.typical[block] ** 2 * gram[k * stride + k] / n_rows / (1 + crowding ** 4))
-            gram[column * stride + column] *= 1 + (1e-2 if minor else 1e-4) + crowding ** 4
+                mean_square = gram[k * stride + k] / (1 + heavy) / n_rows  # of the monomial
+                gram[column * stride + column] += 0.1 * mean_square * basis.typical[block] ** 2
+            gram[column * stride + column] *= 1 + (1e-2 if minor else 1e-4) + heavy
             out[column] = gram[m * stride + column]
             column += 1
     factorize(gram, m, stride)
