@@ -29,7 +29,7 @@ before = ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0)
 for job in [
     lambda: ww.price(STOCK, PUT, 1.0, n_paths=10**11),
     lambda: ww.hedge(STOCK, PUT, ww.Skeleton(1, level=11), n_paths=10**4),
-    lambda: ww.hedge(STOCK, PUT, ww.Skeleton(1, level=4), estimator=ww.Nested(), window=0.05),
+    lambda: ww.hedge(ROUGH, PUT, ww.Skeleton(1, level=3), estimator=ww.Nested(), window=0.02),
     lambda: ww.price(ww.Diffusion(start=1, drift=lambda t, x: x, vol=1), PUT, CLOCK, n_paths=10**9),
     lambda: ww.optimal_stopping(ROUGH, PUT, ww.Skeleton(1, level=4)),
     lambda: ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=7), estimator=ww.Quadrature()),

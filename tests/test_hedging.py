@@ -93,10 +93,19 @@ def test_quadrature_shows_the_first_steps_bias():
 
 @pytest.mark.parametrize(("payoff", "price", "ratio"), PAPER_CLAIMS)
 def test_the_papers_nested_recipe(payoff, price, ratio, seed):
-    clock, estimator = ww.Skeleton(PAPER_HORIZON, level=4), ww.Nested(inner=512)
-    result = ww.hedge(PAPER, payoff, clock, estimator=estimator, window=0.02, n_paths=400, rng=seed)
-    assert_close(result.ratio, ratio, power=0.015 * abs(ratio))
-    assert_close(result.price, price, power=0.005 * price)
+    clock, estimator = ww.Skeleton(PAPER_HORIZON, level=4), ww.Nested(inner=10_000)
+    result = ww.hedge(
+        PAPER, payoff, clock, estimator=estimator, window=0.02, n_paths=1000, rng=seed
+    )
+    assert_close(result.ratio, ratio, power=0.005 * abs(ratio), slack=0.001 * abs(ratio))
+    assert_close(result.price, price, power=0.001 * price)
+
+
+def test_nested_paths_that_must_keep_to_the_skeleton(seed):
+    clock, asian = ww.Skeleton(PAPER_HORIZON, level=3), ww.Average(ww.Call(50))
+    nested = ww.hedge(PAPER, asian, clock, estimator=ww.Nested(512), n_paths=1000, rng=seed)
+    coupled = ww.hedge(PAPER, asian, clock, tol=5e-4, rng=seed)
+    assert_close(nested.ratio, coupled.ratio.value, power=0.005, slack=0.001)
 
 
 def test_a_window_with_no_jump_in_it_takes_the_first(seed):

@@ -161,12 +161,15 @@ class Job:
         }
         return Origin(tape.data[path, node, [tape.rows.index(row) for row in self.kept]], past)
 
-    def walk(self, origin: Origin | None = None, **options: Any) -> Walk:
-        """Random paths from the origin. The options are those of the engine's `Sampler`."""
+    def walk(self, origin: Origin | None = None, *, leap: bool = False, **options: Any) -> Walk:
+        """Random paths from the origin, which may `leap` from date to date, with no exits.
+
+        The options are those of the engine's `Sampler`.
+        """
         model = self.problem.model
         clock = clocks.Sampler(
             self.program.dates,
-            self.clock.mesh,
+            math.inf if leap else self.clock.mesh,
             model._factors,
             model._banded,
             burq_jones=self.burq_jones,

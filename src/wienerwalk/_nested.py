@@ -58,12 +58,19 @@ class WindowTask:
     @property
     def cost(self) -> float:
         nodes = 2 + self.job.nodes * self.window / self.job.problem.time_left
-        return nodes * inner_cost(self.job.cost, self.inner)
+        share = len(self.job.problem.marks) / self.job.nodes if self.leap else 1
+        return nodes * inner_cost(self.job.cost * min(share, 1), self.inner)
+
+    @property
+    def leap(self) -> bool:
+        """Whether inner paths can skip the exits without changing their mean."""
+        problem = self.job.problem
+        return problem.model._markov and problem.exact_at_nodes and problem.traits.bridges <= 1
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         job, samples = self.job, []
         assets, end = len(job.levels), job.problem.start + self.window
-        legs = [Leg(job, terms=[(0, job.reward.row, -1, 1.0)])]
+        legs = [Leg(job, {"leap": self.leap}, [(0, job.reward.row, -1, 1.0)])]
         for block, count in job.batches(first_block, n_paths, len(job.kept), 1):
             tape = job.tape(job.walk(), key, block, count, threads, rows=job.kept, padded=True)
             brownian = tape.stack(job.program.brownian[:assets])

@@ -180,6 +180,8 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
     pace = max(4 * model._pace(), min(abs(model._drift_in_noise(problem.start)), 1e9) ** 2 / 8)
     stretch = min(8.0, max(1.0, pace * left))
     dense = len(problem.marks) > 64
-    if model._factors > 1 or not model._markov or on_dates or dense:
+    if isinstance(model, FractionalBrownian) and not on_dates:
+        return grid(problem, 256)  # on which it is exact
+    if model._factors > 1 or on_dates or dense:
         return grid(problem, (72 if on_dates and not model._orders else 128) * stretch**0.5)
     return Skeleton(problem.horizon, mesh=math.sqrt(left / (256 * stretch)))

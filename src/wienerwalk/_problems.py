@@ -121,6 +121,13 @@ class Problem:
         """The start, and the dates after it."""
         return self.dates[self.dates >= self.start]
 
+    @property
+    def exact_at_nodes(self) -> bool:
+        """Whether the payoff has its true law at the nodes of any grid."""
+        model, traits = self.model, self.traits
+        bridged = model._markov or not traits.bridges
+        return bridged and not (model._orders or traits.averages or traits.nodes_only)
+
     def discount(self, t: Any) -> Floats:
         """From t back to the start."""
         rate = self.model._rate

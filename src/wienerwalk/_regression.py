@@ -64,7 +64,8 @@ class Fit:
             pilot = whole_blocks(n / 8, most=2048)
             values, moves = fit.samples(subkey(budget.key, _PILOT), 0, pilot, budget.threads)
             lower, upper = values[:, :2].mean(axis=0)
-            if upper - lower <= 6e-4 * abs(lower):
+            if upper - lower <= 6e-4 * abs(lower):  # then fresh paths vary little too
+                fit = replace(fit, default_paths=whole_blocks(fresh / 2))
                 break
         sums = Moments.of(np.column_stack([values[:, 3], moves]))
         size = np.trace(sums.products[1:, 1:]) / moves.shape[1] or 1.0

@@ -132,9 +132,9 @@ def _strategy(job: RegressionJob, estimator: Estimator, budget: Budget) -> tuple
         def from_lattice(tape: Tape) -> Floats:
             levels = tape.of(job.levels[0])
             slopes = lattice.slopes(tape.times, levels) * per_unit / problem.discount(tape.times)
-            return (slopes * np.exp(-levels) if job.dynamics.signals[0].unit else slopes)[
-                :, :, None
-            ]
+            if job.dynamics.signals[0].unit:
+                slopes *= np.exp(-levels)
+            return np.atleast_3d(slopes)
 
         return Estimate(lattice.value, 0.0, 0, clock), from_lattice
 

@@ -105,16 +105,10 @@ def _base(estimator: Regression | Nested) -> Regression:
     return estimator if isinstance(estimator, Regression) else Regression()
 
 
-def _exact_at_nodes(problem: Problem) -> bool:
-    model, traits = problem.model, problem.traits
-    bridged = model._markov or not traits.bridges
-    return bridged and not (model._orders or traits.averages or traits.nodes_only)
-
-
 def _clock_may_matter(problem: Problem, window: Exercise) -> bool:
     """Stopping only at nodes costs a vanilla option so little that the clock is sized for it."""
     vanilla = problem.model._markov and isinstance(problem.payoff, Call | Put)
-    return not (_exact_at_nodes(problem) and (vanilla or window.dates is not None))
+    return not (problem.exact_at_nodes and (vanilla or window.dates is not None))
 
 
 def _warn_if_apart(fine: Stopping, rough: Stopping) -> None:
@@ -134,7 +128,7 @@ def _warn_if_apart(fine: Stopping, rough: Stopping) -> None:
 
 def _with_inner_nodes(problem: Problem, clock: Clock, window: Exercise) -> tuple[Clock, Exercise]:
     """Cut a coarse grid's steps, where that tightens the martingale and changes nothing else."""
-    exact_anyway = problem.model._markov and _exact_at_nodes(problem)
+    exact_anyway = problem.model._markov and problem.exact_at_nodes
     parts = int(72 // clock._count(1, problem.start))
     if not isinstance(clock, Grid) or not exact_anyway or parts < 2:
         return clock, window

@@ -29,8 +29,6 @@ cdef inline double inside(double end, double mesh) noexcept nogil:
 
 cdef double survival(double below, double above, double end, double dt, double mesh) noexcept nogil:
     """The chance that a step to `end` keeps within the two clearances, given that it kept the band."""
-    if below <= 0 or above <= 0:
-        return 0
     end = inside(end, mesh)
     cdef double low = max(-height(below, -end), -mesh), high = min(height(above, end), mesh)
     if low == -mesh and high == mesh:
@@ -270,8 +268,8 @@ cdef class Barrier(Stage):
         for i in range(LANES):
             alive[i] = alive[i] if (low < x[i]) & (x[i] < high) else 0.0
 
-    cdef void clear(self, Lanes* lanes, double* out, double barrier, double sign) noexcept nogil:
-        """The clearance of one barrier, which is 0 if either node is past it."""
+    cdef void multiply_gaps(self, Lanes* lanes, double* out, double barrier, double sign) noexcept nogil:
+        """The clearance of one barrier times vol^2, which is 0 if either node is past it."""
         cdef double* work = row(lanes, SCRATCH + 3)
         if fabs(barrier) == INFINITY:
             vec.fill(out, INFINITY, LANES)
@@ -279,48 +277,66 @@ cdef class Barrier(Stage):
         vec.ramp(out, -sign, row(lanes, self.last), sign * barrier, LANES)
         vec.ramp(work, -sign, row(lanes, self.x), sign * barrier, LANES)
         vec.multiply(out, 1, out, work, LANES)
-        vec.multiply(work, 1, row(lanes, self.vol), row(lanes, self.vol), LANES)
-        vec.divide(out, out, work, LANES)
 
     cdef void weigh_one_side(self, Lanes* lanes) noexcept nogil:
         cdef double* alive = row(lanes, self.alive)
         cdef double* crossing = row(lanes, SCRATCH)
+        cdef double* variance = row(lanes, SCRATCH + 1)
         if self.low == -INFINITY:
-            self.clear(lanes, crossing, self.high, 1)
+            self.multiply_gaps(lanes, crossing, self.high, 1)
         else:
-            self.clear(lanes, crossing, self.low, -1)
-        vec.divide(crossing, crossing, row(lanes, DT), LANES)
+            self.multiply_gaps(lanes, crossing, self.low, -1)
+        vec.multiply(variance, 1, row(lanes, self.vol), row(lanes, self.vol), LANES)
+        vec.multiply(variance, 1, variance, row(lanes, DT), LANES)
+        vec.divide(crossing, crossing, variance, LANES)
         vec.exp(crossing, -2, crossing, 1, LANES)
         vec.multiply_add(alive, -1, alive, crossing, LANES)
 
     cdef void check_bridges(self, Lanes* lanes) noexcept nogil:
         cdef double* alive = row(lanes, self.alive)
         cdef double* dt = row(lanes, DT)
+        cdef double* vol = row(lanes, self.vol)
         cdef double* below = row(lanes, SCRATCH)
         cdef double* above = row(lanes, SCRATCH + 1)
-        cdef double* nearer = row(lanes, SCRATCH + 2)
-        cdef double mesh = lanes.mesh, end, both, upper
-        cdef int i
-        self.clear(lanes, below, self.low, -1)
-        self.clear(lanes, above, self.high, 1)
-        vec.minimum(nearer, below, above, LANES)
-        for i in range(LANES):
-            # Out of the band's reach, or crossed with a chance below exp(-40).
-            if nearer[i] > min(2 * mesh * mesh, 20 * dt[i]) or alive[i] == 0 or dt[i] == 0:
-                continue
-            if mesh == INFINITY:
-                end = (row(lanes, self.x)[i] - row(lanes, self.last)[i]) / fabs(row(lanes, self.vol)[i])
-            else:
-                end = row(lanes, INCREMENTS)[i] * (1 if row(lanes, self.vol)[i] > 0 else -1)
-            both = survival(below[i], above[i], end, dt[i], mesh)
-            if self.low_uniform < 0 or both == 0:
-                alive[i] *= both
-                continue
-            if self.low == -INFINITY:
-                upper = both
-            elif mesh == INFINITY:
-                upper = -expm1(-2 * above[i] / dt[i])
-            else:
-                upper = survival(INFINITY, above[i], end, dt[i], mesh)
-            alive[i] = (row(lanes, self.high_uniform)[i] < upper
-                        and row(lanes, self.low_uniform)[i] * upper < both)
+        cdef double* margin = row(lanes, SCRATCH + 2)
+        cdef double* work = row(lanes, SCRATCH + 3)
+        cdef int close[LANES + 1]
+        cdef int i, count = 0
+        self.multiply_gaps(lanes, below, self.low, -1)
+        self.multiply_gaps(lanes, above, self.high, 1)
+        # A positive margin means out of the band's reach, or crossed with a chance below exp(-40).
+        vec.minimum(margin, below, above, LANES)
+        if lanes.mesh < INFINITY:
+            vec.multiply_add(margin, -2 * lanes.mesh * lanes.mesh, vol, vol, LANES)
+        else:
+            vec.multiply(work, 1, vol, dt, LANES)
+            vec.multiply_add(margin, -20, work, vol, LANES)
+        vec.minimum(work, alive, dt, LANES)
+        for i in range(LANES):  # with no branch to mispredict
+            close[count] = i
+            count += (margin[i] <= 0) & (work[i] > 0)
+        for i in range(count):
+            alive[close[i]] *= self.outcome(lanes, close[i], below[close[i]], above[close[i]])
+
+    cdef double outcome(self, Lanes* lanes, int lane, double below, double above) noexcept nogil:
+        """For one path near a barrier: its chance of survival, or a draw of whether it survives."""
+        cdef double vol = row(lanes, self.vol)[lane], dt = row(lanes, DT)[lane], mesh = lanes.mesh
+        cdef double end, both, upper
+        if below == 0 or above == 0:
+            return 0
+        below, above = below / (vol * vol), above / (vol * vol)
+        if mesh == INFINITY:
+            end = (row(lanes, self.x)[lane] - row(lanes, self.last)[lane]) / fabs(vol)
+        else:
+            end = row(lanes, INCREMENTS)[lane] * (1 if vol > 0 else -1)
+        both = survival(below, above, end, dt, mesh)
+        if self.low_uniform < 0 or both == 0:
+            return both
+        if self.low == -INFINITY:
+            upper = both
+        elif mesh == INFINITY:
+            upper = -expm1(-2 * above / dt)
+        else:
+            upper = survival(INFINITY, above, end, dt, mesh)
+        return (row(lanes, self.high_uniform)[lane] < upper
+                and row(lanes, self.low_uniform)[lane] * upper < both)
