@@ -89,6 +89,8 @@ def test_stopping_a_path_payoff(seed):
 def test_looking_ahead_is_refused(cheat, clock):
     with pytest.raises(ValueError, match="PathPayoff's f looks ahead"):
         ww.optimal_stopping(PAPER, ww.PathPayoff(cheat), clock)
+    with pytest.raises(ValueError, match="PathPayoff's f looks ahead"):
+        ww.replicate(PAPER, ww.PathPayoff(cheat), clock)
     with pytest.raises(ValueError, match="features looks ahead"):
         ww.optimal_stopping(PAPER, ww.Put(50), clock, estimator=ww.Regression(features=cheat))
 

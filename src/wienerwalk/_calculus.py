@@ -57,7 +57,7 @@ def decompose(
             "Use replicate for the integrand."
         )
     job = PathJob(problem, skeleton)
-    require_adapted(job, payoff=True)
+    require_adapted(job, per_node=True)
     cost = 20 * (job.cost + job.nodes * (30 + 4 * len(job.kept)))
     cost += 50 * job.nodes**2 * len(job.reward.leaves)
     n = job.count_paths(budget.n_paths, 22, int(np.clip(2 * SECOND / cost, 256, 10_000)))

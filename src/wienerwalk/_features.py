@@ -15,10 +15,10 @@ from ._core.engine import Walk
 from ._core.lanes import TIME_ROW
 from ._core.snell import MOST_VARIABLES
 from ._jobs import Tape
-from ._path_functions import feature_values, refuse_look_ahead, running_values
+from ._path_functions import feature_values, leaf_values, refuse_look_ahead, running_values
 from ._payoffs.running import average, extreme
 from ._problems import Problem
-from ._program import Feature, Signal, held, indices
+from ._program import FLAG, Feature, Signal, held, indices
 from ._simulation import PathJob
 
 _MOST_DEFAULT_FEATURES = 8
@@ -42,9 +42,9 @@ class RegressionJob(PathJob):
         self.order: list[int] = []
         if self.user_features is None:
             features = self._default_features()
-            features.sort(key=lambda feature: (feature.priority > 100, -feature.priority))
-            flags = [feature for feature in features if feature.priority > 100][:3]
-            features = [f for f in features if f.priority <= 100][:_MOST_DEFAULT_FEATURES] + flags
+            features.sort(key=lambda feature: (feature.priority == FLAG, -feature.priority))
+            flags = [feature for feature in features if feature.priority == FLAG][:3]
+            features = [f for f in features if f.priority < FLAG][:_MOST_DEFAULT_FEATURES] + flags
             self._feature_rows = [feature.row(self.program.readouts) for feature in features]
             self._priorities = [feature.priority for feature in features]
         else:
@@ -64,7 +64,7 @@ class RegressionJob(PathJob):
             features = [Feature(held(ranked), 1.0)]
             features += [Feature(held(gap), 0.99 * 0.45**k) for k, gap in enumerate(gaps)]
             if not self.problem.model._exchangeable:  # then it matters who leads, and who is next
-                features.append(Feature(held(self.order[0]), 1e3 if n <= 6 else 0.9))
+                features.append(Feature(held(self.order[0]), FLAG if n <= 6 else 0.9))
                 features += [Feature(held(self.order[1]), 0.4)] * (n > 2)
         else:
             # A model with memory and no price is its forecasts: where it is now matters less.
@@ -128,7 +128,7 @@ class RegressionJob(PathJob):
         """
         features = range(3, 3 + len(self.priorities))
         smooth = [
-            f for f, priority in zip(features, self.priorities, strict=True) if priority <= 100
+            f for f, priority in zip(features, self.priorities, strict=True) if priority < FLAG
         ]
         monomials = [(0, 0), *((0, f) for f in features), *([(0, 1)] * pooled)]
         linear = len(monomials)
@@ -164,11 +164,15 @@ class RegressionJob(PathJob):
         return tape
 
 
-def require_adapted(job: PathJob, *, payoff: bool, features: Any = None) -> None:
-    """Refuse a `PathPayoff` or features that look ahead."""
+def require_adapted(job: PathJob, *, per_node: bool, features: Any = None) -> None:
+    """Refuse a `PathPayoff` or features that look ahead, or a payoff that is not `per_node`.
+
+    Even a contract held to the horizon must not: its value so far is a regression variable.
+    """
+    values = running_values if per_node else leaf_values
     checks = [
-        ("PathPayoff's f", partial(running_values, leaf.function), leaf.signals)
-        for leaf in (job.reward.leaves if payoff else ())
+        ("PathPayoff's f", partial(values, leaf.function), leaf.signals)
+        for leaf in job.reward.leaves
     ]
     if features is not None:
         checks.append(("features", partial(feature_values, features), tuple(job.values)))

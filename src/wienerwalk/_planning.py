@@ -126,8 +126,8 @@ def plan(problem: Problem, *, hedging: bool, n_paths: float, fewest_steps: int =
         clock = grid(problem, 1)
         if not biased:
             return Plan((Level(clock, 1, opening),), np.ones(1))
-        levels = (Level(clock, 1, opening / math.sqrt(2)), Level(clock, 1, opening))
-        return Plan(levels, _richardson((1.0,)), sized_for=n_paths)
+        pair = (Level(clock, 1, opening / math.sqrt(2)), Level(clock, 1, opening))
+        return Plan(pair, _richardson((1.0,)), sized_for=n_paths)
 
     count = len(orders) + 2
     base = 16 if orders == (2.0,) else 128 if traits.nodes_only or not model._markov else 64
@@ -135,7 +135,7 @@ def plan(problem: Problem, *, hedging: bool, n_paths: float, fewest_steps: int =
     steps = int(min(max(base, fewest_steps), MOST_STEPS))
     if biased:  # it shrinks with the step, so that one extrapolation serves both
         opening = min(opening, math.sqrt(problem.time_left / steps))
-    levels = tuple(  # type: ignore[assignment]
+    levels = tuple(
         Level(
             grid(problem, steps / 2 ** (count - 1), 2 ** (count - 1 - k)),
             2**k,

@@ -134,6 +134,10 @@ class Signal:
             return np.asarray(np.log(np.maximum(values, 0) / self.unit))
 
 
+FLAG = 1e3
+"""The priority of a feature that takes few values: cells separate them first."""
+
+
 @dataclass(frozen=True)
 class Feature:
     """A regression variable. Cells are cut finer along those of higher `priority`."""

@@ -52,7 +52,7 @@ class Fit:
     ) -> Fit:
         """By default, a small training sample that leaves a wide bracket gives way to a larger."""
         job = RegressionJob(problem, clock, estimator.features, exercise is not None)
-        require_adapted(job, payoff=exercise is not None, features=estimator.features)
+        require_adapted(job, per_node=exercise is not None, features=estimator.features)
         trainer, key = Trainer(job, exercise, estimator.n_paths), subkey(budget.key, _TRAINING)
         efforts = (6,) if exercise is None else (1, 4)
         for n in sorted({estimator.n_paths or trainer.default_paths(k) for k in efforts}):

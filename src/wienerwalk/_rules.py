@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._checks import Flags, Floats
+from ._checks import Counts, Flags, Floats
 from ._clocks import Clock, Grid, snap
 from ._core.engine import Walk
 from ._core.lanes import BLOCK
@@ -133,13 +132,13 @@ class Rule:
     def _replay(self, walk: Walk, shape: tuple[int, ...], threads: int) -> Tape:
         return self._tape(walk, 0, 0, shape[0], threads, past={}, capacity=shape[1])
 
-    def _tape(self, walk: Walk, *where: int, **options: object) -> Tape:
-        return self._job.tape(walk, *where, rows=self._job.levels, padded=True, **options)  # type: ignore[arg-type]
+    def _tape(self, walk: Walk, *where: int, **options: Any) -> Tape:
+        return self._job.tape(walk, *where, rows=self._job.levels, padded=True, **options)
 
-    def _first_stops(self, tape: Tape, threads: int) -> Sequence[int]:
+    def _first_stops(self, tape: Tape, threads: int) -> Counts:
         ended = tape.times == self._job.problem.horizon
         asked = self._exercise.allows(tape.times) & ~ended
-        return (self._decide(tape, asked, threads) | ended).argmax(axis=1)  # type: ignore[no-any-return]
+        return np.asarray((self._decide(tape, asked, threads) | ended).argmax(axis=1))
 
     def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
         """Where to stop, among the nodes asked about. Only each path's first stop need be right."""
@@ -164,8 +163,8 @@ class RegressionRule(Rule):
         super().__init__(fit.job, exercise, clock)
         self._fit = fit
 
-    def _tape(self, walk: Walk, *where: int, **options: object) -> Tape:
-        return self._fit.job.regression_tape(walk, *where, padded=True, **options)  # type: ignore[arg-type]
+    def _tape(self, walk: Walk, *where: int, **options: Any) -> Tape:
+        return self._fit.job.regression_tape(walk, *where, padded=True, **options)
 
     def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
         envelope = self._fit.envelope
@@ -195,7 +194,7 @@ class NestedRule(RegressionRule):
         super().__init__(fit, exercise, clock)
         self._inner, self._key = inner, key
 
-    def _tape(self, walk: Walk, *where: int, **options: object) -> Tape:
+    def _tape(self, walk: Walk, *where: int, **options: Any) -> Tape:
         return super()._tape(walk, *where, rows=self._job.kept, **options)
 
     def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
@@ -228,7 +227,7 @@ class NestedTask:
         job = fit.job
         for batch in job.batches(first_block, n_paths, len(job.fields()) + len(job.kept), 1):
             tape = self.rule._tape(job.walk(), key, *batch, threads)
-            stops = np.asarray(self.rule._first_stops(tape, threads))
+            stops = self.rule._first_stops(tape, threads)
             n = len(job.channels)
             loadings = fit.envelope.inspect(tape.data, tape.lengths, n, threads)[1]
             moves = (loadings[:, :-1] * tape.stack(job.channels)[:, 1:]).sum(axis=2)

@@ -12,6 +12,7 @@ from ._exercise import Exercise
 from ._features import RegressionJob
 from ._machine import require_memory
 from ._models.fractional import FractionalBrownian
+from ._program import FLAG
 from ._sampling import Progress, refuse_hopeless, whole_blocks
 
 _DEFAULT_BYTES = 5e8
@@ -76,7 +77,7 @@ class Trainer:
         self.monomials, self.sizes = job.basis(self.pooled)
         self.n_terms = len(self.monomials) + sum(self.sizes)
         self.node_cost = job.cost / job.nodes + 30 + 2 * self.n_terms
-        self.simple = sum(0 < priority <= 100 for priority in job.priorities) <= 1
+        self.simple = sum(0 < priority < FLAG for priority in job.priorities) <= 1
         self._path_bytes = 4 * job.nodes * (3 + len(job.priorities) + len(self.sizes)) + 64
         self._noise = 2 if job.dynamics.others else 1  # a rough variance leaves heavy tails
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 from .. import _checks
 from .._core import formulas, watchers
 from .._core.lanes import TIME_ROW
-from .._program import Feature, Phase, Program, Signal, held
+from .._program import FLAG, Feature, Phase, Program, Signal, held
 from .base import Payoff, Reward, Signals, Traits, check_payoff
 
 
@@ -136,11 +137,12 @@ class _Extreme(_Monitor):
         def gap(phase: Phase) -> int:
             return phase.weighted((1, -1), (record.level(phase), signal.level(phase)))
 
+        def passed(cliff: float, phase: Phase) -> int:
+            return phase.above(record.level(phase), float(record.level_of(cliff)))
+
         program.features.append(Feature(gap, 1.5))
         for cliff in self.payoff._traits().cliffs[:2]:  # which acts as a barrier
-            passed = float(record.level_of(cliff))
-            flag = Feature(lambda p, at=passed: p.above(record.level(p), at), 1e3)  # type: ignore[misc]
-            program.features.append(flag)
+            program.features.append(Feature(partial(passed, cliff), FLAG))
         return self.payoff._build(program, (record,))
 
 
@@ -203,7 +205,7 @@ class _Barrier(_Monitor):
             program.extra_cost += 60 if math.isfinite(high - low) and program.on_grid else 0
         else:
             steps.add(watchers.DatedBarrier(alive, x, program.fixings(self.dates), low, high))
-        program.features.append(Feature(held(alive), 1e3))
+        program.features.append(Feature(held(alive), FLAG))
         reward, phase = self.payoff._build(program, signals), program.readouts
         return reward.times(phase, phase.affine(-1, alive, 1) if self._knocks_in else alive)
 
