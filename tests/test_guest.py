@@ -25,6 +25,7 @@ def interrupt():
     os.kill(os.getpid(), signal.SIGINT)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
+everything()  # loads every module, so that each signal lands in a job and not in an import
 before = ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0)
 for job in [
     lambda: ww.price(STOCK, PUT, 1.0, n_paths=10**11),
