@@ -1,10 +1,13 @@
 """Checks of the user's arguments. Each error names the argument, what came, and what to pass."""
 
+import datetime
 import math
 import numbers
 import reprlib
 import sys
 import warnings
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +25,32 @@ brief = reprlib.repr
 # Beyond this, squares of sums of squares overflow.
 _LARGEST = 1e60
 
+_CALENDAR_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+# Those of QuantLib, pandas and dateutil, which are not imported.
+_CALENDAR_NAMES = {"Date", "Period", "BaseOffset", "relativedelta"}
+
+
+def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
+    """Refuse a value that holds these types, if any is a date or a duration."""
+    for kind in kinds:
+        if issubclass(kind, _CALENDAR_TYPES) or _CALENDAR_NAMES & {k.__name__ for k in kind.__mro__}:
+            raise TypeError(
+                f"{name} must hold plain numbers, not dates or durations, but got {brief(value)}. "
+                "Times are in years: use (date - start).days / 365, or for arrays "
+                '(dates - start) / np.timedelta64(365, "D"), or for QuantLib '
+                "day_counter.yearFraction(start, date). Six months are 0.5."
+            )
+
+
+def _refuse_masked(name: str, values: object) -> None:
+    if isinstance(values, np.ndarray):
+        if hasattr(values, "mask") and np.any(values.mask):
+            raise ValueError(f"{name} must not have masked values. Drop them, or fill them in.")
+    elif isinstance(values, list | tuple) and not set(map(type, values)) <= {float, int}:
+        for value in values:
+            if isinstance(value, np.ndarray | list | tuple):
+                _refuse_masked(name, value)
+
 
 def real(
     name: str,
@@ -34,8 +63,11 @@ def real(
 ) -> float:
     """A finite number within the closed bounds `least`, `most` and the open `above`, `below`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        _refuse_masked(name, value)
+        value = value[()]
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
+        kind = value.dtype.type if isinstance(value, np.ndarray) else type(value)
+        refuse_calendar(name, value, [kind])
         raise TypeError(f"{name} must be a number, but got {brief(value)}.")
     try:
         number = float(value)
@@ -62,17 +94,26 @@ def whole(name: str, value: object, *, least: int = 1, most: int = 10**15) -> in
     return int(number)
 
 
-def array(name: str, values: object) -> Floats:
-    """A new array of finite numbers."""
+def floats(name: str, values: object) -> Floats:
+    """A new array of numbers, which need not be finite."""
+    _refuse_masked(name, values)
     try:
         given = np.asarray(values)
-        if given.dtype.kind not in "iufO":
-            raise TypeError
-        result = given.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise TypeError(
-            f"{name} must hold plain numbers (times are in years), but got {brief(values)}."
-        ) from None
+        given = np.array("ragged")
+    if given.dtype.kind in "mMO":
+        refuse_calendar(name, values, set(map(type, given.flat)))
+    if given.dtype.kind in "iufO":
+        with suppress(TypeError, ValueError, OverflowError):
+            return given.astype(np.float64)
+    raise TypeError(
+        f"{name} must hold plain numbers, in a list or an array, but got {brief(values)}."
+    )
+
+
+def array(name: str, values: object) -> Floats:
+    """A new array of finite numbers."""
+    result = floats(name, values)
     if not (np.abs(result) <= _LARGEST).all():
         raise ValueError(f"{name} must hold finite numbers, but got {brief(values)}.")
     return result

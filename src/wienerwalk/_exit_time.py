@@ -17,10 +17,7 @@ DECAY = math.pi**2 / 8  # the rate of the law's exponential tail
 
 
 def _evaluate(function: str, name: str, points: ArrayLike) -> Any:
-    try:
-        given = np.asarray(points, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers, but got {_checks.brief(points)}.") from None
+    given = _checks.floats(name, points)
     if np.isnan(given).any():
         raise ValueError(f"{name} must not hold NaN.")
     if function == "ppf" and ((given < 0) | (given > 1)).any():

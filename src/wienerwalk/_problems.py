@@ -21,6 +21,7 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
     if isinstance(clock, Clock):
         return clock, clock.horizon
     if not isinstance(clock, numbers.Real | np.ndarray):
+        _checks.refuse_calendar("clock, as a horizon,", clock, [type(clock)])
         raise TypeError(
             f"clock must be a Skeleton, a Grid or a horizon in years, not {_checks.brief(clock)}."
         )
