@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from operator import length_hint
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +25,8 @@ brief = reprlib.repr
 
 # Beyond this, squares of sums of squares overflow.
 _LARGEST = 1e60
+# One block of paths with this many nodes takes seconds, and a useful sample hours.
+MOST_TIMES = 5_000_000
 
 _CALENDAR_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 # Those of QuantLib, pandas and dateutil, which are not imported.
@@ -119,8 +122,15 @@ def array(name: str, values: object) -> Floats:
     return result
 
 
-def times(name: str, values: object, *, may_be_empty: bool = False) -> tuple[float, ...]:
+def times(
+    name: str, values: object, *, may_be_empty: bool = False, most: float = MOST_TIMES
+) -> tuple[float, ...]:
     """A strictly increasing sequence of times from 0 on."""
+    if (count := values.size if isinstance(values, np.ndarray) else length_hint(values)) > most:
+        raise ValueError(
+            f"{name} must number at most {most:,}, the limit on a path's nodes, but there are "
+            f"{count:,}. Pass fewer."
+        )
     result = array(name, values)
     if result.ndim != 1 or not (result.size or may_be_empty):
         raise ValueError(f"{name} must be a sequence of one or more times, not {brief(values)}.")

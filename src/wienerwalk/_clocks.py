@@ -18,8 +18,7 @@ from ._exit_time import SAMPLERS, mean_step
 
 # Dates closer than this share of the horizon differ only by rounding.
 _ROUNDING = 1e-9
-# One block of paths this long takes seconds, and a useful sample hours.
-MOST_NODES = 5_000_000
+MOST_NODES = _checks.MOST_TIMES
 
 
 def check_horizon(horizon: object) -> float:

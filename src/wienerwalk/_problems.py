@@ -33,7 +33,7 @@ def check_path(
 ) -> tuple[Floats, Floats]:
     """One observed path: its times, moved onto any `dates` that they match, and a row of values
     for each."""
-    checked = _checks.times(f"{name} times", times)
+    checked = _checks.times(f"{name} times", times, most=np.inf)  # they are not nodes
     moments = snap(within(f"{name} times", checked, horizon), dates, horizon)
     seen = _checks.array(f"{name} values", values)
     if moments[0] != 0:
