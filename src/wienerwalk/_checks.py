@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ._precision import NARROW, widened
+
 Floats = NDArray[np.floating[Any]]  # always float64; NumPy's stubs cannot prove that
 Counts = NDArray[np.intp]
 Flags = NDArray[np.bool_]
@@ -122,6 +124,25 @@ def array(name: str, values: object) -> Floats:
     return result
 
 
+def years(name: str, values: Any) -> Floats:
+    """A new array of finite times. Those of low precision become the dates that they stand for."""
+    result = array(name, values)
+    given = np.asarray(values)
+    if given.dtype.type in NARROW:
+        return widened(name, given)
+    if result.ndim == 1 and (given.dtype == object or isinstance(values, list | tuple)):
+        for kind in set(map(type, values)).intersection(NARROW):  # mixed with other numbers
+            among = np.array([type(value) is kind for value in values])
+            result[among] = widened(name, result[among].astype(kind))
+    return result
+
+
+def time(name: str, value: object, **bounds: float) -> float:
+    """One time, within the bounds that `real` takes."""
+    number = real(name, value, **bounds)
+    return number if isinstance(value, float | int) else float(years(name, value))
+
+
 def times(
     name: str, values: object, *, may_be_empty: bool = False, most: float = MOST_TIMES
 ) -> tuple[float, ...]:
@@ -131,7 +152,7 @@ def times(
             f"{name} must number at most {most:,}, the limit on a path's nodes, but there are "
             f"{count:,}. Pass fewer."
         )
-    result = array(name, values)
+    result = years(name, values)
     if result.ndim != 1 or not (result.size or may_be_empty):
         raise ValueError(f"{name} must be a sequence of one or more times, not {brief(values)}.")
     if (result < 0).any():

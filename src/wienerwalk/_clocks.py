@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._checks import Floats
+from ._checks import Flags, Floats
 from ._exit_time import SAMPLERS, mean_step
+from ._precision import SINGLE_ROUNDING, was_single
 
 # Dates closer than this share of the horizon differ only by rounding.
 _ROUNDING = 1e-9
@@ -22,10 +23,20 @@ MOST_NODES = _checks.MOST_TIMES
 
 
 def check_horizon(horizon: object) -> float:
-    value = _checks.real("horizon", horizon, least=0, most=1e9)
+    value = _checks.time("horizon", horizon, least=0, most=1e9)
     if 0 < value < 1e-30:
         raise ValueError(f"horizon must be 0 or at least 1e-30, but got {value:g}.")
     return value
+
+
+def _same(a: Floats, b: Floats, horizon: float) -> Flags:
+    """Which dates differ only by rounding, in the precision that they or the horizon came in."""
+    gaps = np.abs(a - b)
+    same, near = gaps <= _ROUNDING * horizon, gaps <= SINGLE_ROUNDING * horizon
+    if np.count_nonzero(near) == np.count_nonzero(same):
+        return same
+    single = was_single(a) | was_single(b) | was_single(horizon)
+    return same | (single & (gaps <= SINGLE_ROUNDING * np.maximum(a, b)))
 
 
 def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
@@ -34,7 +45,7 @@ def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
     if not (marks.size and given.size):
         return given
     nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, given)]
-    return np.where(np.abs(nearest - given) <= _ROUNDING * horizon, nearest, given)
+    return np.where(_same(nearest, given, horizon), nearest, given)
 
 
 def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
@@ -53,7 +64,7 @@ def merge(firm: Floats, others: Sequence[float] | Floats, horizon: float) -> Flo
     if not len(others):
         return firm
     merged = np.sort(np.concatenate([firm, snap(others, firm, horizon)]))
-    return np.compress(np.append(True, merged[1:] - merged[:-1] > _ROUNDING * horizon), merged)
+    return np.compress(np.append(True, ~_same(merged[1:], merged[:-1], horizon)), merged)
 
 
 def ends(horizon: float) -> Floats:

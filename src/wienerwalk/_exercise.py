@@ -21,7 +21,7 @@ class Exercise:
 
     @classmethod
     def check(cls, exercise: Any, earliest: float | None, horizon: float) -> Exercise:
-        first = 0.0 if earliest is None else _checks.real("earliest", earliest, least=0)
+        first = 0.0 if earliest is None else _checks.time("earliest", earliest, least=0)
         dates = None
         if exercise is not None:
             dates = within("exercise dates", _checks.times("exercise dates", exercise), horizon)

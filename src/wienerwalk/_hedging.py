@@ -10,7 +10,7 @@ import numpy as np
 
 from . import _checks
 from ._checks import Floats
-from ._clocks import Clock
+from ._clocks import Clock, snap
 from ._estimators import Estimator, Nested, Quadrature, Regression, check_estimator
 from ._jobs import Job
 from ._legs import value
@@ -66,7 +66,9 @@ def hedge(
     if window is not None:
         if not isinstance(estimator, Nested):
             raise ValueError("window belongs to the paper's S2: pass estimator=Nested() with it.")
-        window = _checks.real("window", window, above=0, most=problem.time_left or 1e60)
+        window = _checks.time("window", window, above=0)
+        if left := problem.time_left:
+            window = _checks.real("window", snap(window, [left], horizon), most=left)
     if problem.time_left == 0:
         job = Job(problem, explicit or grid(problem, 1))
         reward, ratios = payoff_now(job)

@@ -42,7 +42,7 @@ class Rule:
         """The time at which each path stops, shaped (n_paths,)."""
         paths = _checks.instance("paths", paths, Paths, "the result of simulate")
         job, problem = self._job, self._job.problem
-        times = snap(_checks.array("paths.times", paths.times), self._nodes(), problem.horizon)
+        times = snap(_checks.years("paths.times", paths.times), self._nodes(), problem.horizon)
         if (
             times.ndim != 2
             or not times.size
