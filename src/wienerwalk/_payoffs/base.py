@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .. import _checks
 from .._program import Phase, Program, Signal
 
 Signals = tuple[Signal, ...]
+
+# Printing, comparing, pickling and copying recurse through up to seven of Python's 1,000 frames
+# a level, and the caller needs some too.
+MOST_DEPTH = 100
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,7 @@ class Payoff:
     """A new payoff gives `_traits` and `_build`."""
 
     __array_ufunc__ = None  # so that a NumPy scalar times a payoff comes to __rmul__
+    _depth = 0  # how many wrappers and sums lie around its innermost part
 
     def _traits(self) -> Traits:
         raise NotImplementedError
@@ -100,29 +105,46 @@ class Payoff:
     def _terms(self) -> tuple[tuple[float, Payoff], ...]:
         return ((1.0, self),)
 
+    def _sum_depth(self) -> int:
+        """The depth of a sum of its terms."""
+        return _deeper(self)
+
+    def _wrap(self, inner: object) -> None:
+        """Check the payoff that this one is made around."""
+        _checks.store(self, _depth=_deeper(check_payoff(inner)))
+
     def __add__(self, other: Payoff | float) -> Payoff:
         from .state import Cash
 
         if isinstance(other, numbers.Real):
-            other = Cash(float(other))
+            other = Cash(_checks.real("A number added to a payoff", other))
         if not isinstance(other, Payoff):
             return NotImplemented
-        return _Sum(self._terms() + other._terms())
+        return _Sum(self._terms() + other._terms(), max(self._sum_depth(), other._sum_depth()))
 
     def __mul__(self, factor: float) -> Payoff:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         factor = _checks.real("A payoff's factor", factor)
-        return _Sum(tuple((factor * weight, payoff) for weight, payoff in self._terms()))
+        terms = tuple((factor * weight, payoff) for weight, payoff in self._terms())
+        _checks.real("The product of a payoff's factors", max(abs(weight) for weight, _ in terms))
+        return _Sum(terms, self._sum_depth())
 
     def __truediv__(self, divisor: float) -> Payoff:
-        return self * (1 / divisor)
+        if not isinstance(divisor, numbers.Real):
+            return NotImplemented
+        divisor = _checks.real("A payoff's divisor", divisor)
+        if divisor == 0:
+            raise ValueError("A payoff's divisor must not be 0. Divide by another number.")
+        return self * _checks.real("The reciprocal of a payoff's divisor", 1 / divisor)
 
     def __neg__(self) -> Payoff:
         return self * -1
 
     def __sub__(self, other: Payoff | float) -> Payoff:
-        return self + -other
+        if isinstance(other, numbers.Real):
+            return self + -_checks.real("A number taken from a payoff", other)
+        return self + -other if isinstance(other, Payoff) else NotImplemented
 
     def __rsub__(self, other: float) -> Payoff:
         return -self + other
@@ -136,9 +158,22 @@ def check_payoff(payoff: object) -> Payoff:
     return _checks.instance("payoff", payoff, Payoff, example)
 
 
+def _deeper(inner: Payoff) -> int:
+    if inner._depth >= MOST_DEPTH:
+        raise ValueError(
+            f"payoff must be nested at most {MOST_DEPTH} deep, counting each wrapper and each sum "
+            "or multiple. Add terms side by side, or write it as one PathPayoff."
+        )
+    return inner._depth + 1
+
+
 @dataclass(frozen=True, repr=False)
 class _Sum(Payoff):
     terms: tuple[tuple[float, Payoff], ...]
+    _depth: int = field(default=1, compare=False)
+
+    def _sum_depth(self) -> int:
+        return self._depth
 
     def _terms(self) -> tuple[tuple[float, Payoff], ...]:
         return self.terms

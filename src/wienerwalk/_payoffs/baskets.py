@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from .. import _checks
 from .._program import Feature, Phase, Program, Signal
-from .base import Payoff, Reward, Signals, Traits, check_payoff
+from .base import Payoff, Reward, Signals, Traits
 
 
 @dataclass(frozen=True)
@@ -13,7 +13,7 @@ class _Combination(Payoff):
     payoff: Payoff
 
     def __post_init__(self) -> None:
-        check_payoff(self.payoff)
+        self._wrap(self.payoff)
 
     def _traits(self) -> Traits:
         # The combined value has no bridge, so continuous monitoring sees only the nodes.

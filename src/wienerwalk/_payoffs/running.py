@@ -11,7 +11,7 @@ from .. import _checks
 from .._core import formulas, watchers
 from .._core.lanes import TIME_ROW
 from .._program import FLAG, Feature, Phase, Program, Signal, held
-from .base import Payoff, Reward, Signals, Traits, check_payoff
+from .base import Payoff, Reward, Signals, Traits
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class _Monitor(Payoff):
     dates: Any = None
 
     def __post_init__(self) -> None:
-        check_payoff(self.payoff)
+        self._wrap(self.payoff)
         if self.dates is not None:
             _checks.store(self, dates=_checks.times("dates", self.dates))
 
