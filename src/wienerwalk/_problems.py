@@ -12,6 +12,7 @@ import numpy as np
 from . import _checks
 from ._checks import Floats
 from ._clocks import MOST_NODES, Clock, check_horizon, ends, merge, snap, within
+from ._labels import by_asset, by_time
 from ._models.base import Model, integral
 from ._payoffs.base import Payoff, Traits, check_payoff
 
@@ -35,6 +36,7 @@ def check_path(
     for each."""
     checked = _checks.times(f"{name} times", times, most=np.inf)  # they are not nodes
     moments = snap(within(f"{name} times", checked, horizon), dates, horizon)
+    values = by_asset(f"{name} values", by_time(values, times), model._labels, axis=1)
     seen = _checks.array(f"{name} values", values)
     if moments[0] != 0:
         raise ValueError(
@@ -60,7 +62,7 @@ def require_observed(name: str, times: Floats, dates: Floats) -> None:
 
 def _split_history(history: Any) -> tuple[Any, Any]:
     if hasattr(history, "index") and hasattr(history, "to_numpy"):  # a Series or a DataFrame
-        return history.index, history.to_numpy()
+        return history.index, history
     if not isinstance(history, tuple | list) or len(history) != 2:
         raise TypeError(
             "history must be (times, values), or a pandas object indexed by time in years, "
@@ -93,6 +95,8 @@ class Problem:
     ) -> Problem:
         example = "a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)"
         model, payoff = _checks.instance("model", model, Model, example), check_payoff(payoff)
+        if model._labels:
+            payoff = payoff._aligned(model._labels)
         fixings = within("The payoff's dates", payoff._traits().dates, horizon)
         marks = merge(ends(horizon), np.concatenate([fixings, dates]), horizon)
         fixings = snap(fixings, marks, horizon)

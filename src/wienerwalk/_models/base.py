@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Floats
+from .._labels import Labels, by_time
 from .._program import Feature, Lazy, Program, Signal
 
 
@@ -25,7 +27,8 @@ class Curve:
     values: tuple[float, ...]
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        ends, levels = _checks.times("times", times), _checks.array("values", values)
+        ends = _checks.times("times", times)
+        levels = _checks.array("values", by_time(values, times))
         if levels.shape != (len(ends),):
             raise ValueError(
                 f"values must have one entry for each of the {len(ends)} times, "
@@ -96,6 +99,7 @@ class Model:
     _markov: ClassVar[bool] = True  # whether a few rows carry its state, however long the path
     _observable: ClassVar[bool] = True  # whether the assets' values reveal that state
     _weak_order: ClassVar[float | None] = None  # of its steps, in time; None if they are exact
+    _labels: Labels = ()  # of the assets, if they came in a pandas object
 
     @property
     def _assets(self) -> int:
@@ -143,6 +147,12 @@ class Model:
     def _from_brownian(self, times: Floats, brownian: Floats) -> Floats | None:
         """The level, if it is a function of (t, B_t)."""
         return None
+
+    def _with(self, **checked: Any) -> Self:
+        """A copy with other values, which keeps its labels and repeats no warning."""
+        model = copy.copy(self)
+        _checks.store(model, **checked)
+        return model
 
     def _moved_to(self, values: Floats) -> Self:
         """The model with these values as its spot."""

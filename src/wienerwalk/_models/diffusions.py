@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from .._callables import PointFunction
 from .._checks import Floats
 from .._core import formulas, linalg, models
 from .._core.lanes import TIME_ROW
+from .._labels import by_asset, labels_of
 from .._program import Lazy, Program, Signal, held
 from .base import (
     Curve,
@@ -72,7 +73,14 @@ class Brownian(Model):
         return Dynamics((Signal(held(level), vol=stepwise(vols)),), (stepwise(drifts),), (noise,))
 
 
-def _is_sequence(value: object) -> bool:
+def _is_sequence(name: str, value: object) -> bool:
+    if isinstance(value, float | int):
+        return False
+    if isinstance(value, Mapping | Set | bytes) or getattr(value, "ndim", 1) > 1:
+        raise TypeError(
+            f"{name} must be a number, or a list, flat array or Series with an entry for each "
+            f"asset, but got {_checks.brief(value)}. For a dict, pass pd.Series({name})."
+        )
     return (
         hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
     )
@@ -104,6 +112,7 @@ class BlackScholes(Model):
     `rate`, `vol` and `dividend` may each be a `Curve`. A sequence for `spot`, `vol` or `dividend`
     makes up to 32 assets. Their noises are W = L B, where L is the lower Cholesky factor of
     `correlation`: a matrix, one number for every pair, or None for independent assets.
+    pandas objects are paired by label, in the order of `spot`.
     """
 
     spot: float | ArrayLike
@@ -118,7 +127,7 @@ class BlackScholes(Model):
             "vol": lambda name, value: check_parameter(name, value, least=0),
             "dividend": check_parameter,
         }
-        sizes = {k: len(getattr(self, k)) for k in checks if _is_sequence(getattr(self, k))}
+        sizes = {k: len(getattr(self, k)) for k in checks if _is_sequence(k, getattr(self, k))}
         if len(set(sizes.values())) > 1:
             raise ValueError(
                 f"Give one entry for each asset, or one number: the lengths are {sizes}."
@@ -127,6 +136,8 @@ class BlackScholes(Model):
             if not 1 <= size <= MOST_ASSETS:
                 raise ValueError(f"{name} must have 1 to {MOST_ASSETS} assets, but has {size}.")
         n = max(sizes.values(), default=1)
+        if sizes:
+            self._align()
         for name, check in checks.items():
             given = getattr(self, name)
             each = tuple(check(name, x) for x in (given if name in sizes else [given] * n))
@@ -134,6 +145,21 @@ class BlackScholes(Model):
         _checks.store(self, rate=check_parameter("rate", self.rate))
         if self.correlation is not None:
             _checks.store(self, correlation=_check_correlation(self.correlation, n))
+
+    def _align(self) -> None:
+        """Put the pandas arguments in the order of the first of them."""
+        axes = (("spot", 0), ("vol", 0), ("dividend", 0), ("correlation", 0), ("correlation", 1))
+        labels = next(filter(None, (labels_of(getattr(self, k), axis) for k, axis in axes)), ())
+        unlabelled = _is_sequence("spot", self.spot) and not labels_of(self.spot)
+        for name, axis in axes:
+            aligned = by_asset(name, getattr(self, name), labels, axis)
+            if unlabelled and aligned is not getattr(self, name):
+                raise ValueError(
+                    f"{name} has its labels in another order than {_checks.brief(labels)}, and "
+                    "spot has none to say which is meant. Pass spot as a Series too."
+                )
+            _checks.store(self, **{name: aligned})
+        _checks.store(self, _labels=labels)
 
     def _each(self, name: str) -> tuple[Any, ...]:
         value = getattr(self, name)
@@ -188,7 +214,8 @@ class BlackScholes(Model):
         return np.asarray(carry - vol**2 / 2 * times + vol * brownian)
 
     def _moved_to(self, values: Floats) -> Self:
-        return replace(self, spot=values.reshape(self._shape).tolist())
+        spots = tuple(check_spot("spot", value) for value in values.tolist())
+        return self._with(spot=spots if self._shape else spots[0])
 
     def _loadings(self, start: float, first_step: float) -> Floats:
         vols = np.array([value_after(vol, start) for vol in self._each("vol")])

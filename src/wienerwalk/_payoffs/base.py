@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .. import _checks
+from .._labels import Labels
 from .._program import Phase, Program, Signal
 
 Signals = tuple[Signal, ...]
@@ -93,6 +94,10 @@ class Payoff:
         """Add the stages that apply this payoff to the signals, one for each asset."""
         raise NotImplementedError
 
+    def _aligned(self, assets: Labels) -> Payoff:
+        """With any labelled weights in the order of these assets."""
+        return self
+
     def _single(self, signals: Signals) -> Signal:
         if len(signals) > 1:
             raise ValueError(
@@ -174,6 +179,9 @@ class _Sum(Payoff):
 
     def _sum_depth(self) -> int:
         return self._depth
+
+    def _aligned(self, assets: Labels) -> Payoff:
+        return replace(self, terms=tuple((w, payoff._aligned(assets)) for w, payoff in self.terms))
 
     def _terms(self) -> tuple[tuple[float, Payoff], ...]:
         return self.terms

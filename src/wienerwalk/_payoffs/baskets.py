@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from .. import _checks
+from .._labels import Labels, asset_order, labels_of
 from .._program import Feature, Phase, Program, Signal
 from .base import Payoff, Reward, Signals, Traits
 
@@ -57,12 +58,18 @@ class Basket(_Combination):
 
     weights: Any
 
+    _labels = ()  # of the weights, if they came as a Series
+
     def __post_init__(self) -> None:
         super().__post_init__()
         weights = _checks.array("weights", self.weights)
         if weights.ndim != 1 or not weights.size:
             raise ValueError(f"weights must be a sequence, not {_checks.brief(self.weights)}.")
-        _checks.store(self, weights=tuple(weights.tolist()))
+        _checks.store(self, weights=tuple(weights.tolist()), _labels=labels_of(self.weights))
+
+    def _aligned(self, assets: Labels) -> Payoff:
+        places = asset_order("weights", self._labels, assets)
+        return replace(self, weights=[self.weights[k] for k in places]) if places else self
 
     def _build(self, program: Program, signals: Signals) -> Reward:
         if len(self.weights) != len(signals):
