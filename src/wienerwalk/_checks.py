@@ -33,6 +33,7 @@ MOST_TIMES = 5_000_000
 _CALENDAR_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 # Those of QuantLib, pandas and dateutil, which are not imported.
 _CALENDAR_NAMES = {"Date", "Period", "BaseOffset", "relativedelta"}
+_NOT_THE_USER = ("wienerwalk.", "dataclasses")  # whose `replace` builds models too
 
 
 def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
@@ -203,6 +204,6 @@ def finite(values: Floats) -> Floats:
 def warn(message: str) -> None:
     """Warn from the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("wienerwalk._"):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -50,6 +50,30 @@ def check_parameter(name: str, given: object, least: float = -1e3) -> Parameter:
     return given
 
 
+# For each parameter, the size beyond which it is surely a percentage, and how to write one. Real
+# vols reach 300%, and so variances 9.
+_PERCENTAGES = {
+    "vol": (4.0, "vols are fractions: 20% is 0.2"),
+    **dict.fromkeys(("rate", "dividend"), (1.0, "rates are fractions: 5% is 0.05")),
+    **dict.fromkeys(
+        ("v0", "theta", "xi0"), (9.0, "variances are squared fractions: a vol of 20% is 0.04")
+    ),
+}
+
+
+def warn_of_percentages(model: Model, *names: str) -> None:
+    """Warn once, if any of these checked parameters looks like a percentage."""
+    doubts = []
+    for name in names:
+        given, (limit, rule) = getattr(model, name), _PERCENTAGES[name]
+        each = given if isinstance(given, tuple) else (given,)
+        values = (x for p in each for x in (p.values if isinstance(p, Curve) else (p,)))
+        if abs(largest := max(values, key=abs)) > limit:
+            doubts.append(f"{name}={largest:g} looks like a percentage, but {rule}.")
+    if doubts:
+        _checks.warn(" ".join(doubts))
+
+
 def knots(*parameters: Parameter) -> tuple[float, ...]:
     """The times at which any of them changes."""
     return tuple(t for p in parameters if isinstance(p, Curve) for t in p.times[:-1])

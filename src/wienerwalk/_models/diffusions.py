@@ -27,6 +27,7 @@ from .base import (
     integral,
     knots,
     value_after,
+    warn_of_percentages,
 )
 
 MOST_ASSETS = 32
@@ -145,6 +146,7 @@ class BlackScholes(Model):
         _checks.store(self, rate=check_parameter("rate", self.rate))
         if self.correlation is not None:
             _checks.store(self, correlation=_check_correlation(self.correlation, n))
+        warn_of_percentages(self, "vol", "rate", "dividend")
 
     def _align(self) -> None:
         """Put the pandas arguments in the order of the first of them."""
@@ -259,12 +261,13 @@ class Diffusion(Model):
         )
         if (self._functions()[1].constant or 0) < 0:
             raise ValueError(f"vol must be at least 0, but got {self.vol}.")
+        warn_of_percentages(self, "rate")
 
     def _functions(self) -> tuple[PointFunction, PointFunction]:
         return PointFunction("drift", self.drift), PointFunction("vol", self.vol)
 
     def _moved_to(self, values: Floats) -> Self:
-        return replace(self, start=float(values[0]))
+        return self._with(start=float(values[0]))
 
     def _loadings(self, start: float, first_step: float) -> Floats:
         return np.array([[self._functions()[1].at(start, self.start)]])

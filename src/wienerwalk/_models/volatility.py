@@ -13,7 +13,16 @@ from .. import _checks
 from .._checks import Floats
 from .._core import models, volterra
 from .._program import Feature, Phase, Program, Signal, held
-from .base import Dynamics, Model, Parameter, check_parameter, check_spot, knots, value_after
+from .base import (
+    Dynamics,
+    Model,
+    Parameter,
+    check_parameter,
+    check_spot,
+    knots,
+    value_after,
+    warn_of_percentages,
+)
 from .diffusions import stepwise
 from .kernels import riemann_liouville, unexplained_variance
 
@@ -77,6 +86,7 @@ class Heston(_StochasticVolatility):
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "vol_of_vol")
         self._check(**{k: _checks.real(k, getattr(self, k), least=0, most=1e4) for k in names})
+        warn_of_percentages(self, "v0", "theta", "rate", "dividend")
 
     @property
     def _factors(self) -> int:
@@ -86,7 +96,7 @@ class Heston(_StochasticVolatility):
         return max(self.kappa, self.vol_of_vol**2 / max(self.theta, self.v0, 1e-4) / 2) / 4
 
     def _moved_to(self, values: Floats) -> Self:
-        return replace(self, spot=float(values[0]))
+        return self._with(spot=check_spot("spot", values[0]))
 
     def _loadings(self, start: float, first_step: float) -> Floats:
         return np.array([[self.spot * math.sqrt(self.v0)]])
@@ -128,6 +138,7 @@ class RoughBergomi(_StochasticVolatility):
             eta=_checks.real("eta", self.eta, least=0, most=100),
             xi0=_checks.real("xi0", self.xi0, least=0, most=1e4),
         )
+        warn_of_percentages(self, "xi0", "rate", "dividend")
 
     @property
     def _factors(self) -> int:
