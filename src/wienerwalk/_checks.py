@@ -39,7 +39,8 @@ _NOT_THE_USER = ("wienerwalk.", "dataclasses")  # whose `replace` builds models 
 def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
     """Refuse a value that holds these types, if any is a date or a duration."""
     for kind in kinds:
-        if issubclass(kind, _CALENDAR_TYPES) or _CALENDAR_NAMES & {k.__name__ for k in kind.__mro__}:
+        names = {base.__name__ for base in kind.__mro__}
+        if issubclass(kind, _CALENDAR_TYPES) or names & _CALENDAR_NAMES:
             raise TypeError(
                 f"{name} must hold plain numbers, not dates or durations, but got {brief(value)}. "
                 "Times are in years: use (date - start).days / 365, or for arrays "
@@ -48,14 +49,28 @@ def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
             )
 
 
-def _refuse_masked(name: str, values: object) -> None:
+def _refuse_hidden(name: str, values: object) -> None:
+    """Refuse what conversion would drop in silence: a mask, or an array's unit of time."""
     if isinstance(values, np.ndarray):
+        if values.dtype.kind in "mM":
+            refuse_calendar(name, values, [values.dtype.type])
         if hasattr(values, "mask") and np.any(values.mask):
             raise ValueError(f"{name} must not have masked values. Drop them, or fill them in.")
     elif isinstance(values, list | tuple) and not set(map(type, values)) <= {float, int}:
         for value in values:
             if isinstance(value, np.ndarray | list | tuple):
-                _refuse_masked(name, value)
+                _refuse_hidden(name, value)
+
+
+def _number(name: str, value: object) -> numbers.Real:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        _refuse_hidden(name, value)
+        value = value[()]
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
+        kind = value.dtype.type if isinstance(value, np.ndarray) else type(value)
+        refuse_calendar(name, value, [kind])
+        raise TypeError(f"{name} must be a number, but got {brief(value)}.")
+    return value
 
 
 def real(
@@ -68,15 +83,9 @@ def real(
     below: float | None = None,
 ) -> float:
     """A finite number within the closed bounds `least`, `most` and the open `above`, `below`."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        _refuse_masked(name, value)
-        value = value[()]
-    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
-        kind = value.dtype.type if isinstance(value, np.ndarray) else type(value)
-        refuse_calendar(name, value, [kind])
-        raise TypeError(f"{name} must be a number, but got {brief(value)}.")
+    given = value if type(value) is float or type(value) is int else _number(name, value)
     try:
-        number = float(value)
+        number = float(given)
     except OverflowError:
         number = math.inf
     if not math.isfinite(number):
@@ -102,7 +111,7 @@ def whole(name: str, value: object, *, least: int = 1, most: int = 10**15) -> in
 
 def floats(name: str, values: object) -> Floats:
     """A new array of numbers, which need not be finite."""
-    _refuse_masked(name, values)
+    _refuse_hidden(name, values)
     try:
         given = np.asarray(values)
     except (TypeError, ValueError, OverflowError):
