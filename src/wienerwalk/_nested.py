@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._checks import Floats
+from ._clocks import snap
 from ._core.lanes import BLOCK
 from ._jobs import Job, Origin
 from ._legs import Leg, Legs, add_payoff, level_legs
@@ -70,6 +71,7 @@ class WindowTask:
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         job, samples = self.job, []
         assets, end = len(job.levels), job.problem.start + self.window
+        end = float(snap(end, job.program.dates, job.problem.horizon))
         legs = [Leg(job, {"leap": self.leap}, [(0, job.reward.row, -1, 1.0)])]
         for block, count in job.batches(first_block, n_paths, len(job.kept), 1):
             tape = job.tape(job.walk(), key, block, count, threads, rows=job.kept, padded=True)
