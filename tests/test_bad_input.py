@@ -98,6 +98,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("message", "call"), CASES, ids=[message for message, _ in CASES])
+@pytest.mark.filterwarnings("ignore:rate=900 looks like")
 def test_the_error_names_the_argument(message, call):
     with pytest.raises((ValueError, TypeError), match=message):
         call()

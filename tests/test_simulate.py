@@ -58,6 +58,7 @@ def test_layout_of_paths(seed):
     np.testing.assert_allclose(paths.values, 2 + paths.times + 3 * paths.brownian, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:vol=9 looks like")
 def test_black_scholes_is_the_exponential_of_its_motion():
     model = ww.BlackScholes(spot=49, rate=0.05, vol=9, dividend=0.01)
     paths = ww.simulate(model, ww.Grid(4, 7), n_paths=2000, rng=0)

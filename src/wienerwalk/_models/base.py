@@ -59,6 +59,16 @@ _PERCENTAGES = {
         ("v0", "theta", "xi0"), (9.0, "variances are squared fractions: a vol of 20% is 0.04")
     ),
 }
+# Over an announcement or a year's turn, a true forward vol or rate can be of any size.
+_LONGEST_SPIKE = 5 / 365
+
+
+def _lasting(parameter: Parameter) -> list[float]:
+    """Its values, but for brief spikes."""
+    if not isinstance(parameter, Curve):
+        return [parameter]
+    spans = np.diff((0, *parameter.times[:-1], np.inf))
+    return list(np.compress(spans > _LONGEST_SPIKE, parameter.values))
 
 
 def warn_of_percentages(model: Model, *names: str) -> None:
@@ -67,7 +77,7 @@ def warn_of_percentages(model: Model, *names: str) -> None:
     for name in names:
         given, (limit, rule) = getattr(model, name), _PERCENTAGES[name]
         each = given if isinstance(given, tuple) else (given,)
-        values = (x for p in each for x in (p.values if isinstance(p, Curve) else (p,)))
+        values = (x for p in each for x in _lasting(p))
         if abs(largest := max(values, key=abs)) > limit:
             doubts.append(f"{name}={largest:g} looks like a percentage, but {rule}.")
     if doubts:
