@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -139,6 +140,7 @@ def published() -> None:
 
 
 def fractional() -> None:
+    warnings.filterwarnings("ignore", "FractionalBrownian loses")  # the last column measures it
     header("H", "level 2", "level 3", "level 4", "`Grid(1, 256)`", "final variance at level 4")
     clocks = [*(ww.Skeleton(1, level=level) for level in (2, 3, 4)), ww.Grid(1, 256)]
     for hurst in (0.1, 0.3, 0.7, 0.9, 0.99):

@@ -8,7 +8,7 @@ STOCK, PUT = ww.BlackScholes(spot=36, rate=0.06, vol=0.2), ww.Put(40)
 ROUGH = ww.RoughBergomi(spot=36, rate=0.06, hurst=0.1, eta=1.5, rho=-0.7, xi0=0.04)
 BASKET = ww.BlackScholes(spot=[36] * 3, rate=0.06, vol=0.2, correlation=0.3)
 FBM, CLOCK, SMALL = (
-    ww.FractionalBrownian(hurst=0.3),
+    ww.FractionalBrownian(hurst=0.45),
     ww.Skeleton(1, level=2),
     ww.Regression(n_paths=3000),
 )

@@ -76,6 +76,7 @@ def test_the_energy_of_smooth_fbm_vanishes(seed):
         (ww.FractionalBrownian(hurst=0.3), SQUARE),
     ],
 )
+@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_the_martingale_part_has_mean_zero(model, payoff, seed):
     parts = ww.decompose(model, payoff, ww.Skeleton(1, level=2), n_paths=8000, rng=seed)
     assert_mean(parts.martingale[:, -1], 0)

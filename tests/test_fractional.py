@@ -32,6 +32,7 @@ def kernel(hurst, t, s):
 
 @pytest.mark.parametrize("hurst", [0.1, 0.35, 0.7, 0.9])
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
+@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_running_sums_match_the_direct_sum(hurst, seed):
     paths = ww.simulate(
         ww.FractionalBrownian(hurst=hurst), ww.Skeleton(1.5, level=2), n_paths=1, rng=seed

@@ -38,6 +38,7 @@ def fitted(name, seed):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "fixings"])
+@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_the_rule_earns_the_lower_bound(name, seed):
     best, paths = fitted(name, seed)
     stops = pickle.loads(pickle.dumps(best)).rule.stop_times(paths)
@@ -56,6 +57,7 @@ def test_the_rule_earns_the_lower_bound(name, seed):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_a_rule_never_looks_ahead(name, seed):
     best, paths = fitted(name, seed)
     future = paths.times > 0.5
@@ -81,6 +83,7 @@ def test_should_stop_agrees_with_stop_times(name, seed):
 
 @pytest.mark.parametrize("clock", [SKELETON, GRID])
 @pytest.mark.parametrize("model", [HESTON, ROUGH, FBM])
+@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_a_rule_recovers_the_values_of_the_paths_that_it_follows(model, clock):
     seen = []
 

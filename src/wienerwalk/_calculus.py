@@ -17,6 +17,7 @@ from ._models.base import Model
 from ._moments import Moments
 from ._path_functions import running_values
 from ._payoffs.base import Payoff
+from ._planning import warn_of_lost_variance
 from ._problems import Problem, check_clock
 from ._replication import join
 from ._results import Decomposition
@@ -62,6 +63,7 @@ def decompose(
     cost += 50 * job.nodes**2 * len(job.reward.leaves)
     n = job.count_paths(budget.n_paths, 22, int(np.clip(2 * SECOND / cost, 256, 10_000)))
     refuse_hopeless(n * cost, f"n_paths={n}", "Lower n_paths, or use a coarser level or mesh.")
+    warn_of_lost_variance(problem, skeleton)
 
     pieces, rows = [], [*job.kept, *job.values]
     with Progress(budget.progress, n) as bar:

@@ -19,7 +19,7 @@ from ._models.fractional import FractionalBrownian
 from ._moments import Moments
 from ._nested import WindowTask, refuse_costly
 from ._payoffs.base import Payoff
-from ._planning import Plan, grid, path_clock
+from ._planning import Plan, grid, path_clock, warn_of_lost_variance
 from ._problems import Problem, check_clock
 from ._quadrature import Lattice
 from ._ratios import check_first_step, exact, payoff_now, ratio_matrix
@@ -69,6 +69,7 @@ def hedge(
         window = _checks.time("window", window, above=0)
         if left := problem.time_left:
             window = _checks.real("window", snap(window, [left], horizon), most=left)
+    warn_of_lost_variance(problem, explicit)
     if problem.time_left == 0:
         job = Job(problem, explicit or grid(problem, 1))
         reward, ratios = payoff_now(job)

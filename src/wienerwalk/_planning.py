@@ -11,9 +11,12 @@ from . import _checks
 from ._checks import Floats
 from ._clocks import Clock, Grid, Skeleton
 from ._models.fractional import FractionalBrownian
+from ._models.lost_variance import lost_variance
 from ._problems import Problem
 
 MOST_STEPS = 2048
+# A loss of this share of fBm's variance moves a price by about 1%.
+_MOST_LOST_VARIANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -159,6 +162,18 @@ def stopping_opening(problem: Problem, step: float) -> float:
         return 0.0
     opening = (0.002 if problem.traits.lookback else 0.1) * _safe_scale(problem)
     return opening if opening < math.sqrt(step) else 0.0
+
+
+def warn_of_lost_variance(problem: Problem, clock: Clock | None) -> None:
+    """For a verb to call once, with the clock that it was given."""
+    model = problem.model
+    if not (isinstance(model, FractionalBrownian) and isinstance(clock, Skeleton)):
+        return
+    if (lost := lost_variance(model.hurst, problem.joined(clock))) > _MOST_LOST_VARIANCE:
+        _checks.warn(
+            f"FractionalBrownian loses about {lost:.0%} of its variance with hurst={model.hurst:g} "
+            f"on {clock}. Use a Grid, on which it is exact, or for decompose a finer Skeleton."
+        )
 
 
 def coarser(problem: Problem, clock: Clock) -> Clock:

@@ -10,7 +10,7 @@ from ._clocks import Clock
 from ._legs import value
 from ._models.base import Model
 from ._payoffs.base import Payoff
-from ._planning import Plan
+from ._planning import Plan, warn_of_lost_variance
 from ._problems import Problem, check_clock
 from ._results import Estimate
 from ._sampling import Budget
@@ -48,6 +48,7 @@ def price(
     explicit, horizon = check_clock(clock)
     problem = Problem.check(model, payoff, horizon, history)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
+    warn_of_lost_variance(problem, explicit)
     headline = np.ones(1)
     valuation, moments = value(
         problem, Plan.explicit(explicit) if explicit else None, budget, headline

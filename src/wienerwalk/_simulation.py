@@ -15,7 +15,7 @@ from ._jobs import Job
 from ._machine import require_memory
 from ._models.base import Model
 from ._payoffs.state import Cash
-from ._planning import path_clock
+from ._planning import path_clock, warn_of_lost_variance
 from ._problems import Problem, check_clock
 from ._program import indices
 from ._results import Paths
@@ -68,6 +68,7 @@ def simulate(
     rows = [TIME_ROW, *job.program.brownian, *job.values]
     factors, several = job.program.factors, len(rows) > 3
     n = job.count_paths(budget.n_paths, len(rows) * (1 + several), 10_000)
+    warn_of_lost_variance(problem, explicit)
 
     lengths, size = np.zeros(n, np.intp), whole_blocks(max(0.1 * SECOND / job.cost, 32 * BLOCK))
     on_grid = job.clock.mesh == math.inf

@@ -20,7 +20,7 @@ from ._moments import Moments
 from ._nested import inner_cost, refuse_costly
 from ._payoffs.base import Payoff
 from ._payoffs.state import Call, Put
-from ._planning import coarser, grid, path_clock, stopping_opening
+from ._planning import coarser, grid, path_clock, stopping_opening, warn_of_lost_variance
 from ._problems import Problem, check_clock
 from ._quadrature import Lattice, lattice_clock
 from ._ratios import NoRatio, check_first_step, exact, payoff_now, ratio_matrix, shaped
@@ -72,6 +72,7 @@ def optimal_stopping(
     window = window.aligned(problem.dates, problem.start)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
     estimator = check_estimator(estimator) or Regression()
+    warn_of_lost_variance(problem, explicit)
 
     if problem.time_left == 0:
         job = Job(problem, explicit or grid(problem, 1))

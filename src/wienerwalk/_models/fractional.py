@@ -42,7 +42,7 @@ class FractionalBrownian(Model):
 
     On a `Grid` it is exact, and B is the walk of its innovations. On a `Skeleton` it is the
     Molchan–Golosov kernel, averaged over each step, against the increments of B. That leaves out
-    some variance when `hurst` is small.
+    some variance when `hurst` is far from ½, and a verb warns if it is over 2%.
     """
 
     hurst: float
