@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,6 @@ import wienerwalk as ww
 
 TODAY = ql.Date(2, 1, 2024)
 DAYS = ql.Actual360()  # so that quarters and months are whole days
-ql.Settings.instance().evaluationDate = TODAY
 
 PAPER = ww.BlackScholes(spot=49, rate=0.05, vol=0.2)
 PAPER_HORIZON = 0.3846
@@ -108,9 +108,24 @@ def european(years):
     return ql.EuropeanExercise(date(years))
 
 
+@contextmanager
+def evaluated_on(day):
+    """Set QuantLib's evaluation date, which is global, for a block alone."""
+    settings = ql.Settings.instance()
+    before = settings.evaluationDate
+    settings.evaluationDate = day
+    try:
+        yield
+    finally:
+        settings.evaluationDate = before
+        if before == ql.Date.todaysDate():  # it was not set, and followed the calendar
+            settings.resetEvaluationDate()
+
+
 def npv(option, engine):
     option.setPricingEngine(engine)
-    return option.NPV()
+    with evaluated_on(TODAY):
+        return option.NPV()
 
 
 def american(spot, strike, rate, vol, horizon, dividend=0.0, sign=-1):

@@ -1,15 +1,22 @@
+import re
+from pathlib import Path
+
+import numpy as np
 import pytest
 import QuantLib as ql
 from oracles import (
     DAYS,
     TODAY,
     assert_close,
+    black,
     european,
+    evaluated_on,
     flat,
     heston_process,
     npv,
     process,
     quote,
+    run_python,
     vanilla,
 )
 
@@ -17,6 +24,23 @@ import wienerwalk as ww
 from wienerwalk.quantlib import to_model
 
 PILLARS = [TODAY + days for days in (0, 90, 400, 720)]
+ACTUAL, BUSINESS = ql.Actual365Fixed(), ql.Business252(ql.TARGET())
+COUNTERS = [
+    ACTUAL,
+    BUSINESS,
+    DAYS,
+    ql.ActualActual(ql.ActualActual.ISDA),
+    ql.Thirty360(ql.Thirty360.BondBasis),
+]
+
+
+READ_DAYS = 1500  # past the end of every curve here
+
+
+@pytest.fixture(autouse=True)
+def read_few_days(monkeypatch):
+    """Reading each of 60 years' days takes most of a second a process."""
+    monkeypatch.setattr("wienerwalk.quantlib._MOST_DAYS", READ_DAYS)
 
 
 def with_curves(rates, surface):
@@ -49,7 +73,8 @@ def test_term_structures_price_as_quantlib_does(rates, seed):
     truth = npv(option, ql.AnalyticEuropeanEngine(source))
     exact = ww.hedge(to_model(source), ww.Call(105), 1.5, tol=1e-3, rng=seed)
     assert_close(exact.price, truth, power=0.025)
-    assert_close(exact.ratio, option.delta(), power=1e-3)
+    with evaluated_on(TODAY):
+        assert_close(exact.ratio, option.delta(), power=1e-3)
 
 
 def test_heston(seed):
@@ -77,3 +102,206 @@ def test_what_cannot_be_carried_over_is_refused():
     for source in (jumps, ql.BatesModel(jumps), 3):
         with pytest.raises(TypeError, match="source must be"):
             to_model(source)
+
+
+def accumulated(parameter, horizon, power=1):
+    if not isinstance(parameter, ww.Curve):
+        return parameter**power * horizon
+    edges = np.minimum([0, *parameter.times[:-1], np.inf], horizon)
+    return np.diff(edges) @ np.array(parameter.values) ** power
+
+
+def our_call(model, strike, horizon):
+    """The model's exact price, so that only the bridge can be at fault."""
+    rate, dividend = (accumulated(curve, horizon) for curve in (model.rate, model.dividend))
+    forward = model.spot * np.exp(rate - dividend)
+    return np.exp(-rate) * black(forward, strike, accumulated(model.vol, horizon, 2))
+
+
+def assert_same_call(model, source, expiry, strike=100):
+    option = ql.VanillaOption(vanilla(strike), ql.EuropeanExercise(expiry))
+    ours = our_call(model, strike, source.riskFreeRate().timeFromReference(expiry))
+    assert ours == pytest.approx(npv(option, ql.AnalyticEuropeanEngine(source)), abs=1e-3)
+
+
+def without_dividends(rates, surface):
+    return ql.BlackScholesMertonProcess(
+        quote(100),
+        flat(0),
+        ql.YieldTermStructureHandle(rates),
+        ql.BlackVolTermStructureHandle(surface),
+    )
+
+
+def test_the_manuals_example_in_a_fresh_interpreter():
+    page = (Path(__file__).parents[1] / "docs" / "embedding.md").read_text(encoding="utf-8")
+    (example,) = re.findall(r"## QuantLib\n.*?```python\n(.*?)```", page, re.DOTALL)
+    run_python(example)
+
+
+def test_the_oracles_leave_the_evaluation_date_alone():
+    code = """
+import oracles, QuantLib as ql
+assert oracles.american(36, 40, 0.06, 0.2, 1) > 4
+assert ql.Settings.instance().evaluationDate > oracles.TODAY
+"""
+    run_python(code)
+
+
+@pytest.mark.parametrize("shift", [-500, 500])
+def test_only_a_dividend_curve_of_zero_may_have_another_date(shift):
+    plain = process(100, 0.05, 0.2)
+    rates, vols = plain.riskFreeRate(), plain.blackVolatility()
+    floating = ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), 0.01, DAYS))
+    with evaluated_on(TODAY + shift):
+        assert to_model(ql.BlackScholesProcess(quote(100), rates, vols)) == to_model(plain)
+        with pytest.raises(ValueError, match="dividend curve dated"):
+            to_model(ql.BlackScholesMertonProcess(quote(100), floating, rates, vols))
+
+
+def random_curves(rng, counter):
+    """Rates by the given day counter, then dividends and vols by any."""
+
+    def pillars():
+        return [TODAY + int(days) for days in np.cumsum(rng.integers(10, 300, 4))]
+
+    def yields(counter):
+        kind = [ql.ZeroCurve, ql.ForwardCurve][rng.integers(2)]
+        return kind([TODAY, *pillars()], rng.uniform(-0.01, 0.08, 5).tolist(), counter)
+
+    dividend_counter, vol_counter = (COUNTERS[k] for k in rng.integers(len(COUNTERS), size=2))
+    dates = pillars()
+    times = np.array([vol_counter.yearFraction(TODAY, day) for day in dates])
+    variances = np.cumsum(rng.uniform(0.1, 0.5, 4) ** 2 * np.diff(times, prepend=0))
+    vols = ql.BlackVarianceCurve(TODAY, dates, np.sqrt(variances / times).tolist(), vol_counter)
+    return yields(counter), yields(dividend_counter), vols
+
+
+@pytest.mark.filterwarnings("ignore:.*percentage")  # close pillars can make steep forward rates
+@pytest.mark.parametrize("counter", COUNTERS, ids=str)
+def test_random_curves_price_as_quantlib_does(counter, rng):
+    rates, dividends, vols = curves = random_curves(rng, counter)
+    source = ql.BlackScholesMertonProcess(
+        quote(100),
+        ql.YieldTermStructureHandle(dividends),
+        ql.YieldTermStructureHandle(rates),
+        ql.BlackVolTermStructureHandle(vols),
+    )
+    enabled = rng.random(3) < 0.5
+    for curve, enable in zip(curves, enabled, strict=True):
+        if enable:
+            curve.enableExtrapolation()
+    model = to_model(source)
+    assert [curve.allowsExtrapolation() for curve in curves] == enabled.tolist()
+    for curve in curves:
+        curve.enableExtrapolation()
+    for days in np.exp(rng.uniform(0, np.log(READ_DAYS - 7), 60)):
+        expiry = TODAY + int(days)
+        while rates.timeFromReference(expiry + 1) == rates.timeFromReference(expiry):
+            expiry += 1
+        assert_same_call(model, source, expiry, rng.uniform(80, 120))
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+def test_the_implied_vol_holds_past_the_last_date(enabled):
+    dates = [TODAY + days for days in (91, 182, 365)]
+    vols = ql.BlackVarianceCurve(TODAY, dates, [0.3, 0.25, 0.2], ACTUAL)
+    if enabled:
+        vols.enableExtrapolation()
+    model = to_model(without_dividends(ql.FlatForward(TODAY, 0.03, ACTUAL), vols))
+    assert our_call(model, 100, 2) == pytest.approx(14.074, abs=1e-3)
+
+
+def test_extrapolation_is_followed_for_sixty_years(monkeypatch):
+    monkeypatch.undo()
+    rates = ql.ZeroCurve(PILLARS, [0.01, 0.02, 0.05, 0.04], DAYS)
+    vols = ql.BlackVarianceCurve(TODAY, PILLARS[1:], [0.3, 0.2, 0.25], COUNTERS[3])
+    rates.enableExtrapolation()
+    vols.enableExtrapolation()
+    source = without_dividends(rates, vols)
+    model = to_model(source)
+    for years in (10, 30, 60):
+        assert_same_call(model, source, TODAY + 365 * years)
+
+
+def test_a_variance_that_falls_only_when_extrapolated_is_kept():
+    vols = ql.BlackVarianceCurve(
+        TODAY,
+        PILLARS[1:],
+        [0.2, 0.2, 0.25],
+        DAYS,
+        True,
+        ql.BlackVolTimeExtrapolation.UseInterpolator,
+    )
+    vols.setInterpolation("cubic")
+    assert vols.blackVariance(20.0, 100, True) < vols.blackVariance(2.0, 100)
+    source = without_dividends(ql.FlatForward(TODAY, 0.03, DAYS), vols)
+    assert_same_call(to_model(source), source, PILLARS[-1])
+
+
+@pytest.mark.parametrize("today", [TODAY, TODAY + 4], ids=["Tuesday", "Saturday"])
+def test_a_weekends_variance_comes_before_monday(today):
+    rates = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.03, BUSINESS))
+    vols = ql.BlackVarianceCurve(today, [today + 30], [0.2], ACTUAL)
+    source = ql.BlackScholesProcess(quote(100), rates, ql.BlackVolTermStructureHandle(vols))
+    model = to_model(source)
+    for monday in (TODAY + 6, TODAY + 13):
+        if horizon := rates.timeFromReference(monday):
+            assert accumulated(model.vol, horizon, 2) == pytest.approx(
+                vols.blackVariance(monday, 1)
+            )
+
+
+def test_jumps_are_seen_through_handles():
+    jumps = ql.BatesProcess(flat(0), flat(0), quote(1), 0.04, 1, 0.04, 0.3, 0, 0.1, 0.1, 0.1)
+    handle = ql.HestonModelHandle(ql.BatesModel(jumps))
+    for source in (handle, handle.currentLink(), handle.process()):
+        with pytest.raises(TypeError, match="such as Bates"):
+            to_model(source)
+
+
+def test_heston_through_a_handle_or_with_an_exact_scheme():
+    terms = (flat(0.03), flat(0), quote(100), 0.05, 2.0, 0.04, 0.4, -0.6)
+    exact = ql.HestonProcess(*terms, ql.HestonProcess.BroadieKayaExactSchemeLobatto)
+    handle = ql.HestonModelHandle(ql.HestonModel(ql.HestonProcess(*terms)))
+    assert to_model(handle) == to_model(exact)
+
+
+def test_other_dynamics_and_empty_handles_are_refused():
+    plain = process(100, 0.03, 0.2)
+    curves = (plain.dividendYield(), plain.riskFreeRate(), plain.blackVolatility())
+    merton = ql.Merton76Process(quote(100), *curves, quote(1), quote(0), quote(0.1))
+    leverage = ql.LocalConstantVol(TODAY, 2.0, DAYS)
+    local = ql.HestonSLVProcess(heston_process(100, 0.03, 0.05, 2, 0.04, 0.4, -0.6), leverage)
+    for source in (merton, local):
+        with pytest.raises(TypeError, match="source must be"):
+            to_model(source)
+    with pytest.raises(ValueError, match="Link each of its handles"):
+        to_model(ql.BlackScholesMertonProcess(ql.QuoteHandle(), *curves))
+
+
+def test_a_local_vol_must_agree_with_the_black_one():
+    def with_local(vols, local):
+        return ql.GeneralizedBlackScholesProcess(
+            quote(100), flat(0), flat(0.03), vols, ql.LocalVolTermStructureHandle(local)
+        )
+
+    constant = process(100, 0.03, 0.2).blackVolatility()
+    curve = ql.BlackVolTermStructureHandle(
+        ql.BlackVarianceCurve(TODAY, PILLARS[1:], [0.3, 0.2, 0.25], DAYS)
+    )
+    for vols, level in ((constant, 0.4), (curve, 0.3)):
+        with pytest.raises(ValueError, match="local volatility that disagrees"):
+            to_model(with_local(vols, ql.LocalConstantVol(TODAY, level, DAYS)))
+    assert to_model(with_local(constant, ql.LocalConstantVol(TODAY, 0.2, DAYS))).vol == 0.2
+    dupire = with_local(curve, ql.LocalVolSurface(curve, flat(0.03), flat(0), quote(100)))
+    assert_same_call(to_model(dupire), dupire, PILLARS[2])
+
+
+@pytest.mark.parametrize(
+    "edge",
+    [{"vol_of_vol": 0, "rho": 0}, {"kappa": 0, "theta": 0}, {"theta": 0, "rho": -1}, {"v0": 0}],
+)
+def test_heston_parameters_on_a_boundary(edge):
+    terms = {"v0": 0.05, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.4, "rho": -0.6} | edge
+    assert to_model(heston_process(100, 0.03, **terms)) == ww.Heston(spot=100, rate=0.03, **terms)
