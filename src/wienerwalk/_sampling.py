@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 SECOND = 1e9
 _HOPELESS = 2e5 * SECOND
 _PATIENCE = 2  # seconds before a progress bar appears
+_POLL = 0.2  # seconds between looks at a future; on Windows, Ctrl-C cannot end a longer wait
 
 
 def draw_key(rng: Any) -> int:
@@ -205,6 +206,33 @@ def _work(task: Task, chunk: tuple[int, int, int], n_threads: int | None) -> Mom
     return task(*chunk, count_threads(n_threads or 1))
 
 
+def _submit(
+    executor: Executor, task: Task, chunk: tuple[int, int, int], n_threads: int | None
+) -> Future[Moments]:
+    try:
+        return executor.submit(_work, task, chunk, n_threads)
+    except RuntimeError as error:
+        if "after shutdown" not in str(error):  # the standard pools have no class for this
+            raise
+        raise RuntimeError(
+            "executor has been shut down, so it cannot run this job. Keep it open until the call "
+            "returns, or leave executor out."
+        ) from error
+
+
+def _result(future: Future[Moments]) -> Moments:
+    from concurrent.futures import wait
+
+    while not future.done():  # `wait` alone never reports a future that a shutdown cancelled
+        wait([future], timeout=_POLL)
+    if future.cancelled():
+        raise RuntimeError(
+            "executor cancelled part of this job, as it does when it is shut down. Keep it open "
+            "until the call returns, or leave executor out."
+        )
+    return future.result()
+
+
 def _farm_out(
     task: Task, budget: Budget, executor: Executor, chunks: Iterator[tuple[int, int, int]]
 ) -> Iterator[Moments]:
@@ -212,7 +240,7 @@ def _farm_out(
 
     Dask replaces a dead worker by itself. A process pool cannot, so then the rest runs here.
     """
-    from concurrent.futures import BrokenExecutor, wait
+    from concurrent.futures import BrokenExecutor
     from itertools import chain, islice
 
     waiting: deque[tuple[int, int, int]] = deque()
@@ -221,12 +249,11 @@ def _farm_out(
         while True:
             for chunk in islice(chunks, 1024 - len(waiting)):
                 waiting.append(chunk)
-                futures.append(executor.submit(_work, task, chunk, budget.worker_threads))
+                futures.append(_submit(executor, task, chunk, budget.worker_threads))
             if not futures:
                 return
-            while not wait([futures[0]], timeout=0.2).done:  # on Windows, Ctrl-C needs a timeout
-                continue
-            yield futures.popleft().result()
+            yield _result(futures[0])
+            futures.popleft()
             waiting.popleft()
     except BrokenExecutor:
         _checks.warn("The executor lost a worker and broke, so the job finishes in this process.")
