@@ -59,7 +59,7 @@ def _guides(job: RegressionJob, edges: Floats) -> Counts:
     """
     dates, step = job.program.dates, job.problem.time_left / job.nodes
     room = np.minimum(step, dates[np.searchsorted(dates, edges, side="right")] - edges)
-    guides = np.arange(len(edges))
+    guides = np.arange(len(edges), dtype=np.intp)
     for k in range(len(edges)):
         guides[k] = next((j for j in range(k + 1, len(edges)) if room[j] > room[k] / 2), k)
     return guides
