@@ -5,12 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+from openmp_symbols import missing_from_the_bundled_runtime
+
 import wienerwalk as ww
 from wienerwalk._core import vector
 
 ww.show_config()
 assert vector.OPENMP, "the wheel was built without OpenMP"
 assert Path(ww.get_include(), "wienerwalk.h").exists()
+if sys.platform == "darwin":
+    assert not (missing := missing_from_the_bundled_runtime()), f"libomp lacks {missing}"
 
 stock, put = ww.BlackScholes(spot=36, rate=0.06, vol=0.2), ww.Put(40)
 serial, threaded = (

@@ -7,6 +7,7 @@ from libc.stdint cimport uint64_t
 
 from .engine cimport Machine, Walk, Workspace
 from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, STRIDE, TIME, Halt, Lanes, row
+from .threads cimport OPENMP_VERSION  # no-cython-lint (prange needs that file's C code)
 from .vector cimport prefetch, vec
 
 

@@ -12,6 +12,7 @@ from libc.string cimport memcpy
 
 from .exit_law cimport density, stay_probability
 from .streams cimport next_word, seed, to_uniform, uniform
+from .threads cimport OPENMP_VERSION  # no-cython-lint (prange needs that file's C code)
 from .vector cimport STRIPS, vec
 
 ctypedef double (*Density)(double) noexcept nogil

@@ -10,6 +10,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.math cimport INFINITY
 
+from .threads cimport OPENMP_VERSION  # no-cython-lint (prange needs that file's C code)
 from .vector cimport prefetch
 
 MOST_VARIABLES = MAX_VARIABLES
