@@ -328,3 +328,13 @@ def test_too_many_dates_are_refused_before_any_copy(take, dates):
         assert tracemalloc.get_traced_memory()[1] < 10**7
     finally:
         tracemalloc.stop()
+
+
+def test_stopping_on_a_dated_average(seed):
+    """Before the first fixing the average is the current value, at the first node too."""
+    stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+    job = (stock, ww.Average(ww.Put(100), dates=[0.5, 1]), ww.Grid(1, 8))
+    one, three = (ww.optimal_stopping(*job, rng=seed, n_threads=n) for n in (1, 3))
+    assert one == three
+    low, high = one.interval(0.99999)
+    assert 5.3268 - 0.02 < low < 5.3268 < high < 5.3268 + 0.04  # by finite differences

@@ -37,7 +37,7 @@ def fitted(name, seed):
     return best, ww.simulate(model, best.clock, n_paths=20_000, rng=seed + 1)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "fixings"])
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_the_rule_earns_the_lower_bound(name, seed):
     best, paths = fitted(name, seed)
@@ -48,6 +48,11 @@ def test_the_rule_earns_the_lower_bound(name, seed):
         rewards = values
     elif name == "path payoff":
         rewards = np.exp(-0.06 * stops) * (np.maximum.accumulate(paths.values, 1)[at_stop] - values)
+    elif name == "fixings":
+        fixed = np.isin(paths.times, [0.25, 0.5, 1]) & (np.diff(paths.times, prepend=0) > 0)
+        count, total = (np.cumsum(x, axis=1)[at_stop] for x in (fixed, fixed * paths.values))
+        mean = np.where(count > 0, total / count.clip(1), values)
+        rewards = np.exp(-0.06 * stops) * (40 - mean).clip(0)
     else:
         rewards = np.exp(-0.06 * stops) * (40 - values).clip(0)
     assert 0.05 < np.mean(stops < 1) < 1

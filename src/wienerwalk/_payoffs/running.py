@@ -69,12 +69,16 @@ def average(program: Program, signal: Signal, dates: Any, geometric: bool) -> Si
         vol = -1 if vol in program.constants else vol
         steps.add(watchers.Integral(total, x, now, vol, flat_vol, exponential))
     else:
-        fixings, now = program.fixings(dates), x
+        fixings, now = program.fixings(dates), -1
         steps.add(watchers.DatedSum(total, x, fixings))
         weight = steps.formula(dates, lambda out: watchers.DatedSum(out, -1, fixings), kept=True)
 
     def mean(phase: Phase) -> int:
-        return phase.formula(total, lambda out: formulas.Mean(out, total, weight, now))
+        current = now  # x itself is a step's row, which the first node does not have
+        if dates is not None:
+            current = signal.level(phase) if geometric else signal.value(phase)
+            current = phase.log(current) if geometric and signal.unit is None else current
+        return phase.formula(total, lambda out: formulas.Mean(out, total, weight, current))
 
     return Signal(mean, unit)
 
