@@ -139,9 +139,9 @@ def test_progress(capsys, monkeypatch):
 
     assert shown(progress=True)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("wienerwalk._sampling._PATIENCE", 60)
+    monkeypatch.setattr("wienerwalk._run.sampling._PATIENCE", 60)
     assert not shown()
-    monkeypatch.setattr("wienerwalk._sampling._PATIENCE", 1e-4)  # so this job counts as long
+    monkeypatch.setattr("wienerwalk._run.sampling._PATIENCE", 1e-4)  # so this job counts as long
     assert shown()
     assert not shown(progress=False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: False)

@@ -63,7 +63,7 @@ def test_stopping_with_float32_times(dates, which):
 
     wide = {"fixings": dates, "exercise": dates, "earliest": dates[1], "horizon": dates[-1]}
     narrow = wide | {which: np.float32(wide[which])}
-    assert bound(**narrow) == pytest.approx(bound(**wide), rel=2e-3)
+    assert bound(**narrow) == pytest.approx(bound(**wide), rel=1e-5)
 
 
 @pytest.mark.parametrize("dates", [FRACTIONS[1], ODD])

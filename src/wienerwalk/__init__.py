@@ -10,19 +10,18 @@ Every job is a verb applied to a model, a payoff and a clock:
 
 import importlib as _importlib
 
-from . import _machine  # noqa: F401  (loads OpenMP, and notes which process did)
-
-__version__ = "0.1.0"
+from ._base import machine as _machine  # noqa: F401  (loads OpenMP, and notes which process did)
+from ._base.version import __version__  # noqa: F401
 
 # Modules load on first use, so a host that never calls us pays almost nothing. The stub beside
 # this file lists the same names for type checkers.
 _NAMES = {
-    "_calculus": "decompose",
-    "_clocks": "Grid Skeleton",
-    "_estimators": "Nested Quadrature Regression",
-    "_exit_time": "exit_time",
-    "_hedging": "hedge",
-    "_machine": "get_include show_config",
+    "_verbs.calculus": "decompose",
+    "_base.clocks": "Grid Skeleton",
+    "_methods.estimators": "Nested Quadrature Regression",
+    "_base.exit_time": "exit_time",
+    "_verbs.hedging": "hedge",
+    "_base.machine": "get_include show_config",
     "_models.base": "Curve",
     "_models.diffusions": "BlackScholes Brownian Diffusion",
     "_models.fractional": "FractionalBrownian",
@@ -30,11 +29,11 @@ _NAMES = {
     "_payoffs.baskets": "Basket BestOf WorstOf",
     "_payoffs.running": "Average KnockIn KnockOut Maximum Minimum",
     "_payoffs.state": "Call Cash DigitalCall DigitalPut Identity PathPayoff Put StatePayoff",
-    "_pricing": "price",
-    "_replication": "replicate",
-    "_results": "Estimate Paths",
-    "_simulation": "simulate",
-    "_stopping": "optimal_stopping",
+    "_verbs.pricing": "price",
+    "_verbs.replication": "replicate",
+    "_base.results": "Estimate Paths",
+    "_verbs.simulation": "simulate",
+    "_verbs.stopping": "optimal_stopping",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 __all__ = sorted(_HOMES)

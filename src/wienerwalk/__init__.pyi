@@ -1,9 +1,8 @@
-from ._calculus import decompose
-from ._clocks import Grid, Skeleton
-from ._estimators import Nested, Quadrature, Regression
-from ._exit_time import exit_time
-from ._hedging import hedge
-from ._machine import get_include, show_config
+from ._base.clocks import Grid, Skeleton
+from ._base.exit_time import exit_time
+from ._base.machine import get_include, show_config
+from ._base.results import Estimate, Paths
+from ._methods.estimators import Nested, Quadrature, Regression
 from ._models.base import Curve
 from ._models.diffusions import BlackScholes, Brownian, Diffusion
 from ._models.fractional import FractionalBrownian
@@ -20,11 +19,12 @@ from ._payoffs.state import (
     Put,
     StatePayoff,
 )
-from ._pricing import price
-from ._replication import replicate
-from ._results import Estimate, Paths
-from ._simulation import simulate
-from ._stopping import optimal_stopping
+from ._verbs.calculus import decompose
+from ._verbs.hedging import hedge
+from ._verbs.pricing import price
+from ._verbs.replication import replicate
+from ._verbs.simulation import simulate
+from ._verbs.stopping import optimal_stopping
 
 __version__: str
 

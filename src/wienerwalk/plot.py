@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _checks
-from ._clocks import Clock, Skeleton
-from ._hedging import hedge
+from ._base import checks
+from ._base.clocks import Clock, Skeleton
+from ._base.results import Decomposition, Paths, Replication
+from ._base.streams import draw_key
+from ._methods.rules import Stopping
 from ._models.base import Model
 from ._payoffs.base import Payoff
-from ._results import Decomposition, Paths, Replication, Stopping
-from ._sampling import draw_key
-from ._simulation import simulate
+from ._verbs.hedging import hedge
+from ._verbs.simulation import simulate
 
 try:
     import matplotlib.pyplot as plt
@@ -33,13 +34,13 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 
 def _row(paths: Paths, path: int) -> tuple[int, slice]:
-    path = _checks.whole("path", path, least=0, most=len(paths.times) - 1)
+    path = checks.whole("path", path, least=0, most=len(paths.times) - 1)
     return path, slice(paths.lengths[path])
 
 
 def skeleton(paths: Paths, path: int = 0, *, ax: Axes | None = None) -> Axes:
     """One path of the first factor, with the band that Brownian motion keeps to between nodes."""
-    row = _row(_checks.instance("paths", paths, Paths, "the result of simulate"), path)
+    row = _row(checks.instance("paths", paths, Paths, "the result of simulate"), path)
     times, walk = paths.times[row], np.atleast_3d(paths.brownian)[row][:, 0]
     ax = _axes(ax, "time", "B")
     if isinstance(paths.clock, Skeleton):
@@ -65,7 +66,7 @@ def convergence(
 
     Further options, such as `estimator` and `window`, go to `hedge`.
     """
-    most, key = _checks.whole("n_paths", n_paths, least=16), draw_key(rng)
+    most, key = checks.whole("n_paths", n_paths, least=16), draw_key(rng)
     sizes = np.unique(np.geomspace(max(8, most / 300), most, 24).astype(int))
     ratios = [hedge(model, payoff, clock, n_paths=n, rng=key, **options).ratio for n in sizes]
     value, low, high = np.array(
@@ -87,7 +88,7 @@ def exercise_region(
 
     By default it draws 1,500 fresh paths. Several assets are shown by the first.
     """
-    result = _checks.instance("result", result, Stopping, "the result of optimal_stopping")
+    result = checks.instance("result", result, Stopping, "the result of optimal_stopping")
     if paths is None:
         problem = result.rule._job.problem
         if problem.start > 0:
@@ -109,7 +110,7 @@ def exercise_region(
 
 def replication(result: Replication, path: int = 0, *, ax: Axes | None = None) -> Axes:
     """The portfolio along one path, beside some others, and the payoffs that they aim at."""
-    result = _checks.instance("result", result, Replication, "the result of replicate")
+    result = checks.instance("result", result, Replication, "the result of replicate")
     paths, payoffs = result.paths, result.portfolio[:, -1] - result.errors
     row, others = _row(paths, path), slice(12)
     ax = _axes(ax, "time", "discounted value")
@@ -123,7 +124,7 @@ def replication(result: Replication, path: int = 0, *, ax: Axes | None = None) -
 
 def decomposition(result: Decomposition, path: int = 0, *, ax: Axes | None = None) -> Axes:
     """The projection along one path, with its martingale part and its drift."""
-    result = _checks.instance("result", result, Decomposition, "the result of decompose")
+    result = checks.instance("result", result, Decomposition, "the result of decompose")
     row = _row(result.paths, path)
     times = result.paths.times[row]
     ax = _axes(ax, "time", "discounted value")

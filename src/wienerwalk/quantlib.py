@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Floats
+from ._base.checks import Floats
 from ._models.base import Curve, Parameter
 from ._models.diffusions import BlackScholes
 from ._models.volatility import Heston

@@ -1,4 +1,4 @@
-from .._checks import Counts, Floats, Rows
+from .._base.checks import Counts, Floats, Rows
 from .engine import Machine, Walk
 
 class Leg:

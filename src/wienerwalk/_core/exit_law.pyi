@@ -1,3 +1,3 @@
-from .._checks import Floats
+from .._base.checks import Floats
 
 def evaluate(name: str, points: Floats, out: Floats) -> None: ...

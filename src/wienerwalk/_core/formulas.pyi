@@ -1,5 +1,5 @@
-from .._callables import PointFunction
-from .._checks import Floats, Rows
+from .._base.callables import PointFunction
+from .._base.checks import Floats, Rows
 from .lanes import Stage
 
 class Operation(Stage):

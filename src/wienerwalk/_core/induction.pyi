@@ -1,6 +1,6 @@
 from collections.abc import Callable
 
-from .._checks import Counts, Floats
+from .._base.checks import Counts, Floats
 from .snell import Envelope
 
 class Induction:

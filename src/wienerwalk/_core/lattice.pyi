@@ -1,4 +1,4 @@
-from .._checks import Floats
+from .._base.checks import Floats
 
 class Sweep:
     def __init__(

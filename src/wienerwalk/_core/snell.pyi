@@ -1,4 +1,4 @@
-from .._checks import Counts, Flags, Floats, Marks
+from .._base.checks import Counts, Flags, Floats, Marks
 
 MOST_VARIABLES: int
 

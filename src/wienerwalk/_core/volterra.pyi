@@ -1,4 +1,4 @@
-from .._checks import Floats, Rows
+from .._base.checks import Floats, Rows
 from .lanes import Stage
 
 class Cholesky(Stage):

@@ -1,4 +1,4 @@
-from .._checks import Marks
+from .._base.checks import Marks
 from .lanes import Stage
 
 class Integral(Stage):

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._checks import Floats
-from .._labels import Labels, by_time
-from .._program import Feature, Lazy, Program, Signal
+from .._base import checks
+from .._base.checks import Floats
+from .._base.labels import Labels, by_time
+from .._graph.program import Feature, Lazy, Program, Signal
 
 
 @dataclass(frozen=True, init=False)
@@ -27,8 +27,8 @@ class Curve:
     values: tuple[float, ...]
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        ends = _checks.times("times", times)
-        levels = _checks.array("values", by_time(values, times))
+        ends = checks.times("times", times)
+        levels = checks.array("values", by_time(values, times))
         if levels.shape != (len(ends),):
             raise ValueError(
                 f"values must have one entry for each of the {len(ends)} times, "
@@ -36,7 +36,7 @@ class Curve:
             )
         if ends[0] == 0:
             raise ValueError("times must be greater than 0: each value holds up to its time.")
-        _checks.store(self, times=ends, values=tuple(levels.tolist()))
+        checks.store(self, times=ends, values=tuple(levels.tolist()))
 
 
 Parameter = float | Curve
@@ -44,7 +44,7 @@ Parameter = float | Curve
 
 def check_parameter(name: str, given: object, least: float = -1e3) -> Parameter:
     if not isinstance(given, Curve):
-        return _checks.real(name, given, least=least, most=1e3)
+        return checks.real(name, given, least=least, most=1e3)
     for value in given.values:
         check_parameter(name, value, least)
     return given
@@ -81,7 +81,7 @@ def warn_of_percentages(model: Model, *names: str) -> None:
         if abs(largest := max(values, key=abs)) > limit:
             doubts.append(f"{name}={largest:g} looks like a percentage, but {rule}.")
     if doubts:
-        _checks.warn(" ".join(doubts))
+        checks.warn(" ".join(doubts))
 
 
 def knots(*parameters: Parameter) -> tuple[float, ...]:
@@ -185,7 +185,7 @@ class Model:
     def _with(self, **checked: Any) -> Self:
         """A copy with other values, which keeps its labels and repeats no warning."""
         model = copy.copy(self)
-        _checks.store(model, **checked)
+        checks.store(model, **checked)
         return model
 
     def _moved_to(self, values: Floats) -> Self:
@@ -204,4 +204,4 @@ class Model:
 
 
 def check_spot(name: str, value: object) -> float:
-    return _checks.real(name, value, above=0, least=1e-60)
+    return checks.real(name, value, above=0, least=1e-60)

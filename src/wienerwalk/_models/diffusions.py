@@ -10,13 +10,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._callables import PointFunction
-from .._checks import Floats
+from .._base import checks
+from .._base.callables import PointFunction
+from .._base.checks import Floats
+from .._base.labels import by_asset, labels_of
 from .._core import formulas, linalg, models
 from .._core.lanes import TIME_ROW
-from .._labels import by_asset, labels_of
-from .._program import Lazy, Program, Signal, held
+from .._graph.program import Lazy, Program, Signal, held
 from .base import (
     Curve,
     Dynamics,
@@ -48,11 +48,11 @@ class Brownian(Model):
     vol: float = 1.0
 
     def __post_init__(self) -> None:
-        _checks.store(
+        checks.store(
             self,
-            start=_checks.real("start", self.start),
-            drift=_checks.real("drift", self.drift),
-            vol=_checks.real("vol", self.vol, least=0),
+            start=checks.real("start", self.start),
+            drift=checks.real("drift", self.drift),
+            vol=checks.real("vol", self.vol, least=0),
         )
 
     def _drift_in_noise(self, start: float) -> float:
@@ -80,7 +80,7 @@ def _is_sequence(name: str, value: object) -> bool:
     if isinstance(value, Mapping | Set | bytes) or getattr(value, "ndim", 1) > 1:
         raise TypeError(
             f"{name} must be a number, or a list, flat array or Series with an entry for each "
-            f"asset, but got {_checks.brief(value)}. For a dict, pass pd.Series({name})."
+            f"asset, but got {checks.brief(value)}. For a dict, pass pd.Series({name})."
         )
     return (
         hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
@@ -88,7 +88,7 @@ def _is_sequence(name: str, value: object) -> bool:
 
 
 def _check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]:
-    matrix = _checks.array("correlation", given)
+    matrix = checks.array("correlation", given)
     if matrix.ndim == 0 and n > 1:
         matrix = np.where(np.eye(n, dtype=bool), 1.0, matrix)
     if matrix.shape != (n, n):
@@ -123,12 +123,12 @@ class BlackScholes(Model):
     correlation: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        checks: dict[str, Any] = {
+        rules: dict[str, Any] = {
             "spot": check_spot,
             "vol": lambda name, value: check_parameter(name, value, least=0),
             "dividend": check_parameter,
         }
-        sizes = {k: len(getattr(self, k)) for k in checks if _is_sequence(k, getattr(self, k))}
+        sizes = {k: len(getattr(self, k)) for k in rules if _is_sequence(k, getattr(self, k))}
         if len(set(sizes.values())) > 1:
             raise ValueError(
                 f"Give one entry for each asset, or one number: the lengths are {sizes}."
@@ -139,13 +139,13 @@ class BlackScholes(Model):
         n = max(sizes.values(), default=1)
         if sizes:
             self._align()
-        for name, check in checks.items():
+        for name, check in rules.items():
             given = getattr(self, name)
             each = tuple(check(name, x) for x in (given if name in sizes else [given] * n))
-            _checks.store(self, **{name: each if sizes else each[0]})
-        _checks.store(self, rate=check_parameter("rate", self.rate))
+            checks.store(self, **{name: each if sizes else each[0]})
+        checks.store(self, rate=check_parameter("rate", self.rate))
         if self.correlation is not None:
-            _checks.store(self, correlation=_check_correlation(self.correlation, n))
+            checks.store(self, correlation=_check_correlation(self.correlation, n))
         warn_of_percentages(self, "vol", "rate", "dividend")
 
     def _align(self) -> None:
@@ -157,11 +157,11 @@ class BlackScholes(Model):
             aligned = by_asset(name, getattr(self, name), labels, axis)
             if unlabelled and aligned is not getattr(self, name):
                 raise ValueError(
-                    f"{name} has its labels in another order than {_checks.brief(labels)}, and "
+                    f"{name} has its labels in another order than {checks.brief(labels)}, and "
                     "spot has none to say which is meant. Pass spot as a Series too."
                 )
-            _checks.store(self, **{name: aligned})
-        _checks.store(self, _labels=labels)
+            checks.store(self, **{name: aligned})
+        checks.store(self, _labels=labels)
 
     def _each(self, name: str) -> tuple[Any, ...]:
         value = getattr(self, name)
@@ -256,8 +256,8 @@ class Diffusion(Model):
     _weak_order = 1.0
 
     def __post_init__(self) -> None:
-        _checks.store(
-            self, start=_checks.real("start", self.start), rate=check_parameter("rate", self.rate)
+        checks.store(
+            self, start=checks.real("start", self.start), rate=check_parameter("rate", self.rate)
         )
         if (self._functions()[1].constant or 0) < 0:
             raise ValueError(f"vol must be at least 0, but got {self.vol}.")

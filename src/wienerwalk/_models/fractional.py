@@ -9,11 +9,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Floats
+from .._base import checks
+from .._base.checks import Floats
 from .._core import linalg, volterra
 from .._core.lanes import TIME_ROW
-from .._program import Feature, Phase, Program, Signal, held, indices
+from .._graph.program import Feature, Phase, Program, Signal, held, indices
 from .base import Dynamics, Model
 from .kernels import molchan_golosov
 
@@ -51,7 +51,7 @@ class FractionalBrownian(Model):
     _observable = False
 
     def __post_init__(self) -> None:
-        _checks.store(self, hurst=_checks.real("hurst", self.hurst, above=0, below=1))
+        checks.store(self, hurst=checks.real("hurst", self.hurst, above=0, below=1))
 
     def _loadings(self, start: float, first_step: float) -> Floats:
         return np.array([[first_step ** (self.hurst - 0.5)]])

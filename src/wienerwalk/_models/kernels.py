@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._checks import Floats
-from .._exit_time import gauss_legendre
+from .._base.checks import Floats
+from .._base.exit_time import gauss_legendre
 
 
 def _least_squares(matrix: Floats, target: Floats) -> Floats:

@@ -12,9 +12,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from .._checks import Floats
-from .._clocks import Clock
-from .._exit_time import exit_time, gauss_legendre, killed_density
+from .._base.checks import Floats
+from .._base.clocks import Clock
+from .._base.exit_time import exit_time, gauss_legendre, killed_density
 from .kernels import molchan_golosov
 
 # This many paths find the loss to within about half a percent of the variance.

@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from .. import _checks
-from .._checks import Floats
+from .._base import checks
+from .._base.checks import Floats
 from .._core import models, volterra
-from .._program import Feature, Phase, Program, Signal, held
+from .._graph.program import Feature, Phase, Program, Signal, held
 from .base import (
     Dynamics,
     Model,
@@ -36,12 +36,12 @@ class _StochasticVolatility(Model):
     _observable = False
 
     def _check(self, **others: float) -> None:
-        _checks.store(
+        checks.store(
             self,
             spot=check_spot("spot", self.spot),
             rate=check_parameter("rate", self.rate),
             dividend=check_parameter("dividend", self.dividend),
-            rho=_checks.real("rho", self.rho, least=-1, most=1),
+            rho=checks.real("rho", self.rho, least=-1, most=1),
             **others,
         )
 
@@ -85,7 +85,7 @@ class Heston(_StochasticVolatility):
 
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "vol_of_vol")
-        self._check(**{k: _checks.real(k, getattr(self, k), least=0, most=1e4) for k in names})
+        self._check(**{k: checks.real(k, getattr(self, k), least=0, most=1e4) for k in names})
         warn_of_percentages(self, "v0", "theta", "rate", "dividend")
 
     @property
@@ -134,9 +134,9 @@ class RoughBergomi(_StochasticVolatility):
 
     def __post_init__(self) -> None:
         self._check(
-            hurst=_checks.real("hurst", self.hurst, above=0, below=1),
-            eta=_checks.real("eta", self.eta, least=0, most=100),
-            xi0=_checks.real("xi0", self.xi0, least=0, most=1e4),
+            hurst=checks.real("hurst", self.hurst, above=0, below=1),
+            eta=checks.real("eta", self.eta, least=0, most=100),
+            xi0=checks.real("xi0", self.xi0, least=0, most=1e4),
         )
         warn_of_percentages(self, "xi0", "rate", "dividend")
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .. import _checks
-from .._labels import Labels
-from .._program import Phase, Program, Signal
+from .._base import checks
+from .._base.labels import Labels
+from .._graph.program import Phase, Program, Signal
 
 Signals = tuple[Signal, ...]
 
@@ -116,13 +116,13 @@ class Payoff:
 
     def _wrap(self, inner: object) -> None:
         """Check the payoff that this one is made around."""
-        _checks.store(self, _depth=_deeper(check_payoff(inner)))
+        checks.store(self, _depth=_deeper(check_payoff(inner)))
 
     def __add__(self, other: Payoff | float) -> Payoff:
         from .state import Cash
 
         if isinstance(other, numbers.Real):
-            other = Cash(_checks.real("A number added to a payoff", other))
+            other = Cash(checks.real("A number added to a payoff", other))
         if not isinstance(other, Payoff):
             return NotImplemented
         return _Sum(self._terms() + other._terms(), max(self._sum_depth(), other._sum_depth()))
@@ -130,25 +130,25 @@ class Payoff:
     def __mul__(self, factor: float) -> Payoff:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        factor = _checks.real("A payoff's factor", factor)
+        factor = checks.real("A payoff's factor", factor)
         terms = tuple((factor * weight, payoff) for weight, payoff in self._terms())
-        _checks.real("The product of a payoff's factors", max(abs(weight) for weight, _ in terms))
+        checks.real("The product of a payoff's factors", max(abs(weight) for weight, _ in terms))
         return _Sum(terms, self._sum_depth())
 
     def __truediv__(self, divisor: float) -> Payoff:
         if not isinstance(divisor, numbers.Real):
             return NotImplemented
-        divisor = _checks.real("A payoff's divisor", divisor)
+        divisor = checks.real("A payoff's divisor", divisor)
         if divisor == 0:
             raise ValueError("A payoff's divisor must not be 0. Divide by another number.")
-        return self * _checks.real("The reciprocal of a payoff's divisor", 1 / divisor)
+        return self * checks.real("The reciprocal of a payoff's divisor", 1 / divisor)
 
     def __neg__(self) -> Payoff:
         return self * -1
 
     def __sub__(self, other: Payoff | float) -> Payoff:
         if isinstance(other, numbers.Real):
-            return self + -_checks.real("A number taken from a payoff", other)
+            return self + -checks.real("A number taken from a payoff", other)
         return self + -other if isinstance(other, Payoff) else NotImplemented
 
     def __rsub__(self, other: float) -> Payoff:
@@ -160,7 +160,7 @@ class Payoff:
 
 def check_payoff(payoff: object) -> Payoff:
     example = "a payoff such as Call(100), or a function wrapped in StatePayoff or PathPayoff"
-    return _checks.instance("payoff", payoff, Payoff, example)
+    return checks.instance("payoff", payoff, Payoff, example)
 
 
 def _deeper(inner: Payoff) -> int:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from .. import _checks
-from .._labels import Labels, asset_order, labels_of
-from .._program import Feature, Phase, Program, Signal
+from .._base import checks
+from .._base.labels import Labels, asset_order, labels_of
+from .._graph.program import Feature, Phase, Program, Signal
 from .base import Payoff, Reward, Signals, Traits
 
 
@@ -62,10 +62,10 @@ class Basket(_Combination):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        weights = _checks.array("weights", self.weights)
+        weights = checks.array("weights", self.weights)
         if weights.ndim != 1 or not weights.size:
-            raise ValueError(f"weights must be a sequence, not {_checks.brief(self.weights)}.")
-        _checks.store(self, weights=tuple(weights.tolist()), _labels=labels_of(self.weights))
+            raise ValueError(f"weights must be a sequence, not {checks.brief(self.weights)}.")
+        checks.store(self, weights=tuple(weights.tolist()), _labels=labels_of(self.weights))
 
     def _aligned(self, assets: Labels) -> Payoff:
         places = asset_order("weights", self._labels, assets)

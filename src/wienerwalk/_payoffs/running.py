@@ -7,10 +7,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
-from .. import _checks
+from .._base import checks
 from .._core import formulas, watchers
 from .._core.lanes import TIME_ROW
-from .._program import FLAG, Feature, Phase, Program, Signal, held
+from .._graph.program import FLAG, Feature, Phase, Program, Signal, held
 from .base import Payoff, Reward, Signals, Traits
 
 
@@ -23,7 +23,7 @@ class _Monitor(Payoff):
     def __post_init__(self) -> None:
         self._wrap(self.payoff)
         if self.dates is not None:
-            _checks.store(self, dates=_checks.times("dates", self.dates))
+            checks.store(self, dates=checks.times("dates", self.dates))
 
     def _inner_traits(self) -> Traits:
         inner = self.payoff._traits()
@@ -113,7 +113,7 @@ class Average(_Monitor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.store(self, geometric=_checks.flag("geometric", self.geometric))
+        checks.store(self, geometric=checks.flag("geometric", self.geometric))
 
     def _traits(self) -> Traits:
         inner = self._statistic_traits()
@@ -182,7 +182,7 @@ class _Barrier(_Monitor):
             raise ValueError(f"{type(self).__name__} needs a barrier: pass lower, upper or both.")
         for name in ("lower", "upper"):
             if getattr(self, name) is not None:
-                _checks.store(self, **{name: _checks.real(name, getattr(self, name))})
+                checks.store(self, **{name: checks.real(name, getattr(self, name))})
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError(f"lower must be below upper, but got {self.lower} and {self.upper}.")
 

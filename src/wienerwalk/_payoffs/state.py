@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _checks
-from .._callables import PointFunction
-from .._program import Phase, Program
+from .._base import checks
+from .._base.callables import PointFunction
+from .._graph.program import Phase, Program
 from .base import Leaf, Payoff, Reward, Signals, Traits
 
 
@@ -15,7 +15,7 @@ class _Struck(Payoff):
     strike: float
 
     def __post_init__(self) -> None:
-        _checks.store(self, strike=_checks.real("strike", self.strike))
+        checks.store(self, strike=checks.real("strike", self.strike))
 
     def _formula(self, phase: Phase, value: int) -> int:
         raise NotImplementedError
@@ -68,7 +68,7 @@ class Cash(Payoff):
     amount: float = 1.0
 
     def __post_init__(self) -> None:
-        _checks.store(self, amount=_checks.real("amount", self.amount))
+        checks.store(self, amount=checks.real("amount", self.amount))
 
     def _traits(self) -> Traits:
         return Traits(flat=True, nonnegative=self.amount >= 0)
@@ -126,7 +126,7 @@ class PathPayoff(Payoff):
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(
-                f"PathPayoff takes a function f(times, values), not {_checks.brief(self.f)}."
+                f"PathPayoff takes a function f(times, values), not {checks.brief(self.f)}."
             )
 
     def _traits(self) -> Traits:

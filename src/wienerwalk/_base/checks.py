@@ -1,0 +1,218 @@
+"""Checks of the user's arguments. Each error names the argument, what came, and what to pass."""
+
+import datetime
+import math
+import numbers
+import reprlib
+import sys
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from operator import length_hint
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .precision import NARROW, widened
+
+Floats = NDArray[np.floating[Any]]  # always float64; NumPy's stubs cannot prove that
+Counts = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+Marks = NDArray[np.uint8]  # flags, as the engine takes them
+Rows = NDArray[np.intc]  # indices of rows in a block of paths
+T = TypeVar("T")
+
+brief = reprlib.repr
+
+# Beyond this, squares of sums of squares overflow.
+_LARGEST = 1e60
+# One block of paths with this many nodes takes seconds, and a useful sample hours.
+MOST_TIMES = 5_000_000
+
+_CALENDAR_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+# Those of QuantLib, pandas and dateutil, which are not imported.
+_CALENDAR_NAMES = {"Date", "Period", "BaseOffset", "relativedelta"}
+_NOT_THE_USER = ("wienerwalk.", "dataclasses")  # whose `replace` builds models too
+
+
+def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
+    """Refuse a value that holds these types, if any is a date or a duration."""
+    for kind in kinds:
+        names = {base.__name__ for base in kind.__mro__}
+        if issubclass(kind, _CALENDAR_TYPES) or names & _CALENDAR_NAMES:
+            raise TypeError(
+                f"{name} must hold plain numbers, not dates or durations, but got {brief(value)}. "
+                "Times are in years: use (date - start).days / 365, or for arrays "
+                '(dates - start) / np.timedelta64(365, "D"), or for QuantLib '
+                "day_counter.yearFraction(start, date). Six months are 0.5."
+            )
+
+
+def _refuse_hidden(name: str, values: object) -> None:
+    """Refuse what conversion would drop in silence: a mask, or an array's unit of time."""
+    if isinstance(values, np.ndarray):
+        if values.dtype.kind in "mM":
+            refuse_calendar(name, values, [values.dtype.type])
+        if hasattr(values, "mask") and np.any(values.mask):
+            raise ValueError(f"{name} must not have masked values. Drop them, or fill them in.")
+    elif isinstance(values, list | tuple) and not set(map(type, values)) <= {float, int}:
+        for value in values:
+            if isinstance(value, np.ndarray | list | tuple):
+                _refuse_hidden(name, value)
+
+
+def _number(name: str, value: object) -> numbers.Real:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        _refuse_hidden(name, value)
+        value = value[()]
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
+        kind = value.dtype.type if isinstance(value, np.ndarray) else type(value)
+        refuse_calendar(name, value, [kind])
+        raise TypeError(f"{name} must be a number, but got {brief(value)}.")
+    return value
+
+
+def real(
+    name: str,
+    value: object,
+    *,
+    least: float = -_LARGEST,
+    most: float = _LARGEST,
+    above: float | None = None,
+    below: float | None = None,
+) -> float:
+    """A finite number within the closed bounds `least`, `most` and the open `above`, `below`."""
+    given = value if type(value) is float or type(value) is int else _number(name, value)
+    try:
+        number = float(given)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be a finite number, but got {number}.")
+    for broken, rule, bound in (
+        (above is not None and number <= above, "greater than", above),
+        (below is not None and number >= below, "less than", below),
+        (number < least, "at least", least),
+        (number > most, "at most", most),
+    ):
+        if broken:
+            raise ValueError(f"{name} must be {rule} {bound:g}, but got {number:g}.")
+    return number
+
+
+def whole(name: str, value: object, *, least: int = 1, most: int = 10**15) -> int:
+    """An integer within bounds. Floats such as 1e6 are welcome."""
+    number = real(name, value, least=least, most=most)
+    if not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, but got {number}.")
+    return int(number)
+
+
+def floats(name: str, values: object) -> Floats:
+    """A new array of numbers, which need not be finite."""
+    _refuse_hidden(name, values)
+    try:
+        given = np.asarray(values)
+    except (TypeError, ValueError, OverflowError):
+        given = np.array("ragged")
+    if given.dtype.kind in "mMO":
+        refuse_calendar(name, values, set(map(type, given.flat)))
+    if given.dtype.kind in "iufO":
+        with suppress(TypeError, ValueError, OverflowError):
+            return given.astype(np.float64)
+    raise TypeError(
+        f"{name} must hold plain numbers, in a list or an array, but got {brief(values)}."
+    )
+
+
+def array(name: str, values: object) -> Floats:
+    """A new array of finite numbers."""
+    result = floats(name, values)
+    if not (np.abs(result) <= _LARGEST).all():
+        raise ValueError(f"{name} must hold finite numbers, but got {brief(values)}.")
+    return result
+
+
+def years(name: str, values: Any) -> Floats:
+    """A new array of finite times. Those of low precision become the dates that they stand for."""
+    result = array(name, values)
+    given = np.asarray(values)
+    if given.dtype.type in NARROW:
+        return widened(name, given)
+    if result.ndim == 1 and (given.dtype == object or isinstance(values, list | tuple)):
+        for kind in set(map(type, values)).intersection(NARROW):  # mixed with other numbers
+            among = np.array([type(value) is kind for value in values])
+            result[among] = widened(name, result[among].astype(kind))
+    return result
+
+
+def time(name: str, value: object, **bounds: float) -> float:
+    """One time, within the bounds that `real` takes."""
+    number = real(name, value, **bounds)
+    return number if isinstance(value, float | int) else float(years(name, value))
+
+
+def times(
+    name: str, values: object, *, may_be_empty: bool = False, most: float = MOST_TIMES
+) -> tuple[float, ...]:
+    """A strictly increasing sequence of times from 0 on."""
+    if (count := values.size if isinstance(values, np.ndarray) else length_hint(values)) > most:
+        raise ValueError(
+            f"{name} must number at most {most:,}, the limit on a path's nodes, but there are "
+            f"{count:,}. Pass fewer."
+        )
+    result = years(name, values)
+    if result.ndim != 1 or not (result.size or may_be_empty):
+        raise ValueError(f"{name} must be a sequence of one or more times, not {brief(values)}.")
+    if (result < 0).any():
+        raise ValueError(f"{name} must be at least 0, but got {result.min():g}.")
+    (falls,) = np.nonzero(np.diff(result) <= 0)
+    if falls.size:
+        raise ValueError(
+            f"{name} must be strictly increasing, but {result[falls[0]]:g} comes before "
+            f"{result[falls[0] + 1]:g}. Sort them and drop repeats."
+        )
+    return tuple(result.tolist())
+
+
+def choice(name: str, value: object, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {brief(value)}.")
+    return value
+
+
+def instance(name: str, value: object, kind: type[T], example: str) -> T:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {example}, but got {brief(value)}.")
+    return value
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {brief(value)}.")
+    return bool(value)
+
+
+def store(frozen: object, **fields: Any) -> None:
+    """Set checked fields on a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(frozen, name, value)
+
+
+def finite(values: Floats) -> Floats:
+    """Refuse a result that overflowed."""
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The model and payoff gave values that are not finite. Lower the vol, rate or horizon "
+            "if they overflow, and take a geometric Average only of positive values."
+        )
+    return values
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,194 @@
+"""Clocks: when a path is looked at."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .checks import Flags, Floats
+from .exit_time import SAMPLERS, mean_step
+from .precision import SINGLE_ROUNDING, was_single
+
+# Dates closer than this share of the horizon differ only by rounding.
+_ROUNDING = 1e-9
+MOST_NODES = checks.MOST_TIMES
+
+
+def check_horizon(horizon: object) -> float:
+    value = checks.time("horizon", horizon, least=0, most=1e9)
+    if 0 < value < 1e-30:
+        raise ValueError(f"horizon must be 0 or at least 1e-30, but got {value:g}.")
+    return value
+
+
+def _same(a: Floats, b: Floats, horizon: float) -> Flags:
+    """Which dates differ only by rounding, in the precision that they or the horizon came in."""
+    gaps = np.abs(a - b)
+    same, near = gaps <= _ROUNDING * horizon, gaps <= SINGLE_ROUNDING * horizon
+    if np.count_nonzero(near) == np.count_nonzero(same):
+        return same
+    single = was_single(a) | was_single(b) | was_single(horizon)
+    return same | (single & (gaps <= SINGLE_ROUNDING * np.maximum(a, b)))
+
+
+def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
+    """The times, with those within rounding of one of the sorted `dates` moved onto it."""
+    given, marks = np.asarray(times, np.float64), np.asarray(dates, np.float64)
+    if not (marks.size and given.size):
+        return given
+    nearest = marks[np.searchsorted((marks[1:] + marks[:-1]) / 2, given)]
+    return np.where(_same(nearest, given, horizon), nearest, given)
+
+
+def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
+    """Dates that the horizon must cover."""
+    snapped = snap(dates, (0, horizon), horizon)
+    if snapped.size and snapped.max() > horizon:
+        raise ValueError(
+            f"{name} must not pass the horizon, {horizon:g}, but reach {snapped.max():g}. "
+            "Drop the late ones, or lengthen the horizon."
+        )
+    return snapped
+
+
+def merge(firm: Floats, others: Sequence[float] | Floats, horizon: float) -> Floats:
+    """The sorted union, in which near-equal dates become one, and the `firm` date wins."""
+    if not len(others):
+        return firm
+    merged = np.sort(np.concatenate([firm, snap(others, firm, horizon)]))
+    return np.compress(np.append(True, ~_same(merged[1:], merged[:-1], horizon)), merged)
+
+
+def ends(horizon: float) -> Floats:
+    return np.array([0, horizon] if horizon else [0.0])
+
+
+@cache
+def _cube_exit(factors: int) -> float:
+    return mean_step(1.0, factors, math.inf)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Clock:
+    horizon: float
+    mesh: float
+    dates: tuple[float, ...]
+
+    @cached_property
+    def _nodes(self) -> Floats:
+        """The fixed nodes after time 0, ending with the horizon."""
+        return merge(ends(self.horizon), self.dates, self.horizon)[self.horizon > 0 :]
+
+    def _joined(self, dates: Floats) -> Self:
+        """This clock, with nodes at exactly these dates too. They run from 0 to the horizon."""
+        if len(dates) <= 2 or np.isin(dates[1:], self._nodes).all():
+            return self
+        joined, nodes = copy.copy(self), merge(dates, self.dates, self.horizon)[1:]
+        checks.store(joined, dates=tuple(nodes.tolist()), _nodes=nodes)
+        return joined
+
+    def _step(self, factors: int) -> float:
+        """The mean time between exits."""
+        return self.mesh**2 * _cube_exit(factors) if self.mesh < math.inf else math.inf
+
+    def _count(self, factors: int, start: float = 0) -> float:
+        """About how many steps a path takes from `start`."""
+        fixed = len(self._nodes) - self._nodes.searchsorted(start, side="right")
+        return max(1.0, float(fixed + (self.horizon - start) / self._step(factors)))
+
+
+def _describe(dates: tuple[float, ...]) -> str:
+    return repr(dates) if len(dates) <= 4 else f"<{len(dates)} dates>"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Skeleton(Clock):
+    """A node whenever B has moved by `mesh` (ε = 2^-level), at each of `dates`, and at the horizon.
+
+    This is the paper's A^k, except that B is exact at dates and at the horizon too. A path has
+    about horizon / mesh² nodes. With several factors, a step ends when the first of them has
+    moved by the mesh. `sampler` is "strips", or "burq-jones" for the paper's; both are exact.
+    """
+
+    level: int | None
+    sampler: str
+
+    def __init__(
+        self,
+        horizon: float,
+        *,
+        level: int | None = None,
+        mesh: float | None = None,
+        dates: ArrayLike = (),
+        sampler: str = "strips",
+    ) -> None:
+        if (level is None) == (mesh is None):
+            raise ValueError(
+                "Pass exactly one of level and mesh, as in Skeleton(1.0, level=4): "
+                "the mesh is 2**-level."
+            )
+        horizon = check_horizon(horizon)
+        if level is not None:
+            level = checks.whole("level", level, least=-60, most=100)
+            mesh = 2.0**-level
+        dates = checks.times("dates", dates, may_be_empty=True)
+        within("dates", dates, horizon)
+        checks.store(
+            self,
+            horizon=horizon,
+            mesh=checks.real("mesh", mesh, above=0, least=1e-31, most=1e20),
+            dates=dates,
+            level=level,
+            sampler=checks.choice("sampler", sampler, SAMPLERS),
+        )
+
+    def __repr__(self) -> str:
+        size = f"mesh={self.mesh:.6g}" if self.level is None else f"level={self.level}"
+        dates = f", dates={_describe(self.dates)}" if self.dates else ""
+        sampler = f", sampler={self.sampler!r}" if self.sampler != "strips" else ""
+        return f"Skeleton({self.horizon}, {size}{dates}{sampler})"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Grid(Clock):
+    """Nodes at `steps` even dates: the skeleton with an infinite mesh.
+
+    On a result's clock, `dates` also holds those that the payoff or the model added.
+    """
+
+    steps: int
+
+    def __init__(self, horizon: float, steps: int) -> None:
+        horizon = check_horizon(horizon)
+        steps = checks.whole("steps", steps, most=MOST_NODES)
+        self._lay_out(np.arange(1, steps + 1) / steps * horizon, steps)
+
+    def _lay_out(self, dates: Floats, steps: int) -> None:
+        checks.store(self, horizon=float(dates[-1]), mesh=math.inf, steps=steps)
+        checks.store(self, dates=tuple(dates.tolist()), _nodes=dates if dates[-1] else dates[:1])
+
+    @classmethod
+    def _between(cls, marks: Floats, parts: ArrayLike) -> Grid:
+        """Each gap between the marks, cut into its number of even parts."""
+        places = np.zeros(len(marks), np.intp)
+        places[1:] = parts
+        places = places.cumsum()
+        dates = np.interp(np.arange(places[-1] + 1), places, marks)
+        dates[places] = marks
+        grid = cls.__new__(cls)
+        grid._lay_out(dates[dates > 0], int(places[-1]))
+        return grid
+
+    def __repr__(self) -> str:
+        even = np.arange(1, self.steps + 1) / self.steps * self.horizon
+        if len(self.dates) == self.steps and np.allclose(self.dates, even, rtol=_ROUNDING, atol=0):
+            return f"Grid({self.horizon}, {self.steps})"
+        return f"Grid({self.horizon}, {self.steps}, with dates {_describe(self.dates)})"

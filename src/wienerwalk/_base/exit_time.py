@@ -1,0 +1,130 @@
+"""The law of the time that Brownian motion takes to leave (-1, 1)."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import exit_law, samplers
+from . import checks
+from .checks import Floats
+from .machine import count_threads, require_memory
+from .streams import draw_key
+
+SAMPLERS = ("strips", "burq-jones")
+DECAY = math.pi**2 / 8  # the rate of the law's exponential tail
+
+
+def _evaluate(function: str, name: str, points: ArrayLike) -> Any:
+    given = checks.floats(name, points)
+    if np.isnan(given).any():
+        raise ValueError(f"{name} must not hold NaN.")
+    if function == "ppf" and ((given < 0) | (given > 1)).any():
+        raise ValueError(f"{name} must hold probabilities from 0 to 1, not {checks.brief(points)}.")
+    out = np.empty(given.size)
+    exit_law.evaluate(function, given.ravel(), out)
+    return out.reshape(given.shape)[()]
+
+
+class _ExitTime:
+    """τ, the time at which standard Brownian motion first leaves (-1, 1).
+
+    A step of the skeleton lasts mesh² τ. The methods follow `scipy.stats`, and keep their
+    relative accuracy in both tails.
+    """
+
+    def pdf(self, t: ArrayLike) -> Any:
+        """The density."""
+        return _evaluate("pdf", "t", t)
+
+    def cdf(self, t: ArrayLike) -> Any:
+        """P(τ ≤ t)."""
+        return _evaluate("cdf", "t", t)
+
+    def sf(self, t: ArrayLike) -> Any:
+        """P(τ > t)."""
+        return _evaluate("sf", "t", t)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The inverse of `cdf`."""
+        return _evaluate("ppf", "q", q)
+
+    def hazard(self, t: ArrayLike) -> Any:
+        """pdf / sf, the paper's λ. It rises to π²/8."""
+        return _evaluate("hazard", "t", t)
+
+    def mean(self) -> float:
+        return 1.0
+
+    def var(self) -> float:
+        return 2 / 3
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        *,
+        rng: Any = None,
+        method: str = "strips",
+        out: Floats | None = None,
+        n_threads: int | None = None,
+    ) -> Any:
+        """Exact draws, by the fast "strips" or by "burq-jones", the paper's method.
+
+        `out` is a contiguous float64 array to fill. With neither it nor `size`, returns a float.
+        """
+        burq_jones = checks.choice("method", method, SAMPLERS) == "burq-jones"
+        threads, key = count_threads(n_threads), draw_key(rng)
+        sides = () if size is None else size if isinstance(size, tuple | list) else (size,)
+        shape = tuple(checks.whole("size", side, least=0) for side in sides)
+        if out is None:
+            require_memory(8.0 * math.prod(shape), f"size={size}", "Draw in smaller pieces.")
+            draws: Floats = np.empty(shape)
+        elif not (isinstance(out, np.ndarray) and out.dtype == np.float64 and out.flags.carray):
+            raise ValueError("out must be a writeable, C-contiguous array of float64.")
+        elif size is not None and out.shape != shape:
+            raise ValueError(f"out has shape {out.shape}, but size is {size}. Leave size out.")
+        else:
+            draws = out
+        flat, runs = draws.reshape(-1), 128 * threads  # short pieces, between which Ctrl-C works
+        for start in range(0, flat.size, runs * samplers.RUN_LENGTH):
+            piece = flat[start : start + runs * samplers.RUN_LENGTH]
+            team = threads if piece.size > samplers.RUN_LENGTH else 1
+            samplers.fill_exit_times(piece, key, start // samplers.RUN_LENGTH, burq_jones, team)
+        return float(draws) if size is None and out is None else draws
+
+    def __repr__(self) -> str:
+        return "exit_time"
+
+
+exit_time = _ExitTime()
+
+
+@cache
+def gauss_legendre(n: int) -> tuple[Floats, Floats]:
+    """Points and weights on (0, 1)."""
+    points, weights = np.polynomial.legendre.leggauss(n)
+    return (points + 1) / 2, weights / 2
+
+
+def mean_step(mesh: float, factors: int, limit: float) -> float:
+    """E[ΔT] for a step that ends when one of `factors` leaves its band, or else after `limit`."""
+    span = limit / mesh**2
+    if span < 0.01:  # no exit, to within 1e-22
+        return limit
+    if span > 32 and factors == 1:
+        return mesh**2
+    edges = np.append(0, np.geomspace(0.005, min(span, 32), 24))
+    points, weights = gauss_legendre(12)
+    widths = np.diff(edges)[:, None]
+    survival = exit_time.sf(edges[:-1, None] + widths * points) ** factors
+    return mesh**2 * float((survival * widths * weights).sum())
+
+
+def killed_density(t: Any, y: Floats) -> Floats:
+    """Up to a factor that depends on t, the density of B_t at y if it has stayed in (-1, 1)."""
+    short = np.minimum(t, 1)
+    images = sum((-1) ** k * np.exp(-((y - 2 * k) ** 2) / (2 * short)) for k in range(-4, 5))
+    modes = np.cos(np.pi / 2 * y) + np.exp(-8 * DECAY * t) * np.cos(3 * np.pi / 2 * y)
+    return np.where(t < 1, images, modes)

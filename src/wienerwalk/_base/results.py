@@ -1,0 +1,161 @@
+"""What the verbs return. Every result is immutable, and pickles."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .checks import Counts, Floats
+from .clocks import Clock
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                view = value.view()
+                view.flags.writeable = False
+                checks.store(self, **{name: view})
+            elif isinstance(value, np.generic):
+                checks.store(self, **{name: value.item()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        checks.store(self, **state)
+        self.__post_init__()
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self) if f.compare)
+        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
+
+    def __repr__(self) -> str:
+        shown = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.repr)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _rounded(value: float, stderr: float) -> str:
+    """The value and its error, both to the error's second digit."""
+    if stderr == 0:
+        return f"{value + 0.0:.10g} ± 0"
+    decimals = 1 - math.floor(math.log10(stderr))
+    if decimals > 12:
+        return f"{value:.13g} ± {stderr:.1e}"
+    return " ± ".join(f"{round(x, decimals):.{max(decimals, 0)}f}" for x in (value, stderr))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Result):
+    """A Monte Carlo figure and its standard error: floats, or arrays with one entry per asset.
+
+    `n_paths` is 0 for a figure that needed no sampling.
+    """
+
+    value: Any
+    stderr: Any
+    n_paths: int
+    clock: Clock | None = None
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """The normal confidence interval, as (low, high)."""
+        from statistics import NormalDist
+
+        confidence = checks.real("confidence", confidence, above=0, below=1)
+        reach = -NormalDist().inv_cdf((1 - confidence) / 2) * self.stderr
+        return self.value - reach, self.value + reach
+
+    def __float__(self) -> float:
+        if np.size(self.value) != 1:
+            raise TypeError("This estimate has an entry for each asset: use its .value.")
+        return float(np.ravel(self.value)[0])
+
+    def __str__(self) -> str:
+        text = ", ".join(map(_rounded, np.ravel(self.value), np.ravel(self.stderr)))
+        return f"[{text}]" if np.ndim(self.value) else text
+
+    def __repr__(self) -> str:
+        return f"Estimate({self}, n_paths={self.n_paths})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Paths(Result):
+    """Simulated paths, one to a row.
+
+    `times`, `brownian` and `values` are shaped (n_paths, n_nodes), with a last axis for several
+    factors or assets. Row i has `lengths[i]` nodes, and then repeats the last of them.
+    """
+
+    times: Floats
+    brownian: Floats
+    values: Floats
+    lengths: Counts
+    clock: Clock | None = None
+
+    def __repr__(self) -> str:
+        n_paths, n_nodes = self.times.shape
+        return f"Paths(n_paths={n_paths}, n_nodes={n_nodes}, clock={self.clock!r})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hedge(Result):
+    """A `price`, the `ratio` of the asset to hold, and the `derivative` along B (the paper's F°₀).
+
+    The derivative is that of the undiscounted payoff: for one Black–Scholes asset,
+    ratio = exp(-rT) derivative / (vol spot).
+    """
+
+    price: Estimate
+    ratio: Estimate
+    derivative: Estimate
+    clock: Clock
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replication(Result):
+    """A hedge, run on fresh `paths`.
+
+    `ratios` is shaped like `paths.values`: the units held from each node to the next, and 0 from
+    the horizon on. `portfolio` is the self-financing portfolio that starts from `price`, at each
+    node. `errors` is its final value less the payoff. Both are discounted to the start.
+    """
+
+    price: Estimate
+    paths: Paths
+    ratios: Floats = field(repr=False)
+    portfolio: Floats = field(repr=False)
+    errors: Floats = field(repr=False)
+    clock: Clock = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition(Result):
+    """Proposition 2.1 for the discounted payoff X: projection = X₀ + martingale + drift.
+
+    Every array is shaped like `paths.times`.
+
+    Attributes:
+        projection: δᵏX, the payoff as the skeleton sees it.
+        derivative: 𝒟δᵏX, its change over the step that ended at the node, per unit change of B.
+        generator: U, its expected change per unit of ΔB², given an exit at that moment.
+        intensity: h, the hazard of an exit at that moment, times mesh².
+        martingale: M.
+        drift: N, the integral of U·h, plus the expected change over steps cut short by a date.
+        covariation: [δᵏX, B], the running sum of the products of their changes.
+        energy: the expected sum of the projection's squared changes.
+    """
+
+    paths: Paths
+    projection: Floats = field(repr=False)
+    derivative: Floats = field(repr=False)
+    generator: Floats = field(repr=False)
+    intensity: Floats = field(repr=False)
+    martingale: Floats = field(repr=False)
+    drift: Floats = field(repr=False)
+    covariation: Floats = field(repr=False)
+    energy: Estimate
+    clock: Clock = field(repr=False)

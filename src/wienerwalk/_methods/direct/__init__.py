@@ -1,0 +1,1 @@
+"""Prices and first-step derivatives, straight from coupled paths."""

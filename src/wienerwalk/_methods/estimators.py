@@ -1,0 +1,66 @@
+"""How conditional expectations are computed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._base import checks
+
+
+@dataclass(frozen=True)
+class Nested:
+    """`inner` fresh paths from each node: the paper's S2 for hedges, and its A1 for stopping.
+
+    For stopping, the inner paths follow a rule fitted by regression, which the outer path improves.
+    """
+
+    inner: int = 10_000
+
+    def __post_init__(self) -> None:
+        checks.store(self, inner=checks.whole("inner", self.inner, most=10**8))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Local least squares on `n_paths` training paths, apart from those that the verb reports on.
+
+    `features(times, values)` replaces the default features. It takes a padded batch, as a
+    `PathPayoff` does, and returns shape (n_paths, n_nodes), or that with a last axis, or a list of
+    such arrays; a list of functions works too. Put the most telling feature first. A constant,
+    time, the payoff and low-order products are added for you. Features must not look ahead.
+    """
+
+    features: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None
+    n_paths: int | None = None
+
+    def __post_init__(self) -> None:
+        features = self.features
+        if isinstance(features, list | tuple) and features and all(map(callable, features)):
+            checks.store(self, features=tuple(features))
+        elif features is not None and not callable(features):
+            raise TypeError(
+                f"features must be a function of (times, values), not {checks.brief(features)}."
+            )
+        if self.n_paths is not None:
+            checks.store(self, n_paths=checks.whole("n_paths", self.n_paths))
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The clock's own answer with no sampling, for payoffs that are functions of (t, B_t).
+
+    It reports a standard error of 0. Its own error is about 1e-6 of the payoff's scale for a
+    continuous payoff, and 1e-4 for one that jumps.
+    """
+
+
+Estimator = Nested | Regression | Quadrature
+
+
+def check_estimator(estimator: object) -> Estimator | None:
+    if estimator is not None and not isinstance(estimator, Estimator):
+        raise TypeError(
+            "estimator must be Nested(), Regression() or Quadrature(), "
+            f"but got {checks.brief(estimator)}."
+        )
+    return estimator

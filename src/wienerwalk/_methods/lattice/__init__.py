@@ -1,0 +1,1 @@
+"""Values of functions of (t, B_t), with no sampling."""

@@ -1,0 +1,1 @@
+"""Values and martingales that are fitted to training paths."""

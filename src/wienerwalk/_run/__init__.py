@@ -1,0 +1,1 @@
+"""Running a problem: checking it, choosing its clocks, compiling it, and sampling it."""

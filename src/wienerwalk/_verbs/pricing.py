@@ -1,0 +1,56 @@
+"""The verb `price`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base.clocks import Clock
+from .._base.results import Estimate
+from .._methods.direct.legs import value
+from .._models.base import Model
+from .._payoffs.base import Payoff
+from .._run.planning import Plan, warn_of_lost_variance
+from .._run.problems import Problem, check_clock
+from .._run.sampling import Budget
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+
+def price(
+    model: Model,
+    payoff: Payoff,
+    clock: Clock | float,
+    *,
+    history: Any = None,
+    n_paths: int | None = None,
+    tol: float | None = None,
+    rng: Any = None,
+    n_threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The expected payoff at the horizon, discounted.
+
+    Args:
+        clock: a `Skeleton` or `Grid`, for that clock's own answer, or a horizon in years, for the
+            continuous-time answer with a bias below the reported error.
+        history: (times, values) seen so far, from time 0. The price is then that at its last point.
+        n_paths: the sample size. With neither this nor `tol`, the call takes up to about a second.
+        tol: the standard error to reach.
+        rng: anything that `numpy.random.default_rng` takes.
+        n_threads: by default, OpenMP's current maximum. It never changes the result.
+        executor: a `concurrent.futures.Executor` to share the work. It never changes the result.
+        progress: whether to show a bar. By default, after two seconds on a terminal or notebook.
+    """
+    explicit, horizon = check_clock(clock)
+    problem = Problem.check(model, payoff, horizon, history)
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
+    warn_of_lost_variance(problem, explicit)
+    headline = np.ones(1)
+    valuation, moments = value(
+        problem, Plan.explicit(explicit) if explicit else None, budget, headline
+    )
+    return valuation.estimate(moments, headline)
