@@ -96,7 +96,8 @@ class BuildEngine(build_ext):
             objects += self.compiler.compile(
                 [str(CORE / f"simd_{name}.c")],
                 self.build_temp,
-                extra_postargs=flags + wanted + ([] if msvc else ["-O3"]),
+                # Formulas must round as NumPy's do, so only the source may fuse a multiply-add.
+                extra_postargs=flags + wanted + ([] if msvc else ["-O3", "-ffp-contract=off"]),
             )
         return objects
 

@@ -51,7 +51,7 @@ cdef class Leg:
             if self.terms[k, 2] < 0:
                 vec.combine(out, 1, out, self.weights[k], x, LANES)
             else:
-                vec.multiply_add(out, self.weights[k], x, row(lanes, self.terms[k, 2]), LANES)
+                vec.multiply_add(out, out, self.weights[k], x, row(lanes, self.terms[k, 2]), LANES)
         if not self.last:
             self.next.run(lanes, key, block, columns)
 

@@ -1,6 +1,6 @@
 """Stages with no memory: arithmetic on rows, functions of time, and the user's own functions."""
 
-from libc.math cimport isfinite, log
+from libc.math cimport isfinite
 from libc.stdint cimport uintptr_t
 from libc.string cimport memcpy
 
@@ -51,10 +51,10 @@ cdef class Operation(Formula):
         elif self.code == EXP:
             vec.exp(out, a, x, b, LANES)
         elif self.code == SQRT:
-            vec.sqrt(out, x, LANES)
+            vec.ramp(out, 1, x, 0, LANES)
+            vec.sqrt(out, out, LANES)
         elif self.code == LOG:
-            for i in range(LANES):  # the C library's, which gives NaN for a negative number
-                out[i] = log(x[i])
+            vec.log(out, x, LANES)
         else:
             for i in range(LANES):
                 out[i] = 1.0 if x[i] > b else 0.0
@@ -86,7 +86,7 @@ cdef class Mean(Formula):
         cdef double* weight = row(lanes, self.weight)
         cdef double* x = row(lanes, self.x)
         cdef int i
-        vec.divide(out, row(lanes, self.total), weight, LANES)
+        vec.per(out, row(lanes, self.total), weight, LANES)
         for i in range(LANES):
             if weight[i] == 0:
                 out[i] = x[i]
@@ -243,5 +243,5 @@ cdef class Shocks(Stage):
         for k in range(self.higher):
             out = row(lanes, first_power + k)
             vec.multiply(out, 1, z, newer, LANES)
-            vec.multiply_add(out, -(k + 2), variance, older, LANES)
+            vec.multiply_add(out, out, -(k + 2), variance, older, LANES)
             older, newer = newer, out

@@ -14,8 +14,8 @@ cdef class Linear(Stage):
         self.level, self.noise, self.drifts, self.vols = level, noise, drifts, vols
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        vec.accumulate(row(lanes, self.level), self.drifts[lanes.interval], row(lanes, DT),
-                       self.vols[lanes.interval], row(lanes, self.noise), LANES)
+        vec.accumulate(row(lanes, self.level), row(lanes, self.level), self.drifts[lanes.interval],
+                       row(lanes, DT), self.vols[lanes.interval], row(lanes, self.noise), LANES)
 
 
 cdef class Milstein(Stage):
@@ -50,9 +50,9 @@ cdef class Milstein(Stage):
         vec.multiply(square, 1, db, db, LANES)
         vec.combine(square, 1, square, -1, dt, LANES)
         vec.combine(change, 1, row(lanes, self.nudged_vol), -1, vol, LANES)
-        vec.multiply_add(level, 0.5 / self.nudge, change, square, LANES)
-        vec.multiply_add(level, 1, row(lanes, self.drift), dt, LANES)
-        vec.multiply_add(level, 1, vol, db, LANES)
+        vec.multiply_add(level, level, 0.5 / self.nudge, change, square, LANES)
+        vec.multiply_add(level, level, 1, row(lanes, self.drift), dt, LANES)
+        vec.multiply_add(level, level, 1, vol, db, LANES)
 
 
 cdef class LogPrice(Stage):
@@ -74,8 +74,8 @@ cdef class LogPrice(Stage):
         vec.ramp(drift, 1, row(lanes, self.variance), 0, LANES)
         vec.sqrt(vol, drift, LANES)
         vec.affine(drift, -0.5, drift, self.carry[lanes.interval], LANES)
-        vec.multiply_add(level, 1, drift, row(lanes, DT), LANES)
-        vec.multiply_add(level, 1, vol, row(lanes, INCREMENTS), LANES)
+        vec.multiply_add(level, level, 1, drift, row(lanes, DT), LANES)
+        vec.multiply_add(level, level, 1, vol, row(lanes, INCREMENTS), LANES)
 
 
 cdef class SquareRoot(Stage):
@@ -101,11 +101,12 @@ cdef class SquareRoot(Stage):
         vec.ramp(change, 1, variance, 0, LANES)
         vec.affine(change, -self.kappa, change, self.kappa * self.theta, LANES)
         vec.multiply(change, 1, change, dt, LANES)
-        vec.multiply_add(change, self.vol_of_vol, row(lanes, self.vol), row(lanes, self.noise), LANES)
+        vec.multiply_add(change, change, self.vol_of_vol, row(lanes, self.vol),
+                         row(lanes, self.noise), LANES)
         if lanes.common_dt:
             vec.combine(variance, 1, variance, 1 / (1 + self.kappa / 2 * lanes.common_dt), change,
                         LANES)
         else:
             vec.affine(damping, self.kappa / 2, dt, 1, LANES)
-            vec.divide(change, change, damping, LANES)
+            vec.per(change, change, damping, LANES)
             vec.combine(variance, 1, variance, 1, change, LANES)

@@ -29,7 +29,12 @@ typedef struct {
     /* Add `dt` to `time`, stopping at `limit`. Paths that were there already get no `dt` or
      * `db`. Those that get there now are listed in `cut`, and their number is returned. */
     int (*tick)(double *time, double *dt, double *db, double limit, int *cut, int n);
+    /* total + dt (x + last + a tilt) / 2, where tilt is `noise`, times `last` if `relative`.
+     * Then `last` takes the values of x. */
+    void (*trapezoid)(double *total, double *last, const double *x, const double *dt, double a,
+                      const double *noise, int relative, int n);
 
+    /* Formulas. One with a NumPy name means the same, and gives 1 for true and 0 for false. */
     void (*fill)(double *out, double a, int n);
     /* a x + b */
     void (*affine)(double *out, double a, const double *x, double b, int n);
@@ -37,26 +42,35 @@ typedef struct {
     void (*ramp)(double *out, double a, const double *x, double b, int n);
     /* a x + b y */
     void (*combine)(double *out, double a, const double *x, double b, const double *y, int n);
-    /* out + a x + b y */
-    void (*accumulate)(double *out, double a, const double *x, double b, const double *y, int n);
+    /* z + a x + b y */
+    void (*accumulate)(double *out, const double *z, double a, const double *x, double b,
+                       const double *y, int n);
     /* a x y */
     void (*multiply)(double *out, double a, const double *x, const double *y, int n);
-    /* out + a x y */
-    void (*multiply_add)(double *out, double a, const double *x, const double *y, int n);
-    /* total + dt (x + last + a tilt) / 2, where tilt is `noise`, times `last` if `relative`.
-     * Then `last` takes the values of x. */
-    void (*trapezoid)(double *total, double *last, const double *x, const double *dt, double a,
-                      const double *noise, int relative, int n);
-    /* x / max(y, 1e-300): a quotient by a length or variance, where 0 / 0 is 0 */
+    /* z + a x y */
+    void (*multiply_add)(double *out, const double *z, double a, const double *x, const double *y,
+                         int n);
     void (*divide)(double *out, const double *x, const double *y, int n);
+    /* x / max(y, 1e-300): a quotient by a length or variance, where 0 / 0 is 0 */
+    void (*per)(double *out, const double *x, const double *y, int n);
     void (*maximum)(double *out, const double *x, const double *y, int n);
     void (*minimum)(double *out, const double *x, const double *y, int n);
+    void (*less)(double *out, const double *x, const double *y, int n);
+    void (*less_equal)(double *out, const double *x, const double *y, int n);
+    void (*equal)(double *out, const double *x, const double *y, int n);
+    /* x where z is not 0, and else y */
+    void (*where)(double *out, const double *z, const double *x, const double *y, int n);
+    void (*absolute)(double *out, const double *x, int n);
+    void (*floor)(double *out, const double *x, int n);
+    void (*sqrt)(double *out, const double *x, int n);
     /* b exp(a x) */
     void (*exp)(double *out, double a, const double *x, double b, int n);
-    /* log(x), for positive normal x */
     void (*log)(double *out, const double *x, int n);
-    /* sqrt(max(x, 0)) */
-    void (*sqrt)(double *out, const double *x, int n);
+    /* n is at most WW_BATCH */
+    void (*power)(double *out, const double *x, const double *y, int n);
+    /* sin(x) if `turns` is 0, and cos(x) if it is 1 */
+    void (*sine)(double *out, const double *x, double turns, int n);
+    void (*tanh)(double *out, const double *x, int n);
 
     double (*sum)(const double *x, int n);
     double (*dot)(const double *x, const double *y, int n);

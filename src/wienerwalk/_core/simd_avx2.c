@@ -37,8 +37,11 @@ static inline void load_pairs(const double *table, const uint64_t *at, real *fir
 #define MAX _mm256_max_pd
 #define MIN _mm256_min_pd
 #define SQRT _mm256_sqrt_pd
+#define FLOOR _mm256_floor_pd
 #define NOT_BELOW(x, y) ((unsigned)_mm256_movemask_pd(_mm256_cmp_pd(x, y, _CMP_GE_OQ)))
 #define IF_BELOW(x, y, yes, no) _mm256_blendv_pd(no, yes, _mm256_cmp_pd(x, y, _CMP_LT_OQ))
+#define IF_AT_MOST(x, y, yes, no) _mm256_blendv_pd(no, yes, _mm256_cmp_pd(x, y, _CMP_LE_OQ))
+#define IF_EQUAL(x, y, yes, no) _mm256_blendv_pd(no, yes, _mm256_cmp_pd(x, y, _CMP_EQ_OQ))
 #define WLOAD(p) _mm256_loadu_si256((const __m256i *)(p))
 #define WSTORE(p, w) _mm256_storeu_si256((__m256i *)(p), w)
 #define WSET(w) _mm256_set1_epi64x((long long)(w))

@@ -36,9 +36,12 @@ static inline void load_pairs(const double *table, const uint64_t *at, real *fir
 #define MAX _mm512_max_pd
 #define MIN _mm512_min_pd
 #define SQRT _mm512_sqrt_pd
+#define FLOOR _mm512_floor_pd
 #define TOTAL _mm512_reduce_add_pd
 #define NOT_BELOW(x, y) ((unsigned)_mm512_cmp_pd_mask(x, y, _CMP_GE_OQ))
 #define IF_BELOW(x, y, yes, no) _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LT_OQ), no, yes)
+#define IF_AT_MOST(x, y, yes, no) _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LE_OQ), no, yes)
+#define IF_EQUAL(x, y, yes, no) _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_EQ_OQ), no, yes)
 #define WLOAD _mm512_loadu_si512
 #define WSTORE _mm512_storeu_si512
 #define WSET(w) _mm512_set1_epi64((long long)(w))

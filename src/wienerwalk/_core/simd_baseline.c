@@ -26,11 +26,18 @@ static inline void load_pairs(const double *table, const uint64_t *at, real *fir
 #define SUB(x, y) ((x) - (y))
 #define MUL(x, y) ((x) * (y))
 #define DIV(x, y) ((x) / (y))
+#ifdef FP_FAST_FMA
+#define FMA fma
+#else
 #define FMA(x, y, z) ((x) * (y) + (z))
+#endif
 #define SQRT sqrt
+#define FLOOR floor
 #define TOTAL(x) (x)
 #define NOT_BELOW(x, y) ((unsigned)((x) >= (y)))
 #define IF_BELOW(x, y, yes, no) ((x) < (y) ? (yes) : (no))
+#define IF_AT_MOST(x, y, yes, no) ((x) <= (y) ? (yes) : (no))
+#define IF_EQUAL(x, y, yes, no) ((x) == (y) ? (yes) : (no))
 #define WLOAD LOAD
 #define WSTORE STORE
 #define WSET(w) ((word)(w))

@@ -9,8 +9,9 @@
 #define EACH(i) for (ptrdiff_t i = 0; i < n; i += WIDTH)
 #endif
 #define ONE_BITS 0x3FF0000000000000ULL
-#define LN2_HIGH 6.93147180369123816490e-01 /* ends in 21 zero bits, so k * LN2_HIGH is exact */
-#define LN2_LOW 1.90821492927058770002e-10
+#define SIGN_BIT (1ULL << 63)
+
+#include "simd_formulas.h"
 
 typedef struct { word a, b, c, d; } generator;
 
@@ -70,7 +71,7 @@ static int k_strips(uint64_t *state, const double *edges, int body, double scale
                     double size, double *signs, int *pending, int n) {
     uint64_t room[WW_BATCH + 8];
     uint64_t *const strips = room + (8 - (uintptr_t)room / 8 % 8); /* aligned to a cache line */
-    const word sign_bit = WSET(1ULL << 63);
+    const word sign_bit = WSET(SIGN_BIT);
     int count = 0;
     for (int first = 0; first < WW_GENERATORS; first += WIDTH) {
         generator g = load_generator(state + first);
@@ -118,35 +119,6 @@ static int k_tick(double *time, double *dt, double *db, double limit, int *cut, 
     return count;
 }
 
-static void k_fill(double *out, double a, int n) {
-    EACH(i) STORE(out + i, SET(a));
-}
-
-static void k_affine(double *out, double a, const double *x, double b, int n) {
-    EACH(i) STORE(out + i, FMA(SET(a), LOAD(x + i), SET(b)));
-}
-
-/* MAX and MIN return their second argument if either is NaN, so data goes second. */
-static void k_ramp(double *out, double a, const double *x, double b, int n) {
-    EACH(i) STORE(out + i, MAX(SET(0.0), FMA(SET(a), LOAD(x + i), SET(b))));
-}
-
-static void k_combine(double *out, double a, const double *x, double b, const double *y, int n) {
-    EACH(i) STORE(out + i, FMA(SET(a), LOAD(x + i), MUL(SET(b), LOAD(y + i))));
-}
-
-static void k_accumulate(double *out, double a, const double *x, double b, const double *y, int n) {
-    EACH(i) STORE(out + i, FMA(SET(a), LOAD(x + i), FMA(SET(b), LOAD(y + i), LOAD(out + i))));
-}
-
-static void k_multiply(double *out, double a, const double *x, const double *y, int n) {
-    EACH(i) STORE(out + i, MUL(MUL(SET(a), LOAD(x + i)), LOAD(y + i)));
-}
-
-static void k_multiply_add(double *out, double a, const double *x, const double *y, int n) {
-    EACH(i) STORE(out + i, FMA(MUL(SET(a), LOAD(x + i)), LOAD(y + i), LOAD(out + i)));
-}
-
 static void k_trapezoid(double *total, double *last, const double *x, const double *dt, double a,
                         const double *noise, int relative, int n) {
     EACH(i) {
@@ -156,61 +128,6 @@ static void k_trapezoid(double *total, double *last, const double *x, const doub
         STORE(total + i, FMA(MUL(SET(0.5), LOAD(dt + i)), twice, LOAD(total + i)));
         STORE(last + i, now);
     }
-}
-
-static void k_divide(double *out, const double *x, const double *y, int n) {
-    EACH(i) STORE(out + i, DIV(LOAD(x + i), MAX(SET(1e-300), LOAD(y + i))));
-}
-
-static void k_maximum(double *out, const double *x, const double *y, int n) {
-    EACH(i) STORE(out + i, MAX(LOAD(x + i), LOAD(y + i)));
-}
-
-static void k_minimum(double *out, const double *x, const double *y, int n) {
-    EACH(i) STORE(out + i, MIN(LOAD(x + i), LOAD(y + i)));
-}
-
-/* exp(k ln 2 + r) = 2^k exp(r) with |r| <= ln(2) / 2, where Taylor's series to r^12 errs by 2e-16.
- * The clamps put k at -1023 or 1024, whose exponent fields spell zero and infinity. */
-static void k_exp(double *out, double a, const double *x, double b, int n) {
-    const real rounder = SET(6755399441055744.0 + 1023.0); /* 1.5 * 2^52, plus the exponent's bias */
-    EACH(i) {
-        const real y = MIN(SET(710.0), MAX(SET(-709.2), MUL(SET(a), LOAD(x + i))));
-        const real biased = FMA(y, SET(1.4426950408889634), rounder), k = SUB(biased, rounder);
-        const real r = FMA(k, SET(-LN2_LOW), FMA(k, SET(-LN2_HIGH), y)), r2 = MUL(r, r);
-        real even = FMA(r2, SET(1.0 / 479001600), SET(1.0 / 3628800));
-        real odd = FMA(r2, SET(1.0 / 39916800), SET(1.0 / 362880));
-        even = FMA(r2, even, SET(1.0 / 40320));
-        odd = FMA(r2, odd, SET(1.0 / 5040));
-        even = FMA(r2, even, SET(1.0 / 720));
-        odd = FMA(r2, odd, SET(1.0 / 120));
-        even = FMA(r2, even, SET(1.0 / 24));
-        odd = FMA(r2, odd, SET(1.0 / 6));
-        even = FMA(r2, even, SET(0.5));
-        const real series = ADD(SET(1.0), FMA(r2, FMA(r, odd, even), r));
-        STORE(out + i, MUL(MUL(SET(b), series), AS_REAL(LEFT(AS_WORD(biased), 52))));
-    }
-}
-
-/* log(2^k m) = k ln 2 + 2 atanh((m - 1) / (m + 1)), with m between sqrt(1/2) and sqrt(2). */
-static void k_log(double *out, const double *x, int n) {
-    const uint64_t root_half = 0x3FE6A09E667F3BCDULL, two_to_52 = 0x4330000000000000ULL;
-    EACH(i) {
-        const word bits = WADD(AS_WORD(LOAD(x + i)), WSET(ONE_BITS - root_half));
-        const real k = SUB(AS_REAL(OR(RIGHT(bits, 52), WSET(two_to_52))), SET(4503599627371519.0));
-        const real m = AS_REAL(WADD(AND(bits, WSET(0xFFFFFFFFFFFFFULL)), WSET(root_half)));
-        const real f = DIV(SUB(m, SET(1.0)), ADD(m, SET(1.0))), f2 = MUL(f, f);
-        real series = FMA(f2, SET(2.0 / 19), SET(2.0 / 17));
-        series = FMA(f2, FMA(f2, series, SET(2.0 / 15)), SET(2.0 / 13));
-        series = FMA(f2, FMA(f2, series, SET(2.0 / 11)), SET(2.0 / 9));
-        series = FMA(f2, FMA(f2, series, SET(2.0 / 7)), SET(2.0 / 5));
-        series = FMA(f2, FMA(f2, series, SET(2.0 / 3)), SET(2.0));
-        STORE(out + i, FMA(k, SET(LN2_HIGH), FMA(k, SET(LN2_LOW), MUL(f, series))));
-    }
-}
-
-static void k_sqrt(double *out, const double *x, int n) {
-    EACH(i) STORE(out + i, SQRT(MAX(SET(0.0), LOAD(x + i))));
 }
 
 static double k_sum(const double *x, int n) {
@@ -250,7 +167,9 @@ static void k_gram(double *out, const double *columns, int m, int stride, int n)
 }
 
 static const ww_kernels kernels = {
-    k_uniforms, k_strips, k_tick, k_fill, k_affine, k_ramp, k_combine, k_accumulate, k_multiply,
-    k_multiply_add, k_trapezoid, k_divide, k_maximum, k_minimum, k_exp, k_log, k_sqrt, k_sum, k_dot,
-    k_gram,
+    k_uniforms, k_strips, k_tick, k_trapezoid,
+    k_fill, k_affine, k_ramp, k_combine, k_accumulate, k_multiply, k_multiply_add, k_divide, k_per,
+    k_maximum, k_minimum, k_less, k_less_equal, k_equal, k_where, k_absolute, k_floor, k_sqrt,
+    k_exp, k_log, k_power, k_sine, k_tanh,
+    k_sum, k_dot, k_gram,
 };

@@ -13,20 +13,30 @@ cdef extern from "simd.h" nogil:
         void (*uniforms)(uint64_t*, double*, int) noexcept nogil
         int (*strips)(uint64_t*, data, int, double, double*, double, double*, int*, int) noexcept nogil
         int (*tick)(double*, double*, double*, double, int*, int) noexcept nogil
+        void (*trapezoid)(double*, double*, data, data, double, data, bint, int) noexcept nogil
         void (*fill)(double*, double, int) noexcept nogil
         void (*affine)(double*, double, data, double, int) noexcept nogil
         void (*ramp)(double*, double, data, double, int) noexcept nogil
         void (*combine)(double*, double, data, double, data, int) noexcept nogil
-        void (*accumulate)(double*, double, data, double, data, int) noexcept nogil
+        void (*accumulate)(double*, data, double, data, double, data, int) noexcept nogil
         void (*multiply)(double*, double, data, data, int) noexcept nogil
-        void (*multiply_add)(double*, double, data, data, int) noexcept nogil
-        void (*trapezoid)(double*, double*, data, data, double, data, bint, int) noexcept nogil
+        void (*multiply_add)(double*, data, double, data, data, int) noexcept nogil
         void (*divide)(double*, data, data, int) noexcept nogil
+        void (*per)(double*, data, data, int) noexcept nogil
         void (*maximum)(double*, data, data, int) noexcept nogil
         void (*minimum)(double*, data, data, int) noexcept nogil
+        void (*less)(double*, data, data, int) noexcept nogil
+        void (*less_equal)(double*, data, data, int) noexcept nogil
+        void (*equal)(double*, data, data, int) noexcept nogil
+        void (*where)(double*, data, data, data, int) noexcept nogil
+        void (*absolute)(double*, data, int) noexcept nogil
+        void (*floor)(double*, data, int) noexcept nogil
+        void (*sqrt)(double*, data, int) noexcept nogil
         void (*exp)(double*, double, data, double, int) noexcept nogil
         void (*log)(double*, data, int) noexcept nogil
-        void (*sqrt)(double*, data, int) noexcept nogil
+        void (*power)(double*, data, data, int) noexcept nogil
+        void (*sine)(double*, data, double, int) noexcept nogil
+        void (*tanh)(double*, data, int) noexcept nogil
         double (*sum)(data, int) noexcept nogil
         double (*dot)(data, data, int) noexcept nogil
         void (*gram)(double*, data, int, int, int) noexcept nogil

@@ -70,8 +70,8 @@ cdef class PowerSums(Stage):
         cdef double p
         cdef int j
         # With ratio r, the step adds dB (1 - r^(p + 1)) / ((p + 1) (1 - r)) to a sum decayed by r^p.
-        vec.divide(decay, row(lanes, DT), row(lanes, TIME), LANES)
-        vec.divide(upper, row(lanes, INCREMENTS), decay, LANES)
+        vec.per(decay, row(lanes, DT), row(lanes, TIME), LANES)
+        vec.per(upper, row(lanes, INCREMENTS), decay, LANES)
         vec.ramp(log_ratio, -1, decay, 1, LANES)
         vec.multiply(lower, 1, upper, log_ratio, LANES)
         vec.affine(log_ratio, 1, log_ratio, 1e-300, LANES)
@@ -101,7 +101,7 @@ cdef class PowerForecast(Stage):
         cdef double* factor = row(lanes, SCRATCH + 1)
         cdef int j
         vec.fill(out, 0, LANES)
-        vec.divide(log_ratio, row(lanes, TIME), row(lanes, self.when), LANES)
+        vec.per(log_ratio, row(lanes, TIME), row(lanes, self.when), LANES)
         vec.affine(log_ratio, 1, log_ratio, 1e-300, LANES)
         vec.log(log_ratio, log_ratio, LANES)
         for j in range(self.powers.shape[0]):
@@ -109,7 +109,7 @@ cdef class PowerForecast(Stage):
                 vec.combine(out, 1, out, self.weights[j], row(lanes, self.sums + j), LANES)
             else:
                 vec.exp(factor, self.powers[j], log_ratio, self.weights[j], LANES)
-                vec.multiply_add(out, 1, factor, row(lanes, self.sums + j), LANES)
+                vec.multiply_add(out, out, 1, factor, row(lanes, self.sums + j), LANES)
         power(factor, row(lanes, self.when), self.exponent)
         vec.multiply(out, 1, out, factor, LANES)
 
@@ -148,7 +148,7 @@ cdef class RoughVariance(Stage):
                        -self.eta / 2 * pow(row(lanes, TIME)[0], 2 * self.hurst), LANES)
         else:
             self.start_uneven(lanes, y)
-            vec.divide(speed, noise, dt, LANES)
+            vec.per(speed, noise, dt, LANES)
 
         for j in range(self.rates.shape[0]):
             rate, total = self.rates[j], row(lanes, self.sums + j)
@@ -181,10 +181,10 @@ cdef class RoughVariance(Stage):
         power(y, row(lanes, TIME), 2 * self.hurst)
         power(weight, row(lanes, DT), self.hurst - 0.5)
         vec.affine(y, -self.eta / 2, y, 0, LANES)
-        vec.multiply_add(y, self.unexplained, weight, row(lanes, self.detail), LANES)
+        vec.multiply_add(y, y, self.unexplained, weight, row(lanes, self.detail), LANES)
         if self.exits and self.eta > 1e-6:
             vec.multiply(work, 1, weight, row(lanes, DT), LANES)
-            vec.multiply_add(y, self.eta / 2 * mean * mean, work, weight, LANES)
+            vec.multiply_add(y, y, self.eta / 2 * mean * mean, work, weight, LANES)
             vec.multiply(x, self.eta * mean, weight, row(lanes, self.noise), LANES)
             vec.exp(work, -1, x, 0.5, LANES)
             vec.exp(x, 1, x, 0.5, LANES)

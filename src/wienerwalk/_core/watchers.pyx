@@ -92,7 +92,7 @@ cdef class Integral(Stage):
             noise = work
         if scale and lanes.landing:  # a step that a date cuts short is no exit
             copy(work, noise)
-            vec.multiply_add(work, -1, work, row(lanes, ARRIVED), LANES)
+            vec.multiply_add(work, work, -1, work, row(lanes, ARRIVED), LANES)
             noise = work
         vec.trapezoid(row(lanes, self.total), row(lanes, self.last), row(lanes, self.x), row(lanes, DT),
                       -2 * scale / 3, noise, self.exponential, LANES)
@@ -126,7 +126,7 @@ cdef class DatedSum(Dated):
         if self.x < 0:
             vec.combine(row(lanes, self.out), 1, row(lanes, self.out), 1, mask, LANES)
         else:
-            vec.multiply_add(row(lanes, self.out), 1, mask, row(lanes, self.x), LANES)
+            vec.multiply_add(row(lanes, self.out), row(lanes, self.out), 1, mask, row(lanes, self.x), LANES)
 
 
 cdef class DatedExtreme(Dated):
@@ -202,10 +202,11 @@ cdef class Extreme(Stage):
             vec.multiply(clearance, 1, clearance, vol, LANES)
             vec.combine(peak, 0.5, x, -0.5, last, LANES)
             vec.multiply(peak, 1, peak, peak, LANES)
-            vec.multiply_add(peak, 1, clearance, vol, LANES)
+            vec.multiply_add(peak, peak, 1, clearance, vol, LANES)
+            vec.ramp(peak, 1, peak, 0, LANES)  # rounding can leave a clearance just below 0
             vec.sqrt(peak, peak, LANES)
             vec.affine(peak, self.sign, peak, 0, LANES)
-            vec.accumulate(peak, 0.5, x, 0.5, last, LANES)
+            vec.accumulate(peak, peak, 0.5, x, 0.5, last, LANES)
             self.admit(lanes, peak)
         copy(last, x)
 
@@ -288,9 +289,9 @@ cdef class Barrier(Stage):
             self.multiply_gaps(lanes, crossing, self.low, -1)
         vec.multiply(variance, 1, row(lanes, self.vol), row(lanes, self.vol), LANES)
         vec.multiply(variance, 1, variance, row(lanes, DT), LANES)
-        vec.divide(crossing, crossing, variance, LANES)
+        vec.per(crossing, crossing, variance, LANES)
         vec.exp(crossing, -2, crossing, 1, LANES)
-        vec.multiply_add(alive, -1, alive, crossing, LANES)
+        vec.multiply_add(alive, alive, -1, alive, crossing, LANES)
 
     cdef void check_bridges(self, Lanes* lanes) noexcept nogil:
         cdef double* alive = row(lanes, self.alive)
@@ -307,10 +308,10 @@ cdef class Barrier(Stage):
         # A positive margin means out of the band's reach, or crossed with a chance below exp(-40).
         vec.minimum(margin, below, above, LANES)
         if lanes.mesh < INFINITY:
-            vec.multiply_add(margin, -2 * lanes.mesh * lanes.mesh, vol, vol, LANES)
+            vec.multiply_add(margin, margin, -2 * lanes.mesh * lanes.mesh, vol, vol, LANES)
         else:
             vec.multiply(work, 1, vol, dt, LANES)
-            vec.multiply_add(margin, -20, work, vol, LANES)
+            vec.multiply_add(margin, margin, -20, work, vol, LANES)
         vec.minimum(work, alive, dt, LANES)
         for i in range(LANES):  # with no branch to mispredict
             close[count] = i
