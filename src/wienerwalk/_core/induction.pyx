@@ -24,8 +24,10 @@ from .snell cimport (
     REWARD,
     WHEN,
     Basis,
+    Cell,
     Envelope,
     Slab,
+    cell_at,
     expand,
     find_cell,
     kink,
@@ -180,6 +182,9 @@ cdef class Induction:
     cdef inline const float* rows(self, Py_ssize_t block, Py_ssize_t slab) noexcept nogil:
         return <const float*>self.addresses[block] + self.offsets[block, slab] * self.width
 
+    cdef inline Cell cell(self, const Slab* slab, Py_ssize_t which) noexcept nogil:
+        return cell_at(self.basis, slab.cells + which * slab.cell_size)
+
     cdef int partition(self, Py_ssize_t index) noexcept nogil:
         """Cut a slab into cells, judging by an even sample of its rows. Returns their number."""
         cdef Py_ssize_t n_rows = self.starts[self.n_blocks], block = 0, place
@@ -197,7 +202,7 @@ cdef class Induction:
         self.envelope.depths[index] = slab.depth
         return wanted
 
-    cdef inline double step_back(self, const double* cell, bint exercisable, const double* row,
+    cdef inline double step_back(self, Cell cell, bint exercisable, const double* row,
                                  double earned, double trust, double* gain) noexcept nogil:
         """What a path earns from this node on, given what it earns from the next. If it goes on,
         the fitted value gets the weight `trust` in that."""
@@ -232,8 +237,8 @@ cdef class Induction:
             self.places[block, self.cells[r]] += 1
             same_path = r + 1 < end and stored[last] == stored[self.width + last]
             if same_path and guide > index:
-                earned = self.step_back(after.cells + find_cell(&after, row) * after.cell_size,
-                                        exercisable, row, earned, 0, &gain)
+                earned = self.step_back(self.cell(&after, find_cell(&after, row)), exercisable, row,
+                                        earned, 0, &gain)
             stored += self.width
 
     cdef void count_places(self, int n_cells) noexcept nogil:
@@ -257,25 +262,23 @@ cdef class Induction:
             stored += self.width
 
     cdef void fit(self, Py_ssize_t index, Py_ssize_t which) noexcept nogil:
-        cdef double* cell = &self.envelope.cells[index, which, 0]
-        cdef double* coefficients = cell + 3 * self.basis.n_variables
+        cdef Cell cell = cell_at(self.basis, &self.envelope.cells[index, which, 0])
         cdef double row[MAX_VARIABLES + MAX_CHANNELS]
         cdef double monomials[MAX_MONOMIALS]
         cdef Py_ssize_t r, first = self.bounds[which], end = self.bounds[which + 1]
         if first == end:
-            coefficients[0] = 1e300  # with no data, never stop
+            cell.gain[0] = 1e300  # with no data, never stop
             return
         cdef const uintptr_t* rows = &self.sorted_rows[first]
         cdef double* work = &self.work[omp_get_thread_num(), 0]
         cdef bint has_next = index + 2 < self.offsets.shape[1]
         if self.basis.kinked and has_next and self.envelope.exercisable[index + 1]:
-            regress(self.basis, rows, &self.sorted_gains[first], end - first, work, cell,
-                    coefficients + self.basis.n_terms)
+            regress(self.basis, rows, &self.sorted_gains[first], end - first, work, cell, cell.kink)
             for r in range(first, end):
                 widen(<const float*>self.sorted_rows[r], row, self.width - 1)
                 expand(self.basis, cell, row, monomials)
                 self.sorted_targets[r] -= kink(self.basis, cell, monomials, row + self.basis.n_variables)
-        regress(self.basis, rows, &self.sorted_targets[first], end - first, work, cell, coefficients)
+        regress(self.basis, rows, &self.sorted_targets[first], end - first, work, cell, cell.gain)
 
     cdef void settle(self, Py_ssize_t block, Py_ssize_t index) noexcept nogil:
         """Take each path back through the slab under its own fit."""
@@ -287,6 +290,6 @@ cdef class Induction:
             widen(stored, row, self.width - 1)
             path = block * LANES + <int>stored[self.width - 1]
             self.earned[path] = self.step_back(
-                slab.cells + self.cells[r] * slab.cell_size, self.envelope.exercisable[index], row,
+                self.cell(&slab, self.cells[r]), self.envelope.exercisable[index], row,
                 self.earned[path], self.trust, &self.gains[path])
             stored += self.width

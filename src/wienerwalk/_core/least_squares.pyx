@@ -8,6 +8,10 @@ from .linalg cimport factorize, solve
 from .snell cimport REWARD
 from .vector cimport prefetch, vec
 
+# `solve_ridge` gives the reasons for these three.
+cdef double SLIGHT_RIDGE = 1e-4, FIRM_RIDGE = 1e-2, PRIOR_ROWS = 0.1
+cdef int FETCH_AHEAD = 12  # rows: they lie scattered, and this many cover a cache miss
+
 
 cdef inline int count_columns(const Basis* basis) noexcept nogil:
     """The terms and the target, padded as `gram` wants them."""
@@ -20,7 +24,7 @@ cdef Py_ssize_t work_size(const Basis* basis) noexcept nogil:
 
 
 cdef void regress(const Basis* basis, const uintptr_t* rows, const double* targets, Py_ssize_t n_rows,
-                  double* work, double* cell, double* out) noexcept nogil:
+                  double* work, Cell cell, double* out) noexcept nogil:
     """Fit the targets on the rows at these addresses. Sets the cell's ranges and centre too."""
     cdef int columns = count_columns(basis), width = basis.n_variables + basis.n_channels + 1
     cdef double* design = work
@@ -31,25 +35,25 @@ cdef void regress(const Basis* basis, const uintptr_t* rows, const double* targe
     cdef const float* stored
     cdef double mean = 0
     for k in range(n):
-        cell[k], cell[n + k] = INFINITY, -INFINITY
+        cell.low[k], cell.high[k] = INFINITY, -INFINITY
     memset(gram, 0, columns * columns * sizeof(double))
     while start < n_rows:
         used = <int>min(<Py_ssize_t>LANES, n_rows - start)
         padded = (used + 7) // 8 * 8
         for i in range(used):
             stored = <const float*>rows[start + i]
-            prefetch(<const void*>rows[min(start + i + 12, n_rows - 1)])
+            prefetch(<const void*>rows[min(start + i + FETCH_AHEAD, n_rows - 1)])
             inputs[i] = 1
             for k in range(width - 1):
                 inputs[(k + 1) * STRIDE + i] = stored[k]
             design[m * STRIDE + i] = targets[start + i]
         for k in range(n):
-            span(inputs + (k + 1) * STRIDE, used, &cell[k], &cell[n + k])
+            span(inputs + (k + 1) * STRIDE, used, &cell.low[k], &cell.high[k])
         # Any centre near the mean serves, so take the first tile's.
         for k in range(n):
             if start == 0:
-                cell[2 * n + k] = average(inputs + (k + 1) * STRIDE, used)
-            vec.affine(inputs + (k + 1) * STRIDE, 1, inputs + (k + 1) * STRIDE, -cell[2 * n + k],
+                cell.centre[k] = average(inputs + (k + 1) * STRIDE, used)
+            vec.affine(inputs + (k + 1) * STRIDE, 1, inputs + (k + 1) * STRIDE, -cell.centre[k],
                        padded)
         if start == 0:
             mean = average(design + m * STRIDE, used)
@@ -113,8 +117,8 @@ cdef void solve_ridge(const Basis* basis, double* gram, int stride, Py_ssize_t n
             minor = basis.first[k] != 0 or 0 < basis.second[k] <= 1 + REWARD
             if block >= 0:
                 mean_square = gram[k * stride + k] / (1 + heavy) / n_rows  # of the monomial
-                gram[column * stride + column] += 0.1 * mean_square * basis.typical[block] ** 2
-            gram[column * stride + column] *= 1 + (1e-2 if minor else 1e-4) + heavy
+                gram[column * stride + column] += PRIOR_ROWS * mean_square * basis.typical[block] ** 2
+            gram[column * stride + column] *= 1 + (FIRM_RIDGE if minor else SLIGHT_RIDGE) + heavy
             out[column] = gram[m * stride + column]
             column += 1
     factorize(gram, m, stride)

@@ -1,6 +1,14 @@
+from typing import NamedTuple
+
 from .._base.checks import Counts, Flags, Floats, Marks
 
 MOST_VARIABLES: int
+
+class Outcomes(NamedTuple):
+    lower: Floats
+    upper: Floats
+    going_on: Floats
+    moved: Floats
 
 class Envelope:
     floor: float
@@ -15,7 +23,7 @@ class Envelope:
         kinked: bool,
     ) -> None: ...
     def span(self, variable: int) -> tuple[Floats, Marks, Floats, Floats]: ...
-    def value(self, tape: Floats, lengths: Counts, least: float, threads: int) -> Floats: ...
+    def value(self, nodes: Floats, lengths: Counts, least: float, threads: int) -> Outcomes: ...
     def inspect(
-        self, tape: Floats, lengths: Counts, n_loadings: int, threads: int
+        self, nodes: Floats, lengths: Counts, n_loadings: int, threads: int
     ) -> tuple[Flags, Floats]: ...

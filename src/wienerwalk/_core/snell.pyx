@@ -5,6 +5,8 @@ the gain from continuing, and one per channel gives the envelope's loading on th
 increment. Loadings are known before the step, so their sum is a martingale however poor the fit.
 """
 
+from collections import namedtuple
+
 import numpy as np
 
 from cython.parallel cimport prange
@@ -14,6 +16,16 @@ from .threads cimport OPENMP_VERSION  # no-cython-lint (prange needs that file's
 from .vector cimport prefetch
 
 MOST_VARIABLES = MAX_VARIABLES
+
+
+cdef struct Outcome:
+    # What one path gives a sample of.
+    double lower, upper  # the bounds
+    double going_on      # the value of not stopping at the first node
+    double moved         # that value with the first step's noise left in, for the hedge
+
+
+Outcomes = namedtuple("Outcomes", "lower upper going_on moved")
 
 
 def restore(arguments, arrays, floor):
@@ -44,7 +56,7 @@ cdef class Envelope:
         n_slabs = len(edges)
         self.arrays = (
             np.zeros(n_variables),
-            np.zeros((n_slabs, max_cells, 3 * n_variables + (1 + kinked) * self.basis.n_terms)),
+            np.zeros((n_slabs, max_cells, cell_size(&self.basis))),
             np.zeros((n_slabs, 2 * max_cells * sizeof(Split)), np.uint8),
             np.zeros(n_slabs, np.intc),
         )
@@ -62,32 +74,34 @@ cdef class Envelope:
 
     def span(self, int variable):
         """Each slab's start and whether it allows stopping, and the variable's range in it."""
-        cells, n = np.asarray(self.cells), self.basis.n_variables
-        low, high = cells[:, :, variable].min(axis=1), cells[:, :, n + variable].max(axis=1)
+        cdef Cell first = cell_at(&self.basis, &self.cells[0, 0, 0])
+        cells = np.asarray(self.cells)
+        low = cells[:, :, variable].min(axis=1)
+        high = cells[:, :, first.high - first.low + variable].max(axis=1)
         return *self.arguments[:2], low + self.origin[variable], high + self.origin[variable]
 
-    def value(self, const double[:, :, ::1] tape, const Py_ssize_t[::1] lengths, double least,
+    def value(self, const double[:, :, ::1] nodes, const Py_ssize_t[::1] lengths, double least,
               int threads):
-        """For each path: a sample of the lower bound, of the upper bound, of the value of going
-        on from the first node, and of that value with the first step's noise left in, for the hedge.
+        """Each path's `Outcome`, as one array for each of its members.
 
         `least` is a proven least reward. Stopping there cannot beat waiting, so the upper
         bound may leave such nodes out.
         """
-        cdef double[:, ::1] out = np.empty((tape.shape[0], 4))
+        cdef double[:, ::1] out = np.empty((nodes.shape[0], sizeof(Outcome) // sizeof(double)))
         cdef Py_ssize_t path
-        for path in prange(tape.shape[0], nogil=True, num_threads=threads, schedule="guided"):
-            value_path(self, &tape[path, 0, 0], tape.shape[2], lengths[path], least, &out[path, 0])
-        return np.asarray(out)
+        for path in prange(nodes.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+            value_path(self, &nodes[path, 0, 0], nodes.shape[2], lengths[path], least,
+                       <Outcome*>&out[path, 0])
+        return Outcomes(*np.asarray(out).T)
 
-    def inspect(self, const double[:, :, ::1] tape, const Py_ssize_t[::1] lengths, int n_loadings,
+    def inspect(self, const double[:, :, ::1] nodes, const Py_ssize_t[::1] lengths, int n_loadings,
                 int threads):
         """At each node: whether the rule stops there, and the loadings on the first channels."""
-        cdef unsigned char[:, ::1] stops = np.zeros((tape.shape[0], tape.shape[1]), np.uint8)
-        cdef double[:, :, ::1] loadings = np.zeros((tape.shape[0], tape.shape[1], n_loadings + 1))
+        cdef unsigned char[:, ::1] stops = np.zeros((nodes.shape[0], nodes.shape[1]), np.uint8)
+        cdef double[:, :, ::1] loadings = np.zeros((nodes.shape[0], nodes.shape[1], n_loadings + 1))
         cdef Py_ssize_t path
-        for path in prange(tape.shape[0], nogil=True, num_threads=threads):
-            inspect_path(self, &tape[path, 0, 0], tape.shape[2], lengths[path], &stops[path, 0],
+        for path in prange(nodes.shape[0], nogil=True, num_threads=threads):
+            inspect_path(self, &nodes[path, 0, 0], nodes.shape[2], lengths[path], &stops[path, 0],
                          n_loadings, &loadings[path, 0, 0])
         return np.asarray(stops).view(bool), np.asarray(loadings)[:, :, :n_loadings]
 
@@ -137,7 +151,7 @@ cdef void look_up(Envelope envelope, const double* nodes, Py_ssize_t width, int 
 
 
 cdef void value_path(Envelope envelope, const double* node, Py_ssize_t width, Py_ssize_t length,
-                     double least, double* out) noexcept nogil:
+                     double least, Outcome* out) noexcept nogil:
     cdef const Basis* basis = &envelope.basis
     cdef double martingale = 0, first_move = 0, later = 0, upper = -INFINITY, start = node[REWARD]
     cdef double monomials[MAX_MONOMIALS]
@@ -145,13 +159,15 @@ cdef void value_path(Envelope envelope, const double* node, Py_ssize_t width, Py
     cdef bint stops, stopped = False, at_once = False
     cdef Py_ssize_t n
     cdef int i
+    cdef Cell cell
     cdef Run run
     run.slab = 0
     for n in range(length - 1):
         i = n % RUN
         if i == 0:
             look_up(envelope, node, width, <int>min(<Py_ssize_t>RUN, length - 1 - n), &run)
-        gain = expand(basis, run.cells[i], run.variables[i], monomials)
+        cell = cell_at(basis, run.cells[i])
+        gain = expand(basis, cell, run.variables[i], monomials)
         stops = run.may_stop[i] & (gain <= 0) & (node[REWARD] > envelope.floor)
         if run.may_stop[i] & (node[REWARD] > least):
             upper = max(upper, node[REWARD] - martingale)
@@ -160,14 +176,14 @@ cdef void value_path(Envelope envelope, const double* node, Py_ssize_t width, Py
         elif stops & (not stopped):
             stopped, later = True, node[REWARD] - martingale
         node += width
-        martingale += martingale_step(basis, run.cells[i], monomials, node + basis.n_variables)
+        martingale += martingale_step(basis, cell, monomials, node + basis.n_variables)
         if n == 0:
             first_move = martingale
     if not stopped:
         later = node[REWARD] - martingale
-    out[0] = start if at_once else later
-    out[1] = max(upper, node[REWARD] - martingale, out[0])
-    out[2], out[3] = later, later + first_move
+    out.lower = start if at_once else later
+    out.upper = max(upper, node[REWARD] - martingale, out.lower)
+    out.going_on, out.moved = later, later + first_move
 
 
 cdef void inspect_path(Envelope envelope, const double* node, Py_ssize_t width, Py_ssize_t length,
@@ -178,15 +194,17 @@ cdef void inspect_path(Envelope envelope, const double* node, Py_ssize_t width, 
     cdef double gain
     cdef Py_ssize_t n
     cdef int i, c, k
+    cdef Cell cell
     cdef Run run
     run.slab = 0
     for n in range(length):
         i = n % RUN
         if i == 0:
             look_up(envelope, node, width, <int>min(<Py_ssize_t>RUN, length - n), &run)
-        gain = expand(basis, run.cells[i], run.variables[i], monomials)
+        cell = cell_at(basis, run.cells[i])
+        gain = expand(basis, cell, run.variables[i], monomials)
         stops[n] = run.may_stop[i] & (gain <= 0) & (node[REWARD] > envelope.floor)
-        coefficients = run.cells[i] + 3 * basis.n_variables + basis.n_monomials
+        coefficients = cell.loadings
         for c in range(n_loadings):
             for k in range(basis.sizes[c]):
                 loadings[n * (n_loadings + 1) + c] += coefficients[k] * monomials[k]

@@ -95,7 +95,9 @@ class Fit:
         for batch in job.batches(first_block, n_paths, len(job.fields()), threads):
             finals = job.program.first_increments
             tape = job.regression_tape(walk, key, *batch, threads, finals=finals, past=past)
-            values.append(self.envelope.value(tape.data, tape.lengths, least, threads))
+            values.append(
+                np.column_stack(self.envelope.value(tape.data, tape.lengths, least, threads))
+            )
             moves.append(tape.ends)
         return np.vstack(values), np.vstack(moves)
 
