@@ -32,6 +32,7 @@ for job in [
     lambda: ww.hedge(STOCK, PUT, ww.Skeleton(1, level=11), n_paths=10**4),
     lambda: ww.hedge(ROUGH, PUT, ww.Skeleton(1, level=3), estimator=ww.Nested(), window=0.02),
     lambda: ww.price(ww.Diffusion(start=1, drift=lambda t, x: x, vol=1), PUT, CLOCK, n_paths=10**9),
+    lambda: ww.price(STOCK, ww.StatePayoff(np.hypot), CLOCK, n_paths=10**9),
     lambda: ww.optimal_stopping(ROUGH, PUT, ww.Skeleton(1, level=4)),
     lambda: ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=7), estimator=ww.Quadrature()),
     lambda: ww.decompose(FBM, PUT, ww.Skeleton(1, level=5), n_paths=5000),
@@ -49,7 +50,7 @@ assert ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0) == before
 @posix
 def test_ctrl_c_stops_any_job_and_leaves_the_library_usable():
     delays = [float(line) for line in run_python(INTERRUPT).split()]
-    assert len(delays) == 8
+    assert len(delays) == 9
     assert max(delays) < (10 if "asan" in os.environ.get("LD_PRELOAD", "") else 1)
 
 
@@ -139,9 +140,9 @@ def test_progress(capsys, monkeypatch):
 
     assert shown(progress=True)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("wienerwalk._run.sampling._PATIENCE", 60)
+    monkeypatch.setattr("wienerwalk._run.progress._PATIENCE", 60)
     assert not shown()
-    monkeypatch.setattr("wienerwalk._run.sampling._PATIENCE", 1e-4)  # so this job counts as long
+    monkeypatch.setattr("wienerwalk._run.progress._PATIENCE", 1e-4)  # so this job counts as long
     assert shown()
     assert not shown(progress=False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: False)

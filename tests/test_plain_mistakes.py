@@ -9,6 +9,8 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import assert_close
+from scipy.stats import norm
 
 import wienerwalk as ww
 from wienerwalk._models.lost_variance import lost_variance
@@ -59,11 +61,14 @@ def test_stopping_with_float32_times(dates, which):
     def bound(fixings, exercise, earliest, horizon):
         payoff = ww.Average(CALL, dates=fixings)
         best = stop(payoff, horizon, exercise=exercise, earliest=earliest)
-        return best.lower.value, len(best.clock.dates)
+        return best.lower, len(best.clock.dates)
 
     wide = {"fixings": dates, "exercise": dates, "earliest": dates[1], "horizon": dates[-1]}
     narrow = wide | {which: np.float32(wide[which])}
-    assert bound(**narrow) == pytest.approx(bound(**wide), rel=1e-5)
+    (found, nodes), (expected, expected_nodes) = bound(**narrow), bound(**wide)
+    assert nodes == expected_nodes
+    # On the same paths, only the cuts between the regression's cells can move.
+    assert abs(found.value - expected.value) < expected.stderr < 0.02
 
 
 @pytest.mark.parametrize("dates", [FRACTIONS[1], ODD])
@@ -338,3 +343,17 @@ def test_stopping_on_a_dated_average(seed):
     assert one == three
     low, high = one.interval(0.99999)
     assert 5.3268 - 0.02 < low < 5.3268 < high < 5.3268 + 0.04  # by finite differences
+
+
+def test_fbm_with_hurst_one_half_has_a_hedge(seed):
+    model, options = ww.FractionalBrownian(hurst=0.5), {"tol": 1e-3, "rng": seed}
+    assert_close(ww.hedge(model, ww.Call(0.3), 1.0, **options).ratio, norm.sf(0.3), power=1e-3)
+    no_touch = ww.hedge(model, ww.KnockOut(ww.Cash(), upper=0.5), 1.0, **options)
+    assert_close(no_touch.ratio, -2 * norm.pdf(0.5), power=1e-3)
+
+
+@pytest.mark.parametrize("inner", [CALL, ww.DigitalCall(1), ww.KnockOut(ww.Cash(), upper=2)])
+@pytest.mark.parametrize("dates", [None, [0.5, 1]])
+def test_a_geometric_average_of_negative_values_is_refused(inner, dates):
+    with pytest.raises(ValueError, match="geometric Average met a negative value"):
+        ww.price(ww.Brownian(start=1), ww.Average(inner, dates=dates, geometric=True), 1.0, **QUICK)

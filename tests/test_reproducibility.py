@@ -89,8 +89,13 @@ def marker(tmp_path, monkeypatch):
 def test_process_pool(expected, marker):
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
         assert jobs.sampled(executor=pool) == expected[:8]
+        cev = ww.Diffusion(start=36, drift=0, vol=lambda t, x: np.sqrt(np.maximum(x, 0)))
+        lambdas = (cev, ww.Average(ww.StatePayoff(lambda t, x: np.tanh(x - 36))), jobs.CLOCK)
+        for verb, more in ((ww.hedge, {}), (ww.optimal_stopping, {"estimator": jobs.SMALL})):
+            options = {"n_paths": 1000, "rng": 0} | more
+            assert verb(*lambdas, executor=pool, **options) == verb(*lambdas, **options)
         with pytest.raises(Exception, match="module-level"):
-            ww.price(jobs.STOCK, ww.StatePayoff(lambda t, x: x), 1.0, executor=pool)
+            ww.price(jobs.STOCK, ww.StatePayoff(lambda t, x: np.arctan(x)), 1.0, executor=pool)
         with pytest.warns(UserWarning, match="lost a worker"):
             assert long_job(executor=pool) == long_job()
     assert marker.exists()

@@ -3,15 +3,17 @@ from ._base.exit_time import exit_time
 from ._base.machine import get_include, show_config
 from ._base.results import Estimate, Paths
 from ._methods.estimators import Nested, Quadrature, Regression
-from ._models.base import Curve
-from ._models.diffusions import BlackScholes, Brownian, Diffusion
+from ._models.black_scholes import BlackScholes
+from ._models.curves import Curve
+from ._models.diffusions import Brownian, Diffusion
 from ._models.fractional import FractionalBrownian
 from ._models.volatility import Heston, RoughBergomi
+from ._payoffs.barriers import KnockIn, KnockOut
+from ._payoffs.base import Cash
 from ._payoffs.baskets import Basket, BestOf, WorstOf
-from ._payoffs.running import Average, KnockIn, KnockOut, Maximum, Minimum
+from ._payoffs.running import Average, Maximum, Minimum
 from ._payoffs.state import (
     Call,
-    Cash,
     DigitalCall,
     DigitalPut,
     Identity,

@@ -10,7 +10,7 @@ from ._base import checks
 from ._base.clocks import Clock, Skeleton
 from ._base.results import Decomposition, Paths, Replication
 from ._base.streams import draw_key
-from ._methods.rules import Stopping
+from ._methods.rules import Stopping, problem_of
 from ._models.base import Model
 from ._payoffs.base import Payoff
 from ._verbs.hedging import hedge
@@ -26,9 +26,16 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "decomposition", "exercise_region", "replication", "skeleton"]
 
+_INCHES = (7, 4)
+# The convergence figure has this many samples, from the smallest that gives an error to show, or
+# else from this share of the largest.
+_SIZES, _SMALLEST, _SMALLEST_SHARE = 24, 8, 1 / 300
+_REGION_PATHS, _MOST_DOTS = 1500, 40_000  # enough to show a boundary, and quick to draw
+_OTHER_PATHS = 12  # in the background of a replication
+
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    ax = ax or plt.subplots(figsize=(7, 4), layout="constrained")[1]
+    ax = ax or plt.subplots(figsize=_INCHES, layout="constrained")[1]
     ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
 
@@ -66,8 +73,10 @@ def convergence(
 
     Further options, such as `estimator` and `window`, go to `hedge`.
     """
-    most, key = checks.whole("n_paths", n_paths, least=16), draw_key(rng)
-    sizes = np.unique(np.geomspace(max(8, most / 300), most, 24).astype(int))
+    most, key = checks.whole("n_paths", n_paths, least=2 * _SMALLEST), draw_key(rng)
+    sizes = np.unique(
+        np.geomspace(max(_SMALLEST, most * _SMALLEST_SHARE), most, _SIZES).astype(int)
+    )
     ratios = [hedge(model, payoff, clock, n_paths=n, rng=key, **options).ratio for n in sizes]
     value, low, high = np.array(
         [np.reshape([r.value, *r.interval()], (3, -1))[:, 0] for r in ratios]
@@ -90,15 +99,15 @@ def exercise_region(
     """
     result = checks.instance("result", result, Stopping, "the result of optimal_stopping")
     if paths is None:
-        problem = result.rule._job.problem
+        problem = problem_of(result.rule)
         if problem.start > 0:
             raise ValueError("With history, pass paths that begin with that history.")
-        paths = simulate(problem.model, result.clock, n_paths=1500, rng=rng)
+        paths = simulate(problem.model, result.clock, n_paths=_REGION_PATHS, rng=rng)
     stops = result.rule.stop_times(paths)[:, None]
     times, values = paths.times, np.atleast_3d(paths.values)[:, :, 0]
     early = (times == stops) & (times < result.clock.horizon)
     going = np.flatnonzero(times < stops)
-    going = going[:: 1 + len(going) // 40_000]
+    going = going[:: 1 + len(going) // _MOST_DOTS]
     ax = _axes(ax, "time", "value")
     ax.scatter(
         times.flat[going], values.flat[going], 2, "0.75", lw=0, label="goes on", rasterized=True
@@ -112,7 +121,7 @@ def replication(result: Replication, path: int = 0, *, ax: Axes | None = None) -
     """The portfolio along one path, beside some others, and the payoffs that they aim at."""
     result = checks.instance("result", result, Replication, "the result of replicate")
     paths, payoffs = result.paths, result.portfolio[:, -1] - result.errors
-    row, others = _row(paths, path), slice(12)
+    row, others = _row(paths, path), slice(_OTHER_PATHS)
     ax = _axes(ax, "time", "discounted value")
     ax.plot(paths.times[others].T, result.portfolio[others].T, color="0.8", lw=0.7)
     ax.plot(paths.times[row], result.portfolio[row], label="portfolio")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ._base.checks import Floats
-from ._models.base import Curve, Parameter
-from ._models.diffusions import BlackScholes
+from ._models.black_scholes import BlackScholes
+from ._models.curves import Curve, Parameter
 from ._models.volatility import Heston
 
 try:
@@ -25,6 +25,10 @@ except ImportError as error:
 __all__ = ["to_model"]
 
 _MOST_DAYS = 60 * 366  # beyond the longest traded contracts
+_DAY = 1 / 365
+# A surface is probed every 2.5% of its life, up to just inside its end: at all those times for a
+# local vol of its own, and at fewer times but more strikes for a smile.
+_PROBED_TIMES, _INSIDE, _LOCAL_STRIKES, _SMILE_STRIDE, _SMILE_STRIKES = 400, 0.99, 5, 16, 17
 _TOLERANCE = 1e-6  # on log discount factors and total variances
 _SMILE_TOLERANCE = 1e-5  # on implied volatilities, some of which QuantLib finds by iteration
 _LOCAL_TOLERANCE = 1e-4  # on local volatilities, which it finds by finite differences
@@ -134,9 +138,9 @@ def _vol(process: Any) -> Parameter:
         [spot / _STRIKE_RANGE, spot, spot * _STRIKE_RANGE], surface.minStrike(), surface.maxStrike()
     )
     _check_dates("volatility", surface, clock)
-    span = min(surface.maxTime(), _MOST_DAYS / 365)
-    probes = np.geomspace(min(1 / 365, span / 2), 0.99 * span, 400)
-    _refuse_smile(surface, probes[::-16], np.linspace(low, high, 17))
+    span = min(surface.maxTime(), _MOST_DAYS * _DAY)
+    probes = np.geomspace(min(_DAY, span / 2), _INSIDE * span, _PROBED_TIMES)
+    _refuse_smile(surface, probes[::-_SMILE_STRIDE], np.linspace(low, high, _SMILE_STRIKES))
 
     times, totals = _daily(
         "volatility", surface, clock, lambda day: surface.blackVariance(day, strike, True)
@@ -148,7 +152,7 @@ def _vol(process: Any) -> Parameter:
                 "source has a total variance that falls with time: mend its volatilities."
             )
         times, totals = times[: falls[0]], totals[: falls[0]]
-    _refuse_own_local_vol(process, probes, np.linspace(low, high, 5))
+    _refuse_own_local_vol(process, probes, np.linspace(low, high, _LOCAL_STRIKES))
     ends, variances = _slopes(times, totals)
     return _parameter(ends, np.sqrt(variances.clip(0)))
 

@@ -1,6 +1,7 @@
 """The user's own functions: calling them, and saying clearly what they did wrong."""
 
 import ctypes
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,9 @@ from .checks import Floats
 
 _PLAIN, _WITH_DATA = "double (double, double)", "double (double, double, void *)"
 
+# A function that iterates until all of its values converge gives each slightly differently alone.
+_SAME = 1e-6
+
 
 def call(name: str, function: Callable[..., Any], *arguments: Floats) -> Floats:
     """The function's result as floats. Its own exception goes through, with a note."""
@@ -21,6 +25,8 @@ def call(name: str, function: Callable[..., Any], *arguments: Floats) -> Floats:
         shapes = " and ".join(str(argument.shape) for argument in arguments)
         error.add_note(f"Raised by {name}, which wienerwalk called with arrays of shape {shapes}.")
         raise
+    if isinstance(result, np.ndarray) and np.any(getattr(result, "mask", False)):
+        raise ValueError(f"{name} returned masked values. Fill them in, as with .filled(0).")
     try:
         if result is None or np.iscomplexobj(result):
             raise TypeError
@@ -47,9 +53,10 @@ class PointFunction:
     def __init__(self, name: str, function: Any) -> None:
         self.name, self.function, self.address = name, function, 0
         self.user_data: int | None = None
+        self._calls, self._last_number = 0, math.nan
         self.constant = checks.real(name, function) if isinstance(function, numbers.Real) else None
         pointer = getattr(function, "ctypes", None) if hasattr(function, "address") else function
-        if isinstance(pointer, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        if isinstance(pointer, ctypes._CFuncPtr):  # type: ignore[attr-defined]  # noqa: SLF001
             types = [pointer.restype, *(pointer.argtypes or ())]
             names = [getattr(kind, "__name__", "void").removeprefix("c_") for kind in types]
             signature = f"{names[0]} ({', '.join(names[1:])})".replace("void_p", "void *")
@@ -82,30 +89,53 @@ class PointFunction:
     def at(self, t: float, x: float) -> float:
         if self.constant is not None:
             return self.constant
-        if self.address:
-            double = ctypes.c_double
-            prototype = ctypes.CFUNCTYPE(double, double, double, ctypes.c_void_p)
-            plain = ctypes.CFUNCTYPE(double, double, double)
-            extra = () if self.user_data is None else (self.user_data,)
-            result = (prototype if extra else plain)(self.address)(t, x, *extra)
-        else:
-            arguments = (np.full(2, value).tobytes() for value in (t, x))
-            result = np.frombuffer(self.on_bytes(*arguments))[0]
-        if not np.isfinite(result):
+        result = float(self.on_arrays(np.full(2, t), np.full(2, x))[0])
+        if not math.isfinite(result):
             raise self.not_finite(t, x, result)
-        return float(result)
+        return result
 
     def on_bytes(self, t: bytes, x: bytes) -> bytes:
-        values = np.frombuffer(x).copy()
-        result = call(self.name, self.function, np.frombuffer(t).copy(), values)
-        if result.ndim == 0:
-            result = np.full_like(values, result)
-        elif result.shape != values.shape:
+        return self.on_arrays(np.frombuffer(t), np.frombuffer(x)).tobytes()
+
+    def on_arrays(self, t: Floats, x: Floats) -> Floats:
+        if self.address:
+            double, data = ctypes.c_double, [] if self.user_data is None else [self.user_data]
+            prototype = ctypes.CFUNCTYPE(double, double, double, *[ctypes.c_void_p] * len(data))
+            compiled = prototype(self.address)
+            return np.array([compiled(*point, *data) for point in zip(t, x, strict=True)])
+        result = self._call(t, x)
+        if result.shape not in ((), x.shape):
             raise ValueError(
-                f"{self.name} must work elementwise: given arrays of shape {values.shape}, "
+                f"{self.name} must work elementwise: given arrays of shape {x.shape}, "
                 f"it returned shape {result.shape}."
             )
-        return result.tobytes()
+        # Look again at ever rarer calls, and whenever a lone number is not the last one.
+        self._calls += 1
+        if self._calls.bit_count() == 1 or not (result.ndim or result == self._last_number):
+            self._refuse_mixing(t, x, result)
+            self._last_number = math.nan if result.ndim else float(result)
+        return result if result.ndim else np.full(x.shape, result)
+
+    def _call(self, t: Floats, x: Floats) -> Floats:
+        return call(self.name, self.function, t.copy(), x.copy())
+
+    def _refuse_mixing(self, t: Floats, x: Floats, result: Floats) -> None:
+        """Refuse a function whose value on one path depends on the others in its batch."""
+        together = np.broadcast_to(result, x.shape)
+        if not np.isfinite(together).all():
+            return  # which has its own error
+        allowed = _SAME * np.abs(together).max()
+        for k in {x.argmin(), x.argmax(), t.argmin(), t.argmax()}:
+            with np.errstate(all="ignore"):
+                alone = self._call(np.full(x.shape, t[k]), np.full(x.shape, x[k])).flat[0]
+            # One that draws random numbers of its own differs from itself too, and may.
+            if not abs(alone - together[k]) <= allowed and (self._call(t, x) == result).all():
+                raise ValueError(
+                    f"{self.name} must work elementwise, but it mixes the paths: at t={t[k]:g}, "
+                    f"x={x[k]:g} it gave {together[k]:g} among others and {alone:g} alone. "
+                    "np.max(a, b) and np.min(a, b) do that, so write np.maximum or np.minimum; "
+                    "so does a test of t[0] or x[0], so write np.where."
+                )
 
     def not_finite(self, t: float, x: float, result: float) -> ValueError:
         return ValueError(

@@ -1,5 +1,6 @@
 """Checks of the user's arguments. Each error names the argument, what came, and what to pass."""
 
+import copy
 import datetime
 import math
 import numbers
@@ -26,7 +27,8 @@ T = TypeVar("T")
 brief = reprlib.repr
 
 # Beyond this, squares of sums of squares overflow.
-_LARGEST = 1e60
+LARGEST = 1e60
+TINY = 1e-300  # stands for 0 in a divisor or a logarithm
 # One block of paths with this many nodes takes seconds, and a useful sample hours.
 MOST_TIMES = 5_000_000
 
@@ -77,8 +79,8 @@ def real(
     name: str,
     value: object,
     *,
-    least: float = -_LARGEST,
-    most: float = _LARGEST,
+    least: float = -LARGEST,
+    most: float = LARGEST,
     above: float | None = None,
     below: float | None = None,
 ) -> float:
@@ -129,7 +131,7 @@ def floats(name: str, values: object) -> Floats:
 def array(name: str, values: object) -> Floats:
     """A new array of finite numbers."""
     result = floats(name, values)
-    if not (np.abs(result) <= _LARGEST).all():
+    if not (np.abs(result) <= LARGEST).all():
         raise ValueError(f"{name} must hold finite numbers, but got {brief(values)}.")
     return result
 
@@ -200,19 +202,26 @@ def store(frozen: object, **fields: Any) -> None:
         object.__setattr__(frozen, name, value)
 
 
+def changed(frozen: T, **fields: Any) -> T:
+    """A copy with other checked fields. It runs no check again, and so repeats no warning."""
+    other = copy.copy(frozen)
+    store(other, **fields)
+    return other
+
+
 def finite(values: Floats) -> Floats:
     """Refuse a result that overflowed."""
     if not np.isfinite(values).all():
         raise ValueError(
-            "The model and payoff gave values that are not finite. Lower the vol, rate or horizon "
-            "if they overflow, and take a geometric Average only of positive values."
+            "The model and payoff gave values that are not finite. Lower the vol, rate or horizon, "
+            "since they overflow."
         )
     return values
 
 
 def warn(message: str) -> None:
     """Warn from the user's own line."""
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,12 +18,17 @@ from .precision import SINGLE_ROUNDING, was_single
 # Dates closer than this share of the horizon differ only by rounding.
 _ROUNDING = 1e-9
 MOST_NODES = checks.MOST_TIMES
+# Within these ranges the squares and quotients of times and meshes neither overflow nor underflow.
+_SHORTEST, _LONGEST = 1e-30, 1e9
+_FINEST_LEVEL, _COARSEST_LEVEL = 100, -60
+_FINEST_MESH, _COARSEST_MESH = 1e-31, 1e20
+_DATES_SHOWN = 4
 
 
 def check_horizon(horizon: object) -> float:
-    value = checks.time("horizon", horizon, least=0, most=1e9)
-    if 0 < value < 1e-30:
-        raise ValueError(f"horizon must be 0 or at least 1e-30, but got {value:g}.")
+    value = checks.time("horizon", horizon, least=0, most=_LONGEST)
+    if 0 < value < _SHORTEST:
+        raise ValueError(f"horizon must be 0 or at least {_SHORTEST:g}, but got {value:g}.")
     return value
 
 
@@ -87,26 +90,30 @@ class Clock:
         """The fixed nodes after time 0, ending with the horizon."""
         return merge(ends(self.horizon), self.dates, self.horizon)[self.horizon > 0 :]
 
-    def _joined(self, dates: Floats) -> Self:
-        """This clock, with nodes at exactly these dates too. They run from 0 to the horizon."""
-        if len(dates) <= 2 or np.isin(dates[1:], self._nodes).all():
-            return self
-        joined, nodes = copy.copy(self), merge(dates, self.dates, self.horizon)[1:]
-        checks.store(joined, dates=tuple(nodes.tolist()), _nodes=nodes)
-        return joined
 
-    def _step(self, factors: int) -> float:
-        """The mean time between exits."""
-        return self.mesh**2 * _cube_exit(factors) if self.mesh < math.inf else math.inf
+def fixed_nodes(clock: Clock) -> Floats:
+    """Those after time 0, ending with the horizon."""
+    return clock._nodes
 
-    def _count(self, factors: int, start: float = 0) -> float:
-        """About how many steps a path takes from `start`."""
-        fixed = len(self._nodes) - self._nodes.searchsorted(start, side="right")
-        return max(1.0, float(fixed + (self.horizon - start) / self._step(factors)))
+
+def joined(clock: Clock, dates: Floats) -> Clock:
+    """The clock, with nodes at exactly these dates too. They run from 0 to the horizon."""
+    if not len(dates[1:-1]) or np.isin(dates[1:], clock._nodes).all():
+        return clock
+    nodes = merge(dates, clock.dates, clock.horizon)[1:]
+    return checks.changed(clock, dates=tuple(nodes.tolist()), _nodes=nodes)
+
+
+def count_steps(clock: Clock, factors: int, start: float = 0) -> float:
+    """About how many steps a path takes from `start`, if a skeleton watches this many factors."""
+    count = float(len(clock._nodes) - clock._nodes.searchsorted(start, side="right"))
+    if clock.mesh < math.inf:
+        count += (clock.horizon - start) / (clock.mesh**2 * _cube_exit(factors))
+    return max(1.0, count)
 
 
 def _describe(dates: tuple[float, ...]) -> str:
-    return repr(dates) if len(dates) <= 4 else f"<{len(dates)} dates>"
+    return repr(dates) if len(dates) <= _DATES_SHOWN else f"<{len(dates)} dates>"
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -137,14 +144,14 @@ class Skeleton(Clock):
             )
         horizon = check_horizon(horizon)
         if level is not None:
-            level = checks.whole("level", level, least=-60, most=100)
+            level = checks.whole("level", level, least=_COARSEST_LEVEL, most=_FINEST_LEVEL)
             mesh = 2.0**-level
         dates = checks.times("dates", dates, may_be_empty=True)
         within("dates", dates, horizon)
         checks.store(
             self,
             horizon=horizon,
-            mesh=checks.real("mesh", mesh, above=0, least=1e-31, most=1e20),
+            mesh=checks.real("mesh", mesh, above=0, least=_FINEST_MESH, most=_COARSEST_MESH),
             dates=dates,
             level=level,
             sampler=checks.choice("sampler", sampler, SAMPLERS),
@@ -175,20 +182,20 @@ class Grid(Clock):
         checks.store(self, horizon=float(dates[-1]), mesh=math.inf, steps=steps)
         checks.store(self, dates=tuple(dates.tolist()), _nodes=dates if dates[-1] else dates[:1])
 
-    @classmethod
-    def _between(cls, marks: Floats, parts: ArrayLike) -> Grid:
-        """Each gap between the marks, cut into its number of even parts."""
-        places = np.zeros(len(marks), np.intp)
-        places[1:] = parts
-        places = places.cumsum()
-        dates = np.interp(np.arange(places[-1] + 1), places, marks)
-        dates[places] = marks
-        grid = cls.__new__(cls)
-        grid._lay_out(dates[dates > 0], int(places[-1]))
-        return grid
-
     def __repr__(self) -> str:
         even = np.arange(1, self.steps + 1) / self.steps * self.horizon
         if len(self.dates) == self.steps and np.allclose(self.dates, even, rtol=_ROUNDING, atol=0):
             return f"Grid({self.horizon}, {self.steps})"
         return f"Grid({self.horizon}, {self.steps}, with dates {_describe(self.dates)})"
+
+
+def grid_between(marks: Floats, parts: ArrayLike) -> Grid:
+    """Each gap between the marks, cut into its number of even parts."""
+    places = np.zeros(len(marks), np.intp)
+    places[1:] = parts
+    places = places.cumsum()
+    dates = np.interp(np.arange(places[-1] + 1), places, marks)
+    dates[places] = marks
+    grid = Grid.__new__(Grid)
+    grid._lay_out(dates[dates > 0], int(places[-1]))
+    return grid

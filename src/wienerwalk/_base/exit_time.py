@@ -15,6 +15,12 @@ from .streams import draw_key
 
 SAMPLERS = ("strips", "burq-jones")
 DECAY = math.pi**2 / 8  # the rate of the law's exponential tail
+# Exits come between these times, but for a chance of 1e-22 before and of 1e-17 after.
+EARLIEST_EXIT, LATEST_EXIT = 0.01, 32
+BAND_POINTS = 48  # of Gauss's rule across the band: enough for the density of a short step too
+_CELLS, _POINTS = 24, 12  # geometric cells of that rule, which integrate the law to rounding error
+_IMAGES = 4  # on each side. Up to time 1, the next is below exp(-40)
+_RUNS_AT_ONCE = 128  # for each thread: a short enough piece that Ctrl-C works between them
 
 
 def _evaluate(function: str, name: str, points: ArrayLike) -> Any:
@@ -79,7 +85,9 @@ class _ExitTime:
         sides = () if size is None else size if isinstance(size, tuple | list) else (size,)
         shape = tuple(checks.whole("size", side, least=0) for side in sides)
         if out is None:
-            require_memory(8.0 * math.prod(shape), f"size={size}", "Draw in smaller pieces.")
+            require_memory(
+                np.float64().nbytes * math.prod(shape), f"size={size}", "Draw in smaller pieces."
+            )
             draws: Floats = np.empty(shape)
         elif not (isinstance(out, np.ndarray) and out.dtype == np.float64 and out.flags.carray):
             raise ValueError("out must be a writeable, C-contiguous array of float64.")
@@ -87,7 +95,7 @@ class _ExitTime:
             raise ValueError(f"out has shape {out.shape}, but size is {size}. Leave size out.")
         else:
             draws = out
-        flat, runs = draws.reshape(-1), 128 * threads  # short pieces, between which Ctrl-C works
+        flat, runs = draws.reshape(-1), _RUNS_AT_ONCE * threads
         for start in range(0, flat.size, runs * samplers.RUN_LENGTH):
             piece = flat[start : start + runs * samplers.RUN_LENGTH]
             team = threads if piece.size > samplers.RUN_LENGTH else 1
@@ -111,12 +119,12 @@ def gauss_legendre(n: int) -> tuple[Floats, Floats]:
 def mean_step(mesh: float, factors: int, limit: float) -> float:
     """E[ΔT] for a step that ends when one of `factors` leaves its band, or else after `limit`."""
     span = limit / mesh**2
-    if span < 0.01:  # no exit, to within 1e-22
+    if span < EARLIEST_EXIT:
         return limit
-    if span > 32 and factors == 1:
+    if span > LATEST_EXIT and factors == 1:
         return mesh**2
-    edges = np.append(0, np.geomspace(0.005, min(span, 32), 24))
-    points, weights = gauss_legendre(12)
+    edges = np.append(0, np.geomspace(EARLIEST_EXIT / 2, min(span, LATEST_EXIT), _CELLS))
+    points, weights = gauss_legendre(_POINTS)
     widths = np.diff(edges)[:, None]
     survival = exit_time.sf(edges[:-1, None] + widths * points) ** factors
     return mesh**2 * float((survival * widths * weights).sum())
@@ -125,6 +133,8 @@ def mean_step(mesh: float, factors: int, limit: float) -> float:
 def killed_density(t: Any, y: Floats) -> Floats:
     """Up to a factor that depends on t, the density of B_t at y if it has stayed in (-1, 1)."""
     short = np.minimum(t, 1)
-    images = sum((-1) ** k * np.exp(-((y - 2 * k) ** 2) / (2 * short)) for k in range(-4, 5))
+    images = sum(
+        (-1) ** k * np.exp(-((y - 2 * k) ** 2) / (2 * short)) for k in range(-_IMAGES, _IMAGES + 1)
+    )
     modes = np.cos(np.pi / 2 * y) + np.exp(-8 * DECAY * t) * np.cos(3 * np.pi / 2 * y)
     return np.where(t < 1, images, modes)

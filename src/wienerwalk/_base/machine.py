@@ -13,6 +13,7 @@ from .version import __version__
 
 _IMPORTED_BY = os.getpid()
 
+_MOST_THREADS = 1024  # more is a slip, and OpenMP aborts the process if it cannot start them
 _SMALL = 2**24  # bytes; reading the limits would be a noticeable part of a smaller job
 _SHARE = 0.8  # of the free memory; the rest is for temporaries that grow with the job
 _RESERVE = 2**25  # bytes, for those that do not: one batch of paths, and the threads' stacks
@@ -32,7 +33,7 @@ def count_threads(n_threads: int | None) -> int:
     wanted = (
         vector.max_threads()
         if n_threads is None
-        else checks.whole("n_threads", n_threads, most=1024)
+        else checks.whole("n_threads", n_threads, most=_MOST_THREADS)
     )
     # A forked child inherits libgomp's record of a thread pool, but not the threads, and would
     # wait for them for ever. A team of one never touches the pool.

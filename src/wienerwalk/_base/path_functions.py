@@ -10,6 +10,9 @@ from .checks import Floats
 
 PathFunction = Callable[[Floats, Floats], Any]
 
+_CUTS = 48  # nodes from which a path's future is changed: all of a short path's
+_ROUNDING = 1e-9  # a relative change that a sum in another order could cause
+
 
 def _require_finite(name: str, result: Floats) -> Floats:
     if not np.isfinite(result).all():
@@ -31,7 +34,7 @@ def _call_payoff(function: PathFunction, times: Floats, values: Floats) -> Float
     return _require_finite("PathPayoff's f", result)
 
 
-def leaf_values(function: PathFunction, times: Floats, values: Floats) -> Floats:
+def payoff_values(function: PathFunction, times: Floats, values: Floats) -> Floats:
     """A `PathPayoff` at every node. One that gives a number per path is 0 before the last."""
     ended = times == times[:, -1:]  # before the function can scribble on its arguments
     result = _call_payoff(function, times, values)
@@ -75,9 +78,9 @@ def refuse_look_ahead(
 ) -> None:
     """Give each path another's future, from many nodes on, and see that its past stays the same."""
     before = evaluate(times.copy(), values.copy())
-    tolerance = 1e-9 * np.abs(before).max()
+    tolerance = _ROUNDING * np.abs(before).max()
     width, end = times.shape[1], times[:, -1:]
-    for cut in np.unique(np.linspace(1, width - 1, 48).astype(int)) if width > 1 else ():
+    for cut in np.unique(np.linspace(1, width - 1, _CUTS).astype(int)) if width > 1 else ():
         new_times, new_values, now = times.copy(), values.copy(), times[:, cut - 1 : cut]
         going = now[:, 0] < end[:, 0]
         new_values[going, cut:] = np.roll(values, 1, axis=0)[going, cut:]

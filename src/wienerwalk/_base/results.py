@@ -12,6 +12,8 @@ from . import checks
 from .checks import Counts, Floats
 from .clocks import Clock
 
+_MOST_DECIMALS = 12  # beyond which an error is shown with an exponent
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -44,7 +46,7 @@ def _rounded(value: float, stderr: float) -> str:
     if stderr == 0:
         return f"{value + 0.0:.10g} ± 0"
     decimals = 1 - math.floor(math.log10(stderr))
-    if decimals > 12:
+    if decimals > _MOST_DECIMALS:
         return f"{value:.13g} ± {stderr:.1e}"
     return " ± ".join(f"{round(x, decimals):.{max(decimals, 0)}f}" for x in (value, stderr))
 

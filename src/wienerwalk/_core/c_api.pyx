@@ -12,7 +12,7 @@ from ..capi cimport (
     wienerwalk_stream,
 )
 from .samplers cimport BATCH, draw_exits, draw_inside
-from .streams cimport Stream, seed
+from .streams cimport C_API, Stream, seed
 
 
 cdef struct Buffered:
@@ -26,14 +26,14 @@ cdef struct Buffered:
 cdef inline int next_exit(Buffered* source) noexcept nogil:
     """The place in the buffers of a fresh exit."""
     if source.used == BATCH:
-        draw_exits(&source.stream, False, 1, source.times, source.sides)
+        draw_exits(&source.stream, 1, source.times, source.sides)
         source.used = 0
     source.used += 1
     return source.used - 1
 
 
 cdef void seed_stream(wienerwalk_stream* stream, uint64_t key, uint64_t index) noexcept nogil:
-    seed(&(<Buffered*>stream).stream, key, index, 3)
+    seed(&(<Buffered*>stream).stream, key, index, C_API)
     (<Buffered*>stream).used = BATCH
 
 

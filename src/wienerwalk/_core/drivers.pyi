@@ -1,12 +1,14 @@
 from .._base.checks import Counts, Floats, Rows
 from .engine import Machine, Walk
 
-class Leg:
-    def __init__(self, walk: Walk, terms: Rows, weights: Floats, next: Leg | None) -> None: ...
+class CoupledWalk:
+    def __init__(
+        self, walk: Walk, terms: Rows, weights: Floats, next: CoupledWalk | None
+    ) -> None: ...
 
 class Recorder:
     def __init__(
-        self, walk: Walk, fields: Rows, finals: Rows, tape: Floats, ends: Floats, lengths: Counts
+        self, walk: Walk, fields: Rows, finals: Rows, nodes: Floats, ends: Floats, lengths: Counts
     ) -> None: ...
     def run(self, key: int, first_block: int, threads: int) -> None: ...
 
@@ -23,6 +25,6 @@ class Prober:
     def run(self, threads: int) -> Floats: ...
 
 def sample(
-    legs: Leg, n_columns: int, key: int, first_block: int, n_paths: int, threads: int
+    walks: CoupledWalk, n_columns: int, key: int, first_block: int, n_paths: int, threads: int
 ) -> tuple[Floats, Floats]: ...
-def pad(tape: Floats, lengths: Counts, threads: int) -> None: ...
+def pad(nodes: Floats, lengths: Counts, threads: int) -> None: ...

@@ -5,8 +5,8 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport uint64_t
 
-from .engine cimport Machine, Walk, Workspace
-from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, STRIDE, TIME, Halt, Lanes, row
+from .engine cimport Machine, Walk, Workspace, load_row
+from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, STRIDE, TIME, UNIFORMS, Halt, Lanes, row
 from .threads cimport OPENMP_VERSION  # no-cython-lint (prange needs that file's C code)
 from .vector cimport prefetch, vec
 
@@ -19,21 +19,25 @@ cdef inline int lanes_used(Py_ssize_t n_paths, Py_ssize_t block) noexcept nogil:
     return <int>min(<Py_ssize_t>LANES, n_paths - block * LANES)
 
 
-cdef class Leg:
+cdef enum:
+    COLUMN, X, Y
+
+
+cdef class CoupledWalk:
     """A walk to the horizon, and what it adds to each path's sample.
 
-    Each of `terms` is (column, x, y), and adds its weight times the row x, times the row y
-    unless that is -1. The `next` leg follows, on the same random numbers.
+    Each of `terms` is (COLUMN, X, Y), and adds its weight times the row X, times the row Y
+    unless that is -1, to that column. The `next` walk follows, on the same random numbers.
     """
 
     cdef Walk walk
     cdef const int[:, ::1] terms
     cdef const double[::1] weights
-    cdef Leg next
+    cdef CoupledWalk next
     cdef bint last
     cdef int n_rows
 
-    def __init__(self, Walk walk, terms, weights, Leg next):
+    def __init__(self, Walk walk, terms, weights, CoupledWalk next):
         self.walk, self.terms, self.weights = walk, terms, weights
         self.next, self.last = next, next is None
         self.n_rows = max(walk.machine.n_rows, 0 if self.last else next.n_rows)
@@ -47,26 +51,26 @@ cdef class Leg:
             pass
         self.walk.machine.readouts.advance(lanes)
         for k in range(self.terms.shape[0]):
-            out, x = row(lanes, columns + self.terms[k, 0]), row(lanes, self.terms[k, 1])
-            if self.terms[k, 2] < 0:
+            out, x = row(lanes, columns + self.terms[k, COLUMN]), row(lanes, self.terms[k, X])
+            if self.terms[k, Y] < 0:
                 vec.combine(out, 1, out, self.weights[k], x, LANES)
             else:
-                vec.multiply_add(out, out, self.weights[k], x, row(lanes, self.terms[k, 2]), LANES)
+                vec.multiply_add(out, out, self.weights[k], x, row(lanes, self.terms[k, Y]), LANES)
         if not self.last:
             self.next.run(lanes, key, block, columns)
 
 
-cdef void sample_block(Leg legs, Lanes* lanes, uint64_t key, Py_ssize_t block, int used, int width,
-                       double* means, double* products) noexcept nogil:
+cdef void sample_block(CoupledWalk walks, Lanes* lanes, uint64_t key, Py_ssize_t block, int used,
+                       int width, double* means, double* products) noexcept nogil:
     cdef double* column
     cdef int i, k
     if (<Halt>lanes.halt).raised:
         return
     for k in range(width):
-        vec.fill(row(lanes, legs.n_rows + k), 0, LANES)
-    legs.run(lanes, key, block, legs.n_rows)
+        vec.fill(row(lanes, walks.n_rows + k), 0, LANES)
+    walks.run(lanes, key, block, walks.n_rows)
     for k in range(width):
-        column = row(lanes, legs.n_rows + k)
+        column = row(lanes, walks.n_rows + k)
         # Measured from the first path, a constant column has exactly no variance.
         means[k] = column[0]
         for i in range(used, LANES):
@@ -77,7 +81,7 @@ cdef void sample_block(Leg legs, Lanes* lanes, uint64_t key, Py_ssize_t block, i
         means[k] += column[LANES]
         for i in range(used, LANES):
             column[i] = 0
-    vec.gram(products, row(lanes, legs.n_rows), width, STRIDE, LANES)
+    vec.gram(products, row(lanes, walks.n_rows), width, STRIDE, LANES)
 
 
 cdef void pool(double* means, double* products, double n, double* new_means,
@@ -93,19 +97,19 @@ cdef void pool(double* means, double* products, double n, double* new_means,
             products[i * width + j] += new_products[i * width + j] + n * share * gaps[i] * gaps[j]
 
 
-def sample(Leg legs, int n_columns, uint64_t key, Py_ssize_t first_block, Py_ssize_t n_paths,
-           int threads):
+def sample(CoupledWalk walks, int n_columns, uint64_t key, Py_ssize_t first_block,
+           Py_ssize_t n_paths, int threads):
     """The columns' means, and their centred sums of products."""
     cdef Py_ssize_t block, n_blocks = count_blocks(n_paths)
     cdef int i, j, width = (n_columns + 3) // 4 * 4
     threads = <int>min(threads, n_blocks)
-    cdef Workspace space = Workspace(legs.n_rows + width, threads)
+    cdef Workspace space = Workspace(walks.n_rows + width, threads)
     all_means, all_products = np.zeros((n_blocks, width)), np.zeros((n_blocks, width, width))
     cdef double[:, ::1] means = all_means
     cdef double[:, :, ::1] products = all_products
     for block in prange(n_blocks, nogil=True, num_threads=threads, schedule="guided"):
-        sample_block(legs, space.mine(), key, first_block + block, lanes_used(n_paths, block), width,
-                     &means[block, 0], &products[block, 0, 0])
+        sample_block(walks, space.mine(), key, first_block + block, lanes_used(n_paths, block),
+                     width, &means[block, 0], &products[block, 0, 0])
     space.halt.rethrow()
     for block in range(1, n_blocks):
         pool(&means[0, 0], &products[0, 0, 0], block * LANES, &means[block, 0], &products[block, 0, 0],
@@ -116,24 +120,27 @@ def sample(Leg legs, int n_columns, uint64_t key, Py_ssize_t first_block, Py_ssi
     return all_means[0, :n_columns].copy(), all_products[0, :n_columns, :n_columns].copy()
 
 
-cdef class Recorder:
-    """Writes the rows `fields` at every node to `tape[path, node]`, and `finals` at the last.
+cdef int FETCH_AHEAD = 3  # nodes: there are too many lanes for the hardware to follow by itself
 
-    `lengths` gets each path's number of nodes. Nodes that do not fit the tape are only counted.
+
+cdef class Recorder:
+    """Writes the rows `fields` at every node to `nodes[path, node]`, and `finals` at the last.
+
+    `lengths` gets each path's number of nodes. Nodes that do not fit are only counted.
     """
 
     cdef Walk walk
     cdef const int[::1] fields, finals
-    cdef double[:, :, :] tape
+    cdef double[:, :, :] nodes
     cdef double[:, ::1] ends
     cdef Py_ssize_t[::1] lengths
 
-    def __init__(self, Walk walk, fields, finals, tape, ends, lengths):
+    def __init__(self, Walk walk, fields, finals, nodes, ends, lengths):
         self.walk, self.fields, self.finals = walk, fields, finals
-        self.tape, self.ends, self.lengths = tape, ends, lengths
+        self.nodes, self.ends, self.lengths = nodes, ends, lengths
 
     cdef void write(self, Lanes* lanes, Py_ssize_t first, int used) noexcept nogil:
-        cdef Py_ssize_t node, capacity = self.tape.shape[1], stride = self.tape.strides[2] // 8
+        cdef Py_ssize_t node, capacity = self.nodes.shape[1], stride = self.nodes.strides[2] // 8
         cdef int i, k, n_fields = self.fields.shape[0]
         cdef const int* fields = &self.fields[0]
         cdef double* dt = row(lanes, DT)
@@ -144,9 +151,9 @@ cdef class Recorder:
                 node = 0 if lanes.first else self.lengths[first + i]
                 self.lengths[first + i] = node + 1
                 if node < capacity:
-                    out = &self.tape[first + i, node, 0]
-                    if node + 3 < capacity:  # there are too many lanes for the hardware to follow
-                        prefetch(&self.tape[first + i, node + 3, 0])
+                    out = &self.nodes[first + i, node, 0]
+                    if node + FETCH_AHEAD < capacity:
+                        prefetch(&self.nodes[first + i, node + FETCH_AHEAD, 0])
                     for k in range(n_fields):
                         out[k * stride] = row(lanes, fields[k])[i]
 
@@ -171,13 +178,17 @@ cdef class Recorder:
         space.halt.rethrow()
 
 
-def pad(double[:, :, :] tape, const Py_ssize_t[::1] lengths, int threads):
-    """Repeat each path's last node to the end of the tape."""
+def pad(double[:, :, :] nodes, const Py_ssize_t[::1] lengths, int threads):
+    """Repeat each path's last node to the end of its row."""
     cdef Py_ssize_t path, node, k
-    for path in prange(tape.shape[0], nogil=True, num_threads=threads):
-        for k in range(tape.shape[2]):
-            for node in range(lengths[path], tape.shape[1]):
-                tape[path, node, k] = tape[path, lengths[path] - 1, k]
+    for path in prange(nodes.shape[0], nogil=True, num_threads=threads):
+        for k in range(nodes.shape[2]):
+            for node in range(lengths[path], nodes.shape[1]):
+                nodes[path, node, k] = nodes[path, lengths[path] - 1, k]
+
+
+cdef enum:
+    STEP_LENGTH, STEP_END, STEP_MOVE
 
 
 cdef class Prober:
@@ -198,25 +209,20 @@ cdef class Prober:
         self.machine, self.interval, self.landing = machine, interval, landing
         self.states, self.steps, self.outputs = states, steps, outputs
 
-    cdef void load(self, double* out, const double[:, :] source, int k, Py_ssize_t first,
-                   int used) noexcept nogil:
-        cdef int i
-        for i in range(LANES):
-            out[i] = source[k, first + min(i, used - 1)]
-
     cdef void probe(self, Lanes* lanes, Py_ssize_t block) noexcept nogil:
         cdef Py_ssize_t first = block * LANES
         cdef int i, k, used = lanes_used(self.states.shape[1], block)
         lanes.interval = self.interval
-        for k in range(self.states.shape[0]):
-            self.load(row(lanes, self.machine.kept[k]), self.states, k, first, used)
+        self.machine.load(lanes, self.states, first)
         if self.steps.shape[0]:
-            self.load(row(lanes, DT), self.steps, 0, first, used)
-            self.load(row(lanes, TIME), self.steps, 1, first, used)
-            self.load(row(lanes, INCREMENTS), self.steps, 2, first, used)
-            vec.fill(row(lanes, ARRIVED), 1, LANES)
+            load_row(row(lanes, DT), self.steps, STEP_LENGTH, first)
+            load_row(row(lanes, TIME), self.steps, STEP_END, first)
+            load_row(row(lanes, INCREMENTS), self.steps, STEP_MOVE, first)
+            vec.fill(row(lanes, ARRIVED), self.landing, LANES)
+            for k in range(self.machine.n_uniforms):
+                vec.fill(row(lanes, UNIFORMS + k), 0.5, LANES)  # unused: the step is a straight line
             lanes.landing = self.landing
-            self.machine.take_step(lanes, True)
+            self.machine.take_step(lanes)
         self.machine.readouts.advance(lanes)
         for k in range(self.outputs.shape[0]):
             for i in range(used):

@@ -1,30 +1,28 @@
 from libc.stdint cimport uint64_t
 
-from .clocks cimport Clock
-from .lanes cimport Halt, Lanes
+from .lanes cimport Halt, Lanes, Stage
+from .steppers cimport Stepper
 
 
-cdef class Stages:
+cdef class Stages(Stage):
     cdef tuple owners
     cdef void** items
     cdef int count
-    cdef void start(self, Lanes* lanes) noexcept nogil
-    cdef void advance(self, Lanes* lanes) noexcept nogil
 
 
 cdef class Machine:
-    cdef Stages dynamics, watchers, readouts
+    cdef Stages steps, readouts, constants
     cdef const int[::1] kept
-    cdef int n_rows, factors
-    cdef void take_step(self, Lanes* lanes, bint with_dynamics) noexcept nogil
+    cdef int n_rows, n_uniforms
+    cdef void load(self, Lanes* lanes, const double[:, :] states, Py_ssize_t first) noexcept nogil
+    cdef void take_step(self, Lanes* lanes) noexcept nogil
 
 
 cdef class Walk:
     cdef Machine machine
-    cdef Clock clock
-    cdef const double[::1] state
+    cdef Stepper stepper
+    cdef const double[:, :] states
     cdef int interval
-    cdef bint from_zero
     cdef void begin(self, Lanes* lanes, uint64_t key, Py_ssize_t block) noexcept nogil
     cdef bint advance(self, Lanes* lanes) noexcept nogil
 
@@ -35,3 +33,6 @@ cdef class Workspace:
     cdef Py_ssize_t size
     cdef Halt halt
     cdef Lanes* mine(self) noexcept nogil
+
+
+cdef void load_row(double* out, const double[:, :] source, Py_ssize_t k, Py_ssize_t first) noexcept nogil

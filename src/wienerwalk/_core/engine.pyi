@@ -1,19 +1,20 @@
 from .._base.checks import Floats, Rows
-from .clocks import Clock
 from .lanes import Stage
+from .steppers import Stepper
+
+class OnDates(Stage):
+    def __init__(self, stages: list[Stage], fixings: bytes) -> None: ...
 
 class Machine:
     def __init__(
         self,
-        dynamics: list[Stage],
-        watchers: list[Stage],
+        steps: list[Stage],
         readouts: list[Stage],
+        constants: list[Stage],
         kept: Rows,
         n_rows: int,
-        factors: int,
+        n_uniforms: int,
     ) -> None: ...
 
 class Walk:
-    def __init__(
-        self, machine: Machine, clock: Clock, state: Floats, from_zero: bool = False
-    ) -> None: ...
+    def __init__(self, machine: Machine, stepper: Stepper, states: Floats) -> None: ...

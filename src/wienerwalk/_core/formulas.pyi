@@ -1,33 +1,15 @@
-from .._base.callables import PointFunction
-from .._base.checks import Floats, Rows
+from .._base.checks import Floats
 from .lanes import Stage
 
-class Operation(Stage):
-    def __init__(self, out: int, name: str, x: int, y: int, a: float, b: float) -> None: ...
-
-class Piecewise(Stage):
-    def __init__(self, out: int, offsets: Floats, slopes: Floats) -> None: ...
-
-class Mean(Stage):
-    def __init__(self, out: int, total: int, weight: int, x: int) -> None: ...
-
-class Uniform(Stage):
-    def __init__(self, out: int) -> None: ...
-
-class Function(Stage):
-    def __init__(self, out: int, function: PointFunction, t: int, x: int) -> None: ...
-
-class Ranking(Stage):
-    def __init__(self, out: int, first: int, count: int, sign: float) -> None: ...
-
-class Shocks(Stage):
+class Primitive(Stage):
     def __init__(
-        self,
-        out: int,
-        noises: Rows,
-        scales: Rows,
-        correlation: Floats,
-        order: int,
-        pairs: Rows,
-        higher: int,
+        self, name: str, out: int, rows: list[int], a: float | Floats, b: float | Floats
     ) -> None: ...
+
+class Interpolate(Stage):
+    def __init__(
+        self, out: int, x: int, points: Floats, values: Floats, left: float, right: float
+    ) -> None: ...
+
+class FirstStep(Stage):
+    def __init__(self, out: int, x: int) -> None: ...

@@ -182,9 +182,6 @@ cdef class Induction:
     cdef inline const float* rows(self, Py_ssize_t block, Py_ssize_t slab) noexcept nogil:
         return <const float*>self.addresses[block] + self.offsets[block, slab] * self.width
 
-    cdef inline Cell cell(self, const Slab* slab, Py_ssize_t which) noexcept nogil:
-        return cell_at(self.basis, slab.cells + which * slab.cell_size)
-
     cdef int partition(self, Py_ssize_t index) noexcept nogil:
         """Cut a slab into cells, judging by an even sample of its rows. Returns their number."""
         cdef Py_ssize_t n_rows = self.starts[self.n_blocks], block = 0, place
@@ -202,10 +199,11 @@ cdef class Induction:
         self.envelope.depths[index] = slab.depth
         return wanted
 
-    cdef inline double step_back(self, Cell cell, bint exercisable, const double* row,
+    cdef inline double step_back(self, const Slab* slab, int which, bint exercisable, const double* row,
                                  double earned, double trust, double* gain) noexcept nogil:
         """What a path earns from this node on, given what it earns from the next. If it goes on,
         the fitted value gets the weight `trust` in that."""
+        cdef Cell cell = cell_at(self.basis, slab.cells + which * slab.cell_size)
         cdef double monomials[MAX_MONOMIALS]
         gain[0] = expand(self.basis, cell, row, monomials)
         # Rounded as the stored rewards were, so that the least of them never passes.
@@ -237,7 +235,7 @@ cdef class Induction:
             self.places[block, self.cells[r]] += 1
             same_path = r + 1 < end and stored[last] == stored[self.width + last]
             if same_path and guide > index:
-                earned = self.step_back(self.cell(&after, find_cell(&after, row)), exercisable, row,
+                earned = self.step_back(&after, find_cell(&after, row), exercisable, row,
                                         earned, 0, &gain)
             stored += self.width
 
@@ -290,6 +288,6 @@ cdef class Induction:
             widen(stored, row, self.width - 1)
             path = block * LANES + <int>stored[self.width - 1]
             self.earned[path] = self.step_back(
-                self.cell(&slab, self.cells[r]), self.envelope.exercisable[index], row,
+                &slab, self.cells[r], self.envelope.exercisable[index], row,
                 self.earned[path], self.trust, &self.gains[path])
             stored += self.width

@@ -5,20 +5,21 @@ cdef enum:
     LANES = BATCH       # paths in a block
     STRIDE = BATCH + 8  # doubles between rows: the extra cache line keeps rows in different sets
 
-# The rows that every block has. Three groups of one row per factor follow from INCREMENTS:
-# the step's increments of B, then B itself, then the increments of the first step.
+# The rows that every block has. The stepper fills all but SCRATCH, and stages only read them.
 cdef enum:
     TIME = 0
-    DT = 1       # 0 for a path that waits at a date for the others
-    ARRIVED = 2  # 1 for paths that reach a date in this step; valid while `landing`
-    SCRATCH = 3  # four rows that any stage may overwrite
-    INCREMENTS = 7
+    DT = 1           # 0 for a path that waits at a date for the others
+    ARRIVED = 2      # 1 for paths that reach a date in this step, and else 0
+    CURSOR = 3       # the stepper's own
+    UNIFORMS = 4     # two rows, of which a machine asks for as many as it reads
+    SCRATCH = 6      # four rows that any stage may overwrite
+    INCREMENTS = 10  # of B, with a row for each factor
 
 
 cdef struct Lanes:
     # A block of paths. Each quantity is a row, with one lane per path.
     double* rows
-    Stream motion      # for the clock
+    Stream motion      # for the nodes
     Stream detail      # for what happens between nodes
     Py_ssize_t block
     int interval       # the last step ended in (dates[interval - 1], dates[interval]]
@@ -42,7 +43,6 @@ cdef class Halt:
 
 
 cdef class Stage:
-    cdef void start(self, Lanes* lanes) noexcept nogil
     cdef void advance(self, Lanes* lanes) noexcept nogil
 
 

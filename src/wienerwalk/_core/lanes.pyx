@@ -6,6 +6,9 @@ from .threads cimport omp_get_thread_num
 
 BLOCK = LANES
 TIME_ROW = TIME
+DT_ROW = DT
+ARRIVED_ROW = ARRIVED
+UNIFORM_ROWS = UNIFORMS
 INCREMENT_ROWS = INCREMENTS
 
 
@@ -36,12 +39,8 @@ cdef class Halt:
 cdef class Stage:
     """One short loop over a block: a model's step, a running statistic or a formula.
 
-    Threads share stages, so a stage keeps all that changes in rows of the block. A step of
-    length 0 must change nothing.
+    Threads share stages, so a stage keeps all that changes in rows of the block.
     """
 
-    cdef void start(self, Lanes* lanes) noexcept nogil:
-        """Set this stage's rows at time 0."""
-
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        """Bring this stage's rows up to the node that the clock has just drawn."""
+        """Bring this stage's rows up to the node that the stepper has just drawn."""

@@ -11,11 +11,12 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from .exit_law cimport density, stay_probability
-from .streams cimport next_word, seed, to_uniform, uniform
+from .streams cimport EXIT_TIMES, next_word, seed, to_uniform, uniform
 from .threads cimport OPENMP_VERSION  # no-cython-lint (prange needs that file's C code)
 from .vector cimport STRIPS, vec
 
 ctypedef double (*Density)(double) noexcept nogil
+ctypedef void (*Exits)(Stream*, double, double*, double*) noexcept nogil
 
 cdef double DECAY = M_PI * M_PI / 8
 
@@ -177,17 +178,19 @@ cdef double draw_burq_jones(Stream* stream) noexcept nogil:
             return t
 
 
-cdef void draw_exits(Stream* stream, bint burq_jones, double mesh, double* times,
-                     double* moves) noexcept nogil:
+cdef void draw_burq_jones_exits(Stream* stream, double mesh, double* times,
+                                double* moves) noexcept nogil:
+    cdef int i
+    for i in range(BATCH):
+        times[i] = mesh * mesh * draw_burq_jones(stream)
+        moves[i] = copysign(mesh, uniform(stream) - 0.5)
+
+
+cdef void draw_exits(Stream* stream, double mesh, double* times, double* moves) noexcept nogil:
     """Times to leave (-mesh, mesh), and the independent sides, as +mesh or -mesh."""
     cdef int pending[BATCH + 1]
     cdef int i, count
     cdef double scale = mesh * mesh
-    if burq_jones:
-        for i in range(BATCH):
-            times[i] = scale * draw_burq_jones(stream)
-            moves[i] = copysign(mesh, uniform(stream) - 0.5)
-        return
     count = vec.strips(stream.wide, exits.edges, exits.body, scale, times, mesh, moves, pending, BATCH)
     for i in range(count):
         times[pending[i]] = scale * draw_rest(&exits, stream)
@@ -226,13 +229,16 @@ cdef void fill_run(double* out, Py_ssize_t count, uint64_t key, Py_ssize_t run,
     cdef Stream stream
     cdef double times[BATCH]
     cdef double moves[BATCH]
-    seed(&stream, key, run, 0)
+    cdef Exits draw = draw_exits
+    if burq_jones:
+        draw = draw_burq_jones_exits
+    seed(&stream, key, run, EXIT_TIMES)
     while count >= BATCH:
-        draw_exits(&stream, burq_jones, 1, out, moves)
+        draw(&stream, 1, out, moves)
         out += BATCH
         count -= BATCH
     if count:
-        draw_exits(&stream, burq_jones, 1, times, moves)
+        draw(&stream, 1, times, moves)
         memcpy(out, times, count * sizeof(double))
 
 

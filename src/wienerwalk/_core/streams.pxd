@@ -5,6 +5,10 @@ cdef struct Stream:
     uint64_t wide[32]  # eight generators side by side, for whole arrays
     uint64_t spare[4]  # one more, for the few draws that need a loop
 
+# What a stream is for.
+cdef enum:
+    EXIT_TIMES, MOTION, DETAIL, C_API
+
 # Streams with different (key, index, purpose) are independent.
 cdef void seed(Stream* stream, uint64_t key, uint64_t index, uint64_t purpose) noexcept nogil
 

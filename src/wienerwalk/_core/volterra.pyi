@@ -1,14 +1,14 @@
 from .._base.checks import Floats, Rows
 from .lanes import Stage
 
-class Cholesky(Stage):
-    def __init__(self, level: int, forecasts: int, loadings: Floats) -> None: ...
+class Forecasts(Stage):
+    def __init__(self, out: int, noise: int, loadings: Floats) -> None: ...
 
 class Pick(Stage):
-    def __init__(self, out: int, sources: Rows) -> None: ...
+    def __init__(self, out: int, first: int, choices: Rows) -> None: ...
 
 class PowerSums(Stage):
-    def __init__(self, sums: int, powers: Floats) -> None: ...
+    def __init__(self, sums: int, noise: int, powers: Floats) -> None: ...
 
 class PowerForecast(Stage):
     def __init__(
@@ -18,10 +18,9 @@ class PowerForecast(Stage):
 class RoughVariance(Stage):
     def __init__(
         self,
-        variance: int,
+        out: int,
         noise: int,
         detail: int,
-        sums: int,
         rates: Floats,
         weights: Floats,
         xi0: float,

@@ -7,7 +7,7 @@ step, which is finite even where the kernel is not.
 
 from libc.math cimport exp, expm1, pow, sqrt
 
-from .lanes cimport DT, INCREMENTS, LANES, SCRATCH, TIME, Lanes, Stage, row
+from .lanes cimport DT, LANES, SCRATCH, TIME, Lanes, Stage, row
 from .vector cimport vec
 
 
@@ -18,48 +18,48 @@ cdef inline void power(double* out, const double* x, double exponent) noexcept n
     vec.exp(out, exponent, out, 1, LANES)
 
 
-cdef class Cholesky(Stage):
-    """A Gaussian process on a grid. Row `forecasts + j` is its forecast for date j.
+cdef class Forecasts(Stage):
+    """A Gaussian process on a grid. Row `out + j` is its forecast for date j.
 
-    `loadings[k, j]` is the change in that forecast per unit of the k-th increment of B.
+    `loadings[k, j]` is the change in that forecast per unit of the k-th increment `noise`.
     """
 
-    cdef int level, forecasts
+    cdef int out, noise
     cdef const double[:, ::1] loadings
 
-    def __init__(self, int level, int forecasts, loadings):
-        self.level, self.forecasts, self.loadings = level, forecasts, loadings
+    def __init__(self, int out, int noise, loadings):
+        self.out, self.noise, self.loadings = out, noise, loadings
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef double* forecast
         cdef int j, k = lanes.interval
         for j in range(k, self.loadings.shape[1]):
-            forecast = row(lanes, self.forecasts + j)
-            vec.combine(forecast, 1, forecast, self.loadings[k, j], row(lanes, INCREMENTS), LANES)
-        vec.affine(row(lanes, self.level), 1, row(lanes, self.forecasts + k), 0, LANES)
+            forecast = row(lanes, self.out + j)
+            vec.combine(forecast, 1, forecast, self.loadings[k, j], row(lanes, self.noise), LANES)
 
 
 cdef class Pick(Stage):
-    """Copies the row `sources[i]`, in the i-th interval between dates."""
+    """Copies the row `first + choices[i]`, in the i-th interval between dates."""
 
-    cdef int out
-    cdef const int[::1] sources
+    cdef int out, first
+    cdef const int[::1] choices
 
-    def __init__(self, int out, sources):
-        self.out, self.sources = out, sources
+    def __init__(self, int out, int first, choices):
+        self.out, self.first, self.choices = out, first, choices
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        vec.affine(row(lanes, self.out), 1, row(lanes, self.sources[lanes.interval]), 0, LANES)
+        vec.affine(row(lanes, self.out), 1, row(lanes, self.first + self.choices[lanes.interval]), 0,
+                   LANES)
 
 
 cdef class PowerSums(Stage):
     """Keeps the integrals of (s / t)^p dB(s) for each p in `powers`, in rows from `sums`."""
 
-    cdef int sums
+    cdef int sums, noise
     cdef const double[::1] powers
 
-    def __init__(self, int sums, powers):
-        self.sums, self.powers = sums, powers
+    def __init__(self, int sums, int noise, powers):
+        self.sums, self.noise, self.powers = sums, noise, powers
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef double* log_ratio = row(lanes, SCRATCH)  # of the old time to the new
@@ -71,7 +71,7 @@ cdef class PowerSums(Stage):
         cdef int j
         # With ratio r, the step adds dB (1 - r^(p + 1)) / ((p + 1) (1 - r)) to a sum decayed by r^p.
         vec.per(decay, row(lanes, DT), row(lanes, TIME), LANES)
-        vec.per(upper, row(lanes, INCREMENTS), decay, LANES)
+        vec.per(upper, row(lanes, self.noise), decay, LANES)
         vec.ramp(log_ratio, -1, decay, 1, LANES)
         vec.multiply(lower, 1, upper, log_ratio, LANES)
         vec.affine(log_ratio, 1, log_ratio, 1e-300, LANES)
@@ -117,6 +117,8 @@ cdef class PowerForecast(Stage):
 cdef class RoughVariance(Stage):
     """v = xi0 exp(eta Y - eta^2 t^2H / 2), where Y integrates sum(weights exp(-rates age)).
 
+    The row `out` holds v, and those after it the integral of each term.
+
     The step's increment `noise` leaves part of Y undecided, because the kernel varies so much
     within the step. The increment `detail` supplies it, with variance `unexplained^2 dt^2H`.
     """
@@ -126,9 +128,9 @@ cdef class RoughVariance(Stage):
     cdef double xi0, eta, hurst, unexplained
     cdef bint exits  # whether the clock is a skeleton
 
-    def __init__(self, int variance, int noise, int detail, int sums, rates, weights, double xi0,
-                 double eta, double hurst, double unexplained, bint exits):
-        self.variance, self.noise, self.detail, self.sums = variance, noise, detail, sums
+    def __init__(self, int out, int noise, int detail, rates, weights, double xi0, double eta,
+                 double hurst, double unexplained, bint exits):
+        self.variance, self.noise, self.detail, self.sums = out, noise, detail, out + 1
         self.rates, self.weights, self.exits = rates, weights, exits
         self.xi0, self.eta, self.hurst, self.unexplained = xi0, eta, hurst, unexplained
 

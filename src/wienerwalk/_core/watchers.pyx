@@ -1,6 +1,6 @@
 """Running statistics of a row: averages, extremes and barriers.
 
-Between two nodes a level is a Brownian bridge with the step's volatility, which on the skeleton
+Between two nodes a coordinate is a Brownian bridge with the step's volatility, which on the skeleton
 is also known to have kept B within the band. A bridge from y0 to y1 passes the height y with a
 chance that depends only on the *clearance* (y - y0)(y - y1) / vol^2. Stating everything in
 clearances takes care of the drift: exactly on a grid, and to second order in a band.
@@ -12,19 +12,28 @@ from .exit_law cimport stay_probability
 from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, SCRATCH, Lanes, Stage, row
 from .vector cimport vec
 
+# Shares of the mesh: how far inside the band an exit is taken to end, and how near to the band's
+# edge a record leaves no room above it.
+cdef double edge = 1e-7, no_room = 1e-6
+# A peak's quantile is found to this error in probability. That takes about four rounds.
+cdef double quantile_error = 1e-4
+cdef int most_rounds = 40
+
+EDGE, NO_ROOM, QUANTILE_ERROR, MOST_ROUNDS = edge, no_room, quantile_error, most_rounds
+
 
 cdef inline void copy(double* out, const double* x) noexcept nogil:
     vec.affine(out, 1, x, 0, LANES)
 
 
 cdef inline double height(double clearance, double end) noexcept nogil:
-    """The level u of B for which u (u - end) is the clearance."""
+    """The height u of B for which u (u - end) is the clearance."""
     return 0.5 * (end + sqrt(end * end + 4 * clearance))
 
 
 cdef inline double inside(double end, double mesh) noexcept nogil:
     """An exit is the limit of bridges that end just inside the band."""
-    return min(max(end, -mesh * (1 - 1e-7)), mesh * (1 - 1e-7))
+    return min(max(end, -mesh * (1 - edge)), mesh * (1 - edge))
 
 
 cdef double survival(double below, double above, double end, double dt, double mesh) noexcept nogil:
@@ -42,7 +51,7 @@ cdef double peak_in_band(double record, double u, double end, double dt, double 
     """The u-quantile of the clearance of a step's peak, or 0 if that is below `record`."""
     end = inside(end, mesh)
     cdef double low = height(record, end), high = mesh
-    if low >= mesh * (1 - 1e-6):
+    if low >= mesh * (1 - no_room):
         return 0
     cdef double whole = stay_probability(-mesh, mesh, end, dt), target = u * whole
     cdef double under = stay_probability(-mesh, low, end, dt) - target, over = whole - target
@@ -50,10 +59,10 @@ cdef double peak_in_band(double record, double u, double end, double dt, double 
     cdef int side = 0, _
     if under >= 0:
         return 0
-    for _ in range(40):  # regula falsi, with the Illinois rule; about four rounds
+    for _ in range(most_rounds):  # regula falsi, with the Illinois rule
         guess = (low * over - high * under) / (over - under)
         miss = stay_probability(-mesh, guess, end, dt) - target
-        if fabs(miss) < 1e-4 * whole:
+        if fabs(miss) < quantile_error * whole:
             break
         if miss < 0:
             low, under, over, side = guess, miss, over * (0.5 if side < 0 else 1), -1
@@ -63,23 +72,20 @@ cdef double peak_in_band(double record, double u, double end, double dt, double 
 
 
 cdef class Integral(Stage):
-    """The integral of x over time, by the trapezoidal rule.
+    """The integral of x over time, by the trapezoidal rule, and in the next row the last x.
 
     A path that exits the band lingers near its start and then dashes: on average it encloses a
     sixth of the rectangle, not half. So exits are corrected by the noise in x: `vol` times dB, times
     x itself if that is an `exponential`. `vol` is a row, or else -1 for the constant `flat_vol`.
     """
 
-    cdef int total, x, last, vol
+    cdef int total, last, x, vol
     cdef double flat_vol
     cdef bint exponential
 
-    def __init__(self, int total, int x, int last, int vol, double flat_vol, bint exponential):
-        self.total, self.x, self.last = total, x, last
+    def __init__(self, int out, int x, int vol, double flat_vol, bint exponential):
+        self.total, self.last, self.x = out, out + 1, x
         self.vol, self.flat_vol, self.exponential = vol, flat_vol, exponential
-
-    cdef void start(self, Lanes* lanes) noexcept nogil:
-        copy(row(lanes, self.last), row(lanes, self.x))
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef double* noise = row(lanes, INCREMENTS)
@@ -98,117 +104,44 @@ cdef class Integral(Stage):
                       -2 * scale / 3, noise, self.exponential, LANES)
 
 
-cdef class Dated(Stage):
-    """A statistic of x on fixing dates. `fixings` has a flag for time 0, then one for each date."""
-
-    cdef int out, x
-    cdef const unsigned char[::1] fixings
-
-    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
-        pass
-
-    cdef void start(self, Lanes* lanes) noexcept nogil:
-        vec.fill(row(lanes, SCRATCH), self.fixings[0], LANES)
-        self.fix(lanes, row(lanes, SCRATCH))
-
-    cdef void advance(self, Lanes* lanes) noexcept nogil:
-        if lanes.landing and self.fixings[lanes.interval + 1]:
-            self.fix(lanes, row(lanes, ARRIVED))
-
-
-cdef class DatedSum(Dated):
-    """The sum of the fixings, or their number if x is -1."""
-
-    def __init__(self, int out, int x, fixings):
-        self.out, self.x, self.fixings = out, x, fixings
-
-    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
-        if self.x < 0:
-            vec.combine(row(lanes, self.out), 1, row(lanes, self.out), 1, mask, LANES)
-        else:
-            vec.multiply_add(row(lanes, self.out), row(lanes, self.out), 1, mask, row(lanes, self.x), LANES)
-
-
-cdef class DatedExtreme(Dated):
-    """The largest (sign 1) or smallest (sign -1) fixing. The row `seen` is 1 once there is one."""
-
-    cdef int seen
-    cdef double sign
-
-    def __init__(self, int out, int x, fixings, int seen, double sign):
-        self.out, self.x, self.fixings, self.seen, self.sign = out, x, fixings, seen, sign
-
-    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
-        cdef double* record = row(lanes, self.out)
-        cdef double* seen = row(lanes, self.seen)
-        cdef double* x = row(lanes, self.x)
-        cdef double sign = self.sign
-        cdef int i
-        for i in range(LANES):
-            record[i] = x[i] if mask[i] * (1 - seen[i] + (sign * (x[i] - record[i]) > 0)) else record[i]
-        vec.maximum(seen, seen, mask, LANES)
-
-
-cdef class DatedBarrier(Dated):
-    """1 while every fixing has been strictly between `low` and `high`, and then 0."""
-
-    cdef double low, high
-
-    def __init__(self, int out, int x, fixings, double low, double high):
-        self.out, self.x, self.fixings, self.low, self.high = out, x, fixings, low, high
-
-    cdef void fix(self, Lanes* lanes, const double* mask) noexcept nogil:
-        cdef double* alive = row(lanes, self.out)
-        cdef double* x = row(lanes, self.x)
-        cdef double low = self.low, high = self.high
-        cdef int i
-        for i in range(LANES):
-            alive[i] *= 1 - mask[i] * ((x[i] <= low) | (x[i] >= high))
-
-
 cdef class Extreme(Stage):
     """The running maximum (sign 1) or minimum (sign -1) of x.
 
-    If `vol` is a row, each step's overshoot is the quantile given by the row `uniform`.
+    Each step's overshoot is the quantile given by the row `uniform`. `last` holds x before the step.
     """
 
-    cdef int record, x, last, vol, uniform
+    cdef int record, last, x, vol, uniform
     cdef double sign
 
-    def __init__(self, int record, int x, int last, int vol, int uniform, double sign):
-        self.record, self.x, self.last = record, x, last
+    def __init__(self, int record, int last, int x, int vol, int uniform, double sign):
+        self.record, self.last, self.x = record, last, x
         self.vol, self.uniform, self.sign = vol, uniform, sign
-
-    cdef void start(self, Lanes* lanes) noexcept nogil:
-        copy(row(lanes, self.last), row(lanes, self.x))
-        copy(row(lanes, self.record), row(lanes, self.x))
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef double* x = row(lanes, self.x)
         cdef double* last = row(lanes, self.last)
+        cdef double* vol = row(lanes, self.vol)
         cdef double* peak = row(lanes, SCRATCH)
         cdef double* clearance = row(lanes, SCRATCH + 1)
-        cdef double* vol
         self.admit(lanes, x)
-        if self.vol >= 0 and lanes.mesh > 0:
-            vol = row(lanes, self.vol)
-            if lanes.mesh == INFINITY:
-                vec.affine(clearance, -1, row(lanes, self.uniform), 1, LANES)
-                vec.log(clearance, clearance, LANES)
-                vec.multiply(clearance, -0.5, clearance, row(lanes, DT), LANES)
-            else:
-                self.clear_in_band(lanes, clearance)
-            # Solve (peak - last)(peak - x) = vol^2 clearance.
-            vec.multiply(clearance, 1, clearance, vol, LANES)
-            vec.combine(peak, 0.5, x, -0.5, last, LANES)
-            vec.multiply(peak, 1, peak, peak, LANES)
-            vec.multiply_add(peak, peak, 1, clearance, vol, LANES)
-            vec.ramp(peak, 1, peak, 0, LANES)  # rounding can leave a clearance just below 0
-            vec.sqrt(peak, peak, LANES)
-            vec.affine(peak, self.sign, peak, 0, LANES)
-            vec.accumulate(peak, peak, 0.5, x, 0.5, last, LANES)
-            self.admit(lanes, peak)
-        copy(last, x)
+        if lanes.mesh == 0:
+            return
+        if lanes.mesh == INFINITY:
+            vec.affine(clearance, -1, row(lanes, self.uniform), 1, LANES)
+            vec.log(clearance, clearance, LANES)
+            vec.multiply(clearance, -0.5, clearance, row(lanes, DT), LANES)
+        else:
+            self.clear_in_band(lanes, clearance)
+        # Solve (peak - last)(peak - x) = vol^2 clearance.
+        vec.multiply(clearance, 1, clearance, vol, LANES)
+        vec.combine(peak, 0.5, x, -0.5, last, LANES)
+        vec.multiply(peak, 1, peak, peak, LANES)
+        vec.multiply_add(peak, peak, 1, clearance, vol, LANES)
+        vec.ramp(peak, 1, peak, 0, LANES)  # rounding can leave a clearance just below 0
+        vec.sqrt(peak, peak, LANES)
+        vec.affine(peak, self.sign, peak, 0, LANES)
+        vec.accumulate(peak, peak, 0.5, x, 0.5, last, LANES)
+        self.admit(lanes, peak)
 
     cdef void admit(self, Lanes* lanes, const double* x) noexcept nogil:
         cdef double* record = row(lanes, self.record)
@@ -236,30 +169,25 @@ cdef class Extreme(Stage):
 cdef class Barrier(Stage):
     """Whether x has stayed strictly between `low` and `high`.
 
-    If `vol` is a row, it is the chance of that given the nodes. If `uniforms` also names the rows
-    that the running minimum and maximum use, it is 0 or 1, in agreement with them.
+    It is the chance of that given the nodes. If `uniforms` names the rows that the running minimum
+    and maximum use, it is 0 or 1, in agreement with them. `last` holds x before the step.
     """
 
-    cdef int alive, x, last, vol, low_uniform, high_uniform
+    cdef int alive, last, x, vol, low_uniform, high_uniform
     cdef double low, high
 
-    def __init__(self, int alive, int x, int last, int vol, uniforms, double low, double high):
-        self.alive, self.x, self.last, self.vol, self.low, self.high = alive, x, last, vol, low, high
+    def __init__(self, int alive, int last, int x, int vol, uniforms, double low, double high):
+        self.alive, self.last, self.x, self.vol, self.low, self.high = alive, last, x, vol, low, high
         self.low_uniform, self.high_uniform = uniforms or (-1, -1)
 
-    cdef void start(self, Lanes* lanes) noexcept nogil:
-        self.check_nodes(lanes)
-        copy(row(lanes, self.last), row(lanes, self.x))
-
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        if self.vol < 0 or lanes.mesh == 0:
+        if lanes.mesh == 0:
             self.check_nodes(lanes)
         elif (lanes.mesh == INFINITY and self.low_uniform < 0
               and (self.low == -INFINITY or self.high == INFINITY)):
             self.weigh_one_side(lanes)
         else:
             self.check_bridges(lanes)
-        copy(row(lanes, self.last), row(lanes, self.x))
 
     cdef void check_nodes(self, Lanes* lanes) noexcept nogil:
         cdef double* alive = row(lanes, self.alive)

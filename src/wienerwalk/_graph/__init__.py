@@ -1,1 +1,1 @@
-"""What a model and a payoff compile into."""
+"""The graph: models, payoffs and the user's formulas as nodes of one type, and passes over them."""

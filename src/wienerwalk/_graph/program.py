@@ -1,132 +1,45 @@
-"""Lays out the rows and stages that a model and a payoff need, to make one engine `Machine`.
-
-A *row* is the index of a quantity in a block of paths. Nothing is computed here: each method adds
-a stage that will compute it, and returns the row where it will be.
-"""
+"""Where a model and a payoff write their graph, for one clock."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.callables import PointFunction
-from .._base.checks import Floats, Marks, Rows
-from .._base.clocks import Clock, snap
-from .._core import formulas
-from .._core.engine import Machine
-from .._core.lanes import INCREMENT_ROWS, TIME_ROW, Stage
+from .._base.checks import Flags, Floats
+from .._base.clocks import Clock, fixed_nodes, snap
+from . import operations as ops
+from .calls import Call, Finite, PathFunction
+from .graph import FaultyGraph, Graph, Recurrence, Role
+from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, where
+from .tracing import Formula
 
 
-def indices(rows: ArrayLike) -> Rows:
-    return np.array(rows, dtype=np.intc)
-
-
-class Phase:
-    """A list of stages that run together. Asking twice for the same formula adds it once."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self.stages: list[Stage] = []
-        self._known: dict[Hashable, int] = {}
-
-    def add(self, stage: Stage) -> None:
-        self.stages.append(stage)
-
-    def formula(self, key: Hashable, make: Callable[[int], Stage], *, kept: bool = False) -> int:
-        if key not in self._known:
-            self._known[key] = out = self.program.state() if kept else self.program.rows()
-            self.add(make(out))
-        return self._known[key]
-
-    def _operate(self, name: str, x: int, y: int = 0, a: float = 1, b: float = 0) -> int:
-        arguments = (name, x, y, a, b)
-        return self.formula(arguments, lambda out: formulas.Operation(out, *arguments))
-
-    def affine(self, a: float, x: int, b: float = 0) -> int:
-        return x if (a, b) == (1, 0) else self._operate("affine", x, a=a, b=b)
-
-    def ramp(self, a: float, x: int, b: float = 0) -> int:
-        """max(a x + b, 0)."""
-        return self._operate("ramp", x, a=a, b=b)
-
-    def multiply(self, x: int, y: int, a: float = 1) -> int:
-        return self._operate("multiply", x, y, a)
-
-    def exp(self, x: int, a: float = 1, b: float = 1) -> int:
-        """b exp(a x)."""
-        return self._operate("exp", x, a=a, b=b)
-
-    def log(self, x: int) -> int:
-        return self._operate("log", x)
-
-    def sqrt(self, x: int) -> int:
-        return self._operate("sqrt", x)
-
-    def above(self, x: int, threshold: float) -> int:
-        return self._operate("above", x, b=threshold)
-
-    def extreme(self, sign: float, rows: Sequence[int]) -> int:
-        name = "maximum" if sign > 0 else "minimum"
-        return reduce(lambda x, y: self._operate(name, x, y), rows)
-
-    def weighted(self, weights: ArrayLike, rows: Sequence[int]) -> int:
-        """The sum of the rows, each times its weight."""
-        terms = [(float(w), x) for w, x in zip(np.asarray(weights), rows, strict=True) if w]
-        weight, total = terms[0] if terms else (0.0, rows[0])
-        for other_weight, other in terms[1:]:
-            weight, total = 1.0, self._operate("combine", total, other, weight, other_weight)
-        return self.affine(weight, total)
-
-    def gather(self, rows: Sequence[int], shifts: Sequence[float]) -> int:
-        """The first of consecutive new rows that hold these, each plus its shift."""
-        first = self.program.rows(len(rows))
-        for k, (x, shift) in enumerate(zip(rows, shifts, strict=True)):
-            self.add(formulas.Operation(first + k, "affine", x, 0, 1, shift))
-        return first
-
-    def piecewise(self, offsets: Floats, slopes: Floats | None = None) -> int:
-        """offsets[i] + slopes[i] t, in the i-th interval between dates."""
-        rates = np.zeros(len(offsets)) if slopes is None else slopes
-        key = (offsets.tobytes(), rates.tobytes())
-        return self.formula(key, lambda out: formulas.Piecewise(out, offsets, rates))
-
-    def function(self, function: PointFunction, x: int) -> int:
-        out = self.program.rows()
-        self.add(self.program.caller(out, function, TIME_ROW, x))
-        return out
-
-
-Lazy = Callable[[Phase], int]
-"""A quantity that is computed only in the phases that ask for it."""
-
-
-def held(row: int) -> Lazy:
-    """A quantity that its own stage keeps up to date."""
-    return lambda phase: row
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Signal:
     """What a payoff is applied to: an asset's value, or a statistic of it.
 
-    The value is the `level` itself, or `unit` times its exponential. If the level is a Brownian
-    bridge between nodes, driven by factor 0, `vol` is its volatility over the last step.
+    Attributes:
+        coordinate: the value itself, or else the logarithm of the value over `unit`.
+        vol: if the coordinate is a Brownian bridge between nodes, driven by factor 0, its
+            volatility over the step.
     """
 
-    level: Lazy
+    coordinate: Node
     unit: float | None = None
-    vol: Lazy | None = None
+    vol: Node | None = None
 
-    def value(self, phase: Phase) -> int:
-        level = self.level(phase)
-        return level if self.unit is None else phase.exp(level, b=self.unit)
+    @cached_property
+    def value(self) -> Node:
+        return self.coordinate if self.unit is None else self.unit * exp(self.coordinate)
 
-    def level_of(self, value: ArrayLike) -> Floats:
+    def coordinate_of(self, value: ArrayLike) -> Floats:
         values = np.asarray(value, dtype=np.float64)
         if self.unit is None:
             return values
@@ -140,48 +53,38 @@ FLAG = 1e3
 
 @dataclass(frozen=True)
 class Feature:
-    """A regression variable. Cells are cut finer along those of higher `priority`."""
+    """A regression variable. Cells are cut finer along those of higher `priority`.
 
-    row: Lazy
+    An asset's coordinate has priority 1. One of 0 enters the polynomials, but no cut.
+    """
+
+    node: Node
     priority: float
 
 
 class Program:
-    """The stages for one clock, valued at time `start`.
+    """Collects the states of one problem on one clock.
 
-    With `sampled`, a barrier is hit or not. Otherwise a path carries its chance of survival.
+    Attributes:
+        dates: the clock's fixed nodes after time 0. Parameters may change at these alone.
+        increments: ΔB, for each factor.
+        sampled: whether a barrier is hit or not. Otherwise a path carries its chance of survival.
+        role: of the states that are being made: first the model's, then the payoff's.
+        features: what the payoff adds to the regression's variables.
+        ranking: 1 if the payoff looks at the best asset, and -1 if at the worst.
+        whole_paths: whether it has a function of whole paths.
     """
 
-    def __init__(self, clock: Clock, start: float, factors: int, *, sampled: bool) -> None:
-        self.clock, self.start, self.factors, self.sampled = clock, start, factors, sampled
-        self.dates = clock._nodes
-        self.dynamics, self.watchers, self.readouts = Phase(self), Phase(self), Phase(self)
-        self.n_rows = INCREMENT_ROWS
-        self.initial = {TIME_ROW: 0.0}
-        self.constants: dict[int, float] = {}
-        self.increments = list(range(first := self.rows(factors), first + factors))
-        self.brownian = [self.state() for _ in range(factors)]
-        self.first_increments = list(range(first := self.rows(factors), first + factors))
+    def __init__(self, clock: Clock, factors: int, *, sampled: bool) -> None:
+        self.clock, self.dates, self.sampled = clock, fixed_nodes(clock), sampled
+        self.increments = [Node(ops.Increment(k)) for k in range(factors)]
+        self.role = Role.MODEL
         self.features: list[Feature] = []
-        self.ranking = 0.0  # 1 if the payoff looks at the best asset, -1 at the worst
-        self.needs_gil = False
-        self.extra_cost = 0.0  # per node, beyond what the number of rows suggests
-
-    def rows(self, count: int = 1) -> int:
-        self.n_rows += count
-        return self.n_rows - count
-
-    def state(self, value: float = 0.0, count: int = 1) -> int:
-        """Rows that carry over from node to node."""
-        first = self.rows(count)
-        self.initial.update(dict.fromkeys(range(first, first + count), value))
-        return first
-
-    def constant(self, value: float) -> int:
-        known = next((row for row, held in self.constants.items() if held == value), None)
-        row = self.state(value) if known is None else known
-        self.constants[row] = value
-        return row
+        self.ranking, self.whole_paths = 0.0, False
+        self.recurrences: dict[Node, Recurrence] = {}
+        self._unfinished: dict[Node, Node] = {}  # each state that awaits its update, and its start
+        self._kept: dict[Node, Node] = {}
+        self._made: list[Node] = []
 
     @property
     def on_grid(self) -> bool:
@@ -189,24 +92,122 @@ class Program:
 
     @cached_property
     def midpoints(self) -> Floats:
-        return (self.dates + np.concatenate(([0], self.dates[:-1]))) / 2
+        """Of the intervals between dates."""
+        middles = self.dates / 2
+        middles[1:] += middles[:-1]
+        return middles
 
-    def fixings(self, dates: Sequence[float]) -> Marks:
-        """A flag for time 0, and one for each date."""
+    def state(self, start: Operand, rows: int = 1) -> Node:
+        """A quantity that carries over from node to node. `update` or `fuse` must say how."""
+        state = Node(ops.State(rows))
+        self._unfinished[state] = as_node(start)
+        self._made.append(state)
+        return state
+
+    def update(
+        self,
+        state: Node,
+        value: Operand,
+        *,
+        dates: Sequence[float] | None = None,
+        idles: bool = False,
+    ) -> None:
+        """The state becomes `value` at each step, or only on reaching one of `dates` after time 0.
+
+        The engine also takes steps of length 0, for paths that wait at a date for the rest. To save
+        the test for that, say that the formula `idles`: it leaves the state as it is unless the
+        path has moved, or with `dates` has `ARRIVED`.
+        """
+        if not idles:
+            value = where(STEP_LENGTH if dates is None else ARRIVED, value, self.previous(state))
+        fixings = None if dates is None else self.fixings(dates)[1:].tobytes()
+        self._finish(state, self.role, (as_node(value),), None, fixings)
+
+    def fuse(
+        self, state: Node, op: ops.Fused, *inputs: Node, starts: Sequence[Operand] = ()
+    ) -> Node:
+        """Steps apply a hand-tuned operation to the state, whose rows may differ in `starts`."""
+        self._finish(state, self.role, inputs, op, None, tuple(map(as_node, starts)))
+        return state
+
+    def _finish(
+        self,
+        state: Node,
+        role: Role,
+        inputs: tuple[Node, ...],
+        fused: ops.Fused | None = None,
+        fixings: bytes | None = None,
+        starts: tuple[Node, ...] = (),
+    ) -> None:
+        if state not in self._unfinished:
+            raise FaultyGraph("Only a node from program.state can be updated, and only once.")
+        if state.op.width != (fused.width if fused else 1):
+            raise FaultyGraph("A state must have as many rows as its update writes.")
+        start = self._unfinished.pop(state)
+        self.recurrences[state] = Recurrence(role, starts or (start,), inputs, fused, fixings)
+
+    def _record(self, start: Node, value: Node, fused: ops.Fused | None = None) -> Node:
+        state = self.state(start)
+        self._finish(state, Role.RECORD, (value,), fused)
+        return state
+
+    def previous(self, node: Node) -> Node:
+        """What a state, or a formula of states and time, was before this step."""
+        if type(node.op) is ops.Part and type(node.inputs[0].op) is ops.State:
+            return Node(ops.Previous(node.inputs[0], node.op.row))
+        return Node(ops.Previous(node if type(node.op) is ops.State else self.kept(node)))
+
+    def kept(self, node: Node) -> Node:
+        """A state that holds a formula of other states and time, as the last step left it."""
+        if node not in self._kept:
+            self._kept[node] = self._record(node, node)
+        return self._kept[node]
+
+    def last_step(self, node: Node) -> Node:
+        """A quantity of the step that ended at this node, for recordings. At time 0 it is 0."""
+        return self._record(ZERO, node)
+
+    @cached_property
+    def brownian(self) -> list[Node]:
+        """B, for each factor."""
+        states = [self.state(ZERO) for _ in self.increments]
+        for state, increment in zip(states, self.increments, strict=True):
+            self._finish(state, Role.RECORD, (self.previous(state) + increment,))
+        return states
+
+    @cached_property
+    def first_increments(self) -> list[Node]:
+        """ΔB over the first step from the valuation time, for each factor."""
+        return [self._record(ZERO, each, ops.FirstStep()) for each in self.increments]
+
+    def fixings(self, dates: Sequence[float]) -> Flags:
+        """Whether time 0, and then each of the clock's dates, is one of these."""
         nodes = np.append(0, self.dates)
-        return np.isin(nodes, snap(dates, nodes, self.clock.horizon)).astype(np.uint8)
+        wanted = snap(dates, nodes, self.clock.horizon)
+        places = nodes.searchsorted(wanted).clip(max=len(nodes) - 1)
+        if (nodes[places] != wanted).any():
+            raise FaultyGraph("A fixing is not a node of the clock: list it in Traits.dates.")
+        flags = np.zeros(len(nodes), np.bool_)
+        flags[places] = True
+        return flags
 
-    def uniform(self, side: float) -> int:
-        """The uniforms behind each step's overshoot on one side, which all watchers share."""
-        return self.watchers.formula(("uniform", side), formulas.Uniform)
+    def uniform(self, side: float) -> Node:
+        """The uniform behind the step's highest (1) or lowest (-1) point."""
+        return Node(ops.Uniform(side))
 
-    def caller(self, out: int, function: PointFunction, t: int, x: int) -> Stage:
+    def function(self, function: PointFunction, t: Node, x: Node) -> Node:
+        """The user's f(t, x): its own nodes if it was traced, or else a call. It must be finite."""
         if function.constant is not None:
-            return formulas.Operation(out, "affine", t, 0, 0, function.constant)
-        self.needs_gil |= function.needs_gil
-        self.extra_cost += 40 if function.needs_gil else 8
-        return formulas.Function(out, function, t, x)
+            return as_node(function.constant)
+        own = function.function
+        result = own.on(t, x) if isinstance(own, Formula) else Node(Call(function), t, x)
+        return Node(Finite(function), result, t, x)
 
-    def machine(self) -> Machine:
-        phases = (self.dynamics.stages, self.watchers.stages, self.readouts.stages)
-        return Machine(*phases, indices(list(self.initial)), self.n_rows, self.factors)
+    def path_function(self, function: Callable[..., Any], *inputs: Node) -> Node:
+        """The user's f(times, values), of the inputs' whole paths."""
+        self.whole_paths = True
+        return Node(PathFunction(function), *inputs)
+
+    def graph(self, outputs: Sequence[Node]) -> Graph:
+        finished = self.recurrences
+        return Graph(outputs, {state: finished[state] for state in self._made if state in finished})

@@ -6,6 +6,8 @@ from typing import Any
 
 from .._base import checks
 
+_MOST_INNER = 10**8  # already minutes for each node
+
 
 @dataclass(frozen=True)
 class Nested:
@@ -17,7 +19,7 @@ class Nested:
     inner: int = 10_000
 
     def __post_init__(self) -> None:
-        checks.store(self, inner=checks.whole("inner", self.inner, most=10**8))
+        checks.store(self, inner=checks.whole("inner", self.inner, most=_MOST_INNER))
 
 
 @dataclass(frozen=True)

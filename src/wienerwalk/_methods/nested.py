@@ -8,86 +8,109 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._base.clocks import snap
+from .._base.layouts import Layout
 from .._base.moments import Moments
 from .._base.streams import subkey
 from .._core.lanes import BLOCK
-from .._run.jobs import Job, Origin
-from .._run.planning import Level
-from .._run.sampling import SECOND, refuse_hopeless, whole_blocks
-from .direct.legs import Leg, Legs, add_payoff, level_legs
+from .._run import costs
+from .._run.compiled import CompiledProblem
+from .._run.planning import Resolution
+from .._run.recordings import Origin
+from .._run.sampling import refuse_hopeless, whole_blocks
+from .direct.walks import CoupledWalk, CoupledWalks, branches
 
-_CALL_COST = 2e5  # of starting one inner simulation from Python
+# By default the outer paths take this long, up to this many. A job beyond the last is refused.
+_DEFAULT_COST, _MOST_OUTER, _LONGEST = 2 * costs.SECOND, 2**16, 1800 * costs.SECOND
+_PRICE = Layout(price=1)
 
 
 def inner_cost(path_cost: float, inner: int) -> float:
-    return _CALL_COST + whole_blocks(inner) * path_cost
+    return costs.CALL + whole_blocks(inner) * path_cost
 
 
 def refuse_costly(cost: float, n_paths: int | None) -> int:
     """The default number of outer paths, unless the job would take over half an hour."""
-    default = whole_blocks(2 * SECOND / cost, most=2**16)
+    default = whole_blocks(_DEFAULT_COST / cost, most=_MOST_OUTER)
     refuse_hopeless(
         cost * (n_paths or default),
         f"Nested simulation on {n_paths or default} outer paths",
         "Lower inner, n_paths or the level, or use the default estimator.",
-        limit=1800 * SECOND,
+        limit=_LONGEST,
     )
     return default
 
 
-def inner_derivatives(job: Job, origin: Origin, inner: int, key: int, threads: int) -> Floats:
+def inner_derivatives(
+    compiled: CompiledProblem, origin: Origin, inner: int, key: int, threads: int
+) -> Floats:
     """The discounted derivative along each asset's factor at a node, by the coupled first step."""
-    assets, legs = len(job.levels), []
-    for leg, share, slopes in level_legs(job, Level(job.clock), assets, origin.state[0]):
-        add_payoff(leg, 0, share, slopes)
-        legs.append(leg)
-    return Legs(legs, 1 + assets, origin)(key, 0, inner, threads).mean[1:]
+    layout = Layout(price=1, derivatives=compiled.model.assets)
+    found = branches(compiled, Resolution(compiled.clock), compiled.model.assets, origin.time)
+    for branch in found:
+        branch.add(layout, "price", "derivatives")
+    task = CoupledWalks([branch.walk for branch in found], layout, origin)
+    return task(key, 0, inner, threads).mean[layout["derivatives"]]
 
 
 @dataclass(frozen=True)
 class WindowTask:
-    """The paper's S2. Columns: the price, and the derivative along each asset's factor.
+    """The paper's S2, as a sampling task.
 
     Each node's difference quotient counts until the next node or the window's end. A path with no
     node in the window takes its first. The nodes of one outer path share their inner randomness.
     """
 
-    job: Job
+    compiled: CompiledProblem
     inner: int
     window: float
-    grain = 1
+    grain = replicate = 1
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(price=1, derivatives=self.compiled.model.assets)
 
     @property
     def cost(self) -> float:
-        nodes = 2 + self.job.nodes * self.window / self.job.problem.time_left
-        share = len(self.job.problem.marks) / self.job.nodes if self.leap else 1
-        return nodes * inner_cost(self.job.cost * min(share, 1), self.inner)
+        compiled, problem = self.compiled, self.compiled.problem
+        nodes = 2 + compiled.steps * self.window / problem.time_left
+        share = len(problem.marks) / compiled.steps if self.leap else 1
+        return nodes * inner_cost(compiled.cost * min(share, 1), self.inner)
 
     @property
     def leap(self) -> bool:
         """Whether inner paths can skip the exits without changing their mean."""
-        problem = self.job.problem
-        return problem.model._markov and problem.exact_at_nodes and problem.traits.bridges <= 1
+        problem = self.compiled.problem
+        return self.compiled.model.markov and problem.exact_at_nodes and problem.traits.bridges <= 1
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
-        job, samples = self.job, []
-        assets, end = len(job.levels), job.problem.start + self.window
-        end = float(snap(end, job.program.dates, job.problem.horizon))
-        legs = [Leg(job, {"leap": self.leap}, [(0, job.reward.row, -1, 1.0)])]
-        for block, count in job.batches(first_block, n_paths, len(job.kept), 1):
-            tape = job.tape(job.walk(), key, block, count, threads, rows=job.kept, padded=True)
-            brownian = tape.stack(job.program.brownian[:assets])
-            for path, times in enumerate(tape.times):
+        compiled, problem, prices, derivatives = self.compiled, self.compiled.problem, [], []
+        end = float(snap(problem.start + self.window, compiled.program.dates, problem.horizon))
+        walk = CoupledWalk(compiled, {"leap": self.leap})
+        walk.add(_PRICE.column("price"), 1.0, compiled.reward)
+        factors = compiled.program.brownian[: compiled.model.assets]
+        for block, count in compiled.batches(first_block, n_paths, len(compiled.origin.state), 1):
+            outer = compiled.record(
+                compiled.draw(),
+                key,
+                block,
+                count,
+                threads,
+                outputs=factors,
+                states=True,
+                padded=True,
+            )
+            for path, (times, brownian) in enumerate(
+                zip(outer.times, outer.stack(factors), strict=True)
+            ):
                 last = max(1, int(np.searchsorted(times, min(end, times[-1]))) - 1)
-                inner_key = subkey(key, block * BLOCK + path)
-                origins = (job.origin_at(tape, path, node) for node in range(last + 1))
-                values = [
-                    Legs(legs, 1, o)(inner_key, 0, self.inner, threads).mean[0] for o in origins
-                ]
-                steps = np.array([job.step_after(time) for time in times[:last]])
+                where = (subkey(key, block * BLOCK + path), 0, self.inner, threads)
+                origins = (outer.origin_at(path, node) for node in range(last + 1))
+                values = [CoupledWalks([walk], _PRICE, o)(*where).mean.item() for o in origins]
+                steps = np.array([compiled.step_after(time) for time in times[:last]])
                 quotients = (np.diff(values) / steps)[:, None] * np.diff(
-                    brownian[path, : last + 1], axis=0
+                    brownian[: last + 1], axis=0
                 )
                 spans = np.diff(times[1 : last + 1], append=end) if last > 1 else np.ones(1)
-                samples.append([values[0], *np.average(quotients, axis=0, weights=spans)])
-        return Moments.of(np.array(samples))
+                prices.append(values[0])
+                derivatives.append(np.average(quotients, axis=0, weights=spans))
+        return Moments.of(self.layout.stack(price=prices, derivatives=derivatives))

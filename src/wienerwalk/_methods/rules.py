@@ -1,9 +1,9 @@
-"""Stopping rules, which apply to any path."""
+"""Stopping rules, which apply to any path, and the result that carries one."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +13,34 @@ from .._base.checks import Counts, Flags, Floats
 from .._base.clocks import Clock, Grid, snap
 from .._base.exercise import Exercise
 from .._base.machine import count_threads
-from .._base.moments import Moments
 from .._base.results import Estimate, Paths, Result
-from .._base.streams import subkey
-from .._core.engine import Walk
 from .._core.lanes import BLOCK
-from .._models.fractional import FractionalBrownian
-from .._run.jobs import Job, Tape
-from .._run.problems import check_path, require_observed
-from .nested import inner_cost, refuse_costly
+from .._run.compiled import CompiledProblem, Run
+from .._run.problems import Problem, check_path, require_observed
+from .._run.recordings import Recording
 
-if TYPE_CHECKING:
-    from .lattice.quadrature import Lattice
-    from .regression.fit import Fit
+_NODES_AT_ONCE = 2**19  # followed in one batch, which then takes some tens of megabytes
+
+
+class Policy:
+    """Decides where to stop on recorded paths. This one waits for the horizon."""
+
+    def __init__(self, compiled: CompiledProblem, exercise: Exercise) -> None:
+        self.compiled, self.exercise = compiled, exercise
+
+    def record(self, run: Run, *where: int, **options: Any) -> Recording:
+        """A padded recording of all that `decide` needs."""
+        coordinates = self.compiled.coordinates
+        return self.compiled.record(run, *where, outputs=coordinates, padded=True, **options)
+
+    def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
+        """Where to stop, among the nodes asked about. Only each path's first stop need be right."""
+        return np.zeros_like(asked)
+
+    def first_stops(self, paths: Recording, threads: int) -> Counts:
+        ended = paths.times == self.compiled.problem.horizon
+        asked = self.exercise.allows(paths.times) & ~ended
+        return np.asarray((self.decide(paths, asked, threads) | ended).argmax(axis=1))
 
 
 class Rule:
@@ -35,13 +50,44 @@ class Rule:
     observed nodes only. It always stops at the horizon.
     """
 
-    def __init__(self, job: Job, exercise: Exercise, clock: Clock) -> None:
-        self._job, self._exercise, self._clock = job, exercise, clock
+    def __init__(self, policy: Policy, clock: Clock) -> None:
+        self._policy, self._compiled, self._clock = policy, policy.compiled, clock
 
     def stop_times(self, paths: Paths) -> Floats:
         """The time at which each path stops, shaped (n_paths,)."""
         paths = checks.instance("paths", paths, Paths, "the result of simulate")
-        job, problem = self._job, self._job.problem
+        times, seen = self._checked_times(paths), self._checked_observations(paths)
+        follow = self._follow if self._observable() else self._compiled.follow_brownian
+        result, threads = np.empty(len(times)), count_threads(None)
+        size = BLOCK * max(1, _NODES_AT_ONCE // BLOCK // times.shape[1])
+        for start in range(0, len(times), size):
+            part = slice(start, start + size)
+            followed = self._record(follow(times[part], seen[part]), times[part].shape, threads)
+            stops = self._policy.first_stops(followed, threads)
+            result[part] = followed.times[np.arange(len(stops)), stops]
+        return result
+
+    def should_stop(self, times: ArrayLike, values: ArrayLike) -> bool:
+        """Whether to stop now, at the last point of one observed path that has not yet stopped."""
+        problem, model = self._compiled.problem, self._compiled.model
+        if not self._observable():
+            raise ValueError(
+                f"The values of {model.name} on this clock do not reveal its state. Use stop_times "
+                "on simulated paths, or for fBm fit the rule on a Grid."
+            )
+        now, seen = check_path("The path's", times, values, model, self._nodes(), problem.horizon)
+        require_observed("The path", now[None], problem.fixings)
+        run = self._follow(now[None], seen[None])
+        if now[-1] == problem.horizon or not self._policy.exercise.allows(now[-1]):
+            return bool(now[-1] == problem.horizon)
+        threads = count_threads(None)
+        followed = self._record(run, (1, len(now)), threads)
+        asked = np.zeros(followed.times.shape, bool)
+        asked[0, followed.lengths[0] - 1] = True
+        return bool(self._policy.decide(followed, asked, threads).any())
+
+    def _checked_times(self, paths: Paths) -> Floats:
+        problem, dates = self._compiled.problem, self._policy.exercise.dates
         times = snap(checks.years("paths.times", paths.times), self._nodes(), problem.horizon)
         if (
             times.ndim != 2
@@ -54,98 +100,64 @@ class Rule:
                 f"paths must run from time 0 to the rule's horizon, {problem.horizon:g}. "
                 "Simulate on the result's .clock."
             )
-        dates = self._exercise.dates
         require_observed(
             "paths", times, np.union1d(problem.fixings, () if dates is None else dates)
         )
-        by_value = self._observable()
+        return times
+
+    def _checked_observations(self, paths: Paths) -> Floats:
+        """The values if they reveal the state, and else B, with a last axis."""
+        compiled, model, by_value = self._compiled, self._compiled.model, self._observable()
         if not by_value and (
-            problem.start > 0 or isinstance(paths.clock, Grid) != job.program.on_grid
+            compiled.problem.start > 0 or isinstance(paths.clock, Grid) != compiled.program.on_grid
         ):
             raise ValueError(
-                f"paths for {type(problem.model).__name__} are followed through their Brownian "
-                "motion, so they must come from the result's .clock, with no history."
+                f"paths for {model.name} are followed through their Brownian motion, so they must "
+                "come from the result's .clock, with no history."
             )
-        name, width = ("values", len(job.levels)) if by_value else ("brownian", job.program.factors)
+        name, width = ("values", model.assets) if by_value else ("brownian", model.factors)
         seen = np.atleast_3d(checks.array(f"paths.{name}", getattr(paths, name)))
-        if seen.shape != (*times.shape, width):
+        if seen.shape != (shape := (*np.shape(paths.times), width)):
             raise ValueError(
-                f"paths.{name} must have shape {(*times.shape, width)} for this rule's model, "
+                f"paths.{name} must have shape {shape} for this rule's model, "
                 f"but has shape {seen.shape}."
             )
-        if by_value and job.dynamics.signals[0].unit and (seen <= 0).any():
+        if by_value and model.positive and (seen <= 0).any():
             raise ValueError("paths.values must be positive prices for this rule's model.")
-
-        result, threads = np.empty(len(times)), count_threads(None)
-        size = BLOCK * max(1, 2**11 // times.shape[1])
-        for start in range(0, len(times), size):
-            part = slice(start, start + size)
-            walk = self._follow(times[part], seen[part]) if by_value else None
-            walk = walk or job.replay(times[part], brownian=seen[part])
-            tape = self._replay(walk, times[part].shape, threads)
-            result[part] = tape.times[np.arange(len(tape.data)), self._first_stops(tape, threads)]
-        return result
-
-    def should_stop(self, times: ArrayLike, values: ArrayLike) -> bool:
-        """Whether to stop now, at the last point of one observed path that has not yet stopped."""
-        problem = self._job.problem
-        if not self._observable():
-            raise ValueError(
-                f"The values of {type(problem.model).__name__} on this clock do not reveal its "
-                "state. Use stop_times on simulated paths, or for fBm fit the rule on a Grid."
-            )
-        now, seen = check_path(
-            "The path's", times, values, problem.model, self._nodes(), problem.horizon
-        )
-        require_observed("The path", now[None], problem.fixings)
-        walk = self._follow(now[None], seen[None])
-        if now[-1] == problem.horizon or not self._exercise.allows(now[-1]):
-            return bool(now[-1] == problem.horizon)
-        threads = count_threads(None)
-        tape = self._replay(walk, (1, len(now)), threads)
-        asked = np.zeros(tape.times.shape, bool)
-        asked[0, tape.lengths[0] - 1] = True
-        return bool(self._decide(tape, asked, threads).any())
+        return seen
 
     def _nodes(self) -> Floats:
-        return np.append(0, self._job.program.dates)
+        return np.append(0, self._compiled.program.dates)
 
     def _observable(self) -> bool:
-        model = self._job.problem.model
-        return model._observable or (
-            isinstance(model, FractionalBrownian) and self._job.program.on_grid
+        model = self._compiled.model
+        return model.observable or (
+            model.innovations is not None and self._compiled.program.on_grid
         )
 
-    def _follow(self, times: Floats, values: Floats) -> Walk:
-        job, model = self._job, self._job.problem.model
-        if not isinstance(model, FractionalBrownian):
-            return job.replay(times, values=values)
+    def _follow(self, times: Floats, values: Floats) -> Run:
+        compiled, model = self._compiled, self._compiled.model
+        if model.innovations is None:
+            return compiled.follow_values(times, values)
         nodes = self._nodes()[: times.shape[1]]
         if len(nodes) != times.shape[1] or (times != nodes).any() or values[:, 0].any():
             raise ValueError(
-                "A path of FractionalBrownian must start from 0, and its times must be the dates "
+                f"A path of {model.name} must start from 0, and its times must be the dates "
                 f"of the rule's clock, {self._clock}."
             )
-        innovations = model._innovations(job.program.dates, values[:, :, 0])
-        return job.replay(times, brownian=innovations[:, :, None])
+        brownian = model.innovations(compiled.program.dates, values[:, :, 0])
+        return compiled.follow_brownian(times, brownian[:, :, None])
 
-    def _replay(self, walk: Walk, shape: tuple[int, ...], threads: int) -> Tape:
-        return self._tape(walk, 0, 0, shape[0], threads, past={}, capacity=shape[1])
-
-    def _tape(self, walk: Walk, *where: int, **options: Any) -> Tape:
-        return self._job.tape(walk, *where, rows=self._job.levels, padded=True, **options)
-
-    def _first_stops(self, tape: Tape, threads: int) -> Counts:
-        ended = tape.times == self._job.problem.horizon
-        asked = self._exercise.allows(tape.times) & ~ended
-        return np.asarray((self._decide(tape, asked, threads) | ended).argmax(axis=1))
-
-    def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
-        """Where to stop, among the nodes asked about. Only each path's first stop need be right."""
-        return np.zeros_like(asked)
+    def _record(self, run: Run, shape: tuple[int, ...], threads: int) -> Recording:
+        n_paths, n_nodes = shape
+        return self._policy.record(run, 0, 0, n_paths, threads, capacity=n_nodes)
 
     def __repr__(self) -> str:
-        return f"Rule({self._job.problem.payoff!r}, clock={self._clock!r})"
+        return f"Rule({self._compiled.problem.payoff!r}, clock={self._clock!r})"
+
+
+def problem_of(rule: Rule) -> Problem:
+    return rule._compiled.problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,91 +183,3 @@ class Stopping(Result):
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """From the foot of the lower bound's interval to the top of the upper bound's."""
         return self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
-
-
-class LatticeRule(Rule):
-    def __init__(self, lattice: Lattice, exercise: Exercise) -> None:
-        super().__init__(lattice.job, exercise, lattice.job.clock)
-        self._lattice = lattice
-
-    def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
-        gains = self._lattice.interpolate(tape.times, tape.of(self._job.levels[0]))
-        return asked & (gains <= 0) & (tape.rewards > self._lattice.floor)
-
-
-class RegressionRule(Rule):
-    def __init__(self, fit: Fit, exercise: Exercise, clock: Clock) -> None:
-        super().__init__(fit.job, exercise, clock)
-        self._fit = fit
-
-    def _tape(self, walk: Walk, *where: int, **options: Any) -> Tape:
-        return self._fit.job.regression_tape(walk, *where, padded=True, **options)
-
-    def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
-        envelope = self._fit.envelope
-        stops = envelope.inspect(tape.data, tape.lengths, 0, threads)[0]
-        # After a jump, a path can be where no training path had yet got to. Ask the first later
-        # slab that knows the place, rather than extrapolate.
-        edges, allowed, low, high = envelope.span(2)
-        slabs, leading = (np.searchsorted(edges, tape.times, side="right") - 1), tape.data[:, :, 2]
-        strays = asked & (slabs > 0) & ((leading < low[slabs]) | (leading > high[slabs]))
-        if strays.any():
-            nodes, later = tape.data[strays], np.arange(len(edges)) >= slabs[strays][:, None]
-            misses = np.maximum(low - nodes[:, 2:3], nodes[:, 2:3] - high).clip(0)
-            nodes[:, 0] = edges[np.where(later & (allowed > 0), misses, np.inf).argmin(axis=1)]
-            once = np.ones(len(nodes), np.intp)
-            stops[strays] = envelope.inspect(nodes[:, None], once, 0, threads)[0][:, 0]
-        return asked & stops
-
-
-class NestedRule(RegressionRule):
-    """The paper's A1, made a true stopping rule: stop if the reward beats the mean over inner paths
-    that go on from here under the fitted rule.
-
-    The inner randomness is keyed by the node's time, so a decision depends on the past alone.
-    """
-
-    def __init__(self, fit: Fit, exercise: Exercise, clock: Clock, inner: int, key: int) -> None:
-        super().__init__(fit, exercise, clock)
-        self._inner, self._key = inner, key
-
-    def _tape(self, walk: Walk, *where: int, **options: Any) -> Tape:
-        return super()._tape(walk, *where, rows=self._job.kept, **options)
-
-    def _decide(self, tape: Tape, asked: Flags, threads: int) -> Flags:
-        stops, fit = np.zeros_like(asked), self._fit
-        asked = asked & (tape.rewards > fit.envelope.floor)
-        refuse_costly(
-            asked.sum(axis=1).mean() * inner_cost(fit.cost / 2, self._inner) / 2 + 1, len(asked)
-        )
-        for path, nodes in enumerate(asked):
-            for node in np.flatnonzero(nodes).tolist():
-                origin = fit.job.origin_at(tape, path, node)
-                key = subkey(self._key, int(np.float64(origin.state[0]).view(np.uint64)))
-                values, _ = fit.samples(key, 0, self._inner, threads, origin)
-                if tape.rewards[path, node] >= values[:, 2].mean():
-                    stops[path, node] = True
-                    break
-        return stops
-
-
-@dataclass(frozen=True)
-class NestedTask:
-    """Values a `NestedRule` on fresh outer paths, with the fitted martingale as a control."""
-
-    rule: NestedRule
-    cost: float
-    grain = 1
-
-    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
-        fit, samples = self.rule._fit, []
-        job = fit.job
-        for batch in job.batches(first_block, n_paths, len(job.fields()) + len(job.kept), 1):
-            tape = self.rule._tape(job.walk(), key, *batch, threads)
-            stops = self.rule._first_stops(tape, threads)
-            n = len(job.channels)
-            loadings = fit.envelope.inspect(tape.data, tape.lengths, n, threads)[1]
-            moves = (loadings[:, :-1] * tape.stack(job.channels)[:, 1:]).sum(axis=2)
-            moves[np.arange(moves.shape[1]) >= stops[:, None]] = 0
-            samples.append(tape.rewards[np.arange(len(stops)), stops] - moves.sum(axis=1))
-        return Moments.of(np.concatenate(samples)[:, None])

@@ -5,23 +5,31 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
 from .._base import checks
 from .._base.checks import Floats
-from .._core import linalg, volterra
-from .._core.lanes import TIME_ROW
-from .._graph.program import Feature, Phase, Program, Signal, held, indices
-from .base import Dynamics, Model
+from .._base.clocks import Clock, count_steps
+from .._core import linalg
+from .._graph import volterra
+from .._graph.lower import indices
+from .._graph.nodes import TIME, ZERO, Node
+from .._graph.program import Feature, Program, Signal
+from .base import Model
+from .description import Description, Dynamics
+from .diffusions import Brownian
 from .kernels import molchan_golosov
+from .lost_variance import lost_variance
 
 MOST_GRID_DATES = 4096
-Forecast = Callable[[float, Phase], int]
+_MOST_LOST_VARIANCE = 0.02  # a loss of this share moves a price by about 1%
 
-# The regression sees the expected change from now to these shares of the time left, and always
-# at least one step. Each comes with its priority.
+Forecast = Callable[[float], Node]
+"""The value that is expected this share of the time left from now, and at least one step ahead."""
+
+# The regression sees the expected change from now to these shares. Each comes with its priority.
 _LOOK_AHEADS = ((0.15, 1.0), (0.0, 0.6), (1.0, 0.4), (0.04, 0.0), (0.45, 0.0))
 
 
@@ -32,7 +40,7 @@ def _grid_loadings(hurst: float, dates: tuple[float, ...]) -> Floats:
     covariance -= np.abs(np.subtract.outer(t, t)) ** (2 * hurst)
     covariance /= 2
     linalg.cholesky(covariance)
-    steps = np.maximum(np.diff(t, prepend=0), 1e-300)
+    steps = np.maximum(np.diff(t, prepend=0), checks.TINY)
     return np.ascontiguousarray((covariance / np.sqrt(steps)).T)
 
 
@@ -47,14 +55,30 @@ class FractionalBrownian(Model):
 
     hurst: float
 
-    _markov = False
-    _observable = False
-
     def __post_init__(self) -> None:
         checks.store(self, hurst=checks.real("hurst", self.hurst, above=0, below=1))
 
-    def _loadings(self, start: float, first_step: float) -> Floats:
-        return np.array([[first_step ** (self.hurst - 0.5)]])
+    def _describe(self) -> Description:
+        return Description(
+            name=type(self).__name__,
+            spots=(0.0,),
+            build=self._build,
+            vols=lambda time, step: [step ** (self.hurst - 1 / 2)],
+            markov=False,
+            observable=False,
+            hurst=self.hurst,
+            innovations=self._innovations,
+            limit=Brownian() if self.hurst == 1 / 2 else None,
+            caveat=self._warn_of_lost_variance,
+        )
+
+    def _warn_of_lost_variance(self, clock: Clock) -> None:
+        if (lost := lost_variance(self.hurst, clock)) > _MOST_LOST_VARIANCE:
+            checks.warn(
+                f"FractionalBrownian loses about {lost:.0%} of its variance with "
+                f"hurst={self.hurst:g} on {clock}. Use a Grid, on which it is exact, or for "
+                "decompose a finer Skeleton."
+            )
 
     def _innovations(self, dates: Floats, values: Floats) -> Floats:
         """B, from values at time 0 and the first dates of a grid, shaped (n_paths, n_nodes)."""
@@ -66,52 +90,39 @@ class FractionalBrownian(Model):
         return np.cumsum(np.pad(surprises, ((0, 0), (1, 0))), axis=1)
 
     def _build(self, program: Program) -> Dynamics:
-        level = program.state()
-        build = self._build_on_grid if program.on_grid else self._build_on_skeleton
-        forecast = build(program, level)
+        x = program.state(0)
+        now, forecast = (self._on_grid if program.on_grid else self._on_skeleton)(program)
+        program.update(x, now, idles=True)
+        features = [Feature(forecast(share) - x, priority) for share, priority in _LOOK_AHEADS]
+        return Dynamics((Signal(x),), (ZERO,), tuple(program.increments), features=features)
 
-        def change(share: float, phase: Phase) -> int:
-            return phase.weighted((1, -1), (forecast(share, phase), level))
-
-        features = [Feature(partial(change, share), priority) for share, priority in _LOOK_AHEADS]
-        no_carry = held(program.constant(0.0))
-        return Dynamics(
-            (Signal(held(level)),), (no_carry,), (program.increments[0],), None, features
-        )
-
-    def _build_on_grid(self, program: Program, level: int) -> Forecast:
+    def _on_grid(self, program: Program) -> tuple[Node, Forecast]:
         dates = program.dates
         if len(dates) > MOST_GRID_DATES:
             raise ValueError(
                 f"FractionalBrownian on a Grid costs steps² a path, and allows {MOST_GRID_DATES} "
                 f"steps, not {len(dates)}. Use fewer steps, or a Skeleton."
             )
-        forecasts = program.state(count=len(dates))
-        loadings = _grid_loadings(self.hurst, tuple(dates.tolist()))
-        program.dynamics.add(volterra.Cholesky(level, forecasts, loadings))
+        step = volterra.Forecasts(_grid_loadings(self.hurst, tuple(dates.tolist())))
+        forecasts = program.fuse(program.state(0, len(dates)), step, *program.increments)
+        now, last = np.arange(len(dates)), len(dates) - 1
 
-        def forecast(share: float, phase: Phase) -> int:
-            now, last = np.arange(len(dates)), len(dates) - 1
+        def forecast(share: float) -> Node:
             ahead = np.minimum(now + 1 + np.ceil(share * (last - now)), last)
-            return phase.formula(share, lambda out: volterra.Pick(out, indices(forecasts + ahead)))
+            return Node(volterra.Pick(indices(ahead)), forecasts)
 
-        return forecast
+        return Node(volterra.Pick(indices(now)), forecasts), forecast
 
-    def _build_on_skeleton(self, program: Program, level: int) -> Forecast:
-        clock = program.clock
-        powers, weights = molchan_golosov(self.hurst, clock._count(1))
-        sums = program.state(count=len(powers))
-        program.extra_cost += 1.5 * len(powers)
+    def _on_skeleton(self, program: Program) -> tuple[Node, Forecast]:
+        horizon, steps = program.clock.horizon, count_steps(program.clock, 1)
+        powers, weights = molchan_golosov(self.hurst, steps)
+        step, ahead = (
+            volterra.PowerSums(powers),
+            volterra.PowerForecast(powers, weights, self.hurst),
+        )
+        sums = program.fuse(program.state(0, len(powers)), step, *program.increments)
 
-        def stage(when: int, out: int) -> volterra.PowerForecast:
-            return volterra.PowerForecast(out, when, sums, powers, weights, self.hurst)
+        def forecast(share: float) -> Node:
+            return Node(ahead, sums, (1 - share) * TIME + (share * horizon + horizon / steps))
 
-        def forecast(share: float, phase: Phase) -> int:
-            step = clock.horizon / clock._count(1)
-            when = phase.affine(1 - share, TIME_ROW, share * clock.horizon + step)
-            program.extra_cost += len(powers)
-            return phase.formula(share, partial(stage, when))
-
-        program.dynamics.add(volterra.PowerSums(sums, powers))
-        program.dynamics.add(stage(TIME_ROW, level))
-        return forecast
+        return Node(ahead, sums, TIME), forecast

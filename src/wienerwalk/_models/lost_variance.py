@@ -12,9 +12,16 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from .._base.checks import Floats
-from .._base.clocks import Clock
-from .._base.exit_time import exit_time, gauss_legendre, killed_density
+from .._base.checks import TINY, Floats
+from .._base.clocks import Clock, count_steps, fixed_nodes
+from .._base.exit_time import (
+    BAND_POINTS,
+    EARLIEST_EXIT,
+    LATEST_EXIT,
+    exit_time,
+    gauss_legendre,
+    killed_density,
+)
 from .kernels import molchan_golosov
 
 # This many paths find the loss to within about half a percent of the variance.
@@ -25,6 +32,8 @@ _END_STEPS = 24
 _MIDDLE_CELLS = 100
 # Below this an exponential adds nothing, and underflow would make it slow.
 _LEAST_EXPONENT = -100.0
+# A table of a smooth function at this many ages is good to five digits.
+_AGES = 200
 
 Integral = Callable[[Floats], Floats]
 
@@ -32,8 +41,8 @@ Integral = Callable[[Floats], Floats]
 @cache
 def _survivor_squares() -> tuple[Floats, Floats]:
     """Times t, and E[B_t²] / t given that B has stayed in (-1, 1)."""
-    ages = np.geomspace(0.02, 32, 200)  # before which none exit, and after which none survive
-    points, weights = gauss_legendre(48)
+    ages = np.geomspace(EARLIEST_EXIT, LATEST_EXIT, _AGES)
+    points, weights = gauss_legendre(BAND_POINTS)
     masses = weights * killed_density(ages[:, None], points)
     return ages, (masses * points**2).sum(axis=1) / masses.sum(axis=1) / ages
 
@@ -64,13 +73,13 @@ def lost_variance(hurst: float, clock: Clock) -> float:
     """The share of fBm's variance at the horizon that is missing. It is negative for a surplus."""
     if clock.horizon == 0 or clock.mesh == np.inf or hurst == 0.5:
         return 0.0
-    powers, weights = molchan_golosov(hurst, clock._count(1))
+    powers, weights = molchan_golosov(hurst, count_steps(clock, 1))
 
     def integral(s: Floats) -> Floats:  # of K(1, ·) from 0: the horizon is the unit of time
-        exponents = np.multiply.outer(np.log(s + 1e-300), powers + 1).clip(_LEAST_EXPONENT)
+        exponents = np.multiply.outer(np.log(s + TINY), powers + 1).clip(_LEAST_EXPONENT)
         return np.asarray((np.exp(exponents) * (weights / (powers + 1))).sum(axis=-1))
 
-    dates, step = np.append(0, clock._nodes) / clock.horizon, clock.mesh**2 / clock.horizon
+    dates, step = np.append(0, fixed_nodes(clock)) / clock.horizon, clock.mesh**2 / clock.horizon
     head = min(_END_STEPS * step, dates[: _END_STEPS + 1][-1])
     tail = max(1 - _END_STEPS * step, dates[-_END_STEPS - 1 :][0])
     if head >= tail:

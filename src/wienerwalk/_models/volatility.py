@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._base import checks
-from .._base.checks import Floats
-from .._core import models, volterra
-from .._graph.program import Feature, Phase, Program, Signal, held
-from .base import (
-    Dynamics,
-    Model,
-    Parameter,
-    check_parameter,
-    check_spot,
-    knots,
-    value_after,
-    warn_of_percentages,
-)
-from .diffusions import stepwise
+from .._base.clocks import count_steps
+from .._graph.nodes import Node, exp, maximum, part, schedule, sqrt, weighted
+from .._graph.program import Feature, Program, Signal
+from .._graph.volterra import RoughVariance
+from .base import Model, check_spot
+from .curves import Parameter, check_parameter, value_after
+from .description import Description, Dynamics
 from .kernels import riemann_liouville, unexplained_variance
+from .percentages import warn_of_percentages
+from .schemes import FullTruncation, LogEuler
+
+_LARGEST_VARIANCE, _LARGEST_ETA = 1e4, 100  # beyond these every path overflows at once
+_SMALLEST_VARIANCE = 1e-4  # that counts in Heston's pace: a vol of 1%
+_STEPS_IN_HAND = 4  # a plain horizon's fewest steps already follow a variance this quick
+# The regression's priority for the variance, beside 1 for the price. The worse the Feller condition
+# fails, the more paths differ in their variance, and it grows by up to the second number.
+_VARIANCE_PRIORITY, _WILDEST = 0.3, 3
+# Rough Bergomi's regression sees the vol that is expected these shares of the horizon ahead.
+_SOON, _LATER = 0.01, 0.1
+_FADED = 1e-6  # a term of the kernel that has fallen to this share of the largest is left out
 
 
 class _StochasticVolatility(Model):
@@ -33,35 +37,37 @@ class _StochasticVolatility(Model):
     dividend: Parameter
     rho: float
 
-    _observable = False
-
     def _check(self, **others: float) -> None:
         checks.store(
             self,
-            spot=check_spot("spot", self.spot),
+            spot=check_spot(self.spot),
             rate=check_parameter("rate", self.rate),
             dividend=check_parameter("dividend", self.dividend),
             rho=checks.real("rho", self.rho, least=-1, most=1),
             **others,
         )
 
-    @property
-    def _banded(self) -> int:
-        return 2
+    def _description(self, variance: float, **others: Any) -> Description:
+        return Description(
+            name=type(self).__name__,
+            spots=(self.spot,),
+            vols=lambda time, step: [self.spot * math.sqrt(variance)],
+            rate=self.rate,
+            curves=(self.dividend,),
+            positive=True,
+            observable=False,
+            **others,
+        )
 
-    @property
-    def _knots(self) -> tuple[float, ...]:
-        return knots(self.rate, self.dividend)
+    def _variance_noise(self, program: Program) -> Node:
+        return weighted((self.rho, math.sqrt(1 - self.rho**2)), program.increments[:2])
 
-    def _build_price(self, program: Program, variance: int) -> tuple[Dynamics, int, int]:
-        """The asset's dynamics, then the rows of its volatility and of the variance's noise."""
-        level, vol, dynamics = program.state(), program.rows(), program.dynamics
-        carry = value_after(self.rate, program.midpoints)
-        carry -= value_after(self.dividend, program.midpoints)
-        dynamics.add(models.LogPrice(level, variance, vol, carry))
-        noise = dynamics.weighted((self.rho, math.sqrt(1 - self.rho**2)), program.increments[:2])
-        signal = Signal(held(level), self.spot, held(vol))
-        return Dynamics((signal,), (stepwise(carry),), tuple(program.increments)), vol, noise
+    def _price(self, program: Program, variance: Node) -> tuple[tuple[Signal], tuple[Node]]:
+        """The asset's signal and its carry, as `Dynamics` takes them."""
+        times = program.midpoints
+        carry = schedule(value_after(self.rate, times) - value_after(self.dividend, times))
+        signal = LogEuler(self.spot, carry).build(program, variance, program.increments[0])
+        return (signal,), (carry,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,36 +87,31 @@ class Heston(_StochasticVolatility):
     rho: float
     dividend: Parameter = 0.0
 
-    _weak_order = 1.0
-
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "vol_of_vol")
-        self._check(**{k: checks.real(k, getattr(self, k), least=0, most=1e4) for k in names})
+        self._check(
+            **{k: checks.real(k, getattr(self, k), least=0, most=_LARGEST_VARIANCE) for k in names}
+        )
         warn_of_percentages(self, "v0", "theta", "rate", "dividend")
 
-    @property
-    def _factors(self) -> int:
-        return 2
-
-    def _pace(self) -> float:
-        return max(self.kappa, self.vol_of_vol**2 / max(self.theta, self.v0, 1e-4) / 2) / 4
-
-    def _moved_to(self, values: Floats) -> Self:
-        return self._with(spot=check_spot("spot", values[0]))
-
-    def _loadings(self, start: float, first_step: float) -> Floats:
-        return np.array([[self.spot * math.sqrt(self.v0)]])
+    def _describe(self) -> Description:
+        restlessness = self.vol_of_vol**2 / max(self.theta, self.v0, _SMALLEST_VARIANCE) / 2
+        return self._description(
+            self.v0,
+            build=self._build,
+            moved_to=lambda values: checks.changed(self, spot=check_spot(values[0])),
+            order=min(LogEuler.order, FullTruncation.order),
+            pace=max(self.kappa, restlessness) / _STEPS_IN_HAND,
+            factors=2,
+        )
 
     def _build(self, program: Program) -> Dynamics:
-        variance = program.state(self.v0)
-        dynamics, vol, noise = self._build_price(program, variance)
-        program.dynamics.add(
-            models.SquareRoot(variance, vol, noise, self.kappa, self.theta, self.vol_of_vol)
-        )
-        # The worse the Feller condition fails, the more paths differ in their variance.
-        wildness = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1e-9)
-        feature = Feature(lambda phase: phase.sqrt(variance), 0.3 * min(max(wildness, 1), 3))
-        return replace(dynamics, features=[feature])
+        scheme = FullTruncation(self.v0, self.kappa, self.theta, self.vol_of_vol)
+        variance = scheme.build(program, self._variance_noise(program))
+        wildness = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1 / checks.LARGEST)
+        priority = _VARIANCE_PRIORITY * min(max(wildness, 1), _WILDEST)
+        feature = Feature(sqrt(maximum(variance, 0)), priority)
+        return Dynamics(*self._price(program, variance), tuple(program.increments), None, [feature])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,60 +131,47 @@ class RoughBergomi(_StochasticVolatility):
     xi0: float
     dividend: Parameter = 0.0
 
-    _markov = False
-
     def __post_init__(self) -> None:
         self._check(
             hurst=checks.real("hurst", self.hurst, above=0, below=1),
-            eta=checks.real("eta", self.eta, least=0, most=100),
-            xi0=checks.real("xi0", self.xi0, least=0, most=1e4),
+            eta=checks.real("eta", self.eta, least=0, most=_LARGEST_ETA),
+            xi0=checks.real("xi0", self.xi0, least=0, most=_LARGEST_VARIANCE),
         )
         warn_of_percentages(self, "xi0", "rate", "dividend")
 
-    @property
-    def _factors(self) -> int:
-        return 3
-
-    @property
-    def _orders(self) -> tuple[float, ...]:
-        return (min(1.0, self.hurst + 0.5),)
-
-    def _loadings(self, start: float, first_step: float) -> Floats:
-        return np.array([[self.spot * math.sqrt(self.xi0)]])
+    def _describe(self) -> Description:
+        order = min(LogEuler.order, self.hurst + 1 / 2)
+        return self._description(
+            self.xi0, build=self._build, order=order, factors=3, unwatched=1, markov=False
+        )
 
     def _build(self, program: Program) -> Dynamics:
         horizon = program.clock.horizon or 1.0
-        rates, weights = riemann_liouville(self.hurst, program.clock._count(2))
-        rates, weights = rates / horizon, weights * horizon ** (self.hurst - 0.5)
-        variance, sums = program.state(self.xi0), program.state(count=len(rates))
-        dynamics, _, noise = self._build_price(program, variance)
-        unexplained = math.sqrt(unexplained_variance(self.hurst))
-        parameters = (self.xi0, self.eta, self.hurst, unexplained, not program.on_grid)
-        detail = program.increments[2]
-        program.dynamics.add(
-            volterra.RoughVariance(variance, noise, detail, sums, rates, weights, *parameters)
-        )
+        rates, weights = riemann_liouville(self.hurst, count_steps(program.clock, 2))
+        rates, weights = rates / horizon, weights * horizon ** (self.hurst - 1 / 2)
+        unexplained, exits = math.sqrt(unexplained_variance(self.hurst)), not program.on_grid
+        step = RoughVariance(rates, weights, self.xi0, self.eta, self.hurst, unexplained, exits)
+        own, _, detail = program.increments
+        noise, starts = self._variance_noise(program), [self.xi0, *np.zeros(len(rates))]
+        state = program.fuse(program.state(0, step.width), step, noise, detail, starts=starts)
+        variance, *sums = (part(state, row) for row in range(step.width))
 
-        def forecast(share: float, phase: Phase) -> int:
+        def forecast(share: float) -> Node:
             """The volatility expected this share of the horizon from now, up to a factor."""
             faded = weights * np.exp(-rates * share * horizon)
-            felt = np.where(np.abs(faded) > 1e-6 * np.abs(faded).max(), faded, 0)
-            return phase.exp(phase.weighted(felt, range(sums, sums + len(rates))), self.eta / 2)
+            felt = np.where(np.abs(faded) > _FADED * np.abs(faded).max(), faded, 0)
+            return exp(self.eta / 2 * weighted(felt.tolist(), sums))
 
-        def near_variance(phase: Phase) -> int:
-            return phase.multiply(forecast(0.01, phase), forecast(0.01, phase))
-
-        outlook = partial(forecast, 0.1)
-        features = [
-            Feature(outlook, 0.3),
-            Feature(partial(forecast, 0.01), 0.0),
-            Feature(lambda phase: phase.sqrt(variance), 0.0),
-        ]
-        # W's effect scales with the forecasts, not with the far noisier variance of the moment.
-        return replace(
-            dynamics,
-            noises=(program.increments[0], noise, detail),
+        soon, later = forecast(_SOON), forecast(_LATER)
+        return Dynamics(
+            *self._price(program, variance),
+            noises=(own, noise, detail),
             correlation=np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]]),
-            features=features,
-            others=(outlook, near_variance),
+            features=[
+                Feature(later, _VARIANCE_PRIORITY),
+                Feature(soon, 0),
+                Feature(sqrt(variance), 0),
+            ],
+            # W's effect scales with the forecasts, not with the far noisier variance of the moment.
+            others=(later, soon * soon),
         )

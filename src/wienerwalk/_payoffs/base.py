@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 from .._base import checks
 from .._base.labels import Labels
-from .._graph.program import Phase, Program, Signal
+from .._graph.nodes import Node, as_node, total
+from .._graph.program import Program, Signal
+from .._graph.tracing import Tracer
+from .traits import Traits
 
 Signals = tuple[Signal, ...]
 
@@ -18,71 +19,11 @@ Signals = tuple[Signal, ...]
 MOST_DEPTH = 100
 
 
-@dataclass(frozen=True)
-class Traits:
-    """What the choice of clock and estimator needs to know about a payoff.
-
-    Attributes:
-        dates: its fixings.
-        jumps: whether it may be discontinuous in the path, even with barriers as weights.
-        cliffs: the values at which it is known to jump.
-        barriers: the values that change it as soon as the asset touches them.
-        bridges: how many continuous barriers and extremes of the asset enter one term.
-        lookback: whether it varies smoothly with a continuous extreme.
-        averages: whether it takes a continuous average.
-        nodes_only: whether it monitors something continuously that only nodes can show.
-        remembers: whether it is more than a function of (t, current value).
-        flat: whether it is constant but for jumps.
-        nonnegative: whether it is known never to be below 0.
-    """
-
-    dates: tuple[float, ...] = ()
-    jumps: bool = False
-    cliffs: tuple[float, ...] = ()
-    barriers: tuple[float, ...] = ()
-    bridges: int = 0
-    lookback: bool = False
-    averages: bool = False
-    nodes_only: bool = False
-    remembers: bool = False
-    flat: bool = False
-    nonnegative: bool = False
-
-    def __add__(self, other: Traits) -> Traits:
-        def join(name: str, a: Any, b: Any) -> Any:
-            if isinstance(a, tuple):
-                return a + b
-            return min(a, b) if name in ("flat", "nonnegative") else max(a, b)
-
-        return Traits(**{k: join(k, a, getattr(other, k)) for k, a in vars(self).items()})
-
-
-@dataclass(frozen=True)
-class Leaf:
-    """A `PathPayoff`'s function, the rows whose paths it takes, and the row that scales it."""
-
-    function: Callable[..., Any]
-    signals: tuple[int, ...]
-    weight: int
-
-
-@dataclass(frozen=True)
-class Reward:
-    """A payoff at a node: what the engine computes in `row`, plus leaves that need whole paths."""
-
-    row: int
-    leaves: tuple[Leaf, ...] = ()
-
-    def mapped(self, scale: Callable[[int], int]) -> Reward:
-        leaves = tuple(replace(leaf, weight=scale(leaf.weight)) for leaf in self.leaves)
-        return Reward(scale(self.row), leaves)
-
-    def times(self, phase: Phase, factor: int) -> Reward:
-        return self.mapped(lambda row: phase.multiply(row, factor))
-
-
 class Payoff:
-    """A new payoff gives `_traits` and `_build`."""
+    """A frozen dataclass of checked terms, which gives `_traits` and `_build`.
+
+    Its methods are private because users hold payoffs, and all that they can see is a promise.
+    """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a payoff comes to __rmul__
     _depth = 0  # how many wrappers and sums lie around its innermost part
@@ -90,12 +31,12 @@ class Payoff:
     def _traits(self) -> Traits:
         raise NotImplementedError
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        """Add the stages that apply this payoff to the signals, one for each asset."""
+    def _build(self, program: Program, signals: Signals) -> Node:
+        """The payoff's value at every node, given a signal for each asset."""
         raise NotImplementedError
 
-    def _aligned(self, assets: Labels) -> Payoff:
-        """With any labelled weights in the order of these assets."""
+    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
+        """With labelled weights in the order of these assets, and functions put through `trace`."""
         return self
 
     def _single(self, signals: Signals) -> Signal:
@@ -114,15 +55,9 @@ class Payoff:
         """The depth of a sum of its terms."""
         return _deeper(self)
 
-    def _wrap(self, inner: object) -> None:
-        """Check the payoff that this one is made around."""
-        checks.store(self, _depth=_deeper(check_payoff(inner)))
-
     def __add__(self, other: Payoff | float) -> Payoff:
-        from .state import Cash
-
         if isinstance(other, numbers.Real):
-            other = Cash(checks.real("A number added to a payoff", other))
+            other = Cash(_amount("A number added to a payoff", other))
         if not isinstance(other, Payoff):
             return NotImplemented
         return _Sum(self._terms() + other._terms(), max(self._sum_depth(), other._sum_depth()))
@@ -148,7 +83,7 @@ class Payoff:
 
     def __sub__(self, other: Payoff | float) -> Payoff:
         if isinstance(other, numbers.Real):
-            return self + -checks.real("A number taken from a payoff", other)
+            return self + -_amount("A number taken from a payoff", other)
         return self + -other if isinstance(other, Payoff) else NotImplemented
 
     def __rsub__(self, other: float) -> Payoff:
@@ -163,6 +98,22 @@ def check_payoff(payoff: object) -> Payoff:
     return checks.instance("payoff", payoff, Payoff, example)
 
 
+def traits_of(payoff: Payoff) -> Traits:
+    return payoff._traits()
+
+
+def build(payoff: Payoff, program: Program, signals: Signals) -> Node:
+    return payoff._build(program, signals)
+
+
+def prepared(payoff: Payoff, assets: Labels, trace: Tracer) -> Payoff:
+    return payoff._prepared(assets, trace)
+
+
+def _amount(name: str, number: object) -> float:
+    return float(number) if isinstance(number, bool) else checks.real(name, number)
+
+
 def _deeper(inner: Payoff) -> int:
     if inner._depth >= MOST_DEPTH:
         raise ValueError(
@@ -170,6 +121,36 @@ def _deeper(inner: Payoff) -> int:
             "or multiple. Add terms side by side, or write it as one PathPayoff."
         )
     return inner._depth + 1
+
+
+@dataclass(frozen=True)
+class Wrapper(Payoff):
+    """A payoff that is made around another."""
+
+    payoff: Payoff
+
+    def __post_init__(self) -> None:
+        checks.store(self, _depth=_deeper(check_payoff(self.payoff)))
+
+    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
+        inner = self.payoff._prepared((), trace)  # which sees one value, and no assets
+        return self if inner is self.payoff else checks.changed(self, payoff=inner)
+
+
+@dataclass(frozen=True)
+class Cash(Payoff):
+    """A fixed amount."""
+
+    amount: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.store(self, amount=checks.real("amount", self.amount))
+
+    def _traits(self) -> Traits:
+        return Traits(flat=True, nonnegative=self.amount >= 0)
+
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return as_node(self.amount)
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,8 +161,9 @@ class _Sum(Payoff):
     def _sum_depth(self) -> int:
         return self._depth
 
-    def _aligned(self, assets: Labels) -> Payoff:
-        return replace(self, terms=tuple((w, payoff._aligned(assets)) for w, payoff in self.terms))
+    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
+        terms = tuple((weight, payoff._prepared(assets, trace)) for weight, payoff in self.terms)
+        return _Sum(terms, self._depth)
 
     def _terms(self) -> tuple[tuple[float, Payoff], ...]:
         return self.terms
@@ -190,15 +172,8 @@ class _Sum(Payoff):
         positive = all(weight >= 0 for weight, _ in self.terms)
         return sum((p._traits() for _, p in self.terms), Traits(flat=True, nonnegative=positive))
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        phase, weights = program.readouts, [weight for weight, _ in self.terms]
-        rewards = [payoff._build(program, signals) for _, payoff in self.terms]
-        leaves = tuple(
-            replace(leaf, weight=phase.affine(weight, leaf.weight))
-            for weight, reward in zip(weights, rewards, strict=True)
-            for leaf in reward.leaves
-        )
-        return Reward(phase.weighted(weights, [reward.row for reward in rewards]), leaves)
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return total([weight * payoff._build(program, signals) for weight, payoff in self.terms])
 
     def __repr__(self) -> str:
         text = " ".join(

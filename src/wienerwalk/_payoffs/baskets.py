@@ -5,20 +5,20 @@ from typing import Any, ClassVar
 
 from .._base import checks
 from .._base.labels import Labels, asset_order, labels_of
-from .._graph.program import Feature, Phase, Program, Signal
-from .base import Payoff, Reward, Signals, Traits
+from .._graph.nodes import Node, weighted
+from .._graph.program import Feature, Program, Signal
+from .._graph.traced import Traced
+from .._graph.tracing import Tracer
+from .base import Payoff, Signals, Wrapper, build, traits_of
+from .traits import Traits
+
+_BASKET_PRIORITY = 8.0  # the basket's value tells the regression far more than any one asset's
 
 
-@dataclass(frozen=True)
-class _Combination(Payoff):
-    payoff: Payoff
-
-    def __post_init__(self) -> None:
-        self._wrap(self.payoff)
-
+class _Combination(Wrapper):
     def _traits(self) -> Traits:
         # The combined value has no bridge, so continuous monitoring sees only the nodes.
-        inner = self.payoff._traits()
+        inner = traits_of(self.payoff)
         return replace(
             inner,
             jumps=inner.jumps or bool(inner.barriers),
@@ -32,12 +32,11 @@ class _Combination(Payoff):
 class _Ranked(_Combination):
     _sign: ClassVar[float]
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        def pick(phase: Phase) -> int:
-            return phase.extreme(self._sign, [signal.value(phase) for signal in signals])
-
+    def _build(self, program: Program, signals: Signals) -> Node:
+        assets = Traced.of([signal.value for signal in signals])
+        leader = Traced.single(assets.max() if self._sign > 0 else assets.min())
         program.ranking = program.ranking or self._sign
-        return self.payoff._build(program, (Signal(pick),))
+        return build(self.payoff, program, (Signal(leader),))
 
 
 class BestOf(_Ranked):
@@ -67,19 +66,18 @@ class Basket(_Combination):
             raise ValueError(f"weights must be a sequence, not {checks.brief(self.weights)}.")
         checks.store(self, weights=tuple(weights.tolist()), _labels=labels_of(self.weights))
 
-    def _aligned(self, assets: Labels) -> Payoff:
-        places = asset_order("weights", self._labels, assets)
-        return replace(self, weights=[self.weights[k] for k in places]) if places else self
+    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
+        basket = super()._prepared(assets, trace)
+        if assets and (places := asset_order("weights", self._labels, assets)):
+            return checks.changed(basket, weights=tuple(self.weights[k] for k in places))
+        return basket
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
+    def _build(self, program: Program, signals: Signals) -> Node:
         if len(self.weights) != len(signals):
             raise ValueError(
                 f"weights must have one entry for each asset: {len(signals)}, "
                 f"not {len(self.weights)}."
             )
-
-        def total(phase: Phase) -> int:
-            return phase.weighted(self.weights, [signal.value(phase) for signal in signals])
-
-        program.features.append(Feature(total, 8.0))
-        return self.payoff._build(program, (Signal(total),))
+        value = weighted(self.weights, [signal.value for signal in signals])
+        program.features.append(Feature(value, _BASKET_PRIORITY))
+        return build(self.payoff, program, (Signal(value),))

@@ -1,38 +1,72 @@
-"""Payoffs that remember the path: running statistics and barriers."""
+"""Payoffs of a running statistic of the path."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 from .._base import checks
-from .._core import formulas, watchers
-from .._core.lanes import TIME_ROW
-from .._graph.program import FLAG, Feature, Phase, Program, Signal, held
-from .base import Payoff, Reward, Signals, Traits
+from .._graph import watchers
+from .._graph.calls import Finite, Refusal
+from .._graph.nodes import (
+    ARRIVED,
+    TIME,
+    ZERO,
+    Node,
+    constant_value,
+    log,
+    maximum,
+    minimum,
+    part,
+    where,
+)
+from .._graph.program import FLAG, Feature, Program, Signal
+from .base import Signals, Wrapper, build, traits_of
+from .traits import Traits
+
+_GAP_PRIORITY = 1.5  # how far the value is from its extreme matters more than either does
+_NEGATIVE = Refusal(
+    "A geometric Average met a negative value, or gave values that are not finite. Take it only of "
+    "positive values, or leave geometric out."
+)
+_MOST_CLIFFS = 2  # that get a flag, as a corridor's two would: each flag doubles the cells needed
 
 
 @dataclass(frozen=True)
-class _Monitor(Payoff):
-    payoff: Payoff
+class Monitor(Wrapper):
+    """Watches a value: at all times, or on `dates`."""
+
     _: KW_ONLY
     dates: Any = None
 
     def __post_init__(self) -> None:
-        self._wrap(self.payoff)
+        super().__post_init__()
         if self.dates is not None:
             checks.store(self, dates=checks.times("dates", self.dates))
 
     def _inner_traits(self) -> Traits:
-        inner = self.payoff._traits()
-        return replace(inner, dates=inner.dates + (self.dates or ()), remembers=True)
+        inner = traits_of(self.payoff)
+        return replace(inner, dates=inner.dates + (self.dates or ()))
 
-    def _statistic_traits(self) -> Traits:
-        """What the inner payoff monitors is then a statistic, which has no bridge between nodes."""
+    def _watches_start(self, program: Program) -> bool:
+        """Whether time 0 is watched."""
+        return self.dates is None or bool(program.fixings(self.dates)[0])
+
+
+class Statistic(Monitor):
+    """Applies its payoff to a running statistic. A new one gives `_statistic`."""
+
+    def _statistic(self, program: Program, signal: Signal) -> Signal:
+        raise NotImplementedError
+
+    def _continuous_traits(self, traits: Traits) -> Traits:
+        """What watching at all times adds. By default, only the nodes can be watched."""
+        return replace(traits, nodes_only=True)
+
+    def _traits(self) -> Traits:
+        # What the inner payoff monitors is a statistic, which has no bridge between nodes.
         inner = self._inner_traits()
-        return replace(
+        traits = replace(
             inner,
             jumps=inner.jumps or bool(inner.barriers),
             cliffs=inner.cliffs + inner.barriers,
@@ -41,68 +75,34 @@ class _Monitor(Payoff):
             lookback=False,
             nodes_only=inner.nodes_only or inner.bridges > 0,
         )
+        return self._continuous_traits(traits) if self.dates is None else traits
+
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return build(self.payoff, program, (self._statistic(program, self._single(signals)),))
 
 
-def _bridge_vol(program: Program, signal: Signal) -> int:
-    """The row of the signal's volatility, or -1 if only its nodes are known."""
+def time_average(program: Program, x: Node, vol: Node = ZERO, exponential: bool = False) -> Node:
+    """`vol` and `exponential` describe the noise in x, as `watchers.Integral` takes them."""
+    flat_vol = constant_value(vol)
+    step, inputs = watchers.Integral(flat_vol, exponential), [x, vol] if flat_vol is None else [x]
+    state = program.fuse(program.state(0, step.width), step, *inputs, starts=(0, x))
+    return where(TIME, part(state, 0) / TIME, part(state, 1))
+
+
+def running_extreme(program: Program, signal: Signal, sign: float) -> Node:
+    """Of the coordinate, over all time: the maximum for sign 1, and the minimum for -1."""
+    x = signal.coordinate
+    record = program.state(x)
     if signal.vol is None:
-        return -1
-    program.extra_cost += 2 if program.on_grid else 15
-    return signal.vol(program.watchers)
-
-
-def average(program: Program, signal: Signal, dates: Any, geometric: bool) -> Signal:
-    steps = program.watchers
-    if not geometric:
-        x, unit = signal.value(steps), None
-    elif signal.unit is None:
-        x, unit = steps.log(signal.level(steps)), 1.0
-    else:
-        x, unit = signal.level(steps), signal.unit
-    total = program.state()
-    if dates is None:
-        exits = not program.on_grid and program.factors == 1 and (not geometric or signal.unit)
-        vol = signal.vol(steps) if exits and signal.vol else -1
-        exponential = not geometric and signal.unit is not None
-        weight, now = TIME_ROW, program.state()
-        flat_vol = program.constants.get(vol, 0.0)
-        vol = -1 if vol in program.constants else vol
-        steps.add(watchers.Integral(total, x, now, vol, flat_vol, exponential))
-    else:
-        fixings, now = program.fixings(dates), -1
-        steps.add(watchers.DatedSum(total, x, fixings))
-        weight = steps.formula(dates, lambda out: watchers.DatedSum(out, -1, fixings), kept=True)
-
-    def mean(phase: Phase) -> int:
-        current = now  # x itself is a step's row, which the first node does not have
-        if dates is not None:
-            current = signal.level(phase) if geometric else signal.value(phase)
-            current = phase.log(current) if geometric and signal.unit is None else current
-        return phase.formula(total, lambda out: formulas.Mean(out, total, weight, current))
-
-    return Signal(mean, unit)
-
-
-def extreme(program: Program, signal: Signal, dates: Any, sign: float) -> Signal:
-    steps = program.watchers
-    x, record = signal.level(steps), program.state()
-    if dates is None:
-        vol = _bridge_vol(program, signal)
-        uniform = program.uniform(sign) if vol >= 0 else -1
-        steps.add(watchers.Extreme(record, x, program.state(), vol, uniform, sign))
-        return Signal(held(record), signal.unit)
-    seen = program.state()
-    steps.add(watchers.DatedExtreme(record, x, program.fixings(dates), seen, sign))
-
-    def so_far(phase: Phase) -> int:  # a mean of one fixing, or else the current value
-        now = signal.level(phase)
-        return phase.formula(record, lambda out: formulas.Mean(out, record, seen, now))
-
-    return Signal(so_far, signal.unit)
+        further = maximum if sign > 0 else minimum
+        program.update(record, further(program.previous(record), x), idles=True)
+        return record
+    step = watchers.Extreme(sign, program.on_grid)
+    return program.fuse(record, step, program.previous(x), x, signal.vol, program.uniform(sign))
 
 
 @dataclass(frozen=True)
-class Average(_Monitor):
+class Average(Statistic):
     """The payoff, applied to the running average: over time, or over the fixings on `dates`.
 
     Before the first fixing the average is the current value.
@@ -115,39 +115,60 @@ class Average(_Monitor):
         super().__post_init__()
         checks.store(self, geometric=checks.flag("geometric", self.geometric))
 
-    def _traits(self) -> Traits:
-        inner = self._statistic_traits()
-        return replace(inner, averages=inner.averages or self.dates is None)
+    def _continuous_traits(self, traits: Traits) -> Traits:
+        return replace(traits, averages=True)
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        mean = average(program, self._single(signals), self.dates, self.geometric)
-        program.features.append(Feature(mean.level, 1.0))
-        return self.payoff._build(program, (mean,))
+    def _statistic(self, program: Program, signal: Signal) -> Signal:
+        if not self.geometric:
+            x, unit = signal.value, None
+        elif signal.unit is None:
+            x, unit = log(signal.value), 1.0
+        else:
+            x, unit = signal.coordinate, signal.unit
+        if self.dates is not None:
+            mean = self._over_fixings(program, x)
+        else:
+            # An exit is corrected by the noise in x, where that is the coordinate's own.
+            exits = not program.on_grid and len(program.increments) == 1
+            known = exits and (signal.unit is not None or not self.geometric)
+            vol = signal.vol if known and signal.vol is not None else ZERO
+            mean = time_average(program, x, vol, signal.unit is not None and not self.geometric)
+        if self.geometric and signal.unit is None:  # a value of 0 is welcome, and makes the mean 0
+            mean = Node(Finite(_NEGATIVE), maximum(mean, -checks.LARGEST), TIME, signal.value)
+        program.features.append(Feature(mean, 1))
+        return Signal(mean, unit)
+
+    def _over_fixings(self, program: Program, x: Node) -> Node:
+        at_start = self._watches_start(program)
+        total, count = program.state(x if at_start else 0), program.state(at_start)
+        program.update(total, program.previous(total) + ARRIVED * x, dates=self.dates, idles=True)
+        program.update(count, program.previous(count) + ARRIVED, dates=self.dates, idles=True)
+        return where(count, total / count, x)
 
 
-class _Extreme(_Monitor):
+class _Extreme(Statistic):
     _sign: ClassVar[float]
 
-    def _traits(self) -> Traits:
-        inner = self._statistic_traits()
-        if self.dates is not None:
-            return inner
-        return replace(inner, bridges=1, barriers=inner.cliffs, lookback=not inner.flat)
+    def _continuous_traits(self, traits: Traits) -> Traits:
+        return replace(traits, bridges=1, barriers=traits.cliffs, lookback=not traits.flat)
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        signal = self._single(signals)
-        record = extreme(program, signal, self.dates, self._sign)
+    def _statistic(self, program: Program, signal: Signal) -> Signal:
+        x = signal.coordinate
+        if self.dates is None:
+            record = running_extreme(program, signal, self._sign)
+        else:
+            record = self._over_fixings(program, x)
+        program.features.append(Feature(record - x, _GAP_PRIORITY))
+        for cliff in traits_of(self.payoff).cliffs[:_MOST_CLIFFS]:  # which acts as a barrier
+            program.features.append(Feature(record > float(signal.coordinate_of(cliff)), FLAG))
+        return Signal(record, signal.unit)
 
-        def gap(phase: Phase) -> int:
-            return phase.weighted((1, -1), (record.level(phase), signal.level(phase)))
-
-        def passed(cliff: float, phase: Phase) -> int:
-            return phase.above(record.level(phase), float(record.level_of(cliff)))
-
-        program.features.append(Feature(gap, 1.5))
-        for cliff in self.payoff._traits().cliffs[:2]:  # which acts as a barrier
-            program.features.append(Feature(partial(passed, cliff), FLAG))
-        return self.payoff._build(program, (record,))
+    def _over_fixings(self, program: Program, x: Node) -> Node:
+        record, fixed = program.state(x), program.state(self._watches_start(program))
+        further = (maximum if self._sign > 0 else minimum)(program.previous(record), x)
+        program.update(record, where(program.previous(fixed), further, x), dates=self.dates)
+        program.update(fixed, 1, dates=self.dates)
+        return where(fixed, record, x)
 
 
 class Maximum(_Extreme):
@@ -166,61 +187,3 @@ class Minimum(_Extreme):
     """
 
     _sign = -1.0
-
-
-@dataclass(frozen=True)
-class _Barrier(_Monitor):
-    _: KW_ONLY
-    lower: float | None = None
-    upper: float | None = None
-
-    _knocks_in: ClassVar[bool]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.lower is None and self.upper is None:
-            raise ValueError(f"{type(self).__name__} needs a barrier: pass lower, upper or both.")
-        for name in ("lower", "upper"):
-            if getattr(self, name) is not None:
-                checks.store(self, **{name: checks.real(name, getattr(self, name))})
-        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
-            raise ValueError(f"lower must be below upper, but got {self.lower} and {self.upper}.")
-
-    def _traits(self) -> Traits:
-        inner = self._inner_traits()
-        if self.dates is not None:
-            return replace(inner, jumps=True)
-        barriers = inner.barriers + tuple(b for b in (self.lower, self.upper) if b is not None)
-        nested = inner.bridges > 0  # then hits are sampled, to agree with the inner watcher
-        return replace(
-            inner, barriers=barriers, bridges=inner.bridges + 1, jumps=inner.jumps or nested
-        )
-
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        signal, steps = self._single(signals), program.watchers
-        x, alive = signal.level(steps), program.state(1.0)
-        low = -math.inf if self.lower is None else float(signal.level_of(self.lower))
-        high = math.inf if self.upper is None else float(signal.level_of(self.upper))
-        if self.dates is None:
-            vol = _bridge_vol(program, signal)
-            sampled = program.sampled and vol >= 0
-            uniforms = (program.uniform(-1), program.uniform(1)) if sampled else None
-            steps.add(watchers.Barrier(alive, x, program.state(), vol, uniforms, low, high))
-            program.extra_cost += 60 if math.isfinite(high - low) and program.on_grid else 0
-        else:
-            steps.add(watchers.DatedBarrier(alive, x, program.fixings(self.dates), low, high))
-        program.features.append(Feature(held(alive), FLAG))
-        reward, phase = self.payoff._build(program, signals), program.readouts
-        return reward.times(phase, phase.affine(-1, alive, 1) if self._knocks_in else alive)
-
-
-class KnockOut(_Barrier):
-    """The payoff until the value touches `lower` or `upper`, at any time or on `dates`; then 0."""
-
-    _knocks_in = False
-
-
-class KnockIn(_Barrier):
-    """0 until the value touches `lower` or `upper`, at any time or on `dates`; then the payoff."""
-
-    _knocks_in = True

@@ -6,8 +6,12 @@ from typing import Any
 
 from .._base import checks
 from .._base.callables import PointFunction
-from .._graph.program import Phase, Program
-from .base import Leaf, Payoff, Reward, Signals, Traits
+from .._base.labels import Labels
+from .._graph.nodes import TIME, Node, maximum
+from .._graph.program import Program
+from .._graph.tracing import Tracer
+from .base import Payoff, Signals
+from .traits import Traits
 
 
 @dataclass(frozen=True)
@@ -17,29 +21,28 @@ class _Struck(Payoff):
     def __post_init__(self) -> None:
         checks.store(self, strike=checks.real("strike", self.strike))
 
-    def _formula(self, phase: Phase, value: int) -> int:
+    def _formula(self, x: Node) -> Node:
         raise NotImplementedError
 
     def _traits(self) -> Traits:
         return Traits(nonnegative=True)
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        phase = program.readouts
-        return Reward(self._formula(phase, self._single(signals).value(phase)))
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return self._formula(self._single(signals).value)
 
 
 class Call(_Struck):
     """max(x - strike, 0)."""
 
-    def _formula(self, phase: Phase, value: int) -> int:
-        return phase.ramp(1, value, -self.strike)
+    def _formula(self, x: Node) -> Node:
+        return maximum(x - self.strike, 0)
 
 
 class Put(_Struck):
     """max(strike - x, 0)."""
 
-    def _formula(self, phase: Phase, value: int) -> int:
-        return phase.ramp(-1, value, self.strike)
+    def _formula(self, x: Node) -> Node:
+        return maximum(self.strike - x, 0)
 
 
 class _Digital(_Struck):
@@ -50,31 +53,15 @@ class _Digital(_Struck):
 class DigitalCall(_Digital):
     """1 if x > strike."""
 
-    def _formula(self, phase: Phase, value: int) -> int:
-        return phase.above(value, self.strike)
+    def _formula(self, x: Node) -> Node:
+        return x > self.strike
 
 
 class DigitalPut(_Digital):
     """1 if x ≤ strike."""
 
-    def _formula(self, phase: Phase, value: int) -> int:
-        return phase.affine(-1, phase.above(value, self.strike), 1)
-
-
-@dataclass(frozen=True)
-class Cash(Payoff):
-    """A fixed amount."""
-
-    amount: float = 1.0
-
-    def __post_init__(self) -> None:
-        checks.store(self, amount=checks.real("amount", self.amount))
-
-    def _traits(self) -> Traits:
-        return Traits(flat=True, nonnegative=self.amount >= 0)
-
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        return Reward(program.state(self.amount))
+    def _formula(self, x: Node) -> Node:
+        return x <= self.strike
 
 
 @dataclass(frozen=True)
@@ -84,8 +71,8 @@ class Identity(Payoff):
     def _traits(self) -> Traits:
         return Traits()
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        return Reward(self._single(signals).value(program.readouts))
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return self._single(signals).value
 
 
 @dataclass(frozen=True)
@@ -93,7 +80,8 @@ class StatePayoff(Payoff):
     """f(t, x), elementwise.
 
     `f` is a NumPy callable, or a Numba `cfunc`, ctypes pointer or `scipy.LowLevelCallable` with
-    the signature `double (double, double)`, which runs on all threads.
+    the signature `double (double, double)`. Ordinary NumPy formulas are traced, and then run on all
+    threads, as compiled ones do.
     """
 
     f: Any
@@ -107,9 +95,11 @@ class StatePayoff(Payoff):
     def _traits(self) -> Traits:
         return Traits(jumps=True)
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        phase = program.readouts
-        return Reward(phase.function(self._function(), self._single(signals).value(phase)))
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return program.function(self._function(), TIME, self._single(signals).value)
+
+    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
+        return checks.changed(self, f=trace(self.f))
 
 
 @dataclass(frozen=True)
@@ -130,8 +120,7 @@ class PathPayoff(Payoff):
             )
 
     def _traits(self) -> Traits:
-        return Traits(jumps=True, nodes_only=True, remembers=True)
+        return Traits(jumps=True, nodes_only=True)
 
-    def _build(self, program: Program, signals: Signals) -> Reward:
-        values = tuple(signal.value(program.readouts) for signal in signals)
-        return Reward(program.state(), (Leaf(self.f, values, program.state(1.0)),))
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return program.path_function(self.f, *(signal.value for signal in signals))

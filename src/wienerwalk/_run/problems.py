@@ -2,19 +2,38 @@
 
 from __future__ import annotations
 
+import math
 import numbers
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .._base import checks
 from .._base.checks import Floats
-from .._base.clocks import MOST_NODES, Clock, check_horizon, ends, merge, snap, within
+from .._base.clocks import (
+    MOST_NODES,
+    Clock,
+    check_horizon,
+    count_steps,
+    ends,
+    fixed_nodes,
+    joined,
+    merge,
+    snap,
+    within,
+)
+from .._base.exit_time import mean_step
 from .._base.labels import by_asset, by_time
-from .._models.base import Model, integral
-from .._payoffs.base import Payoff, Traits, check_payoff
+from .._graph.tracing import trace
+from .._models.base import Model, check_model, describe, traced
+from .._models.curves import integral, knots
+from .._models.description import Description
+from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
+from .._payoffs.traits import Traits
+
+_SPARE = 1.1  # a clock at the limit on nodes may still take a problem's own dates
 
 
 def check_clock(clock: object) -> tuple[Clock | None, float]:
@@ -30,22 +49,22 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
 
 
 def check_path(
-    name: str, times: object, values: object, model: Model, dates: Floats, horizon: float
+    name: str, times: object, values: object, model: Description, dates: Floats, horizon: float
 ) -> tuple[Floats, Floats]:
     """One observed path: its times, moved onto any `dates` that they match, and a row of values
     for each."""
     checked = checks.times(f"{name} times", times, most=np.inf)  # they are not nodes
     moments = snap(within(f"{name} times", checked, horizon), dates, horizon)
-    values = by_asset(f"{name} values", by_time(values, times), model._labels, axis=1)
+    values = by_asset(f"{name} values", by_time(values, times), model.labels, axis=1)
     seen = checks.array(f"{name} values", values)
     if moments[0] != 0:
         raise ValueError(
             f"{name} times must start at 0, the contract's inception, but start at {moments[0]:g}."
         )
-    shape = (len(moments), *model._shape)
-    if seen.shape not in (shape, (len(moments), model._assets)):
+    shape = (len(moments), *model.shape)
+    if seen.shape not in (shape, (len(moments), model.assets)):
         raise ValueError(f"{name} values must have shape {shape}, but have shape {seen.shape}.")
-    if hasattr(model, "spot") and (seen <= 0).any():
+    if model.positive and (seen <= 0).any():
         raise ValueError(f"{name} values must be positive prices, but include {seen.min():g}.")
     return moments, seen.reshape(len(moments), -1)
 
@@ -71,12 +90,23 @@ def _split_history(history: Any) -> tuple[Any, Any]:
     return history[0], history[1]
 
 
+def _moved(model: Description, values: Floats) -> Any:
+    if model.moved_to is None:
+        raise ValueError(
+            f"{model.name} cannot be conditioned on history: its future depends on the whole "
+            "Brownian path, which observed values do not reveal. Leave history out."
+        )
+    return model.moved_to(values)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What is to be valued, whatever the clock.
 
     Attributes:
         model: with the history's last values as its spot.
+        payoff: like the model, with its functions traced where they can be. So a problem pickles
+            even if they do not, and keeps what they meant when the verb was called.
         fixings: the payoff's dates.
         dates: every date that must be a node, from 0 to the horizon.
         history: times and values, or None.
@@ -84,6 +114,7 @@ class Problem:
 
     model: Model
     payoff: Payoff
+    traits: Traits
     horizon: float
     fixings: Floats
     dates: Floats
@@ -91,27 +122,42 @@ class Problem:
 
     @classmethod
     def check(
-        cls, model: object, payoff: object, horizon: float, history: Any = None, dates: Any = ()
+        cls,
+        model: object,
+        payoff: object,
+        horizon: float,
+        history: Any = None,
+        dates: Any = (),
+        *,
+        clock: Clock | None,
     ) -> Problem:
-        example = "a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)"
-        model, payoff = checks.instance("model", model, Model, example), check_payoff(payoff)
-        if model._labels:
-            payoff = payoff._aligned(model._labels)
-        fixings = within("The payoff's dates", payoff._traits().dates, horizon)
+        """`clock` is the explicit one, if there is one."""
+        model, payoff = check_model(model), check_payoff(payoff)
+        given = describe(model)
+        tracer = partial(trace, horizon=horizon, typical=given.spots[0])
+        payoff = prepared(payoff, given.labels, tracer)
+        traits = traits_of(payoff)
+        fixings = within("The payoff's dates", traits.dates, horizon)
         marks = merge(ends(horizon), np.concatenate([fixings, dates]), horizon)
         fixings = snap(fixings, marks, horizon)
+        final = model if clock or given.limit is None else given.limit
         if history is not None:
-            history = check_path("history", *_split_history(history), model, marks, horizon)
-            model = model._moved_to(history[1][-1])
+            history = check_path("history", *_split_history(history), given, marks, horizon)
+            final = _moved(describe(final), history[1][-1])
             require_observed("history", history[0][None], fixings)
             marks = merge(marks, history[0][-1:], horizon)
-        if knots := [t for t in model._knots if t < horizon]:
-            marks = merge(marks, knots, horizon)
-        return cls(model, payoff, horizon, fixings, marks, history)
+        marks = merge(marks, [t for t in knots(given.rate, *given.curves) if t < horizon], horizon)
+        problem = cls(traced(final, tracer), payoff, traits, horizon, fixings, marks, history)
+        if problem.model is model:
+            checks.store(problem, description=given)
+        return problem
 
     @cached_property
-    def traits(self) -> Traits:
-        return self.payoff._traits()
+    def description(self) -> Description:
+        return describe(self.model)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def start(self) -> float:
@@ -129,20 +175,43 @@ class Problem:
     @property
     def exact_at_nodes(self) -> bool:
         """Whether the payoff has its true law at the nodes of any grid."""
-        model, traits = self.model, self.traits
-        bridged = model._markov or not traits.bridges
-        return bridged and not (model._orders or traits.averages or traits.nodes_only)
+        model, traits = self.description, self.traits
+        bridged = model.markov or not traits.bridges
+        return bridged and not (model.order or traits.averages or traits.nodes_only)
 
     def discount(self, t: Any) -> Floats:
         """From t back to the start."""
-        rate = self.model._rate
+        rate = self.description.rate
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(integral(rate, self.start) - integral(rate, t)))
 
+    def barrier_gaps(self, step: float = 1.0) -> list[float]:
+        """How far B must move, up or down, to take the asset from its spot to each barrier."""
+        model, barriers, spot = self.description, self.traits.barriers, self.description.spots[0]
+        if model.positive:
+            gaps = [spot * (math.log(each) - math.log(spot)) for each in barriers if each > 0]
+        else:
+            gaps = [each - spot for each in barriers]
+        vol = abs(model.vols(self.start, step)[0]) if gaps else 0
+        return [gap / vol for gap in gaps] if vol else []
+
+    def step_after(self, clock: Clock, time: float, opening: float = 0) -> float:
+        """The mean length of the step from this time, on a clock that has this problem's dates."""
+        dates = fixed_nodes(clock)
+        limit = float(dates[dates.searchsorted(time, side="right")]) - time
+        if opening:
+            return mean_step(opening, 1, limit)
+        return mean_step(clock.mesh, self.description.banded, limit)
+
+    def warn_of(self, clock: Clock | None) -> None:
+        """For a verb to call once, with the clock that it was given."""
+        if clock is not None:
+            self.description.caveat(self.joined(clock))
+
     def joined(self, clock: Clock) -> Clock:
         """The clock with this problem's dates, unless its paths would be too long."""
-        clock = clock._joined(self.dates)
-        if (nodes := clock._count(self.model._banded, self.start)) > 1.1 * MOST_NODES:
+        clock = joined(clock, self.dates)
+        if (nodes := count_steps(clock, self.description.banded, self.start)) > _SPARE * MOST_NODES:
             raise ValueError(
                 f"With mesh={clock.mesh:.3g} a path has about {nodes:.3g} nodes, so the job could "
                 f"never finish; the limit is {MOST_NODES:,}. Lower the level or raise the mesh."

@@ -7,27 +7,39 @@ the thread count nor the executor can change a bit of the result.
 from __future__ import annotations
 
 import math
-import sys
-import time
-from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
+
 from .._base import checks
+from .._base.clocks import Clock
+from .._base.layouts import Layout
 from .._base.machine import count_threads
-from .._base.moments import Moments
+from .._base.moments import Figures, Moments
 from .._base.streams import draw_key
 from .._core.lanes import BLOCK
+from .costs import SECOND
+from .executors import farm_out
+from .progress import Progress
 
 if TYPE_CHECKING:
-    from concurrent.futures import Executor, Future
+    from concurrent.futures import Executor
 
-# Costs are rough nanoseconds on one thread.
-SECOND = 1e9
-_HOPELESS = 2e5 * SECOND
-_PATIENCE = 2  # seconds before a progress bar appears
-_POLL = 0.2  # seconds between looks at a future; on Windows, Ctrl-C cannot end a longer wait
+_HOUR = 3600 * SECOND
+_HOPELESS = 2e5 * SECOND  # over two days on one thread
+_BEYOND_DOUBT = 1e4  # times that is refused on a pilot alone, whose error may be far off
+BUSY = 32  # blocks in a chunk that keep many threads busy
+# By default a sample takes a second, within these sizes. The larger leaves an error of 0.05%.
+_FEWEST_DEFAULT, _MOST_DEFAULT = 2 * BLOCK, 2**22
+# The pilot is this share of the default sample, within these sizes: it knows its error to a few %.
+_PILOT_SHARE, _FEWEST_PILOT, _MOST_PILOT = 1 / 16, 2**11, 2**14
+_GROWTH = 8  # of a sample between two looks at its error
+_MARGIN = 1.05  # on the paths that `tol` seems to need, so that one more round usually ends it
+# A chunk is long beside an executor's overhead, and short enough for Ctrl-C and for memory.
+_CHUNK_COST, _MOST_IN_CHUNK = 0.2 * SECOND, 2**20
+_FEWEST_REPLICATES = 16  # of dependent paths, whose spread gives the error to a fifth
 
 
 def whole_blocks(n_paths: float, least: float = BLOCK, most: float = math.inf) -> int:
@@ -36,38 +48,8 @@ def whole_blocks(n_paths: float, least: float = BLOCK, most: float = math.inf) -
 
 def refuse_hopeless(cost: float, what: str, fix: str, limit: float = _HOPELESS) -> None:
     if cost > limit:
-        hours = cost / SECOND / 3600
+        hours = cost / _HOUR
         raise ValueError(f"{what} would take about {hours:.2g} hours on one thread. {fix}")
-
-
-class Progress:
-    """A bar, if asked for, or by default on a terminal or in a notebook after two seconds."""
-
-    def __init__(self, wanted: bool | None, total: float, unit: str = "paths") -> None:
-        self.total, self._done, self._unit = total, 0.0, unit
-        self._bar: Any = None
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        delay = 0 if wanted else _PATIENCE if wanted is None and watched else math.inf
-        self._due = time.monotonic() + delay
-
-    def __enter__(self) -> Progress:
-        self.advance(0)
-        return self
-
-    def advance(self, amount: float) -> None:
-        self._done += amount
-        if self._bar is None and time.monotonic() >= self._due:
-            from tqdm.auto import tqdm
-
-            unit = f" {self._unit}"
-            self._bar = tqdm(total=self.total, initial=self._done, unit=unit, unit_scale=True)
-        if self._bar is not None:
-            self._bar.total = self.total
-            self._bar.update(min(self._done, self.total) - self._bar.n)
-
-    def __exit__(self, *error: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
 
 class Task(Protocol):
@@ -80,6 +62,10 @@ class Task(Protocol):
     @property
     def grain(self) -> int:
         """The fewest blocks in a chunk that keep the threads busy."""
+
+    @property
+    def replicate(self) -> int:
+        """The paths in a run that is independent of the others: 1, or else whole blocks."""
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments: ...
 
@@ -126,6 +112,10 @@ class Budget:
             None if progress is None else checks.flag("progress", progress),
         )
 
+    def by_default(self) -> Budget:
+        """With neither `n_paths` nor `tol`."""
+        return replace(self, n_paths=None, tol=None)
+
 
 def sample(
     task: Task,
@@ -139,8 +129,8 @@ def sample(
 
     `give_up(moments, n_paths)` is asked after each round, with the expected final sample size.
     """
-    default = default or whole_blocks(SECOND / task.cost, 2 * BLOCK, 2**22)
-    pilot = whole_blocks(default / 16, min(default, 2048), 2**14)
+    default = default or whole_blocks(SECOND / task.cost, _FEWEST_DEFAULT, _MOST_DEFAULT)
+    pilot = whole_blocks(default * _PILOT_SHARE, min(default, _FEWEST_PILOT), _MOST_PILOT)
     goal: float = budget.n_paths or (default if budget.tol is None else pilot)
     refuse_hopeless(
         goal * task.cost, f"n_paths={goal:.3g}", "Lower n_paths, or use a coarser level or mesh."
@@ -148,13 +138,15 @@ def sample(
     moments = None
     with Progress(budget.progress, goal) as progress:
         while True:
-            done = moments.n if moments else 0
+            done = moments.n_paths if moments else 0
             # Grow by steps while a poor guess at the goal could waste the work.
             cautious = budget.tol is not None or give_up is not None
-            until = int(min(goal, max(pilot, 8 * done)) if cautious else goal)
+            until = int(min(goal, max(pilot, _GROWTH * done)) if cautious else goal)
+            if task.replicate > 1:
+                until = task.replicate * max(math.ceil(until / task.replicate), _FEWEST_REPLICATES)
             for part in _chunks(task, budget, done, until):
                 moments = moments.merged(part) if moments else part
-                progress.advance(part.n)
+                progress.advance(part.n_paths)
             assert moments is not None
             if budget.tol is not None:
                 goal = progress.total = _goal_for(budget.tol, stderr(moments), until, default, task)
@@ -162,85 +154,40 @@ def sample(
                 return moments
 
 
+class LaidOutTask(Task, Protocol):
+    @property
+    def layout(self) -> Layout: ...
+
+
+def sample_figures(
+    task: LaidOutTask, clock: Clock, budget: Budget, default: int, name: str, weights: Any = 1.0
+) -> Figures:
+    """`tol` is about the largest error among `weights` times the columns of this name."""
+
+    def stderr(moments: Moments) -> float:
+        return float(np.max(Figures(moments, task.layout, clock).estimate(name, weights).stderr))
+
+    return Figures(sample(task, budget, stderr, default=default), task.layout, clock)
+
+
 def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task) -> int:
     if stderr == 0:  # perhaps only because a rare event has not yet come up
         return max(n_paths, default)
     if stderr <= tol:
         return n_paths
-    needed = 1.05 * n_paths * min(stderr / tol, 1e100) ** 2
-    if n_paths >= default or needed * task.cost > 1e4 * _HOPELESS:
+    needed = _MARGIN * n_paths * min(stderr / tol, checks.LARGEST) ** 2
+    if n_paths >= default or needed * task.cost > _BEYOND_DOUBT * _HOPELESS:
         refuse_hopeless(needed * task.cost, f"tol={tol:g}", "Raise tol, or pass n_paths.")
     return whole_blocks(needed)
 
 
 def _chunks(task: Task, budget: Budget, start: int, end: int) -> Iterator[Moments]:
-    size = whole_blocks(0.2 * SECOND / task.cost, task.grain * BLOCK, 2**20)
+    size = task.replicate
+    if size == 1:
+        size = whole_blocks(_CHUNK_COST / task.cost, task.grain * BLOCK, _MOST_IN_CHUNK)
     chunks = ((budget.key, n // BLOCK, min(size, end - n)) for n in range(start, end, size))
     if budget.executor is None:
-        return (task(*chunk, budget.threads) for chunk in chunks)
-    return _farm_out(task, budget, budget.executor, chunks)
-
-
-def _work(task: Task, chunk: tuple[int, int, int], n_threads: int | None) -> Moments:
-    return task(*chunk, count_threads(n_threads or 1))
-
-
-def _submit(
-    executor: Executor, task: Task, chunk: tuple[int, int, int], n_threads: int | None
-) -> Future[Moments]:
-    try:
-        return executor.submit(_work, task, chunk, n_threads)
-    except RuntimeError as error:
-        if "after shutdown" not in str(error):  # the standard pools have no class for this
-            raise
-        raise RuntimeError(
-            "executor has been shut down, so it cannot run this job. Keep it open until the call "
-            "returns, or leave executor out."
-        ) from error
-
-
-def _result(future: Future[Moments]) -> Moments:
-    from concurrent.futures import wait
-
-    while not future.done():  # `wait` alone never reports a future that a shutdown cancelled
-        wait([future], timeout=_POLL)
-    if future.cancelled():
-        raise RuntimeError(
-            "executor cancelled part of this job, as it does when it is shut down. Keep it open "
-            "until the call returns, or leave executor out."
-        )
-    return future.result()
-
-
-def _farm_out(
-    task: Task, budget: Budget, executor: Executor, chunks: Iterator[tuple[int, int, int]]
-) -> Iterator[Moments]:
-    """Results in order, with a bounded number of chunks in flight.
-
-    Dask replaces a dead worker by itself. A process pool cannot, so then the rest runs here.
-    """
-    from concurrent.futures import BrokenExecutor
-    from itertools import chain, islice
-
-    waiting: deque[tuple[int, int, int]] = deque()
-    futures: deque[Future[Moments]] = deque()
-    try:
-        while True:
-            for chunk in islice(chunks, 1024 - len(waiting)):
-                waiting.append(chunk)
-                futures.append(_submit(executor, task, chunk, budget.worker_threads))
-            if not futures:
-                return
-            yield _result(futures[0])
-            futures.popleft()
-            waiting.popleft()
-    except BrokenExecutor:
-        checks.warn("The executor lost a worker and broke, so the job finishes in this process.")
-        yield from (task(*chunk, budget.threads) for chunk in chain(waiting, chunks))
-    except Exception as error:
-        if "pickle" in str(error).lower():
-            error.add_note("With this executor, callables must be module-level functions.")
-        raise
-    finally:
-        for future in futures:
-            future.cancel()
+        parts: Iterator[Moments] = (task(*chunk, budget.threads) for chunk in chunks)
+    else:
+        parts = farm_out(task, chunks, budget.executor, budget.threads, budget.worker_threads)
+    return parts if task.replicate == 1 else (part.as_replicate() for part in parts)

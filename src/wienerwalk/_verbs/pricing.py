@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._base.clocks import Clock
 from .._base.results import Estimate
-from .._methods.direct.legs import value
+from .._methods.direct.valuation import value
 from .._models.base import Model
 from .._payoffs.base import Payoff
-from .._run.planning import Plan, warn_of_lost_variance
+from .._run.planning import Plan
 from .._run.problems import Problem, check_clock
 from .._run.sampling import Budget
 
@@ -46,11 +44,7 @@ def price(
         progress: whether to show a bar. By default, after two seconds on a terminal or notebook.
     """
     explicit, horizon = check_clock(clock)
-    problem = Problem.check(model, payoff, horizon, history)
+    problem = Problem.check(model, payoff, horizon, history, clock=explicit)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
-    warn_of_lost_variance(problem, explicit)
-    headline = np.ones(1)
-    valuation, moments = value(
-        problem, Plan.explicit(explicit) if explicit else None, budget, headline
-    )
-    return valuation.estimate(moments, headline)
+    problem.warn_of(explicit)
+    return value(problem, Plan.explicit(explicit) if explicit else None, budget).estimate("price")

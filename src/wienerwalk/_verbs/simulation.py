@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from .._base.checks import Floats
 from .._base.clocks import Clock
+from .._base.layouts import Layout
 from .._base.results import Paths
 from .._core import drivers
-from .._core.lanes import BLOCK, TIME_ROW
-from .._graph.program import indices
+from .._core.lanes import BLOCK
+from .._graph.lower import indices
+from .._graph.nodes import TIME
 from .._models.base import Model
-from .._payoffs.state import Cash
-from .._run.jobs import PathJob
-from .._run.planning import path_clock, warn_of_lost_variance
+from .._payoffs.base import Cash
+from .._run.costs import SECOND
+from .._run.paths import CompiledPaths
+from .._run.planning import path_clock
 from .._run.problems import Problem, check_clock
-from .._run.sampling import SECOND, Budget, Progress, whole_blocks
+from .._run.progress import Progress
+from .._run.sampling import BUSY, Budget, whole_blocks
+
+_PIECE_COST = 0.1 * SECOND  # of the paths drawn between two moves of the progress bar
 
 
 def simulate(
@@ -35,32 +40,36 @@ def simulate(
     With the same `rng`, a larger sample begins with the paths of a smaller one.
     """
     explicit, horizon = check_clock(clock)
-    problem = Problem.check(model, Cash(), horizon)
+    problem = Problem.check(model, Cash(), horizon, clock=explicit)
     budget = Budget.check(n_paths, None, rng, n_threads, None, progress, fewest=1)
-    job = PathJob(problem, explicit or path_clock(problem))
-    rows = [TIME_ROW, *job.program.brownian, *job.values]
-    factors, several = job.program.factors, len(rows) > 3
-    n = job.count_paths(budget.n_paths, len(rows) * (1 + several), 10_000)
-    warn_of_lost_variance(problem, explicit)
+    compiled = CompiledPaths(problem, explicit or path_clock(problem))
+    brownian, values = compiled.program.brownian, compiled.values
+    layout = Layout(times=1, brownian=len(brownian), values=len(values))
+    copies = 1 if len(brownian) == 1 else 2  # arrays with a last axis are rearranged
+    n = compiled.count_paths(budget.n_paths, copies * layout.width)
+    problem.warn_of(explicit)
 
-    lengths, size = np.zeros(n, np.intp), whole_blocks(max(0.1 * SECOND / job.cost, 32 * BLOCK))
-    on_grid = job.clock.mesh == math.inf
+    rows = indices([compiled.executable.rows[output] for output in (TIME, *brownian, *values)])
+    lengths, on_grid = np.zeros(n, np.intp), compiled.program.on_grid
+    size = whole_blocks(max(_PIECE_COST / compiled.cost, BUSY * BLOCK))
 
     with Progress(budget.progress, n if on_grid else 2 * n) as bar:
 
         def record(width: int) -> Floats:
-            data = np.empty((len(rows), n, width)).transpose(1, 2, 0)
+            data = np.empty((layout.width, n, width)).transpose(1, 2, 0)
             for start in range(0, n, size):
-                part = slice(start, start + size)
-                ends = np.empty((size, 0))
+                part, ends = slice(start, start + size), np.empty((size, 0))
                 drivers.Recorder(
-                    job.walk(), indices(rows), indices([]), data[part], ends, lengths[part]
-                ).run(budget.key, start // BLOCK, job.threads(budget.threads))
+                    compiled.draw().walk, rows, indices([]), data[part], ends, lengths[part]
+                ).run(budget.key, start // BLOCK, compiled.threads(budget.threads))
                 drivers.pad(data[part], lengths[part], budget.threads)
                 bar.advance(len(lengths[part]))
             return data
 
         if not on_grid:
             record(0)  # only counts the nodes, so that the arrays are no wider than needed
-        data = record(job.capacity() - (horizon == 0) if on_grid else lengths.max())
-    return job.paths(data[:, :, 0], data[:, :, 1 : 1 + factors], data[:, :, 1 + factors :], lengths)
+        data = record(compiled.capacity() - (horizon == 0) if on_grid else lengths.max())
+    times = data[:, :, layout.column("times")]
+    return compiled.paths(
+        times, data[:, :, layout["brownian"]], data[:, :, layout["values"]], lengths
+    )

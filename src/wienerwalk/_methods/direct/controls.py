@@ -1,26 +1,51 @@
-"""The geometric Asian as a control variate for the arithmetic one (Kemna and Vorst, 1990)."""
+"""Control variates: outputs whose means are known, and which a price's noise follows."""
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base.checks import TINY
 from ..._base.clocks import Clock, Grid
-from ..._models.base import value_after
-from ..._models.diffusions import BlackScholes
+from ..._graph.nodes import Node
+from ..._payoffs.base import build
 from ..._payoffs.running import Average
 from ..._payoffs.state import Call, Put
-from ..._run.jobs import Job
+from ..._run.compiled import CompiledProblem
 from ..._run.problems import Problem
+
+_MOST_SQUARES = 5  # factors: with more, their squares cost more in moments than they save
+_LARGEST_EXPONENT = 700  # that does not overflow
+
+
+class Control(NamedTuple):
+    """The product of one or two outputs at the horizon."""
+
+    mean: float
+    outputs: list[Node]
+
+
+def controls_of(compiled: CompiledProblem, first_squares: int) -> list[Control]:
+    """With the squares of this many of the first step's increments."""
+    problem, program, controls = compiled.problem, compiled.program, []
+    for brownian in program.brownian if problem.time_left else ():
+        controls.append(Control(0.0, [brownian]))
+        if compiled.model.factors <= _MOST_SQUARES:
+            controls.append(Control(problem.time_left, [brownian, brownian]))
+    for first in program.first_increments[:first_squares] if first_squares else ():
+        controls.append(Control(compiled.step_after(problem.start), [first, first]))
+    if isinstance(compiled, CompiledWithTwin):
+        controls.append(Control(compiled.twin_price(), [compiled.twin]))
+    return controls
 
 
 def has_geometric_twin(problem: Problem, clock: Clock) -> bool:
-    payoff, model = problem.payoff, problem.model
+    payoff, law = problem.payoff, problem.description.gaussian
     return (
         isinstance(clock, Grid)
-        and isinstance(model, BlackScholes)
-        and model._assets == 1
+        and law is not None
+        and law.logarithmic
         and isinstance(payoff, Average)
         and not payoff.geometric
         and isinstance(payoff.payoff, Call | Put)
@@ -29,33 +54,31 @@ def has_geometric_twin(problem: Problem, clock: Clock) -> bool:
     )
 
 
-class GeometricJob(Job):
-    """Also computes, in the row `twin`, the undiscounted payoff on the geometric average."""
+class CompiledWithTwin(CompiledProblem):
+    """Also outputs the `twin`: the undiscounted payoff on the geometric average (Kemna and Vorst,
+    1990)."""
 
-    def _prepare(self) -> None:
+    def _more_outputs(self) -> list[Node]:
         payoff: Any = self.problem.payoff
-        self.twin = replace(payoff, geometric=True)._build(self.program, self.dynamics.signals).row
+        self.twin = build(replace(payoff, geometric=True), self.program, self.dynamics.signals)
+        return [self.twin]
 
     def twin_price(self) -> float:
         """Exactly, for this grid: the log of the average is Gaussian."""
         payoff: Any = self.problem.payoff
-        model: Any = self.problem.model
-        program = self.program
+        program, law, (spot,) = self.program, self.model.gaussian, self.model.spots
+        assert law is not None
         steps = np.diff(program.dates, prepend=0)
         if payoff.dates is None:
             weights = np.append(steps, 0) + np.append(0, steps)
         else:
             weights = program.fixings(payoff.dates).astype(np.float64)
         exposure = 1 - np.cumsum(weights)[:-1] / weights.sum()  # of the average to each step
-        rate, dividend, vol = (
-            value_after(model._each(name)[0], program.midpoints)
-            for name in ("rate", "dividend", "vol")
-        )
-        mean = float(((rate - dividend - vol**2 / 2) * steps * exposure).sum())
-        spread = max(math.sqrt((vol**2 * steps * exposure**2).sum()), 1e-300)
-        spot, strike = model._each("spot")[0], payoff.payoff.strike
+        mean = float((law.drift_after(program.midpoints) * steps * exposure).sum())
+        variance = (law.vol_after(program.midpoints) ** 2 * steps * exposure**2).sum()
+        spread, strike = max(math.sqrt(variance), TINY), payoff.payoff.strike
         sign = 1 if isinstance(payoff.payoff, Call) else -1
         d2 = (math.log(spot / strike) + mean) / spread
-        forward = spot * math.exp(min(mean + spread**2 / 2, 700))
+        forward = spot * math.exp(min(mean + spread**2 / 2, _LARGEST_EXPONENT))
         paid, due = (math.erfc(-sign * d / math.sqrt(2)) / 2 for d in (d2 + spread, d2))
         return float(sign * (forward * paid - strike * due))

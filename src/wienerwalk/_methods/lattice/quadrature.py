@@ -7,21 +7,35 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._base.checks import Floats, finite
+from ..._base.checks import Flags, Floats, finite
 from ..._base.clocks import Clock, Skeleton
 from ..._base.exercise import Exercise
-from ..._run.jobs import Job
+from ..._run.compiled import CompiledProblem
+from ..._run.costs import SECOND
 from ..._run.planning import grid
+from ..._run.probes import Probe
 from ..._run.problems import Problem
-from ..._run.sampling import SECOND, Budget, Progress, refuse_hopeless
+from ..._run.progress import Progress
+from ..._run.recordings import Recording
+from ..._run.sampling import Budget, refuse_hopeless
+from ..rules import Policy
 from .steps import Slice, gaussian_step, skeleton_steps
+
+_DEFAULT_STEPS = 2048  # of the skeleton: they leave an American put about 1e-5 of its value short
+_NO_EXIT = 100  # if the mesh² is this many times the time left, an exit is a ten-sigma event
+_REACH = 7  # standard deviations of B on each side of 0
+# Spacing for an error near 1e-6: points to a grid step's standard deviation, or to the reach.
+_PER_DEVIATION, _PER_REACH = 8, 1500
+_PER_MESH, _PER_ROOT_TIME = 8, 64  # the same on a skeleton with dates
+_ALIGNED = 4  # the sweep's vector code takes a multiple of twice this many points
+_STEP_COST, _DATE_COST, _LONGEST = 500, 3e4, 300 * SECOND  # for each point, and for the whole job
 
 
 def lattice_clock(problem: Problem, exercise: Exercise) -> Clock:
     """For a plain horizon. With dates alone to stop on, a grid through them is exact."""
     if exercise.dates is not None:
         return grid(problem, 1)
-    return Skeleton(problem.horizon, mesh=math.sqrt(problem.time_left / 2048))
+    return Skeleton(problem.horizon, mesh=math.sqrt(problem.time_left / _DEFAULT_STEPS))
 
 
 class Lattice:
@@ -34,23 +48,23 @@ class Lattice:
     def __init__(
         self, problem: Problem, clock: Clock, exercise: Exercise | None, budget: Budget
     ) -> None:
-        zero = np.zeros(1)
-        if problem.traits.remembers or problem.model._from_brownian(zero, zero) is None:
+        self.compiled = compiled = CompiledProblem(problem, clock)
+        law, zero = compiled.model.gaussian, np.zeros(1)
+        if law is None or not law.follows_brownian or compiled.remembers:
             raise ValueError(
-                "estimator=Quadrature() serves only functions of (t, B_t): Brownian, or one "
-                "BlackScholes asset with a flat vol, and a payoff of the current value. "
+                "estimator=Quadrature() serves only functions of (t, B_t): Brownian motion, or one "
+                "Black–Scholes asset with a flat vol, and a payoff of the current value. "
                 "Use Regression() or Nested()."
             )
-        self.job = job = Job(problem, clock)
-        self.exercise, self.floor, self._threads = exercise, math.inf, budget.threads
-        self._level_row = job.kept.index(job.levels[0])
-        self._vol = float(np.diff(self._levels(zero + problem.start, np.arange(2.0)))[0])
+        self.exercise, self.floor, self._probe = exercise, math.inf, Probe(compiled, budget.threads)
+        self._law, self._place = law, compiled.place(*compiled.coordinates)
+        self._vol = float(law.vol_after(problem.start))
         # An exponential payoff weighs paths as if B had this drift.
-        self.tilt = self._vol if job.dynamics.signals[0].unit else 0.0
-        dates = job.program.dates
+        self.tilt = self._vol if compiled.dynamics.signals[0].unit else 0.0
+        dates = compiled.program.dates
         first = int(dates.searchsorted(problem.start, side="right"))
         starts = np.append(problem.start, dates[first:-1])
-        on_grid = clock.mesh**2 > 100 * problem.time_left  # an exit would be a ten-sigma event
+        on_grid = clock.mesh**2 > _NO_EXIT * problem.time_left
         self._lay_out(dates[first:] - starts, on_grid)
 
         self._rows: list[tuple[float, Floats]] = []
@@ -67,39 +81,40 @@ class Lattice:
         self.value = reward if self.stops_at_once else going_on
 
     def _lay_out(self, gaps: Floats, on_grid: bool) -> None:
-        """Choose the `points` in B: seven standard deviations each way, with 0 in the middle."""
-        left, mesh = self.job.problem.time_left, self.job.clock.mesh
-        reach = 7 * math.sqrt(left) + self.tilt * left
+        """Choose the `points` in B, with 0 in the middle."""
+        left, mesh = self.compiled.problem.time_left, self.compiled.clock.mesh
+        reach = _REACH * math.sqrt(left) + self.tilt * left
         if on_grid:
-            self.spacing = min(math.sqrt(np.median(gaps)) / 8, reach / 1500)
+            self.spacing = min(math.sqrt(np.median(gaps)) / _PER_DEVIATION, reach / _PER_REACH)
         else:  # paths keep to multiples of the mesh until the first date, and go anywhere after
-            per_mesh = 1 if len(gaps) == 1 else max(8, int(64 * mesh / math.sqrt(left)))
+            per_mesh = (
+                1
+                if len(gaps) == 1
+                else max(_PER_MESH, int(_PER_ROOT_TIME * mesh / math.sqrt(left)))
+            )
             self.spacing, reach = mesh / per_mesh, reach + 2 * mesh
-        half = 4 * math.ceil(reach / self.spacing / 4 + 1)
-        cost = 2 * half * (500 * self.job.nodes + 3e4 * len(gaps))
+        half = _ALIGNED * math.ceil(reach / self.spacing / _ALIGNED + 1)
+        cost = 2 * half * (_STEP_COST * self.compiled.steps + _DATE_COST * len(gaps))
         fix = "Use a coarser level or mesh, or fewer steps."
-        refuse_hopeless(cost, "Quadrature", fix, limit=300 * SECOND)
+        refuse_hopeless(cost, "Quadrature", fix, limit=_LONGEST)
         self.points: Floats = self.spacing * np.arange(-half, half)
 
     def allows(self, time: float) -> bool:
         return self.exercise is not None and bool(self.exercise.allows(time))
 
-    def _levels(self, times: Floats, brownian: Floats) -> Floats:
-        problem = self.job.problem
-        moved = problem.model._from_brownian(times, brownian)
-        origin = problem.model._from_brownian(np.array(problem.start), np.zeros(()))
-        assert moved is not None
-        assert origin is not None
-        return np.asarray(self.job.origin.state[self._level_row] + (moved - origin))
+    def _coordinates(self, times: Floats, brownian: Floats) -> Floats:
+        origin = self.compiled.origin
+        moved = self._law.moved(times, brownian) - self._law.moved(origin.time, 0)
+        return np.asarray(origin.state[self._place] + moved)
 
     def rewards(self, times: Floats, points: Floats, interval: int) -> Floats:
         """The discounted payoff, shaped (times, points)."""
-        job, shape = self.job, (len(times), len(points))
-        states = np.empty((len(job.kept), *shape))
-        states[:] = job.origin.state[:, None, None]
-        states[0], states[self._level_row] = times[:, None], self._levels(times[:, None], points)
+        compiled, shape = self.compiled, (len(times), len(points))
+        states = np.empty((len(compiled.origin.state), *shape))
+        states[:] = compiled.origin.state[:, None, None]
+        states[0], states[self._place] = times[:, None], self._coordinates(times[:, None], points)
         flat = states.reshape(len(states), -1)
-        rewards = finite(job.probe(flat, [job.reward.row], interval, self._threads))
+        rewards = finite(self._probe.rewards(self._probe.read(flat, interval)))
         self.floor = min(self.floor, float(rewards.min()))
         return rewards.reshape(shape)
 
@@ -130,18 +145,30 @@ class Lattice:
         times, rows = zip(*reversed(self._rows), strict=True)
         return np.array(times), np.array(rows)
 
-    def interpolate(self, times: Floats, levels: Floats, shift: float = 0) -> Floats:
-        """The table at these times and levels, with B moved by `shift`. Between its times it takes
-        the latest row, so that no date is looked across."""
+    def interpolate(self, times: Floats, coordinates: Floats, shift: float = 0) -> Floats:
+        """The table at these times and coordinates, with B moved by `shift`. Between its times it
+        takes the latest row, so that no date is looked across."""
         marks, table = self._table
         row = (np.searchsorted(marks, times, side="right") - 1).clip(0)
-        brownian = (levels - self._levels(times, np.zeros(()))) / (self._vol or math.inf) + shift
-        place = ((brownian - self.points[0]) / self.spacing).clip(0, len(self.points) - 1.001)
-        column = place.astype(np.intp)
+        brownian = (coordinates - self._coordinates(times, np.zeros(()))) / (
+            self._vol or math.inf
+        ) + shift
+        place = ((brownian - self.points[0]) / self.spacing).clip(0, len(self.points) - 1)
+        column = place.astype(np.intp).clip(max=len(self.points) - 2)
         low, high = table[row, column], table[row, column + 1]
         return np.asarray(low + (place - column) * (high - low))
 
-    def slopes(self, times: Floats, levels: Floats) -> Floats:
+    def slopes(self, times: Floats, coordinates: Floats) -> Floats:
         """The table's derivative in B."""
-        up, down = (self.interpolate(times, levels, side * self.spacing) for side in (1, -1))
+        up, down = (self.interpolate(times, coordinates, side * self.spacing) for side in (1, -1))
         return (up - down) / (2 * self.spacing)
+
+
+class LatticePolicy(Policy):
+    def __init__(self, lattice: Lattice, exercise: Exercise) -> None:
+        super().__init__(lattice.compiled, exercise)
+        self.lattice = lattice
+
+    def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
+        gains = self.lattice.interpolate(paths.times, paths.of(*self.compiled.coordinates))
+        return asked & (gains <= 0) & (paths.rewards > self.lattice.floor)

@@ -11,34 +11,51 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
+from ..._base.layouts import Layout
 from ..._base.moments import Moments
 from ..._base.streams import Purpose, subkey
-from ..._core.snell import Envelope
-from ..._run.jobs import Origin
+from ..._core.snell import Envelope, Outcomes
+from ..._run.planning import stopping_opening
 from ..._run.problems import Problem
-from ..._run.sampling import Budget, whole_blocks
+from ..._run.recordings import Origin
+from ..._run.sampling import BUSY, Budget, whole_blocks
 from ..estimators import Regression
-from .features import RegressionJob, require_adapted
+from .compiled import CompiledRegression, require_adapted
 from .training import Trainer
+
+# Multiples of the smallest default training sample. A hedge has no bracket to judge by, and so
+# takes a large one at once.
+_EFFORTS_TO_STOP, _EFFORTS_TO_HEDGE = (1, 4), (6,)
+_NARROW = 6e-4  # a bracket of this share of the value is as narrow as the default clock's error
+_FRESH_PER_TRAINED = 8  # for a small training sample, whose martingale leaves more noise
+_PILOT_SHARE, _MOST_PILOT = 1 / 8, 2048  # of the training sample: the gap has little noise
+_RIDGE = 1e-9  # since a first step may leave a factor still
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted envelope, as a sampling task.
+    """A fitted envelope, as a sampling task. Its "price" is the lower bound.
 
-    Its columns are the lower bound, the upper bound, and the derivative along each asset's factor.
-    `centre` and `slopes` roughly predict the value after the first step, as a control for those.
-    With an `opening`, the derivative comes instead from two branches of a first step that small.
+    `centre` and `slopes` roughly predict the value after the first step, as a control for the
+    derivatives. With an `opening`, those come instead from two branches of a first step that small.
     """
 
-    job: RegressionJob
+    compiled: CompiledRegression
     envelope: Envelope
     cost: float
     default_paths: int
     centre: float = 0.0
     slopes: Floats | None = None
     opening: float = 0.0
-    grain = 32
+    grain = BUSY
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(price=1, upper=1, derivatives=self.compiled.model.assets)
+
+    @property
+    def replicate(self) -> int:
+        return self.compiled.noise.replicate
 
     @classmethod
     def train(
@@ -50,34 +67,45 @@ class Fit:
         budget: Budget,
     ) -> Fit:
         """By default, a small training sample that leaves a wide bracket gives way to a larger."""
-        job = RegressionJob(problem, clock, estimator.features, exercise is not None)
-        require_adapted(job, per_node=exercise is not None, features=estimator.features)
-        trainer, key = (
-            Trainer(job, exercise, estimator.n_paths),
-            subkey(budget.key, Purpose.TRAINING),
-        )
-        efforts = (6,) if exercise is None else (1, 4)
+        stopping = exercise is not None
+        compiled = CompiledRegression(problem, clock, estimator.features, stopping)
+        require_adapted(compiled, per_node=stopping, features=estimator.features)
+        trainer = Trainer(compiled, exercise, estimator.n_paths)
+        key, pilot_key = (subkey(budget.key, use) for use in (Purpose.TRAINING, Purpose.PILOT))
+        efforts = _EFFORTS_TO_STOP if stopping else _EFFORTS_TO_HEDGE
         for n in sorted({estimator.n_paths or trainer.default_paths(k) for k in efforts}):
             envelope = trainer.train(n, key, budget.threads, budget.progress)
-            fresh = whole_blocks(
-                max(n, min(8 * n, trainer.default_paths(1))), most=trainer.default_paths(2)
-            )
-            fit = cls(job, envelope, trainer.node_cost * job.nodes, fresh)
-            pilot = whole_blocks(n / 8, most=2048)
-            values, moves = fit.samples(subkey(budget.key, Purpose.PILOT), 0, pilot, budget.threads)
-            lower, upper = values[:, :2].mean(axis=0)
-            if upper - lower <= 6e-4 * abs(lower):  # then fresh paths vary little too
-                fit = replace(fit, default_paths=whole_blocks(fresh / 2))
+            fresh = max(n, min(_FRESH_PER_TRAINED * n, trainer.default_paths(1)))
+            fresh = whole_blocks(fresh, most=trainer.default_paths(2))
+            fit = cls(compiled, envelope, trainer.node_cost * compiled.steps, fresh)
+            size = whole_blocks(_PILOT_SHARE * n, most=_MOST_PILOT)
+            pilot, moves = fit.samples(pilot_key, 0, size, budget.threads)
+            if (pilot.upper - pilot.lower).mean() <= _NARROW * abs(pilot.lower.mean()):
+                fit = replace(fit, default_paths=whole_blocks(fresh / 2))  # they vary little too
                 break
-        sums = Moments.of(np.column_stack([values[:, 3], moves]))
-        size = np.trace(sums.products[1:, 1:]) / moves.shape[1] or 1.0
-        covariance = sums.products[1:, 1:] / size + 1e-9 * np.eye(moves.shape[1])
-        slopes = np.linalg.solve(covariance, sums.products[0, 1:] / size)
-        return replace(fit, centre=sums.mean[0] - (slopes * sums.mean[1:]).sum(), slopes=slopes)
+        return fit.with_control(pilot.moved, moves)
+
+    def with_control(self, values: Floats, moves: Floats) -> Fit:
+        layout = Layout(value=1, moves=moves.shape[1])
+        sums = Moments.of(layout.stack(value=values, moves=moves))
+        value, each = layout.column("value"), layout["moves"]
+        size = np.diagonal(sums.products)[each].mean() or 1.0
+        covariance = sums.products[each, each] / size + _RIDGE * np.eye(moves.shape[1])
+        slopes = np.linalg.solve(covariance, sums.products[value, each] / size)
+        centre = sums.mean[value] - (slopes * sums.mean[each]).sum()
+        return replace(self, centre=centre, slopes=slopes)
+
+    def opened(self) -> Fit:
+        """With a first step of its own for the hedge, if the clock's is too long for that."""
+        problem = self.compiled.problem
+        opening = stopping_opening(problem, self.compiled.step_after(problem.start))
+        # The opening's two branches are walked beside each path.
+        return replace(self, opening=opening, cost=(1 + 2) * self.cost) if opening else self
 
     def stops_at_once(self) -> bool:
-        tape = self.job.regression_tape(self.job.walk(), 0, 0, 1, 1)
-        return bool(self.envelope.inspect(tape.data, tape.lengths, 0, 1)[0][0, 0])
+        path = self.compiled.record_fields(self.compiled.draw(), 0, 0, 1, 1)
+        stops, _ = self.envelope.inspect(path.data, path.lengths, 0, 1)
+        return bool(stops[0, 0])
 
     def samples(
         self,
@@ -87,34 +115,32 @@ class Fit:
         threads: int,
         origin: Origin | None = None,
         **first_step: Any,
-    ) -> tuple[Floats, Floats]:
-        """For each path, the envelope's four samples, and the first step's increments."""
-        job, values, moves = self.job, [], []
-        least = 0.0 if job.problem.traits.nonnegative else -math.inf
-        walk, past = job.walk(origin, **first_step), (origin or job.origin).past
-        for batch in job.batches(first_block, n_paths, len(job.fields()), threads):
-            finals = job.program.first_increments
-            tape = job.regression_tape(walk, key, *batch, threads, finals=finals, past=past)
-            values.append(
-                np.column_stack(self.envelope.value(tape.data, tape.lengths, least, threads))
-            )
-            moves.append(tape.ends)
-        return np.vstack(values), np.vstack(moves)
+    ) -> tuple[Outcomes, Floats]:
+        """Each path's outcomes, and its first step's increments."""
+        compiled, outcomes, moves = self.compiled, [], []
+        least = 0.0 if compiled.problem.traits.nonnegative else -math.inf
+        run, firsts = compiled.draw(origin, **first_step), compiled.program.first_increments
+        for batch in compiled.batches(first_block, n_paths, len(compiled.fields()), threads):
+            paths = compiled.record_fields(run, key, *batch, threads, finals=firsts)
+            outcomes.append(self.envelope.value(paths.data, paths.lengths, least, threads))
+            moves.append(np.column_stack([paths.finals[first] for first in firsts]))
+            del paths  # so that the next batch takes over its memory, and touches no new pages
+        return Outcomes(*np.hstack(outcomes)), np.vstack(moves)
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         assert self.slopes is not None
-        values, moves = self.samples(key, first_block, n_paths, threads)
-        assets, step = (
-            len(self.job.levels),
-            self.job.step_after(self.job.problem.start, self.opening),
-        )
+        where, assets = (key, first_block, n_paths, threads), self.compiled.model.assets
+        outcomes, moves = self.samples(*where)
+        step = self.compiled.step_after(self.compiled.problem.start, self.opening)
         if self.opening:
             (up, moves), (down, _) = (
-                self.samples(key, first_block, n_paths, threads, opening=self.opening, reflected=r)
-                for r in (False, True)
+                self.samples(*where, opening=self.opening, reflected=reflected)
+                for reflected in (False, True)
             )
-            derivatives = (up - down)[:, 3:] * moves[:, :1] / (2 * step)
+            derivatives = (up.moved - down.moved)[:, None] * moves[:, :assets] / (2 * step)
         else:
-            surprise = values[:, 3] - self.centre - (moves * self.slopes).sum(axis=1)
+            surprise = outcomes.moved - self.centre - (moves * self.slopes).sum(axis=1)
             derivatives = self.slopes[:assets] + surprise[:, None] * moves[:, :assets] / step
-        return Moments.of(np.column_stack([values[:, :2], derivatives]))
+        return Moments.of(
+            self.layout.stack(price=outcomes.lower, upper=outcomes.upper, derivatives=derivatives)
+        )

@@ -1,4 +1,4 @@
-"""Clocks: they move a block to its next node, and fill the rows of time and of increments.
+"""Steppers: they move a block to its next node, and fill the rows of time and of increments.
 
 Paths that reach a date wait there for the rest, so a block is always within one interval
 between dates, and parameters that change at dates are the same in all its lanes.
@@ -7,20 +7,28 @@ between dates, and parameters that change at dates are the same in all its lanes
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, SCRATCH, TIME, row
-from .samplers cimport draw_exits, draw_inside, draw_normals
+from .lanes cimport ARRIVED, CURSOR, DT, INCREMENTS, LANES, SCRATCH, TIME, row
+from .noise cimport Noise
 from .vector cimport vec
 
+# An opening that lasts less than this share of the horizon counts as a straight line: what the path
+# does within it is below the hedge's own bias.
+cdef double STRAIGHT_OPENING = 1e-9
 
-cdef class Clock:
-    cdef void start(self, Lanes* lanes) noexcept nogil:
+
+cdef class Stepper:
+    cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
         pass
 
     cdef void step(self, Lanes* lanes) noexcept nogil:
         pass
 
+    cdef void uniforms(self, Lanes* lanes, double* out) noexcept nogil:
+        """For what happens between nodes. Straight lines need none, and get the median."""
+        vec.fill(out, 0.5, LANES)
 
-cdef class Sampler(Clock):
+
+cdef class Sampler(Stepper):
     """Brownian motion at each date, and whenever one of its first `banded` factors moves by `mesh`.
 
     With an infinite mesh, `merged` normals are summed for each step, which couples the path to
@@ -28,19 +36,29 @@ cdef class Sampler(Clock):
     `factor`, and may be the exit of that factor alone from a band of half-width `opening`.
     """
 
-    def __init__(self, dates, double mesh, int factors, int banded, *, bint burq_jones=False,
-                 int merged=1, int factor=0, bint reflected=False, double opening=0):
-        self.dates, self.mesh, self.factors, self.banded = dates, mesh, factors, banded
-        self.burq_jones, self.merged = burq_jones, merged
+    cdef Noise noise
+    cdef double mesh, opening
+    cdef int factors, banded, merged, factor
+    cdef bint reflected
+
+    def __init__(self, Noise noise, dates, double mesh, int factors, int banded, *, int merged=1,
+                 int factor=0, bint reflected=False, double opening=0):
+        self.noise, self.dates, self.mesh = noise, dates, mesh
+        self.factors, self.banded, self.merged = factors, banded, merged
         self.factor, self.reflected, self.opening = factor, reflected, opening
+
+    cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
+        self.noise.begin(lanes, key)
+
+    cdef void uniforms(self, Lanes* lanes, double* out) noexcept nogil:
+        self.noise.uniforms(lanes, out)
 
     cdef void step(self, Lanes* lanes) noexcept nogil:
         cdef double* increment = row(lanes, INCREMENTS + self.factor)
         lanes.opening = lanes.first and self.opening > 0
         if lanes.opening:
             self.exit_step(lanes, self.opening, self.factor, 1)
-            # Overshoot in a first step this short is below the hedge's own bias.
-            if self.opening * self.opening < 1e-9 * self.dates[self.dates.shape[0] - 1]:
+            if self.opening * self.opening < STRAIGHT_OPENING * self.dates[self.dates.shape[0] - 1]:
                 lanes.mesh = 0
         elif self.mesh < INFINITY:
             self.exit_step(lanes, self.mesh, 0, self.banded)
@@ -61,11 +79,11 @@ cdef class Sampler(Clock):
         cdef signed char winner[LANES]
         cdef int i, k, n_cut
 
-        draw_exits(&lanes.motion, self.burq_jones, mesh, dt, move)
+        self.noise.exits(lanes, mesh, dt, move)
         if count > 1:
             memset(winner, 0, LANES)
             for k in range(1, count):
-                draw_exits(&lanes.motion, self.burq_jones, mesh, other, unused)
+                self.noise.exits(lanes, mesh, other, unused)
                 for i in range(LANES):
                     winner[i] = k if other[i] < dt[i] else winner[i]
                 vec.minimum(dt, dt, other, LANES)
@@ -73,7 +91,7 @@ cdef class Sampler(Clock):
 
         if count == 1:
             for i in range(n_cut):
-                move[cut[i]] = mesh * draw_inside(&lanes.motion, dt[cut[i]] * scale)
+                move[cut[i]] = mesh * self.noise.inside(lanes, dt[cut[i]] * scale)
         else:
             for i in range(LANES):
                 side = move[i]  # 0 unless this path did exit
@@ -82,17 +100,17 @@ cdef class Sampler(Clock):
                     if dt[i] == 0 or (side != 0 and winner[i] == k):
                         increment[i] = side
                     else:
-                        increment[i] = mesh * draw_inside(&lanes.motion, dt[i] * scale)
+                        increment[i] = mesh * self.noise.inside(lanes, dt[i] * scale)
 
         if count < self.factors:
             vec.sqrt(other, dt, LANES)
             for k in range(self.factors):
                 if not first <= k < first + count:
                     increment = row(lanes, INCREMENTS + k)
-                    draw_normals(&lanes.motion, 1, increment)
+                    self.noise.normals(lanes, 1, increment)
                     vec.multiply(increment, 1, increment, other, LANES)
 
-        if n_cut:
+        if n_cut or lanes.landing or lanes.first:
             vec.fill(row(lanes, ARRIVED), 0, LANES)
             for i in range(n_cut):
                 row(lanes, ARRIVED)[cut[i]] = 1
@@ -129,7 +147,7 @@ cdef class Sampler(Clock):
         for part in range(self.merged):
             for k in range(self.factors):
                 increment = row(lanes, INCREMENTS + k)
-                draw_normals(&lanes.motion, scale, normal if part else increment)
+                self.noise.normals(lanes, scale, normal if part else increment)
                 if part:
                     vec.combine(increment, 1, increment, 1, normal, LANES)
         if not lanes.together:
@@ -141,22 +159,18 @@ cdef class Sampler(Clock):
         lanes.mesh = INFINITY
 
 
-cdef class Replay(Clock):
+cdef class Replay(Stepper):
     """Follows given paths: `times[path, node]`, which may end in repeats, and `seen[path, node, k]`.
 
-    What is seen goes into the model's rows `targets`. With no targets it is B, and the model
-    steps as usual. The row `cursor` holds each path's current node.
+    The rows of increments get the `differences` of what is seen, or else that itself.
     """
 
     cdef const double[:, :] times
     cdef const double[:, :, :] seen
-    cdef const int[::1] targets
-    cdef int cursor
+    cdef bint differences
 
-    def __init__(self, dates, int factors, times, seen, targets, int cursor):
-        self.dates, self.factors, self.times, self.seen = dates, factors, times, seen
-        self.targets, self.cursor = targets, cursor
-        self.sets_state = len(targets) > 0
+    def __init__(self, dates, times, seen, bint differences):
+        self.dates, self.times, self.seen, self.differences = dates, times, seen, differences
 
     cdef inline Py_ssize_t path(self, Lanes* lanes, int lane) noexcept nogil:
         return min(lanes.block * LANES + lane, self.times.shape[0] - 1)
@@ -165,12 +179,8 @@ cdef class Replay(Clock):
         return (self.times[path, node] < self.times[path, self.times.shape[1] - 1]
                 and self.times[path, node + 1] <= date)
 
-    cdef void start(self, Lanes* lanes) noexcept nogil:
-        cdef int i, k
-        vec.fill(row(lanes, self.cursor), 0, LANES)
-        for k in range(self.targets.shape[0]):
-            for i in range(LANES):
-                row(lanes, self.targets[k])[i] = self.seen[self.path(lanes, i), 0, k]
+    cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
+        vec.fill(row(lanes, CURSOR), 0, LANES)  # each path's current node
 
     cdef void step(self, Lanes* lanes) noexcept nogil:
         cdef double date = self.dates[lanes.interval]
@@ -178,17 +188,15 @@ cdef class Replay(Clock):
         cdef int i, k
         lanes.waiting = 0
         for i in range(LANES):
-            path, old = self.path(lanes, i), <Py_ssize_t>row(lanes, self.cursor)[i]
+            path, old = self.path(lanes, i), <Py_ssize_t>row(lanes, CURSOR)[i]
             new = old + self.can_move(path, old, date)
-            row(lanes, self.cursor)[i] = new
+            row(lanes, CURSOR)[i] = new
             row(lanes, TIME)[i] = self.times[path, new]
             row(lanes, DT)[i] = self.times[path, new] - self.times[path, old]
             row(lanes, ARRIVED)[i] = self.times[path, old] < self.times[path, new] == date
-            for k in range(self.factors):
+            for k in range(self.seen.shape[2]):
                 row(lanes, INCREMENTS + k)[i] = (
-                    0 if self.sets_state else self.seen[path, new, k] - self.seen[path, old, k])
-            for k in range(self.targets.shape[0]):
-                row(lanes, self.targets[k])[i] = self.seen[path, new, k]
+                    self.seen[path, new, k] - (self.seen[path, old, k] if self.differences else 0))
             lanes.waiting += not self.can_move(path, new, date)
         lanes.landing = True
         lanes.common_dt = 0

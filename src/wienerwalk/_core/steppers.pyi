@@ -1,0 +1,22 @@
+from .._base.checks import Floats
+from .noise import Noise
+
+class Stepper: ...
+
+class Sampler(Stepper):
+    def __init__(
+        self,
+        noise: Noise,
+        dates: Floats,
+        mesh: float,
+        factors: int,
+        banded: int,
+        *,
+        merged: int = 1,
+        factor: int = 0,
+        reflected: bool = False,
+        opening: float = 0,
+    ) -> None: ...
+
+class Replay(Stepper):
+    def __init__(self, dates: Floats, times: Floats, seen: Floats, differences: bool) -> None: ...

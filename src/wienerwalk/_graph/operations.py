@@ -1,0 +1,231 @@
+"""What a node can do: the interface of an operation, the leaves, and the pointwise formulas.
+
+Costs are rough nanoseconds for one path on one thread. They size samples and chunks, and so must
+not depend on the machine.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._base.checks import Counts, Floats
+from .._core import formulas
+from .._core.lanes import Stage
+
+PASS_COST = 0.15  # of one simple loop over a row
+
+
+@dataclass(frozen=True)
+class Step:
+    """What the clock drew for one step of a batch of paths. Arrays have an entry for each path.
+
+    Attributes:
+        time: at which the step ends.
+        length: ΔT, which is 0 for a path that has ended.
+        interval: the index of the first date at or after `time`.
+        arrived: 1 if `time` is that date, and else 0.
+        increments: ΔB, with a row for each factor.
+        uniforms: behind the step's highest (1) and lowest (-1) points.
+        mesh: the band that factor 0 kept to. It is infinite on a grid, and 0 for straight lines.
+        first: whether this is the first step from the valuation time.
+        opening: whether it is a hedge's short first step, which is off the clock.
+    """
+
+    time: Floats
+    length: Floats
+    interval: Counts
+    arrived: Floats
+    increments: Floats
+    uniforms: dict[float, Floats]
+    mesh: float
+    first: bool = False
+    opening: bool = False
+
+
+class Operation:
+    """An operation says twice what it does: as an engine `stage`, and as its `twin` in NumPy.
+
+    It reads its node's inputs, and writes `width` consecutive rows. It touches nothing else, but
+    for the clock's rows. Two operations that are equal must do the same.
+    """
+
+    in_step: ClassVar[bool] = False  # whether it has a value only while a step is being taken
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    @property
+    def cost(self) -> float:
+        return PASS_COST
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        """The stage that writes from the row `out`, given the row of each input."""
+        raise NotImplementedError
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        """The result. Paths run along the last axis of it and of the inputs."""
+        raise NotImplementedError
+
+
+class Fused(Operation):
+    """A hand-tuned step of a state. It also reads the rows that it writes, so its twin's first
+    input is the state before the step. A step of length 0 must leave them as they are."""
+
+
+@dataclass(frozen=True)
+class Constant(Operation):
+    value: float
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return np.float64(self.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule(Operation):
+    """A parameter with one value for each interval between dates."""
+
+    values: Floats
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return self.values[step.interval]
+
+
+class Time(Operation):
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return step.time
+
+
+class Length(Operation):
+    in_step = True
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return step.length
+
+
+class Arrived(Operation):
+    in_step = True
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return step.arrived
+
+
+@dataclass(frozen=True)
+class Increment(Operation):
+    """ΔB along one factor."""
+
+    factor: int
+    in_step = True
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return step.increments[self.factor]
+
+
+class Reading(Increment):
+    """An asset's coordinate on a path that is given by its values. It comes in place of ΔB."""
+
+
+@dataclass(frozen=True)
+class Uniform(Operation):
+    """The uniform behind a step's overshoot on one side, which all who watch that side share."""
+
+    side: float
+    in_step = True
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return step.uniforms[self.side]
+
+
+@dataclass(frozen=True, eq=False)
+class State(Operation):
+    """Rows that carry over from node to node. The graph's recurrences say how."""
+
+    rows: int = 1
+
+    @property
+    def width(self) -> int:
+        return self.rows
+
+
+@dataclass(frozen=True)
+class Previous(Operation):
+    """One row of the node `state`, as it was before this step."""
+
+    state: Any
+    row: int = 0
+    in_step = True
+
+
+@dataclass(frozen=True)
+class Part(Operation):
+    """One row of a wide input."""
+
+    row: int
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return np.atleast_2d(inputs[0])[self.row]
+
+
+class Pointwise(Operation):
+    """The NumPy function of this name, with 1 for true and 0 for false."""
+
+    def __init__(self, name: str, cost: float = PASS_COST) -> None:
+        self.name, self._cost = name, cost
+        self._function: Callable[..., Any] = getattr(np, name)
+
+    @property
+    def cost(self) -> float:
+        return self._cost
+
+    def of(self, *inputs: Any) -> Any:
+        return self._function(*inputs).astype(np.float64, copy=False)
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return self.of(*inputs)
+
+    def __reduce__(self) -> str:
+        return self.name.upper()  # each is one object, which the passes know by its identity
+
+
+ADD, MULTIPLY, DIVIDE = Pointwise("add"), Pointwise("multiply"), Pointwise("divide", 0.5)
+MAXIMUM, MINIMUM, ABSOLUTE = Pointwise("maximum"), Pointwise("minimum"), Pointwise("absolute")
+LESS, LESS_EQUAL, EQUAL = Pointwise("less"), Pointwise("less_equal"), Pointwise("equal")
+WHERE, FLOOR, SQRT = Pointwise("where"), Pointwise("floor"), Pointwise("sqrt", 0.5)
+EXP, LOG, POWER = Pointwise("exp", 1), Pointwise("log", 1.5), Pointwise("power", 3)
+SIN, COS, TANH = Pointwise("sin", 1.5), Pointwise("cos", 1.5), Pointwise("tanh", 1.5)
+COMMUTATIVE = frozenset({ADD, MULTIPLY, MAXIMUM, MINIMUM, EQUAL})
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolate(Operation):
+    """`numpy.interp` in a table."""
+
+    points: Floats
+    values: Floats
+    left: float
+    right: float
+    cost = 8.0
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        return formulas.Interpolate(out, rows[0], self.points, self.values, self.left, self.right)
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return np.interp(inputs[0], self.points, self.values, self.left, self.right)
+
+
+@dataclass(frozen=True)
+class FirstStep(Fused):
+    """Keeps the value that its input had in the first step."""
+
+    cost = 0.0
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        return formulas.FirstStep(out, rows[0])
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        before, value = inputs
+        return value if step.first else before

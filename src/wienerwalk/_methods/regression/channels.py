@@ -1,0 +1,69 @@
+"""*Channels*: increments whose conditional mean is zero, from which a martingale is made.
+
+They are space-time Hermite polynomials of the step's noises, each noise times a scale that was
+known before the step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..._graph.nodes import ONE, STEP_LENGTH, Node, interp
+from ..._run.compiled import CompiledProblem
+from .features import arranged
+
+# The noises whose products are channels too: the leading assets', or an asset's and its variance's.
+_PAIRED_ASSETS, _PAIRED_NOISES = 3, 2
+
+
+@dataclass(frozen=True)
+class Channels:
+    """Quantities of one step.
+
+    Attributes:
+        sources: each noise times its scale. The assets' come first, in order of rank if there is
+            one. They are discounted moves over `size`, so their loadings are hedge ratios.
+        products: of pairs of the leading sources, less their means.
+        cubes: of the first source, less its mean, for stopping alone.
+        scales, vols: of each noise and of each asset, in their own order.
+    """
+
+    sources: list[Node]
+    products: list[Node]
+    cubes: list[Node]
+    scales: list[Node]
+    vols: list[Node]
+    size: float
+
+    @classmethod
+    def of(cls, compiled: CompiledProblem, order: list[Node], stopping: bool) -> Channels:
+        program, dynamics, discount = compiled.program, compiled.dynamics, compiled.discount
+        size = float(np.abs(compiled.model.loadings(compiled.problem.start, 1.0)).max()) or 1.0
+        vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]
+        scales = [
+            vol / size * program.previous(discount * signal.value if signal.unit else discount)
+            for signal, vol in zip(dynamics.signals, vols, strict=True)
+        ]
+        scales += [program.previous(discount * other) for other in dynamics.others]
+        n = len(dynamics.noises)
+        scales += scales[:1] * (n - len(scales))
+        sources = [noise * scale for noise, scale in zip(dynamics.noises, scales, strict=True)]
+        before = [program.previous(asset) for asset in order]
+        spreads = arranged(before, scales) if order else scales
+        sources = arranged(before, sources) if order else sources
+        matrix = np.eye(n) if dynamics.correlation is None else dynamics.correlation
+
+        def covariance(a: int, b: int) -> Node:
+            correlation = float(matrix[a, b]) * ONE
+            if order and a != b and np.ptp(matrix[np.triu_indices(n, 1)]):
+                correlation = interp(n * before[a] + before[b], np.arange(n * n), matrix.ravel())
+            return correlation * spreads[a] * spreads[b] * STEP_LENGTH
+
+        paired = min(n, _PAIRED_ASSETS if compiled.model.assets > 1 else _PAIRED_NOISES)
+        pairs = combinations_with_replacement(range(paired), 2)
+        products = [sources[a] * sources[b] - covariance(a, b) for a, b in pairs]
+        cubes = [sources[0] * products[0] - 2 * covariance(0, 0) * sources[0]] * stopping
+        return cls(sources, products, cubes, scales, vols, size)

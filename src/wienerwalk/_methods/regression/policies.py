@@ -1,0 +1,112 @@
+"""Stopping by a fitted envelope, alone or improved by inner simulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Flags
+from ..._base.exercise import Exercise
+from ..._base.layouts import Layout
+from ..._base.moments import Moments
+from ..._base.streams import subkey
+from ..._run import costs
+from ..._run.compiled import CompiledProblem, Run
+from ..._run.recordings import Recording
+from ..nested import inner_cost, refuse_costly
+from ..rules import Policy
+from .compiled import FIRST_FEATURE
+from .fit import Fit
+
+
+class RegressionPolicy(Policy):
+    def __init__(self, fit: Fit, exercise: Exercise) -> None:
+        super().__init__(fit.compiled, exercise)
+        self.fit = fit
+
+    def record(self, run: Run, *where: int, **options: Any) -> Recording:
+        return self.fit.compiled.record_fields(run, *where, padded=True, **options)
+
+    def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
+        envelope = self.fit.envelope
+        stops, _ = envelope.inspect(paths.data, paths.lengths, 0, threads)
+        # After a jump, a path can be where no training path had yet got to. Ask the first later
+        # slab that knows the place, rather than extrapolate.
+        edges, allowed, low, high = envelope.span(FIRST_FEATURE)
+        slabs = np.searchsorted(edges, paths.times, side="right") - 1
+        leading = paths.data[:, :, FIRST_FEATURE]
+        strays = asked & (slabs > 0) & ((leading < low[slabs]) | (leading > high[slabs]))
+        if strays.any():
+            nodes, later = paths.data[strays], np.arange(len(edges)) >= slabs[strays][:, None]
+            places = leading[strays][:, None]
+            misses = np.maximum(low - places, places - high).clip(0)
+            nodes[:, 0] = edges[np.where(later & (allowed > 0), misses, np.inf).argmin(axis=1)]
+            asked_later, _ = envelope.inspect(
+                nodes[:, None], np.ones(len(nodes), np.intp), 0, threads
+            )
+            stops[strays] = asked_later[:, 0]
+        return asked & stops
+
+
+class NestedPolicy(RegressionPolicy):
+    """The paper's A1, made a true stopping rule: stop if the reward beats the mean over inner paths
+    that go on from here under the fitted rule.
+
+    The inner randomness is keyed by the node's time, so a decision depends on the past alone.
+    """
+
+    def __init__(self, fit: Fit, exercise: Exercise, inner: int, key: int) -> None:
+        super().__init__(fit, exercise)
+        self.inner, self.key = inner, key
+
+    def record(self, run: Run, *where: int, **options: Any) -> Recording:
+        return super().record(run, *where, states=True, **options)
+
+    def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
+        stops, fit = np.zeros_like(asked), self.fit
+        asked = asked & (paths.rewards > fit.envelope.floor)
+        # On average a path stops half way through its chances, and an inner one is half as long.
+        cost = asked.sum(axis=1).mean() / 2 * inner_cost(fit.cost / 2, self.inner)
+        refuse_costly(cost + 1, len(asked))
+        for path, nodes in enumerate(asked):
+            for node in np.flatnonzero(nodes).tolist():
+                origin = paths.origin_at(path, node)
+                key = subkey(self.key, int(np.float64(origin.time).view(np.uint64)))
+                outcomes, _ = fit.samples(key, 0, self.inner, threads, origin)
+                if paths.rewards[path, node] >= outcomes.going_on.mean():
+                    stops[path, node] = True
+                    break
+        return stops
+
+
+def nested_cost(compiled: CompiledProblem, exercise: Exercise, inner: int) -> float:
+    """Of one outer path, before there is a fit. A cell's terms cost about as much as finding it."""
+    chances = compiled.steps if exercise.dates is None else len(exercise.dates)
+    path = compiled.cost + 2 * costs.CELL * compiled.steps
+    return max(1, chances / 2) * inner_cost(path / 2, inner)
+
+
+@dataclass(frozen=True)
+class NestedTask:
+    """Values a `NestedPolicy` on fresh outer paths, with the fitted martingale as a control."""
+
+    policy: NestedPolicy
+    cost: float
+    grain = replicate = 1
+    layout = Layout(price=1)
+
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+        fit, compiled, samples = self.policy.fit, self.policy.fit.compiled, []
+        n_fields = len(compiled.fields()) + len(compiled.origin.state)
+        for batch in compiled.batches(first_block, n_paths, n_fields, 1):
+            paths = self.policy.record(compiled.draw(), key, *batch, threads)
+            stops = self.policy.first_stops(paths, threads)
+            _, loadings = fit.envelope.inspect(
+                paths.data, paths.lengths, len(compiled.moves), threads
+            )
+            moves = (loadings[:, :-1] * paths.stack(compiled.moves)[:, 1:]).sum(axis=2)
+            moves[np.arange(moves.shape[1]) >= stops[:, None]] = 0
+            samples.append(paths.rewards[np.arange(len(stops)), stops] - moves.sum(axis=1))
+        return Moments.of(self.layout.stack(price=np.concatenate(samples)))

@@ -1,0 +1,158 @@
+"""The record of what a model is. Code outside this package knows a model by this alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import Floats
+from .._base.clocks import Clock
+from .._base.labels import Labels
+from .._graph.nodes import Node
+from .._graph.program import Feature, Program, Signal
+from .curves import Curve, Parameter, integral, value_after
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A model's nodes in one program.
+
+    Attributes:
+        signals: one for each asset. Its coordinate must be a state.
+        carry: each asset's expected growth rate over the step: relative for a signal with a unit,
+            and else absolute.
+        noises: increments of standard Brownian motions: each asset's own, then any others.
+        correlation: of the noises, if they are not independent.
+        features: the state beyond the assets' values that bears on the future.
+        others: for each noise beyond the assets', how much it now matters, up to a factor.
+    """
+
+    signals: tuple[Signal, ...]
+    carry: tuple[Node, ...]
+    noises: tuple[Node, ...]
+    correlation: Floats | None = None
+    features: list[Feature] = field(default_factory=list)
+    others: tuple[Node, ...] = ()
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A value that grows at `growth` less `leak`, with a volatility `vol`, all known in advance.
+
+    They are relative to the value if it is `logarithmic`, and else absolute. Either way, its
+    coordinate has independent Gaussian increments.
+    """
+
+    growth: Parameter
+    leak: Parameter
+    vol: Parameter
+    logarithmic: bool
+
+    def carry_after(self, t: ArrayLike) -> Any:
+        return value_after(self.growth, t) - value_after(self.leak, t)
+
+    def vol_after(self, t: ArrayLike) -> Any:
+        return value_after(self.vol, t)
+
+    def drift_after(self, t: ArrayLike) -> Any:
+        """Of the coordinate."""
+        return self.carry_after(t) - self.logarithmic * self.vol_after(t) ** 2 / 2
+
+    @property
+    def follows_brownian(self) -> bool:
+        """Whether the coordinate is a function of (t, B_t)."""
+        return not isinstance(self.vol, Curve)
+
+    def moved(self, t: ArrayLike, brownian: ArrayLike) -> Floats:
+        """That function: the coordinate's change since time 0."""
+        assert not isinstance(self.vol, Curve)
+        drift = integral(self.growth, t) - integral(self.leak, t)
+        drift = drift - integral(self.logarithmic * self.vol**2 / 2, t)
+        return np.asarray(drift + self.vol * np.asarray(brownian))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """Every model gives the first four fields. The defaults suit one exact, Markov asset.
+
+    Attributes:
+        name: for messages.
+        spots: each asset's value now.
+        build: writes the model's states into a program.
+        vols: given a time and the length of the step after it, each asset's move from its spot per
+            unit of its own noise.
+        moved_to: the model with these values as its spots. None refuses a history.
+        rate: at which payoffs are discounted.
+        curves: the other parameters that may change with time. Their knots become nodes.
+        order: the power of the step in the bias of the model's scheme. None if that is exact.
+        pace: the rate, per year, at which the model's character changes. Steps must be shorter.
+        drift_in_noise: at a time, the size of the first asset's drift over its volatility.
+        positive: whether values are prices, which a history must keep above 0.
+        several: whether results have an axis for the assets.
+        labels: the assets' names, if they came in a pandas object.
+        exchangeable: whether the assets differ in their spots alone.
+        mixing: the matrix that makes the assets' noises from the first factors, unless they are
+            those factors.
+        factors: the number of Brownian motions.
+        unwatched: how many of them, the last ones, a skeleton lets move as they like.
+        markov: whether a few states carry all that matters, however long the path.
+        observable: whether the assets' values reveal those states.
+        gaussian: the law of the only asset, if it is that simple.
+        hurst: the paths' Hurst index, if they are not those of a diffusion. Then nothing is known
+            of them between nodes, they are exact on a grid alone, and trading them is no fair game.
+        innovations: for such paths, B, from a grid's dates and the values at 0 and its first dates.
+        limit: a simpler model with the same law in continuous time, for a plain horizon.
+        caveat: warns if the model suffers on this clock.
+    """
+
+    name: str
+    spots: tuple[float, ...]
+    build: Callable[[Program], Dynamics]
+    vols: Callable[[float, float], Sequence[float]]
+    moved_to: Callable[[Floats], Any] | None = None
+    rate: Parameter = 0.0
+    curves: tuple[Parameter, ...] = ()
+    order: float | None = None
+    pace: float = 0.0
+    drift_in_noise: Callable[[float], float] = lambda time: 0.0
+    positive: bool = False
+    several: bool = False
+    labels: Labels = ()
+    exchangeable: bool = True
+    mixing: Floats | None = None
+    factors: int = 1
+    unwatched: int = 0
+    markov: bool = True
+    observable: bool = True
+    gaussian: Gaussian | None = None
+    hurst: float | None = None
+    innovations: Callable[[Floats, Floats], Floats] | None = None
+    limit: Any = None
+    caveat: Callable[[Clock], None] = lambda clock: None
+
+    @property
+    def assets(self) -> int:
+        return len(self.spots)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one observation of the assets."""
+        return (self.assets,) if self.several else ()
+
+    @property
+    def banded(self) -> int:
+        """The number of factors that a skeleton watches."""
+        return self.factors - self.unwatched
+
+    @property
+    def semimartingale(self) -> bool:
+        return self.hurst in (None, 1 / 2)
+
+    def loadings(self, time: float, step: float) -> Floats:
+        """Each asset's move per unit move of each of the first factors, over the step from now."""
+        vols = np.array(self.vols(time, step), np.float64)
+        return vols[:, None] * (np.eye(len(vols)) if self.mixing is None else self.mixing)

@@ -1,0 +1,109 @@
+"""Ways to step an equation from node to node. Models give the equations.
+
+A scheme holds its equation's coefficients, and `build` writes its states into a program. Its
+`order` is the power of the step's length in its bias, or None if it has none.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .._base.clocks import count_steps
+from .._graph.nodes import STEP_LENGTH as DT
+from .._graph.nodes import TIME, Node, Operand, as_node, constant_value, maximum, schedule, sqrt
+from .._graph.program import Program, Signal
+from .description import Dynamics, Gaussian
+
+Coefficient = Callable[[Node, Node], Operand]
+"""A formula of (t, x)."""
+
+# Milstein's slope of the vol is taken over this share of a typical move. It then errs by far less
+# than the scheme does.
+_NUDGE = 0.05
+
+
+@dataclass(frozen=True)
+class Exact:
+    """For a value whose coefficients are fixed between dates."""
+
+    law: Gaussian
+    start: float
+    order: ClassVar[None] = None
+
+    def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
+        """The value, and its carry."""
+        law, times = self.law, program.midpoints
+        carry, vols = law.carry_after(times), law.vol_after(times)
+        drift, vol = schedule(carry - vols**2 / 2 if law.logarithmic else carry), schedule(vols)
+        x = program.state(0 if law.logarithmic else self.start)
+        program.update(x, program.previous(x) + drift * DT + vol * noise, idles=True)
+        return Signal(x, self.start if law.logarithmic else None, vol), schedule(carry)
+
+
+@dataclass(frozen=True)
+class Milstein:
+    """For dX = drift dt + vol dB. It adds vol vol' (ΔB² - ΔT) / 2 to Euler's step.
+
+    vol' is a difference quotient over a multiple of vol itself, so that the term stays bounded
+    where vol' does not, as for a square root at 0.
+    """
+
+    start: float
+    drift: Coefficient
+    vol: Coefficient
+    order: ClassVar[float] = 1.0
+
+    def build(self, program: Program) -> Dynamics:
+        x, (noise,), clock = program.state(self.start), program.increments, program.clock
+        then, before = program.previous(TIME), program.previous(x)
+        drift, vol = as_node(self.drift(then, before)), as_node(self.vol(then, before))
+        after = before + drift * DT + vol * noise
+        if constant_value(vol) is None:
+            nudge = _NUDGE * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
+            change = self.vol(then, before + nudge * vol) - vol
+            after = after + 1 / (2 * nudge) * change * (noise * noise - DT)
+        program.update(x, after, idles=True)
+        return Dynamics((Signal(x, vol=vol),), (drift,), (noise,))
+
+
+@dataclass(frozen=True)
+class LogEuler:
+    """For a price whose variance is frozen over each step: a martingale, but for its `carry`."""
+
+    spot: float
+    carry: Node
+    order: ClassVar[float] = 1.0
+
+    def build(self, program: Program, variance: Node, noise: Node) -> Signal:
+        """The variance may be negative, and then counts as 0."""
+        x, frozen = program.state(0), maximum(program.previous(variance), 0)
+        drift, vol = self.carry - frozen * (1 / 2), sqrt(frozen)
+        program.update(x, program.previous(x) + drift * DT + vol * noise, idles=True)
+        return Signal(x, self.spot, vol)
+
+
+@dataclass(frozen=True)
+class FullTruncation:
+    """For dv = kappa (theta - v) dt + vol_of_vol √v dW (Lord, Koekkoek and van Dijk, 2010).
+
+    The state may dip below 0, and then acts as 0: that is what keeps the bias small when the
+    Feller condition fails. Mean reversion takes the trapezoidal rule, which is stable for any step.
+    """
+
+    v0: float
+    kappa: float
+    theta: float
+    vol_of_vol: float
+    order: ClassVar[float] = 1.0
+
+    def build(self, program: Program, noise: Node) -> Node:
+        variance = program.state(self.v0)
+        before = program.previous(variance)
+        frozen = maximum(before, 0)
+        drift = self.kappa * self.theta - self.kappa * frozen
+        change = drift * DT + self.vol_of_vol * sqrt(frozen) * noise
+        program.update(variance, before + change / (1 + self.kappa / 2 * DT), idles=True)
+        return variance

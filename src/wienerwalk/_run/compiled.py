@@ -1,0 +1,299 @@
+"""A problem on a clock, compiled for the engine."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import Floats
+from .._base.clocks import Clock, count_steps
+from .._base.machine import require_memory
+from .._base.path_functions import payoff_values
+from .._core import drivers, steppers
+from .._core.engine import Walk
+from .._core.lanes import BLOCK, TIME_ROW
+from .._core.noise import BurqJones, Noise
+from .._graph.executable import Executable, Outputs
+from .._graph.graph import FaultyGraph, Role
+from .._graph.lower import indices
+from .._graph.nodes import ONE, TIME, Node, exp, schedule
+from .._graph.program import Program
+from .._models.curves import Curve, integral, value_after
+from .._payoffs.base import build
+from . import costs
+from .problems import Problem
+from .recordings import Origin, Past, Recording
+from .sampling import whole_blocks
+
+DOUBLE = 8  # bytes
+_BATCH_BYTES = 2**24  # recorded at a time: enough for Python callbacks, and about a cache's worth
+_LARGEST_BATCH = (
+    2**29
+)  # bytes, to which long paths may stretch a batch so that it feeds all threads
+# A skeleton's number of exits has a standard deviation of √(2n/3), so this is over six of them. The
+# second number covers the skew on short paths.
+_SPARE_PER_ROOT, _SPARE_NODES = 5, 6
+
+
+@dataclass(frozen=True)
+class Run:
+    """Paths that are ready to be drawn or followed."""
+
+    walk: Walk
+    executable: Executable
+    past: Past
+
+
+class CompiledProblem:
+    """The graph of one problem on one clock, and the machine that runs it.
+
+    Every one can output time, the discounted `reward`, each asset's coordinate, and B. A method
+    that needs more extends `_more_outputs`.
+
+    Attributes:
+        seen: the outputs whose whole paths the user's functions take.
+    """
+
+    def __init__(self, problem: Problem, clock: Clock, sampled: bool = False) -> None:
+        self._arguments: tuple[Any, ...] = (problem, clock, sampled)
+        self.problem, self.clock, self.model = problem, problem.joined(clock), problem.description
+        sampled = sampled or problem.traits.bridges > 1
+        self.program = program = Program(self.clock, self.model.factors, sampled=sampled)
+        self.dynamics = self.model.build(program)
+        self.coordinates = [signal.coordinate for signal in self.dynamics.signals]
+        program.role = Role.MEMORY
+        self.discount = self._discount()
+        self.payoff = build(problem.payoff, program, self.dynamics.signals)
+        self.reward = self.payoff if self.discount is ONE else self.payoff * self.discount
+        self._check_traits()
+        self.seen: list[Node] = []
+        own = [TIME, self.reward, *self.coordinates, *program.brownian]
+        self.outputs = Outputs(program, own + self._more_outputs())
+        self.seen += (each for node in self.outputs.path_functions for each in node.inputs)
+        self.executable = self.outputs.driven
+        self.noise = BurqJones() if getattr(clock, "sampler", "") == "burq-jones" else Noise()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+    def _more_outputs(self) -> list[Node]:
+        return []
+
+    def _discount(self) -> Node:
+        """Back to the valuation time."""
+        rate, dates = self.model.rate, self.program.dates
+        if rate == 0:
+            return ONE
+        if not isinstance(rate, Curve):
+            return exp(rate * self.problem.start + -rate * TIME)
+        rates = value_after(rate, self.program.midpoints)
+        offsets = integral(rate, self.problem.start) - integral(rate, dates) + rates * dates
+        return exp(schedule(offsets) + schedule(-rates) * TIME)
+
+    def _check_traits(self) -> None:
+        traits = self.problem.traits
+        if not (traits.nodes_only or traits.averages or traits.bridges) and any(
+            rule.role is Role.MEMORY and rule.fixings is None
+            for rule in self.program.recurrences.values()
+        ):
+            raise FaultyGraph(
+                "A payoff that changes a state at every step depends on the clock, and its traits "
+                "must say so: set nodes_only."
+            )
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the payoff is more than a function of time and the model's state."""
+        rules = self.program.graph([self.reward]).recurrences.values()
+        return self.program.whole_paths or any(rule.role is Role.MEMORY for rule in rules)
+
+    @cached_property
+    def steps(self) -> float:
+        """About how many a path takes."""
+        return count_steps(self.clock, self.model.banded, self.problem.start)
+
+    @cached_property
+    def cost(self) -> float:
+        """Of a path, in rough nanoseconds."""
+        lowered, banded = self.executable.lowered, self.model.banded
+        step = costs.STEP + costs.NORMAL * self.model.factors
+        step += lowered.cost
+        step += costs.PATH_FUNCTION * self.program.whole_paths
+        if not self.program.on_grid:
+            step += costs.INSIDE_BAND * (banded - 1) + costs.BURQ_JONES * (
+                type(self.noise) is BurqJones
+            )
+            step += costs.LANDING * banded * len(self.program.dates) / self.steps
+        return costs.PATH + step * self.steps
+
+    def threads(self, wanted: int) -> int:
+        """Threads would only queue for the GIL if Python is called at every step."""
+        return 1 if self.executable.lowered.needs_gil else wanted
+
+    def step_after(self, time: float, opening: float = 0) -> float:
+        """The mean length of the step from this time."""
+        return self.problem.step_after(self.clock, time, opening)
+
+    def place(self, state: Node) -> int:
+        """Where a state is among the kept rows."""
+        return self.executable.lowered.places[state]
+
+    @cached_property
+    def origin(self) -> Origin:
+        """The valuation time's node. With a history, it is found by following that from time 0."""
+        if self.problem.history is None:
+            return Origin(self.executable.start()[:, 0], self._no_past())
+        times, values = self.problem.history
+        run = self.follow_values(times[None], values[None])
+        recording = self._record(run, [*run.past], (), True, 0, 0, 1, 1, len(times))
+        return recording.origin_at(0, recording.lengths[0] - 1)
+
+    def _no_past(self) -> Past:
+        return dict.fromkeys((TIME, *self.seen), np.empty(0))
+
+    def draw(self, origin: Origin | None = None, *, leap: bool = False, **options: Any) -> Run:
+        """Random paths from the origin, which may `leap` from date to date, with no exits.
+
+        The options are those of the engine's `Sampler`.
+        """
+        origin, model, mesh = (
+            origin or self.origin,
+            self.model,
+            math.inf if leap else self.clock.mesh,
+        )
+        dates = self.program.dates
+        stepper = steppers.Sampler(self.noise, dates, mesh, model.factors, model.banded, **options)
+        walk = Walk(self.executable.machine, stepper, origin.state[:, None])
+        return Run(walk, self.executable, origin.past)
+
+    def follow_brownian(self, times: Floats, brownian: Floats) -> Run:
+        """Paths from time 0 that are given by B, shaped (n_paths, n_nodes, n_factors)."""
+        return self._follow(self.executable, self.executable.start(), times, brownian, True)
+
+    def follow_values(self, times: Floats, values: Floats) -> Run:
+        """Paths from time 0 that are given by values, shaped (n_paths, n_nodes, n_assets)."""
+        signals = enumerate(self.dynamics.signals)
+        seen = np.stack([signal.coordinate_of(values[:, :, k]) for k, signal in signals], axis=-1)
+        starts = self._observer.start(
+            dict(zip(self.coordinates, seen[:, 0].T, strict=True)), len(seen)
+        )
+        return self._follow(self._observer, starts, times, seen, False)
+
+    @cached_property
+    def _observer(self) -> Executable:
+        vols = [signal.vol for signal in self.dynamics.signals if signal.vol is not None]
+        return self.outputs.observer(self.coordinates, [*vols, *self.dynamics.carry])
+
+    def _follow(
+        self, executable: Executable, starts: Floats, times: Floats, seen: Floats, differences: bool
+    ) -> Run:
+        dates = self.program.dates
+        dates = dates[: np.searchsorted(dates, times[:, -1].max()) + 1]
+        stepper = steppers.Replay(dates, times, seen, differences)
+        return Run(Walk(executable.machine, stepper, starts), executable, self._no_past())
+
+    def capacity(self) -> int:
+        """Nodes that all but one path in many millions stay within."""
+        spare = _SPARE_PER_ROOT * math.sqrt(self.steps) + _SPARE_NODES
+        return math.ceil(self.steps + (0 if self.program.on_grid else spare)) + 1
+
+    def _record(
+        self,
+        run: Run,
+        outputs: Sequence[Node],
+        finals: Sequence[Node],
+        states: bool,
+        key: int,
+        first_block: int,
+        n_paths: int,
+        threads: int,
+        capacity: int,
+    ) -> Recording:
+        """Only the engine's share: a hosted output's field is left to be filled."""
+        rows, hosted = run.executable.rows, self.outputs.hosted
+        wanted = indices([TIME_ROW if output in hosted else rows[output] for output in outputs])
+        wanted = indices([*wanted, *run.executable.kept]) if states else wanted
+        last = indices([TIME_ROW if output in hosted else rows[output] for output in finals])
+        lengths, ends = np.zeros(n_paths, np.intp), np.empty((n_paths, len(finals)))
+        while True:
+            require_memory(
+                DOUBLE * n_paths * capacity * len(wanted),
+                f"A batch of {n_paths} paths with {capacity} nodes",
+                "Use a coarser level or mesh, or fewer steps.",
+            )
+            data = np.empty((n_paths, capacity, len(wanted)))
+            recorder = drivers.Recorder(run.walk, wanted, last, data, ends, lengths)
+            recorder.run(key, first_block, self.threads(threads))
+            if lengths.max() <= capacity:
+                break
+            capacity = int(lengths.max())
+        fields = {output: k for k, output in reversed(list(enumerate(outputs)))}
+        at_end: dict[Node, Floats] = dict(zip(finals, ends.T, strict=True))
+        return Recording(data, fields, lengths, at_end, data[:, :, len(outputs) :], run.past)
+
+    def record(
+        self,
+        run: Run,
+        key: int,
+        first_block: int,
+        n_paths: int,
+        threads: int,
+        *,
+        outputs: Sequence[Node] = (),
+        finals: Sequence[Node] = (),
+        states: bool = False,
+        capacity: int | None = None,
+        padded: bool = False,
+    ) -> Recording:
+        """Time, the reward and `outputs` at every node, and `finals` at the last.
+
+        Unless it is `padded`, what follows a path's last node is undefined. A `PathPayoff` that
+        gives one number a path counts only at the last node.
+        """
+        hosted, feeds = self.outputs.hosted, self.outputs.feeds
+        outputs = [TIME, self.reward, *outputs, *dict.fromkeys(self.seen + feeds)]
+        where = (key, first_block, n_paths, threads, capacity or self.capacity())
+        recording = self._record(run, outputs, finals, states, *where)
+        if padded or self.seen:
+            drivers.pad(recording.data, recording.lengths, threads)
+        if hosted:
+            width = recording.lengths.max()
+            given = {feed: recording.of(feed)[:, :width] for feed in feeds}
+            values = self.assemble(given, recording.whole, slice(-width, None))
+            for k, output in enumerate(outputs):
+                if output in hosted:
+                    recording.data[:, :width, k] = values[output]
+            recording.finals.update({n: recording.last(values[n]) for n in finals if n in hosted})
+            if padded:
+                drivers.pad(recording.data, recording.lengths, threads)
+        return recording
+
+    def assemble(
+        self,
+        feeds: Mapping[Node, Floats],
+        whole: Callable[[Sequence[Node]], tuple[Floats, Floats]],
+        nodes: slice | int,
+    ) -> dict[Node, Floats]:
+        """The hosted outputs at these nodes of the `whole` paths, at which the feeds are given."""
+
+        def on_paths(function: Callable[..., Any], inputs: Sequence[Node]) -> Floats:
+            return payoff_values(function, *whole(inputs))[:, nodes]
+
+        return self.outputs.assemble(feeds, on_paths)
+
+    def batches(
+        self, first_block: int, n_paths: int, n_fields: int, threads: int
+    ) -> Iterator[tuple[int, int]]:
+        """(first block, number of paths) of each piece that is small enough to record."""
+        n_fields += len((TIME, self.reward)) + 2 * len(self.seen)  # whole paths are copied
+        block_bytes = DOUBLE * BLOCK * self.capacity() * n_fields
+        size = whole_blocks(BLOCK * (_BATCH_BYTES // block_bytes))
+        if not self.seen:  # a user's function gets the same batches on any number of threads
+            size = BLOCK * min(max(size // BLOCK, 2 * threads), _LARGEST_BATCH // block_bytes + 1)
+        for start in range(0, n_paths, size):
+            yield first_block + start // BLOCK, min(size, n_paths - start)

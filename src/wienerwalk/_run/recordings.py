@@ -1,0 +1,99 @@
+"""Paths that the engine has written down, and nodes of them to start again from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import Counts, Floats
+from .._graph.nodes import TIME, Node
+
+Past = dict[Node, Floats]
+"""The earlier values of time, and of what the user's functions of whole paths see."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A node to start paths from: the machine's kept rows, of which time is first, and its past."""
+
+    state: Floats
+    past: Past
+
+    @property
+    def time(self) -> float:
+        return float(self.state[0])
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A batch of paths.
+
+    Attributes:
+        data: shaped (n_paths, n_nodes, fields). The fields are time, the discounted payoff, the
+            other outputs that were asked for, and last any `states`.
+        fields: the field of each output.
+        lengths: each path's number of nodes.
+        finals: outputs that were asked for at the last node alone.
+        states: the machine's kept rows, shaped (n_paths, n_nodes, rows), if they were asked for.
+    """
+
+    data: Floats
+    fields: dict[Node, int]
+    lengths: Counts
+    finals: dict[Node, Floats]
+    states: Floats
+    past: Past
+
+    def of(self, output: Node) -> Floats:
+        return self.data[:, :, self.fields[output]]
+
+    def stack(self, outputs: Sequence[Node]) -> Floats:
+        return self.data[:, :, [self.fields[output] for output in outputs]]
+
+    @property
+    def times(self) -> Floats:
+        return self.data[:, :, 0]
+
+    @property
+    def rewards(self) -> Floats:
+        return self.data[:, :, 1]
+
+    def last(self, field: Floats) -> Floats:
+        return field[np.arange(len(field)), self.lengths - 1]
+
+    def whole(self, outputs: Sequence[Node]) -> tuple[Floats, Floats]:
+        """Fresh arrays of the times and of these outputs, from time 0, for a user's function."""
+        width, n_past = self.lengths.max(), len(self.past.get(TIME, ()))
+        out = np.empty((1 + len(outputs), len(self.data), n_past + width))
+        for field, output in zip(out, (TIME, *outputs), strict=True):
+            field[:, :n_past] = self.past.get(output, ())
+            field[:, n_past:] = self.of(output)[:, :width]
+        return times_and_values(out)
+
+    def origin_at(self, path: int, node: int) -> Origin:
+        """This needs the `states`, and a past for each output that is to have one."""
+        past = {
+            output: np.append(earlier, self.of(output)[path, :node])
+            for output, earlier in self.past.items()
+        }
+        return Origin(self.states[path, node], past)
+
+
+def times_and_values(fields: Floats) -> tuple[Floats, Floats]:
+    """As the user's functions take them, from time's paths and then each asset's."""
+    times, values = fields[0], fields[1:]
+    return times, values[0] if len(values) == 1 else np.moveaxis(values, 0, -1)
+
+
+def join(pieces: list[dict[str, Any]]) -> dict[str, Any]:
+    """Concatenate batches of named arrays, among which are the paths' "lengths". Those with a node
+    axis are brought to the length of the longest path."""
+    nodes = np.arange(max(piece["lengths"].max() for piece in pieces))
+
+    def fitted(array: Floats) -> Floats:
+        return array if array.ndim == 1 else np.asarray(array.take(nodes, axis=1, mode="clip"))
+
+    return {name: np.concatenate([fitted(piece[name]) for piece in pieces]) for name in pieces[0]}
