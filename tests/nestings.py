@@ -1,0 +1,183 @@
+"""Random models, clocks and nested payoffs, and what a payoff is worth on given nodes, by hand."""
+
+import numba
+import numpy as np
+
+import wienerwalk as ww
+
+HORIZON = 0.5
+DATES = np.array([0, 0.1, 0.2, 0.25, 0.4, 0.5])
+COMPILED = numba.cfunc("float64(float64, float64)")(lambda t, x: 0.1 + 0.05 * abs(x) + 0.1 * t)
+
+
+def curve(rng, low, high):
+    values = rng.uniform(low, high, 3)
+    return ww.Curve([0.15, 0.25, 1], values) if rng.random() < 0.5 else values[0]
+
+
+def stock(rng):
+    terms = {"rate": curve(rng, -0.02, 0.1), "dividend": curve(rng, 0, 0.05)}
+    return ww.BlackScholes(spot=rng.uniform(0.9, 1.1), vol=curve(rng, 0.1, 0.5), **terms)
+
+
+def basket(rng):
+    n = rng.integers(2, 5)
+    loadings = rng.normal(size=(n, n + 2))
+    correlation = [None, 0.3, np.corrcoef(loadings)][rng.integers(3)]
+    vols = [curve(rng, 0.1, 0.5) for _ in range(n)] if rng.random() < 0.7 else 0.2
+    spots = rng.uniform(0.9, 1.1, n) if rng.random() < 0.7 else [1] * n
+    return ww.BlackScholes(spot=spots, rate=0.03, vol=vols, correlation=correlation)
+
+
+def diffusion(rng):
+    drifts = [0.02, lambda t, x: 2 * (1 + t - x), lambda t, x: np.arctan(1 - x)]
+    vols = [0.15, lambda t, x: 0.2 * np.abs(x) ** 0.7, lambda t, x: -0.1 - 0.1 * t, COMPILED]
+    drift, vol = drifts[rng.integers(3)], vols[rng.integers(4)]
+    return ww.Diffusion(start=1, drift=drift, vol=vol, rate=curve(rng, 0, 0.1))
+
+
+def heston(rng):
+    variance = dict(zip(("v0", "theta"), rng.uniform(0.01, 0.2, 2), strict=True))
+    shape = {"kappa": rng.uniform(0, 4), "vol_of_vol": rng.uniform(0, 2), "rho": rng.uniform(-1, 1)}
+    return ww.Heston(spot=1, rate=curve(rng, 0, 0.1), **variance, **shape)
+
+
+def rough(rng):
+    shape = {"hurst": rng.uniform(0.05, 0.7), "eta": rng.uniform(0.1, 2), "rho": rng.uniform(-1, 1)}
+    return ww.RoughBergomi(spot=1, rate=0.02, xi0=0.05, dividend=curve(rng, 0, 0.05), **shape)
+
+
+MODELS = {
+    "brownian": lambda rng: ww.Brownian(
+        start=1, drift=rng.normal(0, 0.1), vol=rng.uniform(0, 0.15)
+    ),
+    "stock": stock,
+    "basket": basket,
+    "diffusion": diffusion,
+    "fbm": lambda rng: ww.FractionalBrownian(hurst=rng.uniform(0.05, 0.95)),
+    "heston": heston,
+    "rough": rough,
+}
+
+
+def clock(rng):
+    if rng.random() < 0.5:
+        return ww.Grid(HORIZON, rng.integers(1, 9))
+    return ww.Skeleton(HORIZON, mesh=rng.uniform(0.2, 0.8), dates=dates(rng) or ())
+
+
+def dates(rng):
+    return (
+        sorted(rng.choice(DATES, rng.integers(1, 4), replace=False)) if rng.random() < 0.5 else None
+    )
+
+
+def drawdown(times, values):
+    total = np.atleast_3d(values).sum(axis=2)
+    return np.maximum.accumulate(total, axis=1) - total + times
+
+
+def payoff(rng, model, depth=3):
+    """Any nesting that suits the model."""
+    centre = 0 if isinstance(model, ww.FractionalBrownian) else 1
+    return _payoff(rng, np.size(getattr(model, "spot", 0)), centre, hasattr(model, "spot"), depth)
+
+
+def _payoff(rng, assets, centre, positive, depth):
+    def inner(assets=1, positive=positive):
+        return _payoff(rng, assets, centre, positive, depth - 1)
+
+    strike, low, high = centre + rng.uniform([-0.1, -0.3, 0.01], [0.1, -0.01, 0.3])
+    sides = [{"lower": low}, {"upper": high}, {"lower": low, "upper": high}][rng.integers(3)]
+    weights = rng.dirichlet(np.ones(assets))
+    whole = [lambda: ww.Cash(strike), lambda: ww.PathPayoff(drawdown)]
+    leaves = [
+        *(
+            lambda kind=kind: kind(strike)
+            for kind in (ww.Call, ww.Put, ww.DigitalCall, ww.DigitalPut)
+        ),
+        ww.Identity,
+        lambda: ww.StatePayoff(lambda t, x: np.where(x > strike, np.sin(3 * x + t), x**2)),
+        lambda: ww.StatePayoff(lambda t, x: np.arctan(x - t)),
+        lambda: ww.StatePayoff(COMPILED),
+    ]
+    combined = [
+        lambda: ww.BestOf(inner()),
+        lambda: ww.WorstOf(inner()),
+        lambda: ww.Basket(inner(), weights),
+        lambda: rng.normal() * inner(assets) - inner(assets) + rng.normal(),
+    ]
+    running = [
+        lambda: ww.Average(inner(), dates=dates(rng), geometric=positive and rng.random() < 0.4),
+        lambda: ww.Maximum(inner(), dates=dates(rng)),
+        lambda: ww.Minimum(inner(), dates=dates(rng)),
+        lambda: ww.KnockOut(inner(), dates=dates(rng), **sides),
+        lambda: ww.KnockIn(inner(), dates=dates(rng), **sides),
+    ]
+    if assets > 1:
+        choices = whole if depth <= 0 else combined
+    else:
+        choices = whole + leaves if depth <= 0 or rng.random() < 0.1 else combined + 3 * running
+    return choices[rng.integers(len(choices))]()
+
+
+def by_hand(payoff, times, x):
+    """The undiscounted payoff at every node, if nothing happens between the nodes."""
+    kind = type(payoff).__name__
+    if kind == "_Sum":
+        return sum(weight * by_hand(term, times, x) for weight, term in payoff.terms)
+    if kind == "Cash":
+        return np.full(times.shape, payoff.amount)
+    if kind == "PathPayoff":
+        return payoff.f(times, x)
+    if kind == "StatePayoff":
+        return np.vectorize(payoff.f)(times, x)
+    if kind == "Identity":
+        return x
+    if hasattr(payoff, "strike"):
+        gap = x - payoff.strike
+        return {
+            "Call": gap.clip(0),
+            "Put": (-gap).clip(0),
+            "DigitalCall": 1.0 * (gap > 0),
+            "DigitalPut": 1.0 * (gap <= 0),
+        }[kind]
+    if kind in ("BestOf", "WorstOf"):
+        pick = np.max if kind == "BestOf" else np.min
+        return by_hand(payoff.payoff, times, pick(np.atleast_3d(x), axis=2))
+    if kind == "Basket":
+        return by_hand(payoff.payoff, times, np.atleast_3d(x) @ payoff.weights)
+
+    watched = np.diff(times, prepend=-1) > 0
+    if payoff.dates is not None:
+        watched &= np.isclose(times[:, :, None], payoff.dates, rtol=0, atol=1e-12).any(axis=2)
+    if kind.startswith("Knock"):
+        low = -np.inf if payoff.lower is None else payoff.lower
+        high = np.inf if payoff.upper is None else payoff.upper
+        touched = np.cumsum(watched & ((x <= low) | (x >= high)), axis=1) > 0
+        return by_hand(payoff.payoff, times, x) * (touched == (kind == "KnockIn"))
+    return by_hand(payoff.payoff, times, _statistic(payoff, times, x, watched))
+
+
+def _statistic(payoff, times, x, watched):
+    count = np.cumsum(watched, axis=1)
+    if not isinstance(payoff, ww.Average):
+        sign = 1 if isinstance(payoff, ww.Maximum) else -1
+        record = sign * np.maximum.accumulate(np.where(watched, sign * x, -np.inf), axis=1)
+        return np.where(count > 0, record, x)
+    y = np.log(x) if payoff.geometric else x
+    if payoff.dates is None:
+        areas = np.diff(times, prepend=0) * (y + np.roll(y, 1, axis=1)) / 2
+        total, weight = np.cumsum(areas, axis=1), times
+    else:
+        total, weight = np.cumsum(watched * y, axis=1), count
+    mean = np.where(weight > 0, total / np.where(weight > 0, weight, 1), y)
+    return np.exp(mean) if payoff.geometric else mean
+
+
+def discount(model, times):
+    rate = getattr(model, "rate", 0)
+    if not isinstance(rate, ww.Curve):
+        return np.exp(-rate * times)
+    ends = np.array([0, *rate.times])
+    return np.exp(-np.interp(times, ends, np.append(0, np.cumsum(np.diff(ends) * rate.values))))
