@@ -1,5 +1,8 @@
-"""Whatever the arguments, a call gives finite figures or a clear error."""
+"""Whatever the arguments, a call gives finite figures or an error that names one of them."""
 
+import dataclasses
+import inspect
+import re
 import warnings
 
 import numpy as np
@@ -49,7 +52,22 @@ def build(item):
     if not isinstance(item, tuple):
         return item
     kind, positional, keywords = item
-    return kind(*map(build, positional), **{k: build(v) for k, v in keywords.items()})
+    return naming(kind, *map(build, positional), **{k: build(v) for k, v in keywords.items()})
+
+
+def naming(function, *positional, **keywords):
+    """Calls it. A refusal must name one of its arguments, or a field of one of those."""
+    try:
+        return function(*positional, **keywords)
+    except (ValueError, TypeError) as error:
+        given = inspect.signature(function).bind(*positional, **keywords).arguments
+        assert set(re.findall(r"\w+", str(error))) & names_in(given), str(error)  # noqa: PT017
+        raise
+
+
+def names_in(given):
+    inner = (names_in(vars(x)) for x in given.values() if dataclasses.is_dataclass(x))
+    return set(given).union(*inner, ["horizon"] * ("clock" in given))  # which a number there is
 
 
 spot, rate, vol, unit = number(0.5, 2), number(-0.1, 0.2), number(0, 2), number(0, 1)
@@ -103,6 +121,10 @@ fuzz = settings(
 )
 
 
+def ratio_of(result, model):
+    return result.ratio
+
+
 def check(call):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
@@ -121,8 +143,8 @@ def check(call):
 @given(models, payoffs, clocks, histories)
 def test_hedge(model, payoff, clock, history):
     def call():
-        result = ww.hedge(
-            build(model), build(payoff), build(clock), history=history, n_paths=8, rng=0
+        result = naming(
+            ww.hedge, build(model), build(payoff), build(clock), history=history, n_paths=8, rng=0
         )
         return [
             x for e in (result.price, result.ratio, result.derivative) for x in (e.value, e.stderr)
@@ -146,10 +168,16 @@ def test_optimal_stopping(model, payoff, clock, history, exercise, earliest, qua
             "earliest": earliest,
             "estimator": estimator,
         }
-        best = ww.optimal_stopping(
-            build(model), build(payoff), build(clock), n_paths=8, rng=0, **terms
+        best = naming(
+            ww.optimal_stopping,
+            build(model),
+            build(payoff),
+            build(clock),
+            n_paths=8,
+            rng=0,
+            **terms,
         )
-        return [best.interval(), best.ratio.value]
+        return [best.interval(), naming(ratio_of, best, build(model)).value]
 
     check(call)
 
@@ -159,14 +187,14 @@ def test_optimal_stopping(model, payoff, clock, history, exercise, earliest, qua
 def test_the_verbs_that_return_paths(model, payoff, clock, verb):
     def call():
         if verb == "simulate":
-            return [ww.simulate(build(model), build(clock), n_paths=3, rng=0).values]
+            return [naming(ww.simulate, build(model), build(clock), n_paths=3, rng=0).values]
         arguments = (build(model), build(payoff), build(clock))
         if verb == "replicate":
             return [
-                ww.replicate(
-                    *arguments, estimator=ww.Regression(n_paths=30), n_paths=3, rng=0
+                naming(
+                    ww.replicate, *arguments, estimator=ww.Regression(n_paths=30), n_paths=3, rng=0
                 ).errors
             ]
-        return [ww.decompose(*arguments, n_paths=3, rng=0).martingale]
+        return [naming(ww.decompose, *arguments, n_paths=3, rng=0).martingale]
 
     check(call)
