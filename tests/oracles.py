@@ -35,9 +35,11 @@ def assert_close(estimate, truth, *, power, slack=0.0):
     )
 
 
-def assert_mean(samples, truth, slack=0.0):
-    stderr = np.std(samples) / math.sqrt(len(samples))
-    assert abs(np.mean(samples) - truth) <= SIGMAS * stderr + slack, (np.mean(samples), stderr)
+def assert_mean(samples, truth, *, power, slack=0.0):
+    """As `assert_close`, for a mean. The truth may be an independent estimate."""
+    stderr = math.hypot(np.std(samples) / math.sqrt(len(samples)), getattr(truth, "stderr", 0))
+    found = ww.Estimate(np.mean(samples), stderr, len(samples))
+    assert_close(found, getattr(truth, "value", truth), power=power, slack=slack + 1e-12)
 
 
 def run_python(code, *arguments, timeout=120, **environment):

@@ -1,7 +1,9 @@
-"""Every verb, model, payoff and clock: each combination answers, or refuses with a reason."""
+"""Every verb, model, payoff and clock: each combination keeps its identities, or says why not."""
 
 import numpy as np
 import pytest
+from nestings import by_hand, discount
+from oracles import SIGMAS, assert_close, assert_mean
 
 import wienerwalk as ww
 
@@ -26,70 +28,140 @@ ONE_ASSET = [
     ww.StatePayoff(lambda t, x: np.sin(x + t)),
     ww.Basket(ww.Identity(), [2]),
     ww.Average(PUT),
+    ww.Average(PUT, dates=[0.25, 0.5]),
     ww.Average(ww.Maximum(PUT), dates=[0.2, 0.5]),
     ww.KnockIn(ww.Minimum(PUT), lower=0.9, upper=1.3),
     ww.KnockOut(ww.Maximum(PUT, dates=[0.25]), upper=1.2, dates=[0.1, 0.5]),
 ]
 CLOCKS = {"skeleton": ww.Skeleton(0.5, level=2), "grid": ww.Grid(0.5, 3), "horizon": 0.5}
-FEW = {"n_paths": 16, "rng": 0}
-SMALL = FEW | {"estimator": ww.Regression(n_paths=64)}
+NOISE = 0.09  # the most, on the noisiest payoff, which spans 3. Most have a tenth of it
+pytestmark = pytest.mark.filterwarnings("ignore:A barrier is within", "ignore:These bounds are for")
 
 
-def figures(verb, model, payoff, clock):
-    if verb == "price":
-        return [ww.price(model, payoff, clock, **FEW).value]
-    if verb == "hedge":
-        result = ww.hedge(model, payoff, clock, **FEW)
-        return [
-            result.price.value,
-            result.ratio.value,
-            result.ratio.stderr,
-            result.derivative.value,
-        ]
-    if verb == "optimal_stopping":
-        best = ww.optimal_stopping(model, payoff, clock, **SMALL)
-        assert best.lower.value <= best.upper.value + 1e-12
-        return [best.ratio.value, best.rule.stop_times(ww.simulate(model, best.clock, **FEW))]
-    if verb == "replicate":
-        result = ww.replicate(model, payoff, clock, **SMALL)
-        assert result.ratios.shape == result.paths.values.shape
-        return [result.ratios, result.errors]
-    parts = ww.decompose(model, payoff, clock, **FEW)
-    return [parts.derivative, parts.generator, parts.martingale, parts.energy.value]
+def assert_same(a, b):
+    """Two estimates, whose errors may be correlated in any way."""
+    assert_close(ww.Estimate(a.value, a.stderr + b.stderr, 0), b.value, power=NOISE, slack=1e-9)
 
 
-def reason(verb, model, payoff, clock):
-    if verb == "decompose" and clock == "grid":
+def assert_parts_add_up(figures, model, payoff):
+    """In + out = plain, on the same paths. The plain payoff is made to draw the barrier's too."""
+    into, out = in_and_out(model, payoff)
+    for a, b, whole in zip(*map(figures, (into, out, 0 * into + payoff)), strict=True):
+        np.testing.assert_allclose(a + b, whole, rtol=1e-7, atol=1e-7)
+
+
+def in_and_out(model, payoff):
+    """The payoff, cut in two by a barrier. With several assets, the barrier must be inside."""
+    if model is not MODELS["pair"]:
+        upper = 0.3 if model is MODELS["fbm"] else 1.1
+        return [kind(payoff, upper=upper) for kind in (ww.KnockIn, ww.KnockOut)]
+    return [
+        ww.BestOf(kind(ww.Cash(), upper=1.2)) + (payoff - 1) / 2
+        for kind in (ww.KnockIn, ww.KnockOut)
+    ]
+
+
+def rewards(model, payoff, paths):
+    return by_hand(payoff, paths.times, paths.values) * discount(model, paths.times)
+
+
+def check_price(model, payoff, clock, seed):
+    def price(payoff, n_paths=100):
+        return ww.price(model, payoff, clock, n_paths=n_paths, rng=seed)
+
+    assert_parts_add_up(lambda part: [price(part).value], model, payoff)
+    assert_same(price(sum(in_and_out(model, payoff)), 2000), price(payoff, 2000))
+
+
+def check_hedge(model, payoff, clock, seed):
+    def figures(payoff):
+        result = ww.hedge(model, payoff, clock, n_paths=100, rng=seed)
+        return result.price.value, result.ratio.value, result.derivative.value
+
+    assert_parts_add_up(figures, model, payoff)
+    job, options = (model, payoff, clock), {"n_paths": 2000, "rng": seed}
+    assert_same(ww.hedge(*job, **options).price, ww.price(*job, **options))
+
+
+def check_optimal_stopping(model, payoff, clock, seed):
+    options = {"n_paths": 400, "rng": seed}
+    best = ww.optimal_stopping(
+        model, payoff, clock, estimator=ww.Regression(n_paths=256), **options
+    )
+    held = ww.price(model, payoff, best.clock, **options)
+    assert best.lower.value <= best.upper.value + 1e-12
+    assert best.upper.value > held.value - SIGMAS * (held.stderr + best.upper.stderr) - 1e-9
+    assert np.isfinite(best.ratio.value).all()
+
+    # The rule earns its lower bound with no martingale to help, and the public rule is that rule.
+    policy, compiled = best.rule._policy, best.rule._compiled
+    fresh = policy.record(compiled.draw(), seed + 1, 0, 400, 1)
+    earned = fresh.rewards[np.arange(400), policy.first_stops(fresh, 1)]
+    assert_mean(earned, best.lower, power=NOISE)
+    paths = ww.simulate(model, compiled.clock, n_paths=400, rng=seed + 2)
+    stops = (paths.times == best.rule.stop_times(paths)[:, None]).argmax(axis=1)
+    if not (compiled.problem.traits.bridges and compiled.dynamics.signals[0].vol is not None):
+        # Paths do not hold what bridges do, nor the exits' correction of an average.
+        slack = 0.01 * compiled.problem.traits.averages
+        earned = rewards(model, payoff, paths)[np.arange(400), stops]
+        assert_mean(earned, best.lower, power=NOISE, slack=slack)
+
+
+def check_replicate(model, payoff, clock, seed):
+    estimator = ww.Regression(n_paths=256)
+    result = ww.replicate(model, payoff, clock, estimator=estimator, n_paths=500, rng=seed)
+    assert result.ratios.shape == result.paths.values.shape
+    assert (result.portfolio[:, 0] == result.price.value).all()
+    assert_mean(result.portfolio[:, -1] - result.errors, result.price, power=NOISE)
+    assert_mean(result.portfolio[:, -1], result.price.value, power=NOISE)
+
+
+def check_decompose(model, payoff, clock, seed):
+    def figures(payoff):
+        parts = ww.decompose(model, payoff, clock, n_paths=4, rng=seed)
+        np.testing.assert_allclose(parts.projection, rewards(model, payoff, parts.paths), atol=1e-9)
+        return parts.derivative, parts.generator, parts.martingale, parts.drift
+
+    assert_parts_add_up(figures, model, payoff)
+
+
+def reason(check, model, payoff, clock):
+    if check is check_decompose and clock == "grid":
         return "needs a Skeleton"
-    if verb == "decompose" and model in ("pair", "heston", "rough"):
+    if check is check_decompose and model in ("pair", "heston", "rough"):
         return "one Brownian factor"
-    if model == "fbm" and (verb == "replicate" or (verb, clock) == ("hedge", "horizon")):
+    if model == "fbm" and (check is check_replicate or (check, clock) == (check_hedge, "horizon")):
         return "FractionalBrownian"
     return "BestOf|weights" if model == "pair" and payoff in ONE_ASSET else None
 
 
-@pytest.mark.filterwarnings("ignore:A barrier is within", "ignore:These bounds are for")
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("verb", ["price", "hedge", "optimal_stopping", "replicate", "decompose"])
-def test_each_combination(verb, model, clock):
+@pytest.mark.parametrize(
+    "check", [check_price, check_hedge, check_optimal_stopping, check_replicate, check_decompose]
+)
+def test_each_combination(check, model, clock, seed):
     for payoff in ANY_ASSETS + ONE_ASSET:
-        if message := reason(verb, model, payoff, clock):
+        if message := reason(check, model, payoff, clock):
             with pytest.raises(ValueError, match=message):
-                figures(verb, MODELS[model], payoff, CLOCKS[clock])
+                check(MODELS[model], payoff, CLOCKS[clock], seed)
         else:
-            assert all(
-                np.isfinite(x).all() for x in figures(verb, MODELS[model], payoff, CLOCKS[clock])
-            )
+            check(MODELS[model], payoff, CLOCKS[clock], seed)
 
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("verb", [ww.hedge, ww.optimal_stopping, ww.replicate])
 def test_each_estimator(verb, model):
-    if (verb, model) == (ww.replicate, "fbm"):
-        return
     arguments = (MODELS[model], ANY_ASSETS[3], ww.Skeleton(0.1, level=1, dates=[0.05]))
-    nested = verb(*arguments, estimator=ww.Nested(8), n_paths=4, rng=0)
-    assert np.isfinite(nested.ratios if verb is ww.replicate else nested.ratio.value).all()
-    with pytest.raises(ValueError, match="Quadrature"):
+    refused = (verb, model) == (ww.replicate, "fbm")
+    with pytest.raises(ValueError, match="cannot replicate" if refused else "Quadrature"):
         verb(*arguments, estimator=ww.Quadrature())
+    if refused:
+        with pytest.raises(ValueError, match="cannot replicate"):
+            verb(*arguments, estimator=ww.Nested(8))
+        return
+    nested = verb(*arguments, estimator=ww.Nested(32), n_paths=32, rng=0)
+    assert np.isfinite(nested.ratios if verb is ww.replicate else nested.ratio.value).all()
+    # A running maximum is best held to the end, so each of these is its price.
+    found = nested.lower if verb is ww.optimal_stopping else nested.price
+    assert_same(found, ww.price(*arguments, n_paths=4000, rng=1))

@@ -20,9 +20,9 @@ def test_the_square(seed):
     )
     hazards = ww.exit_time.hazard(16 * np.diff(times))
     np.testing.assert_allclose(parts.intensity[:, 1:][moved], hazards[moved])
-    assert_mean(parts.drift[:, -1], 1)
-    assert_mean(parts.drift[np.arange(8000), (times == 0.4).argmax(axis=1)], 0.4)
-    assert_mean(parts.martingale[:, -1], 0)
+    assert_mean(parts.drift[:, -1], 1, power=0.005)
+    assert_mean(parts.drift[np.arange(8000), (times == 0.4).argmax(axis=1)], 0.4, power=0.005)
+    assert_mean(parts.martingale[:, -1], 0, power=0.02)
     assert_close(parts.energy, 2, power=0.05, slack=0.15)  # 4 times the integral of E B²
 
 
@@ -39,7 +39,7 @@ def test_the_drift_of_the_absolute_value_tends_to_local_time(seed):
         )
         walk = parts.paths.brownian
         local_time = np.abs(walk[:, -1]) - (np.sign(walk[:, :-1]) * np.diff(walk)).sum(axis=1)
-        assert_mean(parts.drift[:, -1], np.sqrt(2 / np.pi))
+        assert_mean(parts.drift[:, -1], np.sqrt(2 / np.pi), power=0.02)
         misses.append(np.std(parts.drift[:, -1] - local_time))
     assert misses[1] < 0.6 * misses[0]
 
@@ -50,7 +50,7 @@ def test_brownian_motion_is_its_own_martingale_part(seed):
     )
     np.testing.assert_allclose(parts.drift, 0, atol=1e-12)
     np.testing.assert_allclose(parts.derivative[:, 1:], 2, rtol=1e-6)
-    assert_mean(parts.covariation[:, -1], 2)
+    assert_mean(parts.covariation[:, -1], 2, power=0.03)
     assert_close(parts.energy, 4, power=0.02)
 
 
@@ -66,22 +66,22 @@ def test_the_energy_of_smooth_fbm_vanishes(seed):
 
 
 @pytest.mark.parametrize(
-    ("model", "payoff"),
+    ("model", "payoff", "size"),
     [
-        (PAPER, ww.Call(50)),
-        (PAPER, ww.Average(ww.Identity(), dates=[0.3, 1])),
-        (PAPER, ww.KnockOut(ww.Cash(), upper=55)),
-        (PAPER, ww.Maximum(ww.Identity())),
-        (ww.Brownian(drift=2), SQUARE),
-        (ww.FractionalBrownian(hurst=0.3), SQUARE),
+        (PAPER, ww.Call(50), 8),
+        (PAPER, ww.Average(ww.Identity(), dates=[0.3, 1]), 6),
+        (PAPER, ww.KnockOut(ww.Cash(), upper=55), 1),
+        (PAPER, ww.Maximum(ww.Identity()), 5),
+        (ww.Brownian(drift=2), SQUARE, 3.5),
+        (ww.FractionalBrownian(hurst=0.3), SQUARE, 3),
     ],
 )
 @pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
-def test_the_martingale_part_has_mean_zero(model, payoff, seed):
+def test_the_martingale_part_has_mean_zero(model, payoff, size, seed):
     parts = ww.decompose(model, payoff, ww.Skeleton(1, level=2), n_paths=8000, rng=seed)
-    assert_mean(parts.martingale[:, -1], 0)
-    assert_mean(parts.martingale[:, 5] * (parts.martingale[:, -1] - parts.martingale[:, 5]), 0)
-    assert parts.drift[:, -1].std() > 0
+    early, late = parts.martingale[:, 5] / size, parts.martingale[:, -1] / size
+    assert_mean(late, 0, power=0.015)
+    assert_mean(early * (late - early), 0, power=0.015)
 
 
 def test_a_path_payoff_decomposes_like_its_built_in_twin():

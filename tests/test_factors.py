@@ -176,8 +176,10 @@ def test_rough_bergomi_european_puts(strike, truth, seed):
 )
 def test_rough_bergomi_keeps_its_forward_variance(clock, slack, seed):
     paths = ww.simulate(ROUGH, clock, n_paths=20_000, rng=seed)
-    assert_mean((np.diff(np.log(paths.values)) ** 2).sum(axis=1), 0.09, slack=slack + 5e-4)
-    assert_mean(paths.values[:, -1], 100 * np.exp(0.05))
+    assert_mean(
+        (np.diff(np.log(paths.values)) ** 2).sum(axis=1), 0.09, power=1e-3, slack=slack + 5e-4
+    )
+    assert_mean(paths.values[:, -1], 100 * np.exp(0.05), power=0.2)
 
 
 def test_rough_bergomi_bermudan_put(seed):

@@ -14,7 +14,7 @@ def test_covariance_is_exact_on_a_grid(hurst, seed):
     for i, j in [(1, 1), (8, 8), (3, 4), (1, 8)]:
         s, t = i / 4, j / 4
         truth = (s ** (2 * hurst) + t ** (2 * hurst) - (t - s) ** (2 * hurst)) / 2
-        assert_mean(paths.values[:, i] * paths.values[:, j], truth)
+        assert_mean(paths.values[:, i] * paths.values[:, j], truth, power=0.02)
 
 
 def kernel(hurst, t, s):
@@ -54,8 +54,8 @@ def test_the_skeleton_has_nearly_the_right_covariance(hurst, seed):
     clock = ww.Skeleton(1, level=4, dates=[0.5])
     paths = ww.simulate(ww.FractionalBrownian(hurst=hurst), clock, n_paths=20_000, rng=seed)
     middle = paths.values[np.arange(20_000), (paths.times == 0.5).argmax(axis=1)]
-    assert_mean(paths.values[:, -1] ** 2, 1, slack=0.02)
-    assert_mean(middle * paths.values[:, -1], 0.5, slack=0.01)
+    assert_mean(paths.values[:, -1] ** 2, 1, power=0.011, slack=0.02)
+    assert_mean(middle * paths.values[:, -1], 0.5, power=0.007, slack=0.01)
 
 
 def test_hurst_one_half_is_brownian_motion():

@@ -18,7 +18,7 @@ def test_the_error_falls_with_the_level(payoff, price, ratio, seed):
     coarse, middle, fine = (result.errors.std() for result in results)
     assert fine < 0.9 * middle < 0.81 * coarse
     assert_close(results[-1].price, price, power=0.005)
-    assert_mean(results[-1].errors, 0, slack=4 * results[-1].price.stderr)
+    assert_mean(results[-1].errors, 0, power=0.005, slack=4 * results[-1].price.stderr)
     assert results[-1].ratios[:, 0] == pytest.approx(ratio, rel=0.1)
     if isinstance(payoff, ww.Call):
         assert fine < 0.02 * (results[-1].paths.values[:, -1] - 50).clip(0).std()
@@ -84,6 +84,6 @@ def test_other_models_and_payoffs(model, payoff, share, seed):
         model, payoff, ww.Grid(1, 50), estimator=estimator, n_paths=4000, rng=seed
     )
     assert result.errors.std() < share * (result.portfolio[:, -1] - result.errors).std()
-    assert_mean(result.errors, 0, slack=4 * result.price.stderr)
+    assert_mean(result.errors, 0, power=0.05, slack=4 * result.price.stderr)
     ratio = ww.hedge(model, payoff, ww.Grid(1, 50), n_paths=50_000, rng=seed).ratio
     assert_close(ratio, result.ratios[0, 0], power=0.01, slack=0.03)

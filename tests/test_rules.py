@@ -56,7 +56,7 @@ def test_the_rule_earns_the_lower_bound(name, seed):
     else:
         rewards = np.exp(-0.06 * stops) * (40 - values).clip(0)
     assert 0.05 < np.mean(stops < 1) < 1
-    assert_mean(rewards, best.lower.value, slack=4 * best.lower.stderr)
+    assert_mean(rewards, best.lower, power=0.025 * best.lower.value)
     if name == "bermudan":
         assert set(stops) == {0.3, 0.6, 1}
 

@@ -23,7 +23,7 @@ def test_brownian_motion_is_exact_at_dates(level, sampler, seed):
     assert gaussian(early, 0.03)
     assert gaussian(middle - early, 0.37)
     assert gaussian(end, 1.0)
-    assert_mean(middle * (end - middle), 0)
+    assert_mean(middle * (end - middle), 0, power=0.005)
 
 
 def test_freezing_at_the_last_exit_would_fail_that_test(seed):
@@ -83,9 +83,9 @@ def test_joint_law_of_several_factors(clock, seed):
     for direction in ([1, 0, 0], [0, 0, 1], [1, 1, 1], [1, -2, 0]):
         assert gaussian(end @ direction, np.dot(direction, direction))
     assert stats.kstest((end**2).sum(axis=1), "chi2", (3,)).pvalue > 1e-6
-    assert_mean(end[:, 0] ** 2 * end[:, 1] ** 2, 1)
+    assert_mean(end[:, 0] ** 2 * end[:, 1] ** 2, 1, power=0.02)
     for k in range(3):
-        assert_mean(paths.brownian[:, 1, k] ** 2 - paths.times[:, 1], 0)
+        assert_mean(paths.brownian[:, 1, k] ** 2 - paths.times[:, 1], 0, power=0.002)
 
 
 def test_a_step_ends_when_the_first_factor_exits(seed):
