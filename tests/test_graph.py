@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from oracles import assert_close
 
 import wienerwalk as ww
 from wienerwalk._base.layouts import Layout
@@ -10,7 +11,9 @@ from wienerwalk._graph import lower, operations
 from wienerwalk._graph.executable import Outputs
 from wienerwalk._graph.graph import FaultyGraph, Role
 from wienerwalk._graph.nodes import STEP_LENGTH, TIME, as_node
-from wienerwalk._graph.program import Program
+from wienerwalk._graph.program import Program, Signal
+from wienerwalk._models.description import Description
+from wienerwalk._payoffs.running import Statistic
 from wienerwalk._run.compiled import CompiledProblem
 from wienerwalk._run.problems import Problem
 from wienerwalk._run.sampling import Budget, sample_figures
@@ -53,6 +56,12 @@ def remembers_a_path_function(program):
     return x
 
 
+def mixes_dates_and_steps(program):
+    x, total = walk(program), program.state(0)
+    program.update(total, program.previous(total) + (x - program.previous(x)) ** 2, dates=[0.5])
+    return total
+
+
 def updated_twice(program):
     program.update(walk(program), 1)
 
@@ -68,6 +77,7 @@ def updated_twice(program):
         (lambda program: program.uniform(1), "first node"),
         (starts_from_a_step, "before time 0"),
         (remembers_a_path_function, "not a state"),
+        (mixes_dates_and_steps, "last date"),
         (updated_twice, "only once"),
         (lambda program: program.fixings([0.3]), "Traits.dates"),
     ],
@@ -143,6 +153,24 @@ def test_constants_are_worked_out_once():
     program = Program(GRID, 1, sampled=False)
     outputs = Outputs(program, [TIME * np.exp(as_node(2) * 0) + np.where(as_node(1) > 2, TIME, 0)])
     assert outputs.driven.graph.outputs == (TIME,)
+
+
+def test_a_model_must_be_gaussian_to_count_as_exact():
+    with pytest.raises(FaultyGraph, match="order=1"):
+        Description(name="Own", spots=(0.0,), build=print, vols=print, order=None)
+
+
+def test_a_statistic_may_jump_unless_it_says_otherwise(seed):
+    class Count(Statistic):
+        def _statistic(self, program, signal):
+            count = program.state(0)
+            program.update(count, program.previous(count) + (signal.value > 0), dates=self.dates)
+            return Signal(count)
+
+    ratio = ww.hedge(
+        ww.Brownian(), Count(ww.Identity(), dates=[0.25, 1]), 1, tol=3e-3, rng=seed
+    ).ratio
+    assert_close(ratio, 3 / np.sqrt(2 * np.pi), power=3e-3)
 
 
 class Herds:

@@ -213,8 +213,8 @@ def finite(values: Floats) -> Floats:
     """Refuse a result that overflowed."""
     if not np.isfinite(values).all():
         raise ValueError(
-            "The model and payoff gave values that are not finite. Lower the vol, rate or horizon, "
-            "since they overflow."
+            "The model and payoff gave values that are not finite. Lower the vol, rate or horizon "
+            "if they overflow. A formula that meets 0 / 0, or the log of 0, does this too."
         )
     return values
 

@@ -1,8 +1,8 @@
 """The one node type, and NumPy's functions spelled in its operations.
 
 A node stands for one quantity, at every node of every path. Formulas on nodes read as they do on
-arrays, `np.maximum(x - 100, 0)`, and compute nothing. A comparison is 1 or 0. `==` tells whether
-two nodes are the same object: the formula is `np.equal`.
+arrays, `np.maximum(x - 100, 0)`, and compute nothing. A comparison is 1 or 0. Between two nodes,
+`==` tells whether they are the same object: the formula is `np.equal`.
 """
 
 from __future__ import annotations
@@ -75,6 +75,14 @@ class Node:
 
     def __ge__(self, other: Operand) -> Node:
         return Node(ops.LESS_EQUAL, as_node(other), self)
+
+    def __eq__(self, other: object) -> Any:
+        return equal(self, other) if isinstance(other, int | float) else self is other
+
+    def __ne__(self, other: object) -> Any:
+        return ~equal(self, other) if isinstance(other, int | float) else self is not other
+
+    __hash__ = object.__hash__
 
     def __and__(self, other: Operand) -> Node:
         return truth(self) * truth(other)

@@ -16,7 +16,7 @@ class Model:
     """
 
     def _describe(self) -> Description:
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must give _describe.")
 
     def _traced(self, trace: Tracer) -> Self:
         """With each of the user's functions put through `trace`."""

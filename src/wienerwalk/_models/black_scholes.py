@@ -151,7 +151,7 @@ class BlackScholes(Model):
             exchangeable=max(len(set(vols)), len(set(dividends)), len(pairs)) == 1,
             mixing=mixing,
             factors=len(spots),
-            gaussian=laws[0] if len(laws) == 1 else None,
+            laws=tuple(laws),
         )
 
     def _moved_to(self, values: Floats) -> Self:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import Floats
 from .._base.clocks import Clock
 from .._base.labels import Labels
+from .._graph.graph import FaultyGraph
 from .._graph.nodes import Node
 from .._graph.program import Feature, Program, Signal
 from .curves import Curve, Parameter, integral, value_after
@@ -77,7 +78,7 @@ class Gaussian:
 
 @dataclass(frozen=True, kw_only=True)
 class Description:
-    """Every model gives the first four fields. The defaults suit one exact, Markov asset.
+    """Every model gives the first five fields. The defaults suit one Markov asset.
 
     Attributes:
         name: for messages.
@@ -85,10 +86,11 @@ class Description:
         build: writes the model's states into a program.
         vols: given a time and the length of the step after it, each asset's move from its spot per
             unit of its own noise.
+        order: the power of the step in the bias of the model's scheme. None if there is no bias,
+            not even within a step, which takes `laws` or a `hurst`.
         moved_to: the model with these values as its spots. None refuses a history.
         rate: at which payoffs are discounted.
         curves: the other parameters that may change with time. Their knots become nodes.
-        order: the power of the step in the bias of the model's scheme. None if that is exact.
         pace: the rate, per year, at which the model's character changes. Steps must be shorter.
         drift_in_noise: at a time, the size of the first asset's drift over its volatility.
         positive: whether values are prices, which a history must keep above 0.
@@ -101,7 +103,7 @@ class Description:
         unwatched: how many of them, the last ones, a skeleton lets move as they like.
         markov: whether a few states carry all that matters, however long the path.
         observable: whether the assets' values reveal those states.
-        gaussian: the law of the only asset, if it is that simple.
+        laws: each asset's, if they are that simple.
         hurst: the paths' Hurst index, if they are not those of a diffusion. Then nothing is known
             of them between nodes, they are exact on a grid alone, and trading them is no fair game.
         innovations: for such paths, B, from a grid's dates and the values at 0 and its first dates.
@@ -113,10 +115,10 @@ class Description:
     spots: tuple[float, ...]
     build: Callable[[Program], Dynamics]
     vols: Callable[[float, float], Sequence[float]]
+    order: float | None
     moved_to: Callable[[Floats], Any] | None = None
     rate: Parameter = 0.0
     curves: tuple[Parameter, ...] = ()
-    order: float | None = None
     pace: float = 0.0
     drift_in_noise: Callable[[float], float] = lambda time: 0.0
     positive: bool = False
@@ -128,11 +130,25 @@ class Description:
     unwatched: int = 0
     markov: bool = True
     observable: bool = True
-    gaussian: Gaussian | None = None
+    laws: tuple[Gaussian, ...] = ()
     hurst: float | None = None
     innovations: Callable[[Floats, Floats], Floats] | None = None
     limit: Any = None
     caveat: Callable[[Clock], None] = lambda clock: None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.spots, tuple):
+            raise FaultyGraph("A model's spots must be a tuple, with a value for each asset.")
+        if self.order is None and not self.laws and self.hurst is None:
+            raise FaultyGraph(
+                "Barriers, extremes and hedges take the coefficients as fixed within a step, so "
+                "even a model that is exact at its nodes must say order=1."
+            )
+
+    @property
+    def gaussian(self) -> Gaussian | None:
+        """The law of the only asset, if it is that simple."""
+        return self.laws[0] if len(self.laws) == 1 else None
 
     @property
     def assets(self) -> int:
@@ -155,4 +171,6 @@ class Description:
     def loadings(self, time: float, step: float) -> Floats:
         """Each asset's move per unit move of each of the first factors, over the step from now."""
         vols = np.array(self.vols(time, step), np.float64)
+        if vols.shape != (self.assets,):
+            raise FaultyGraph("A model's vols must return a list, with one for each asset.")
         return vols[:, None] * (np.eye(len(vols)) if self.mixing is None else self.mixing)

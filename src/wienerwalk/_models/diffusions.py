@@ -47,7 +47,7 @@ class Brownian(Model):
             moved_to=lambda values: checks.changed(self, start=float(values[0])),
             order=Exact.order,
             drift_in_noise=lambda time: abs(self.drift) / self.vol if self.vol else 0.0,
-            gaussian=law,
+            laws=(law,),
         )
 
 

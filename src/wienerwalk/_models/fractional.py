@@ -64,6 +64,7 @@ class FractionalBrownian(Model):
             spots=(0.0,),
             build=self._build,
             vols=lambda time, step: [step ** (self.hurst - 1 / 2)],
+            order=None,
             markov=False,
             observable=False,
             hurst=self.hurst,

@@ -17,12 +17,16 @@ from .._graph.nodes import TIME, Node, Operand, as_node, constant_value, maximum
 from .._graph.program import Program, Signal
 from .description import Dynamics, Gaussian
 
-Coefficient = Callable[[Node, Node], Operand]
-"""A formula of (t, x)."""
+Coefficient = Callable[[Node, Node], Operand] | float
+"""A formula of (t, x), or a number."""
 
 # Milstein's slope of the vol is taken over this share of a typical move. It then errs by far less
 # than the scheme does.
 _NUDGE = 0.05
+
+
+def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
+    return as_node(coefficient(t, x) if callable(coefficient) else coefficient)
 
 
 @dataclass(frozen=True)
@@ -59,11 +63,11 @@ class Milstein:
     def build(self, program: Program) -> Dynamics:
         x, (noise,), clock = program.state(self.start), program.increments, program.clock
         then, before = program.previous(TIME), program.previous(x)
-        drift, vol = as_node(self.drift(then, before)), as_node(self.vol(then, before))
+        drift, vol = _at(self.drift, then, before), _at(self.vol, then, before)
         after = before + drift * DT + vol * noise
         if constant_value(vol) is None:
             nudge = _NUDGE * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
-            change = self.vol(then, before + nudge * vol) - vol
+            change = _at(self.vol, then, before + nudge * vol) - vol
             after = after + 1 / (2 * nudge) * change * (noise * noise - DT)
         program.update(x, after, idles=True)
         return Dynamics((Signal(x, vol=vol),), (drift,), (noise,))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from .._base import checks
 from .._graph import watchers
 from .._graph.calls import Finite, Refusal
+from .._graph.graph import FaultyGraph
 from .._graph.nodes import (
     ARRIVED,
     TIME,
@@ -56,8 +57,10 @@ class Monitor(Wrapper):
 class Statistic(Monitor):
     """Applies its payoff to a running statistic. A new one gives `_statistic`."""
 
+    _jumps: ClassVar[bool] = True  # whether the statistic may jump as the path moves
+
     def _statistic(self, program: Program, signal: Signal) -> Signal:
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must give _statistic.")
 
     def _continuous_traits(self, traits: Traits) -> Traits:
         """What watching at all times adds. By default, only the nodes can be watched."""
@@ -68,7 +71,7 @@ class Statistic(Monitor):
         inner = self._inner_traits()
         traits = replace(
             inner,
-            jumps=inner.jumps or bool(inner.barriers),
+            jumps=self._jumps or inner.jumps or bool(inner.barriers),
             cliffs=inner.cliffs + inner.barriers,
             barriers=(),
             bridges=0,
@@ -78,7 +81,10 @@ class Statistic(Monitor):
         return self._continuous_traits(traits) if self.dates is None else traits
 
     def _build(self, program: Program, signals: Signals) -> Node:
-        return build(self.payoff, program, (self._statistic(program, self._single(signals)),))
+        statistic = self._statistic(program, self._single(signals))
+        if not isinstance(statistic, Signal):
+            raise FaultyGraph(f"{type(self).__name__}._statistic must return Signal(node).")
+        return build(self.payoff, program, (statistic,))
 
 
 def time_average(program: Program, x: Node, vol: Node = ZERO, exponential: bool = False) -> Node:
@@ -110,6 +116,8 @@ class Average(Statistic):
 
     _: KW_ONLY
     geometric: bool = False
+
+    _jumps = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -148,6 +156,7 @@ class Average(Statistic):
 
 class _Extreme(Statistic):
     _sign: ClassVar[float]
+    _jumps = False
 
     def _continuous_traits(self, traits: Traits) -> Traits:
         return replace(traits, bridges=1, barriers=traits.cliffs, lookback=not traits.flat)

@@ -92,9 +92,10 @@ def _split_history(history: Any) -> tuple[Any, Any]:
 
 def _moved(model: Description, values: Floats) -> Any:
     if model.moved_to is None:
+        reason = "its future depends on the whole Brownian path, which values do not reveal"
+        reason = "its description has no moved_to" if model.markov else reason
         raise ValueError(
-            f"{model.name} cannot be conditioned on history: its future depends on the whole "
-            "Brownian path, which observed values do not reveal. Leave history out."
+            f"{model.name} cannot be conditioned on history: {reason}. Leave history out."
         )
     return model.moved_to(values)
 
