@@ -84,10 +84,12 @@ def rewrite(graph: Graph, replacements: Mapping[Node, Node]) -> tuple[Graph, dic
             became[node] = nodes.leaf(Node(Previous(replacements[op.state], op.row)))
         else:
             became[node] = nodes.leaf(node)
-    recurrences = {
-        state: Recurrence(role, (*map(new_of, start),), (*map(new_of, inputs),), fused, fixings)
-        for state, (role, start, inputs, fused, fixings) in graph.recurrences.items()
-    }
+    recurrences = {}
+    for old in graph.recurrences:  # a twin takes the earlier place, since starts are found in order
+        state = replacements.get(old, old)
+        role, start, inputs, fused, fixings = graph.recurrences[state]
+        start, inputs = (*map(new_of, start),), (*map(new_of, inputs),)
+        recurrences[state] = Recurrence(role, start, inputs, fused, fixings)
     return Graph(list(map(new_of, graph.outputs)), recurrences), became
 
 
@@ -99,29 +101,32 @@ def _twin_states(graph: Graph) -> dict[Node, Node]:
     alike: dict[Hashable, list[Node]] = {}
     for state, rule in graph.recurrences.items():
         if rule.role is not Role.MODEL:
-            outline = (rule.role, rule.start, rule.fused, rule.fixings, len(rule.inputs))
-            alike.setdefault(outline, []).append(state)
-    twins = {}
-    for group in alike.values():
-        first_of: dict[Hashable, Node] = {}
-        for state in group if len(group) > 1 else ():
-            if (first := first_of.setdefault(_own_update(graph, state), state)) is not state:
-                twins[state] = first
+            alike.setdefault((rule.role, rule.fused, rule.fixings), []).append(state)
+    kinds = {state: kind for kind, group in alike.items() if len(group) > 1 for state in group}
+    first_of: dict[Hashable, Node] = {}
+    twins: dict[Node, Node] = {}
+    for state in filter(kinds.__contains__, graph.order):  # so that nested ones go in one round
+        key = (kinds[state], _own_rule(graph.recurrences[state], state, twins))
+        if (first := first_of.setdefault(key, state)) is not state:
+            twins[state] = first
     return twins
 
 
-def _own_update(graph: Graph, state: Node) -> Hashable:
-    """The state's update, written so that another's is equal if it does the same to itself."""
-    listing: list[Hashable] = []
+def _own_rule(rule: Recurrence, state: Node, twins: Mapping[Node, Node]) -> Hashable:
+    """A state's start and update, written so that another's is equal if it does the same."""
+    listing: list[Hashable] = [len(rule.start)]
     seen: dict[Node, int] = {}
-    stack = list(graph.inputs(state))
+    stack = [*rule.start, *rule.inputs]
     while stack:
         node = stack.pop()
+        op = twins.get(node, node).op
         if node in seen:
             listing.append(seen[node])
             continue
         seen[node] = len(seen)
-        own = type(node.op) is Previous and node.op.state is state
-        listing.append(("own", node.op.row) if own else node.op)  # type: ignore[attr-defined]
+        if type(op) is Previous:
+            listing.append((None if op.state is state else twins.get(op.state, op.state), op.row))
+        else:
+            listing.append((op, len(node.inputs)))
         stack += node.inputs
     return tuple(listing)
