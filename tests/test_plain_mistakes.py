@@ -357,3 +357,15 @@ def test_fbm_with_hurst_one_half_has_a_hedge(seed):
 def test_a_geometric_average_of_negative_values_is_refused(inner, dates):
     with pytest.raises(ValueError, match="geometric Average met a negative value"):
         ww.price(ww.Brownian(start=1), ww.Average(inner, dates=dates, geometric=True), 1.0, **QUICK)
+
+
+def test_labels_survive_replace_and_rows_of_history():
+    def backwards(a, b):
+        return pd.Series([b, a], ["b", "a"])
+
+    model = dataclasses.replace(stock(spot=pd.Series([100, 50], ["a", "b"])), rate=0)
+    assert dataclasses.replace(model, vol=backwards(0.2, 0.4)).vol == (0.2, 0.4)
+    first = ww.Basket(ww.Identity(), backwards(1, 0))
+    assert ww.price(model, first, 0, n_paths=2).value == 100
+    history = ([0, 1], [backwards(100, 50), backwards(120, 60)])
+    assert ww.price(model, first, 1, history=history, n_paths=2).value == 120

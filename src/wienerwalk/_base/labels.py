@@ -8,6 +8,20 @@ from .checks import brief
 Labels = tuple[Hashable, ...]
 
 
+class Labelled(tuple[Any, ...]):
+    """A tuple that keeps its labels as a Series does, even through `dataclasses.replace`."""
+
+    axes: tuple[Labels, ...]
+
+
+def labelled(values: tuple[Any, ...], labels: Labels) -> tuple[Any, ...]:
+    if not labels:
+        return values
+    result = Labelled(values)
+    result.axes = (labels,)
+    return result
+
+
 def labels_of(values: Any, axis: int = 0) -> Labels:
     """Those along an axis of a Series or DataFrame. Anything else has none."""
     axes = getattr(values, "axes", ())
@@ -41,8 +55,12 @@ def asset_order(name: str, given: Labels, assets: Labels) -> list[int] | None:
 
 
 def by_asset(name: str, values: Any, assets: Labels, axis: int = 0) -> Any:
-    """The values, in the assets' order along this axis."""
+    """The values, in the assets' order along this axis. It may run along the rows of a list."""
+    if axis and assets and isinstance(values, list | tuple):
+        return [by_asset(name, row, assets, axis - 1) for row in values]
     places = asset_order(name, labels_of(values, axis), assets) if assets else None
+    if places and isinstance(values, Labelled):
+        return [values[k] for k in places]
     return values.take(places, axis=axis) if places else values
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.checks import Floats
-from .._base.labels import by_asset, labels_of
+from .._base.labels import by_asset, labelled, labels_of
 from .._core import linalg
 from .._graph.nodes import weighted
 from .._graph.program import Program
@@ -99,7 +99,7 @@ class BlackScholes(Model):
         for name, check in rules.items():
             given = getattr(self, name)
             each = tuple(check(name, x) for x in (given if name in sizes else [given] * n))
-            checks.store(self, **{name: each if sizes else each[0]})
+            checks.store(self, **{name: labelled(each, self._labels) if sizes else each[0]})
         checks.store(self, rate=check_parameter("rate", self.rate))
         if self.correlation is not None:
             checks.store(self, correlation=_check_correlation(self.correlation, n))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from .._base import checks
-from .._base.labels import Labels, asset_order, labels_of
+from .._base.labels import Labels, asset_order, labelled, labels_of
 from .._graph.nodes import Node, weighted
 from .._graph.program import Feature, Program, Signal
 from .._graph.traced import Traced
@@ -57,18 +57,16 @@ class Basket(_Combination):
 
     weights: Any
 
-    _labels = ()  # of the weights, if they came as a Series
-
     def __post_init__(self) -> None:
         super().__post_init__()
         weights = checks.array("weights", self.weights)
         if weights.ndim != 1 or not weights.size:
             raise ValueError(f"weights must be a sequence, not {checks.brief(self.weights)}.")
-        checks.store(self, weights=tuple(weights.tolist()), _labels=labels_of(self.weights))
+        checks.store(self, weights=labelled(tuple(weights.tolist()), labels_of(self.weights)))
 
     def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
         basket = super()._prepared(assets, trace)
-        if assets and (places := asset_order("weights", self._labels, assets)):
+        if assets and (places := asset_order("weights", labels_of(self.weights), assets)):
             return checks.changed(basket, weights=tuple(self.weights[k] for k in places))
         return basket
 
