@@ -1,7 +1,9 @@
 """A traced formula has NumPy's meaning, and any other function still runs."""
 
+import contextlib
 import math
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -90,6 +92,7 @@ CLOSE = [
     lambda t, x: x**t,
     lambda t, x: x**0.7,
     lambda t, x: x**3,
+    lambda t, x: np.sqrt(np.tanh(x) + np.sin(t) + np.cos(x) + 3),
     lambda t, x: x**7,
     lambda t, x: 2.0**x,
     lambda t, x: np.interp(x, [-1, 0, 0, 2, 3], [5, 1, 2, 4, 9]),
@@ -171,8 +174,41 @@ def test_formulas_over_assets(function, rng):
     np.testing.assert_allclose(found, [function(path) for path in assets.T], rtol=1e-13, atol=1e-15)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, x: 2 ** np.floor(x) >= 8,
+        lambda t, x: np.floor(np.floor(x) ** np.ceil(t)),
+        lambda t, x: np.exp(np.log(np.minimum(x, 1.1))) >= math.exp(math.log(1.1)),
+        lambda t, x: np.sqrt(math.exp(0.28) - np.exp(0.28 * np.minimum(t, 1))) > 0,
+        lambda t, x: 1.41 ** np.ceil(t) >= 1.41**3,
+    ],
+)
+def test_ties_fall_as_they_do_in_python(function, rng):
+    t, x = rng.uniform([[0], [1]], [[3], [9]], (2, 500))
+    with mock.patch.multiple(np, exp=np.vectorize(math.exp), log=np.vectorize(math.log)):
+        expected = function(t, x)
+    np.testing.assert_array_equal(on_the_engine(trace(function, 3, 3).on, t, x), expected)
+
+
 def sneaky(t, x):
-    return x if isinstance(x, np.ndarray) else 2 * x
+    return x + (abs(x - 125) < 0.3) if isinstance(x, np.ndarray) else x
+
+
+def forgiving(t, x):
+    y = x - 100
+    with contextlib.suppress(Exception):
+        y[(x > 124) & (x < 124.5)] *= 2
+    return y
+
+
+class Remembering:
+    t = None
+
+    def __call__(self, t, x):
+        if self.t is None or not np.array_equal(self.t, t):
+            self.t, self.factor = t.copy(), np.exp(-t)
+        return self.factor * x
 
 
 UNTRACEABLE = [
@@ -187,6 +223,10 @@ UNTRACEABLE = [
     lambda t, x: np.interp(t, [0, 1], [1, 2], period=0.3),
     lambda t, x: 0.5 if x.size else None,
     sneaky,
+    forgiving,
+    Remembering(),
+    lambda t, x: x * getattr(x, "ndim", 1),
+    lambda t, x: sum(np.maximum(x - k, 0) for k in range(1000)),
 ]
 
 
@@ -229,6 +269,19 @@ def test_a_function_that_mixes_paths_is_refused(function, use):
         use(function)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, x: np.maximum(x.max() - x[:, -1], 0),
+        lambda t, x: np.max(x - 100, 0),  # of the right shape, if paths and nodes number the same
+        lambda t, x: x - x.mean(axis=0),
+    ],
+)
+def test_a_path_payoff_that_mixes_paths_is_refused(function):
+    with pytest.raises(ValueError, match="PathPayoff's f"):
+        ww.price(STOCK, ww.PathPayoff(function), ww.Grid(1, 255), n_paths=256, rng=0)
+
+
 def test_a_constant_function_works():
     assert ww.price(ww.Brownian(), ww.StatePayoff(lambda t, x: 3), 1.0, n_paths=9).value == 3
     by_time = ww.StatePayoff(lambda t, x: float(t[0]))  # on a grid, all paths share their times
@@ -244,7 +297,7 @@ def test_a_traced_function_is_called_only_to_trace_and_check_it():
     calls = []
 
     def vol(t, x):
-        calls.append(x)
+        calls.append(1)
         return 2 * np.sqrt(np.maximum(x, 0))
 
     ww.hedge(ww.Diffusion(start=100, drift=0, vol=vol), ww.Put(100), 1.0, n_paths=5000)

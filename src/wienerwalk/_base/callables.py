@@ -14,7 +14,7 @@ from .checks import Floats
 _PLAIN, _WITH_DATA = "double (double, double)", "double (double, double, void *)"
 
 # A function that iterates until all of its values converge gives each slightly differently alone.
-_SAME = 1e-6
+SAME = 1e-6
 
 
 def call(name: str, function: Callable[..., Any], *arguments: Floats) -> Floats:
@@ -124,7 +124,7 @@ class PointFunction:
         together = np.broadcast_to(result, x.shape)
         if not np.isfinite(together).all():
             return  # which has its own error
-        allowed = _SAME * np.abs(together).max()
+        allowed = SAME * np.abs(together).max()
         for k in {x.argmin(), x.argmax(), t.argmin(), t.argmax()}:
             with np.errstate(all="ignore"):
                 alone = self._call(np.full(x.shape, t[k]), np.full(x.shape, x[k])).flat[0]

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .callables import call
+from .callables import SAME, call
 from .checks import Floats
 
 PathFunction = Callable[[Floats, Floats], Any]
 
+_FEW = 3  # paths that are tried apart from their batch
 _CUTS = 48  # nodes from which a path's future is changed: all of a short path's
 _ROUNDING = 1e-9  # a relative change that a sum in another order could cause
 
@@ -39,6 +40,24 @@ def payoff_values(function: PathFunction, times: Floats, values: Floats) -> Floa
     ended = times == times[:, -1:]  # before the function can scribble on its arguments
     result = _call_payoff(function, times, values)
     return result if result.ndim == 2 else result[:, None] * ended
+
+
+def refuse_mixing(function: PathFunction, times: Floats, values: Floats) -> None:
+    """Refuse a `PathPayoff` whose value on one path depends on the others in its batch."""
+
+    def on(paths: slice) -> Floats:
+        return payoff_values(function, times[paths].copy(), values[paths].copy())[:_FEW]
+
+    among, apart = on(slice(None)), on(slice(_FEW))
+    # One that draws random numbers of its own differs from itself too, and may.
+    if (
+        np.abs(among - apart).max() > SAME * np.abs(among).max()
+        and (on(slice(_FEW)) == apart).all()
+    ):
+        raise ValueError(
+            "PathPayoff's f mixes the paths: its value on one changes with the others in the "
+            "batch. Take sums and extremes along axis=1, as in values.max(axis=1)."
+        )
 
 
 def running_values(function: PathFunction, times: Floats, values: Floats) -> Floats:

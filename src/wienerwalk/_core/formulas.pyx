@@ -1,6 +1,6 @@
 """Stages for the graph's pointwise formulas."""
 
-from libc.math cimport isnan
+from libc.math cimport cos, exp, isnan, log, pow, sin, tanh
 
 from .lanes cimport LANES, Lanes, Stage, row
 from .vector cimport vec
@@ -8,18 +8,37 @@ from .vector cimport vec
 cdef enum:
     FILL, AFFINE, RAMP, COMBINE, ACCUMULATE, MULTIPLY, MULTIPLY_ADD, DIVIDE, MAXIMUM, MINIMUM, LESS
     LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, FLOOR, SQRT, EXP, LOG, POWER, SIN, COS, TANH
+    LIBM_EXP, LIBM_LOG, LIBM_POWER, LIBM_SIN, LIBM_COS, LIBM_TANH
 
 cdef dict CODES = {
     "fill": FILL, "affine": AFFINE, "ramp": RAMP, "combine": COMBINE, "accumulate": ACCUMULATE,
     "multiply": MULTIPLY, "multiply_add": MULTIPLY_ADD, "divide": DIVIDE, "maximum": MAXIMUM,
     "minimum": MINIMUM, "less": LESS, "less_equal": LESS_EQUAL, "equal": EQUAL, "where": WHERE,
     "absolute": ABSOLUTE, "floor": FLOOR, "sqrt": SQRT, "exp": EXP, "log": LOG, "power": POWER,
-    "sin": SIN, "cos": COS, "tanh": TANH,
+    "sin": SIN, "cos": COS, "tanh": TANH, "libm_exp": LIBM_EXP, "libm_log": LIBM_LOG,
+    "libm_power": LIBM_POWER, "libm_sin": LIBM_SIN, "libm_cos": LIBM_COS, "libm_tanh": LIBM_TANH,
 }
 
 
+cdef void by_libm(int code, double* out, const double* x, const double* y) noexcept nogil:
+    cdef int i
+    for i in range(LANES):
+        if code == LIBM_EXP:
+            out[i] = exp(x[i])
+        elif code == LIBM_LOG:
+            out[i] = log(x[i])
+        elif code == LIBM_POWER:
+            out[i] = pow(x[i], y[i])
+        elif code == LIBM_SIN:
+            out[i] = sin(x[i])
+        elif code == LIBM_COS:
+            out[i] = cos(x[i])
+        else:
+            out[i] = tanh(x[i])
+
+
 cdef class Primitive(Stage):
-    """One of the formulas of simd.h, with its rows in the order that it has there.
+    """One of the formulas of simd.h, with its rows in the order that it has there, or of libm.
 
     Each of its coefficients a and b is a number, or an array with one for each interval.
     """
@@ -94,8 +113,10 @@ cdef class Primitive(Stage):
             vec.power(out, first, second, LANES)
         elif code == TANH:
             vec.tanh(out, first, LANES)
-        else:
+        elif code == SIN or code == COS:
             vec.sine(out, first, code == COS, LANES)
+        else:
+            by_libm(code, out, first, second)
 
 
 cdef class Interpolate(Stage):

@@ -20,8 +20,6 @@ from .operations import Operation
 
 Operand: TypeAlias = "Node | float"
 
-_MOST_FACTORS = 4  # a whole power up to this is quicker and more exact as a product
-
 
 class Node:
     """An operation on other nodes. It never changes."""
@@ -154,9 +152,10 @@ def power(base: Operand, exponent: Operand) -> Node:
     fixed = constant_value(exponent)
     if fixed == 1 / 2:
         return sqrt(base)
-    if fixed is not None and fixed.is_integer() and abs(fixed) <= _MOST_FACTORS:
-        whole = product([base] * int(abs(fixed)))
-        return whole if fixed >= 0 else 1 / whole
+    if fixed in (0, 1, 2):  # NumPy takes the same short cuts
+        return product([base] * int(fixed))
+    if fixed == -1:
+        return 1 / base
     return Node(ops.POWER, base, exponent)
 
 

@@ -175,7 +175,7 @@ class Pointwise(Operation):
 
     def __init__(self, name: str, cost: float = PASS_COST) -> None:
         self.name, self._cost = name, cost
-        self._function: Callable[..., Any] = getattr(np, name)
+        self._function: Callable[..., Any] = getattr(np, name.removeprefix("libm_"))
 
     @property
     def cost(self) -> float:
@@ -197,6 +197,20 @@ LESS, LESS_EQUAL, EQUAL = Pointwise("less"), Pointwise("less_equal"), Pointwise(
 WHERE, FLOOR, SQRT = Pointwise("where"), Pointwise("floor"), Pointwise("sqrt", 0.5)
 EXP, LOG, POWER = Pointwise("exp", 1), Pointwise("log", 1.5), Pointwise("power", 3)
 SIN, COS, TANH = Pointwise("sin", 1.5), Pointwise("cos", 1.5), Pointwise("tanh", 1.5)
+
+# The C library's versions of those that are not exactly rounded. They are several times slower, but
+# give 2 ** 3 as 8, and exp(r) as Python does.
+LIBM_EXP, LIBM_LOG, LIBM_POWER, LIBM_SIN, LIBM_COS, LIBM_TANH = (
+    Pointwise(f"libm_{op.name}", 6 * op.cost) for op in (EXP, LOG, POWER, SIN, COS, TANH)
+)
+LIBM: dict[Operation, Operation] = {
+    EXP: LIBM_EXP,
+    LOG: LIBM_LOG,
+    POWER: LIBM_POWER,
+    SIN: LIBM_SIN,
+    COS: LIBM_COS,
+    TANH: LIBM_TANH,
+}
 COMMUTATIVE = frozenset({ADD, MULTIPLY, MAXIMUM, MINIMUM, EQUAL})
 
 

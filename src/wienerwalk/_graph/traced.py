@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NoReturn
 
@@ -16,6 +20,38 @@ from .nodes import Node, as_node
 
 class Untraceable(TypeError):
     """The graph has no operation with just the meaning that NumPy would give this."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        _note(reason)
+
+
+@dataclass
+class _Watch:
+    refusal: str = ""
+    made: list[weakref.ref[Traced]] = field(default_factory=list)
+
+
+_WATCH: ContextVar[_Watch | None] = ContextVar("watch", default=None)
+_MOST_OPERATIONS = 2000  # a longer formula takes longer to compile than most jobs to run
+
+
+def _note(refusal: str) -> None:
+    if watch := _WATCH.get():
+        watch.refusal = watch.refusal or refusal
+
+
+@contextmanager
+def watching() -> Iterator[None]:
+    """Refuses a trace if the function could have told that it had no arrays, even if it caught the
+    error, or if it kept a stand-in. Either way it may not do the same each time."""
+    token = _WATCH.set(watch := _Watch())
+    try:
+        yield
+    finally:
+        _WATCH.reset(token)
+    if watch.refusal or any(each() is not None for each in watch.made):
+        raise Untraceable(watch.refusal or "The function keeps its arguments.")
 
 
 # Whole numbers are exact as doubles. Narrower types round or wrap, which the engine would not.
@@ -46,6 +82,20 @@ class Traced(NDArrayOperatorsMixin):
         self._entries, self.dtype = entries, np.dtype(dtype)
         if self.dtype not in _TYPES or entries.ndim > 1:
             raise Untraceable(f"Only a number or a row can be traced, and not as {self.dtype}.")
+        if watch := _WATCH.get():
+            watch.made.append(weakref.ref(self))
+            if len(watch.made) > _MOST_OPERATIONS:
+                raise Untraceable(f"At most {_MOST_OPERATIONS} operations can be traced.")
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type[Traced]:
+        _note("The function asks for its argument's type.")  # as a failed `isinstance` does
+        return Traced
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if not name.startswith("__"):
+            _note(f"The attribute {name} cannot be traced.")
+        raise AttributeError(name)
 
     @classmethod
     def of(cls, value: Node | Sequence[Node], dtype: DTypeLike = np.float64) -> Traced:
@@ -104,13 +154,17 @@ class Traced(NDArrayOperatorsMixin):
         )
 
     def __len__(self) -> int:
+        if not self._entries.ndim:
+            raise Untraceable("Only a row of assets has a length.")
         return len(self._entries)
 
     def __bool__(self) -> NoReturn:
         raise Untraceable("A traced value differs from path to path: write np.where for `if`.")
 
     def __array__(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise Untraceable("A traced value cannot be made an array.")
+        raise Untraceable("A traced value cannot be made an array or a number.")
+
+    __float__ = __int__ = __index__ = __round__ = __array__
 
     def astype(self, dtype: DTypeLike) -> Traced:
         if np.dtype(dtype) == np.bool_:

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._base.callables import PointFunction
 from .._base.checks import Floats
+from . import operations as ops
 from .graph import Graph
 from .interpret import evaluate
 from .nodes import Node
 from .operations import Operation
-from .traced import Traced
+from .traced import Traced, watching
 
 # The trace and the function may round differently in exp, log and the like, and a formula that
 # subtracts two such results magnifies that.
@@ -23,6 +24,22 @@ _AGREEMENT = 1e-9
 _NEAR, _FAR = np.exp(np.linspace(-1.03, 0.97, 37)), np.geomspace(1.1e-3, 1.3e3, 12)
 _MULTIPLES = np.concatenate([_NEAR, _FAR, -_FAR])
 _SHARES = np.arange(len(_MULTIPLES)) * (5**0.5 - 1) / 2 % 1  # of the horizon, evenly mixed
+_SHARES[::4] = 1  # at which most payoffs are paid
+
+
+# These jump, or turn to NaN, as their input passes a point.
+_EDGED = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.FLOOR, ops.WHERE, ops.SQRT, ops.LOG, ops.POWER}
+
+
+def _may_tie(order: list[Node]) -> set[Node]:
+    """The nodes whose last digit could decide which side of an edge a formula falls on."""
+    tied: set[Node] = set()
+    for node in reversed(order):
+        if node in tied or node.op in _EDGED:
+            tied.update(
+                node.inputs[:1] if node.op is ops.WHERE and node not in tied else node.inputs
+            )
+    return tied
 
 
 class Formula:
@@ -32,9 +49,12 @@ class Formula:
         places = {t: 0, x: 1}
         # A flat list, since pickle would recurse along a chain of nodes.
         self._steps: list[tuple[Operation, list[int]]] = []
-        for node in Graph([result], {}).order:
+        order = Graph([result], {}).order
+        tied = _may_tie(order)
+        for node in order:
             if node not in places:
-                self._steps.append((node.op, [places[each] for each in node.inputs]))
+                op = ops.LIBM.get(node.op, node.op) if node in tied else node.op
+                self._steps.append((op, [places[each] for each in node.inputs]))
                 places[node] = len(places)
         self._result, self._text = places[result], text
 
@@ -72,8 +92,9 @@ def trace(function: Any, horizon: float, typical: float) -> Any:
     times, values = horizon * _SHARES, (typical or 1.0) * _MULTIPLES
     try:
         with np.errstate(all="ignore"):
-            result = Traced.single(function(Traced.of(t), Traced.of(x)))
             expected = np.asarray(function(times.copy(), values.copy()), np.float64)
+            with watching():
+                result = Traced.single(function(Traced.of(t), Traced.of(x)))
             formula = Formula(repr(function), t, x, result)
             if expected.shape in ((), values.shape) and _agree(formula(times, values), expected):
                 return formula

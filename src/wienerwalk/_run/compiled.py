@@ -13,7 +13,7 @@ import numpy as np
 from .._base.checks import Floats
 from .._base.clocks import Clock, count_steps
 from .._base.machine import require_memory
-from .._base.path_functions import payoff_values
+from .._base.path_functions import payoff_values, refuse_mixing
 from .._core import drivers, steppers
 from .._core.engine import Walk
 from .._core.lanes import BLOCK, TIME_ROW
@@ -75,7 +75,7 @@ class CompiledProblem:
         own = [TIME, self.reward, *self.coordinates, *program.brownian]
         self.outputs = Outputs(program, own + self._more_outputs())
         self.seen += (each for node in self.outputs.path_functions for each in node.inputs)
-        self.executable = self.outputs.driven
+        self.executable, self._untried = self.outputs.driven, True
         self.noise = BurqJones() if getattr(clock, "sampler", "") == "burq-jones" else Noise()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -262,6 +262,12 @@ class CompiledProblem:
         if padded or self.seen:
             drivers.pad(recording.data, recording.lengths, threads)
         if hosted:
+            if self._untried and n_paths > 1:
+                for node, function in self.outputs.path_functions.items():
+                    refuse_mixing(
+                        function, *(part[:BLOCK] for part in recording.whole(node.inputs))
+                    )
+                self._untried = False
             width = recording.lengths.max()
             given = {feed: recording.of(feed)[:, :width] for feed in feeds}
             values = self.assemble(given, recording.whole, slice(-width, None))
