@@ -1,6 +1,7 @@
 """From derivatives along the Brownian factors to units of the assets."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -87,3 +88,17 @@ def payoff_now(compiled: CompiledProblem) -> tuple[float, Floats]:
     gentler = np.where(abs(rises) < abs(falls), rises, falls)
     slopes = np.where(jump, 2 * gentler, rises + falls) / moves
     return float(now[0]), np.array([float(f"{slope:.{_DIGITS}g}") for slope in slopes])
+
+
+def stopping_ratio(
+    compiled: CompiledProblem, clock: Clock, at_once: bool, going_on: Callable[[Floats], Estimate]
+) -> Estimate | str:
+    """`going_on(matrix)` estimates the matrix times the derivatives of the value of going on."""
+    problem = compiled.problem
+    if at_once:
+        return exact(problem, payoff_now(compiled)[1], clock)
+    try:
+        matrix = ratio_matrix(problem, compiled.step_after(problem.start))
+    except NoRatio as reason:
+        return str(reason)
+    return going_on(matrix)

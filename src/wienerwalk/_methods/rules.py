@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._base.checks import Counts, Flags, Floats
 from .._base.clocks import Clock, Grid, snap
 from .._base.exercise import Exercise
 from .._base.machine import count_threads
-from .._base.results import Estimate, Paths, Result
+from .._base.results import Paths
 from .._core.lanes import BLOCK
 from .._run.compiled import CompiledProblem, Run
 from .._run.problems import Problem, check_path, require_observed
@@ -158,28 +157,3 @@ class Rule:
 
 def problem_of(rule: Rule) -> Problem:
     return rule._compiled.problem
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Stopping(Result):
-    """Bounds on the value of stopping optimally, the hedge, and the `rule` that earns `lower`.
-
-    `upper` bounds stopping at the nodes of `clock`, not between them.
-    """
-
-    lower: Estimate
-    upper: Estimate
-    _ratio: Estimate | str = field(repr=False)  # or why there is none
-    rule: Rule = field(repr=False, compare=False)
-    clock: Clock
-
-    @property
-    def ratio(self) -> Estimate:
-        """Units of the asset that hedge the contract now."""
-        if isinstance(self._ratio, str):
-            raise ValueError(self._ratio)
-        return self._ratio
-
-    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """From the foot of the lower bound's interval to the top of the upper bound's."""
-        return self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]

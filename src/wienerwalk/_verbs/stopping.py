@@ -3,33 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.checks import Floats
-from .._base.clocks import Clock, Grid, count_steps, fixed_nodes, grid_between
+from .._base.clocks import Clock
 from .._base.exercise import Exercise
 from .._base.results import Estimate
-from .._base.streams import Purpose, subkey
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
 from .._methods.lattice.quadrature import Lattice, LatticePolicy, lattice_clock
-from .._methods.nested import refuse_costly
-from .._methods.ratios import NoRatio, check_first_step, exact, payoff_now, ratio_matrix, shaped
-from .._methods.regression.fit import Fit
-from .._methods.regression.policies import NestedPolicy, NestedTask, RegressionPolicy, nested_cost
-from .._methods.rules import Policy, Rule, Stopping
+from .._methods.ratios import check_first_step, exact, payoff_now, stopping_ratio
+from .._methods.regression.bounds import by_nesting, by_regression
+from .._methods.rules import Policy, Rule
+from .._methods.stopping import Stopping
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._payoffs.state import Call, Put
 from .._run.compiled import CompiledProblem
-from .._run.planning import BETWEEN_DATES_STEPS, coarser, grid, path_clock
+from .._run.planning import coarser, grid, path_clock
 from .._run.problems import Problem, check_clock
-from .._run.sampling import Budget, sample_figures
+from .._run.sampling import Budget
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -105,8 +100,8 @@ def _solve(
     if isinstance(estimator, Quadrature):
         return _by_quadrature(problem, clock, allowed, budget)
     if isinstance(estimator, Nested):
-        return _by_nesting(problem, clock, allowed, estimator.inner, budget, opens)
-    return _by_regression(problem, clock, allowed, estimator, budget, opens)
+        return by_nesting(problem, clock, allowed, estimator.inner, budget, opens)
+    return by_regression(problem, clock, allowed, estimator, budget, opens)
 
 
 def _default_clock(problem: Problem, allowed: Exercise, estimator: Estimator) -> Clock:
@@ -135,20 +130,6 @@ def _warn_if_apart(fine: Stopping, rough: Stopping) -> None:
         )
 
 
-def _ratio(
-    compiled: CompiledProblem, clock: Clock, at_once: bool, going_on: Callable[[Floats], Estimate]
-) -> Estimate | str:
-    """`going_on(matrix)` estimates the matrix times the derivatives of the value of going on."""
-    problem = compiled.problem
-    if at_once:
-        return exact(problem, payoff_now(compiled)[1], clock)
-    try:
-        matrix = ratio_matrix(problem, compiled.step_after(problem.start))
-    except NoRatio as reason:
-        return str(reason)
-    return going_on(matrix)
-
-
 def _at_the_horizon(problem: Problem, clock: Clock, allowed: Exercise) -> Stopping:
     compiled = CompiledProblem(problem, clock)
     (reward, slopes), clock = payoff_now(compiled), compiled.clock
@@ -164,57 +145,5 @@ def _by_quadrature(problem: Problem, clock: Clock, allowed: Exercise, budget: Bu
     def going_on(matrix: Floats) -> Estimate:
         return exact(problem, matrix[0] * lattice.derivative, clock)
 
-    ratio = _ratio(lattice.compiled, clock, lattice.stops_at_once, going_on)
+    ratio = stopping_ratio(lattice.compiled, clock, lattice.stops_at_once, going_on)
     return Stopping(value, value, ratio, Rule(LatticePolicy(lattice, allowed), clock), clock)
-
-
-def _with_inner_nodes(problem: Problem, clock: Clock, allowed: Exercise) -> tuple[Clock, Exercise]:
-    """Cut a coarse grid's steps, where that tightens the martingale and changes nothing else."""
-    exact_anyway = problem.description.markov and problem.exact_at_nodes
-    parts = int(BETWEEN_DATES_STEPS // count_steps(clock, 1, problem.start))
-    if not (isinstance(clock, Grid) and exact_anyway and parts > 1):
-        return clock, allowed
-    nodes = np.append(0, fixed_nodes(clock))
-    nodes = nodes[nodes >= problem.start]
-    return grid_between(nodes, parts), Exercise(nodes[allowed.allows(nodes)], allowed.earliest)
-
-
-def _bounds(fit: Fit, policy: Policy, clock: Clock, budget: Budget) -> Stopping:
-    """Samples the fit's own bounds and hedge."""
-    figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
-
-    def going_on(matrix: Floats) -> Estimate:
-        return figures.estimate("derivatives", shaped(fit.compiled.problem, matrix))
-
-    ratio = _ratio(fit.compiled, clock, fit.stops_at_once(), going_on)
-    lower, upper = figures.estimate("price"), figures.estimate("upper")
-    return Stopping(lower, upper, ratio, Rule(policy, clock), clock)
-
-
-def _by_regression(
-    problem: Problem,
-    clock: Clock,
-    allowed: Exercise,
-    estimator: Regression,
-    budget: Budget,
-    opens: bool = False,
-) -> Stopping:
-    """If it `opens`, the hedge may take a first step of its own, shorter than the clock's."""
-    fine, allowed = _with_inner_nodes(problem, clock, allowed)
-    fit = Fit.train(problem, fine, estimator, allowed, budget)
-    return _bounds(fit.opened() if opens else fit, RegressionPolicy(fit, allowed), clock, budget)
-
-
-def _by_nesting(
-    problem: Problem, clock: Clock, allowed: Exercise, inner: int, budget: Budget, opens: bool
-) -> Stopping:
-    """The regression gives the upper bound and the hedge, and the rule that inner paths follow."""
-    fine, allowed = _with_inner_nodes(problem, clock, allowed)
-    cost = nested_cost(CompiledProblem(problem, fine), allowed, inner)
-    outer = refuse_costly(cost, budget.n_paths)  # before any training, so that a refusal is quick
-    fit = Fit.train(problem, fine, Regression(), allowed, budget)
-    policy = NestedPolicy(fit, allowed, inner, subkey(budget.key, Purpose.NESTED_RULE))
-    result = _bounds(fit.opened() if opens else fit, policy, clock, budget.by_default())
-    fresh = replace(budget, key=subkey(budget.key, Purpose.NESTED_OUTER))
-    figures = sample_figures(NestedTask(policy, cost), clock, fresh, outer, "price")
-    return replace(result, lower=figures.estimate("price"))

@@ -65,10 +65,11 @@ class Fit:
         estimator: Regression,
         exercise: Exercise | None,
         budget: Budget,
+        kind: type[CompiledRegression] = CompiledRegression,
     ) -> Fit:
         """By default, a small training sample that leaves a wide bracket gives way to a larger."""
         stopping = exercise is not None
-        compiled = CompiledRegression(problem, clock, estimator.features, stopping)
+        compiled = kind(problem, clock, estimator.features, stopping)
         require_adapted(compiled, per_node=stopping, features=estimator.features)
         trainer = Trainer(compiled, exercise, estimator.n_paths)
         key, pilot_key = (subkey(budget.key, use) for use in (Purpose.TRAINING, Purpose.PILOT))

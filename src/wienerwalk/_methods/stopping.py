@@ -1,0 +1,55 @@
+"""What `optimal_stopping` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from .._base.clocks import Clock
+from .._base.results import Estimate, Result
+from .rules import Rule
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stopping(Result):
+    """Bounds on the value of stopping optimally, the hedge, and the `rule` that earns `lower`.
+
+    If `continuous`, both bounds hold for the contract itself. Otherwise they hold on `clock`, and
+    with a plain horizon `interval` and `price` add that clock's measured error.
+    """
+
+    lower: Estimate
+    upper: Estimate
+    _ratio: Estimate | str = field(repr=False)  # or why there is none
+    rule: Rule = field(repr=False, compare=False)
+    clock: Clock
+    continuous: bool = False
+    # How far the contract's value may lie below `lower`, and above `upper`, because of the clock.
+    _margins: tuple[float, float] = field(default=(0.0, 0.0), repr=False)
+
+    @property
+    def ratio(self) -> Estimate:
+        """Units of the asset that hedge the contract now."""
+        if isinstance(self._ratio, str):
+            raise ValueError(self._ratio)
+        return self._ratio
+
+    @property
+    def price(self) -> Estimate:
+        """The middle of the bracket. Its error is half the bracket's width plus the sample's."""
+        below, above = self._margins
+        low, high = self.lower.value - below, self.upper.value + above
+        error = abs(high - low) / 2 + max(self.lower.stderr, self.upper.stderr)
+        return Estimate((low + high) / 2, error, self.lower.n_paths, self.clock)
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """From the foot of the lower bound's interval to the top of the upper bound's, and with a
+        plain horizon further by the clock's error."""
+        below, above = self._margins
+        return self.lower.interval(confidence)[0] - below, self.upper.interval(confidence)[
+            1
+        ] + above
+
+
+def width_of(result: Stopping) -> float:
+    low, high = result.interval()
+    return high - low
