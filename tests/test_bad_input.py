@@ -29,7 +29,7 @@ CASES = [
     ("vol must be at least 0", lambda: stock(vol=ww.Curve([1, 2], [0.2, -0.1]))),
     ("rate must be a number", lambda: stock(rate="5%")),
     ("one entry for each asset", lambda: stock(spot=[1, 2], vol=[1, 2, 3])),
-    ("spot must have 1 to 32", lambda: stock(spot=[1] * 33)),
+    ("spot must have 1 to 500", lambda: stock(spot=[1] * 501)),
     ("correlation must be symmetric", lambda: stock(spot=[1, 1], correlation=[[1, 0.2], [0, 1]])),
     ("correlation must be positive", lambda: stock(spot=[1, 1, 1], correlation=-0.9)),
     ("correlation must be a 2 by 2", lambda: stock(spot=[1, 1], correlation=np.eye(3))),

@@ -42,13 +42,14 @@ class Outputs:
     `feeds` from which `assemble` finishes the outputs that are `hosted` in NumPy.
 
     Attributes:
-        nodes: all that were asked for. Compiling again gives them the same places.
+        nodes: all that were asked for. Compiling again gives them the same `places`.
         graph: the engine's share, as it was written.
         path_functions: the node of each of those functions.
     """
 
     def __init__(self, program: Program, outputs: Sequence[Node]) -> None:
         self.nodes = list(outputs)
+        self.places = {node: place for place, node in enumerate(outputs)}
         self.hosted: dict[Node, None] = {}
         for node in program.graph(outputs).order if program.whole_paths else ():
             if type(node.op) is PathFunction or any(each in self.hosted for each in node.inputs):

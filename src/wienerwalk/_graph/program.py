@@ -72,6 +72,7 @@ class Program:
         role: of the states that are being made: first the model's, then the payoff's.
         features: what the payoff adds to the regression's variables.
         ranking: 1 if the payoff looks at the best asset, and -1 if at the worst.
+        weights: of the assets, if it looks at a basket of them.
         whole_paths: whether it has a function of whole paths.
     """
 
@@ -81,6 +82,7 @@ class Program:
         self.role = Role.MODEL
         self.features: list[Feature] = []
         self.ranking, self.whole_paths = 0.0, False
+        self.weights: tuple[float, ...] = ()
         self.recurrences: dict[Node, Recurrence] = {}
         self._unfinished: dict[Node, Node] = {}  # each state that awaits its update, and its start
         self._kept: dict[Node, Node] = {}

@@ -14,7 +14,7 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.labels import by_asset, labelled, labels_of
 from .._core import linalg
-from .._graph.nodes import weighted
+from .._graph.nodes import ZERO, Node, weighted
 from .._graph.program import Program
 from .base import Model, check_spot
 from .curves import Curve, check_parameter, value_after
@@ -22,7 +22,7 @@ from .description import Description, Dynamics, Gaussian
 from .percentages import warn_of_percentages
 from .schemes import Exact
 
-MOST_ASSETS = 32
+MOST_ASSETS = 500
 _ROUNDING = 1e-10  # by which a computed correlation matrix may miss being one
 
 
@@ -42,7 +42,9 @@ def _is_sequence(name: str, value: object) -> bool:
 def _check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]:
     matrix = checks.array("correlation", given)
     if matrix.ndim == 0 and n > 1:
-        matrix = np.where(np.eye(n, dtype=bool), 1.0, matrix)
+        each = float(matrix)
+        _require_semidefinite(min(1 - each, 1 + (n - 1) * each))
+        return tuple((each,) * k + (1.0,) + (each,) * (n - 1 - k) for k in range(n))
     if matrix.shape != (n, n):
         raise ValueError(
             f"correlation must be a {n} by {n} matrix, a row for each asset, "
@@ -53,12 +55,28 @@ def _check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...
         or np.abs(np.diagonal(matrix) - 1).max() > _ROUNDING
     ):
         raise ValueError("correlation must be symmetric, with ones on its diagonal.")
-    if (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
-        raise ValueError(
-            f"correlation must be positive semidefinite, but has the eigenvalue {least:.3g}. "
-            "Pass the nearest correlation matrix."
-        )
+    _require_semidefinite(np.linalg.eigvalsh(matrix)[0])
     return tuple(map(tuple, matrix.tolist()))
+
+
+def _require_semidefinite(least_eigenvalue: float) -> None:
+    if least_eigenvalue < -_ROUNDING:
+        raise ValueError(
+            "correlation must be positive semidefinite, but has the eigenvalue "
+            f"{least_eigenvalue:.3g}. Pass the nearest correlation matrix."
+        )
+
+
+def _mixed(mixing: Floats, increments: list[Node], equal: bool) -> list[Node]:
+    """W = L B. If all correlations are `equal`, so are the entries of a column of L below its
+    diagonal, and the rows share one running sum."""
+    if not equal:
+        return [weighted(row, increments) for row in mixing.tolist()]
+    noises, shared = [], ZERO
+    for own, below, increment in zip(mixing.diagonal(), mixing[-1], increments, strict=True):
+        noises.append(shared + weighted([own], [increment]))
+        shared = shared + weighted([below], [increment])
+    return noises
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,8 +84,9 @@ class BlackScholes(Model):
     """dS = (rate - dividend) S dt + vol S dW, exact at every node.
 
     `rate`, `vol` and `dividend` may each be a `Curve`. A sequence for `spot`, `vol` or `dividend`
-    makes up to 32 assets. Their noises are W = L B, where L is the lower Cholesky factor of
+    makes up to 500 assets. Their noises are W = L B, where L is the lower Cholesky factor of
     `correlation`: a matrix, one number for every pair, or None for independent assets.
+    A path's cost is linear in their number if all pairs have one correlation, and else quadratic.
     pandas objects are paired by label, in the order of `spot`.
     """
 
@@ -127,15 +146,15 @@ class BlackScholes(Model):
     def _describe(self) -> Description:
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
         laws = [Gaussian(self.rate, q, vol, True) for q, vol in zip(dividends, vols, strict=True)]
-        mixing, pairs = None, set()
+        correlation, mixing, equal = None, None, True
         if self.correlation is not None:
-            mixing = np.array(self.correlation)
-            pairs = set(mixing[np.triu_indices(len(spots), 1)].tolist())
+            correlation, mixing = np.array(self.correlation), np.array(self.correlation)
+            equal = len(np.unique(correlation[np.triu_indices(len(spots), 1)])) <= 1
             linalg.cholesky(mixing)
         return Description(
             name=type(self).__name__,
             spots=spots,
-            build=partial(self._build, laws, mixing),
+            build=partial(self._build, laws, correlation, mixing, equal),
             vols=lambda time, step: [
                 spot * float(value_after(vol, time)) for spot, vol in zip(spots, vols, strict=True)
             ],
@@ -148,7 +167,7 @@ class BlackScholes(Model):
             positive=True,
             several=isinstance(self.spot, tuple),
             labels=self._labels,
-            exchangeable=max(len(set(vols)), len(set(dividends)), len(pairs)) == 1,
+            exchangeable=equal and len(set(vols)) == len(set(dividends)) == 1,
             mixing=mixing,
             factors=len(spots),
             laws=tuple(laws),
@@ -158,14 +177,18 @@ class BlackScholes(Model):
         spots = tuple(map(check_spot, values.tolist()))
         return checks.changed(self, spot=spots if isinstance(self.spot, tuple) else spots[0])
 
-    def _build(self, laws: list[Gaussian], mixing: Floats | None, program: Program) -> Dynamics:
-        noises = program.increments
-        if mixing is not None:
-            noises = [weighted(row, noises) for row in mixing.tolist()]
+    def _build(
+        self,
+        laws: list[Gaussian],
+        correlation: Floats | None,
+        mixing: Floats | None,
+        equal: bool,
+        program: Program,
+    ) -> Dynamics:
+        noises = program.increments if mixing is None else _mixed(mixing, program.increments, equal)
         schemes = map(Exact, laws, self._each("spot"))
         assets = [each.build(program, noise) for each, noise in zip(schemes, noises, strict=True)]
         signals, carries = zip(*assets, strict=True)
-        correlation = None if self.correlation is None else np.array(self.correlation)
         return Dynamics(signals, carries, tuple(noises), correlation)
 
 

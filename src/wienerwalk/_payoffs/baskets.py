@@ -77,5 +77,6 @@ class Basket(_Combination):
                 f"not {len(self.weights)}."
             )
         value = weighted(self.weights, [signal.value for signal in signals])
+        program.weights = program.weights or tuple(self.weights)
         program.features.append(Feature(value, _BASKET_PRIORITY))
         return build(self.payoff, program, (Signal(value),))

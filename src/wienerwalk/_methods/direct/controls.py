@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,27 +16,48 @@ from ..._run.compiled import CompiledProblem
 from ..._run.problems import Problem
 
 _MOST_SQUARES = 5  # factors: with more, their squares cost more in moments than they save
+# Moments cost the square of the controls' number, so more assets than this share a few of them.
+_MOST_SEPARATE, _POOLS = 32, 16
 _LARGEST_EXPONENT = 700  # that does not overflow
 
 
 class Control(NamedTuple):
-    """The product of one or two outputs at the horizon."""
+    """A sum of terms, each a weight times the product of one or two outputs at the horizon."""
 
     mean: float
-    outputs: list[Node]
+    terms: list[tuple[float, list[Node]]]
+
+    @classmethod
+    def of(cls, mean: float, *outputs: Node) -> Self:
+        return cls(mean, [(1.0, list(outputs))])
+
+
+def _pooled(compiled: CompiledProblem) -> list[Control]:
+    """Sums of B over runs of factors. Together they follow the payoff's basket, or the assets' sum."""
+    model, program = compiled.model, compiled.program
+    weights = program.weights or np.ones(model.assets)
+    loadings = np.einsum("i,ik", weights, model.loadings(compiled.problem.start, 1.0))
+    loadings /= np.abs(loadings).max() or 1.0
+    return [
+        Control(0.0, [(loadings[k], [program.brownian[k]]) for k in pool])
+        for pool in np.array_split(np.arange(model.assets), _POOLS)
+    ]
 
 
 def controls_of(compiled: CompiledProblem, first_squares: int) -> list[Control]:
     """With the squares of this many of the first step's increments."""
     problem, program, controls = compiled.problem, compiled.program, []
-    for brownian in program.brownian if problem.time_left else ():
-        controls.append(Control(0.0, [brownian]))
+    separate = program.brownian if problem.time_left else []
+    if separate and compiled.model.assets > _MOST_SEPARATE:
+        controls, separate = _pooled(compiled), []
+    for brownian in separate:
+        controls.append(Control.of(0.0, brownian))
         if compiled.model.factors <= _MOST_SQUARES:
-            controls.append(Control(problem.time_left, [brownian, brownian]))
+            controls.append(Control.of(problem.time_left, brownian, brownian))
     for first in program.first_increments[:first_squares] if first_squares else ():
-        controls.append(Control(compiled.step_after(problem.start), [first, first]))
+        controls.append(Control.of(compiled.step_after(problem.start), first, first))
     if isinstance(compiled, CompiledWithTwin):
-        controls.append(Control(compiled.twin_price(), [compiled.twin]))
+        controls.append(Control.of(compiled.twin_price(), compiled.twin))
     return controls
 
 

@@ -58,7 +58,8 @@ class Valuation:
                 if chosen.gauge is not None:
                     branch.add(layout, "price_bias", "derivatives_bias", chosen.gauge[k])
         for k, control in enumerate(controls):
-            first.add(layout.column("controls", k), 1.0, *control.outputs)
+            for weight, outputs in control.terms:
+                first.add(layout.column("controls", k), weight, *outputs)
         task = CoupledWalks([branch.walk for group in found for branch in group], layout)
         return cls(task, np.array([control.mean for control in controls]))
 

@@ -42,7 +42,7 @@ class CoupledWalk:
     terms: list[Term] = field(default_factory=list)
 
     def add(self, column: int, weight: float, *outputs: Node) -> None:
-        self.terms.append(Term(column, weight, [*map(self.compiled.outputs.nodes.index, outputs)]))
+        self.terms.append(Term(column, weight, [self.compiled.outputs.places[n] for n in outputs]))
 
     def chained(
         self, origin: Origin | None, rest: drivers.CoupledWalk | None

@@ -12,8 +12,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..._graph.nodes import ONE, STEP_LENGTH, Node, clip, interp
+from ..._graph.ranks import arranged
 from ..._run.compiled import CompiledProblem
-from .features import arranged
 
 # The noises whose products are channels too: the leading assets', or an asset's and its variance's.
 _PAIRED_ASSETS, _PAIRED_NOISES = 3, 2

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from ..._graph.graph import Role
-from ..._graph.nodes import Node, part
+from ..._graph.nodes import Node
 from ..._graph.program import FLAG, Feature, Signal
-from ..._graph.ranks import Arrange, Order
+from ..._graph.ranks import arranged, leaders
 from ..._payoffs.running import running_extreme, time_average
 from ..._run.compiled import CompiledProblem
 
@@ -20,11 +20,6 @@ _FIRST_GAP, _NEXT_GAP = 0.99, 0.45
 _MOST_LEADERS, _WHO_LEADS, _WHO_FOLLOWS = 6, 0.9, 0.4
 _BESIDE_FORECASTS = 0.7  # a process with memory is its forecasts: where it is now matters less
 GUESS = 0.5  # at what a function of whole paths remembers
-
-
-def arranged(order: list[Node], nodes: list[Node]) -> list[Node]:
-    wide = Node(Arrange(len(nodes)), *order, *nodes)
-    return [part(wide, rank) for rank in range(len(nodes))]
 
 
 def default_features(compiled: CompiledProblem) -> tuple[list[Feature], list[Node]]:
@@ -57,8 +52,7 @@ def _by_rank(compiled: CompiledProblem) -> tuple[list[Feature], list[Node]]:
     program, signals, n = compiled.program, compiled.dynamics.signals, compiled.model.assets
     shifts = [math.log(signal.unit or 1) for signal in signals]
     sizes = [x + (shift - shifts[0]) for x, shift in zip(compiled.coordinates, shifts, strict=True)]
-    ranking = Node(Order(n, program.ranking), *sizes)
-    order = [program.kept(part(ranking, rank)) for rank in range(n)]
+    order = [program.kept(each) for each in leaders(sizes, program.ranking, n)]
     leader, *others = arranged(order, sizes)
     features = [Feature(leader, 1)]
     features += [Feature(leader - x, _FIRST_GAP * _NEXT_GAP**k) for k, x in enumerate(others)]
