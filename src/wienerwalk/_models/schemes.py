@@ -13,8 +13,19 @@ from typing import ClassVar
 
 from .._base.clocks import count_steps
 from .._graph.nodes import STEP_LENGTH as DT
-from .._graph.nodes import TIME, Node, Operand, as_node, constant_value, maximum, schedule, sqrt
+from .._graph.nodes import (
+    TIME,
+    Node,
+    Operand,
+    as_node,
+    constant_value,
+    maximum,
+    part,
+    schedule,
+    sqrt,
+)
 from .._graph.program import Program, Signal
+from .._graph.square_root import SquareRootStep
 from .description import Dynamics, Gaussian
 
 Coefficient = Callable[[Node, Node], Operand] | float
@@ -111,3 +122,28 @@ class FullTruncation:
         change = drift * DT + self.vol_of_vol * sqrt(frozen) * noise
         program.update(variance, before + change / (1 + self.kappa / 2 * DT), idles=True)
         return variance
+
+
+@dataclass(frozen=True)
+class QuadraticExponential:
+    """For that variance and its price together, on Gaussian increments (Andersen, 2008).
+
+    The variance keeps its exact mean and variance over any step, and never goes below 0. The price
+    is a martingale, but for its `carry`. Its vol is the one expected over the step, since it moves
+    even from a variance of 0. A European price's bias falls faster than the `order`, which is that
+    of a hedge's first step, and of bridges, which hold the vol fixed.
+    """
+
+    spot: float
+    carry: Node
+    v0: float
+    step: SquareRootStep
+    order: ClassVar[float] = 1.0
+
+    def build(self, program: Program, noise: Node, other: Node) -> tuple[Signal, Node]:
+        """The price and the variance. `other` is the price's noise that is independent of W."""
+        variance, x = program.state(self.v0), program.state(0)
+        after = Node(self.step, program.previous(variance), noise, other)
+        program.update(variance, part(after, 0), idles=True)
+        program.update(x, program.previous(x) + self.carry * DT + part(after, 1), idles=True)
+        return Signal(x, self.spot, sqrt(part(after, 2))), variance

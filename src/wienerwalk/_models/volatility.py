@@ -12,17 +12,19 @@ from .._base import checks
 from .._base.clocks import count_steps
 from .._graph.nodes import Node, exp, maximum, part, schedule, sqrt, weighted
 from .._graph.program import Feature, Program, Signal
+from .._graph.square_root import SquareRootStep
 from .._graph.volterra import RoughVariance
 from .base import Model, check_spot
 from .curves import Parameter, check_parameter, value_after
 from .description import Description, Dynamics
 from .kernels import riemann_liouville, unexplained_variance
 from .percentages import warn_of_percentages
-from .schemes import FullTruncation, LogEuler
+from .schemes import FullTruncation, LogEuler, QuadraticExponential
 
 _LARGEST_VARIANCE, _LARGEST_ETA = 1e4, 100  # beyond these every path overflows at once
 _SMALLEST_VARIANCE = 1e-4  # that counts in Heston's pace: a vol of 1%
 _STEPS_IN_HAND = 4  # a plain horizon's fewest steps already follow a variance this quick
+_RESTLESS_STEPS_IN_HAND = 32  # and one whose noise is this quick, as each step matches its moments
 # The regression's priority for the variance, beside 1 for the price. The worse the Feller condition
 # fails, the more paths differ in their variance, and it grows by up to the second number.
 _VARIANCE_PRIORITY, _WILDEST = 0.3, 3
@@ -62,10 +64,13 @@ class _StochasticVolatility(Model):
     def _variance_noise(self, program: Program) -> Node:
         return weighted((self.rho, math.sqrt(1 - self.rho**2)), program.increments[:2])
 
+    def _carry(self, program: Program) -> Node:
+        times = program.midpoints
+        return schedule(value_after(self.rate, times) - value_after(self.dividend, times))
+
     def _price(self, program: Program, variance: Node) -> tuple[tuple[Signal], tuple[Node]]:
         """The asset's signal and its carry, as `Dynamics` takes them."""
-        times = program.midpoints
-        carry = schedule(value_after(self.rate, times) - value_after(self.dividend, times))
+        carry = self._carry(program)
         signal = LogEuler(self.spot, carry).build(program, variance, program.increments[0])
         return (signal,), (carry,)
 
@@ -100,18 +105,27 @@ class Heston(_StochasticVolatility):
             self.v0,
             build=self._build,
             moved_to=lambda values: checks.changed(self, spot=check_spot(values[0])),
-            order=min(LogEuler.order, FullTruncation.order),
-            pace=max(self.kappa, restlessness) / _STEPS_IN_HAND,
+            order=min(LogEuler.order, FullTruncation.order, QuadraticExponential.order),
+            pace=max(self.kappa / _STEPS_IN_HAND, restlessness / _RESTLESS_STEPS_IN_HAND),
             factors=2,
         )
 
     def _build(self, program: Program) -> Dynamics:
-        scheme = FullTruncation(self.v0, self.kappa, self.theta, self.vol_of_vol)
-        variance = scheme.build(program, self._variance_noise(program))
+        noise, terms = self._variance_noise(program), (self.kappa, self.theta, self.vol_of_vol)
+        # Matching the moments takes Gaussian increments, which a skeleton's are not. It also
+        # doubles a step's cost, and repays that only if the variance can reach 0.
+        if program.on_grid and self.vol_of_vol**2 > 2 * self.kappa * self.theta:
+            carry, step = self._carry(program), SquareRootStep(*terms, self.rho)
+            other = weighted((math.sqrt(1 - self.rho**2), -self.rho), program.increments)
+            scheme = QuadraticExponential(self.spot, carry, self.v0, step)
+            signal, variance = scheme.build(program, noise, other)
+        else:
+            variance = FullTruncation(self.v0, *terms).build(program, noise)
+            (signal,), (carry,) = self._price(program, variance)
         wildness = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1 / checks.LARGEST)
         priority = _VARIANCE_PRIORITY * min(max(wildness, 1), _WILDEST)
         feature = Feature(sqrt(maximum(variance, 0)), priority)
-        return Dynamics(*self._price(program, variance), tuple(program.increments), None, [feature])
+        return Dynamics((signal,), (carry,), tuple(program.increments), None, [feature])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,15 @@
+from .lanes import Stage
+
+class SquareRootStep(Stage):
+    def __init__(
+        self,
+        out: int,
+        before: int,
+        noise: int,
+        other: int,
+        kappa: float,
+        theta: float,
+        vol_of_vol: float,
+        rho: float,
+        switch: float,
+    ) -> None: ...
