@@ -33,7 +33,7 @@ class Control(NamedTuple):
 
 
 def _pooled(compiled: CompiledProblem) -> list[Control]:
-    """Sums of B over runs of factors. Together they follow the payoff's basket, or the assets' sum."""
+    """Sums of B over runs of factors. Together they follow the basket, or the assets' sum."""
     model, program = compiled.model, compiled.program
     weights = program.weights or np.ones(model.assets)
     loadings = np.einsum("i,ik", weights, model.loadings(compiled.problem.start, 1.0))

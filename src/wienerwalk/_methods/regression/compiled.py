@@ -25,6 +25,7 @@ from ..._run.paths import CompiledPaths
 from ..._run.problems import Problem
 from ..._run.recordings import Recording
 from .channels import Channels
+from .crowds import crowd_of
 from .features import default_features
 
 FIRST_FEATURE = 2  # the field after time and the reward
@@ -32,6 +33,8 @@ FIRST_FEATURE = 2  # the field after time and the reward
 _ONE, _TIME, _REWARD, _LEADING = range(4)
 _SQUARED = 3  # the leading features, whose products are monomials too
 _MOST_LOADING_TERMS = 48  # shared among the noises, so that many assets stay affordable
+_MOST_HEDGED = 64  # assets, when each needs a channel of its own: the envelope has room for 80
+_LEADER_TERMS, _PRODUCT_TERMS = 2, 3  # in a crowd's lesser loadings: more only overfit
 # Cells are cut along the user's first few features, each this much less than the one before.
 _CUT_ALONG, _NEXT_FEATURE = 4, 0.7
 # The user's functions are tried on at least this many paths, and up to this many nodes in all.
@@ -54,12 +57,22 @@ class CompiledRegression(CompiledPaths):
 
     def _more_outputs(self) -> list[Node]:
         values, program = super()._more_outputs(), self.program
+        crowd = crowd_of(self) if self.stopping else None
+        if crowd is None and self.model.assets > _MOST_HEDGED:
+            raise ValueError(
+                f"A fitted hedge takes at most {_MOST_HEDGED} assets, not {self.model.assets}. Use "
+                "hedge with its default estimator, or the ratio of optimal_stopping."
+            )
         if self.user_features is None:
-            self._features, self.order = default_features(self)
+            self._features, self.order = default_features(self, crowd)
         else:
             self._features, self.order = [], []
             self.seen += values
-        self.channels = channels = Channels.of(self, self.order, self.stopping)
+        self.channels = channels = (
+            Channels.of_crowd(self, crowd)
+            if crowd
+            else Channels.of(self, self.order, self.stopping)
+        )
         increments = channels.sources + channels.products + channels.cubes
         self.moves = [program.last_step(channel) for channel in increments]
         self.carries, self.vols, self.scales = (
@@ -97,6 +110,11 @@ class CompiledRegression(CompiledPaths):
         monomials += [(_TIME, _LEADING)] * pooled + [(_ONE, _REWARD)] * (not whole_paths)
 
         channels, assets = self.channels, self.model.assets
+        if channels.pooled:
+            sizes = [linear] * channels.pooled
+            sizes += [_LEADER_TERMS] * (len(channels.sources) - channels.pooled)
+            sizes += [_PRODUCT_TERMS] * len(channels.products)
+            return monomials, [min(size, linear) for size in sizes]
         each = max(2, _MOST_LOADING_TERMS // len(channels.sources))
         first = quadratic if len(smooth) < _SQUARED else min(linear, each)
         sizes = [first] * assets + [min(first, linear)] * (len(channels.sources) - assets)

@@ -10,6 +10,7 @@ from ..._graph.program import FLAG, Feature, Signal
 from ..._graph.ranks import arranged, leaders
 from ..._payoffs.running import running_extreme, time_average
 from ..._run.compiled import CompiledProblem
+from .crowds import Crowd
 
 # More would leave too few paths to a cell: each flag doubles the cells, and each other adds terms.
 _MOST_SMOOTH, _MOST_FLAGS = 8, 3
@@ -22,11 +23,17 @@ _BESIDE_FORECASTS = 0.7  # a process with memory is its forecasts: where it is n
 GUESS = 0.5  # at what a function of whole paths remembers
 
 
-def default_features(compiled: CompiledProblem) -> tuple[list[Feature], list[Node]]:
+def default_features(
+    compiled: CompiledProblem, crowd: Crowd | None = None
+) -> tuple[list[Feature], list[Node]]:
     """The features, with flags last. If they go by rank, also which asset has each rank."""
     program = compiled.program
-    ranked = compiled.model.assets > 1 and program.ranking
-    features, order = _by_rank(compiled) if ranked else (_by_asset(compiled), [])
+    if crowd is not None:
+        features, order = [*crowd.features], crowd.order
+    elif compiled.model.assets > 1 and program.ranking:
+        features, order = _by_rank(compiled)
+    else:
+        features, order = _by_asset(compiled), []
     undeclared = _undeclared(compiled)
     if program.whole_paths and compiled.model.assets == 1:
         (x,) = compiled.coordinates

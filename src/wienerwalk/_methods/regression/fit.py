@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base import checks
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
@@ -21,6 +22,7 @@ from ..._run.recordings import Origin
 from ..._run.sampling import BUSY, Budget, whole_blocks
 from ..estimators import Regression
 from .compiled import CompiledRegression, require_adapted
+from .crowds import MOST_SEPARATE
 from .training import Trainer
 
 # Multiples of the smallest default training sample. A hedge has no bracket to judge by, and so
@@ -29,6 +31,7 @@ _EFFORTS_TO_STOP, _EFFORTS_TO_HEDGE = (1, 4), (6,)
 _NARROW = 6e-4  # a bracket of this share of the value is as narrow as the default clock's error
 _FRESH_PER_TRAINED = 8  # for a small training sample, whose martingale leaves more noise
 _PILOT_SHARE, _MOST_PILOT = 1 / 8, 2048  # of the training sample: the gap has little noise
+_FEWEST_GROUPS = 256  # of paths in a chunk, whose spread gives the errors to 5%
 _RIDGE = 1e-9  # since a first step may leave a factor still
 
 
@@ -38,6 +41,7 @@ class Fit:
 
     `centre` and `slopes` roughly predict the value after the first step, as a control for the
     derivatives. With an `opening`, those come instead from two branches of a first step that small.
+    It was `trained` on so many paths, and memory would allow for `most_trained`.
     """
 
     compiled: CompiledRegression
@@ -47,6 +51,8 @@ class Fit:
     centre: float = 0.0
     slopes: Floats | None = None
     opening: float = 0.0
+    trained: int = 0
+    most_trained: int = 0
     grain = BUSY
 
     @property
@@ -56,6 +62,16 @@ class Fit:
     @property
     def replicate(self) -> int:
         return self.compiled.noise.replicate
+
+    @property
+    def least(self) -> float:
+        """A proven least reward."""
+        return 0.0 if self.compiled.problem.traits.nonnegative else -math.inf
+
+    @property
+    def path_cost(self) -> float:
+        """Without an opening's branches."""
+        return self.cost / (1 + 2 * bool(self.opening))
 
     @classmethod
     def train(
@@ -84,9 +100,15 @@ class Fit:
             if (pilot.upper - pilot.lower).mean() <= _NARROW * abs(pilot.lower.mean()):
                 fit = replace(fit, default_paths=whole_blocks(fresh / 2))  # they vary little too
                 break
+        fit = replace(fit, trained=n, most_trained=trainer.most_paths)
         return fit.with_control(pilot.moved, moves)
 
     def with_control(self, values: Floats, moves: Floats) -> Fit:
+        if moves.shape[1] > MOST_SEPARATE:  # the factors are independent, so take each alone
+            centred = moves - moves.mean(axis=0)
+            squares = np.einsum("nk,nk->k", centred, centred)
+            slopes = np.einsum("n,nk->k", values, centred) / (squares + _RIDGE * squares.mean())
+            return replace(self, centre=values.mean(), slopes=slopes)
         layout = Layout(value=1, moves=moves.shape[1])
         sums = Moments.of(layout.stack(value=values, moves=moves))
         value, each = layout.column("value"), layout["moves"]
@@ -119,11 +141,10 @@ class Fit:
     ) -> tuple[Outcomes, Floats]:
         """Each path's outcomes, and its first step's increments."""
         compiled, outcomes, moves = self.compiled, [], []
-        least = 0.0 if compiled.problem.traits.nonnegative else -math.inf
         run, firsts = compiled.draw(origin, **first_step), compiled.program.first_increments
         for batch in compiled.batches(first_block, n_paths, len(compiled.fields()), threads):
             paths = compiled.record_fields(run, key, *batch, threads, finals=firsts)
-            outcomes.append(self.envelope.value(paths.data, paths.lengths, least, threads))
+            outcomes.append(self.envelope.value(paths.data, paths.lengths, self.least, threads))
             moves.append(np.column_stack([paths.finals[first] for first in firsts]))
             del paths  # so that the next batch takes over its memory, and touches no new pages
         return Outcomes(*np.hstack(outcomes)), np.vstack(moves)
@@ -142,6 +163,17 @@ class Fit:
         else:
             surprise = outcomes.moved - self.centre - (moves * self.slopes).sum(axis=1)
             derivatives = self.slopes[:assets] + surprise[:, None] * moves[:, :assets] / step
-        return Moments.of(
-            self.layout.stack(price=outcomes.lower, upper=outcomes.upper, derivatives=derivatives)
+        samples = self.layout.stack(
+            price=outcomes.lower, upper=outcomes.upper, derivatives=derivatives
         )
+        group = min(assets // MOST_SEPARATE, n_paths // _FEWEST_GROUPS)
+        return _grouped_moments(samples, group) if group > 1 else Moments.of(samples)
+
+
+def _grouped_moments(samples: Floats, size: int) -> Moments:
+    """With the sums of products estimated from the means of groups of paths. They cost the square
+    of the number of assets, so groups that grow with that number keep a path's cost linear."""
+    n, groups = len(samples), len(samples) // size
+    means = Moments.of(samples[: groups * size].reshape(groups, size, -1).mean(axis=1))
+    mean = samples[0] + (checks.finite(samples) - samples[0]).mean(axis=0)
+    return Moments(n, mean, means.products * (size * (n - 1) / (groups - 1)))

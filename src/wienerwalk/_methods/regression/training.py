@@ -22,9 +22,11 @@ from .features import GUESS
 # for a state of one dimension and of more. It never takes more memory than the last.
 _DEFAULT_NODES, _MOST_ON_SHORT_PATHS, _FEWEST_SIMPLE, _FEWEST = 2**20, 2**15, 2**12, 2**15
 _DEFAULT_BYTES = 5e8
+_MOST_BYTES = 2e9  # that it grows to for a `width`, which keeps the whole call under 4 GB
 _FIELD_BYTES, _PATH_BYTES = 4, 64  # stored for each field of a node, and for each path
 _PASSES = 4  # training costs about this many times as much as sampling
 _ROWS_PER_TERM = 12  # in a cell: fewer overfit, and more leave the cells too coarse
+_CROWDED = 3  # times as many for a crowd, whose features are nearly collinear
 # More cells than this gain nothing for quadratics, and slow the look-up. A small sample of one
 # dimension takes half. All slabs' coefficients together stay within the last number.
 _MOST_CELLS, _MOST_COEFFICIENTS = 64, 1e7
@@ -104,6 +106,7 @@ class Trainer:
         fields = FIRST_FEATURE + len(compiled.fields()) + 1  # and the path's place
         self._path_bytes = _FIELD_BYTES * fields * compiled.steps + _PATH_BYTES
         self._noise = 2 if compiled.dynamics.others else 1  # a rough variance leaves heavy tails
+        self.most_paths = whole_blocks(_MOST_BYTES / self._path_bytes)
 
     def default_paths(self, effort: int) -> int:
         """`effort` multiplies the sample for a state of one dimension, which is cheap."""
@@ -119,6 +122,7 @@ class Trainer:
         refuse_hopeless(_PASSES * n_paths * compiled.steps * self.node_cost, what, fix)
 
         rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
+        rows_per_cell *= _CROWDED if compiled.channels.pooled else 1
         cells = min(
             2 * n_paths / rows_per_cell,  # by paths, not rows, for the same reason as `wide`
             _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS,
