@@ -105,6 +105,14 @@ cdef class Envelope:
                          n_loadings, &loadings[path, 0, 0])
         return np.asarray(stops).view(bool), np.asarray(loadings)[:, :, :n_loadings]
 
+    def gains(self, const double[:, :, ::1] nodes, const Py_ssize_t[::1] lengths, int threads):
+        """At each node, the fitted gain from going on."""
+        cdef double[:, ::1] gains = np.zeros((nodes.shape[0], nodes.shape[1]))
+        cdef Py_ssize_t path
+        for path in prange(nodes.shape[0], nogil=True, num_threads=threads):
+            gains_of_path(self, &nodes[path, 0, 0], nodes.shape[2], lengths[path], &gains[path, 0])
+        return np.asarray(gains)
+
 
 cdef enum:
     RUN = 32  # nodes looked up together
@@ -210,3 +218,18 @@ cdef void inspect_path(Envelope envelope, const double* node, Py_ssize_t width, 
                 loadings[n * (n_loadings + 1) + c] += coefficients[k] * monomials[k]
             coefficients += basis.sizes[c]
         node += width
+
+
+cdef void gains_of_path(Envelope envelope, const double* nodes, Py_ssize_t width, Py_ssize_t length,
+                        double* gains) noexcept nogil:
+    cdef const Basis* basis = &envelope.basis
+    cdef double monomials[MAX_MONOMIALS]
+    cdef Py_ssize_t n
+    cdef int i
+    cdef Run run
+    run.slab = 0
+    for n in range(length):
+        i = n % RUN
+        if i == 0:
+            look_up(envelope, nodes + n * width, width, <int>min(<Py_ssize_t>RUN, length - n), &run)
+        gains[n] = expand(basis, cell_at(basis, run.cells[i]), run.variables[i], monomials)

@@ -168,7 +168,7 @@ class CompiledProblem:
         )
         dates = self.program.dates
         stepper = steppers.Sampler(self.noise, dates, mesh, model.factors, model.banded, **options)
-        walk = Walk(self.executable.machine, stepper, origin.state[:, None])
+        walk = Walk(self.executable.machine, stepper, origin.state.reshape(len(origin.state), -1))
         return Run(walk, self.executable, origin.past)
 
     def follow_brownian(self, times: Floats, brownian: Floats) -> Run:

@@ -17,14 +17,18 @@ Past = dict[Node, Floats]
 
 @dataclass(frozen=True)
 class Origin:
-    """A node to start paths from: the machine's kept rows, of which time is first, and its past."""
+    """A node to start paths from: the machine's kept rows, of which time is first, and its past.
+
+    Paths may also start from many nodes at one time. Then `state` has a column for each path of a
+    batch that begins with block 0, and each past but time's has a row for each.
+    """
 
     state: Floats
     past: Past
 
     @property
     def time(self) -> float:
-        return float(self.state[0])
+        return float(self.state.flat[0])
 
 
 @dataclass(frozen=True)

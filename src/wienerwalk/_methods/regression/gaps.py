@@ -1,0 +1,175 @@
+"""Andersen and Broadie's upper bound, as the *gap* by which it lies above the rule's value.
+
+Let Z be the reward, and C the value of going on under the rule. On an outer path, the rule's own
+martingale makes max(Z - M) exceed the rule's value by
+
+    the largest, over the dates k, of (Z_k - C_k if the rule goes on at k, and else 0)
+    less the sum of Z_j - C_j over the earlier dates j at which the rule stops.
+
+Inner paths estimate each C, with the fitted martingale as their control. The gap is convex in the
+C, so any estimates that are unbiased given the outer path can only raise its mean. That leaves
+their number free to depend on the outer path: a date that the fit finds hopeless gets just a few.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.checks import Counts, Flags, Floats
+from ..._base.exercise import Exercise
+from ..._base.layouts import Layout
+from ..._base.moments import Moments
+from ..._base.streams import subkey
+from ..._core.lanes import BLOCK
+from ..._graph.nodes import TIME
+from ..._run import costs
+from ..._run.compiled import DOUBLE
+from ..._run.recordings import Origin, Recording
+from ..._run.sampling import whole_blocks
+from .fit import Fit
+
+# Inner paths at a date, however hopeless. With none the bound would not hold, and with fewer than
+# this their outliers would show.
+_FEWEST_INNER = 4
+# A date gets half of the most inner paths if the fit puts it this many times (their number)^-¼ of
+# one path's noise from mattering. Dates far off then stay four standard errors clear of it with 64
+# paths, and eight with 1,024.
+_REACH = 1.4
+# Paths are drawn about this many bytes at a time, but in no fewer blocks than keep threads busy.
+_BATCH_BYTES, _FEWEST_BLOCKS = 2**24, 4
+_MOST_BYTES = 1e9  # of a block of outer paths, which keeps all its states at every node
+
+
+def chances(fit: Fit, exercise: Exercise) -> Floats | None:
+    """The times before the horizon at which paths may stop, if there are any and inner paths can
+    start from them."""
+    compiled = fit.compiled
+    if not compiled.program.on_grid and (exercise.dates is None or compiled.seen):
+        return None
+    if DOUBLE * BLOCK * compiled.capacity() * len(compiled.origin.state) > _MOST_BYTES:
+        return None
+    times = np.union1d(compiled.problem.start, compiled.program.dates)
+    times = times[exercise.allows(times) & (times < compiled.problem.horizon)]
+    return times if len(times) else None
+
+
+@dataclass(frozen=True)
+class Outer:
+    """Outer paths. The arrays have a row for each, and a column for each of the dates.
+
+    Attributes:
+        nodes: each date's place in the path.
+        stops: whether the rule stops there, if it has not before.
+        margins: how far the fit puts the date from mattering to the gap. Where the reward is the
+            least that there can be, that is infinite: stopping cannot beat waiting.
+    """
+
+    paths: Recording
+    nodes: Counts
+    rewards: Floats
+    stops: Flags
+    margins: Floats
+
+    @classmethod
+    def drawn(
+        cls, fit: Fit, dates: Floats, key: int, first_block: int, n_paths: int, threads: int
+    ) -> Outer:
+        compiled, where = fit.compiled, (key, first_block, n_paths, threads)
+        paths = compiled.record_fields(compiled.draw(), *where, states=True, padded=True)
+        nodes = np.column_stack([(paths.times < date).sum(axis=1) for date in dates])
+        at_dates = np.take_along_axis(paths.data, nodes[:, :, None], axis=1)
+        gains = fit.envelope.gains(at_dates, np.full(n_paths, len(dates), np.intp), threads)
+        rewards = np.take_along_axis(paths.rewards, nodes, axis=1)
+        stops = (gains <= 0) & (rewards > fit.envelope.floor)
+        margins = np.abs(gains) + _before(np.where(stops, -gains, 0))
+        if compiled.model.positive:  # far up a price's tail, the noise grows with the reward
+            margins /= np.maximum(1, np.abs(rewards) / max(*compiled.model.spots, abs(fit.centre)))
+        return cls(paths, nodes, rewards, stops, np.where(rewards > fit.least, margins, np.inf))
+
+    def origins(self, paths: Counts, date: int) -> Origin:
+        """Of inner paths, one from each of these outer paths at this date."""
+        recording, nodes = self.paths, self.nodes[paths, date]
+        past = {}
+        if len(recording.past) > 1:  # then the clock is a grid, and all paths are at one node
+            for output, earlier in recording.past.items():
+                own = recording.of(output)[paths, : nodes[0]]
+                past[output] = np.hstack([np.broadcast_to(earlier, (len(own), len(earlier))), own])
+            past[TIME] = past[TIME][0]
+        return Origin(recording.states[paths, nodes].T, past)
+
+
+def _before(terms: Floats) -> Floats:
+    """The sum over earlier dates."""
+    return np.cumsum(terms, axis=-1) - terms
+
+
+def count_inner(margins: Floats, noise: float, most: int) -> Counts:
+    """The inner paths at each date: an even number. `noise` is the spread of one path's value."""
+    reach = _REACH * noise * most**-0.25
+    with np.errstate(over="ignore"):
+        wanted = np.maximum(most / (1 + (margins / reach) ** 2), _FEWEST_INNER)
+    return np.where(margins < np.inf, 2 * np.ceil(wanted / 2), 0).astype(np.intp)
+
+
+def outer_cost(fit: Fit, dates: Floats, counts: Floats) -> float:
+    """Of one outer path, given the mean number of its inner paths at each date."""
+    problem, state = fit.compiled.problem, costs.PROBED_ROW * len(fit.compiled.origin.state)
+    each = fit.path_cost * (problem.horizon - dates) / problem.time_left + state
+    own = fit.path_cost + state * fit.compiled.steps + len(dates) * costs.CALL / BLOCK
+    return own + float((counts * each).sum())
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A sampling task. `blur` is how much larger the gap is with half of the inner paths: about
+    what their noise adds to it."""
+
+    fit: Fit
+    dates: Floats
+    noise: float
+    inner: int
+    cost: float
+    grain = replicate = 1
+    layout = Layout(gap=1, blur=1)
+
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+        samples = []
+        for start in range(0, n_paths, BLOCK):
+            block, size = first_block + start // BLOCK, min(BLOCK, n_paths - start)
+            outer = Outer.drawn(self.fit, self.dates, key, block, size, threads)
+            halves = self._going_on(outer, subkey(key, block), threads)
+            gaps = _gaps(outer, halves.mean(axis=0))
+            blurs = _gaps(outer, halves).mean(axis=0) - gaps
+            samples.append(self.layout.stack(gap=gaps, blur=blurs))
+        return Moments.of(np.vstack(samples))
+
+    def _going_on(self, outer: Outer, key: int, threads: int) -> Floats:
+        """Two independent estimates of C, shaped (2, outer paths, dates)."""
+        fit, compiled = self.fit, self.fit.compiled
+        counts = count_inner(outer.margins, self.noise, self.inner)
+        n_paths, sums = len(counts), np.zeros((2, *counts.shape))
+        fields = len(compiled.origin.state) + compiled.capacity() * len(compiled.fields())
+        size = whole_blocks(_BATCH_BYTES / DOUBLE / fields, _FEWEST_BLOCKS * BLOCK)
+        for date in range(len(self.dates)):
+            parents, own = np.repeat(np.arange(n_paths), counts[:, date]), subkey(key, date)
+            values = np.empty(len(parents))
+            for start in range(0, len(parents), size):
+                batch = parents[start : start + size]
+                run = compiled.draw(outer.origins(batch, date))
+                paths = compiled.record_fields(run, subkey(own, start), 0, len(batch), threads)
+                outcomes = fit.envelope.value(paths.data, paths.lengths, fit.least, threads)
+                values[start : start + size] = outcomes.going_on
+                del paths  # so that the next batch takes over its memory
+            for half in range(2):
+                sums[half, :, date] = np.bincount(parents[half::2], values[half::2], n_paths)
+        return np.asarray(2 * sums / counts.clip(1))
+
+
+def _gaps(outer: Outer, going_on: Floats) -> Floats:
+    """Each outer path's gap, given C. At the horizon the rule always stops."""
+    excess = outer.rewards - going_on
+    taken = np.where(outer.stops, excess, 0)
+    terms = np.where(outer.margins < np.inf, excess - taken - _before(taken), -np.inf)
+    return np.asarray(np.maximum(terms.max(axis=-1), -taken.sum(axis=-1)))
