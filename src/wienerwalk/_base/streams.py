@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     NESTED_OUTER = 4
     STARTING_PRICE = 5
     INNER_RATIOS = 6
+    NARROWING = 11
 
 
 def draw_key(rng: Any) -> int:

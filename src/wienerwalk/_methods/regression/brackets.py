@@ -1,0 +1,205 @@
+"""The samples behind one fit's bounds, and the cheapest way to narrow them.
+
+There are two upper bounds to choose from. The *plain* one comes with each fresh path, and is too
+high by the first order of the fit's error. The nested one of `gaps` is too high by the second, and
+costs inner paths. Work is counted by the fixed cost model, so no timing decides a result.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._base.clocks import Clock
+from ..._base.exercise import Exercise
+from ..._base.moments import Figures, Moments
+from ..._base.results import Estimate
+from ..._base.streams import Purpose, subkey
+from ..._core.lanes import BLOCK
+from ..._run.sampling import Budget, sample_figures, whole_blocks
+from .fit import Fit
+from .gaps import Gap, Outer, chances, count_inner, outer_cost
+
+_SIGMAS = 1.96  # that a 95% interval reaches beyond each bound
+# Most outer paths have no gap at all. This many hold enough that do for an honest error.
+_FEWEST_OUTER = 1024
+_INNER = (32, 64, 128, 256, 1024, 4096, 16384)  # the choices for a date's most inner paths
+_PILOT_INNER = (32, 128, 1024, 4096)
+_GAP_SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)  # the choices for the gap's part of the work
+_WORK_STEP = 1.2  # between the amounts of work that are tried for a width
+_AIM = 0.96  # plans aim at this share of the width, so that one round usually reaches it
+_PILOT_SHARE = 1 / 4  # of the work in view, that a pilot of the gap may take
+_SHARP = 1 / 4  # of the width: a pilot with more blur than this cannot tell the rule's own gap
+_TRAINING_PASSES = 2  # a training path costs about as much as this many fresh ones
+
+
+class Plan(NamedTuple):
+    """More `fresh` and `outer` paths, and the width that they should leave. With no `inner` paths,
+    the upper bound is the plain one."""
+
+    width: float
+    work: float
+    fresh: int
+    outer: int = 0
+    inner: int = 0
+
+
+class _Measured(NamedTuple):
+    """The gap with so many inner paths, how much of it is their blur, and one path's spread."""
+
+    inner: int
+    gap: float
+    blur: float
+    spread: float
+
+    @classmethod
+    def of(cls, inner: int, moments: Moments) -> _Measured:
+        """A small sample tends to miss the rare large gaps, so one standard error is added."""
+        gap, blur = moments.mean.tolist()
+        spread = math.sqrt(moments.products[0, 0] / moments.n)
+        return cls(inner, gap + spread / math.sqrt(moments.n), min(max(blur, 0), gap), spread)
+
+    def gap_with(self, inner: float) -> float:
+        return self.gap + self.blur * (self.inner / inner - 1)
+
+
+class Bracket:
+    """It starts with the fresh sample that the budget asks for.
+
+    Attributes:
+        figures: of all the fresh paths.
+        sized: whether the budget fixes their number.
+        spent: the work so far, with that of the fit's `training`.
+    """
+
+    def __init__(self, fit: Fit, exercise: Exercise, clock: Clock, budget: Budget) -> None:
+        self.fit, self.exercise, self._clock, self._budget = fit, exercise, clock, budget
+        self.figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
+        self.training = _TRAINING_PASSES * fit.trained * fit.path_cost
+        self.spent = self.training + self._n_paths * fit.cost
+        self._dates = chances(fit, exercise)
+        self.sized = budget.n_paths is not None or budget.tol is not None
+        self._noise = self._spread("price")
+        self._key = subkey(budget.key, Purpose.NARROWING)
+        self._costs: dict[int, float] = {}  # of an outer path, for each number of inner ones
+        self._measured: _Measured | None = None
+        self._gaps: dict[int, Moments] = {}
+        self._inner = 0
+
+    @property
+    def lower(self) -> Estimate:
+        return self.figures.estimate("price")
+
+    @property
+    def upper(self) -> Estimate:
+        if not self._inner:
+            return self.figures.estimate("upper")
+        lower, gap = (
+            self.lower,
+            Figures(self._gaps[self._inner], Gap.layout, self._clock).estimate("gap"),
+        )
+        return replace(
+            lower, value=lower.value + gap.value, stderr=math.hypot(lower.stderr, gap.stderr)
+        )
+
+    @property
+    def width(self) -> float:
+        return float(self.upper.interval()[1] - self.lower.interval()[0])
+
+    @property
+    def rule_gap(self) -> float | None:
+        """What no martingale or sample could remove, if that has been measured."""
+        return None if self._measured is None else self._measured.gap_with(math.inf)
+
+    def try_nesting(self, width: float, most_work: float) -> None:
+        """Measure the gap on pilots, unless the plain bound reaches the width for little more."""
+        if self._dates is None or not self._noise or self.width <= width:
+            return
+        plain = self.plan(width, most_work)
+        allowed = _PILOT_SHARE * (plain.work if plain.width <= width else most_work)
+        if BLOCK * outer_cost(self.fit, self._dates, np.ones(len(self._dates))) > allowed:
+            return
+        outer = Outer.drawn(self.fit, self._dates, self._next_key(), 0, BLOCK, self._budget.threads)
+        for inner in _INNER:
+            counts: Floats = count_inner(outer.margins, self._noise, inner).mean(axis=0)
+            self._costs[inner] = outer_cost(self.fit, self._dates, counts)
+        for inner in _PILOT_INNER:
+            blocks = min(allowed / self._costs[inner], _FEWEST_OUTER) // BLOCK
+            if not blocks:
+                return
+            self._measured = _Measured.of(inner, self._sample_gap(inner, int(blocks) * BLOCK))
+            allowed -= blocks * BLOCK * self._costs[inner]
+            if self._measured.blur <= _SHARP * width:
+                return
+
+    def plan(self, width: float, most_work: float) -> Plan:
+        """The cheapest that should reach the width, or else about the narrowest for this work."""
+        narrowest, work = min(self._plans(most_work)).width, BLOCK * self.fit.cost
+        aim = _AIM * width if narrowest <= width else narrowest / _AIM
+        while True:
+            best = min(self._plans(min(work, most_work)))
+            if best.width <= aim or work >= most_work:
+                return best
+            work *= _WORK_STEP
+
+    def follow(self, plan: Plan) -> None:
+        if plan.fresh:
+            more = sample_figures(self.fit, self._clock, self._exactly(plan.fresh), BLOCK, "price")
+            self.figures = replace(more, moments=self.figures.moments.merged(more.moments))
+            self.spent += plan.fresh * self.fit.cost
+        if plan.outer:
+            gaps, earlier = self._sample_gap(plan.inner, plan.outer), self._gaps.get(plan.inner)
+            self._gaps[plan.inner] = earlier.merged(gaps) if earlier else gaps
+            self._measured = _Measured.of(plan.inner, self._gaps[plan.inner])
+        self._inner = plan.inner
+
+    def _plans(self, work: float) -> Iterator[Plan]:
+        """Ways to spend up to this much."""
+        noise, cost = self._spread("price"), self.fit.cost
+
+        def fresh(work: float) -> tuple[int, float]:
+            more = 0 if self.sized else BLOCK * int(max(work, 0) / cost / BLOCK)
+            return more, math.sqrt(self._n_paths + more)
+
+        more, root = fresh(work)
+        gap = self.figures.estimate("upper").value - self.lower.value
+        yield Plan(gap + _SIGMAS * (noise + self._spread("upper")) / root, more * cost, more)
+        if (measured := self._measured) is None:
+            return
+        for inner, each in self._costs.items():
+            done = self._gaps[inner].n if inner in self._gaps else 0
+            for share in (0.0, *_GAP_SHARES):
+                outer = whole_blocks(share * work / each - BLOCK, least=0)
+                if done + outer < _FEWEST_OUTER:
+                    continue
+                more, root = fresh(work - outer * each)
+                errors = noise / root, measured.spread / math.sqrt(done + outer)
+                width = measured.gap_with(inner) + _SIGMAS * (errors[0] + math.hypot(*errors))
+                yield Plan(width, more * cost + outer * each, more, outer, inner)
+
+    @property
+    def _n_paths(self) -> int:
+        return self.figures.moments.n_paths
+
+    def _spread(self, name: str) -> float:
+        """Of one path."""
+        return float(self.figures.estimate(name).stderr * math.sqrt(self._n_paths))
+
+    def _next_key(self) -> int:
+        self._key = subkey(self._key, Purpose.NARROWING)
+        return self._key
+
+    def _exactly(self, n_paths: int) -> Budget:
+        """For so many paths, independent of all before."""
+        return replace(self._budget, n_paths=n_paths, tol=None, key=self._next_key())
+
+    def _sample_gap(self, inner: int, outer: int) -> Moments:
+        assert self._dates is not None
+        task = Gap(self.fit, self._dates, self._noise, inner, self._costs[inner])
+        self.spent += outer * task.cost
+        return sample_figures(task, self._clock, self._exactly(outer), BLOCK, "gap").moments
