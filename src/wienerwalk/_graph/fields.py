@@ -1,0 +1,109 @@
+"""The analyse pass: nodes as plain functions of (t, x), and the places where those kink or jump."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import Floats
+from .._core import drivers
+from . import operations as ops
+from .calls import Call, Finite
+from .executable import Executable
+from .graph import Graph, Recurrence, Role
+from .lower import indices
+from .nodes import TIME, ZERO, Node, floor, interp
+from .simplify import simplify
+
+_DIFFERENCES = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
+_PARTS, _ROUNDS = 64, 10  # each round narrows a cell this many times, until nothing is left of it
+_MOST_BREAKS = 4096  # of one kind: a staircase with more is as good as smooth
+
+X = Node(ops.State())
+"""The coordinate, in a field's formulas. Time is `TIME`."""
+
+
+class NotAField(Exception):
+    """The nodes depend on something other than the time and the coordinate."""
+
+
+class Field:
+    """Functions of (t, x), which the engine computes. They may give NaN.
+
+    Attributes:
+        timeless: whether they are sure not to depend on t.
+        opaque: whether they call a function that the graph cannot see into.
+    """
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        fixed = {X: Recurrence(Role.MODEL, (ZERO,), ())}
+        self._nodes, (self._graph, _) = nodes, simplify(Graph([*nodes, X], fixed))
+        executable = Executable(nodes, self._graph, 0)
+        self._machine, self._rows = executable.machine, indices([executable.rows[n] for n in nodes])
+        self.timeless = TIME not in self._graph.uses
+        self.opaque = any(type(node.op) is Call for node in self._graph.order)
+
+    @classmethod
+    def of(cls, nodes: Sequence[Node], leaf: Callable[[Node], Node | None]) -> Field:
+        """From a program's nodes. `leaf` says what stands for each state or previous value."""
+        new: dict[Node, Node] = {}
+        for node in Graph(nodes, {}).order:
+            if type(node.op) is Finite:
+                new[node] = new[node.inputs[0]]
+            elif node.inputs:
+                new[node] = Node(node.op, *(new[each] for each in node.inputs))
+            elif node is TIME or type(node.op) is ops.Constant:
+                new[node] = node
+            elif (found := leaf(node)) is not None:
+                new[node] = found
+            else:
+                raise NotAField
+        return cls([new[node] for node in nodes])
+
+    def __call__(self, t: ArrayLike, x: ArrayLike) -> Floats:
+        """With a first axis for the functions."""
+        places = np.stack(np.broadcast_arrays(t, x)).astype(np.float64)
+        states, none = places.reshape(2, -1), np.empty((0, 0))
+        with np.errstate(all="ignore"):
+            values = drivers.Prober(self._machine, 0, False, states, none, self._rows).run(1)
+        return values.reshape(-1, *places.shape[1:])
+
+    def breaks(self, t: float | Floats, x: float | Floats) -> Floats:
+        """Where a formula changes branch, along whichever of t and x is an increasing array.
+
+        Each comparison is followed by itself, so a narrow band between two of them is found too.
+        """
+        switches = [found for node in self._graph.order for found in _switches(node)]
+        if not switches:
+            return np.empty(0)
+        branches, grid = Field(switches), np.asarray(x if np.ndim(x) else t)
+
+        def along(places: Floats) -> Floats:
+            return branches(t, places) if np.ndim(x) else branches(places, x)
+
+        values = along(grid)
+        which, cell = np.nonzero(np.abs(np.diff(values)) > 0)
+        low, high = grid[cell][:_MOST_BREAKS], grid[cell + 1][:_MOST_BREAKS]
+        cases, which = np.arange(len(low)), which[:_MOST_BREAKS]
+        for _ in range(_ROUNDS if len(low) else 0):
+            places = np.linspace(low, high, _PARTS + 1, axis=1)
+            own = along(places)[which, cases]
+            first = (own != own[:, :1]).argmax(axis=1).clip(1)
+            low, high = places[cases, first - 1], places[cases, first]
+        return np.unique(high)
+
+
+def _switches(node: Node) -> list[Node]:
+    """Whole numbers that change where the node changes branch."""
+    if node.op in _DIFFERENCES:
+        return [node.inputs[0] < node.inputs[1]]
+    if node.op is ops.ABSOLUTE:
+        return [node.inputs[0] < 0]
+    if node.op is ops.FLOOR:
+        return [node]
+    if type(node.op) is ops.Interpolate:
+        ends = np.unique(node.op.points)
+        return [floor(interp(node.inputs[0], ends, np.arange(len(ends)), left=-1))]
+    return []
