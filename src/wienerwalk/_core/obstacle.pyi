@@ -1,0 +1,3 @@
+from .guide import Guide
+
+def solve(guide: Guide, centred: bool) -> None: ...
