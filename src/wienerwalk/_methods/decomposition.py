@@ -18,9 +18,8 @@ from .._run.recordings import Recording
 _MOMENTS = 6  # within a step, at which the generator is found: the hazard is smooth
 _DEVIATIONS = 6  # that a short step to a date may cover
 _PROBES = 20  # of a step: both ends at each moment and at the exit, with a share of the dates'
-_PREFIX_COST = (
-    50.0  # for each node of a path so far, in all the probes of a function of whole paths
-)
+# For each node of a path so far, in all the probes of a function of whole paths.
+_PREFIX_COST = 50.0
 
 
 def decomposition_cost(compiled: CompiledPaths) -> float:

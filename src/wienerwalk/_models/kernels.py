@@ -9,9 +9,8 @@ import numpy as np
 from .._base.checks import Floats
 from .._base.exit_time import gauss_legendre
 
-_RIDGE = (
-    1e-7  # doubling rates are nearly collinear, and this bounds their weights at no visible cost
-)
+# Doubling rates are nearly collinear, and this bounds their weights at no visible cost.
+_RIDGE = 1e-7
 _CELLS_PER_TERM, _POINTS_PER_CELL = 6, 8  # enough that the fit holds between its cells too
 # The first cell ends after this many of the fastest term's lifetimes: it cannot shape less.
 _FIRST_CELL = 16

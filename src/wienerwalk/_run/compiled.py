@@ -32,9 +32,8 @@ from .sampling import whole_blocks
 
 DOUBLE = 8  # bytes
 _BATCH_BYTES = 2**24  # recorded at a time: enough for Python callbacks, and about a cache's worth
-_LARGEST_BATCH = (
-    2**29
-)  # bytes, to which long paths may stretch a batch so that it feeds all threads
+# In bytes, to which long paths may stretch a batch so that it feeds all threads.
+_LARGEST_BATCH = 2**29
 # A skeleton's number of exits has a standard deviation of √(2n/3), so this is over six of them. The
 # second number covers the skew on short paths.
 _SPARE_PER_ROOT, _SPARE_NODES = 5, 6
