@@ -36,6 +36,12 @@ class Policy:
         """Where to stop, among the nodes asked about. Only each path's first stop need be right."""
         return np.zeros_like(asked)
 
+    def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
+        """At the end of one path, which was recorded from these times and values."""
+        asked = np.zeros(path.times.shape, bool)
+        asked[0, path.lengths[0] - 1] = True
+        return bool(self.decide(path, asked, threads).any())
+
     def first_stops(self, paths: Recording, threads: int) -> Counts:
         ended = paths.times == self.compiled.problem.horizon
         asked = self.exercise.allows(paths.times) & ~ended
@@ -81,9 +87,7 @@ class Rule:
             return bool(now[-1] == problem.horizon)
         threads = count_threads(None)
         followed = self._record(run, (1, len(now)), threads)
-        asked = np.zeros(followed.times.shape, bool)
-        asked[0, followed.lengths[0] - 1] = True
-        return bool(self._policy.decide(followed, asked, threads).any())
+        return self._policy.decide_last(followed, (now, seen), threads)
 
     def _checked_times(self, paths: Paths) -> Floats:
         problem, dates = self._compiled.problem, self._policy.exercise.dates

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..._base.checks import Flags
+from ..._base.checks import Flags, Floats
 from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
 from ..._base.moments import Moments
 from ..._base.streams import subkey
 from ..._run import costs
 from ..._run.compiled import CompiledProblem, Run
+from ..._run.problems import Problem
 from ..._run.recordings import Recording
+from ..._run.sampling import Budget, whole_blocks
+from ..estimators import Regression
 from ..nested import inner_cost, refuse_costly
 from ..rules import Policy
 from .compiled import FIRST_FEATURE
 from .fit import Fit
+
+
+# A fit is poor in its tails, and so is trusted only within the range of a sample this much smaller.
+_TRUSTED_SHARE, _MOST_TRUSTED = 1 / 16, 1024
+_ROUNDING = 1e-9  # of a feature, between a simulated path and one that is followed
 
 
 class RegressionPolicy(Policy):
@@ -29,25 +38,68 @@ class RegressionPolicy(Policy):
     def record(self, run: Run, *where: int, **options: Any) -> Recording:
         return self.fit.compiled.record_fields(run, *where, padded=True, **options)
 
+    @cached_property
+    def _trusted(self) -> tuple[Floats, Floats]:
+        """The range of the leading feature in each slab."""
+        compiled, edges = self.fit.compiled, self.fit.envelope.span(FIRST_FEATURE)[0]
+        low, high = np.full(len(edges), np.inf), np.full(len(edges), -np.inf)
+        n_paths = whole_blocks(_TRUSTED_SHARE * self.fit.trained, most=_MOST_TRUSTED)
+        for batch in compiled.batches(0, n_paths, len(compiled.fields()), 1):
+            paths = self.record(compiled.draw(), 0, *batch, 1)
+            slabs = np.searchsorted(edges, paths.times.ravel(), side="right") - 1
+            np.minimum.at(low, slabs, paths.data[:, :, FIRST_FEATURE].ravel())
+            np.maximum.at(high, slabs, paths.data[:, :, FIRST_FEATURE].ravel())
+        return low, high
+
+    def _beyond_training(self, nodes: Floats, variable: int) -> Flags:
+        edges, _, low, high = self.fit.envelope.span(variable)
+        slabs = np.searchsorted(edges, nodes[..., 0], side="right") - 1
+        return _misses(nodes[..., variable], low[slabs], high[slabs]) > 0
+
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         envelope = self.fit.envelope
         stops, _ = envelope.inspect(paths.data, paths.lengths, 0, threads)
         # After a jump, a path can be where no training path had yet got to. Ask the first later
         # slab that knows the place, rather than extrapolate.
-        edges, allowed, low, high = envelope.span(FIRST_FEATURE)
-        slabs = np.searchsorted(edges, paths.times, side="right") - 1
-        leading = paths.data[:, :, FIRST_FEATURE]
-        strays = asked & (slabs > 0) & ((leading < low[slabs]) | (leading > high[slabs]))
+        strays = asked & self._beyond_training(paths.data, FIRST_FEATURE)
         if strays.any():
-            nodes, later = paths.data[strays], np.arange(len(edges)) >= slabs[strays][:, None]
-            places = leading[strays][:, None]
-            misses = np.maximum(low - places, places - high).clip(0)
+            (edges, allowed, *_), nodes = envelope.span(FIRST_FEATURE), paths.data[strays]
+            later = np.append(edges[1:], np.inf) > nodes[:, :1]
+            misses = _misses(nodes[:, FIRST_FEATURE, None], *self._trusted)
             nodes[:, 0] = edges[np.where(later & (allowed > 0), misses, np.inf).argmin(axis=1)]
             asked_later, _ = envelope.inspect(
                 nodes[:, None], np.ones(len(nodes), np.intp), 0, threads
             )
             stops[strays] = asked_later[:, 0]
         return asked & stops
+
+    def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
+        """Where the fit is not to be trusted, solve again from there if the model allows that."""
+        compiled, node = self.fit.compiled, path.data[0, path.lengths[0] - 1]
+        slab = np.searchsorted(self.fit.envelope.span(FIRST_FEATURE)[0], node[0], side="right") - 1
+        features = range(FIRST_FEATURE, FIRST_FEATURE + len(compiled.priorities))
+        trusted = _misses(node[FIRST_FEATURE], *(end[slab] for end in self._trusted)) == 0
+        trusted &= not any(self._beyond_training(node, feature) for feature in features)
+        worthless = path.rewards[0, path.lengths[0] - 1] <= self.fit.least
+        if trusted or worthless or compiled.model.moved_to is None:
+            return super().decide_last(path, observed, threads)
+        old, clock = compiled.problem, compiled.clock
+        problem = Problem.check(
+            old.model, old.payoff, old.horizon, observed, self.exercise.marks, clock=clock
+        )
+        fit = Fit.train(
+            problem,
+            problem.joined(clock),
+            Regression(features=compiled.user_features),
+            self.exercise.aligned(problem.dates, problem.start),
+            Budget.check(None, None, 0, threads, None, False),
+        )
+        return fit.stops_at_once()
+
+
+def _misses(x: Floats, low: Floats, high: Floats) -> Floats:
+    """How far x is outside a range."""
+    return np.asarray((np.maximum(low - x, x - high) - _ROUNDING * (1 + np.abs(x))).clip(0))
 
 
 class NestedPolicy(RegressionPolicy):
