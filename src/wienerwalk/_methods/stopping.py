@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from .._base.checks import Floats
 from .._base.clocks import Clock
 from .._base.results import Estimate, Result
 from .rules import Rule
+
+SPREAD = 1.96  # standard errors from a bound to the end of the default interval
+
+Margins = tuple[float, float]
+"""How far a contract's value may lie below `lower`, and above `upper`, because of the clock."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,8 +31,7 @@ class Stopping(Result):
     rule: Rule = field(repr=False, compare=False)
     clock: Clock
     continuous: bool = False
-    # How far the contract's value may lie below `lower`, and above `upper`, because of the clock.
-    _margins: tuple[float, float] = field(default=(0.0, 0.0), repr=False)
+    _margins: Margins = field(default=(0.0, 0.0), repr=False)
 
     @property
     def ratio(self) -> Estimate:
@@ -45,9 +52,16 @@ class Stopping(Result):
         """From the foot of the lower bound's interval to the top of the upper bound's, and with a
         plain horizon further by the clock's error."""
         below, above = self._margins
-        return self.lower.interval(confidence)[0] - below, self.upper.interval(confidence)[
-            1
-        ] + above
+        low, high = self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
+        return low - below, high + above
+
+
+def widened(result: Stopping, margins: Margins, ratio_error: Floats) -> Stopping:
+    """With the clock's errors."""
+    if ratio_error.any():
+        ratio = replace(result.ratio, stderr=np.hypot(result.ratio.stderr, ratio_error))
+        result = replace(result, _ratio=ratio)
+    return replace(result, _margins=margins)
 
 
 def width_of(result: Stopping) -> float:

@@ -1,0 +1,92 @@
+"""Brackets a one-factor contract, for stopping at any time or on dates.
+
+Finite differences give the value, the hedge and a rule, with errors that their finenesses measure.
+Where the model is exact, a skeleton then turns them into bounds that hold whatever those errors
+are.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base.clocks import Clock
+from ..._base.exercise import Exercise
+from ..._base.results import Estimate
+from ..._graph.fields import NotAField
+from ..._run.compiled import CompiledProblem
+from ..._run.costs import SECOND
+from ..._run.problems import Problem
+from ..._run.sampling import Budget, sample_figures
+from ..ratios import exact, payoff_now, shaped
+from ..rules import Rule
+from ..stopping import Margins, Stopping
+from .ladders import Ladder
+from .pieces import ROUNDING, Unsuitable
+from .policy import GuidedPolicy
+from .tables import Contract
+from .walks import tuned
+
+_DEFAULT_WIDTH = 6e-4  # of the value
+_FOR_TABLE = 0.1  # the share of the width that the finite differences' own error may take
+# The most entries in a table, and the most work for the paths: by default, and when given a width.
+_DEFAULT_LIMITS, _HIGHEST_LIMITS = (2**23, 1.5 * SECOND), (2**27, 200 * SECOND)
+# Where no skeleton checks the table, it is at least this fine, since the exercise boundary falls
+# anywhere within a cell and makes the first changes irregular. Its error then counts this many
+# times.
+_UNCHECKED_FINENESS, _DOUBT = 3, 3
+_FEW_PAID = 10  # paths, which are too few to show up an error of the table
+
+
+def by_guide(
+    problem: Problem, clock: Clock, allowed: Exercise, budget: Budget, width: float | None
+) -> Stopping | None:
+    """None if the problem is not of this kind. `clock` is for simulating the rule's paths."""
+    if problem.description.factors > 1:
+        return None
+    compiled = CompiledProblem(problem, clock)
+    most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
+    try:
+        contract = Contract(compiled, allowed)
+        fineness = 0 if contract.line.exact else _UNCHECKED_FINENESS
+        error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
+        share = math.inf if width else _FOR_TABLE * _DEFAULT_WIDTH
+        ladder = Ladder.best(contract, fineness, error, share, most_entries)
+    except (Unsuitable, NotAField):
+        return None
+    except Exception:
+        # The user's function has been tried far beyond where paths go, and may object to that. If
+        # it objects to the paths too, it will do so again.
+        if compiled.executable.lowered.needs_gil:
+            return None
+        raise
+
+    rounding = ROUNDING * ladder.scale
+    if not contract.line.exact:
+        doubt = _DOUBT * ladder.error
+        ends = ladder.value - doubt * (not ladder.table.stops_at_once), ladder.value + doubt
+        lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
+        return _result(ladder, lower, upper, (rounding,) * 2)
+    goal = width or _DEFAULT_WIDTH * ladder.scale
+    ladder, walks, n_paths = tuned(ladder, goal, budget, most_entries, most_work)
+    figures = sample_figures(walks, compiled.clock, budget, n_paths, "price")
+    lower, upper, paid = (figures.estimate(name) for name in ("price", "upper", "paid"))
+    unseen = ladder.error / math.sqrt(1 + paid.value * paid.n_paths / _FEW_PAID)
+    if not ladder.table.stops_at_once:
+        lower = replace(lower, stderr=math.hypot(lower.stderr, unseen))
+    upper = replace(upper, stderr=math.hypot(upper.stderr, unseen))
+    return _result(ladder, lower, upper, (rounding,) * 2)
+
+
+def _result(ladder: Ladder, lower: Estimate, upper: Estimate, margins: Margins) -> Stopping:
+    table, compiled = ladder.table, ladder.table.contract.compiled
+    problem, clock = compiled.problem, compiled.clock
+    if table.stops_at_once:
+        ratio = exact(problem, payoff_now(compiled)[1], clock)
+    else:
+        slope, error = (shaped(problem, np.array([x])) for x in (ladder.ratio, ladder.ratio_error))
+        ratio = Estimate(slope, error, 0, clock)
+    rule = Rule(GuidedPolicy(table), clock)
+    return Stopping(lower, upper, ratio, rule, clock, table.contract.line.exact, margins)

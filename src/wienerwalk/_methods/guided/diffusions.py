@@ -1,0 +1,202 @@
+"""The line of any model whose one state has a drift and a vol that are formulas of (t, x)."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import LARGEST, Counts, Floats
+from ..._graph import operations as ops
+from ..._graph.fields import Field, X
+from ..._graph.graph import Role
+from ..._graph.nodes import TIME, Node
+from ..._run.compiled import CompiledProblem
+from .lines import FINEST, REACH, THINNEST, Flow, Line, finest
+from .pieces import Unsuitable, distinct, hidden_jumps
+
+# The coefficients are surveyed at points 4% apart over 50 decades, and at this many times. They are
+# searched for jumps at many more times.
+_DECADES, _PER_DECADE, _SURVEY_TIMES, _SEARCH_TIMES = 25, 58, 24, 2**14
+_LONGEST_CELL = 1e3  # distance: one across which the vol vanishes would have no end
+_ENERGIES = np.append(0, np.geomspace(0.1, 1e9, 36))[:, None]  # see `_effort`
+_MOST_DATES = 2000
+_REVERTING = 3  # mean reversion may keep paths within so small a part of a deviation
+# The drift's own path is followed if it starts by going this many times further than the noise. It
+# serves if the vol is within a factor of the second number all across a mesh that moves with it.
+_STRONG_DRIFT, _STEADY_VOL = 3, 3
+_FLOW_ERROR, _FLOW_TIMES = 1e-9, 513
+_LINEARISED = 1.5  # on the deviation, since the drift is not quite linear about its path
+
+
+class DiffusionLine(Line):
+    exact = False
+
+    def __init__(self, compiled: CompiledProblem) -> None:
+        super().__init__(compiled)
+        (signal,), (carry,) = compiled.dynamics.signals, compiled.dynamics.carry
+        if signal.vol is None or signal.unit is not None:
+            raise Unsuitable
+
+        def leaf(node: Node) -> Node | None:
+            state = node.op.state if type(node.op) is ops.Previous else node
+            rule = compiled.program.recurrences.get(state)
+            if rule is not None and rule.role is Role.RECORD and rule.inputs == (TIME,):
+                return TIME
+            return X if state is signal.coordinate else None
+
+        self._field, left = Field.of([carry, signal.vol], leaf), compiled.problem.time_left
+        drift, vol = self._field(self.dates[:1], self.start)
+        self._size = abs(vol.item()) * math.sqrt(left)
+        if not (self._size > 0 and np.isfinite(drift + vol).all()):
+            raise Unsuitable
+        self.finest = min(FINEST / _REVERTING, finest(drift, vol**2, self._size))
+        self._add_dates()
+        self._survey(left)
+        self.flow = (
+            self._follow() if abs(drift.item()) * left > _STRONG_DRIFT * self._size else None
+        )
+
+    def _jumps(self, t: float | Floats, x: float | Floats) -> Floats:
+        """Where the coefficients kink or jump, along whichever of t and x is an array."""
+
+        def one(k: int, places: Floats) -> Floats:
+            return np.asarray((self._field(t, places) if np.ndim(x) else self._field(places, x))[k])
+
+        grid = np.asarray(x if np.ndim(x) else t)
+        hidden = [hidden_jumps(partial(one, k), grid) for k in range(2 * self._field.opaque)]
+        return np.concatenate([self._field.breaks(t, x), *hidden])
+
+    def _add_dates(self) -> None:
+        """A jump that moves with x is no date, but does no harm as one."""
+        if self._field.timeless:
+            return
+        start, end = self.dates[0], self.dates[-1]
+        times = np.linspace(start, end, _SEARCH_TIMES)
+        found = [self._jumps(times, x) for x in (self.start, self.start + self._size)]
+        own = distinct(np.concatenate(found), end)
+        if len(own) > _MOST_DATES:
+            raise Unsuitable
+        apart = np.abs(own[:, None] - self.dates).min(axis=1) > (end - start) / _SEARCH_TIMES**2
+        self.dates = np.union1d(self.dates, own[apart])
+
+    def _survey_points(self) -> Floats:
+        steps = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _PER_DECADE)
+        near, about_zero = self._size * steps, (abs(self.start) or self._size) * steps
+        grid = np.concatenate([self.start + near, self.start - near, about_zero, -about_zero, [0]])
+        return np.union1d(grid[np.abs(grid - self.start) > self._size * THINNEST], self.start)
+
+    def _survey(self, left: float) -> None:
+        """The noise and the drift in each cell of a vast grid, as far as they are finite."""
+        grid, times = self._survey_points(), self.dates[:1]
+        weights: Any = None
+        if not self._field.timeless:
+            middles = _in_cells(self.dates)[:: 1 + len(self.dates) // _SURVEY_TIMES]
+            times = np.union1d(np.linspace(self.dates[0], self.dates[-1], _SURVEY_TIMES), middles)
+            weights = np.gradient(times)
+        drifts, vols = self._field(times[:, None], grid)
+        (bad,) = np.nonzero(~(np.maximum(np.abs(drifts), np.abs(vols)) < LARGEST).all(axis=0))
+        centre = int(np.searchsorted(grid, self.start))
+        first, end = (
+            bad[bad <= centre].max(initial=-1) + 1,
+            bad[bad >= centre].min(initial=len(grid)),
+        )
+        if not first < centre < end - 1:
+            raise Unsuitable
+        self._grid, drifts, vols = grid[first:end], drifts[:, first:end], vols[:, first:end]
+        typical = np.sqrt(np.average(vols**2, axis=0, weights=weights))
+        self._noise = np.maximum(_in_cells(typical) * math.sqrt(left), 1 / LARGEST)
+        self._pushes = -left * _in_cells(drifts.min(axis=0)), left * _in_cells(drifts.max(axis=0))
+        lengths = np.minimum(np.diff(self._grid) / self._noise, _LONGEST_CELL)
+        below, above = (
+            np.cumsum(lengths[: centre - first][::-1]),
+            np.cumsum(lengths[centre - first :]),
+        )
+        self._distances = np.concatenate([-below[::-1], [0], above])
+
+    def _follow(self) -> Flow | None:
+        from scipy.integrate import solve_ivp
+
+        nudges = self._size * np.array([0, FINEST, -FINEST])
+
+        def rates(t: float, state: Floats) -> list[float]:  # of the shift, and of the variance
+            (drift, up, down), (vol, _, _) = self._field(t, self.start + state[0] + nudges)
+            return [drift, vol**2 + (up - down) / nudges[1] * state[1]]
+
+        times = np.linspace(self.dates[0], self.dates[-1], _FLOW_TIMES)
+        errors = {"rtol": _FLOW_ERROR, "atol": _FLOW_ERROR * self._size ** np.array([1, 2])}
+        with np.errstate(all="ignore"):
+            solved = solve_ivp(rates, times[[0, -1]], [0, 0], "LSODA", dense_output=True, **errors)  # type: ignore[call-overload]
+        if not (solved.success and np.isfinite(solved.y).all()):
+            return None
+        shifts, variances = solved.sol(times)
+        deviation = _LINEARISED * math.sqrt(max(variances.max(), solved.y[1].max()))
+        edges = self.start + shifts + REACH * deviation * np.array([[-1], [0], [1]])
+        vols = np.abs(self._field(times, edges)[1])
+        if not (vols.max(axis=0) <= _STEADY_VOL * vols.min(axis=0)).all():
+            deviation = math.inf
+        return Flow(
+            self.start, lambda t: solved.sol(np.ravel(t))[0].reshape(np.shape(t)), deviation
+        )
+
+    def _effort(self, cells: slice, pushes: Floats) -> Floats:
+        """The least noise, in standard deviations, that takes a path across these cells in time.
+
+        It is √(2 S) for the action S of Freidlin and Wentzell: the most, over energies E, of the
+        integral of √(b² + 2E) - b over distance, less E, where b is the drift in that direction.
+        """
+        noise = self._noise[cells]
+        with np.errstate(all="ignore"):
+            b, lengths = pushes[cells] / noise, np.diff(self._grid)[cells] / noise
+            root = np.sqrt(b**2 + 2 * _ENERGIES)
+            costs = np.where(b > 0, 2 * _ENERGIES / (root + b), root - b) * lengths
+            return np.asarray(np.sqrt(2 * (np.cumsum(costs, axis=1) - _ENERGIES).max(axis=0)))
+
+    def reach(self, starts: Floats, deviations: float) -> tuple[float, float]:
+        grid, (down, up) = self._grid, self._pushes
+        low, high = grid.searchsorted(starts.min(), "right") - 1, grid.searchsorted(starts.max())
+        if not 0 < low <= high < len(grid) - 1:
+            raise Unsuitable
+        counts = []
+        for cells, pushes in ((slice(low - 1, None, -1), down), (slice(high, None), up)):
+            beyond = self._effort(cells, pushes) > deviations
+            # The formulas may end where the noise does, as a square root's do, but nowhere else.
+            if not beyond.any() and self._noise[cells][-1] > self._size * THINNEST:
+                raise Unsuitable
+            counts.append(beyond.argmax() + 1 if beyond.any() else len(beyond))
+        return float(grid[low - counts[0]]), float(grid[high + counts[1]])
+
+    def distance(self, x: Floats) -> Floats:
+        return np.asarray(np.interp(x, self._grid, self._distances))
+
+    def coordinate(self, distance: Floats) -> Floats:
+        return np.asarray(np.interp(distance, self._distances, self._grid))
+
+    def breaks(self, low: float, high: float) -> Floats:
+        grid = self._grid[(low <= self._grid) & (self._grid <= high)]
+        return self._jumps(float(self.dates[:2].mean()), grid)
+
+    def variances(self) -> Floats:
+        return np.asarray(self._field(_in_cells(self.dates), self.start)[1] ** 2)
+
+    def coefficients(self, times: Floats, points: Floats, joints: Counts) -> tuple[Floats, Floats]:
+        """A point at a jump takes the two sides' means of 1 / variance and drift / variance."""
+        times = times[:1, None] if self._field.timeless else times[:, None]
+        drifts, vols = self._field(times, points)
+        variances = vols**2
+        for j in joints:
+            widths = np.diff(points[j - 1 : j + 2])
+            sides, vols = self._field(times, points[j] + widths * (-THINNEST, THINNEST))
+            if (np.abs(vols) > 1 / LARGEST).all():
+                weights = widths / widths.sum() / vols**2
+                variances[:, j] = 1 / weights.sum(axis=1)
+                drifts[:, j] = variances[:, j] * (weights * sides).sum(axis=1)
+        if not np.isfinite(drifts + variances).all():
+            raise Unsuitable
+        return drifts, variances
+
+
+def _in_cells(values: Floats) -> Floats:
+    return np.asarray((values[1:] + values[:-1]) / 2)

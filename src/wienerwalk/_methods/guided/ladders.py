@@ -1,0 +1,104 @@
+"""Tables of growing fineness, and the errors that their changes show."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._base.checks import TINY
+from ..convergence import remaining_error
+from .pieces import Unsuitable
+from .tables import Contract, Mesh, Table
+
+_SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best
+_RATIO_ERROR = 5e-4  # of the ratio, to aim at
+_SMALLEST_SCALE = 1e-2  # of the value's range near the spot: the value itself may be 0 by chance
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The finest table so far, and the value and the ratio at each fineness up to it."""
+
+    table: Table
+    values: tuple[float, ...] = ()
+    ratios: tuple[float, ...] = ()
+
+    @classmethod
+    def best(
+        cls, contract: Contract, fineness: int, error: float, share: float, most: float
+    ) -> Ladder:
+        """At least that fine, and until the value is within `error` and that `share` of its scale.
+
+        Each mesh is tried in turn until one gets there. No table has more than the `most` entries,
+        unless the first mesh needs them for its three finenesses.
+        """
+        found: list[Ladder] = []
+        for mesh in contract.meshes():
+            if found and Table(contract, 2, mesh).size > most:
+                continue
+            ladder = cls._start(contract, mesh)
+            while ladder.may_refine(most):
+                miss = ladder.miss(error, share)
+                if ladder.table.fineness >= fineness and miss <= 1:
+                    return ladder
+                if miss * ladder.table.size > most and mesh is not contract.meshes()[-1]:
+                    break  # even at second order it would not get there
+                ladder = ladder.finer()
+            found.append(ladder)
+        ladder = min(found, key=lambda each: each.error * each.table.size ** (1 / 2))
+        while ladder.may_refine(most) and ladder.miss(error, share) > 1:
+            ladder = ladder.finer()
+        return ladder
+
+    @classmethod
+    def _start(cls, contract: Contract, mesh: Mesh) -> Ladder:
+        return cls(Table(contract, -1, mesh)).finer().finer().finer()
+
+    def finer(self) -> Ladder:
+        table = replace(self.table, fineness=self.table.fineness + 1)
+        value, ratio = table.figures.tolist()
+        if not math.isfinite(value + ratio):
+            raise Unsuitable
+        return Ladder(table, (*self.values, value), (*self.ratios, ratio))
+
+    def may_refine(self, most: float) -> bool:
+        return self.table.size / _SECOND_ORDER <= most
+
+    def miss(self, error: float, share: float) -> float:
+        """By how many times the worse of the value and the ratio falls short."""
+        table, line = self.table, self.table.contract.line
+        width = float(np.ptp(line.worth(line.coordinate(np.array([-1.0, 1.0]))))) * (line.unit or 1)
+        ratio = 0 if table.stops_at_once else remaining_error(self.ratios, _SECOND_ORDER)
+        allowed = _RATIO_ERROR * (abs(self.ratio) + _SMALLEST_SCALE * self.scale / width)
+        return max(self.error / min(error, share * self.scale), ratio / allowed)
+
+    @property
+    def value(self) -> float:
+        return self.values[-1]
+
+    @property
+    def ratio(self) -> float:
+        return self.ratios[-1]
+
+    @cached_property
+    def scale(self) -> float:
+        """The value's size."""
+        table = self.table
+        values = table.guide.values[-1, 0]
+        if values.min() >= 0:
+            return max(self.value, TINY)
+        near = np.abs((table.frame or table.contract.line).distance(table.points)) <= 1
+        return max(abs(self.value), _SMALLEST_SCALE * float(np.ptp(values[near])), TINY)
+
+    @property
+    def error(self) -> float:
+        return remaining_error(self.values, _SECOND_ORDER)
+
+    @property
+    def ratio_error(self) -> float:
+        """A ratio can seem settled while the mesh blurs the value, but is no surer than that."""
+        blur = min(1.0, self.error / self.scale) * abs(self.ratio)
+        return max(remaining_error(self.ratios, _SECOND_ORDER), blur)

@@ -1,0 +1,111 @@
+"""A function of one variable as straight pieces, with its kinks and jumps at their ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.checks import Floats
+
+Function = Callable[[Floats], Floats]
+
+ROUNDING = 1e-11  # places this near, for their size, are one; values this near are equal
+_STRAIGHT = 2e-7  # a piece may miss by this share of the function's size: far less than any bracket
+_SAMPLES = np.linspace(0, 1, 9)  # of a piece, at which it is compared with the function
+# A smooth function or a kink misses by less than this times the samples' most.
+_BETWEEN_SAMPLES = 1.5
+_ROUNDS = 40  # of halving, after which a piece that still misses holds a jump
+_MOST_PIECES = 2**16
+_SHARPER = 3  # a jump changes a function this many times more than the cells on either side do
+
+
+class Unsuitable(Exception):
+    """This problem is not for finite differences."""
+
+
+class Pieces(NamedTuple):
+    """Up to each of `ends`, the function is within `slacks` of intercepts + slopes * worth."""
+
+    ends: Floats
+    intercepts: Floats
+    slopes: Floats
+    slacks: Floats
+
+
+def distinct(places: Floats, size: float) -> Floats:
+    """Sorted, and without those that differ from the one before only by rounding."""
+    places = np.sort(places)
+    return places[np.diff(places, prepend=-np.inf) > ROUNDING * (np.abs(places) + size)]
+
+
+def hidden_jumps(function: Function, grid: Floats) -> Floats:
+    """Those of a function that can only be sampled, as far as the grid shows them."""
+    values = function(grid)
+    changes = np.abs(np.diff(values))
+    beside = np.minimum(*(np.pad(changes, 1, "edge")[k : k + len(changes)] for k in (0, 2)))
+    (cells,) = np.nonzero(changes > _SHARPER * beside + ROUNDING * np.abs(values[1:]))
+    low, high, left, right = grid[cells], grid[cells + 1], values[cells], values[cells + 1]
+    for _ in range(_ROUNDS if len(cells) else 0):  # keep the half that changes more
+        middle = (low + high) / 2
+        value = function(middle)
+        lower = np.abs(value - left) > np.abs(right - value)
+        high, right = np.where(lower, middle, high), np.where(lower, value, right)
+        low, left = np.where(lower, low, middle), np.where(lower, left, value)
+    return np.asarray(high[np.abs(right - left) > changes[cells] / _SHARPER**4])
+
+
+def straighten(function: Function, worth: Function, grid: Floats, breaks: Floats) -> Pieces:
+    """Between the grid's ends. A stretch between two `breaks` that is straight is one piece."""
+    size = float(np.diff(grid).min())
+    edges = np.concatenate([grid[:1], breaks, grid[-1:]])
+    low, high = edges[:-1], edges[1:]
+    values = function(grid)
+    typical = float(np.median(np.abs(values[values != 0]))) if values.any() else 0.0
+    done = []
+    for attempt in range(_ROUNDS):
+        pieces, sizes = _fit(function, worth, low, high, size)
+        if attempt == 0:  # a long stretch must also be straight on the whole grid
+            own = np.searchsorted(high, grid[1:-1])
+            misses = pieces.intercepts[own] + pieces.slopes[own] * worth(grid[1:-1]) - values[1:-1]
+            clear = np.minimum(grid[1:-1] - low[own], high[own] - grid[1:-1]) > size / 2
+            bent = np.abs(misses) > ROUNDING**0.75 * (np.abs(values[1:-1]) + typical)
+            good = pieces.slacks <= ROUNDING**0.75 * (sizes + typical)
+            good[own[clear & bent]] = False
+            pieces.slacks[:] = 0
+        else:
+            good = (pieces.slacks <= _STRAIGHT * (sizes + typical)) | (attempt == _ROUNDS - 1)
+        done.append(np.column_stack(pieces)[good])
+        if good.all():
+            break
+        low, high = low[~good], high[~good]
+        cuts = (low + high) / 2 if attempt else grid[~good[np.searchsorted(edges[1:], grid)]]
+        cuts = np.setdiff1d(cuts, np.append(low, high))
+        low, high = np.sort(np.append(low, cuts)), np.sort(np.append(high, cuts))
+        if len(low) > _MOST_PIECES:
+            raise Unsuitable
+    table = np.concatenate(done)
+    if not np.isfinite(table).all():
+        raise Unsuitable
+    return Pieces(*table[table[:, 0].argsort()].T)
+
+
+def _fit(
+    function: Function, worth: Function, low: Floats, high: Floats, size: float
+) -> tuple[Pieces, Floats]:
+    """Chords, and the least size of the function on each. They keep just inside their ends."""
+    margin = np.minimum(ROUNDING * (np.abs(low) + np.abs(high) + size), (high - low) / 4)
+    places = (low + margin)[:, None] + (high - low - 2 * margin)[:, None] * _SAMPLES
+    worths, values = worth(places), function(places)
+    if not np.isfinite(values).all():
+        raise Unsuitable
+    spans = worths[:, -1] - worths[:, 0]
+    slopes = (values[:, -1] - values[:, 0]) / np.where(spans > 0, spans, np.inf)
+    # From the end that is nearer to 0, or a huge worth would swamp the intercept.
+    near = np.where(np.abs(worths[:, 0]) < np.abs(worths[:, -1]), 0, -1), np.arange(len(low))
+    intercepts = values.T[near] - slopes * worths.T[near]
+    lines = slopes[:, None] * worths
+    misses = np.abs(intercepts[:, None] + lines - values) - ROUNDING * np.abs(lines)
+    slacks = _BETWEEN_SAMPLES * misses.max(axis=1).clip(0)
+    return Pieces(high, intercepts, slopes, slacks), np.abs(values).min(axis=1)

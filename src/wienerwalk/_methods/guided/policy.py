@@ -1,0 +1,87 @@
+"""The rule of a table of finite differences, on observed paths."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._base.checks import Counts, Flags, Floats
+from ..._run.recordings import Recording
+from ..rules import Policy
+from .lines import TRUSTED
+from .pieces import Unsuitable
+from .tables import Contract, Table
+
+_STRAYS_FINENESS = 1  # of a second table, for places far from the first: good to a few in 10,000
+_AT_A_LEVEL = 1e-3  # a distance within which an observed value touches a barrier or a cap
+
+
+class GuidedPolicy(Policy):
+    """A path that has passed a barrier since its last node has touched it, and stops if the holder
+    would have stopped there."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table.contract.compiled, table.contract.exercise)
+        self.table = table
+
+    def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
+        contract, x = self.table.contract, paths.of(*self.compiled.coordinates)
+        asked = asked & (paths.times >= contract.line.dates[0])
+        stops = _decide(self.table, paths.times, x, asked)
+        low, high = (self.table.frame or contract.line).reach(contract.starts, TRUSTED)
+        travel = self.table.shift(paths.times)
+        strays = asked & ~((low <= x - travel) & (x - travel <= high))
+        if strays.any():  # they get a table that reaches them
+            try:
+                wider = Contract(self.compiled, self.exercise, (x[strays].min(), x[strays].max()))
+                again = _decide(Table(wider, _STRAYS_FINENESS), paths.times, x, strays)
+                stops[strays] = again[strays]
+            except Unsuitable:
+                raise ValueError(
+                    "The path's values go where this rule's model cannot be followed. Pass values "
+                    "that the model can reach."
+                ) from None
+        return stops
+
+
+def _decide(table: Table, times: Floats, x: Floats, asked: Flags) -> Flags:
+    contract, stops = table.contract, np.zeros(x.shape, bool)
+    running = times >= contract.line.dates[0]  # the present regime already accounts for the history
+    lowest = np.minimum.accumulate(np.where(running, x, np.inf), axis=1)
+    highest = np.maximum.accumulate(np.where(running, x, -np.inf), axis=1)
+    after = _regimes(contract, lowest, highest)
+    before = np.column_stack([np.full(len(x), len(contract.regimes.all) - 1), after[:, :-1]])
+    stops[asked] = table.stops(after[asked], times[asked], x[asked])
+    if contract.exercise.dates is not None:
+        return stops
+
+    levels, distance = contract.regimes.levels, contract.line.distance
+    for number, regime in enumerate(contract.regimes.all):
+        own = asked & (before == number)
+        # Within reach of a level, on a side where the reward is about what the touch pays.
+        for level in levels[(regime.low <= levels) & (levels <= regime.high)]:
+            near = np.abs(distance(x) - distance(level)) <= _AT_A_LEVEL
+            near &= _no_worse(contract, number, level, x)
+            near |= (level == regime.low) & (x <= level) | (level == regime.high) & (x >= level)
+            touch = own & near
+            stops[touch] |= table.stops(number, times[touch], np.full(touch.sum(), level))
+    return stops
+
+
+def _no_worse(contract: Contract, number: int, level: float, x: Floats) -> Flags:
+    """Whether x is on a side of the level where the reward's limit is the better one."""
+    ends, intercepts, slopes, _ = contract.regimes.all[number].pieces
+    sides = (np.searchsorted(ends, level) + np.arange(2)).clip(max=len(ends) - 1)
+    limits = intercepts[sides] + slopes[sides] * contract.line.worth(np.array(level))
+    below, above = np.isclose(limits, limits.max())
+    return np.asarray(np.where(x < level, below, above))
+
+
+def _regimes(contract: Contract, lowest: Floats, highest: Floats) -> Counts:
+    regimes = contract.regimes.all
+    numbers = np.full(lowest.shape, len(regimes) - 1)
+    for number, regime in reversed(list(enumerate(regimes))):
+        if regime.below >= 0:
+            numbers[(numbers == number) & (lowest <= regime.low)] = regime.below
+        if regime.above >= 0:
+            numbers[(numbers == number) & (highest >= regime.high)] = regime.above
+    return numbers

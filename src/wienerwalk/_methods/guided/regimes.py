@@ -1,0 +1,159 @@
+"""A contract as a few *regimes*: one for each set of its barriers that may still be untouched.
+
+In each, the reward is a function of the coordinate alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._graph.fields import Field, X
+from ..._graph.nodes import Node, as_node
+from ..._graph.watchers import Barrier
+from ..._run.compiled import CompiledProblem
+from .lines import Line
+from .pieces import ROUNDING, Pieces, Unsuitable, distinct, hidden_jumps, straighten
+
+_MOST_REGIMES, _MOST_LEVELS = 12, 64  # more would make the tables too large to be quick
+_SCANNED = 2048  # points at which a reward is first looked at, near the spot and over all its range
+_NEAR = 4.0  # that distance from the spot
+_TIMES_TRIED = 33  # to see that a function that cannot be traced does not depend on time
+_TURN = 1e-6  # a relative jump, or change of slope, that is more than the pieces' own error
+
+
+@dataclass(frozen=True)
+class Regime:
+    """Attributes:
+    low, high: the nearest barriers, or else the ends of the range.
+    below, above: the regimes that touching those leads to, or -1 for an end.
+    """
+
+    low: float
+    high: float
+    below: int
+    above: int
+    pieces: Pieces
+
+
+class Regimes:
+    """For coordinates from `low` to `high`.
+
+    Attributes:
+        all: each after those that it leads to, and so the present one last.
+        breaks: where a reward kinks or jumps, or a barrier lies.
+        levels: those at which a touch may be worth stopping for, or changes the regime.
+    """
+
+    def __init__(self, compiled: CompiledProblem, line: Line, low: float, high: float) -> None:
+        self._compiled, self._line, self._range = compiled, line, (low, high)
+        rules = compiled.program.graph([compiled.payoff]).recurrences
+        self._barriers = {s: r.fused for s, r in rules.items() if type(r.fused) is Barrier}
+        self.all: list[Regime] = []
+        self._numbers: dict[frozenset[Node], int] = {}
+        self._breaks: list[float] = []
+        self._levels: list[float] = []
+        first, last = line.distance(np.array([low, high]))
+        distances = np.union1d(
+            np.linspace(first, last, _SCANNED), np.linspace(-_NEAR, _NEAR, _SCANNED)
+        )
+        self._grid = line.coordinate(distances)
+        self._size = float(np.ptp(line.coordinate(np.array([-1.0, 1.0]))))
+        now = self._start_state()
+        self._add(frozenset(alive for alive in self._barriers if now[alive]))
+        self.breaks, self.levels = np.unique(self._breaks), np.unique(self._levels)
+        if len(self.levels) > _MOST_LEVELS:
+            raise Unsuitable
+
+    def _start_state(self) -> dict[Node, float]:
+        """Twins have been merged in the machine, so each barrier is judged from the history."""
+        history, (signal,) = self._compiled.problem.history, self._compiled.dynamics.signals
+        seen = np.array([self._line.start]) if history is None else signal.coordinate_of(history[1])
+        return {s: b.low < seen.min() and seen.max() < b.high for s, b in self._barriers.items()}
+
+    def _add(self, untouched: frozenset[Node]) -> int:
+        if untouched not in self._numbers:
+            barriers = [self._barriers[alive] for alive in untouched]
+            low = max([self._range[0], *(barrier.low for barrier in barriers)])
+            high = min([self._range[1], *(barrier.high for barrier in barriers)])
+            after = [
+                frozenset(
+                    s for s in untouched if self._barriers[s].low < x < self._barriers[s].high
+                )
+                for x in (low, high)
+            ]
+            below, above = (-1 if left == untouched else self._add(left) for left in after)
+            touched = [x for x, number in ((low, below), (high, above)) if number >= 0]
+            self._breaks += touched
+            self._levels += touched
+            self._numbers[untouched] = len(self.all)
+            self.all.append(Regime(low, high, below, above, self._pieces(untouched, low, high)))
+            if len(self.all) > _MOST_REGIMES:
+                raise Unsuitable
+        return self._numbers[untouched]
+
+    def _pieces(self, untouched: frozenset[Node], low: float, high: float) -> Pieces:
+        compiled, times = self._compiled, self._line.dates
+
+        def leaf(node: Node) -> Node | None:
+            if node in self._barriers:
+                return as_node(node in untouched)
+            return X if node is compiled.coordinates[0] else None
+
+        field = Field.of([compiled.payoff], leaf)
+
+        def reward(x: Floats) -> Floats:
+            return np.asarray(field(times[-1], x)[0])
+
+        inner = self._grid[(low < self._grid) & (self._grid < high)]
+        grid = distinct(np.concatenate([np.linspace(low, high, _TIMES_TRIED), inner]), self._size)
+        if not field.timeless:
+            tried = np.linspace(times[0], times[-1], _TIMES_TRIED)[:, None]
+            if not field.opaque or (field(tried, grid)[0] != reward(grid)).any():
+                raise Unsuitable
+        found = [field.breaks(times[-1], grid), *([hidden_jumps(reward, grid)] * field.opaque)]
+        breaks = np.array([self._known(x) for x in distinct(np.concatenate(found), self._size)])
+        breaks = breaks[
+            np.minimum(breaks - low, high - breaks) > ROUNDING * (np.abs(breaks) + self._size)
+        ]
+        pieces = straighten(reward, self._line.worth, grid, breaks)
+        self._classify(pieces, breaks)
+        return pieces
+
+    def _known(self, x: float) -> float:
+        """The spot, a barrier or an earlier break, if one is this but for rounding."""
+        ends = (end for barrier in self._barriers.values() for end in (barrier.low, barrier.high))
+        for other in (*filter(math.isfinite, ends), self._line.start, *self._breaks):
+            if abs(other - x) <= ROUNDING * (abs(x) + self._size):
+                return other
+        return x
+
+    def _classify(self, pieces: Pieces, breaks: Floats) -> None:
+        """A jump or a concave kink is a level. A convex kink is never worth stopping at."""
+        for x, worth in zip(breaks.tolist(), self._line.worth(breaks), strict=True):
+            sides = int(np.searchsorted(pieces.ends, x)) + np.arange(2)
+            slopes = pieces.slopes[sides]
+            values = pieces.intercepts[sides] + slopes * worth
+            noise = _TURN * np.abs(slopes).max()
+            reach = self._size * (1 if self._line.unit is None else worth)
+            jumps = np.ptp(values) > noise * reach + 2 * pieces.slacks[sides].sum()
+            if jumps or abs(slopes[1] - slopes[0]) > noise:
+                self._breaks.append(x)
+            if jumps or slopes[1] < slopes[0] - noise:
+                self._levels.append(x)
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether no reward is below 0."""
+        return self._compiled.problem.traits.nonnegative or all(
+            self._least(regime) >= 0 for regime in self.all
+        )
+
+    def _least(self, regime: Regime) -> float:
+        ends, intercepts, slopes, slacks = regime.pieces
+        worths = self._line.worth(np.stack([np.append(regime.low, ends[:-1]), ends]))
+        lines = slopes * worths
+        return float((intercepts + lines + _TURN * np.abs(lines) - slacks).min())

@@ -1,0 +1,202 @@
+"""A contract's value by finite differences, at one fineness."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Flags, Floats
+from ..._base.exercise import Exercise
+from ..._base.machine import require_memory
+from ..._core import obstacle
+from ..._core.guide import Guide
+from ..._models.curves import value_after
+from ..._run.compiled import CompiledProblem
+from . import meshes
+from .diffusions import DiffusionLine
+from .lines import REACH, Flow, GaussianLine, Line
+from .pieces import Unsuitable
+from .regimes import Regimes
+
+_ENTRY_BYTES = 9  # a value, and whether to stop
+_APART = 1e-4  # of the finest scale: a kink nearer than this to another point needs none of its own
+_MOST_SPECIAL = 24  # kinks that the mesh is graded about: with more, only the levels are
+_ROUTE_TIMES, _ROUTE_SPREAD = 64, 3.0  # samples of the drift's path, and the distance kept about it
+
+
+class Mesh(Enum):
+    STILL = "graded about the kinks alone"
+    MOVING = "that, in a frame that moves with the drift"
+    ALONG_ROUTE = "still, and also even wherever the drift takes a kink"
+
+
+class Contract:
+    """A problem as finite differences see it, for paths from its spot and from any `others`."""
+
+    def __init__(
+        self, compiled: CompiledProblem, exercise: Exercise, others: tuple[float, ...] = ()
+    ) -> None:
+        self.compiled, self.exercise, self.others = compiled, exercise, others
+        if compiled.program.whole_paths:
+            raise Unsuitable
+        model = compiled.model
+        if model.factors > 1 or not model.markov:
+            raise Unsuitable
+        law = model.gaussian
+        self.line: Line = DiffusionLine(compiled) if law is None else GaussianLine(compiled, law)
+        self.starts = np.array([self.line.start, *others])
+        self.range = self.line.reach(self.starts, REACH)
+        self.regimes = Regimes(compiled, self.line, *self.range)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Contract, (self.compiled, self.exercise, self.others)
+
+    def meshes(self) -> list[Mesh]:
+        """Those worth trying. Levels must stay on points, so a mesh with any cannot move."""
+        flow = self.line.flow
+        if flow is None:
+            return [Mesh.STILL]
+        if self.regimes.levels.size or flow.deviation == math.inf:
+            return [Mesh.STILL, Mesh.ALONG_ROUTE]
+        return [Mesh.MOVING, Mesh.STILL]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """It is solved when first read, and again after pickling, which is quicker than sending it."""
+
+    contract: Contract
+    fineness: int
+    mesh: Mesh = Mesh.STILL
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self.contract, self.fineness, self.mesh)
+
+    @property
+    def frame(self) -> Flow | None:
+        """What the mesh moves with."""
+        return self.contract.line.flow if self.mesh is Mesh.MOVING else None
+
+    def shift(self, times: Floats) -> Floats:
+        """How far the mesh has moved."""
+        if self.frame is None:
+            return np.zeros(np.shape(times))
+        return self.frame.shift(np.clip(times, *self.contract.line.dates[[0, -1]]))
+
+    @cached_property
+    def _route(self) -> tuple[float, float]:
+        """The distances between which the drift takes most paths."""
+        line = self.contract.line
+        if self.mesh is not Mesh.ALONG_ROUTE or line.flow is None:
+            return 0.0, 0.0
+        shifts = line.flow.shift(np.linspace(line.dates[0], line.dates[-1], _ROUTE_TIMES))
+        distances = line.distance(line.start + shifts)
+        return float(distances.min() - _ROUTE_SPREAD), float(distances.max() + _ROUTE_SPREAD)
+
+    @cached_property
+    def times(self) -> Floats:
+        contract, travel = self.contract, self._route[1] - self._route[0]
+        return meshes.times(contract.line, contract.exercise, travel, self.fineness)
+
+    @cached_property
+    def _marks(self) -> Floats:
+        """The mesh's ends, and between them the points that it is graded about."""
+        contract, line, regimes = self.contract, self.contract.line, self.contract.regimes
+        ruler = self.frame or line
+        low, high = ruler.reach(contract.starts, REACH)
+        breaks = np.append(regimes.breaks, line.breaks(low, high))
+        breaks = np.union1d(breaks, breaks - self.shift(line.dates[-1:]))
+        loose = np.append(contract.starts[1:], breaks if len(breaks) <= _MOST_SPECIAL else ())
+        loose, firm = np.unique(loose), np.union1d(regimes.levels, [low, line.start, high])
+        distances = ruler.distance(loose)
+        apart = np.abs(distances[:, None] - ruler.distance(firm)).min(axis=1)
+        apart = np.minimum(apart, np.diff(distances, prepend=-np.inf))
+        marks = np.union1d(firm, loose[apart > line.finest * _APART])
+        return marks[(low <= marks) & (marks <= high)]
+
+    @cached_property
+    def points(self) -> Floats:
+        line = self.contract.line
+        return meshes.points(
+            self.frame or line, self._marks, line.finest, self._route, self.fineness
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.times) * len(self.points) * len(self.contract.regimes.all)
+
+    @cached_property
+    def guide(self) -> Guide:
+        contract, line, times, points = self.contract, self.contract.line, self.times, self.points
+        require_memory(self.size * _ENTRY_BYTES, "The finite differences' table", "Raise width.")
+        middles = np.append((times[1:] + times[:-1]) / 2, times[-1])
+        shifts, spans = self.shift(times), np.diff(times, append=np.inf)
+        velocities: Floats = np.diff(shifts, append=shifts[-1]) / np.where(spans > 0, spans, np.inf)
+        if self.frame is None:
+            joints = np.searchsorted(points, self._marks[1:-1])
+            drifts, variances = line.coefficients(middles, points, joints)
+        elif line.exact:  # the mesh takes all the drift, and rounding must not leave any
+            drifts, variances = line.coefficients(middles, points, np.empty(0, np.intp))
+            velocities, drifts = drifts[:, 0], np.zeros((1, 1))
+        else:
+            places = points + self.shift(middles)[:, None]
+            drifts, variances = line.coefficients(middles, places, np.empty(0, np.intp))
+            drifts = drifts - velocities[:, None]
+        exercise, dates = contract.exercise, line.dates
+        rows = np.broadcast_arrays(  # the members of the engine's `Row`
+            times,
+            value_after(contract.compiled.model.rate, middles),
+            shifts,
+            velocities,
+            dates[np.searchsorted(dates, times, "right").clip(max=len(dates) - 1)],
+            (times >= exercise.earliest) & (exercise.dates is None),
+        )
+        pieces, regimes, first = [], [], 0
+        for regime in contract.regimes.all:  # and those of `Piece` and `Regime`
+            pieces.append(np.column_stack(regime.pieces))
+            low = np.searchsorted(points, regime.low) if regime.below >= 0 else 0
+            high = np.searchsorted(points, regime.high) if regime.above >= 0 else len(points) - 1
+            last = first + len(regime.pieces.ends) - 1
+            regimes.append((low, high, regime.below, regime.above, first, last))
+            first = last + 1
+        shape = (len(times), len(points))
+        guide = Guide(
+            points,
+            np.concatenate([[-np.inf], contract.regimes.levels, [np.inf]]),
+            np.column_stack(rows),
+            np.concatenate(pieces),
+            np.array(regimes, np.intp),
+            np.broadcast_to(drifts, shape),
+            np.broadcast_to(variances, shape),
+            line.unit is not None,
+        )
+        obstacle.solve(guide, centred=self.mesh is Mesh.ALONG_ROUTE)
+        return guide
+
+    @cached_property
+    def figures(self) -> Floats:
+        """The value now, and its slope in the spot."""
+        line = self.contract.line
+        centre = int(np.searchsorted(self.points, line.start))
+        near = slice(centre - 1, centre + 2)
+        values = self.guide.values[-1, 0, near]
+        spots = line.worth(self.points[near]) * (line.unit or 1)
+        return np.array([values[1], np.gradient(values, spots)[1]])
+
+    @cached_property
+    def stops_at_once(self) -> bool:
+        contract = self.contract
+        now, here = contract.line.dates[:1], np.array([contract.line.start])
+        return bool(self.stops(len(contract.regimes.all) - 1, now, here)[0])
+
+    def stops(self, regimes: Any, times: Floats, x: Floats) -> Flags:
+        """The rule, at times before the horizon."""
+        rows = np.searchsorted(self.times, times, "right") - 1
+        rows -= (rows > 0) & (self.times[rows - 1] == times)  # the first of an exercise date's two
+        numbers = np.broadcast_to(regimes, rows.shape).astype(np.intp)
+        return self.guide.decide(numbers, rows.astype(np.intp), x - self.shift(times))

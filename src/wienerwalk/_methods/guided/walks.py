@@ -1,0 +1,87 @@
+"""Samples the bounds on a table's skeleton, with steps as narrow as a pilot shows to be needed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from ..._base.layouts import Layout
+from ..._base.moments import Figures, Moments
+from ..._base.streams import Purpose, subkey
+from ..._core import guided
+from ..._core.lanes import BLOCK
+from ..._run import costs
+from ..._run.sampling import Budget, whole_blocks
+from ..stopping import SPREAD
+from .ladders import Ladder
+from .lines import GaussianLine
+from .tables import Table
+
+_STEP_COST = 400.0  # in rough nanoseconds
+_LARGEST_LOG_STEP = 1.0  # over which a worth is still near a cubic
+_FOR_GAP = 0.55  # the share of the width that may lie between the bounds. The rest is for noise
+_ERROR_PER_GAP = 0.25  # a first guess at the steps' error that gives a gap, which pilots correct
+_MOST_ERROR = 1e-3  # beyond which the steps are no fewer
+_PILOT, _FEWEST_PATHS, _MOST_PILOTS = BLOCK, 4 * BLOCK, 10
+_SPARE = 2  # times the paths that a pilot asks for, since it may have missed the wildest
+_MOSTLY_FREE = 0.1  # if the table holds back more than this share of the steps, it is the limit
+# Otherwise a pilot shrinks the steps' error a little more than in proportion, up to so many times.
+_BEYOND, _MOST_ASKED = 1.3, 8
+
+
+@dataclass(frozen=True)
+class Walks:
+    """A sampling task. Its "price" is the lower bound."""
+
+    table: Table
+    error: float
+    scale: float
+    cost: float = 1.0
+    grain = replicate = 1
+    layout = Layout(price=1, upper=1, paid=1, steps=1, coarse=1)
+
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+        line, regimes = self.table.contract.line, self.table.contract.regimes
+        assert isinstance(line, GaussianLine)
+        widest = min(line.deviation / 2, math.inf if line.unit is None else _LARGEST_LOG_STEP)
+        terms = (
+            line.start,
+            len(regimes.all) - 1,
+            self.error,
+            self.scale,
+            widest,
+            regimes.nonnegative,
+        )
+        found = guided.walk(self.table.guide, *terms, key, first_block * BLOCK, n_paths, threads)
+        return Moments.of(self.layout.stack(price=found.lower, **found._asdict()))
+
+
+def tuned(
+    ladder: Ladder, goal: float, budget: Budget, most_entries: float, most_work: float
+) -> tuple[Ladder, Walks, int]:
+    """Narrows the steps, or refines the table, until the interval would be within `goal`.
+
+    It also gives the number of paths for that.
+    """
+    error = min(_ERROR_PER_GAP * _FOR_GAP * goal / ladder.scale, _MOST_ERROR)
+    key, clock = subkey(budget.key, Purpose.PILOT), ladder.table.contract.compiled.clock
+    for _ in range(_MOST_PILOTS):
+        walks = Walks(ladder.table, error, ladder.scale)
+        pilot = Figures(walks(key, 0, _PILOT, budget.threads), walks.layout, clock)
+        lower, upper, steps, coarse = map(pilot.estimate, ("price", "upper", "steps", "coarse"))
+        walks = replace(walks, cost=costs.PATH + _STEP_COST * steps.value)
+        gap = upper.value - lower.value
+        room = max(goal - gap, (1 - _FOR_GAP) * goal, gap / 2)
+        n_paths = _SPARE * _PILOT * (SPREAD * (lower.stderr + upper.stderr) / room) ** 2
+        excess = max(gap / (_FOR_GAP * goal), n_paths * walks.cost / most_work)
+        held_back = coarse.value > _MOSTLY_FREE * steps.value
+        if excess <= 1 or 2 * walks.cost * _FEWEST_PATHS > most_work:
+            break
+        if not held_back:
+            error /= min(_BEYOND * excess, _MOST_ASKED)
+        elif ladder.may_refine(most_entries):
+            ladder = ladder.finer()
+        else:
+            break
+    most = max(most_work / walks.cost, _PILOT)
+    return ladder, walks, whole_blocks(n_paths, min(_FEWEST_PATHS, most), most)
