@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Floats
-from .._base.clocks import Clock, Grid, Skeleton, count_steps, grid_between
+from .._base.clocks import Clock, Grid, Skeleton, count_steps, fixed_nodes, grid_between
 from .problems import Problem
 
 MOST_STEPS = 2048
@@ -37,6 +37,7 @@ _SKELETON_STEPS, _GRID_STEPS, BETWEEN_DATES_STEPS = 256, 128, 72
 # A model whose pace or drift is high gets up to this many times as many. The two factors put the
 # first increase at a vol of 70%, or at a drift of three times the vol, over a year.
 _MOST_STRETCH, _PACE_FACTOR, _DRIFT_FACTOR = 8.0, 4, 1 / 8
+_RESOLUTION_FACTOR = 4  # in steps: a change then stands well out of the noise, and costs little
 _DENSE_DATES = 64  # with more, a skeleton spends most of its time landing on them
 
 
@@ -188,11 +189,17 @@ def stopping_opening(problem: Problem, step: float) -> float:
     return opening if opening < math.sqrt(step) else 0.0
 
 
-def coarser(problem: Problem, clock: Clock) -> Clock:
-    """With a quarter as many steps."""
-    if isinstance(clock, Grid):
-        return grid(problem, count_steps(clock, 1, problem.start) / 4)
-    return Skeleton(problem.horizon, mesh=2 * clock.mesh)
+def _stretch(problem: Problem) -> float:
+    """How many times the usual number of steps a path needs."""
+    model = problem.description
+    drift = min(model.drift_in_noise(problem.start), checks.LARGEST)
+    pace = max(_PACE_FACTOR * model.pace, _DRIFT_FACTOR * drift**2)
+    return min(_MOST_STRETCH, max(1.0, pace * problem.time_left))
+
+
+def path_skeleton(problem: Problem) -> Skeleton:
+    steps = _SKELETON_STEPS * _stretch(problem)
+    return Skeleton(problem.horizon, mesh=math.sqrt(problem.time_left / steps))
 
 
 def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
@@ -201,15 +208,34 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
     A skeleton's step leaves a third of the variance that a grid's does, so it wins with one factor.
     With more, its steps cost ten times as much. It also loses if stopping is only `on_dates`.
     """
-    model, left = problem.description, problem.time_left
-    if left == 0:
+    model = problem.description
+    if problem.time_left == 0:
         return grid(problem, 1)
-    drift = min(model.drift_in_noise(problem.start), checks.LARGEST)
-    pace = max(_PACE_FACTOR * model.pace, _DRIFT_FACTOR * drift**2)
-    stretch = min(_MOST_STRETCH, max(1.0, pace * left))
     if model.hurst is not None and not on_dates:
         return grid(problem, _SKELETON_STEPS)  # on which it is exact
     if model.factors > 1 or on_dates or len(problem.marks) > _DENSE_DATES:
         steps = BETWEEN_DATES_STEPS if on_dates and not model.order else _GRID_STEPS
-        return grid(problem, steps * math.sqrt(stretch))
-    return Skeleton(problem.horizon, mesh=math.sqrt(left / (_SKELETON_STEPS * stretch)))
+        return grid(problem, steps * math.sqrt(_stretch(problem)))
+    return path_skeleton(problem)
+
+
+def finer(problem: Problem, clock: Clock, factor: float) -> Clock:
+    """With this many times the steps: a whole number of times, for a grid."""
+    if isinstance(clock, Grid):
+        nodes = np.append(0, fixed_nodes(clock))
+        return grid_between(nodes[nodes >= problem.start], int(factor))
+    return Skeleton(problem.horizon, mesh=clock.mesh / math.sqrt(factor))
+
+
+def path_resolutions(problem: Problem, clock: Clock) -> tuple[list[Clock], int]:
+    """Three clocks, the last about as fine as this or finer, and the factor between their steps.
+
+    Even the coarsest has every date, so dense dates take a smaller factor, and may take more steps.
+    """
+    steps, dates = count_steps(clock, 1, problem.start), len(problem.marks) - 1
+    factor = _RESOLUTION_FACTOR if dates * _RESOLUTION_FACTOR**2 <= 2 * steps else 2
+    if isinstance(clock, Grid):
+        coarsest: Clock = grid(problem, steps / factor**2)
+    else:
+        coarsest = finer(problem, clock, factor**-2)
+    return [coarsest, *(finer(problem, coarsest, factor**k) for k in (1, 2))], factor

@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.checks import Floats
-from .._base.clocks import Clock
+from .._base.clocks import Clock, Grid
 from .._base.exercise import Exercise
 from .._base.results import Estimate
+from .._methods.covered import by_covering
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
-from .._methods.lattice.quadrature import Lattice, LatticePolicy, lattice_clock
-from .._methods.ratios import check_first_step, exact, payoff_now, stopping_ratio
-from .._methods.regression.bounds import by_nesting, by_regression
+from .._methods.guided.bracket import by_guide
+from .._methods.lattice.quadrature import by_quadrature, lattice_clock
+from .._methods.ratios import check_first_step, exact, payoff_now
+from .._methods.regression.bounds import by_nesting, by_regression, sample_bounds
+from .._methods.regression.fit import Fit
+from .._methods.regression.policies import RegressionPolicy
+from .._methods.resolutions import with_clock_error, with_ratio_error
 from .._methods.rules import Policy, Rule
-from .._methods.stopping import Stopping
+from .._methods.stopping import Stopping, width_of
 from .._models.base import Model
 from .._payoffs.base import Payoff
-from .._payoffs.state import Call, Put
 from .._run.compiled import CompiledProblem
-from .._run.planning import coarser, grid, path_clock
+from .._run.costs import SECOND
+from .._run.planning import grid, path_clock
 from .._run.problems import Problem, check_clock
-from .._run.sampling import Budget
+from .._run.sampling import Budget, whole_blocks
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-# A clock's error draws a warning if it is this many standard errors beyond both the bracket and
-# this share of the value, and is more than rounding.
-_SIGMAS, _NOTICEABLE, _ROUNDING = 3, 4e-3, 1e-12
+# For a width, each clock that measures the clock's error is sampled to this share of it, or for so
+# long.
+_ROUGH_ERROR, _ROUGH_WORK = 0.03, 30 * SECOND
 
 
 def optimal_stopping(
@@ -45,6 +50,7 @@ def optimal_stopping(
     earliest: float | None = None,
     n_paths: int | None = None,
     tol: float | None = None,
+    width: float | None = None,
     rng: Any = None,
     n_threads: int | None = None,
     executor: Executor | None = None,
@@ -52,18 +58,24 @@ def optimal_stopping(
 ) -> Stopping:
     """Bounds on the best expected discounted payoff over stopping times, and a rule that earns it.
 
-    The lower bound is the fitted rule's value on fresh paths. The upper bound is the mean of
-    max(payoff - M) over the nodes, for the martingale M of the envelope's stochastic derivative.
-    It bounds stopping at the clock's nodes, not between them. Bounds are never extrapolated:
-    with a plain horizon, the call warns if they still move with the clock.
+    The lower bound is the rule's value on fresh paths. The upper bound is the mean of the most that
+    the payoff exceeds a martingale by, and holds however poor that martingale is.
+
+    With a plain horizon, `.interval()` and `.price` are for the contract itself. For one Gaussian
+    asset the upper bound covers the time between nodes, and `.continuous` is true. Elsewhere they
+    include the clock's measured error. An explicit clock gives bounds for stopping at its nodes.
 
     Args:
-        estimator: `Regression` by default, `Quadrature` or `Nested`.
+        estimator: `Regression`, `Quadrature` or `Nested`. By default it is `Regression`, unless a
+            plain horizon and one factor let finite differences give the rule and the martingale.
         exercise: the dates on which stopping is allowed, besides the horizon. By default it is
-            allowed at every node, the first included.
+            allowed at any time, or on an explicit clock at every node, the first included.
         earliest: no stopping before this time.
         n_paths: the number of fresh paths. `Regression` sets the number of training paths.
         tol: the standard error to reach on the lower bound.
+        width: the width of `.interval()` to reach, in place of those two. The work goes to
+            whichever
+            of rule, martingale, clock and sample is the limit. It warns if it gives up.
 
     The other keywords are those of `price`.
     """
@@ -72,78 +84,108 @@ def optimal_stopping(
     problem = Problem.check(model, payoff, horizon, history, allowed.marks, clock=explicit)
     allowed = allowed.aligned(problem.dates, problem.start)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
-    estimator = check_estimator(estimator) or Regression()
+    estimator = check_estimator(estimator)
+    if width is not None:
+        width = checks.real("width", width, above=0)
+        if n_paths is not None or tol is not None:
+            raise ValueError("Pass only one of width, n_paths and tol: each fixes the sample size.")
     problem.warn_of(explicit)
 
     if problem.time_left == 0:
         return _at_the_horizon(problem, explicit or grid(problem, 1), allowed)
-    clock = explicit or _default_clock(problem, allowed, estimator)
-    result = _solve(problem, clock, allowed, estimator, budget, opens=not explicit)
     if explicit:
+        result = _on_clock(
+            problem, allowed, estimator or Regression(), budget, False, explicit, width
+        )
         check_first_step(problem, explicit)
-    elif _clock_may_matter(problem, allowed):
-        quick = Regression() if isinstance(estimator, Nested) else estimator
-        rough = _solve(problem, coarser(problem, clock), allowed, quick, budget.by_default())
-        _warn_if_apart(result, rough)
+    else:
+        result = _in_continuous_time(problem, allowed, estimator, budget, width)
+    if width is not None and width_of(result) > width:
+        checks.warn(
+            f"width={width:g} was not reached within the limits on work and memory: the interval "
+            f"is {width_of(result):.2g} wide. It still holds. Ask for a larger width."
+        )
     return result
 
 
-def _solve(
+def _in_continuous_time(
     problem: Problem,
-    clock: Clock,
+    allowed: Exercise,
+    estimator: Estimator | None,
+    budget: Budget,
+    width: float | None,
+) -> Stopping:
+    clock = path_clock(problem, on_dates=allowed.dates is not None)
+    if estimator is None and (guided := by_guide(problem, clock, allowed, budget, width)):
+        return guided
+    estimator = estimator or Regression()
+    if isinstance(estimator, Quadrature):
+        clock = lattice_clock(problem, allowed)
+    solve = partial(_on_clock, problem, allowed, estimator, budget, True)
+    if _is_exact(problem, clock, allowed):
+        return solve(clock, width)
+
+    rough = partial(_roughly, problem, allowed, estimator, budget.by_default())
+    if isinstance(estimator, Regression) and (
+        covered := by_covering(problem, allowed, estimator, budget, width)
+    ):
+        touches = problem.traits.barriers or problem.traits.cliffs
+        return with_ratio_error(problem, covered, rough) if touches else covered
+    return with_clock_error(problem, clock, solve, rough, width)
+
+
+def _is_exact(problem: Problem, clock: Clock, allowed: Exercise) -> bool:
+    """Whether stopping at the clock's nodes is the contract itself."""
+    bridges, on_grid = problem.traits.bridges, isinstance(clock, Grid)
+    on_dates = allowed.dates is not None or allowed.earliest == problem.horizon
+    between = bridges <= 1 if on_grid else not bridges and problem.description.hurst is None
+    return on_dates and between and problem.exact_at_nodes
+
+
+def _on_clock(
+    problem: Problem,
     allowed: Exercise,
     estimator: Estimator,
     budget: Budget,
-    opens: bool = False,
+    opens: bool,
+    clock: Clock,
+    width: float | None,
 ) -> Stopping:
+    """If it `opens`, the hedge may take a first step of its own, shorter than the clock's."""
     clock = problem.joined(clock)
     if isinstance(estimator, Quadrature):
-        return _by_quadrature(problem, clock, allowed, budget)
-    if isinstance(estimator, Nested):
-        return by_nesting(problem, clock, allowed, estimator.inner, budget, opens)
-    return by_regression(problem, clock, allowed, estimator, budget, opens)
+        result = by_quadrature(problem, clock, allowed, budget)
+    elif isinstance(estimator, Nested):
+        result = by_nesting(problem, clock, allowed, estimator.inner, budget, opens)
+    else:
+        result = by_regression(problem, clock, allowed, estimator, budget, opens, width)
+    return replace(result, continuous=_is_exact(problem, clock, allowed))
 
 
-def _default_clock(problem: Problem, allowed: Exercise, estimator: Estimator) -> Clock:
+def _roughly(
+    problem: Problem,
+    allowed: Exercise,
+    estimator: Estimator,
+    budget: Budget,
+    clock: Clock,
+    width: float | None,
+) -> Stopping:
+    """With no work spent on the upper bound."""
+    clock = problem.joined(clock)
     if isinstance(estimator, Quadrature):
-        return lattice_clock(problem, allowed)
-    return path_clock(problem, on_dates=allowed.dates is not None)
-
-
-def _clock_may_matter(problem: Problem, allowed: Exercise) -> bool:
-    """Stopping only at nodes costs a vanilla option so little that the clock is sized for it."""
-    vanilla = problem.description.markov and isinstance(problem.payoff, Call | Put)
-    return not (problem.exact_at_nodes and (vanilla or allowed.dates is not None))
-
-
-def _warn_if_apart(fine: Stopping, rough: Stopping) -> None:
-    """Both bounds must have moved the same way, or the cause is the fit and not the clock."""
-    moves = [getattr(fine, name).value - getattr(rough, name).value for name in ("lower", "upper")]
-    move = min(moves, key=abs) * (moves[0] * moves[1] > 0)
-    noise = _SIGMAS * math.hypot(fine.lower.stderr, rough.lower.stderr)
-    allowance = max(fine.upper.value - fine.lower.value, _NOTICEABLE * abs(fine.lower.value))
-    # From a third of the move remains if the bias is of first order, to all of it for a jump.
-    if (abs(move) - noise) / 2 > max(allowance, _ROUNDING):
-        checks.warn(
-            f"These bounds are for {fine.clock} alone: they moved by {move:+.2g} from a clock with "
-            "a quarter of the steps, and may move as far again. Pass a finer clock to look further."
-        )
+        return by_quadrature(problem, clock, allowed, budget)
+    regression = estimator if isinstance(estimator, Regression) else Regression()
+    fit = Fit.train(problem, clock, regression, allowed, budget).opened()
+    result = sample_bounds(fit, RegressionPolicy(fit, allowed), clock, budget)
+    if width and result.lower.stderr > _ROUGH_ERROR * width:
+        wanted = result.lower.n_paths * (result.lower.stderr / _ROUGH_ERROR / width) ** 2
+        larger = replace(budget, n_paths=whole_blocks(wanted, most=_ROUGH_WORK / fit.cost))
+        result = sample_bounds(fit, RegressionPolicy(fit, allowed), clock, larger)
+    return result
 
 
 def _at_the_horizon(problem: Problem, clock: Clock, allowed: Exercise) -> Stopping:
     compiled = CompiledProblem(problem, clock)
     (reward, slopes), clock = payoff_now(compiled), compiled.clock
     paid, rule = Estimate(reward, 0.0, 0, clock), Rule(Policy(compiled, allowed), clock)
-    return Stopping(paid, paid, exact(problem, slopes, clock), rule, clock)
-
-
-def _by_quadrature(problem: Problem, clock: Clock, allowed: Exercise, budget: Budget) -> Stopping:
-    lattice = Lattice(problem, clock, allowed, budget)
-    clock = lattice.compiled.clock
-    value = Estimate(lattice.value, 0.0, 0, clock)
-
-    def going_on(matrix: Floats) -> Estimate:
-        return exact(problem, matrix[0] * lattice.derivative, clock)
-
-    ratio = stopping_ratio(lattice.compiled, clock, lattice.stops_at_once, going_on)
-    return Stopping(value, value, ratio, Rule(LatticePolicy(lattice, allowed), clock), clock)
+    return Stopping(paid, paid, exact(problem, slopes, clock), rule, clock, continuous=True)

@@ -10,6 +10,7 @@ import numpy as np
 from ..._base.checks import Flags, Floats, finite
 from ..._base.clocks import Clock, Skeleton
 from ..._base.exercise import Exercise
+from ..._base.results import Estimate
 from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.planning import grid
@@ -18,7 +19,9 @@ from ..._run.problems import Problem
 from ..._run.progress import Progress
 from ..._run.recordings import Recording
 from ..._run.sampling import Budget, refuse_hopeless
-from ..rules import Policy
+from ..ratios import exact, stopping_ratio
+from ..rules import Policy, Rule
+from ..stopping import Stopping
 from .steps import Slice, gaussian_step, skeleton_steps
 
 _DEFAULT_STEPS = 2048  # of the skeleton: they leave an American put about 1e-5 of its value short
@@ -172,3 +175,15 @@ class LatticePolicy(Policy):
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         gains = self.lattice.interpolate(paths.times, paths.of(*self.compiled.coordinates))
         return asked & (gains <= 0) & (paths.rewards > self.lattice.floor)
+
+
+def by_quadrature(problem: Problem, clock: Clock, allowed: Exercise, budget: Budget) -> Stopping:
+    lattice = Lattice(problem, clock, allowed, budget)
+    clock = lattice.compiled.clock
+    value = Estimate(lattice.value, 0.0, 0, clock)
+
+    def going_on(matrix: Floats) -> Estimate:
+        return exact(problem, matrix[0] * lattice.derivative, clock)
+
+    ratio = stopping_ratio(lattice.compiled, clock, lattice.stops_at_once, going_on)
+    return Stopping(value, value, ratio, Rule(LatticePolicy(lattice, allowed), clock), clock)

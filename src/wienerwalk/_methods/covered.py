@@ -1,0 +1,141 @@
+"""A regression whose upper bound also covers the time between a skeleton's nodes.
+
+It serves one Gaussian asset, with any payoff whose memory is exact: extremes, barriers and fixings.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import Floats
+from .._base.clocks import Skeleton
+from .._base.exercise import Exercise
+from .._core.covers import upper_bounds
+from .._core.snell import Outcomes
+from .._graph.enclose import Form, enclose
+from .._graph.graph import Role
+from .._graph.nodes import STEP_LENGTH, TIME, Node, schedule
+from .._run.planning import path_skeleton
+from .._run.problems import Problem
+from .._run.recordings import Origin
+from .._run.sampling import Budget
+from .estimators import Regression
+from .regression.bounds import sample_bounds
+from .regression.compiled import CompiledRegression
+from .regression.fit import Fit
+from .regression.policies import RegressionPolicy
+from .stopping import SPREAD, Stopping, width_of
+
+_FOR_NOISE = 0.3  # of a width that is asked for
+_MOST_HALVINGS = 2  # of the mesh, for a width. Each takes over four times as long
+
+
+class Unbounded(Exception):
+    """A step's box reaches past the domain of the payoff's formula."""
+
+
+class CompiledWithBoxes(CompiledRegression):
+    """Also outputs the `box` of each step, as `_core/covers.pyx` lays it out, but for whether it
+    allows stopping."""
+
+    def _more_outputs(self) -> list[Node]:
+        outputs, program, law = super()._more_outputs(), self.program, self.model.gaussian
+        (x,), (noise,), half = self.coordinates, program.increments, STEP_LENGTH * (1 / 2)
+        assert law is not None
+        travel = schedule(law.drift_after(program.midpoints)) * half
+        band = schedule(law.vol_after(program.midpoints) * self.clock.mesh)
+        leaves = {
+            TIME: Form(TIME - half, across=half),
+            x: Form(program.previous(x) + travel, band, travel),
+        }
+        for state, rule in program.graph([self.reward]).recurrences.items():
+            if rule.role is Role.MEMORY:  # which moves one way within a step, or only at its end
+                before = program.previous(state)
+                leaves[state] = Form(before) if rule.fixings else Form.between(before, state)
+        centre, along, across, radius = enclose(self.reward, leaves)
+        scales = self.channels.scales[0], self.channels.tame
+        parts = (centre + radius, along, across, STEP_LENGTH, noise, *scales)
+        self.box = [program.last_step(part) for part in parts]
+        return outputs + self.box
+
+
+@dataclass(frozen=True, eq=False)
+class CoveredFit(Fit):
+    """`earliest` is None while it trains, when the bound at the nodes serves."""
+
+    earliest: float | None = None
+
+    def samples(
+        self,
+        key: int,
+        first_block: int,
+        n_paths: int,
+        threads: int,
+        origin: Origin | None = None,
+        **first_step: Any,
+    ) -> tuple[Outcomes, Floats]:
+        compiled = self.compiled
+        if self.earliest is None or first_step:
+            return super().samples(key, first_block, n_paths, threads, origin, **first_step)
+        assert isinstance(compiled, CompiledWithBoxes)
+        firsts, extra, outcomes, moves = (
+            compiled.program.first_increments,
+            [TIME, *compiled.box],
+            [],
+            [],
+        )
+        for batch in compiled.batches(
+            first_block, n_paths, len(compiled.fields() + extra), threads
+        ):
+            paths = compiled.record_fields(
+                compiled.draw(origin), key, *batch, threads, outputs=extra, finals=firsts
+            )
+            at_nodes = self.envelope.value(paths.data, paths.lengths, self.least, threads)
+            _, loadings = self.envelope.inspect(
+                paths.data, paths.lengths, len(compiled.moves), threads
+            )
+            boxes = paths.data[:, :, paths.fields[compiled.box[0]] - 1 :]
+            boxes[:, :, 0] = boxes[:, :, 0] > self.earliest
+            between = upper_bounds(
+                boxes, loadings, paths.lengths, compiled.clock.mesh, self.least, threads
+            )
+            if not (between < math.inf).all():
+                raise Unbounded
+            outcomes.append(at_nodes._replace(upper=np.maximum(at_nodes.upper, between)))
+            moves.append(np.column_stack([paths.finals[first] for first in firsts]))
+        return Outcomes(*np.hstack(outcomes)), np.vstack(moves)
+
+
+def by_covering(
+    problem: Problem, allowed: Exercise, estimator: Regression, budget: Budget, width: float | None
+) -> Stopping | None:
+    """None if the problem is not of this kind, or its payoff has no bound on some box."""
+    if (
+        problem.description.gaussian is None
+        or not problem.exact_at_nodes
+        or allowed.dates is not None
+    ):
+        return None
+    clock, given = path_skeleton(problem), estimator.n_paths
+    if width:
+        budget = replace(budget, tol=_FOR_NOISE * width / (2 * SPREAD))
+    for _ in range(1 + _MOST_HALVINGS * bool(width)):
+        fit = CoveredFit.train(
+            problem, clock, estimator, allowed, budget, CompiledWithBoxes
+        ).opened()
+        assert isinstance(fit, CoveredFit)
+        fit = replace(fit, earliest=allowed.earliest)
+        try:
+            result = sample_bounds(fit, RegressionPolicy(fit, allowed), fit.compiled.clock, budget)
+        except Unbounded:
+            return None
+        if width is None or width_of(result) <= width:
+            break
+        clock = Skeleton(problem.horizon, mesh=clock.mesh / 2)
+        more = min(2 * fit.trained, fit.most_trained // 2**2)  # each will have four times the nodes
+        estimator = replace(estimator, n_paths=given or more)
+    return replace(result, continuous=True)

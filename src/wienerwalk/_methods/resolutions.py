@@ -1,0 +1,86 @@
+"""Adds the clock's error to a stopping result, as three resolutions measure it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._base.checks import Floats
+from .._base.clocks import Clock, count_steps
+from .._base.results import Estimate
+from .._run.planning import MOST_STEPS, finer, path_resolutions
+from .._run.problems import Problem
+from .convergence import remaining_error
+from .stopping import Margins, Stopping, widened
+
+_SIGMAS = 2  # by which a change between two resolutions may be noise
+_FOR_CLOCK = 0.6  # of a width that is asked for
+
+Solver = Callable[[Clock, float | None], Stopping]
+"""Solves on a clock, to a width if there is one."""
+
+
+def with_clock_error(
+    problem: Problem, clock: Clock, solve: Solver, rough: Solver, width: float | None
+) -> Stopping:
+    """`solve` gives the result. `rough` is for coarser clocks, whose upper bounds go unread."""
+    (*coarser, clock), factor = path_resolutions(problem, clock)
+    results = [rough(each, width) for each in coarser]
+    while True:
+        own = rough(clock, width) if width else solve(clock, None)
+        results.append(own)
+        errors = _errors(problem, results, factor)
+        if width is None:
+            return widened(own, *errors)
+        taken = sum(errors[0])
+        if (
+            taken <= _FOR_CLOCK * width
+            or factor * count_steps(clock, 1, problem.start) > MOST_STEPS
+        ):
+            final = solve(clock, max(width - taken, (1 - _FOR_CLOCK) * width))
+            return widened(final, *errors)
+        clock = finer(problem, clock, factor)
+
+
+def with_ratio_error(problem: Problem, result: Stopping, rough: Solver) -> Stopping:
+    """For bounds that need no allowance, with a hedge that does."""
+    (*coarser, _), factor = path_resolutions(problem, result.clock)
+    results = [*(rough(each, None) for each in coarser), result]
+    return widened(result, (0.0, 0.0), _ratio_error(results, _fastest(problem, factor)))
+
+
+def _fastest(problem: Problem, factor: int) -> float:
+    """Waiting for a node costs at least in proportion to the step, and more on rough paths."""
+    model = problem.description
+    return float(factor ** -min(1.0, model.hurst or 1.0, model.order or 1.0))
+
+
+def _noise(estimates: Sequence[Estimate]) -> Floats:
+    return np.asarray(_SIGMAS * np.hypot(estimates[-1].stderr, estimates[-2].stderr))
+
+
+def _errors(problem: Problem, results: Sequence[Stopping], factor: int) -> tuple[Margins, Floats]:
+    """Of the value, and of the ratio."""
+    lowers, fastest = [each.lower for each in results], _fastest(problem, factor)
+    values, noise = [each.value for each in lowers], float(_noise(lowers))
+    error, changes = remaining_error(values, fastest, noise), np.diff(values)[-2:]
+    # A value that has twice moved one way goes on that way. Where nodes are exact, a rule earns it.
+    below = 0.0 if (changes > noise).all() or problem.exact_at_nodes else error
+    above = 0.0 if (changes < -noise).all() else error
+    return (below, above), _ratio_error(results, fastest)
+
+
+def _ratio_error(results: Sequence[Stopping], fastest: float) -> Floats:
+    """Only what stands out from the noise, which the ratio's own error already has."""
+    try:
+        ratios = [each.ratio for each in results]
+    except ValueError:
+        return np.zeros(())
+    noises = np.ravel(_noise(ratios))
+    series = np.reshape([ratio.value for ratio in ratios], (len(ratios), -1)).T
+    errors = [
+        remaining_error(values, fastest) if abs(values[-1] - values[-2]) > noise else 0.0
+        for values, noise in zip(series.tolist(), noises, strict=True)
+    ]
+    return np.reshape(errors, np.shape(ratios[-1].value))
