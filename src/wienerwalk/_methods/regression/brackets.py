@@ -17,7 +17,7 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
-from ..._base.moments import Figures, Moments
+from ..._base.moments import Moments
 from ..._base.results import Estimate
 from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
@@ -30,11 +30,11 @@ _SIGMAS = 1.96  # that a 95% interval reaches beyond each bound
 _FEWEST_OUTER = 1024
 _INNER = (32, 64, 128, 256, 1024, 4096, 16384)  # the choices for a date's most inner paths
 _PILOT_INNER = (32, 128, 1024, 4096)
-_GAP_SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)  # the choices for the gap's part of the work
+_GAP_SHARES = (0.2, 0.35, 0.5, 0.75, 1.0)  # the choices for the gap's part of the work
 _WORK_STEP = 1.2  # between the amounts of work that are tried for a width
 _AIM = 0.96  # plans aim at this share of the width, so that one round usually reaches it
 _PILOT_SHARE = 1 / 4  # of the work in view, that a pilot of the gap may take
-_SHARP = 1 / 4  # of the width: a pilot with more blur than this cannot tell the rule's own gap
+_SHARP = 1 / 4  # of the width or the gap: a pilot with more blur cannot tell the rule's own gap
 _TRAINING_PASSES = 2  # a training path costs about as much as this many fresh ones
 
 
@@ -68,6 +68,13 @@ class _Measured(NamedTuple):
         return self.gap + self.blur * (self.inner / inner - 1)
 
 
+def _skewed(stderr: float, gap: float) -> float:
+    """A gap comes from a few rare paths, and a sample that has too few of them also understates its
+    error. This widens that as the score interval of a Poisson count does, at two errors."""
+    relative = stderr / gap if gap > stderr else 1.0
+    return stderr * (relative + math.hypot(1, relative))
+
+
 class Bracket:
     """It starts with the fresh sample that the budget asks for.
 
@@ -99,13 +106,10 @@ class Bracket:
     def upper(self) -> Estimate:
         if not self._inner:
             return self.figures.estimate("upper")
-        lower, gap = (
-            self.lower,
-            Figures(self._gaps[self._inner], Gap.layout, self._clock).estimate("gap"),
-        )
-        return replace(
-            lower, value=lower.value + gap.value, stderr=math.hypot(lower.stderr, gap.stderr)
-        )
+        lower, moments = self.lower, self._gaps[self._inner]
+        gap = moments.estimate(Gap.layout["gap"], 1.0, self._clock)
+        stderr = math.hypot(lower.stderr, _skewed(gap.stderr, gap.value))
+        return replace(lower, value=lower.value + gap.value, stderr=stderr)
 
     @property
     def width(self) -> float:
@@ -134,7 +138,7 @@ class Bracket:
                 return
             self._measured = _Measured.of(inner, self._sample_gap(inner, int(blocks) * BLOCK))
             allowed -= blocks * BLOCK * self._costs[inner]
-            if self._measured.blur <= _SHARP * width:
+            if self._measured.blur <= _SHARP * max(width, self._measured.gap):
                 return
 
     def plan(self, width: float, most_work: float) -> Plan:
@@ -178,8 +182,9 @@ class Bracket:
                 if done + outer < _FEWEST_OUTER:
                     continue
                 more, root = fresh(work - outer * each)
-                errors = noise / root, measured.spread / math.sqrt(done + outer)
-                width = measured.gap_with(inner) + _SIGMAS * (errors[0] + math.hypot(*errors))
+                gap = measured.gap_with(inner)
+                errors = noise / root, _skewed(measured.spread / math.sqrt(done + outer), gap)
+                width = gap + _SIGMAS * (errors[0] + math.hypot(*errors))
                 yield Plan(width, more * cost + outer * each, more, outer, inner)
 
     @property
