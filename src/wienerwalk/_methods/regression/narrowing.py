@@ -12,7 +12,7 @@ from .brackets import Bracket
 
 # With no width given, more is spent to reach this share of the value: at most the next share of
 # the work so far. Several assets train quickly on their few steps, and may always take the last.
-_DEFAULT_WIDTH, _DEFAULT_SHARE, _WORK_FOR_SEVERAL = 1e-3, 0.5, 1.5 * SECOND
+_DEFAULT_WIDTH, _DEFAULT_SHARE, _WORK_FOR_SEVERAL = 1e-3, 1 / 3, 1.5 * SECOND
 _WORTHWHILE = 0.8  # more work or a larger fit must promise to cut the width or the work to this
 _NOTICEABLE = 0.95  # of the width: the same for a last round of samples that cannot reach the goal
 _MOST_WORK = 150 * SECOND  # for a given width: a few minutes on one thread
