@@ -139,6 +139,37 @@ def published() -> None:
         )
 
 
+def many_assets() -> None:
+    header("assets", "published", "its seconds", "`.interval()`", "width", "seconds")
+    options = {"exercise": np.arange(1, 10) / 3}
+    for n, vols, low, high, theirs in (
+        (5, np.linspace(0.08, 0.4, 5), 37.940, 38.014, 56),
+        (10, 0.1 + np.arange(1, 11) / 20, 104.603, 104.864, 65),
+        (10, 0.2, 38.300, 38.367, 64),
+        (20, 0.2, 51.549, 51.803, 82),
+        (100, 0.2, 83.357, 83.862, 244),
+        (500, 0.2, 116.210, 116.685, 1255),
+    ):
+        model = ww.BlackScholes(spot=[100] * n, rate=0.05, vol=vols, dividend=0.1)
+        best, seconds = timed(stop, model, ww.BestOf(ww.Call(100)), 3, **options)
+        foot, top = best.interval()
+        name = f"{n} {'unlike' if np.ndim(vols) else 'like'}"
+        ours = (f"{foot:.3f} to {top:.3f}", f"{top - foot:.3f}", seconds)
+        row(name, f"{low:.3f} to {high:.3f}", f"{theirs:,}", *ours)
+
+    header("contract", "assets", "lower", "upper", "seconds")
+    options = {"exercise": np.arange(1, 13) / 6}
+    for n in (5, 50):
+        vols = np.linspace(0.15, 0.45, n)
+        model = ww.BlackScholes(spot=[100] * n, rate=0.06, vol=vols, correlation=0.3)
+        for name, payoff in (
+            ("worst-of put", ww.WorstOf(ww.Put(100))),
+            ("basket put", ww.Basket(ww.Put(100), [1 / n] * n)),
+        ):
+            best, seconds = timed(stop, model, payoff, 2, **options)
+            row(name, n, best.lower, best.upper, seconds)
+
+
 def fractional() -> None:
     warnings.filterwarnings("ignore", "FractionalBrownian loses")  # the last column measures it
     header("H", "level 2", "level 3", "level 4", "`Grid(1, 256)`", "final variance at level 4")
@@ -219,6 +250,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
 
 
 if __name__ == "__main__":
-    for section in (hedges, replication, puts, published, fractional, clocks, scaling):
+    sections = (hedges, replication, puts, published, many_assets, fractional, clocks, scaling)
+    for section in sections:
         if len(sys.argv) == 1 or section.__name__ in sys.argv:
             section()
