@@ -15,7 +15,7 @@ from ..._graph.graph import Role
 from ..._graph.nodes import TIME, Node
 from ..._run.compiled import CompiledProblem
 from .lines import FINEST, REACH, THINNEST, Flow, Line, finest
-from .pieces import Unsuitable, distinct, hidden_jumps
+from .pieces import Unsuitable, distinct, hidden_breaks
 
 # The coefficients are surveyed at points 4% apart over 50 decades, and at this many times. They are
 # searched for jumps at many more times.
@@ -66,7 +66,9 @@ class DiffusionLine(Line):
             return np.asarray((self._field(t, places) if np.ndim(x) else self._field(places, x))[k])
 
         grid = np.asarray(x if np.ndim(x) else t)
-        hidden = [hidden_jumps(partial(one, k), grid) for k in range(2 * self._field.opaque)]
+        hidden = [
+            hidden_breaks(partial(one, k), self.worth, grid) for k in range(2 * self._field.opaque)
+        ]
         return np.concatenate([self._field.breaks(t, x), *hidden])
 
     def _add_dates(self) -> None:

@@ -16,7 +16,7 @@ from ..._graph.nodes import Node, as_node
 from ..._graph.watchers import Barrier
 from ..._run.compiled import CompiledProblem
 from .lines import Line
-from .pieces import ROUNDING, Pieces, Unsuitable, distinct, hidden_jumps, straighten
+from .pieces import ROUNDING, Pieces, Unsuitable, distinct, hidden_breaks, straighten
 
 _MOST_REGIMES, _MOST_LEVELS = 12, 64  # more would make the tables too large to be quick
 _SCANNED = 2048  # points at which a reward is first looked at, near the spot and over all its range
@@ -114,7 +114,9 @@ class Regimes:
             tried = np.linspace(times[0], times[-1], _TIMES_TRIED)[:, None]
             if not field.opaque or (field(tried, grid)[0] != reward(grid)).any():
                 raise Unsuitable
-        found = [field.breaks(times[-1], grid), *([hidden_jumps(reward, grid)] * field.opaque)]
+        found = [field.breaks(times[-1], grid)]
+        if field.opaque:
+            found.append(hidden_breaks(reward, self._line.worth, grid))
         breaks = np.array([self._known(x) for x in distinct(np.concatenate(found), self._size)])
         breaks = breaks[
             np.minimum(breaks - low, high - breaks) > ROUNDING * (np.abs(breaks) + self._size)
