@@ -116,6 +116,12 @@ def solve(market: Market, contract: Contract, coarsest: int = 1) -> Answer:
     answer = _extrapolate(*figures)
     if answer.value_error > _AIM * answer.value:
         answer = _extrapolate(figures[1], figures[2], solver.on_mesh(8 * coarsest))
+    if contract.dates is None and contract.earliest == 0 and not contract.knocks_in:
+        # Strikes closer together than the mesh can hide from it that stopping at once is best.
+        step = _LEAST_ERROR * (abs(market.spot) or 1)
+        below, now, above = contract.reward(market.spot + step * np.arange(-1, 2))
+        if now > answer.value + answer.value_error:
+            return answer._replace(value=float(now), ratio=float(above - below) / (2 * step))
     return answer
 
 
