@@ -35,7 +35,7 @@ ONE_ASSET = [
 ]
 CLOCKS = {"skeleton": ww.Skeleton(0.5, level=2), "grid": ww.Grid(0.5, 3), "horizon": 0.5}
 NOISE = 0.09  # the most, on the noisiest payoff, which spans 3. Most have a tenth of it
-pytestmark = pytest.mark.filterwarnings("ignore:A barrier is within", "ignore:These bounds are for")
+pytestmark = pytest.mark.filterwarnings("ignore:A barrier is within")
 
 
 def assert_same(a, b):

@@ -113,6 +113,47 @@ def test_should_stop_at_any_observed_time(seed):
     )
 
 
+@pytest.mark.parametrize("clock", [1.0, ww.Skeleton(1, level=3), ww.Grid(1, 50)])
+def test_a_rule_answers_far_from_where_its_paths_went(clock, seed):
+    """The exercise boundary is at 32.9 now and at 34 half way, by QuantLib's integral equation."""
+    model = ww.BlackScholes(spot=50, rate=0.06, vol=0.2)
+    estimator = None if clock == 1.0 else SMALL
+    rule = ww.optimal_stopping(model, PUT, clock, estimator=estimator, n_paths=2, rng=seed).rule
+    assert rule.should_stop([0, 0.5], [50, 28])
+    assert rule.should_stop([0, 0.5], [50, 0.01])
+    assert rule.should_stop([0], [30])
+    assert not rule.should_stop([0], [36])
+    assert not rule.should_stop([0], [500])
+    crash = ww.simulate(model, rule._clock, n_paths=20, rng=seed)
+    crash = dataclasses.replace(crash, values=np.where(crash.times > 0.5, 20, 50))
+    first = np.where(crash.times > 0.5, crash.times, 1).min(axis=1)
+    np.testing.assert_array_equal(rule.stop_times(crash), first)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "short", "level", "past"),
+    [
+        (ww.KnockOut(ww.Put(100), lower=95), 95.3, 95, 94),
+        (ww.DigitalPut(90), 90.3, 89.999, 89),
+        (ww.Call(100) - ww.Call(115), 114.7, 115, 116),
+    ],
+)
+def test_a_rule_stops_at_a_touch(payoff, short, level, past):
+    model = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+    rule = pickle.loads(pickle.dumps(ww.optimal_stopping(model, payoff, 1.0, rng=0))).rule
+    assert [rule.should_stop([0, 0.3], [100, x]) for x in (short, level, past)] == [0, 1, 1]
+
+
+def test_the_rule_of_a_plain_horizon_earns_its_bound_on_finely_observed_paths(seed):
+    best = ww.optimal_stopping(STOCK, PUT, 1.0, rng=seed)
+    paths = ww.simulate(STOCK, ww.Grid(1, 200), n_paths=20_000, rng=seed + 1)
+    stops = best.rule.stop_times(paths)
+    values = paths.values[np.arange(len(stops)), np.rint(200 * stops).astype(int)]
+    # The stock is a martingale, and takes out most of the noise.
+    earned = np.exp(-0.06 * stops) * ((40 - values).clip(0) + 0.6 * values) - 0.6 * 36
+    assert_mean(earned, best.lower, power=0.015, slack=0.004)
+
+
 def test_a_nested_rule_never_looks_ahead(seed):
     best = ww.optimal_stopping(
         STOCK, PUT, ww.Grid(1, 4), estimator=ww.Nested(64), n_paths=8, rng=seed

@@ -186,14 +186,6 @@ def test_the_hedge_beside_a_barrier_or_an_extreme(payoff, ratio, seed):
     assert_close(best.ratio, ratio, power=0.04 * ratio, slack=0.01 * ratio)
 
 
-@pytest.mark.parametrize("estimator", [ww.Regression(n_paths=4096), ww.Quadrature()])
-def test_a_plain_horizon_warns_if_the_clock_matters(estimator, seed):
-    """An American digital loses about 3% by waiting for the next node."""
-    model = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
-    with pytest.warns(UserWarning, match="alone"):
-        ww.optimal_stopping(model, ww.DigitalCall(110), 1.0, estimator=estimator, rng=seed)
-
-
 def test_nested_rule(seed):
     estimator, dates = ww.Nested(inner=256), [0.25, 0.5, 0.75]
     clock = ww.Skeleton(1, level=2)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,18 +33,19 @@ class RegressionPolicy(Policy):
     def __init__(self, fit: Fit, exercise: Exercise) -> None:
         super().__init__(fit.compiled, exercise)
         self.fit = fit
+        self._trusted: tuple[Floats, ...] = ()
 
     def record(self, run: Run, *where: int, **options: Any) -> Recording:
+        self._trusted = self._trusted or self._usual_range()
         return self.fit.compiled.record_fields(run, *where, padded=True, **options)
 
-    @cached_property
-    def _trusted(self) -> tuple[Floats, Floats]:
-        """The range of the leading feature in each slab."""
+    def _usual_range(self) -> tuple[Floats, Floats]:
+        """Of the leading feature, in each slab."""
         compiled, edges = self.fit.compiled, self.fit.envelope.span(FIRST_FEATURE)[0]
         low, high = np.full(len(edges), np.inf), np.full(len(edges), -np.inf)
         n_paths = whole_blocks(_TRUSTED_SHARE * self.fit.trained, most=_MOST_TRUSTED)
         for batch in compiled.batches(0, n_paths, len(compiled.fields()), 1):
-            paths = self.record(compiled.draw(), 0, *batch, 1)
+            paths = compiled.record_fields(compiled.draw(), 0, *batch, 1, padded=True)
             slabs = np.searchsorted(edges, paths.times.ravel(), side="right") - 1
             np.minimum.at(low, slabs, paths.data[:, :, FIRST_FEATURE].ravel())
             np.maximum.at(high, slabs, paths.data[:, :, FIRST_FEATURE].ravel())
