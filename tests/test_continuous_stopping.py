@@ -95,6 +95,20 @@ def test_the_upper_bound_covers_the_time_between_nodes(seed):
     assert_holds(best, 0.54173, width=0.25)
 
 
+@pytest.mark.parametrize("model", [stock(), FLAT_HESTON])
+@pytest.mark.parametrize(
+    ("payoff", "earliest"),
+    [(KNOCK_OUT, 0), (KNOCK_OUT, 0.1), (2 * ww.KnockOut(ww.Call(100), lower=90, upper=115), 0)],
+)
+def test_a_regression_stops_at_the_touch_of_a_knock_out(model, payoff, earliest, seed):
+    """Waiting for a node would lose a tenth or more."""
+    truth = ww.optimal_stopping(stock(), payoff, 1.0, earliest=earliest, rng=seed).price.value
+    options = {"estimator": ww.Regression(n_paths=4096), "n_paths": 4096, "rng": seed}
+    best = ww.optimal_stopping(model, payoff, 1.0, earliest=earliest, **options)
+    assert_close(best.lower, truth, power=0.01 * truth, slack=0.01 * truth)
+    assert best.interval(SURE)[1] > truth
+
+
 def test_an_extreme_in_continuous_time(seed):
     """Stopping early is worthless here, so the value is Goldman, Sosin and Gatto's."""
     payoff, estimator = ww.Identity() - ww.Minimum(ww.Identity()), ww.Regression(n_paths=4096)

@@ -39,6 +39,13 @@ class Payoff:
         """With labelled weights in the order of these assets, and functions put through `trace`."""
         return self
 
+    def _at_touches(self, earliest: float, decay: float) -> Payoff:
+        """For a holder who may stop at any time from `earliest`, and so at a touch between nodes.
+
+        An amount that is paid late loses the rate `decay`, so that it gains nothing by the delay.
+        """
+        return self
+
     def _single(self, signals: Signals) -> Signal:
         if len(signals) > 1:
             raise ValueError(
@@ -110,6 +117,10 @@ def prepared(payoff: Payoff, assets: Labels, trace: Tracer) -> Payoff:
     return payoff._prepared(assets, trace)
 
 
+def at_touches(payoff: Payoff, earliest: float, decay: float) -> Payoff:
+    return payoff._at_touches(earliest, decay)
+
+
 def _amount(name: str, number: object) -> float:
     return float(number) if isinstance(number, bool) else checks.real(name, number)
 
@@ -164,6 +175,13 @@ class _Sum(Payoff):
     def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
         terms = tuple((weight, payoff._prepared(assets, trace)) for weight, payoff in self.terms)
         return _Sum(terms, self._depth)
+
+    def _at_touches(self, earliest: float, decay: float) -> Payoff:
+        """Other terms leave a choice at the touch, which the later node would inform."""
+        (weight, payoff), *others = self.terms
+        if others or weight < 0:
+            return self
+        return _Sum(((weight, payoff._at_touches(earliest, decay)),), self._depth)
 
     def _terms(self) -> tuple[tuple[float, Payoff], ...]:
         return self.terms

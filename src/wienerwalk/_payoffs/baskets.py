@@ -9,7 +9,7 @@ from .._graph.nodes import Node, weighted
 from .._graph.program import Feature, Program, Signal
 from .._graph.traced import Traced
 from .._graph.tracing import Tracer
-from .base import Payoff, Signals, Wrapper, build, traits_of
+from .base import Payoff, Signals, Wrapper, at_touches, build, traits_of
 from .traits import Traits
 
 _BASKET_PRIORITY = 8.0  # the basket's value tells the regression far more than any one asset's
@@ -27,6 +27,9 @@ class _Combination(Wrapper):
             bridges=0,
             lookback=False,
         )
+
+    def _at_touches(self, earliest: float, decay: float) -> Payoff:
+        return checks.changed(self, payoff=at_touches(self.payoff, earliest, decay))
 
 
 class _Ranked(_Combination):
