@@ -79,6 +79,13 @@ def puts() -> None:
         row(level, f"{exact:.5f}", best.lower, best.upper, best.ratio, seconds)
 
 
+def widths() -> None:
+    header("`width`", "`.interval()`", "ratio", "seconds")
+    for width in (None, 0.002, 0.0005, 0.0001):
+        best, seconds = timed(stop, STOCK, PUT, 1.0, width=width)
+        row(width or "default", "{:.5f} to {:.5f}".format(*best.interval()), best.ratio, seconds)
+
+
 def published() -> None:
     header("contract", "published", "lower", "upper", "seconds")
 
@@ -250,7 +257,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
 
 
 if __name__ == "__main__":
-    sections = (hedges, replication, puts, published, many_assets, fractional, clocks, scaling)
-    for section in sections:
+    stopping = (puts, widths, published, many_assets, fractional, clocks, scaling)
+    for section in (hedges, replication, *stopping):
         if len(sys.argv) == 1 or section.__name__ in sys.argv:
             section()

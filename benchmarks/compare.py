@@ -87,9 +87,9 @@ def american() -> None:
     truth = peers.quantlib_american_by_equation()
 
     def solve(seed: int, **options: object) -> float:
-        return ww.optimal_stopping(*PUT, 1.0, rng=seed, n_threads=1, **options).lower.value
+        return ww.optimal_stopping(*PUT, 1.0, rng=seed, n_threads=1, **options).price.value
 
-    lean = partial(solve, estimator=ww.Regression(n_paths=1024), n_paths=512)
+    lean = partial(solve, width=0.006)
     times = race(
         partial(solve, 0),
         partial(lean, 0),
@@ -100,12 +100,12 @@ def american() -> None:
     peer = f"QuantLib `MCAmericanEngine`, error {abs(peers.quantlib_american() - truth):.3f}"
     for name, method, seconds in (
         ("defaults", solve, times[0]),
-        ("1,024 + 512 paths", lean, times[1]),
+        ("`width=0.006`", lean, times[1]),
     ):
         error = np.sqrt(np.mean([(method(seed) - truth) ** 2 for seed in range(12)]))
         row(f"American put, {name}, error {error:.4f}", peer, seconds, times[2])
     row(
-        "American put, 1,024 + 512 paths",
+        "American put, `width=0.006`",
         "QuantLib `QdFpAmericanEngine`, no sampling",
         times[1],
         times[3],
