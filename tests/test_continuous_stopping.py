@@ -27,6 +27,8 @@ def stock(**changes):
 
 
 PUT, KNOCK_OUT = ww.Put(100), ww.KnockOut(ww.Put(100), lower=95)
+# The holder stops at a touch of 90, which is not the peak, and so a regression waits for a node.
+TWO_STEPS = ww.DigitalPut(90) + 0.01 * ww.DigitalPut(50)
 CLASSIC = stock(spot=36, rate=0.06), ww.Put(40), 1.0
 MONTHLY = ww.Curve(np.arange(1, 121) / 12, [0.06] * 120)
 REVERTING = ww.Diffusion(start=0, drift=lambda t, x: -20 * x, vol=1, rate=0.05)
@@ -88,20 +90,28 @@ def test_the_bounds_hold_with_a_wrong_guide(rate, dividend, vol, seed):
 
 
 def test_the_upper_bound_covers_the_time_between_nodes(seed):
-    """At the nodes alone, a regression's upper bound is 3% below this digital's value."""
+    truth = ww.optimal_stopping(stock(), TWO_STEPS, 1.0, rng=seed).price.value
     estimator = ww.Regression(n_paths=4096)
-    best = ww.optimal_stopping(stock(), ww.DigitalPut(90), 1.0, estimator=estimator, rng=seed)
+    best = ww.optimal_stopping(stock(), TWO_STEPS, 1.0, estimator=estimator, rng=seed)
+    at_nodes = ww.optimal_stopping(stock(), TWO_STEPS, best.clock, estimator=ww.Quadrature())
+    assert at_nodes.upper.value < 0.98 * truth
     assert best.continuous
-    assert_holds(best, 0.54173, width=0.25)
+    assert_holds(best, truth, width=0.25)
 
 
 @pytest.mark.parametrize("model", [stock(), FLAT_HESTON])
 @pytest.mark.parametrize(
     ("payoff", "earliest"),
-    [(KNOCK_OUT, 0), (KNOCK_OUT, 0.1), (2 * ww.KnockOut(ww.Call(100), lower=90, upper=115), 0)],
+    [
+        (KNOCK_OUT, 0),
+        (KNOCK_OUT, 0.1),
+        (2 * ww.KnockOut(ww.Call(100), lower=90, upper=115), 0),
+        (ww.DigitalPut(90), 0),
+        (ww.Call(100) - ww.Call(108), 0),
+    ],
 )
-def test_a_regression_stops_at_the_touch_of_a_knock_out(model, payoff, earliest, seed):
-    """Waiting for a node would lose a tenth or more."""
+def test_a_regression_stops_at_a_touch(model, payoff, earliest, seed):
+    """Waiting for a node would lose from 3% to 40%."""
     truth = ww.optimal_stopping(stock(), payoff, 1.0, earliest=earliest, rng=seed).price.value
     options = {"estimator": ww.Regression(n_paths=4096), "n_paths": 4096, "rng": seed}
     best = ww.optimal_stopping(model, payoff, 1.0, earliest=earliest, **options)
@@ -162,17 +172,14 @@ def test_continuous_says_when_no_clock_is_in_the_way(model, clock, terms, contin
     assert ww.optimal_stopping(model, payoff, clock, **options, **terms).continuous is continuous
 
 
-def test_the_interval_includes_the_error_of_the_clock(seed):
-    """This digital loses 7% by waiting for a node."""
-    options = {"estimator": ww.Regression(n_paths=8192), "n_paths": 8192, "rng": seed}
-    best = ww.optimal_stopping(FLAT_HESTON, ww.DigitalPut(90), 1.0, **options)
-    assert best.upper.value < 0.53
-    assert_holds(best, 0.54173, width=0.3)
-    assert_holds(
-        ww.optimal_stopping(stock(), ww.DigitalPut(90), 1.0, estimator=ww.Quadrature()),
-        0.54173,
-        width=0.1,
-    )
+@pytest.mark.parametrize(
+    ("model", "estimator"), [(FLAT_HESTON, ww.Regression(n_paths=8192)), (stock(), ww.Quadrature())]
+)
+def test_the_interval_includes_the_error_of_the_clock(model, estimator, seed):
+    truth = ww.optimal_stopping(stock(), TWO_STEPS, 1.0, rng=seed).price.value
+    best = ww.optimal_stopping(model, TWO_STEPS, 1.0, estimator=estimator, n_paths=8192, rng=seed)
+    assert best.upper.value < 0.99 * truth
+    assert_holds(best, truth, width=0.3)
 
 
 def test_heston_where_feller_fails(seed):

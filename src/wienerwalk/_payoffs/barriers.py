@@ -25,7 +25,7 @@ from .base import Payoff, Signals, build, traits_of
 from .running import Monitor
 from .traits import Traits
 
-_JUST_INSIDE = 1e-12  # of a coordinate, so that a jump at the barrier itself counts for nothing
+JUST_INSIDE = 1e-12  # of a coordinate, so that a jump at the barrier itself counts for nothing
 _CLEAR = 12.0  # a bridge reaches a level with a chance of exp(-2 d₀ d₁ / variance), here 4e-11
 
 
@@ -104,7 +104,7 @@ class _StoppedAtTouch(KnockOut):
 
     def _left(self, program: Program, signal: Signal, edge: float, inward: int) -> Node:
         """The least that the payoff was worth at a barrier's coordinate, during the last step."""
-        inside = Signal(as_node(edge + inward * _JUST_INSIDE * (1 + abs(edge))), signal.unit)
+        inside = Signal(as_node(edge + inward * JUST_INSIDE * (1 + abs(edge))), signal.unit)
         now = build(self.payoff, program, (inside,))
         return maximum(minimum(now, program.previous(now)), 0)
 
@@ -139,3 +139,23 @@ class KnockIn(_Barrier):
     """0 until the value touches `lower` or `upper`, at any time or on `dates`; then the payoff."""
 
     _knocks_in = True
+
+
+@dataclass(frozen=True, repr=False)
+class AtPeak(_Barrier):
+    """The payoff, or its `peak` at the first node after a touch of a level where it is that much.
+
+    If no rate is negative, nothing can beat stopping at that touch.
+    """
+
+    peak: float
+    earliest: float
+
+    def _build(self, program: Program, signals: Signals) -> Node:
+        alive = self._alive(program, self._single(signals))
+        program.features.append(Feature(alive, FLAG))
+        touched = program.last_step((program.previous(alive) - alive) * (self.earliest < TIME))
+        return where(touched, self.peak, build(self.payoff, program, signals))
+
+    def __repr__(self) -> str:
+        return repr(self.payoff)

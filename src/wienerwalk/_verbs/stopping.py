@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
@@ -24,9 +23,9 @@ from .._methods.regression.policies import RegressionPolicy
 from .._methods.resolutions import with_clock_error, with_ratio_error
 from .._methods.rules import Policy, Rule
 from .._methods.stopping import Stopping, width_of
+from .._methods.touches import with_touches
 from .._models.base import Model
-from .._models.curves import value_after
-from .._payoffs.base import Payoff, at_touches
+from .._payoffs.base import Payoff
 from .._run.compiled import CompiledProblem
 from .._run.costs import SECOND
 from .._run.planning import grid, path_clock
@@ -124,8 +123,7 @@ def _in_continuous_time(
     if isinstance(estimator, Quadrature):
         clock = lattice_clock(problem, allowed)
     elif allowed.dates is None:
-        decay = -np.min(value_after(problem.description.rate, problem.marks), initial=0)
-        problem = replace(problem, payoff=at_touches(problem.payoff, allowed.earliest, decay))
+        problem = with_touches(problem, clock, allowed.earliest)
     solve = partial(_on_clock, problem, allowed, estimator, budget, True)
     if _is_exact(problem, clock, allowed):
         return solve(clock, width)

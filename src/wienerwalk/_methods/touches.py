@@ -1,0 +1,64 @@
+"""Lets a regression stop between its nodes, at those touches where any holder would.
+
+The first node after such a touch pays for it. That is no look ahead, since there was no choice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.checks import Floats
+from .._base.clocks import Clock
+from .._graph.fields import Field, NotAField, X
+from .._models.curves import value_after
+from .._payoffs.barriers import JUST_INSIDE, AtPeak
+from .._payoffs.base import Payoff, at_touches, traits_of
+from .._run.compiled import CompiledProblem
+from .._run.problems import Problem
+
+# The distances from the spot at which a payoff is looked at: of a logarithm, and of a value.
+_LOG_DISTANCES, _DISTANCES = np.geomspace(1e-6, 100, 512), np.geomspace(1e-12, 1e30, 2048)
+_LEVEL_WITH = 1e-9  # a value this near to the peak, for its size, is on it
+
+
+def with_touches(problem: Problem, clock: Clock, earliest: float) -> Problem:
+    """For a holder who may stop at any time from `earliest`."""
+    least_rate = float(np.min(value_after(problem.description.rate, problem.marks), initial=0))
+    payoff = at_touches(problem.payoff, earliest, -least_rate)
+    if least_rate == 0 and problem.description.assets == 1:
+        payoff = _at_peak(CompiledProblem(problem, clock), earliest) or payoff
+    return replace(problem, payoff=payoff, traits=traits_of(payoff))
+
+
+def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
+    """None unless the payoff is of the value alone, and reaches its most at a kink or a jump."""
+    (signal,) = compiled.dynamics.signals
+    x = signal.coordinate
+    if signal.vol is None or compiled.program.whole_paths:
+        return None
+    try:
+        field = Field.of([compiled.payoff], {x: X}.get)
+    except NotAField:
+        return None
+    if field.opaque or not field.timeless:
+        return None
+
+    def worth(places: Floats) -> Floats:
+        return places if signal.unit is None else signal.unit * np.exp(places)
+
+    start = float(compiled.origin.state[compiled.place(x)])
+    distances = _DISTANCES if signal.unit is None else _LOG_DISTANCES
+    grid = np.union1d(start - distances, start + distances)
+    breaks = field.breaks(0.0, grid)
+    beside = breaks + np.array([[-1], [1]]) * JUST_INSIDE * (1 + np.abs(breaks))
+    heights = field(0, beside)[0].max(axis=0)
+    peak = heights.max(initial=0)
+    rounding = _LEVEL_WITH * (peak + np.abs(worth(grid)))  # far out, large terms may cancel
+    if not (peak > 0 and (field(0, grid)[0] <= peak + rounding).all()):
+        return None
+    levels = breaks[heights >= peak * (1 - _LEVEL_WITH)]
+    below, above = worth(levels[levels < start]), worth(levels[levels >= start])
+    lower, upper = max(below, default=None), min(above, default=None)
+    return AtPeak(compiled.problem.payoff, float(peak), earliest, lower=lower, upper=upper)
