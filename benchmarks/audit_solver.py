@@ -116,6 +116,8 @@ def solve(market: Market, contract: Contract, coarsest: int = 1) -> Answer:
     answer = _extrapolate(*figures)
     if answer.value_error > _AIM * answer.value:
         answer = _extrapolate(figures[1], figures[2], solver.on_mesh(8 * coarsest))
+    nudged = 2 * _SIDE * abs(market.spot * answer.ratio)  # rewards are read just beside each node
+    answer = answer._replace(value_error=answer.value_error + nudged)
     if contract.dates is None and contract.earliest == 0 and not contract.knocks_in:
         # Strikes closer together than the mesh can hide from it that stopping at once is best.
         step = _LEAST_ERROR * (abs(market.spot) or 1)
