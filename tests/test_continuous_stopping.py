@@ -54,6 +54,7 @@ def assert_holds(best, truth, *, width, slack=0.0):
         (REVERTING, ww.Call(0), 10, 0.38983, None),
         (stock(dividend=0.02, vol=0.001), PUT, 0.5, 0.00061312, -0.3679),
         (stock(vol=1.5), PUT, 10, 82.683, None),
+        (stock(rate=0.01659, dividend=0.06562, vol=1.246), ww.Call(19), 7.11, 85.144, 0.93017),
         (stock(vol=0.1, rate=MONTHLY), PUT, 10, 2.92814, None),
         (stock(rate=0.08, vol=ww.Curve([0.05, 2], [0.6, 0.05])), PUT, 2, None, -0.4642),
     ],

@@ -7,7 +7,7 @@
 #         + cube * (u³ - 3 var s u).
 
 
-from libc.math cimport INFINITY, exp, fabs
+from libc.math cimport exp, fabs
 
 
 cdef struct Step:
@@ -61,8 +61,9 @@ cdef inline double excess(const Step* step, const Moment* end, double worth, dou
     cdef Moment start = moment(step, 0)
     cdef const Moment* at
     cdef double lag = step.velocity - step.drift, length = end.s, exp_reach = exp_half * exp_half
-    cdef double best = -INFINITY, line, bend, y, exp_y, far = reach + lag * length
+    cdef double line, bend, y, exp_y, growth, far = reach + lag * length
     cdef double heights[3]
+    cdef double tops[2]
     cdef int k, i
     for k in range(2):
         at = end if k else &start
@@ -76,16 +77,17 @@ cdef inline double excess(const Step* step, const Moment* end, double worth, dou
         if step.logarithmic:
             bend += most(step.linear * at.fair - slope * worth * at.discount * at.moved, 1, exp_reach)
         bend *= reach * reach / 8
-        best = max(best, crest(heights[0], heights[1], bend), crest(heights[1], heights[2], bend))
+        tops[k] = max(crest(heights[0], heights[1], bend), crest(heights[1], heights[2], bend))
 
     far = max(fabs(reach), fabs(far), fabs(lag * length))
     bend = 2 * step.square * lag * lag + 6 * fabs(step.cube * lag) * (far * fabs(lag) + step.variance)
     bend += most(-intercept * step.rate * step.rate, 1, end.discount)
-    if step.logarithmic:
-        line = (most(-slope * worth * (step.velocity - step.rate) ** 2, 1, end.discount * end.moved)
-                + most(step.linear * (lag - step.variance / 2) ** 2, 1, end.fair))
-        bend += most(line, 1, exp_reach)
+    if step.logarithmic:  # the line's growth is taken out of both terms, which nearly cancel
+        growth = end.discount * end.moved
+        line = (most(step.linear * (lag - step.variance / 2) ** 2, 1, end.fair / growth)
+                - slope * worth * (step.velocity - step.rate) ** 2)
+        bend += most(most(line, 1, growth), 1, exp_reach)
     else:
         line = (fabs(worth) + fabs(reach) + fabs(step.velocity) * length) * fabs(step.rate)
         bend += most(fabs(slope * step.rate) * (line + 2 * fabs(step.velocity)), 1, end.discount)
-    return best + max(bend, 0.0) * length * length / 8
+    return crest(tops[0], tops[1], bend * length * length / 2)
