@@ -66,9 +66,11 @@ class Field:
         """With a first axis for the functions."""
         places = np.stack(np.broadcast_arrays(t, x)).astype(np.float64)
         states, none = places.reshape(2, -1), np.empty((0, 0))
+        if not states.size:
+            return np.empty((len(self._nodes), *places.shape[1:]))
         with np.errstate(all="ignore"):
             values = drivers.Prober(self._machine, 0, False, states, none, self._rows).run(1)
-        return values.reshape(-1, *places.shape[1:])
+        return values.reshape(len(self._nodes), *places.shape[1:])
 
     def breaks(self, t: float | Floats, x: float | Floats) -> Floats:
         """Where a formula changes branch, along whichever of t and x is an increasing array.

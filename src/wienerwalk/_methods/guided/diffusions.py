@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import LARGEST, Counts, Floats
+from ..._base.checks import LARGEST, TINY, Counts, Floats
 from ..._graph import operations as ops
 from ..._graph.fields import Field, X
 from ..._graph.graph import Role
@@ -23,6 +23,8 @@ _DECADES, _PER_DECADE, _SURVEY_TIMES, _SEARCH_TIMES = 25, 58, 24, 2**14
 _LONGEST_CELL = 1e3  # distance: one across which the vol vanishes would have no end
 _ENERGIES = np.append(0, np.geomspace(0.1, 1e9, 36))[:, None]  # see `_effort`
 _MOST_DATES = 2000
+# A variance that peaks this far above its mean gets dates of its own, so many each time it doubles.
+_SPIKE, _PER_DOUBLING = 3, 2
 _REVERTING = 3  # mean reversion may keep paths within so small a part of a deviation
 # The drift's own path is followed if it starts by going this many times further than the noise. It
 # serves if the vol is within a factor of the second number all across a mesh that moves with it.
@@ -47,12 +49,13 @@ class DiffusionLine(Line):
                 return TIME
             return X if state is signal.coordinate else None
 
-        self._field, left = Field.of([carry, signal.vol], leaf), compiled.problem.time_left
+        self._field, left = Field.of([carry, abs(signal.vol)], leaf), compiled.problem.time_left
         drift, vol = self._field(self.dates[:1], self.start)
         self._size = abs(vol.item()) * math.sqrt(left)
         if not (self._size > 0 and np.isfinite(drift + vol).all()):
             raise Unsuitable
         self.finest = min(FINEST / _REVERTING, finest(drift, vol**2, self._size))
+        self.steady = self._field.timeless
         self._add_dates()
         self._survey(left)
         self.flow = (
@@ -78,6 +81,10 @@ class DiffusionLine(Line):
         start, end = self.dates[0], self.dates[-1]
         times = np.linspace(start, end, _SEARCH_TIMES)
         found = [self._jumps(times, x) for x in (self.start, self.start + self._size)]
+        variances = self._field(times, self.start)[1] ** 2
+        if variances.max() > _SPIKE * variances.mean():
+            doublings = np.log2(np.maximum(variances / np.median(variances).clip(TINY), 1))
+            found.append(times[1:][np.diff(np.round(_PER_DOUBLING * doublings)) != 0])
         own = distinct(np.concatenate(found), end)
         if len(own) > _MOST_DATES:
             raise Unsuitable
@@ -88,6 +95,10 @@ class DiffusionLine(Line):
         steps = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _PER_DECADE)
         near, about_zero = self._size * steps, (abs(self.start) or self._size) * steps
         grid = np.concatenate([self.start + near, self.start - near, about_zero, -about_zero, [0]])
+        breaks = self._field.breaks(self.dates[0], np.unique(grid))
+        still = breaks[self._field(self.dates[0], breaks)[1] < self._size * THINNEST]
+        for zero in still[np.argsort(np.abs(still - self.start))[:2]]:  # which paths only approach
+            grid = np.concatenate([grid, zero + near, zero - near])
         return np.union1d(grid[np.abs(grid - self.start) > self._size * THINNEST], self.start)
 
     def _survey(self, left: float) -> None:

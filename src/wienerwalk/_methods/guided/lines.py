@@ -55,12 +55,14 @@ class Line:
     """The base of both kinds.
 
     Attributes:
-        exact: whether its coefficients are fixed between dates, so that a skeleton can follow it.
+        steady: whether its coefficients do not depend on time between dates.
+        exact: whether they do not depend on the place either, so that a skeleton can follow it.
         dates: from the valuation time to the horizon, at which those may jump.
         finest: the distance over which a value may turn, near a kink.
         flow: None unless the drift goes further than the noise.
     """
 
+    steady: bool
     exact: bool
     finest: float
     flow: Flow | None
@@ -99,7 +101,7 @@ class Line:
 
 
 class GaussianLine(Line):
-    exact = True
+    steady = exact = True
 
     def __init__(self, compiled: CompiledProblem, law: Gaussian) -> None:
         super().__init__(compiled)

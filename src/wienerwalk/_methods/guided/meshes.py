@@ -25,9 +25,7 @@ _ROWS = 20  # at fineness 0, for each unit of `_progress`
 _FOR_TIME, _FOR_VARIANCE_LEFT, _FOR_TIME_PASSED = 0.5, 0.08, 0.06
 _LAST_SHARE = 1e-5  # of the variance, below which the grading ends
 _FEWEST_ROWS = 0.15  # times as many as usual, between two of many exercise dates
-_SAMPLES = np.geomspace(
-    1e-13, 0.5, 200
-)  # of a span from each end, at which `_progress` is inverted
+_SAMPLES = np.geomspace(1e-13, 0.5, 200)  # of a span from each end, for inverting `_progress`
 
 
 def points(
@@ -63,7 +61,8 @@ def times(line: Line, exercise: Exercise, travel: float, fineness: int) -> Float
     # Stopping on a date leaves a kink, and so does the beginning of stopping at any time.
     ends = np.unique(np.concatenate([dates[[0, -1]], chosen, [exercise.earliest]]))
     density = (_ROWS << fineness) * max(_FEWEST_ROWS, (len(ends) - 1) ** (-1 / 2))
-    parts = [chosen, dates]
+    # Rows that no fineness halves would hide the error of coefficients that change along them.
+    parts, fewest = [chosen, dates], 1 if line.steady else math.ceil(2 ** (fineness - 1))
     for start, end in itertools.pairwise(ends):
         own = dates[(start <= dates) & (dates <= end)]
         offsets = (end - start) * _SAMPLES
@@ -73,7 +72,7 @@ def times(line: Line, exercise: Exercise, travel: float, fineness: int) -> Float
         progress = density * _progress((t - start) / (end - start), passed[-1] - passed, first)
         progress += _ROWS_ON_ROUTE * travel * 2**fineness * t / (dates[-1] - dates[0])
         marks = np.interp(own, t, progress)
-        counts = np.ceil(np.diff(marks)).clip(1).astype(np.intp)
+        counts = np.ceil(np.diff(marks)).clip(fewest).astype(np.intp)
         places = np.interp(np.arange(counts.sum()), np.append(0, counts.cumsum()), marks)
         inner = np.interp(np.delete(places, counts.cumsum() - counts), progress, t)
         parts.append(np.setdiff1d(inner, own))
