@@ -66,13 +66,19 @@ def hidden_breaks(function: Function, worth: Function, grid: Floats) -> Floats:
     return np.asarray(high[sharp])
 
 
-def straighten(function: Function, worth: Function, grid: Floats, breaks: Floats) -> Pieces:
-    """Between the grid's ends. A stretch between two `breaks` that is straight is one piece."""
+def straighten(
+    function: Function, worth: Function, grid: Floats, breaks: Floats, weights: Floats
+) -> Pieces:
+    """Between the grid's ends. A stretch between two `breaks` that is straight is one piece.
+
+    The `weights`, up to 1, say roughly how much the function matters at each point of the grid.
+    """
     size = float(np.diff(grid).min())
     edges = np.concatenate([grid[:1], breaks, grid[-1:]])
     low, high = edges[:-1], edges[1:]
     values = function(grid)
     typical = float(np.median(np.abs(values[values != 0]))) if values.any() else 0.0
+    typical = max(typical, float(np.abs(values * weights).max()))  # a narrow hump is mostly tails
     done = []
     for attempt in range(_ROUNDS):
         pieces, sizes = _fit(function, worth, low, high, size)

@@ -18,10 +18,15 @@ from ..._run.compiled import CompiledProblem
 from .lines import Line
 from .pieces import ROUNDING, Pieces, Unsuitable, distinct, hidden_breaks, straighten
 
-_MOST_REGIMES, _MOST_LEVELS = 12, 64  # more would make the tables too large to be quick
+_MOST_REGIMES, _MOST_LEVELS = 12, 256  # more would make the tables too large to be quick
+_MOST_SUMMITS = 16
 _SCANNED = 2048  # points at which a reward is first looked at, near the spot and over all its range
 _NEAR = 4.0  # that distance from the spot
-_TIMES_TRIED = 33  # to see that a function that cannot be traced does not depend on time
+_FEWEST = 33  # of those points between two barriers
+_LEAST_WEIGHT = 0.1  # the share of a reward at the spot that the value is taken to be worth
+# A function that cannot be traced is looked at this many times more finely. To see that it does not
+# depend on time, it is tried on every date and at so many other times, at so many points each.
+_FINER, _TIMES_TRIED, _POINTS_TRIED = 4, 2049, 128
 _TURN = 1e-6  # a relative jump, or change of slope, that is more than the pieces' own error
 
 
@@ -109,11 +114,13 @@ class Regimes:
             return np.asarray(field(times[-1], x)[0])
 
         inner = self._grid[(low < self._grid) & (self._grid < high)]
-        grid = distinct(np.concatenate([np.linspace(low, high, _TIMES_TRIED), inner]), self._size)
-        if not field.timeless:
-            tried = np.linspace(times[0], times[-1], _TIMES_TRIED)[:, None]
-            if not field.opaque or (field(tried, grid)[0] != reward(grid)).any():
-                raise Unsuitable
+        grid = distinct(np.concatenate([np.linspace(low, high, _FEWEST), inner]), self._size)
+        if field.opaque:
+            grid = np.interp(
+                np.arange(_FINER * (len(grid) - 1) + 1) / _FINER, range(len(grid)), grid
+            )
+        if not (field.timeless or (field.opaque and _ignores_time(field, times, grid))):
+            raise Unsuitable
         found = [field.breaks(times[-1], grid)]
         if field.opaque:
             found.append(hidden_breaks(reward, self._line.worth, grid))
@@ -121,8 +128,10 @@ class Regimes:
         breaks = breaks[
             np.minimum(breaks - low, high - breaks) > ROUNDING * (np.abs(breaks) + self._size)
         ]
-        pieces = straighten(reward, self._line.worth, grid, breaks)
+        weights = _LEAST_WEIGHT * np.exp(-(self._line.distance(grid) ** 2))
+        pieces = straighten(reward, self._line.worth, grid, breaks, weights)
         self._classify(pieces, breaks)
+        self._add_summits(pieces, breaks)
         return pieces
 
     def _known(self, x: float) -> float:
@@ -147,6 +156,15 @@ class Regimes:
             if jumps or slopes[1] < slopes[0] - noise:
                 self._levels.append(x)
 
+    def _add_summits(self, pieces: Pieces, breaks: Floats) -> None:
+        """A smooth one is a level too, since a step could pass all the place to stop about it."""
+        ends, intercepts, slopes, _ = pieces
+        (tops,) = np.nonzero((slopes[:-1] > 0) & (slopes[1:] < 0) & ~np.isin(ends[:-1], breaks))
+        heights = intercepts[tops] + slopes[tops] * self._line.worth(ends[tops])
+        tops = tops[heights > _TURN * heights.max(initial=0)]
+        nearest = np.argsort(np.abs(ends[tops] - self._line.start))[:_MOST_SUMMITS]
+        self._levels += ends[tops[nearest]].tolist()
+
     @property
     def nonnegative(self) -> bool:
         """Whether no reward is below 0."""
@@ -159,3 +177,15 @@ class Regimes:
         worths = self._line.worth(np.stack([np.append(regime.low, ends[:-1]), ends]))
         lines = slopes * worths
         return float((intercepts + lines + _TURN * np.abs(lines) - slacks).min())
+
+
+def _ignores_time(field: Field, dates: Floats, grid: Floats) -> bool:
+    """Each time takes other points of the grid, and each date all that it can afford."""
+    last, times = field(dates[-1], grid)[0], np.linspace(dates[0], dates[-1], _TIMES_TRIED)
+    for tried in (dates, times):
+        stride = max(1, len(tried) * len(grid) // (_TIMES_TRIED * _POINTS_TRIED))
+        places = np.arange(0, len(grid), stride) + np.arange(len(tried))[:, None]
+        places %= len(grid)
+        if (field(tried[:, None], grid[places])[0] != last[places]).any():
+            return False
+    return True
