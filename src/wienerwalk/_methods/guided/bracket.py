@@ -84,7 +84,11 @@ def _result(ladder: Ladder, lower: Estimate, upper: Estimate, margins: Margins) 
     table, compiled = ladder.table, ladder.table.contract.compiled
     problem, clock = compiled.problem, compiled.clock
     if table.stops_at_once:
-        ratio = exact(problem, payoff_now(compiled)[1], clock)
+        reward, slopes = payoff_now(compiled)
+        ratio = exact(problem, slopes, clock)
+        if math.isclose(reward, lower.value):  # as it is but for rounding, unless it jumps here
+            lower = replace(lower, value=reward)
+            upper = replace(upper, value=max(upper.value, reward))
     else:
         slope, error = (shaped(problem, np.array([x])) for x in (ladder.ratio, ladder.ratio_error))
         ratio = Estimate(slope, error, 0, clock)
