@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.checks import Floats
-from .._base.clocks import Clock
+from .._base.clocks import Clock, merge
 from .._graph.fields import Field, NotAField, X
 from .._models.curves import value_after
 from .._payoffs.barriers import JUST_INSIDE, AtPeak
@@ -20,16 +20,19 @@ from .._run.problems import Problem
 
 # The distances from the spot at which a payoff is looked at: of a logarithm, and of a value.
 _LOG_DISTANCES, _DISTANCES = np.geomspace(1e-6, 100, 512), np.geomspace(1e-12, 1e30, 2048)
+_EVE = 1e-7  # of the horizon: how long before a fixing the last chance to stop is
 _LEVEL_WITH = 1e-9  # a value this near to the peak, for its size, is on it
 
 
 def with_touches(problem: Problem, clock: Clock, earliest: float) -> Problem:
-    """For a holder who may stop at any time from `earliest`."""
+    """For a holder who may stop at any time from `earliest`, and so just before a fixing too."""
     least_rate = float(np.min(value_after(problem.description.rate, problem.marks), initial=0))
     payoff = at_touches(problem.payoff, earliest, -least_rate)
     if least_rate == 0 and problem.description.assets == 1:
         payoff = _at_peak(CompiledProblem(problem, clock), earliest) or payoff
-    return replace(problem, payoff=payoff, traits=traits_of(payoff))
+    eves = problem.fixings - _EVE * problem.horizon
+    dates = merge(problem.dates, eves[eves > earliest], problem.horizon)
+    return replace(problem, payoff=payoff, traits=traits_of(payoff), dates=dates)
 
 
 def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
