@@ -113,7 +113,7 @@ class CoveredFit(Fit):
 def by_covering(
     problem: Problem, allowed: Exercise, estimator: Regression, budget: Budget, width: float | None
 ) -> Stopping | None:
-    """None if the problem is not of this kind, or its payoff has no bound on some box."""
+    """None if the problem is not of this kind, or its payoff has no useful bound over the boxes."""
     if (
         problem.description.gaussian is None
         or not problem.exact_at_nodes
@@ -132,6 +132,8 @@ def by_covering(
         try:
             result = sample_bounds(fit, RegressionPolicy(fit, allowed), fit.compiled.clock, budget)
         except Unbounded:
+            return None
+        if result.upper.value - result.lower.value > abs(result.lower.value) > 0:
             return None
         if width is None or width_of(result) <= width:
             break

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._base.checks import Floats
+from .._base.checks import TINY, Floats
 from .._base.clocks import Clock, count_steps
 from .._base.results import Estimate
 from .._run.planning import MOST_STEPS, finer, path_resolutions
@@ -47,7 +47,7 @@ def with_ratio_error(problem: Problem, result: Stopping, rough: Solver) -> Stopp
     """For bounds that need no allowance, with a hedge that does."""
     (*coarser, _), factor = path_resolutions(problem, result.clock)
     results = [*(rough(each, None) for each in coarser), result]
-    return widened(result, (0.0, 0.0), _ratio_error(results, _fastest(problem, factor)))
+    return widened(result, (0.0, 0.0), _errors(problem, results, factor)[1])
 
 
 def _fastest(problem: Problem, factor: int) -> float:
@@ -68,11 +68,13 @@ def _errors(problem: Problem, results: Sequence[Stopping], factor: int) -> tuple
     # A value that has twice moved one way goes on that way. Where nodes are exact, a rule earns it.
     below = 0.0 if (changes > noise).all() or problem.exact_at_nodes else error
     above = 0.0 if (changes < -noise).all() else error
-    return (below, above), _ratio_error(results, fastest)
+    blur = error / max(abs(values[-1]), error, TINY) / _SIGMAS
+    return (below, above), _ratio_error(results, fastest, blur)
 
 
-def _ratio_error(results: Sequence[Stopping], fastest: float) -> Floats:
-    """Only what stands out from the noise, which the ratio's own error already has."""
+def _ratio_error(results: Sequence[Stopping], fastest: float, blur: float) -> Floats:
+    """What stands out from the noise, which the ratio's own error already has. Ratios can agree by
+    chance, and so are no surer than the value, which is off by the share `blur`."""
     try:
         ratios = [each.ratio for each in results]
     except ValueError:
@@ -83,4 +85,5 @@ def _ratio_error(results: Sequence[Stopping], fastest: float) -> Floats:
         remaining_error(values, fastest) if abs(values[-1] - values[-2]) > noise else 0.0
         for values, noise in zip(series.tolist(), noises, strict=True)
     ]
-    return np.reshape(errors, np.shape(ratios[-1].value))
+    last = np.abs(ratios[-1].value)
+    return np.asarray(np.maximum(np.reshape(errors, last.shape), blur * last))

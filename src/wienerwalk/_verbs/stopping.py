@@ -132,8 +132,7 @@ def _in_continuous_time(
     if isinstance(estimator, Regression) and (
         covered := by_covering(problem, allowed, estimator, budget, width)
     ):
-        touches = problem.traits.barriers or problem.traits.cliffs
-        return with_ratio_error(problem, covered, rough) if touches else covered
+        return with_ratio_error(problem, covered, rough)
     return with_clock_error(problem, clock, solve, rough, width)
 
 
