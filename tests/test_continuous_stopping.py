@@ -203,6 +203,63 @@ def test_history_and_a_first_date(seed):
     assert_holds(deferred, math.exp(-0.025) * later, width=1.5e-3, slack=2e-3)
 
 
+def positive(x):
+    return np.maximum(x, 0)
+
+
+def bonus_on_dates(t, x):
+    return positive(100 - x) + 5 * np.isin(t, [0.1, 0.2, 0.3])
+
+
+def narrow_range(t, x):
+    return 1.0 * (np.abs(np.asarray(x) - 115.025) < 0.025)
+
+
+def spiked(width):
+    def vol(t, x):
+        return np.sqrt(400 + 200**2 * np.exp(-(((t - 0.55) / width) ** 2)))
+
+    variance = 400 + 200**2 * width * math.sqrt(math.pi)
+    return (
+        ww.Diffusion(start=100, drift=0, vol=vol),
+        PUT,
+        {},
+        math.sqrt(variance / 2 / math.pi),
+        -0.5,
+    )
+
+
+PAYING = stock(vol=0.25, dividend=0.02)
+BOUNDED = ww.Diffusion(start=0.3, drift=0, vol=lambda t, x: 2**1.5 * x * (1 - x), rate=0.1)
+MONTHS, SMALL = np.arange(1, 13) / 12, {"estimator": ww.Regression(n_paths=8192)}
+
+
+# Values and ratios from separate implicit finite differences, or Bachelier's formula.
+@pytest.mark.parametrize(
+    ("model", "payoff", "terms", "value", "ratio"),
+    [
+        (PAYING, ww.StatePayoff(bonus_on_dates), {"exercise": [0.1, 0.2, 0.3]}, 10.215, None),
+        (PAYING, ww.StatePayoff(narrow_range), {}, 0.5646, 0.02741),
+        (PAYING, ww.StatePayoff(lambda t, x: np.exp(-4 * (x - 115) ** 2)), {}, 0.5647, 0.0274),
+        (PAYING, ww.StatePayoff(lambda t, x: np.floor(positive(x - 100) / 10)), {}, None, 0.0582),
+        (PAYING, ww.KnockOut(PUT, lower=85, dates=MONTHS), SMALL, 8.390, -0.4006),
+        (stock(vol=0.02), PUT, SMALL, None, -0.3672),
+        (BOUNDED, ww.Call(0.5), {}, 0.10722, None),
+        spiked(0.01),
+        spiked(0.0001),
+    ],
+)
+def test_features_that_are_easy_to_miss(model, payoff, terms, value, ratio, seed):
+    best = ww.optimal_stopping(model, payoff, 1.0, rng=seed, **terms)
+    if value:
+        assert_holds(
+            best, value, width=0.25, slack=1e-4 * value * (model is PAYING or model is BOUNDED)
+        )
+        assert best.lower.value > 0.99 * value
+    if ratio:
+        assert_close(best.ratio, ratio, power=0.15 * abs(ratio), slack=0.005 * abs(ratio))
+
+
 def test_a_function_that_cannot_be_traced(seed):
     def capped(t, x):
         return np.array([min(max(each - 100, 0), 15) for each in x.ravel()]).reshape(x.shape)
