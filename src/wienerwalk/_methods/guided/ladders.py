@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.checks import TINY
 from ..convergence import remaining_error
-from .pieces import Unsuitable
+from .pieces import ROUNDING, Unsuitable
 from .tables import Contract, Mesh, Table
 
 _SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best
@@ -101,4 +101,5 @@ class Ladder:
     def ratio_error(self) -> float:
         """A ratio can seem settled while the mesh blurs the value, but is no surer than that."""
         blur = min(1.0, self.error / self.scale) * abs(self.ratio)
-        return max(remaining_error(self.ratios, _SECOND_ORDER), blur)
+        rounding = ROUNDING * self.scale / self.table.cell_at_spot
+        return max(remaining_error(self.ratios, _SECOND_ORDER), blur, rounding)

@@ -178,14 +178,21 @@ class Table:
         obstacle.solve(guide, centred=self.mesh is Mesh.ALONG_ROUTE)
         return guide
 
-    @cached_property
-    def figures(self) -> Floats:
-        """The value now, and its slope in the spot."""
+    def _about_the_spot(self) -> tuple[Floats, Floats]:
+        """The asset's value and the contract's, now, at three points."""
         line = self.contract.line
         centre = int(np.searchsorted(self.points, line.start))
         near = slice(centre - 1, centre + 2)
-        values = self.guide.values[-1, 0, near]
-        spots = line.worth(self.points[near]) * (line.unit or 1)
+        return line.worth(self.points[near]) * (line.unit or 1), self.guide.values[-1, 0, near]
+
+    @property
+    def cell_at_spot(self) -> float:
+        return float(np.ptp(self._about_the_spot()[0])) / 2
+
+    @cached_property
+    def figures(self) -> Floats:
+        """The value now, and its slope in the spot."""
+        spots, values = self._about_the_spot()
         return np.array([values[1], np.gradient(values, spots)[1]])
 
     @cached_property
