@@ -257,7 +257,8 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
 
 
 if __name__ == "__main__":
-    stopping = (puts, widths, published, many_assets, fractional, clocks, scaling)
-    for section in (hedges, replication, *stopping):
+    stopping = (puts, widths, published, many_assets, fractional, clocks)
+    # `scaling` is first, since a child process inherits its parent's peak of memory.
+    for section in (scaling, hedges, replication, *stopping):
         if len(sys.argv) == 1 or section.__name__ in sys.argv:
             section()
