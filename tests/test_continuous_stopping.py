@@ -69,9 +69,9 @@ def test_touches_and_awkward_scales(model, payoff, horizon, value, ratio, seed):
 
 
 def test_random_problems_against_the_independent_solver(seed):
-    for outcome in audit.audit(2 + seed, 6, rng=seed):
-        assert set(outcome.faults) <= {"WIDE"}, str(outcome)
-        assert outcome.verdict.width < 0.05, str(outcome)
+    outcomes = list(audit.audit(2 + seed, 7, rng=seed))
+    assert [str(each) for each in outcomes if set(each.faults) - {"WIDE"}] == []
+    assert np.median([each.verdict.width for each in outcomes]) < 1.5e-3
 
 
 @pytest.mark.parametrize(("rate", "dividend", "vol"), [(0.05, 0, 0.2), (0, 0.3, 0.1), (0, 0, 1)])
@@ -148,6 +148,22 @@ def test_width(width, seed):
     best = ww.optimal_stopping(*CLASSIC, width=width, rng=seed)
     assert best.continuous
     assert_holds(best, 4.48667, width=width / 4.48667, slack=5e-6)
+
+
+def test_a_barrier_that_only_the_drift_reaches(seed):
+    """It is 200 standard deviations away, and no mesh resolves it. The errors must own up to that.
+
+    The figures are the audit solver's.
+    """
+    payoff, terms = (
+        ww.KnockIn(ww.Put(1.049328), upper=1.043549),
+        {"drift": 0.08786, "vol": 0.001399},
+    )
+    best = ww.optimal_stopping(ww.Brownian(**terms), payoff, 11.92, rng=seed)
+    assert_holds(best, 0.0045205, width=0.1, slack=5e-6)
+    assert_close(best.ratio, 0.3535, power=0.5)
+    with pytest.warns(UserWarning, match="have not converged"):
+        ww.optimal_stopping(ww.Diffusion(start=0, **terms), payoff, 11.92)
 
 
 def test_a_width_out_of_reach_warns():

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._base import checks
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
 from ..._base.results import Estimate
@@ -37,6 +38,8 @@ _DEFAULT_LIMITS, _HIGHEST_LIMITS = (2**23, 1.5 * SECOND), (2**27, 200 * SECOND)
 # anywhere within a cell and makes the first changes irregular. Its error then counts this many
 # times.
 _UNCHECKED_FINENESS, _DOUBT = 3, 3
+_POOR, _LAST_RESORT = 3e-3, 2**25  # a default table that is off by this share may have so many
+_SURE = 0.9999
 _FEW_PAID = 10  # paths, which are too few to show up an error of the table
 
 
@@ -54,6 +57,8 @@ def by_guide(
         error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
         share = math.inf if width else _FOR_TABLE * _DEFAULT_WIDTH
         ladder = Ladder.best(contract, fineness, error, share, most_entries)
+        if not width and (ladder.error > _POOR * ladder.scale or ladder.diverges):
+            ladder = Ladder.best(contract, fineness, error, share, _LAST_RESORT)
     except (Unsuitable, NotAField):
         return None
     except Exception:
@@ -65,6 +70,12 @@ def by_guide(
 
     rounding = ROUNDING * ladder.scale
     if not contract.line.exact:
+        if ladder.diverges:
+            checks.warn(
+                "The finite differences for this Diffusion have not converged, so the interval and "
+                "the ratio may be off by more than they say. This happens when the drift far "
+                "outruns the noise. Pass width= to allow finer meshes, or estimator=Regression()."
+            )
         doubt = _DOUBT * ladder.error
         ends = ladder.value - doubt * (not ladder.table.stops_at_once), ladder.value + doubt
         lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
@@ -90,7 +101,11 @@ def _result(ladder: Ladder, lower: Estimate, upper: Estimate, margins: Margins) 
             lower = replace(lower, value=reward)
             upper = replace(upper, value=max(upper.value, reward))
     else:
-        slope, error = (shaped(problem, np.array([x])) for x in (ladder.ratio, ladder.ratio_error))
+        # A table that the bounds show to be off has no better a slope.
+        low, high = lower.interval(_SURE)[0], upper.interval(_SURE)[1]
+        off = max(low - ladder.value, ladder.value - high) / ladder.deviation
+        figures = ladder.ratio, max(ladder.ratio_error, off)
+        slope, error = (shaped(problem, np.array([figure])) for figure in figures)
         ratio = Estimate(slope, error, 0, clock)
     rule = Rule(GuidedPolicy(table), clock)
     return Stopping(lower, upper, ratio, rule, clock, table.contract.line.exact, margins)

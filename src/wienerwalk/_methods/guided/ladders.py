@@ -15,6 +15,7 @@ from .tables import Contract, Mesh, Table
 
 _SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best
 _RATIO_ERROR = 5e-4  # of the ratio, to aim at
+_LARGE = 1e-2  # a change, for the size of what changes
 _SMALLEST_SCALE = 1e-2  # of the value's range near the spot: the value itself may be 0 by chance
 
 
@@ -69,11 +70,25 @@ class Ladder:
 
     def miss(self, error: float, share: float) -> float:
         """By how many times the worse of the value and the ratio falls short."""
-        table, line = self.table, self.table.contract.line
-        width = float(np.ptp(line.worth(line.coordinate(np.array([-1.0, 1.0]))))) * (line.unit or 1)
-        ratio = 0 if table.stops_at_once else remaining_error(self.ratios, _SECOND_ORDER)
-        allowed = _RATIO_ERROR * (abs(self.ratio) + _SMALLEST_SCALE * self.scale / width)
+        ratio = 0 if self.table.stops_at_once else remaining_error(self.ratios, _SECOND_ORDER)
+        allowed = _RATIO_ERROR * (
+            abs(self.ratio) + _SMALLEST_SCALE * self.scale / (2 * self.deviation)
+        )
         return max(self.error / min(error, share * self.scale), ratio / allowed)
+
+    @property
+    def deviation(self) -> float:
+        """Of the asset's value, roughly."""
+        line = self.table.contract.line
+        ends = line.worth(line.coordinate(np.array([-1.0, 1.0])))
+        return float(np.ptp(ends)) * (line.unit or 1) / 2
+
+    @property
+    def diverges(self) -> bool:
+        """Whether the last changes are large and still growing, so that they measure no error."""
+        sizes = self.scale, abs(self.ratio) + _SMALLEST_SCALE * self.scale / self.deviation
+        before, last = np.abs(np.diff([self.values, self.ratios]))[:, -2:].T
+        return bool((last > np.maximum(before, _LARGE * np.array(sizes))).any())
 
     @property
     def value(self) -> float:
