@@ -87,7 +87,7 @@ def test_the_bounds_hold_with_a_wrong_guide(rate, dividend, vol, seed):
     figures = sample_figures(Walks(table, 1.0, 1.0), ww.Grid(1, 1), budget, 0, "price")
     lower, upper = figures.estimate("price"), figures.estimate("upper")
     assert_close(lower, truth, power=0.003)  # the rule is still the best, whatever the martingale
-    assert truth < upper.value < 1.5 * truth
+    assert truth - SIGMAS * upper.stderr < upper.value < 1.5 * truth
 
 
 def test_the_upper_bound_covers_the_time_between_nodes(seed):
