@@ -42,7 +42,8 @@ def shut_down_while_the_job_waits(meddler):
         meddler.futures[1].result()
         shut_down(meddler)
 
-    Thread(target=later).start()
+    meddler.thread = Thread(target=later)
+    meddler.thread.start()
 
 
 def cancel_one(meddler):
@@ -58,7 +59,9 @@ def report(executor):
 
 for after, act in [(CHUNKS, shut_down_while_the_job_waits), (30, cancel_one), (3, shut_down)]:
     with make_pool() as pool:
-        report(Meddler(pool, after, act))
+        report(meddler := Meddler(pool, after, act))
+        if hasattr(meddler, "thread"):  # two shutdowns at once can close the next pool's pipes
+            meddler.thread.join()
 report(pool)
 """
 
