@@ -15,6 +15,7 @@ from .convergence import remaining_error
 from .stopping import Margins, Stopping, widened
 
 _SIGMAS = 2  # by which a change between two resolutions may be noise
+_LEAST_ORDER = 0.01  # at which the changes to come already add up to many times the last
 _FOR_CLOCK = 0.6  # of a width that is asked for
 
 Solver = Callable[[Clock, float | None], Stopping]
@@ -53,7 +54,7 @@ def with_ratio_error(problem: Problem, result: Stopping, rough: Solver) -> Stopp
 def _fastest(problem: Problem, factor: int) -> float:
     """Waiting for a node costs at least in proportion to the step, and more on rough paths."""
     model = problem.description
-    return float(factor ** -min(1.0, model.hurst or 1.0, model.order or 1.0))
+    return float(factor ** -np.clip(min(model.hurst or 1, model.order or 1), _LEAST_ORDER, 1))
 
 
 def _noise(estimates: Sequence[Estimate]) -> Floats:

@@ -72,7 +72,7 @@ def by_guide(
     if not contract.line.exact:
         if ladder.diverges:
             checks.warn(
-                "The finite differences for this Diffusion have not converged, so the interval and "
+                "The finite differences for this model have not converged, so the interval and "
                 "the ratio may be off by more than they say. This happens when the drift far "
                 "outruns the noise. Pass width= to allow finer meshes, or estimator=Regression()."
             )

@@ -23,7 +23,6 @@ from ..rules import Policy
 from .compiled import FIRST_FEATURE
 from .fit import Fit
 
-
 # A fit is poor in its tails, and so is trusted only within the range of a sample this much smaller.
 _TRUSTED_SHARE, _MOST_TRUSTED = 1 / 16, 1024
 _ROUNDING = 1e-9  # of a feature, between a simulated path and one that is followed
