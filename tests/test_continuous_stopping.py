@@ -166,6 +166,13 @@ def test_a_barrier_that_only_the_drift_reaches(seed):
         ww.optimal_stopping(ww.Diffusion(start=0, **terms), payoff, 11.92)
 
 
+@pytest.mark.parametrize("vol", [1e-279, 3e-7])
+def test_next_to_no_noise(vol):
+    model, payoff = ww.Brownian(start=1, drift=0.125, vol=vol), ww.KnockIn(ww.Call(1), upper=1)
+    best = ww.optimal_stopping(model, payoff, 1.0, n_paths=64, rng=0)
+    assert best.price.value == pytest.approx(0.125, rel=0.01)
+
+
 def test_a_width_out_of_reach_warns():
     with pytest.warns(UserWarning, match="width=1e-12 was not reached"):
         best = ww.optimal_stopping(*CLASSIC, estimator=ww.Quadrature(), width=1e-12)

@@ -186,7 +186,7 @@ def stopping_opening(problem: Problem, step: float) -> float:
         return 0.0
     opening = _RULE_LOOKBACK_OPENING if problem.traits.lookback else _RULE_OPENING
     opening *= _safe_scale(problem)
-    return opening if opening < math.sqrt(step) else 0.0
+    return opening if checks.TINY < opening * opening < step else 0.0
 
 
 def _stretch(problem: Problem) -> float:

@@ -54,6 +54,7 @@ class DiffusionLine(Line):
         self._size = abs(vol.item()) * math.sqrt(left)
         if not (self._size > 0 and np.isfinite(drift + vol).all()):
             raise Unsuitable
+        self._require_noise(self._size, abs(drift.item()) * left)
         self.finest = min(FINEST / _REVERTING, finest(drift, vol**2, self._size))
         self.steady = self._field.timeless
         self._add_dates()

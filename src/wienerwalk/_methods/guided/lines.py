@@ -22,6 +22,7 @@ from .pieces import Unsuitable
 # as far as the second number can.
 REACH, TRUSTED = 9.0, 5.0
 FINEST, THINNEST = 0.03, 1e-6  # distances: the usual scale about a kink, and the least
+_FAINTEST = 1e-7  # noise, for the size of the coordinate: rounding would blur a mesh for less
 _LARGEST_EXPONENT = 300  # that can be squared without overflow
 
 
@@ -74,6 +75,10 @@ class Line:
     def worth(self, x: Floats) -> Floats:
         return x if self.unit is None else np.exp(x)
 
+    def _require_noise(self, deviation: float, travel: float) -> None:
+        if deviation <= _FAINTEST * (abs(self.start) + travel + (self.unit is not None)):
+            raise Unsuitable
+
     def reach(self, starts: Floats, deviations: float) -> tuple[float, float]:
         """How far paths from these coordinates can go."""
         raise NotImplementedError
@@ -112,6 +117,7 @@ class GaussianLine(Line):
         farthest = np.abs(self._means).max() + deviation * (deviation + REACH)
         if not (self._variances > 0).all() or (self.unit and farthest > _LARGEST_EXPONENT):
             raise Unsuitable
+        self._require_noise(deviation, float(np.abs(self._means).max()))
         self.finest = finest(drifts, self._variances, deviation)
         shift: Any = partial(np.interp, xp=self.dates, fp=self._means)
         self._about = Flow(self.start, shift, deviation, deviation**2 if self.unit else 0)

@@ -193,6 +193,8 @@ class Table:
     def figures(self) -> Floats:
         """The value now, and its slope in the spot."""
         spots, values = self._about_the_spot()
+        if not (np.diff(spots) > 0).all():  # the mesh is finer than rounding
+            raise Unsuitable
         return np.array([values[1], np.gradient(values, spots)[1]])
 
     @cached_property
