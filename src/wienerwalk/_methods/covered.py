@@ -7,11 +7,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._base.checks import Floats
 from .._base.clocks import Skeleton
 from .._base.exercise import Exercise
 from .._core.covers import upper_bounds
@@ -21,7 +19,7 @@ from .._graph.graph import Role
 from .._graph.nodes import STEP_LENGTH, TIME, Node, schedule
 from .._run.planning import path_skeleton
 from .._run.problems import Problem
-from .._run.recordings import Origin
+from .._run.recordings import Recording
 from .._run.sampling import Budget
 from .estimators import Regression
 from .regression.bounds import sample_bounds
@@ -69,45 +67,21 @@ class CoveredFit(Fit):
 
     earliest: float | None = None
 
-    def samples(
-        self,
-        key: int,
-        first_block: int,
-        n_paths: int,
-        threads: int,
-        origin: Origin | None = None,
-        **first_step: Any,
-    ) -> tuple[Outcomes, Floats]:
-        compiled = self.compiled
-        if self.earliest is None or first_step:
-            return super().samples(key, first_block, n_paths, threads, origin, **first_step)
+    def _extra_outputs(self) -> list[Node]:
+        assert isinstance(self.compiled, CompiledWithBoxes)
+        return [] if self.earliest is None else [TIME, *self.compiled.box]
+
+    def _amended(self, outcomes: Outcomes, paths: Recording, threads: int) -> Outcomes:
+        compiled, data, lengths = self.compiled, paths.data, paths.lengths
         assert isinstance(compiled, CompiledWithBoxes)
-        firsts, extra, outcomes, moves = (
-            compiled.program.first_increments,
-            [TIME, *compiled.box],
-            [],
-            [],
-        )
-        for batch in compiled.batches(
-            first_block, n_paths, len(compiled.fields() + extra), threads
-        ):
-            paths = compiled.record_fields(
-                compiled.draw(origin), key, *batch, threads, outputs=extra, finals=firsts
-            )
-            at_nodes = self.envelope.value(paths.data, paths.lengths, self.least, threads)
-            _, loadings = self.envelope.inspect(
-                paths.data, paths.lengths, len(compiled.moves), threads
-            )
-            boxes = paths.data[:, :, paths.fields[compiled.box[0]] - 1 :]
-            boxes[:, :, 0] = boxes[:, :, 0] > self.earliest
-            between = upper_bounds(
-                boxes, loadings, paths.lengths, compiled.clock.mesh, self.least, threads
-            )
-            if not (between < math.inf).all():
-                raise Unbounded
-            outcomes.append(at_nodes._replace(upper=np.maximum(at_nodes.upper, between)))
-            moves.append(np.column_stack([paths.finals[first] for first in firsts]))
-        return Outcomes(*np.hstack(outcomes)), np.vstack(moves)
+        assert self.earliest is not None
+        _, loadings = self.envelope.inspect(data, lengths, len(compiled.moves), threads)
+        boxes = data[:, :, paths.fields[compiled.box[0]] - 1 :]
+        boxes[:, :, 0] = boxes[:, :, 0] > self.earliest
+        between = upper_bounds(boxes, loadings, lengths, compiled.clock.mesh, self.least, threads)
+        if not (between < math.inf).all():
+            raise Unbounded
+        return outcomes._replace(upper=np.maximum(outcomes.upper, between))
 
 
 def by_covering(

@@ -16,9 +16,10 @@ from ..._base.layouts import Layout
 from ..._base.moments import Moments
 from ..._base.streams import Purpose, subkey
 from ..._core.snell import Envelope, Outcomes
+from ..._graph.nodes import Node
 from ..._run.planning import stopping_opening
 from ..._run.problems import Problem
-from ..._run.recordings import Origin
+from ..._run.recordings import Origin, Recording
 from ..._run.sampling import BUSY, Budget, whole_blocks
 from ..estimators import Regression
 from .compiled import CompiledRegression, require_adapted
@@ -130,6 +131,13 @@ class Fit:
         stops, _ = self.envelope.inspect(path.data, path.lengths, 0, 1)
         return bool(stops[0, 0])
 
+    def _extra_outputs(self) -> list[Node]:
+        """To record after the fields. If there are any, each batch goes through `_amended`."""
+        return []
+
+    def _amended(self, outcomes: Outcomes, paths: Recording, threads: int) -> Outcomes:
+        return outcomes
+
     def samples(
         self,
         key: int,
@@ -142,9 +150,12 @@ class Fit:
         """Each path's outcomes, and its first step's increments."""
         compiled, outcomes, moves = self.compiled, [], []
         run, firsts = compiled.draw(origin, **first_step), compiled.program.first_increments
-        for batch in compiled.batches(first_block, n_paths, len(compiled.fields()), threads):
-            paths = compiled.record_fields(run, key, *batch, threads, finals=firsts)
-            outcomes.append(self.envelope.value(paths.data, paths.lengths, self.least, threads))
+        extra = [] if first_step else self._extra_outputs()  # an opening's bounds go unread
+        n_fields = len(compiled.fields() + extra)
+        for batch in compiled.batches(first_block, n_paths, n_fields, threads):
+            paths = compiled.record_fields(run, key, *batch, threads, outputs=extra, finals=firsts)
+            found = self.envelope.value(paths.data, paths.lengths, self.least, threads)
+            outcomes.append(self._amended(found, paths, threads) if extra else found)
             moves.append(np.column_stack([paths.finals[first] for first in firsts]))
             del paths  # so that the next batch takes over its memory, and touches no new pages
         return Outcomes(*np.hstack(outcomes)), np.vstack(moves)
