@@ -17,14 +17,16 @@ from ._base.version import __version__  # noqa: F401
 # this file lists the same names for type checkers.
 _NAMES = {
     "_base.clocks": "Grid Skeleton",
+    "_base.curves": "Curve Surface",
     "_base.exit_time": "exit_time",
     "_base.machine": "get_include show_config",
     "_base.results": "Estimate Paths",
     "_methods.estimators": "Nested Quadrature Regression",
     "_models.black_scholes": "BlackScholes",
-    "_models.curves": "Curve",
     "_models.diffusions": "Brownian Diffusion",
+    "_models.dividends": "Dividends",
     "_models.fractional": "FractionalBrownian",
+    "_models.local_vol": "LocalVol",
     "_models.volatility": "Heston RoughBergomi",
     "_payoffs.barriers": "KnockIn KnockOut",
     "_payoffs.base": "Cash",

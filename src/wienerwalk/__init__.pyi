@@ -1,12 +1,14 @@
 from ._base.clocks import Grid, Skeleton
+from ._base.curves import Curve, Surface
 from ._base.exit_time import exit_time
 from ._base.machine import get_include, show_config
 from ._base.results import Estimate, Paths
 from ._methods.estimators import Nested, Quadrature, Regression
 from ._models.black_scholes import BlackScholes
-from ._models.curves import Curve
 from ._models.diffusions import Brownian, Diffusion
+from ._models.dividends import Dividends
 from ._models.fractional import FractionalBrownian
+from ._models.local_vol import LocalVol
 from ._models.volatility import Heston, RoughBergomi
 from ._payoffs.barriers import KnockIn, KnockOut
 from ._payoffs.base import Cash
@@ -42,6 +44,7 @@ __all__ = [
     "Diffusion",
     "DigitalCall",
     "DigitalPut",
+    "Dividends",
     "Estimate",
     "FractionalBrownian",
     "Grid",
@@ -49,6 +52,7 @@ __all__ = [
     "Identity",
     "KnockIn",
     "KnockOut",
+    "LocalVol",
     "Maximum",
     "Minimum",
     "Nested",
@@ -60,6 +64,7 @@ __all__ = [
     "RoughBergomi",
     "Skeleton",
     "StatePayoff",
+    "Surface",
     "WorstOf",
     "decompose",
     "exit_time",

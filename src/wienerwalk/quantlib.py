@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ._base.checks import Floats
+from ._base.curves import Curve, Parameter
 from ._models.black_scholes import BlackScholes
-from ._models.curves import Curve, Parameter
 from ._models.volatility import Heston
 
 try:

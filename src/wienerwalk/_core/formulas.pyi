@@ -1,4 +1,4 @@
-from .._base.checks import Floats
+from .._base.checks import Floats, Rows
 from .lanes import Stage
 
 class Primitive(Stage):
@@ -10,6 +10,12 @@ class Interpolate(Stage):
     def __init__(
         self, out: int, x: int, points: Floats, values: Floats, left: float, right: float
     ) -> None: ...
+
+class Smile(Interpolate):
+    def __init__(self, out: int, x: int, points: Floats, table: Floats, choices: Rows) -> None: ...
+
+class Drop(Stage):
+    def __init__(self, out: int, x: int, kept: Floats, cash: Floats, least: float) -> None: ...
 
 class FirstStep(Stage):
     def __init__(self, out: int, x: int) -> None: ...

@@ -2,7 +2,7 @@
 
 from libc.math cimport cos, exp, isnan, log, pow, sin, tanh
 
-from .lanes cimport LANES, Lanes, Stage, row
+from .lanes cimport ARRIVED, LANES, SCRATCH, Lanes, Stage, row
 from .vector cimport vec
 
 cdef enum:
@@ -131,8 +131,11 @@ cdef class Interpolate(Stage):
         self.left, self.right = left, right
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
+        self.look_up(lanes, &self.values[0], self.left, self.right)
+
+    cdef void look_up(self, Lanes* lanes, const double* values, double left,
+                      double right) noexcept nogil:
         cdef const double* points = &self.points[0]
-        cdef const double* values = &self.values[0]
         cdef double* xs = row(lanes, self.x)
         cdef double* out = row(lanes, self.out)
         cdef Py_ssize_t places[LANES]
@@ -152,12 +155,51 @@ cdef class Interpolate(Stage):
             if isnan(x) and last:
                 out[i] = x
             elif x < points[0]:
-                out[i] = self.left
+                out[i] = left
             elif k == last:
-                out[i] = self.right if x > points[last] else values[last]
+                out[i] = right if x > points[last] else values[last]
             else:
                 out[i] = values[k] + (x - points[k]) * ((values[k + 1] - values[k])
                                                         / (points[k + 1] - points[k]))
+
+
+cdef class Smile(Interpolate):
+    """The same in the row of `table` that `choices` names for each interval, and flat beyond it."""
+
+    cdef const double[:, ::1] table
+    cdef const int[::1] choices
+
+    def __init__(self, int out, int x, points, table, choices):
+        self.out, self.x, self.points, self.table, self.choices = out, x, points, table, choices
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef const double* values = &self.table[self.choices[lanes.interval], 0]
+        self.look_up(lanes, values, values[0], values[self.points.shape[0] - 1])
+
+
+cdef class Drop(Stage):
+    """x, but log(max(kept exp(x) - cash, least)) for paths that reach a date with a dividend."""
+
+    cdef int out, x
+    cdef const double[::1] kept, cash
+    cdef double least
+
+    def __init__(self, int out, int x, kept, cash, double least):
+        self.out, self.x, self.kept, self.cash, self.least = out, x, kept, cash, least
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* x = row(lanes, self.x)
+        cdef double* out = row(lanes, self.out)
+        cdef double* after = row(lanes, SCRATCH)
+        cdef double kept = self.kept[lanes.interval], cash = self.cash[lanes.interval]
+        if not lanes.landing or (kept == 1 and cash == 0):
+            vec.affine(out, 1, x, 0, LANES)
+            return
+        vec.exp(after, 1, x, kept, LANES)
+        vec.ramp(after, 1, after, -cash, LANES)
+        vec.affine(after, 1, after, self.least, LANES)
+        vec.log(after, after, LANES)
+        vec.where(out, row(lanes, ARRIVED), after, x, LANES)
 
 
 cdef class FirstStep(Stage):

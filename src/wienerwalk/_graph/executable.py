@@ -13,7 +13,7 @@ from .interpret import evaluate, start_states
 from .lower import lower
 from .nodes import ZERO, Node
 from .operations import Increment, Reading
-from .program import Program
+from .program import Program, Signal
 from .simplify import rewrite, simplify
 
 
@@ -73,14 +73,14 @@ class Outputs:
         found = {node: on_paths(own, node.inputs) for node, own in self.path_functions.items()}
         return evaluate(self.hosted, {**feeds, **found})
 
-    def observer(self, observed: Sequence[Node], unknown: Sequence[Node]) -> Executable:
-        """The machine for paths that are given by the values of the `observed` states.
+    def observer(self, observed: Sequence[Signal], unknown: Sequence[Node]) -> Executable:
+        """The machine for paths that are given by the coordinates of the `observed` signals.
 
         It keeps the same rows. The model's other states stay as they started, and the noise and
         the `unknown` quantities of a step count as 0.
         """
         graph = self.driven.graph
-        readings = {state: Node(Reading(k)) for k, state in enumerate(observed)}
+        readings = {signal.coordinate: Node(Reading(k)) for k, signal in enumerate(observed)}
         recurrences = dict(graph.recurrences)
         for state, rule in recurrences.items():
             if rule.role is Role.MODEL:
@@ -90,5 +90,10 @@ class Outputs:
         hidden = [node for node in hidden if node.inputs]
         hidden += [node for node in graph.order if type(node.op) is Increment]
         everything = Graph([*graph.outputs, *recurrences], recurrences)
-        seen, _ = rewrite(everything, dict.fromkeys(hidden, ZERO))
+        ends = {  # a price is seen only after its drop
+            self._became[signal.before_drop]: readings[signal.coordinate]
+            for signal in observed
+            if signal.before_drop is not None
+        }
+        seen, _ = rewrite(everything, dict.fromkeys(hidden, ZERO) | ends)
         return Executable(self.graph.outputs, seen, self._factors)

@@ -29,11 +29,18 @@ class Signal:
         coordinate: the value itself, or else the logarithm of the value over `unit`.
         vol: if the coordinate is a Brownian bridge between nodes, driven by factor 0, its
             volatility over the step.
+        before_drop: for a price that pays dividends, the coordinate at the step's end, before any.
     """
 
     coordinate: Node
     unit: float | None = None
     vol: Node | None = None
+    before_drop: Node | None = None
+
+    @property
+    def end(self) -> Node:
+        """Where the step's bridge ends."""
+        return self.coordinate if self.before_drop is None else self.before_drop
 
     @cached_property
     def value(self) -> Node:

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._base.clocks import Clock, merge
+from .._base.curves import value_after
 from .._graph.fields import Field, NotAField, X
-from .._models.curves import value_after
 from .._payoffs.barriers import JUST_INSIDE, AtPeak
 from .._payoffs.base import Payoff, at_touches, traits_of
 from .._run.compiled import CompiledProblem

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import Floats
 from .._base.clocks import Clock
+from .._base.curves import Curve, Parameter, integral, value_after
 from .._base.labels import Labels
 from .._graph.graph import FaultyGraph
 from .._graph.nodes import Node
 from .._graph.program import Feature, Program, Signal
-from .curves import Curve, Parameter, integral, value_after
+from .dividends import Dividends
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class Description:
         moved_to: the model with these values as its spots. None refuses a history.
         rate: at which payoffs are discounted.
         curves: the other parameters that may change with time. Their knots become nodes.
+        drops: the dividends that any asset drops by. Their times become nodes too.
         pace: the rate, per year, at which the model's character changes. Steps must be shorter.
         drift_in_noise: at a time, the size of the first asset's drift over its volatility.
         positive: whether values are prices, which a history must keep above 0.
@@ -103,7 +105,8 @@ class Description:
         unwatched: how many of them, the last ones, a skeleton lets move as they like.
         markov: whether a few states carry all that matters, however long the path.
         observable: whether the assets' values reveal those states.
-        laws: each asset's, if they are that simple.
+        laws: each asset's between its drops, if they are that simple.
+        likeness: lognormal laws that are near enough to the assets' to guess a hedge by.
         hurst: the paths' Hurst index, if they are not those of a diffusion. Then nothing is known
             of them between nodes, they are exact on a grid alone, and trading them is no fair game.
         innovations: for such paths, B, from a grid's dates and the values at 0 and its first dates.
@@ -118,7 +121,8 @@ class Description:
     order: float | None
     moved_to: Callable[[Floats], Any] | None = None
     rate: Parameter = 0.0
-    curves: tuple[Parameter, ...] = ()
+    curves: tuple[object, ...] = ()
+    drops: tuple[Dividends, ...] = ()
     pace: float = 0.0
     drift_in_noise: Callable[[float], float] = lambda time: 0.0
     positive: bool = False
@@ -131,6 +135,7 @@ class Description:
     markov: bool = True
     observable: bool = True
     laws: tuple[Gaussian, ...] = ()
+    likeness: tuple[Gaussian, ...] = ()
     hurst: float | None = None
     innovations: Callable[[Floats, Floats], Floats] | None = None
     limit: Any = None
@@ -147,8 +152,12 @@ class Description:
 
     @property
     def gaussian(self) -> Gaussian | None:
-        """The law of the only asset, if it is that simple."""
-        return self.laws[0] if len(self.laws) == 1 else None
+        """The law of the only asset, if it is that simple and never drops."""
+        return self.laws[0] if len(self.laws) == 1 and not self.drops else None
+
+    @property
+    def drop_times(self) -> list[float]:
+        return sorted({time for each in self.drops for time in each.times})
 
     @property
     def assets(self) -> int:

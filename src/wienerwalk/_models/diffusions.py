@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from .._base import checks
 from .._base.callables import PointFunction
+from .._base.curves import Parameter, check_parameter
 from .._graph.program import Program
 from .._graph.tracing import Tracer
 from .base import Model
-from .curves import Parameter, check_parameter
 from .description import Description, Dynamics, Gaussian
 from .percentages import warn_of_percentages
 from .schemes import Exact, Milstein

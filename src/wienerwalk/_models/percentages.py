@@ -1,9 +1,12 @@
 """Warns of parameters that look as if they were given in percent."""
 
+from typing import Any
+
 import numpy as np
 
 from .._base import checks
-from .curves import Curve, Parameter
+from .._base.curves import Curve, Parameter
+from .dividends import yield_of
 
 # For each parameter, the size beyond which it is surely a percentage, and how to write one. Real
 # vols reach 300%, and so variances 9.
@@ -26,13 +29,13 @@ def _lasting(parameter: Parameter) -> list[float]:
     return list(np.compress(spans > _LONGEST_SPIKE, parameter.values))
 
 
-def warn_of_percentages(model: object, *names: str) -> None:
-    """Warn once, if any of these checked parameters looks like a percentage."""
+def warn_of_percentages(model: object, *names: str, **others: Any) -> None:
+    """Warn once, if any of these checked parameters, or `others`, looks like a percentage."""
     doubts = []
-    for name in names:
-        given, (limit, rule) = getattr(model, name), _PERCENTAGES[name]
+    for name, given in ({name: getattr(model, name) for name in names} | others).items():
+        limit, rule = _PERCENTAGES[name]
         each = given if isinstance(given, tuple) else (given,)
-        values = (x for p in each for x in _lasting(p))
+        values = (x for p in each for x in _lasting(yield_of(p)))
         if abs(largest := max(values, key=abs)) > limit:
             doubts.append(f"{name}={largest:g} looks like a percentage, but {rule}.")
     if doubts:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from .._base.checks import Floats
 from .._base.clocks import count_steps
 from .._graph.nodes import STEP_LENGTH as DT
 from .._graph.nodes import (
@@ -19,14 +20,17 @@ from .._graph.nodes import (
     Operand,
     as_node,
     constant_value,
+    exp,
     maximum,
     part,
     schedule,
     sqrt,
 )
+from .._graph.prices import RUIN, Drop
 from .._graph.program import Program, Signal
 from .._graph.square_root import SquareRootStep
 from .description import Dynamics, Gaussian
+from .dividends import Dividend, drops_of, drops_on
 
 Coefficient = Callable[[Node, Node], Operand] | float
 """A formula of (t, x), or a number."""
@@ -34,10 +38,25 @@ Coefficient = Callable[[Node, Node], Operand] | float
 # Milstein's slope of the vol is taken over this share of a typical move. It then errs by far less
 # than the scheme does.
 _NUDGE = 0.05
+# A local vol is read at no less than this logarithm of the price over the spot, since it may well
+# be infinite at 0.
+_LEAST_READ = math.log(1e-12)
 
 
 def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
     return as_node(coefficient(t, x) if callable(coefficient) else coefficient)
+
+
+def _price(
+    program: Program, x: Node, after: Node, spot: float, vol: Node, dividend: Dividend
+) -> Signal:
+    """Steps take the state x, the logarithm of a price over its spot, to `after`, less any drop."""
+    for drops in drops_of(dividend):
+        kept, cash = drops_on(drops, program.dates)
+        program.update(x, Node(Drop(kept, cash / spot), after), idles=True)
+        return Signal(x, spot, vol, before_drop=after)
+    program.update(x, after, idles=True)
+    return Signal(x, spot, vol)
 
 
 @dataclass(frozen=True)
@@ -46,6 +65,7 @@ class Exact:
 
     law: Gaussian
     start: float
+    dividend: Dividend = 0.0
     order: ClassVar[None] = None
 
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
@@ -54,8 +74,11 @@ class Exact:
         carry, vols = law.carry_after(times), law.vol_after(times)
         drift, vol = schedule(carry - vols**2 / 2 if law.logarithmic else carry), schedule(vols)
         x = program.state(0 if law.logarithmic else self.start)
-        program.update(x, program.previous(x) + drift * DT + vol * noise, idles=True)
-        return Signal(x, self.start if law.logarithmic else None, vol), schedule(carry)
+        after = program.previous(x) + drift * DT + vol * noise
+        if law.logarithmic:
+            return _price(program, x, after, self.start, vol, self.dividend), schedule(carry)
+        program.update(x, after, idles=True)
+        return Signal(x, vol=vol), schedule(carry)
 
 
 @dataclass(frozen=True)
@@ -90,14 +113,33 @@ class LogEuler:
 
     spot: float
     carry: Node
+    dividend: Dividend
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, variance: Node, noise: Node) -> Signal:
-        """The variance may be negative, and then counts as 0."""
-        x, frozen = program.state(0), maximum(program.previous(variance), 0)
+        """The step's variance may be negative, and then counts as 0."""
+        x, frozen = program.state(0), maximum(variance, 0)
         drift, vol = self.carry - frozen * (1 / 2), sqrt(frozen)
-        program.update(x, program.previous(x) + drift * DT + vol * noise, idles=True)
-        return Signal(x, self.spot, vol)
+        after = program.previous(x) + drift * DT + vol * noise
+        return _price(program, x, after, self.spot, vol, self.dividend)
+
+
+@dataclass(frozen=True)
+class LocalLogEuler:
+    """The same, for a price whose `vol` over each step follows from its value at the start."""
+
+    spot: float
+    carry_after: Callable[[Floats], Any]
+    vol: Callable[[Program, Node], Node]
+    dividend: Dividend
+    order: ClassVar[float] = 1.0
+
+    def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
+        x, carry = program.state(0), schedule(self.carry_after(program.midpoints))
+        before = program.previous(x)
+        vol = self.vol(program, self.spot * exp(maximum(before, _LEAST_READ)))
+        after = maximum(before + (carry - vol * vol * (1 / 2)) * DT + vol * noise, RUIN)
+        return _price(program, x, after, self.spot, vol, self.dividend), carry
 
 
 @dataclass(frozen=True)
@@ -136,6 +178,7 @@ class QuadraticExponential:
 
     spot: float
     carry: Node
+    dividend: Dividend
     v0: float
     step: SquareRootStep
     order: ClassVar[float] = 1.0
@@ -145,5 +188,5 @@ class QuadraticExponential:
         variance, x = program.state(self.v0), program.state(0)
         after = Node(self.step, program.previous(variance), noise, other)
         program.update(variance, part(after, 0), idles=True)
-        program.update(x, program.previous(x) + self.carry * DT + part(after, 1), idles=True)
-        return Signal(x, self.spot, sqrt(part(after, 2))), variance
+        moved, vol = program.previous(x) + self.carry * DT + part(after, 1), sqrt(part(after, 2))
+        return _price(program, x, moved, self.spot, vol, self.dividend), variance

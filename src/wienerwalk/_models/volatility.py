@@ -10,13 +10,14 @@ import numpy as np
 
 from .._base import checks
 from .._base.clocks import count_steps
+from .._base.curves import Curve, Parameter, check_parameter, value_after
 from .._graph.nodes import Node, exp, maximum, part, schedule, sqrt, weighted
 from .._graph.program import Feature, Program, Signal
 from .._graph.square_root import SquareRootStep
 from .._graph.volterra import RoughVariance
 from .base import Model, check_spot
-from .curves import Parameter, check_parameter, value_after
 from .description import Description, Dynamics
+from .dividends import Dividend, check_dividend, drops_of, yield_of
 from .kernels import riemann_liouville, unexplained_variance
 from .percentages import warn_of_percentages
 from .schemes import FullTruncation, LogEuler, QuadraticExponential
@@ -36,26 +37,27 @@ _FADED = 1e-6  # a term of the kernel that has fallen to this share of the large
 class _StochasticVolatility(Model):
     spot: float
     rate: Parameter
-    dividend: Parameter
+    dividend: Dividend
     rho: float
 
-    def _check(self, **others: float) -> None:
+    def _check(self, **others: Parameter) -> None:
         checks.store(
             self,
             spot=check_spot(self.spot),
             rate=check_parameter("rate", self.rate),
-            dividend=check_parameter("dividend", self.dividend),
+            dividend=check_dividend("dividend", self.dividend),
             rho=checks.real("rho", self.rho, least=-1, most=1),
             **others,
         )
 
-    def _description(self, variance: float, **others: Any) -> Description:
+    def _description(self, variance: Parameter, **others: Any) -> Description:
         return Description(
             name=type(self).__name__,
             spots=(self.spot,),
-            vols=lambda time, step: [self.spot * math.sqrt(variance)],
+            vols=lambda time, step: [self.spot * math.sqrt(value_after(variance, time))],
             rate=self.rate,
-            curves=(self.dividend,),
+            curves=(yield_of(self.dividend), variance),
+            drops=drops_of(self.dividend),
             positive=True,
             observable=False,
             **others,
@@ -65,14 +67,14 @@ class _StochasticVolatility(Model):
         return weighted((self.rho, math.sqrt(1 - self.rho**2)), program.increments[:2])
 
     def _carry(self, program: Program) -> Node:
-        times = program.midpoints
-        return schedule(value_after(self.rate, times) - value_after(self.dividend, times))
+        times, paid = program.midpoints, yield_of(self.dividend)
+        return schedule(value_after(self.rate, times) - value_after(paid, times))
 
     def _price(self, program: Program, variance: Node) -> tuple[tuple[Signal], tuple[Node]]:
-        """The asset's signal and its carry, as `Dynamics` takes them."""
+        """The asset's signal and its carry, as `Dynamics` takes them, given the step's variance."""
         carry = self._carry(program)
-        signal = LogEuler(self.spot, carry).build(program, variance, program.increments[0])
-        return (signal,), (carry,)
+        scheme = LogEuler(self.spot, carry, self.dividend)
+        return (scheme.build(program, variance, program.increments[0]),), (carry,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +92,7 @@ class Heston(_StochasticVolatility):
     theta: float
     vol_of_vol: float
     rho: float
-    dividend: Parameter = 0.0
+    dividend: Dividend = 0.0
 
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "vol_of_vol")
@@ -117,11 +119,11 @@ class Heston(_StochasticVolatility):
         if program.on_grid and self.vol_of_vol**2 > 2 * self.kappa * self.theta:
             carry, step = self._carry(program), SquareRootStep(*terms, self.rho)
             other = weighted((math.sqrt(1 - self.rho**2), -self.rho), program.increments)
-            scheme = QuadraticExponential(self.spot, carry, self.v0, step)
+            scheme = QuadraticExponential(self.spot, carry, self.dividend, self.v0, step)
             signal, variance = scheme.build(program, noise, other)
         else:
             variance = FullTruncation(self.v0, *terms).build(program, noise)
-            (signal,), (carry,) = self._price(program, variance)
+            (signal,), (carry,) = self._price(program, program.previous(variance))
         wildness = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1 / checks.LARGEST)
         priority = _VARIANCE_PRIORITY * min(max(wildness, 1), _WILDEST)
         feature = Feature(sqrt(maximum(variance, 0)), priority)
@@ -134,7 +136,8 @@ class RoughBergomi(_StochasticVolatility):
 
     Y is √(2H) times the integral of (t - s)^(H - ½) dW, and W = rho B₀ + √(1 - rho²) B₁. A third
     factor, which the skeleton does not watch, supplies what W does within a step. Each step takes
-    the variance at its start. `hedge` gives the minimum-variance ratio, not ∂V/∂S.
+    the variance at its start. `xi0` is the forward variance: a number or a `Curve`. `hedge` gives
+    the minimum-variance ratio, not ∂V/∂S.
     """
 
     spot: float
@@ -142,14 +145,14 @@ class RoughBergomi(_StochasticVolatility):
     hurst: float
     eta: float
     rho: float
-    xi0: float
-    dividend: Parameter = 0.0
+    xi0: Parameter
+    dividend: Dividend = 0.0
 
     def __post_init__(self) -> None:
         self._check(
             hurst=checks.real("hurst", self.hurst, above=0, below=1),
             eta=checks.real("eta", self.eta, least=0, most=_LARGEST_ETA),
-            xi0=checks.real("xi0", self.xi0, least=0, most=_LARGEST_VARIANCE),
+            xi0=check_parameter("xi0", self.xi0, least=0, most=_LARGEST_VARIANCE),
         )
         warn_of_percentages(self, "xi0", "rate", "dividend")
 
@@ -164,9 +167,11 @@ class RoughBergomi(_StochasticVolatility):
         rates, weights = riemann_liouville(self.hurst, count_steps(program.clock, 2))
         rates, weights = rates / horizon, weights * horizon ** (self.hurst - 1 / 2)
         unexplained, exits = math.sqrt(unexplained_variance(self.hurst)), not program.on_grid
-        step = RoughVariance(rates, weights, self.xi0, self.eta, self.hurst, unexplained, exits)
+        # A flat forward variance is part of the state. A curve multiplies it.
+        flat, curve = (1.0, self.xi0) if isinstance(self.xi0, Curve) else (self.xi0, 1.0)
+        step = RoughVariance(rates, weights, flat, self.eta, self.hurst, unexplained, exits)
         own, _, detail = program.increments
-        noise, starts = self._variance_noise(program), [self.xi0, *np.zeros(len(rates))]
+        noise, starts = self._variance_noise(program), [flat, *np.zeros(len(rates))]
         state = program.fuse(program.state(0, step.width), step, noise, detail, starts=starts)
         variance, *sums = (part(state, row) for row in range(step.width))
 
@@ -177,8 +182,9 @@ class RoughBergomi(_StochasticVolatility):
             return exp(self.eta / 2 * weighted(felt.tolist(), sums))
 
         soon, later = forecast(_SOON), forecast(_LATER)
+        frozen = schedule(value_after(curve, program.midpoints)) * program.previous(variance)
         return Dynamics(
-            *self._price(program, variance),
+            *self._price(program, frozen),
             noises=(own, noise, detail),
             correlation=np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]]),
             features=[

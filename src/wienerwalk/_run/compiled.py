@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._base.clocks import Clock, count_steps
+from .._base.curves import Curve, integral, value_after
 from .._base.machine import require_memory
 from .._base.path_functions import payoff_values, refuse_mixing
 from .._core import drivers, steppers
@@ -23,7 +24,6 @@ from .._graph.graph import FaultyGraph, Role
 from .._graph.lower import indices
 from .._graph.nodes import ONE, TIME, Node, exp, schedule
 from .._graph.program import Program
-from .._models.curves import Curve, integral, value_after
 from .._payoffs.base import build
 from . import costs
 from .problems import Problem
@@ -186,7 +186,7 @@ class CompiledProblem:
     @cached_property
     def _observer(self) -> Executable:
         vols = [signal.vol for signal in self.dynamics.signals if signal.vol is not None]
-        return self.outputs.observer(self.coordinates, [*vols, *self.dynamics.carry])
+        return self.outputs.observer(self.dynamics.signals, [*vols, *self.dynamics.carry])
 
     def _follow(
         self, executable: Executable, starts: Floats, times: Floats, seen: Floats, differences: bool

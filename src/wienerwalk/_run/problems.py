@@ -24,11 +24,11 @@ from .._base.clocks import (
     snap,
     within,
 )
+from .._base.curves import integral, knots
 from .._base.exit_time import mean_step
 from .._base.labels import by_asset, by_time
 from .._graph.tracing import trace
 from .._models.base import Model, check_model, describe, traced
-from .._models.curves import integral, knots
 from .._models.description import Description
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
 from .._payoffs.traits import Traits
@@ -147,7 +147,8 @@ class Problem:
             final = _moved(describe(final), history[1][-1])
             require_observed("history", history[0][None], fixings)
             marks = merge(marks, history[0][-1:], horizon)
-        marks = merge(marks, [t for t in knots(given.rate, *given.curves) if t < horizon], horizon)
+        changes = [*knots(given.rate, *given.curves), *given.drop_times]
+        marks = merge(marks, [t for t in changes if t < horizon], horizon)
         problem = cls(traced(final, tracer), payoff, traits, horizon, fixings, marks, history)
         if problem.model is model:
             checks.store(problem, description=given)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..._base.checks import Flags, Floats
+from ..._base.curves import value_after
 from ..._base.exercise import Exercise
 from ..._base.machine import require_memory
 from ..._core import obstacle
 from ..._core.guide import Guide
-from ..._models.curves import value_after
 from ..._run.compiled import CompiledProblem
 from . import meshes
 from .diffusions import DiffusionLine

@@ -64,7 +64,7 @@ class _Typical(NamedTuple):
     @classmethod
     def of(cls, compiled: CompiledProblem) -> _Typical:
         laws, matrix, start = (
-            compiled.model.laws,
+            compiled.model.likeness,
             compiled.dynamics.correlation,
             compiled.problem.start,
         )
@@ -84,7 +84,7 @@ class _Typical(NamedTuple):
 def crowd_of(compiled: CompiledProblem) -> Crowd | None:
     """None if the assets are better taken one by one."""
     program, n = compiled.program, compiled.model.assets
-    if n < _FEWEST or [law.logarithmic for law in compiled.model.laws] != [True] * n:
+    if n < _FEWEST or not compiled.model.likeness:
         return None
     if n <= MOST_SEPARATE and bool(program.ranking) == bool(program.weights):
         return None  # the payoff is of both kinds, or of neither

@@ -1,0 +1,124 @@
+"""Parameters that may change with time, and with a price."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .checks import Floats
+from .labels import by_time
+
+_LARGEST = 1e3  # of a rate or a vol: the exponential of more overflows within a year
+
+
+@dataclass(frozen=True, init=False)
+class Curve:
+    """A parameter that is `values[i]` up to `times[i]`, and keeps its last value after that.
+
+    The values are instantaneous: forward rates, not zero rates, and forward volatilities, not
+    implied ones.
+    """
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        ends = _check_ends(times)
+        levels = checks.array("values", by_time(values, times))
+        if levels.shape != (len(ends),):
+            raise ValueError(
+                f"values must have one entry for each of the {len(ends)} times, "
+                f"but has shape {levels.shape}."
+            )
+        checks.store(self, times=ends, values=tuple(levels.tolist()))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Surface:
+    """A local vol that is `values[i][j]` at the price `spots[j]`, up to `times[i]`.
+
+    It keeps its last row after that. It is linear between the spots, and flat beyond them. The
+    values are local vols, not implied ones: `quantlib.to_model` turns a smile into these.
+    """
+
+    times: tuple[float, ...]
+    spots: tuple[float, ...]
+    values: tuple[tuple[float, ...], ...]
+
+    def __init__(self, times: ArrayLike, spots: ArrayLike, values: ArrayLike) -> None:
+        ends, prices = _check_ends(times), checks.array("spots", spots)
+        if prices.ndim != 1 or not prices.size or (np.diff(prices) <= 0).any() or prices[0] < 0:
+            raise ValueError(
+                "spots must be a strictly increasing sequence of prices, from 0 up, "
+                f"but got {checks.brief(spots)}."
+            )
+        table = checks.array("values", by_time(values, times))
+        if table.shape != (shape := (len(ends), len(prices))):
+            raise ValueError(
+                f"values must have a row for each time and a column for each spot, so shape "
+                f"{shape}, but has shape {table.shape}."
+            )
+        for extreme in (table.min(), table.max()):
+            check_parameter("values", extreme, least=0)
+        rows = tuple(map(tuple, table.tolist()))
+        checks.store(self, times=ends, spots=tuple(prices.tolist()), values=rows)
+
+    def __repr__(self) -> str:
+        return (
+            f"Surface(<{len(self.times)} times to {self.times[-1]:g}>, "
+            f"<{len(self.spots)} spots from {self.spots[0]:g} to {self.spots[-1]:g}>)"
+        )
+
+
+def _check_ends(times: ArrayLike) -> tuple[float, ...]:
+    ends = checks.times("times", times)
+    if ends[0] == 0:
+        raise ValueError("times must be greater than 0: each value holds up to its time.")
+    return ends
+
+
+Parameter = float | Curve
+
+
+def check_parameter(
+    name: str, given: object, least: float = -_LARGEST, most: float = _LARGEST
+) -> Parameter:
+    if isinstance(given, Surface):
+        raise TypeError(f"{name} must be a number or a Curve. A Surface is for a local vol model.")
+    if not isinstance(given, Curve):
+        return checks.real(name, given, least=least, most=most)
+    for value in given.values:
+        check_parameter(name, value, least, most)
+    return given
+
+
+def knots(*parameters: object) -> tuple[float, ...]:
+    """The times at which any of them changes."""
+    return tuple(t for p in parameters if isinstance(p, Curve | Surface) for t in p.times[:-1])
+
+
+def piece_after(table: Curve | Surface, t: ArrayLike) -> Any:
+    """Which of its values, or rows, holds just after t."""
+    return np.searchsorted(table.times[:-1], t, side="right")
+
+
+def value_after(parameter: Parameter, t: ArrayLike) -> Any:
+    """An array shaped like t, or for a flat parameter its one number."""
+    if not isinstance(parameter, Curve):
+        return parameter
+    return np.array(parameter.values)[piece_after(parameter, t)]
+
+
+def integral(parameter: Parameter, t: ArrayLike) -> Floats:
+    """From 0 to t."""
+    end = np.asarray(t, dtype=np.float64)
+    if not isinstance(parameter, Curve):
+        return parameter * end
+    starts, values = np.array((0, *parameter.times[:-1])), np.array(parameter.values)
+    totals = np.append(0, np.cumsum(np.diff(starts) * values[:-1]))
+    piece = np.searchsorted(starts, end, side="right") - 1
+    return np.asarray(totals[piece] + values[piece] * (end - starts[piece]))

@@ -1,0 +1,156 @@
+"""What the models of one or several correlated prices share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence, Set
+from functools import partial
+from typing import Any, Protocol, Self
+
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.checks import Floats
+from .._base.curves import Curve, Parameter, check_parameter
+from .._base.labels import by_asset, labelled, labels_of
+from .._graph.nodes import Node
+from .._graph.program import Program, Signal
+from .base import Model, check_spot
+from .correlation import Noises, check_correlation
+from .description import Description, Dynamics, Gaussian
+from .dividends import check_dividend, drops_of, yield_of
+
+MOST_ASSETS = 500
+
+
+def is_sequence(name: str, value: object) -> bool:
+    if isinstance(value, float | int) or callable(value) or hasattr(value, "signature"):
+        return False  # a `scipy.LowLevelCallable` is a tuple too
+    if isinstance(value, Mapping | Set | bytes) or getattr(value, "ndim", 1) > 1:
+        raise TypeError(
+            f"{name} must be a number, or a list, flat array or Series with an entry for each "
+            f"asset, but got {checks.brief(value)}. For a dict, pass pd.Series({name})."
+        )
+    return (
+        hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
+    )
+
+
+class PriceScheme(Protocol):
+    def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
+        """The price, and its carry."""
+
+
+class Assets(Model):
+    """Each price has a `spot`, a `vol` and a `dividend`. A sequence for any makes several."""
+
+    spot: Any
+    rate: Parameter
+    vol: Any
+    dividend: Any
+    correlation: ArrayLike | None
+
+    _labels = ()  # of the assets, if they came in a pandas object
+
+    def _check_vol(self, name: str, value: object) -> Any:
+        raise NotImplementedError
+
+    def _check(self) -> None:
+        rules: dict[str, Any] = {
+            "spot": lambda name, value: check_spot(value),
+            "vol": self._check_vol,
+            "dividend": check_dividend,
+        }
+        sizes = {k: len(getattr(self, k)) for k in rules if is_sequence(k, getattr(self, k))}
+        if len(set(sizes.values())) > 1:
+            raise ValueError(
+                f"Give one entry for each asset, or one number: the lengths are {sizes}."
+            )
+        for name, size in sizes.items():
+            if not 1 <= size <= MOST_ASSETS:
+                raise ValueError(f"{name} must have 1 to {MOST_ASSETS} assets, but has {size}.")
+        n = max(sizes.values(), default=1)
+        if sizes:
+            self._align()
+        for name, check in rules.items():
+            given = getattr(self, name)
+            each = tuple(check(name, x) for x in (given if name in sizes else [given] * n))
+            checks.store(self, **{name: labelled(each, self._labels) if sizes else each[0]})
+        checks.store(self, rate=check_parameter("rate", self.rate))
+        if self.correlation is not None:
+            checks.store(self, correlation=check_correlation(self.correlation, n))
+
+    def _align(self) -> None:
+        """Put the pandas arguments in the order of the first of them."""
+        axes = (("spot", 0), ("vol", 0), ("dividend", 0), ("correlation", 0), ("correlation", 1))
+        labels = next(filter(None, (labels_of(getattr(self, k), axis) for k, axis in axes)), ())
+        unlabelled = is_sequence("spot", self.spot) and not labels_of(self.spot)
+        for name, axis in axes:
+            aligned = by_asset(name, getattr(self, name), labels, axis)
+            if unlabelled and aligned is not getattr(self, name):
+                raise ValueError(
+                    f"{name} has its labels in another order than {checks.brief(labels)}, and "
+                    "spot has none to say which is meant. Pass spot as a Series too."
+                )
+            checks.store(self, **{name: aligned})
+        checks.store(self, _labels=labels)
+
+    def _each(self, name: str) -> tuple[Any, ...]:
+        value = getattr(self, name)
+        return value if isinstance(value, tuple) else (value,)
+
+    def _moved_to(self, values: Floats) -> Self:
+        spots = tuple(map(check_spot, values.tolist()))
+        return checks.changed(self, spot=spots if isinstance(self.spot, tuple) else spots[0])
+
+    def _laws(self, vols: Sequence[Parameter]) -> tuple[Gaussian, ...]:
+        """Between their dividends, if the prices had these vols."""
+        yields = map(yield_of, self._each("dividend"))
+        return tuple(Gaussian(self.rate, q, vol, True) for q, vol in zip(yields, vols, strict=True))
+
+    def _description(
+        self, schemes: Sequence[PriceScheme], likeness: tuple[Gaussian, ...], **others: Any
+    ) -> Description:
+        spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
+        noises, yields = Noises.of(self.correlation), [law.leak for law in likeness]
+        variance = _largest(*(law.vol for law in likeness)) ** 2
+        return Description(
+            name=type(self).__name__,
+            spots=spots,
+            build=partial(_build, schemes, noises),
+            moved_to=self._moved_to,
+            rate=self.rate,
+            curves=(*vols, *yields),
+            drops=drops_of(*dividends),
+            pace=max(variance / 2, 2 * _largest(self.rate, *yields)),
+            drift_in_noise=partial(_drift_in_noise, likeness[0]),
+            positive=True,
+            several=isinstance(self.spot, tuple),
+            labels=self._labels,
+            exchangeable=noises.equal and _all_equal(vols) and _all_equal(dividends),
+            mixing=noises.mixing,
+            factors=len(spots),
+            likeness=likeness,
+            **others,
+        )
+
+
+def _build(schemes: Sequence[PriceScheme], noises: Noises, program: Program) -> Dynamics:
+    own = noises.mixed(program.increments)
+    assets = [each.build(program, noise) for each, noise in zip(schemes, own, strict=True)]
+    signals, carries = zip(*assets, strict=True)
+    return Dynamics(signals, carries, tuple(own), noises.correlation)
+
+
+def _all_equal(values: Sequence[Any]) -> bool:
+    return all(value == values[0] for value in values[1:])
+
+
+def _largest(*parameters: float | Curve) -> float:
+    curves = (p.values if isinstance(p, Curve) else (p,) for p in parameters)
+    return max(abs(value) for values in curves for value in values)
+
+
+def _drift_in_noise(law: Gaussian, time: float) -> float:
+    """At least that under the measure of the bank account, and under the asset's own."""
+    vol = float(law.vol_after(time))
+    return abs(float(law.carry_after(time))) / vol + vol if vol else 0.0

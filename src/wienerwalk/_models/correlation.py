@@ -1,0 +1,76 @@
+"""Correlated noises, made from independent factors."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.checks import Floats
+from .._core import linalg
+from .._graph.nodes import ZERO, Node, weighted
+
+_ROUNDING = 1e-10  # by which a computed correlation matrix may miss being one
+
+
+def check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]:
+    matrix = checks.array("correlation", given)
+    if matrix.ndim == 0 and n > 1:
+        each = float(matrix)
+        _require_semidefinite(min(1 - each, 1 + (n - 1) * each))
+        return tuple((each,) * k + (1.0,) + (each,) * (n - 1 - k) for k in range(n))
+    if matrix.shape != (n, n):
+        raise ValueError(
+            f"correlation must be a {n} by {n} matrix, a row for each asset, "
+            f"but has shape {matrix.shape}."
+        )
+    if (
+        np.abs(matrix - matrix.T).max() > _ROUNDING
+        or np.abs(np.diagonal(matrix) - 1).max() > _ROUNDING
+    ):
+        raise ValueError("correlation must be symmetric, with ones on its diagonal.")
+    _require_semidefinite(np.linalg.eigvalsh(matrix)[0])
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def _require_semidefinite(least_eigenvalue: float) -> None:
+    if least_eigenvalue < -_ROUNDING:
+        raise ValueError(
+            "correlation must be positive semidefinite, but has the eigenvalue "
+            f"{least_eigenvalue:.3g}. Pass the nearest correlation matrix."
+        )
+
+
+class Noises(NamedTuple):
+    """W = L B, where the `mixing` L is the lower Cholesky factor of the `correlation`.
+
+    Both are None for independent noises. `equal` says whether all pairs have one correlation.
+    """
+
+    correlation: Floats | None
+    mixing: Floats | None
+    equal: bool
+
+    @classmethod
+    def of(cls, checked: ArrayLike | None) -> Noises:
+        if checked is None:
+            return cls(None, None, True)
+        correlation, mixing = np.array(checked), np.array(checked)
+        linalg.cholesky(mixing)
+        pairs = correlation[np.triu_indices(len(correlation), 1)]
+        return cls(correlation, mixing, len(np.unique(pairs)) <= 1)
+
+    def mixed(self, increments: list[Node]) -> list[Node]:
+        """If all correlations are equal, so are the entries of a column of L below its diagonal,
+        and the rows share one running sum."""
+        if (mixing := self.mixing) is None:
+            return increments
+        if not self.equal:
+            return [weighted(row, increments) for row in mixing.tolist()]
+        noises, shared = [], ZERO
+        for own, below, increment in zip(mixing.diagonal(), mixing[-1], increments, strict=True):
+            noises.append(shared + weighted([own], [increment]))
+            shared = shared + weighted([below], [increment])
+        return noises

@@ -1,0 +1,98 @@
+"""Dividends that a price drops by, on their dates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.checks import Floats
+from .._base.clocks import snap
+from .._base.curves import Parameter, check_parameter
+from .._base.labels import by_time
+
+
+@dataclass(frozen=True, init=False)
+class Dividends:
+    """At each of `times` the price drops to price × (1 - fraction) - cash, but to no less than 0.
+
+    `cash` and `fraction` are each one number, or one for each time. `continuous` is a yield that is
+    paid besides: a number or a `Curve`. A fixing on one of the dates sees the lower price, and an
+    American holder may stop just before. The vol applies to the whole price.
+    """
+
+    times: tuple[float, ...]
+    cash: tuple[float, ...]
+    fraction: tuple[float, ...]
+    continuous: Parameter
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        *,
+        cash: ArrayLike = 0,
+        fraction: ArrayLike = 0,
+        continuous: Parameter = 0,
+    ) -> None:
+        dates = checks.times("times", times, may_be_empty=True)
+        if dates[:1] == (0,):
+            raise ValueError(
+                "times must be greater than 0. Leave out a dividend at time 0, and give the price "
+                "after it as the spot."
+            )
+        checks.store(
+            self,
+            times=dates,
+            cash=_amounts("cash", by_time(cash, times), len(dates)),
+            fraction=_amounts("fraction", by_time(fraction, times), len(dates)),
+            continuous=check_parameter("continuous", continuous),
+        )
+        if max(self.fraction, default=0) > 1:
+            raise ValueError(
+                f"fraction must be at most 1, but got {max(self.fraction):g}: 3% is 0.03."
+            )
+
+
+Dividend = Parameter | Dividends
+
+
+def _amounts(name: str, given: object, count: int) -> tuple[float, ...]:
+    amounts = checks.array(name, given)
+    if amounts.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} must be one number, or have an entry for each of the {count} times, "
+            f"but has shape {amounts.shape}."
+        )
+    if (amounts < 0).any():
+        raise ValueError(f"{name} must be at least 0, but got {amounts.min():g}.")
+    return tuple(np.broadcast_to(amounts, count).tolist())
+
+
+def check_dividend(name: str, given: object) -> Dividend:
+    return given if isinstance(given, Dividends) else check_parameter(name, given)
+
+
+def yield_of(dividend: Dividend) -> Parameter:
+    return dividend.continuous if isinstance(dividend, Dividends) else dividend
+
+
+def drops_of(*dividends: Dividend) -> tuple[Dividends, ...]:
+    """Those that ever lower a price."""
+    return tuple(d for d in dividends if isinstance(d, Dividends) and any(d.cash + d.fraction))
+
+
+def drops_on(dividends: Dividends, dates: Floats) -> tuple[Floats, Floats]:
+    """The share of the price that is kept on each of the dates, and the cash that then goes.
+
+    The dates end with the horizon, and stand for every dividend's time from the first of them on.
+    """
+    kept, cash = np.ones(len(dates)), np.zeros(len(dates))
+    times: Any = snap(dividends.times, dates, dates[-1])
+    for time, fraction, amount in zip(times, dividends.fraction, dividends.cash, strict=True):
+        if dates[0] <= time <= dates[-1]:  # two may share a date, by rounding
+            k = dates.searchsorted(time)
+            kept[k], cash[k] = kept[k] * (1 - fraction), cash[k] * (1 - fraction) + amount
+    return kept, cash

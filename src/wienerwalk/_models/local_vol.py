@@ -1,0 +1,94 @@
+"""Assets whose vols depend on time and on their own prices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import checks
+from .._base.callables import PointFunction
+from .._base.curves import Curve, Parameter, Surface, check_parameter, piece_after, value_after
+from .._graph.lower import indices
+from .._graph.nodes import TIME, Node, schedule
+from .._graph.prices import Smile
+from .._graph.program import Program
+from .._graph.tracing import Tracer
+from .assets import Assets
+from .description import Description
+from .dividends import Dividend
+from .percentages import warn_of_percentages
+from .schemes import LocalLogEuler
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalVol(Assets):
+    """dS = (rate - dividend) S dt + vol(t, S) S dW.
+
+    It is `BlackScholes`, but that each `vol` may also be a `Surface`, or a function of (t, spot) of
+    the kinds that `Diffusion` takes. Vols are relative: 0.2 is 20% of the price. Steps are in the
+    logarithm, with the vol as it is at their start. So a price stays positive, keeps its forward
+    exactly, and has a bias that falls like the step's length.
+    """
+
+    spot: float | ArrayLike
+    rate: float | Curve
+    vol: Any
+    dividend: Dividend | Sequence[Dividend] | ArrayLike = 0.0
+    correlation: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        self._check()
+        warn_of_percentages(self, "rate", "dividend", vol=self._at_the_spots())
+
+    def _check_vol(self, name: str, value: object) -> Any:
+        if isinstance(value, Surface):
+            return value
+        if isinstance(value, Curve) or PointFunction(name, value).constant is not None:
+            return check_parameter(name, value, least=0)
+        return value
+
+    def _traced(self, trace: Tracer) -> Self:
+        vols = tuple(vol if _is_table(vol) else trace(vol) for vol in self._each("vol"))
+        return checks.changed(self, vol=vols if isinstance(self.vol, tuple) else vols[0])
+
+    def _at_the_spots(self, time: float = 0.0) -> tuple[Parameter, ...]:
+        """Each vol at its asset's spot. That of a function is for this time alone."""
+        return tuple(map(partial(_at_spot, time), self._each("vol"), self._each("spot")))
+
+    def _describe(self) -> Description:
+        spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
+        likeness = self._laws(self._at_the_spots())
+        schemes = [
+            LocalLogEuler(spot, law.carry_after, partial(_over_the_step, vol), dividend)
+            for spot, law, vol, dividend in zip(spots, likeness, vols, dividends, strict=True)
+        ]
+
+        def moves(time: float, step: float) -> list[float]:
+            now = (float(value_after(vol, time)) for vol in self._at_the_spots(time))
+            return [spot * vol for spot, vol in zip(spots, now, strict=True)]
+
+        return self._description(schemes, likeness, vols=moves, order=LocalLogEuler.order)
+
+
+def _is_table(vol: object) -> bool:
+    return isinstance(vol, Surface | Curve | float)
+
+
+def _at_spot(time: float, vol: Any, spot: float) -> Any:
+    if isinstance(vol, Surface):
+        return Curve(vol.times, [np.interp(spot, vol.spots, row) for row in vol.values])
+    return vol if _is_table(vol) else PointFunction("vol", vol).at(time, spot)
+
+
+def _over_the_step(vol: Any, program: Program, price: Node) -> Node:
+    if isinstance(vol, Surface):
+        rows = indices(piece_after(vol, program.midpoints))
+        return Node(Smile(np.array(vol.spots), np.array(vol.values), rows), price)
+    if _is_table(vol):
+        return schedule(value_after(vol, program.midpoints))
+    return program.function(PointFunction("vol", vol), program.previous(TIME), price)
