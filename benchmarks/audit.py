@@ -21,7 +21,9 @@ from pathlib import Path
 from typing import Any
 
 import audit_problems
+import audit_scheme
 import audit_solver
+import audit_terms
 import numpy as np
 from audit_solver import Answer
 
@@ -109,9 +111,8 @@ FAMILIES = {
 
 def answer(family: Family, problem: Any) -> Answer:
     """The solver's, from the temporary folder if this very code has solved the problem before."""
-    sources = (
-        Path(module.__file__ or "").read_bytes() for module in (audit_solver, audit_problems)
-    )
+    modules = (audit_problems, audit_scheme, audit_solver, audit_terms)
+    sources = (Path(module.__file__ or "").read_bytes() for module in modules)
     code = hashlib.sha256(b"".join(sources)).hexdigest()[:16]
     user = os.getuid() if hasattr(os, "getuid") else ""
     cache = Path(tempfile.gettempdir(), f"wienerwalk-audit{user}-{code}.jsonl")

@@ -5,99 +5,33 @@ travels with the drift. That is what keeps a tiny vol accurate: the equation on 
 drift left, and a thin layer against the drift is within reach only early, while the mesh is narrow.
 A node is pulled onto the spot and onto each strike and barrier, so the holder can stop at a touch.
 
-Steps are the two-stage, L-stable Runge–Kutta method of second order, and each stage solves its
-obstacle problem exactly. Three meshes, each twice as fine in time and space, give the error.
+A dividend moves the mesh with the price. The values are read across it by interpolation, and the
+mesh before it also has a node on each price that drops onto a strike, a barrier or 0.
+
+Three meshes, each twice as fine in time and space, give the error.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from numpy.typing import NDArray
+from audit_scheme import NEGLIGIBLE, STAGE, lay_meshes, march
+from audit_terms import REACH, Contract, Floats, Market, Spread
+from scipy.interpolate import PchipInterpolator
 
-Floats = NDArray[np.float64]
-Coefficient = Callable[[Any, Any], Any]
-
-REACH = 6.0  # standard deviations that the mesh covers: one path in a billion goes further
-_CORE = 1.5  # standard deviations within which the nodes are about evenly spaced
 _PAD = 0.15  # the mesh's width at time 0, as a share of that when the drift overtakes the noise
 _NODES = 300  # on the coarsest mesh
 # The coarsest mesh's steps: over the whole time, for each e-fold of its width, for each standard
 # deviation that a level moves across it, and graded towards each date that leaves a kink or a jump.
 _EVEN_STEPS, _WIDENING_STEPS, _CROSSING_STEPS, _GRADED_STEPS = 30, 12, 4, 50
-_STAGE = 1 - math.sqrt(1 / 2)  # the implicit share of a step that makes the method L-stable
 _BLOCK = 16  # steps whose coefficients are worked out at once, and still fit in the cache
 _SIDE = 1e-12  # a relative move that takes a value off a jump
-_ROUNDING = 1e-13  # a stage is solved once its residual is this small, relative to the value
-_NEGLIGIBLE = 1e-100  # keeps the far tails out of the slow subnormal numbers
-_MOST_SWEEPS = 200  # a stage takes two or three
 _AIM = 1e-5  # a relative error above this earns one more mesh
+_MARGIN = 3  # ragged meshes can agree by chance: the truth has lain 2.4 estimates away
 _LEAST_ERROR = 1e-8  # relative: what the edges and rounding may cost on every mesh alike
-
-
-class Spread(NamedTuple):
-    """Where the coordinate may be at each time. `low` and `high` are `REACH` deviations out."""
-
-    centre: Floats
-    deviation: Floats
-    low: Floats
-    high: Floats
-
-
-@dataclass(frozen=True)
-class Market:
-    """dX = drift dt + vol dB, or if `logarithmic` dX / X = drift dt + vol dB.
-
-    Attributes:
-        spread: of the coordinate, X or log X, at given times. It only places the mesh.
-        knots: the times at which a coefficient jumps.
-        floor: a coordinate that no path passes, because the vol vanishes there.
-    """
-
-    spot: float
-    drift: Coefficient
-    vol: Coefficient
-    rate: Callable[[Any], Any]
-    spread: Callable[[Floats], Spread]
-    logarithmic: bool = False
-    knots: tuple[float, ...] = ()
-    floor: float = -math.inf
-
-    def coordinate(self, value: Any) -> Any:
-        return np.log(value) if self.logarithmic else value
-
-    def value(self, coordinate: Any) -> Any:
-        return np.exp(coordinate) if self.logarithmic else coordinate
-
-    def noisy_deviation(self, horizon: float) -> float:
-        """The coordinate's deviation when the drift overtakes it, or else at the horizon."""
-        spread = self.spread(horizon * np.geomspace(1e-9, 1, 200))
-        overtaken = np.abs(spread.centre - self.coordinate(self.spot)) > spread.deviation
-        return float(spread.deviation[overtaken.argmax() if overtaken.any() else -1])
-
-
-@dataclass(frozen=True)
-class Contract:
-    """Pays `reward(X)`, which is at least 0, when stopped. It bends or jumps only at `strikes`.
-
-    A touch of `lower` or `upper` at any time ends it, or starts it if it `knocks_in`. It may be
-    stopped at the horizon, and from `earliest` on: at any time, or only on `dates`.
-    """
-
-    reward: Callable[[Any], Any]
-    strikes: tuple[float, ...]
-    horizon: float
-    lower: float | None = None
-    upper: float | None = None
-    knocks_in: bool = False
-    dates: tuple[float, ...] | None = None
-    earliest: float = 0.0
 
 
 class Answer(NamedTuple):
@@ -117,7 +51,9 @@ def solve(market: Market, contract: Contract, coarsest: int = 1) -> Answer:
     if answer.value_error > _AIM * answer.value:
         answer = _extrapolate(figures[1], figures[2], solver.on_mesh(8 * coarsest))
     nudged = 2 * _SIDE * abs(market.spot * answer.ratio)  # rewards are read just beside each node
-    answer = answer._replace(value_error=answer.value_error + nudged)
+    answer = answer._replace(
+        value_error=_MARGIN * answer.value_error + nudged, ratio_error=_MARGIN * answer.ratio_error
+    )
     if contract.dates is None and contract.earliest == 0 and not contract.knocks_in:
         # Strikes closer together than the mesh can hide from it that stopping at once is best.
         step = _LEAST_ERROR * (abs(market.spot) or 1)
@@ -145,20 +81,28 @@ class Solver:
     def __init__(self, market: Market, contract: Contract) -> None:
         self.market, self.contract = market, contract
         self.start = float(market.coordinate(market.spot))
-        self.lower = -math.inf if contract.lower is None else market.coordinate(contract.lower)
-        self.upper = math.inf if contract.upper is None else market.coordinate(contract.upper)
-        levels = np.array([self.start, self.lower, self.upper])
-        levels = np.append(levels, [market.coordinate(strike) for strike in contract.strikes])
-        self.levels = np.unique(levels[np.isfinite(levels)])
+        self.drops = {drop.time: drop for drop in market.drops if drop.time <= contract.horizon}
+        self.levels = [self._levels(paid) for paid in range(len(self.drops) + 1)]
         self.pad = _PAD * market.noisy_deviation(contract.horizon)
         dates = (contract.earliest,) if contract.dates is None else contract.dates
         self.dates = sorted({t for t in (*dates, contract.horizon) if t >= contract.earliest})
+        # The times at which the value may jump.
+        self.moments = sorted({*self.dates, *self.drops, *contract.changes} - {0.0})
         knots = [t for t in market.knots if t < contract.horizon]
-        self.events = np.unique([0.0, *self.dates, *knots])
+        self.events = np.unique([0.0, *self.moments, *knots])
         self.times, self.effort = self._effort()
 
-    def _window(self, t: Floats) -> Spread:
-        centre, deviation, low, high = self.market.spread(t)
+    def _levels(self, paid: int) -> Floats:
+        """The coordinates that have a node after `paid` drops."""
+        levels = [self.market.spot, *self.contract.levels]
+        if paid < len(self.drops):
+            for price in self.market.drops[paid].before(np.array([0, *self.contract.levels])):
+                if price > 0 and not np.isclose(price, levels, rtol=_SIDE / 2, atol=0).any():
+                    levels.append(price)
+        return np.unique(self.market.coordinate(np.array(levels)))
+
+    def _window(self, t: Floats, paid: Any) -> Spread:
+        centre, deviation, low, high = self.market.spread_after(t, paid)
         low = np.maximum(centre - np.hypot(centre - low, REACH * self.pad), self.market.floor)
         high = centre + np.hypot(high - centre, REACH * self.pad)
         return Spread(centre, np.hypot(deviation, self.pad), low, high)
@@ -166,15 +110,21 @@ class Solver:
     def _effort(self) -> tuple[Floats, Floats]:
         """Times, and the number of the coarsest mesh's steps that is due by each."""
         horizon, close = self.contract.horizon, np.geomspace(1e-10, 1, 1000)
-        periods = [(a, b) for a, b in pairwise([0.0, *self.dates]) if b > a]
+        periods = list(pairwise([0.0, *self.moments]))
         nearing = [b - (b - a) * close[:-1] for a, b in periods]
         even = np.linspace(0, horizon, 10_000)
         t = np.unique(np.concatenate([self.events, even, horizon * close, *nearing]))
-        centre, deviation, _, _ = self._window(t)
-        places = np.clip((self.levels[:, None] - centre) / deviation, 1 - REACH, REACH - 1)
+        # Both ends of an interval are placed after the same drops: a drop itself takes no steps.
+        paid = self.market.paid(t[:-1])
+        early, late = self._window(t[:-1], paid), self._window(t[1:], paid)
+        levels = self.levels[-1][:, None]
+        places = [
+            np.clip((levels - end.centre) / end.deviation, 1 - REACH, REACH - 1)
+            for end in (early, late)
+        ]
         steps = _EVEN_STEPS * np.diff(t) / horizon
-        steps += _WIDENING_STEPS * np.abs(np.diff(np.log(deviation)))
-        steps += _CROSSING_STEPS * np.abs(np.diff(places)).max(axis=0)
+        steps += _WIDENING_STEPS * np.abs(np.log(late.deviation / early.deviation))
+        steps += _CROSSING_STEPS * np.abs(places[1] - places[0]).max(axis=0)
         for a, b in periods:
             left = np.clip((b - t) / (b - a), 0, 1)
             steps -= _GRADED_STEPS / math.sqrt(len(periods)) * np.diff(left ** (1 / 3))
@@ -192,194 +142,115 @@ class Solver:
     def _unit(self, value: Any) -> Any:
         return self.market.spot + value if self.market.logarithmic else 1.0
 
-    def _rewards(self, x: Floats) -> tuple[Floats, Floats]:
-        """Just below and just above each node."""
-        value = self.market.value(x)
-        nudge, reward, unit = _SIDE * np.abs(value) + _NEGLIGIBLE, self._reward, self._unit(value)
-        return reward(value - nudge) / unit, reward(value + nudge) / unit
-
-    def _reward(self, value: Floats) -> Any:
-        """Beyond a knock-out it is what a holder gets who stops at the touch."""
+    def _reward(self, value: Floats, t: float) -> Any:
+        """Just before `t`. Beyond a knock-out it is what a holder gets who stops at the touch."""
         contract = self.contract
         if not contract.knocks_in and (contract.lower, contract.upper) != (None, None):
-            value = np.clip(value, contract.lower, contract.upper)
+            value = np.clip(value, *contract.barriers_before(t))
         return contract.reward(value)
 
-    def _exercise(self, x: Floats, held: Floats) -> None:
-        """Stopping on one date. A node on a jump takes the mean over its cell."""
-        below, above = (np.maximum(held, reward) for reward in self._rewards(x))
-        gaps = np.diff(x)
-        share = np.concatenate([[0], gaps[:-1] / (gaps[:-1] + gaps[1:]), [1]])
-        held[:] = above + share * (below - above)
+    def _best_reward(self, x: Floats, t: float) -> Floats:
+        """The greater of those just below and just above each node."""
+        value = self.market.value(x)
+        return np.maximum(*(self._reward(side, t) for side in _sides(value))) / self._unit(value)
 
-    def _coefficients(self, t: Floats, x: Floats) -> Floats:
-        """The coordinate's drift and half its variance, the discount rate, and the reward."""
-        market, value, out = self.market, self.market.value(x), np.empty((4, *x.shape))
+    def _barriers(self, t: float) -> tuple[float, float]:
+        """Their coordinates just before `t`."""
+        sides = self.contract.barriers_before(t)
+        lower, upper = (s if math.isinf(s) else float(self.market.coordinate(s)) for s in sides)
+        return lower, upper
+
+    def _coefficients(self, t: Floats, x: Floats, levels: Floats) -> Floats:
+        """The `terms` of `march`, for falling times with no moment between them."""
+        market, value, out = self.market, self.market.value(x), np.empty((5, *x.shape))
         drift, variance, rate = market.drift(t, value), market.vol(t, value) ** 2, market.rate(t)
-        unit = self._unit(value)
+        unit, latest = self._unit(value), float(t[0, 0])
         if market.logarithmic:
             share = value / unit
             drift, rate = drift + variance * (share - 1 / 2), rate - drift * share
-        out[0], out[1], out[2], out[3] = drift, variance / 2, rate, self._reward(value) / unit
-        on_level = np.nonzero(np.isin(x, self.levels))
-        out[3][on_level] = np.maximum(*self._rewards(x[on_level]))
+        out[0], out[1], out[2] = drift, variance / 2, rate
+        out[3], out[4] = self._reward(value, latest) / unit, self.contract.rebate / unit
+        on_level = np.nonzero(np.isin(x, levels))
+        out[3][on_level] = self._best_reward(x[on_level], latest)
         return out
+
+    def _worth_before(self, t: float, value: Floats, held: Floats) -> Floats:
+        """The worth in money of `value` just before `t`. `held` is that of where it goes next."""
+        contract, worth = self.contract, held.copy()
+        after = self.drops[t].after(value) if t in self.drops else value
+        if t in self.dates or contract.free_before(t):
+            worth[0] = np.maximum(worth[0], contract.reward(after))
+        lower, upper = contract.barriers_at(t)
+        touched = (after <= lower) | (value >= upper)  # a drop only lowers the price
+        worth[-1, touched] = worth[0, touched] if contract.knocks_in else contract.rebate
+        if contract.free_before(t):
+            worth[0] = np.maximum(worth[0], contract.reward(value))
+        return worth
+
+    def _cross(self, t: float, x: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The mesh and the values just before the moment `t`, from those just after it."""
+        market, contract = self.market, self.contract
+        after = value = market.value(x)
+        if t in self.drops:
+            paid, later = market.paid(t), x
+            window = np.column_stack(self._window(np.array([t]), paid - 1))
+            x = lay_meshes(window, self.levels[paid - 1], len(x))[0]
+            value = market.value(x)
+            after = np.clip(self.drops[t].after(value), after[0], after[-1])
+            values = _interpolate(later, values, self.levels[paid], market.coordinate(after))
+        held, unit = values * self._unit(after), self._unit(value)
+        below, above = (self._worth_before(t, side, held) for side in _sides(value))
+        # A node on a jump takes the mean over its cell, unless a barrier stays on it.
+        gaps = np.diff(x)
+        share = np.concatenate([[0], gaps[:-1] / (gaps[:-1] + gaps[1:]), [1]])
+        worth, (lower, upper) = above + share * (below - above), self._barriers(t)
+        touched = (x <= lower) | (x >= upper)
+        worth[-1, touched] = worth[0, touched] if contract.knocks_in else contract.rebate
+        return x, worth / unit
 
     def on_mesh(self, fineness: int) -> Floats:
         """The value and the ratio."""
         contract, times, nodes = self.contract, self._steps(fineness), _NODES * fineness + 1
-        lengths = -np.diff(times)
+        lengths, paid = -np.diff(times), self.market.paid(times)
         # Each step has two stages. The second reads its coefficients just inside the step.
-        stages = np.column_stack([times[:-1] - _STAGE * lengths, times[1:]]).ravel()
+        stages = np.column_stack([times[:-1] - STAGE * lengths, times[1:]]).ravel()
         inside = stages + _SIDE**0.5 * lengths.repeat(2)
-        window = np.array(self._window(np.append(times[0], stages))).T.copy()
-        x = _meshes(window[:1], self.levels, nodes)[0]
+        window = np.column_stack(self._window(np.append(times[0], stages), paid.repeat(2)[1:]))
+        x = lay_meshes(window[:1], self.levels[-1], nodes)[0]
         # The contract in force; and for a knock-in, the one that still waits for the touch.
         values = np.zeros((1 + contract.knocks_in, nodes))
-        dated = np.flatnonzero(np.isin(times, self.dates))
-        cuts = np.unique([*range(0, len(lengths), _BLOCK), *dated, len(lengths)])
+        moments = np.flatnonzero(np.isin(times, self.moments))
+        cuts = np.unique([*range(0, len(lengths), _BLOCK), *moments, len(lengths)])
         for first, last in pairwise(cuts):
-            if first in dated:
-                self._exercise(x, values[0])
-                touched = (x <= self.lower) | (x >= self.upper)
-                values[-1, touched] = values[0, touched] if contract.knocks_in else 0
-            meshes = _meshes(window[1 + 2 * first : 1 + 2 * last], self.levels, nodes)
-            terms = self._coefficients(inside[2 * first : 2 * last, None], meshes)
-            free = contract.dates is None and times[last] >= contract.earliest
+            t, levels = float(times[first]), self.levels[paid[last]]
+            if first in moments:
+                x, values = self._cross(t, x, values)
+            meshes = lay_meshes(window[1 + 2 * first : 1 + 2 * last], levels, nodes)
+            terms = self._coefficients(inside[2 * first : 2 * last, None], meshes, levels)
+            free = contract.free_before(t)
             if free:
-                values[0] = np.maximum(values[0], np.maximum(*self._rewards(x)))
-            _march(values, x, meshes, terms, lengths[first:last], self.lower, self.upper, free)
+                values[0] = np.maximum(values[0], self._best_reward(x, t))
+            march(values, x, meshes, terms, lengths[first:last], *self._barriers(t), free)
             x = meshes[-1]
-        if len(lengths) in dated:
-            self._exercise(x, values[0])
+        if 0 in self.dates:
+            values[0] = np.maximum(values[0], self._best_reward(x, float(times[-2])))
         spot = int(np.searchsorted(x, self.start))
         near = self.market.value(x[spot - 1 : spot + 2])
         worth = values[-1, spot - 1 : spot + 2] * self._unit(near)
         return np.array([worth[1], np.gradient(worth, near)[1]])
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _meshes(windows: Floats, levels: Floats, nodes: int) -> Floats:
-    """A mesh for each row of a `Spread`: a sinh, with the nearest node pulled onto each level."""
-    meshes = np.empty((len(windows), nodes))
-    for k in range(len(windows)):
-        centre, deviation, low, high = windows[k]
-        x, core = meshes[k], _CORE * deviation
-        first = math.asinh((low - centre) / core)
-        gap = (math.asinh((high - centre) / core) - first) / (nodes - 1)
-        rising, falling = core / 2 * math.exp(first), core / 2 * math.exp(-first)
-        up, down = math.exp(gap), math.exp(-gap)
-        for i in range(nodes):
-            x[i] = centre + (rising - falling)
-            rising, falling = rising * up, falling * down
-        x[0], taken = low, 0
-        for level in levels:
-            i = max(round((math.asinh((level - centre) / core) - first) / gap), taken + 1)
-            if low < level < high and i < nodes - 1:
-                x[i], taken = level, i
-    return meshes
+def _sides(value: Floats) -> tuple[Floats, Floats]:
+    """Just below and just above."""
+    nudge = _SIDE * np.abs(value) + NEGLIGIBLE
+    return value - nudge, value + nudge
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _march(
-    values: Floats,
-    x: Floats,
-    meshes: Floats,
-    terms: Floats,
-    lengths: Floats,
-    lower: float,
-    upper: float,
-    free: bool,
-) -> None:
-    """Takes `values` on the mesh `x` back over these steps. If `free`, the holder may stop."""
-    n, onward = len(x), (1 - _STAGE) / _STAGE
-    rows, work, nothing = np.empty((3, n)), np.empty((2, n)), np.zeros(n)
-    before, source = values.copy(), values.copy()
-    for stage in range(len(meshes)):
-        mesh, reward = meshes[stage], terms[3, stage]
-        if stage % 2 == 0:
-            origin = meshes[stage - 1] if stage else x
-            before[:], source[:] = values, values
-        else:
-            origin = origin + onward * (meshes[stage - 1] - origin)
-            source[:] = before + onward * (values - before)
-        dt = _STAGE * lengths[stage // 2]
-        _assemble(rows, mesh, origin, terms[0, stage], terms[1, stage], terms[2, stage], dt)
-        touch = reward if free else nothing
-        if len(values) == 2:
-            _obstacle(rows, source[0], touch, values[0], work)
-            touch = values[0]
-        for i in range(n):
-            if mesh[i] <= lower or mesh[i] >= upper:
-                rows[0, i], rows[1, i], rows[2, i], source[-1, i] = 0, 1, 0, touch[i]
-        stops = free and len(values) == 1
-        _obstacle(rows, source[-1], reward if stops else nothing, values[-1], work)
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _assemble(
-    rows: Floats, x: Floats, origin: Floats, drift: Floats, half: Floats, rate: Floats, dt: float
-) -> None:
-    """An implicit stage for nodes that came from `origin`: each one's weight on the node below, on
-    itself and on the node above. Differences are central, unless a weight would be negative."""
-    below, own, above = rows[0], rows[1], rows[2]
-    for i in range(1, len(x) - 1):
-        left, right = x[i] - x[i - 1], x[i + 1] - x[i]
-        move = drift[i] * dt + (x[i] - origin[i])
-        variance = max(2 * half[i] * dt, max(move * right, -move * left))
-        scale = 1 / (left * right * (left + right))
-        below[i] = (variance - move * right) * right * scale
-        above[i] = (variance + move * left) * left * scale
-    below[0] = above[-1] = 0
-    above[0] = max(drift[0] * dt + (x[0] - origin[0]), 0) / (x[1] - x[0])
-    below[-1] = max(-drift[-1] * dt - (x[-1] - origin[-1]), 0) / (x[-1] - x[-2])
-    for i in range(len(x)):
-        own[i] = 1 + rate[i] * dt + below[i] + above[i]
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _obstacle(rows: Floats, source: Floats, reward: Floats, u: Floats, work: Floats) -> None:
-    """Solves min(rows u - source, u - reward) = 0, by sweeps from either end in turn."""
-    below, own, above = rows[0], rows[1], rows[2]
-    n = len(u)
-    for i in range(n):
-        u[i] = max(source[i], reward[i])
-    for sweep in range(_MOST_SWEEPS):
-        if sweep % 2:
-            _sweep(above[::-1], own[::-1], below[::-1], source[::-1], reward[::-1], u[::-1], work)
-        else:
-            _sweep(below, own, above, source, reward, u, work)
-        wrong = 0
-        for i in range(1, n - 1):
-            excess = own[i] * u[i] - below[i] * u[i - 1] - above[i] * u[i + 1] - source[i]
-            residual = min(excess, own[i] * (u[i] - reward[i]))
-            wrong += abs(residual) > own[i] * (_ROUNDING * u[i] + _NEGLIGIBLE**0.5)
-        if not wrong:
-            return
-    raise ArithmeticError("A stage's obstacle problem did not converge.")
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _sweep(
-    behind: Floats,
-    own: Floats,
-    ahead: Floats,
-    source: Floats,
-    reward: Floats,
-    u: Floats,
-    work: Floats,
-) -> None:
-    """Improves the policy of stopping where u is the reward. Elimination frees the nodes at which
-    going on is better, and substitution stops at those where it is worse."""
-    n, offsets, slopes = len(u), work[0], work[1]
-    offset = slope = 0.0
-    for i in range(n):
-        pivot, known = own[i] - behind[i] * slope, source[i] + behind[i] * offset + _NEGLIGIBLE
-        if u[i] <= reward[i] and known + ahead[i] * u[min(i + 1, n - 1)] <= pivot * reward[i]:
-            offset, slope = reward[i], 0.0
-        else:
-            offset, slope = known / pivot, ahead[i] / pivot
-        offsets[i], slopes[i] = offset, slope
-    value = 0.0
-    for i in range(n - 1, -1, -1):
-        value = u[i] = max(offsets[i] + slopes[i] * value, reward[i])
+def _interpolate(x: Floats, values: Floats, levels: Floats, at: Floats) -> Floats:
+    """Cubics that neither overshoot nor reach across a level, where the values may bend."""
+    ends = np.unique([0, *np.flatnonzero(np.isin(x, levels)), len(x) - 1])
+    pieces, out = np.searchsorted(x[ends[1:-1]], at), np.empty((len(values), len(at)))
+    for piece in np.unique(pieces):
+        nodes, within = slice(ends[piece], ends[piece + 1] + 1), pieces == piece
+        out[:, within] = PchipInterpolator(x[nodes], values[:, nodes], axis=1)(at[within])
+    return out
