@@ -20,6 +20,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import audit_catalogue
 import audit_problems
 import audit_scheme
 import audit_solver
@@ -111,7 +112,7 @@ FAMILIES = {
 
 def answer(family: Family, problem: Any) -> Answer:
     """The solver's, from the temporary folder if this very code has solved the problem before."""
-    modules = (audit_problems, audit_scheme, audit_solver, audit_terms)
+    modules = (audit_catalogue, audit_problems, audit_scheme, audit_solver, audit_terms)
     sources = (Path(module.__file__ or "").read_bytes() for module in modules)
     code = hashlib.sha256(b"".join(sources)).hexdigest()[:16]
     user = os.getuid() if hasattr(os, "getuid") else ""

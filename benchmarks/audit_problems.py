@@ -1,230 +1,98 @@
-"""Random one-factor stopping problems. Problem k of a seed depends on (seed, k) alone.
-
-Each model and payoff is written twice from the same numbers: as source text for wienerwalk, which
-is also what the audit prints, and as the solver's own description.
-"""
+"""Random one-factor stopping problems. Problem k of a seed depends on (seed, k) alone."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from audit_solver import REACH, Contract, Floats, Market, Solver, Spread
+from audit_catalogue import (
+    FIGURES,
+    SPOT,
+    Dividends,
+    Model,
+    Payoff,
+    Problem,
+    Smile,
+    black_scholes,
+    brownian,
+    call,
+    call_spread,
+    constant_elasticity,
+    cox_ingersoll_ross,
+    curve,
+    digital_call,
+    digital_put,
+    dividends,
+    flat,
+    formula,
+    local_vol,
+    ornstein_uhlenbeck,
+    problem,
+    put,
+    put_spread,
+    rounded,
+    smiling,
+    straddle,
+    surface,
+)
+from audit_solver import Solver
+from audit_terms import Market, Steps
 from numpy.random import Generator
 
-SPOT = 100.0
 _VOLS, _HORIZONS, _RATES = (0.001, 1.5), (1 / 365, 30.0), (-0.02, 0.12)
+_LIVELY = 0.1  # the least vol of a real stock
 _DEVIATIONS = 2.5  # strikes and barriers lie within this many of the spot or of the forward
 _WIDEST = 1.0  # a price's deviation counts up to this in placing them: nobody strikes at e^20
 _LISTED_KNOTS = 6  # a curve with more is written as a formula, so that it fits on a line
 _CEV_DEVIATION = 0.6  # over the horizon, at most: the solver's mesh for it is not logarithmic
 _SMALLEST = 2e-3  # a contract worth less than this share of a typical move is drawn again
 _AT_ONCE = 0.2  # the share that is kept of those best stopped at once, which test little
-_FIGURES = 4  # of a parameter
-
-
-@dataclass(frozen=True, repr=False)
-class Problem:
-    """`model` and `payoff` are source text, in which `ww` is wienerwalk and `np` is NumPy."""
-
-    model: str
-    payoff: str
-    market: Market
-    contract: Contract
-
-    def __repr__(self) -> str:
-        """The arguments of `optimal_stopping`."""
-        contract = self.contract
-        text = f"{self.model}, {self.payoff}, {contract.horizon}"
-        if contract.dates is not None:
-            text += f", exercise={list(contract.dates)}"
-        return text + (f", earliest={contract.earliest}" if contract.earliest else "")
-
-
-class Model(NamedTuple):
-    source: str
-    market: Market
-
-
-class Payoff(NamedTuple):
-    source: str
-    reward: Callable[[Any], Any]
-    strikes: tuple[float, ...]
-
-
-class Steps:
-    """A parameter that is `values[i]` up to `ends[i]`, and keeps its last value after that."""
-
-    def __init__(self, source: str, ends: Any, values: Any) -> None:
-        self.source, self.values = source, np.array(values, float)
-        self.knots = tuple(map(float, ends[:-1]))
-
-    def __call__(self, t: Any) -> Any:
-        return self.values[np.searchsorted(self.knots, t)]
-
-    def integral(self, t: Floats, power: int = 1) -> Any:
-        starts, values = np.array([0, *self.knots]), self.values**power
-        totals = np.append(0, np.cumsum(np.diff(starts) * values[:-1]))
-        piece = np.searchsorted(self.knots, t)
-        return totals[piece] + values[piece] * (t - starts[piece])
-
-
-def flat(value: float) -> Steps:
-    return Steps(repr(value), [math.inf], [value])
-
-
-def curve(ends: str, values: str) -> Steps:
-    return Steps(f"ww.Curve({ends}, {values})", _evaluate(ends), _evaluate(values))
-
-
-def _evaluate(source: str) -> Any:
-    return eval(source, {"np": np})
-
-
-def _normal(centre: Floats, deviation: Floats, skew: Any = 0.0) -> Spread:
-    reach = REACH * deviation + skew
-    return Spread(centre, deviation, centre - reach, centre + reach)
-
-
-def black_scholes(rate: Steps, dividend: Steps, vol: Steps, spot: float = SPOT) -> Model:
-    def spread(t: Floats) -> Spread:
-        variance, forward = vol.integral(t, 2), rate.integral(t) - dividend.integral(t)
-        # A put's paths centre half the variance below the forward, and a call's as far above.
-        return _normal(math.log(spot) + forward, np.sqrt(variance), variance / 2)
-
-    terms = f"rate={rate.source}, dividend={dividend.source}, vol={vol.source}"
-    knots = rate.knots + dividend.knots + vol.knots
-    market = Market(
-        spot, lambda t, x: rate(t) - dividend(t), lambda t, x: vol(t), rate, spread, True, knots
-    )
-    return Model(f"ww.BlackScholes(spot={spot}, {terms})", market)
-
-
-def brownian(drift: float, vol: float) -> Model:
-    def spread(t: Floats) -> Spread:
-        return _normal(drift * t, vol * np.sqrt(t))
-
-    market = Market(0.0, lambda t, x: drift, lambda t, x: vol, flat(0.0), spread)
-    return Model(f"ww.Brownian(drift={drift}, vol={vol})", market)
-
-
-def _diffusion(
-    start: float, drift: str, vol: str, rate: float, spread: Callable[[Floats], Spread]
-) -> Model:
-    drift, vol = f"lambda t, x: {drift}", f"lambda t, x: {vol}"
-    market = Market(start, _evaluate(drift), _evaluate(vol), flat(rate), spread)
-    return Model(f"ww.Diffusion(start={start}, drift={drift}, vol={vol}, rate={rate})", market)
-
-
-def _reverting(start: float, mean: float, speed: float, t: Floats) -> tuple[Floats, Floats]:
-    """The expected value, and the deviation for a vol of 1."""
-    centre = mean + (start - mean) * np.exp(-speed * t)
-    return centre, np.sqrt(-np.expm1(-2 * speed * t) / (2 * speed))
-
-
-def ornstein_uhlenbeck(start: float, mean: float, speed: float, vol: float, rate: float) -> Model:
-    def spread(t: Floats) -> Spread:
-        centre, deviation = _reverting(start, mean, speed, t)
-        return _normal(centre, vol * deviation)
-
-    return _diffusion(start, f"{speed} * ({mean} - x)", repr(vol), rate, spread)
-
-
-def _power_spread(centre: Floats, deviation: Floats, power: float) -> Spread:
-    """For a vol like x^power. Then x^(1 - power) is about normal."""
-    reach = REACH * (1 - power) * deviation / centre
-    low, high = (centre * np.maximum(1 + s * reach, 0) ** (1 / (1 - power)) for s in (-1, 1))
-    return Spread(centre, deviation, low, high)
-
-
-def cox_ingersoll_ross(start: float, mean: float, speed: float, vol: float, rate: float) -> Model:
-    def spread(t: Floats) -> Spread:
-        centre, deviation = _reverting(start, mean, speed, t)
-        return _power_spread(centre, vol * np.sqrt(centre) * deviation, 1 / 2)
-
-    noise = f"{vol} * np.sqrt(np.maximum(x, 0))"
-    source, market = _diffusion(start, f"{speed} * ({mean} - x)", noise, rate, spread)
-    return Model(source, replace(market, floor=0.0))
-
-
-def constant_elasticity(carry: float, vol: float, power: float, rate: float) -> Model:
-    def spread(t: Floats) -> Spread:
-        centre, fading = SPOT * np.exp(carry * t), 2 * (power - 1) * carry
-        time = np.expm1(fading * t) / fading if fading else t
-        return _power_spread(centre, centre * vol * np.sqrt(time), power)
-
-    noise = f"{_round(vol * SPOT)} * (np.maximum(x, 0) / {SPOT}) ** {power}"
-    source, market = _diffusion(SPOT, f"{carry} * x", noise, rate, spread)
-    return Model(source, replace(market, floor=0.0))
-
-
-def local_vol(carry: float, shape: str, highest: float, rate: float) -> Model:
-    """A price whose relative vol is the formula `shape` of t and x, and at most `highest`."""
-
-    def spread(t: Floats) -> Spread:
-        return _normal(math.log(SPOT) + carry * t, highest * np.sqrt(t), highest**2 * t / 2)
-
-    source, _ = _diffusion(SPOT, f"{carry} * x", f"x * {shape}", rate, spread)
-    vol = _evaluate(f"lambda t, x: {shape}")
-    return Model(source, Market(SPOT, lambda t, x: carry, vol, flat(rate), spread, True))
-
-
-def call(strike: float) -> Payoff:
-    return Payoff(f"ww.Call({strike})", lambda x: np.maximum(x - strike, 0), (strike,))
-
-
-def put(strike: float) -> Payoff:
-    return Payoff(f"ww.Put({strike})", lambda x: np.maximum(strike - x, 0), (strike,))
-
-
-def digital_call(strike: float) -> Payoff:
-    return Payoff(f"ww.DigitalCall({strike})", lambda x: 1.0 * (x > strike), (strike,))
-
-
-def digital_put(strike: float) -> Payoff:
-    return Payoff(f"ww.DigitalPut({strike})", lambda x: 1.0 * (x <= strike), (strike,))
-
-
-def call_spread(low: float, high: float) -> Payoff:
-    source = f"ww.Call({low}) - ww.Call({high})"
-    return Payoff(source, lambda x: np.clip(x, low, high) - low, (low, high))
-
-
-def put_spread(low: float, high: float) -> Payoff:
-    source = f"ww.Put({high}) - ww.Put({low})"
-    return Payoff(source, lambda x: high - np.clip(x, low, high), (low, high))
-
-
-def straddle(strike: float) -> Payoff:
-    return Payoff(f"ww.Call({strike}) + ww.Put({strike})", lambda x: np.abs(x - strike), (strike,))
-
-
-def problem(model: Model, payoff: Payoff, horizon: float, **terms: Any) -> Problem:
-    """`terms` are the `Contract`'s barriers and dates."""
-    contract, source = Contract(payoff.reward, payoff.strikes, horizon, **terms), payoff.source
-    sides = [f"{side}={terms[side]}" for side in ("lower", "upper") if side in terms]
-    if sides:
-        source = f"ww.Knock{'In' if contract.knocks_in else 'Out'}({source}, {', '.join(sides)})"
-    return Problem(model.source, source, model.market, contract)
-
-
-def _round(x: float) -> float:
-    return float(f"{x:.{_FIGURES}g}")
+_PLAIN = 0.5  # the share of problems with none of the features below
+# Each one's chance in the other problems, which are drawn again until they have one.
+_FEATURES = {"dividends": 0.45, "smile": 0.25, "rebate": 0.22, "window": 0.22, "steps": 0.22}
+_MOST_DIVIDENDS = 12
+_MOST_PAID = 0.7  # of the forward, in all: only paths below it are ruined
+_TRIES = 10  # at a kind of contract, before giving it up as worthless in this model
 
 
 def _uniform(rng: Generator, low: float, high: float) -> float:
-    return _round(rng.uniform(low, high))
+    return rounded(rng.uniform(low, high))
 
 
 def _log_uniform(rng: Generator, low: float, high: float) -> float:
-    return _round(math.exp(rng.uniform(math.log(low), math.log(high))))
+    return rounded(math.exp(rng.uniform(math.log(low), math.log(high))))
 
 
 def _choose(rng: Generator, chances: dict[str, float]) -> str:
-    return str(rng.choice(list(chances), p=list(chances.values())))
+    """The chances need not add up to 1."""
+    weights = np.array(list(chances.values()))
+    return str(rng.choice(list(chances), p=weights / weights.sum()))
+
+
+def _place(x: float, move: float) -> float:
+    """Rounds a level to the figures of the move that levels are spread over."""
+    return round(float(x), FIGURES - 1 - math.floor(math.log10(move)))
+
+
+def _draw_features(rng: Generator) -> set[str]:
+    if rng.random() < _PLAIN:
+        return set()
+    while True:
+        if features := {name for name, chance in _FEATURES.items() if rng.random() < chance}:
+            return features
+
+
+def _draw_time(rng: Generator, horizon: float, marked: list[float]) -> float:
+    """Before the horizon, and often one of those `marked`."""
+    if marked and rng.random() < 1 / 3:
+        return float(rng.choice(marked))
+    return _uniform(rng, 0.02 * horizon, 0.98 * horizon)
+
+
+def _exercise_times(dates: dict[str, Any], horizon: float) -> list[float]:
+    """Those before the horizon that the terms name."""
+    return [t for t in dates.get("dates", [dates.get("earliest", 0)]) if 0 < t < horizon]
 
 
 def _draw_curve(rng: Generator, horizon: float, low: float, high: float) -> Steps:
@@ -233,16 +101,112 @@ def _draw_curve(rng: Generator, horizon: float, low: float, high: float) -> Step
     if count <= _LISTED_KNOTS:
         ends = sorted({_uniform(rng, 0.02 * horizon, horizon) for _ in range(count)})
         return curve(repr(ends), repr([_uniform(rng, low, high) for _ in ends]))
-    middle, swing = _round((low + high) / 2), _round((high - low) / 2)
+    middle, swing = rounded((low + high) / 2), rounded((high - low) / 2)
     wave = f"{_log_uniform(rng, 1 / count, 3)} * np.arange({count}) + {_uniform(rng, 0, 6)}"
     ends_source = f"np.arange(1, {count + 1}) / {count} * {horizon}"
     return curve(ends_source, f"{middle} + {swing} * np.sin({wave})")
 
 
+def _draw_dividend_times(rng: Generator, horizon: float, marked: list[float]) -> list[float]:
+    count = round(_log_uniform(rng, 0.7, _MOST_DIVIDENDS))
+    if rng.random() < 1 / 3:
+        phase = rng.uniform(0.02, 0.98)
+        times = [rounded((k + phase) / count * horizon) for k in range(count)]
+    else:
+        times = sorted(_draw_time(rng, horizon, marked) for _ in range(count))
+    last = _choose(rng, {"before": 0.7, "on": 0.2, "after": 0.1 * (count > 1)})
+    if last != "before":
+        times[-1] = horizon if last == "on" else _uniform(rng, 1.01 * horizon, 1.5 * horizon)
+    return sorted(set(times))
+
+
+def _draw_dividends(
+    rng: Generator, times: list[float], rate: Steps, continuous: Steps, deviation: float
+) -> Dividends:
+    """From a hundredth of the `deviation` in all to many times it, or as large as a stock's."""
+    if rng.random() < 2 / 3:
+        total = deviation * _log_uniform(rng, 0.01, 20)
+    else:
+        total = len(times) * _log_uniform(rng, 0.002, 0.08)
+    kind = _choose(rng, {"cash": 0.6, "fraction": 0.15, "both": 0.25})
+    share = min(total, _MOST_PAID) / len(times) / (2 if kind == "both" else 1)
+
+    def amounts(wholes: Any) -> Any:
+        if rng.random() < 1 / 2:
+            return rounded(share * wholes.min())
+        parts = rng.dirichlet(np.ones(len(times))) * len(times)
+        return [rounded(amount) for amount in share * parts * wholes]
+
+    forwards = SPOT * np.exp(rate.integral(np.array(times)) - continuous.integral(np.array(times)))
+    cash = 0.0 if kind == "fraction" else amounts(forwards)
+    fraction = 0.0 if kind == "cash" else amounts(np.ones(len(times)))
+    return dividends(times, cash, fraction, continuous)
+
+
+def _draw_surface(rng: Generator, horizon: float, lowest: float, highest: float) -> Smile:
+    """Values at random, or sorted into a skew."""
+    times = sorted(
+        {_uniform(rng, 0.05 * horizon, 1.2 * horizon) for _ in range(rng.integers(1, 6))}
+    )
+    deviation, count = min(math.sqrt(lowest * highest * horizon), _WIDEST), rng.integers(2, 8)
+    places = np.linspace(-1, 1, count) + rng.uniform(-0.6, 0.6, count) / count
+    prices = SPOT * np.exp(places * deviation * rng.uniform(1, _DEVIATIONS))
+    values = rng.uniform(lowest, highest, (len(times), count))
+    if rng.random() < 1 / 2:
+        values = -np.sort(-values)
+    spots = [_place(price, SPOT * deviation) for price in prices]
+    return surface(times, spots, [[rounded(value) for value in row] for row in values])
+
+
+def _draw_smile(rng: Generator, horizon: float, highest: float) -> Smile:
+    lowest = rounded(highest / rng.uniform(1.2, 4))
+    kind = _choose(rng, {"surface": 0.5, "skew": 0.2, "smile": 0.15, "power": 0.15})
+    if kind == "surface":
+        return _draw_surface(rng, horizon, lowest, highest)
+    usual, swing = rounded(math.sqrt(lowest * highest)), rounded(highest - lowest)
+    width = rounded(SPOT * min(usual * math.sqrt(horizon), 1 / 2) * rng.uniform(1 / 2, 2))
+    bend = f"np.tanh((s - {SPOT}) / {width})"
+    if kind == "skew":
+        shape = f"({lowest} + {swing} * (1 {'-' if rng.random() < 3 / 4 else '+'} {bend}) / 2)"
+    elif kind == "smile":
+        shape = f"({lowest} + {swing} * {bend} ** 2)"
+    else:  # capped, so that it has a value at a price of 0
+        power = _uniform(rng, 0.2, 1)
+        low, high = (rounded((usual / vol) ** (1 / power)) for vol in (highest, lowest))
+        shape = f"{usual} * np.clip(s / {SPOT}, {low}, {high}) ** -{power}"
+    if rng.random() < 1 / 2:
+        shape += f" * (0.8 + 0.2 * np.cos({rounded(rng.uniform(1, 10) / horizon)} * t))"
+        lowest *= 0.6
+    return formula(shape, lowest, highest)
+
+
+def _draw_stock(rng: Generator, horizon: float, features: set[str], marked: list[float]) -> Model:
+    """One with dividends, a smile or both."""
+
+    def parameter(low: float, high: float) -> Steps:
+        if rng.random() < 1 / 5:
+            return _draw_curve(rng, horizon, *sorted(_uniform(rng, low, high) for _ in range(2)))
+        return flat(_uniform(rng, low, high))
+
+    vol, rate = _log_uniform(rng, *_VOLS), parameter(*_RATES)
+    if rng.random() < 1 / 2:  # most of the range is too calm to ruin a price or to feel a smile
+        vol = _log_uniform(rng, _LIVELY, _VOLS[1])
+    continuous = parameter(0, 0.1) if rng.random() < 1 / 2 else flat(0.0)
+    paid: Steps | Dividends = continuous
+    if "dividends" in features:
+        times = _draw_dividend_times(rng, horizon, marked)
+        paid = _draw_dividends(rng, times, rate, continuous, vol * math.sqrt(horizon))
+    if "smile" in features:
+        return smiling(rate, paid, _draw_smile(rng, horizon, vol))
+    if rng.random() < 1 / 5:
+        return black_scholes(rate, paid, _draw_curve(rng, horizon, vol / rng.uniform(1.2, 4), vol))
+    return black_scholes(rate, paid, flat(vol))
+
+
 def _draw_model(rng: Generator, horizon: float) -> Model:
     vol, rate = _log_uniform(rng, *_VOLS), _uniform(rng, *_RATES)
     dividend = _uniform(rng, 0, 0.1) if rng.random() < 1 / 2 else 0.0
-    carry, speed = _round(rate - dividend), _log_uniform(rng, 0.2, 20)
+    carry, speed = rounded(rate - dividend), _log_uniform(rng, 0.2, 20)
     exact = {"flat": 0.45, "curves": 0.2, "brownian": 0.07}
     kind = _choose(rng, exact | {"ou": 0.08, "cir": 0.06, "cev": 0.07, "tanh": 0.07})
     if kind == "flat":
@@ -257,27 +221,27 @@ def _draw_model(rng: Generator, horizon: float) -> Model:
     if kind == "brownian":
         return brownian(_uniform(rng, -0.12, 0.12), vol)
     if kind == "ou":
-        mean = _round(rng.uniform(-2, 2) * vol / math.sqrt(2 * speed))
+        mean = rounded(rng.uniform(-2, 2) * vol / math.sqrt(2 * speed))
         return ornstein_uhlenbeck(0.0, mean, speed, vol, rate)
     if kind == "cir":  # the Feller condition holds, so that 0 needs no convention
         mean = _log_uniform(rng, 1 / 2, 2)
-        return cox_ingersoll_ross(1.0, mean, speed, min(vol, _round((speed * mean) ** 0.5)), rate)
+        return cox_ingersoll_ross(1.0, mean, speed, min(vol, rounded((speed * mean) ** 0.5)), rate)
     if kind == "cev":
-        vol = min(vol, _round(_CEV_DEVIATION / math.sqrt(horizon)))
+        vol = min(vol, rounded(_CEV_DEVIATION / math.sqrt(horizon)))
         return constant_elasticity(carry, vol, _uniform(rng, 0.5, 0.8), rate)
     skew, highest = _uniform(rng, -0.6, 0.3), vol
-    width = _round(SPOT * min(vol * math.sqrt(horizon), 1 / 2) * rng.uniform(1 / 2, 2))
+    width = rounded(SPOT * min(vol * math.sqrt(horizon), 1 / 2) * rng.uniform(1 / 2, 2))
     shape = f"(1 + {skew} * np.tanh((x - {SPOT}) / {width}))"
     if rng.random() < 1 / 2:
-        shape += f" * (0.7 + 0.3 * np.cos({_round(rng.uniform(1, 10) / horizon)} * t))"
-    return local_vol(carry, f"{_round(vol / (1 + abs(skew)))} * {shape}", highest, rate)
+        shape += f" * (0.7 + 0.3 * np.cos({rounded(rng.uniform(1, 10) / horizon)} * t))"
+    return local_vol(carry, f"{rounded(vol / (1 + abs(skew)))} * {shape}", highest, rate)
 
 
 def _draw_levels(rng: Generator, market: Market, horizon: float) -> tuple[list[float], float]:
     """Three values for strikes and barriers, and the size of the move that they are spread over."""
-    end = market.spread(np.array([horizon]))
+    end = market.spread_after(np.array([horizon]), market.paid(horizon))
     centre, deviation = market.coordinate(market.spot), float(end.deviation[0])
-    around = _choose(rng, {"spot": 0.5, "layer": 0.25, "forward": 0.25})
+    around = _choose(rng, {"spot": 0.5, "layer": 0.25, "forward": 0.75 if market.drops else 0.25})
     if around == "forward":
         centre = float(end.centre[0])
     elif around == "layer":
@@ -287,19 +251,94 @@ def _draw_levels(rng: Generator, market: Market, horizon: float) -> tuple[list[f
     deviation = min(deviation, (centre - market.floor) / (_DEVIATIONS + 1 / 2))
     move = float(deviation * (market.value(centre) if market.logarithmic else 1))
     levels = market.value(centre + deviation * rng.uniform(-_DEVIATIONS, _DEVIATIONS, 3))
-    return [round(float(x), _FIGURES - 1 - math.floor(math.log10(move))) for x in levels], move
+    return [_place(x, move) for x in levels], move
 
 
 def _draw_dates(rng: Generator, horizon: float) -> dict[str, Any]:
-    style = _choose(rng, {"american": 0.8, "bermudan": 0.1, "deferred": 0.1})
+    style = _choose(rng, {"american": 0.64, "bermudan": 0.14, "deferred": 0.1, "european": 0.12})
+    if style == "european":
+        return {"earliest": horizon}
     if style == "bermudan":
         count = round(_log_uniform(rng, 2, 24))
-        return {"dates": tuple(_round(horizon * k / count) for k in range(1, count))}
+        return {"dates": tuple(rounded(horizon * k / count) for k in range(1, count))}
     return {"earliest": _uniform(rng, 0.05 * horizon, 0.9 * horizon)} if style == "deferred" else {}
 
 
+def _draw_window(
+    rng: Generator, market: Market, horizon: float, marked: list[float]
+) -> tuple[float, float]:
+    """Early, late or in the middle. It may close on a dividend, but opens on none."""
+    paid = [drop.time for drop in market.drops if drop.time < horizon]
+    kind = _choose(rng, {"early": 1, "late": 1, "middle": 1})
+    while True:
+        start = 0.0 if kind == "early" else _draw_time(rng, horizon, marked)
+        end = horizon if kind == "late" else _draw_time(rng, horizon, marked + paid)
+        if start < end and start not in paid:
+            return start, end
+
+
+def _draw_steps(
+    rng: Generator, market: Market, horizon: float, marked: list[float], first: float
+) -> Steps:
+    """A barrier that begins at `first`, and steps a little or far towards other likely levels."""
+    times = {_draw_time(rng, horizon, marked) for _ in range(round(_log_uniform(rng, 1, 8)))}
+    ends = [*sorted(times - {drop.time for drop in market.drops}), horizon]
+    levels, pull = [first], _log_uniform(rng, 0.03, 0.8)
+    for end in ends[1:]:
+        (other, *_), move = _draw_levels(rng, market, end)
+        levels.append(_place(first + pull * (other - first), move))
+    return curve(repr(ends), repr(levels))
+
+
+def _draw_barriers(
+    rng: Generator,
+    kind: str,
+    market: Market,
+    horizon: float,
+    features: set[str],
+    marked: list[float],
+    levels: list[float],
+) -> dict[str, Any] | None:
+    """Their terms but for the rebate, from two `levels`. None if they make no sense."""
+    knocks_in = rng.random() < 1 / 3 if kind == "double" else kind == "in"
+    terms: dict[str, Any] = {"knocks_in": bool(knocks_in) and "rebate" not in features}
+    start, price = 0.0, market.spot
+    if "window" in features:
+        start, end = terms["during"] = _draw_window(rng, market, horizon, marked)
+        levels = _draw_levels(rng, market, end)[0][:2]
+        price = market.value(market.spread_after(np.array([start]), market.paid(start)).centre[0])
+    if kind == "double":
+        sides = dict(zip(("lower", "upper"), sorted(levels), strict=True))
+    else:  # a late barrier may be one that most paths are beyond as it opens
+        beyond = start > 0 and rng.random() < 1 / 4
+        sides = {"lower" if (levels[0] < price) != beyond else "upper": levels[0]}
+    if start == 0 and not sides.get("lower", -math.inf) < market.spot < sides.get(
+        "upper", math.inf
+    ):
+        return None
+    barriers = {side: flat(level) for side, level in sides.items()}
+    if "steps" in features:
+        for side in rng.permutation(list(sides))[: rng.integers(1, 3)].tolist():
+            terms[side] = barriers[side] = _draw_steps(rng, market, horizon, marked, sides[side])
+    if kind == "double" and barriers["lower"].values.max() >= barriers["upper"].values.min():
+        return None
+    return sides | terms
+
+
+def _draw_rebate(rng: Generator, payoff: Payoff, terms: dict[str, Any], move: float) -> float:
+    """Below or above the payoff at a barrier, or a typical move where that is nothing."""
+    barrier = terms[str(rng.choice([side for side in ("lower", "upper") if side in terms]))]
+    there = float(payoff.reward(barrier(0.0) if isinstance(barrier, Steps) else barrier))
+    return rounded(there * _log_uniform(rng, 0.2, 4) or move * _log_uniform(rng, 0.03, 2))
+
+
 def _draw_contract(
-    rng: Generator, kind: str, model: Model, horizon: float, dates: dict[str, Any]
+    rng: Generator,
+    kind: str,
+    model: Model,
+    horizon: float,
+    dates: dict[str, Any],
+    features: set[str],
 ) -> Problem | None:
     """None if it makes no sense, or would test little."""
     (strike, *others), move = _draw_levels(rng, model.market, horizon)
@@ -313,12 +352,14 @@ def _draw_contract(
         payoff = (call_spread if rising else put_spread)(low, high)
     elif kind == "straddle":
         payoff = straddle(strike)
-    elif kind == "double":
-        if not low < spot < high:
-            return None
-        terms |= {"lower": low, "upper": high, "knocks_in": bool(rng.random() < 1 / 3)}
     elif kind != "vanilla":
-        terms |= {"lower" if others[0] < spot else "upper": others[0], "knocks_in": kind == "in"}
+        marked = _exercise_times(dates, horizon)
+        barriers = _draw_barriers(rng, kind, model.market, horizon, features, marked, others)
+        if barriers is None:
+            return None
+        terms |= barriers
+        if "rebate" in features:
+            terms["rebate"] = _draw_rebate(rng, payoff, terms, move)
     drawn = problem(model, payoff, horizon, **terms)
     value = Solver(drawn.market, drawn.contract).on_mesh(1)[0]
     at_once = math.isclose(value, payoff.reward(spot), rel_tol=1e-7)
@@ -327,12 +368,19 @@ def _draw_contract(
 
 def stopping_problem(seed: int, k: int) -> Problem:
     rng = np.random.default_rng([seed, k])
-    horizon = _log_uniform(rng, *_HORIZONS)
-    model, dates = _draw_model(rng, horizon), _draw_dates(rng, horizon)
-    barriers = {"out": 0.2, "in": 0.12, "double": 0.04}
-    kinds = barriers | {"vanilla": 0.3, "digital": 0.12, "spread": 0.12, "straddle": 0.1}
+    features = _draw_features(rng)
+    kinds = {"out": 0.2, "in": 0.0 if "rebate" in features else 0.12, "double": 0.04}
+    if not features & {"rebate", "window", "steps"}:
+        kinds |= {"vanilla": 0.3, "digital": 0.12, "spread": 0.12, "straddle": 0.1}
     while True:
-        kind = _choose(rng, kinds)
-        for _ in range(10):  # before giving up a kind that this model leaves worthless
-            if drawn := _draw_contract(rng, kind, model, horizon, dates):
-                return drawn
+        horizon = _log_uniform(rng, *_HORIZONS)
+        dates = _draw_dates(rng, horizon)
+        if features & {"dividends", "smile"}:
+            model = _draw_stock(rng, horizon, features, _exercise_times(dates, horizon))
+        else:
+            model = _draw_model(rng, horizon)
+        for _ in kinds:  # before giving up a model that leaves these kinds worthless
+            kind = _choose(rng, kinds)
+            for _ in range(_TRIES):
+                if drawn := _draw_contract(rng, kind, model, horizon, dates, features):
+                    return drawn
