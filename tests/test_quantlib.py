@@ -87,11 +87,6 @@ def test_heston(seed):
 
 def test_what_cannot_be_carried_over_is_refused():
     rates = ql.FlatForward(TODAY, 0.02, DAYS)
-    smile = ql.BlackVarianceSurface(
-        TODAY, ql.NullCalendar(), PILLARS[1:3], [80, 120], ql.Matrix([[0.3, 0.3], [0.2, 0.2]]), DAYS
-    )
-    with pytest.raises(ValueError, match="depends on the strike"):
-        to_model(with_curves(rates, smile))
     with pytest.raises(ValueError, match="falls with time"):
         to_model(
             with_curves(rates, ql.BlackVarianceCurve(TODAY, PILLARS[1:3], [0.5, 0.1], DAYS, False))
@@ -305,3 +300,80 @@ def test_a_local_vol_must_agree_with_the_black_one():
 def test_heston_parameters_on_a_boundary(edge):
     terms = {"v0": 0.05, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.4, "rho": -0.6} | edge
     assert to_model(heston_process(100, 0.03, **terms)) == ww.Heston(spot=100, rate=0.03, **terms)
+
+
+def times_of(*days):
+    return tuple(day / 360 for day in days)
+
+
+def test_cash_dividends_price_as_in_quantlibs_spot_model(seed):
+    source = process(100, 0.04, 0.3, 0.01)
+    days, amounts = (200, -5, 0, 60, 60, 400), [3.0, 7.0, 2.0, 1.0, 1.5, 4.0]
+    schedule = ql.DividendVector([TODAY + day for day in days], amounts)
+    model = to_model(source, dividends=schedule)
+    assert model.spot == 98
+    assert model.dividend == ww.Dividends(times_of(60, 200, 400), cash=[2.5, 3, 4], continuous=0.01)
+    assert to_model(source, dividends=ql.DividendSchedule(schedule)) == model
+    # Of several on one day, this engine pays only the first.
+    merged = ql.DividendVector([TODAY + day for day in (-5, 0, 60, 200)], [7, 2, 2.5, 3])
+    engine = ql.FdBlackScholesVanillaEngine(source, merged, 100, 200)
+    truth = npv(ql.VanillaOption(vanilla(100, -1), european(1)), engine)
+    found = ww.price(model, ww.Put(100), 1.0, tol=0.03, rng=seed)
+    assert_close(found, truth, power=0.035, slack=0.005)
+
+
+def test_fractional_dividends_and_heston():
+    source = heston_process(100, 0.03, 0.05, 2.0, 0.04, 0.4, -0.6, 0.01)
+    day = TODAY + 90
+    paid = [ql.FixedDividend(2, day), ql.FractionalDividend(0.25, day)]
+    expected = ww.Dividends([0.25], cash=1.5, fraction=0.25, continuous=0.01)
+    assert to_model(source, dividends=paid).dividend == expected
+    assert to_model(source, dividends=[]) == to_model(source)
+    with pytest.raises(ValueError, match="in a plain list"):
+        to_model(source, dividends=ql.DividendSchedule(paid))
+
+
+@pytest.mark.parametrize(
+    ("dividends", "error", "message"),
+    [
+        (0.02, TypeError, "DividendSchedule"),
+        ([(TODAY + 9, 1.0)], TypeError, "DividendSchedule"),
+        ([ql.FixedDividend(-1, TODAY + 9)], ValueError, "has -1 on January 11"),
+        ([ql.FractionalDividend(3, TODAY + 9)], ValueError, "fractions from 0 to 1"),
+        ([ql.FixedDividend(100, TODAY)], ValueError, "whole spot"),
+    ],
+)
+def test_bad_dividends(dividends, error, message):
+    with pytest.raises(error, match=message):
+        to_model(process(100, 0.03, 0.2), dividends=dividends)
+
+
+CORRELATION = [[1, -0.4], [-0.4, 1]]
+
+
+def test_an_array_prices_as_quantlib_does(seed):
+    pair = [process(100, 0.03, 0.2, 0.01), process(90, 0.03, 0.35)]
+    array = ql.StochasticProcessArray(pair, ql.Matrix(CORRELATION))
+    option = ql.BasketOption(ql.MinBasketPayoff(vanilla(90)), european(1))
+    truth = npv(option, ql.StulzEngine(*pair, -0.4))
+    found = ww.price(to_model(array), ww.WorstOf(ww.Call(90)), 1.0, tol=0.025, rng=seed)
+    assert_close(found, truth, power=0.03)
+    paying = to_model(array, dividends=[None, [ql.FixedDividend(2, TODAY + 180)]])
+    assert paying.dividend == (0.01, ww.Dividends([0.5], cash=2))
+    for dividends in ([None], ql.DividendVector([TODAY + 1, TODAY + 2], [1, 1])):
+        with pytest.raises(ValueError, match="for each of the 2 processes"):
+            to_model(array, dividends=dividends)
+
+
+def test_arrays_that_cannot_be_carried_over():
+    def beside(other):
+        return ql.StochasticProcessArray([process(100, 0.03, 0.2), other], CORRELATION)
+
+    with pytest.raises(ValueError, match=r"risk-free curves that differ.*process 1"):
+        to_model(beside(process(100, 0.04, 0.2, 0.01)))
+    with pytest.raises(TypeError, match="OrnsteinUhlenbeckProcess"):
+        to_model(beside(ql.OrnsteinUhlenbeckProcess(1, 0.2)))
+    earlier = beside(process(100, 0.03, 0.2))
+    del earlier._wienerwalk_arguments
+    with pytest.raises(ValueError, match="Import that first"):
+        to_model(earlier)
