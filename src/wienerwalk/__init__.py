@@ -31,6 +31,7 @@ _NAMES = {
     "_payoffs.barriers": "KnockIn KnockOut",
     "_payoffs.base": "Cash",
     "_payoffs.baskets": "Basket BestOf WorstOf",
+    "_payoffs.contracts": "Contract",
     "_payoffs.running": "Average Maximum Minimum",
     "_payoffs.state": "Call DigitalCall DigitalPut Identity PathPayoff Put StatePayoff",
     "_verbs.calculus": "decompose",

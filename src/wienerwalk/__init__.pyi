@@ -13,6 +13,7 @@ from ._models.volatility import Heston, RoughBergomi
 from ._payoffs.barriers import KnockIn, KnockOut
 from ._payoffs.base import Cash
 from ._payoffs.baskets import Basket, BestOf, WorstOf
+from ._payoffs.contracts import Contract
 from ._payoffs.running import Average, Maximum, Minimum
 from ._payoffs.state import (
     Call,
@@ -40,6 +41,7 @@ __all__ = [
     "Brownian",
     "Call",
     "Cash",
+    "Contract",
     "Curve",
     "Diffusion",
     "DigitalCall",

@@ -37,6 +37,11 @@ def call(name: str, function: Callable[..., Any], *arguments: Floats) -> Floats:
         ) from None
 
 
+def is_function(given: object) -> bool:
+    """In any form that `PointFunction` takes. A `scipy.LowLevelCallable` is not callable."""
+    return callable(given) or (isinstance(given, tuple) and hasattr(given, "signature"))
+
+
 def _capsule(function: str, result: Any, *arguments: Any) -> Any:
     """Call CPython's capsule API without touching the prototypes that other libraries share."""
     types: list[Any] = [ctypes.py_object, ctypes.c_char_p][: len(arguments)]

@@ -42,6 +42,11 @@ def _same(a: Floats, b: Floats, horizon: float) -> Flags:
     return same | (single & (gaps <= SINGLE_ROUNDING * np.maximum(a, b)))
 
 
+def later(time: float, than: float) -> bool:
+    """By more than rounding."""
+    return time > than and not _same(np.array(time), np.array(than), time)
+
+
 def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
     """The times, with those within rounding of one of the sorted `dates` moved onto it."""
     given, marks = np.asarray(times, np.float64), np.asarray(dates, np.float64)

@@ -42,6 +42,23 @@ def payoff_values(function: PathFunction, times: Floats, values: Floats) -> Floa
     return result if result.ndim == 2 else result[:, None] * ended
 
 
+class OnDates:
+    """The function, given only time 0 and the `dates`, which are among the paths' own times."""
+
+    def __init__(self, function: PathFunction, dates: Floats) -> None:
+        self.function, self.times = function, np.append(0, dates)
+
+    def __call__(self, times: Floats, values: Floats) -> Floats:
+        latest = np.searchsorted(self.times, times, side="right") - 1  # the date up to each node
+        paths, nodes = np.nonzero(np.diff(latest, prepend=-1))
+        places = np.zeros((len(times), len(self.times)), np.intp)
+        places[paths, latest[paths, nodes]] = nodes
+        places = np.maximum.accumulate(places, axis=1)  # which pads a path that is still running
+        rows = np.arange(len(times))[:, None]
+        result = _call_payoff(self.function, times[rows, places], values[rows, places])
+        return result if result.ndim == 1 else result[rows, latest]
+
+
 def refuse_mixing(function: PathFunction, times: Floats, values: Floats) -> None:
     """Refuse a `PathPayoff` whose value on one path depends on the others in its batch."""
 

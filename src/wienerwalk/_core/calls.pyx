@@ -55,6 +55,31 @@ cdef class Function(Stage):
             (<Halt>lanes.halt).keep(error)
 
 
+cdef class System(Stage):
+    """A Python function of several rows. `function.on_bytes` takes and returns rows of raw doubles."""
+
+    cdef int out
+    cdef object function
+    cdef list rows
+
+    def __init__(self, int out, function, list rows):
+        self.out, self.function, self.rows = out, function, rows
+
+    cdef void advance(self, Lanes* lanes) noexcept nogil:
+        if not (<Halt>lanes.halt).raised:
+            self.call_python(lanes)
+
+    cdef void call_python(self, Lanes* lanes) noexcept with gil:
+        cdef Py_ssize_t k, size = LANES * sizeof(double)
+        cdef bytes result
+        try:
+            result = self.function.on_bytes(b"".join([(<char*>row(lanes, k))[:size] for k in self.rows]))
+            for k in range(len(result) // size):
+                memcpy(row(lanes, self.out + k), <char*>result + k * size, size)
+        except BaseException as error:
+            (<Halt>lanes.halt).keep(error)
+
+
 cdef class Finite(Stage):
     """Passes on a function's `result`, or halts with `function.not_finite(t, x, result)`."""
 

@@ -1,6 +1,11 @@
+from collections.abc import Iterable
+
 from .._base.checks import Floats, Rows
 from .lanes import Stage
 from .steppers import Stepper
+
+class Stages(Stage):
+    def __init__(self, stages: Iterable[Stage]) -> None: ...
 
 class OnDates(Stage):
     def __init__(self, stages: list[Stage], fixings: bytes) -> None: ...

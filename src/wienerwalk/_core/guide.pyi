@@ -8,6 +8,7 @@ class Guide:
         rows: Floats,
         pieces: Floats,
         regimes: Counts,
+        rebates: Floats,
         drifts: Floats,
         variances: Floats,
         logarithmic: bool,

@@ -34,7 +34,7 @@ cdef int ROWS_AHEAD = 2
 
 cdef struct Outcome:
     double lower, upper  # samples of the bounds
-    double paid          # 1 if the rule's reward was not 0
+    double paid          # 1 if the rule's reward or rebate was not 0
     double steps
     double coarse        # those of them that the table was too coarse to make narrow enough
 
@@ -43,7 +43,8 @@ Outcomes = namedtuple("Outcomes", "lower upper paid steps coarse")
 
 
 cdef struct Path:
-    double t, z, discount, martingale
+    double t, z, discount
+    double martingale  # less the rebates so far, which add to every later reward
     double value  # the guide's, discounted
     double band   # the half-width that the next step will try
     Py_ssize_t regime, row, cell, level
@@ -73,7 +74,7 @@ cdef class Walker:
         path.t, path.z, path.discount, path.martingale = rows[0].time, self.start, 1, 0
         path.regime, path.row, path.cell, path.level = self.regime, 0, 0, 0
         path.band, path.stopped, path.used = self.widest, False, BATCH
-        out.upper, out.steps, out.coarse = -INFINITY, 0, 0
+        out.upper, out.paid, out.steps, out.coarse = -INFINITY, 0, 0, 0
         while self.arrive(&path, out):
             self.take_step(&path, out)
             out.steps += 1
@@ -82,38 +83,46 @@ cdef class Walker:
 
     cdef void offer(self, Path* path, Outcome* out, bint taken) noexcept nogil:
         """Count stopping just here towards the upper bound, and as the rule's if it is `taken`."""
-        cdef const Regime* regime = self.guide.regimes + path.regime
+        cdef const Regime* regime = self.guide.regime(path.regime, path.row)
         cdef const Row* row = self.guide.rows + path.row
         cdef double x = path.z + row.shift + row.velocity * (path.t - row.time)
         cdef double reward = self.guide.touch(regime, x), slack = self.guide.piece(regime, x, True).slack
         if taken or not (self.nonnegative and reward + slack <= 0):
             out.upper = max(out.upper, path.discount * (reward + slack) - path.martingale)
         if taken and not path.stopped:
-            path.stopped, path.stop_time, out.paid = True, path.t, reward != 0
+            path.stopped, path.stop_time = True, path.t
+            out.paid = out.paid or reward != 0
             out.lower = path.discount * (reward - slack) - path.martingale
+
+    cdef void pay(self, Path* path, Outcome* out, double rebate) noexcept nogil:
+        path.martingale -= path.discount * rebate
+        out.paid = out.paid or (rebate != 0 and not path.stopped)
+
+    cdef bint rule_stops(self, Path* path) noexcept nogil:
+        path.cell = self.guide.cell(self.guide.regime(path.regime, path.row), path.z, path.cell)
+        return self.guide.stops(path.regime, path.row, path.cell, path.z)
 
     cdef bint arrive(self, Path* path, Outcome* out) noexcept nogil:
         """Apply dates, the rule and barriers at a new node. Returns whether the path goes on."""
-        cdef const Row* rows = self.guide.rows
-        cdef const Regime* regime = self.guide.regimes + path.regime
-        cdef const Piece* only
-        cdef Py_ssize_t after
-        path.cell = self.guide.cell(regime, path.z, path.cell)
-        while rows[path.row + 1].time <= path.t:
-            if rows[path.row].time == rows[path.row + 1].time:
-                self.offer(path, out, self.guide.stops(path.regime, path.row, path.cell, path.z))
-            path.row += 1
+        cdef const Row* row = self.guide.rows + path.row
+        cdef Py_ssize_t before
+        while row[1].time <= path.t:
+            if row.time == row[1].time and (row.american or not row.jump):
+                self.offer(path, out, self.rule_stops(path))
+            if row.jump:
+                self.pay(path, out, self.guide.jump(&path.regime, path.row, &path.z))
+            path.row, row = path.row + 1, row + 1
             if path.row + 1 == self.guide.n_rows:
                 return False
-        if not path.stopped and self.guide.stops(path.regime, path.row, path.cell, path.z):
+        if self.rule_stops(path) and not path.stopped:
             self.offer(path, out, True)
-        after = regime.below if path.z <= self.guide.points[regime.low] else -1
-        after = regime.above if path.z >= self.guide.points[regime.high] else after
-        if after >= 0:
-            path.regime = after
+        before = path.regime
+        self.pay(path, out, self.guide.cross(&path.regime, path.row, path.z))
+        if path.regime != before:
             return self.arrive(path, out)
-        only = self.guide.pieces + regime.first
-        return not (regime.first == regime.last and max(regime.below, regime.above) < 0
+        cdef const Regime* regime = self.guide.regime(path.regime, path.row)
+        cdef const Piece* only = self.guide.pieces + regime.first
+        return not (regime.first == regime.last and regime.lasting
                     and only.intercept == only.slope == only.slack == 0)
 
     cdef double room(self, Path* path, double* nearest) noexcept nogil:
@@ -134,7 +143,7 @@ cdef class Walker:
 
         Where the holder stops at a touch the value is `kinked`. That is no part of the martingale.
         """
-        cdef const Regime* regime = self.guide.regimes + path.regime
+        cdef const Regime* regime = self.guide.regime(path.regime, path.row)
         cdef const Row* row = self.guide.rows + path.row
         cdef double later = (path.t - row.time) / (row[1].time - row.time)
         cdef double moves[4]    # of the worth, relative if it is an exponential, at ±band / 2, ±band
@@ -223,7 +232,7 @@ cdef class Walker:
 
         On each half of it, the reward lies under its chord, once that is lifted over every piece.
         """
-        cdef const Regime* regime = self.guide.regimes + path.regime
+        cdef const Regime* regime = self.guide.regime(path.regime, path.row)
         cdef const Row* row = self.guide.rows + path.row
         cdef double x = path.z + row.shift + row.velocity * (path.t - row.time)
         cdef double travel = step.velocity * end.s, low, high, reach, intercept, slope

@@ -11,9 +11,9 @@ cdef enum:
     DT = 1           # 0 for a path that waits at a date for the others
     ARRIVED = 2      # 1 for paths that reach a date in this step, and else 0
     CURSOR = 3       # the stepper's own
-    UNIFORMS = 4     # two rows, of which a machine asks for as many as it reads
-    SCRATCH = 6      # four rows that any stage may overwrite
-    INCREMENTS = 10  # of B, with a row for each factor
+    UNIFORMS = 4     # five rows, of which a machine asks for as many as it reads
+    SCRATCH = 9      # four rows that any stage may overwrite
+    INCREMENTS = 13  # of B, with a row for each factor
 
 
 cdef struct Lanes:

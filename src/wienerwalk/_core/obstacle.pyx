@@ -15,6 +15,7 @@ from .guide cimport Guide, Regime, Row
 cdef double MIDDLE = 2 - M_SQRT2  # of a step, where its first stage ends. Both then share a matrix
 cdef double SETTLED = 1e-12       # a sweep that gains less than this share has found the policy
 cdef int MOST_SWEEPS = 64         # two or three are usual
+cdef double BESIDE = 1e-4         # of a cell: a place this far from a point is clear of a jump there
 
 cdef enum:  # rows of work, with an entry for each point
     UP_BY_VARIANCE, UP_BY_DRIFT, DOWN_BY_VARIANCE, DOWN_BY_DRIFT, RISE, FALL
@@ -25,6 +26,7 @@ cdef class Solver:
     cdef Guide guide
     cdef double[:, ::1] work
     cdef const Regime* regime
+    cdef Py_ssize_t index  # of that regime
     cdef bint centred
     cdef double shift  # for which the obstacle stands
 
@@ -65,24 +67,28 @@ cdef class Solver:
 
     cdef void set_ends(self, Py_ssize_t number, double later, double weight,
                        const double* guess) noexcept nogil:
-        """At a barrier, going on is worth what the next regime is, the share `later` of the way to
-        the next row. At an open end, a drift outwards sees the `guess` go on in a straight line."""
+        """At a barrier, going on is worth what the touch is, the share `later` of the way to the next
+        row. At an open end, a drift outwards sees the `guess` go on in a straight line."""
         cdef Py_ssize_t low = self.regime.low, high = self.regime.high
         if self.regime.below >= 0:
-            self.work[KNOWN, low] = self.between(self.regime.below, number, later, low)
+            self.work[KNOWN, low] = self.at_touch(False, number, later)
         else:
             self.work[KNOWN, low] += (weight * min(self.growth(number, low), 0.0)
                                       * (guess[low + 1] - guess[low]) / self.work[RISE, low])
         if self.regime.above >= 0:
-            self.work[KNOWN, high] = self.between(self.regime.above, number, later, high)
+            self.work[KNOWN, high] = self.at_touch(True, number, later)
         else:
             self.work[KNOWN, high] += (weight * max(self.growth(number, high), 0.0)
                                        * (guess[high] - guess[high - 1]) / self.work[FALL, high])
 
-    cdef double between(self, Py_ssize_t index, Py_ssize_t number, double later,
-                        Py_ssize_t j) noexcept nogil:
-        return ((1 - later) * self.guide.table[index, number, j]
-                + later * self.guide.table[index, number + 1, j])
+    cdef double at_touch(self, bint above, Py_ssize_t number, double later) noexcept nogil:
+        """The rebate, and the next regime's value."""
+        cdef Py_ssize_t after = self.regime.above if above else self.regime.below
+        cdef Py_ssize_t j = self.regime.high if above else self.regime.low
+        cdef double value = self.guide.table[after, number, j]
+        if later:
+            value = (1 - later) * value + later * self.guide.table[after, number + 1, j]
+        return self.guide.rebate(self.index, number, above) + value
 
     cdef inline double growth(self, Py_ssize_t number, Py_ssize_t j) noexcept nogil:
         """Of the worth: relative, if that is an exponential."""
@@ -191,9 +197,29 @@ cdef class Solver:
             now[j] = share * max(going_on, below) + (1 - share) * max(going_on, above)
             self.guide.stopping[index, number, j] = max(below, above) > going_on
         if regime.below >= 0:
-            now[regime.low] = self.guide.table[regime.below, number, regime.low]
+            now[regime.low] = self.at_touch(False, number, 0)
         if regime.above >= 0:
-            now[regime.high] = self.guide.table[regime.above, number, regime.high]
+            now[regime.high] = self.at_touch(True, number, 0)
+
+    cdef void jump(self, Py_ssize_t index, Py_ssize_t number) noexcept nogil:
+        """Just before one. What follows may be a jump in the value too, so both sides count again."""
+        cdef const Row* row = self.guide.rows + number
+        cdef const Regime* regime = self.regime
+        cdef double z, rise, fall, below, above, reward
+        cdef Py_ssize_t j
+        for j in range(regime.low, regime.high + 1):
+            z = self.guide.points[j]
+            fall = z - self.guide.points[max(j - 1, regime.low)]
+            rise = self.guide.points[min(j + 1, regime.high)] - z
+            if (j == regime.low and regime.below >= 0) or (j == regime.high and regime.above >= 0):
+                below = above = self.at_touch(j == regime.high, number, 0)
+            else:
+                below = self.guide.after_jump(index, number, j, z - BESIDE * rise)
+                above = self.guide.after_jump(index, number, j, z + BESIDE * fall)
+            reward = self.guide.touch(regime, z + row.shift) if row.american else -INFINITY
+            self.guide.stopping[index, number, j] = reward > min(below, above)
+            self.guide.table[index, number, j] = (
+                (fall * max(below, reward) + rise * max(above, reward)) / (fall + rise))
 
 
 cdef double square(double move, bint logarithmic) noexcept nogil:
@@ -217,10 +243,14 @@ def solve(Guide guide, bint centred):
     solver.centred = centred
     cdef Py_ssize_t index, number, last = guide.n_rows - 1
     for index in range(guide.table.shape[0]):
-        solver.regime, solver.shift = guide.regimes + index, INFINITY
+        solver.index, solver.regime = index, NULL
         with nogil:
             for number in range(last, -1, -1):
-                if number == last or rows[number].time == rows[number + 1].time:
+                if solver.regime != guide.regime(index, number):
+                    solver.regime, solver.shift = guide.regime(index, number), INFINITY
+                if rows[number].jump:
+                    solver.jump(index, number)
+                elif number == last or rows[number].time == rows[number + 1].time:
                     solver.exercise(index, number)
                 else:
                     solver.step_back(index, number, number + 1 == last

@@ -10,10 +10,14 @@ class Integral(Stage):
 
 class Extreme(Stage):
     def __init__(
-        self, record: int, last: int, x: int, vol: int, uniform: int, sign: float
-    ) -> None: ...
-
-class Barrier(Stage):
-    def __init__(
-        self, alive: int, last: int, x: int, vol: int, uniforms: list[int], low: float, high: float
+        self,
+        record: int,
+        last: int,
+        x: int,
+        after: int,
+        vol: int,
+        uniform: int,
+        sign: float,
+        watched: bytes,
+        opens: float,
     ) -> None: ...

@@ -1,20 +1,14 @@
-"""Running statistics of a row: averages, extremes and barriers.
+"""Running statistics of a row: averages and extremes. `bridges.pxd` explains clearances."""
 
-Between two nodes a coordinate is a Brownian bridge with the step's volatility, which on the skeleton
-is also known to have kept B within the band. A bridge from y0 to y1 passes the height y with a
-chance that depends only on the *clearance* (y - y0)(y - y1) / vol^2. Stating everything in
-clearances takes care of the drift: exactly on a grid, and to second order in a band.
-"""
+from libc.math cimport INFINITY, fabs
 
-from libc.math cimport INFINITY, expm1, fabs, sqrt
-
+from .bridges cimport EDGE as edge
+from .bridges cimport height, inside
 from .exit_law cimport stay_probability
-from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, SCRATCH, Lanes, Stage, row
+from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, SCRATCH, TIME, Lanes, Stage, row
 from .vector cimport vec
 
-# Shares of the mesh: how far inside the band an exit is taken to end, and how near to the band's
-# edge a record leaves no room above it.
-cdef double edge = 1e-7, no_room = 1e-6
+cdef double no_room = 1e-6  # a record within this share of the band's edge leaves no room above it
 # A peak's quantile is found to this error in probability. That takes about four rounds.
 cdef double quantile_error = 1e-4
 cdef int most_rounds = 40
@@ -24,27 +18,6 @@ EDGE, NO_ROOM, QUANTILE_ERROR, MOST_ROUNDS = edge, no_room, quantile_error, most
 
 cdef inline void copy(double* out, const double* x) noexcept nogil:
     vec.affine(out, 1, x, 0, LANES)
-
-
-cdef inline double height(double clearance, double end) noexcept nogil:
-    """The height u of B for which u (u - end) is the clearance."""
-    return 0.5 * (end + sqrt(end * end + 4 * clearance))
-
-
-cdef inline double inside(double end, double mesh) noexcept nogil:
-    """An exit is the limit of bridges that end just inside the band."""
-    return min(max(end, -mesh * (1 - edge)), mesh * (1 - edge))
-
-
-cdef double survival(double below, double above, double end, double dt, double mesh) noexcept nogil:
-    """The chance that a step to `end` keeps within the two clearances, given that it kept the band."""
-    end = inside(end, mesh)
-    cdef double low = max(-height(below, -end), -mesh), high = min(height(above, end), mesh)
-    if low == -mesh and high == mesh:
-        return 1
-    if mesh == INFINITY:
-        return stay_probability(low, high, end, dt)
-    return stay_probability(low, high, end, dt) / stay_probability(-mesh, mesh, end, dt)
 
 
 cdef double peak_in_band(double record, double u, double end, double dt, double mesh) noexcept nogil:
@@ -107,17 +80,36 @@ cdef class Integral(Stage):
 cdef class Extreme(Stage):
     """The running maximum (sign 1) or minimum (sign -1) of x.
 
-    Each step's overshoot is the quantile given by the row `uniform`. `last` holds x before the step.
+    Each step's overshoot is the quantile given by the row `uniform`. `last` holds x before the step,
+    and `after` holds it after any drop at the step's end. If there are flags for the intervals that
+    are `watched`, steps that begin before the time `opens` set the record to where they end.
     """
 
-    cdef int record, last, x, vol, uniform
-    cdef double sign
+    cdef int record, last, x, after, vol, uniform
+    cdef const unsigned char[::1] watched
+    cdef double sign, opens
 
-    def __init__(self, int record, int last, int x, int vol, int uniform, double sign):
-        self.record, self.last, self.x = record, last, x
+    def __init__(self, int record, int last, int x, int after, int vol, int uniform, double sign,
+                 watched, double opens):
+        self.record, self.last, self.x, self.after = record, last, x, after
         self.vol, self.uniform, self.sign = vol, uniform, sign
+        self.watched, self.opens = watched, opens
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
+        cdef double* record = row(lanes, self.record)
+        cdef double* after = row(lanes, self.after)
+        cdef double* time = row(lanes, TIME)
+        cdef double* dt = row(lanes, DT)
+        cdef int i
+        if not self.watched.shape[0] or self.watched[lanes.interval]:
+            self.bridge(lanes)
+            if self.after != self.x:
+                self.admit(lanes, after)
+        if self.opens > 0:
+            for i in range(LANES):
+                record[i] = after[i] if time[i] - dt[i] < self.opens else record[i]
+
+    cdef void bridge(self, Lanes* lanes) noexcept nogil:
         cdef double* x = row(lanes, self.x)
         cdef double* last = row(lanes, self.last)
         cdef double* vol = row(lanes, self.vol)
@@ -164,108 +156,3 @@ cdef class Extreme(Stage):
             if record < vol[i] * vol[i] * mesh * (mesh - end) and dt[i] > 0:
                 clearance[i] = peak_in_band(record / (vol[i] * vol[i]), row(lanes, self.uniform)[i],
                                             end, dt[i], mesh)
-
-
-cdef class Barrier(Stage):
-    """Whether x has stayed strictly between `low` and `high`.
-
-    It is the chance of that given the nodes. If `uniforms` names the rows that the running minimum
-    and maximum use, it is 0 or 1, in agreement with them. `last` holds x before the step.
-    """
-
-    cdef int alive, last, x, vol, low_uniform, high_uniform
-    cdef double low, high
-
-    def __init__(self, int alive, int last, int x, int vol, uniforms, double low, double high):
-        self.alive, self.last, self.x, self.vol, self.low, self.high = alive, last, x, vol, low, high
-        self.low_uniform, self.high_uniform = uniforms or (-1, -1)
-
-    cdef void advance(self, Lanes* lanes) noexcept nogil:
-        if lanes.mesh == 0:
-            self.check_nodes(lanes)
-        elif (lanes.mesh == INFINITY and self.low_uniform < 0
-              and (self.low == -INFINITY or self.high == INFINITY)):
-            self.weigh_one_side(lanes)
-        else:
-            self.check_bridges(lanes)
-
-    cdef void check_nodes(self, Lanes* lanes) noexcept nogil:
-        cdef double* alive = row(lanes, self.alive)
-        cdef double* x = row(lanes, self.x)
-        cdef double low = self.low, high = self.high
-        cdef int i
-        for i in range(LANES):
-            alive[i] = alive[i] if (low < x[i]) & (x[i] < high) else 0.0
-
-    cdef void multiply_gaps(self, Lanes* lanes, double* out, double barrier, double sign) noexcept nogil:
-        """The clearance of one barrier times vol^2, which is 0 if either node is past it."""
-        cdef double* work = row(lanes, SCRATCH + 3)
-        if fabs(barrier) == INFINITY:
-            vec.fill(out, INFINITY, LANES)
-            return
-        vec.ramp(out, -sign, row(lanes, self.last), sign * barrier, LANES)
-        vec.ramp(work, -sign, row(lanes, self.x), sign * barrier, LANES)
-        vec.multiply(out, 1, out, work, LANES)
-
-    cdef void weigh_one_side(self, Lanes* lanes) noexcept nogil:
-        cdef double* alive = row(lanes, self.alive)
-        cdef double* crossing = row(lanes, SCRATCH)
-        cdef double* variance = row(lanes, SCRATCH + 1)
-        if self.low == -INFINITY:
-            self.multiply_gaps(lanes, crossing, self.high, 1)
-        else:
-            self.multiply_gaps(lanes, crossing, self.low, -1)
-        vec.multiply(variance, 1, row(lanes, self.vol), row(lanes, self.vol), LANES)
-        vec.multiply(variance, 1, variance, row(lanes, DT), LANES)
-        vec.per(crossing, crossing, variance, LANES)
-        vec.exp(crossing, -2, crossing, 1, LANES)
-        vec.multiply_add(alive, alive, -1, alive, crossing, LANES)
-
-    cdef void check_bridges(self, Lanes* lanes) noexcept nogil:
-        cdef double* alive = row(lanes, self.alive)
-        cdef double* dt = row(lanes, DT)
-        cdef double* vol = row(lanes, self.vol)
-        cdef double* below = row(lanes, SCRATCH)
-        cdef double* above = row(lanes, SCRATCH + 1)
-        cdef double* margin = row(lanes, SCRATCH + 2)
-        cdef double* work = row(lanes, SCRATCH + 3)
-        cdef int close[LANES + 1]
-        cdef int i, count = 0
-        self.multiply_gaps(lanes, below, self.low, -1)
-        self.multiply_gaps(lanes, above, self.high, 1)
-        # A positive margin means out of the band's reach, or crossed with a chance below exp(-40).
-        vec.minimum(margin, below, above, LANES)
-        if lanes.mesh < INFINITY:
-            vec.multiply_add(margin, margin, -2 * lanes.mesh * lanes.mesh, vol, vol, LANES)
-        else:
-            vec.multiply(work, 1, vol, dt, LANES)
-            vec.multiply_add(margin, margin, -20, work, vol, LANES)
-        vec.minimum(work, alive, dt, LANES)
-        for i in range(LANES):  # with no branch to mispredict
-            close[count] = i
-            count += (margin[i] <= 0) & (work[i] > 0)
-        for i in range(count):
-            alive[close[i]] *= self.outcome(lanes, close[i], below[close[i]], above[close[i]])
-
-    cdef double outcome(self, Lanes* lanes, int lane, double below, double above) noexcept nogil:
-        """For one path near a barrier: its chance of survival, or a draw of whether it survives."""
-        cdef double vol = row(lanes, self.vol)[lane], dt = row(lanes, DT)[lane], mesh = lanes.mesh
-        cdef double end, both, upper
-        if below == 0 or above == 0:
-            return 0
-        below, above = below / (vol * vol), above / (vol * vol)
-        if mesh == INFINITY:
-            end = (row(lanes, self.x)[lane] - row(lanes, self.last)[lane]) / fabs(vol)
-        else:
-            end = row(lanes, INCREMENTS)[lane] * (1 if vol > 0 else -1)
-        both = survival(below, above, end, dt, mesh)
-        if self.low_uniform < 0 or both == 0:
-            return both
-        if self.low == -INFINITY:
-            upper = both
-        elif mesh == INFINITY:
-            upper = -expm1(-2 * above / dt)
-        else:
-            upper = survival(INFINITY, above, end, dt, mesh)
-        return (row(lanes, self.high_uniform)[lane] < upper
-                and row(lanes, self.low_uniform)[lane] * upper < both)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._core.lanes import Stage
 from .operations import Operation, Step
 
 # Rough nanoseconds for each value, with the call's own cost shared by a block.
-_PYTHON_COST, _COMPILED_COST = 40.0, 8.0
+PYTHON_COST, _COMPILED_COST = 40.0, 8.0
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,17 @@ class Call(Operation):
 
     @property
     def cost(self) -> float:
-        return _PYTHON_COST if self.function.needs_gil else _COMPILED_COST
+        return PYTHON_COST if self.function.needs_gil else _COMPILED_COST
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         return calls.Function(out, self.function, *rows)
 
     def twin(self, step: Step, *inputs: Any) -> Any:
         return self.function.on_arrays(*np.broadcast_arrays(*map(np.atleast_1d, inputs)))
+
+
+class Culprit(Protocol):
+    def not_finite(self, t: float, x: float, result: float) -> ValueError: ...
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Refusal:
 class Finite(Operation):
     """Its first input, the function's result at the other two. It must be finite."""
 
-    function: PointFunction | Refusal
+    function: Culprit
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         return calls.Finite(out, self.function, *rows)

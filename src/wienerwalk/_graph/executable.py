@@ -66,6 +66,10 @@ class Outputs:
         simple, self._became = simplify(self.graph)
         self.driven = Executable(self.graph.outputs, simple, self._factors)
 
+    def simplified(self, node: Node) -> Node:
+        """What stands for it in the machine, where twins are merged."""
+        return self._became[node]
+
     def assemble(
         self, feeds: Mapping[Node, Floats], on_paths: Callable[[Any, Sequence[Node]], Floats]
     ) -> dict[Node, Floats]:

@@ -15,6 +15,7 @@ from .executable import Executable
 from .graph import Graph, Recurrence, Role
 from .lower import indices
 from .nodes import TIME, ZERO, Node, floor, interp
+from .prices import Smile
 from .simplify import simplify
 
 _DIFFERENCES = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
@@ -32,21 +33,28 @@ class NotAField(Exception):
 class Field:
     """Functions of (t, x), which the engine computes. They may give NaN.
 
+    Parameters may change at the `dates`, if there are any, and count as they are just after t.
+
     Attributes:
-        timeless: whether they are sure not to depend on t.
+        steady: whether they are sure not to depend on t between those.
+        timeless: whether they are sure not to depend on t at all.
         opaque: whether they call a function that the graph cannot see into.
     """
 
-    def __init__(self, nodes: Sequence[Node]) -> None:
+    def __init__(self, nodes: Sequence[Node], dates: Floats | None = None) -> None:
         fixed = {X: Recurrence(Role.MODEL, (ZERO,), ())}
         self._nodes, (self._graph, _) = nodes, simplify(Graph([*nodes, X], fixed))
         executable = Executable(nodes, self._graph, 0)
         self._machine, self._rows = executable.machine, indices([executable.rows[n] for n in nodes])
-        self.timeless = TIME not in self._graph.uses
+        dated = any(type(node.op) in (ops.Schedule, Smile) for node in self._graph.order)
+        self._dates, self.steady = dates if dated else None, TIME not in self._graph.uses
+        self.timeless = self.steady and not dated
         self.opaque = any(type(node.op) is Call for node in self._graph.order)
 
     @classmethod
-    def of(cls, nodes: Sequence[Node], leaf: Callable[[Node], Node | None]) -> Field:
+    def of(
+        cls, nodes: Sequence[Node], leaf: Callable[[Node], Node | None], dates: Floats | None = None
+    ) -> Field:
         """From a program's nodes. `leaf` says what stands for each state or previous value."""
         new: dict[Node, Node] = {}
         for node in Graph(nodes, {}).order:
@@ -54,23 +62,42 @@ class Field:
                 new[node] = new[node.inputs[0]]
             elif node.inputs:
                 new[node] = Node(node.op, *(new[each] for each in node.inputs))
-            elif node is TIME or type(node.op) is ops.Constant:
+            elif (
+                node is TIME
+                or type(node.op) is ops.Constant
+                or (type(node.op) is ops.Schedule and dates is not None)
+            ):
                 new[node] = node
             elif (found := leaf(node)) is not None:
                 new[node] = found
             else:
                 raise NotAField
-        return cls([new[node] for node in nodes])
+        return cls([new[node] for node in nodes], dates)
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """With a first axis for the functions."""
         places = np.stack(np.broadcast_arrays(t, x)).astype(np.float64)
-        states, none = places.reshape(2, -1), np.empty((0, 0))
+        states = places.reshape(2, -1)
         if not states.size:
             return np.empty((len(self._nodes), *places.shape[1:]))
-        with np.errstate(all="ignore"):
-            values = drivers.Prober(self._machine, 0, False, states, none, self._rows).run(1)
+        if self._dates is None:
+            values = self._in_interval(0, states)
+        else:
+            intervals = self._dates[:-1].searchsorted(states[0], side="right")
+            order, values = (
+                intervals.argsort(kind="stable"),
+                np.empty((len(self._nodes), len(intervals))),
+            )
+            for group in np.split(order, np.flatnonzero(np.diff(intervals[order])) + 1):
+                values[:, group] = self._in_interval(int(intervals[group[0]]), states[:, group])
         return values.reshape(len(self._nodes), *places.shape[1:])
+
+    def _in_interval(self, interval: int, states: Floats) -> Floats:
+        no_steps = np.empty((0, 0))
+        with np.errstate(all="ignore"):
+            return drivers.Prober(self._machine, interval, False, states, no_steps, self._rows).run(
+                1
+            )
 
     def breaks(self, t: float | Floats, x: float | Floats) -> Floats:
         """Where a formula changes branch, along whichever of t and x is an increasing array.
@@ -80,7 +107,7 @@ class Field:
         switches = [found for node in self._graph.order for found in _switches(node)]
         if not switches:
             return np.empty(0)
-        branches, grid = Field(switches), np.asarray(x if np.ndim(x) else t)
+        branches, grid = Field(switches, self._dates), np.asarray(x if np.ndim(x) else t)
 
         def along(places: Floats) -> Floats:
             return branches(t, places) if np.ndim(x) else branches(places, x)
@@ -105,7 +132,7 @@ def _switches(node: Node) -> list[Node]:
         return [node.inputs[0] < 0]
     if node.op is ops.FLOOR:
         return [node]
-    if type(node.op) is ops.Interpolate:
+    if isinstance(node.op, ops.Interpolate | Smile):
         ends = np.unique(node.op.points)
         return [floor(interp(node.inputs[0], ends, np.arange(len(ends)), left=-1))]
     return []

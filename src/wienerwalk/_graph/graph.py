@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple
 
 from .nodes import Node
-from .operations import Fused, Previous
+from .operations import Fused, Operation, Previous
 
 
 class FaultyGraph(ValueError):
@@ -85,3 +85,37 @@ class Graph:
                     return
                 node, waiting = stack.pop()
                 order.append(node)
+
+
+class Flat(NamedTuple):
+    """Formulas as a list, since pickle would recurse along a chain of nodes.
+
+    Each step has its inputs by their places, among any arguments and then the steps.
+    """
+
+    steps: list[tuple[Operation, list[int]]]
+    results: list[int]
+
+
+def flattened(results: Sequence[Node], arguments: Sequence[Node] = ()) -> Flat:
+    places, steps = {node: k for k, node in enumerate(arguments)}, []
+    for node in Graph(results, {}).order:
+        if node not in places:
+            steps.append((node.op, [places[each] for each in node.inputs]))
+            places[node] = len(places)
+    return Flat(steps, [places[node] for node in results])
+
+
+def rebuilt(flat: Flat, arguments: Sequence[Node] = ()) -> list[Node]:
+    nodes = list(arguments)
+    for op, inputs in flat.steps:
+        nodes.append(Node(op, *(nodes[k] for k in inputs)))
+    return [nodes[k] for k in flat.results]
+
+
+def substituted(results: Sequence[Node], leaf: Callable[[Node], Node]) -> list[Node]:
+    """The formulas, with what `leaf` gives in place of each of their leaves."""
+    new: dict[Node, Node] = {}
+    for node in Graph(results, {}).order:
+        new[node] = Node(node.op, *map(new.__getitem__, node.inputs)) if node.inputs else leaf(node)
+    return [new[node] for node in results]

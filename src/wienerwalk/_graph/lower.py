@@ -20,6 +20,7 @@ from .calls import Call
 from .graph import FaultyGraph, Graph
 from .nodes import ARRIVED, STEP_LENGTH, TIME, Node
 from .select import COPY, Instruction, Primitive, select_readouts, select_steps
+from .systems import SystemCall
 
 
 def indices(rows: ArrayLike) -> Rows:
@@ -68,7 +69,7 @@ def lower(graph: Graph, factors: int) -> Lowered:
         block.places,
         block.uniforms,
         sum(op.cost for op in operations),
-        any(op.function.needs_gil for op in operations if type(op) is Call),
+        any(op.function.needs_gil for op in operations if isinstance(op, Call | SystemCall)),
     )
 
 
@@ -107,9 +108,10 @@ class _Block:
         self.kept, self.places = [lanes.TIME_ROW], {TIME: 0}
         self.constants: list[lanes.Stage] = []
         self.uniforms: dict[float, int] = {}
-        for state in graph.recurrences:
+        for state, rule in graph.recurrences.items():
             self.fixed[state], self.places[state] = self.new_rows(state), len(self.kept)
             self.kept += range(self.fixed[state], self.n_rows)
+            self.n_rows += rule.fused.spares if rule.fused else 0
 
     def new_rows(self, node: Node) -> int:
         first = self.n_rows

@@ -29,7 +29,7 @@ class Step:
         interval: the index of the first date at or after `time`.
         arrived: 1 if `time` is that date, and else 0.
         increments: ΔB, with a row for each factor.
-        uniforms: behind the step's highest (1) and lowest (-1) points.
+        uniforms: by their `Uniform.side`.
         mesh: the band that factor 0 kept to. It is infinite on a grid, and 0 for straight lines.
         first: whether this is the first step from the valuation time.
         opening: whether it is a hedge's short first step, which is off the clock.
@@ -75,6 +75,15 @@ class Operation:
 class Fused(Operation):
     """A hand-tuned step of a state. It also reads the rows that it writes, so its twin's first
     input is the state before the step. A step of length 0 must leave them as they are."""
+
+    @property
+    def spares(self) -> int:
+        """The rows after its own that it may overwrite."""
+        return 0
+
+    def reads_on(self, source: int) -> bytes | None:
+        """A flag for each date on which it reads this input, if those are fewer than its own."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -131,7 +140,8 @@ class Reading(Increment):
 
 @dataclass(frozen=True)
 class Uniform(Operation):
-    """The uniform behind a step's overshoot on one side, which all who watch that side share."""
+    """One of a step's uniforms. Those of `side` 1 and -1 are behind its highest and lowest points,
+    and all who watch that side share them. Those from 2 to 4 choose a point on its bridge."""
 
     side: float
     in_step = True

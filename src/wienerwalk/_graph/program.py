@@ -17,6 +17,7 @@ from .._base.clocks import Clock, fixed_nodes, snap
 from . import operations as ops
 from .calls import Call, Finite, PathFunction
 from .graph import FaultyGraph, Graph, Recurrence, Role
+from .ledger import Ledger
 from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, where
 from .tracing import Formula
 
@@ -56,6 +57,8 @@ class Signal:
 
 FLAG = 1e3
 """The priority of a feature that takes few values: cells separate them first."""
+UNSEEN = -1.0
+"""That of a state which has no bearing on the future, and which the regression is not to see."""
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,10 @@ class Program:
         increments: ΔB, for each factor.
         sampled: whether a barrier is hit or not. Otherwise a path carries its chance of survival.
         role: of the states that are being made: first the model's, then the payoff's.
+        ledger: the discount, and the payoff's cash flows.
         features: what the payoff adds to the regression's variables.
         ranking: 1 if the payoff looks at the best asset, and -1 if at the worst.
+        handicaps: the multiple of each asset that it ranks, unless those are all 1.
         weights: of the assets, if it looks at a basket of them.
         whole_paths: whether it has a function of whole paths.
     """
@@ -87,8 +92,10 @@ class Program:
         self.clock, self.dates, self.sampled = clock, fixed_nodes(clock), sampled
         self.increments = [Node(ops.Increment(k)) for k in range(factors)]
         self.role = Role.MODEL
+        self.ledger = Ledger()
         self.features: list[Feature] = []
         self.ranking, self.whole_paths = 0.0, False
+        self.handicaps: list[float] = []
         self.weights: tuple[float, ...] = ()
         self.recurrences: dict[Node, Recurrence] = {}
         self._unfinished: dict[Node, Node] = {}  # each state that awaits its update, and its start
@@ -129,15 +136,22 @@ class Program:
         """
         if not idles:
             value = where(STEP_LENGTH if dates is None else ARRIVED, value, self.previous(state))
-        fixings = None if dates is None else self.fixings(dates)[1:].tobytes()
-        self._finish(state, self.role, (as_node(value),), None, fixings)
+        self._finish(state, self.role, (as_node(value),), None, self._flags(dates))
 
     def fuse(
-        self, state: Node, op: ops.Fused, *inputs: Node, starts: Sequence[Operand] = ()
+        self,
+        state: Node,
+        op: ops.Fused,
+        *inputs: Node,
+        starts: Sequence[Operand] = (),
+        dates: Sequence[float] | None = None,
     ) -> Node:
         """Steps apply a hand-tuned operation to the state, whose rows may differ in `starts`."""
-        self._finish(state, self.role, inputs, op, None, tuple(map(as_node, starts)))
+        self._finish(state, self.role, inputs, op, self._flags(dates), tuple(map(as_node, starts)))
         return state
+
+    def _flags(self, dates: Sequence[float] | None) -> bytes | None:
+        return None if dates is None else self.fixings(dates)[1:].tobytes()
 
     def _finish(
         self,
@@ -200,8 +214,13 @@ class Program:
         flags[places] = True
         return flags
 
+    def window(self, during: Sequence[float]) -> tuple[float, float, Flags]:
+        """The nodes at which a window opens and closes, and which intervals lie within it."""
+        opens, closes = snap(during, np.append(0, self.dates), self.clock.horizon).tolist()
+        return opens, closes, (opens < self.dates) & (self.dates <= closes)
+
     def uniform(self, side: float) -> Node:
-        """The uniform behind the step's highest (1) or lowest (-1) point."""
+        """The uniform behind the step's highest (1) or lowest (-1) point. See `ops.Uniform`."""
         return Node(ops.Uniform(side))
 
     def function(self, function: PointFunction, t: Node, x: Node) -> Node:

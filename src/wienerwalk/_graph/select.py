@@ -81,8 +81,9 @@ class _Selector:
                 op = Primitive("fill", op.values)
             elif not reads:
                 continue
-            for read in reads:
-                if needed.setdefault(read, fixings) != fixings:
+            for k, read in enumerate(reads):
+                dates = (isinstance(op, ops.Fused) and op.reads_on(k)) or fixings
+                if needed.setdefault(read, dates) != dates:
                     needed[read] = None
             if type(op) is not ops.Part:
                 chosen.append(Instruction(op, node, reads, fixings))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from .._base.callables import PointFunction
 from .._base.checks import Floats
 from . import operations as ops
-from .graph import Graph
+from .graph import Flat, Graph, flattened, rebuilt
 from .interpret import evaluate
 from .nodes import Node
 from .operations import Operation
@@ -42,35 +42,28 @@ def _may_tie(order: list[Node]) -> set[Node]:
     return tied
 
 
+def tie_proof(results: Sequence[Node], arguments: Sequence[Node]) -> Flat:
+    """The formulas, with the C library's functions wherever a tie could matter."""
+    order = [node for node in Graph(results, {}).order if node not in arguments]
+    flat, tied = flattened(results, arguments), _may_tie(order)
+    for k, (node, (op, inputs)) in enumerate(zip(order, flat.steps, strict=True)):
+        flat.steps[k] = ops.LIBM.get(op, op) if node in tied else op, inputs
+    return flat
+
+
 class Formula:
     """A traced f(t, x). It can be called as f was, and it pickles whatever f is."""
 
     def __init__(self, text: str, t: Node, x: Node, result: Node) -> None:
-        places = {t: 0, x: 1}
-        # A flat list, since pickle would recurse along a chain of nodes.
-        self._steps: list[tuple[Operation, list[int]]] = []
-        order = Graph([result], {}).order
-        tied = _may_tie(order)
-        for node in order:
-            if node not in places:
-                op = ops.LIBM.get(node.op, node.op) if node in tied else node.op
-                self._steps.append((op, [places[each] for each in node.inputs]))
-                places[node] = len(places)
-        self._result, self._text = places[result], text
-
-    def _nodes(self, t: Node, x: Node) -> list[Node]:
-        nodes = [t, x]
-        for op, inputs in self._steps:
-            nodes.append(Node(op, *(nodes[k] for k in inputs)))
-        return nodes
+        self._flat, self._text = tie_proof([result], [t, x]), text
 
     def on(self, t: Node, x: Node) -> Node:
-        return self._nodes(t, x)[self._result]
+        return rebuilt(self._flat, [t, x])[0]
 
     def __call__(self, t: Floats, x: Floats) -> Floats:
-        nodes = self._nodes(Node(Operation()), Node(Operation()))
-        values = evaluate(nodes, {nodes[0]: t, nodes[1]: x})
-        return np.full(np.broadcast(t, x).shape, values[nodes[self._result]])
+        result = self.on(time := Node(Operation()), value := Node(Operation()))
+        values = evaluate(Graph([result], {}).order, {time: t, value: x})
+        return np.full(np.broadcast(t, x).shape, values[result])
 
     def __repr__(self) -> str:
         return self._text
@@ -78,6 +71,11 @@ class Formula:
 
 Tracer = Callable[[Any], Any]
 """Gives a function's `Formula`, or else the function itself."""
+
+
+def sample_points(horizon: float, typical: float) -> tuple[Floats, Floats]:
+    """Times and values at which a trace is checked."""
+    return horizon * _SHARES, (typical or 1.0) * _MULTIPLES
 
 
 def trace(function: Any, horizon: float, typical: float) -> Any:
@@ -89,21 +87,21 @@ def trace(function: Any, horizon: float, typical: float) -> Any:
     if isinstance(function, Formula) or not PointFunction("f", function).needs_gil:
         return function
     t, x = Node(Operation()), Node(Operation())
-    times, values = horizon * _SHARES, (typical or 1.0) * _MULTIPLES
+    times, values = sample_points(horizon, typical)
     try:
         with np.errstate(all="ignore"):
             expected = np.asarray(function(times.copy(), values.copy()), np.float64)
             with watching():
                 result = Traced.single(function(Traced.of(t), Traced.of(x)))
             formula = Formula(repr(function), t, x, result)
-            if expected.shape in ((), values.shape) and _agree(formula(times, values), expected):
+            if expected.shape in ((), values.shape) and agree(formula(times, values), expected):
                 return formula
     except Exception:
         pass
     return function
 
 
-def _agree(found: Floats, expected: Floats) -> bool:
+def agree(found: Floats, expected: Floats) -> bool:
     sizes = np.abs(np.where(np.isfinite(expected), expected, 0))
     close = np.abs(found - expected) <= _AGREEMENT * np.maximum(
         sizes, sizes.ravel()[: len(_NEAR)].max()

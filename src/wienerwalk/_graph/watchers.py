@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import watchers
+from .._base.checks import Floats
+from .._core import barriers, watchers
 from .._core.lanes import Stage
-from .operations import Fused, Step
+from .operations import Fused, Operation, Step
 
 # Rough nanoseconds: the series for a band, and for two barriers, are summed one path at a time.
 _ON_GRID_COST, _IN_BAND_COST, _TWO_BARRIERS_COST = 2.0, 15.0, 60.0
@@ -54,22 +55,34 @@ class Integral(Fused):
 class Extreme(Fused):
     """The running maximum (sign 1) or minimum (sign -1).
 
-    The inputs are x before and after the step, its vol, and the uniform that picks its overshoot.
+    The inputs are x before the step, at its end and after any drop there; its vol; and the uniform
+    that picks its overshoot. With a window, only the intervals flagged in `watched` count, and a
+    step that begins before the time `opens` sets the record to where it ends.
     """
 
     sign: float
     on_grid: bool
+    watched: bytes = b""
+    opens: float = 0.0
 
     @property
     def cost(self) -> float:
         return _ON_GRID_COST if self.on_grid else _IN_BAND_COST
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        last, x, vol, uniform = rows
-        return watchers.Extreme(out, last, x, vol, uniform, self.sign)
+        last, x, after, vol, uniform = rows
+        window = (self.watched, self.opens)
+        return watchers.Extreme(out, last, x, after, vol, uniform, self.sign, *window)
 
     def twin(self, step: Step, *inputs: Any) -> Any:
-        record, last, x, vol, uniform = inputs
+        record, last, x, after, vol, uniform = inputs
+        further = np.maximum if self.sign > 0 else np.minimum
+        new = further(self._bridged(step, record, last, x, vol, uniform), after)
+        if self.watched:
+            new = np.where(np.frombuffer(self.watched, np.bool_)[step.interval], new, record)
+        return np.where(step.time - step.length < self.opens, after, new) if self.opens else new
+
+    def _bridged(self, step: Step, record: Any, last: Any, x: Any, vol: Any, uniform: Any) -> Any:
         record, last, x = (self.sign * each for each in (record, last, x))
         record = np.maximum(record, x)
         if step.mesh == 0:
@@ -84,44 +97,115 @@ class Extreme(Fused):
         return self.sign * np.maximum(record, last + _height(vol**2 * clearance, x - last))
 
 
+class Levels(NamedTuple):
+    """A corridor's edges: one pair for all time, or one for each interval between dates. An edge
+    that is not watched is infinite."""
+
+    lows: tuple[float, ...]
+    highs: tuple[float, ...]
+
+    @classmethod
+    def of(cls, lows: Floats, highs: Floats) -> Levels:
+        steady = (lows == lows[0]).all() and (highs == highs[0]).all()
+        return cls(*(tuple(each[: 1 if steady else None].tolist()) for each in (lows, highs)))
+
+    def during(self, interval: Any) -> Floats:
+        """The low and the high edge."""
+        return np.asarray(np.array(self).take(interval, axis=1, mode="clip"))
+
+    def on_reaching(self, date: Any) -> Floats:
+        """The same for a date's own moment, when the next interval's count too."""
+        (low, high), (next_low, next_high) = self.during(date), self.during(date + 1)
+        return np.stack([np.maximum(low, next_low), np.minimum(high, next_high)])
+
+
 @dataclass(frozen=True)
 class Barrier(Fused):
-    """The chance, given the nodes, that x has stayed strictly between `low` and `high`.
+    """The chance, given the nodes, that x has stayed strictly between the `levels`.
 
-    The inputs are x before and after the step, and its vol. With two more, the uniforms of the
-    running minimum and maximum, it is instead 0 or 1, in agreement with those.
+    The inputs are x before the step, at its end and after any drop there; and its vol. With two
+    more, the uniforms of the running minimum and maximum, it is instead 0 or 1, in agreement with
+    those.
     """
 
-    low: float
-    high: float
+    levels: Levels
     on_grid: bool
 
     @property
     def cost(self) -> float:
         if not self.on_grid:
             return _IN_BAND_COST
-        return _TWO_BARRIERS_COST if math.isfinite(self.high - self.low) else _ON_GRID_COST
+        return _TWO_BARRIERS_COST if np.isfinite(self.levels).all(axis=0).any() else _ON_GRID_COST
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        last, x, vol, *uniforms = rows
-        return watchers.Barrier(out, last, x, vol, uniforms, self.low, self.high)
+        (last, x, after, vol, *uniforms), (lows, highs) = rows, np.array(self.levels)
+        return barriers.Barrier(out, last, x, after, vol, uniforms, lows, highs)
 
     def twin(self, step: Step, *inputs: Any) -> Any:
-        alive, last, x, vol, *uniforms = inputs
-        between = (self.low < x) & (x < self.high)
+        alive, last, x, after, vol, *uniforms = inputs
+        (low, high), (last_low, last_high) = (
+            self.levels.during(step.interval),
+            self.levels.on_reaching(step.interval),
+        )
+        between = (low < x) & (x < high)
+        between &= (step.arrived == 0) | (last_low < after) & (after < last_high)
         if step.mesh == 0:
             return alive * between
-        mesh, dt = step.mesh, step.length
-        end = (x - last) / abs(vol) if mesh == math.inf else np.sign(vol) * step.increments[0]
-        end = _inside(end, mesh)
-        low = np.maximum(-_height((self.low - last) * (self.low - x) / vol**2, -end), -mesh)
-        high = np.minimum(_height((self.high - last) * (self.high - x) / vol**2, end), mesh)
+        mesh, dt, end = step.mesh, step.length, _move(step, last, x, vol)
+        low, high = _heights(low, high, last, x, vol, end, mesh)
         band = _stays(-mesh, mesh, end, dt)
         survives = _stays(low, high, end, dt) / band
         if uniforms:
             below_high = _stays(-mesh, high, end, dt) / band
             survives = (uniforms[1] < below_high) & (uniforms[0] * below_high < survives)
         return np.where(between & (alive > 0), alive * np.where(vol == 0, 1, survives), 0)
+
+
+@dataclass(frozen=True)
+class Interest(Operation):
+    """What 1 that is paid at a touch within the step has earned by the step's end, without bias.
+
+    The inputs are x before the step and at its end, its vol, the chance that there was no touch
+    before, the rate, and three uniforms. `_core/barriers.pyx` has the method.
+    """
+
+    levels: Levels
+    UNIFORMS = (2, 3, 4)
+    in_step = True
+    cost = _TWO_BARRIERS_COST
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        (last, x, vol, alive, rate, *uniforms), (lows, highs) = rows, np.array(self.levels)
+        return barriers.Interest(out, last, x, vol, alive, rate, uniforms, lows, highs)
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        last, x, vol, alive, rate, share, radius, angle = inputs
+        mesh, dt, (low, high) = step.mesh, step.length, self.levels.during(step.interval)
+        if mesh == 0:
+            return np.zeros_like(dt)
+        s, end = share * dt, _move(step, last, x, vol)
+        stray = np.sqrt(-2 * s * (1 - share) * np.log(radius)) * np.cos(2 * math.pi * angle)
+        then, y = last + share * (x - last) + abs(vol) * stray, share * end + stray
+        between = (low < then) & (then < high)
+        below, above = _heights(low, high, last, then, vol, y, mesh)
+        touched = _stays(-mesh, mesh, y, s) - np.where(between, _stays(below, above, y, s), 0)
+        touched *= _stays(-mesh - y, mesh - y, end - y, dt - s) / _stays(-mesh, mesh, end, dt)
+        touched = np.where(vol == 0, ~between, touched)
+        return np.where(alive > 0, alive * touched * rate * dt * np.exp(rate * (dt - s)), 0)
+
+
+def _move(step: Step, last: Any, x: Any, vol: Any) -> Any:
+    """The step's end, in units of B and upwards."""
+    on_grid = step.mesh == math.inf
+    return _inside(
+        (x - last) / abs(vol) if on_grid else np.sign(vol) * step.increments[0], step.mesh
+    )
+
+
+def _heights(low: Any, high: Any, last: Any, x: Any, vol: Any, end: Any, mesh: float) -> Any:
+    """Two levels in units of B, for a bridge that ends between them, and no wider than the band."""
+    below = np.maximum(-_height((low - last) * (low - x) / vol**2, -end), -mesh)
+    return below, np.minimum(_height((high - last) * (high - x) / vol**2, end), mesh)
 
 
 def _height(clearance: Any, end: Any) -> Any:

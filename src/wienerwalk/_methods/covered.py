@@ -88,11 +88,10 @@ def by_covering(
     problem: Problem, allowed: Exercise, estimator: Regression, budget: Budget, width: float | None
 ) -> Stopping | None:
     """None if the problem is not of this kind, or its payoff has no useful bound over the boxes."""
-    if (
-        problem.description.gaussian is None
-        or not problem.exact_at_nodes
-        or allowed.dates is not None
-    ):
+    traits = problem.traits
+    if problem.description.gaussian is None or allowed.dates is not None:
+        return None
+    if not problem.exact_at_nodes or traits.windows or traits.flows or traits.whole_paths:
         return None
     clock, given = path_skeleton(problem), estimator.n_paths
     if width:

@@ -15,9 +15,10 @@ from .._base.machine import count_threads
 from .._base.results import Paths
 from .._core.lanes import BLOCK
 from .._run.compiled import CompiledProblem, Run
-from .._run.problems import Problem, check_path, require_observed
+from .._run.problems import Problem, check_path, on_dates, require_observed
 from .._run.recordings import Recording
 
+_SAME_FIXING = 1e-9  # relative: a value may have been through its logarithm
 _NODES_AT_ONCE = 2**19  # followed in one batch, which then takes some tens of megabytes
 
 
@@ -52,7 +53,9 @@ class Rule:
     """Says when to stop, from the path so far and nothing else.
 
     Paths run from time 0, and so include any history. A rule sees barriers and extremes at the
-    observed nodes only. It always stops at the horizon.
+    observed nodes only. It always stops at the horizon. For a `Contract`, it is the rule of the
+    party that has the offers, and waits for the horizon on a path where the contract has already
+    ended.
     """
 
     def __init__(self, policy: Policy, clock: Clock) -> None:
@@ -62,6 +65,7 @@ class Rule:
         """The time at which each path stops, shaped (n_paths,)."""
         paths = checks.instance("paths", paths, Paths, "the result of simulate")
         times, seen = self._checked_times(paths), self._checked_observations(paths)
+        self._require_same_fixings(times, np.atleast_3d(paths.values))
         follow = self._follow if self._observable() else self._compiled.follow_brownian
         result, threads = np.empty(len(times)), count_threads(None)
         size = BLOCK * max(1, _NODES_AT_ONCE // BLOCK // times.shape[1])
@@ -80,14 +84,30 @@ class Rule:
                 f"The values of {model.name} on this clock do not reveal its state. Use stop_times "
                 "on simulated paths, or for fBm fit the rule on a Grid."
             )
-        now, seen = check_path("The path's", times, values, model, self._nodes(), problem.horizon)
+        path = check_path("The path's", times, values, model)
+        now, seen = on_dates("The path's", path, self._nodes(), problem.horizon)
         require_observed("The path", now[None], problem.fixings)
+        self._require_same_fixings(now[None], seen[None])
         run = self._follow(now[None], seen[None])
         if now[-1] == problem.horizon or not self._policy.exercise.allows(now[-1]):
             return bool(now[-1] == problem.horizon)
         threads = count_threads(None)
         followed = self._record(run, (1, len(now)), threads)
         return self._policy.decide_last(followed, (now, seen), threads)
+
+    def _require_same_fixings(self, times: Floats, values: Floats) -> None:
+        """What was fixed when a contract was valued has become part of its terms."""
+        problem = self._compiled.problem
+        then, seen = problem.history or (np.zeros(1), np.array([self._compiled.model.spots]))
+        for time, fixed in zip(then, seen, strict=True):
+            if problem.traits.payments and time in problem.fixings:
+                given = values[times == time]
+                if not np.allclose(given, fixed, rtol=_SAME_FIXING, atol=0):
+                    raise ValueError(
+                        f"This rule is for the contract as it was fixed at {time:g}, on "
+                        f"{checks.brief(fixed.tolist())}, and the path differs there. Solve again, "
+                        "with that path as the history."
+                    )
 
     def _checked_times(self, paths: Paths) -> Floats:
         problem, dates = self._compiled.problem, self._policy.exercise.dates

@@ -22,7 +22,8 @@ class Stopping(Result):
     """Bounds on the value of stopping optimally, the hedge, and the `rule` that earns `lower`.
 
     If `continuous`, both bounds hold for the contract itself. Otherwise they hold on `clock`, and
-    with a plain horizon `interval` and `price` add that clock's measured error.
+    with a plain horizon `interval` and `price` add that clock's measured error. An issuer's rule
+    earns `upper`, since the bounds are on the value to the holder.
     """
 
     lower: Estimate
@@ -62,6 +63,18 @@ def widened(result: Stopping, margins: Margins, ratio_error: Floats) -> Stopping
         ratio = replace(result.ratio, stderr=np.hypot(result.ratio.stderr, ratio_error))
         result = replace(result, _ratio=ratio)
     return replace(result, _margins=margins)
+
+
+def for_the_holder(result: Stopping) -> Stopping:
+    """From the bounds on an issuer's best reward, which is the holder's loss."""
+
+    def negated(figure: Estimate) -> Estimate:
+        return replace(figure, value=0.0 - figure.value)
+
+    ratio, margins = result._ratio, result._margins[::-1]  # noqa: SLF001
+    ratio = ratio if isinstance(ratio, str) else negated(ratio)
+    lower, upper = negated(result.upper), negated(result.lower)
+    return replace(result, lower=lower, upper=upper, _ratio=ratio, _margins=margins)
 
 
 def width_of(result: Stopping) -> float:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.checks import Floats
-from .._base.clocks import Clock, merge
+from .._base.clocks import Clock
 from .._base.curves import value_after
 from .._graph.fields import Field, NotAField, X
 from .._payoffs.barriers import JUST_INSIDE, AtPeak
@@ -20,26 +20,27 @@ from .._run.problems import Problem
 
 # The distances from the spot at which a payoff is looked at: of a logarithm, and of a value.
 _LOG_DISTANCES, _DISTANCES = np.geomspace(1e-6, 100, 512), np.geomspace(1e-12, 1e30, 2048)
-_EVE = 1e-7  # of the horizon: how long before a fixing the last chance to stop is
 _LEVEL_WITH = 1e-9  # a value this near to the peak, for its size, is on it
 
 
 def with_touches(problem: Problem, clock: Clock, earliest: float) -> Problem:
-    """For a holder who may stop at any time from `earliest`, and so just before a fixing too."""
-    least_rate = float(np.min(value_after(problem.description.rate, problem.marks), initial=0))
-    payoff = at_touches(problem.payoff, earliest, -least_rate)
-    if least_rate == 0 and problem.description.assets == 1:
-        payoff = _at_peak(CompiledProblem(problem, clock), earliest) or payoff
-    eves = problem.fixings - _EVE * problem.horizon
-    dates = merge(problem.dates, eves[eves > earliest], problem.horizon)
-    return replace(problem, payoff=payoff, traits=traits_of(payoff), dates=dates)
+    """For a holder who may stop at any time from `earliest`, and so just before a change too."""
+    model = problem.description
+    # A drop passes a level without touching it, and a random rate may make a later node pay more.
+    if not (model.drops or model.random_rate):
+        least_rate = float(np.min(value_after(model.rate, problem.marks), initial=0))
+        payoff = at_touches(problem.payoff, earliest, -least_rate)
+        if least_rate == 0 and model.assets == 1:
+            payoff = _at_peak(CompiledProblem(problem, clock), earliest) or payoff
+        problem = replace(problem, payoff=payoff, traits=traits_of(payoff))
+    return problem.with_eves(problem.jumps, earliest)
 
 
 def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
     """None unless the payoff is of the value alone, and reaches its most at a kink or a jump."""
     (signal,) = compiled.dynamics.signals
     x = signal.coordinate
-    if signal.vol is None or compiled.program.whole_paths:
+    if signal.vol is None or compiled.program.whole_paths or compiled.program.ledger.totals:
         return None
     try:
         field = Field.of([compiled.payoff], {x: X}.get)
@@ -51,7 +52,7 @@ def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
     def worth(places: Floats) -> Floats:
         return places if signal.unit is None else signal.unit * np.exp(places)
 
-    start = float(compiled.origin.state[compiled.place(x)])
+    start = compiled.now(x)
     distances = _DISTANCES if signal.unit is None else _LOG_DISTANCES
     grid = np.union1d(start - distances, start + distances)
     breaks = field.breaks(0.0, grid)

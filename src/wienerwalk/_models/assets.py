@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.callables import is_function
 from .._base.checks import Floats
 from .._base.curves import Curve, Parameter, check_parameter
 from .._base.labels import by_asset, labelled, labels_of
@@ -23,8 +24,8 @@ MOST_ASSETS = 500
 
 
 def is_sequence(name: str, value: object) -> bool:
-    if isinstance(value, float | int) or callable(value) or hasattr(value, "signature"):
-        return False  # a `scipy.LowLevelCallable` is a tuple too
+    if isinstance(value, float | int) or is_function(value):
+        return False
     if isinstance(value, Mapping | Set | bytes) or getattr(value, "ndim", 1) > 1:
         raise TypeError(
             f"{name} must be a number, or a list, flat array or Series with an entry for each "

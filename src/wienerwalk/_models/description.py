@@ -31,6 +31,7 @@ class Dynamics:
         correlation: of the noises, if they are not independent.
         features: the state beyond the assets' values that bears on the future.
         others: for each noise beyond the assets', how much it now matters, up to a factor.
+        rate: the short rate at each node, if the description says that it is random.
     """
 
     signals: tuple[Signal, ...]
@@ -39,6 +40,7 @@ class Dynamics:
     correlation: Floats | None = None
     features: list[Feature] = field(default_factory=list)
     others: tuple[Node, ...] = ()
+    rate: Node | None = None
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Description:
         order: the power of the step in the bias of the model's scheme. None if there is no bias,
             not even within a step, which takes `laws` or a `hurst`.
         moved_to: the model with these values as its spots. None refuses a history.
-        rate: at which payoffs are discounted.
+        rate: at which payoffs are discounted, unless there is a `random_rate`.
         curves: the other parameters that may change with time. Their knots become nodes.
         drops: the dividends that any asset drops by. Their times become nodes too.
         pace: the rate, per year, at which the model's character changes. Steps must be shorter.
@@ -121,6 +123,7 @@ class Description:
     order: float | None
     moved_to: Callable[[Floats], Any] | None = None
     rate: Parameter = 0.0
+    random_rate: bool = False
     curves: tuple[object, ...] = ()
     drops: tuple[Dividends, ...] = ()
     pace: float = 0.0

@@ -1,19 +1,30 @@
-"""Values that one Brownian motion drives, and that describe the state completely."""
+"""Values that are given by their own drifts and vols."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from .._base import checks
-from .._base.callables import PointFunction
-from .._base.curves import Parameter, check_parameter
+from .._base.callables import PointFunction, is_function
+from .._base.checks import Floats
+from .._base.curves import check_parameter
+from .._base.labels import by_asset, labels_of
+from .._graph.nodes import TIME
 from .._graph.program import Program
+from .._graph.systems import SystemFunction
 from .._graph.tracing import Tracer
+from .assets import MOST_ASSETS
 from .base import Model
+from .correlation import Noises, check_correlation
 from .description import Description, Dynamics, Gaussian
 from .percentages import warn_of_percentages
-from .schemes import Exact, Milstein
+from .schemes import Euler, Exact, Milstein
+from .systems import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,44 +69,137 @@ class Diffusion(Model):
     `drift` and `vol` are numbers, elementwise NumPy callables, or compiled functions with the
     signature `double (double, double)`. Ordinary NumPy formulas are traced, and then run on all
     threads, as compiled ones do. Steps include Milstein's term in ΔB² - ΔT, so both the error along
-    a path and the bias fall like the step's length, mesh².
+    a path and the bias fall like the step's length, mesh². `rate` is a number, a `Curve`, or such a
+    function too.
+
+    A sequence for `start` makes a system dXᵢ = driftᵢ dt + volᵢ dWᵢ, whose noises have the
+    `correlation`, as in `BlackScholes`. Its functions get `x[0]`, `x[1]` and so on, and `drift` and
+    `vol` return a sequence. Payoffs see the first `assets` components, by default all. If there are
+    others, `hedge` gives the minimum-variance ratios, and with a `history` their `start` is their
+    value at its last point. Steps are Euler's, whose bias also falls like their length.
     """
 
-    start: float
+    start: float | ArrayLike
     drift: Any
     vol: Any
-    rate: Parameter = 0.0
+    rate: Any = 0.0
+    correlation: ArrayLike | None = None
+    assets: int | None = None
 
     def __post_init__(self) -> None:
-        checks.store(
-            self, start=checks.real("start", self.start), rate=check_parameter("rate", self.rate)
-        )
+        if hasattr(self.start, "__len__") and np.ndim(self.start) > 0:
+            self._check_system()
+        else:
+            self._check_single()
+        if not self._random_rate:
+            checks.store(self, rate=check_parameter("rate", self.rate))
+            warn_of_percentages(self, "rate")
+
+    def _check_single(self) -> None:
+        checks.store(self, start=checks.real("start", self.start))
         if (self._functions()[1].constant or 0) < 0:
             raise ValueError(f"vol must be at least 0, but got {self.vol}.")
-        warn_of_percentages(self, "rate")
+        if self._random_rate:
+            PointFunction("rate", self.rate)
+        if self.correlation is not None or self.assets not in (None, 1):
+            raise ValueError("correlation and assets are for a system: pass a sequence as start.")
+
+    def _check_system(self) -> None:
+        labels, start = labels_of(self.start), checks.array("start", self.start)
+        if start.ndim != 1 or not 1 <= (n := len(start)) <= MOST_ASSETS:
+            raise ValueError(
+                f"start must be a number, or a sequence of 1 to {MOST_ASSETS}, but has shape "
+                f"{start.shape}."
+            )
+        checks.store(self, start=tuple(start.tolist()))
+        for name in ("drift", "vol"):
+            checks.store(self, **{name: by_asset(name, getattr(self, name), labels)})
+        if self.assets is not None:
+            checks.store(self, assets=checks.whole("assets", self.assets, most=n))
+        if (given := self.correlation) is not None:
+            aligned = by_asset(
+                "correlation", by_asset("correlation", given, labels), labels, axis=1
+            )
+            checks.store(self, correlation=check_correlation(aligned, n))
+        vol = self._system().vol.given
+        if isinstance(vol, list) and min((v for v in vol if not callable(v)), default=0) < 0:
+            raise ValueError(f"vol must be at least 0, but got {checks.brief(self.vol)}.")
+
+    @property
+    def _random_rate(self) -> bool:
+        return isinstance(self.rate, SystemFunction) or is_function(self.rate)
 
     def _functions(self) -> tuple[PointFunction, PointFunction]:
         return PointFunction("drift", self.drift), PointFunction("vol", self.vol)
 
+    def _system(self) -> System:
+        start: Any = self.start
+
+        def function(name: str, count: int) -> SystemFunction:
+            given = getattr(self, name)
+            known = isinstance(given, SystemFunction)
+            return given if known else SystemFunction(name, given, len(start), count)
+
+        drift, vol = (function(name, len(start)) for name in ("drift", "vol"))
+        rate = function("rate", 1) if self._random_rate else self.rate
+        return System(
+            start, drift, vol, rate, Noises.of(self.correlation), self.assets or len(start)
+        )
+
     def _traced(self, trace: Tracer) -> Self:
-        return checks.changed(self, drift=trace(self.drift), vol=trace(self.vol))
+        names = ("drift", "vol", "rate")[: 2 + self._random_rate]
+        if isinstance(self.start, tuple):
+            system = self._system()
+            return checks.changed(
+                self, **{k: getattr(system, k).traced(system.start) for k in names}
+            )
+        return checks.changed(self, **{k: trace(getattr(self, k)) for k in names})
 
     def _describe(self) -> Description:
-        drift, vol = self._functions()
+        own = self._describe_system() if isinstance(self.start, tuple) else self._describe_single()
+        rate = 0.0 if self._random_rate else self.rate
+        return Description(
+            name=type(self).__name__, rate=rate, random_rate=self._random_rate, **own
+        )
+
+    def _describe_single(self) -> dict[str, Any]:
+        (drift, vol), start = self._functions(), float(self.start)  # type: ignore[arg-type]
 
         def build(program: Program) -> Dynamics:
-            return Milstein(
-                self.start,
-                lambda t, x: program.function(drift, t, x),
-                lambda t, x: program.function(vol, t, x),
-            ).build(program)
+            scheme = Milstein(start, *(partial(program.function, each) for each in (drift, vol)))
+            dynamics = scheme.build(program)
+            if not self._random_rate:
+                return dynamics
+            x = dynamics.signals[0].coordinate
+            return replace(
+                dynamics, rate=program.function(PointFunction("rate", self.rate), TIME, x)
+            )
 
-        return Description(
-            name=type(self).__name__,
-            spots=(self.start,),
-            build=build,
-            vols=lambda time, step: [vol.at(time, self.start)],
-            moved_to=lambda values: checks.changed(self, start=float(values[0])),
-            rate=self.rate,
-            order=Milstein.order,
-        )
+        return {
+            "spots": (start,),
+            "build": build,
+            "vols": lambda time, step: [vol.at(time, start)],
+            "moved_to": lambda values: checks.changed(self, start=float(values[0])),
+            "order": Milstein.order,
+        }
+
+    def _describe_system(self) -> dict[str, Any]:
+        system = self._system()
+        start, n, mixing = system.start, system.assets, system.noises.mixing
+
+        def moved_to(values: Floats) -> Diffusion:
+            return checks.changed(self, start=(*values.tolist(), *start[n:]))
+
+        return {
+            "spots": start[:n],
+            "build": system.build,
+            "vols": lambda time, step: system.vol.at(time, start)[:n],
+            "moved_to": moved_to,
+            "order": Euler.order,
+            "pace": system.pace if isinstance(self.drift, SystemFunction) else 0.0,  # once traced
+            "several": n > 1 or self.assets is None,
+            "exchangeable": False,
+            "mixing": None if mixing is None else mixing[:n, :n],
+            "factors": len(start),
+            "observable": n == len(start),
+        }

@@ -7,24 +7,27 @@ A scheme holds its equation's coefficients, and `build` writes its states into a
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from .._base.checks import Floats
 from .._base.clocks import count_steps
+from .._graph.calls import Finite
 from .._graph.nodes import STEP_LENGTH as DT
 from .._graph.nodes import (
     TIME,
     Node,
     Operand,
     as_node,
+    clip,
     constant_value,
     exp,
     maximum,
     part,
     schedule,
     sqrt,
+    where,
 )
 from .._graph.prices import RUIN, Drop
 from .._graph.program import Program, Signal
@@ -41,6 +44,7 @@ _NUDGE = 0.05
 # A local vol is read at no less than this logarithm of the price over the spot, since it may well
 # be infinite at 0.
 _LEAST_READ = math.log(1e-12)
+_LARGEST_STEP = 1 / 4  # of a tamed component, which then changes sign in three steps of 100,000
 
 
 def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
@@ -105,6 +109,55 @@ class Milstein:
             after = after + 1 / (2 * nudge) * change * (noise * noise - DT)
         program.update(x, after, idles=True)
         return Dynamics((Signal(x, vol=vol),), (drift,), (noise,))
+
+
+@dataclass(frozen=True)
+class _Blame:
+    """Says which component's step was not finite."""
+
+    component: int
+
+    def not_finite(self, t: float, x: float, result: float) -> ValueError:
+        return ValueError(
+            f"drift and vol took x[{self.component}] from {x:g} to {result} after t={t:g}. They "
+            "must be finite wherever a path can step; if a component must be positive, use "
+            "np.maximum."
+        )
+
+
+@dataclass(frozen=True)
+class Euler:
+    """For a system dXᵢ = driftᵢ dt + volᵢ dWᵢ. Milstein's terms would need the noises' areas.
+
+    A vol that grows faster than its component would make a few paths overflow. So beyond the size
+    that `tamed` gives for it, a step's deviation is held to a share of the component, which may
+    then only shrink, as the true one is all but sure to. That binds ever further out as the steps
+    shrink.
+    """
+
+    start: Sequence[float]
+    drift: Callable[[Node, Sequence[Node]], list[Node]]
+    vol: Callable[[Node, Sequence[Node]], list[Node]]
+    tamed: Mapping[int, float]
+    order: ClassVar[float] = 1.0
+
+    def build(self, program: Program, noises: list[Node]) -> tuple[list[Node], ...]:
+        """The components, and their drifts and vols over the step."""
+        states = [program.state(start) for start in self.start]
+        then, before = program.previous(TIME), [program.previous(x) for x in states]
+        drifts, vols = self.drift(then, before), self.vol(then, before)
+        steps_per_year = count_steps(program.clock, len(states)) / (program.clock.horizon or 1)
+        for k, x in enumerate(states):
+            size, wild = abs(before[k]), None
+            if k in self.tamed:
+                limit = _LARGEST_STEP * math.sqrt(steps_per_year) * size
+                wild = (size > self.tamed[k]) * (abs(vols[k]) > limit)
+                vols[k] = where(wild, clip(vols[k], -limit, limit), vols[k])
+            after = before[k] + drifts[k] * DT + vols[k] * noises[k]
+            if wild is not None:
+                after = where(wild, clip(after, -size, size), after)
+            program.update(x, Node(Finite(_Blame(k)), after, then, before[k]), idles=True)
+        return states, drifts, vols
 
 
 @dataclass(frozen=True)

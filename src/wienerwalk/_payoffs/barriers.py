@@ -6,9 +6,14 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
+import numpy as np
+
 from .._base import checks
-from .._graph import watchers
+from .._base.checks import Floats
+from .._base.curves import Curve, knots, value_after
 from .._graph.nodes import (
+    ARRIVED,
+    ONE,
     STEP_LENGTH,
     TIME,
     ZERO,
@@ -17,12 +22,15 @@ from .._graph.nodes import (
     exp,
     maximum,
     minimum,
+    schedule,
     total,
     where,
 )
-from .._graph.program import FLAG, Feature, Program, Signal
-from .base import Payoff, Signals, build, traits_of
+from .._graph.program import FLAG, UNSEEN, Feature, Program, Signal
+from .._graph.watchers import Barrier, Interest, Levels
+from .base import Payoff, Signals, build
 from .running import Monitor
+from .setting import Setting
 from .traits import Traits
 
 JUST_INSIDE = 1e-12  # of a coordinate, so that a jump at the barrier itself counts for nothing
@@ -32,8 +40,8 @@ _CLEAR = 12.0  # a bridge reaches a level with a chance of exp(-2 d₀ d₁ / va
 @dataclass(frozen=True)
 class _Barrier(Monitor):
     _: KW_ONLY
-    lower: float | None = None
-    upper: float | None = None
+    lower: float | Curve | None = None
+    upper: float | Curve | None = None
 
     _knocks_in: ClassVar[bool]
 
@@ -42,52 +50,128 @@ class _Barrier(Monitor):
         if self.lower is None and self.upper is None:
             raise ValueError(f"{type(self).__name__} needs a barrier: pass lower, upper or both.")
         for name in ("lower", "upper"):
-            if getattr(self, name) is not None:
+            if not isinstance(getattr(self, name), Curve | None):
                 checks.store(self, **{name: checks.real(name, getattr(self, name))})
-        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
-            raise ValueError(f"lower must be below upper, but got {self.lower} and {self.upper}.")
+        times = np.array([0, *knots(self.lower, self.upper)])
+        for low, high in zip(*self._levels_after(times), strict=True):
+            if low >= high:
+                raise ValueError(f"lower must be below upper, but got {low} and {high}.")
+
+    def _levels_after(self, times: Floats) -> tuple[Floats, Floats]:
+        """The lower and the upper value, whatever the window."""
+        lower = -math.inf if self.lower is None else value_after(self.lower, times)
+        upper = math.inf if self.upper is None else value_after(self.upper, times)
+        return np.broadcast_to(lower, times.shape), np.broadcast_to(upper, times.shape)
+
+    def _inner_setting(self, setting: Setting) -> Setting:
+        return setting
 
     def _traits(self) -> Traits:
-        inner = self._inner_traits()
+        inner, steps = self._inner_traits(), knots(self.lower, self.upper)
+        if inner.offers:
+            raise ValueError(
+                f"A Contract with offers cannot be inside {type(self).__name__}. Read the barrier "
+                "within it: path.at(t, KnockOut(Cash(), ...)) is 1 until the touch."
+            )
+        # A payment counts only if the barrier allows it on its own date.
+        inner = replace(inner, knots=inner.knots + steps + inner.payments)
         if self.dates is not None:
             return replace(inner, jumps=True)
-        barriers = inner.barriers + tuple(b for b in (self.lower, self.upper) if b is not None)
+        levels = np.unique(self._levels_after(np.array([0, *steps])))
+        barriers = inner.barriers + tuple(levels[np.isfinite(levels)].tolist())
         nested = inner.bridges > 0  # then hits are sampled, to agree with the inner watcher
-        return replace(
-            inner, barriers=barriers, bridges=inner.bridges + 1, jumps=inner.jumps or nested
-        )
+        jumps = inner.jumps or nested
+        return replace(inner, barriers=barriers, bridges=inner.bridges + 1, jumps=jumps)
 
-    def _edges(self, signal: Signal) -> tuple[float, float]:
-        low = -math.inf if self.lower is None else float(signal.coordinate_of(self.lower))
-        return low, math.inf if self.upper is None else float(signal.coordinate_of(self.upper))
+    def _levels(self, program: Program, signal: Signal) -> Levels:
+        lower, upper = self._levels_after(program.midpoints)
+        lows = np.where(lower > -math.inf, signal.coordinate_of(lower), -math.inf)
+        highs = signal.coordinate_of(upper)
+        if self.during is not None:
+            *_, watched = program.window(self.during)
+            lows, highs = np.where(watched, lows, -math.inf), np.where(watched, highs, math.inf)
+        return Levels.of(lows, highs)
 
     def _alive(self, program: Program, signal: Signal) -> Node:
         """Whether no barrier has been touched, or else the chance of that given the nodes."""
-        (low, high), x = self._edges(signal), signal.coordinate
-        inside = (x > low) * (x < high)
-        alive = program.state(inside if self._watches_start(program) else 1)
-        if self.dates is not None or signal.vol is None:
-            still = program.previous(alive) * inside
-            program.update(alive, still, dates=self.dates, idles=self.dates is None)
-            return alive
-        uniforms = [program.uniform(-1), program.uniform(1)] if program.sampled else []
-        step = watchers.Barrier(low, high, program.on_grid)
-        return program.fuse(alive, step, program.previous(x), x, signal.vol, *uniforms)
+        levels, x = self._levels(program, signal), signal.coordinate
+
+        def within(edges: Floats) -> Node:
+            low, high = map(schedule, edges)
+            return (x > low) * (x < high)
+
+        alive = program.state(within(levels.during([0])) if self._watches_start(program) else 1)
+        if self.dates is None and signal.vol is not None:
+            uniforms = [program.uniform(-1), program.uniform(1)] if program.sampled else []
+            step, ends = Barrier(levels, program.on_grid), (program.previous(x), signal.end, x)
+            return program.fuse(alive, step, *ends, signal.vol, *uniforms)
+        intervals = np.arange(len(levels.lows))
+        inside, steady = (
+            within(levels.during(intervals)),
+            self.dates is None and len(intervals) == 1,
+        )
+        if self.dates is None and not steady:
+            inside = where(ARRIVED, within(levels.on_reaching(intervals)), inside)
+        program.update(alive, program.previous(alive) * inside, dates=self.dates, idles=steady)
+        return alive
+
+    def _pay_touch(self, program: Program, signal: Signal, alive: Node) -> None:
+        """Enter in the ledger what a touch itself pays."""
 
     def _build(self, program: Program, signals: Signals) -> Node:
         alive = self._alive(program, self._single(signals))
+        self._pay_touch(program, signals[0], alive)
         program.features.append(Feature(alive, FLAG))
-        return build(self.payoff, program, signals) * (1 - alive if self._knocks_in else alive)
+        in_force = 1 - alive if self._knocks_in else alive
+        with program.ledger.gated(in_force):
+            return build(self.payoff, program, signals) * in_force
 
 
+@dataclass(frozen=True)
 class KnockOut(_Barrier):
-    """The payoff until the value touches `lower` or `upper`, at any time or on `dates`; then 0."""
+    """The payoff until the value touches `lower` or `upper`, and then 0. The touch pays `rebate`.
+
+    The barriers are watched at all times, `during=(start, end)` alone, or on `dates`. A `Curve` is
+    a barrier that steps. A value that is beyond a barrier when its watch begins touches it then.
+    """
+
+    _: KW_ONLY
+    rebate: float = 0.0
 
     _knocks_in = False
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.store(self, rebate=checks.real("rebate", self.rebate))
+
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        if not self.rebate:
+            return traits
+        return replace(traits, flows=True, nonnegative=traits.nonnegative and self.rebate > 0)
+
+    def _pay_touch(self, program: Program, signal: Signal, alive: Node) -> None:
+        if not self.rebate:
+            return
+        ledger, before = program.ledger, program.previous(alive)
+        touched = before - alive
+        if self.dates is None and signal.vol is not None and ledger.rate is not ZERO:
+            bridge = (program.previous(signal.coordinate), signal.end, signal.vol)
+            point = map(program.uniform, Interest.UNIFORMS)
+            step = Interest(self._levels(program, signal))
+            touched = touched + Node(step, *bridge, before, ledger.rate, *point)
+        worth = where(ledger.start <= TIME, ledger.gate * ledger.discount, 0)
+        paid = program.state((1 - alive) * worth)
+        update = program.previous(paid) + touched * worth
+        program.update(paid, update, dates=self.dates, idles=True)
+        program.features.append(Feature(paid, UNSEEN))
+        ledger.enter(self.rebate * paid)
+        ledger.rebates[alive] = self.rebate * ledger.weight if ledger.gate is ONE else None
+
     def _at_touches(self, earliest: float, decay: float) -> Payoff:
-        inner = traits_of(self.payoff)
-        if self.dates or inner.dates or inner.bridges or inner.averages or inner.nodes_only:
+        traits = self._traits()
+        changes = traits.dates or traits.knots or traits.windows or traits.flows
+        if changes or traits.bridges > 1 or traits.averages or traits.nodes_only:
             return self
         return _StoppedAtTouch(self.payoff, earliest, decay, lower=self.lower, upper=self.upper)
 
@@ -102,6 +186,9 @@ class _StoppedAtTouch(KnockOut):
     earliest: float
     decay: float
 
+    def _edges(self, program: Program, signal: Signal) -> list[float]:
+        return list(self._levels(program, signal).during(0).tolist())
+
     def _left(self, program: Program, signal: Signal, edge: float, inward: int) -> Node:
         """The least that the payoff was worth at a barrier's coordinate, during the last step."""
         inside = Signal(as_node(edge + inward * JUST_INSIDE * (1 + abs(edge))), signal.unit)
@@ -110,7 +197,7 @@ class _StoppedAtTouch(KnockOut):
 
     def _at_the_touch(self, program: Program, signal: Signal) -> Node:
         """If the last step had one. Where it may have been of either barrier, the lesser counts."""
-        (low, high), x = self._edges(signal), signal.coordinate
+        (low, high), x = self._edges(program, signal), signal.coordinate
         sides = [(edge, inward) for edge, inward in ((low, 1), (high, -1)) if math.isfinite(edge)]
         amounts = [self._left(program, signal, *side) for side in sides]
         if len(amounts) <= 1:
@@ -122,7 +209,7 @@ class _StoppedAtTouch(KnockOut):
 
     def _build(self, program: Program, signals: Signals) -> Node:
         signal = self._single(signals)
-        alive, (low, high) = self._alive(program, signal), self._edges(signal)
+        alive, (low, high) = self._alive(program, signal), self._edges(program, signal)
         program.features.append(Feature(alive, FLAG))
         late = exp(-self.decay * STEP_LENGTH) * (self.earliest < TIME)
         paid = program.last_step(self._at_the_touch(program, signal) * late)
@@ -136,7 +223,7 @@ class _StoppedAtTouch(KnockOut):
 
 
 class KnockIn(_Barrier):
-    """0 until the value touches `lower` or `upper`, at any time or on `dates`; then the payoff."""
+    """0 until the value touches `lower` or `upper`, and then the payoff. See `KnockOut`."""
 
     _knocks_in = True
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .._base import checks
-from .._base.labels import Labels
 from .._graph.nodes import Node, as_node, total
 from .._graph.program import Program, Signal
-from .._graph.tracing import Tracer
+from .setting import Setting
 from .traits import Traits
 
 Signals = tuple[Signal, ...]
@@ -35,8 +34,8 @@ class Payoff:
         """The payoff's value at every node, given a signal for each asset."""
         raise NotImplementedError
 
-    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
-        """With labelled weights in the order of these assets, and functions put through `trace`."""
+    def _prepared(self, setting: Setting) -> Payoff:
+        """With labelled weights in the order of the assets, and its functions traced."""
         return self
 
     def _at_touches(self, earliest: float, decay: float) -> Payoff:
@@ -113,8 +112,8 @@ def build(payoff: Payoff, program: Program, signals: Signals) -> Node:
     return payoff._build(program, signals)
 
 
-def prepared(payoff: Payoff, assets: Labels, trace: Tracer) -> Payoff:
-    return payoff._prepared(assets, trace)
+def prepared(payoff: Payoff, setting: Setting) -> Payoff:
+    return payoff._prepared(setting)
 
 
 def at_touches(payoff: Payoff, earliest: float, decay: float) -> Payoff:
@@ -143,8 +142,11 @@ class Wrapper(Payoff):
     def __post_init__(self) -> None:
         checks.store(self, _depth=_deeper(check_payoff(self.payoff)))
 
-    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
-        inner = self.payoff._prepared((), trace)  # which sees one value, and no assets
+    def _inner_setting(self, setting: Setting) -> Setting:
+        return setting.of_a_statistic()
+
+    def _prepared(self, setting: Setting) -> Payoff:
+        inner = self.payoff._prepared(self._inner_setting(setting))
         return self if inner is self.payoff else checks.changed(self, payoff=inner)
 
 
@@ -172,8 +174,8 @@ class _Sum(Payoff):
     def _sum_depth(self) -> int:
         return self._depth
 
-    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
-        terms = tuple((weight, payoff._prepared(assets, trace)) for weight, payoff in self.terms)
+    def _prepared(self, setting: Setting) -> Payoff:
+        terms = tuple((weight, payoff._prepared(setting)) for weight, payoff in self.terms)
         return _Sum(terms, self._depth)
 
     def _at_touches(self, earliest: float, decay: float) -> Payoff:
@@ -188,10 +190,22 @@ class _Sum(Payoff):
 
     def _traits(self) -> Traits:
         positive = all(weight >= 0 for weight, _ in self.terms)
-        return sum((p._traits() for _, p in self.terms), Traits(flat=True, nonnegative=positive))
+        traits = sum((p._traits() for _, p in self.terms), Traits(flat=True, nonnegative=positive))
+        if not traits.offers:
+            return traits
+        if len(self.terms) > 1:
+            raise ValueError(
+                "A Contract with offers cannot be part of a sum, since an offer ends that contract "
+                "alone. Value the terms apart and add the results, or write them as one Contract."
+            )
+        return replace(traits, issuer=traits.issuer == positive)  # one's loss is the other's gain
 
     def _build(self, program: Program, signals: Signals) -> Node:
-        return total([weight * payoff._build(program, signals) for weight, payoff in self.terms])
+        values = []
+        for weight, payoff in self.terms:
+            with program.ledger.scaled(weight):
+                values.append(weight * payoff._build(program, signals))
+        return total(values)
 
     def __repr__(self) -> str:
         text = " ".join(

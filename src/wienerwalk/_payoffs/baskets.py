@@ -1,15 +1,16 @@
 """Payoffs that turn several assets into one value."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from .._base import checks
-from .._base.labels import Labels, asset_order, labelled, labels_of
+from .._base.labels import asset_order, labelled, labels_of
 from .._graph.nodes import Node, weighted
 from .._graph.program import Feature, Program, Signal
 from .._graph.traced import Traced
-from .._graph.tracing import Tracer
 from .base import Payoff, Signals, Wrapper, at_touches, build, traits_of
+from .setting import Setting
 from .traits import Traits
 
 _BASKET_PRIORITY = 8.0  # the basket's value tells the regression far more than any one asset's
@@ -67,8 +68,8 @@ class Basket(_Combination):
             raise ValueError(f"weights must be a sequence, not {checks.brief(self.weights)}.")
         checks.store(self, weights=labelled(tuple(weights.tolist()), labels_of(self.weights)))
 
-    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
-        basket = super()._prepared(assets, trace)
+    def _prepared(self, setting: Setting) -> Payoff:
+        basket, assets = super()._prepared(setting), setting.labels
         if assets and (places := asset_order("weights", labels_of(self.weights), assets)):
             return checks.changed(basket, weights=tuple(self.weights[k] for k in places))
         return basket
@@ -79,7 +80,12 @@ class Basket(_Combination):
                 f"weights must have one entry for each asset: {len(signals)}, "
                 f"not {len(self.weights)}."
             )
-        value = weighted(self.weights, [signal.value for signal in signals])
-        program.weights = program.weights or tuple(self.weights)
-        program.features.append(Feature(value, _BASKET_PRIORITY))
-        return build(self.payoff, program, (Signal(value),))
+        return build(self.payoff, program, (Signal(note_basket(program, signals, self.weights)),))
+
+
+def note_basket(program: Program, signals: Signals, weights: Sequence[float]) -> Node:
+    """Its value, of which the regression is told."""
+    value = weighted(weights, [signal.value for signal in signals])
+    program.weights = program.weights or tuple(weights)
+    program.features.append(Feature(value, _BASKET_PRIORITY))
+    return value

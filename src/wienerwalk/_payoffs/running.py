@@ -5,20 +5,25 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._base import checks
 from .._graph import watchers
 from .._graph.calls import Finite, Refusal
 from .._graph.graph import FaultyGraph
 from .._graph.nodes import (
     ARRIVED,
+    STEP_LENGTH,
     TIME,
     ZERO,
     Node,
+    clip,
     constant_value,
     log,
     maximum,
     minimum,
     part,
+    schedule,
     where,
 )
 from .._graph.program import FLAG, Feature, Program, Signal
@@ -30,24 +35,35 @@ _NEGATIVE = Refusal(
     "A geometric Average met a negative value, or gave values that are not finite. Take it only of "
     "positive values, or leave geometric out."
 )
+_ROUNDING = 1e-12  # of a time, which a step's end less its length may be off by
 _MOST_CLIFFS = 2  # that get a flag, as a corridor's two would: each flag doubles the cells needed
 
 
 @dataclass(frozen=True)
 class Monitor(Wrapper):
-    """Watches a value: at all times, or on `dates`."""
+    """Watches a value: at all times, at all times `during` a window, or on `dates`."""
 
     _: KW_ONLY
     dates: Any = None
+    during: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.dates is not None:
             checks.store(self, dates=checks.times("dates", self.dates))
+        if self.during is not None:
+            if np.size(self.during) != 2:
+                raise ValueError(f"during must be (start, end), not {checks.brief(self.during)}.")
+            checks.store(self, during=checks.times("during's start and end", self.during))
+            if self.dates is not None:
+                raise ValueError(
+                    "Pass dates or during, not both: during is a window of continuous monitoring."
+                )
 
     def _inner_traits(self) -> Traits:
         inner = traits_of(self.payoff)
-        return replace(inner, dates=inner.dates + (self.dates or ()))
+        windows = inner.windows if self.during is None else (*inner.windows, self.during)
+        return replace(inner, dates=inner.dates + (self.dates or ()), windows=windows)
 
     def _watches_start(self, program: Program) -> bool:
         """Whether time 0 is watched."""
@@ -87,31 +103,53 @@ class Statistic(Monitor):
         return build(self.payoff, program, (statistic,))
 
 
-def time_average(program: Program, x: Node, vol: Node = ZERO, exponential: bool = False) -> Node:
+def time_integral(program: Program, x: Node, vol: Node = ZERO, exponential: bool = False) -> Node:
     """`vol` and `exponential` describe the noise in x, as `watchers.Integral` takes them."""
     flat_vol = constant_value(vol)
     step, inputs = watchers.Integral(flat_vol, exponential), [x, vol] if flat_vol is None else [x]
-    state = program.fuse(program.state(0, step.width), step, *inputs, starts=(0, x))
-    return where(TIME, part(state, 0) / TIME, part(state, 1))
+    return part(program.fuse(program.state(0, step.width), step, *inputs, starts=(0, x)), 0)
 
 
-def running_extreme(program: Program, signal: Signal, sign: float) -> Node:
-    """Of the coordinate, over all time: the maximum for sign 1, and the minimum for -1."""
+def time_average(program: Program, x: Node, integral: Node, during: Any = None) -> Node:
+    """Of x, given its integral from time 0. Until a window opens, it is x itself."""
+    if during is None:
+        return where(TIME, integral / TIME, x)
+    (opens, closes, _), then = program.window(during), program.previous(TIME)
+    start, end = clip(then, opens, closes), clip(TIME, opens, closes)
+    # Only a step between two observations can lie partly within the window. It is a straight line.
+    tilt = (x - program.previous(x)) * ((start - then) + (end - TIME)) * (1 / 2)
+    area = (end - start) / (TIME - then) * (integral - program.previous(integral) + tilt)
+    inside = program.state(0)
+    program.update(inside, program.previous(inside) + where(start < end, area, 0), idles=True)
+    return where(opens < TIME, inside / (end - opens), x)
+
+
+def running_extreme(program: Program, signal: Signal, sign: float, during: Any = None) -> Node:
+    """Of the coordinate: the maximum for sign 1, and the minimum for -1."""
     x = signal.coordinate
-    record = program.state(x)
-    if signal.vol is None:
-        further = maximum if sign > 0 else minimum
-        program.update(record, further(program.previous(record), x), idles=True)
-        return record
-    step = watchers.Extreme(sign, program.on_grid)
-    return program.fuse(record, step, program.previous(x), x, signal.vol, program.uniform(sign))
+    record, opens, watched = program.state(x), 0.0, np.empty(0, np.bool_)
+    if during is not None:
+        opens, _, watched = program.window(during)
+        opens *= 1 - _ROUNDING
+    if signal.vol is not None:
+        step = watchers.Extreme(sign, program.on_grid, watched.tobytes(), opens)
+        ends = (program.previous(x), signal.end, x)
+        return program.fuse(record, step, *ends, signal.vol, program.uniform(sign))
+    before = program.previous(record)
+    further = (maximum if sign > 0 else minimum)(before, x)
+    if during is not None:
+        further = where(schedule(watched.astype(np.float64)), further, before)
+        further = where(program.previous(TIME) < opens, x, further)
+    program.update(record, further, idles=True)
+    return record
 
 
 @dataclass(frozen=True)
 class Average(Statistic):
-    """The payoff, applied to the running average: over time, or over the fixings on `dates`.
+    """The payoff, applied to the running average: over time, over a window of time
+    `during=(start, end)`, or over the fixings on `dates`.
 
-    Before the first fixing the average is the current value.
+    Before the window or the first fixing, the average is the current value.
     """
 
     _: KW_ONLY
@@ -136,15 +174,25 @@ class Average(Statistic):
         if self.dates is not None:
             mean = self._over_fixings(program, x)
         else:
-            # An exit is corrected by the noise in x, where that is the coordinate's own.
-            exits = not program.on_grid and len(program.increments) == 1
-            known = exits and (signal.unit is not None or not self.geometric)
-            vol = signal.vol if known and signal.vol is not None else ZERO
-            mean = time_average(program, x, vol, signal.unit is not None and not self.geometric)
+            mean = time_average(program, x, self._integral(program, signal, x), self.during)
         if self.geometric and signal.unit is None:  # a value of 0 is welcome, and makes the mean 0
             mean = Node(Finite(_NEGATIVE), maximum(mean, -checks.LARGEST), TIME, signal.value)
         program.features.append(Feature(mean, 1))
         return Signal(mean, unit)
+
+    def _integral(self, program: Program, signal: Signal, x: Node) -> Node:
+        # An exit is corrected by the noise in x, where that is the coordinate's own.
+        exits = not program.on_grid and len(program.increments) == 1
+        known = exits and (signal.unit is not None or not self.geometric)
+        vol = signal.vol if known and signal.vol is not None else ZERO
+        integral = time_integral(program, x, vol, signal.unit is not None and not self.geometric)
+        if signal.before_drop is None:
+            return integral
+        end = signal.end if self.geometric else Signal(signal.end, signal.unit).value
+        missed = program.state(0)  # by trapezoids that end after a drop, and not before it
+        area = (end - x) * STEP_LENGTH * (1 / 2)
+        program.update(missed, program.previous(missed) + area, idles=True)
+        return integral + missed
 
     def _over_fixings(self, program: Program, x: Node) -> Node:
         at_start = self._watches_start(program)
@@ -164,7 +212,7 @@ class _Extreme(Statistic):
     def _statistic(self, program: Program, signal: Signal) -> Signal:
         x = signal.coordinate
         if self.dates is None:
-            record = running_extreme(program, signal, self._sign)
+            record = running_extreme(program, signal, self._sign, self.during)
         else:
             record = self._over_fixings(program, x)
         program.features.append(Feature(record - x, _GAP_PRIORITY))
@@ -181,18 +229,20 @@ class _Extreme(Statistic):
 
 
 class Maximum(_Extreme):
-    """The payoff, applied to the running maximum: over all time, or over `dates`.
+    """The payoff, applied to the running maximum: over all time, over a window
+    `during=(start, end)`, or over `dates`.
 
-    Before the first of the dates the maximum is the current value.
+    Before the window or the first of the dates, the maximum is the current value.
     """
 
     _sign = 1.0
 
 
 class Minimum(_Extreme):
-    """The payoff, applied to the running minimum: over all time, or over `dates`.
+    """The payoff, applied to the running minimum: over all time, over a window
+    `during=(start, end)`, or over `dates`.
 
-    Before the first of the dates the minimum is the current value.
+    Before the window or the first of the dates, the minimum is the current value.
     """
 
     _sign = -1.0

@@ -1,16 +1,16 @@
 """Payoffs of the current value, and the user's own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .._base import checks
 from .._base.callables import PointFunction
-from .._base.labels import Labels
+from .._base.path_functions import OnDates
 from .._graph.nodes import TIME, Node, maximum
 from .._graph.program import Program
-from .._graph.tracing import Tracer
 from .base import Payoff, Signals
+from .setting import Setting
 from .traits import Traits
 
 
@@ -98,8 +98,8 @@ class StatePayoff(Payoff):
     def _build(self, program: Program, signals: Signals) -> Node:
         return program.function(self._function(), TIME, self._single(signals).value)
 
-    def _prepared(self, assets: Labels, trace: Tracer) -> Payoff:
-        return checks.changed(self, f=trace(self.f))
+    def _prepared(self, setting: Setting) -> Payoff:
+        return checks.changed(self, f=setting.trace(self.f))
 
 
 @dataclass(frozen=True)
@@ -109,18 +109,28 @@ class PathPayoff(Payoff):
     Both arguments are shaped (n_paths, n_nodes), and `values` has a last axis for several assets.
     Rows start at time 0, history included, and are padded by repeating their last node. `f` returns
     one number per path, or one per node. Stopping needs one per node, using only the path so far.
+
+    With `dates`, the nodes are time 0 and those dates alone, whatever the clock. Between them the
+    payoff keeps its last value.
     """
 
     f: Callable[..., Any]
+    _: KW_ONLY
+    dates: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(
                 f"PathPayoff takes a function f(times, values), not {checks.brief(self.f)}."
             )
+        if self.dates is not None:
+            checks.store(self, dates=checks.times("dates", self.dates))
 
     def _traits(self) -> Traits:
-        return Traits(jumps=True, nodes_only=True)
+        return Traits(self.dates or (), whole_paths=True, jumps=True, nodes_only=self.dates is None)
 
     def _build(self, program: Program, signals: Signals) -> Node:
-        return program.path_function(self.f, *(signal.value for signal in signals))
+        function = self.f
+        if self.dates is not None:
+            function = OnDates(function, program.dates[program.fixings(self.dates)[1:]])
+        return program.path_function(function, *(signal.value for signal in signals))

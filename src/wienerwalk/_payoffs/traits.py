@@ -12,6 +12,15 @@ class Traits:
 
     Attributes:
         dates: its fixings.
+        knots: other times that must be nodes, as far as they come before the horizon.
+        windows: the start and end of each span to which some monitoring is confined.
+        payments: the dates on which it pays, which are nodes only if the discount is random.
+        offers: the dates on which it may be ended by choice.
+        issuer: whether that choice is the issuer's, and not the holder's.
+        flows: whether it may pay before it ends, as on those dates or by a rebate.
+        last_date: of its contracts, if it has any, and else -1.
+        whole_paths: whether it has a function of whole paths.
+        hits: whether each path must hit a barrier or not, rather than carry its chance of that.
         jumps: whether it may be discontinuous in the path, even with barriers as weights.
         cliffs: the values at which it is known to jump.
         barriers: the values that change it as soon as the asset touches them.
@@ -24,6 +33,15 @@ class Traits:
     """
 
     dates: tuple[float, ...] = ()
+    knots: tuple[float, ...] = ()
+    windows: tuple[tuple[float, float], ...] = ()
+    payments: tuple[float, ...] = ()
+    offers: tuple[float, ...] = ()
+    issuer: bool = False
+    flows: bool = False
+    last_date: float = -1.0
+    whole_paths: bool = False
+    hits: bool = False
     jumps: bool = False
     cliffs: tuple[float, ...] = ()
     barriers: tuple[float, ...] = ()

@@ -12,7 +12,6 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._base.clocks import Clock, count_steps
-from .._base.curves import Curve, integral, value_after
 from .._base.machine import require_memory
 from .._base.path_functions import payoff_values, refuse_mixing
 from .._core import drivers, steppers
@@ -22,10 +21,11 @@ from .._core.noise import BurqJones, Noise
 from .._graph.executable import Executable, Outputs
 from .._graph.graph import FaultyGraph, Role
 from .._graph.lower import indices
-from .._graph.nodes import ONE, TIME, Node, exp, schedule
+from .._graph.nodes import ONE, TIME, Node, total
 from .._graph.program import Program
 from .._payoffs.base import build
 from . import costs
+from .discounts import open_ledger
 from .problems import Problem
 from .recordings import Origin, Past, Recording
 from .sampling import whole_blocks
@@ -52,7 +52,8 @@ class CompiledProblem:
     """The graph of one problem on one clock, and the machine that runs it.
 
     Every one can output time, the discounted `reward`, each asset's coordinate, and B. A method
-    that needs more extends `_more_outputs`.
+    that needs more extends `_more_outputs`. The reward includes the cash flows so far, and is that
+    of whoever may stop: an issuer's is the holder's loss.
 
     Attributes:
         seen: the outputs whose whole paths the user's functions take.
@@ -61,14 +62,18 @@ class CompiledProblem:
     def __init__(self, problem: Problem, clock: Clock, sampled: bool = False) -> None:
         self._arguments: tuple[Any, ...] = (problem, clock, sampled)
         self.problem, self.clock, self.model = problem, problem.joined(clock), problem.description
-        sampled = sampled or problem.traits.bridges > 1
+        sampled = sampled or problem.traits.hits or problem.traits.bridges > 1
         self.program = program = Program(self.clock, self.model.factors, sampled=sampled)
         self.dynamics = self.model.build(program)
         self.coordinates = [signal.coordinate for signal in self.dynamics.signals]
-        program.role = Role.MEMORY
-        self.discount = self._discount()
+        program.ledger = ledger = open_ledger(problem, program, self.dynamics.rate)
+        program.role, self.discount = Role.MEMORY, ledger.discount
         self.payoff = build(problem.payoff, program, self.dynamics.signals)
         self.reward = self.payoff if self.discount is ONE else self.payoff * self.discount
+        if ledger.totals:
+            self.reward = self.reward + total(ledger.totals)
+        if problem.traits.issuer:
+            self.reward = -self.reward
         self._check_traits()
         self.seen: list[Node] = []
         own = [TIME, self.reward, *self.coordinates, *program.brownian]
@@ -83,17 +88,6 @@ class CompiledProblem:
     def _more_outputs(self) -> list[Node]:
         return []
 
-    def _discount(self) -> Node:
-        """Back to the valuation time."""
-        rate, dates = self.model.rate, self.program.dates
-        if rate == 0:
-            return ONE
-        if not isinstance(rate, Curve):
-            return exp(rate * self.problem.start + -rate * TIME)
-        rates = value_after(rate, self.program.midpoints)
-        offsets = integral(rate, self.problem.start) - integral(rate, dates) + rates * dates
-        return exp(schedule(offsets) + schedule(-rates) * TIME)
-
     def _check_traits(self) -> None:
         traits = self.problem.traits
         if not (traits.nodes_only or traits.averages or traits.bridges) and any(
@@ -104,6 +98,13 @@ class CompiledProblem:
                 "A payoff that changes a state at every step depends on the clock, and its traits "
                 "must say so: set nodes_only."
             )
+
+    @cached_property
+    def running(self) -> Node:
+        """0 once the reward is sure not to change again, as far as that is known."""
+        ledger, own = self.program.ledger, self.program.graph([self.payoff])
+        alone = len(ledger.totals) == 1 and not own.recurrences and TIME not in own.uses
+        return ledger.running if alone and not self.model.random_rate else ONE
 
     @property
     def remembers(self) -> bool:
@@ -140,7 +141,11 @@ class CompiledProblem:
 
     def place(self, state: Node) -> int:
         """Where a state is among the kept rows."""
-        return self.executable.lowered.places[state]
+        return self.executable.lowered.places[self.outputs.simplified(state)]
+
+    def now(self, state: Node) -> float:
+        """Its value at the valuation time."""
+        return float(self.origin.state[self.place(state)])
 
     @cached_property
     def origin(self) -> Origin:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.checks import Floats
@@ -31,9 +32,18 @@ from .._graph.tracing import trace
 from .._models.base import Model, check_model, describe, traced
 from .._models.description import Description
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
+from .._payoffs.setting import Setting
 from .._payoffs.traits import Traits
 
+Path = tuple[Floats, Floats]
+
+EVE = 1e-7  # of the horizon: how long before a sudden change the last chance to stop is
 _SPARE = 1.1  # a clock at the limit on nodes may still take a problem's own dates
+
+
+def check_optional_clock(clock: object) -> tuple[Clock | None, float | None]:
+    """As `check_clock`, for the verbs that may leave the horizon to a contract."""
+    return (None, None) if clock is None else check_clock(clock)
 
 
 def check_clock(clock: object) -> tuple[Clock | None, float]:
@@ -48,25 +58,27 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
     return None, check_horizon(clock)
 
 
-def check_path(
-    name: str, times: object, values: object, model: Description, dates: Floats, horizon: float
-) -> tuple[Floats, Floats]:
-    """One observed path: its times, moved onto any `dates` that they match, and a row of values
-    for each."""
-    checked = checks.times(f"{name} times", times, most=np.inf)  # they are not nodes
-    moments = snap(within(f"{name} times", checked, horizon), dates, horizon)
+def check_path(name: str, times: object, values: object, model: Description) -> Path:
+    """One observed path: its times, and a row of values for each."""
+    moments = np.array(checks.times(f"{name} times", times, most=np.inf))  # they are not nodes
     values = by_asset(f"{name} values", by_time(values, times), model.labels, axis=1)
     seen = checks.array(f"{name} values", values)
-    if moments[0] != 0:
-        raise ValueError(
-            f"{name} times must start at 0, the contract's inception, but start at {moments[0]:g}."
-        )
     shape = (len(moments), *model.shape)
     if seen.shape not in (shape, (len(moments), model.assets)):
         raise ValueError(f"{name} values must have shape {shape}, but have shape {seen.shape}.")
     if model.positive and (seen <= 0).any():
         raise ValueError(f"{name} values must be positive prices, but include {seen.min():g}.")
     return moments, seen.reshape(len(moments), -1)
+
+
+def on_dates(name: str, path: Path, dates: Floats, horizon: float) -> Path:
+    """With its times moved onto any of the `dates` that they match."""
+    moments = snap(within(f"{name} times", path[0], horizon), dates, horizon)
+    if moments[0] != 0:
+        raise ValueError(
+            f"{name} times must start at 0, the contract's inception, but start at {moments[0]:g}."
+        )
+    return moments, path[1]
 
 
 def require_observed(name: str, times: Floats, dates: Floats) -> None:
@@ -76,6 +88,15 @@ def require_observed(name: str, times: Floats, dates: Floats) -> None:
             raise ValueError(
                 f"{name} has no observation at {date:g}, one of the contract's dates. Add it, or "
                 "simulate on the result's .clock."
+            )
+
+
+def _require_watched(times: Floats, windows: Floats) -> None:
+    for opens, closes in windows[windows[:, 1] < times[-1]]:
+        if not ((opens <= times) & (times <= closes)).any():
+            raise ValueError(
+                f"history has no observation from {opens:g} to {closes:g}, one of the contract's "
+                "windows. Add what was seen then."
             )
 
 
@@ -100,6 +121,22 @@ def _moved(model: Description, values: Floats) -> Any:
     return model.moved_to(values)
 
 
+def _checked_horizon(horizon: float | None, traits: Traits, stopping: bool) -> float:
+    if traits.offers and not stopping:
+        raise ValueError(
+            "payoff is a Contract with offers, so its value depends on when one is taken. Pass it "
+            "to optimal_stopping, whose result has a .price and a .ratio."
+        )
+    if horizon is not None:
+        return horizon
+    if traits.last_date < 0:
+        raise TypeError(
+            "clock must be a Skeleton, a Grid or a horizon in years. Only with a Contract may it "
+            "be left out."
+        )
+    return check_horizon(traits.last_date)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What is to be valued, whatever the clock.
@@ -119,36 +156,48 @@ class Problem:
     horizon: float
     fixings: Floats
     dates: Floats
-    history: tuple[Floats, Floats] | None
+    history: Path | None
 
     @classmethod
     def check(
         cls,
         model: object,
         payoff: object,
-        horizon: float,
+        horizon: float | None,
         history: Any = None,
         dates: Any = (),
         *,
         clock: Clock | None,
+        stopping: bool = False,
     ) -> Problem:
-        """`clock` is the explicit one, if there is one."""
+        """`clock` is the explicit one, if there is one. Only for `stopping` may there be offers."""
         model, payoff = check_model(model), check_payoff(payoff)
         given = describe(model)
-        tracer = partial(trace, horizon=horizon, typical=given.spots[0])
-        payoff = prepared(payoff, given.labels, tracer)
+        if history is not None:
+            history = check_path("history", *_split_history(history), given)
+        tracer = partial(trace, horizon=horizon or 1.0, typical=given.spots[0])
+        seen = history or (np.zeros(1), np.array([given.spots]))
+        payoff = prepared(payoff, Setting(tracer, horizon, given.shape, given.labels, seen))
         traits = traits_of(payoff)
+        if given.drops and traits.barriers:  # a price may drop past one, with no bridge after it
+            traits = replace(traits, jumps=True)
+        horizon = _checked_horizon(horizon, traits, stopping)
+
         fixings = within("The payoff's dates", traits.dates, horizon)
-        marks = merge(ends(horizon), np.concatenate([fixings, dates]), horizon)
+        windows = within("The payoff's windows", traits.windows, horizon)
+        marks = merge(ends(horizon), np.concatenate([fixings, dates, traits.offers]), horizon)
         fixings = snap(fixings, marks, horizon)
+        changes = [*knots(given.rate, *given.curves), *given.drop_times, *traits.knots]
+        changes += [*windows.flat, *traits.payments * given.random_rate]
+        changes = [time for time in changes if time < horizon]
         final = model if clock or given.limit is None else given.limit
         if history is not None:
-            history = check_path("history", *_split_history(history), given, marks, horizon)
+            history = on_dates("history", history, merge(marks, changes, horizon), horizon)
             final = _moved(describe(final), history[1][-1])
             require_observed("history", history[0][None], fixings)
+            _require_watched(history[0], snap(windows, history[0], horizon).reshape(-1, 2))
             marks = merge(marks, history[0][-1:], horizon)
-        changes = [*knots(given.rate, *given.curves), *given.drop_times]
-        marks = merge(marks, [t for t in changes if t < horizon], horizon)
+        marks = merge(marks, changes, horizon)
         problem = cls(traced(final, tracer), payoff, traits, horizon, fixings, marks, history)
         if problem.model is model:
             checks.store(problem, description=given)
@@ -175,6 +224,12 @@ class Problem:
         return self.dates[self.dates >= self.start]
 
     @property
+    def jumps(self) -> list[float]:
+        """The times at which the payoff may change all at once."""
+        traits, drops = self.traits, self.description.drop_times
+        return [*self.fixings, *traits.knots, *np.ravel(traits.windows), *drops]
+
+    @property
     def exact_at_nodes(self) -> bool:
         """Whether the payoff has its true law at the nodes of any grid."""
         model, traits = self.description, self.traits
@@ -182,7 +237,7 @@ class Problem:
         return bridged and not (model.order or traits.averages or traits.nodes_only)
 
     def discount(self, t: Any) -> Floats:
-        """From t back to the start."""
+        """From t back to the start, or 1 if the rate is random."""
         rate = self.description.rate
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(integral(rate, self.start) - integral(rate, t)))
@@ -204,6 +259,13 @@ class Problem:
         if opening:
             return mean_step(opening, 1, limit)
         return mean_step(clock.mesh, self.description.banded, limit)
+
+    def with_eves(self, times: ArrayLike, earliest: float) -> Problem:
+        """With a node just before each of these times, for a holder who may stop then."""
+        eves = np.asarray(times, np.float64)
+        eves = eves[snap(eves, self.dates, self.horizon) <= self.horizon] - EVE * self.horizon
+        eves = eves[eves > earliest]
+        return replace(self, dates=merge(self.dates, eves, self.horizon)) if eves.size else self
 
     def warn_of(self, clock: Clock | None) -> None:
         """For a verb to call once, with the clock that it was given."""

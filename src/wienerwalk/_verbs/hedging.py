@@ -21,7 +21,7 @@ from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.compiled import CompiledProblem
 from .._run.planning import Plan, grid, path_clock
-from .._run.problems import Problem, check_clock
+from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget, sample_figures
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 def hedge(
     model: Model,
     payoff: Payoff,
-    clock: Clock | float,
+    clock: Clock | float | None = None,
     *,
     history: Any = None,
     estimator: Estimator | None = None,
@@ -56,7 +56,7 @@ def hedge(
 
     The other keywords are those of `price`.
     """
-    explicit, horizon = check_clock(clock)
+    explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(model, payoff, horizon, history, clock=explicit)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
     estimator = check_estimator(estimator)
@@ -65,7 +65,7 @@ def hedge(
             raise ValueError("window belongs to the paper's S2: pass estimator=Nested() with it.")
         window = checks.time("window", window, above=0)
         if left := problem.time_left:
-            window = checks.real("window", snap(window, [left], horizon), most=left)
+            window = checks.real("window", snap(window, [left], problem.horizon), most=left)
     problem.warn_of(explicit)
     if problem.time_left == 0:
         compiled = CompiledProblem(problem, explicit or grid(problem, 1))

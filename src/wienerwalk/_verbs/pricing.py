@@ -10,7 +10,7 @@ from .._methods.direct.valuation import value
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.planning import Plan
-from .._run.problems import Problem, check_clock
+from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def price(
     model: Model,
     payoff: Payoff,
-    clock: Clock | float,
+    clock: Clock | float | None = None,
     *,
     history: Any = None,
     n_paths: int | None = None,
@@ -30,12 +30,14 @@ def price(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """The expected payoff at the horizon, discounted.
+    """The expected payoff at the horizon and any cash flows before it, discounted.
 
     Args:
         clock: a `Skeleton` or `Grid`, for that clock's own answer, or a horizon in years, for the
-            continuous-time answer with a bias below the reported error.
+            continuous-time answer with a bias below the reported error. With a `Contract` it may be
+            left out, and the horizon is then its last date.
         history: (times, values) seen so far, from time 0. The price is then that at its last point.
+            Cash flows before that drop out, and one that is due just then counts.
         n_paths: the sample size. With neither this nor `tol`, the call takes up to about a second.
         tol: the standard error to reach.
         rng: anything that `numpy.random.default_rng` takes.
@@ -43,7 +45,7 @@ def price(
         executor: a `concurrent.futures.Executor` to share the work. It never changes the result.
         progress: whether to show a bar. By default, after two seconds on a terminal or notebook.
     """
-    explicit, horizon = check_clock(clock)
+    explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(model, payoff, horizon, history, clock=explicit)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
     problem.warn_of(explicit)

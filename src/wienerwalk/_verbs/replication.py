@@ -26,7 +26,7 @@ from .._methods.regression.fit import Fit
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.planning import Plan, path_clock
-from .._run.problems import Problem, check_clock
+from .._run.problems import Problem, check_optional_clock
 from .._run.progress import Progress
 from .._run.recordings import Recording, join
 from .._run.sampling import Budget, sample_figures
@@ -42,7 +42,7 @@ _PRICED_PER_INNER = 100  # with `Nested`, paths for the price: its error is a te
 def replicate(
     model: Model,
     payoff: Payoff,
-    clock: Clock | float,
+    clock: Clock | float | None = None,
     *,
     estimator: Estimator | None = None,
     n_paths: int | None = None,
@@ -54,9 +54,10 @@ def replicate(
 
     The ratios estimate the Clark–Ocone integrand, by `Regression` unless `estimator` says
     otherwise. The portfolio starts from the price, borrows and lends at the model's rate, and
-    reinvests dividends. Any drift that the rate does not explain counts as such a yield.
+    reinvests dividends. Any drift that the rate does not explain counts as such a yield. It keeps
+    what a contract pays before the horizon, so it ends at the sum of all the flows, discounted.
     """
-    explicit, horizon = check_clock(clock)
+    explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(model, payoff, horizon, clock=explicit)
     budget = Budget.check(n_paths, None, rng, n_threads, None, progress, fewest=1)
     estimator = check_estimator(estimator) or Regression()
@@ -96,7 +97,8 @@ def _trade(
     """Run the portfolio on fresh paths."""
     brownian, pieces = compiled.program.brownian, []
     outputs = [*brownian, *compiled.values, *compiled.coordinates, *compiled.order]
-    outputs += [*compiled.carries, *compiled.vols, *compiled.scales]
+    outputs += [*compiled.carries, *compiled.vols, *compiled.scales, *compiled.ends]
+    outputs += [compiled.discount, compiled.running]
     n_fields = len(compiled.fields()) + len(outputs) + states * len(compiled.origin.state)
     with Progress(budget.progress, n_paths) as bar:
         for block, count in compiled.batches(0, n_paths, n_fields, 1):
@@ -104,7 +106,8 @@ def _trade(
             paths = compiled.record_fields(
                 compiled.draw(), *where, outputs=outputs, states=states, padded=True
             )
-            ratios = find_ratios(paths) * (paths.times < compiled.problem.horizon)[:, :, None]
+            running = (paths.times < compiled.problem.horizon) * paths.of(compiled.running)
+            ratios = find_ratios(paths) * running[:, :, None]
             portfolio = price + np.cumsum(_gains(compiled, paths, ratios), axis=1)
             pieces.append(
                 {
@@ -126,10 +129,11 @@ def _gains(compiled: CompiledRegression, paths: Recording, ratios: Floats) -> Fl
     values, steps = finite(paths.stack(compiled.values)), np.diff(paths.times)[:, :, None]
     growth = paths.stack(compiled.carries)[:, 1:] * steps
     if compiled.dynamics.signals[0].unit:
-        moves = values[:, 1:] * np.exp(-growth) - values[:, :-1]
+        ends = paths.stack(compiled.ends) if compiled.ends else values  # with their dividends
+        moves = ends[:, 1:] * np.exp(-growth) - values[:, :-1]
     else:
         moves = np.diff(values, axis=1) - growth
-    gains, discounts = np.zeros(paths.times.shape), compiled.problem.discount(paths.times[:, :-1])
+    gains, discounts = np.zeros(paths.times.shape), paths.of(compiled.discount)[:, :-1]
     gains[:, 1:] = (ratios[:, :-1] * moves).sum(axis=2) * discounts
     return gains
 
@@ -167,7 +171,7 @@ def _fitted_ratios(
     correlation = compiled.dynamics.correlation
     _, loadings = fit.envelope.inspect(paths.data, paths.lengths, sources, threads)
     ratios = loadings[:, :, :assets] / size
-    if sources > assets and correlation is not None:  # the asset hedges part of the others
+    if sources > assets == 1 and correlation is not None:  # the asset hedges part of the others
         scales = paths.stack(compiled.scales)[:, 1:]
         shared = (loadings[:, :-1] * scales * correlation[0])[:, :, 1:].sum(axis=2)
         ratios[:, :-1, 0] += shared / np.maximum(scales[:, :, 0], TINY) / size
@@ -184,7 +188,7 @@ def _nested_ratios(
     problem, model = compiled.problem, compiled.model
     ratios = np.zeros((*paths.times.shape, model.assets))
     mixing = np.eye(model.assets) if model.mixing is None else model.mixing
-    sizes = problem.discount(paths.times)[:, :-1, None] * paths.stack(compiled.vols)[:, 1:]
+    sizes = paths.of(compiled.discount)[:, :-1, None] * paths.stack(compiled.vols)[:, 1:]
     if compiled.dynamics.signals[0].unit:
         sizes *= paths.stack(compiled.values)[:, :-1]
     sizes[sizes == 0] = math.inf

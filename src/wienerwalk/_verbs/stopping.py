@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
@@ -22,14 +23,14 @@ from .._methods.regression.fit import Fit
 from .._methods.regression.policies import RegressionPolicy
 from .._methods.resolutions import with_clock_error, with_ratio_error
 from .._methods.rules import Policy, Rule
-from .._methods.stopping import Stopping, width_of
+from .._methods.stopping import Stopping, for_the_holder, width_of
 from .._methods.touches import with_touches
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.compiled import CompiledProblem
 from .._run.costs import SECOND
 from .._run.planning import grid, path_clock
-from .._run.problems import Problem, check_clock
+from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget, whole_blocks
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ _ROUGH_ERROR, _ROUGH_WORK = 0.03, 30 * SECOND
 def optimal_stopping(
     model: Model,
     payoff: Payoff,
-    clock: Clock | float,
+    clock: Clock | float | None = None,
     *,
     history: Any = None,
     estimator: Estimator | None = None,
@@ -66,6 +67,9 @@ def optimal_stopping(
     asset the upper bound covers the time between nodes, and `.continuous` is true. Elsewhere they
     include the clock's measured error. An explicit clock gives bounds for stopping at its nodes.
 
+    A `Contract` is stopped on its offers alone. If those are the issuer's, the bounds are on the
+    least that it can be made worth to the holder.
+
     Args:
         estimator: `Regression`, `Quadrature` or `Nested`. By default it is `Regression`, unless a
             plain horizon and one factor let finite differences give the rule and the martingale.
@@ -75,15 +79,12 @@ def optimal_stopping(
         n_paths: the number of fresh paths. `Regression` sets the number of training paths.
         tol: the standard error to reach on the lower bound.
         width: the width of `.interval()` to reach, in place of those two. The work goes to
-            whichever
-            of rule, martingale, clock and sample is the limit. It warns if it gives up.
+            whichever of rule, martingale, clock and sample is the limit. It warns if it gives up.
 
     The other keywords are those of `price`.
     """
-    explicit, horizon = check_clock(clock)
-    allowed = Exercise.check(exercise, earliest, horizon)
-    problem = Problem.check(model, payoff, horizon, history, allowed.marks, clock=explicit)
-    allowed = allowed.aligned(problem.dates, problem.start)
+    explicit, horizon = check_optional_clock(clock)
+    problem, allowed = _checked(model, payoff, explicit, horizon, history, exercise, earliest)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
     estimator = check_estimator(estimator)
     if width is not None:
@@ -93,8 +94,10 @@ def optimal_stopping(
     problem.warn_of(explicit)
 
     if problem.time_left == 0:
-        return _at_the_horizon(problem, explicit or grid(problem, 1), allowed)
-    if explicit:
+        result = _at_the_horizon(problem, explicit or grid(problem, 1), allowed)
+    elif explicit:
+        if allowed.dates is None:
+            problem = problem.with_eves(problem.description.drop_times, allowed.earliest)
         result = _on_clock(
             problem, allowed, estimator or Regression(), budget, False, explicit, width
         )
@@ -106,7 +109,32 @@ def optimal_stopping(
             f"width={width:g} was not reached within the limits on work and memory: the interval "
             f"is {width_of(result):.2g} wide. It still holds. Ask for a larger width."
         )
-    return result
+    return for_the_holder(result) if problem.traits.issuer else result
+
+
+def _checked(
+    model: Model,
+    payoff: Payoff,
+    explicit: Clock | None,
+    horizon: float | None,
+    history: Any,
+    exercise: ArrayLike | None,
+    earliest: float | None,
+) -> tuple[Problem, Exercise]:
+    allowed = (
+        Exercise(None, 0.0) if horizon is None else Exercise.check(exercise, earliest, horizon)
+    )
+    marks = allowed.marks
+    problem = Problem.check(model, payoff, horizon, history, marks, clock=explicit, stopping=True)
+    if problem.traits.payments:
+        if exercise is not None or earliest is not None or not problem.traits.offers:
+            raise ValueError(
+                "A Contract may be stopped only on its own offers. State each with "
+                "path.offer(t, amount), and leave exercise and earliest out. One with no offers "
+                "goes to price or hedge."
+            )
+        allowed = Exercise(np.array(problem.traits.offers), 0.0)
+    return problem, allowed.aligned(problem.dates, problem.start)
 
 
 def _in_continuous_time(

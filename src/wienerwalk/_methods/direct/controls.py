@@ -68,7 +68,7 @@ def has_geometric_twin(problem: Problem, clock: Clock) -> bool:
         and law is not None
         and law.logarithmic
         and isinstance(payoff, Average)
-        and not payoff.geometric
+        and not (payoff.geometric or payoff.during)
         and isinstance(payoff.payoff, Call | Put)
         and payoff.payoff.strike > 0
         and problem.start == 0 < problem.horizon

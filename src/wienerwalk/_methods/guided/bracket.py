@@ -49,6 +49,8 @@ def by_guide(
     """None if the problem is not of this kind. `clock` is for simulating the rule's paths."""
     if problem.description.factors > 1:
         return None
+    if allowed.dates is None:
+        clock = problem.with_eves(problem.jumps, allowed.earliest).joined(clock)
     compiled = CompiledProblem(problem, clock)
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
     try:

@@ -14,7 +14,7 @@ from ..._graph.fields import Field, X
 from ..._graph.graph import Role
 from ..._graph.nodes import TIME, Node
 from ..._run.compiled import CompiledProblem
-from .lines import FINEST, REACH, THINNEST, Flow, Line, finest
+from .lines import AS_GOOD_AS_NOTHING, FINEST, LARGEST_EXPONENT, REACH, THINNEST, Flow, Line, finest
 from .pieces import Unsuitable, distinct, hidden_breaks
 
 # The coefficients are surveyed at points 4% apart over 50 decades, and at this many times. They are
@@ -39,7 +39,7 @@ class DiffusionLine(Line):
     def __init__(self, compiled: CompiledProblem) -> None:
         super().__init__(compiled)
         (signal,), (carry,) = compiled.dynamics.signals, compiled.dynamics.carry
-        if signal.vol is None or signal.unit is not None:
+        if signal.vol is None:
             raise Unsuitable
 
         def leaf(node: Node) -> Node | None:
@@ -49,14 +49,16 @@ class DiffusionLine(Line):
                 return TIME
             return X if state is signal.coordinate else None
 
-        self._field, left = Field.of([carry, abs(signal.vol)], leaf), compiled.problem.time_left
+        growth = carry if signal.unit is None else carry - signal.vol * signal.vol * (1 / 2)
+        self._field = Field.of([growth, abs(signal.vol)], leaf, compiled.program.dates)
+        left = compiled.problem.time_left
         drift, vol = self._field(self.dates[:1], self.start)
         self._size = abs(vol.item()) * math.sqrt(left)
         if not (self._size > 0 and np.isfinite(drift + vol).all()):
             raise Unsuitable
         self._require_noise(self._size, abs(drift.item()) * left)
         self.finest = min(FINEST / _REVERTING, finest(drift, vol**2, self._size))
-        self.steady = self._field.timeless
+        self.steady = self._field.steady
         self._add_dates()
         self._survey(left)
         self.flow = (
@@ -77,7 +79,7 @@ class DiffusionLine(Line):
 
     def _add_dates(self) -> None:
         """A jump that moves with x is no date, but does no harm as one."""
-        if self._field.timeless:
+        if self.steady:
             return
         start, end = self.dates[0], self.dates[-1]
         times = np.linspace(start, end, _SEARCH_TIMES)
@@ -122,7 +124,9 @@ class DiffusionLine(Line):
         self._grid, drifts, vols = grid[first:end], drifts[:, first:end], vols[:, first:end]
         typical = np.sqrt(np.average(vols**2, axis=0, weights=weights))
         self._noise = np.maximum(_in_cells(typical) * math.sqrt(left), 1 / LARGEST)
-        self._pushes = -left * _in_cells(drifts.min(axis=0)), left * _in_cells(drifts.max(axis=0))
+        # The paths that matter to a payoff which grows with a price rise faster, by their variance.
+        rises = drifts if self.unit is None else drifts + vols**2
+        self._pushes = -left * _in_cells(drifts.min(axis=0)), left * _in_cells(rises.max(axis=0))
         lengths = np.minimum(np.diff(self._grid) / self._noise, _LONGEST_CELL)
         below, above = (
             np.cumsum(lengths[: centre - first][::-1]),
@@ -151,9 +155,11 @@ class DiffusionLine(Line):
         vols = np.abs(self._field(times, edges)[1])
         if not (vols.max(axis=0) <= _STEADY_VOL * vols.min(axis=0)).all():
             deviation = math.inf
-        return Flow(
-            self.start, lambda t: solved.sol(np.ravel(t))[0].reshape(np.shape(t)), deviation
-        )
+
+        def shift(t: Floats) -> Floats:
+            return np.asarray(solved.sol(np.ravel(t))[0].reshape(np.shape(t)))
+
+        return Flow(self.start, shift, deviation, 0 if self.unit is None else deviation**2)
 
     def _effort(self, cells: slice, pushes: Floats) -> Floats:
         """The least noise, in standard deviations, that takes a path across these cells in time.
@@ -180,7 +186,12 @@ class DiffusionLine(Line):
             if not beyond.any() and self._noise[cells][-1] > self._size * THINNEST:
                 raise Unsuitable
             counts.append(beyond.argmax() + 1 if beyond.any() else len(beyond))
-        return float(grid[low - counts[0]]), float(grid[high + counts[1]])
+        lowest, highest = float(grid[low - counts[0]]), float(grid[high + counts[1]])
+        if self.unit is None:
+            return lowest, highest
+        if highest > LARGEST_EXPONENT:
+            raise Unsuitable
+        return max(lowest, starts.min() + AS_GOOD_AS_NOTHING), highest
 
     def distance(self, x: Floats) -> Floats:
         return np.asarray(np.interp(x, self._grid, self._distances))

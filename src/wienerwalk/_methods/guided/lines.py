@@ -23,7 +23,8 @@ from .pieces import Unsuitable
 REACH, TRUSTED = 9.0, 5.0
 FINEST, THINNEST = 0.03, 1e-6  # distances: the usual scale about a kink, and the least
 _FAINTEST = 1e-7  # noise, for the size of the coordinate: rounding would blur a mesh for less
-_LARGEST_EXPONENT = 300  # that can be squared without overflow
+LARGEST_EXPONENT = 300  # that can be squared without overflow
+AS_GOOD_AS_NOTHING = math.log(1e-12)  # a fall of a price to this share of itself ends a mesh
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Line:
 
     def __init__(self, compiled: CompiledProblem) -> None:
         self.dates, self.unit = compiled.problem.marks, compiled.dynamics.signals[0].unit
-        self.start = float(compiled.origin.state[compiled.place(*compiled.coordinates)])
+        self.start = compiled.now(*compiled.coordinates)
 
     def worth(self, x: Floats) -> Floats:
         return x if self.unit is None else np.exp(x)
@@ -115,7 +116,7 @@ class GaussianLine(Line):
         self._means = np.append(0, np.cumsum(drifts * spans))
         self.deviation = deviation = math.sqrt((self._variances * spans).sum())
         farthest = np.abs(self._means).max() + deviation * (deviation + REACH)
-        if not (self._variances > 0).all() or (self.unit and farthest > _LARGEST_EXPONENT):
+        if not (self._variances > 0).all() or (self.unit and farthest > LARGEST_EXPONENT):
             raise Unsuitable
         self._require_noise(deviation, float(np.abs(self._means).max()))
         self.finest = finest(drifts, self._variances, deviation)

@@ -50,19 +50,20 @@ def points(
     return np.unique(np.concatenate(parts))
 
 
-def times(line: Line, exercise: Exercise, travel: float, fineness: int) -> Floats:
-    """Through every date of the line. An exercise date before the horizon comes twice.
+def times(line: Line, exercise: Exercise, jumps: Floats, travel: float, fineness: int) -> Floats:
+    """Through every date of the line. A time comes once more if it is an exercise date before the
+    horizon, and once more if it is among the `jumps`.
 
     There are enough for a kink to `travel` that distance over the mesh.
     """
     dates = line.dates
     variances = np.append(0, np.cumsum(line.variances() * np.diff(dates)))
     chosen = np.empty(0) if exercise.dates is None else exercise.dates[exercise.dates < dates[-1]]
-    # Stopping on a date leaves a kink, and so does the beginning of stopping at any time.
-    ends = np.unique(np.concatenate([dates[[0, -1]], chosen, [exercise.earliest]]))
+    # Those leave kinks, and so does the beginning of stopping at any time.
+    ends = np.unique(np.concatenate([dates[[0, -1]], chosen, jumps, [exercise.earliest]]))
     density = (_ROWS << fineness) * max(_FEWEST_ROWS, (len(ends) - 1) ** (-1 / 2))
     # Rows that no fineness halves would hide the error of coefficients that change along them.
-    parts, fewest = [chosen, dates], 1 if line.steady else math.ceil(2 ** (fineness - 1))
+    parts, fewest = [chosen, jumps, dates], 1 if line.steady else math.ceil(2 ** (fineness - 1))
     for start, end in itertools.pairwise(ends):
         own = dates[(start <= dates) & (dates <= end)]
         offsets = (end - start) * _SAMPLES

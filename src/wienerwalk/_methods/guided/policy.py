@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ..._base.checks import Counts, Flags, Floats
@@ -9,6 +11,7 @@ from ..._run.recordings import Recording
 from ..rules import Policy
 from .lines import TRUSTED
 from .pieces import Unsuitable
+from .regimes import Regime
 from .tables import Contract, Table
 
 _STRAYS_FINENESS = 1  # of a second table, for places far from the first: good to a few in 10,000
@@ -27,7 +30,7 @@ class GuidedPolicy(Policy):
         contract, x = self.table.contract, paths.of(*self.compiled.coordinates)
         asked = asked & (paths.times >= contract.line.dates[0])
         stops = _decide(self.table, paths.times, x, asked)
-        low, high = (self.table.frame or contract.line).reach(contract.starts, TRUSTED)
+        low, high = self.table.reach(TRUSTED)
         travel = self.table.shift(paths.times)
         strays = asked & ~((low <= x - travel) & (x - travel <= high))
         if strays.any():  # they get a table that reaches them
@@ -45,43 +48,49 @@ class GuidedPolicy(Policy):
 
 def _decide(table: Table, times: Floats, x: Floats, asked: Flags) -> Flags:
     contract, stops = table.contract, np.zeros(x.shape, bool)
-    running = times >= contract.line.dates[0]  # the present regime already accounts for the history
-    lowest = np.minimum.accumulate(np.where(running, x, np.inf), axis=1)
-    highest = np.maximum.accumulate(np.where(running, x, -np.inf), axis=1)
-    after = _regimes(contract, lowest, highest)
-    before = np.column_stack([np.full(len(x), len(contract.regimes.all) - 1), after[:, :-1]])
+    after = _regimes(contract, times, x)
+    before = np.column_stack([np.full(len(x), len(contract.regimes) - 1), after[:, :-1]])
     stops[asked] = table.stops(after[asked], times[asked], x[asked])
     if contract.exercise.dates is not None:
         return stops
 
     levels, distance = contract.regimes.levels, contract.line.distance
-    for number, regime in enumerate(contract.regimes.all):
-        own = asked & (before == number)
-        # Within reach of a level, on a side where the reward is about what the touch pays.
-        for level in levels[(regime.low <= levels) & (levels <= regime.high)]:
-            near = np.abs(distance(x) - distance(level)) <= _AT_A_LEVEL
-            near &= _no_worse(contract, number, level, x)
-            near |= (level == regime.low) & (x <= level) | (level == regime.high) & (x >= level)
-            touch = own & near
-            stops[touch] |= table.stops(number, times[touch], np.full(touch.sum(), level))
+    periods = contract.regimes.changes.searchsorted(times, side="right")
+    for period, regimes in enumerate(contract.regimes.periods):
+        for number, regime in enumerate(regimes):
+            own = asked & (before == number) & (periods == period)
+            when, where = times[own], x[own]
+            # Within reach of a level, on a side where the reward is about what the touch pays.
+            for level in levels[(regime.low <= levels) & (levels <= regime.high)]:
+                near = np.abs(distance(where) - distance(level)) <= _AT_A_LEVEL
+                near &= _no_worse(contract, regime, level, where)
+                near |= (level == regime.low) & (where <= level)
+                near |= (level == regime.high) & (where >= level)
+                near[near] = table.stops(number, when[near], np.full(near.sum(), level))
+                stops[own] |= near
     return stops
 
 
-def _no_worse(contract: Contract, number: int, level: float, x: Floats) -> Flags:
+def _no_worse(contract: Contract, regime: Regime, level: float, x: Floats) -> Flags:
     """Whether x is on a side of the level where the reward's limit is the better one."""
-    ends, intercepts, slopes, _ = contract.regimes.all[number].pieces
+    ends, intercepts, slopes, _ = regime.pieces
     sides = (np.searchsorted(ends, level) + np.arange(2)).clip(max=len(ends) - 1)
     limits = intercepts[sides] + slopes[sides] * contract.line.worth(np.array(level))
     below, above = np.isclose(limits, limits.max())
     return np.asarray(np.where(x < level, below, above))
 
 
-def _regimes(contract: Contract, lowest: Floats, highest: Floats) -> Counts:
-    regimes = contract.regimes.all
-    numbers = np.full(lowest.shape, len(regimes) - 1)
-    for number, regime in reversed(list(enumerate(regimes))):
-        if regime.below >= 0:
-            numbers[(numbers == number) & (lowest <= regime.low)] = regime.below
-        if regime.above >= 0:
-            numbers[(numbers == number) & (highest >= regime.high)] = regime.above
+def _regimes(contract: Contract, times: Floats, x: Floats) -> Counts:
+    """After each node. The present regime already accounts for any history."""
+    numbers = np.full(x.shape, len(contract.regimes) - 1)
+    spans = itertools.pairwise([contract.line.dates[0], *contract.regimes.changes, np.inf])
+    for (begins, ends), regimes in zip(spans, contract.regimes.periods, strict=True):
+        watched = (begins <= times) & (times <= ends)
+        lowest = np.minimum.accumulate(np.where(watched, x, np.inf), axis=1)
+        highest = np.maximum.accumulate(np.where(watched, x, -np.inf), axis=1)
+        for number, regime in reversed(list(enumerate(regimes))):
+            if regime.below >= 0:
+                numbers[(numbers == number) & (lowest <= regime.low)] = regime.below
+            if regime.above >= 0:
+                numbers[(numbers == number) & (highest >= regime.high)] = regime.above
     return numbers

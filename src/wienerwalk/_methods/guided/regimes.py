@@ -1,6 +1,6 @@
 """A contract as a few *regimes*: one for each set of its barriers that may still be untouched.
 
-In each, the reward is a function of the coordinate alone.
+In each, the reward is a function of the coordinate alone. Barriers stand still in a *period*.
 """
 
 from __future__ import annotations
@@ -35,12 +35,14 @@ class Regime:
     """Attributes:
     low, high: the nearest barriers, or else the ends of the range.
     below, above: the regimes that touching those leads to, or -1 for an end.
+    rebates: what those two touches pay.
     """
 
     low: float
     high: float
     below: int
     above: int
+    rebates: tuple[float, float]
     pieces: Pieces
 
 
@@ -48,17 +50,19 @@ class Regimes:
     """For coordinates from `low` to `high`.
 
     Attributes:
-        all: each after those that it leads to, and so the present one last.
+        changes: the times at which one period gives way to the next.
+        periods: the regimes of each. They come after those that they lead to, the present one last.
         breaks: where a reward kinks or jumps, or a barrier lies.
         levels: those at which a touch may be worth stopping for, or changes the regime.
     """
 
     def __init__(self, compiled: CompiledProblem, line: Line, low: float, high: float) -> None:
         self._compiled, self._line, self._range = compiled, line, (low, high)
-        rules = compiled.program.graph([compiled.payoff]).recurrences
-        self._barriers = {s: r.fused for s, r in rules.items() if type(r.fused) is Barrier}
-        self.all: list[Regime] = []
+        self._rebates = _rebates(compiled)
+        self.changes, self._barriers = _periods(compiled)
+        self.periods: list[list[Regime]] = [[] for _ in range(len(self.changes) + 1)]
         self._numbers: dict[frozenset[Node], int] = {}
+        self._fitted: dict[tuple[frozenset[Node], float, float], Pieces] = {}
         self._breaks: list[float] = []
         self._levels: list[float] = []
         first, last = line.distance(np.array([low, high]))
@@ -67,38 +71,44 @@ class Regimes:
         )
         self._grid = line.coordinate(distances)
         self._size = float(np.ptp(line.coordinate(np.array([-1.0, 1.0]))))
-        now = self._start_state()
-        self._add(frozenset(alive for alive in self._barriers if now[alive]))
+        untouched = frozenset(alive for alive in self._barriers if compiled.now(alive))
+        if not untouched.issuperset(self._rebates):  # one of those may be due just now
+            raise Unsuitable
+        self._add(untouched)
         self.breaks, self.levels = np.unique(self._breaks), np.unique(self._levels)
         if len(self.levels) > _MOST_LEVELS:
             raise Unsuitable
 
-    def _start_state(self) -> dict[Node, float]:
-        """Twins have been merged in the machine, so each barrier is judged from the history."""
-        history, (signal,) = self._compiled.problem.history, self._compiled.dynamics.signals
-        seen = np.array([self._line.start]) if history is None else signal.coordinate_of(history[1])
-        return {s: b.low < seen.min() and seen.max() < b.high for s, b in self._barriers.items()}
+    def __len__(self) -> int:
+        return len(self._numbers)
 
     def _add(self, untouched: frozenset[Node]) -> int:
         if untouched not in self._numbers:
-            barriers = [self._barriers[alive] for alive in untouched]
-            low = max([self._range[0], *(barrier.low for barrier in barriers)])
-            high = min([self._range[1], *(barrier.high for barrier in barriers)])
-            after = [
-                frozenset(
-                    s for s in untouched if self._barriers[s].low < x < self._barriers[s].high
-                )
-                for x in (low, high)
-            ]
-            below, above = (-1 if left == untouched else self._add(left) for left in after)
-            touched = [x for x, number in ((low, below), (high, above)) if number >= 0]
-            self._breaks += touched
-            self._levels += touched
-            self._numbers[untouched] = len(self.all)
-            self.all.append(Regime(low, high, below, above, self._pieces(untouched, low, high)))
-            if len(self.all) > _MOST_REGIMES:
+            regimes = [self._regime(untouched, period) for period in range(len(self.periods))]
+            self._numbers[untouched] = len(self._numbers)
+            for period, regime in zip(self.periods, regimes, strict=True):
+                period.append(regime)
+            if len(self) > _MOST_REGIMES:
                 raise Unsuitable
         return self._numbers[untouched]
+
+    def _regime(self, untouched: frozenset[Node], period: int) -> Regime:
+        edges = {alive: self._barriers[alive][period].tolist() for alive in untouched}
+        low = max([self._range[0], *(low for low, _ in edges.values())])
+        high = min([self._range[1], *(high for _, high in edges.values())])
+        if low >= high:
+            raise Unsuitable
+        left = [frozenset(s for s, (a, b) in edges.items() if a < x < b) for x in (low, high)]
+        below, above = (-1 if each == untouched else self._add(each) for each in left)
+        at_low, at_high = (
+            math.fsum(self._rebates.get(s, 0) for s in untouched - each) for each in left
+        )
+        touched = [x for x, number in ((low, below), (high, above)) if number >= 0]
+        self._breaks += touched
+        self._levels += touched
+        if (key := (untouched, low, high)) not in self._fitted:
+            self._fitted[key] = self._pieces(*key)
+        return Regime(low, high, below, above, (at_low, at_high), self._fitted[key])
 
     def _pieces(self, untouched: frozenset[Node], low: float, high: float) -> Pieces:
         compiled, times = self._compiled, self._line.dates
@@ -136,7 +146,7 @@ class Regimes:
 
     def _known(self, x: float) -> float:
         """The spot, a barrier or an earlier break, if one is this but for rounding."""
-        ends = (end for barrier in self._barriers.values() for end in (barrier.low, barrier.high))
+        ends = (end for edges in self._barriers.values() for end in np.unique(edges).tolist())
         for other in (*filter(math.isfinite, ends), self._line.start, *self._breaks):
             if abs(other - x) <= ROUNDING * (abs(x) + self._size):
                 return other
@@ -167,9 +177,11 @@ class Regimes:
 
     @property
     def nonnegative(self) -> bool:
-        """Whether no reward is below 0."""
+        """Whether no reward or rebate is below 0."""
         return self._compiled.problem.traits.nonnegative or all(
-            self._least(regime) >= 0 for regime in self.all
+            min(self._least(regime), *regime.rebates) >= 0
+            for each in self.periods
+            for regime in each
         )
 
     def _least(self, regime: Regime) -> float:
@@ -177,6 +189,33 @@ class Regimes:
         worths = self._line.worth(np.stack([np.append(regime.low, ends[:-1]), ends]))
         lines = slopes * worths
         return float((intercepts + lines + _TURN * np.abs(lines) - slacks).min())
+
+
+def _rebates(compiled: CompiledProblem) -> dict[Node, float]:
+    """Of each barrier that pays one. There must be no other cash flow."""
+    ledger = compiled.program.ledger
+    plain = {alive: amount for alive, amount in ledger.rebates.items() if amount is not None}
+    if len(plain) < len(ledger.totals):
+        raise Unsuitable
+    return plain
+
+
+def _periods(compiled: CompiledProblem) -> tuple[Floats, dict[Node, Floats]]:
+    """When any barrier changes, and each barrier's low and high edge in each period."""
+    dates, rules = compiled.program.dates, compiled.program.graph([compiled.reward]).recurrences
+    intervals = np.flatnonzero(dates > compiled.problem.start)
+    edges = {
+        alive: rule.fused.levels.during(intervals).T
+        for alive, rule in rules.items()
+        if type(rule.fused) is Barrier
+    }
+    begins = np.zeros(len(intervals), np.bool_)
+    for each in edges.values():
+        begins[1:] |= (each[1:] != each[:-1]).any(axis=1)
+    changes, begins[0] = dates[intervals[begins] - 1], True
+    if len(changes) > _MOST_LEVELS:
+        raise Unsuitable
+    return changes, {alive: each[begins] for alive, each in edges.items()}
 
 
 def _ignores_time(field: Field, dates: Floats, grid: Floats) -> bool:

@@ -10,15 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import Flags, Floats
+from ..._base.checks import Counts, Flags, Floats
 from ..._base.curves import value_after
 from ..._base.exercise import Exercise
 from ..._base.machine import require_memory
 from ..._core import obstacle
 from ..._core.guide import Guide
 from ..._run.compiled import CompiledProblem
+from ..._run.problems import EVE
 from . import meshes
 from .diffusions import DiffusionLine
+from .drops import Drops, Shift
 from .lines import REACH, Flow, GaussianLine, Line
 from .pieces import Unsuitable
 from .regimes import Regimes
@@ -36,7 +38,10 @@ class Mesh(Enum):
 
 
 class Contract:
-    """A problem as finite differences see it, for paths from its spot and from any `others`."""
+    """A problem as finite differences see it, for paths from its spot and from any `others`.
+
+    At its `jumps`, the price drops or a barrier changes.
+    """
 
     def __init__(
         self, compiled: CompiledProblem, exercise: Exercise, others: tuple[float, ...] = ()
@@ -45,13 +50,25 @@ class Contract:
         if compiled.program.whole_paths:
             raise Unsuitable
         model = compiled.model
-        if model.factors > 1 or not model.markov:
+        if model.factors > 1 or model.random_rate or not model.markov:
             raise Unsuitable
-        law = model.gaussian
-        self.line: Line = DiffusionLine(compiled) if law is None else GaussianLine(compiled, law)
-        self.starts = np.array([self.line.start, *others])
-        self.range = self.line.reach(self.starts, REACH)
-        self.regimes = Regimes(compiled, self.line, *self.range)
+        laws = model.laws
+        self.line: Line = GaussianLine(compiled, *laws) if laws else DiffusionLine(compiled)
+        self.starts, self.drops = np.array([self.line.start, *others]), Drops.of(compiled)
+        self.regimes = Regimes(compiled, self.line, *self.reach(self.line, REACH))
+        self.jumps = np.union1d(self.drops.times, self.regimes.changes)
+
+    def reach(
+        self, ruler: Line | Flow, deviations: float, shift: Shift = np.zeros_like
+    ) -> tuple[float, float]:
+        """How far paths can go, dividends and all."""
+        low, high = ruler.reach(self.starts, deviations)
+        if self.drops.times.size:  # noise may come before or after them, and a vol may differ below
+            lowest = self.drops.images(self.starts.min(), shift)[-1]
+            low = min(
+                self.drops.images(low, shift)[-1], ruler.reach(np.array([lowest]), deviations)[0]
+            )
+        return low, high
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Contract, (self.compiled, self.exercise, self.others)
@@ -88,6 +105,15 @@ class Table:
             return np.zeros(np.shape(times))
         return self.frame.shift(np.clip(times, *self.contract.line.dates[[0, -1]]))
 
+    def reach(self, deviations: float) -> tuple[float, float]:
+        """On the mesh."""
+        return self.contract.reach(self.frame or self.contract.line, deviations, self.shift)
+
+    @cached_property
+    def _jumping(self) -> Flags:
+        """Which rows come just before a jump."""
+        return np.isin(self.times, self.contract.jumps) & (np.diff(self.times, prepend=-np.inf) > 0)
+
     @cached_property
     def _route(self) -> tuple[float, float]:
         """The distances between which the drift takes most paths."""
@@ -101,17 +127,23 @@ class Table:
     @cached_property
     def times(self) -> Floats:
         contract, travel = self.contract, self._route[1] - self._route[0]
-        return meshes.times(contract.line, contract.exercise, travel, self.fineness)
+        return meshes.times(contract.line, contract.exercise, contract.jumps, travel, self.fineness)
 
     @cached_property
     def _marks(self) -> Floats:
         """The mesh's ends, and between them the points that it is graded about."""
         contract, line, regimes = self.contract, self.contract.line, self.contract.regimes
         ruler = self.frame or line
-        low, high = ruler.reach(contract.starts, REACH)
-        breaks = np.append(regimes.breaks, line.breaks(low, high))
-        breaks = np.union1d(breaks, breaks - self.shift(line.dates[-1:]))
-        loose = np.append(contract.starts[1:], breaks if len(breaks) <= _MOST_SPECIAL else ())
+        (low, high), travel = self.reach(REACH), self.shift(line.dates[-1:])
+        loose: Floats = np.empty(0)
+        for breaks in (regimes.breaks, line.breaks(low, high)):
+            more = np.unique(np.concatenate([loose, breaks, breaks - travel]))
+            loose = more if len(more) <= _MOST_SPECIAL else loose
+        sources = contract.drops.sources(regimes.breaks - travel, regimes.levels, self.shift)
+        images = contract.drops.images(line.start, self.shift)[1:]
+        loose = np.concatenate(
+            [loose, contract.starts[1:], sources[:_MOST_SPECIAL], images[:_MOST_SPECIAL]]
+        )
         loose, firm = np.unique(loose), np.union1d(regimes.levels, [low, line.start, high])
         distances = ruler.distance(loose)
         apart = np.abs(distances[:, None] - ruler.distance(firm)).min(axis=1)
@@ -128,7 +160,7 @@ class Table:
 
     @property
     def size(self) -> int:
-        return len(self.times) * len(self.points) * len(self.contract.regimes.all)
+        return len(self.times) * len(self.points) * len(self.contract.regimes)
 
     @cached_property
     def guide(self) -> Guide:
@@ -147,36 +179,68 @@ class Table:
             places = points + self.shift(middles)[:, None]
             drifts, variances = line.coefficients(middles, places, np.empty(0, np.intp))
             drifts = drifts - velocities[:, None]
-        exercise, dates = contract.exercise, line.dates
-        rows = np.broadcast_arrays(  # the members of the engine's `Row`
-            times,
-            value_after(contract.compiled.model.rate, middles),
-            shifts,
-            velocities,
-            dates[np.searchsorted(dates, times, "right").clip(max=len(dates) - 1)],
-            (times >= exercise.earliest) & (exercise.dates is None),
-        )
-        pieces, regimes, first = [], [], 0
-        for regime in contract.regimes.all:  # and those of `Piece` and `Regime`
-            pieces.append(np.column_stack(regime.pieces))
-            low = np.searchsorted(points, regime.low) if regime.below >= 0 else 0
-            high = np.searchsorted(points, regime.high) if regime.above >= 0 else len(points) - 1
-            last = first + len(regime.pieces.ends) - 1
-            regimes.append((low, high, regime.below, regime.above, first, last))
-            first = last + 1
         shape = (len(times), len(points))
         guide = Guide(
             points,
             np.concatenate([[-np.inf], contract.regimes.levels, [np.inf]]),
-            np.column_stack(rows),
-            np.concatenate(pieces),
-            np.array(regimes, np.intp),
+            self._rows(middles, shifts, velocities),
+            *self._regimes(),
             np.broadcast_to(drifts, shape),
             np.broadcast_to(variances, shape),
             line.unit is not None,
         )
         obstacle.solve(guide, centred=self.mesh is Mesh.ALONG_ROUTE)
         return guide
+
+    def _rows(self, middles: Floats, shifts: Floats, velocities: Floats) -> Floats:
+        """With the members of the engine's `Row` as columns."""
+        contract, times, jumping = self.contract, self.times, self._jumping
+        exercise, dates, changes = contract.exercise, contract.line.dates, contract.regimes.changes
+        begun = np.where(jumping, times > exercise.earliest, times >= exercise.earliest)
+        periods = np.where(
+            jumping, changes.searchsorted(times), changes.searchsorted(times, "right")
+        )
+        kept, cash, dropping = (
+            np.ones(len(times)),
+            np.zeros(len(times)),
+            times.searchsorted(contract.drops.times),
+        )
+        kept[dropping], cash[dropping] = contract.drops.kept, contract.drops.cash
+        columns = (
+            times,
+            value_after(contract.compiled.model.rate, middles),
+            shifts,
+            velocities,
+            dates[np.searchsorted(dates, times, "right").clip(max=len(dates) - 1)],
+            begun & (exercise.dates is None),
+            periods,
+            jumping,
+            kept,
+            cash,
+        )
+        return np.column_stack(np.broadcast_arrays(*columns))
+
+    def _regimes(self) -> tuple[Floats, Counts, Floats]:
+        """Those of `Piece`; of `Regime`, for each period; and the rebates, likewise."""
+        periods, points, pieces, members, first = (
+            self.contract.regimes.periods,
+            self.points,
+            [],
+            [],
+            0,
+        )
+        for period in periods:
+            for number, regime in enumerate(period):
+                pieces.append(np.column_stack(regime.pieces))
+                low = points.searchsorted(regime.low) if regime.below >= 0 else 0
+                high = points.searchsorted(regime.high) if regime.above >= 0 else len(points) - 1
+                last = first + len(regime.pieces.ends) - 1
+                lasting = all(max(each[number].below, each[number].above) < 0 for each in periods)
+                members.append((low, high, regime.below, regime.above, first, last, lasting))
+                first = last + 1
+        regimes = np.array(members, np.intp).reshape(len(periods), len(periods[0]), -1)
+        rebates = np.array([[regime.rebates for regime in period] for period in periods])
+        return np.concatenate(pieces), regimes, rebates
 
     def _about_the_spot(self) -> tuple[Floats, Floats]:
         """The asset's value and the contract's, now, at three points."""
@@ -201,11 +265,14 @@ class Table:
     def stops_at_once(self) -> bool:
         contract = self.contract
         now, here = contract.line.dates[:1], np.array([contract.line.start])
-        return bool(self.stops(len(contract.regimes.all) - 1, now, here)[0])
+        return bool(self.stops(len(contract.regimes) - 1, now, here)[0])
 
     def stops(self, regimes: Any, times: Floats, x: Floats) -> Flags:
         """The rule, at times before the horizon."""
         rows = np.searchsorted(self.times, times, "right") - 1
-        rows -= (rows > 0) & (self.times[rows - 1] == times)  # the first of an exercise date's two
+        # An exercise date's choice is in the first of its two rows, and an eve's in its jump's.
+        rows -= (rows > 0) & (self.times[rows - 1] == times) & ~self._jumping[rows - 1]
+        soon = self.times[rows + 1] - times < 2 * EVE * self.times[-1]
+        rows += soon & self._jumping[rows + 1]
         numbers = np.broadcast_to(regimes, rows.shape).astype(np.intp)
         return self.guide.decide(numbers, rows.astype(np.intp), x - self.shift(times))

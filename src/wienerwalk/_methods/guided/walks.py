@@ -46,7 +46,7 @@ class Walks:
         widest = min(line.deviation / 2, math.inf if line.unit is None else _LARGEST_LOG_STEP)
         terms = (
             line.start,
-            len(regimes.all) - 1,
+            len(regimes) - 1,
             self.error,
             self.scale,
             widest,

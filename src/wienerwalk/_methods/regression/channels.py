@@ -56,6 +56,8 @@ class Channels:
     @classmethod
     def of(cls, compiled: CompiledProblem, order: list[Node], stopping: bool) -> Channels:
         program, dynamics, discount = compiled.program, compiled.dynamics, compiled.discount
+        if compiled.running is not ONE:  # so that nothing is hedged after the contract has ended
+            discount = discount * compiled.running
         size = _size(compiled)
         vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]
         scales = [
@@ -94,6 +96,8 @@ class Channels:
         program, dynamics, size = compiled.program, compiled.dynamics, _size(compiled)
         vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]
         scale, shares = crowd.value / size, crowd.portfolios[0]
+        if compiled.running is not ONE:
+            scale = scale * program.previous(compiled.running)
         growths = [*map(_growth, vols, dynamics.noises)]
         gains = [_dot(portfolio, growths) for portfolio in crowd.portfolios]
         if crowd.order:

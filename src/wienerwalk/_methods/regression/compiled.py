@@ -19,7 +19,7 @@ from ..._base.path_functions import (
 from ..._core.lanes import BLOCK
 from ..._core.snell import MOST_VARIABLES
 from ..._graph.nodes import TIME, Node
-from ..._graph.program import FLAG
+from ..._graph.program import FLAG, Signal
 from ..._run.compiled import Run
 from ..._run.paths import CompiledPaths
 from ..._run.problems import Problem
@@ -48,6 +48,8 @@ class CompiledRegression(CompiledPaths):
         order: which asset has each rank, if the features and channels go by rank.
         moves: the channels of the step that ended at a node.
         carries, vols, scales: of that step too, unless this is for `stopping`.
+        ends: likewise, the values before any drop, if the model has those.
+        offered: whether a contract's own terms allow stopping at a node.
     """
 
     def __init__(self, problem: Problem, clock: Clock, features: Any, stopping: bool) -> None:
@@ -75,12 +77,27 @@ class CompiledRegression(CompiledPaths):
         )
         increments = channels.sources + channels.products + channels.cubes
         self.moves = [program.last_step(channel) for channel in increments]
-        self.carries, self.vols, self.scales = (
+        ends = [Signal(each.end, each.unit).value for each in self.dynamics.signals]
+        self.carries, self.vols, self.scales, self.ends = (
             [] if self.stopping else [program.last_step(node) for node in nodes]
-            for nodes in (self.dynamics.carry, channels.vols, channels.scales)
+            for nodes in (
+                self.dynamics.carry,
+                channels.vols,
+                channels.scales,
+                ends * bool(self.model.drops),
+            )
         )
         features = [feature.node for feature in self._features]
-        traded = self.carries + self.vols + self.scales
+        self.offered = program.ledger.offered
+        traded = [
+            *self.carries,
+            *self.vols,
+            *self.scales,
+            *self.ends,
+            self.discount,
+            self.running,
+            self.offered,
+        ]
         return values + features + self.order + self.moves + traded + program.first_increments
 
     @cached_property

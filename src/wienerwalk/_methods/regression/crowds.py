@@ -22,6 +22,7 @@ from ..._graph.ranks import arranged, leaders
 from ..._run.compiled import CompiledProblem
 
 MOST_SEPARATE = 32  # assets that may each have a channel of their own, when stopping
+_ALL_BUT_GONE = -7.0  # the logarithm of a thousandth of the spot
 _FEWEST = 3  # with two assets, each one's own feature and channel say all that there is
 _LEADERS = 3  # ranks that have their own channels: a fourth changes nothing measurable
 # The log of an asset's odds of winning rises by the first number for each standard deviation that
@@ -81,6 +82,22 @@ class _Typical(NamedTuple):
         return not (np.ptp(self.vols) or np.ptp(self.carries))
 
 
+def heights(compiled: CompiledProblem) -> list[Node]:
+    """The assets' coordinates, but that a price which has all but gone is no outlier."""
+    model = compiled.model
+    ruinable = model.positive and (model.drops or model.order)
+    return [maximum(x, _ALL_BUT_GONE) if ruinable else x for x in compiled.coordinates]
+
+
+def standings(compiled: CompiledProblem) -> list[Node]:
+    """Those heights, in the order in which the payoff ranks the assets."""
+    signals = compiled.dynamics.signals
+    handicaps = compiled.program.handicaps or [1.0] * len(signals)
+    units = [(signal.unit or 1.0) * each for signal, each in zip(signals, handicaps, strict=True)]
+    pairs = zip(heights(compiled), units, strict=True)
+    return [x + math.log(unit / units[0]) if signals[0].unit else x * unit for x, unit in pairs]
+
+
 def crowd_of(compiled: CompiledProblem) -> Crowd | None:
     """None if the assets are better taken one by one."""
     program, n = compiled.program, compiled.model.assets
@@ -94,7 +111,7 @@ def crowd_of(compiled: CompiledProblem) -> Crowd | None:
 def _race(compiled: CompiledProblem) -> Crowd:
     program, problem, signals = compiled.program, compiled.problem, compiled.dynamics.signals
     typical, sign, first = _Typical.of(compiled), program.ranking, signals[0].unit or 1.0
-    scores = [sign * (x.coordinate + math.log((x.unit or 1.0) / first)) for x in signals]
+    scores = [sign * x for x in standings(compiled)]
     order = [program.kept(each) for each in leaders(scores, 1, _LEADERS)]
     leader, second, third = arranged(order, scores)
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 from ..._graph.graph import Role
 from ..._graph.nodes import Node
-from ..._graph.program import FLAG, Feature, Signal
+from ..._graph.program import FLAG, UNSEEN, Feature, Signal
 from ..._graph.ranks import arranged, leaders
-from ..._payoffs.running import running_extreme, time_average
+from ..._payoffs.running import running_extreme, time_average, time_integral
 from ..._run.compiled import CompiledProblem
-from .crowds import Crowd
+from .crowds import Crowd, heights, standings
 
 # More would leave too few paths to a cell: each flag doubles the cells, and each other adds terms.
 _MOST_SMOOTH, _MOST_FLAGS = 8, 3
@@ -20,6 +18,7 @@ _FIRST_GAP, _NEXT_GAP = 0.99, 0.45
 # Unlike assets get a cell for each leader, up to this many. Then who leads, and who is next.
 _MOST_LEADERS, _WHO_LEADS, _WHO_FOLLOWS = 6, 0.9, 0.4
 _BESIDE_FORECASTS = 0.7  # a process with memory is its forecasts: where it is now matters less
+_DISCOUNT_PRIORITY = 0.2
 GUESS = 0.5  # at what a function of whole paths remembers
 
 
@@ -38,17 +37,20 @@ def default_features(
     if program.whole_paths and compiled.model.assets == 1:
         (x,) = compiled.coordinates
         extremes = (running_extreme(program, Signal(x), sign) for sign in (1, -1))
-        features += [Feature(guess, GUESS) for guess in (time_average(program, x), *extremes)]
+        mean = time_average(program, x, time_integral(program, x))
+        features += [Feature(guess, GUESS) for guess in (mean, *extremes)]
     features += program.features + undeclared + compiled.dynamics.features
+    if compiled.model.random_rate:  # every gain is in proportion to it
+        features.append(Feature(compiled.discount, _DISCOUNT_PRIORITY))
     features.sort(key=lambda feature: -feature.priority)
-    smooth = [feature for feature in features if feature.priority < FLAG]
+    smooth = [feature for feature in features if UNSEEN < feature.priority < FLAG]
     flags = [feature for feature in features if feature.priority == FLAG]
     return smooth[:_MOST_SMOOTH] + flags[:_MOST_FLAGS], order
 
 
 def _by_asset(compiled: CompiledProblem) -> list[Feature]:
     if compiled.model.markov or compiled.model.positive:
-        return [Feature(x, 1) for x in compiled.coordinates]
+        return [Feature(x, 1) for x in heights(compiled)]
     if compiled.reward is compiled.coordinates[0]:
         return []  # the payoff is the value itself, so only changes matter
     return [Feature(x, _BESIDE_FORECASTS) for x in compiled.coordinates]
@@ -56,9 +58,8 @@ def _by_asset(compiled: CompiledProblem) -> list[Feature]:
 
 def _by_rank(compiled: CompiledProblem) -> tuple[list[Feature], list[Node]]:
     """When the payoff looks at the best or worst asset, one fit can serve every order."""
-    program, signals, n = compiled.program, compiled.dynamics.signals, compiled.model.assets
-    shifts = [math.log(signal.unit or 1) for signal in signals]
-    sizes = [x + (shift - shifts[0]) for x, shift in zip(compiled.coordinates, shifts, strict=True)]
+    program, n = compiled.program, compiled.model.assets
+    sizes = standings(compiled)
     order = [program.kept(each) for each in leaders(sizes, program.ranking, n)]
     leader, *others = arranged(order, sizes)
     features = [Feature(leader, 1)]

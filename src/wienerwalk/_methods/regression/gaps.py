@@ -14,6 +14,7 @@ their number free to depend on the outer path: a date that the fit finds hopeles
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,8 @@ class Outer:
         nodes: each date's place in the path.
         stops: whether the rule stops there, if it has not before.
         margins: how far the fit puts the date from mattering to the gap. Where the reward is the
-            least that there can be, that is infinite: stopping cannot beat waiting.
+            least that there can be, or the contract has ended, that is infinite: stopping cannot
+            beat waiting.
     """
 
     paths: Recording
@@ -77,16 +79,19 @@ class Outer:
         cls, fit: Fit, dates: Floats, key: int, first_block: int, n_paths: int, threads: int
     ) -> Outer:
         compiled, where = fit.compiled, (key, first_block, n_paths, threads)
-        paths = compiled.record_fields(compiled.draw(), *where, states=True, padded=True)
+        options: Any = {"outputs": [compiled.offered], "states": True, "padded": True}
+        paths = compiled.record_fields(compiled.draw(), *where, **options)
         nodes = np.column_stack([(paths.times < date).sum(axis=1) for date in dates])
         at_dates = np.take_along_axis(paths.data, nodes[:, :, None], axis=1)
         gains = fit.envelope.gains(at_dates, np.full(n_paths, len(dates), np.intp), threads)
         rewards = np.take_along_axis(paths.rewards, nodes, axis=1)
-        stops = (gains <= 0) & (rewards > fit.envelope.floor)
+        offered = np.take_along_axis(paths.of(compiled.offered), nodes, axis=1) > 0
+        stops = offered & (gains <= 0) & (rewards > fit.envelope.floor)
         margins = np.abs(gains) + _before(np.where(stops, -gains, 0))
         if compiled.model.positive:  # far up a price's tail, the noise grows with the reward
             margins /= np.maximum(1, np.abs(rewards) / max(*compiled.model.spots, abs(fit.centre)))
-        return cls(paths, nodes, rewards, stops, np.where(rewards > fit.least, margins, np.inf))
+        matters = offered & (rewards > fit.least)
+        return cls(paths, nodes, rewards, stops, np.where(matters, margins, np.inf))
 
     def origins(self, paths: Counts, date: int) -> Origin:
         """Of inner paths, one from each of these outer paths at this date."""

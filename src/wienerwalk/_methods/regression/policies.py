@@ -36,7 +36,10 @@ class RegressionPolicy(Policy):
 
     def record(self, run: Run, *where: int, **options: Any) -> Recording:
         self._trusted = self._trusted or self._usual_range()
-        return self.fit.compiled.record_fields(run, *where, padded=True, **options)
+        compiled = self.fit.compiled
+        return compiled.record_fields(
+            run, *where, outputs=[compiled.offered], padded=True, **options
+        )
 
     def _usual_range(self) -> tuple[Floats, Floats]:
         """Of the leading feature, in each slab."""
@@ -56,7 +59,7 @@ class RegressionPolicy(Policy):
         return _misses(nodes[..., variable], low[slabs], high[slabs]) > 0
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
-        envelope = self.fit.envelope
+        envelope, asked = self.fit.envelope, asked & (paths.of(self.fit.compiled.offered) > 0)
         stops, _ = envelope.inspect(paths.data, paths.lengths, 0, threads)
         # After a jump, a path can be where no training path had yet got to. Ask the first later
         # slab that knows the place, rather than extrapolate.
@@ -79,12 +82,19 @@ class RegressionPolicy(Policy):
         features = range(FIRST_FEATURE, FIRST_FEATURE + len(compiled.priorities))
         trusted = _misses(node[FIRST_FEATURE], *(end[slab] for end in self._trusted)) == 0
         trusted &= not any(self._beyond_training(node, feature) for feature in features)
-        worthless = path.rewards[0, path.lengths[0] - 1] <= self.fit.least
+        worthless = path.last(path.rewards) <= self.fit.least
+        worthless |= path.last(path.of(compiled.offered)) == 0
         if trusted or worthless or compiled.model.moved_to is None:
             return super().decide_last(path, observed, threads)
         old, clock = compiled.problem, compiled.clock
         problem = Problem.check(
-            old.model, old.payoff, old.horizon, observed, self.exercise.marks, clock=clock
+            old.model,
+            old.payoff,
+            old.horizon,
+            observed,
+            self.exercise.marks,
+            clock=clock,
+            stopping=True,
         )
         fit = Fit.train(
             problem,
@@ -117,7 +127,7 @@ class NestedPolicy(RegressionPolicy):
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         stops, fit = np.zeros_like(asked), self.fit
-        asked = asked & (paths.rewards > fit.envelope.floor)
+        asked = asked & (paths.rewards > fit.envelope.floor) & (paths.of(fit.compiled.offered) > 0)
         # On average a path stops half way through its chances, and an inner one is half as long.
         cost = asked.sum(axis=1).mean() / 2 * inner_cost(fit.cost / 2, self.inner)
         refuse_costly(cost + 1, len(asked))

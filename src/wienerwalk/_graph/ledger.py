@@ -1,0 +1,55 @@
+"""Discounting, and the record of what a payoff pays before it ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from .._base.checks import Floats
+from .nodes import ONE, ZERO, Node
+
+
+@dataclass(eq=False)
+class Ledger:
+    """Wrappers say how much of their inner payoffs' cash flows counts, with `scaled` and `gated`.
+
+    Attributes:
+        start: the valuation time. Flows before it are left out.
+        discount: from the present node back to the start.
+        rate: over the present step.
+        discount_from: the same from given times, unless the rate is random.
+        weight, gate: a flow that is paid now counts times both.
+        totals: for each source of flows, their discounted sum so far, times its weight.
+        rebates: the state of each barrier that pays one, with the amount times its weight, or None
+            if that is behind a gate.
+        running: 0 once the last source to be entered can pay no more.
+        offered: whether the payoff may be stopped at this node, as far as its own terms go.
+    """
+
+    start: float = 0.0
+    discount: Node = ONE
+    rate: Node = ZERO
+    discount_from: Callable[[Floats], Floats] | None = None
+    weight: float = 1.0
+    gate: Node = ONE
+    totals: list[Node] = field(default_factory=list)
+    rebates: dict[Node, float | None] = field(default_factory=dict)
+    running: Node = ONE
+    offered: Node = ONE
+
+    def enter(self, total: Node) -> None:
+        """A sum of flows, each times the `gate` and the `discount` of its own time."""
+        self.totals.append(self.weight * total)
+
+    @contextmanager
+    def scaled(self, weight: float) -> Iterator[None]:
+        outer, self.weight = self.weight, self.weight * weight
+        yield
+        self.weight = outer
+
+    @contextmanager
+    def gated(self, gate: Node) -> Iterator[None]:
+        outer, self.gate = self.gate, self.gate * gate
+        yield
+        self.gate = outer

@@ -1,0 +1,155 @@
+"""The user's functions of time and several components: traced if they can be, and else called."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.callables import SAME, call
+from .._base.checks import Floats
+from .._core import calls
+from .._core.lanes import Stage
+from .calls import PYTHON_COST
+from .graph import Graph, rebuilt
+from .interpret import evaluate
+from .nodes import Node, part
+from .operations import Operation, Step
+from .tracing import agree, sample_points, tie_proof
+from .values import Value, counting, value_of, wrapped
+
+
+class SystemFunction:
+    """f(t, x), where x has a first axis for the `size` components. It gives `count` results.
+
+    It may be one function, or one number for all, or a sequence with either for each result.
+    """
+
+    def __init__(self, name: str, given: Any, size: int, count: int) -> None:
+        self.name, self.given, self.size, self.count = name, given, size, count
+        self._flat: Any = None
+        self._tried = False
+        if not callable(given):
+            entries = [given] * count if np.ndim(given) == 0 else list(given)
+            self._require_count(len(entries), "has")
+            self.given = [each if callable(each) else checks.real(name, each) for each in entries]
+
+    def __repr__(self) -> str:
+        return str(self.given) if self._flat else repr(self.given)
+
+    def _require_count(self, count: int, verb: str) -> None:
+        if count != self.count:
+            wanted = f"an entry for each of the {self.count} components"
+            raise ValueError(
+                f"{self.name} must have {wanted if self.count > 1 else 'one value'}, but {verb} "
+                f"{count}. A function gets x[0], x[1] and so on, and returns a list."
+            )
+
+    def _results(self, t: Any, x: Any) -> list[Any]:
+        if not callable(self.given):
+            return [each(t, x) if callable(each) else each for each in self.given]
+        found = self.given(t, x)
+        several = isinstance(found, list | tuple) or np.ndim(found) > np.ndim(t)
+        several |= np.shape(t) != (self.count,) == getattr(found, "shape", ())
+        return list(found) if several else [found]
+
+    @property
+    def needs_gil(self) -> bool:
+        return self._flat is None
+
+    def on(self, t: Node, x: Sequence[Node]) -> list[Node]:
+        if self._flat is not None:
+            return rebuilt(self._flat, [t, *x])
+        wide = Node(SystemCall(self), t, *x)
+        return [part(wide, k) for k in range(self.count)] if self.count > 1 else [wide]
+
+    def on_arrays(self, t: Floats, x: Floats) -> Floats:
+        """Shaped (count, n), from times shaped (n,) and components shaped (size, n)."""
+        if self._flat is not None:
+            arguments = [Node(Operation()) for _ in range(1 + self.size)]
+            results = rebuilt(self._flat, arguments)
+            values = evaluate(Graph(results, {}).order, dict(zip(arguments, [t, *x], strict=True)))
+            return np.array([np.broadcast_to(values[each], t.shape) for each in results])
+
+        def stacked(t: Floats, x: Floats) -> Any:
+            return np.broadcast_arrays(t, *self._results(t, x))[1:]
+
+        found = call(self.name, stacked, t.copy(), x.copy())
+        self._require_count(len(found), "returned")
+        if found.shape[1:] != t.shape:
+            raise ValueError(
+                f"{self.name} must work elementwise: given components of shape {t.shape}, it "
+                f"returned ones of shape {found.shape[1:]}."
+            )
+        return found
+
+    def at(self, t: float, x: Sequence[float]) -> Floats:
+        n = self.size + 2  # paths, so that no axis can pass for the components'
+        found = self.on_arrays(np.full(n, t), np.tile(np.array(x)[:, None], n))[:, 0]
+        if not np.isfinite(found).all():
+            raise ValueError(f"{self.name} must be finite, but is {found} at t={t:g}, x={list(x)}.")
+        return found
+
+    def on_bytes(self, rows: bytes) -> bytes:
+        t, *x = np.frombuffer(rows).reshape(1 + self.size, -1)
+        found = self.on_arrays(t, np.array(x))
+        if not self._tried and np.ptp(x, axis=1).any():
+            self._tried = True
+            self._refuse_mixing(t, np.array(x), found)
+        return found.tobytes()
+
+    def _refuse_mixing(self, t: Floats, x: Floats, found: Floats) -> None:
+        for k in {*x.argmin(axis=1), *x.argmax(axis=1)}:
+            alone = self.on_arrays(np.full(t.shape, t[k]), np.tile(x[:, k, None], len(t)))[:, 0]
+            if (np.abs(alone - found[:, k]) > SAME * np.abs(found).max(axis=1)).any():
+                raise ValueError(
+                    f"{self.name} cannot be traced, so it gets many paths at once, along the last "
+                    "axis of x, and it mixes them. Take sums and extremes along axis=0."
+                )
+
+    def traced(self, start: Sequence[float]) -> SystemFunction:
+        """As formulas, if they agree with the function on single paths about `start`. Else itself.
+
+        Whatever goes wrong here, the function is then called on the paths' own values.
+        """
+        if self._flat is not None:
+            return self
+        t, *x = arguments = [Node(Operation()) for _ in range(1 + self.size)]
+        with suppress(Exception), counting(), np.errstate(all="ignore"):
+            row = wrapped(np.array([Value(each, 0.0) for each in x], dtype=object))
+            results = [value_of(each).node for each in self._results(Value(t, 0.0), row)]
+            formulas = checks.changed(self, _flat=tie_proof(results, arguments), given=repr(self))
+            times, multiples = sample_points(1.0, 1.0)
+            points = np.array([(x0 or 1) * np.roll(multiples, 5 * k) for k, x0 in enumerate(start)])
+            expected = [self._results(*each) for each in zip(times, points.T.copy(), strict=True)]
+            found = formulas.on_arrays(times, points)
+            if len(results) == self.count and all(map(agree, found, np.array(expected, float).T)):
+                return formulas
+        return self
+
+
+@dataclass(frozen=True)
+class SystemCall(Operation):
+    """A system's function that the graph cannot see into. The inputs are t and each component."""
+
+    function: SystemFunction
+
+    @property
+    def width(self) -> int:
+        return self.function.count
+
+    @property
+    def cost(self) -> float:
+        return PYTHON_COST * self.width
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        return calls.System(out, self.function, rows)
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        t, *x = np.broadcast_arrays(*map(np.atleast_1d, inputs))
+        found = self.function.on_arrays(t, np.array(x))
+        return found if self.width > 1 else found[0]

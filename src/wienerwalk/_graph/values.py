@@ -1,0 +1,322 @@
+"""Stand-ins for the numbers of one path, which write down as nodes what is done with them.
+
+A `Value` behaves as a float does, and `Values` as an array of any shape. A comparison is 1 or 0.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from itertools import count
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from .._base import checks
+from .._base.mistakes import here
+from . import nodes
+from .nodes import Node, as_node, equal, floor, maximum, minimum, where
+
+MOST_OPERATIONS = 1_000_000  # they take some seconds to compile, and some hundred megabytes
+_COUNTER: ContextVar[Iterator[int] | None] = ContextVar("counter", default=None)
+
+
+@contextmanager
+def counting() -> Iterator[None]:
+    """Limits the operations of one trace."""
+    token = _COUNTER.set(count(1))
+    try:
+        yield
+    finally:
+        _COUNTER.reset(token)
+
+
+def count_operation() -> None:
+    if (counter := _COUNTER.get()) and next(counter) > MOST_OPERATIONS:
+        raise ValueError(
+            here(
+                f"The function has passed the limit of {MOST_OPERATIONS:,} operations. Keep "
+                "running totals in place of sums that start again on each date, or use fewer "
+                "dates, or write it as a PathPayoff."
+            )
+        )
+
+
+def _untraceable(what: str) -> TypeError:
+    return TypeError(
+        here(
+            f"{what} cannot be traced. Write it with arithmetic, comparisons, np.where, "
+            "np.maximum, np.exp, np.log and the like, or as a table with np.interp. A PathPayoff "
+            "or a StatePayoff may call any function."
+        )
+    )
+
+
+class Value(NDArrayOperatorsMixin):
+    """A number that differs from path to path, and is known from `time` on."""
+
+    __slots__ = ("node", "time")
+
+    def __init__(self, node: Node, time: float) -> None:
+        count_operation()
+        self.node, self.time = node, time
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return _function(function, arguments, options)
+
+    def __getattr__(self, name: str) -> Any:
+        """The methods of NumPy's numbers, and those that it looks for in an array of objects."""
+        if name in _METHODS:
+            return getattr(_values(self), name)
+        if name in _FORMULAS:
+            return partial(apply, _FORMULAS[name], self)
+        if isinstance(getattr(np, name, None), np.ufunc):
+            raise _untraceable(f"np.{name}")
+        raise AttributeError(f"A value of the path is one number, with no attribute {name!r}.")
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(
+            here(
+                "A value of the path cannot steer Python, since it differs from path to path. For "
+                "`if`, write np.where(condition, a, b), or path.end(t, amount, when=condition). "
+                "For max and min, write np.maximum(a, b) and np.minimum(a, b). For and, or and "
+                "not, write &, | and ~. Make a list of such values an array with np.stack, not "
+                "np.array."
+            )
+        )
+
+    def __float__(self) -> NoReturn:
+        raise TypeError(
+            here(
+                "A value of the path cannot be made a plain number, so it cannot be a date or an "
+                "index, or enter the math module or an array of floats. Write np.exp for math.exp, "
+                "1.0 * condition for float(condition), and np.stack(values) for an array."
+            )
+        )
+
+    __int__ = __index__ = __float__
+
+    def __round__(self, digits: int = 0) -> Any:
+        return _round(self, digits)
+
+    def __repr__(self) -> str:
+        return f"<a value of the path, known from {self.time:g}>"
+
+
+class Values(np.ndarray[Any, Any]):
+    """An array of objects, each a `Value` or a number."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        return _function(function, arguments, options)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, Value | Values):
+            raise _untraceable("Choosing entries by a value of the path")
+        return super().__getitem__(index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if isinstance(index, Value | Values):
+            if np.ndim(value):
+                raise _untraceable("Choosing entries by a value of the path")
+            index, value = ..., _each(where, index, value, self)
+        super().__setitem__(index, value)
+
+    def astype(self, dtype: Any, *others: Any, **options: Any) -> Any:
+        return _each(_CASTS.get(np.dtype(dtype).kind, as_node), self)
+
+    def round(self, decimals: int = 0) -> Any:  # type: ignore[override]
+        return _round(self, decimals)
+
+
+def value_of(given: Any) -> Value:
+    """Of a `Value`, or of a plain number, which is known from the start."""
+    if type(given) is Value:
+        return given
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        return value_of(given[()])
+    if not isinstance(given, numbers.Real | np.bool_):
+        raise TypeError(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
+    if math.isnan(given):
+        raise ValueError(
+            here(
+                "A number here is NaN. If it is in an array that `+=` was to change, write "
+                "`total = total + value`: an array of floats cannot hold a value of the path."
+            )
+        )
+    return Value(as_node(float(given)), 0.0)
+
+
+def apply(formula: Callable[..., Node], *inputs: Any) -> Value:
+    values = [each if type(each) is Value else value_of(each) for each in inputs]
+    return Value(formula(*[each.node for each in values]), max([each.time for each in values]))
+
+
+def wrapped(result: Any) -> Any:
+    """With any array of objects as `Values`, or as its only entry if it has no axis."""
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return result.view(Values) if result.ndim else np.asarray(result)[()]
+    return type(result)(map(wrapped, result)) if type(result) in (tuple, list) else result
+
+
+def _plain(given: Any) -> Any:
+    return np.asarray(given, dtype=object)
+
+
+def _values(given: Any) -> Any:
+    return _plain(given).view(Values)
+
+
+def _each(formula: Callable[..., Node], *inputs: Any) -> Any:
+    if all(isinstance(each, Value | float | int) for each in inputs):
+        return apply(formula, *inputs)
+    return wrapped(np.frompyfunc(partial(apply, formula), len(inputs), 1)(*map(_plain, inputs)))
+
+
+def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    (out,), formula = options.pop("out", (None,)), _FORMULAS.get(ufunc.__name__)
+    if options.pop("where", True) is not True or method in ("at", "reduceat"):
+        raise _untraceable(f"This form of np.{ufunc.__name__}")
+    if ufunc is np.matmul:
+        result = wrapped(np.matmul(*map(_plain, inputs)))
+    elif formula is None:
+        raise _untraceable(f"The function {ufunc.__name__}")
+    elif method == "__call__":
+        result = _each(formula, *inputs)
+    else:
+        result = _along_axes(ufunc, formula, method, inputs, options)
+    if isinstance(out, np.ndarray) and out.dtype == object:
+        np.asarray(out)[...] = result
+        return wrapped(out)
+    if isinstance(out, np.ndarray) and out.dtype.kind == "f":
+        out.fill(np.nan)  # `+=` takes the result in its place, and any other use of it is refused
+    elif isinstance(out, np.ndarray):
+        raise _untraceable("Writing into an array of whole numbers")
+    return result
+
+
+def _along_axes(
+    ufunc: np.ufunc,
+    formula: Callable[..., Node],
+    method: str,
+    inputs: tuple[Any, ...],
+    options: dict[str, Any],
+) -> Any:
+    """`reduce`, `accumulate` or `outer`."""
+    if ufunc in (np.logical_or, np.logical_and):  # so that a lone entry becomes 1 or 0 too
+        inputs = tuple(_each(nodes.truth, each) for each in inputs)
+    kept = {name: options[name] for name in ("axis", "keepdims", "initial") if name in options}
+    if method == "reduce" and not np.size(inputs[0]) and ufunc.identity is not None:
+        kept.setdefault("initial", ufunc.identity)
+    pairwise = np.frompyfunc(partial(apply, formula), 2, 1, identity=None)
+    return wrapped(getattr(pairwise, method)(*map(_plain, inputs), **kept))
+
+
+def _function(function: Any, arguments: Any, options: Any) -> Any:
+    if function in _FUNCTIONS:
+        return _FUNCTIONS[function](*arguments, **options)
+    arguments = tuple(_values(each) if type(each) is Value else each for each in arguments)
+    own = np.ndarray.__array_function__(np.empty(0), function, (np.ndarray,), arguments, options)
+    return wrapped(own)
+
+
+def _rint(x: Node) -> Node:
+    """To the nearest whole number, and from a half to the even one."""
+    near = floor(x + 1 / 2)
+    return where(equal(near - x, 1 / 2), 2 * floor(near / 2), near)
+
+
+def _truncated(x: Node) -> Node:
+    return where(x < 0, -floor(-x), floor(x))
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    return _each(lambda x: _rint(x * 10.0**decimals) / 10.0**decimals, a)
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
+    raised = a if low is None else _each(maximum, a, low)
+    return raised if high is None else _each(minimum, raised, high)
+
+
+def _where(condition: Any, *choices: Any) -> Any:
+    if len(choices) != 2:
+        raise _untraceable("np.where without two choices")
+    return _each(where, condition, *choices)
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(condition, choice, default)
+    return default
+
+
+def _interp(x: Any, *table: Any, **options: Any) -> Any:
+    return _each(lambda node: nodes.interp(node, *table, **options), x)
+
+
+def _sort(a: Any, axis: int = -1) -> Any:
+    """By insertion, with each exchange as a minimum and a maximum."""
+    entries = list(np.moveaxis(_plain(a), axis, 0))
+    for end in range(1, len(entries)):
+        for k in range(end, 0, -1):
+            pair = entries[k - 1 : k + 1]
+            entries[k - 1 : k + 1] = _each(minimum, *pair), _each(maximum, *pair)
+    return wrapped(np.moveaxis(_plain(entries), 0, axis))
+
+
+def _median(a: Any, axis: int | None = None) -> Any:
+    ordered = _sort(_plain(a).ravel() if axis is None else np.moveaxis(_plain(a), axis, 0), 0)
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+
+
+def _refusal(name: str) -> Callable[..., NoReturn]:
+    def refuse(*arguments: Any, **options: Any) -> NoReturn:
+        raise _untraceable(f"np.{name}")
+
+    return refuse
+
+
+_FORMULAS: dict[str, Callable[..., Node]] = {
+    **{ufunc.__name__: formula for ufunc, formula in nodes.UFUNCS.items()},
+    "bitwise_and": Node.__and__,
+    "bitwise_or": Node.__or__,
+    "bitwise_xor": nodes.UFUNCS[np.logical_xor],
+    "invert": Node.__invert__,
+    "conjugate": as_node,
+    "clip": nodes.clip,
+    "rint": _rint,
+    "trunc": _truncated,
+    "floor_divide": lambda x, y: floor(x / y),
+    "remainder": lambda x, y: x - y * floor(x / y),
+    "log1p": lambda x: nodes.log(1 + x),
+    "expm1": lambda x: nodes.exp(x) - 1,
+    "log2": lambda x: nodes.log(x) / math.log(2),
+    "log10": lambda x: nodes.log(x) / math.log(10),
+    "hypot": lambda x, y: nodes.sqrt(x * x + y * y),
+}
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: _where,
+    np.select: _select,
+    np.clip: _clip,
+    np.interp: _interp,
+    np.round: _round,
+    np.around: _round,
+    np.sort: _sort,
+    np.median: _median,
+    np.count_nonzero: lambda a, axis=None: np.sum(_each(nodes.truth, a), axis),
+    **{f: _refusal(f.__name__) for f in (np.argmax, np.argmin, np.argsort, np.nonzero, np.unique)},
+}
+_CASTS: dict[str, Callable[..., Node]] = {"b": nodes.truth, "i": _truncated, "u": _truncated}
+_METHODS = {"all", "any", "astype", "clip", "max", "mean", "min", "prod", "round", "sum"}

@@ -1,0 +1,87 @@
+"""Several components, each with a drift and a vol that may depend on all of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.checks import Floats
+from .._base.curves import Parameter
+from .._graph.nodes import TIME
+from .._graph.program import Feature, Program, Signal
+from .._graph.systems import SystemFunction
+from .correlation import Noises
+from .description import Dynamics
+from .schemes import Euler
+
+_HIDDEN_PRIORITY = 0.5  # for the regression, of a component that payoffs do not see
+# A vol outgrows its component if, from this many times its usual size to as many again, it gains on
+# it by the second number.
+_FAR, _FASTER = 10, 1.2
+_NUDGE = 0.1  # of a component's size
+_STEPS_IN_HAND = 4  # a plain horizon's fewest steps already follow a pull this quick
+
+
+@dataclass(frozen=True)
+class System:
+    """The first `assets` components are traded. Their noises are made of as many of the first
+    factors, so the derivatives along those give the hedge of least variance."""
+
+    start: tuple[float, ...]
+    drift: SystemFunction
+    vol: SystemFunction
+    rate: Parameter | SystemFunction
+    noises: Noises
+    assets: int
+
+    def _sizes(self) -> Floats:
+        """A typical one for each component."""
+        sizes = np.abs(self.start) + np.abs(self.vol.at(0.0, self.start))
+        return np.where(sizes > 0, sizes, 1)
+
+    def _moved(self, function: SystemFunction, values: Floats) -> Floats:
+        """Each of its results, when the component of the same place alone takes its value."""
+        points = np.tile(np.array(self.start)[:, None], len(values) + 1)
+        np.fill_diagonal(points, values)
+        with np.errstate(all="ignore"):
+            return function.on_arrays(np.zeros(len(values) + 1), points).diagonal()
+
+    def _outgrown(self) -> dict[int, float]:
+        """The components whose vols grow faster than they do, each with a size that is far out."""
+        far = _FAR * self._sizes()
+        near, further = (
+            np.fmax(*(np.abs(self._moved(self.vol, side * far * factor)) for side in (1, -1)))
+            / factor
+            for factor in (1, _FAR)
+        )
+        return {int(k): float(far[k]) for k in np.flatnonzero(further > _FASTER * near)}
+
+    @property
+    def pace(self) -> float:
+        """From how quickly the drifts pull their components back at the start."""
+        nudges = _NUDGE * self._sizes()
+        up, down = (self._moved(self.drift, self.start + side * nudges) for side in (1, -1))
+        pulls = (down - up) / (2 * nudges)
+        return float(np.max(pulls, where=np.isfinite(pulls), initial=0)) / _STEPS_IN_HAND
+
+    def build(self, program: Program) -> Dynamics:
+        n, noises = self.assets, self.noises.mixed(program.increments)
+        scheme = Euler(self.start, self.drift.on, self.vol.on, self._outgrown())
+        x, drifts, vols = scheme.build(program, noises)
+        correlation = None
+        if self.noises.correlation is not None:  # the other factors are independent of the assets'
+            correlation = np.eye(len(x))
+            correlation[:n, :n] = self.noises.correlation[:n, :n]
+        sizes = np.abs(self.vol.at(0.0, self.start)).tolist()
+        return Dynamics(
+            signals=tuple(Signal(each, vol=vol) for each, vol in zip(x[:n], vols, strict=False)),
+            carry=tuple(drifts[:n]),
+            noises=(*noises[:n], *program.increments[n:]),
+            correlation=correlation,
+            features=[Feature(each, _HIDDEN_PRIORITY) for each in x[n:]],
+            others=tuple(
+                now / (size or 1) for now, size in zip(self.vol.on(TIME, x), sizes, strict=True)
+            )[n:],
+            rate=self.rate.on(TIME, x)[0] if isinstance(self.rate, SystemFunction) else None,
+        )

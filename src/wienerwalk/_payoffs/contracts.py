@@ -1,0 +1,245 @@
+"""Term sheets that are written in plain NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.checks import Floats
+from .._base.clocks import snap
+from .._graph import operations as ops
+from .._graph.graph import Graph, flattened, rebuilt, substituted
+from .._graph.nodes import ONE, TIME, ZERO, Node, as_node, equal, maximum, minimum, part, where
+from .._graph.program import FLAG, UNSEEN, Feature, Program
+from .._graph.ranges import ranges
+from .._graph.scripts import Script
+from .._graph.simplify import simplify
+from .._graph.timetable import Entry, Fixing, Kind, Timetable
+from . import summaries
+from .base import Payoff, Signals, build, traits_of
+from .baskets import note_basket
+from .setting import Setting
+from .statements import Act, Statement, Terms, trace_terms
+from .traits import Traits
+
+_JUMPING = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.FLOOR}
+_PRIORITIES = {Kind.FLAG: FLAG, Kind.NUMBER: 1.0}
+_STAKE_PRIORITY = 0.3  # it follows from the other features, but kinks where they do not
+_NEVER = -1.0
+
+
+@dataclass(frozen=True)
+class Contract(Payoff):
+    """The cash flows that `f(path)` states for one path, in ordinary NumPy and Python loops.
+
+    `f` is traced once for each call of a verb, and never runs on data. The verb's `clock` may be
+    left out, and the horizon is then the contract's last date.
+
+    - `path.at(t)` is the asset's value, or an array with one for each asset. `path.at(t, payoff)`
+    is
+      that payoff's undiscounted value at `t`. A sequence of times adds a first axis.
+    - `path.pay(t, amount)` is a cash flow. Its amount may have been fixed earlier, but not later.
+    - `path.end(t, amount, when=condition)` pays that where the condition holds, and there skips the
+      rest of `f`, as `return` would.
+    - `path.offer(t, amount, to="holder")` lets that party, or the "issuer", choose to do the same.
+      Such a contract goes to `optimal_stopping`, whose bounds are on the value to the holder.
+
+    >>> import numpy as np, wienerwalk as ww
+    >>> def forward_start(path):
+    ...     path.pay(1, np.maximum(path.at(1) - path.at(0.5), 0))
+    >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+    >>> round(ww.price(stock, ww.Contract(forward_start), tol=0.005, rng=0).value, 1)
+    6.9
+    """
+
+    f: Callable[[Any], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise TypeError(f"Contract takes a function f(path), not {checks.brief(self.f)}.")
+
+    def _prepared(self, setting: Setting) -> Payoff:
+        return _TracedContract(
+            trace_terms(self.f, setting), int(np.prod(setting.shape)), repr(self)
+        )
+
+
+class _Output(IntEnum):
+    TOTAL = 0  # of the flows that are settled, discounted
+    STAKE = (
+        1  # what taking the last offer would have added to that, less what it would have skipped
+    )
+    OFFERED = 2  # the time of that offer
+    RUNNING = 3  # 0 once nothing more can be settled
+
+
+class _TracedContract(Payoff):
+    """It holds formulas in place of the function, and so pickles whatever that was."""
+
+    def __init__(self, terms: Terms, assets: int, text: str) -> None:
+        self.terms, self.assets, self.text = terms, assets, text
+        self._timetables: dict[bytes, Timetable] = {}  # which serve every clock of a problem
+        self._own_traits = self._find_traits()
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        statements = self.terms.statements
+        flat = flattened([node for each in statements for node in (each.amount, each.running)])
+        rest = self.terms._replace(statements=[each[:3] for each in statements])  # type: ignore[misc]
+        return _unpickled, (rest, flat, self.assets, self.text)
+
+    def _traits(self) -> Traits:
+        return self._own_traits
+
+    def _find_traits(self) -> Traits:
+        statements, readings, fixings, issuer = self.terms
+        read = [traits_of(each) for each in readings]
+        inner = sum(read, Traits())
+        graph = Graph([each.amount for each in statements], {})
+        offers = tuple(sorted({each.time for each in statements if each.act is Act.OFFER}))
+        payments = tuple(sorted({each.time for each in statements}))
+        barriers = inner.barriers
+        if watchers := {self.assets + k for k, each in enumerate(read) if each.bridges}:
+            barriers += tuple(set(summaries.levels(simplify(graph)[0], watchers)))
+        signs = ranges(graph) if offers and not issuer else None
+        return replace(
+            inner,
+            dates=inner.dates + fixings,
+            payments=payments,
+            offers=offers,
+            issuer=issuer,
+            flows=True,
+            last_date=max(*payments, *fixings, *inner.dates, *np.ravel(inner.windows), 0.0),
+            hits=bool(inner.barriers),
+            jumps=inner.jumps or bool(inner.barriers) or any(n.op in _JUMPING for n in graph.order),
+            cliffs=(),
+            barriers=barriers,
+            bridges=sum(each.bridges for each in read),
+            nonnegative=signs is not None and all(signs[node].low >= 0 for node in graph.outputs),
+        )
+
+    def _build(self, program: Program, signals: Signals) -> Node:
+        ledger, nodes = program.ledger, np.append(0, program.dates)
+        timetable, times = self._timetable(program, nodes)
+        days = np.zeros(len(nodes), np.intp)
+        days[nodes.searchsorted(times)] = np.arange(len(times))
+        sources = [signal.value for signal in signals]
+        sources += [build(reading, program, signals) for reading in self.terms.readings]
+        sources.append(ledger.gate * ledger.discount)
+
+        def at_time_zero(leaf: Node) -> Node:
+            return sources[leaf.op.source] if type(leaf.op) is Fixing else leaf
+
+        starts = substituted(timetable.starts([ZERO, ZERO, as_node(_NEVER), ONE]), at_time_zero)
+        script = Script(timetable, days[1:])
+        state = program.state(0, script.width)
+        program.fuse(state, script, *sources, starts=starts, dates=times.tolist())
+        total, stake, offered, running = (part(state, output) for output in _Output)
+
+        ends = any(each.act is Act.END for each in self.terms.statements)
+        program.features += [Feature(running, FLAG if ends else UNSEEN), Feature(total, UNSEEN)]
+        ledger.running = running if ends else ONE
+        for register, kind in enumerate(timetable.kinds):
+            if kind in _PRIORITIES:
+                program.features.append(Feature(part(state, register), _PRIORITIES[kind]))
+        if self._own_traits.offers:
+            ledger.offered = equal(TIME, offered)
+            total = total + (stake := stake * ledger.offered)
+            program.features.append(Feature(stake, _STAKE_PRIORITY))
+        if self.assets > 1 and program.sampled:  # as it is for a regression
+            self._note_summaries(program, signals, timetable.graph)
+        ledger.enter(total)
+        return ZERO
+
+    def _note_summaries(self, program: Program, signals: Signals, graph: Graph) -> None:
+        forms = summaries.linear_forms(graph)
+        if not program.ranking and (race := summaries.race(graph, forms, self.assets)):
+            program.ranking, program.handicaps = race
+        if weights := summaries.basket(forms, self.assets):
+            note_basket(program, signals, weights)
+
+    def _timetable(self, program: Program, nodes: Floats) -> tuple[Timetable, Floats]:
+        """And the times of its days."""
+        ledger, horizon, statements = program.ledger, program.clock.horizon, self.terms.statements
+        paid = snap([each.time for each in statements], nodes, horizon)
+        known = snap([each.known for each in statements], nodes, horizon)
+        due = paid >= ledger.start
+        offers = due & [each.act is Act.OFFER for each in statements]
+        if ledger.discount_from is not None and ledger.gate is ONE:
+            # A flow counts as soon as it is settled, so its own date needs no node.
+            settled = np.maximum(known, np.maximum.accumulate(np.where(offers, paid, 0)))
+            discounts = ledger.discount_from(paid)
+        else:
+            settled, discounts = paid, np.full(len(paid), np.nan)
+            if (np.maximum.accumulate(paid * due) > paid)[offers].any():
+                raise ValueError(
+                    "With a random rate, a payment that is stated before an offer must not be due "
+                    "after it, since its worth would not be known then. Move one of the two."
+                )
+        own = np.concatenate([[0], self.terms.fixings])
+        snapped = snap(own, nodes, horizon)
+        times = np.union1d(snapped, settled[due])
+        if (key := np.concatenate([times, due, discounts]).tobytes()) not in self._timetables:
+            dates = dict(zip(own.tolist(), times.searchsorted(snapped).tolist(), strict=True))
+            dates.update(zip(times.tolist(), range(len(times)), strict=True))
+            worth = self.assets + len(self.terms.readings)
+            flows = [
+                (each, time, Node(Fixing(time, worth)) if np.isnan(discount) else discount)
+                for each, time, discount, counts in zip(
+                    statements, settled.tolist(), discounts.tolist(), due, strict=True
+                )
+                if counts
+            ]
+            entries = _entries(flows, dates, horizon, minimum if self.terms.issuer else maximum)
+            self._timetables[key] = Timetable(entries, dates, len(_Output))
+        return self._timetables[key], times
+
+
+def _entries(
+    flows: list[tuple[Statement, float, Node | float]],
+    dates: dict[float, int],
+    horizon: float,
+    better: Callable[..., Node],
+) -> list[Entry]:
+    """Given each statement, the time at which it is settled, and its discount."""
+    sums: dict[float, Node] = {}
+    choices: dict[float, list[Node]] = {}
+    offered: dict[float, Node] = {}
+    running: dict[float, Node] = {}
+    latest = 0.0
+    for statement, time, discount in flows:
+        so_far, latest = sums.get(time, ZERO) + statement.amount * discount, max(latest, time)
+        if statement.act is Act.OFFER:
+            choices.setdefault(time, []).append(so_far)
+            offered.setdefault(time, where(statement.running, time, _NEVER))
+        else:
+            sums[time] = so_far
+        running[latest] = statement.running
+    if horizon in choices:  # when nothing is left to foresee
+        sums[horizon] = reduce(better, choices.pop(horizon), sums.get(horizon, ZERO))
+
+    entries = [Entry(dates[time], _Output.TOTAL, node, added=True) for time, node in sums.items()]
+    for time, nodes in choices.items():
+        stake = reduce(better, nodes) - sums.get(time, ZERO)
+        entries.append(Entry(dates[time], _Output.STAKE, stake))
+        entries.append(Entry(dates[time], _Output.OFFERED, offered[time]))
+    shown = ONE
+    for time, node in running.items():
+        if node is not shown:
+            entries.append(Entry(dates[time], _Output.RUNNING, shown := node))
+    return entries
+
+
+def _unpickled(rest: Any, flat: Any, assets: int, text: str) -> _TracedContract:
+    nodes = rebuilt(flat)
+    parts = zip(rest.statements, nodes[::2], nodes[1::2], strict=True)
+    statements = [Statement._make((*head, *formulas)) for head, *formulas in parts]
+    return _TracedContract(rest._replace(statements=statements), assets, text)

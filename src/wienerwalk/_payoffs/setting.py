@@ -1,0 +1,32 @@
+"""What a payoff learns of its problem, before any clock is chosen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._base.checks import Floats
+from .._base.labels import Labels
+from .._graph.tracing import Tracer
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The values that a payoff will be applied to.
+
+    Attributes:
+        trace: for the user's functions of (t, x).
+        horizon: None if the payoff's own last date is to be that.
+        shape: of one observation of the values.
+        labels: the assets' names, if they came in a pandas object.
+        seen: the times up to the valuation time, and a row of the values at each, if those are the
+            assets' own.
+    """
+
+    trace: Tracer
+    horizon: float | None
+    shape: tuple[int, ...] = ()
+    labels: Labels = ()
+    seen: tuple[Floats, Floats] | None = None
+
+    def of_a_statistic(self) -> Setting:
+        return Setting(self.trace, self.horizon)

@@ -1,0 +1,34 @@
+"""A problem's discount, as nodes."""
+
+from __future__ import annotations
+
+from .._base.curves import Curve, integral, value_after
+from .._graph.graph import Role
+from .._graph.ledger import Ledger
+from .._graph.nodes import STEP_LENGTH, TIME, Node, as_node, exp, schedule, where
+from .._graph.program import Program
+from .problems import Problem
+
+
+def open_ledger(problem: Problem, program: Program, short_rate: Node | None) -> Ledger:
+    """`short_rate` is the rate at each node, if it is random."""
+    rate, start = problem.description.rate, problem.start
+    if short_rate is not None:
+        return _random(program, start, short_rate)
+    if rate == 0:
+        return Ledger(start, discount_from=problem.discount)
+    if not isinstance(rate, Curve):
+        return Ledger(start, exp(rate * start + -rate * TIME), as_node(rate), problem.discount)
+    rates, dates = value_after(rate, program.midpoints), program.dates
+    offsets = integral(rate, start) - integral(rate, dates) + rates * dates
+    discount = exp(schedule(offsets) + schedule(-rates) * TIME)
+    return Ledger(start, discount, schedule(rates), problem.discount)
+
+
+def _random(program: Program, start: float, short_rate: Node) -> Ledger:
+    """By the trapezoidal rule. It is a record, so that it also follows observed paths."""
+    program.role = Role.RECORD
+    rate, exponent = (program.previous(short_rate) + short_rate) * (1 / 2), program.state(0)
+    accrued = where(start < TIME, rate * STEP_LENGTH, 0)
+    program.update(exponent, program.previous(exponent) - accrued, idles=True)
+    return Ledger(start, exp(exponent), rate)
