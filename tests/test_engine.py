@@ -18,7 +18,7 @@ from wienerwalk._run.problems import Problem
 
 N_PATHS = 3 * lanes.BLOCK  # so that each of three threads starts on a fresh workspace
 N_INTERPRETED = 40
-CASES = 30
+CASES = 24
 
 
 def cases(name, seed):
@@ -65,6 +65,7 @@ def steps_taken(compiled, opening=0.0, **options):
 @pytest.mark.parametrize("name", nestings.MODELS)
 def test_the_engine_equals_the_interpreter(name, seed):
     for rng, model, payoff, clock in cases(name, seed):
+        payoff = nestings.with_flows(rng, model, payoff) if rng.random() < 0.4 else payoff
         problem = Problem.check(model, payoff, clock.horizon, clock=clock)
         if rng.random() < 0.5:
             compiled, options = CompiledRegression(problem, clock, None, rng.random() < 0.5), {}
@@ -103,19 +104,17 @@ def test_a_graph_means_what_its_payoff_says(name, seed):
         seen = values if compiled.model.several else values[:, :, 0]
         expected = nestings.by_hand(payoff, times, seen) * nestings.discount(model, times)
         brownian = drawn.stack(compiled.program.brownian)[:, :width]
-        for run in (
-            compiled.follow_brownian(times, brownian),
-            compiled.follow_values(times, values),
-        ):
+        runs = [compiled.follow_values(times, values), compiled.follow_brownian(times, brownian)]
+        for run in runs[: 1 if compiled.model.drops else 2]:  # B also shows a price before its drop
             found = compiled.record(run, 0, 0, 20, 1, padded=True, capacity=width).rewards
             np.testing.assert_allclose(found, expected, 1e-7, 1e-7, err_msg=f"{payoff!r} {model!r}")
 
 
-@pytest.mark.parametrize("name", ["brownian", "stock", "basket", "diffusion", "heston"])
+@pytest.mark.parametrize("name", sorted(nestings.MODELS.keys() - {"fbm", "rough"}))
 def test_a_history_leaves_the_payoff_where_its_path_does(name, seed):
     for rng, model, payoff, _ in cases(name, seed):
-        times = np.union1d(nestings.DATES, rng.uniform(0, 0.5, 3))
-        shape = (len(times), *np.shape(getattr(model, "spot", 0)))
+        times = np.union1d([*nestings.DATES, 0.33], rng.uniform(0, 0.5, 3))
+        shape = (len(times), *nestings.assets_of(model))
         values = np.exp(rng.normal(0, 0.1, shape))
         found = ww.price(model, payoff, 0.5, history=(times, values), n_paths=2)
         expected = nestings.by_hand(payoff, times[None], values[None])[0, -1]

@@ -132,7 +132,8 @@ def assert_accepts(function, released):
     new = inspect.signature(function).parameters
     for position, (name, was) in enumerate(old.items()):
         assert name in new
-        assert (new[name].kind, new[name].default) == (was.kind, was.default), name
+        assert new[name].kind == was.kind, name
+        assert was.default is was.empty or new[name].default == was.default, name
         if was.kind is was.POSITIONAL_OR_KEYWORD:
             assert list(new).index(name) == position, name
     for added in (new[name] for name in new.keys() - old.keys()):

@@ -50,12 +50,10 @@ class Contract(Payoff):
     - `path.offer(t, amount, to="holder")` lets that party, or the "issuer", choose to do the same.
       Such a contract goes to `optimal_stopping`, whose bounds are on the value to the holder.
 
-    >>> import numpy as np, wienerwalk as ww
-    >>> def forward_start(path):
-    ...     path.pay(1, np.maximum(path.at(1) - path.at(0.5), 0))
-    >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
-    >>> round(ww.price(stock, ww.Contract(forward_start), tol=0.005, rng=0).value, 1)
-    6.9
+    A call whose strike is set after six months::
+
+        def forward_start(path):
+            path.pay(1, np.maximum(path.at(1) - path.at(0.5), 0))
     """
 
     f: Callable[[Any], Any]

@@ -56,8 +56,8 @@ class Lattice:
         if law is None or not law.follows_brownian or compiled.remembers:
             raise ValueError(
                 "estimator=Quadrature() serves only functions of (t, B_t): Brownian motion, or one "
-                "Black–Scholes asset with a flat vol, and a payoff of the current value. "
-                "Use Regression() or Nested()."
+                "Black–Scholes asset with a flat vol and no dividend dates, and a payoff of the "
+                "current value. Use Regression() or Nested()."
             )
         self.exercise, self.floor, self._probe = exercise, math.inf, Probe(compiled, budget.threads)
         self._law, self._place = law, compiled.place(*compiled.coordinates)

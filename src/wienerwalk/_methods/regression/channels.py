@@ -69,7 +69,10 @@ class Channels:
         scales += scales[:1] * (n - len(scales))
         before, noises, spreads = [program.previous(k) for k in order], [*dynamics.noises], scales
         if order:
-            noises, spreads = arranged(before, noises), arranged(before, scales)
+            noises, spreads = (
+                arranged(before, each[: len(order)]) + each[len(order) :]
+                for each in (noises, scales)
+            )
         sources = [noise * scale for noise, scale in zip(noises, spreads, strict=True)]
         paired = min(n, _PAIRED_ASSETS if compiled.model.assets > 1 else _PAIRED_NOISES)
         tame = [clip(scale, -_LARGEST_SCALE, _LARGEST_SCALE) for scale in spreads[:paired]]
@@ -81,7 +84,7 @@ class Channels:
 
         def covariance(a: int, b: int) -> Node:
             correlation = float(matrix[a, b]) * ONE
-            if order and a != b and np.ptp(matrix[np.triu_indices(n, 1)]):
+            if a < b < len(order) and np.ptp(matrix[np.triu_indices(n, 1)]):
                 correlation = interp(n * before[a] + before[b], np.arange(n * n), matrix.ravel())
             return correlation * tame[a] * tame[b] * STEP_LENGTH
 

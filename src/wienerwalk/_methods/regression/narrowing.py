@@ -13,6 +13,9 @@ from .brackets import Bracket
 # With no width given, more is spent to reach this share of the value: at most the next share of
 # the work so far. Several assets train quickly on their few steps, and may always take the last.
 _DEFAULT_WIDTH, _DEFAULT_SHARE, _WORK_FOR_SEVERAL = 1e-3, 1 / 3, 1.5 * SECOND
+# A contract's value is often mostly principal, and its many fixings make even a short run of the
+# nested bound take seconds. So it has a width and work of its own.
+_CONTRACT_WIDTH, _WORK_FOR_CONTRACTS = 5e-4, 15 * SECOND
 _WORTHWHILE = 0.8  # more work or a larger fit must promise to cut the width or the work to this
 _NOTICEABLE = 0.95  # of the width: the same for a last round of samples that cannot reach the goal
 _MOST_WORK = 150 * SECOND  # for a given width: a few minutes on one thread
@@ -34,7 +37,9 @@ def by_default(bracket: Bracket) -> Bracket:
     work is in proportion to it."""
     width, work = _DEFAULT_WIDTH * abs(bracket.lower.value), _DEFAULT_SHARE * bracket.spent
     several = bracket.fit.compiled.model.assets > 1
-    if several and not bracket.sized:
+    if bracket.fit.compiled.problem.traits.offers and not bracket.sized:
+        width, work = _CONTRACT_WIDTH * abs(bracket.lower.value), _WORK_FOR_CONTRACTS
+    elif several and not bracket.sized:
         work = max(work, _WORK_FOR_SEVERAL)
     if bracket.width > width:
         limit = bracket.spent + work
