@@ -7,37 +7,62 @@ from __future__ import annotations
 
 import math
 import numbers
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
+from itertools import chain
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._base import checks
+from .._base.labels import Labels, by_asset
 from .._base.mistakes import here
 from . import nodes
 from .nodes import Node, as_node, equal, floor, maximum, minimum, where
 
+_BEFORE_PANDAS = 5000  # so that a Series leaves its operators to ours
 MOST_OPERATIONS = 1_000_000  # they take some seconds to compile, and some hundred megabytes
-_COUNTER: ContextVar[Iterator[int] | None] = ContextVar("counter", default=None)
+
+
+@dataclass
+class _Trace:
+    """Attributes:
+    labels: of the assets.
+    replaced: arrays of floats for which `+=` gave an array of values, and which should be gone.
+    """
+
+    labels: Labels
+    operations: int = 0
+    replaced: list[weakref.ref[Any]] = field(default_factory=list)
+
+
+_TRACE: ContextVar[_Trace | None] = ContextVar("trace", default=None)
+
+
+class _Refusal(TypeError):
+    """One that already says where the mistake is."""
 
 
 @contextmanager
-def counting() -> Iterator[None]:
-    """Limits the operations of one trace."""
-    token = _COUNTER.set(count(1))
+def counting(labels: Labels = ()) -> Iterator[None]:
+    """For one trace, whose operations it limits."""
+    token = _TRACE.set(_Trace(labels))
     try:
         yield
     finally:
-        _COUNTER.reset(token)
+        _TRACE.reset(token)
 
 
 def count_operation() -> None:
-    if (counter := _COUNTER.get()) and next(counter) > MOST_OPERATIONS:
+    if (trace := _TRACE.get()) is None:
+        return
+    trace.operations += 1
+    if trace.operations > MOST_OPERATIONS:
         raise ValueError(
             here(
                 f"The function has passed the limit of {MOST_OPERATIONS:,} operations. Keep "
@@ -45,10 +70,23 @@ def count_operation() -> None:
                 "dates, or write it as a PathPayoff."
             )
         )
+    while trace.replaced:
+        if trace.replaced.pop()() is not None:
+            raise _unwritable()
+
+
+def _unwritable() -> TypeError:
+    return _Refusal(
+        here(
+            "An array of numbers cannot hold a value of the path, so by this line `out=` or `+=` "
+            "has failed to change one that is still in use. Write `total = total + value`, and "
+            "use that result."
+        )
+    )
 
 
 def _untraceable(what: str) -> TypeError:
-    return TypeError(
+    return _Refusal(
         here(
             f"{what} cannot be traced. Write it with arithmetic, comparisons, np.where, "
             "np.maximum, np.exp, np.log and the like, or as a table with np.interp. A PathPayoff "
@@ -58,13 +96,15 @@ def _untraceable(what: str) -> TypeError:
 
 
 class Value(NDArrayOperatorsMixin):
-    """A number that differs from path to path, and is known from `time` on."""
+    """A number that differs from path to path, and is known from `time` on. It is `boolean` where
+    NumPy's would be."""
 
-    __slots__ = ("node", "time")
+    __slots__ = ("boolean", "node", "time")
+    __pandas_priority__ = __array_priority__ = _BEFORE_PANDAS
 
-    def __init__(self, node: Node, time: float) -> None:
+    def __init__(self, node: Node, time: float, boolean: bool = False) -> None:
         count_operation()
-        self.node, self.time = node, time
+        self.node, self.time, self.boolean = node, time, boolean
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _ufunc(ufunc, method, inputs, options)
@@ -83,7 +123,7 @@ class Value(NDArrayOperatorsMixin):
         raise AttributeError(f"A value of the path is one number, with no attribute {name!r}.")
 
     def __bool__(self) -> NoReturn:
-        raise TypeError(
+        raise _Refusal(
             here(
                 "A value of the path cannot steer Python, since it differs from path to path. For "
                 "`if`, write np.where(condition, a, b), or path.end(t, amount, when=condition). "
@@ -94,7 +134,7 @@ class Value(NDArrayOperatorsMixin):
         )
 
     def __float__(self) -> NoReturn:
-        raise TypeError(
+        raise _Refusal(
             here(
                 "A value of the path cannot be made a plain number, so it cannot be a date or an "
                 "index, or enter the math module or an array of floats. Write np.exp for math.exp, "
@@ -113,6 +153,8 @@ class Value(NDArrayOperatorsMixin):
 
 class Values(np.ndarray[Any, Any]):
     """An array of objects, each a `Value` or a number."""
+
+    __pandas_priority__ = __array_priority__ = _BEFORE_PANDAS
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         return _ufunc(ufunc, method, inputs, options)
@@ -146,20 +188,19 @@ def value_of(given: Any) -> Value:
     if isinstance(given, np.ndarray) and given.ndim == 0:
         return value_of(given[()])
     if not isinstance(given, numbers.Real | np.bool_):
-        raise TypeError(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
+        raise _Refusal(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
     if math.isnan(given):
-        raise ValueError(
-            here(
-                "A number here is NaN. If it is in an array that `+=` was to change, write "
-                "`total = total + value`: an array of floats cannot hold a value of the path."
-            )
-        )
-    return Value(as_node(float(given)), 0.0)
+        raise ValueError(here("A number here is NaN. Every amount and level must be a number."))
+    return Value(as_node(float(given)), 0.0, isinstance(given, bool | np.bool_))
 
 
 def apply(formula: Callable[..., Node], *inputs: Any) -> Value:
     values = [each if type(each) is Value else value_of(each) for each in inputs]
-    return Value(formula(*[each.node for each in values]), max([each.time for each in values]))
+    boolean = formula in _TESTS
+    if formula in _CHOICES:
+        boolean = all(each.boolean for each in values[formula is where :])
+    node = formula(*[each.node for each in values])
+    return Value(node, max([each.time for each in values]), boolean)
 
 
 def wrapped(result: Any) -> Any:
@@ -170,6 +211,8 @@ def wrapped(result: Any) -> Any:
 
 
 def _plain(given: Any) -> Any:
+    if hasattr(type(given), "iloc") and (trace := _TRACE.get()):  # a Series or a DataFrame
+        given = by_asset("A pandas object in the contract", given, trace.labels, given.ndim - 1)
     return np.asarray(given, dtype=object)
 
 
@@ -187,6 +230,13 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
     (out,), formula = options.pop("out", (None,)), _FORMULAS.get(ufunc.__name__)
     if options.pop("where", True) is not True or method in ("at", "reduceat"):
         raise _untraceable(f"This form of np.{ufunc.__name__}")
+    if ufunc in _BITWISE and not all(map(_is_bit, chain(*(_plain(x).flat for x in inputs)))):
+        raise _Refusal(
+            here(
+                "In a contract, &, |, ^ and ~ combine conditions, not numbers. Compare first, as "
+                "in (count > 0) & (x < 1), and write count % 2 for count & 1."
+            )
+        )
     if ufunc is np.matmul:
         result = wrapped(np.matmul(*map(_plain, inputs)))
     elif formula is None:
@@ -198,11 +248,15 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
     if isinstance(out, np.ndarray) and out.dtype == object:
         np.asarray(out)[...] = result
         return wrapped(out)
-    if isinstance(out, np.ndarray) and out.dtype.kind == "f":
-        out.fill(np.nan)  # `+=` takes the result in its place, and any other use of it is refused
-    elif isinstance(out, np.ndarray):
-        raise _untraceable("Writing into an array of whole numbers")
+    if isinstance(out, np.ndarray):  # `+=` takes the result in its place, and nothing else can
+        if out is not inputs[0] or not (trace := _TRACE.get()):
+            raise _unwritable()
+        trace.replaced.append(weakref.ref(out if out.base is None else out.base))
     return result
+
+
+def _is_bit(given: Any) -> bool:
+    return given.boolean if type(given) is Value else given in (0, 1)
 
 
 def _along_axes(
@@ -215,6 +269,9 @@ def _along_axes(
     """`reduce`, `accumulate` or `outer`."""
     if ufunc in (np.logical_or, np.logical_and):  # so that a lone entry becomes 1 or 0 too
         inputs = tuple(_each(nodes.truth, each) for each in inputs)
+    if (kind := np.dtype(options.get("dtype")).kind) in _CASTS:
+        inputs = tuple(_each(_CASTS[kind], each) for each in inputs)
+        formula = Node.__or__ if kind == "b" and ufunc is np.add else formula
     kept = {name: options[name] for name in ("axis", "keepdims", "initial") if name in options}
     if method == "reduce" and not np.size(inputs[0]) and ufunc.identity is not None:
         kept.setdefault("initial", ufunc.identity)
@@ -226,7 +283,15 @@ def _function(function: Any, arguments: Any, options: Any) -> Any:
     if function in _FUNCTIONS:
         return _FUNCTIONS[function](*arguments, **options)
     arguments = tuple(_values(each) if type(each) is Value else each for each in arguments)
-    own = np.ndarray.__array_function__(np.empty(0), function, (np.ndarray,), arguments, options)
+    arguments = tuple(_values(each) if hasattr(type(each), "iloc") else each for each in arguments)
+    try:
+        own = np.ndarray.__array_function__(
+            np.empty(0), function, (np.ndarray,), arguments, options
+        )
+    except (AttributeError, TypeError) as error:
+        if isinstance(error, _Refusal) and error.__cause__ is None:
+            raise
+        raise _untraceable(f"This use of np.{function.__name__}") from error
     return wrapped(own)
 
 
@@ -266,8 +331,26 @@ def _interp(x: Any, *table: Any, **options: Any) -> Any:
     return _each(lambda node: nodes.interp(node, *table, **options), x)
 
 
-def _sort(a: Any, axis: int = -1) -> Any:
+def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+    """Of conditions, it is whether they differ."""
+    whole = _plain(a)
+    shape = (*whole.shape[:axis], 1, *whole.shape[axis:][1:])
+    before, after = (
+        [np.broadcast_to(end, shape) if (end := _plain(ends[name])).ndim == 0 else end]
+        if name in ends
+        else []
+        for name in ("prepend", "append")
+    )
+    entries = wrapped(np.moveaxis(np.concatenate([*before, whole, *after], axis), axis, 0))
+    change = np.not_equal if all(value_of(each).boolean for each in entries.flat) else np.subtract
+    for _ in range(n):
+        entries = change(entries[1:], entries[:-1])
+    return np.moveaxis(entries, 0, axis)
+
+
+def _sort(a: Any, axis: int | None = -1) -> Any:
     """By insertion, with each exchange as a minimum and a maximum."""
+    a, axis = (_plain(a).ravel(), 0) if axis is None else (a, axis)
     entries = list(np.moveaxis(_plain(a), axis, 0))
     for end in range(1, len(entries)):
         for k in range(end, 0, -1):
@@ -313,10 +396,17 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.interp: _interp,
     np.round: _round,
     np.around: _round,
+    np.diff: _diff,
     np.sort: _sort,
     np.median: _median,
     np.count_nonzero: lambda a, axis=None: np.sum(_each(nodes.truth, a), axis),
     **{f: _refusal(f.__name__) for f in (np.argmax, np.argmin, np.argsort, np.nonzero, np.unique)},
 }
+_BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert}
+_TESTS = {
+    nodes.truth,
+    *(f for ufunc, f in nodes.UFUNCS.items() if "dd->?" in ufunc.types or "d->?" in ufunc.types),
+}
+_CHOICES = {where, maximum, minimum, Node.__mul__}  # which are boolean if what they choose from is
 _CASTS: dict[str, Callable[..., Node]] = {"b": nodes.truth, "i": _truncated, "u": _truncated}
 _METHODS = {"all", "any", "astype", "clip", "max", "mean", "min", "prod", "round", "sum"}

@@ -57,7 +57,7 @@ class Terms(NamedTuple):
 
 def trace_terms(function: Callable[[Any], Any], setting: Setting) -> Terms:
     writer = _Writer(setting)
-    with counting(), np.errstate(all="ignore"):
+    with counting(setting.labels), np.errstate(all="ignore"):
         returned = function(Path(writer))
     if returned is not None or not writer.statements:
         fault = "pays nothing" if returned is None else "returns a value, which nobody is paid"
