@@ -43,11 +43,16 @@ def assert_same(a, b):
     assert_close(ww.Estimate(a.value, a.stderr + b.stderr, 0), b.value, power=NOISE, slack=1e-9)
 
 
-def assert_parts_add_up(figures, model, payoff):
+def assert_parts_add_up(figures, model, payoff, clock):
     """In + out = plain, on the same paths. The plain payoff is made to draw the barrier's too."""
     into, out = in_and_out(model, payoff)
     for a, b, whole in zip(*map(figures, (into, out, 0 * into + payoff)), strict=True):
-        np.testing.assert_allclose(a + b, whole, rtol=1e-7, atol=1e-7)
+        # A plain horizon gives each its own clocks.
+        noise = (
+            0 if isinstance(clock, ww.Skeleton | ww.Grid) else a.stderr + b.stderr + whole.stderr
+        )
+        gap = np.abs(a.value + b.value - whole.value)
+        assert np.all(gap <= SIGMAS * noise + 1e-7 * (1 + np.abs(whole.value)))
 
 
 def in_and_out(model, payoff):
@@ -69,16 +74,16 @@ def check_price(model, payoff, clock, seed):
     def price(payoff, n_paths=100):
         return ww.price(model, payoff, clock, n_paths=n_paths, rng=seed)
 
-    assert_parts_add_up(lambda part: [price(part).value], model, payoff)
+    assert_parts_add_up(lambda part: [price(part)], model, payoff, clock)
     assert_same(price(sum(in_and_out(model, payoff)), 2000), price(payoff, 2000))
 
 
 def check_hedge(model, payoff, clock, seed):
     def figures(payoff):
         result = ww.hedge(model, payoff, clock, n_paths=100, rng=seed)
-        return result.price.value, result.ratio.value, result.derivative.value
+        return result.price, result.ratio, result.derivative
 
-    assert_parts_add_up(figures, model, payoff)
+    assert_parts_add_up(figures, model, payoff, clock)
     job, options = (model, payoff, clock), {"n_paths": 2000, "rng": seed}
     assert_same(ww.hedge(*job, **options).price, ww.price(*job, **options))
 
@@ -122,7 +127,7 @@ def check_decompose(model, payoff, clock, seed):
         np.testing.assert_allclose(parts.projection, rewards(model, payoff, parts.paths), atol=1e-9)
         return parts.derivative, parts.generator, parts.martingale, parts.drift
 
-    assert_parts_add_up(figures, model, payoff)
+    assert_parts_add_up(figures, model, payoff, clock)
 
 
 def reason(check, model, payoff, clock):

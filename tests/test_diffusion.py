@@ -49,7 +49,7 @@ def test_the_bias_is_of_order_mesh_squared(seed):
 
 def test_a_plain_horizon_refines_until_the_bias_is_gone(seed):
     stiff = ww.Diffusion(start=0, drift=lambda t, x: -30 * x, vol=1)
-    square = ww.price(stiff, ww.StatePayoff(lambda t, x: x**2), 1.0, n_paths=8000, rng=seed)
+    square = ww.price(stiff, ww.StatePayoff(lambda t, x: x**2), 1.0, tol=2e-4, rng=seed)
     assert_close(square, 1 / 60, power=4e-4)
     assert square.clock.steps > 64
 

@@ -12,7 +12,7 @@ from wienerwalk._graph.interpret import interpret
 from wienerwalk._graph.lower import indices
 from wienerwalk._graph.operations import Step
 from wienerwalk._graph.watchers import Extreme
-from wienerwalk._methods.direct.walks import CompiledHedge
+from wienerwalk._methods.direct.compiled import CompiledDirect
 from wienerwalk._methods.regression.compiled import CompiledRegression
 from wienerwalk._run.problems import Problem
 
@@ -70,7 +70,7 @@ def test_the_engine_equals_the_interpreter(name, seed):
         if rng.random() < 0.5:
             compiled, options = CompiledRegression(problem, clock, None, rng.random() < 0.5), {}
         else:
-            compiled = CompiledHedge(problem, clock)
+            compiled = CompiledDirect(problem, clock, True, True)
             options = {"opening": rng.choice([0, 0.1]), "reflected": rng.random() < 0.5}
         graph = compiled.outputs.graph  # as it was written, before any pass
         rows = [compiled.executable.rows[output] for output in graph.outputs]
@@ -124,6 +124,6 @@ def test_a_history_leaves_the_payoff_where_its_path_does(name, seed):
 def test_a_workspace_starts_as_nan():
     """Which makes the tests above fail on any read before a write."""
     model, clock = ww.Brownian(), ww.Grid(1, 1)
-    compiled = CompiledHedge(Problem.check(model, ww.Cash(), 1.0, clock=clock), clock)
+    compiled = CompiledDirect(Problem.check(model, ww.Cash(), 1.0, clock=clock), clock, True, True)
     data, _ = record(compiled, [lanes.DT_ROW, lanes.UNIFORM_ROWS], 1)
     assert np.isnan(data[: lanes.BLOCK, 0]).all()

@@ -5,8 +5,6 @@ import pytest
 from oracles import assert_close
 
 import wienerwalk as ww
-from wienerwalk._base.layouts import Layout
-from wienerwalk._base.moments import Moments
 from wienerwalk._graph import lower, operations
 from wienerwalk._graph.executable import Outputs
 from wienerwalk._graph.graph import FaultyGraph, Role
@@ -16,7 +14,6 @@ from wienerwalk._models.description import Description
 from wienerwalk._payoffs.running import Statistic
 from wienerwalk._run.compiled import CompiledProblem
 from wienerwalk._run.problems import Problem
-from wienerwalk._run.sampling import Budget, sample_figures
 
 GRID, STOCK = ww.Grid(1, 4), ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
 
@@ -171,19 +168,3 @@ def test_a_statistic_may_jump_unless_it_says_otherwise(seed):
         ww.Brownian(), Count(ww.Identity(), dates=[0.25, 1]), 1, tol=3e-3, rng=seed
     ).ratio
     assert_close(ratio, 3 / np.sqrt(2 * np.pi), power=3e-3)
-
-
-class Herds:
-    """A task whose paths come in herds that all share one draw."""
-
-    cost, grain, replicate, layout = 1.0, 1, 512, Layout(price=1)
-
-    def __call__(self, key, first_block, n_paths, threads):
-        return Moments.of(np.full((n_paths, 1), np.random.default_rng([key, first_block]).normal()))
-
-
-def test_errors_are_taken_over_replicates(seed):
-    budget = Budget.check(400 * Herds.replicate, None, seed, 1, None, False)
-    found = sample_figures(Herds(), GRID, budget, 1, "price").estimate("price")
-    assert found.n_paths == 400 * Herds.replicate
-    assert found.stderr == pytest.approx(1 / 20, rel=0.17)  # over paths it would be 23 times less

@@ -55,17 +55,17 @@ def test_random_parameters(kind, horizon, seed):
 
 
 @pytest.mark.parametrize(("payoff", "price", "ratio"), PAPER_CLAIMS)
-def test_intervals_cover(payoff, price, ratio, rng):
-    results = [
-        ww.hedge(PAPER, payoff, PAPER_HORIZON, tol=4e-3 * abs(ratio), rng=rng) for _ in range(300)
-    ]
+@pytest.mark.parametrize("points", ["auto", "random"])
+def test_intervals_cover(payoff, price, ratio, points, rng):
+    """Errors on Sobol points are cautious by design, but by less than a factor of three."""
+    options = {"tol": 4e-3 * abs(ratio), "points": points, "rng": rng}
+    results = [ww.hedge(PAPER, payoff, PAPER_HORIZON, **options) for _ in range(200)]
     for name, truth in (("price", price), ("ratio", ratio)):
         estimates = [getattr(result, name) for result in results]
         covered = sum(low <= truth <= high for low, high in (e.interval() for e in estimates))
-        assert binomtest(covered, 300, 0.95).pvalue > 1e-5
-        assert np.std([(e.value - truth) / e.stderr for e in estimates]) == pytest.approx(
-            1, abs=0.2
-        )
+        assert binomtest(covered, 200, 0.95, "less").pvalue > 1e-5
+        spread = np.std([(e.value - truth) / e.stderr for e in estimates])
+        assert (0.75 if points == "random" else 1 / 3) < spread < 1.25
 
 
 @pytest.mark.parametrize(

@@ -219,7 +219,7 @@ def test_dated_and_nested_payoffs_path_by_path(clock):
         (ww.KnockIn(ww.Identity(), lower=47, dates=dates[:3]), fixed[3] * (fixed[:3].min(0) <= 47)),
     ]
     for payoff, expected in cases:
-        result = ww.price(PAPER, payoff, clock, n_paths=300, rng=3)
+        result = ww.price(PAPER, payoff, clock, n_paths=300, points="random", rng=3)
         assert result.value == pytest.approx(math.exp(-0.05) * expected.mean(), rel=1e-12)
 
 

@@ -72,7 +72,7 @@ def test_term_structures_price_as_quantlib_does(rates, seed):
     option = ql.VanillaOption(vanilla(105), european(1.5))
     truth = npv(option, ql.AnalyticEuropeanEngine(source))
     exact = ww.hedge(to_model(source), ww.Call(105), 1.5, tol=1e-3, rng=seed)
-    assert_close(exact.price, truth, power=0.025)
+    assert_close(exact.price, truth, power=0.025, slack=1e-4)  # for a curve made into steps
     with evaluated_on(TODAY):
         assert_close(exact.ratio, option.delta(), power=1e-3)
 

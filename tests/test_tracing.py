@@ -241,7 +241,7 @@ def test_any_other_function_is_called(function):
 
 def test_a_function_may_draw_its_own_noise(rng):
     noisy = ww.StatePayoff(lambda t, x: x + rng.normal(size=x.shape))
-    found = ww.price(ww.Brownian(vol=0), noisy, ww.Grid(1, 1), n_paths=10_000)
+    found = ww.price(ww.Brownian(vol=0), noisy, ww.Grid(1, 1), n_paths=10_000, points="random")
     assert found.stderr == pytest.approx(0.01, rel=0.05)
 
 

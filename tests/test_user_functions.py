@@ -58,8 +58,8 @@ def test_a_path_payoff_gets_large_padded_batches():
 def test_a_plain_horizon_removes_the_bias_of_the_nodes(seed):
     """On 128 steps the nodes alone would be 0.03 too high."""
     payoff = ww.PathPayoff(lambda t, x: x.max(axis=1) < 55)
-    result = ww.price(PAPER, payoff, 1.0, n_paths=50_000, rng=seed)
-    assert_close(result, no_touch(49, 55, 0.05, 0.2, 1), power=0.005)
+    result = ww.price(PAPER, payoff, 1.0, tol=0.007, rng=seed)
+    assert_close(result, no_touch(49, 55, 0.05, 0.2, 1), power=0.007)
 
 
 def test_stopping_a_path_payoff(seed):

@@ -108,7 +108,7 @@ def test_a_history_need_not_have_a_windows_ends():
     assert worth(ww.KnockOut(ww.Cash(), upper=150, during=window)) == 1
     area = 0.1 * 140 + 0.2 * 115 + 0.2 * 157.5
     assert worth(ww.Average(ww.Identity(), during=window)) == pytest.approx(area / 0.5)
-    with pytest.raises(ValueError, match="no observation from 0.7 to 0.9"):
+    with pytest.raises(ValueError, match=r"no observation from 0.7 to 0.9"):
         worth(ww.Maximum(ww.Identity(), during=(0.7, 0.9)))
 
 

@@ -24,7 +24,7 @@ def _closed_form_ratios() -> tuple[float, float, float]:
 
 def _show(*cells: object) -> None:
     texts = (str(cell).replace("±", "+/-") for cell in cells)  # for consoles without Unicode
-    print("  " + "".join(f"{text:<28}" for text in texts).rstrip(), flush=True)
+    print("  " + "".join(f"{text:<32}" for text in texts).rstrip(), flush=True)
 
 
 def _main() -> None:

@@ -25,6 +25,15 @@ class Prober:
     def run(self, threads: int) -> Floats: ...
 
 def sample(
-    walks: CoupledWalk, n_columns: int, key: int, first_block: int, n_paths: int, threads: int
-) -> tuple[Floats, Floats]: ...
+    walks: CoupledWalk,
+    n_columns: int,
+    centres: Floats,
+    key: int,
+    first_block: int,
+    n_paths: int,
+    threads: int,
+) -> tuple[Floats, Floats, Floats, Floats]: ...
+def each_path(
+    walks: CoupledWalk, n_columns: int, centres: Floats, key: int, n_paths: int, threads: int
+) -> Floats: ...
 def pad(nodes: Floats, lengths: Counts, threads: int) -> None: ...

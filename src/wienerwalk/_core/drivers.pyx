@@ -4,11 +4,13 @@ import numpy as np
 
 from cython.parallel cimport prange
 from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
 from .engine cimport Machine, Walk, Workspace, load_row
-from .lanes cimport ARRIVED, DT, INCREMENTS, LANES, STRIDE, TIME, UNIFORMS, Halt, Lanes, row
+from .lanes cimport ARRIVED, CURSOR, DT, INCREMENTS, LANES, STRIDE, TIME, UNIFORMS
+from .lanes cimport Halt, Lanes, row
 from .threads cimport OPENMP_VERSION  # no-cython-lint (prange needs that file's C code)
-from .vector cimport prefetch, vec
+from .vector cimport REPLICATES, prefetch, vec
 
 
 cdef inline Py_ssize_t count_blocks(Py_ssize_t n_paths) noexcept nogil:
@@ -35,12 +37,13 @@ cdef class CoupledWalk:
     cdef const double[::1] weights
     cdef CoupledWalk next
     cdef bint last
-    cdef int n_rows
+    cdef int n_rows, n_stored
 
     def __init__(self, Walk walk, terms, weights, CoupledWalk next):
         self.walk, self.terms, self.weights = walk, terms, weights
         self.next, self.last = next, next is None
         self.n_rows = max(walk.machine.n_rows, 0 if self.last else next.n_rows)
+        self.n_stored = max(walk.stepper.n_rows, 0 if self.last else next.n_stored)
 
     cdef void run(self, Lanes* lanes, uint64_t key, Py_ssize_t block, int columns) noexcept nogil:
         cdef double* out
@@ -60,17 +63,35 @@ cdef class CoupledWalk:
             self.next.run(lanes, key, block, columns)
 
 
-cdef void sample_block(CoupledWalk walks, Lanes* lanes, uint64_t key, Py_ssize_t block, int used,
-                       int width, double* means, double* products) noexcept nogil:
+cdef bint fill_columns(CoupledWalk walks, Lanes* lanes, uint64_t key, Py_ssize_t block, int width,
+                       const double[::1] centres) noexcept nogil:
+    """Each path's sample, in the rows after the walks' own. Returns False if the job has halted.
+
+    If there are `centres`, each column's distance from its own is weighed by the path's likelihood.
+    """
     cdef double* column
-    cdef int i, k
+    cdef int k
     if (<Halt>lanes.halt).raised:
-        return
+        return False
     for k in range(width):
         vec.fill(row(lanes, walks.n_rows + k), 0, LANES)
     walks.run(lanes, key, block, walks.n_rows)
-    for k in range(width):
+    for k in range(centres.shape[0]):
         column = row(lanes, walks.n_rows + k)
+        vec.affine(column, 1, column, -centres[k], LANES)
+        vec.multiply(column, 1, column, row(lanes, CURSOR), LANES)
+        vec.affine(column, 1, column, centres[k], LANES)
+    return True
+
+
+cdef void tally(double* columns, int used, int width, double* means, double* products, double* fourths,
+                double* offsets) noexcept nogil:
+    """A block's means; and about those, its sums of products, of fourth powers, and by replicate."""
+    cdef double squares[LANES]
+    cdef double* column
+    cdef int i, j, k
+    for k in range(width):
+        column = columns + k * STRIDE
         # Measured from the first path, a constant column has exactly no variance.
         means[k] = column[0]
         for i in range(used, LANES):
@@ -81,7 +102,12 @@ cdef void sample_block(CoupledWalk walks, Lanes* lanes, uint64_t key, Py_ssize_t
         means[k] += column[LANES]
         for i in range(used, LANES):
             column[i] = 0
-    vec.gram(products, row(lanes, walks.n_rows), width, STRIDE, LANES)
+        vec.multiply(squares, 1, column, column, LANES)
+        fourths[k] = vec.dot(squares, squares, LANES)
+        for i in range(LANES // REPLICATES):
+            for j in range(REPLICATES):
+                offsets[k * REPLICATES + j] += column[i * REPLICATES + j]
+    vec.gram(products, columns, width, STRIDE, LANES)
 
 
 cdef void pool(double* means, double* products, double n, double* new_means,
@@ -97,19 +123,21 @@ cdef void pool(double* means, double* products, double n, double* new_means,
             products[i * width + j] += new_products[i * width + j] + n * share * gaps[i] * gaps[j]
 
 
-def sample(CoupledWalk walks, int n_columns, uint64_t key, Py_ssize_t first_block,
-           Py_ssize_t n_paths, int threads):
-    """The columns' means, and their centred sums of products."""
+def sample(CoupledWalk walks, int n_columns, const double[::1] centres, uint64_t key,
+           Py_ssize_t first_block, Py_ssize_t n_paths, int threads):
+    """What `tally` finds for a block, for all of them."""
     cdef Py_ssize_t block, n_blocks = count_blocks(n_paths)
     cdef int i, j, width = (n_columns + 3) // 4 * 4
     threads = <int>min(threads, n_blocks)
-    cdef Workspace space = Workspace(walks.n_rows + width, threads)
-    all_means, all_products = np.zeros((n_blocks, width)), np.zeros((n_blocks, width, width))
-    cdef double[:, ::1] means = all_means
-    cdef double[:, :, ::1] products = all_products
+    cdef Workspace space = Workspace(walks.n_rows + width, threads, walks.n_stored)
+    all_means, all_fourths = np.zeros((2, n_blocks, width))
+    all_products, all_offsets = np.zeros((n_blocks, width, width)), np.zeros((n_blocks, width, REPLICATES))
+    cdef double[:, ::1] means = all_means, fourths = all_fourths
+    cdef double[:, :, ::1] products = all_products, offsets = all_offsets
     for block in prange(n_blocks, nogil=True, num_threads=threads, schedule="guided"):
-        sample_block(walks, space.mine(), key, first_block + block, lanes_used(n_paths, block),
-                     width, &means[block, 0], &products[block, 0, 0])
+        if fill_columns(walks, space.mine(), key, first_block + block, width, centres):
+            tally(row(space.mine(), walks.n_rows), lanes_used(n_paths, block), width, &means[block, 0],
+                  &products[block, 0, 0], &fourths[block, 0], &offsets[block, 0, 0])
     space.halt.rethrow()
     for block in range(1, n_blocks):
         pool(&means[0, 0], &products[0, 0, 0], block * LANES, &means[block, 0], &products[block, 0, 0],
@@ -117,7 +145,24 @@ def sample(CoupledWalk walks, int n_columns, uint64_t key, Py_ssize_t first_bloc
     for i in range(width):
         for j in range(i):
             products[0, j, i] = products[0, i, j]
-    return all_means[0, :n_columns].copy(), all_products[0, :n_columns, :n_columns].copy()
+    return (all_means[0, :n_columns].copy(), all_products[0, :n_columns, :n_columns].copy(),
+            all_fourths.sum(axis=0)[:n_columns], all_offsets.sum(axis=0)[:n_columns])
+
+
+def each_path(CoupledWalk walks, int n_columns, const double[::1] centres, uint64_t key,
+              Py_ssize_t n_paths, int threads):
+    """The columns themselves, shaped (columns, paths)."""
+    cdef Py_ssize_t block, n_blocks = count_blocks(n_paths)
+    cdef double[:, ::1] out = np.empty((n_columns, n_blocks * LANES))
+    cdef int k
+    threads = <int>min(threads, n_blocks)
+    cdef Workspace space = Workspace(walks.n_rows + n_columns, threads, walks.n_stored)
+    for block in prange(n_blocks, nogil=True, num_threads=threads):
+        if fill_columns(walks, space.mine(), key, block, n_columns, centres):
+            for k in range(n_columns):
+                memcpy(&out[k, block * LANES], row(space.mine(), walks.n_rows + k), LANES * sizeof(double))
+    space.halt.rethrow()
+    return np.asarray(out)[:, :n_paths]
 
 
 cdef int FETCH_AHEAD = 3  # nodes: there are too many lanes for the hardware to follow by itself
@@ -172,7 +217,7 @@ cdef class Recorder:
     def run(self, uint64_t key, Py_ssize_t first_block, int threads):
         cdef Py_ssize_t block, n_blocks = count_blocks(self.lengths.shape[0])
         threads = <int>min(threads, n_blocks)
-        cdef Workspace space = Workspace(self.walk.machine.n_rows, threads)
+        cdef Workspace space = Workspace(self.walk.machine.n_rows, threads, self.walk.stepper.n_rows)
         for block in prange(n_blocks, nogil=True, num_threads=threads, schedule="dynamic"):
             self.record(space.mine(), key, first_block, block)
         space.halt.rethrow()

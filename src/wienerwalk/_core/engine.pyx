@@ -123,7 +123,7 @@ cdef class Walk:
             self.stepper.uniforms(lanes, row(lanes, UNIFORMS + k))
         self.machine.take_step(lanes)
         lanes.first = False
-        lanes.together = lanes.waiting == LANES
+        lanes.together = lanes.waiting == LANES or lanes.common_dt > 0
         return True
 
 
@@ -133,9 +133,9 @@ cdef class Workspace:
     They start as NaN, so that a read before any write cannot pass for a number.
     """
 
-    def __cinit__(self, Py_ssize_t n_rows, int threads):
+    def __cinit__(self, Py_ssize_t n_rows, int threads, Py_ssize_t n_stored=0):
         # The gap keeps each thread's Lanes, which sits before its rows, off the others' lines.
-        cdef Py_ssize_t gap = STRIDE, size = n_rows * STRIDE + gap
+        cdef Py_ssize_t gap = STRIDE, size = (n_rows + n_stored) * STRIDE + gap
         cdef Lanes* lanes
         cdef int thread
         self.memory = np.full(threads * size + 8, np.nan)
@@ -146,6 +146,7 @@ cdef class Workspace:
             lanes = <Lanes*>(self.base + thread * size)
             memset(lanes, 0, sizeof(Lanes))
             lanes.rows = self.base + thread * size + gap
+            lanes.store = row(lanes, n_rows)
             lanes.halt = <void*>self.halt
 
     cdef Lanes* mine(self) noexcept nogil:

@@ -1,3 +1,5 @@
+from libc.stdint cimport uint64_t
+
 from .samplers cimport BATCH
 from .streams cimport Stream
 
@@ -10,7 +12,7 @@ cdef enum:
     TIME = 0
     DT = 1           # 0 for a path that waits at a date for the others
     ARRIVED = 2      # 1 for paths that reach a date in this step, and else 0
-    CURSOR = 3       # the stepper's own
+    CURSOR = 3       # the stepper's own: a followed path's node, or a shifted path's likelihood
     UNIFORMS = 4     # five rows, of which a machine asks for as many as it reads
     SCRATCH = 9      # four rows that any stage may overwrite
     INCREMENTS = 13  # of B, with a row for each factor
@@ -19,6 +21,10 @@ cdef enum:
 cdef struct Lanes:
     # A block of paths. Each quantity is a row, with one lane per path.
     double* rows
+    double* store      # more rows, for a noise that keeps any
+    Py_ssize_t stored  # 1 more than the block whose draws those hold
+    uint64_t key       # of those draws
+    int normals, uniforms  # the rows of each that such a noise has given this walk
     Stream motion      # for the nodes
     Stream detail      # for what happens between nodes
     Py_ssize_t block

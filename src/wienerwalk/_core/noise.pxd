@@ -4,7 +4,7 @@ from .lanes cimport Lanes
 
 
 cdef class Noise:
-    cdef readonly Py_ssize_t replicate
+    cdef readonly int n_rows
     cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil
     cdef void normals(self, Lanes* lanes, double scale, double* out) noexcept nogil
     cdef void exits(self, Lanes* lanes, double mesh, double* times, double* moves) noexcept nogil

@@ -9,12 +9,8 @@ from .vector cimport vec
 cdef class Noise:
     """Independent draws. A subclass may replace any of them.
 
-    Each run of `replicate` paths is independent of the others, so errors are taken over those runs.
-    Threads share a noise, and so it keeps what changes in the block.
+    Threads share a noise, and so it keeps what changes in the block, which has `n_rows` for it.
     """
-
-    def __cinit__(self):
-        self.replicate = 1
 
     cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
         """Make the block's draws depend on the key and on its own number alone."""

@@ -10,6 +10,7 @@
 
 #define WW_GENERATORS 8 /* xoshiro256++ generators run side by side, on every path */
 #define WW_BATCH 256    /* the most that `strips` draws in one call */
+#define WW_REPLICATES 32 /* independent scrambles, which take turns in the lanes of a batch */
 #define WW_STRIPS 2048  /* a word gives 11 bits to the strip, 1 to a sign and 52 to the position */
 
 #ifdef __GNUC__
@@ -72,8 +73,19 @@ typedef struct {
     void (*sine)(double *out, const double *x, double turns, int n);
     void (*tanh)(double *out, const double *x, int n);
 
+    /* In these two, n is at most WW_BATCH. The normal quantile, for u at least 2^-33 from 0 and 1; */
+    void (*quantile)(double *out, const double *u, int n);
+    /* and the normal distribution function of a x + b */
+    void (*normal_cdf)(double *out, double a, const double *x, double b, int n);
+    /* A batch of uniforms: each of the `points`, whose first binary digit is their lowest bit, under
+     * each scramble in turn. Those depend on the `axis`, and on two `seeds` for each. */
+    void (*scramble)(double *out, const uint32_t *points, const uint32_t *seeds, uint32_t axis);
+
     double (*sum)(const double *x, int n);
     double (*dot)(const double *x, const double *y, int n);
+    /* For a whole batch: the sum of `count` rows, `stride` apart, each times its weight */
+    void (*mix)(double *out, const double *rows, int stride, const int *which,
+                const double *weights, int count);
     /* Add the inner products of m columns, `stride` apart, to the lower triangle of the
      * m-by-m matrix `out`. m is a multiple of 4. Entries above the diagonal are scratch. */
     void (*gram)(double *out, const double *columns, int m, int stride, int n);

@@ -12,6 +12,7 @@
 #define SIGN_BIT (1ULL << 63)
 
 #include "simd_formulas.h"
+#include "simd_gaussian.h"
 
 typedef struct { word a, b, c, d; } generator;
 
@@ -142,6 +143,20 @@ static double k_dot(const double *x, const double *y, int n) {
     return TOTAL(total);
 }
 
+/* Eight sums at a time stay in registers while the rows pass. */
+static void k_mix(double *out, const double *rows, int stride, const int *which,
+                  const double *weights, int count) {
+    for (int i = 0; i < WW_BATCH; i += 8 * WIDTH) {
+        real sums[8];
+        for (int j = 0; j < 8; j++) sums[j] = SET(0.0);
+        for (int k = 0; k < count; k++) {
+            const double *x = rows + (ptrdiff_t)which[k] * stride + i;
+            for (int j = 0; j < 8; j++) sums[j] = FMA(SET(weights[k]), LOAD(x + j * WIDTH), sums[j]);
+        }
+        for (int j = 0; j < 8; j++) STORE(out + i + j * WIDTH, sums[j]);
+    }
+}
+
 /* Tiles of 4 by 2 products: their sums and operands fit the 16 registers of AVX2. */
 static void k_gram(double *out, const double *columns, int m, int stride, int n) {
     for (int row = 0; row < m; row += 4) {
@@ -171,5 +186,6 @@ static const ww_kernels kernels = {
     k_fill, k_affine, k_ramp, k_combine, k_accumulate, k_multiply, k_multiply_add, k_divide, k_per,
     k_maximum, k_minimum, k_less, k_less_equal, k_equal, k_where, k_absolute, k_floor, k_sqrt,
     k_exp, k_log, k_power, k_sine, k_tanh,
-    k_sum, k_dot, k_gram,
+    k_quantile, k_normal_cdf, k_scramble,
+    k_sum, k_dot, k_mix, k_gram,
 };

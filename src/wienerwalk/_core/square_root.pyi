@@ -11,5 +11,6 @@ class SquareRootStep(Stage):
         theta: float,
         vol_of_vol: float,
         rho: float,
+        tilts: tuple[float, ...],
         switch: float,
     ) -> None: ...

@@ -1,5 +1,7 @@
 """A square-root variance and its log price. `_graph/square_root.py` has the formulas."""
 
+import numpy as np
+
 from libc.math cimport M_SQRT1_2, erfc, expm1, sqrt
 
 from .lanes cimport DT, LANES, Lanes, Stage, row
@@ -27,6 +29,11 @@ cdef struct Work:
     double apart[LANES]        # the variance of the price's own noise, if there is no shock
     double apart_slope[LANES]  # and its change for each unit of shock
     double z_apart[LANES]
+    # The shock's law, for other tilts. The first pair is 0 if it is exponential, and else the second.
+    double linear_squared[LANES]
+    double square[LANES]
+    double mass[LANES]
+    double scale[LANES]
 
 
 cdef inline int whole_vectors(int count) noexcept nogil:
@@ -60,16 +67,18 @@ cdef void to_exponential(double* chance, const double* z, int n) noexcept nogil:
 
 
 cdef class SquareRootStep(Stage):
-    """Writes three rows from `out`: the variance, the log price's change, and the expected variance."""
+    """Writes four rows from `out`: the variance, the log price's change, the expected variance, and
+    the variance of the price's own noise. Then one for each of `tilts`."""
 
     cdef int out, before, noise, other
     cdef double kappa, theta, vol_of_vol, rho, switch
+    cdef const double[::1] tilts
 
     def __init__(self, int out, int before, int noise, int other, double kappa, double theta,
-                 double vol_of_vol, double rho, double switch):
+                 double vol_of_vol, double rho, tilts, double switch):
         self.out, self.before, self.noise, self.other = out, before, noise, other
         self.kappa, self.theta, self.vol_of_vol, self.rho = kappa, theta, vol_of_vol, rho
-        self.switch = switch
+        self.tilts, self.switch = np.array(tilts, np.float64), switch
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef Work w
@@ -77,9 +86,13 @@ cdef class SquareRootStep(Stage):
         cdef double* variance = row(lanes, self.out)
         cdef double* change = row(lanes, self.out + 1)
         cdef double* expected = row(lanes, self.out + 2)
+        cdef double* apart = row(lanes, self.out + 3)
+        cdef int k
         if lanes.opening:
             self.open(lanes, before, variance, change)
             vec.affine(expected, 1, before, 0, LANES)
+            for k in range(3, 4 + self.tilts.shape[0]):
+                vec.fill(row(lanes, self.out + k), 0, LANES)
             return
         if lanes.common_dt:
             self.prepare_even(lanes, before, &w, expected)
@@ -91,11 +104,29 @@ cdef class SquareRootStep(Stage):
         vec.ramp(variance, 1, variance, 0, LANES)
 
         vec.multiply_add(w.apart, w.apart, 1, w.apart_slope, w.shock, LANES)
-        vec.ramp(w.apart, 1, w.apart, 0, LANES)
-        vec.combine(change, -0.5, w.apart, -1, w.correction, LANES)
+        vec.ramp(apart, 1, w.apart, 0, LANES)
+        vec.combine(change, -0.5, apart, -1, w.correction, LANES)
         vec.multiply_add(change, change, 1, w.tilt, w.shock, LANES)
-        vec.sqrt(w.apart, w.apart, LANES)
+        vec.sqrt(w.apart, apart, LANES)
         vec.multiply_add(change, change, 1, w.apart, w.z_apart, LANES)
+        for k in range(self.tilts.shape[0]):
+            self.tilted(&w, self.tilts[k], row(lanes, self.out + 4 + k))
+
+    cdef void tilted(self, Work* w, double tilt, double* out) noexcept nogil:
+        """The tilt times the shock, less its correction, by one formula for both laws."""
+        cdef double room[LANES]
+        cdef double growth[LANES]
+        vec.affine(room, -2 * tilt, w.square, 1, LANES)
+        vec.divide(out, w.linear_squared, room, LANES)
+        vec.combine(out, -tilt * tilt / 2, out, tilt, w.shock, LANES)
+        vec.accumulate(out, out, tilt, w.square, tilt, w.mass, LANES)
+        vec.affine(growth, -tilt, w.scale, 1, LANES)
+        vec.divide(growth, w.mass, growth, LANES)
+        vec.affine(growth, tilt, growth, 1, LANES)
+        vec.multiply(growth, 1, growth, growth, LANES)
+        vec.divide(growth, growth, room, LANES)
+        vec.log(growth, growth, LANES)
+        vec.combine(out, 1, out, -0.5, growth, LANES)
 
     cdef void open(self, Lanes* lanes, const double* before, double* variance,
                    double* change) noexcept nogil:
@@ -176,6 +207,11 @@ cdef class SquareRootStep(Stage):
         vec.multiply(w.shock, 1, linear, w.z, LANES)
         vec.combine(w.shock, 1, w.shock, -self.vol_of_vol, square, LANES)
 
+        if self.tilts.shape[0]:
+            vec.affine(w.linear_squared, 1, root, 0, LANES)
+            vec.affine(w.square, self.vol_of_vol, square, 0, LANES)
+            vec.fill(w.mass, 0, LANES)
+            vec.fill(w.scale, 0, LANES)
         vec.multiply(square, self.vol_of_vol, square, w.tilt, LANES)
         vec.ramp(room, -2, square, 1, LANES)
         vec.affine(room, 1, room, TINY, LANES)
@@ -224,3 +260,5 @@ cdef class SquareRootStep(Stage):
             i = chosen[k]
             variance[i], w.shock[i] = drawn[k], (drawn[k] - mean[k]) * per_vol
             w.correction[i] = growth[k] - tilt[k]
+            w.linear_squared[i] = w.square[i] = 0
+            w.mass[i], w.scale[i] = mean[k] * per_vol, scale[k] * per_vol

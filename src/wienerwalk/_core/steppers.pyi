@@ -1,4 +1,4 @@
-from .._base.checks import Floats
+from .._base.checks import Floats, Rows
 from .noise import Noise
 
 class Stepper: ...
@@ -12,10 +12,13 @@ class Sampler(Stepper):
         factors: int,
         banded: int,
         *,
-        merged: int = 1,
+        parts: Rows | None = None,
+        roots: Floats | None = None,
+        swapped: int = -1,
         factor: int = 0,
         reflected: bool = False,
         opening: float = 0,
+        nudge: Floats | None = None,
     ) -> None: ...
 
 class Replay(Stepper):

@@ -7,13 +7,14 @@ between dates, and parameters that change at dates are the same in all its lanes
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from .lanes cimport ARRIVED, CURSOR, DT, INCREMENTS, LANES, SCRATCH, TIME, row
+from .lanes cimport ARRIVED, CURSOR, DT, INCREMENTS, LANES, SCRATCH, STRIDE, TIME, row
 from .noise cimport Noise
 from .vector cimport vec
 
 # An opening that lasts less than this share of the horizon counts as a straight line: what the path
 # does within it is below the hedge's own bias.
 cdef double STRAIGHT_OPENING = 1e-9
+cdef double INSTANT = 1e-100  # a nudge's length, since stages leave a path alone over a length of 0
 
 
 cdef class Stepper:
@@ -31,20 +32,29 @@ cdef class Stepper:
 cdef class Sampler(Stepper):
     """Brownian motion at each date, and whenever one of its first `banded` factors moves by `mesh`.
 
-    With an infinite mesh, `merged` normals are summed for each step, which couples the path to
-    one on a grid that many times finer. For a hedge, the first step may be `reflected` along
-    `factor`, and may be the exit of that factor alone from a band of half-width `opening`.
+    With an infinite mesh, the step to the i-th date may sum the normals from `parts[i]` to
+    `parts[i + 1]`, each times its entry in `roots`. That couples the path to one on a finer grid.
+    Or from the date numbered `swapped` on, each pair of steps may take its normals in reverse.
+
+    For a hedge, the first step may be `reflected` along `factor`, and may be the exit of that factor
+    alone from a band of half-width `opening`. Or it may be a `nudge`, which has the move of each
+    factor, and takes no time. Later steps draw only the first `factors`.
     """
 
     cdef Noise noise
     cdef double mesh, opening
-    cdef int factors, banded, merged, factor
+    cdef const int[::1] parts
+    cdef const double[::1] roots, nudge
+    cdef int factors, banded, swapped, factor
     cdef bint reflected
 
-    def __init__(self, Noise noise, dates, double mesh, int factors, int banded, *, int merged=1,
-                 int factor=0, bint reflected=False, double opening=0):
+    def __init__(self, Noise noise, dates, double mesh, int factors, int banded, *, parts=None,
+                 roots=None, int swapped=-1, int factor=0, bint reflected=False, double opening=0,
+                 nudge=None):
         self.noise, self.dates, self.mesh = noise, dates, mesh
-        self.factors, self.banded, self.merged = factors, banded, merged
+        self.factors, self.banded, self.swapped = factors, banded, swapped
+        self.n_rows = noise.n_rows + factors * (swapped >= 0)
+        self.parts, self.roots, self.nudge = parts, roots, nudge
         self.factor, self.reflected, self.opening = factor, reflected, opening
 
     cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
@@ -55,8 +65,12 @@ cdef class Sampler(Stepper):
 
     cdef void step(self, Lanes* lanes) noexcept nogil:
         cdef double* increment = row(lanes, INCREMENTS + self.factor)
-        lanes.opening = lanes.first and self.opening > 0
         if lanes.opening:
+            lanes.common_dt = 0  # so that the rows which steps to dates share are filled again
+        lanes.opening = lanes.first and (self.opening > 0 or self.nudge is not None)
+        if lanes.opening and self.nudge is not None:
+            self.nudge_step(lanes)
+        elif lanes.opening:
             self.exit_step(lanes, self.opening, self.factor, 1)
             if self.opening * self.opening < STRAIGHT_OPENING * self.dates[self.dates.shape[0] - 1]:
                 lanes.mesh = 0
@@ -66,6 +80,14 @@ cdef class Sampler(Stepper):
             self.date_step(lanes)
         if lanes.first and self.reflected:
             vec.affine(increment, -1, increment, 0, LANES)
+
+    cdef void nudge_step(self, Lanes* lanes) noexcept nogil:
+        cdef int k
+        for k in range(self.nudge.shape[0]):
+            vec.fill(row(lanes, INCREMENTS + k), self.nudge[k], LANES)
+        vec.fill(row(lanes, DT), INSTANT, LANES)
+        vec.fill(row(lanes, ARRIVED), 0, LANES)
+        lanes.landing, lanes.common_dt, lanes.mesh = False, INSTANT, 0
 
     cdef void exit_step(self, Lanes* lanes, double mesh, int first, int count) noexcept nogil:
         """Step to the first exit of `count` factors from their bands, or to the date if sooner."""
@@ -127,8 +149,8 @@ cdef class Sampler(Stepper):
         cdef double* normal = row(lanes, SCRATCH + 1)
         cdef double* arrived = row(lanes, ARRIVED)
         cdef double* increment
-        cdef double date = self.dates[lanes.interval], scale = 1 / sqrt(self.merged)
-        cdef int i, k, part
+        cdef double date = self.dates[lanes.interval], scale = 1, share
+        cdef int i, k, part, first = 0, end = 1
 
         if lanes.together:
             if lanes.first or not lanes.common_dt:
@@ -144,11 +166,17 @@ cdef class Sampler(Stepper):
                 arrived[i] = 1.0 if dt[i] > 0 else 0.0
         vec.fill(time, date, LANES)
 
-        for part in range(self.merged):
+        if self.parts is not None:
+            first, end = self.parts[lanes.interval], self.parts[lanes.interval + 1]
+        if self.swapped >= 0:
+            self.swap(lanes, scale)
+            end = first
+        for part in range(first, end):
+            share = scale * (1 if self.parts is None else self.roots[part])
             for k in range(self.factors):
                 increment = row(lanes, INCREMENTS + k)
-                self.noise.normals(lanes, scale, normal if part else increment)
-                if part:
+                self.noise.normals(lanes, share, normal if part > first else increment)
+                if part > first:
                     vec.combine(increment, 1, increment, 1, normal, LANES)
         if not lanes.together:
             for k in range(self.factors):
@@ -157,6 +185,18 @@ cdef class Sampler(Stepper):
         lanes.waiting = LANES
         lanes.landing = True
         lanes.mesh = INFINITY
+
+    cdef void swap(self, Lanes* lanes, double scale) noexcept nogil:
+        cdef double* kept = lanes.store + self.noise.n_rows * STRIDE
+        cdef int k
+        if (lanes.interval - self.swapped) % 2:
+            for k in range(self.factors):
+                vec.affine(row(lanes, INCREMENTS + k), scale, kept + k * STRIDE, 0, LANES)
+            return
+        for k in range(self.factors):
+            self.noise.normals(lanes, 1, kept + k * STRIDE)
+        for k in range(self.factors):
+            self.noise.normals(lanes, scale, row(lanes, INCREMENTS + k))
 
 
 cdef class Replay(Stepper):

@@ -7,7 +7,7 @@ cdef struct Stream:
 
 # What a stream is for.
 cdef enum:
-    EXIT_TIMES, MOTION, DETAIL, C_API
+    EXIT_TIMES, MOTION, DETAIL, C_API, SCRAMBLES
 
 # Streams with different (key, index, purpose) are independent.
 cdef void seed(Stream* stream, uint64_t key, uint64_t index, uint64_t purpose) noexcept nogil

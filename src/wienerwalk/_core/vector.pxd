@@ -1,4 +1,4 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint32_t, uint64_t
 
 ctypedef const double* data
 
@@ -6,6 +6,7 @@ ctypedef const double* data
 cdef extern from "simd.h" nogil:
     enum:
         STRIPS "WW_STRIPS"
+        REPLICATES "WW_REPLICATES"
 
     void prefetch "WW_PREFETCH"(const void*)
 
@@ -37,8 +38,12 @@ cdef extern from "simd.h" nogil:
         void (*power)(double*, data, data, int) noexcept nogil
         void (*sine)(double*, data, double, int) noexcept nogil
         void (*tanh)(double*, data, int) noexcept nogil
+        void (*quantile)(double*, data, int) noexcept nogil
+        void (*normal_cdf)(double*, double, data, double, int) noexcept nogil
+        void (*scramble)(double*, const uint32_t*, const uint32_t*, uint32_t) noexcept nogil
         double (*sum)(data, int) noexcept nogil
         double (*dot)(data, data, int) noexcept nogil
+        void (*mix)(double*, data, int, const int*, data, int) noexcept nogil
         void (*gram)(double*, data, int, int, int) noexcept nogil
 
 # The table for this processor, chosen once, on import.

@@ -5,9 +5,11 @@ costs time linear in its nodes. Each step's increment is weighted by the kernel'
 step, which is finite even where the kernel is not.
 """
 
+import numpy as np
+
 from libc.math cimport exp, expm1, pow, sqrt
 
-from .lanes cimport DT, LANES, SCRATCH, TIME, Lanes, Stage, row
+from .lanes cimport DT, LANES, SCRATCH, STRIDE, TIME, Lanes, Stage, row
 from .vector cimport vec
 
 
@@ -125,6 +127,7 @@ cdef class RoughVariance(Stage):
 
     cdef int variance, noise, detail, sums
     cdef const double[::1] rates, weights
+    cdef const int[::1] terms
     cdef double xi0, eta, hurst, unexplained
     cdef bint exits  # whether the clock is a skeleton
 
@@ -132,6 +135,7 @@ cdef class RoughVariance(Stage):
                  double hurst, double unexplained, bint exits):
         self.variance, self.noise, self.detail, self.sums = out, noise, detail, out + 1
         self.rates, self.weights, self.exits = rates, weights, exits
+        self.terms = np.arange(len(rates), dtype=np.intc)
         self.xi0, self.eta, self.hurst, self.unexplained = xi0, eta, hurst, unexplained
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
@@ -142,7 +146,7 @@ cdef class RoughVariance(Stage):
         cdef double* noise = row(lanes, self.noise)
         cdef double* dt = row(lanes, DT)
         cdef double* total
-        cdef double rate, step = lanes.common_dt
+        cdef double rate, lost, step = lanes.common_dt
         cdef int i, j
 
         if step:
@@ -155,17 +159,21 @@ cdef class RoughVariance(Stage):
         for j in range(self.rates.shape[0]):
             rate, total = self.rates[j], row(lanes, self.sums + j)
             if step:
-                vec.combine(total, exp(-rate * step), total, -expm1(-rate * step) / (rate * step),
-                            noise, LANES)
+                lost = -expm1(-rate * step)
+                vec.combine(total, 1 - lost, total, lost / (rate * step), noise, LANES)
             else:
                 vec.exp(work, -rate, dt, 1, LANES)
                 vec.combine(total, 1, total, -1 / rate, speed, LANES)
                 vec.multiply(total, 1, total, work, LANES)
                 vec.combine(total, 1, total, 1 / rate, speed, LANES)
-            vec.combine(y, 1, y, self.weights[j], total, LANES)
+        vec.mix(work, row(lanes, self.sums), STRIDE, &self.terms[0], &self.weights[0],
+                self.rates.shape[0])
+        vec.combine(y, 1, y, 1, work, LANES)
 
+        if lanes.opening:  # which is part of the grid's first step
+            return
         vec.exp(variance if step else y, self.eta, y, self.xi0, LANES)
-        if not step and not lanes.opening:  # an opening is part of the grid's first step
+        if not step:
             for i in range(LANES):
                 if dt[i] > 0:
                     variance[i] = y[i]

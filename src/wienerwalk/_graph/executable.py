@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from .._base.checks import Floats
@@ -13,7 +14,7 @@ from .interpret import evaluate, start_states
 from .lower import lower
 from .nodes import ZERO, Node
 from .operations import Increment, Reading
-from .program import Program, Signal
+from .program import Program, Signal, exactly
 from .simplify import rewrite, simplify
 
 
@@ -60,7 +61,7 @@ class Outputs:
         inputs = (each for node in self.hosted for each in node.inputs)
         self.feeds = [node for node in dict.fromkeys(inputs) if node not in self.hosted]
 
-        self._factors = len(program.increments)
+        self._factors, self._recalled = len(program.increments), program.recalled
         self.graph = program.graph([n for n in (*outputs, *self.feeds) if n not in self.hosted])
         check(self.graph)
         simple, self._became = simplify(self.graph)
@@ -99,5 +100,10 @@ class Outputs:
             for signal in observed
             if signal.before_drop is not None
         }
-        seen, _ = rewrite(everything, dict.fromkeys(hidden, ZERO) | ends)
+        exact = {
+            self._became[signal.value]: partial(exactly, recalled)
+            for signal in observed
+            if signal.value in self._became and (recalled := self._recalled(signal)) is not None
+        }
+        seen, _ = rewrite(everything, dict.fromkeys(hidden, ZERO) | ends, exact)
         return Executable(self.graph.outputs, seen, self._factors)

@@ -17,6 +17,7 @@ from .lower import indices
 from .nodes import TIME, ZERO, Node, floor, interp
 from .prices import Smile
 from .simplify import simplify
+from .systems import SystemCall
 
 _DIFFERENCES = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
 _PARTS, _ROUNDS = 64, 10  # each round narrows a cell this many times, until nothing is left of it
@@ -49,7 +50,19 @@ class Field:
         dated = any(type(node.op) in (ops.Schedule, Smile) for node in self._graph.order)
         self._dates, self.steady = dates if dated else None, TIME not in self._graph.uses
         self.timeless = self.steady and not dated
-        self.opaque = any(type(node.op) is Call for node in self._graph.order)
+        self.opaque = any(isinstance(node.op, Call | SystemCall) for node in self._graph.order)
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a formula is seen to change branch with x, and so may jump."""
+        moving = {X}
+        for node in self._graph.order:
+            if not moving.isdisjoint(node.inputs):
+                moving.add(node)
+        return any(node.op in ops.JUMPING for node in moving)
 
     @classmethod
     def of(

@@ -18,7 +18,7 @@ from .._core.engine import Machine, OnDates
 from . import operations as ops
 from .calls import Call
 from .graph import FaultyGraph, Graph
-from .nodes import ARRIVED, STEP_LENGTH, TIME, Node
+from .nodes import ARRIVED, LIKELIHOOD, STEP_LENGTH, TIME, Node
 from .select import COPY, Instruction, Primitive, select_readouts, select_steps
 from .systems import SystemCall
 
@@ -105,6 +105,7 @@ class _Block:
     def __init__(self, graph: Graph, factors: int) -> None:
         self.graph, self.n_rows = graph, lanes.INCREMENT_ROWS + factors
         self.fixed = {TIME: lanes.TIME_ROW, STEP_LENGTH: lanes.DT_ROW, ARRIVED: lanes.ARRIVED_ROW}
+        self.fixed[LIKELIHOOD] = lanes.LIKELIHOOD_ROW
         self.kept, self.places = [lanes.TIME_ROW], {TIME: 0}
         self.constants: list[lanes.Stage] = []
         self.uniforms: dict[float, int] = {}

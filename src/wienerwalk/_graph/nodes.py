@@ -113,6 +113,7 @@ def as_node(value: Operand) -> Node:
 
 
 TIME, STEP_LENGTH, ARRIVED = Node(ops.Time()), Node(ops.Length()), Node(ops.Arrived())
+LIKELIHOOD = Node(ops.Likelihood())
 ZERO, ONE, _MINUS_ONE = as_node(0), as_node(1), as_node(-1)
 
 

@@ -109,6 +109,13 @@ class Time(Operation):
         return step.time
 
 
+class Likelihood(Operation):
+    """Of a whole path, where the noise is shifted."""
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return np.float64(1)
+
+
 class Length(Operation):
     in_step = True
 
@@ -221,6 +228,8 @@ LIBM: dict[Operation, Operation] = {
     COS: LIBM_COS,
     TANH: LIBM_TANH,
 }
+FROM_LIBM = {exact: op for op, exact in LIBM.items()}
+JUMPING = frozenset({LESS, LESS_EQUAL, EQUAL, FLOOR})
 COMMUTATIVE = frozenset({ADD, MULTIPLY, MAXIMUM, MINIMUM, EQUAL})
 
 

@@ -18,7 +18,7 @@ from . import operations as ops
 from .calls import Call, Finite, PathFunction
 from .graph import FaultyGraph, Graph, Recurrence, Role
 from .ledger import Ledger
-from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, where
+from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, interp, where
 from .tracing import Formula
 
 
@@ -31,12 +31,14 @@ class Signal:
         vol: if the coordinate is a Brownian bridge between nodes, driven by factor 0, its
             volatility over the step.
         before_drop: for a price that pays dividends, the coordinate at the step's end, before any.
+        recalled: the value to the last bit, if it is one in a history.
     """
 
     coordinate: Node
     unit: float | None = None
     vol: Node | None = None
     before_drop: Node | None = None
+    recalled: Node | None = None
 
     @property
     def end(self) -> Node:
@@ -45,7 +47,8 @@ class Signal:
 
     @cached_property
     def value(self) -> Node:
-        return self.coordinate if self.unit is None else self.unit * exp(self.coordinate)
+        value = self.coordinate if self.unit is None else self.unit * exp(self.coordinate)
+        return value if self.recalled is None else exactly(self.recalled, value)
 
     def coordinate_of(self, value: ArrayLike) -> Floats:
         values = np.asarray(value, dtype=np.float64)
@@ -55,6 +58,11 @@ class Signal:
             return np.asarray(np.log(np.maximum(values, 0) / self.unit))
 
 
+def exactly(recalled: Node, value: Node) -> Node:
+    return where(abs(recalled - value) < _ROUND_TRIP * value, recalled, value)
+
+
+_ROUND_TRIP = 1e-13  # of a value: more than its logarithm and exponential can lose
 FLAG = 1e3
 """The priority of a feature that takes few values: cells separate them first."""
 UNSEEN = -1.0
@@ -79,6 +87,8 @@ class Program:
         dates: the clock's fixed nodes after time 0. Parameters may change at these alone.
         increments: ΔB, for each factor.
         sampled: whether a barrier is hit or not. Otherwise a path carries its chance of survival.
+        withholding: whether a model that can is to leave the price's own noise out of its steps.
+        correlation: of the assets' noises, once the model is built, unless they are independent.
         role: of the states that are being made: first the model's, then the payoff's.
         ledger: the discount, and the payoff's cash flows.
         features: what the payoff adds to the regression's variables.
@@ -86,15 +96,23 @@ class Program:
         handicaps: the multiple of each asset that it ranks, unless those are all 1.
         weights: of the assets, if it looks at a basket of them.
         whole_paths: whether it has a function of whole paths.
+        reading: whether what is being built is a payoff that a contract reads.
+        past: the values in the history, if there is one.
     """
 
-    def __init__(self, clock: Clock, factors: int, *, sampled: bool) -> None:
+    def __init__(
+        self, clock: Clock, factors: int, *, sampled: bool, withholding: bool = False
+    ) -> None:
+        self.withholding = withholding
         self.clock, self.dates, self.sampled = clock, fixed_nodes(clock), sampled
         self.increments = [Node(ops.Increment(k)) for k in range(factors)]
         self.role = Role.MODEL
         self.ledger = Ledger()
+        self.correlation: Floats | None = None
         self.features: list[Feature] = []
         self.ranking, self.whole_paths = 0.0, False
+        self.reading = False
+        self.past: Floats = np.empty(0)
         self.handicaps: list[float] = []
         self.weights: tuple[float, ...] = ()
         self.recurrences: dict[Node, Recurrence] = {}
@@ -112,6 +130,14 @@ class Program:
         middles = self.dates / 2
         middles[1:] += middles[:-1]
         return middles
+
+    def recalled(self, signal: Signal) -> Node | None:
+        """Its value, if that is one in the history. The way to a coordinate and back can change the
+        last bits, and those decide whether a fixing that was exactly on a level counts."""
+        if signal.unit is None or not self.past.size:
+            return None
+        points, first = np.unique(signal.coordinate_of(self.past), return_index=True)
+        return interp(signal.coordinate, points, self.past[first])
 
     def state(self, start: Operand, rows: int = 1) -> Node:
         """A quantity that carries over from node to node. `update` or `fuse` must say how."""
@@ -201,7 +227,11 @@ class Program:
     @cached_property
     def first_increments(self) -> list[Node]:
         """ΔB over the first step from the valuation time, for each factor."""
-        return [self._record(ZERO, each, ops.FirstStep()) for each in self.increments]
+        return [self.first_step(each) for each in self.increments]
+
+    def first_step(self, node: Node) -> Node:
+        """A quantity as the first step from the valuation time left it. Until then it is 0."""
+        return self._record(ZERO, node, ops.FirstStep())
 
     def fixings(self, dates: Sequence[float]) -> Flags:
         """Whether time 0, and then each of the clock's dates, is one of these."""

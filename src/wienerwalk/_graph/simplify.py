@@ -6,7 +6,7 @@ No rewrite changes a bit of any result, so a traced formula keeps NumPy's roundi
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def simplify(graph: Graph) -> tuple[Graph, dict[Node, Node]]:
     return simple, became
 
 
-class _Nodes:
+class Nodes:
     """Makes nodes, each only once, with any coefficient as its operation's first input."""
 
     def __init__(self) -> None:
@@ -69,9 +69,14 @@ class _Nodes:
         return self.leaf(schedule(value if value.ndim else float(value)))
 
 
-def rewrite(graph: Graph, replacements: Mapping[Node, Node]) -> tuple[Graph, dict[Node, Node]]:
-    """Simplify the formulas, with leaves as `replacements` for some nodes."""
-    nodes = _Nodes()
+def rewrite(
+    graph: Graph,
+    replacements: Mapping[Node, Node],
+    wrappers: Mapping[Node, Callable[[Node], Node]] | None = None,
+) -> tuple[Graph, dict[Node, Node]]:
+    """Simplify the formulas, with leaves as `replacements` for some nodes, and `wrappers` around
+    others."""
+    nodes = Nodes()
     became = {old: nodes.leaf(new) for old, new in replacements.items()}
     new_of = became.__getitem__
     for node in graph.order:
@@ -80,6 +85,8 @@ def rewrite(graph: Graph, replacements: Mapping[Node, Node]) -> tuple[Graph, dic
             continue
         if node.inputs:
             became[node] = nodes.apply(op, *map(new_of, node.inputs))
+            if wrappers and node in wrappers:
+                became[node] = wrappers[node](became[node])
         elif type(op) is Previous and op.state in replacements:
             became[node] = nodes.leaf(Node(Previous(replacements[op.state], op.row)))
         else:

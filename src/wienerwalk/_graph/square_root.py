@@ -28,13 +28,15 @@ from .operations import Operation, Step
 # Above this ratio of the next variance's own variance to its squared mean, it is drawn from an
 # exponential with a mass at 0. Both laws exist from 1 to 2, and Andersen takes the middle.
 _SWITCH = 1.5
+OWN_ROWS = 4  # before those of the tilts
 _TINY = 1e-300  # stands for 0 in a logarithm or a divisor
 
 
 @dataclass(frozen=True)
 class SquareRootStep(Operation):
-    """The variance after the step, the change in the log price but for its carry, and the variance
-    that was expected on average over the step.
+    """The variance after the step, the change in the log price but for its carry, the variance
+    that was expected on average over the step, and `apart`. Then, for each of some negative
+    `tilts`, that times the shock, less its correction.
 
     The inputs are the variance before it, ΔW, and the increment of the price's noise that is
     independent of W. A hedge's opening is short and not Gaussian, so it takes Euler's step.
@@ -44,9 +46,16 @@ class SquareRootStep(Operation):
     theta: float
     vol_of_vol: float
     rho: float
+    tilts: tuple[float, ...] = ()
     in_step = True
-    width = 3
-    cost = 20.0
+
+    @property
+    def width(self) -> int:
+        return OWN_ROWS + len(self.tilts)
+
+    @property
+    def cost(self) -> float:
+        return 20.0 + 3 * len(self.tilts)
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         before, noise, other = rows
@@ -59,7 +68,8 @@ class SquareRootStep(Operation):
         if step.opening:
             vol = np.sqrt(before)
             change = vol * (rho * noise + math.sqrt(1 - rho**2) * other) - before * dt / 2
-            return np.vstack([np.maximum(mean + xi * vol * noise, 0), change, before])
+            variance, none = np.maximum(mean + xi * vol * noise, 0), 0 * before
+            return np.vstack([variance, change, before, none, *[none] * len(self.tilts)])
 
         memory = np.where(
             lost > _TINY, lost / (self.kappa or 1), dt
@@ -71,18 +81,22 @@ class SquareRootStep(Operation):
         tilt = np.minimum(rho * (gain - rho * weight / 2), 1 / np.maximum(xi * memory, _TINY))
         z, z_apart = (each / np.sqrt(np.maximum(dt, _TINY)) for each in (noise, other))
         with np.errstate(all="ignore"):  # each law is worked out where the other applies, too
-            variance, shock, correction = np.where(
-                xi**2 * spread > _SWITCH * mean**2,
-                self._exponential(np.maximum(mean, _TINY), spread, tilt, z),
-                self._quadratic(mean, spread, tilt, z),
+            (variance, shock, correction), *tilted = (
+                np.where(
+                    xi**2 * spread > _SWITCH * mean**2,
+                    self._exponential(np.maximum(mean, _TINY), spread, each, z),
+                    self._quadratic(mean, spread, each, z),
+                )
+                for each in (tilt, *self.tilts)
             )
         expected = np.where(dt > 0, np.maximum(total, 0) / np.maximum(dt, _TINY), before)
         left = np.maximum(total - gain**2 * spread, 0)
         apart = np.maximum((1 - rho**2) * (total + weight * shock) + rho**2 * left, 0)
         change = tilt * shock - correction + np.sqrt(apart) * z_apart - apart / 2
-        return np.vstack([variance, change, expected])
+        others = [a * shock - own for a, (_, _, own) in zip(self.tilts, tilted, strict=True)]
+        return np.vstack([variance, change, expected, apart, *others])
 
-    def _quadratic(self, mean: Floats, spread: Floats, tilt: Floats, z: Floats) -> list[Floats]:
+    def _quadratic(self, mean: Floats, spread: Floats, tilt: Any, z: Floats) -> list[Floats]:
         """The variance, shock and correction, if the variance is the square of a Gaussian."""
         xi = self.vol_of_vol
         root = np.sqrt(np.maximum(mean**2 - xi**2 * spread / 2, 0))
@@ -92,7 +106,7 @@ class SquareRootStep(Operation):
         correction = ((tilt * linear) ** 2 / room - np.log(room)) / 2 - tilt * square
         return [np.maximum(mean + xi * shock, 0), shock, correction]
 
-    def _exponential(self, mean: Floats, spread: Floats, tilt: Floats, z: Floats) -> list[Floats]:
+    def _exponential(self, mean: Floats, spread: Floats, tilt: Any, z: Floats) -> list[Floats]:
         """The same, if it is exponential with the chance mean / scale, and else 0."""
         xi = self.vol_of_vol
         scale = (xi**2 * spread / mean + mean) / 2

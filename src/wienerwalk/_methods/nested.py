@@ -14,7 +14,6 @@ from .._base.streams import subkey
 from .._core.lanes import BLOCK
 from .._run import costs
 from .._run.compiled import CompiledProblem
-from .._run.planning import Resolution
 from .._run.recordings import Origin
 from .._run.sampling import refuse_hopeless, whole_blocks
 from .direct.walks import CoupledWalk, CoupledWalks, branches
@@ -45,11 +44,11 @@ def inner_derivatives(
 ) -> Floats:
     """The discounted derivative along each asset's factor at a node, by the coupled first step."""
     layout = Layout(price=1, derivatives=compiled.model.assets)
-    found = branches(compiled, Resolution(compiled.clock), compiled.model.assets, origin.time)
+    found = branches(compiled, compiled.model.assets, origin.time)
     for branch in found:
-        branch.add(layout, "price", "derivatives")
+        branch.add(layout)
     task = CoupledWalks([branch.walk for branch in found], layout, origin)
-    return task(key, 0, inner, threads).mean[layout["derivatives"]]
+    return task(key, 0, inner, threads).moments.mean[layout["derivatives"]]
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class WindowTask:
     compiled: CompiledProblem
     inner: int
     window: float
-    grain = replicate = 1
+    grain = 1
 
     @property
     def layout(self) -> Layout:
@@ -105,7 +104,9 @@ class WindowTask:
                 last = max(1, int(np.searchsorted(times, min(end, times[-1]))) - 1)
                 where = (subkey(key, block * BLOCK + path), 0, self.inner, threads)
                 origins = (outer.origin_at(path, node) for node in range(last + 1))
-                values = [CoupledWalks([walk], _PRICE, o)(*where).mean.item() for o in origins]
+                values = [
+                    CoupledWalks([walk], _PRICE, o)(*where).moments.mean.item() for o in origins
+                ]
                 steps = np.array([compiled.step_after(time) for time in times[:last]])
                 quotients = (np.diff(values) / steps)[:, None] * np.diff(
                     brownian[: last + 1], axis=0

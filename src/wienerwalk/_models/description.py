@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,23 @@ from .._graph.graph import FaultyGraph
 from .._graph.nodes import Node
 from .._graph.program import Feature, Program, Signal
 from .dividends import Dividends
+
+
+class Withheld(NamedTuple):
+    """The noise that steps leave out of a price's logarithm. It is that of the last factor, and is
+    Gaussian given the others.
+
+    Attributes:
+        variance, brownian: its variance so far, and that factor.
+        axis: a unit move of the price's whole noise, in this program's factors.
+        controls: functions of the other factors whose means are 0, and which a payoff's mean over
+            this noise is likely to follow.
+    """
+
+    variance: Node
+    brownian: Node
+    axis: tuple[float, ...]
+    controls: list[Node]
 
 
 @dataclass(frozen=True)
@@ -32,6 +49,7 @@ class Dynamics:
         features: the state beyond the assets' values that bears on the future.
         others: for each noise beyond the assets', how much it now matters, up to a factor.
         rate: the short rate at each node, if the description says that it is random.
+        withheld: if the program asks for that.
     """
 
     signals: tuple[Signal, ...]
@@ -41,6 +59,7 @@ class Dynamics:
     features: list[Feature] = field(default_factory=list)
     others: tuple[Node, ...] = ()
     rate: Node | None = None
+    withheld: Withheld | None = None
 
 
 @dataclass(frozen=True)
@@ -109,6 +128,9 @@ class Description:
         observable: whether the assets' values reveal those states.
         laws: each asset's between its drops, if they are that simple.
         likeness: lognormal laws that are near enough to the assets' to guess a hedge by.
+        withholds: whether its price is lognormal given all factors but one, and `build` can say
+            how.
+        formulas: the user's functions in a program, given time and the first asset's value.
         hurst: the paths' Hurst index, if they are not those of a diffusion. Then nothing is known
             of them between nodes, they are exact on a grid alone, and trading them is no fair game.
         innovations: for such paths, B, from a grid's dates and the values at 0 and its first dates.
@@ -139,6 +161,8 @@ class Description:
     observable: bool = True
     laws: tuple[Gaussian, ...] = ()
     likeness: tuple[Gaussian, ...] = ()
+    withholds: bool = False
+    formulas: Callable[[Program, Node, Node], list[Node]] | None = None
     hurst: float | None = None
     innovations: Callable[[Floats, Floats], Floats] | None = None
     limit: Any = None

@@ -165,15 +165,15 @@ class Diffusion(Model):
     def _describe_single(self) -> dict[str, Any]:
         (drift, vol), start = self._functions(), float(self.start)  # type: ignore[arg-type]
 
+        functions = [vol, drift, *([PointFunction("rate", self.rate)] if self._random_rate else [])]
+
         def build(program: Program) -> Dynamics:
             scheme = Milstein(start, *(partial(program.function, each) for each in (drift, vol)))
             dynamics = scheme.build(program)
             if not self._random_rate:
                 return dynamics
             x = dynamics.signals[0].coordinate
-            return replace(
-                dynamics, rate=program.function(PointFunction("rate", self.rate), TIME, x)
-            )
+            return replace(dynamics, rate=program.function(functions[-1], TIME, x))
 
         return {
             "spots": (start,),
@@ -181,6 +181,7 @@ class Diffusion(Model):
             "vols": lambda time, step: [vol.at(time, start)],
             "moved_to": lambda values: checks.changed(self, start=float(values[0])),
             "order": Milstein.order,
+            "formulas": lambda program, t, x: [program.function(each, t, x) for each in functions],
         }
 
     def _describe_system(self) -> dict[str, Any]:
@@ -196,6 +197,7 @@ class Diffusion(Model):
             "vols": lambda time, step: system.vol.at(time, start)[:n],
             "moved_to": moved_to,
             "order": Euler.order,
+            "formulas": lambda program, t, x: system.formulas(t, x),
             "pace": system.pace if isinstance(self.drift, SystemFunction) else 0.0,  # once traced
             "several": n > 1 or self.assets is None,
             "exchangeable": False,

@@ -72,7 +72,21 @@ class LocalVol(Assets):
             now = (float(value_after(vol, time)) for vol in self._at_the_spots(time))
             return [spot * vol for spot, vol in zip(spots, now, strict=True)]
 
-        return self._description(schemes, likeness, vols=moves, order=LocalLogEuler.order)
+        functions = [
+            (PointFunction("vol", v), s / spots[0])
+            for v, s in zip(vols, spots, strict=True)
+            if not _is_table(v)
+        ]
+
+        def formulas(program: Program, t: Node, x: Node) -> list[Node]:
+            return [program.function(vol, t, multiple * x) for vol, multiple in functions]
+
+        own = {
+            "vols": moves,
+            "order": LocalLogEuler.order,
+            "formulas": formulas if functions else None,
+        }
+        return self._description(schemes, likeness, **own)
 
 
 def _is_table(vol: object) -> bool:

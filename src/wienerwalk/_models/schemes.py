@@ -236,10 +236,11 @@ class QuadraticExponential:
     step: SquareRootStep
     order: ClassVar[float] = 1.0
 
-    def build(self, program: Program, noise: Node, other: Node) -> tuple[Signal, Node]:
-        """The price and the variance. `other` is the price's noise that is independent of W."""
+    def build(self, program: Program, noise: Node, other: Node) -> tuple[Signal, Node, Node]:
+        """The price, the variance and the step. `other` is the price's noise that is independent
+        of W."""
         variance, x = program.state(self.v0), program.state(0)
         after = Node(self.step, program.previous(variance), noise, other)
         program.update(variance, part(after, 0), idles=True)
         moved, vol = program.previous(x) + self.carry * DT + part(after, 1), sqrt(part(after, 2))
-        return _price(program, x, moved, self.spot, vol, self.dividend), variance
+        return _price(program, x, moved, self.spot, vol, self.dividend), variance, after

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._base.curves import Parameter
-from .._graph.nodes import TIME
+from .._graph.nodes import TIME, Node
 from .._graph.program import Feature, Program, Signal
 from .._graph.systems import SystemFunction
 from .correlation import Noises
@@ -64,6 +64,12 @@ class System:
         up, down = (self._moved(self.drift, self.start + side * nudges) for side in (1, -1))
         pulls = (down - up) / (2 * nudges)
         return float(np.max(pulls, where=np.isfinite(pulls), initial=0)) / _STEPS_IN_HAND
+
+    def formulas(self, t: Node, first: Node) -> list[Node]:
+        """The vols, the drifts and any rate, as all the components move with the first."""
+        x = [first + (start - self.start[0]) for start in self.start]
+        functions = [self.vol, self.drift, *[self.rate] * isinstance(self.rate, SystemFunction)]
+        return [node for function in functions for node in function.on(t, x)]  # type: ignore[union-attr]
 
     def build(self, program: Program) -> Dynamics:
         n, noises = self.assets, self.noises.mixed(program.increments)

@@ -10,13 +10,25 @@ import numpy as np
 
 from .._base import checks
 from .._base.clocks import count_steps
-from .._base.curves import Curve, Parameter, check_parameter, value_after
-from .._graph.nodes import Node, exp, maximum, part, schedule, sqrt, weighted
+from .._base.curves import Curve, Parameter, check_parameter, integral, value_after
+from .._graph.nodes import (
+    ARRIVED,
+    STEP_LENGTH,
+    Node,
+    exp,
+    maximum,
+    part,
+    schedule,
+    sqrt,
+    weighted,
+    where,
+)
 from .._graph.program import Feature, Program, Signal
-from .._graph.square_root import SquareRootStep
+from .._graph.square_root import OWN_ROWS, SquareRootStep
 from .._graph.volterra import RoughVariance
+from . import martingales
 from .base import Model, check_spot
-from .description import Description, Dynamics
+from .description import Description, Dynamics, Withheld
 from .dividends import Dividend, check_dividend, drops_of, yield_of
 from .kernels import riemann_liouville, unexplained_variance
 from .percentages import warn_of_percentages
@@ -60,21 +72,45 @@ class _StochasticVolatility(Model):
             drops=drops_of(self.dividend),
             positive=True,
             observable=False,
+            withholds=abs(self.rho) < 1,
             **others,
         )
 
-    def _variance_noise(self, program: Program) -> Node:
-        return weighted((self.rho, math.sqrt(1 - self.rho**2)), program.increments[:2])
+    def _noises(self, program: Program) -> tuple[Node, Node, Node]:
+        """The increments of the price's noise, of the variance's, and of the part of the first that
+        is independent of the second. If that is withheld, only a nudge has any."""
+        rho, rest, increments = self.rho, math.sqrt(1 - self.rho**2), program.increments
+        if program.withholding:
+            own = where(ARRIVED, 0, increments[-1])
+            return weighted((rho, rest), (increments[0], own)), increments[0], own
+        shared, own = (weighted(each, increments[:2]) for each in ((rho, rest), (rest, -rho)))
+        return increments[0], shared, own
+
+    def _withheld(self, program: Program, apart: Node, controls: list[Node]) -> Withheld | None:
+        """`apart` is the variance of the price's own noise over a step."""
+        if not program.withholding:
+            return None
+        variance, (first, *between, last) = program.state(0), program.increments
+        program.update(variance, program.previous(variance) + apart, idles=True)
+        axis = (self.rho, *[0.0] * len(between), math.sqrt(1 - self.rho**2))
+        controls = controls + martingales.from_gaussian(program, first, 1.0, 1.0)
+        return Withheld(variance, martingales.summed(program, last), axis, controls)
 
     def _carry(self, program: Program) -> Node:
         times, paid = program.midpoints, yield_of(self.dividend)
         return schedule(value_after(self.rate, times) - value_after(paid, times))
 
-    def _price(self, program: Program, variance: Node) -> tuple[tuple[Signal], tuple[Node]]:
-        """The asset's signal and its carry, as `Dynamics` takes them, given the step's variance."""
-        carry = self._carry(program)
-        scheme = LogEuler(self.spot, carry, self.dividend)
-        return (scheme.build(program, variance, program.increments[0]),), (carry,)
+    def _price(
+        self, program: Program, variance: Node, noise: Node, usual: float
+    ) -> tuple[Signal, Withheld | None]:
+        """Given the step's variance, and its `usual` size."""
+        scheme = LogEuler(self.spot, self._carry(program), self.dividend)
+        signal, frozen = scheme.build(program, variance, noise), maximum(variance, 0)
+        if not program.withholding:
+            return signal, None
+        move = sqrt(frozen) * program.increments[0]
+        controls = martingales.from_gaussian(program, move, frozen, usual)
+        return signal, self._withheld(program, (1 - self.rho**2) * frozen * STEP_LENGTH, controls)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,21 +149,26 @@ class Heston(_StochasticVolatility):
         )
 
     def _build(self, program: Program) -> Dynamics:
-        noise, terms = self._variance_noise(program), (self.kappa, self.theta, self.vol_of_vol)
+        (noise, shared, own), carry = self._noises(program), self._carry(program)
+        terms, horizon = (self.kappa, self.theta, self.vol_of_vol), program.clock.horizon
+        usual = self.theta + (self.v0 - self.theta) / (1 + self.kappa * horizon / 2)
         # Matching the moments takes Gaussian increments, which a skeleton's are not. It also
         # doubles a step's cost, and repays that only if the variance can reach 0.
         if program.on_grid and self.vol_of_vol**2 > 2 * self.kappa * self.theta:
-            carry, step = self._carry(program), SquareRootStep(*terms, self.rho)
-            other = weighted((math.sqrt(1 - self.rho**2), -self.rho), program.increments)
+            tilts = martingales.tilts(usual * horizon) if program.withholding else ()
+            step = SquareRootStep(*terms, self.rho, tilts)
             scheme = QuadraticExponential(self.spot, carry, self.dividend, self.v0, step)
-            signal, variance = scheme.build(program, noise, other)
+            signal, variance, after = scheme.build(program, shared, own)
+            apart, *tilted = (part(after, row) for row in range(OWN_ROWS - 1, step.width))
+            withheld = self._withheld(program, apart, martingales.from_logarithms(program, tilted))
         else:
-            variance = FullTruncation(self.v0, *terms).build(program, noise)
-            (signal,), (carry,) = self._price(program, program.previous(variance))
+            variance = FullTruncation(self.v0, *terms).build(program, shared)
+            signal, withheld = self._price(program, program.previous(variance), noise, usual)
         wildness = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1 / checks.LARGEST)
         priority = _VARIANCE_PRIORITY * min(max(wildness, 1), _WILDEST)
         feature = Feature(sqrt(maximum(variance, 0)), priority)
-        return Dynamics((signal,), (carry,), tuple(program.increments), None, [feature])
+        noises = tuple(program.increments)
+        return Dynamics((signal,), (carry,), noises, features=[feature], withheld=withheld)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,8 +211,8 @@ class RoughBergomi(_StochasticVolatility):
         # A flat forward variance is part of the state. A curve multiplies it.
         flat, curve = (1.0, self.xi0) if isinstance(self.xi0, Curve) else (self.xi0, 1.0)
         step = RoughVariance(rates, weights, flat, self.eta, self.hurst, unexplained, exits)
-        own, _, detail = program.increments
-        noise, starts = self._variance_noise(program), [flat, *np.zeros(len(rates))]
+        (own, noise, _), detail = self._noises(program), program.increments[2 - program.withholding]
+        starts = [flat, *np.zeros(len(rates))]
         state = program.fuse(program.state(0, step.width), step, noise, detail, starts=starts)
         variance, *sums = (part(state, row) for row in range(step.width))
 
@@ -183,8 +224,11 @@ class RoughBergomi(_StochasticVolatility):
 
         soon, later = forecast(_SOON), forecast(_LATER)
         frozen = schedule(value_after(curve, program.midpoints)) * program.previous(variance)
+        usual = float(integral(self.xi0, horizon)) / horizon
+        signal, withheld = self._price(program, frozen, own, usual)
         return Dynamics(
-            *self._price(program, frozen),
+            (signal,),
+            (self._carry(program),),
             noises=(own, noise, detail),
             correlation=np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]]),
             features=[
@@ -194,4 +238,5 @@ class RoughBergomi(_StochasticVolatility):
             ],
             # W's effect scales with the forecasts, not with the far noisier variance of the moment.
             others=(later, soon * soon),
+            withheld=withheld,
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Floats
+from .._base.clocks import later
 from .._base.curves import Curve, knots, value_after
 from .._graph.nodes import (
     ARRIVED,
@@ -84,7 +85,13 @@ class _Barrier(Monitor):
         return replace(inner, barriers=barriers, bridges=inner.bridges + 1, jumps=jumps)
 
     def _levels(self, program: Program, signal: Signal) -> Levels:
-        lower, upper = self._levels_after(program.midpoints)
+        times, horizon = program.midpoints, program.clock.horizon
+        # A contract is worth the same on any horizon, so for it a step at the horizon counts too.
+        in_contract = program.reading or self._inner_traits().last_date >= 0
+        steps = knots(self.lower, self.upper)
+        if in_contract and self.during is None and self.dates is None:
+            times = np.append(times, max([horizon, *(t for t in steps if not later(t, horizon))]))
+        lower, upper = self._levels_after(times)
         lows = np.where(lower > -math.inf, signal.coordinate_of(lower), -math.inf)
         highs = signal.coordinate_of(upper)
         if self.during is not None:
@@ -105,11 +112,9 @@ class _Barrier(Monitor):
             uniforms = [program.uniform(-1), program.uniform(1)] if program.sampled else []
             step, ends = Barrier(levels, program.on_grid), (program.previous(x), signal.end, x)
             return program.fuse(alive, step, *ends, signal.vol, *uniforms)
-        intervals = np.arange(len(levels.lows))
-        inside, steady = (
-            within(levels.during(intervals)),
-            self.dates is None and len(intervals) == 1,
-        )
+        intervals = np.arange(min(len(levels.lows), len(program.dates)))
+        inside = within(levels.during(intervals))
+        steady = self.dates is None and len(levels.lows) == 1
         if self.dates is None and not steady:
             inside = where(ARRIVED, within(levels.on_reaching(intervals)), inside)
         program.update(alive, program.previous(alive) * inside, dates=self.dates, idles=steady)

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .._base import checks
+from .._base.checks import Floats
 from .._base.labels import asset_order, labelled, labels_of
-from .._graph.nodes import Node, weighted
+from .._graph.nodes import Node, maximum, minimum, sqrt, total, weighted
 from .._graph.program import Feature, Program, Signal
-from .._graph.traced import Traced
+from .._graph.ranks import arranged, leaders
 from .base import Payoff, Signals, Wrapper, at_touches, build, traits_of
 from .setting import Setting
 from .traits import Traits
@@ -17,9 +21,34 @@ _BASKET_PRIORITY = 8.0  # the basket's value tells the regression far more than 
 
 
 class _Combination(Wrapper):
+    """Continuous monitoring of it sees only the nodes, unless a plain horizon lets it be bridged.
+
+    Then it counts as a Brownian bridge within each step, with its vol at the step's start.
+    `_levels` has its barriers, each as the value of the first asset that is as far from the spot.
+    """
+
+    _levels: tuple[float, ...] | None = None
+
+    def _of(self, values: Sequence[Any]) -> Any:
+        """The combination of these nodes."""
+        raise NotImplementedError
+
+    def _relative_gap(self, level: float, spots: Floats) -> float:
+        """The move of all the assets that takes it to the level."""
+        raise NotImplementedError
+
+    def _prepared(self, setting: Setting) -> Payoff:
+        own: Any = super()._prepared(setting)
+        inner, spots = traits_of(own.payoff), setting.seen[1][-1] if setting.seen else np.empty(0)
+        if not (setting.bridged and inner.bridges and len(spots) > 1 and (spots > 0).all()):
+            return own  # type: ignore[no-any-return]
+        levels = tuple(spots[0] * (1 + own._relative_gap(level, spots)) for level in inner.barriers)  # noqa: SLF001
+        return checks.changed(own, _levels=levels)  # type: ignore[no-any-return]
+
     def _traits(self) -> Traits:
-        # The combined value has no bridge, so continuous monitoring sees only the nodes.
         inner = traits_of(self.payoff)
+        if self._levels is not None:
+            return replace(inner, barriers=self._levels, roughly_bridged=True)
         return replace(
             inner,
             jumps=inner.jumps or bool(inner.barriers),
@@ -32,15 +61,42 @@ class _Combination(Wrapper):
     def _at_touches(self, earliest: float, decay: float) -> Payoff:
         return checks.changed(self, payoff=at_touches(self.payoff, earliest, decay))
 
+    def _vol(self, program: Program, values: list[Node], vols: list[Node]) -> Node:
+        """Its absolute vol, given the assets' values and absolute vols."""
+        raise NotImplementedError
+
+    def _applied(self, program: Program, signals: Signals, value: Node) -> Node:
+        if self._levels is None:
+            return build(self.payoff, program, (Signal(value),))
+        values = [program.previous(signal.value) for signal in signals]
+        vols = [_absolute(signal, before) for signal, before in zip(signals, values, strict=True)]
+        end = None
+        if any(signal.before_drop is not None for signal in signals):
+            end = self._of([Signal(signal.end, signal.unit).value for signal in signals])
+        combined = Signal(value, vol=self._vol(program, values, vols), before_drop=end)
+        return build(self.payoff, program, (combined,))
+
+
+def _absolute(signal: Signal, value: Node) -> Node:
+    assert signal.vol is not None
+    return signal.vol * value if signal.unit else signal.vol
+
 
 class _Ranked(_Combination):
     _sign: ClassVar[float]
 
+    def _of(self, values: Sequence[Any]) -> Any:
+        return reduce(maximum if self._sign > 0 else minimum, values)
+
+    def _relative_gap(self, level: float, spots: Floats) -> float:
+        return float(level / (spots.max() if self._sign > 0 else spots.min()) - 1)
+
+    def _vol(self, program: Program, values: list[Node], vols: list[Node]) -> Node:
+        return arranged(leaders(values, self._sign, 1), vols)[0]
+
     def _build(self, program: Program, signals: Signals) -> Node:
-        assets = Traced.of([signal.value for signal in signals])
-        leader = Traced.single(assets.max() if self._sign > 0 else assets.min())
         program.ranking = program.ranking or self._sign
-        return build(self.payoff, program, (Signal(leader),))
+        return self._applied(program, signals, self._of([signal.value for signal in signals]))
 
 
 class BestOf(_Ranked):
@@ -69,10 +125,25 @@ class Basket(_Combination):
         checks.store(self, weights=labelled(tuple(weights.tolist()), labels_of(self.weights)))
 
     def _prepared(self, setting: Setting) -> Payoff:
-        basket, assets = super()._prepared(setting), setting.labels
+        own, assets = self, setting.labels
         if assets and (places := asset_order("weights", labels_of(self.weights), assets)):
-            return checks.changed(basket, weights=tuple(self.weights[k] for k in places))
-        return basket
+            own = checks.changed(self, weights=tuple(self.weights[k] for k in places))
+        return super(Basket, own)._prepared(setting)
+
+    def _of(self, values: Sequence[Any]) -> Any:
+        return weighted(self.weights, values)
+
+    def _relative_gap(self, level: float, spots: Floats) -> float:
+        parts = np.resize(self.weights, len(spots)) * spots  # a wrong count is refused later
+        return float((level - parts.sum()) / (np.abs(parts).sum() or 1))
+
+    def _vol(self, program: Program, values: list[Node], vols: list[Node]) -> Node:
+        risks = [weight * vol for weight, vol in zip(self.weights, vols, strict=True)]
+        matrix = np.eye(len(risks)) if program.correlation is None else program.correlation
+        rows = matrix[: len(risks), : len(risks)].tolist()
+        return sqrt(
+            maximum(total(r * weighted(row, risks) for r, row in zip(risks, rows, strict=True)), 0)
+        )
 
     def _build(self, program: Program, signals: Signals) -> Node:
         if len(self.weights) != len(signals):
@@ -80,7 +151,7 @@ class Basket(_Combination):
                 f"weights must have one entry for each asset: {len(signals)}, "
                 f"not {len(self.weights)}."
             )
-        return build(self.payoff, program, (Signal(note_basket(program, signals, self.weights)),))
+        return self._applied(program, signals, note_basket(program, signals, self.weights))
 
 
 def note_basket(program: Program, signals: Signals, weights: Sequence[float]) -> Node:

@@ -28,7 +28,6 @@ from .setting import Setting
 from .statements import Act, Statement, Terms, trace_terms
 from .traits import Traits
 
-_JUMPING = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.FLOOR}
 _PRIORITIES = {Kind.FLAG: FLAG, Kind.NUMBER: 1.0}
 _STAKE_PRIORITY = 0.3  # it follows from the other features, but kinks where they do not
 _NEVER = -1.0
@@ -117,7 +116,9 @@ class _TracedContract(Payoff):
             flows=True,
             last_date=max(*payments, *fixings, *inner.dates, *np.ravel(inner.windows), 0.0),
             hits=bool(inner.barriers),
-            jumps=inner.jumps or bool(inner.barriers) or any(n.op in _JUMPING for n in graph.order),
+            jumps=inner.jumps
+            or bool(inner.barriers)
+            or any(n.op in ops.JUMPING for n in graph.order),
             cliffs=(),
             barriers=barriers,
             bridges=sum(each.bridges for each in read),
@@ -130,7 +131,9 @@ class _TracedContract(Payoff):
         days = np.zeros(len(nodes), np.intp)
         days[nodes.searchsorted(times)] = np.arange(len(times))
         sources = [signal.value for signal in signals]
+        program.reading = True
         sources += [build(reading, program, signals) for reading in self.terms.readings]
+        program.reading = False
         sources.append(ledger.gate * ledger.discount)
 
         def at_time_zero(leaf: Node) -> Node:

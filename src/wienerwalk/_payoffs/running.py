@@ -218,7 +218,7 @@ class _Extreme(Statistic):
         program.features.append(Feature(record - x, _GAP_PRIORITY))
         for cliff in traits_of(self.payoff).cliffs[:_MOST_CLIFFS]:  # which acts as a barrier
             program.features.append(Feature(record > float(signal.coordinate_of(cliff)), FLAG))
-        return Signal(record, signal.unit)
+        return Signal(record, signal.unit, recalled=program.recalled(Signal(record, signal.unit)))
 
     def _over_fixings(self, program: Program, x: Node) -> Node:
         record, fixed = program.state(x), program.state(self._watches_start(program))

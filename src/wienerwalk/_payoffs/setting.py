@@ -20,6 +20,7 @@ class Setting:
         labels: the assets' names, if they came in a pandas object.
         seen: the times up to the valuation time, and a row of the values at each, if those are the
             assets' own.
+        bridged: whether a combination of the values may be followed between the nodes of a grid.
     """
 
     trace: Tracer
@@ -27,6 +28,7 @@ class Setting:
     shape: tuple[int, ...] = ()
     labels: Labels = ()
     seen: tuple[Floats, Floats] | None = None
+    bridged: bool = False
 
     def of_a_statistic(self) -> Setting:
         return Setting(self.trace, self.horizon)

@@ -28,6 +28,7 @@ class Traits:
         lookback: whether it varies smoothly with a continuous extreme.
         averages: whether it takes a continuous average.
         nodes_only: whether it monitors something continuously that only nodes can show.
+        roughly_bridged: whether it takes a combination of assets for a bridge within each step.
         flat: whether it is constant but for jumps.
         nonnegative: whether it is known never to be below 0.
     """
@@ -49,6 +50,7 @@ class Traits:
     lookback: bool = False
     averages: bool = False
     nodes_only: bool = False
+    roughly_bridged: bool = False
     flat: bool = False
     nonnegative: bool = False
 

@@ -59,24 +59,27 @@ class CompiledProblem:
         seen: the outputs whose whole paths the user's functions take.
     """
 
+    _withholding = False
+
     def __init__(self, problem: Problem, clock: Clock, sampled: bool = False) -> None:
         self._arguments: tuple[Any, ...] = (problem, clock, sampled)
         self.problem, self.clock, self.model = problem, problem.joined(clock), problem.description
         sampled = sampled or problem.traits.hits or problem.traits.bridges > 1
-        self.program = program = Program(self.clock, self.model.factors, sampled=sampled)
+        factors, withholding = self.model.factors, self._withholding
+        self.program = program = Program(
+            self.clock, factors, sampled=sampled, withholding=withholding
+        )
+        if problem.history is not None:
+            program.past = problem.history[1].ravel()
         self.dynamics = self.model.build(program)
         self.coordinates = [signal.coordinate for signal in self.dynamics.signals]
-        program.ledger = ledger = open_ledger(problem, program, self.dynamics.rate)
-        program.role, self.discount = Role.MEMORY, ledger.discount
-        self.payoff = build(problem.payoff, program, self.dynamics.signals)
-        self.reward = self.payoff if self.discount is ONE else self.payoff * self.discount
-        if ledger.totals:
-            self.reward = self.reward + total(ledger.totals)
-        if problem.traits.issuer:
-            self.reward = -self.reward
+        program.correlation = self.dynamics.correlation
+        program.ledger = open_ledger(problem, program, self.dynamics.rate)
+        program.role, self.discount = Role.MEMORY, program.ledger.discount
+        self.reward = self._build_reward()
         self._check_traits()
         self.seen: list[Node] = []
-        own = [TIME, self.reward, *self.coordinates, *program.brownian]
+        own = [TIME, self.reward, *self.coordinates, *self._factors()]
         self.outputs = Outputs(program, own + self._more_outputs())
         self.seen += (each for node in self.outputs.path_functions for each in node.inputs)
         self.executable, self._untried = self.outputs.driven, True
@@ -84,6 +87,16 @@ class CompiledProblem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
+
+    def _build_reward(self) -> Node:
+        self.payoff = build(self.problem.payoff, self.program, self.dynamics.signals)
+        reward = self.payoff if self.discount is ONE else self.payoff * self.discount
+        if flows := self.program.ledger.totals:
+            reward = reward + total(flows)
+        return -reward if self.problem.traits.issuer else reward
+
+    def _factors(self) -> list[Node]:
+        return self.program.brownian
 
     def _more_outputs(self) -> list[Node]:
         return []
@@ -160,7 +173,15 @@ class CompiledProblem:
     def _no_past(self) -> Past:
         return dict.fromkeys((TIME, *self.seen), np.empty(0))
 
-    def draw(self, origin: Origin | None = None, *, leap: bool = False, **options: Any) -> Run:
+    def draw(
+        self,
+        origin: Origin | None = None,
+        *,
+        leap: bool = False,
+        noise: Noise | None = None,
+        factors: int | None = None,
+        **options: Any,
+    ) -> Run:
         """Random paths from the origin, which may `leap` from date to date, with no exits.
 
         The options are those of the engine's `Sampler`.
@@ -171,7 +192,9 @@ class CompiledProblem:
             math.inf if leap else self.clock.mesh,
         )
         dates = self.program.dates
-        stepper = steppers.Sampler(self.noise, dates, mesh, model.factors, model.banded, **options)
+        stepper = steppers.Sampler(
+            noise or self.noise, dates, mesh, factors or model.factors, model.banded, **options
+        )
         walk = Walk(self.executable.machine, stepper, origin.state.reshape(len(origin.state), -1))
         return Run(walk, self.executable, origin.past)
 

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from .._base import checks
 from .._base.machine import count_threads
-from .._base.moments import Moments
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor, Future
 
+T = TypeVar("T")
 Chunk = tuple[int, int, int]
 """The key, the first block, and the number of paths."""
-Work = Callable[[int, int, int, int], Moments]
+Work = Callable[[int, int, int, int], T]
 """Samples a chunk on a number of threads."""
 
 _POLL = 0.2  # seconds between looks at a future; on Windows, Ctrl-C cannot end a longer wait
 _MOST_IN_FLIGHT = 1024  # chunks: enough for a large cluster, and their results take little memory
 
 
-def _work(task: Work, chunk: Chunk, n_threads: int | None) -> Moments:
+def _work(task: Work[T], chunk: Chunk, n_threads: int | None) -> T:
     return task(*chunk, count_threads(n_threads or 1))
 
 
-def _submit(executor: Executor, task: Work, chunk: Chunk, n_threads: int | None) -> Future[Moments]:
+def _submit(executor: Executor, task: Work[T], chunk: Chunk, n_threads: int | None) -> Future[T]:
     try:
         return executor.submit(_work, task, chunk, n_threads)
     except RuntimeError as error:
@@ -38,7 +38,7 @@ def _submit(executor: Executor, task: Work, chunk: Chunk, n_threads: int | None)
         ) from error
 
 
-def _result(future: Future[Moments]) -> Moments:
+def _result(future: Future[T]) -> T:
     from concurrent.futures import wait
 
     while not future.done():  # `wait` alone never reports a future that a shutdown cancelled
@@ -52,8 +52,8 @@ def _result(future: Future[Moments]) -> Moments:
 
 
 def farm_out(
-    task: Work, chunks: Iterator[Chunk], executor: Executor, threads: int, n_threads: int | None
-) -> Iterator[Moments]:
+    task: Work[T], chunks: Iterator[Chunk], executor: Executor, threads: int, n_threads: int | None
+) -> Iterator[T]:
     """Results in order, with a bounded number of chunks in flight.
 
     Dask replaces a dead worker by itself. A process pool cannot, so then the rest runs here, on
@@ -63,7 +63,7 @@ def farm_out(
     from itertools import chain, islice
 
     waiting: deque[Chunk] = deque()
-    futures: deque[Future[Moments]] = deque()
+    futures: deque[Future[T]] = deque()
     try:
         while True:
             for chunk in islice(chunks, _MOST_IN_FLIGHT - len(waiting)):

@@ -3,32 +3,44 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import checks
-from .._base.checks import Floats
-from .._base.clocks import Clock, Grid, Skeleton, count_steps, fixed_nodes, grid_between
+from .._base.clocks import (
+    Clock,
+    Grid,
+    Skeleton,
+    count_steps,
+    fixed_nodes,
+    grid_between,
+    joined,
+    merge,
+)
 from .problems import Problem
 
-MOST_STEPS = 2048
-TYPICAL_SAMPLE = 1e6  # paths, whose error the first plan's bias is meant to stay under
-# The first plan's steps, by how its bias falls: like h², like h, or more slowly. The gauge, which
-# is measured on the sample itself, doubles them for as long as they are too few.
-_STEPS_FOR_SQUARE, _STEPS_FOR_LINEAR, _STEPS_FOR_ROOT = 16, 64, 128
+MOST_STEPS = 2048  # of a path that is recorded for stopping
+# The coarsest of a plain horizon's clocks has this many steps for each unit of the model's pace,
+# and no fewer than these: if its bias falls like h², and if more slowly. It has at most the next
+# number, and the finest the last, since that takes few paths.
+_STEPS_PER_PACE, _STEPS_FOR_SQUARE, _FEWEST_STEPS = 8, 8, 16
+_MOST_FIRST_STEPS, _MOST_FINEST_STEPS = 1024, 2**14
+_MOST_HALVINGS = 8  # of a nudge alone, whose bias is then far below its noise
 _STEPS_WITHOUT_LIMIT = 512  # for what converges too slowly to extrapolate
 _WHOLE = 1e-6  # a count of steps this near above a whole number is that number
 
 # The value is smooth over these multiples of the distance to the nearer barrier, of a corridor's
 # width, and of the distance over which the drift matches the noise.
 _TO_BARRIER, _OF_CORRIDOR, _OF_DRIFT = 2.5, 1 / 3, 0.5
-# Openings, as shares of that scale. With no jump the variance stays bounded, so it can be tiny.
-_SMOOTH_OPENING = 1e-5
-# Otherwise these factors keep the bias under the error that n paths leave, up to a widest one.
-_LOOKBACK_OPENING, _JUMP_OPENING, _WIDEST_OPENING = 0.5, 0.8, 0.2
-# A stopping rule's hedge is not extrapolated, so these are narrower.
+# Nudges, as shares of that scale. With no jump the variance stays bounded, so one can be tiny.
+# Otherwise it shrinks from clock to clock, and begins within this share of the root of a step too.
+_TINY_NUDGE, _FIRST_NUDGE, _NUDGE_PER_ROOT = 1e-5, 0.35, 0.5
+# The first exit step of a stopping rule's hedge, which is not extrapolated.
 _RULE_OPENING, _RULE_LOOKBACK_OPENING = 0.1, 0.002
+
+_FIRST_TRADE, _MOST_DOUBLINGS = 0.25, 12  # the root of `replicate`'s first step, and their number
 
 # Steps along a whole path. A one-factor skeleton's leave an American put a few parts in 10,000
 # short. Steps of several factors cost more, and those between exact dates only tighten a
@@ -41,63 +53,105 @@ _RESOLUTION_FACTOR = 4  # in steps: a change then stands well out of the noise, 
 _DENSE_DATES = 64  # with more, a skeleton spends most of its time landing on them
 
 
-@dataclass(frozen=True)
-class Resolution:
-    """One pass over the path: on `clock`, with `merged` of the finest one's steps in each of its
-    own, and a first step to the exit from ±`opening` if that is not 0."""
+class Resolution(NamedTuple):
+    """A hedge first moves B by ±`nudge`, or if that is 0 reflects the clock's first step."""
 
     clock: Clock
-    merged: int = 1
-    opening: float = 0.0
+    nudge: float = 0.0
 
 
-@dataclass(frozen=True)
+class Bias(NamedTuple):
+    """What is known of how a figure depends on its resolution.
+
+    Attributes:
+        orders: the leading powers of the step in it.
+        proved: whether those are sure.
+        hidden: whether a function that the graph cannot see into may hide a date or a jump.
+    """
+
+    orders: tuple[float, ...]
+    proved: bool
+    hidden: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """The estimate is `weights` times the resolutions' own. `gauge`, if any, times them estimates
-    the bias that is left. `sized_for` is the sample whose error the bias was meant to stay
-    under."""
+    """Ever finer resolutions, of which `fewest` to `most` are sampled. With no `bias`, there is
+    one.
 
-    resolutions: tuple[Resolution, ...]
-    weights: Floats
-    gauge: Floats | None = None
-    sized_for: float = math.inf
-    steps: int = 0
+    Attributes:
+        steps: about how many the first has, or 0 if the clock stays the same.
+        shrinks: whether the nudge does.
+    """
 
-    @classmethod
-    def explicit(cls, clock: Clock) -> Plan:
-        return cls((Resolution(clock),), np.ones(1))
+    problem: Problem
+    first: Resolution
+    bias: Bias | None = None
+    steps: float = 0.0
+    shrinks: bool = False
+    _made: dict[int, Resolution] = field(default_factory=dict)
+
+    @property
+    def fewest(self) -> int:
+        if self.bias is None:
+            return 1
+        return 3 + (self.bias.hidden or self.bias.orders[0] < 1)  # two changes can agree by chance
+
+    @property
+    def most(self) -> int:
+        if not self.steps:
+            return 1 if self.bias is None else _MOST_HALVINGS
+        room = _MOST_FINEST_STEPS / count_steps(self.first.clock, 1, self.problem.start)
+        return max(self.fewest, 1 + int(math.log2(max(room, 1))))
+
+    def resolution(self, number: int) -> Resolution:
+        """If a function is hidden, its grids share no nodes but the dates. Grids that did could all
+        miss the same moment."""
+        if not number:
+            return self.first
+        if number not in self._made:
+            clock, nudge = self.first
+            if self.steps:
+                hidden = self.bias is not None and self.bias.hidden
+                clock = grid(self.problem, self.steps, 2**number, more=hidden)
+            shrink = 2 ** (-number / 2 if self.steps else -number) if self.shrinks else 1
+            self._made[number] = Resolution(clock, nudge * shrink)
+        return self._made[number]
+
+    def sizes(self, count: int) -> tuple[float, ...]:
+        """The steps of the first resolutions, or else their nudges, as shares of the first one's.
+        The next one's follows."""
+        if not self.steps:
+            return tuple(2.0**-k for k in range(count + 1))
+        steps = [count_steps(self.resolution(k).clock, 1, self.problem.start) for k in range(count)]
+        return tuple(steps[0] / each for each in (*steps, 2 * steps[-1]))
 
 
-def grid(problem: Problem, steps: float, times: int = 1) -> Grid:
-    """About `steps` steps over the time left, each then cut into `times`, through every date."""
+def grid(problem: Problem, steps: float, times: int = 1, more: int = 0) -> Grid:
+    """About `steps` steps over the time left, each then cut into `times`, through every date. Each
+    gap between dates may take some `more`."""
     marks = problem.marks
-    if len(marks) == 1 or (len(problem.dates) == 2 and steps == times == 1):
+    if len(marks) == 1 or (len(problem.dates) == 2 and steps == times == 1 and not more):
         return Grid(problem.horizon, 1)
     parts = np.maximum(1, np.ceil((marks[1:] - marks[:-1]) * (steps / problem.time_left) - _WHOLE))
-    return grid_between(marks, parts * times)
+    return grid_between(marks, parts * times + more)
 
 
-def _richardson(orders: tuple[float, ...]) -> Floats:
-    """Weights on steps h, 2h, 4h, ... that cancel these powers of h."""
-    weights = np.ones(1)
-    for order in orders:
-        weights = np.convolve(weights, np.array([2**order, -1]) / (2**order - 1))
-    return weights
-
-
-def _bias_orders(problem: Problem, hedging: bool) -> tuple[float, ...]:
+def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ...]:
     """The leading powers of the step in a grid's bias. There are none if it is exact."""
-    model, traits = problem.description, problem.traits
+    model, traits, formulas = problem.description, problem.traits, problem.formulas
     if model.hurst is not None and (traits.bridges or traits.nodes_only):
         return (model.hurst,)
-    if traits.nodes_only:  # an extreme of the nodes errs like √h, and most else like h
+    # An extreme of the nodes errs like √h, as does a step across a jump of a coefficient.
+    if traits.nodes_only or (formulas is not None and formulas.jumps):
         return (0.5, 1.0)
     if model.order:
         return (model.order,)
-    if traits.bridges > 1:  # a step's highest and lowest points are drawn independently
+    # A step's highest and lowest points are drawn independently.
+    if traits.bridges > 1 or traits.roughly_bridged:
         return (1.0,)
     if traits.averages:
-        return (1.0,) if not model.markov or (hedging and traits.jumps) else (2.0,)
+        return (1.0,) if not model.markov or (hedging and jumps) else (2.0,)
     return ()
 
 
@@ -116,65 +170,50 @@ def _safe_scale(problem: Problem) -> float:
     return scale
 
 
-def _opening(problem: Problem, n_paths: float) -> tuple[float, bool]:
-    """The widest first step for a hedge, or 0 for the grid's own, and whether it leaves a bias.
+def plan(
+    problem: Problem, explicit: Clock | None, *, hedging: bool, jumps: bool, nudged: bool = False
+) -> Plan:
+    """For `price` or `hedge`, of a reward that `jumps` or not.
 
-    A Gaussian first step is unbiased up to the first date, unless something watches the path
-    meanwhile. An exit step of width e, in units of the safe scale, leaves a bias like e², or like e
-    for a lookback, and the standard error goes like 1 / √(e n) if the payoff jumps.
+    The user's own clock keeps its own first step, unless the hedge may be `nudged`.
     """
     model, traits = problem.description, problem.traits
-    if not (traits.jumps or model.order):
-        return _SMOOTH_OPENING * _safe_scale(problem), False
-    if not traits.bridges:
-        return 0.0, False
-    share = _LOOKBACK_OPENING * n_paths ** (-1 / 3)
-    if not traits.lookback:
-        share = min(_WIDEST_OPENING, _JUMP_OPENING * n_paths ** (-1 / 9))
-    return share * _safe_scale(problem), True
-
-
-def plan(problem: Problem, *, hedging: bool, n_paths: float, fewest_steps: int = 0) -> Plan:
-    """For `price` or `hedge` with a plain horizon, and a sample of about `n_paths`."""
-    model, traits = problem.description, problem.traits
     if problem.time_left == 0:
-        return Plan.explicit(grid(problem, 1))
-    orders = _bias_orders(problem, hedging)
+        return Plan(problem, Resolution(explicit or grid(problem, 1)))
+    tiny = _TINY_NUDGE * _safe_scale(problem) if hedging and not jumps else 0.0
+    if explicit:
+        return Plan(problem, Resolution(explicit, tiny * nudged))
+    orders = _bias_orders(problem, hedging, jumps)
     if orders and orders[0] < 0.5:
         checks.warn(
             f"With hurst={orders[0]:g}, no clock converges quickly for a continuously monitored "
             f"payoff. This is the value on {_STEPS_WITHOUT_LIMIT} steps, and its error leaves out "
             "that bias. Give the payoff dates, or pass a clock."
         )
-        return Plan.explicit(grid(problem, _STEPS_WITHOUT_LIMIT))
-    opening, biased = _opening(problem, n_paths) if hedging else (0.0, False)
+        return Plan(problem, Resolution(grid(problem, _STEPS_WITHOUT_LIMIT)))
     if not orders:
-        clock = grid(problem, 1)
-        if not biased:
-            return Plan((Resolution(clock, 1, opening),), np.ones(1))
-        pair = (Resolution(clock, 1, opening / math.sqrt(2)), Resolution(clock, 1, opening))
-        return Plan(pair, _richardson((1.0,)), sized_for=n_paths)
-
-    count = len(orders) + 2
-    base: float = _STEPS_FOR_ROOT if traits.nodes_only or not model.markov else _STEPS_FOR_LINEAR
-    base = _STEPS_FOR_SQUARE if orders == (2.0,) else base
-    base *= max(1, model.pace * problem.time_left) * max(1, n_paths / TYPICAL_SAMPLE) ** (1 / 4)
-    steps = int(min(max(base, fewest_steps), MOST_STEPS))
-    if biased:  # it shrinks with the step, so that one extrapolation serves both
-        opening = min(opening, math.sqrt(problem.time_left / steps))
-    resolutions = tuple(
-        Resolution(
-            grid(problem, steps / 2 ** (count - 1), 2 ** (count - 1 - k)),
-            2**k,
-            opening * (2 ** ((k + 1 - count) / 2) if biased else 1),
+        # A Gaussian first step has no bias, unless something watches the path meanwhile.
+        if not (hedging and jumps and traits.bridges):
+            return Plan(problem, Resolution(grid(problem, 1), tiny))
+        first = Resolution(grid(problem, 1), _FIRST_NUDGE * _safe_scale(problem))
+        return Plan(
+            problem, first, Bias((1.0,) if traits.lookback else (2.0,), False, False), shrinks=True
         )
-        for k in range(count)
-    )
-    weights = _richardson(orders)
-    # Extrapolating again from one resolution coarser changes the answer by at least the bias that
-    # is left, if that falls at least like h.
-    gauge = np.append(0, weights) - np.append(weights, 0)
-    return Plan(resolutions, np.append(weights, 0), gauge, n_paths, steps)
+
+    hidden = traits.whole_paths and traits.nodes_only
+    hidden |= problem.formulas is not None and problem.formulas.opaque
+    fewest = _STEPS_FOR_SQUARE if orders == (2.0,) else _FEWEST_STEPS
+    steps = min(max(_STEPS_PER_PACE * model.pace * problem.time_left, fewest), _MOST_FIRST_STEPS)
+    # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.
+    shrinks = hedging and (jumps or bool(model.order and model.markov))
+    if shrinks:
+        tiny = min(
+            _FIRST_NUDGE * _safe_scale(problem),
+            _NUDGE_PER_ROOT * math.sqrt(problem.time_left / steps),
+        )
+        orders = (0.5, 1.0) if traits.lookback else orders
+    bias = Bias(orders, orders == (2.0,), hidden)
+    return Plan(problem, Resolution(grid(problem, steps, more=hidden), tiny), bias, steps, shrinks)
 
 
 def stopping_opening(problem: Problem, step: float) -> float:
@@ -217,6 +256,18 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
         steps = BETWEEN_DATES_STEPS if on_dates and not model.order else _GRID_STEPS
         return grid(problem, steps * math.sqrt(_stretch(problem)))
     return path_skeleton(problem)
+
+
+def trading_clock(problem: Problem) -> Clock:
+    """The same for `replicate`. From a start that is within a step or two of a barrier, its steps
+    begin short and double, since a longer one would hold its ratio long after a touch."""
+    clock = path_clock(problem)
+    if not (problem.time_left and problem.traits.bridges and problem.traits.barriers):
+        return clock
+    step = problem.time_left / count_steps(clock, problem.description.banded, problem.start)
+    first = max((_FIRST_TRADE * _safe_scale(problem)) ** 2, step / 2**_MOST_DOUBLINGS)
+    dates = first * 2.0 ** np.arange(math.floor(math.log2(step / first)))
+    return joined(clock, merge(problem.dates, dates, problem.horizon)) if dates.size else clock
 
 
 def finer(problem: Problem, clock: Clock, factor: float) -> Clock:

@@ -16,6 +16,7 @@ from .._base.checks import Floats
 from .._base.clocks import (
     MOST_NODES,
     Clock,
+    Grid,
     check_horizon,
     count_steps,
     ends,
@@ -28,6 +29,10 @@ from .._base.clocks import (
 from .._base.curves import integral, knots
 from .._base.exit_time import mean_step
 from .._base.labels import by_asset, by_time
+from .._graph.breaks import sudden_times
+from .._graph.fields import Field, X
+from .._graph.nodes import TIME
+from .._graph.program import Program
 from .._graph.tracing import trace
 from .._models.base import Model, check_model, describe, traced
 from .._models.description import Description
@@ -38,6 +43,7 @@ from .._payoffs.traits import Traits
 Path = tuple[Floats, Floats]
 
 EVE = 1e-7  # of the horizon: how long before a sudden change the last chance to stop is
+_MOST_SUDDEN = 4096  # changes of a function with time: with more, it counts as rough throughout
 _SPARE = 1.1  # a clock at the limit on nodes may still take a problem's own dates
 
 
@@ -169,15 +175,20 @@ class Problem:
         *,
         clock: Clock | None,
         stopping: bool = False,
+        bridged: bool = False,
     ) -> Problem:
-        """`clock` is the explicit one, if there is one. Only for `stopping` may there be offers."""
+        """`clock` is the explicit one, if there is one. Only for `stopping` may there be offers.
+
+        If it may be `bridged`, a plain horizon follows combinations of assets between its nodes.
+        """
         model, payoff = check_model(model), check_payoff(payoff)
         given = describe(model)
         if history is not None:
             history = check_path("history", *_split_history(history), given)
         tracer = partial(trace, horizon=horizon or 1.0, typical=given.spots[0])
         seen = history or (np.zeros(1), np.array([given.spots]))
-        payoff = prepared(payoff, Setting(tracer, horizon, given.shape, given.labels, seen))
+        setting = Setting(tracer, horizon, given.shape, given.labels, seen, bridged and not clock)
+        payoff = prepared(payoff, setting)
         traits = traits_of(payoff)
         if given.drops and traits.barriers:  # a price may drop past one, with no bridge after it
             traits = replace(traits, jumps=True)
@@ -187,6 +198,11 @@ class Problem:
         windows = within("The payoff's windows", traits.windows, horizon)
         marks = merge(ends(horizon), np.concatenate([fixings, dates, traits.offers]), horizon)
         fixings = snap(fixings, marks, horizon)
+        if horizon and not snap(given.drop_times, ends(horizon), horizon).all():
+            raise ValueError(
+                f"The dividend at {min(given.drop_times):g} cannot be told from time 0. Take it "
+                "out of spot if it has been paid, or else give it a later time."
+            )
         changes = [*knots(given.rate, *given.curves), *given.drop_times, *traits.knots]
         changes += [*windows.flat, *traits.payments * given.random_rate]
         changes = [time for time in changes if time < horizon]
@@ -201,7 +217,19 @@ class Problem:
         problem = cls(traced(final, tracer), payoff, traits, horizon, fixings, marks, history)
         if problem.model is model:
             checks.store(problem, description=given)
+        if clock is None and problem.time_left and (field := problem.formulas) is not None:
+            sudden = sudden_times(field, problem.start, horizon, [problem.description.spots[0]])
+            if len(sudden) <= _MOST_SUDDEN:
+                checks.store(problem, dates=merge(marks, sudden, horizon))
         return problem
+
+    @cached_property
+    def formulas(self) -> Field | None:
+        """The functions of the user's in the model, if it has any."""
+        if (formulas := self.description.formulas) is None:
+            return None
+        nodes = formulas(Program(Grid(1, 1), 0, sampled=False), TIME, X)
+        return Field.of(nodes, {X: X}.get)
 
     @cached_property
     def description(self) -> Description:
@@ -266,6 +294,11 @@ class Problem:
         eves = eves[snap(eves, self.dates, self.horizon) <= self.horizon] - EVE * self.horizon
         eves = eves[eves > earliest]
         return replace(self, dates=merge(self.dates, eves, self.horizon)) if eves.size else self
+
+    def times_on(self, clock: Clock) -> Floats:
+        """The start, and the clock's fixed nodes after it."""
+        dates = fixed_nodes(self.joined(clock))
+        return np.append(self.start, dates[dates > self.start])
 
     def warn_of(self, clock: Clock | None) -> None:
         """For a verb to call once, with the clock that it was given."""

@@ -14,7 +14,7 @@ class Progress:
     """A bar, if asked for, or by default on a terminal or in a notebook after two seconds."""
 
     def __init__(self, wanted: bool | None, total: float, unit: str = "paths") -> None:
-        self.total, self._done, self._unit = total, 0.0, unit
+        self.total, self.done, self._unit = total, 0.0, unit
         self._bar: Any = None
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         delay = 0 if wanted else _PATIENCE if wanted is None and watched else math.inf
@@ -25,15 +25,15 @@ class Progress:
         return self
 
     def advance(self, amount: float) -> None:
-        self._done += amount
+        self.done += amount
         if self._bar is None and time.monotonic() >= self._due:
             from tqdm.auto import tqdm
 
             unit = f" {self._unit}"
-            self._bar = tqdm(total=self.total, initial=self._done, unit=unit, unit_scale=True)
+            self._bar = tqdm(total=self.total, initial=self.done, unit=unit, unit_scale=True)
         if self._bar is not None:
             self._bar.total = self.total
-            self._bar.update(min(self._done, self.total) - self._bar.n)
+            self._bar.update(min(self.done, self.total) - self._bar.n)
 
     def __exit__(self, *error: object) -> None:
         if self._bar is not None:

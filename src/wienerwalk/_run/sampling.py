@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol, TypeVar
 
 import numpy as np
 
@@ -31,15 +31,14 @@ _HOUR = 3600 * SECOND
 _HOPELESS = 2e5 * SECOND  # over two days on one thread
 _BEYOND_DOUBT = 1e4  # times that is refused on a pilot alone, whose error may be far off
 BUSY = 32  # blocks in a chunk that keep many threads busy
-# By default a sample takes a second, within these sizes. The larger leaves an error of 0.05%.
-_FEWEST_DEFAULT, _MOST_DEFAULT = 2 * BLOCK, 2**22
+MOST_DEFAULT = 2**22  # paths in a default sample: independent ones then leave an error of 0.05%
 # The pilot is this share of the default sample, within these sizes: it knows its error to a few %.
 _PILOT_SHARE, _FEWEST_PILOT, _MOST_PILOT = 1 / 16, 2**11, 2**14
 _GROWTH = 8  # of a sample between two looks at its error
 _MARGIN = 1.05  # on the paths that `tol` seems to need, so that one more round usually ends it
 # A chunk is long beside an executor's overhead, and short enough for Ctrl-C and for memory.
 _CHUNK_COST, _MOST_IN_CHUNK = 0.2 * SECOND, 2**20
-_FEWEST_REPLICATES = 16  # of dependent paths, whose spread gives the error to a fifth
+T = TypeVar("T", covariant=True)
 
 
 def whole_blocks(n_paths: float, least: float = BLOCK, most: float = math.inf) -> int:
@@ -52,7 +51,13 @@ def refuse_hopeless(cost: float, what: str, fix: str, limit: float = _HOPELESS) 
         raise ValueError(f"{what} would take about {hours:.2g} hours on one thread. {fix}")
 
 
-class Task(Protocol):
+def refuse_tol(tol: float) -> NoReturn:
+    raise ValueError(
+        f"tol={tol:g} is less than rounding leaves of this figure. Raise tol, or pass n_paths."
+    )
+
+
+class Task(Protocol[T]):
     """Samples a run of paths. It must pickle, to reach an executor."""
 
     @property
@@ -63,11 +68,7 @@ class Task(Protocol):
     def grain(self) -> int:
         """The fewest blocks in a chunk that keep the threads busy."""
 
-    @property
-    def replicate(self) -> int:
-        """The paths in a run that is independent of the others: 1, or else whole blocks."""
-
-    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments: ...
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> T: ...
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Budget:
     worker_threads: int | None
     executor: Executor | None
     progress: bool | None
+    sobol: bool = True
 
     @classmethod
     def check(
@@ -93,6 +95,7 @@ class Budget:
         progress: bool | None,
         *,
         fewest: int = 2,
+        points: str = "auto",
     ) -> Budget:
         if n_paths is not None and tol is not None:
             raise ValueError("Pass n_paths or tol, not both: each fixes the sample size.")
@@ -110,6 +113,7 @@ class Budget:
             n_threads,
             executor,
             None if progress is None else checks.flag("progress", progress),
+            checks.choice("points", points, ("auto", "random")) == "auto",
         )
 
     def by_default(self) -> Budget:
@@ -117,19 +121,10 @@ class Budget:
         return replace(self, n_paths=None, tol=None)
 
 
-def sample(
-    task: Task,
-    budget: Budget,
-    stderr: Callable[[Moments], float],
-    *,
-    default: int | None = None,
-    give_up: Callable[[Moments, float], bool] | None = None,
+def _sample(
+    task: Task[Moments], budget: Budget, stderr: Callable[[Moments], float], default: int
 ) -> Moments:
-    """Sample until the budget is met. `stderr` is that of the headline figure.
-
-    `give_up(moments, n_paths)` is asked after each round, with the expected final sample size.
-    """
-    default = default or whole_blocks(SECOND / task.cost, _FEWEST_DEFAULT, _MOST_DEFAULT)
+    """Sample until the budget is met. `stderr` is that of the headline figure."""
     pilot = whole_blocks(default * _PILOT_SHARE, min(default, _FEWEST_PILOT), _MOST_PILOT)
     goal: float = budget.n_paths or (default if budget.tol is None else pilot)
     refuse_hopeless(
@@ -138,23 +133,20 @@ def sample(
     moments = None
     with Progress(budget.progress, goal) as progress:
         while True:
-            done = moments.n_paths if moments else 0
+            done = moments.n if moments else 0
             # Grow by steps while a poor guess at the goal could waste the work.
-            cautious = budget.tol is not None or give_up is not None
-            until = int(min(goal, max(pilot, _GROWTH * done)) if cautious else goal)
-            if task.replicate > 1:
-                until = task.replicate * max(math.ceil(until / task.replicate), _FEWEST_REPLICATES)
-            for part in _chunks(task, budget, done, until):
+            until = int(goal if budget.tol is None else min(goal, max(pilot, _GROWTH * done)))
+            for part in in_chunks(task, budget, budget.key, done, until):
                 moments = moments.merged(part) if moments else part
-                progress.advance(part.n_paths)
+                progress.advance(part.n)
             assert moments is not None
             if budget.tol is not None:
                 goal = progress.total = _goal_for(budget.tol, stderr(moments), until, default, task)
-            if (give_up is not None and give_up(moments, goal)) or until >= goal:
+            if until >= goal:
                 return moments
 
 
-class LaidOutTask(Task, Protocol):
+class LaidOutTask(Task[Moments], Protocol):
     @property
     def layout(self) -> Layout: ...
 
@@ -167,10 +159,10 @@ def sample_figures(
     def stderr(moments: Moments) -> float:
         return float(np.max(Figures(moments, task.layout, clock).estimate(name, weights).stderr))
 
-    return Figures(sample(task, budget, stderr, default=default), task.layout, clock)
+    return Figures(_sample(task, budget, stderr, default), task.layout, clock)
 
 
-def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task) -> int:
+def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task[Moments]) -> int:
     if stderr == 0:  # perhaps only because a rare event has not yet come up
         return max(n_paths, default)
     if stderr <= tol:
@@ -181,13 +173,10 @@ def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task)
     return whole_blocks(needed)
 
 
-def _chunks(task: Task, budget: Budget, start: int, end: int) -> Iterator[Moments]:
-    size = task.replicate
-    if size == 1:
-        size = whole_blocks(_CHUNK_COST / task.cost, task.grain * BLOCK, _MOST_IN_CHUNK)
-    chunks = ((budget.key, n // BLOCK, min(size, end - n)) for n in range(start, end, size))
+def in_chunks(task: Task[T], budget: Budget, key: int, start: int, end: int) -> Iterator[T]:
+    """The results for the paths from `start`, which begins a block, to `end`, in order."""
+    size = whole_blocks(_CHUNK_COST / task.cost, task.grain * BLOCK, _MOST_IN_CHUNK)
+    chunks = ((key, n // BLOCK, min(size, end - n)) for n in range(start, end, size))
     if budget.executor is None:
-        parts: Iterator[Moments] = (task(*chunk, budget.threads) for chunk in chunks)
-    else:
-        parts = farm_out(task, chunks, budget.executor, budget.threads, budget.worker_threads)
-    return parts if task.replicate == 1 else (part.as_replicate() for part in parts)
+        return (task(*chunk, budget.threads) for chunk in chunks)
+    return farm_out(task, chunks, budget.executor, budget.threads, budget.worker_threads)

@@ -11,7 +11,7 @@ from .._base.checks import Floats
 from .._base.clocks import Clock, snap
 from .._base.moments import Figures
 from .._base.results import Estimate, Hedge
-from .._methods.direct.valuation import value
+from .._methods.direct.valuation import Valuation
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
 from .._methods.lattice.quadrature import Lattice
 from .._methods.nested import WindowTask, refuse_costly
@@ -20,7 +20,7 @@ from .._methods.regression.fit import Fit
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.compiled import CompiledProblem
-from .._run.planning import Plan, grid, path_clock
+from .._run.planning import grid, path_clock
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget, sample_figures
 
@@ -38,6 +38,7 @@ def hedge(
     window: float | None = None,
     n_paths: int | None = None,
     tol: float | None = None,
+    points: str = "auto",
     rng: Any = None,
     n_threads: int | None = None,
     executor: Executor | None = None,
@@ -57,8 +58,10 @@ def hedge(
     The other keywords are those of `price`.
     """
     explicit, horizon = check_optional_clock(clock)
-    problem = Problem.check(model, payoff, horizon, history, clock=explicit)
-    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
+    problem = Problem.check(
+        model, payoff, horizon, history, clock=explicit, bridged=estimator is None
+    )
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     estimator = check_estimator(estimator)
     if window is not None:
         if not isinstance(estimator, Nested):
@@ -89,7 +92,7 @@ def hedge(
     first_step = check_first_step(problem, explicit) if explicit else 1.0
     ratios = ratio_matrix(problem, first_step)
     if estimator is None:
-        figures = value(problem, Plan.explicit(explicit) if explicit else None, budget, ratios)
+        figures: Valuation | Figures = Valuation(problem, explicit, budget, ratios)
     else:
         assert explicit is not None
         figures = _by_estimator(problem, explicit, estimator, window or 0.0, budget, ratios)

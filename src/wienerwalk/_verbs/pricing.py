@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from .._base.clocks import Clock
 from .._base.results import Estimate
-from .._methods.direct.valuation import value
+from .._methods.direct.valuation import Valuation
 from .._models.base import Model
 from .._payoffs.base import Payoff
-from .._run.planning import Plan
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget
 
@@ -25,6 +24,7 @@ def price(
     history: Any = None,
     n_paths: int | None = None,
     tol: float | None = None,
+    points: str = "auto",
     rng: Any = None,
     n_threads: int | None = None,
     executor: Executor | None = None,
@@ -34,19 +34,21 @@ def price(
 
     Args:
         clock: a `Skeleton` or `Grid`, for that clock's own answer, or a horizon in years, for the
-            continuous-time answer with a bias below the reported error. With a `Contract` it may be
+            continuous-time answer whose error includes the clock's. With a `Contract` it may be
             left out, and the horizon is then its last date.
         history: (times, values) seen so far, from time 0. The price is then that at its last point.
             Cash flows before that drop out, and one that is due just then counts.
         n_paths: the sample size. With neither this nor `tol`, the call takes up to about a second.
         tol: the standard error to reach.
+        points: "auto" for scrambled Sobol points, smoothing and a shift towards rare payoffs,
+            wherever the clock is a grid. "random" for plain independent paths.
         rng: anything that `numpy.random.default_rng` takes.
         n_threads: by default, OpenMP's current maximum. It never changes the result.
         executor: a `concurrent.futures.Executor` to share the work. It never changes the result.
         progress: whether to show a bar. By default, after two seconds on a terminal or notebook.
     """
     explicit, horizon = check_optional_clock(clock)
-    problem = Problem.check(model, payoff, horizon, history, clock=explicit)
-    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress)
+    problem = Problem.check(model, payoff, horizon, history, clock=explicit, bridged=True)
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
-    return value(problem, Plan.explicit(explicit) if explicit else None, budget).estimate("price")
+    return Valuation(problem, explicit, budget).estimate("price")

@@ -16,7 +16,7 @@ from .._base.clocks import Clock
 from .._base.results import Estimate, Replication
 from .._base.streams import Purpose, subkey
 from .._core.lanes import BLOCK
-from .._methods.direct.valuation import value
+from .._methods.direct.valuation import Valuation
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
 from .._methods.lattice.quadrature import Lattice
 from .._methods.nested import inner_cost, inner_derivatives, refuse_costly
@@ -25,7 +25,8 @@ from .._methods.regression.compiled import CompiledRegression
 from .._methods.regression.fit import Fit
 from .._models.base import Model
 from .._payoffs.base import Payoff
-from .._run.planning import Plan, path_clock
+from .._run.costs import SECOND
+from .._run.planning import trading_clock
 from .._run.problems import Problem, check_optional_clock
 from .._run.progress import Progress
 from .._run.recordings import Recording, join
@@ -36,6 +37,7 @@ Ratios = Callable[[Recording], Floats]
 
 # Arrays at the peak, for each that the result holds: its pieces, their join, and a batch's work.
 _COPIES = 2.6
+_FOR_THE_START = 0.1 * SECOND  # for the price, and again for the first ratios
 _PRICED_PER_INNER = 100  # with `Nested`, paths for the price: its error is a tenth of a node's
 
 
@@ -56,6 +58,9 @@ def replicate(
     otherwise. The portfolio starts from the price, borrows and lends at the model's rate, and
     reinvests dividends. Any drift that the rate does not explain counts as such a yield. It keeps
     what a contract pays before the horizon, so it ends at the sum of all the flows, discounted.
+
+    With a plain horizon, the price and the first ratio are the continuous-time ones, as `price`
+    and `hedge` find them. Beside a barrier, the first steps are short.
     """
     explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(model, payoff, horizon, clock=explicit)
@@ -68,7 +73,7 @@ def replicate(
             "optimal_stopping."
         )
     features = estimator.features if isinstance(estimator, Regression) else None
-    compiled = CompiledRegression(problem, explicit or path_clock(problem), features, False)
+    compiled = CompiledRegression(problem, explicit or trading_clock(problem), features, False)
     assets, factors = compiled.model.assets, compiled.model.factors
     n = compiled.count_paths(budget.n_paths, _COPIES * (2 + factors + 2 * assets))
     pricing = replace(budget, n_paths=None, key=subkey(budget.key, Purpose.STARTING_PRICE))
@@ -77,7 +82,13 @@ def replicate(
         pricing = replace(pricing, n_paths=_PRICED_PER_INNER * estimator.inner)
         each = inner_cost((1 + assets) * compiled.cost / 2, estimator.inner)
         refuse_costly(compiled.steps * each, n)
-    price, find_ratios = _strategy(compiled, estimator, pricing)
+    find_price, find_ratios = _strategy(compiled, estimator, pricing)
+    if explicit is None and problem.time_left:
+        whole = Problem.check(model, payoff, horizon, clock=None, bridged=True)
+        price, first = _in_continuous_time(whole, replace(pricing, n_paths=None, progress=False))
+        find_ratios = partial(_starting_with, first, find_ratios)
+    else:
+        price = find_price()
 
     all_of = _trade(compiled, find_ratios, price.value, n, budget, states=nested)
     paths = compiled.paths(*(all_of[name] for name in ("times", "brownian", "values", "lengths")))
@@ -140,20 +151,36 @@ def _gains(compiled: CompiledRegression, paths: Recording, ratios: Floats) -> Fl
 
 def _strategy(
     compiled: CompiledRegression, estimator: Estimator, budget: Budget
-) -> tuple[Estimate, Ratios]:
+) -> tuple[Callable[[], Estimate], Ratios]:
+    """How to find the price on this clock, and the ratios."""
     problem, clock = compiled.problem, compiled.clock
     if problem.time_left == 0 or isinstance(estimator, Nested):
-        price = value(problem, Plan.explicit(clock), budget).estimate("price")
-        return price, partial(_nested_ratios, compiled, getattr(estimator, "inner", 1), budget)
+        ratios = partial(_nested_ratios, compiled, getattr(estimator, "inner", 1), budget)
+        return lambda: Valuation(problem, clock, budget).estimate("price"), ratios
     if isinstance(estimator, Quadrature):
         lattice = Lattice(problem, clock, None, budget)
         per_unit = ratio_matrix(problem, 1.0).item()
-        return Estimate(lattice.value, 0.0, 0, clock), partial(
-            _lattice_ratios, compiled, lattice, per_unit
-        )
+        ratios = partial(_lattice_ratios, compiled, lattice, per_unit)
+        return partial(Estimate, lattice.value, 0.0, 0, clock), ratios
     fit = Fit.train(problem, clock, estimator, None, budget)
-    price = sample_figures(fit, clock, budget, fit.default_paths, "price").estimate("price")
-    return price, partial(_fitted_ratios, compiled, fit, budget.threads)
+    figures = partial(sample_figures, fit, clock, budget, fit.default_paths, "price")
+    return lambda: figures().estimate("price"), partial(
+        _fitted_ratios, compiled, fit, budget.threads
+    )
+
+
+def _in_continuous_time(problem: Problem, budget: Budget) -> tuple[Estimate, Floats]:
+    """The price, and the first ratios."""
+    ratios = ratio_matrix(problem, 1.0)
+    price = Valuation(problem, None, budget, work=_FOR_THE_START).estimate("price")
+    hedge = Valuation(problem, None, budget, ratios, _FOR_THE_START)
+    return price, np.asarray(hedge.estimate("derivatives", ratios).value)
+
+
+def _starting_with(first: Floats, later: Ratios, paths: Recording) -> Floats:
+    ratios = later(paths)
+    ratios[:, 0] = first
+    return ratios
 
 
 def _lattice_ratios(

@@ -16,6 +16,7 @@ from ..._base import checks
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
 from ..._base.results import Estimate
+from ..._graph.breaks import ROUNDING
 from ..._graph.fields import NotAField
 from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
@@ -25,7 +26,7 @@ from ..ratios import exact, payoff_now, shaped
 from ..rules import Rule
 from ..stopping import Margins, Stopping
 from .ladders import Ladder
-from .pieces import ROUNDING, Unsuitable
+from .pieces import Unsuitable
 from .policy import GuidedPolicy
 from .tables import Contract
 from .walks import tuned

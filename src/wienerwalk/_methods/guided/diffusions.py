@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._base.checks import LARGEST, TINY, Counts, Floats
+from ..._base.checks import LARGEST, Counts, Floats
 from ..._graph import operations as ops
+from ..._graph.breaks import all_breaks, sudden_times
 from ..._graph.fields import Field, X
 from ..._graph.graph import Role
 from ..._graph.nodes import TIME, Node
 from ..._run.compiled import CompiledProblem
 from .lines import AS_GOOD_AS_NOTHING, FINEST, LARGEST_EXPONENT, REACH, THINNEST, Flow, Line, finest
-from .pieces import Unsuitable, distinct, hidden_breaks
+from .pieces import Unsuitable
 
-# The coefficients are surveyed at points 4% apart over 50 decades, and at this many times. They are
-# searched for jumps at many more times.
-_DECADES, _PER_DECADE, _SURVEY_TIMES, _SEARCH_TIMES = 25, 58, 24, 2**14
+# The coefficients are surveyed at points 4% apart over 50 decades, and at this many times.
+_DECADES, _PER_DECADE, _SURVEY_TIMES = 25, 58, 24
 _LONGEST_CELL = 1e3  # distance: one across which the vol vanishes would have no end
 _ENERGIES = np.append(0, np.geomspace(0.1, 1e9, 36))[:, None]  # see `_effort`
-_MOST_DATES = 2000
-# A variance that peaks this far above its mean gets dates of its own, so many each time it doubles.
-_SPIKE, _PER_DOUBLING = 3, 2
+_MOST_DATES, _APART = 2000, 4e-9  # a date nearer to another than this share of the time is that one
 _REVERTING = 3  # mean reversion may keep paths within so small a part of a deviation
 # The drift's own path is followed if it starts by going this many times further than the noise. It
 # serves if the vol is within a factor of the second number all across a mesh that moves with it.
@@ -50,9 +47,9 @@ class DiffusionLine(Line):
             return X if state is signal.coordinate else None
 
         growth = carry if signal.unit is None else carry - signal.vol * signal.vol * (1 / 2)
-        self._field = Field.of([growth, abs(signal.vol)], leaf, compiled.program.dates)
+        self._field = Field.of([abs(signal.vol), growth], leaf, compiled.program.dates)
         left = compiled.problem.time_left
-        drift, vol = self._field(self.dates[:1], self.start)
+        vol, drift = self._field(self.dates[:1], self.start)
         self._size = abs(vol.item()) * math.sqrt(left)
         if not (self._size > 0 and np.isfinite(drift + vol).all()):
             raise Unsuitable
@@ -65,33 +62,12 @@ class DiffusionLine(Line):
             self._follow() if abs(drift.item()) * left > _STRONG_DRIFT * self._size else None
         )
 
-    def _jumps(self, t: float | Floats, x: float | Floats) -> Floats:
-        """Where the coefficients kink or jump, along whichever of t and x is an array."""
-
-        def one(k: int, places: Floats) -> Floats:
-            return np.asarray((self._field(t, places) if np.ndim(x) else self._field(places, x))[k])
-
-        grid = np.asarray(x if np.ndim(x) else t)
-        hidden = [
-            hidden_breaks(partial(one, k), self.worth, grid) for k in range(2 * self._field.opaque)
-        ]
-        return np.concatenate([self._field.breaks(t, x), *hidden])
-
     def _add_dates(self) -> None:
-        """A jump that moves with x is no date, but does no harm as one."""
-        if self.steady:
-            return
         start, end = self.dates[0], self.dates[-1]
-        times = np.linspace(start, end, _SEARCH_TIMES)
-        found = [self._jumps(times, x) for x in (self.start, self.start + self._size)]
-        variances = self._field(times, self.start)[1] ** 2
-        if variances.max() > _SPIKE * variances.mean():
-            doublings = np.log2(np.maximum(variances / np.median(variances).clip(TINY), 1))
-            found.append(times[1:][np.diff(np.round(_PER_DOUBLING * doublings)) != 0])
-        own = distinct(np.concatenate(found), end)
+        own = sudden_times(self._field, start, end, [self.start, self.start + self._size])
         if len(own) > _MOST_DATES:
             raise Unsuitable
-        apart = np.abs(own[:, None] - self.dates).min(axis=1) > (end - start) / _SEARCH_TIMES**2
+        apart = np.abs(own[:, None] - self.dates).min(axis=1) > _APART * (end - start)
         self.dates = np.union1d(self.dates, own[apart])
 
     def _survey_points(self) -> Floats:
@@ -99,7 +75,7 @@ class DiffusionLine(Line):
         near, about_zero = self._size * steps, (abs(self.start) or self._size) * steps
         grid = np.concatenate([self.start + near, self.start - near, about_zero, -about_zero, [0]])
         breaks = self._field.breaks(self.dates[0], np.unique(grid))
-        still = breaks[self._field(self.dates[0], breaks)[1] < self._size * THINNEST]
+        still = breaks[self._field(self.dates[0], breaks)[0] < self._size * THINNEST]
         for zero in still[np.argsort(np.abs(still - self.start))[:2]]:  # which paths only approach
             grid = np.concatenate([grid, zero + near, zero - near])
         return np.union1d(grid[np.abs(grid - self.start) > self._size * THINNEST], self.start)
@@ -112,7 +88,7 @@ class DiffusionLine(Line):
             middles = _in_cells(self.dates)[:: 1 + len(self.dates) // _SURVEY_TIMES]
             times = np.union1d(np.linspace(self.dates[0], self.dates[-1], _SURVEY_TIMES), middles)
             weights = np.gradient(times)
-        drifts, vols = self._field(times[:, None], grid)
+        vols, drifts = self._field(times[:, None], grid)
         (bad,) = np.nonzero(~(np.maximum(np.abs(drifts), np.abs(vols)) < LARGEST).all(axis=0))
         centre = int(np.searchsorted(grid, self.start))
         first, end = (
@@ -140,7 +116,7 @@ class DiffusionLine(Line):
         nudges = self._size * np.array([0, FINEST, -FINEST])
 
         def rates(t: float, state: Floats) -> list[float]:  # of the shift, and of the variance
-            (drift, up, down), (vol, _, _) = self._field(t, self.start + state[0] + nudges)
+            (vol, _, _), (drift, up, down) = self._field(t, self.start + state[0] + nudges)
             return [drift, vol**2 + (up - down) / nudges[1] * state[1]]
 
         times = np.linspace(self.dates[0], self.dates[-1], _FLOW_TIMES)
@@ -152,7 +128,7 @@ class DiffusionLine(Line):
         shifts, variances = solved.sol(times)
         deviation = _LINEARISED * math.sqrt(max(variances.max(), solved.y[1].max()))
         edges = self.start + shifts + REACH * deviation * np.array([[-1], [0], [1]])
-        vols = np.abs(self._field(times, edges)[1])
+        vols = np.abs(self._field(times, edges)[0])
         if not (vols.max(axis=0) <= _STEADY_VOL * vols.min(axis=0)).all():
             deviation = math.inf
 
@@ -201,19 +177,19 @@ class DiffusionLine(Line):
 
     def breaks(self, low: float, high: float) -> Floats:
         grid = self._grid[(low <= self._grid) & (self._grid <= high)]
-        return self._jumps(float(self.dates[:2].mean()), grid)
+        return all_breaks(self._field, float(self.dates[:2].mean()), grid, self.worth)
 
     def variances(self) -> Floats:
-        return np.asarray(self._field(_in_cells(self.dates), self.start)[1] ** 2)
+        return np.asarray(self._field(_in_cells(self.dates), self.start)[0] ** 2)
 
     def coefficients(self, times: Floats, points: Floats, joints: Counts) -> tuple[Floats, Floats]:
         """A point at a jump takes the two sides' means of 1 / variance and drift / variance."""
         times = times[:1, None] if self._field.timeless else times[:, None]
-        drifts, vols = self._field(times, points)
+        vols, drifts = self._field(times, points)
         variances = vols**2
         for j in joints:
             widths = np.diff(points[j - 1 : j + 2])
-            sides, vols = self._field(times, points[j] + widths * (-THINNEST, THINNEST))
+            vols, sides = self._field(times, points[j] + widths * (-THINNEST, THINNEST))
             if (np.abs(vols) > 1 / LARGEST).all():
                 weights = widths / widths.sum() / vols**2
                 variances[:, j] = 1 / weights.sum(axis=1)

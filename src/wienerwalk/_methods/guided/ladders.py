@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.checks import TINY
+from ..._graph.breaks import ROUNDING
 from ..convergence import remaining_error
-from .pieces import ROUNDING, Unsuitable
+from .pieces import Unsuitable
 from .tables import Contract, Mesh, Table
 
 _SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best

@@ -7,20 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.checks import TINY, Floats
+from ..._base.checks import Floats
+from ..._graph.breaks import ROUNDING
 
 Function = Callable[[Floats], Floats]
 
-ROUNDING = 1e-11  # places this near, for their size, are one; values this near are equal
 _STRAIGHT = 2e-6  # a piece may miss by this share of the function's size: far less than any bracket
 _SAMPLES = np.linspace(0, 1, 9)  # of a piece, at which it is compared with the function
 # A smooth function or a kink misses by less than this times the samples' most.
 _BETWEEN_SAMPLES = 1.5
 _ROUNDS = 40  # of halving, after which a piece that still misses holds a jump
 _MOST_PIECES = 2**16
-_SHARPER = 3  # a function bends this many times more at a break than two cells to one side of it
-_NOISE = 1e-15  # the rounding of a function's value
-_QUARTERS, _TELLING = 4, 8  # after that many halvings, a smooth bend has all but gone
 
 
 class Unsuitable(Exception):
@@ -34,36 +31,6 @@ class Pieces(NamedTuple):
     intercepts: Floats
     slopes: Floats
     slacks: Floats
-
-
-def distinct(places: Floats, size: float) -> Floats:
-    """Sorted, and without those that differ from the one before only by rounding."""
-    places = np.sort(places)
-    return places[np.diff(places, prepend=-np.inf) > ROUNDING * (np.abs(places) + size)]
-
-
-def hidden_breaks(function: Function, worth: Function, grid: Floats) -> Floats:
-    """The kinks and jumps of a function that can only be sampled, as far as the grid shows them."""
-
-    def turns(places: Floats) -> Floats:
-        """The changes of slope at the inner places, less what rounding could explain."""
-        values, steps = function(places), np.diff(worth(places)).clip(TINY)
-        noise = (_NOISE * np.abs(values[..., 1:]) + TINY) / steps
-        change = np.abs(np.diff(np.diff(values) / steps))
-        return np.asarray(change - noise[..., 1:] - noise[..., :-1])
-
-    first = turns(grid)
-    bends = np.pad(first.clip(0) / (worth(grid[2:]) - worth(grid[:-2])).clip(TINY), 2, "edge")
-    (found,) = np.nonzero(bends[2:-2] > _SHARPER * np.minimum(bends[:-4], bends[4:]))
-    low, high, rows = grid[found], grid[found + 2], np.arange(len(found))
-    sharp = np.ones(len(found), bool)
-    for attempt in range(_ROUNDS if len(found) else 0):  # keep the half that turns most
-        places = np.linspace(low, high, _QUARTERS + 1, axis=1)
-        now = turns(places)
-        low, high = (places[rows, now.argmax(axis=1) + side] for side in (0, 2))
-        if attempt == _TELLING:
-            sharp = now.max(axis=1) > first[found] / _SHARPER**2
-    return np.asarray(high[sharp])
 
 
 def straighten(

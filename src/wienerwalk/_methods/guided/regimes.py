@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.checks import Floats
+from ..._graph.breaks import ROUNDING, distinct, hidden_breaks
 from ..._graph.fields import Field, X
 from ..._graph.nodes import Node, as_node
 from ..._graph.watchers import Barrier
 from ..._run.compiled import CompiledProblem
 from .lines import Line
-from .pieces import ROUNDING, Pieces, Unsuitable, distinct, hidden_breaks, straighten
+from .pieces import Pieces, Unsuitable, straighten
 
 _MOST_REGIMES, _MOST_LEVELS = 12, 256  # more would make the tables too large to be quick
 _MOST_SUMMITS = 16

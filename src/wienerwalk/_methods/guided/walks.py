@@ -37,7 +37,7 @@ class Walks:
     error: float
     scale: float
     cost: float = 1.0
-    grain = replicate = 1
+    grain = 1
     layout = Layout(price=1, upper=1, paid=1, steps=1, coarse=1)
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:

@@ -189,7 +189,7 @@ class Bracket:
 
     @property
     def _n_paths(self) -> int:
-        return self.figures.moments.n_paths
+        return self.figures.moments.n
 
     def _spread(self, name: str) -> float:
         """Of one path."""

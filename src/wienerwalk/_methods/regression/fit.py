@@ -61,10 +61,6 @@ class Fit:
         return Layout(price=1, upper=1, derivatives=self.compiled.model.assets)
 
     @property
-    def replicate(self) -> int:
-        return self.compiled.noise.replicate
-
-    @property
     def least(self) -> float:
         """A proven least reward."""
         return 0.0 if self.compiled.problem.traits.nonnegative else -math.inf

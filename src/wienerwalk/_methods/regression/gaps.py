@@ -136,7 +136,7 @@ class Gap:
     noise: float
     inner: int
     cost: float
-    grain = replicate = 1
+    grain = 1
     layout = Layout(gap=1, blur=1)
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:

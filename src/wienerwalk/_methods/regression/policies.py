@@ -155,7 +155,7 @@ class NestedTask:
 
     policy: NestedPolicy
     cost: float
-    grain = replicate = 1
+    grain = 1
     layout = Layout(price=1)
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:

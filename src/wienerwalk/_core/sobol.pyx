@@ -1,0 +1,222 @@
+"""Noise from scrambled Sobol points. `_methods/direct/points.py` lays out what it does."""
+
+from libc.stdint cimport uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from .engine cimport load_row
+from .lanes cimport CURSOR, LANES, SCRATCH, STRIDE, Lanes, row
+from .noise cimport Noise
+from .streams cimport DETAIL, MOTION, SCRAMBLES, Stream, seed
+from .vector cimport REPLICATES, vec
+
+
+cdef extern from "sobol_numbers.h":
+    enum:
+        AXES "WW_SOBOL_AXES"
+    const unsigned short* NUMBERS "ww_sobol_numbers"
+
+cdef enum:
+    DIGITS = 32
+    POINTS = 8        # of each replicate, in a block
+    POINT_DIGITS = 3  # that count those
+
+SOBOL_AXES, SOBOL_REPLICATES = AXES, REPLICATES
+
+cdef uint32_t directions[AXES][DIGITS]  # with the first binary digit in the lowest bit
+
+
+cdef void find_directions() noexcept:
+    cdef const unsigned short* entry = NUMBERS
+    cdef uint32_t numbers[DIGITS]
+    cdef int axis, k, j, degree = 0
+    for axis in range(AXES):
+        if axis:
+            degree = (<object>entry[0]).bit_length() - 1
+        for k in range(DIGITS):
+            numbers[k] = 1 if not axis else entry[1 + k] if k < degree else numbers[k - degree]
+            for j in range(1, degree + 1 if k >= degree else 0):
+                numbers[k] ^= (entry[0] >> (degree - j) & 1) * (numbers[k - j] << j)
+            for j in range(k + 1):
+                directions[axis][k] |= (numbers[k] >> (k - j) & 1) << j
+        entry += degree + 1 if axis else 0
+
+
+find_directions()
+
+
+cdef void draw_points(double* out, uint64_t key, Py_ssize_t block, int first, int count,
+                      const int* rows, double* store) noexcept nogil:
+    """Uniforms along `count` axes from the `first`: into those rows of the store, or else `out`."""
+    cdef uint32_t points[POINTS]
+    cdef uint32_t seeds[2 * REPLICATES]
+    cdef Stream stream
+    cdef int axis, k, j
+    seed(&stream, key, <uint64_t>block >> (DIGITS - POINT_DIGITS), SCRAMBLES)  # the points run out
+    memcpy(seeds, stream.wide, sizeof(seeds))
+    for axis in range(first, first + count):
+        points[0], k = 0, 0
+        while k < DIGITS - POINT_DIGITS and block >> k:
+            points[0] ^= (block >> k & 1) * directions[axis][POINT_DIGITS + k]
+            k += 1
+        for k in range(POINT_DIGITS):
+            for j in range(1 << k):
+                points[j + (1 << k)] = points[j] ^ directions[axis][k]
+        vec.scramble(store + rows[axis - first] * STRIDE if rows else out, points, seeds, axis)
+
+
+cdef struct Leg:
+    # A fine step. Its normal is `pull` times what is left of a bridge, plus `spread` times a new one.
+    double node    # at which that bridge ends
+    double begins  # 1 if it begins here
+    double pull, spread, root  # the last is that of the step's length
+
+
+cdef class Sobol(Noise):
+    """At a block's start it draws a standard normal into each of the store's `rows`. The first few
+    are then scaled and shifted, but on a `spared` share of the paths, which leaves a likelihood. The `mixes` turn them into B at some
+    nodes, and the `legs` bridge those.
+
+    Each mix is (out, first, end): the sum of the rows `sources[first:end]` times their `weights`.
+    The store's first rows are B at node 0, and so on. Its last are the bridges' and the likelihood.
+    """
+
+    cdef const int[::1] rows, sources
+    cdef const int[:, ::1] mixes
+    cdef const double[::1] shifts, scales, weights
+    cdef const double[:, ::1] legs
+    cdef int factors
+    cdef double spared
+
+    def __init__(self, int factors, int n_rows, rows, shifts, scales, double spared, mixes, sources,
+                 weights, legs):
+        self.factors, self.n_rows, self.spared = factors, n_rows + factors + 1, spared
+        self.rows, self.shifts, self.scales = rows, shifts, scales
+        self.mixes, self.sources, self.weights, self.legs = mixes, sources, weights, legs
+
+    cdef inline double* stored(self, Lanes* lanes, Py_ssize_t index) noexcept nogil:
+        return lanes.store + index * STRIDE
+
+    cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
+        cdef int k
+        if lanes.stored != lanes.block + 1:  # or else an earlier walk has drawn them
+            Noise.begin(self, lanes, key)
+            lanes.stored, lanes.key = lanes.block + 1, key
+            for k in range(self.n_rows):
+                vec.fill(self.stored(lanes, k), 0, LANES)
+            self.draw(lanes, key)
+            self.tilt(lanes)
+            for k in range(self.mixes.shape[0]):
+                vec.mix(self.stored(lanes, self.mixes[k, 0]), lanes.store, STRIDE,
+                        &self.sources[self.mixes[k, 1]], &self.weights[self.mixes[k, 1]],
+                        self.mixes[k, 2] - self.mixes[k, 1])
+        Noise.begin(self, lanes, ~key)  # for the legs, which every walk draws again
+        lanes.normals = lanes.uniforms = 0
+        memcpy(row(lanes, CURSOR), self.stored(lanes, self.n_rows - 1), LANES * sizeof(double))
+
+    cdef void draw(self, Lanes* lanes, uint64_t key) noexcept nogil:
+        cdef int k, count = self.rows.shape[0]
+        cdef double* out
+        if count:
+            draw_points(NULL, key, lanes.block, 0, min(count, <int>AXES), &self.rows[0], lanes.store)
+        if self.spared:
+            self.spare(self.stored(lanes, self.rows[0]), row(lanes, SCRATCH))
+        for k in range(count):
+            out = self.stored(lanes, self.rows[k])
+            if k < AXES:
+                vec.quantile(out, out, LANES)
+            else:
+                Noise.normals(self, lanes, 1, out)
+
+    cdef void spare(self, double* u, double* moved) noexcept nogil:
+        """The first axis chooses, and what is left of it is uniform again."""
+        cdef int i
+        for i in range(LANES):
+            moved[i] = u[i] > self.spared
+            u[i] = (u[i] - self.spared) / (1 - self.spared) if moved[i] else u[i] / self.spared
+
+    cdef void tilt(self, Lanes* lanes) noexcept nogil:
+        cdef double* likelihood = self.stored(lanes, self.n_rows - 1)
+        cdef double* work = row(lanes, SCRATCH + 1)
+        cdef double* z
+        cdef double scale = 1
+        cdef int k
+        if not self.shifts.shape[0]:
+            vec.fill(likelihood, 1, LANES)
+            return
+        for k in range(self.shifts.shape[0]):
+            z = self.stored(lanes, self.rows[k])
+            vec.affine(work if self.spared else z, self.scales[k], z, self.shifts[k], LANES)
+            if self.spared:
+                vec.where(z, row(lanes, SCRATCH), work, z, LANES)
+            vec.affine(work, 1 / self.scales[k], z, -self.shifts[k] / self.scales[k], LANES)
+            vec.multiply_add(likelihood, likelihood, -0.5, work, work, LANES)
+            vec.multiply_add(likelihood, likelihood, 0.5, z, z, LANES)
+            scale *= self.scales[k]
+        vec.exp(likelihood, 1, likelihood, (1 - self.spared) / scale, LANES)
+        vec.affine(likelihood, 1, likelihood, self.spared, LANES)
+        vec.fill(work, 1, LANES)
+        vec.divide(likelihood, work, likelihood, LANES)
+
+    cdef void fresh(self, Lanes* lanes, double scale, double* out) noexcept nogil:
+        Noise.normals(self, lanes, scale, out)
+
+    cdef void normals(self, Lanes* lanes, double scale, double* out) noexcept nogil:
+        cdef int factor = lanes.normals % self.factors
+        cdef const Leg* leg = <const Leg*>&self.legs[lanes.normals // self.factors, 0]
+        cdef double* end = self.stored(lanes, <Py_ssize_t>leg.node * self.factors + factor)
+        cdef double* left = self.stored(lanes, self.n_rows - 1 - self.factors + factor)
+        lanes.normals += 1
+        if leg.begins and not leg.spread:
+            vec.combine(out, scale * leg.pull, end, -scale * leg.pull, end - self.factors * STRIDE, LANES)
+            return
+        if leg.begins:
+            vec.combine(left, 1, end, -1, end - self.factors * STRIDE, LANES)
+        if not leg.spread:
+            vec.affine(out, scale * leg.pull, left, 0, LANES)
+            return
+        self.fresh(lanes, scale * leg.spread, out)
+        vec.combine(out, 1, out, scale * leg.pull, left, LANES)
+        vec.combine(left, 1, left, -leg.root / scale, out, LANES)
+
+    cdef void uniforms(self, Lanes* lanes, double* out) noexcept nogil:
+        cdef int axis = self.rows.shape[0] + lanes.uniforms
+        lanes.uniforms += 1
+        if axis < AXES:
+            draw_points(out, lanes.key, lanes.block, axis, 1, NULL, NULL)
+        else:
+            Noise.uniforms(self, lanes, out)
+
+
+cdef class Given(Sobol):
+    """With the normals `given`, shaped (rows, paths). All other draws repeat after `period` paths."""
+
+    cdef const double[:, :] given
+    cdef int period
+
+    def __init__(self, given, int period, *layout):
+        Sobol.__init__(self, *layout)
+        self.given, self.period = given, period
+
+    cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
+        Sobol.begin(self, lanes, key)
+        if self.period <= LANES:
+            seed(&lanes.motion, key, 0, MOTION)
+            seed(&lanes.detail, key, 0, DETAIL)
+
+    cdef void draw(self, Lanes* lanes, uint64_t key) noexcept nogil:
+        cdef int k
+        for k in range(self.rows.shape[0]):
+            load_row(self.stored(lanes, self.rows[k]), self.given, k, lanes.block * LANES)
+
+    cdef void repeat(self, double* out) noexcept nogil:
+        cdef int i
+        for i in range(self.period, LANES):
+            out[i] = out[i - self.period]
+
+    cdef void fresh(self, Lanes* lanes, double scale, double* out) noexcept nogil:
+        Noise.normals(self, lanes, scale, out)
+        self.repeat(out)
+
+    cdef void uniforms(self, Lanes* lanes, double* out) noexcept nogil:
+        Noise.uniforms(self, lanes, out)
+        self.repeat(out)

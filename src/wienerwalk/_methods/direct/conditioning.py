@@ -1,0 +1,189 @@
+"""Chooses a direction of the noise along which a payoff can be integrated exactly.
+
+Where the assets' logarithms are Gaussian, that is any direction. Under stochastic volatility they
+are Gaussian given the variance's path, and so it is one in the price's own noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._graph import operations as ops
+from ..._graph.condition import condition
+from ..._graph.graph import Graph
+from ..._graph.nodes import ZERO, Node, constant_value, maximum, sqrt
+from ..._graph.pieces import Key
+from ..._graph.timetable import Fixing
+from ..._graph.unroll import Unroller, Unsupported
+from .compiled import CompiledConditioned, CompiledDirect, Source
+from .points import Bridge
+
+_MOST_NODES = 50_000  # to unroll: more would take longer than most samples
+_TRIGGERS = {ops.LESS, ops.LESS_EQUAL, ops.MAXIMUM, ops.MINIMUM}
+_PASSED_ON = {ops.EXP, ops.LIBM_EXP, ops.LOG, ops.LIBM_LOG}
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Along it, B moves at these `rates` between these `times`, per unit of a standard normal.
+
+    With no rates, it is all of the price's own noise at once.
+    """
+
+    times: Floats
+    rates: Floats | None
+
+    def moved(self, times: Floats) -> Floats:
+        """B at these times, with a last axis for the factors."""
+        assert self.rates is not None
+        moves = np.cumsum(self.rates * np.diff(self.times)[:, None], axis=0)
+        return np.column_stack([np.interp(times, self.times, [0, *each]) for each in moves.T])
+
+
+def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
+    """The reward and any control, as formulas of the coordinates' fixings."""
+    model = plain.model
+    gaussian = bool(model.laws) or model.withholds
+    if not gaussian or plain.outputs.hosted or any(any(each.cash) for each in model.drops):
+        raise Unsupported
+    if not plain.problem.discount(plain.problem.horizon):  # which would hide an overflow
+        raise Unsupported
+
+    def now(state: Node) -> Floats:
+        place = plain.executable.lowered.places[state]
+        return plain.origin.state[place : place + state.op.width]
+
+    own, graph = plain.outputs.simplified, plain.executable.graph
+    coordinates, dates = [own(x) for x in plain.coordinates], plain.program.dates
+    unroller = Unroller(graph, coordinates, dates, plain.problem.start, now, nudged)
+    return unroller.unroll([own(each) for each in (plain.reward, *plain.controls)], _MOST_NODES)
+
+
+def _fixings(formulas: Sequence[Node]) -> list[Fixing]:
+    return [node.op for node in Graph(formulas, {}).order if type(node.op) is Fixing]
+
+
+def _widest_trigger(reward: Node) -> dict[Fixing, float]:
+    """The weights of the linear formula of the most fixings on which a kink or a jump depends."""
+    forms: dict[Node, dict[Fixing, float]] = {}
+    widest: dict[Fixing, float] = {}
+    for node in Graph([reward], {}).order:
+        op, known = node.op, [forms[each] for each in node.inputs if each in forms]
+        number = constant_value(node.inputs[op is ops.DIVIDE]) if node.inputs else None
+        if type(op) is Fixing:
+            forms[node] = {op: 1.0}
+        elif op in _TRIGGERS:
+            widest = max([widest, *known], key=len)
+        elif known and op in (ops.MULTIPLY, ops.DIVIDE) and number:
+            factor = number if op is ops.MULTIPLY else 1 / number
+            forms[node] = {fixing: factor * weight for fixing, weight in known[0].items()}
+        elif known and (op is ops.ADD or op in _PASSED_ON):
+            *fewer, more = sorted(known, key=len)
+            forms[node] = more | {k: w + more.get(k, 0) for form in fewer for k, w in form.items()}
+    return widest
+
+
+def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> Iterator[Line]:
+    """Those worth trying, best first. Each is the one along which a weighted sum of the fixings
+    moves most: the trigger's own, then that of all of them alike, then that of the last date's."""
+    model, times = plain.model, plain.times
+    fixings = [each for each in _fixings(formulas[:1]) if each.time > times[0]]
+    dates = np.unique([each.time for each in fixings])
+    if not fixings:
+        return
+    if model.withholds and len(dates) == 1 and dates[0] == times[-1]:
+        yield Line(bridge.times, None)
+        return
+    lengths, middles = np.diff(times), times[:-1] + np.diff(times) / 2
+    vols = np.column_stack(
+        [law.vol_after(middles) + 0 * middles for law in model.laws] or [1 + 0 * middles]
+    )
+    mixing = np.eye(model.assets) if model.mixing is None else model.mixing
+
+    def line(rates: Floats) -> Iterator[Line]:
+        if model.withholds:
+            rates = rates * np.eye(model.factors)[-1]
+        firsts, spans = times.searchsorted(bridge.times[:-1]), np.diff(bridge.times)[:, None]
+        rates = np.add.reduceat(rates * lengths[:, None], firsts) / spans
+        if 0 < (size := np.sqrt((rates**2 * spans).sum())) < np.inf:
+            yield Line(bridge.times, rates / size)
+
+    if len(trigger := _widest_trigger(formulas[0])) > max(1, len(fixings) / 2):
+        weights = np.zeros((len(times), model.assets))
+        for fixing, weight in trigger.items():
+            weights[times.searchsorted(fixing.time), fixing.source] = weight
+        ahead = np.cumsum(weights[:0:-1], axis=0)[::-1]
+        yield from line(np.einsum("si,ik->sk", ahead * vols, mixing))
+    if (vols > 0).all() and (np.diagonal(mixing) > 0).all():
+        # Along this, all the assets move alike, and so keep their order.
+        alike = np.linalg.solve(mixing, 1 / vols.T).T if model.assets > 1 else 1 / vols
+        alike /= (alike**2).sum(axis=1, keepdims=True)
+        yield from line(alike * (len(dates) - dates.searchsorted(times[1:]))[:, None])
+        if len(dates) > 1:
+            yield from line(alike * ((dates[-2] < times[1:]) & (times[1:] <= dates[-1]))[:, None])
+
+
+def conditioned(
+    plain: CompiledDirect, formulas: Sequence[Node], line: Line, nudged: bool
+) -> CompiledConditioned:
+    model, times, start = plain.model, plain.times, plain.problem.start
+    if model.withholds:
+        means = _given_the_variance(formulas, line, start, times[1])
+    else:
+        middles, moves = times[:-1] + np.diff(times) / 2, np.diff(line.moved(times), axis=0)
+        moves = moves if model.mixing is None else np.einsum("ik,sk->si", model.mixing, moves)
+        vols = np.column_stack([law.vol_after(middles) + 0 * middles for law in model.laws])
+        loadings = dict(
+            zip(times[1:].tolist(), np.cumsum(vols * moves, axis=0).tolist(), strict=True)
+        )
+
+        def leaf(node: Node) -> tuple[Node, float]:
+            assert isinstance(node.op, Fixing)
+            time, asset = node.op.time, node.op.source
+            if time == start:
+                return Node(Fixing(times[1], Source.NUDGED * model.assets + asset)), 0.0
+            return node, loadings[time][asset]
+
+        means = condition(formulas, leaf, None)
+    return CompiledConditioned.of(plain, means, nudged, whole=line.rates is None)
+
+
+def _given_the_variance(
+    formulas: Sequence[Node], line: Line, start: float, first: float
+) -> list[Node]:
+    """Between two fixings, the price's own noise is one normal times the root of its variance."""
+    dates = [start, *sorted({each.time for each in _fixings(formulas)} - {start})]
+    weights = np.ones(1)
+    if line.rates is not None:
+        weights = np.diff(line.moved(np.array(dates))[:, -1]) / np.sqrt(np.diff(dates))
+    if (weights < 0).any():  # a later loading must never be the smaller
+        raise Unsupported
+    # Nominal loadings stand for the random ones. They are irregular, so that no sum or difference
+    # of them can pass for another.
+    nominal = np.cumsum((weights > 0) * np.random.default_rng(0).uniform(1, 2, len(weights)))
+    known = {start: (Node(Fixing(first, Source.NUDGED)), 0.0)}
+    spreads: dict[float, Node] = {}
+    variance = brownian = noise = spread = ZERO
+    for then, time, weight, loading in zip(dates, dates[1:], weights, nominal, strict=False):
+        (variance, last_variance) = Node(Fixing(time, Source.VARIANCE)), variance
+        deviation = sqrt(maximum(variance - last_variance, 0))
+        if line.rates is not None:
+            brownian, last_brownian = Node(Fixing(time, Source.BROWNIAN)), brownian
+            noise = noise + deviation * (brownian - last_brownian) * (time - then) ** (-1 / 2)
+        spread = spreads.setdefault(Key.of(loading).loading, spread + deviation * float(weight))
+        known[time] = Node(Fixing(time, Source.COORDINATE)) + noise, float(loading)
+    spreads.pop(0.0, None)
+
+    def random(loading: float) -> tuple[float, Node]:
+        if len(spreads) == 1:
+            ((only, node),) = spreads.items()
+            return round(loading / only, 9), node
+        if abs(loading) not in spreads:
+            raise Unsupported
+        return float(np.sign(loading)), spreads[abs(loading)]
+
+    return condition(formulas, lambda node: known[node.op.time], random)  # type: ignore[attr-defined]

@@ -1,0 +1,145 @@
+"""One term of an estimate: a clock's own figures, or their change from the clock before."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.checks import TINY, Floats
+from ..._base.moments import Tally
+from ..._core.lanes import BLOCK
+from ..._core.sobol import SOBOL_REPLICATES
+from ..._run.progress import Progress
+from ..._run.sampling import Budget, in_chunks
+from .allocation import Outlook
+from .walks import CoupledWalks
+
+# On the spread of the scrambles. It makes a normal interval as wide as Student's at 3 errors.
+_STUDENT = 1.1
+# Each scramble may, by chance, put the same number of points on each side of a jump. So an error is
+# at least what this many paths would change; and where the jumps have been integrated out, this
+# few.
+_PATHS_AT_A_JUMP, _PATHS_AT_A_KINK = 2.0, 0.25
+_QUICKEST = 2.0  # the power of a sample's size by which its variance may be expected to fall
+_FEW = 4.0  # an error that rests on so few paths may be 40% too small, and is raised by that
+_CONTROL_GAIN = 0.7  # a control must cut the error to this: less could be chance
+
+
+class Figure(NamedTuple):
+    """Arrays with an entry for each row of the weights."""
+
+    value: Floats
+    error: Floats
+
+
+@dataclass
+class Level:
+    """Attributes:
+    means: the true ones of its controls.
+    smooth: whether its kinks and jumps have been integrated out.
+    like: a level whose controls have much the same slopes, until it has paths enough for its own.
+    """
+
+    task: CoupledWalks
+    key: int
+    means: Floats
+    smooth: bool = False
+    like: Level | None = None
+    tally: Tally | None = None
+
+    @property
+    def n_paths(self) -> int:
+        return self.tally.moments.n if self.tally else 0
+
+    @property
+    def work(self) -> float:
+        return self.n_paths * self.task.cost
+
+    def grow(self, n_paths: int, budget: Budget, progress: Progress) -> None:
+        """To this many paths."""
+        for part in in_chunks(self.task, budget, self.key, self.n_paths, n_paths):
+            self.tally = self.tally.merged(part) if self.tally else part
+            progress.advance(part.moments.n)
+
+    def support(self, name: str) -> float:
+        """How many paths, in effect, the variance of these columns comes from. 0 if it is none."""
+        assert self.tally is not None
+        columns = self.task.layout[name]
+        squares, fourths = (
+            self.tally.moments.products.diagonal()[columns],
+            self.tally.fourths[columns],
+        )
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(squares.sum() / (fourths.sum() / squares.sum())))
+
+    def spread(self, name: str, weights: Floats) -> Floats:
+        """Of one path."""
+        assert self.tally is not None
+        moments = self.tally.moments
+        errors = moments.estimate(self.task.layout[name], weights, None).stderr
+        return np.asarray(errors * math.sqrt(moments.n))
+
+    def figure(self, name: str, weights: Floats, least_spread: Any = 0.0) -> Figure:
+        """Of the `weights`, a matrix, times these columns. `least_spread` is that of a change that
+        one path could make, even if none has."""
+        assert self.tally is not None
+        layout, moments = self.task.layout, self.tally.moments
+        if self.task.points is None:
+            found = moments.controlled(layout["controls"], self.means)
+            estimate = found.estimate(layout[name], weights, None)
+            value, error = estimate.value, estimate.stderr
+            if not np.any(least_spread):
+                return Figure(value, error)
+        else:
+            value, error = self._by_scrambles(name, weights)
+        paths = _PATHS_AT_A_KINK if self.smooth else _PATHS_AT_A_JUMP
+        floor = paths * np.maximum(self.spread(name, weights), least_spread) / moments.n
+        return Figure(
+            value, np.hypot(error, floor) * math.sqrt(1 + _FEW / max(self.support(name), 1))
+        )
+
+    def outlook(self, name: str, weights: Floats, error: float, most: float) -> Outlook:
+        """For one row of weights. The variance is taken to go on falling as it has since one path
+        a scramble, when it was that of independent paths."""
+        power = 1.0
+        if self.task.points is not None and error and (spread := self.spread(name, weights).item()):
+            gain = 2 * (math.log(spread) - math.log(error)) / math.log(self.n_paths)
+            power = min(max(gain, 1.0), _QUICKEST)
+        return Outlook(self.n_paths, error**2, power, self.task.cost, most)
+
+    def slopes(self, name: str) -> Floats:
+        assert self.tally is not None
+        own = self.tally.moments.slopes(self.task.layout[name], self.task.layout["controls"])
+        return own if own.any() or self.like is None else self.like.slopes(name)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _by_scrambles(self, name: str, weights: Floats) -> Figure:
+        assert self.tally is not None
+        layout, moments, count = self.task.layout, self.tally.moments, SOBOL_REPLICATES
+        offsets = self.tally.offsets / (moments.n / count)
+        value = np.einsum("ij,j", weights, moments.mean[layout[name]])
+        own = np.einsum("ij,jr", weights, offsets[layout[name]])
+        variance = (own**2).sum(axis=1) / (count * (count - 1))
+        controls, gaps = offsets[layout["controls"]], moments.mean[layout["controls"]] - self.means
+        # There are too few scrambles to fit many controls, so the paths say how to combine those.
+        slopes = np.einsum("ij,jc->ic", weights, self.slopes(name))
+        combined = np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps)
+        plain = value
+        for control, gap in [(controls[:1], gaps[:1]), combined][: len(gaps)]:
+            size = (control**2).sum(axis=1).clip(TINY)
+            slope = (own * control).sum(axis=1) / size
+            left = ((own - slope[:, None] * control) ** 2).sum(axis=1) / (count - 2)
+            left *= 1 / count + gap**2 / size  # the second for the slope's own error
+            better = left < _CONTROL_GAIN**2 * variance
+            value = np.where(better, plain - slope * gap, value)
+            variance = np.where(better, left, variance)
+        return Figure(value, _STUDENT * np.sqrt(variance))
+
+
+def whole_nets(n_paths: float) -> int:
+    """The least size from this one up that suits Sobol points: a power of 2, times at most 16."""
+    unit = BLOCK * 2 ** max(0, math.ceil(math.log2(max(n_paths, BLOCK) / BLOCK / 16)))
+    return int(unit * math.ceil(n_paths / unit))

@@ -1,0 +1,246 @@
+"""Sobol points, smoothing and shifts: each against SciPy or a closed form, and then their gains."""
+
+import math
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import SIGMAS, assert_close
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+from term_sheets import WEEKS, autocall
+
+import wienerwalk as ww
+from wienerwalk._base.layouts import Layout
+from wienerwalk._core.sobol import SOBOL_REPLICATES
+from wienerwalk._methods.direct.designs import Design
+from wienerwalk._methods.direct.extrapolation import extrapolate
+from wienerwalk._methods.direct.walks import CoupledWalk, CoupledWalks
+from wienerwalk._run.planning import Bias
+from wienerwalk._run.problems import Problem
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
+import audit_formulas as right
+import audit_prices
+
+STOCK = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+MARKET = right.Market(0.05, 0.0, 0.2, 1.0)
+HARD = ww.Heston(spot=100, rate=0, v0=0.04, theta=0.04, kappa=0.5, vol_of_vol=1, rho=-0.9)
+ROUGH = ww.RoughBergomi(spot=1, rate=0, hurst=0.07, eta=1.9, rho=-0.9, xi0=0.235**2)
+TRIO = ww.BlackScholes(spot=[100] * 3, rate=0.03, vol=0.25, correlation=0.5)
+
+
+def call_value(strike, market=MARKET, digital=False):
+    mean = math.log(100) + market.drift * market.horizon
+    return market.discount * right.Leg(1, strike, digital).on_lognormal(mean, market.spread)
+
+
+def uniforms(axes, n_paths, key):
+    """The engine's own, from as many independent assets on one step."""
+    model = ww.BlackScholes(spot=[1] * axes, rate=0, vol=1)
+    problem = Problem.check(model, ww.BestOf(ww.Identity()), 1.0, clock=None)
+    design = Design.plain(problem, 0, None, True)
+    walk, layout = CoupledWalk(design.first), Layout(price=axes)
+    for k, coordinate in enumerate(design.first.coordinates):
+        walk.add(k, 1.0, coordinate)
+    noise = design.points.noise(design.first.times)
+    return ndtr(CoupledWalks([walk], layout).each_path(noise, key, 0, n_paths, 1) + 1 / 2)
+
+
+def test_each_scramble_fills_the_same_boxes_as_scipys_points(seed):
+    """A nested scramble keeps how many leading digits any two points share, on each axis."""
+    axes, count = 40, 128
+    ours = uniforms(axes, count * SOBOL_REPLICATES, seed).reshape(count, SOBOL_REPLICATES, axes)
+    gray = qmc.Sobol(axes, scramble=False).random(count)
+    theirs = gray[np.argsort(np.arange(count) ^ np.arange(count) >> 1)]
+
+    def shared(points):
+        digits = (points * count).astype(int)
+        return np.frexp(digits[:, None] ^ digits)[1]
+
+    for scramble in (0, SOBOL_REPLICATES - 1):
+        np.testing.assert_array_equal(shared(ours[:, scramble]), shared(theirs))
+
+
+def test_scrambles_are_uniform_and_independent(seed):
+    firsts = np.array([uniforms(3, 256, 100 * seed + k)[: 2 * SOBOL_REPLICATES] for k in range(40)])
+    normals = ndtri(firsts.reshape(40, 2, SOBOL_REPLICATES, 3)[:, 0])
+    columns = np.column_stack([normals.reshape(-1, 3), np.roll(normals, 1, axis=1).reshape(-1, 3)])
+    bound = SIGMAS / math.sqrt(len(columns))
+    assert np.abs(columns.mean(axis=0)).max() < bound
+    assert np.abs(np.cov(columns.T) - np.eye(6)).max() < math.sqrt(2) * bound
+
+
+@pytest.mark.parametrize("digital", [False, True])
+@pytest.mark.parametrize("strike", [60, 100, 210, 400])
+def test_a_european_is_integrated_exactly(strike, digital, rng):
+    payoff = (ww.DigitalCall if digital else ww.Call)(strike)
+    found = ww.price(STOCK, payoff, 1, rng=rng)
+    assert found.value == pytest.approx(call_value(strike, digital=digital), rel=1e-9, abs=0)
+
+
+def test_a_lucky_pilot_does_not_end_the_run(rng):
+    untraced = ww.PathPayoff(lambda _, x: np.maximum(x[:, -1] - 210, 0), dates=[1])
+    for payoff in (ww.Call(210), untraced):
+        for _ in range(10):
+            found = ww.price(STOCK, payoff, 1, tol=5e-4, rng=rng)
+            assert_close(found, call_value(210), power=5e-4)
+
+
+def test_a_heavy_tail_is_not_left_out(rng):
+    wild, market = ww.BlackScholes(spot=100, rate=0.05, vol=1.5), right.Market(0.05, 0, 1.5, 10)
+    untraced = ww.PathPayoff(lambda _, x: np.maximum(x[:, -1] - 100, 0), dates=[10])
+    for payoff in (ww.Call(100), untraced):
+        assert_close(
+            ww.price(wild, payoff, 10, n_paths=2**15, rng=rng), call_value(100, market), power=1
+        )
+
+
+def test_a_rare_payoff_that_cannot_be_smoothed_has_its_whole_ratio(rng):
+    """The reflection of a shifted sample pays where no path goes, and once halved this."""
+    untraced = ww.PathPayoff(lambda _, x: x[:, -1] > 230, dates=[0.5, 1])
+    truth = right.slope(lambda s: call_value(230 * 100 / s, digital=True), 100, 0.01)
+    assert_close(
+        ww.hedge(STOCK, untraced, 1, n_paths=2**14, rng=rng).ratio, truth, power=truth / 20
+    )
+
+
+def test_a_kink_that_no_path_reaches_is_within_the_ratios_error(rng):
+    calm, market = ww.BlackScholes(spot=100, rate=0.05, vol=0.0135), MARKET._replace(vol=0.0135)
+    truth = right.slope(lambda s: call_value(1e4 / s, market) * s / 100, 100, 0.001)
+    assert_close(ww.hedge(calm, ww.Call(100), 1, tol=5e-3, rng=rng).ratio, truth, power=5e-3)
+
+
+def test_both_tails_of_a_rare_payoff_count(rng):
+    untraced = ww.PathPayoff(lambda _, x: (x[:, -1] > 240) | (x[:, -1] < 45), dates=[1])
+    truth = call_value(240, digital=True) + MARKET.discount - call_value(45, digital=True)
+    assert_close(ww.price(STOCK, untraced, 1, n_paths=2**16, rng=rng), truth, power=truth / 20)
+
+
+def test_a_sample_that_saw_nothing_warns(rng):
+    with pytest.warns(UserWarning, match="rare events"):
+        ww.price(STOCK, ww.DigitalCall(400), 1, n_paths=10_000, points="random", rng=rng)
+
+
+@pytest.mark.parametrize(
+    ("vol", "payoff", "truth", "tol"),
+    [
+        (lambda t, x: np.where(x < 100, 0.2, 0.3) * x, ww.Put(100), 9.5507, 0.06),
+        (
+            lambda t, x: np.where((t >= 29 / 365) & (t < 30 / 365), 1.5, 0.2) * x,
+            ww.Call(100),
+            8.5451,
+            0.01,
+        ),
+    ],
+)
+def test_a_jump_or_a_spike_in_a_vol_is_seen(vol, payoff, truth, tol, rng):
+    found = ww.price(ww.Diffusion(start=100, drift=0, vol=vol), payoff, 1, tol=tol, rng=rng)
+    assert_close(found, truth, power=tol)
+
+
+def test_a_date_hidden_in_a_path_payoff_is_within_the_error(rng):
+    def forward_start(times, values):
+        fixed = values[np.arange(len(values)), (times <= 0.945).sum(axis=1) - 1]
+        return np.maximum(values[:, -1] - fixed, 0)
+
+    found = ww.price(STOCK, ww.PathPayoff(forward_start), 1, tol=0.03, rng=rng)
+    assert_close(found, 2.0090, power=0.03)
+
+
+def no_touch(spot, barrier, vol, side):
+    anything = right.Leg(1, 1e-9, True)
+    return right.knock_out(MARKET._replace(vol=vol), anything, barrier, side, spot)
+
+
+def test_replicate_starts_with_the_true_ratio_beside_a_barrier(rng):
+    lean = ww.Regression(n_paths=2048)
+    found = ww.replicate(
+        STOCK, ww.KnockOut(ww.Cash(), upper=100.5), 1, estimator=lean, n_paths=64, rng=rng
+    )
+    value = partial(no_touch, barrier=100.5, vol=0.2, side=1)
+    assert found.ratios[:, 0] == pytest.approx(right.slope(value, 100, 0.01), rel=0.005)
+    assert_close(found.price, value(100), power=1e-4)
+
+
+def test_the_worst_of_two_no_touches_has_its_ratio_beside_a_barrier(rng):
+    pair = ww.BlackScholes(spot=[100, 130], rate=0.05, vol=[0.2, 0.3])
+    found = ww.hedge(
+        pair, ww.WorstOf(ww.KnockOut(ww.Cash(), lower=99.8)), 1, tol=7e-4, rng=rng
+    ).ratio
+    slope = right.slope(partial(no_touch, barrier=99.8, vol=0.2, side=-1), 100, 0.01)
+    truth = slope * no_touch(130, 99.8, 0.3, -1) / MARKET.discount
+    assert_close(ww.Estimate(found.value[0], found.stderr[0], 1), truth, power=truth / 35)
+
+
+@pytest.mark.parametrize("order", [0.3, 0.5, 1, 2])
+@pytest.mark.parametrize("coupled", [True, False])
+def test_the_limit_is_within_its_error_whatever_the_order(order, coupled, rng):
+    sizes, noise = 2.0 ** -np.arange(7), 1e-3
+    values = 5 + sizes[:-1, None] ** order
+    values = np.diff(values, axis=0, prepend=0) if coupled else values
+    values = values + noise * rng.standard_normal((6, 100))
+    found = extrapolate(
+        Bias((1.0,), False, False), tuple(sizes), values, noise + 0 * values, coupled
+    )
+    assert np.mean(np.abs(found.value - 5) < 1.96 * np.sqrt(found.variance)) > 0.8
+    assert np.sqrt(found.variance).mean() < max(sizes[-2] ** order, 5 * noise)
+
+
+@pytest.mark.parametrize(
+    ("verb", "model", "payoff", "clock", "gain"),
+    [
+        (ww.price, STOCK, ww.Average(ww.Call(100) - ww.Call(110), dates=WEEKS), 1, 300),
+        (ww.hedge, STOCK, ww.Average(ww.DigitalCall(100), dates=WEEKS), 1, 300),
+        (ww.price, STOCK, ww.Maximum(ww.Call(100), dates=WEEKS), 1, 2),
+        (ww.price, STOCK, ww.KnockOut(ww.Call(100), upper=130, dates=WEEKS), 1, 5),
+        (ww.price, TRIO, ww.Basket(ww.Put(100), [1, 0.5, -0.5]), 1, 10),
+        (ww.price, TRIO, ww.Contract(autocall), None, 3),
+        (ww.hedge, TRIO, ww.Contract(autocall), None, 1.5),
+        (ww.price, HARD, ww.Call(100), ww.Grid(10, 40), 5),
+        (ww.price, HARD, ww.Average(ww.Put(100), dates=[1, 2, 3]), ww.Grid(3, 12), 1.5),
+        (ww.price, ROUGH, ww.Put(0.84), ww.Grid(0.25, 32), 3),
+    ],
+)
+def test_smoothing_keeps_the_answer_and_cuts_the_error(verb, model, payoff, clock, gain, rng):
+    def figure(**options):
+        found = verb(model, payoff, clock, rng=rng, **options)
+        return getattr(found, "ratio", found)
+
+    ours, plain = figure(n_paths=2**14), figure(n_paths=2**18, points="random")
+    assert np.all(np.abs(ours.value - plain.value) < SIGMAS * np.hypot(ours.stderr, plain.stderr))
+    assert np.all(gain * ours.stderr < 4 * plain.stderr)
+
+
+def test_hard_heston_is_right_to_a_quarter_of_a_per_cent(rng):
+    assert_close(ww.price(HARD, ww.Call(100), 10, tol=0.03, rng=rng), 13.084670, power=0.03)
+
+
+@pytest.mark.parametrize(
+    ("model", "payoff", "tol"),
+    [
+        (STOCK, ww.Average(ww.Call(100)), 1e-4),
+        (STOCK, ww.Maximum(ww.DigitalCall(200), dates=WEEKS), 2e-6),
+        (HARD, ww.Call(100), 0.01),
+    ],
+)
+def test_bits_do_not_depend_on_threads_or_executors(model, payoff, tol):
+    price = partial(ww.price, model, payoff, 1, tol=tol, rng=3)
+    with ThreadPoolExecutor(2) as pool:
+        results = [price(n_threads=1), price(n_threads=3), price(executor=pool)]
+    assert len({(each.value, each.stderr) for each in results}) == 1
+
+
+def test_points_must_be_one_of_the_two():
+    with pytest.raises(ValueError, match=r"points.*'auto'.*'random'"):
+        ww.price(STOCK, ww.Call(100), 1, points="sobol")
+
+
+def test_a_slice_of_the_audit(seed):
+    families = audit_prices.FAMILIES
+    runs = [audit_prices.run(seed, k) for k in range(90) if k < 18 or k % len(families) < 7]
+    assert max(abs(each.errors) for each in runs if not each.warned) < 6
+    assert np.mean([abs(each.errors) < 1.96 for each in runs]) > 0.8
