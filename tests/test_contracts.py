@@ -4,6 +4,7 @@ import inspect
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ TRIO = ww.BlackScholes(spot=[100, 100, 100], rate=0.03, vol=0.25, correlation=0.
 
 
 def simulated(flows, dates, past, now, spot, rng, n=100_000):
-    """Samples of the price and of its slope, by a wide bump of the spot after the `past` fixings."""
+    """Samples of the price and its slope, by a wide bump of the spot after the `past` fixings."""
     steps = np.diff(dates[dates > now], prepend=now)
     noise = rng.standard_normal((n, len(steps))) * np.sqrt(steps)
     growth = np.exp(np.cumsum((RATE - VOL**2 / 2) * steps + VOL * noise, axis=1))
@@ -113,7 +114,7 @@ def test_past_flows_drop_out_and_ties_in_a_history_are_exact():
         assert worth([0, 0.25, 0.55], [100, 70.7, spot]) == pytest.approx(1000 * math.exp(-0.0025))
     assert worth([0, 0.25, 0.5], [100, 80, 90]) == pytest.approx(80 + math.exp(-0.025))
     assert worth([0, 0.25, 0.7], [100, 70.7, 90]) == 0
-    with pytest.raises(ValueError, match="no observation at 0.25"):
+    with pytest.raises(ValueError, match=r"no observation at 0.25"):
         worth([0, 0.5], [100, 90])
 
 
@@ -337,3 +338,106 @@ def test_offers_go_to_optimal_stopping_alone():
             call()
     with pytest.raises(TypeError, match="Only with a Contract"):
         ww.price(STOCK, ww.Call(100))
+
+
+STILL = ww.BlackScholes(spot=100, rate=0, vol=0.2)
+PAIR = ww.BlackScholes(spot=[100, 100], rate=0, vol=0.2)
+
+
+def test_a_past_fixing_exactly_on_a_level_counts_whatever_the_spot():
+    def called(path):
+        path.end(0.25, 105, when=path.at(0.25, ww.WorstOf(ww.Identity())) >= level)
+        path.pay(1, 100)
+
+    def new_high(path):
+        path.pay(1, 1.0 * (path.at(0.5, ww.Maximum(ww.Identity())) > path.at(0.25)))
+
+    def seen(_, values):
+        return values[:, 1] == level
+
+    times, price = [0, 0.25, 0.5], partial(ww.price, n_paths=2)
+    for level, spot in np.random.default_rng(0).uniform([100, 20], [300, 99], (40, 2)).round(2):
+        pair, up = [[100, 100], [level, 400], [spot, 400]], (times, [100, level, spot])
+        assert price(PAIR, ww.Contract(called), history=(times, pair)).value == 0
+        assert price(STILL, ww.Contract(new_high), history=up).value == 0
+        assert price(STILL, ww.PathPayoff(seen, dates=[0.25]), 1, history=up).value == 1
+        down = (times, [100, spot, level])
+        assert price(STILL, ww.Minimum(ww.DigitalPut(spot)), 1, history=down).value == 1
+
+
+def into_floats(path):
+    ratios = np.empty(2)
+    np.divide(path.at(1), [100, 90], out=ratios)
+    path.pay(1, ratios.min() > 0.7)
+
+
+def into_rows(path):
+    totals = np.zeros((1, 2))
+    for row in totals:
+        row += path.at(1)
+    path.pay(1, np.all(totals > 50))
+
+
+def into_an_alias(path):
+    total = alias = np.zeros(2)
+    total += path.at(1)
+    path.pay(1, np.nansum(alias))
+
+
+@pytest.mark.parametrize("function", [into_floats, into_rows, into_an_alias])
+def test_writing_into_an_array_of_numbers_is_refused(function):
+    with pytest.raises(TypeError, match=r"total = total \+ value"):
+        ww.price(PAIR, ww.Contract(function))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x: np.diff(x > 100).sum(),
+        lambda x: np.diff(np.where(x > 100, 1, 0), prepend=0).sum(),
+        lambda x: np.diff(x > 100, 2, append=True).sum(),
+        lambda x: np.sum(x > 100, dtype=bool),
+        lambda x: np.sum(x / 7, dtype=int),
+        lambda x: np.sort(x.reshape(2, -1), axis=None)[1],
+    ],
+)
+def test_conditions_and_casts_mean_what_they_do_in_numpy(formula):
+    times, values = np.arange(7) / 6, np.array([100, 104, 93, 91, 108, 111, 97.0])
+    contract = ww.Contract(lambda path: path.pay(1, formula(path.at(times[1:]))))
+    assert ww.price(STILL, contract, history=(times, values)).value == formula(values[1:])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        (lambda x: (x > 100).sum() & 1, "combine conditions"),
+        (lambda x: np.polyval([1, 2], x[0]), "np.polyval cannot be traced"),
+        (np.nanmean, "np.nanmean cannot be traced"),
+    ],
+)
+def test_what_would_mean_something_else_is_refused(formula, message):
+    with pytest.raises(TypeError, match=message):
+        ww.price(PAIR, ww.Contract(lambda path: path.pay(1, formula(path.at(1)))))
+
+
+@pytest.mark.parametrize(
+    "formula", [lambda x, w: x @ w, lambda x, w: np.sum(w * x), lambda x, w: np.dot(x, w)]
+)
+def test_a_series_follows_the_labels_of_the_spots(formula):
+    pd = pytest.importorskip("pandas")
+    model = ww.BlackScholes(spot=pd.Series([100, 50], ["A", "B"]), rate=0, vol=0)
+    weights = pd.Series([50, 100], ["B", "A"])
+    contract = ww.Contract(lambda path: path.pay(1, formula(path.at(1), weights)))
+    assert ww.price(model, contract, n_paths=2).value == pytest.approx(12_500)
+
+
+@pytest.mark.parametrize("horizon", [None, 1.0])
+def test_a_step_on_a_contracts_last_date_counts_on_any_horizon(horizon):
+    barrier = {"lower": ww.Curve([0.5, 1], [80, 95])}
+    read = ww.Contract(lambda path: path.pay(0.5, path.at(0.5, ww.KnockOut(ww.Cash(), **barrier))))
+    wrapped = ww.KnockOut(ww.Contract(lambda path: path.pay(0.5, 1)), **barrier)
+    both = ww.price(STILL, ww.KnockOut(ww.DigitalCall(95), lower=80), 0.5, tol=1e-4)
+    for contract in (read, wrapped):
+        assert_close(
+            ww.price(STILL, contract, horizon, tol=1e-3), both.value, power=1e-3, slack=5e-4
+        )

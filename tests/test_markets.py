@@ -90,7 +90,8 @@ def test_extremes_see_both_sides_of_a_drop_and_a_price_stops_at_zero():
     assert (high, low) == pytest.approx((100 * math.exp(0.05), 100 * math.exp(0.05) - 30))
     pair = ww.BlackScholes(spot=[1, 1], rate=0, vol=0.1, dividend=[ww.Dividends([0.5], cash=9), 0])
     values = ww.simulate(pair, ww.Skeleton(1, level=1), n_paths=50, rng=0).values[:, -1]
-    assert (values[:, 0] == pytest.approx(0, abs=1e-90)) and (values[:, 1] > 0.5).all()
+    assert values[:, 0] == pytest.approx(0, abs=1e-90)
+    assert (values[:, 1] > 0.5).all()
 
 
 def test_a_replicating_portfolio_receives_the_dividends(seed):
@@ -244,3 +245,9 @@ def test_bad_markets_are_refused(make, message):
 def test_a_local_vol_in_units_of_the_price_draws_a_warning():
     with pytest.warns(UserWarning, match="percentage"):
         ww.LocalVol(spot=100, rate=0, vol=lambda t, s: 0.2 * s)
+
+
+def test_a_dividend_that_rounds_onto_time_zero_is_refused():
+    model = ww.BlackScholes(spot=100, rate=0, vol=0.2, dividend=ww.Dividends([1e-10], cash=5))
+    with pytest.raises(ValueError, match="cannot be told from time 0"):
+        ww.price(model, ww.Call(95), 1)
