@@ -3,14 +3,17 @@
 Rivals take turns, and each keeps its best time, so that a busy machine slows both alike.
 """
 
+import argparse
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 import peers
+import races
 from polyagamma import random_polyagamma
 
 import wienerwalk as ww
@@ -66,7 +69,7 @@ def asians() -> None:
     skeleton = ww.Skeleton(1, level=4)
     nodes = ww.simulate(STOCK, skeleton, rng=0).lengths.mean() - 1
     ours, continuous, loop, quantlib = race(
-        lambda: ww.price(STOCK, fixed, 1.0, n_paths=n, n_threads=1),
+        lambda: ww.price(STOCK, fixed, 1.0, n_paths=n, points="random", n_threads=1),
         lambda: ww.price(STOCK, ww.Average(ww.Call(100)), skeleton, n_paths=n // 2, n_threads=1),
         lambda: peers.numba_asian(RNG, n // 4, 120),
         lambda: peers.quantlib_asian(n // 50),
@@ -81,6 +84,27 @@ def asians() -> None:
         2 * continuous / n / nodes,
         4 * loop / n / 120,
     )
+
+
+def contracts() -> None:
+    import dal_peers
+
+    def asian(dates: np.ndarray) -> ww.Contract:
+        return ww.Contract(lambda p: p.pay(dates[-1], np.maximum(p.at(dates).mean() - 100, 0)))
+
+    dates, n = dal_peers.WEEKS, 2**18
+    price = partial(ww.price, STOCK, clock=dates[-1], points="random", n_threads=1)
+    ours, built_in, script = race(
+        partial(price, asian(dates), n_paths=n),
+        partial(price, ww.Average(ww.Call(100), dates=dates), n_paths=n),
+        partial(dal_peers.asian, n // 4),
+    )
+    work = "Asian `Contract` with 52 fixings, per path"
+    row(work, "our own `Average`", ours / n, built_in / n)
+    row(work, "the same script in DAL", ours / n, 4 * script / n)
+    years = (asian(np.arange(1, 252 * k + 1) / 252) for k in (1, 10))
+    one, ten = race(*(partial(price, each, clock=None, n_paths=256) for each in years), rounds=3)
+    row("a `Contract` with 252 dates, on 256 paths", "one with 2,520", one, ten)
 
 
 def american() -> None:
@@ -184,11 +208,31 @@ def overheads() -> None:
     print(f"Loading every module, which happens on first use, adds {duration(whole)}.")
 
 
+def show(results: Iterable[races.Race]) -> None:
+    ratios = []
+    for work, peer, error, ours, theirs in results:
+        row(f"{work}, error {error:.1e}", peer, ours, theirs)
+        ratios.append(theirs / ours)
+    print(f"geometric mean: {statistics.geometric_mean(ratios):.0f}×", file=sys.stderr)
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help="by default, all")
+    parser.add_argument("--build", help="a folder with another build to race, as in beside.py")
+    options = parser.parse_args()
     ww.show_config()
-    print(
-        "\n| work | peer | wienerwalk | peer's time | speed-up |\n| --- | --- | --- | --- | --- |"
-    )
-    for section in (exit_times, asians, american, ratios, threads, overheads):
-        if len(sys.argv) == 1 or section.__name__ in sys.argv:
+    heading = "\n| {} | peer | wienerwalk | peer's time | speed-up |\n|" + " --- |" * 5
+    print(heading.format("work and error"))
+    for name, results in {
+        "scipy": races.beside_scipy(),
+        "dal": races.beside_dal(),
+        "quantlib": races.beside_quantlib(),
+        "build": options.build and races.beside_a_build(options.build),
+    }.items():
+        if results and name in (options.sections or [name]):
+            show(results)
+    print(heading.format("work"))
+    for section in (exit_times, asians, contracts, american, ratios, threads, overheads):
+        if not options.sections or section.__name__ in options.sections:
             section()

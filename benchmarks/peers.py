@@ -1,10 +1,16 @@
 """The other libraries' side of the comparisons in compare.py."""
 
 import math
+import time
+from collections.abc import Callable
+from typing import Any
 
 import numba
 import numpy as np
 import QuantLib as ql
+from scipy.special import ndtri
+from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
 
 TODAY, DAYS = ql.Date(2, 1, 2024), ql.Actual360()
 ql.Settings.instance().evaluationDate = TODAY
@@ -105,3 +111,45 @@ def numba_lookback(rng: np.random.Generator, spot: float, n_paths: int, steps: i
             peak = max(peak, level)
         total += max(spot * math.exp(peak) - 110, 0.0)
     return math.exp(-0.05) * total / n_paths
+
+
+@threadpool_limits.wrap(1)
+def sobol_on_components(
+    covariance: Any, growth: Any, payoff: Callable[[Any], Any]
+) -> tuple[float, float, float]:
+    """The value, its error and the seconds, for lognormal fixings from 100 and a rate of 5%.
+
+    It takes 16 scrambles, the fewest that give an error, and as many points as fit in about a
+    second. The error that is returned is measured on three times as many, to be steadier.
+    """
+    variances, components = np.linalg.eigh(covariance)
+    mixing = (components * np.sqrt(variances))[:, ::-1].T.copy()
+    centre, batch = np.log(100) + growth - np.diagonal(covariance) / 2, 2**11
+    batches = 2 ** round(math.log2(1000 / len(mixing)))
+
+    def scramble(seed: int) -> float:
+        points = qmc.Sobol(len(mixing), rng=seed)
+        normals = (ndtri(points.random(batch) + 2.0**-31) for _ in range(batches))
+        return np.mean([np.mean(payoff(np.exp(centre + z @ mixing))) for z in normals])
+
+    values, seconds = [], []
+    for turn in range(3):
+        start = time.perf_counter()
+        values += [math.exp(-0.05) * scramble(16 * turn + k) for k in range(16)]
+        seconds.append(time.perf_counter() - start)
+    return np.mean(values), np.std(values, ddof=1) / 4, min(seconds)
+
+
+def quantlib_hard_heston() -> tuple[float, float, float]:
+    """Andersen's first case. Its bias on these steps is left out of its error, in its favour."""
+    flat = ql.YieldTermStructureHandle(ql.FlatForward(TODAY, 0.0, DAYS))
+    terms = 0.04, 0.5, 0.04, 1.0, -0.9, ql.HestonProcess.QuadraticExponentialMartingale
+    market = ql.HestonProcess(flat, flat, ql.QuoteHandle(ql.SimpleQuote(100)), *terms)
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call, 100)
+    option = ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + 3600))
+    engine = ql.MCEuropeanHestonEngine(
+        market, "pseudorandom", timeSteps=40, antitheticVariate=True, requiredSamples=40_000, seed=1
+    )
+    start = time.perf_counter()
+    value = npv(option, engine)
+    return value, option.errorEstimate(), time.perf_counter() - start
