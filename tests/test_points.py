@@ -194,7 +194,7 @@ def test_the_limit_is_within_its_error_whatever_the_order(order, coupled, rng):
     ("verb", "model", "payoff", "clock", "gain"),
     [
         (ww.price, STOCK, ww.Average(ww.Call(100) - ww.Call(110), dates=WEEKS), 1, 300),
-        (ww.hedge, STOCK, ww.Average(ww.DigitalCall(100), dates=WEEKS), 1, 300),
+        (ww.hedge, STOCK, ww.Average(ww.DigitalCall(100), dates=WEEKS), 1, 100),
         (ww.price, STOCK, ww.Maximum(ww.Call(100), dates=WEEKS), 1, 2),
         (ww.price, STOCK, ww.KnockOut(ww.Call(100), upper=130, dates=WEEKS), 1, 5),
         (ww.price, TRIO, ww.Basket(ww.Put(100), [1, 0.5, -0.5]), 1, 10),

@@ -1,5 +1,6 @@
 """Noise from scrambled Sobol points. `_methods/direct/points.py` lays out what it does."""
 
+from libc.float cimport DBL_EPSILON
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy
 
@@ -101,13 +102,11 @@ cdef class Sobol(Noise):
         if lanes.stored != lanes.block + 1:  # or else an earlier walk has drawn them
             Noise.begin(self, lanes, key)
             lanes.stored, lanes.key = lanes.block + 1, key
-            for k in range(self.n_rows):
-                vec.fill(self.stored(lanes, k), 0, LANES)
             self.draw(lanes, key)
             self.tilt(lanes)
             for k in range(self.mixes.shape[0]):
                 vec.mix(self.stored(lanes, self.mixes[k, 0]), lanes.store, STRIDE,
-                        &self.sources[self.mixes[k, 1]], &self.weights[self.mixes[k, 1]],
+                        &self.sources[0] + self.mixes[k, 1], &self.weights[0] + self.mixes[k, 1],
                         self.mixes[k, 2] - self.mixes[k, 1])
         Noise.begin(self, lanes, ~key)  # for the legs, which every walk draws again
         lanes.normals = lanes.uniforms = 0
@@ -143,6 +142,7 @@ cdef class Sobol(Noise):
         if not self.shifts.shape[0]:
             vec.fill(likelihood, 1, LANES)
             return
+        vec.fill(likelihood, 0, LANES)
         for k in range(self.shifts.shape[0]):
             z = self.stored(lanes, self.rows[k])
             vec.affine(work if self.spared else z, self.scales[k], z, self.shifts[k], LANES)
@@ -180,11 +180,25 @@ cdef class Sobol(Noise):
 
     cdef void uniforms(self, Lanes* lanes, double* out) noexcept nogil:
         cdef int axis = self.rows.shape[0] + lanes.uniforms
+        if lanes.opening:  # a nudge is a straight line
+            vec.fill(out, 0.5, LANES)
+            return
         lanes.uniforms += 1
         if axis < AXES:
             draw_points(out, lanes.key, lanes.block, axis, 1, NULL, NULL)
         else:
             Noise.uniforms(self, lanes, out)
+        if self.spared and self.legs.shape[0] == 1 and lanes.uniforms == 1:
+            self.deepen(lanes, out)
+
+    cdef void deepen(self, Lanes* lanes, double* u) noexcept nogil:
+        """A lone step's extreme rests on a uniform near 1 as much as on the shift. So take 1 less
+        its cube, and weigh the path by that map's slope."""
+        cdef double* likelihood = row(lanes, CURSOR)
+        cdef int i
+        for i in range(LANES):
+            likelihood[i] *= 3 * u[i] * u[i]
+            u[i] = 1 - max(u[i] * u[i] * u[i], DBL_EPSILON)
 
 
 cdef class Given(Sobol):

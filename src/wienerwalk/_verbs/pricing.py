@@ -41,7 +41,8 @@ def price(
         n_paths: the sample size. With neither this nor `tol`, the call takes up to about a second.
         tol: the standard error to reach.
         points: "auto" for scrambled Sobol points, smoothing and a shift towards rare payoffs,
-            wherever the clock is a grid. "random" for plain independent paths.
+            wherever the clock is a grid and there are over 512 paths. "random" for plain
+            independent paths.
         rng: anything that `numpy.random.default_rng` takes.
         n_threads: by default, OpenMP's current maximum. It never changes the result.
         executor: a `concurrent.futures.Executor` to share the work. It never changes the result.

@@ -60,7 +60,10 @@ def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
     own, graph = plain.outputs.simplified, plain.executable.graph
     coordinates, dates = [own(x) for x in plain.coordinates], plain.program.dates
     unroller = Unroller(graph, coordinates, dates, plain.problem.start, now, nudged)
-    return unroller.unroll([own(each) for each in (plain.reward, *plain.controls)], _MOST_NODES)
+    # What the line leaves follows the assets only in a basket, or if it leaves their variance.
+    followed = model.withholds or plain.program.weights
+    outputs = [plain.reward, *plain.controls] if followed else [plain.reward]
+    return unroller.unroll([own(each) for each in outputs], _MOST_NODES)
 
 
 def _fixings(formulas: Sequence[Node]) -> list[Fixing]:

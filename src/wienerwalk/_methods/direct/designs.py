@@ -14,6 +14,7 @@ from ..._base.layouts import Layout
 from ..._base.streams import Purpose, subkey
 from ..._graph.nodes import Node
 from ..._graph.unroll import Unsupported
+from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, grid, plan
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
@@ -32,6 +33,10 @@ _FOR_PILOTS = 0.1  # the share of the work that they may take
 # Where a shift moves the first step by more deviations than this, its reflection would pay mostly
 # where no path goes. The step alone then says enough.
 _MOST_LOPSIDED = 0.4
+# Conditioning takes this long for each fixing, and for so many more. It must save a multiple of
+# that, which is larger at kinks alone, where turning the points does much of its work.
+_CONDITIONING, _FIXINGS_IN_HAND, _BEYOND_JUMPS, _BEYOND_KINKS = 3e-4 * SECOND, 15, 2, 10
+_TURNING = 0.002 * SECOND  # besides its paths
 _MOST_COMMON = 4  # of a bridge's nodes at which the assets' common move gets an axis of its own
 
 
@@ -148,6 +153,15 @@ class Design:
         pilot = design.pilot(budget)
         return pilot.points.axes > 0 and pilot.shifted(design.look(budget).centre) is not None
 
+    def repays_conditioning(self, work: float) -> bool:
+        """Whether a sample that would take this much work is worth the time of those passes."""
+        problem, model = self.problem, self.problem.description
+        dates = self.first.times if problem.traits.averages else problem.marks
+        passes = _CONDITIONING * self.plan.fewest * (_FIXINGS_IN_HAND + len(dates) * model.assets)
+        return work > passes * (
+            _BEYOND_JUMPS if self.first.jumps or model.withholds else _BEYOND_KINKS
+        )
+
     def tuned(self, budget: Budget, work: float, conditions: bool) -> Design:
         """For a sample that would take this much work as things are."""
         design = (conditions and self._conditioned(budget)) or self._with_common_moves()
@@ -161,9 +175,13 @@ class Design:
         points = pilot.shifted(look.centre) if pilot.should_search(look, spare) else None
         if points is None:
             points = pilot.points if pilot.points.axes > 1 else pilot.widened()
-            if pilot.points.axes > 1 and pilot.gradient_cost() < work:
+            if pilot.points.axes > 1 and pilot.gradient_cost() + _TURNING < work / _BEYOND_JUMPS:
                 points = pilot.turned(spare)
-        return replace(design, points=points, centre=look.centre)
+        return (
+            design
+            if points is design.points
+            else replace(design, points=points, centre=look.centre)
+        )
 
     def _with_common_moves(self) -> Design:
         """Several assets' first axes move them all together."""

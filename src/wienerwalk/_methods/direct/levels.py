@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,7 @@ class Level:
     smooth: bool = False
     like: Level | None = None
     tally: Tally | None = None
+    _known: dict[tuple[str, bytes], Figure] = field(default_factory=dict)
 
     @property
     def n_paths(self) -> int:
@@ -62,41 +63,41 @@ class Level:
         """To this many paths."""
         for part in in_chunks(self.task, budget, self.key, self.n_paths, n_paths):
             self.tally = self.tally.merged(part) if self.tally else part
+            self._known.clear()
             progress.advance(part.moments.n)
 
     def support(self, name: str) -> float:
         """How many paths, in effect, the variance of these columns comes from. 0 if it is none."""
         assert self.tally is not None
         columns = self.task.layout[name]
-        squares, fourths = (
-            self.tally.moments.products.diagonal()[columns],
-            self.tally.fourths[columns],
-        )
-        with np.errstate(all="ignore"):
-            return float(np.nan_to_num(squares.sum() / (fourths.sum() / squares.sum())))
+        squares = sum(self.tally.moments.products.diagonal()[columns].tolist())
+        fourths = sum(self.tally.fourths[columns].tolist())
+        return squares / (fourths / squares) if fourths and squares else 0.0
 
     def spread(self, name: str, weights: Floats) -> Floats:
         """Of one path."""
         assert self.tally is not None
-        moments = self.tally.moments
-        errors = moments.estimate(self.task.layout[name], weights, None).stderr
-        return np.asarray(errors * math.sqrt(moments.n))
+        moments, columns = self.tally.moments, self.task.layout[name]
+        across = np.einsum("ij,jk->ik", weights, moments.products[columns, columns])
+        return np.asarray(np.sqrt(np.abs(np.einsum("ik,ik->i", across, weights)) / (moments.n - 1)))
 
     def figure(self, name: str, weights: Floats, least_spread: Any = 0.0) -> Figure:
         """Of the `weights`, a matrix, times these columns. `least_spread` is that of a change that
         one path could make, even if none has."""
         assert self.tally is not None
         layout, moments = self.task.layout, self.tally.moments
-        if self.task.points is None:
-            found = moments.controlled(layout["controls"], self.means)
-            estimate = found.estimate(layout[name], weights, None)
-            value, error = estimate.value, estimate.stderr
-            if not np.any(least_spread):
-                return Figure(value, error)
-        else:
-            value, error = self._by_scrambles(name, weights)
+        if (key := (name, weights.tobytes())) not in self._known:
+            if self.task.points is None:
+                found = moments.controlled(layout["controls"], self.means)
+                estimate = found.estimate(layout[name], weights, None)
+                self._known[key] = Figure(estimate.value, estimate.stderr)
+            else:
+                self._known[key] = self._by_scrambles(name, weights)
+        value, error = self._known[key]
+        if self.task.points is None and not isinstance(least_spread, np.ndarray):
+            return Figure(value, error)
         paths = _PATHS_AT_A_KINK if self.smooth else _PATHS_AT_A_JUMP
-        floor = paths * np.maximum(self.spread(name, weights), least_spread) / moments.n
+        floor = paths / moments.n * np.maximum(self.spread(name, weights), least_spread)
         return Figure(
             value, np.hypot(error, floor) * math.sqrt(1 + _FEW / max(self.support(name), 1))
         )
@@ -124,11 +125,12 @@ class Level:
         own = np.einsum("ij,jr", weights, offsets[layout[name]])
         variance = (own**2).sum(axis=1) / (count * (count - 1))
         controls, gaps = offsets[layout["controls"]], moments.mean[layout["controls"]] - self.means
-        # There are too few scrambles to fit many controls, so the paths say how to combine those.
-        slopes = np.einsum("ij,jc->ic", weights, self.slopes(name))
-        combined = np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps)
+        tried = [(controls[:1], gaps[:1])][: len(gaps)]
+        if len(gaps) > 1:  # too many for the scrambles to fit, so the paths say how to combine them
+            slopes = np.einsum("ij,jc->ic", weights, self.slopes(name))
+            tried.append((np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps)))
         plain = value
-        for control, gap in [(controls[:1], gaps[:1]), combined][: len(gaps)]:
+        for control, gap in tried:
             size = (control**2).sum(axis=1).clip(TINY)
             slope = (own * control).sum(axis=1) / size
             left = ((own - slope[:, None] * control) ** 2).sum(axis=1) / (count - 2)

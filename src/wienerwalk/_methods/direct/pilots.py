@@ -18,9 +18,10 @@ _FEWEST_POINTS, _MOST_POINTS, _FEWEST_AXES, _MOST_AXES = 32, BLOCK, 24, 64
 _BUMP, _BUMP_AT_JUMPS = 0.1, 0.7  # of an axis. Across a jump, only a wide one is met often enough
 _MOST_DIRECTIONS, _NEGLIGIBLE = 8, 1e-5  # one with less than this share of the variance stays put
 _WORTH_TURNING = 3.0  # it costs a third of a cheap path, and must shrink the later axes' share so
-# If one axis carries all but this share, the last stratum of its tails would set the error. The
-# first axes are then drawn wider than they are, and the likelihood damps those tails.
-_BESIDE_THE_FIRST, _WIDER = 0.02, (1.3, 1.15)
+# If one axis carries all but the first share, the last stratum of its tails would set the error. So
+# it would for a smoothed payoff, if two carry all but the second. Those axes are then drawn wider
+# than they are, and the likelihood damps the tails.
+_BESIDE_ONE, _BESIDE_TWO, _WIDER = 0.02, 0.2, (1.3, 1.15)
 
 _FAR_AXES, _FAR_SCALE = 2, 2.5  # a first look at the tails reaches seven deviations along these
 _HEAVY = 30.0  # a kurtosis: that of an event with a chance of 3%
@@ -75,7 +76,7 @@ class Pilot:
     def should_search(self, look: Look, work: float) -> bool:
         """For what pays: if the tails are unknown, or are heavy and this much work allows."""
         cheap = _USUAL_ROUNDS * _SEARCH_PATHS * self.cost < work
-        return not look.mild and (cheap or look.kurtosis > BLOCK / 2)
+        return look.hides or (cheap and not look.mild)
 
     def widened(self) -> Points:
         scales = _WIDER[: self.points.axes]
@@ -120,7 +121,10 @@ class Pilot:
             each.sum() - each.cumsum()[: len(kept)] for each in (sizes, (changes**2).sum(axis=1))
         )
         points = self.points.turned(kept) if (now > _WORTH_TURNING * turned).any() else self.points
-        if jumps or turned[0] > _BESIDE_THE_FIRST * sizes.sum():
+        beside, most = (
+            (turned[:2][-1], _BESIDE_TWO) if points.integrated else (turned[0], _BESIDE_ONE)
+        )
+        if jumps or beside > most * sizes.sum():
             return points
         return replace(self, points=points).widened()
 
@@ -174,6 +178,11 @@ class Look:
     @property
     def mild(self) -> bool:
         return self.kurtosis <= _HEAVY
+
+    @property
+    def hides(self) -> bool:
+        """Whether a block of ordinary paths says little of it."""
+        return not self.kurtosis <= BLOCK / 2
 
 
 def _from(centre: float, rewards: Floats) -> Floats:

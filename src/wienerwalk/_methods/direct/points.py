@@ -166,6 +166,7 @@ class Points:
     def _layout(self) -> tuple[Any, ...]:
         """The arguments of the engine's `Sobol`, but for the legs."""
         (order, weights), factors = self.bridge.steps, self.bridge.factors
+        weights = weights * (order > 0)  # since B is 0 at node 0
         sources = (order[:, None] * factors + np.arange(factors)[:, None]).reshape(-1, 3)
         rows, first_spare = sources[:, 0], len(self.bridge.times) * factors
         mixes = [(rows, sources, weights.repeat(factors, axis=0))]
@@ -176,8 +177,11 @@ class Points:
                 (spare, np.tile(rows, (count, 1)), normals),
                 (rows, turned, np.column_stack([np.ones(len(rows)), updates.T])),
             ]
+        undrawn = np.append(np.arange(factors), rows[: self.integrated])
+        mixes.insert(0, (undrawn, undrawn[:, None], np.zeros((len(undrawn), 1))))
         outs, places, terms = (np.concatenate([np.ravel(m[k]) for m in mixes]) for k in range(3))
-        sizes = np.concatenate([np.full(len(each), each.shape[1]) for _, each, _ in mixes])
+        sizes = np.concatenate([np.count_nonzero(each, axis=1) for _, _, each in mixes])
+        places, terms = places[terms != 0], terms[terms != 0]
         ends = sizes.cumsum()
         table = indices(np.column_stack([outs, ends - sizes, ends]))
         tilt = np.array(self.shifts), np.array(self.scales), _SPARED * any(self.shifts)

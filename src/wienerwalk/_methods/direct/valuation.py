@@ -33,10 +33,12 @@ _FIRST_SAMPLE, _FIRST_WORK = (
     4 * BLOCK,
     0.004 * SECOND,
 )
+_FEWEST_FOR_SOBOL = 2 * BLOCK  # paths: with no more, setting the points up would outweigh them
 _WORTH_TUNING = 16 * BLOCK  # paths: fewer are tuned only if they cannot support their own error
 # An error is believed once it comes from this many paths. With fewer than the second, it warns.
 _SUPPORTED, _UNSUPPORTED = 30.0, 4.0
-_GROWTH = 8  # of the work between two looks at the error
+_WORTH_A_CONTEST = 12  # blocks of the first level
+_GROWTH, _BETWEEN_LOOKS = 3, 0.005 * SECOND  # of the work between two looks at the error, and more
 _STUCK = 0.6  # a share of the variance: if the finest clock leaves more, paths are of no use
 # Levels that stand alone need about this share of the work of coupled ones that are as noisy, since
 # their errors do not add up from clock to clock.
@@ -77,7 +79,7 @@ class Valuation:
     ) -> None:
         self._budget, self._default_work = budget, work
         self._headline = ("price", _ONE) if ratios is None else ("derivatives", ratios)
-        sobol = budget.sobol and (budget.n_paths or BLOCK) >= BLOCK
+        sobol = budget.sobol and (budget.n_paths or math.inf) > _FEWEST_FOR_SOBOL
         plain = Design.plain(problem, 0 if ratios is None else len(ratios), explicit, sobol)
         with Progress(budget.progress, budget.n_paths or _FIRST_SAMPLE) as self._progress:
             try:
@@ -143,16 +145,23 @@ class Valuation:
             refuse_hopeless(asked * cost, f"n_paths={asked:.3g}", fix)
         size = asked or (_FIRST_SAMPLE if _FIRST_SAMPLE * cost <= _FIRST_WORK else BLOCK)
         work = asked * cost if asked else min(self._default_work, MOST_DEFAULT * cost)
-        tune = design.points is not None and design.first.random
-        if tune and (budget.tol or (asked and asked < _WORTH_TUNING)):
-            self._grow(first, size)
-            tune = first.support(self._headline[0]) < _SUPPORTED
+        if design.points is not None and design.first.random:
             if budget.tol:
+                self._grow(first, size)
                 excess = float(first.figure(*self._headline).error.max()) / budget.tol
-                tune = tune or excess > 1 or not design.look(budget).mild
-                work = size * cost * min(max(excess, 1), checks.LARGEST) ** (3 / 2)
-        if tune:
-            self._design = design.tuned(budget, work, conditions)
+                work = size * cost * min(excess, checks.LARGEST) ** (3 / 2) * design.plan.fewest
+                needed = design.look(budget).hides
+                wanted, conditions = (
+                    excess > 1,
+                    conditions and (needed or design.repays_conditioning(work)),
+                )
+            elif not (wanted := (asked or math.inf) >= _WORTH_TUNING):
+                self._grow(first, size)
+                needed = first.support("price") < _SUPPORTED
+            if wanted or needed:
+                self._design = design.tuned(budget, work, conditions)
+        self._expected = work
+        if self._design is not design:
             first = self._design.level(0, budget.key)
         self._grow(first, size)
         self._levels = [first]
@@ -162,7 +171,9 @@ class Valuation:
     def _add_level(self) -> None:
         """The second level tries each coupling, if the job is large enough, and keeps the best."""
         number, design, budget = len(self._levels), self._design, self._budget
-        contest = number == 1 and (budget.n_paths or math.inf) >= _WORTH_TUNING
+        contest = (
+            number == 1 and self._expected > _WORTH_A_CONTEST * BLOCK * self._levels[0].task.cost
+        )
         kinds = design.couplings if contest else [self._coupling]
         levels = {kind: design.level(number, budget.key, kind) for kind in kinds}
         for kind, level in levels.items():
@@ -208,7 +219,7 @@ class Valuation:
             if budget.tol and not within_default:
                 needed = self._work * min(error / goal, checks.LARGEST) ** (2 / outlooks[0].power)
                 refuse_hopeless(needed, f"tol={goal:g}", "Raise tol, or pass n_paths.")
-            room = min(_GROWTH * self._work, self._most_work(error)) - self._work
+            room = min(_GROWTH * self._work + _BETWEEN_LOOKS, self._most_work(error)) - self._work
             prior = total.limit and total.limit.prior[k]
             sizes = next_sizes(outlooks, prior, self._coupled, (goal / error) ** 2, room)
             if sizes == [each.n_paths for each in outlooks]:
