@@ -33,9 +33,11 @@ def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def timed(verb: Callable[..., Any], *arguments: object, **options: object) -> tuple[Any, str]:
+def timed(
+    verb: Callable[..., Any], *arguments: object, digits: int = 1, **options: object
+) -> tuple[Any, str]:
     start = time.perf_counter()
-    return verb(*arguments, **options), f"{time.perf_counter() - start:.1f}"
+    return verb(*arguments, **options), f"{time.perf_counter() - start:.{digits}f}"
 
 
 def heston(spot: float) -> object:
