@@ -2,9 +2,9 @@
 
     python benchmarks/audit_prices.py SEED [RUNS] [--only FAMILY] [--show NUMBER]
 
-Each run has its own problem, verb, seed, and `tol` or `n_paths`. Strikes reach events as rare as one
-in a million, and total variances 25. It fails unless the intervals cover 93% in all and 90% in each
-family, and no answer is six errors off without a warning.
+Each run has its own problem, verb, seed, and `tol` or `n_paths`. Strikes reach events as rare as
+one in a million, and total variances 25. It fails unless the intervals cover 93% in all and 90% in
+each family, and no answer is six errors off without a warning.
 """
 
 import argparse
@@ -264,9 +264,8 @@ def report(runs: list[Run]) -> bool:
         own = [each for each in runs if name in (each.family, "all")]
         covered = np.mean([abs(each.errors) <= 1.96 for each in own])
         worst = max((abs(each.errors) for each in own if not each.warned), default=0)
-        print(
-            f"| {name} | {len(own)} | {covered:.1%} | {worst:.1f} | {sum(each.warned for each in own)} |"
-        )
+        warned = sum(each.warned for each in own)
+        print(f"| {name} | {len(own)} | {covered:.1%} | {worst:.1f} | {warned} |")
         passed &= covered >= (0.93 if name == "all" else 0.9) and worst < 6
     return passed
 
@@ -288,7 +287,8 @@ if __name__ == "__main__":
                 or options.show is not None
             ):
                 print(
-                    f"{number}: {last.errors:.1f} errors, {last.seconds:.1f} s{', warned' * last.warned}",
+                    f"{number}: {last.errors:.1f} errors, {last.seconds:.1f} s",
+                    "with a warning" * last.warned,
                     last.text,
                     file=sys.stderr,
                 )

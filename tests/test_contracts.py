@@ -12,7 +12,7 @@ from oracles import SIGMAS, assert_close, assert_mean
 from term_sheets import LAG, MONTHS, QUARTERS, SHEETS, autocall, phoenix
 
 import wienerwalk as ww
-from wienerwalk._graph import values
+from wienerwalk._graph import traces
 from wienerwalk._graph.scripts import Script
 from wienerwalk._run.compiled import CompiledProblem
 from wienerwalk._run.problems import Problem
@@ -250,7 +250,7 @@ MISTAKES = [
 
 @pytest.mark.parametrize(("f", "fix", "source"), MISTAKES)
 def test_a_mistake_points_at_its_line_and_shows_the_fix(f, fix, source, monkeypatch):
-    monkeypatch.setattr(values, "MOST_OPERATIONS", 1000)
+    monkeypatch.setattr(traces, "MOST_OPERATIONS", 1000)
     with pytest.raises((TypeError, ValueError), match=fix) as caught:
         ww.price(STOCK, ww.Contract(f), 1.0)
     *_, place, line = str(caught.value).splitlines()

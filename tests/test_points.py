@@ -3,7 +3,9 @@
 import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
+from operator import is_not
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +17,24 @@ from term_sheets import WEEKS, autocall
 
 import wienerwalk as ww
 from wienerwalk._base.layouts import Layout
+from wienerwalk._core.drivers import Recorder
+from wienerwalk._core.engine import Walk
+from wienerwalk._core.noise import Noise
 from wienerwalk._core.sobol import SOBOL_REPLICATES
+from wienerwalk._core.steppers import Sampler
+from wienerwalk._graph.executable import Outputs
+from wienerwalk._graph.exponentials import PartialMean, Root
+from wienerwalk._graph.graph import Graph
+from wienerwalk._graph.interpret import evaluate
+from wienerwalk._graph.lower import indices
+from wienerwalk._graph.nodes import Node, exp
+from wienerwalk._graph.program import Program
 from wienerwalk._methods.direct.designs import Design
 from wienerwalk._methods.direct.extrapolation import extrapolate
 from wienerwalk._methods.direct.walks import CoupledWalk, CoupledWalks
 from wienerwalk._run.planning import Bias
 from wienerwalk._run.problems import Problem
+from wienerwalk._run.sampling import Budget
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 import audit_formulas as right
@@ -72,6 +86,52 @@ def test_scrambles_are_uniform_and_independent(seed):
     bound = SIGMAS / math.sqrt(len(columns))
     assert np.abs(columns.mean(axis=0)).max() < bound
     assert np.abs(np.cov(columns.T) - np.eye(6)).max() < math.sqrt(2) * bound
+
+
+@pytest.mark.parametrize("random", [False, True])
+def test_roots_and_partial_means_equal_their_twins(random, rng):
+    """Through the engine, on sums of up to six terms with loadings of both signs."""
+    for _ in range(20):
+        loadings = np.sort(rng.uniform(-2, 2, rng.integers(2, 7)))
+        terms = (
+            tuple(np.sign(loadings) * rng.uniform(0.1, 9, len(loadings))),
+            tuple(loadings),
+            random,
+        )
+        program = Program(ww.Grid(1, 1), 2 + 2 * len(loadings), sampled=False)
+        low, high, *others = program.brownian
+        inputs = [exp(each / 2) for each in others[: len(loadings) * (1 + random)]]
+        outputs = [Node(Root(*terms), 3 * low, *inputs)]
+        for ends in ((low, high), (low, None), (None, high), (None, None)):
+            op = PartialMean(*terms, *(end is not None for end in ends))
+            outputs.append(Node(op, *filter(partial(is_not, None), ends), *inputs))
+        machine = Outputs(program, outputs + program.brownian).driven
+        stepper = Sampler(Noise(), program.dates, math.inf, len(program.brownian), 1)
+        walk, found = (
+            Walk(machine.machine, stepper, machine.start()),
+            np.empty((50, len(machine.rows))),
+        )
+        fields = indices(list(machine.rows.values()))
+        Recorder(
+            walk, indices([0]), fields, np.empty((50, 2, 1)), found, np.zeros(50, np.intp)
+        ).run(rng.integers(2**32), 0, 1)
+        drawn = dict(zip(program.brownian, found.T[len(outputs) :], strict=True))
+        twins = evaluate(Graph(outputs, {}).order, drawn)
+        np.testing.assert_allclose(found.T[: len(outputs)], [twins[n] for n in outputs], 1e-8, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "model", [HARD, ROUGH, replace(HARD, kappa=20, v0=0.3, rho=0.5), replace(HARD, vol_of_vol=0.1)]
+)
+def test_every_control_has_a_mean_of_zero(model, seed):
+    problem = Problem.check(model, ww.Call(model.spot), 2.0, clock=None)
+    budget = Budget.check(2**16, None, seed, 1, None, False)
+    level = Design.plain(problem, 0, ww.Grid(2, 8), True).tuned(budget, 0, True).level(0, seed)
+    moments = level.task(seed, 0, 2**16, 1).moments
+    errors = np.sqrt(moments.products.diagonal()[1:]) / moments.n
+    assert len(errors) == 7
+    assert errors.max() < 0.02
+    assert np.all(np.abs(moments.mean[1:]) < SIGMAS * errors)
 
 
 @pytest.mark.parametrize("digital", [False, True])

@@ -131,7 +131,8 @@ def sample(CoupledWalk walks, int n_columns, const double[::1] centres, uint64_t
     threads = <int>min(threads, n_blocks)
     cdef Workspace space = Workspace(walks.n_rows + width, threads, walks.n_stored)
     all_means, all_fourths = np.zeros((2, n_blocks, width))
-    all_products, all_offsets = np.zeros((n_blocks, width, width)), np.zeros((n_blocks, width, REPLICATES))
+    all_products = np.zeros((n_blocks, width, width))
+    all_offsets = np.zeros((n_blocks, width, REPLICATES))
     cdef double[:, ::1] means = all_means, fourths = all_fourths
     cdef double[:, :, ::1] products = all_products, offsets = all_offsets
     for block in prange(n_blocks, nogil=True, num_threads=threads, schedule="guided"):
@@ -160,7 +161,8 @@ def each_path(CoupledWalk walks, int n_columns, const double[::1] centres, uint6
     for block in prange(n_blocks, nogil=True, num_threads=threads):
         if fill_columns(walks, space.mine(), key, block, n_columns, centres):
             for k in range(n_columns):
-                memcpy(&out[k, block * LANES], row(space.mine(), walks.n_rows + k), LANES * sizeof(double))
+                memcpy(&out[k, block * LANES], row(space.mine(), walks.n_rows + k),
+                       LANES * sizeof(double))
     space.halt.rethrow()
     return np.asarray(out)[:, :n_paths]
 

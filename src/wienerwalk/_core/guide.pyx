@@ -65,7 +65,8 @@ cdef class Guide:
         if row + 1 == self.n_rows:
             return paid + reward
         cdef bint offered = self.rows[row].time == self.rows[row + 1].time
-        cdef double value = self.value(index, row + offered, 0, self.cell(regime, z, near), self.worth(z))
+        cdef double value = self.value(index, row + offered, 0, self.cell(regime, z, near),
+                                       self.worth(z))
         return paid + (max(value, reward) if offered else value)
 
     cdef double worth(self, double x) noexcept nogil:

@@ -74,8 +74,8 @@ cdef struct Leg:
 
 cdef class Sobol(Noise):
     """At a block's start it draws a standard normal into each of the store's `rows`. The first few
-    are then scaled and shifted, but on a `spared` share of the paths, which leaves a likelihood. The `mixes` turn them into B at some
-    nodes, and the `legs` bridge those.
+    are then scaled and shifted, but on a `spared` share of the paths, which leaves a likelihood.
+    The `mixes` turn them into B at some nodes, and the `legs` bridge those.
 
     Each mix is (out, first, end): the sum of the rows `sources[first:end]` times their `weights`.
     The store's first rows are B at node 0, and so on. Its last are the bridges' and the likelihood.
@@ -167,7 +167,8 @@ cdef class Sobol(Noise):
         cdef double* left = self.stored(lanes, self.n_rows - 1 - self.factors + factor)
         lanes.normals += 1
         if leg.begins and not leg.spread:
-            vec.combine(out, scale * leg.pull, end, -scale * leg.pull, end - self.factors * STRIDE, LANES)
+            vec.combine(out, scale * leg.pull, end, -scale * leg.pull, end - self.factors * STRIDE,
+                        LANES)
             return
         if leg.begins:
             vec.combine(left, 1, end, -1, end - self.factors * STRIDE, LANES)

@@ -7,7 +7,7 @@ step, which is finite even where the kernel is not.
 
 import numpy as np
 
-from libc.math cimport exp, expm1, pow, sqrt
+from libc.math cimport expm1, pow, sqrt
 
 from .lanes cimport DT, LANES, SCRATCH, STRIDE, TIME, Lanes, Stage, row
 from .vector cimport vec

@@ -86,6 +86,7 @@ class PartialMean(_Exponentials):
         low, high = inputs[0] if self.low else -np.inf, inputs[self.low] if self.high else np.inf
         total, erfc = 0.0, np.vectorize(math.erfc)
         for size, a in self._values(inputs):
-            tails = [erfc((end - a) / math.sqrt(2)) / 2 for end in (low, np.maximum(low, high))]
-            total = total + size * np.exp(a * a / 2) * (tails[0] - tails[1])
+            side = np.where(high < a, -1, 1) / math.sqrt(2)  # the nearer tail keeps its digits
+            tails = [erfc(side * (end - a)) / 2 for end in (low, np.maximum(low, high))]
+            total = total + size * np.exp(a * a / 2) * np.abs(tails[0] - tails[1])
         return total

@@ -19,8 +19,9 @@ from .graph import Graph, rebuilt
 from .interpret import evaluate
 from .nodes import Node, part
 from .operations import Operation, Step
+from .traces import counting
 from .tracing import agree, sample_points, tie_proof
-from .values import Value, counting, value_of, wrapped
+from .values import Value, value_of, wrapped
 
 
 class SystemFunction:

@@ -8,10 +8,7 @@ from __future__ import annotations
 import math
 import numbers
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import partial
 from itertools import chain
 from typing import Any, NoReturn
@@ -20,79 +17,13 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._base import checks
-from .._base.labels import Labels, by_asset
+from .._base.labels import by_asset
 from .._base.mistakes import here
 from . import nodes
 from .nodes import Node, as_node, equal, floor, maximum, minimum, where
+from .traces import TRACE, Refusal, count_operation, untraceable, unwritable
 
 _BEFORE_PANDAS = 5000  # so that a Series leaves its operators to ours
-MOST_OPERATIONS = 1_000_000  # they take some seconds to compile, and some hundred megabytes
-
-
-@dataclass
-class _Trace:
-    """Attributes:
-    labels: of the assets.
-    replaced: arrays of floats for which `+=` gave an array of values, and which should be gone.
-    """
-
-    labels: Labels
-    operations: int = 0
-    replaced: list[weakref.ref[Any]] = field(default_factory=list)
-
-
-_TRACE: ContextVar[_Trace | None] = ContextVar("trace", default=None)
-
-
-class _Refusal(TypeError):
-    """One that already says where the mistake is."""
-
-
-@contextmanager
-def counting(labels: Labels = ()) -> Iterator[None]:
-    """For one trace, whose operations it limits."""
-    token = _TRACE.set(_Trace(labels))
-    try:
-        yield
-    finally:
-        _TRACE.reset(token)
-
-
-def count_operation() -> None:
-    if (trace := _TRACE.get()) is None:
-        return
-    trace.operations += 1
-    if trace.operations > MOST_OPERATIONS:
-        raise ValueError(
-            here(
-                f"The function has passed the limit of {MOST_OPERATIONS:,} operations. Keep "
-                "running totals in place of sums that start again on each date, or use fewer "
-                "dates, or write it as a PathPayoff."
-            )
-        )
-    while trace.replaced:
-        if trace.replaced.pop()() is not None:
-            raise _unwritable()
-
-
-def _unwritable() -> TypeError:
-    return _Refusal(
-        here(
-            "An array of numbers cannot hold a value of the path, so by this line `out=` or `+=` "
-            "has failed to change one that is still in use. Write `total = total + value`, and "
-            "use that result."
-        )
-    )
-
-
-def _untraceable(what: str) -> TypeError:
-    return _Refusal(
-        here(
-            f"{what} cannot be traced. Write it with arithmetic, comparisons, np.where, "
-            "np.maximum, np.exp, np.log and the like, or as a table with np.interp. A PathPayoff "
-            "or a StatePayoff may call any function."
-        )
-    )
 
 
 class Value(NDArrayOperatorsMixin):
@@ -119,11 +50,11 @@ class Value(NDArrayOperatorsMixin):
         if name in _FORMULAS:
             return partial(apply, _FORMULAS[name], self)
         if isinstance(getattr(np, name, None), np.ufunc):
-            raise _untraceable(f"np.{name}")
+            raise untraceable(f"np.{name}")
         raise AttributeError(f"A value of the path is one number, with no attribute {name!r}.")
 
     def __bool__(self) -> NoReturn:
-        raise _Refusal(
+        raise Refusal(
             here(
                 "A value of the path cannot steer Python, since it differs from path to path. For "
                 "`if`, write np.where(condition, a, b), or path.end(t, amount, when=condition). "
@@ -134,7 +65,7 @@ class Value(NDArrayOperatorsMixin):
         )
 
     def __float__(self) -> NoReturn:
-        raise _Refusal(
+        raise Refusal(
             here(
                 "A value of the path cannot be made a plain number, so it cannot be a date or an "
                 "index, or enter the math module or an array of floats. Write np.exp for math.exp, "
@@ -164,13 +95,13 @@ class Values(np.ndarray[Any, Any]):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, Value | Values):
-            raise _untraceable("Choosing entries by a value of the path")
+            raise untraceable("Choosing entries by a value of the path")
         return super().__getitem__(index)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if isinstance(index, Value | Values):
             if np.ndim(value):
-                raise _untraceable("Choosing entries by a value of the path")
+                raise untraceable("Choosing entries by a value of the path")
             index, value = ..., _each(where, index, value, self)
         super().__setitem__(index, value)
 
@@ -188,7 +119,7 @@ def value_of(given: Any) -> Value:
     if isinstance(given, np.ndarray) and given.ndim == 0:
         return value_of(given[()])
     if not isinstance(given, numbers.Real | np.bool_):
-        raise _Refusal(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
+        raise Refusal(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
     if math.isnan(given):
         raise ValueError(here("A number here is NaN. Every amount and level must be a number."))
     return Value(as_node(float(given)), 0.0, isinstance(given, bool | np.bool_))
@@ -211,7 +142,7 @@ def wrapped(result: Any) -> Any:
 
 
 def _plain(given: Any) -> Any:
-    if hasattr(type(given), "iloc") and (trace := _TRACE.get()):  # a Series or a DataFrame
+    if hasattr(type(given), "iloc") and (trace := TRACE.get()):  # a Series or a DataFrame
         given = by_asset("A pandas object in the contract", given, trace.labels, given.ndim - 1)
     return np.asarray(given, dtype=object)
 
@@ -229,9 +160,9 @@ def _each(formula: Callable[..., Node], *inputs: Any) -> Any:
 def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     (out,), formula = options.pop("out", (None,)), _FORMULAS.get(ufunc.__name__)
     if options.pop("where", True) is not True or method in ("at", "reduceat"):
-        raise _untraceable(f"This form of np.{ufunc.__name__}")
+        raise untraceable(f"This form of np.{ufunc.__name__}")
     if ufunc in _BITWISE and not all(map(_is_bit, chain(*(_plain(x).flat for x in inputs)))):
-        raise _Refusal(
+        raise Refusal(
             here(
                 "In a contract, &, |, ^ and ~ combine conditions, not numbers. Compare first, as "
                 "in (count > 0) & (x < 1), and write count % 2 for count & 1."
@@ -240,7 +171,7 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
     if ufunc is np.matmul:
         result = wrapped(np.matmul(*map(_plain, inputs)))
     elif formula is None:
-        raise _untraceable(f"The function {ufunc.__name__}")
+        raise untraceable(f"The function {ufunc.__name__}")
     elif method == "__call__":
         result = _each(formula, *inputs)
     else:
@@ -249,8 +180,8 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
         np.asarray(out)[...] = result
         return wrapped(out)
     if isinstance(out, np.ndarray):  # `+=` takes the result in its place, and nothing else can
-        if out is not inputs[0] or not (trace := _TRACE.get()):
-            raise _unwritable()
+        if out is not inputs[0] or not (trace := TRACE.get()):
+            raise unwritable()
         trace.replaced.append(weakref.ref(out if out.base is None else out.base))
     return result
 
@@ -289,9 +220,9 @@ def _function(function: Any, arguments: Any, options: Any) -> Any:
             np.empty(0), function, (np.ndarray,), arguments, options
         )
     except (AttributeError, TypeError) as error:
-        if isinstance(error, _Refusal) and error.__cause__ is None:
+        if isinstance(error, Refusal) and error.__cause__ is None:
             raise
-        raise _untraceable(f"This use of np.{function.__name__}") from error
+        raise untraceable(f"This use of np.{function.__name__}") from error
     return wrapped(own)
 
 
@@ -317,7 +248,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 def _where(condition: Any, *choices: Any) -> Any:
     if len(choices) != 2:
-        raise _untraceable("np.where without two choices")
+        raise untraceable("np.where without two choices")
     return _each(where, condition, *choices)
 
 
@@ -366,7 +297,7 @@ def _median(a: Any, axis: int | None = None) -> Any:
 
 def _refusal(name: str) -> Callable[..., NoReturn]:
     def refuse(*arguments: Any, **options: Any) -> NoReturn:
-        raise _untraceable(f"np.{name}")
+        raise untraceable(f"np.{name}")
 
     return refuse
 

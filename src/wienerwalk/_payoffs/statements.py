@@ -14,7 +14,8 @@ from .._base.clocks import later, snap
 from .._base.mistakes import Place, here
 from .._graph.nodes import ONE, ZERO, Node, as_node, equal, where
 from .._graph.timetable import Fixing
-from .._graph.values import Value, count_operation, counting, value_of, wrapped
+from .._graph.traces import count_operation, counting
+from .._graph.values import Value, value_of, wrapped
 from .base import Payoff, check_payoff, prepared, traits_of
 from .setting import Setting
 

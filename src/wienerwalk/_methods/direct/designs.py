@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._base.checks import LARGEST
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
 from ..._base.streams import Purpose, subkey
@@ -169,7 +170,11 @@ class Design:
         pilot = design.pilot(budget)
         if not pilot.points.axes:
             return design
-        look, spare = design.look(budget), _FOR_PILOTS * work
+        look = design.look(budget)
+        if design.line is not None and budget.tol and not self.factors:  # far less may be left
+            paths = min(look.spread / budget.tol, LARGEST) ** (3 / 2)
+            work = min(work, paths * pilot.cost * self.plan.fewest)
+        spare = _FOR_PILOTS * work
         if not np.isfinite(look.centre):
             return design
         points = pilot.shifted(look.centre) if pilot.should_search(look, spare) else None
