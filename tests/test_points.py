@@ -185,6 +185,13 @@ def test_a_sample_that_saw_nothing_warns(rng):
         ww.price(STOCK, ww.DigitalCall(400), 1, n_paths=10_000, points="random", rng=rng)
 
 
+@pytest.mark.parametrize("points", ["auto", "random"])
+def test_a_barrier_that_is_out_of_reach_draws_no_warning(points, rng):
+    far = ww.KnockOut(ww.Cash(), lower=15)
+    found = ww.price(STOCK, far, 1, n_paths=4096, points=points, rng=rng)
+    assert found.value == pytest.approx(MARKET.discount, rel=1e-12)
+
+
 @pytest.mark.parametrize(
     ("vol", "payoff", "truth", "tol"),
     [

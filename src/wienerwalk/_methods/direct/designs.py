@@ -13,6 +13,7 @@ from ..._base.checks import LARGEST
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
 from ..._base.streams import Purpose, subkey
+from ..._core.lanes import BLOCK
 from ..._graph.nodes import Node
 from ..._graph.unroll import Unsupported
 from ..._run.costs import SECOND
@@ -146,13 +147,15 @@ class Design:
             self._looks.append(self.pilot(budget).look())
         return self._looks[0]
 
-    def can_vary(self, budget: Budget) -> bool:
-        """Whether the payoff takes a second value anywhere that a search can find."""
-        design = self
-        if self.points is None:
-            design = Design.plain(self.problem, 0, grid(self.problem, 1), sobol=True)
-        pilot = design.pilot(budget)
-        return pilot.points.axes > 0 and pilot.shifted(design.look(budget).centre) is not None
+    def rare_part(self, budget: Budget) -> float:
+        """Roughly how far the price is from the payoff's usual value, by what a search finds."""
+        clock = grid(self.problem, 1) if self.points is None else self.first.clock
+        design = Design.plain(self.problem, 0, clock, sobol=True)
+        pilot, centre = design.pilot(budget), design.look(budget).centre
+        if not pilot.points.axes or (points := pilot.shifted(centre)) is None:
+            return 0.0
+        task = replace(design, points=points, centre=centre).level(0, pilot.key).task
+        return abs(float(task(pilot.key, 0, BLOCK, budget.threads).moments.mean[0]) - centre)
 
     def repays_conditioning(self, work: float) -> bool:
         """Whether a sample that would take this much work is worth the time of those passes."""

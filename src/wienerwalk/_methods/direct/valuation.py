@@ -219,11 +219,11 @@ class Valuation:
             or not design.first.random
         ):
             return
-        if spread := first.spread(*PRICE).item():
-            price = first.figure(*PRICE).value.item()
+        spread, price = first.spread(*PRICE).item(), first.figure(*PRICE).value.item()
+        if spread:
             doubtful = design.points is not None and spread > _ROUNDING * abs(price)
         else:
-            doubtful = design.can_vary(self._budget)
+            doubtful = design.rare_part(self._budget) > _LEAST_ERROR * abs(price)
         if doubtful:
             checks.warn(
                 f"The payoff varied on too few of {first.n_paths:,} paths for its error to be "
