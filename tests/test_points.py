@@ -180,6 +180,45 @@ def test_both_tails_of_a_rare_payoff_count(rng):
     assert_close(ww.price(STOCK, untraced, 1, n_paths=2**16, rng=rng), truth, power=truth / 20)
 
 
+FLAT = ww.LocalVol(spot=100, rate=0.05, vol=lambda t, x: 0.2 + 0 * x)  # which is never smoothed
+
+
+def test_each_of_two_rare_regions_counts(rng):
+    def legs(path):
+        path.pay(0.5, path.at(0.5) < 55)
+        path.pay(1, path.at(1) > 230)
+
+    half = MARKET._replace(horizon=0.5)
+    truth = half.discount - call_value(55, half, True) + call_value(230, digital=True)
+    found = ww.price(FLAT, ww.Contract(legs), n_paths=20_000, rng=rng)
+    assert_close(found, truth, power=truth / 50)
+
+
+@pytest.mark.parametrize("budget", [{"tol": 3e-3}, {"n_paths": 1000}])
+@pytest.mark.parametrize("model", [STOCK, FLAT])
+def test_a_rare_leg_counts_beside_an_ordinary_one(model, budget, rng):
+    truth = call_value(100, digital=True) + 1e4 * (MARKET.discount - call_value(44, digital=True))
+    found = ww.price(model, ww.DigitalCall(100) + 1e4 * ww.DigitalPut(44), 1, rng=rng, **budget)
+    assert_close(found, truth, power=0.03)
+
+
+def test_a_rare_touch_by_any_of_many_assets_counts(rng):
+    many = ww.BlackScholes(spot=[100] * 10, rate=0.05, vol=0.2)
+    found = ww.price(many, ww.WorstOf(ww.KnockIn(ww.Cash(), lower=40)), 1, n_paths=8192, rng=rng)
+    truth = MARKET.discount * (1 - (no_touch(100, 40, 0.2, -1) / MARKET.discount) ** 10)
+    assert_close(found, truth, power=truth / 8)
+
+
+def test_a_rare_legs_ratio_is_not_certainly_zero(rng):
+    def legs(path):
+        path.pay(1, np.maximum(path.at(1)[0] - 240, 0) + np.maximum(100 - path.at(1)[1], 0))
+
+    pair = ww.BlackScholes(spot=[100, 100], rate=0.05, vol=0.2)
+    found = ww.hedge(pair, ww.Contract(legs), n_paths=1000, rng=rng).ratio
+    truth = right.slope(lambda s: call_value(24_000 / s) * s / 100, 100, 0.01)
+    assert_close(ww.Estimate(found.value[0], found.stderr[0], 1), truth, power=2e-3)
+
+
 def test_a_sample_that_saw_nothing_warns(rng):
     with pytest.warns(UserWarning, match="rare events"):
         ww.price(STOCK, ww.DigitalCall(400), 1, n_paths=10_000, points="random", rng=rng)

@@ -21,6 +21,8 @@ cdef enum:
     POINTS = 8        # of each replicate, in a block
     POINT_DIGITS = 3  # that count those
 
+cdef double FINEST = 0.5 ** (DIGITS + 1)  # the nearest that a point comes to 0 or 1
+
 SOBOL_AXES, SOBOL_REPLICATES = AXES, REPLICATES
 
 cdef uint32_t directions[AXES][DIGITS]  # with the first binary digit in the lowest bit
@@ -74,7 +76,8 @@ cdef struct Leg:
 
 cdef class Sobol(Noise):
     """At a block's start it draws a standard normal into each of the store's `rows`. The first few
-    are then scaled and shifted, but on a `spared` share of the paths, which leaves a likelihood.
+    are then scaled and shifted by one row of `scales` and `shifts`, which leaves a likelihood. Each
+    row takes its entry in `shares` of the paths.
     The `mixes` turn them into B at some nodes, and the `legs` bridge those.
 
     Each mix is (out, first, end): the sum of the rows `sources[first:end]` times their `weights`.
@@ -83,15 +86,14 @@ cdef class Sobol(Noise):
 
     cdef const int[::1] rows, sources
     cdef const int[:, ::1] mixes
-    cdef const double[::1] shifts, scales, weights
-    cdef const double[:, ::1] legs
+    cdef const double[::1] shares, weights
+    cdef const double[:, ::1] shifts, scales, legs
     cdef int factors
-    cdef double spared
 
-    def __init__(self, int factors, int n_rows, rows, shifts, scales, double spared, mixes, sources,
-                 weights, legs):
-        self.factors, self.n_rows, self.spared = factors, n_rows + factors + 1, spared
-        self.rows, self.shifts, self.scales = rows, shifts, scales
+    def __init__(self, int factors, int n_rows, rows, shares, shifts, scales, mixes, sources, weights,
+                 legs):
+        self.factors, self.n_rows = factors, n_rows + factors + 1
+        self.rows, self.shares, self.shifts, self.scales = rows, shares, shifts, scales
         self.mixes, self.sources, self.weights, self.legs = mixes, sources, weights, legs
 
     cdef inline double* stored(self, Lanes* lanes, Py_ssize_t index) noexcept nogil:
@@ -117,8 +119,8 @@ cdef class Sobol(Noise):
         cdef double* out
         if count:
             draw_points(NULL, key, lanes.block, 0, min(count, <int>AXES), &self.rows[0], lanes.store)
-        if self.spared:
-            self.spare(self.stored(lanes, self.rows[0]), row(lanes, SCRATCH))
+        if self.shares.shape[0] > 1:
+            self.choose(self.stored(lanes, self.rows[0]), row(lanes, SCRATCH))
         for k in range(count):
             out = self.stored(lanes, self.rows[k])
             if k < AXES:
@@ -126,34 +128,44 @@ cdef class Sobol(Noise):
             else:
                 Noise.normals(self, lanes, 1, out)
 
-    cdef void spare(self, double* u, double* moved) noexcept nogil:
-        """The first axis chooses, and what is left of it is uniform again."""
-        cdef int i
+    cdef void choose(self, double* u, double* chosen) noexcept nogil:
+        """The first axis picks each path's row, and what is left of it is uniform again."""
+        cdef int i, k
         for i in range(LANES):
-            moved[i] = u[i] > self.spared
-            u[i] = (u[i] - self.spared) / (1 - self.spared) if moved[i] else u[i] / self.spared
+            k = 0
+            while k + 1 < self.shares.shape[0] and u[i] > self.shares[k]:
+                u[i] -= self.shares[k]
+                k += 1
+            u[i], chosen[i] = max(FINEST, min(u[i] / self.shares[k], 1 - FINEST)), k
 
     cdef void tilt(self, Lanes* lanes) noexcept nogil:
         cdef double* likelihood = self.stored(lanes, self.n_rows - 1)
+        cdef double* chosen = row(lanes, SCRATCH)
         cdef double* work = row(lanes, SCRATCH + 1)
+        cdef double* logs = row(lanes, SCRATCH + 2)
         cdef double* z
-        cdef double scale = 1
-        cdef int k
-        if not self.shifts.shape[0]:
-            vec.fill(likelihood, 1, LANES)
+        cdef double share
+        cdef int i, j, k
+        vec.fill(likelihood, 0 if self.shifts.shape[1] else 1, LANES)
+        if not self.shifts.shape[1]:
             return
-        vec.fill(likelihood, 0, LANES)
-        for k in range(self.shifts.shape[0]):
-            z = self.stored(lanes, self.rows[k])
-            vec.affine(work if self.spared else z, self.scales[k], z, self.shifts[k], LANES)
-            if self.spared:
-                vec.where(z, row(lanes, SCRATCH), work, z, LANES)
-            vec.affine(work, 1 / self.scales[k], z, -self.shifts[k] / self.scales[k], LANES)
-            vec.multiply_add(likelihood, likelihood, -0.5, work, work, LANES)
-            vec.multiply_add(likelihood, likelihood, 0.5, z, z, LANES)
-            scale *= self.scales[k]
-        vec.exp(likelihood, 1, likelihood, (1 - self.spared) / scale, LANES)
-        vec.affine(likelihood, 1, likelihood, self.spared, LANES)
+        for j in range(self.shifts.shape[1]):
+            z = self.stored(lanes, self.rows[j])
+            if self.shares.shape[0] == 1:
+                vec.affine(z, self.scales[0, j], z, self.shifts[0, j], LANES)
+                continue
+            for i in range(LANES):
+                z[i] = self.shifts[<int>chosen[i], j] + self.scales[<int>chosen[i], j] * z[i]
+        for k in range(self.shares.shape[0]):
+            vec.fill(logs, 0, LANES)
+            share = self.shares[k]
+            for j in range(self.shifts.shape[1]):
+                z, share = self.stored(lanes, self.rows[j]), share / self.scales[k, j]
+                vec.affine(work, 1 / self.scales[k, j], z, -self.shifts[k, j] / self.scales[k, j], LANES)
+                vec.multiply_add(logs, logs, -0.5, work, work, LANES)
+                vec.multiply_add(logs, logs, 0.5, z, z, LANES)
+            vec.exp(logs, 1, logs, share, LANES)
+            vec.combine(likelihood, 1, likelihood, 1, logs, LANES)
         vec.fill(work, 1, LANES)
         vec.divide(likelihood, work, likelihood, LANES)
 
@@ -189,7 +201,7 @@ cdef class Sobol(Noise):
             draw_points(out, lanes.key, lanes.block, axis, 1, NULL, NULL)
         else:
             Noise.uniforms(self, lanes, out)
-        if self.spared and self.legs.shape[0] == 1 and lanes.uniforms == 1:
+        if self.shares.shape[0] > 1 and self.legs.shape[0] == 1 and lanes.uniforms == 1:
             self.deepen(lanes, out)
 
     cdef void deepen(self, Lanes* lanes, double* u) noexcept nogil:

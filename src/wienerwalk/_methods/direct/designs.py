@@ -13,7 +13,6 @@ from ..._base.checks import LARGEST
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
 from ..._base.streams import Purpose, subkey
-from ..._core.lanes import BLOCK
 from ..._graph.nodes import Node
 from ..._graph.unroll import Unsupported
 from ..._run.costs import SECOND
@@ -26,6 +25,7 @@ from .controls import controls_of
 from .levels import Level
 from .pilots import Look, Pilot
 from .points import Bridge, Points
+from .searches import search, should_search
 from .walks import CoupledWalks, branches, coupling, lone_branch
 
 # Smoothness repays Sobol points more than the variance shows, by at least the first factor; and a
@@ -58,6 +58,7 @@ class Design:
     points: None for independent paths.
     line: along which the payoff is integrated, if it is.
     centre: the payoff's usual value. A likelihood weighs only its distance from that.
+    covers: False if a search found more rare regions than the points could be shifted to.
     """
 
     problem: Problem
@@ -67,6 +68,7 @@ class Design:
     points: Points | None = None
     line: Line | None = None
     centre: float = 0.0
+    covers: bool = True
     _compiled: dict[Clock, CompiledDirect] = field(default_factory=dict)
     _looks: list[Look] = field(default_factory=list, init=False)
 
@@ -132,7 +134,7 @@ class Design:
                 for weight, outputs in control.terms:
                     found[0].walk.add(layout.column("controls", k), share * weight, *outputs)
             walks += [branch.walk for branch in found]
-        centres = np.zeros(layout.width * bool(points and points.scales))
+        centres = np.zeros(layout.width * bool(points and points.tilted))
         centres[:1] = alone * self.centre
         task = CoupledWalks(walks, layout, points=points, times=times, centres=centres)
         smooth = self.line is not None and not own.jumps
@@ -149,13 +151,13 @@ class Design:
 
     def rare_part(self, budget: Budget) -> float:
         """Roughly how far the price is from the payoff's usual value, by what a search finds."""
-        clock = grid(self.problem, 1) if self.points is None else self.first.clock
-        design = Design.plain(self.problem, 0, clock, sobol=True)
-        pilot, centre = design.pilot(budget), design.look(budget).centre
-        if not pilot.points.axes or (points := pilot.shifted(centre)) is None:
-            return 0.0
-        task = replace(design, points=points, centre=centre).level(0, pilot.key).task
-        return abs(float(task(pilot.key, 0, BLOCK, budget.threads).moments.mean[0]) - centre)
+        if self.points is None:
+            design = Design.plain(self.problem, 0, grid(self.problem, 1), sobol=True)
+        else:
+            design = replace(self, points=self.points.untilted())
+        pilot, look = design.pilot(budget), design.look(budget)
+        found = search(pilot, look.centre) if pilot.points.axes and look.hides else None
+        return found.mass if found else 0.0
 
     def repays_conditioning(self, work: float) -> bool:
         """Whether a sample that would take this much work is worth the time of those passes."""
@@ -180,11 +182,11 @@ class Design:
         spare = _FOR_PILOTS * work
         if not np.isfinite(look.centre):
             return design
-        points = pilot.shifted(look.centre) if pilot.should_search(look, spare) else None
-        if points is None:
-            points = pilot.points if pilot.points.axes > 1 else pilot.widened()
-            if pilot.points.axes > 1 and pilot.gradient_cost() + _TURNING < work / _BEYOND_JUMPS:
-                points = pilot.turned(spare)
+        if should_search(pilot, look, spare) and (found := search(pilot, look.centre)):
+            return replace(design, points=found.points, centre=look.centre, covers=found.whole)
+        points = pilot.points if pilot.points.axes > 1 else pilot.widened()
+        if pilot.points.axes > 1 and pilot.gradient_cost() + _TURNING < work / _BEYOND_JUMPS:
+            points = pilot.turned(spare)
         return (
             design
             if points is design.points

@@ -124,9 +124,10 @@ def extrapolate(
     contrasts = _contrasts(len(values), coupled)
     changes, doubts = contrasts @ values, np.sqrt(contrasts**2 @ errors**2)
     unit = np.maximum((np.abs(changes) + doubts).max(axis=0), TINY)
-    seen, doubts, noise = (changes / unit).T, (doubts / unit).T ** 2, (errors / unit).T ** 2
+    seen, doubts, noise = (changes / unit).T, (doubts / unit).T ** 2, errors.T.copy()
     if coupled:  # the first level's error then only adds to the rest, and may be of any size
         noise[:, 0] = 0
+    noise = (noise / unit[:, None]) ** 2
     # From here, kinds come before figures.
     skips = range(min(_MOST_SKIPPED, max(0, len(values) - _FEWEST_KEPT)) + 1)
     priors = np.concatenate([_priors(firsts, covariances, seen, doubts, skip) for skip in skips])

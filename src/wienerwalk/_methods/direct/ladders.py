@@ -85,8 +85,9 @@ class Ladder:
         (first, *later), design = self.levels, self.design
         own = first.figure(*aim)
         if aim.name == "derivatives" and design.points and not design.line and own.error.any():
-            # A kink that no path has reached could take the whole of a path's derivative.
-            own = first.figure(*aim, np.abs(own.value))
+            # A kink that no path has reached could give any factor a derivative like the largest.
+            largest = np.abs(first.figure(aim.name, np.eye(design.factors)).value).max()
+            own = first.figure(*aim, largest * np.abs(aim.weights).max(axis=1))
         if not later:
             return Total(own, own.error[None], None)
         # A jump that no path has met between two clocks may still be there.

@@ -12,7 +12,7 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,6 @@ from ..._graph.operations import PASS_COST
 
 _MOST_NODES = 64  # of a bridge: finer detail carries under a ten-thousandth of a path's variance
 _ALIGNED = 1e-28  # the squared distance within which a direction is its axis already
-# The share of a shifted sample that stays put. No path then weighs more than its inverse, so what
-# the shift has overlooked still shows (Hesterberg, 1995).
-_SPARED = 1 / 8
 _AXIS_COST, _TERM_COST = 1.5, 0.07  # beyond an independent normal's; and of one row in a mix
 
 
@@ -97,19 +94,36 @@ class Bridge:
         return np.column_stack([nodes, begins, roots / left, spreads, roots])
 
 
+class Tilt(NamedTuple):
+    """A mixture of normal laws for the first drawn axes: a row for each, with its share."""
+
+    shares: Floats
+    shifts: Floats
+    scales: Floats
+
+
+_UNTILTED = Tilt(np.ones(1), np.empty((1, 0)), np.empty((1, 0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Points:
     """Attributes:
     directions: orthonormal rows of coordinates, which the first axes are turned onto.
     integrated: whether the first of those stays at 0, since the payoff is its mean along it.
-    shifts, scales: of the first axes that are drawn. A likelihood makes up for them.
+    tilt: for which a likelihood makes up.
     """
 
     bridge: Bridge
     directions: Floats = field(default_factory=lambda: np.empty((0, 0)))
     integrated: bool = False
-    shifts: tuple[float, ...] = ()
-    scales: tuple[float, ...] = ()
+    tilt: Tilt = _UNTILTED
+
+    @property
+    def tilted(self) -> bool:
+        return self.tilt.shifts.size > 0
+
+    def untilted(self) -> Points:
+        return replace(self, tilt=_UNTILTED)
 
     @property
     def axes(self) -> int:
@@ -124,14 +138,16 @@ class Points:
 
     def lopsidedness(self, step: float) -> float:
         """How far the shifts and scales move the first step, of this length, in its deviations."""
-        if not any(self.shifts):
+        if not self.tilt.shifts.any():
             return 0.0
         bridge, length = self.bridge, self.bridge.times[1] - self.bridge.times[0]
         rates = np.zeros((bridge.factors, len(bridge.order), bridge.factors))
         rates[:, 0] = np.eye(bridge.factors) * math.sqrt(step) / length
-        axes = self.directions[self.integrated :][: len(self.shifts)]
+        axes = self.directions[self.integrated :][: self.tilt.shifts.shape[1]]
         shares = np.einsum("jc,kc->jk", axes, [bridge.coordinates(each) for each in rates]) ** 2
-        return math.sqrt(shares.sum(axis=1) @ (np.square(self.shifts) + np.square(self.scales) - 1))
+        return math.sqrt(
+            ((self.tilt.shifts**2 + self.tilt.scales**2 - 1) @ shares.sum(axis=1)).max()
+        )
 
     def refined(self, times: Floats) -> Points:
         bridge = self.bridge.refined(times)
@@ -184,9 +200,8 @@ class Points:
         places, terms = places[terms != 0], terms[terms != 0]
         ends = sizes.cumsum()
         table = indices(np.column_stack([outs, ends - sizes, ends]))
-        tilt = np.array(self.shifts), np.array(self.scales), _SPARED * any(self.shifts)
         drawn = indices(rows[self.integrated :])
-        return factors, first_spare + count, drawn, *tilt, table, indices(places), terms
+        return factors, first_spare + count, drawn, *self.tilt, table, indices(places), terms
 
     def noise(self, times: Floats) -> Sobol:
         """For steps between these times."""

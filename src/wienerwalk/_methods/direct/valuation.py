@@ -67,7 +67,13 @@ class Valuation:
                 self._sample(plain, progress, conditions=True)
             except Unsupported:  # a finer clock is beyond what conditioning can do
                 self._sample(plain, progress, conditions=False)
-        self._warn_of_tails()
+        if self._rests_on_rare_events():
+            checks.warn(
+                f"The payoff rests on rare events that {self._ladder.first.n_paths:,} paths met "
+                "too seldom for its error to be believed. Take more paths, price its rare parts "
+                "one by "
+                'one, or use a plain horizon with points="auto", which seeks them out.'
+            )
 
     @property
     def clock(self) -> Clock:
@@ -126,7 +132,7 @@ class Valuation:
             conditions &= needed or design.repays_conditioning(work)
         elif wanted and (budget.n_paths or math.inf) < _WORTH_TUNING:
             ladder.grow(first, size)
-            wanted = first.support("price") < _SUPPORTED
+            wanted = first.support("price") < _SUPPORTED or design.look(budget).hides
         return work, design.tuned(budget, work, conditions) if wanted else design
 
     def _improve(self) -> bool:
@@ -211,22 +217,15 @@ class Valuation:
             * self._ladder.design.problem.traits.whole_paths
         )
 
-    def _warn_of_tails(self) -> None:
+    def _rests_on_rare_events(self) -> bool:
         first, design = self._ladder.first, self._ladder.design
         if (
             first.n_paths < BLOCK
             or first.support("price") >= _UNSUPPORTED
             or not design.first.random
         ):
-            return
+            return not design.covers
         spread, price = first.spread(*PRICE).item(), first.figure(*PRICE).value.item()
         if spread:
-            doubtful = design.points is not None and spread > _ROUNDING * abs(price)
-        else:
-            doubtful = design.rare_part(self._budget) > _LEAST_ERROR * abs(price)
-        if doubtful:
-            checks.warn(
-                f"The payoff varied on too few of {first.n_paths:,} paths for its error to be "
-                "believed: it rests on rare events. Take more paths, or use a plain horizon with "
-                'points="auto", which seeks those out.'
-            )
+            return design.points is not None and spread > _ROUNDING * abs(price)
+        return design.rare_part(self._budget) > _LEAST_ERROR * abs(price)
