@@ -321,6 +321,14 @@ def test_smoothing_keeps_the_answer_and_cuts_the_error(verb, model, payoff, cloc
     assert np.all(gain * ours.stderr < 4 * plain.stderr)
 
 
+def test_controls_that_two_clocks_share_do_not_bias_their_difference(rng):
+    terms = {"kappa": 2.4, "theta": 0.1, "vol_of_vol": 0.18, "rho": -0.56}
+    model = ww.Heston(spot=100, rate=0, v0=0.05, **terms)
+    for horizon in rng.uniform(0.15, 0.3, 5):
+        found = ww.price(model, ww.Call(90), horizon, n_paths=40_000, rng=rng)
+        assert_close(found, right.heston_call(terms, horizon, 90, 100, 0.05), power=4e-4)
+
+
 def test_hard_heston_is_right_to_a_quarter_of_a_per_cent(rng):
     assert_close(ww.price(HARD, ww.Call(100), 10, tol=0.03, rng=rng), 13.084670, power=0.03)
 

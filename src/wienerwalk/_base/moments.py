@@ -21,6 +21,9 @@ from .results import Estimate
 # for each control, that is a small share of its error.
 _PATHS_PER_CONTROL = 500
 _PATHS_PER_SLOPE = 100  # where scrambles then measure what is left
+# A control that varies less may be rounding alone, as the change of B from one clock to the next
+# is. Its mean is then not 0, for its size.
+_LEAST_SPREAD = 1e-10
 _RIDGE = 1e-12  # on the controls' correlations, since two of them may be the same
 
 
@@ -53,11 +56,14 @@ class Moments:
         products = self.products + other.products + np.outer(gap, gap) * (self.n * other.n / n)
         return Moments(n, self.mean + gap * (other.n / n), products)
 
+    def _varied(self, controls: slice) -> Any:
+        return self.products.diagonal()[controls] > self.n * _LEAST_SPREAD**2
+
     def controlled(self, controls: slice, means: Floats) -> Moments:
         """With those columns regressed out, whose true `means` are known."""
         if self.n < _PATHS_PER_CONTROL:
             return self
-        varied = self.products.diagonal()[controls].nonzero()[0]
+        varied = self._varied(controls).nonzero()[0]
         if not 0 < len(varied) <= self.n / _PATHS_PER_CONTROL:
             return self
         used = varied + controls.start
@@ -83,7 +89,7 @@ class Moments:
         among, across = self.products[controls, controls], self.products[controls, columns]
         if not 0 < len(among) <= self.n / _PATHS_PER_SLOPE:
             return np.zeros(across.T.shape)
-        sizes = np.sqrt(among.diagonal()).clip(checks.TINY)[:, None]
+        sizes = np.where(self._varied(controls), np.sqrt(among.diagonal()), np.inf)[:, None]
         correlations = among / sizes / sizes.T + _RIDGE * np.eye(len(among))
         return np.asarray(np.linalg.solve(correlations, across / sizes) / sizes).T
 
