@@ -248,7 +248,10 @@ def run(seed: int, number: int) -> Run:
     start, verb = time.perf_counter(), ww.hedge if hedging else ww.price
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = verb(case.model, case.payoff, case.horizon, rng=rng, **budget)
+        try:
+            found = verb(case.model, case.payoff, case.horizon, rng=rng, **budget)
+        except ValueError as refusal:  # which counts as a miss with a warning
+            return Run(number, family.__name__, math.inf, True, 0, f"{case[:3]}: {refusal}")
     estimate = found.ratio if hedging else found
     value, error = (np.ravel(each)[0] for each in (estimate.value, estimate.stderr))
     text = f"{verb.__name__}({case.model}, {case.payoff}, {case.horizon}, {budget}): "

@@ -329,6 +329,16 @@ def test_controls_that_two_clocks_share_do_not_bias_their_difference(rng):
         assert_close(found, right.heston_call(terms, horizon, 90, 100, 0.05), power=4e-4)
 
 
+def test_a_level_that_few_paths_carry_is_not_trusted(rng):
+    """Between two clocks, a kink changes the few paths that are near it."""
+    truth = MARKET.discount * right.Leg(-1, 98, False).on_lognormal(
+        math.log(100) + 0.015, 0.2 / 3**0.5
+    )
+    put = ww.Average(ww.Put(98), geometric=True)
+    found = [ww.price(STOCK, put, 1, tol=4e-3, rng=rng) for _ in range(40)]
+    assert max(abs(each.value - truth) / each.stderr for each in found) < 5
+
+
 def test_hard_heston_is_right_to_a_quarter_of_a_per_cent(rng):
     assert_close(ww.price(HARD, ww.Call(100), 10, tol=0.03, rng=rng), 13.084670, power=0.03)
 

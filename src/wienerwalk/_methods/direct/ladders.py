@@ -7,6 +7,7 @@ usually the change from the one before, on the same noise (Giles, 2008).
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from .levels import Figure, Level, whole_nets
 # Levels that stand alone need about this share of the work of coupled ones that are as noisy, since
 # their errors do not add up from clock to clock.
 _ALONE = 1 / 4
+SUPPORTED, _FAIR = 30.0, 8.0  # paths that a variance must come from: to be believed, or compared
+_STEEPEST = 2.0  # the most by which a spread is taken to fall from one level to the next
 
 
 class Aim(NamedTuple):
@@ -78,6 +81,8 @@ class Ladder:
             self.grow(level, BLOCK)
             error = float(level.figure(*judged_by).error.max()) if judged_by else 0.0
             efforts[kind] = error * math.sqrt(level.task.cost * (_ALONE if alone else 1))
+            if kind is Coupling.MIRRORED and judged_by and level.support(judged_by.name) < _FAIR:
+                efforts[kind] = math.inf  # it is 0 but at kinks, which a block has hardly met
         self._coupling = min(kinds, key=efforts.__getitem__)
         self.levels.append(tried[self._coupling])
 
@@ -90,13 +95,22 @@ class Ladder:
             own = first.figure(*aim, largest * np.abs(aim.weights).max(axis=1))
         if not later:
             return Total(own, own.error[None], None)
-        # A jump that no path has met between two clocks may still be there.
-        least = first.spread(*aim) if design.first.jumps else 0.0
-        values, errors = np.swapaxes([own, *(level.figure(*aim, least) for level in later)], 0, 1)
+        values, errors = np.swapaxes([own, *self._later(aim)], 0, 1)
         assert design.plan.bias is not None
         sizes = design.plan.sizes(len(values))
         limit = extrapolate(design.plan.bias, sizes, values, errors, self.coupled)
         return Total(Figure(limit.value, np.sqrt(limit.variance)), errors, limit)
+
+    def _later(self, aim: Aim) -> Iterator[Figure]:
+        """A jump that no path has met between two clocks may still be there. And where few paths
+        carry a level's variance, that may be far too small, so the level before vouches for it."""
+        whole, spread = self.first.spread(*aim), np.zeros(len(aim.weights))
+        for level in self.levels[1:]:
+            doubtful = level.support(aim.name) < SUPPORTED
+            value, error = level.figure(*aim, whole if self.design.first.jumps else 0.0)
+            vouched = doubtful * spread / _STEEPEST
+            spread = np.maximum(level.spread(*aim), vouched)
+            yield Figure(value, np.maximum(error, vouched / math.sqrt(level.n_paths)))
 
     def independent_error(self, aim: Aim) -> float:
         """That of as many independent paths, on the first clock alone."""

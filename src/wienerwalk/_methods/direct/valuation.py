@@ -20,15 +20,14 @@ from ..._run.progress import Progress
 from ..._run.sampling import MOST_DEFAULT, Budget, refuse_hopeless, refuse_tol
 from .allocation import UNBEGUN, next_sizes
 from .designs import Design
-from .ladders import PRICE, Aim, Ladder, Total
+from .ladders import PRICE, SUPPORTED, Aim, Ladder, Total
 
 # Before any tuning: so many paths, or one block if they would take longer than this.
 _FIRST_SAMPLE, _FIRST_WORK = 4 * BLOCK, 0.004 * SECOND
 _FEWEST_FOR_SOBOL = 2 * BLOCK  # paths: with no more, setting the points up would outweigh them
 _WORTH_TUNING = 16 * BLOCK  # paths: fewer are tuned only if they cannot support their own error
 _WORTH_A_CONTEST = 12 * BLOCK  # paths of the first level, in a job that tries each coupling
-# An error is believed once it comes from this many paths. With fewer than the second, it warns.
-_SUPPORTED, _UNSUPPORTED = 30.0, 4.0
+_UNSUPPORTED = 4.0  # paths: a variance that comes from fewer draws a warning
 _GROWTH, _BETWEEN_LOOKS = 3, 0.005 * SECOND  # of the work between two looks at the error, and more
 # With `n_paths`, all the clocks may take this many times the first one's work: or the second, while
 # the error exceeds that of so many independent paths. They stop at this multiple of its error.
@@ -132,7 +131,7 @@ class Valuation:
             conditions &= needed or design.repays_conditioning(work)
         elif wanted and (budget.n_paths or math.inf) < _WORTH_TUNING:
             ladder.grow(first, size)
-            wanted = first.support("price") < _SUPPORTED or design.look(budget).hides
+            wanted = first.support("price") < SUPPORTED or design.look(budget).hides
         return work, design.tuned(budget, work, conditions) if wanted else design
 
     def _improve(self) -> bool:
@@ -187,7 +186,7 @@ class Valuation:
         if not error:
             return design.first.random and design.line is None
         varies = first.spread(*self._aim).max() > _ROUNDING * size
-        return bool(varies and first.support(self._aim.name) < _SUPPORTED)
+        return bool(varies and first.support(self._aim.name) < SUPPORTED)
 
     def _gives_up(self, total: Total, k: int, goal: float) -> bool:
         """With a warning, if the clocks' own bias keeps `tol` out of reach."""
