@@ -202,6 +202,16 @@ def test_a_rare_leg_counts_beside_an_ordinary_one(model, budget, rng):
     assert_close(found, truth, power=0.03)
 
 
+def test_a_rare_leg_on_the_last_of_several_assets_counts(rng):
+    def legs(path):
+        far = np.tanh(path.at(1)[5] / 240 - 1) > 0  # which cannot be smoothed
+        path.pay(1, np.maximum(path.at(1)[0] - 100, 0) + 1e5 * far)
+
+    six = ww.BlackScholes(spot=[100] * 6, rate=0.05, vol=0.2)
+    truth = call_value(100) + 1e5 * call_value(240, digital=True)
+    assert_close(ww.price(six, ww.Contract(legs), tol=0.1, rng=rng), truth, power=0.1)
+
+
 def test_a_rare_touch_by_any_of_many_assets_counts(rng):
     many = ww.BlackScholes(spot=[100] * 10, rate=0.05, vol=0.2)
     found = ww.price(many, ww.WorstOf(ww.KnockIn(ww.Cash(), lower=40)), 1, n_paths=8192, rng=rng)

@@ -23,7 +23,8 @@ _WORTH_TURNING = 3.0  # it costs a third of a cheap path, and must shrink the la
 # than they are, and the likelihood damps the tails.
 _BESIDE_ONE, _BESIDE_TWO, _WIDER = 0.02, 0.2, (1.3, 1.15)
 
-_FAR_AXES, _FAR_SCALE = 2, 2.5  # a first look at the tails reaches seven deviations along these
+# A first look at the tails reaches seven deviations along so many axes, with a block for each few.
+_FAR_SCALE, _MOST_FAR_AXES, _AXES_A_BLOCK = 2.5, 32, 4
 _HEAVY = 30.0  # a kurtosis: that of an event with a chance of 3%
 _HIDDEN = 3.0  # the tails hide something if they make the variance this many times the sample's
 _ROUNDING = 1e-10  # of a reward
@@ -49,12 +50,17 @@ class Pilot:
             return np.full(axes.shape[1], np.nan)
 
     def look(self) -> Look:
-        """At a block of ordinary paths, and at one of far ones."""
-        axes = self.normals(2 * BLOCK, 0)
-        far = axes[:_FAR_AXES, BLOCK:]
-        far *= _FAR_SCALE
-        chances = _FAR_SCALE ** len(far) * np.exp((far**2).sum(axis=0) * (_FAR_SCALE**-2 - 1) / 2)
-        near, tails = np.split(self.rewards(axes), 2)
+        """At a block of ordinary paths, and at far ones. Each of those goes far along the first
+        axis and one other, by turns, so that every factor's own tails are seen."""
+        count = min(self.points.axes, max(2, self.points.bridge.factors), _MOST_FAR_AXES)
+        n_far = BLOCK * math.ceil(max(count, 1) / _AXES_A_BLOCK)
+        axes, turns = self.normals(BLOCK + n_far, 0), np.arange(n_far) % max(count - 1, 1) + 1
+        rows = np.arange(count)[:, None]
+        scales = np.where((rows == 0) | (rows == turns), _FAR_SCALE, 1.0)
+        far = axes[:count, BLOCK:]
+        chances = (scales * np.exp(far**2 * (1 - scales**2) / 2)).prod(axis=0)
+        far *= scales
+        near, tails = np.split(self.rewards(axes), [BLOCK])
         with np.errstate(all="ignore"):
             centre = float(np.sort(near)[BLOCK // 2])
             near, tails = distances(centre, near), distances(centre, tails)
