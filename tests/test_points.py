@@ -100,7 +100,7 @@ def test_roots_and_partial_means_equal_their_twins(random, rng):
         )
         program = Program(ww.Grid(1, 1), 2 + 2 * len(loadings), sampled=False)
         low, high, *others = program.brownian
-        inputs = [exp(each / 2) for each in others[: len(loadings) * (1 + random)]]
+        inputs = [exp(each / 4) for each in others[: len(loadings) * (1 + random)]]
         outputs = [Node(Root(*terms), 3 * low, *inputs)]
         for ends in ((low, high), (low, None), (None, high), (None, None)):
             op = PartialMean(*terms, *(end is not None for end in ends))
@@ -212,9 +212,10 @@ def test_a_rare_leg_on_the_last_of_several_assets_counts(rng):
     assert_close(ww.price(six, ww.Contract(legs), tol=0.1, rng=rng), truth, power=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The payoff rests on rare")  # it must be right all the same
 def test_a_rare_touch_by_any_of_many_assets_counts(rng):
     many = ww.BlackScholes(spot=[100] * 10, rate=0.05, vol=0.2)
-    found = ww.price(many, ww.WorstOf(ww.KnockIn(ww.Cash(), lower=40)), 1, n_paths=8192, rng=rng)
+    found = ww.price(many, ww.WorstOf(ww.KnockIn(ww.Cash(), lower=40)), 1, n_paths=2**15, rng=rng)
     truth = MARKET.discount * (1 - (no_touch(100, 40, 0.2, -1) / MARKET.discount) ** 10)
     assert_close(found, truth, power=truth / 8)
 

@@ -25,7 +25,7 @@ from .controls import controls_of
 from .levels import Level
 from .pilots import Look, Pilot
 from .points import Bridge, Points
-from .searches import search, should_search
+from .searches import MOST_SEARCHED, search, should_search
 from .walks import CoupledWalks, branches, coupling, lone_branch
 
 # Smoothness repays Sobol points more than the variance shows, by at least the first factor; and a
@@ -170,7 +170,10 @@ class Design:
 
     def tuned(self, budget: Budget, work: float, conditions: bool) -> Design:
         """For a sample that would take this much work as things are."""
-        design = (conditions and self._conditioned(budget)) or self._with_common_moves()
+        # A search must reach each asset's own axis, if it can, and turning would scatter those.
+        many = self.problem.description.assets > MOST_SEARCHED
+        smoothed = self._conditioned(budget) if conditions else None
+        design = smoothed or (self._with_common_moves() if many else self)
         assert design.points is not None
         pilot = design.pilot(budget)
         if not pilot.points.axes:
@@ -184,6 +187,8 @@ class Design:
             return design
         if should_search(pilot, look, spare) and (found := search(pilot, look.centre)):
             return replace(design, points=found.points, centre=look.centre, covers=found.whole)
+        if design is self:
+            pilot = (design := self._with_common_moves()).pilot(budget)
         points = pilot.points if pilot.points.axes > 1 else pilot.widened()
         if pilot.points.axes > 1 and pilot.gradient_cost() + _TURNING < work / _BEYOND_JUMPS:
             points = pilot.turned(spare)

@@ -20,16 +20,17 @@ from ..._core.lanes import BLOCK
 from .pilots import Look, Pilot, distances, eigenvectors
 from .points import Points, Tilt
 
-_FEWEST_AXES, _MOST_AXES = 12, 32  # that are searched: one for each factor, if there are more
+_FEWEST_AXES, MOST_SEARCHED = 12, 32  # that are searched: one for each factor, if there are more
 _SEARCH_PATHS, _FIRST_SCALES = 4 * BLOCK, (2.5, 5.0)  # in a round; and until one pays
 _MOST_ROUNDS, _KEPT = 10, 0.1  # each round's weights are tempered to keep this share of the paths
-_USUAL_ROUNDS = 5
+_LATER_SCALES, _USUAL_ROUNDS = (2.0, 2.5, 5.0), 6
 _WIDE, _MARGIN = 1.6, 1.15  # a variance that a round's noise does not reach; and on the first scale
 # This share of the paths stays put, so that none weighs more than its inverse (Hesterberg, 1995).
 _SPARED = 1 / 8
 # A path that would count for this many times the mean is in a region that the laws so far miss. One
 # with under the second share of the mean is left to them.
-_OUTSIZED, _NEGLIGIBLE, _MOST_LAWS = 50.0, 1e-4, 24
+_OUTSIZED, _NEGLIGIBLE, _MOST_LAWS = 20.0, 1e-4, 24
+_APART = 2.0  # deviations: a nearer law would add nothing
 
 
 class Law(NamedTuple):
@@ -40,6 +41,15 @@ class Law(NamedTuple):
     shifts: Floats
     scales: Floats
     mass: float = 0.0
+
+    @classmethod
+    def at(cls, mean: Floats, mass: float = 0.0) -> Law:
+        size = math.sqrt((mean**2).sum())
+        return cls(mean[None] / size, np.array([size]), np.ones(1), mass)
+
+    @property
+    def mean(self) -> Floats:
+        return np.asarray(np.einsum("k,ki", self.shifts, self.frame))
 
     def log_ratio(self, places: Floats) -> Floats:
         """Of its density to the standard one."""
@@ -74,7 +84,7 @@ def search(pilot: Pilot, centre: float) -> Found | None:
         rest = each.frame[0] - np.einsum("k,ki", np.einsum("ki,i", frame, each.frame[0]), frame)
         if len(frame) < searcher.axes and (size := math.sqrt((rest**2).sum())) > _NEGLIGIBLE:
             frame = np.vstack([frame, rest / size])
-    means = [np.einsum("k,ki", each.shifts, each.frame) for each in laws]
+    means = [each.mean for each in laws]
     shifts = np.einsum("li,ki->lk", np.vstack([0 * means[0], *means]), frame, order="C")
     scales = np.ones(shifts.shape)
     scales[1, : len(first.scales)] = first.scales
@@ -92,7 +102,7 @@ class _Searcher:
     def __init__(self, pilot: Pilot, centre: float) -> None:
         self._pilot, self._centre, self._draws = pilot, centre, count(2)
         self.axes = min(
-            pilot.points.axes, max(_FEWEST_AXES, pilot.points.bridge.factors), _MOST_AXES
+            pilot.points.axes, max(_FEWEST_AXES, pilot.points.bridge.factors), MOST_SEARCHED
         )
 
     def _round(
@@ -138,21 +148,27 @@ class _Searcher:
             covered = np.logaddexp.reduce(ratios + log_shares[:, None])
             return np.asarray(logs - covered - math.log(_OUTSIZED * known))
 
-        rounds = (self._round(self._wide(scale), missed) for scale in _FIRST_SCALES)
-        if (found := next((each for each in rounds if each[1].size), None)) is None:
-            return None
-        mean, mass = found[0][:, found[1].argmax()], 0.0
+        for scale in _LATER_SCALES:
+            places, logs, _ = self._round(self._wide(scale), missed)
+            if not logs.size:
+                continue
+            law = self._climb(places[:, logs.argmax()], missed)
+            nearest = min(((law.mean - each.mean) ** 2).sum() for each in laws)
+            if _NEGLIGIBLE * known < law.mass < math.inf and nearest > _APART**2:
+                return law
+        return None
+
+    def _climb(self, mean: Floats, counts: Callable[[Floats, Floats], Floats]) -> Law:
+        mass, settled = 0.0, 0
         for _ in range(_MOST_ROUNDS):
-            size = math.sqrt((mean**2).sum())
-            law = Law(mean[None] / size, np.array([size]), np.ones(1))
-            places, logs, found_mass = self._round(law, missed)
+            places, logs, found = self._round(Law.at(mean), counts)
             if not logs.size:
                 break
             weights, whole = _tempered(logs)
-            mean, mass = np.einsum("in,n", places, weights), found_mass
-            if whole:
+            mean, mass, settled = np.einsum("in,n", places, weights), found, settled + whole
+            if settled == 2:
                 break
-        return law._replace(mass=mass) if _NEGLIGIBLE * known < mass < math.inf else None
+        return Law.at(mean, mass)
 
 
 def _tempered(logs: Floats) -> tuple[Floats, bool]:

@@ -217,12 +217,11 @@ class Valuation:
         )
 
     def _rests_on_rare_events(self) -> bool:
+        """A sample that is spread over several regions may have missed one, and needs more."""
         first, design = self._ladder.first, self._ladder.design
-        if (
-            first.n_paths < BLOCK
-            or first.support("price") >= _UNSUPPORTED
-            or not design.first.random
-        ):
+        regions = len(design.points.tilt.shares) - 1 if design.points else 0
+        supported = first.support("price") >= (SUPPORTED if regions > 1 else _UNSUPPORTED)
+        if supported or first.n_paths < BLOCK or not design.first.random:
             return not design.covers
         spread, price = first.spread(*PRICE).item(), first.figure(*PRICE).value.item()
         if spread:
