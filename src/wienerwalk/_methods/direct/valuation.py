@@ -223,6 +223,8 @@ class Valuation:
         supported = first.support("price") >= (SUPPORTED if regions > 1 else _UNSUPPORTED)
         if supported or first.n_paths < BLOCK or not design.first.random:
             return not design.covers
+        if design.points and not design.points.tilted and design.look(self._budget).mild:
+            return False  # a hedge's reflected paths have cancelled each other
         spread, price = first.spread(*PRICE).item(), first.figure(*PRICE).value.item()
         if spread:
             return design.points is not None and spread > _ROUNDING * abs(price)
