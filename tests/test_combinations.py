@@ -127,7 +127,9 @@ def check_decompose(model, payoff, clock, seed):
         np.testing.assert_allclose(parts.projection, rewards(model, payoff, parts.paths), atol=1e-9)
         return parts.derivative, parts.generator, parts.martingale, parts.drift
 
-    assert_parts_add_up(figures, model, payoff, clock)
+    into, out = in_and_out(model, payoff)
+    for a, b, whole in zip(*map(figures, (into, out, 0 * into + payoff)), strict=True):
+        np.testing.assert_allclose(a + b, whole, rtol=1e-7, atol=1e-7)
 
 
 def reason(check, model, payoff, clock):
@@ -145,7 +147,8 @@ def reason(check, model, payoff, clock):
 @pytest.mark.parametrize(
     "check", [check_price, check_hedge, check_optimal_stopping, check_replicate, check_decompose]
 )
-def test_each_combination(check, model, clock, seed):
+def test_each_combination(check, model, clock, seed, monkeypatch):
+    monkeypatch.setattr("wienerwalk._verbs.replication._FOR_THE_START", 2e7)  # a fifth, for speed
     for payoff in ANY_ASSETS + ONE_ASSET:
         if message := reason(check, model, payoff, clock):
             with pytest.raises(ValueError, match=message):

@@ -96,7 +96,7 @@ import os, threadpoolctl, wienerwalk as ww
 before = len(os.listdir("/proc/self/task"))
 for limit in (1, 3):
     with threadpoolctl.threadpool_limits(limit, "openmp"):
-        ww.price(ww.Brownian(), ww.Call(0), 1.0, n_paths=10**5)
+        ww.price(ww.Brownian(), ww.Call(0), 1.0, n_paths=10**5, points="random")
     print(len(os.listdir("/proc/self/task")) - before + 1)
 """
     assert run_python(code).split() == ["1", "3"]
