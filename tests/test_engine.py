@@ -18,7 +18,7 @@ from wienerwalk._run.problems import Problem
 
 N_PATHS = 3 * lanes.BLOCK  # so that each of three threads starts on a fresh workspace
 N_INTERPRETED = 40
-CASES = 24
+CASES = 30
 
 
 def cases(name, seed):
