@@ -1,4 +1,4 @@
-"""Right answers for audit_prices.py: closed forms and quadratures that share no code with ours."""
+"""Right answers for the audits: closed forms and quadratures that share no code with ours."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_banded
 from scipy.special import log_ndtr, ndtr
 from scipy.stats import ncx2, norm
 
@@ -135,6 +137,37 @@ def heston_call(
     logs = (logs + v0 * (b - d) * (1 - faded) / (1 - g * faded)) / xi**2
     terms_ = np.exp(logs + 1j * u * math.log(spot / strike)).real / (u**2 + 1 / 4)
     return spot - math.sqrt(spot * strike) / math.pi * weights @ terms_
+
+
+def under_local_vol(
+    market: Market,
+    times: np.ndarray,
+    spots: np.ndarray,
+    vols: np.ndarray,
+    leg: Leg,
+    lower: float,
+    delay: float,
+) -> CubicSpline:
+    """The value at the time `delay`, by the price's logarithm, of a leg that a fall to `lower` knocks
+    out. It takes Crank and Nicolson's steps after a few implicit ones. `market.vol` sizes the mesh."""
+    middle, reach = math.log(leg.strike), 14 * market.spread
+    x, dx = np.linspace(
+        math.log(lower) if lower else middle - reach, middle + reach, 4001, retstep=True
+    )
+    values = leg(np.exp(x[:, None] + dx * np.linspace(-0.5, 0.5, 401)[:-1] + dx / 800)).mean(axis=1)
+    values[0] *= not lower
+    for row, start, end in reversed(list(zip(vols, [delay, *times[:-1]], times, strict=True))):
+        halves = np.interp(np.exp(x), spots, row) ** 2 / 2
+        drifts = (market.rate - market.dividend - halves) / (2 * dx)
+        up, down = halves / dx**2 + drifts, halves / dx**2 - drifts
+        up[[0, -1]] = down[[0, -1]] = 0
+        own = -up - down - market.rate
+        for k, dt in enumerate(np.diff(np.linspace(0, 1, 81) ** 1.5) * (end - start)):
+            now = 1 if k < 4 and end == times[-1] else 1 / 2
+            change = own * values + up * np.roll(values, -1) + down * np.roll(values, 1)
+            bands = [np.roll(-now * dt * up, 1), 1 - now * dt * own, np.roll(-now * dt * down, -1)]
+            values = solve_banded((1, 1), bands, values + (1 - now) * dt * change)
+    return CubicSpline(x, values)
 
 
 def slope(function: Callable[[float], float], at: float, step: float) -> float:

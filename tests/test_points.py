@@ -31,6 +31,7 @@ from wienerwalk._graph.nodes import Node, exp
 from wienerwalk._graph.program import Program
 from wienerwalk._methods.direct.designs import Design
 from wienerwalk._methods.direct.extrapolation import extrapolate
+from wienerwalk._methods.direct.studies import Study
 from wienerwalk._methods.direct.walks import CoupledWalk, CoupledWalks
 from wienerwalk._run.planning import Bias
 from wienerwalk._run.problems import Problem
@@ -56,7 +57,7 @@ def uniforms(axes, n_paths, key):
     """The engine's own, from as many independent assets on one step."""
     model = ww.BlackScholes(spot=[1] * axes, rate=0, vol=1)
     problem = Problem.check(model, ww.BestOf(ww.Identity()), 1.0, clock=None)
-    design = Design.plain(problem, 0, None, True)
+    design = Design.plain(problem, Study(), None, True)
     walk, layout = CoupledWalk(design.first), Layout(price=axes)
     for k, coordinate in enumerate(design.first.coordinates):
         walk.add(k, 1.0, coordinate)
@@ -126,12 +127,14 @@ def test_roots_and_partial_means_equal_their_twins(random, rng):
 def test_every_control_has_a_mean_of_zero(model, seed):
     problem = Problem.check(model, ww.Call(model.spot), 2.0, clock=None)
     budget = Budget.check(2**16, None, seed, 1, None, False)
-    level = Design.plain(problem, 0, ww.Grid(2, 8), True).tuned(budget, 0, True).level(0, seed)
-    moments = level.task(seed, 0, 2**16, 1).moments
-    errors = np.sqrt(moments.products.diagonal()[1:]) / moments.n
+    level = (
+        Design.plain(problem, Study(), ww.Grid(2, 8), True).tuned(budget, 0, True).level(0, seed)
+    )
+    tally = level.task(seed, 0, 2**16, 1)
+    errors = np.sqrt(tally.squares[1:]) / tally.n
     assert len(errors) == 7
     assert errors.max() < 0.02
-    assert np.all(np.abs(moments.mean[1:]) < SIGMAS * errors)
+    assert np.all(np.abs(tally.mean[1:]) < SIGMAS * errors)
 
 
 @pytest.mark.parametrize("digital", [False, True])

@@ -38,6 +38,7 @@ _NAMES = {
     "_verbs.hedging": "hedge",
     "_verbs.pricing": "price",
     "_verbs.replication": "replicate",
+    "_verbs.sensitivities": "greeks",
     "_verbs.simulation": "simulate",
     "_verbs.stopping": "optimal_stopping",
 }

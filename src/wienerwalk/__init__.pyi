@@ -28,6 +28,7 @@ from ._verbs.calculus import decompose
 from ._verbs.hedging import hedge
 from ._verbs.pricing import price
 from ._verbs.replication import replicate
+from ._verbs.sensitivities import greeks
 from ._verbs.simulation import simulate
 from ._verbs.stopping import optimal_stopping
 
@@ -71,6 +72,7 @@ __all__ = [
     "decompose",
     "exit_time",
     "get_include",
+    "greeks",
     "hedge",
     "optimal_stopping",
     "price",

@@ -4,6 +4,7 @@ import ctypes
 import math
 import numbers
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -148,3 +149,14 @@ class PointFunction:
             "It must be finite wherever a path can step; if x must be positive, "
             "use np.maximum(x, 0)."
         )
+
+
+@dataclass(frozen=True)
+class Raised:
+    """A function of (t, x), plus an amount."""
+
+    function: PointFunction
+    amount: float
+
+    def __call__(self, t: Floats, x: Floats) -> Floats:
+        return self.function.on_arrays(t, x) + self.amount

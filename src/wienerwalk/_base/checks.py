@@ -209,10 +209,14 @@ def changed(frozen: T, **fields: Any) -> T:
     return other
 
 
+class NotFinite(ValueError):
+    pass
+
+
 def finite(values: Floats) -> Floats:
     """Refuse a result that overflowed."""
     if not np.isfinite(values).all():
-        raise ValueError(
+        raise NotFinite(
             "The model and payoff gave values that are not finite. Lower the vol, rate or horizon "
             "if they overflow. A formula that meets 0 / 0, or the log of 0, does this too."
         )

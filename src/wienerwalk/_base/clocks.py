@@ -105,7 +105,11 @@ def joined(clock: Clock, dates: Floats) -> Clock:
     """The clock, with nodes at exactly these dates too. They run from 0 to the horizon."""
     if not len(dates[1:-1]) or np.isin(dates[1:], clock._nodes).all():
         return clock
-    nodes = merge(dates, clock.dates, clock.horizon)[1:]
+    return with_nodes(clock, merge(dates, clock.dates, clock.horizon)[1:])
+
+
+def with_nodes(clock: Clock, nodes: Floats) -> Clock:
+    """The clock, with just these fixed nodes after time 0."""
     return checks.changed(clock, dates=tuple(nodes.tolist()), _nodes=nodes)
 
 

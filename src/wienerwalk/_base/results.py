@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -13,6 +14,7 @@ from .checks import Counts, Floats
 from .clocks import Clock
 
 _MOST_DECIMALS = 12  # beyond which an error is shown with an exponent
+_MOST_SHOWN, _AT_EACH_END = 100, 3  # entries of an array: of more, only those at its ends are
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +43,7 @@ class Result:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _rounded(value: float, stderr: float) -> str:
+def rounded(value: float, stderr: float) -> str:
     """The value and its error, both to the error's second digit."""
     if stderr == 0:
         return f"{value + 0.0:.10g} ± 0"
@@ -51,9 +53,19 @@ def _rounded(value: float, stderr: float) -> str:
     return " ± ".join(f"{round(x, decimals):.{max(decimals, 0)}f}" for x in (value, stderr))
 
 
+def _listed(values: Any, errors: Any) -> str:
+    if not np.ndim(values):
+        return rounded(values, errors)
+    cut = np.size(values) > _MOST_SHOWN and len(values) > 2 * _AT_EACH_END
+    shown = [*range(_AT_EACH_END), *range(-_AT_EACH_END, 0)] if cut else range(len(values))
+    texts = [_listed(values[k], errors[k]) for k in shown]
+    texts[_AT_EACH_END:_AT_EACH_END] = ["..."] * cut
+    return f"[{', '.join(texts)}]"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
-    """A Monte Carlo figure and its standard error: floats, or arrays with one entry per asset.
+    """A Monte Carlo figure and its standard error: floats, or arrays of one shape.
 
     `n_paths` is 0 for a figure that needed no sampling.
     """
@@ -73,15 +85,22 @@ class Estimate(Result):
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:
-            raise TypeError("This estimate has an entry for each asset: use its .value.")
+            raise TypeError("This estimate has several entries: use its .value.")
         return float(np.ravel(self.value)[0])
 
     def __str__(self) -> str:
-        text = ", ".join(map(_rounded, np.ravel(self.value), np.ravel(self.stderr)))
-        return f"[{text}]" if np.ndim(self.value) else text
+        return _listed(self.value, self.stderr)
 
     def __repr__(self) -> str:
         return f"Estimate({self}, n_paths={self.n_paths})"
+
+
+def stacked(estimates: Sequence[Estimate]) -> Estimate:
+    """With a new first axis."""
+    values, errors = (
+        np.array([getattr(e, name) for e in estimates]) for name in ("value", "stderr")
+    )
+    return Estimate(values, errors, min(each.n_paths for each in estimates), estimates[0].clock)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

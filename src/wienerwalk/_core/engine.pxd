@@ -1,6 +1,6 @@
 from libc.stdint cimport uint64_t
 
-from .lanes cimport Halt, Lanes, Stage
+from .lanes cimport LANES, Halt, Lanes, Stage
 from .steppers cimport Stepper
 
 
@@ -36,3 +36,11 @@ cdef class Workspace:
 
 
 cdef void load_row(double* out, const double[:, :] source, Py_ssize_t k, Py_ssize_t first) noexcept nogil
+
+
+cdef inline Py_ssize_t count_blocks(Py_ssize_t n_paths) noexcept nogil:
+    return (n_paths + LANES - 1) // LANES
+
+
+cdef inline int lanes_used(Py_ssize_t n_paths, Py_ssize_t block) noexcept nogil:
+    return <int>min(<Py_ssize_t>LANES, n_paths - block * LANES)

@@ -131,14 +131,14 @@ cdef class Interpolate(Stage):
         self.left, self.right = left, right
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        self.look_up(lanes, &self.values[0], self.left, self.right)
+        cdef Py_ssize_t places[LANES]
+        self.look_up(lanes, &self.values[0], self.left, self.right, places)
 
-    cdef void look_up(self, Lanes* lanes, const double* values, double left,
-                      double right) noexcept nogil:
+    cdef void look_up(self, Lanes* lanes, const double* values, double left, double right,
+                      Py_ssize_t* places) noexcept nogil:
         cdef const double* points = &self.points[0]
         cdef double* xs = row(lanes, self.x)
         cdef double* out = row(lanes, self.out)
-        cdef Py_ssize_t places[LANES]
         cdef Py_ssize_t half, k, last = self.points.shape[0] - 1, span = last + 1
         cdef double x
         cdef int i
@@ -164,17 +164,37 @@ cdef class Interpolate(Stage):
 
 
 cdef class Smile(Interpolate):
-    """The same in the row of `table` that `choices` names for each interval, and flat beyond it."""
+    """The same in the row of `table` that `choices` names for each interval, and flat beyond it.
+
+    If it is `detailed`, two more rows get its slope, and x's place among the points, as a fraction.
+    """
 
     cdef const double[:, ::1] table
     cdef const int[::1] choices
+    cdef bint detailed
 
-    def __init__(self, int out, int x, points, table, choices):
+    def __init__(self, int out, int x, points, table, choices, bint detailed):
         self.out, self.x, self.points, self.table, self.choices = out, x, points, table, choices
+        self.detailed = detailed
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef const double* values = &self.table[self.choices[lanes.interval], 0]
-        self.look_up(lanes, values, values[0], values[self.points.shape[0] - 1])
+        cdef const double* points = &self.points[0]
+        cdef double* x = row(lanes, self.x)
+        cdef double* slope = row(lanes, self.out + 1)
+        cdef double* place = row(lanes, self.out + 2)
+        cdef Py_ssize_t places[LANES]
+        cdef Py_ssize_t k, last = self.points.shape[0] - 1
+        cdef double density
+        cdef int i
+        self.look_up(lanes, values, values[0], values[last], places)
+        for i in range(LANES if self.detailed else 0):
+            k = places[i]
+            slope[i], place[i] = 0, k
+            if k < last and x[i] >= points[0]:
+                density = 1 / (points[k + 1] - points[k])
+                slope[i] = (values[k + 1] - values[k]) * density
+                place[i] += (x[i] - points[k]) * density
 
 
 cdef class Drop(Stage):

@@ -22,6 +22,10 @@ cdef struct Lanes:
     # A block of paths. Each quantity is a row, with one lane per path.
     double* rows
     double* store      # more rows, for a noise that keeps any
+    double* columns    # the rows of a sample, which a sweep adds to
+    double* tape       # where a step's record for that goes next
+    int used           # how many of the lanes count in that sample
+    bint tilted        # whether they count by their likelihoods
     Py_ssize_t stored  # 1 more than the block whose draws those hold
     uint64_t key       # of those draws
     int normals, uniforms  # the rows of each that such a noise has given this walk

@@ -1,4 +1,5 @@
 BLOCK: int
+ROW_BYTES: int
 TIME_ROW: int
 DT_ROW: int
 ARRIVED_ROW: int

@@ -5,6 +5,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from .threads cimport omp_get_thread_num
 
 BLOCK = LANES
+ROW_BYTES = STRIDE * sizeof(double)
 TIME_ROW = TIME
 DT_ROW = DT
 ARRIVED_ROW = ARRIVED

@@ -83,6 +83,11 @@ typedef struct {
 
     double (*sum)(const double *x, int n);
     double (*dot)(const double *x, const double *y, int n);
+    /* Take its mean from a whole batch. `out` gets that mean, and then the centred sums: of squares,
+     * of fourth powers, and over each replicate. A constant batch is left exactly 0. */
+    void (*centre)(double *out, double *x);
+    /* For a whole batch: add the sum of x y over each replicate to its entry in `out` */
+    void (*fold)(double *out, const double *x, const double *y);
     /* For a whole batch: the sum of `count` rows, `stride` apart, each times its weight */
     void (*mix)(double *out, const double *rows, int stride, const int *which,
                 const double *weights, int count);

@@ -143,6 +143,39 @@ static double k_dot(const double *x, const double *y, int n) {
     return TOTAL(total);
 }
 
+static void k_centre(double *out, double *x) {
+    const int n = WW_BATCH;
+    const double first = x[0];
+    double *const replicates = out + 3;
+    real total = SET(0.0), squares = SET(0.0), fourths = SET(0.0);
+    for (int j = 0; j < WW_REPLICATES; j += WIDTH) {
+        real sum = SET(0.0);
+        for (int i = j; i < n; i += WW_REPLICATES) sum = ADD(sum, SUB(LOAD(x + i), SET(first)));
+        STORE(replicates + j, sum);
+        total = ADD(total, sum);
+    }
+    const double rest = TOTAL(total) / n;
+    for (int j = 0; j < WW_REPLICATES; j++) replicates[j] -= rest * (n / WW_REPLICATES);
+    EACH(i) {
+        const real centred = SUB(SUB(LOAD(x + i), SET(first)), SET(rest));
+        const real square = MUL(centred, centred);
+        STORE(x + i, centred);
+        squares = ADD(squares, square);
+        fourths = ADD(fourths, MUL(square, square));
+    }
+    out[0] = first + rest;
+    out[1] = TOTAL(squares);
+    out[2] = TOTAL(fourths);
+}
+
+static void k_fold(double *out, const double *x, const double *y) {
+    for (int j = 0; j < WW_REPLICATES; j += WIDTH) {
+        real sum = LOAD(out + j);
+        for (int i = j; i < WW_BATCH; i += WW_REPLICATES) sum = FMA(LOAD(x + i), LOAD(y + i), sum);
+        STORE(out + j, sum);
+    }
+}
+
 /* Eight sums at a time stay in registers while the rows pass. */
 static void k_mix(double *out, const double *rows, int stride, const int *which,
                   const double *weights, int count) {
@@ -187,5 +220,5 @@ static const ww_kernels kernels = {
     k_maximum, k_minimum, k_less, k_less_equal, k_equal, k_where, k_absolute, k_floor, k_sqrt,
     k_exp, k_log, k_power, k_sine, k_tanh,
     k_quantile, k_normal_cdf, k_scramble,
-    k_sum, k_dot, k_mix, k_gram,
+    k_sum, k_dot, k_centre, k_fold, k_mix, k_gram,
 };

@@ -43,6 +43,8 @@ cdef extern from "simd.h" nogil:
         void (*scramble)(double*, const uint32_t*, const uint32_t*, uint32_t) noexcept nogil
         double (*sum)(data, int) noexcept nogil
         double (*dot)(data, data, int) noexcept nogil
+        void (*centre)(double*, double*) noexcept nogil
+        void (*fold)(double*, data, data) noexcept nogil
         void (*mix)(double*, data, int, const int*, data, int) noexcept nogil
         void (*gram)(double*, data, int, int, int) noexcept nogil
 

@@ -28,4 +28,5 @@ class RoughVariance(Stage):
         hurst: float,
         unexplained: float,
         exits: bool,
+        start: float,
     ) -> None: ...

@@ -119,7 +119,7 @@ cdef class PowerForecast(Stage):
 cdef class RoughVariance(Stage):
     """v = xi0 exp(eta Y - eta^2 t^2H / 2), where Y integrates sum(weights exp(-rates age)).
 
-    The row `out` holds v, and those after it the integral of each term.
+    Its t counts from `start`. The row `out` holds v, and those after it the integral of each term.
 
     The step's increment `noise` leaves part of Y undecided, because the kernel varies so much
     within the step. The increment `detail` supplies it, with variance `unexplained^2 dt^2H`.
@@ -128,13 +128,13 @@ cdef class RoughVariance(Stage):
     cdef int variance, noise, detail, sums
     cdef const double[::1] rates, weights
     cdef const int[::1] terms
-    cdef double xi0, eta, hurst, unexplained
+    cdef double xi0, eta, hurst, unexplained, start
     cdef bint exits  # whether the clock is a skeleton
 
     def __init__(self, int out, int noise, int detail, rates, weights, double xi0, double eta,
-                 double hurst, double unexplained, bint exits):
+                 double hurst, double unexplained, bint exits, double start):
         self.variance, self.noise, self.detail, self.sums = out, noise, detail, out + 1
-        self.rates, self.weights, self.exits = rates, weights, exits
+        self.rates, self.weights, self.exits, self.start = rates, weights, exits, start
         self.terms = np.arange(len(rates), dtype=np.intc)
         self.xi0, self.eta, self.hurst, self.unexplained = xi0, eta, hurst, unexplained
 
@@ -151,7 +151,7 @@ cdef class RoughVariance(Stage):
 
         if step:
             vec.affine(y, self.unexplained * pow(step, self.hurst - 0.5), row(lanes, self.detail),
-                       -self.eta / 2 * pow(row(lanes, TIME)[0], 2 * self.hurst), LANES)
+                       -self.eta / 2 * pow(row(lanes, TIME)[0] - self.start, 2 * self.hurst), LANES)
         else:
             self.start_uneven(lanes, y)
             vec.per(speed, noise, dt, LANES)
@@ -188,7 +188,8 @@ cdef class RoughVariance(Stage):
         cdef double* x = row(lanes, SCRATCH + 2)
         cdef double* work = row(lanes, SCRATCH + 3)
         cdef double mean = sqrt(2 * self.hurst) / (self.hurst + 0.5)  # of the kernel on a unit step
-        power(y, row(lanes, TIME), 2 * self.hurst)
+        vec.ramp(y, 1, row(lanes, TIME), -self.start, LANES)
+        power(y, y, 2 * self.hurst)
         power(weight, row(lanes, DT), self.hurst - 0.5)
         vec.affine(y, -self.eta / 2, y, 0, LANES)
         vec.multiply_add(y, y, self.unexplained, weight, row(lanes, self.detail), LANES)

@@ -71,6 +71,10 @@ class Outputs:
         """What stands for it in the machine, where twins are merged."""
         return self._became[node]
 
+    def place(self, state: Node) -> int | None:
+        """Where it is among the machine's kept rows, if it is needed."""
+        return self.driven.lowered.places.get(self._became.get(state, state))
+
     def assemble(
         self, feeds: Mapping[Node, Floats], on_paths: Callable[[Any, Sequence[Node]], Floats]
     ) -> dict[Node, Floats]:

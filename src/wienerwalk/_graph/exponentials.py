@@ -28,19 +28,19 @@ class _Exponentials(Operation):
     loadings: tuple[float, ...]
     random: bool
 
-    def _split(self, inputs: Any) -> tuple[Any, Any, Any]:
+    def split(self, inputs: Any) -> tuple[Any, Any, Any]:
         """The leading inputs, the terms' own, and their loadings' if those are random."""
         n = len(self.scales)
         first = len(inputs) - n * (1 + self.random)
         return inputs[:first], inputs[first : first + n], inputs[first + n :]
 
     def _terms(self, rows: list[int]) -> tuple[Any, ...]:
-        _, own, spreads = self._split(rows)
+        _, own, spreads = self.split(rows)
         return indices(own), np.array(self.scales), np.array(self.loadings), indices(spreads)
 
     def _values(self, inputs: Any) -> list[tuple[Any, Any]]:
         """Each term's size at u = 0, and its loading."""
-        _, own, spreads = self._split(inputs)
+        _, own, spreads = self.split(inputs)
         parts = zip(self.scales, own, self.loadings, spreads or [1] * len(own), strict=True)
         return [(scale * size, loading * spread) for scale, size, loading, spread in parts]
 

@@ -17,6 +17,7 @@ class Ledger:
     Attributes:
         start: the valuation time. Flows before it are left out.
         discount: from the present node back to the start.
+        exponent: the discount's logarithm, if that is a state.
         rate: over the present step.
         discount_from: the same from given times, unless the rate is random.
         weight, gate: a flow that is paid now counts times both.
@@ -31,6 +32,7 @@ class Ledger:
     discount: Node = ONE
     rate: Node = ZERO
     discount_from: Callable[[Floats], Floats] | None = None
+    exponent: Node | None = None
     weight: float = 1.0
     gate: Node = ONE
     totals: list[Node] = field(default_factory=list)

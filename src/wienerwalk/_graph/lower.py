@@ -33,6 +33,7 @@ class Lowered(NamedTuple):
     Attributes:
         outputs: the row of each output.
         kept: the rows that hold all that a path remembers: time, and then each state's.
+        n_rows: of its block.
         places: where among those each state begins.
         uniforms: the row of the uniforms for each side, if they are drawn.
         cost: of a step and its readouts, in rough nanoseconds a path.
@@ -42,6 +43,7 @@ class Lowered(NamedTuple):
     machine: Machine
     outputs: list[int]
     kept: list[int]
+    n_rows: int
     places: dict[Node, int]
     uniforms: dict[float, int]
     cost: float
@@ -66,6 +68,7 @@ def lower(graph: Graph, factors: int) -> Lowered:
         machine,
         outputs,
         block.kept,
+        block.n_rows,
         block.places,
         block.uniforms,
         sum(op.cost for op in operations),

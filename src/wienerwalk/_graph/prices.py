@@ -19,21 +19,32 @@ RUIN = math.log(1e-100)
 
 @dataclass(frozen=True, eq=False)
 class Smile(Operation):
-    """`numpy.interp` in the row `choices[i]` of `values`, in the i-th interval between dates."""
+    """`numpy.interp` in the row `choices[i]` of `values`, in the i-th interval between dates.
+
+    If it is `detailed`, two more rows have its slope, and its input's fractional place.
+    """
 
     points: Floats
     values: Floats
     choices: Rows
+    detailed: bool = False
     cost = Interpolate.cost
 
+    @property
+    def width(self) -> int:
+        return 3 if self.detailed else 1
+
     def stage(self, out: int, rows: list[int]) -> Stage:
-        return formulas.Smile(out, rows[0], self.points, self.values, self.choices)
+        return formulas.Smile(out, rows[0], self.points, self.values, self.choices, self.detailed)
 
     def twin(self, step: Step, *inputs: Any) -> Any:
         x, rows = np.broadcast_arrays(inputs[0], self.choices[step.interval])
-        return np.array(
-            [np.interp(a, self.points, self.values[k]) for a, k in zip(x, rows, strict=True)]
-        )
+        places = np.interp(x, self.points, np.arange(len(self.points)))
+        lower = places.astype(np.intp)
+        slopes = (np.diff(self.values) / np.diff(self.points)).T
+        slopes = np.pad(slopes, ((0, 1), (0, 0)))[lower, rows] * (x >= self.points[0])
+        values = self.values[rows, lower] + slopes * (x - self.points[lower])
+        return np.stack([values, slopes, places]) if self.detailed else values
 
 
 @dataclass(frozen=True, eq=False)

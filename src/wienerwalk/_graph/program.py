@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.callables import PointFunction
+from .._base.callables import PointFunction, Raised
 from .._base.checks import Flags, Floats
 from .._base.clocks import Clock, fixed_nodes, snap
+from .._base.curves import Curve, Surface, piece_after
 from . import operations as ops
 from .calls import Call, Finite, PathFunction
 from .graph import FaultyGraph, Graph, Recurrence, Role
 from .ledger import Ledger
-from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, interp, where
+from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, interp, part, where
+from .shifts import PairShift, Shift, Slot, SplitShift
 from .tracing import Formula
 
 
@@ -98,12 +100,21 @@ class Program:
         whole_paths: whether it has a function of whole paths.
         reading: whether what is being built is a payoff that a contract reads.
         past: the values in the history, if there is one.
+        start: the valuation time.
+        columns: if it is to be differentiated, the sample's first column for each slot that is.
     """
 
     def __init__(
-        self, clock: Clock, factors: int, *, sampled: bool, withholding: bool = False
+        self,
+        clock: Clock,
+        factors: int,
+        *,
+        sampled: bool,
+        withholding: bool = False,
+        start: float = 0.0,
+        columns: Mapping[Slot, int] | None = None,
     ) -> None:
-        self.withholding = withholding
+        self.withholding, self.start, self.columns = withholding, start, columns
         self.clock, self.dates, self.sampled = clock, fixed_nodes(clock), sampled
         self.increments = [Node(ops.Increment(k)) for k in range(factors)]
         self.role = Role.MODEL
@@ -138,6 +149,51 @@ class Program:
             return None
         points, first = np.unique(signal.coordinate_of(self.past), return_index=True)
         return interp(signal.coordinate, points, self.past[first])
+
+    def shifted(
+        self,
+        node: Node,
+        name: str,
+        asset: int = 0,
+        table: object = None,
+        *,
+        gain: Operand = 1.0,
+        place: Node | None = None,
+    ) -> Node:
+        """The node, which moves by `gain` for each unit that this argument of the model does.
+
+        `table` is the argument, if it may have several values, or else an array that says which
+        holds in each interval, or -1. A `Surface` is read at a `place` among its spots.
+        """
+        for parallel in (False, True) if self.columns else ():
+            if (first := self.column(Slot(name, asset, parallel))) is None:
+                continue
+            pieces, own = np.zeros(len(self.dates), np.intc), None if parallel else table
+            if isinstance(own, Curve | Surface | np.ndarray):
+                pieces[:] = own if isinstance(own, np.ndarray) else piece_after(own, self.midpoints)
+            if isinstance(own, Surface) and place is not None and (count := len(own.spots)) > 1:
+                node = node + Node(SplitShift(first + pieces * count, count), place)
+            else:
+                node = node + Node(
+                    Shift(np.where(pieces < 0, pieces, first + pieces)), as_node(gain)
+                )
+        return node
+
+    def correlated(
+        self, noises: list[Node], duals: Callable[[], list[Node] | Floats]
+    ) -> list[Node]:
+        """The noises, which move with their correlation. `duals` gives its inverse times them."""
+        if (first := self.column(Slot("correlation"))) is None:
+            return noises
+        columns, own = np.array([first], np.intc), duals()
+        if isinstance(own, list):
+            shifts = Node(PairShift(columns, len(noises)), *own)
+        else:
+            shifts = Node(PairShift(columns, len(noises), own), ZERO)
+        return [noise + part(shifts, k) for k, noise in enumerate(noises)]
+
+    def column(self, slot: Slot) -> int | None:
+        return self.columns.get(slot) if self.columns else None
 
     def state(self, start: Operand, rows: int = 1) -> Node:
         """A quantity that carries over from node to node. `update` or `fuse` must say how."""
@@ -258,6 +314,8 @@ class Program:
         if function.constant is not None:
             return as_node(function.constant)
         own = function.function
+        if isinstance(own, Raised):
+            return self.function(own.function, t, x) + own.amount
         result = own.on(t, x) if isinstance(own, Formula) else Node(Call(function), t, x)
         return Node(Finite(function), result, t, x)
 

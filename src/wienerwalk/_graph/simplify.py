@@ -13,8 +13,9 @@ import numpy as np
 
 from . import operations as ops
 from .graph import Graph, Recurrence, Role
-from .nodes import Node, schedule
+from .nodes import ZERO, Node, schedule
 from .operations import Constant, Operation, Pointwise, Previous, Schedule
+from .shifts import Geared, Shift
 
 
 def coefficient(node: Node) -> Any:
@@ -83,7 +84,11 @@ def rewrite(
         op = node.op
         if node in became:
             continue
-        if node.inputs:
+        if isinstance(op, Shift):
+            became[node] = nodes.leaf(ZERO)
+        elif type(op) is Geared or (type(op) is ops.Part and isinstance(node.inputs[0].op, Shift)):
+            became[node] = became[node.inputs[0]]
+        elif node.inputs:
             became[node] = nodes.apply(op, *map(new_of, node.inputs))
             if wrappers and node in wrappers:
                 became[node] = wrappers[node](became[node])

@@ -28,16 +28,23 @@ class SystemFunction:
     """f(t, x), where x has a first axis for the `size` components. It gives `count` results.
 
     It may be one function, or one number for all, or a sequence with either for each result.
+
+    Attributes:
+        numbers: each result, if all of them are numbers.
+        raised: what is added to each result's node.
     """
 
     def __init__(self, name: str, given: Any, size: int, count: int) -> None:
         self.name, self.given, self.size, self.count = name, given, size, count
         self._flat: Any = None
         self._tried = False
+        self.numbers: tuple[float, ...] | None = None
+        self.raised = (0.0,) * count
         if not callable(given):
             entries = [given] * count if np.ndim(given) == 0 else list(given)
             self._require_count(len(entries), "has")
             self.given = [each if callable(each) else checks.real(name, each) for each in entries]
+            self.numbers = None if any(map(callable, entries)) else tuple(self.given)
 
     def __repr__(self) -> str:
         return str(self.given) if self._flat else repr(self.given)
@@ -63,6 +70,10 @@ class SystemFunction:
         return self._flat is None
 
     def on(self, t: Node, x: Sequence[Node]) -> list[Node]:
+        pairs = zip(self._nodes(t, x), self.raised, strict=True)
+        return [node + amount if amount else node for node, amount in pairs]
+
+    def _nodes(self, t: Node, x: Sequence[Node]) -> list[Node]:
         if self._flat is not None:
             return rebuilt(self._flat, [t, *x])
         wide = Node(SystemCall(self), t, *x)

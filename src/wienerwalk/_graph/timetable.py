@@ -8,10 +8,10 @@ and memory are linear in the size of the formulas.
 from __future__ import annotations
 
 import heapq
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from . import operations as ops
 from .graph import Graph
@@ -40,6 +40,10 @@ class Entry(NamedTuple):
     output: int
     node: Node
     added: bool = False
+
+
+class TooManyRegisters(ValueError):
+    pass
 
 
 class Kind(Enum):
@@ -85,6 +89,7 @@ class Timetable:
         homes: the register of each node that is held.
         kinds: of each register.
         spares: how many rows a date needs for its own work.
+        derived: what other passes have made of it, which then serves every clock.
     """
 
     def __init__(self, entries: Sequence[Entry], dates: Mapping[float, int], outputs: int) -> None:
@@ -94,6 +99,7 @@ class Timetable:
         ]
         self.days = [Day() for _ in range(max(dates.values()) + 1)]
         self.homes: dict[Node, int] = {}
+        self.dates, self.derived = dates, dict[Hashable, Any]()
         self.kinds, self.spares = [Kind.OUTPUT] * outputs, 0
         self._when, self._until = _dates(self.graph, entries, dates)
         self._shown = {entry.node for entry in entries if not entry.added}
@@ -130,8 +136,8 @@ class Timetable:
             Kind.COPY if node in self._shown else Kind.FLAG if node in self._flags else Kind.NUMBER
         )
         if not self._free[kind]:
-            if len(self.kinds) == MOST_REGISTERS:
-                raise ValueError(
+            if len(self.kinds) >= MOST_REGISTERS:
+                raise TooManyRegisters(
                     f"The contract must remember over {MOST_REGISTERS:,} values at once, which is "
                     "the limit. Keep running totals, or write it as a PathPayoff."
                 )

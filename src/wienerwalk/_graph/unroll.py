@@ -26,6 +26,7 @@ class Unsupported(Exception):
 
 class Unroller:
     """Coordinate k at time t becomes `Fixing(t, k)`. Nothing else of the model may be read.
+    A discount that is a state may follow the coordinates.
 
     `start` is the valuation time, and `now` gives the rows of each state then. If paths are
     `nudged`, they first take an instant's step, whose end is the fixing at `start`.
@@ -42,8 +43,11 @@ class Unroller:
     ) -> None:
         self._sources = {node: k for k, node in enumerate(coordinates)}
         self._rules = {
-            s: _read(r) for s, r in graph.recurrences.items() if r.role is not Role.MODEL
+            state: _read(rule)
+            for state, rule in graph.recurrences.items()
+            if rule.role is not Role.MODEL and state not in self._sources
         }
+        self._still = {s for s, rule in graph.recurrences.items() if rule.role is not Role.MODEL}
         self._dates, self._start, self._now, self._nudged = dates, start, now, nudged
         self._nodes = Nodes()
         self._states: dict[Node, list[Node]] = {}
@@ -74,7 +78,7 @@ class Unroller:
     def _coordinate(self, state: Node, time: float) -> Node:
         if state not in self._sources:
             raise Unsupported
-        if time == self._start and not self._nudged:
+        if time == self._start and not (self._nudged and state not in self._still):
             return self._constant(self._now(state)[0])
         return self._nodes.leaf(Node(Fixing(time, self._sources[state])))
 

@@ -115,6 +115,7 @@ class RoughVariance(Fused):
     hurst: float
     unexplained: float
     exits: bool
+    start: float = 0.0
 
     @property
     def width(self) -> int:
@@ -134,7 +135,7 @@ class RoughVariance(Fused):
         sums = before[1:] * np.exp(-faded) - noise * np.expm1(-faded) / faded
         kernel = dt ** (hurst - 0.5)
         driver = (self.weights[:, None] * sums).sum(axis=0) + self.unexplained * kernel * detail
-        exponent = eta * driver - eta**2 / 2 * step.time ** (2 * hurst)
+        exponent = eta * driver - eta**2 / 2 * (step.time - self.start) ** (2 * hurst)
         if self.exits:  # the last increment is two-valued, so cosh compensates it
             loading = eta * math.sqrt(2 * hurst) / (hurst + 0.5) * kernel
             exponent += loading**2 * dt / 2 - np.log(np.cosh(loading * noise))

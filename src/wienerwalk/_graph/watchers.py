@@ -15,6 +15,8 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._core import barriers, watchers
+from .._core.engine import Stages
+from .._core.formulas import Primitive
 from .._core.lanes import Stage
 from .operations import Fused, Operation, Step
 
@@ -159,6 +161,24 @@ class Barrier(Fused):
             below_high = _stays(-mesh, high, end, dt) / band
             survives = (uniforms[1] < below_high) & (uniforms[0] * below_high < survives)
         return np.where(between & (alive > 0), alive * np.where(vol == 0, 1, survives), 0)
+
+
+@dataclass(frozen=True)
+class Survival(Operation):
+    """The factor by which one step multiplies a barrier's state."""
+
+    barrier: Barrier
+    in_step = True
+
+    @property
+    def cost(self) -> float:
+        return self.barrier.cost
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        return Stages([Primitive("fill", out, [], 1.0, 0.0), self.barrier.stage(out, rows)])
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        return self.barrier.twin(step, np.ones_like(step.length), *inputs)
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def inner_derivatives(
     for branch in found:
         branch.add(layout)
     task = CoupledWalks([branch.walk for branch in found], layout, origin)
-    return task(key, 0, inner, threads).moments.mean[layout["derivatives"]]
+    return task(key, 0, inner, threads).mean[layout["derivatives"]]
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,7 @@ class WindowTask:
                 last = max(1, int(np.searchsorted(times, min(end, times[-1]))) - 1)
                 where = (subkey(key, block * BLOCK + path), 0, self.inner, threads)
                 origins = (outer.origin_at(path, node) for node in range(last + 1))
-                values = [
-                    CoupledWalks([walk], _PRICE, o)(*where).moments.mean.item() for o in origins
-                ]
+                values = [CoupledWalks([walk], _PRICE, o)(*where).mean.item() for o in origins]
                 steps = np.array([compiled.step_after(time) for time in times[:last]])
                 quotients = (np.diff(values) / steps)[:, None] * np.diff(
                     brownian[: last + 1], axis=0

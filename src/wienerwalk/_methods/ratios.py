@@ -8,12 +8,12 @@ import numpy as np
 from .._base.checks import Floats, finite, warn
 from .._base.clocks import Clock
 from .._base.results import Estimate
+from .._models.correlation import SINGULAR
 from .._run.compiled import CompiledProblem
 from .._run.probes import Probe
 from .._run.problems import Problem
 
 NEGLIGIBLE = 1e-100  # a loading or a discount factor that is too small to divide by
-SINGULAR = 1e-5  # an asset with less than this share of its vol to itself is redundant
 # A payoff's slope is taken over this share of the value: a power of 2, so that the moved values are
 # exact, and small enough to leave `_DIGITS` good ones.
 _BUMP, _DIGITS = 2.0**-20, 8

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,10 +43,19 @@ class Policy:
         asked[0, path.lengths[0] - 1] = True
         return bool(self.decide(path, asked, threads).any())
 
-    def first_stops(self, paths: Recording, threads: int) -> Counts:
+    def first_stops(self, paths: Recording, threads: int, after: float = -1.0) -> Counts:
         ended = paths.times == self.compiled.problem.horizon
-        asked = self.exercise.allows(paths.times) & ~ended
+        asked = self.exercise.allows(paths.times) & ~ended & (paths.times > after)
         return np.asarray((self.decide(paths, asked, threads) | ended).argmax(axis=1))
+
+
+class Source(NamedTuple):
+    """The problem that a rule was asked for, the user's own clock if there was one, and how far the
+    rule's value on its clock may be from the contract's."""
+
+    problem: Problem
+    clock: Clock | None
+    doubt: float
 
 
 class Rule:
@@ -60,6 +69,7 @@ class Rule:
 
     def __init__(self, policy: Policy, clock: Clock) -> None:
         self._policy, self._compiled, self._clock = policy, policy.compiled, clock
+        self._source = Source(policy.compiled.problem, clock, 0.0)
 
     def stop_times(self, paths: Paths) -> Floats:
         """The time at which each path stops, shaped (n_paths,)."""
@@ -181,3 +191,15 @@ class Rule:
 
 def problem_of(rule: Rule) -> Problem:
     return rule._compiled.problem
+
+
+def policy_of(rule: Rule) -> Policy:
+    return rule._policy
+
+
+def source_of(rule: Rule) -> Source:
+    return rule._source
+
+
+def note_source(rule: Rule, source: Source) -> None:
+    rule._source = source

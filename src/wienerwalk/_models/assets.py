@@ -131,12 +131,13 @@ class Assets(Model):
             mixing=noises.mixing,
             factors=len(spots),
             likeness=likeness,
+            untracked=("correlation",) * noises.singular,
             **others,
         )
 
 
 def _build(schemes: Sequence[PriceScheme], noises: Noises, program: Program) -> Dynamics:
-    own = noises.mixed(program.increments)
+    own = noises.built(program)
     assets = [each.build(program, noise) for each, noise in zip(schemes, own, strict=True)]
     signals, carries = zip(*assets, strict=True)
     return Dynamics(signals, carries, tuple(own), noises.correlation)

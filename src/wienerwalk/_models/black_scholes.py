@@ -44,7 +44,7 @@ class BlackScholes(Assets):
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
         laws = self._laws(vols)
         return self._description(
-            list(map(Exact, laws, spots, dividends)),
+            list(map(Exact, laws, spots, dividends, range(len(spots)))),
             laws,
             vols=lambda time, step: [
                 spot * float(value_after(vol, time)) for spot, vol in zip(spots, vols, strict=True)

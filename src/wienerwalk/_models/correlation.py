@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.checks import Floats
 from .._core import linalg
-from .._graph.nodes import ZERO, Node, weighted
+from .._graph.nodes import ZERO, Node, total, weighted
+from .._graph.program import Program
 
 _ROUNDING = 1e-10  # by which a computed correlation matrix may miss being one
+SINGULAR = 1e-5  # an asset with less than this share of its vol to itself is redundant
 
 
 def check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]:
@@ -62,7 +64,25 @@ class Noises(NamedTuple):
         pairs = correlation[np.triu_indices(len(correlation), 1)]
         return cls(correlation, mixing, len(np.unique(pairs)) <= 1)
 
-    def mixed(self, increments: list[Node]) -> list[Node]:
+    @property
+    def singular(self) -> bool:
+        return self.mixing is not None and bool(self.mixing.diagonal().min() < SINGULAR)
+
+    def built(self, program: Program) -> list[Node]:
+        noises = self._mixed(program.increments)
+        return program.correlated(noises, lambda: self._duals(noises, program.increments))
+
+    def _duals(self, noises: list[Node], increments: list[Node]) -> list[Node]:
+        """The correlation's inverse times the noises."""
+        assert self.correlation is not None
+        assert self.mixing is not None
+        if not self.equal:
+            return [weighted(row, increments) for row in np.linalg.inv(self.mixing).T.tolist()]
+        each, n = float(self.correlation[0, 1]), len(noises)
+        common = total(noises) * (-each / (1 + (n - 1) * each))
+        return [(noise + common) * (1 / (1 - each)) for noise in noises]
+
+    def _mixed(self, increments: list[Node]) -> list[Node]:
         """If all correlations are equal, so are the entries of a column of L below its diagonal,
         and the rows share one running sum."""
         if (mixing := self.mixing) is None:

@@ -135,6 +135,7 @@ class Description:
             of them between nodes, they are exact on a grid alone, and trading them is no fair game.
         innovations: for such paths, B, from a grid's dates and the values at 0 and its first dates.
         limit: a simpler model with the same law in continuous time, for a plain horizon.
+        untracked: the arguments whose derivatives `build` does not prepare, by `Program.shifted`.
         caveat: warns if the model suffers on this clock.
     """
 
@@ -166,6 +167,7 @@ class Description:
     hurst: float | None = None
     innovations: Callable[[Floats, Floats], Floats] | None = None
     limit: Any = None
+    untracked: tuple[str, ...] = ()
     caveat: Callable[[Clock], None] = lambda clock: None
 
     def __post_init__(self) -> None:

@@ -204,4 +204,5 @@ class Diffusion(Model):
             "mixing": None if mixing is None else mixing[:n, :n],
             "factors": len(start),
             "observable": n == len(start),
+            "untracked": ("correlation",) * system.noises.singular,
         }

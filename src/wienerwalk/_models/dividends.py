@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.checks import Floats
+from .._base.checks import Counts, Floats
 from .._base.clocks import snap
 from .._base.curves import Parameter, check_parameter
 from .._base.labels import by_time
@@ -96,3 +96,10 @@ def drops_on(dividends: Dividends, dates: Floats) -> tuple[Floats, Floats]:
             k = dates.searchsorted(time)
             kept[k], cash[k] = kept[k] * (1 - fraction), cash[k] * (1 - fraction) + amount
     return kept, cash
+
+
+def numbers_on(dividends: Dividends, dates: Floats) -> Counts:
+    """Which of them is paid on each of the dates, or -1."""
+    times = snap(dividends.times, dates, dates[-1])
+    numbers = times.searchsorted(dates).clip(max=len(times) - 1)
+    return np.where(times[numbers] == dates, numbers, -1)

@@ -14,7 +14,7 @@ from .._base import checks
 from .._base.callables import PointFunction
 from .._base.curves import Curve, Parameter, Surface, check_parameter, piece_after, value_after
 from .._graph.lower import indices
-from .._graph.nodes import TIME, Node, schedule
+from .._graph.nodes import TIME, Node, part, schedule
 from .._graph.prices import Smile
 from .._graph.program import Program
 from .._graph.tracing import Tracer
@@ -64,8 +64,8 @@ class LocalVol(Assets):
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
         likeness = self._laws(self._at_the_spots())
         schemes = [
-            LocalLogEuler(spot, law.carry_after, partial(_over_the_step, vol), dividend)
-            for spot, law, vol, dividend in zip(spots, likeness, vols, dividends, strict=True)
+            LocalLogEuler(spots[k], law, partial(_over_the_step, vols[k], k), dividends[k], k)
+            for k, law in enumerate(likeness)
         ]
 
         def moves(time: float, step: float) -> list[float]:
@@ -99,10 +99,14 @@ def _at_spot(time: float, vol: Any, spot: float) -> Any:
     return vol if _is_table(vol) else PointFunction("vol", vol).at(time, spot)
 
 
-def _over_the_step(vol: Any, program: Program, price: Node) -> Node:
+def _over_the_step(vol: Any, asset: int, program: Program, price: Node) -> Node:
+    place = None
     if isinstance(vol, Surface):
-        rows = indices(piece_after(vol, program.midpoints))
-        return Node(Smile(np.array(vol.spots), np.array(vol.values), rows), price)
-    if _is_table(vol):
-        return schedule(value_after(vol, program.midpoints))
-    return program.function(PointFunction("vol", vol), program.previous(TIME), price)
+        rows, detailed = indices(piece_after(vol, program.midpoints)), program.columns is not None
+        node = Node(Smile(np.array(vol.spots), np.array(vol.values), rows, detailed), price)
+        node, place = (part(node, 0), part(node, 2)) if detailed else (node, None)
+    elif _is_table(vol):
+        node = schedule(value_after(vol, program.midpoints))
+    else:
+        node = program.function(PointFunction("vol", vol), program.previous(TIME), price)
+    return program.shifted(node, "vol", asset, vol, place=place)

@@ -9,13 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from .._base.checks import Floats
 from .._base.clocks import count_steps
 from .._graph.calls import Finite
-from .._graph.nodes import STEP_LENGTH as DT
 from .._graph.nodes import (
+    ARRIVED,
     TIME,
     Node,
     Operand,
@@ -29,11 +28,12 @@ from .._graph.nodes import (
     sqrt,
     where,
 )
+from .._graph.nodes import STEP_LENGTH as DT
 from .._graph.prices import RUIN, Drop
 from .._graph.program import Program, Signal
 from .._graph.square_root import SquareRootStep
 from .description import Dynamics, Gaussian
-from .dividends import Dividend, drops_of, drops_on
+from .dividends import Dividend, drops_of, drops_on, numbers_on
 
 Coefficient = Callable[[Node, Node], Operand] | float
 """A formula of (t, x), or a number."""
@@ -51,13 +51,31 @@ def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
     return as_node(coefficient(t, x) if callable(coefficient) else coefficient)
 
 
+def carry_of(program: Program, law: Gaussian, asset: int = 0) -> Node:
+    carry = schedule(law.carry_after(program.midpoints))
+    carry = program.shifted(carry, "rate" if law.logarithmic else "drift", table=law.growth)
+    return program.shifted(carry, "dividend", asset, law.leak, gain=-1)
+
+
 def _price(
-    program: Program, x: Node, after: Node, spot: float, vol: Node, dividend: Dividend
+    program: Program,
+    x: Node,
+    after: Node,
+    spot: float,
+    vol: Node,
+    dividend: Dividend,
+    asset: int = 0,
 ) -> Signal:
     """Steps take the state x, the logarithm of a price over its spot, to `after`, less any drop."""
     for drops in drops_of(dividend):
         kept, cash = drops_on(drops, program.dates)
-        program.update(x, Node(Drop(kept, cash / spot), after), idles=True)
+        lower = Node(Drop(kept, cash / spot), after)
+        if program.columns:
+            paid = numbers_on(drops, program.dates)
+            gain = where(ARRIVED * (lower > RUIN + 1), -exp(-lower), 0)
+            lower = program.shifted(lower, "cash", asset, paid, gain=gain / spot)
+            lower = program.shifted(lower, "fraction", asset, paid, gain=gain * exp(after))
+        program.update(x, lower, idles=True)
         return Signal(x, spot, vol, before_drop=after)
     program.update(x, after, idles=True)
     return Signal(x, spot, vol)
@@ -70,19 +88,21 @@ class Exact:
     law: Gaussian
     start: float
     dividend: Dividend = 0.0
+    asset: int = 0
     order: ClassVar[None] = None
 
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
         """The value, and its carry."""
-        law, times = self.law, program.midpoints
-        carry, vols = law.carry_after(times), law.vol_after(times)
-        drift, vol = schedule(carry - vols**2 / 2 if law.logarithmic else carry), schedule(vols)
+        law, asset = self.law, self.asset
+        vol = program.shifted(schedule(law.vol_after(program.midpoints)), "vol", asset, law.vol)
+        carry = carry_of(program, law, asset)
+        drift = carry + vol * vol * (-1 / 2) if law.logarithmic else carry
         x = program.state(0 if law.logarithmic else self.start)
         after = program.previous(x) + drift * DT + vol * noise
         if law.logarithmic:
-            return _price(program, x, after, self.start, vol, self.dividend), schedule(carry)
+            return _price(program, x, after, self.start, vol, self.dividend, asset), carry
         program.update(x, after, idles=True)
-        return Signal(x, vol=vol), schedule(carry)
+        return Signal(x, vol=vol), carry
 
 
 @dataclass(frozen=True)
@@ -101,11 +121,15 @@ class Milstein:
     def build(self, program: Program) -> Dynamics:
         x, (noise,), clock = program.state(self.start), program.increments, program.clock
         then, before = program.previous(TIME), program.previous(x)
-        drift, vol = _at(self.drift, then, before), _at(self.vol, then, before)
+        drift, own = (
+            program.shifted(_at(self.drift, then, before), "drift"),
+            _at(self.vol, then, before),
+        )
+        vol = program.shifted(own, "vol")
         after = before + drift * DT + vol * noise
-        if constant_value(vol) is None:
+        if constant_value(own) is None:
             nudge = _NUDGE * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
-            change = _at(self.vol, then, before + nudge * vol) - vol
+            change = _at(self.vol, then, before + nudge * vol) - own
             after = after + 1 / (2 * nudge) * change * (noise * noise - DT)
         program.update(x, after, idles=True)
         return Dynamics((Signal(x, vol=vol),), (drift,), (noise,))
@@ -143,9 +167,15 @@ class Euler:
 
     def build(self, program: Program, noises: list[Node]) -> tuple[list[Node], ...]:
         """The components, and their drifts and vols over the step."""
-        states = [program.state(start) for start in self.start]
+        states = [
+            program.state(program.shifted(as_node(start), "start", k))
+            for k, start in enumerate(self.start)
+        ]
         then, before = program.previous(TIME), [program.previous(x) for x in states]
-        drifts, vols = self.drift(then, before), self.vol(then, before)
+        drifts, vols = (
+            [program.shifted(node, name, k) for k, node in enumerate(function(then, before))]
+            for name, function in (("drift", self.drift), ("vol", self.vol))
+        )
         steps_per_year = count_steps(program.clock, len(states)) / (program.clock.horizon or 1)
         for k, x in enumerate(states):
             size, wild = abs(before[k]), None
@@ -179,20 +209,22 @@ class LogEuler:
 
 @dataclass(frozen=True)
 class LocalLogEuler:
-    """The same, for a price whose `vol` over each step follows from its value at the start."""
+    """The same, for a price whose `vol` over each step follows from its value at the start. The
+    `law` gives its carry."""
 
     spot: float
-    carry_after: Callable[[Floats], Any]
+    law: Gaussian
     vol: Callable[[Program, Node], Node]
     dividend: Dividend
+    asset: int
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
-        x, carry = program.state(0), schedule(self.carry_after(program.midpoints))
+        x, carry = program.state(0), carry_of(program, self.law, self.asset)
         before = program.previous(x)
         vol = self.vol(program, self.spot * exp(maximum(before, _LEAST_READ)))
         after = maximum(before + (carry - vol * vol * (1 / 2)) * DT + vol * noise, RUIN)
-        return _price(program, x, after, self.spot, vol, self.dividend), carry
+        return _price(program, x, after, self.spot, vol, self.dividend, self.asset), carry
 
 
 @dataclass(frozen=True)
@@ -210,12 +242,14 @@ class FullTruncation:
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noise: Node) -> Node:
-        variance = program.state(self.v0)
+        v0, kappa, theta, vol_of_vol = (
+            program.shifted(as_node(value), name) for name, value in vars(self).items()
+        )
+        variance = program.state(v0)
         before = program.previous(variance)
         frozen = maximum(before, 0)
-        drift = self.kappa * self.theta - self.kappa * frozen
-        change = drift * DT + self.vol_of_vol * sqrt(frozen) * noise
-        program.update(variance, before + change / (1 + self.kappa / 2 * DT), idles=True)
+        change = (kappa * theta - kappa * frozen) * DT + vol_of_vol * sqrt(frozen) * noise
+        program.update(variance, before + change / (1 + kappa / 2 * DT), idles=True)
         return variance
 
 

@@ -72,7 +72,7 @@ class System:
         return [node for function in functions for node in function.on(t, x)]  # type: ignore[union-attr]
 
     def build(self, program: Program) -> Dynamics:
-        n, noises = self.assets, self.noises.mixed(program.increments)
+        n, noises = self.assets, self.noises.built(program)
         scheme = Euler(self.start, self.drift.on, self.vol.on, self._outgrown())
         x, drifts, vols = scheme.build(program, noises)
         correlation = None

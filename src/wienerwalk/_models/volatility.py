@@ -14,8 +14,11 @@ from .._base.curves import Curve, Parameter, check_parameter, integral, value_af
 from .._graph.nodes import (
     ARRIVED,
     STEP_LENGTH,
+    TIME,
     Node,
+    as_node,
     exp,
+    log,
     maximum,
     part,
     schedule,
@@ -28,11 +31,11 @@ from .._graph.square_root import OWN_ROWS, SquareRootStep
 from .._graph.volterra import RoughVariance
 from . import martingales
 from .base import Model, check_spot
-from .description import Description, Dynamics, Withheld
+from .description import Description, Dynamics, Gaussian, Withheld
 from .dividends import Dividend, check_dividend, drops_of, yield_of
 from .kernels import riemann_liouville, unexplained_variance
 from .percentages import warn_of_percentages
-from .schemes import FullTruncation, LogEuler, QuadraticExponential
+from .schemes import FullTruncation, LogEuler, QuadraticExponential, carry_of
 
 _LARGEST_VARIANCE, _LARGEST_ETA = 1e4, 100  # beyond these every path overflows at once
 _SMALLEST_VARIANCE = 1e-4  # that counts in Heston's pace: a vol of 1%
@@ -62,7 +65,9 @@ class _StochasticVolatility(Model):
             **others,
         )
 
-    def _description(self, variance: Parameter, **others: Any) -> Description:
+    def _description(
+        self, variance: Parameter, untracked: tuple[str, ...], **others: Any
+    ) -> Description:
         return Description(
             name=type(self).__name__,
             spots=(self.spot,),
@@ -73,6 +78,7 @@ class _StochasticVolatility(Model):
             positive=True,
             observable=False,
             withholds=abs(self.rho) < 1,
+            untracked=untracked + ("rho",) * (abs(self.rho) == 1),
             **others,
         )
 
@@ -81,10 +87,14 @@ class _StochasticVolatility(Model):
         is independent of the second. If that is withheld, only a nudge has any."""
         rho, rest, increments = self.rho, math.sqrt(1 - self.rho**2), program.increments
         if program.withholding:
-            own = where(ARRIVED, 0, increments[-1])
-            return weighted((rho, rest), (increments[0], own)), increments[0], own
-        shared, own = (weighted(each, increments[:2]) for each in ((rho, rest), (rest, -rho)))
-        return increments[0], shared, own
+            shared, own = increments[0], where(ARRIVED, 0, increments[-1])
+            noise = weighted((rho, rest), (shared, own))
+        else:
+            shared, own = (weighted(each, increments[:2]) for each in ((rho, rest), (rest, -rho)))
+            noise = increments[0]
+        if program.columns and rest:
+            noise = program.shifted(noise, "rho", gain=shared - rho / rest * own)
+        return noise, shared, own
 
     def _withheld(self, program: Program, apart: Node, controls: list[Node]) -> Withheld | None:
         """`apart` is the variance of the price's own noise over a step."""
@@ -97,8 +107,7 @@ class _StochasticVolatility(Model):
         return Withheld(variance, martingales.summed(program, last), axis, controls)
 
     def _carry(self, program: Program) -> Node:
-        times, paid = program.midpoints, yield_of(self.dividend)
-        return schedule(value_after(self.rate, times) - value_after(paid, times))
+        return carry_of(program, Gaussian(self.rate, yield_of(self.dividend), 0.0, True))
 
     def _price(
         self, program: Program, variance: Node, noise: Node, usual: float
@@ -110,7 +119,8 @@ class _StochasticVolatility(Model):
             return signal, None
         move = sqrt(frozen) * program.increments[0]
         controls = martingales.from_gaussian(program, move, frozen, usual)
-        return signal, self._withheld(program, (1 - self.rho**2) * frozen * STEP_LENGTH, controls)
+        share = program.shifted(as_node(1 - self.rho**2), "rho", gain=-2 * self.rho)
+        return signal, self._withheld(program, share * frozen * STEP_LENGTH, controls)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,17 +140,24 @@ class Heston(_StochasticVolatility):
     rho: float
     dividend: Dividend = 0.0
 
+    _reaches_zero = False  # whether the variance can
+
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "vol_of_vol")
         self._check(
             **{k: checks.real(k, getattr(self, k), least=0, most=_LARGEST_VARIANCE) for k in names}
         )
+        # Settled here, so that a copy with a bumped argument keeps the same scheme.
+        checks.store(self, _reaches_zero=self.vol_of_vol**2 > 2 * self.kappa * self.theta)
         warn_of_percentages(self, "v0", "theta", "rate", "dividend")
 
     def _describe(self) -> Description:
         restlessness = self.vol_of_vol**2 / max(self.theta, self.v0, _SMALLEST_VARIANCE) / 2
+        # Where a step's variance comes near 0, its root makes a path's derivatives wild.
+        wild = not self.vol_of_vol**2 < self.kappa * min(self.theta, 4 * self.v0)
         return self._description(
             self.v0,
+            ("v0", "kappa", "theta", "vol_of_vol", "rho") * wild,
             build=self._build,
             moved_to=lambda values: checks.changed(self, spot=check_spot(values[0])),
             order=min(LogEuler.order, FullTruncation.order, QuadraticExponential.order),
@@ -154,7 +171,7 @@ class Heston(_StochasticVolatility):
         usual = self.theta + (self.v0 - self.theta) / (1 + self.kappa * horizon / 2)
         # Matching the moments takes Gaussian increments, which a skeleton's are not. It also
         # doubles a step's cost, and repays that only if the variance can reach 0.
-        if program.on_grid and self.vol_of_vol**2 > 2 * self.kappa * self.theta:
+        if program.on_grid and self._reaches_zero:
             tilts = martingales.tilts(usual * horizon) if program.withholding else ()
             step = SquareRootStep(*terms, self.rho, tilts)
             scheme = QuadraticExponential(self.spot, carry, self.dividend, self.v0, step)
@@ -199,18 +216,27 @@ class RoughBergomi(_StochasticVolatility):
 
     def _describe(self) -> Description:
         order = min(LogEuler.order, self.hurst + 1 / 2)
+        least = np.min(self.xi0.values if isinstance(self.xi0, Curve) else self.xi0)
+        untracked = ("hurst",) + ("eta", "xi0") * (not (self.eta and least))
         return self._description(
-            self.xi0, build=self._build, order=order, factors=3, unwatched=1, markov=False
+            self.xi0,
+            untracked,
+            build=self._build,
+            order=order,
+            factors=3,
+            unwatched=1,
+            markov=False,
         )
 
     def _build(self, program: Program) -> Dynamics:
         horizon = program.clock.horizon or 1.0
-        rates, weights = riemann_liouville(self.hurst, count_steps(program.clock, 2))
+        rates, weights = riemann_liouville(self.hurst, count_steps(program.clock, 2, program.start))
         rates, weights = rates / horizon, weights * horizon ** (self.hurst - 1 / 2)
         unexplained, exits = math.sqrt(unexplained_variance(self.hurst)), not program.on_grid
         # A flat forward variance is part of the state. A curve multiplies it.
         flat, curve = (1.0, self.xi0) if isinstance(self.xi0, Curve) else (self.xi0, 1.0)
-        step = RoughVariance(rates, weights, flat, self.eta, self.hurst, unexplained, exits)
+        terms = (flat, self.eta, self.hurst, unexplained, exits, program.start)
+        step = RoughVariance(rates, weights, *terms)
         (own, noise, _), detail = self._noises(program), program.increments[2 - program.withholding]
         starts = [flat, *np.zeros(len(rates))]
         state = program.fuse(program.state(0, step.width), step, noise, detail, starts=starts)
@@ -223,7 +249,13 @@ class RoughBergomi(_StochasticVolatility):
             return exp(self.eta / 2 * weighted(felt.tolist(), sums))
 
         soon, later = forecast(_SOON), forecast(_LATER)
-        frozen = schedule(value_after(curve, program.midpoints)) * program.previous(variance)
+        before = program.previous(variance)
+        frozen = schedule(value_after(curve, program.midpoints)) * before
+        if program.columns and "eta" not in self._describe().untracked:
+            age = (program.previous(TIME) - program.start) ** (2 * self.hurst)
+            by_eta = log(before / flat + checks.TINY) / self.eta - self.eta / 2 * age
+            frozen = program.shifted(frozen, "eta", gain=frozen * by_eta)
+            frozen = program.shifted(frozen, "xi0", table=self.xi0, gain=before / flat)
         usual = float(integral(self.xi0, horizon)) / horizon
         signal, withheld = self._price(program, frozen, own, usual)
         return Dynamics(

@@ -29,7 +29,7 @@ from .._graph.nodes import (
 )
 from .._graph.program import FLAG, UNSEEN, Feature, Program, Signal
 from .._graph.watchers import Barrier, Interest, Levels
-from .base import Payoff, Signals, build
+from .base import Payoff, Signals, build, check_level
 from .running import Monitor
 from .setting import Setting
 from .traits import Traits
@@ -52,7 +52,8 @@ class _Barrier(Monitor):
             raise ValueError(f"{type(self).__name__} needs a barrier: pass lower, upper or both.")
         for name in ("lower", "upper"):
             if not isinstance(getattr(self, name), Curve | None):
-                checks.store(self, **{name: checks.real(name, getattr(self, name))})
+                example = f"ww.{type(self).__name__}(payoff, {name}=k)"
+                checks.store(self, **{name: check_level(name, getattr(self, name), example)})
         times = np.array([0, *knots(self.lower, self.upper)])
         for low, high in zip(*self._levels_after(times), strict=True):
             if low >= high:
@@ -81,7 +82,7 @@ class _Barrier(Monitor):
         levels = np.unique(self._levels_after(np.array([0, *steps])))
         barriers = inner.barriers + tuple(levels[np.isfinite(levels)].tolist())
         nested = inner.bridges > 0  # then hits are sampled, to agree with the inner watcher
-        jumps = inner.jumps or nested
+        jumps = inner.jumps or nested or bool(inner.payments and (steps or self.during))
         return replace(inner, barriers=barriers, bridges=inner.bridges + 1, jumps=jumps)
 
     def _levels(self, program: Program, signal: Signal) -> Levels:
@@ -154,6 +155,9 @@ class KnockOut(_Barrier):
         if not self.rebate:
             return traits
         return replace(traits, flows=True, nonnegative=traits.nonnegative and self.rebate > 0)
+
+    def _ends_by_itself(self) -> bool:
+        return not self.rebate and super()._ends_by_itself()
 
     def _pay_touch(self, program: Program, signal: Signal, alive: Node) -> None:
         if not self.rebate:

@@ -45,6 +45,10 @@ class Payoff:
         """
         return self
 
+    def _ends_by_itself(self) -> bool:
+        """Whether it is worth the same on any horizon from its last date on."""
+        return False
+
     def _single(self, signals: Signals) -> Signal:
         if len(signals) > 1:
             raise ValueError(
@@ -100,6 +104,11 @@ class Payoff:
 
 
 def check_payoff(payoff: object) -> Payoff:
+    if isinstance(payoff, list | tuple) and payoff and isinstance(payoff[0], Payoff):
+        raise TypeError(
+            "payoff must be one payoff here: only price, hedge and greeks take a list. Add the "
+            "payoffs up, or loop over them."
+        )
     example = "a payoff such as Call(100), or a function wrapped in StatePayoff or PathPayoff"
     return checks.instance("payoff", payoff, Payoff, example)
 
@@ -118,6 +127,20 @@ def prepared(payoff: Payoff, setting: Setting) -> Payoff:
 
 def at_touches(payoff: Payoff, earliest: float, decay: float) -> Payoff:
     return payoff._at_touches(earliest, decay)
+
+
+def ends_by_itself(payoff: Payoff) -> bool:
+    return payoff._ends_by_itself()
+
+
+def check_level(name: str, value: object, example: str) -> float:
+    """A strike or a barrier. `example` makes a payoff from one of them, k."""
+    if getattr(value, "ndim", 0) or isinstance(value, list | tuple | range):
+        raise TypeError(
+            f"{name} must be a number, but got {checks.brief(value)}. For several, pass a list of "
+            f"payoffs, which then share their paths: [{example} for k in {name}s]."
+        )
+    return checks.real(name, value)
 
 
 def _amount(name: str, number: object) -> float:
@@ -141,6 +164,9 @@ class Wrapper(Payoff):
 
     def __post_init__(self) -> None:
         checks.store(self, _depth=_deeper(check_payoff(self.payoff)))
+
+    def _ends_by_itself(self) -> bool:
+        return self.payoff._ends_by_itself()
 
     def _inner_setting(self, setting: Setting) -> Setting:
         return setting.of_a_statistic()
@@ -184,6 +210,9 @@ class _Sum(Payoff):
         if others or weight < 0:
             return self
         return _Sum(((weight, payoff._at_touches(earliest, decay)),), self._depth)
+
+    def _ends_by_itself(self) -> bool:
+        return all(payoff._ends_by_itself() for _, payoff in self.terms)
 
     def _terms(self) -> tuple[tuple[float, Payoff], ...]:
         return self.terms

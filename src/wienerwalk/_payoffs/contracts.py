@@ -13,7 +13,7 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import snap
-from .._graph import operations as ops
+from .._graph.adjoints import jumps
 from .._graph.graph import Graph, flattened, rebuilt, substituted
 from .._graph.nodes import ONE, TIME, ZERO, Node, as_node, equal, maximum, minimum, part, where
 from .._graph.program import FLAG, UNSEEN, Feature, Program
@@ -96,6 +96,9 @@ class _TracedContract(Payoff):
     def _traits(self) -> Traits:
         return self._own_traits
 
+    def _ends_by_itself(self) -> bool:
+        return True
+
     def _find_traits(self) -> Traits:
         statements, readings, fixings, issuer = self.terms
         read = [traits_of(each) for each in readings]
@@ -118,7 +121,7 @@ class _TracedContract(Payoff):
             hits=bool(inner.barriers),
             jumps=inner.jumps
             or bool(inner.barriers)
-            or any(n.op in ops.JUMPING for n in graph.order),
+            or any(jumps(node.op) for node in graph.order),
             cliffs=(),
             barriers=barriers,
             bridges=sum(each.bridges for each in read),

@@ -118,7 +118,11 @@ def time_average(program: Program, x: Node, integral: Node, during: Any = None) 
     start, end = clip(then, opens, closes), clip(TIME, opens, closes)
     # Only a step between two observations can lie partly within the window. It is a straight line.
     tilt = (x - program.previous(x)) * ((start - then) + (end - TIME)) * (1 / 2)
-    area = (end - start) / (TIME - then) * (integral - program.previous(integral) + tilt)
+    area = (
+        (end - start)
+        / maximum(TIME - then, checks.TINY)
+        * (integral - program.previous(integral) + tilt)
+    )
     inside = program.state(0)
     program.update(inside, program.previous(inside) + where(start < end, area, 0), idles=True)
     return where(opens < TIME, inside / (end - opens), x)

@@ -9,7 +9,7 @@ from .._base.callables import PointFunction
 from .._base.path_functions import OnDates
 from .._graph.nodes import TIME, Node, maximum
 from .._graph.program import Program
-from .base import Payoff, Signals
+from .base import Payoff, Signals, check_level
 from .setting import Setting
 from .traits import Traits
 
@@ -19,7 +19,8 @@ class _Struck(Payoff):
     strike: float
 
     def __post_init__(self) -> None:
-        checks.store(self, strike=checks.real("strike", self.strike))
+        example = f"ww.{type(self).__name__}(k)"
+        checks.store(self, strike=check_level("strike", self.strike, example))
 
     def _formula(self, x: Node) -> Node:
         raise NotImplementedError

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,15 +21,17 @@ from .._core.noise import BurqJones, Noise
 from .._graph.executable import Executable, Outputs
 from .._graph.graph import FaultyGraph, Role
 from .._graph.lower import indices
-from .._graph.nodes import ONE, TIME, Node, total
+from .._graph.nodes import ONE, TIME, Node, total, weighted
 from .._graph.program import Program
-from .._payoffs.base import build
+from .._graph.shifts import Slot
+from .._payoffs.base import Payoff, Signals, build
 from . import costs
 from .discounts import open_ledger
 from .problems import Problem
 from .recordings import Origin, Past, Recording
 from .sampling import whole_blocks
 
+_GOLDEN = (math.sqrt(5) - 1) / 2
 DOUBLE = 8  # bytes
 _BATCH_BYTES = 2**24  # recorded at a time: enough for Python callbacks, and about a cache's worth
 # In bytes, to which long paths may stretch a batch so that it feeds all threads.
@@ -37,6 +39,10 @@ _LARGEST_BATCH = 2**29
 # A skeleton's number of exits has a standard deviation of √(2n/3), so this is over six of them. The
 # second number covers the skew on short paths.
 _SPARE_PER_ROOT, _SPARE_NODES = 5, 6
+
+
+Moves = tuple[tuple[int, float], ...]
+"""Some assets, each with the amount by which its value moves."""
 
 
 @dataclass(frozen=True)
@@ -56,30 +62,42 @@ class CompiledProblem:
     of whoever may stop: an issuer's is the holder's loss.
 
     Attributes:
+        rewards: one for each of a list of payoffs. The `reward` is then a blend of them, for
+            pilots.
         seen: the outputs whose whole paths the user's functions take.
     """
 
     _withholding = False
+    _columns: Mapping[Slot, int] | None = None
 
     def __init__(self, problem: Problem, clock: Clock, sampled: bool = False) -> None:
         self._arguments: tuple[Any, ...] = (problem, clock, sampled)
         self.problem, self.clock, self.model = problem, problem.joined(clock), problem.description
         sampled = sampled or problem.traits.hits or problem.traits.bridges > 1
-        factors, withholding = self.model.factors, self._withholding
         self.program = program = Program(
-            self.clock, factors, sampled=sampled, withholding=withholding
+            self.clock,
+            self.model.factors,
+            sampled=sampled,
+            withholding=self._withholding,
+            start=problem.start,
+            columns=self._columns,
         )
-        if problem.history is not None:
+        # The last bit of a past value matters only at a jump, and an adjoint takes its test for
+        # one.
+        if problem.history is not None and (self._columns is None or problem.traits.jumps):
             program.past = problem.history[1].ravel()
         self.dynamics = self.model.build(program)
         self.coordinates = [signal.coordinate for signal in self.dynamics.signals]
         program.correlation = self.dynamics.correlation
         program.ledger = open_ledger(problem, program, self.dynamics.rate)
         program.role, self.discount = Role.MEMORY, program.ledger.discount
-        self.reward = self._build_reward()
+        self.rewards = self._build_rewards()
+        self.reward, *others = self.rewards
+        if others:  # irregular weights, lest a long and a short position cancel
+            self.reward = weighted(1 + np.arange(len(self.rewards)) * _GOLDEN % 1, self.rewards)
         self._check_traits()
         self.seen: list[Node] = []
-        own = [TIME, self.reward, *self.coordinates, *self._factors()]
+        own = [TIME, self.reward, *self.coordinates, *self._factors(), *self.rewards * bool(others)]
         self.outputs = Outputs(program, own + self._more_outputs())
         self.seen += (each for node in self.outputs.path_functions for each in node.inputs)
         self.executable, self._untried = self.outputs.driven, True
@@ -88,10 +106,18 @@ class CompiledProblem:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
 
-    def _build_reward(self) -> Node:
-        self.payoff = build(self.problem.payoff, self.program, self.dynamics.signals)
+    def again(self, problem: Problem, clock: Clock) -> Self:
+        """Of the same kind, for another problem."""
+        return type(self)(problem, clock, *self._arguments[2:])
+
+    def _build_rewards(self) -> list[Node]:
+        return [self._reward_of(each, self.dynamics.signals) for each in self.problem.entries]
+
+    def _reward_of(self, payoff: Payoff, signals: Signals) -> Node:
+        earlier = len(self.program.ledger.totals)
+        self.payoff = build(payoff, self.program, signals)
         reward = self.payoff if self.discount is ONE else self.payoff * self.discount
-        if flows := self.program.ledger.totals:
+        if flows := self.program.ledger.totals[earlier:]:
             reward = reward + total(flows)
         return -reward if self.problem.traits.issuer else reward
 
@@ -160,6 +186,25 @@ class CompiledProblem:
         """Its value at the valuation time."""
         return float(self.origin.state[self.place(state)])
 
+    def rows_now(self, state: Node) -> Floats:
+        """The same for all its rows. They are 0 if no output needs it."""
+        if (place := self.outputs.place(state)) is None:
+            return np.zeros(state.op.width)
+        return self.origin.state[place : place + state.op.width]
+
+    def displaced(self, state: Floats, places: Sequence[int], moves: Moves) -> Floats:
+        """The kept rows with some assets moved, given where each one's coordinate is among them."""
+        state = state.copy()
+        for asset, amount in moves:
+            unit = self.dynamics.signals[asset].unit
+            state[places[asset]] += amount if unit is None else math.log1p(amount / unit)
+        return state
+
+    def moved_origin(self, moves: Moves) -> Origin:
+        """The payoff is yet to see the move. A nudge of 0 shows it."""
+        places = [self.place(x) for x in self.coordinates]
+        return Origin(self.displaced(self.origin.state, places, moves), self.origin.past)
+
     @cached_property
     def origin(self) -> Origin:
         """The valuation time's node. With a history, it is found by following that from time 0."""
@@ -180,6 +225,7 @@ class CompiledProblem:
         leap: bool = False,
         noise: Noise | None = None,
         factors: int | None = None,
+        executable: Executable | None = None,
         **options: Any,
     ) -> Run:
         """Random paths from the origin, which may `leap` from date to date, with no exits.
@@ -195,8 +241,9 @@ class CompiledProblem:
         stepper = steppers.Sampler(
             noise or self.noise, dates, mesh, factors or model.factors, model.banded, **options
         )
-        walk = Walk(self.executable.machine, stepper, origin.state.reshape(len(origin.state), -1))
-        return Run(walk, self.executable, origin.past)
+        executable = executable or self.executable
+        walk = Walk(executable.machine, stepper, origin.state.reshape(len(origin.state), -1))
+        return Run(walk, executable, origin.past)
 
     def follow_brownian(self, times: Floats, brownian: Floats) -> Run:
         """Paths from time 0 that are given by B, shaped (n_paths, n_nodes, n_factors)."""

@@ -8,7 +8,8 @@ SECOND = 1e9
 
 # For each path.
 PATH = 6.0  # to start it, and to add it to the moments
-PRODUCT = 0.05  # for each pair of the sample's columns
+COLUMN, PRODUCT = 0.4, 0.1  # for each of the sample's columns, and for its product with a control
+TERM_OF_SAMPLE = 0.15  # to add an output to one
 
 # For each step of a path.
 STEP = 1.8  # to move the clock

@@ -14,7 +14,10 @@ def open_ledger(problem: Problem, program: Program, short_rate: Node | None) -> 
     """`short_rate` is the rate at each node, if it is random."""
     rate, start = problem.description.rate, problem.start
     if short_rate is not None:
-        return _random(program, start, short_rate)
+        program.role = Role.RECORD
+        return _accrued(program, (program.previous(short_rate) + short_rate) * (1 / 2), None)
+    if problem.floating:
+        return _accrued(program, schedule(value_after(rate, program.midpoints)), rate)
     if rate == 0:
         return Ledger(start, discount_from=problem.discount)
     if not isinstance(rate, Curve):
@@ -25,10 +28,10 @@ def open_ledger(problem: Problem, program: Program, short_rate: Node | None) -> 
     return Ledger(start, discount, schedule(rates), problem.discount)
 
 
-def _random(program: Program, start: float, short_rate: Node) -> Ledger:
-    """By the trapezoidal rule. It is a record, so that it also follows observed paths."""
+def _accrued(program: Program, rate: Node, table: object) -> Ledger:
+    """Step by step. It is a record, so that it also follows observed paths."""
     program.role = Role.RECORD
-    rate, exponent = (program.previous(short_rate) + short_rate) * (1 / 2), program.state(0)
-    accrued = where(start < TIME, rate * STEP_LENGTH, 0)
+    rate, exponent = program.shifted(rate, "rate", table=table), program.state(0)
+    accrued = where(program.start < TIME, rate * STEP_LENGTH, 0)
     program.update(exponent, program.previous(exponent) - accrued, idles=True)
-    return Ledger(start, exp(exponent), rate)
+    return Ledger(program.start, exp(exponent), rate, exponent=exponent)

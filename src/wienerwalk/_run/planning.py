@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._base.clocks import (
     grid_between,
     joined,
     merge,
+    snap,
 )
 from .problems import Problem
 
@@ -37,6 +39,7 @@ _TO_BARRIER, _OF_CORRIDOR, _OF_DRIFT = 2.5, 1 / 3, 0.5
 # Nudges, as shares of that scale. With no jump the variance stays bounded, so one can be tiny.
 # Otherwise it shrinks from clock to clock, and begins within this share of the root of a step too.
 _TINY_NUDGE, _FIRST_NUDGE, _NUDGE_PER_ROOT = 1e-5, 0.35, 0.5
+_USUAL_BIAS = 1 / 6  # of a difference, for each square of its bump's share: by Taylor's series
 # The first exit step of a stopping rule's hedge, which is not extrapolated.
 _RULE_OPENING, _RULE_LOOKBACK_OPENING = 0.1, 0.002
 
@@ -67,11 +70,16 @@ class Bias(NamedTuple):
         orders: the leading powers of the step in it.
         proved: whether those are sure.
         hidden: whether a function that the graph cannot see into may hide a date or a jump.
+        rest: the size of the later powers beside the first, on the first resolution.
+        usual: the least that the first is then taken to be, as a share of the figure, since it may
+            be small by chance where they are not.
     """
 
     orders: tuple[float, ...]
     proved: bool
     hidden: bool
+    rest: float = 1.0
+    usual: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +90,7 @@ class Plan:
     Attributes:
         steps: about how many the first has, or 0 if the clock stays the same.
         shrinks: whether the nudge does.
+        finest: the most steps that any may have, beyond the `fewest`.
     """
 
     problem: Problem
@@ -89,7 +98,8 @@ class Plan:
     bias: Bias | None = None
     steps: float = 0.0
     shrinks: bool = False
-    _made: dict[int, Resolution] = field(default_factory=dict)
+    finest: float = _MOST_FINEST_STEPS
+    _made: dict[int, Resolution] = field(default_factory=dict, init=False)
 
     @property
     def fewest(self) -> int:
@@ -101,7 +111,7 @@ class Plan:
     def most(self) -> int:
         if not self.steps:
             return 1 if self.bias is None else _MOST_HALVINGS
-        room = _MOST_FINEST_STEPS / count_steps(self.first.clock, 1, self.problem.start)
+        room = self.finest / count_steps(self.first.clock, 1, self.problem.start)
         return max(self.fewest, 1 + int(math.log2(max(room, 1))))
 
     def resolution(self, number: int) -> Resolution:
@@ -155,19 +165,29 @@ def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, .
     return ()
 
 
-def _safe_scale(problem: Problem) -> float:
-    """The distance in B over which the contract's value is surely smooth."""
+def _gaps(problem: Problem) -> tuple[float, float]:
+    """How far B is from the nearest barrier above, and from the nearest below."""
+    gaps = problem.barrier_gaps()
+    above = min([gap for gap in gaps if gap > 0], default=math.inf)
+    return above, min([-gap for gap in gaps if gap < 0], default=math.inf)
+
+
+def smooth_reach(problem: Problem, chances: Iterable[float] = ()) -> float:
+    """The distance in B over which the value is smooth, on one side of any barrier. A holder may
+    stop on the `chances`."""
     model, start = problem.description, problem.start
-    scale = math.sqrt(problem.marks[1] - start)
-    if problem.traits.barriers:
-        gaps = problem.barrier_gaps()
-        above = min([gap for gap in gaps if gap > 0], default=math.inf)
-        below = min([-gap for gap in gaps if gap < 0], default=math.inf)
-        by_drift = _OF_DRIFT / max(model.drift_in_noise(start), checks.TINY)
-        scale = min(
-            scale, _TO_BARRIER * min(above, below), _OF_CORRIDOR * (above + below), by_drift
-        )
-    return scale
+    dates = snap([*problem.jumps, *chances, problem.horizon], problem.dates, problem.horizon)
+    reach = math.sqrt(dates[dates > start].min() - start)
+    if not problem.traits.barriers:
+        return reach
+    by_drift = _OF_DRIFT / max(model.drift_in_noise(start), checks.TINY)
+    return min(reach, _OF_CORRIDOR * sum(_gaps(problem)), by_drift)
+
+
+def _safe_scale(problem: Problem) -> float:
+    """The same to both sides, and before the next date of any kind."""
+    soon = math.sqrt(problem.marks[1] - problem.start)
+    return min(smooth_reach(problem), soon, _TO_BARRIER * min(_gaps(problem)))
 
 
 def plan(
@@ -214,6 +234,22 @@ def plan(
         orders = (0.5, 1.0) if traits.lookback else orders
     bias = Bias(orders, orders == (2.0,), hidden)
     return Plan(problem, Resolution(grid(problem, steps, more=hidden), tiny), bias, steps, shrinks)
+
+
+def with_bumps(chosen: Plan, share: float, central: bool) -> Plan:
+    """For differences, whose nudge is their bumps' size as a share of some scales. It shrinks.
+
+    Within those scales the value is smooth, so each further power of a bump brings that share.
+    """
+    first, traits = chosen.first._replace(nudge=share), chosen.problem.traits
+    orders, rest = ((2.0, 4.0), share**2) if central else ((2.0, 3.0), share)
+    bias = Bias(orders, True, False, rest, _USUAL_BIAS * share**2)
+    if traits.nodes_only:  # which may kink at the spot
+        bias = Bias((2.0,), False, False)
+    if chosen.bias is not None:  # the square of a bump then falls as the step does
+        slowest = chosen.bias.orders if chosen.bias.orders[0] < 1 else (1.0,)
+        bias = Bias(slowest, False, chosen.bias.hidden)
+    return replace(chosen, first=first, bias=bias, shrinks=True)
 
 
 def stopping_opening(problem: Problem, step: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -37,6 +38,7 @@ from .._graph.tracing import trace
 from .._models.base import Model, check_model, describe, traced
 from .._models.description import Description
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
+from .._payoffs.books import Book, check_payoffs, entries_of
 from .._payoffs.setting import Setting
 from .._payoffs.traits import Traits
 
@@ -44,6 +46,7 @@ Path = tuple[Floats, Floats]
 
 EVE = 1e-7  # of the horizon: how long before a sudden change the last chance to stop is
 _MOST_SUDDEN = 4096  # changes of a function with time: with more, it counts as rough throughout
+_STILL = 1e-3  # of an asset's value: the vol that stands in for one of 0
 _SPARE = 1.1  # a clock at the limit on nodes may still take a problem's own dates
 
 
@@ -154,6 +157,9 @@ class Problem:
         fixings: the payoff's dates.
         dates: every date that must be a node, from 0 to the horizon.
         history: times and values, or None.
+        floating: whether the discount is a state, and each flow waits for its own date. The rate
+            can then change, and leave the payoff's formulas as they are.
+        like: for a model that was bumped, the one whose scales and symmetry it is to keep.
     """
 
     model: Model
@@ -163,6 +169,8 @@ class Problem:
     fixings: Floats
     dates: Floats
     history: Path | None
+    floating: bool = False
+    like: Model | None = None
 
     @classmethod
     def check(
@@ -176,12 +184,14 @@ class Problem:
         clock: Clock | None,
         stopping: bool = False,
         bridged: bool = False,
+        floating: bool = False,
+        lists: bool = False,
     ) -> Problem:
         """`clock` is the explicit one, if there is one. Only for `stopping` may there be offers.
 
         If it may be `bridged`, a plain horizon follows combinations of assets between its nodes.
         """
-        model, payoff = check_model(model), check_payoff(payoff)
+        model, payoff = check_model(model), (check_payoffs if lists else check_payoff)(payoff)
         given = describe(model)
         if history is not None:
             history = check_path("history", *_split_history(history), given)
@@ -204,9 +214,9 @@ class Problem:
                 "out of spot if it has been paid, or else give it a later time."
             )
         changes = [*knots(given.rate, *given.curves), *given.drop_times, *traits.knots]
-        changes += [*windows.flat, *traits.payments * given.random_rate]
+        changes += [*windows.flat, *traits.payments * (given.random_rate or floating)]
         changes = [time for time in changes if time < horizon]
-        final = model if clock or given.limit is None else given.limit
+        final = model if clock or floating or given.limit is None else given.limit
         if history is not None:
             history = on_dates("history", history, merge(marks, changes, horizon), horizon)
             final = _moved(describe(final), history[1][-1])
@@ -214,7 +224,8 @@ class Problem:
             _require_watched(history[0], snap(windows, history[0], horizon).reshape(-1, 2))
             marks = merge(marks, history[0][-1:], horizon)
         marks = merge(marks, changes, horizon)
-        problem = cls(traced(final, tracer), payoff, traits, horizon, fixings, marks, history)
+        final = traced(final, tracer)
+        problem = cls(final, payoff, traits, horizon, fixings, marks, history, floating)
         if problem.model is model:
             checks.store(problem, description=given)
         if clock is None and problem.time_left and (field := problem.formulas) is not None:
@@ -233,7 +244,53 @@ class Problem:
 
     @cached_property
     def description(self) -> Description:
-        return describe(self.model)
+        own = describe(self.model)
+        if self.like is None:
+            return own
+        like = describe(self.like)
+        return replace(own, vols=like.vols, exchangeable=like.exchangeable, likeness=like.likeness)
+
+    @property
+    def entries(self) -> tuple[Payoff, ...]:
+        """The payoff, or each of a list of them."""
+        return entries_of(self.payoff)
+
+    @property
+    def numbers(self) -> range:
+        return range(len(self.entries))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the price."""
+        return (len(self.entries),) if isinstance(self.payoff, Book) else ()
+
+    def only(self, numbers: Sequence[int]) -> Problem:
+        """With these entries, and all the dates."""
+        if len(numbers) == len(self.entries):
+            return self
+        payoff = Book(tuple(self.entries[k] for k in numbers))
+        traits = traits_of(payoff)
+        traits = replace(
+            traits, jumps=traits.jumps or bool(self.description.drops and traits.barriers)
+        )
+        return checks.changed(self, payoff=payoff, traits=traits)
+
+    def with_model(self, model: Model) -> Problem:
+        """One that differs only in its numbers."""
+        return replace(self, model=model)
+
+    def later(self, delay: float) -> Problem:
+        """Once this much time has passed, before the next date, with the assets standing still."""
+        times, values = self.history or (np.zeros(1), np.array([self.description.spots]))
+        history = np.append(times, self.start + delay), np.vstack([values, values[-1]])
+        return replace(self, history=history, dates=np.union1d(self.dates, history[0][-1:]))
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """Of each asset's value, per root of time. They are never 0, and so serve as scales."""
+        model = self.description
+        vols, sizes = np.abs(model.vols(self.start, 1.0)), np.abs(model.spots)
+        return np.where(vols > 0, vols, _STILL * np.where(sizes > 0, sizes, 1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, tuple(getattr(self, field.name) for field in fields(self))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import Clock, snap
 from .._base.moments import Figures
-from .._base.results import Estimate, Hedge
+from .._base.results import Estimate, Hedge, stacked
+from .._methods.direct.hedges import Hedging
 from .._methods.direct.valuation import Valuation
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
 from .._methods.lattice.quadrature import Lattice
@@ -18,7 +21,7 @@ from .._methods.nested import WindowTask, refuse_costly
 from .._methods.ratios import NEGLIGIBLE, check_first_step, exact, payoff_now, ratio_matrix, shaped
 from .._methods.regression.fit import Fit
 from .._models.base import Model
-from .._payoffs.base import Payoff
+from .._payoffs.base import Payoff, traits_of
 from .._run.compiled import CompiledProblem
 from .._run.planning import grid, path_clock
 from .._run.problems import Problem, check_optional_clock
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 
 def hedge(
     model: Model,
-    payoff: Payoff,
+    payoff: Payoff | Sequence[Payoff],
     clock: Clock | float | None = None,
     *,
     history: Any = None,
@@ -59,7 +62,7 @@ def hedge(
     """
     explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(
-        model, payoff, horizon, history, clock=explicit, bridged=estimator is None
+        model, payoff, horizon, history, clock=explicit, bridged=estimator is None, lists=True
     )
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     estimator = check_estimator(estimator)
@@ -70,6 +73,28 @@ def hedge(
         if left := problem.time_left:
             window = checks.real("window", snap(window, [left], problem.horizon), most=left)
     problem.warn_of(explicit)
+    if not problem.shape or (estimator is None and problem.time_left):
+        ends = [traits_of(each).last_date for each in problem.entries] if clock is None else None
+        return _hedge(problem, explicit, estimator, window, budget, ends)
+    # The paper's estimators take one payoff at a time. They share the key, and so the paths.
+    singles = (replace(problem.only([k]), payoff=p) for k, p in enumerate(problem.entries))
+    found = [_hedge(each, explicit, estimator, window, budget) for each in singles]
+    price, ratio, derivative = (
+        stacked([getattr(each, name) for each in found])
+        for name in ("price", "ratio", "derivative")
+    )
+    return Hedge(price, ratio, derivative, found[0].clock)
+
+
+def _hedge(
+    problem: Problem,
+    explicit: Clock | None,
+    estimator: Estimator | None,
+    window: float | None,
+    budget: Budget,
+    ends: list[float] | None = None,
+) -> Hedge:
+    """`ends` are the payoffs' own horizons, if they have those."""
     if problem.time_left == 0:
         compiled = CompiledProblem(problem, explicit or grid(problem, 1))
         reward, ratios = payoff_now(compiled)
@@ -92,10 +117,9 @@ def hedge(
     first_step = check_first_step(problem, explicit) if explicit else 1.0
     ratios = ratio_matrix(problem, first_step)
     if estimator is None:
-        figures: Valuation | Figures = Valuation(problem, explicit, budget, ratios)
-    else:
-        assert explicit is not None
-        figures = _by_estimator(problem, explicit, estimator, window or 0.0, budget, ratios)
+        return _directly(problem, Valuation(problem, explicit, budget, Hedging(ratios)), ends)
+    assert explicit is not None
+    figures = _by_estimator(problem, explicit, estimator, window or 0.0, budget, ratios)
     undiscounted = np.eye(len(ratios)) / _final_discount(problem)
     return Hedge(
         figures.estimate("price"),
@@ -105,8 +129,21 @@ def hedge(
     )
 
 
-def _final_discount(problem: Problem) -> float:
-    return max(float(problem.discount(problem.horizon)), NEGLIGIBLE)
+def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) -> Hedge:
+    shape = problem.description.shape
+    derivative, discounts = valuation.estimate("derivatives", shape), _final_discount(problem, ends)
+    discounts = np.reshape(discounts, (problem.shape if ends else ()) + (1,) * len(shape))
+    derivative = replace(
+        derivative, value=derivative.value / discounts, stderr=derivative.stderr / discounts
+    )
+    ratio = valuation.estimate("ratios", shape)
+    return Hedge(valuation.estimate("price"), ratio, derivative, valuation.clock)
+
+
+def _final_discount(problem: Problem, ends: list[float] | None = None) -> Any:
+    return np.maximum(
+        problem.discount(np.maximum(ends or problem.horizon, problem.start)), NEGLIGIBLE
+    )
 
 
 def _exact_hedge(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._base.clocks import Clock
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 def price(
     model: Model,
-    payoff: Payoff,
+    payoff: Payoff | Sequence[Payoff],
     clock: Clock | float | None = None,
     *,
     history: Any = None,
@@ -49,7 +50,9 @@ def price(
         progress: whether to show a bar. By default, after two seconds on a terminal or notebook.
     """
     explicit, horizon = check_optional_clock(clock)
-    problem = Problem.check(model, payoff, horizon, history, clock=explicit, bridged=True)
+    problem = Problem.check(
+        model, payoff, horizon, history, clock=explicit, bridged=True, lists=True
+    )
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
     return Valuation(problem, explicit, budget).estimate("price")

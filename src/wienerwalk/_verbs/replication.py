@@ -16,14 +16,16 @@ from .._base.clocks import Clock
 from .._base.results import Estimate, Replication
 from .._base.streams import Purpose, subkey
 from .._core.lanes import BLOCK
+from .._methods.direct.hedges import Hedging
 from .._methods.direct.valuation import Valuation
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
 from .._methods.lattice.quadrature import Lattice
 from .._methods.nested import inner_cost, inner_derivatives, refuse_costly
-from .._methods.ratios import SINGULAR, ratio_matrix
+from .._methods.ratios import ratio_matrix
 from .._methods.regression.compiled import CompiledRegression
 from .._methods.regression.fit import Fit
 from .._models.base import Model
+from .._models.correlation import SINGULAR
 from .._payoffs.base import Payoff
 from .._run.costs import SECOND
 from .._run.planning import trading_clock
@@ -173,8 +175,8 @@ def _in_continuous_time(problem: Problem, budget: Budget) -> tuple[Estimate, Flo
     """The price, and the first ratios."""
     ratios = ratio_matrix(problem, 1.0)
     price = Valuation(problem, None, budget, work=_FOR_THE_START).estimate("price")
-    hedge = Valuation(problem, None, budget, ratios, _FOR_THE_START)
-    return price, np.asarray(hedge.estimate("derivatives", ratios).value)
+    hedge = Valuation(problem, None, budget, Hedging(ratios), _FOR_THE_START)
+    return price, np.asarray(hedge.estimate("ratios", (len(ratios),)).value)
 
 
 def _starting_with(first: Floats, later: Ratios, paths: Recording) -> Floats:

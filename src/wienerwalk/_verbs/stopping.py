@@ -22,7 +22,7 @@ from .._methods.regression.bounds import by_nesting, by_regression, sample_bound
 from .._methods.regression.fit import Fit
 from .._methods.regression.policies import RegressionPolicy
 from .._methods.resolutions import with_clock_error, with_ratio_error
-from .._methods.rules import Policy, Rule
+from .._methods.rules import Policy, Rule, Source, note_source
 from .._methods.stopping import Stopping, for_the_holder, width_of
 from .._methods.touches import with_touches
 from .._models.base import Model
@@ -93,6 +93,7 @@ def optimal_stopping(
             raise ValueError("Pass only one of width, n_paths and tol: each fixes the sample size.")
     problem.warn_of(explicit)
 
+    asked = problem
     if problem.time_left == 0:
         result = _at_the_horizon(problem, explicit or grid(problem, 1), allowed)
     elif explicit:
@@ -109,6 +110,7 @@ def optimal_stopping(
             f"width={width:g} was not reached within the limits on work and memory: the interval "
             f"is {width_of(result):.2g} wide. It still holds. Ask for a larger width."
         )
+    note_source(result.rule, Source(asked, explicit, 0.0 if explicit else result.price.stderr))
     return for_the_holder(result) if problem.traits.issuer else result
 
 

@@ -16,6 +16,7 @@ from .extrapolation import fit
 # their number, little is lost by stopping half way to the next.
 _NEARLY_RANDOM = 1.45
 _UNKNOWN = 1e6  # times any other variance
+_LEAST_BESIDE = 1 / 4  # of the work of any later level
 UNBEGUN = 4  # paths that a level counts as having, before it has any
 
 
@@ -68,3 +69,11 @@ def next_sizes(
         if variance <= goal or gains[best] <= 0 or works[best] > room:
             return [each.n_paths for each in levels]
         levels[best], room = grown[best], room - works[best]
+
+
+def with_no_gaps(sizes: list[int], costs: list[float]) -> list[int]:
+    """So that no level after the first has far less work than a later one. It would count for
+    little in the estimate, but it is what tells one order of the bias from another."""
+    works = np.multiply(sizes, costs) * (np.array(sizes) > UNBEGUN)
+    least = _LEAST_BESIDE * np.maximum.accumulate(works[::-1])[::-1] / costs
+    return [sizes[0], *np.maximum(sizes, least).astype(int)[1:].tolist()]

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
+from ..._graph.adjoints import jumps
 from ..._graph.calls import Call
 from ..._graph.graph import Flat, Graph, Role, flattened, rebuilt
 from ..._graph.nodes import LIKELIHOOD, ZERO, Node, part, total
-from ..._graph.operations import JUMPING
 from ..._graph.scripts import Script
 from ..._graph.simplify import coefficient
 from ..._graph.timetable import Entry, Fixing, Timetable
@@ -108,56 +108,75 @@ class Source(IntEnum):
 
     COORDINATE = 0
     NUDGED = 1  # the coordinate just after a nudge
-    VARIANCE = 2  # of the noise that is withheld from it
-    BROWNIAN = 3  # the factor of that noise
+    DISCOUNT = 2  # its logarithm, if that is a state
+    VARIANCE = 3  # of the noise that is withheld from the only asset
+    BROWNIAN = 4  # the factor of that noise
+
+
+class Means:
+    """The `formulas` of `count` rewards, and then of controls, along a line. If they integrate the
+    `whole` of a noise that is withheld, that factor is not drawn."""
+
+    def __init__(self, formulas: Sequence[Node], count: int, horizon: float, whole: bool) -> None:
+        self.formulas, self.count, self.horizon, self.whole = formulas, count, horizon, whole
+        order = Graph(formulas, {}).order
+        self.jumps = any(jumps(node.op) or type(node.op) is Call for node in order)
+        self.fixings = [node.op for node in order if type(node.op) is Fixing]
+        self.times = np.array(sorted({0.0, *(each.time for each in self.fixings), horizon}))
+        self._singles: dict[int, Means] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (flattened(self.formulas), self.count, self.horizon, self.whole)
+
+    @cached_property
+    def timetable(self) -> Timetable:
+        last = len(self.times) - 1
+        entries = [Entry(last, k, node) for k, node in enumerate(self.formulas)]
+        return Timetable(entries, {t: k for k, t in enumerate(self.times.tolist())}, len(entries))
+
+    def only(self, entry: int) -> Means:
+        if self.count > 1 and entry not in self._singles:
+            self._singles[entry] = Means([self.formulas[entry]], 1, self.horizon, self.whole)
+        return self._singles.get(entry, self)
+
+
+def _unpickled(formulas: Flat, *rest: Any) -> Means:
+    return Means(rebuilt(formulas), *rest)
 
 
 class CompiledConditioned(CompiledDirect):
-    """Its reward and controls are the `formulas`. If those integrate the `whole` of a noise that is
-    withheld, that factor is not drawn."""
+    """Its rewards and controls are the `means`."""
 
-    def __init__(
-        self, problem: Problem, clock: Clock, formulas: Flat, nudged: bool, whole: bool
-    ) -> None:
-        self._formulas, self._whole = rebuilt(formulas), whole
-        self._withholding = problem.description.withholds
-        super().__init__(problem, clock, nudged, False)
-        self._arguments: tuple[Any, ...] = (problem, clock, formulas, nudged, whole)
+    def __init__(self, problem: Problem, clock: Clock, means: Means, nudged: bool) -> None:
+        self._take(means, problem)
+        CompiledDirect.__init__(self, problem, clock, nudged, False)
+        self._arguments: tuple[Any, ...] = (problem, clock, means, nudged)
 
-    @classmethod
-    def of(
-        cls, plain: CompiledDirect, formulas: Sequence[Node], nudged: bool, whole: bool
-    ) -> CompiledConditioned:
-        return cls(plain.problem, plain.clock, flattened(formulas), nudged, whole)
+    def _take(self, means: Means, problem: Problem) -> None:
+        self._means, self._withholding = means, problem.description.withholds
 
-    def _build_reward(self) -> Node:
-        program, withheld, order = (
-            self.program,
-            self.dynamics.withheld,
-            Graph(self._formulas, {}).order,
-        )
-        self.jumps = any(node.op in JUMPING or type(node.op) is Call for node in order)
-        self.drawn -= self._whole
-        fixings = {node.op.time for node in order if type(node.op) is Fixing}
-        times = np.array(sorted({0.0, *fixings, self.problem.horizon}))
-        entries = [Entry(len(times) - 1, k, node) for k, node in enumerate(self._formulas)]
-        timetable = Timetable(
-            entries, dict(zip(times.tolist(), range(len(times)), strict=True)), len(entries)
-        )
+    def _build_rewards(self) -> list[Node]:
+        return self._means_at(self.coordinates)
+
+    def _means_at(self, coordinates: Sequence[Node]) -> list[Node]:
+        program, withheld, means = self.program, self.dynamics.withheld, self._means
+        self.jumps, self.drawn = means.jumps, self.model.factors - means.whole
         days = np.zeros(len(program.dates), np.intp)
-        days[program.dates.searchsorted(times[1:])] = np.arange(1, len(times))
+        days[program.dates.searchsorted(means.times[1:])] = np.arange(1, len(means.times))
 
-        sources = [*self.coordinates]
-        sources += [program.first_step(x) if self.hedge else ZERO for x in self.coordinates]
+        read, assets = {each.source for each in means.fixings}, len(coordinates)
+        nudged = enumerate(self.coordinates, Source.NUDGED * assets)
+        sources = [*coordinates, *(program.first_step(x) if k in read else ZERO for k, x in nudged)]
+        sources.append(ZERO if program.ledger.exponent is None else program.ledger.exponent)
         if withheld is not None:
-            sources += [withheld.variance, ZERO if self._whole else withheld.brownian]
-        script = Script(timetable, days)
+            sources += [withheld.variance, ZERO if means.whole else withheld.brownian]
+        script = Script(means.timetable, days)
         state = program.state(0, script.width)
-        starts = timetable.starts([ZERO] * len(entries))
-        program.fuse(state, script, *sources, starts=starts, dates=times.tolist())
-        self.payoff, *self.controls = (part(state, k) for k in range(len(entries)))
-        self.controls += withheld.controls if withheld else []
-        return self.payoff
+        starts = means.timetable.starts([ZERO] * len(means.formulas))
+        program.fuse(state, script, *sources, starts=starts, dates=means.times.tolist())
+        outputs = [part(state, k) for k in range(len(means.formulas))]
+        self.controls = outputs[means.count :] + (withheld.controls if withheld else [])
+        return outputs[: means.count]
 
     def _more_outputs(self) -> list[Node]:
         return [LIKELIHOOD, *self.controls]

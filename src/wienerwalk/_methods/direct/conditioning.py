@@ -6,7 +6,7 @@ are Gaussian given the variance's path, and so it is one in the price's own nois
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,8 @@ from ..._graph.nodes import ZERO, Node, constant_value, maximum, sqrt
 from ..._graph.pieces import Key
 from ..._graph.timetable import Fixing
 from ..._graph.unroll import Unroller, Unsupported
-from .compiled import CompiledConditioned, CompiledDirect, Source
+from ..._models.description import Description
+from .compiled import CompiledDirect, Means, Source
 from .points import Bridge
 
 _MOST_NODES = 50_000  # to unroll: more would take longer than most samples
@@ -43,41 +44,54 @@ class Line:
         moves = np.cumsum(self.rates * np.diff(self.times)[:, None], axis=0)
         return np.column_stack([np.interp(times, self.times, [0, *each]) for each in moves.T])
 
+    def on(self, times: Floats) -> Line:
+        """The same in units of each step's deviation, between other times."""
+        scales = np.sqrt(np.diff(self.times) / np.diff(times))[:, None]
+        return Line(times, None if self.rates is None else self.rates * scales)
+
+
+def is_gaussian(model: Description) -> bool:
+    """Whether the assets' coordinates are, at least given their variance."""
+    return bool(model.laws or model.withholds) and not any(any(each.cash) for each in model.drops)
+
 
 def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
     """The reward and any control, as formulas of the coordinates' fixings."""
     model = plain.model
-    gaussian = bool(model.laws) or model.withholds
-    if not gaussian or plain.outputs.hosted or any(any(each.cash) for each in model.drops):
+    if not is_gaussian(model) or plain.outputs.hosted:
         raise Unsupported
     if not plain.problem.discount(plain.problem.horizon):  # which would hide an overflow
         raise Unsupported
 
-    def now(state: Node) -> Floats:
-        place = plain.executable.lowered.places[state]
-        return plain.origin.state[place : place + state.op.width]
-
-    own, graph = plain.outputs.simplified, plain.executable.graph
-    coordinates, dates = [own(x) for x in plain.coordinates], plain.program.dates
-    unroller = Unroller(graph, coordinates, dates, plain.problem.start, now, nudged)
+    own, graph, problem = plain.outputs.simplified, plain.executable.graph, plain.problem
+    exponent = plain.program.ledger.exponent
+    sources = [*plain.coordinates, *([] if exponent is None else [exponent])]
+    unroller = Unroller(graph, sources, plain.program.dates, problem.start, _now(plain), nudged)
     # What the line leaves follows the assets only in a basket, or if it leaves their variance.
     followed = model.withholds or plain.program.weights
-    outputs = [plain.reward, *plain.controls] if followed else [plain.reward]
+    outputs = [*plain.rewards, *plain.controls] if followed else plain.rewards
     return unroller.unroll([own(each) for each in outputs], _MOST_NODES)
 
 
-def _fixings(formulas: Sequence[Node]) -> list[Fixing]:
-    return [node.op for node in Graph(formulas, {}).order if type(node.op) is Fixing]
+def _now(plain: CompiledDirect) -> Callable[[Node], Floats]:
+    places, state = plain.executable.lowered.places, plain.origin.state
+    return lambda node: state[places[node] : places[node] + node.op.width]
 
 
-def _widest_trigger(reward: Node) -> dict[Fixing, float]:
+def _fixings(formulas: Sequence[Node], assets: int) -> list[Fixing]:
+    """Of the assets, and not of the discount."""
+    found = (node.op for node in Graph(formulas, {}).order)
+    return [op for op in found if type(op) is Fixing and op.source < assets]
+
+
+def _widest_trigger(rewards: Sequence[Node], assets: int) -> dict[Fixing, float]:
     """The weights of the linear formula of the most fixings on which a kink or a jump depends."""
     forms: dict[Node, dict[Fixing, float]] = {}
     widest: dict[Fixing, float] = {}
-    for node in Graph([reward], {}).order:
+    for node in Graph(rewards, {}).order:
         op, known = node.op, [forms[each] for each in node.inputs if each in forms]
         number = constant_value(node.inputs[op is ops.DIVIDE]) if node.inputs else None
-        if type(op) is Fixing:
+        if type(op) is Fixing and op.source < assets:
             forms[node] = {op: 1.0}
         elif op in _TRIGGERS:
             widest = max([widest, *known], key=len)
@@ -94,7 +108,8 @@ def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> It
     """Those worth trying, best first. Each is the one along which a weighted sum of the fixings
     moves most: the trigger's own, then that of all of them alike, then that of the last date's."""
     model, times = plain.model, plain.times
-    fixings = [each for each in _fixings(formulas[:1]) if each.time > times[0]]
+    rewards = formulas[: len(plain.rewards)]
+    fixings = [each for each in _fixings(rewards, model.assets) if each.time > times[0]]
     dates = np.unique([each.time for each in fixings])
     if not fixings:
         return
@@ -115,7 +130,7 @@ def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> It
         if 0 < (size := np.sqrt((rates**2 * spans).sum())) < np.inf:
             yield Line(bridge.times, rates / size)
 
-    if len(trigger := _widest_trigger(formulas[0])) > max(1, len(fixings) / 2):
+    if len(trigger := _widest_trigger(rewards, model.assets)) > max(1, len(fixings) / 2):
         weights = np.zeros((len(times), model.assets))
         for fixing, weight in trigger.items():
             weights[times.searchsorted(fixing.time), fixing.source] = weight
@@ -130,9 +145,7 @@ def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> It
             yield from line(alike * ((dates[-2] < times[1:]) & (times[1:] <= dates[-1]))[:, None])
 
 
-def conditioned(
-    plain: CompiledDirect, formulas: Sequence[Node], line: Line, nudged: bool
-) -> CompiledConditioned:
+def conditioned(plain: CompiledDirect, formulas: Sequence[Node], line: Line) -> Means:
     model, times, start = plain.model, plain.times, plain.problem.start
     if model.withholds:
         means = _given_the_variance(formulas, line, start, times[1])
@@ -147,19 +160,25 @@ def conditioned(
         def leaf(node: Node) -> tuple[Node, float]:
             assert isinstance(node.op, Fixing)
             time, asset = node.op.time, node.op.source
+            if asset == model.assets:
+                return _discount(time, model.assets), 0.0
             if time == start:
                 return Node(Fixing(times[1], Source.NUDGED * model.assets + asset)), 0.0
             return node, loadings[time][asset]
 
         means = condition(formulas, leaf, None)
-    return CompiledConditioned.of(plain, means, nudged, whole=line.rates is None)
+    return Means(means, len(plain.rewards), plain.problem.horizon, whole=line.rates is None)
+
+
+def _discount(time: float, assets: int) -> Node:
+    return Node(Fixing(time, Source.DISCOUNT * assets))
 
 
 def _given_the_variance(
     formulas: Sequence[Node], line: Line, start: float, first: float
 ) -> list[Node]:
     """Between two fixings, the price's own noise is one normal times the root of its variance."""
-    dates = [start, *sorted({each.time for each in _fixings(formulas)} - {start})]
+    dates = [start, *sorted({each.time for each in _fixings(formulas, 1)} - {start})]
     weights = np.ones(1)
     if line.rates is not None:
         weights = np.diff(line.moved(np.array(dates))[:, -1]) / np.sqrt(np.diff(dates))
@@ -189,4 +208,8 @@ def _given_the_variance(
             raise Unsupported
         return float(np.sign(loading)), spreads[abs(loading)]
 
-    return condition(formulas, lambda node: known[node.op.time], random)  # type: ignore[attr-defined]
+    def leaf(node: Node) -> tuple[Node, float]:
+        assert isinstance(node.op, Fixing)
+        return (_discount(node.op.time, 1), 0.0) if node.op.source else known[node.op.time]
+
+    return condition(formulas, leaf, random)

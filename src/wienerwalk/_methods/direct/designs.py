@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._base.checks import LARGEST
+from ..._base.checks import LARGEST, Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
 from ..._base.streams import Purpose, subkey
-from ..._graph.nodes import Node
 from ..._graph.unroll import Unsupported
 from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, grid, plan
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
-from .compiled import CompiledDirect
-from .conditioning import Line, conditioned, lines, unrolled
+from .compiled import CompiledConditioned, CompiledDirect, Means
+from .conditioning import Line, conditioned, is_gaussian, lines, unrolled
 from .controls import controls_of
 from .levels import Level
 from .pilots import Look, Pilot
 from .points import Bridge, Points
 from .searches import MOST_SEARCHED, search, should_search
-from .walks import CoupledWalks, branches, coupling, lone_branch
+from .studies import Sheet, Study
+from .walks import CoupledWalks
 
 # Smoothness repays Sobol points more than the variance shows, by at least the first factor; and a
 # hedge across jumps by the second.
 _FOR_SMOOTHNESS, _FOR_A_HEDGE = 3.0, 10.0
 _FOR_PILOTS = 0.1  # the share of the work that they may take
-# Where a shift moves the first step by more deviations than this, its reflection would pay mostly
-# where no path goes. The step alone then says enough.
-_MOST_LOPSIDED = 0.4
 # Conditioning takes this long for each fixing, and for so many more. It must save a multiple of
 # that, which is larger at kinks alone, where turning the points does much of its work.
 _CONDITIONING, _FIXINGS_IN_HAND, _BEYOND_JUMPS, _BEYOND_KINKS = 3e-4 * SECOND, 15, 2, 10
@@ -53,42 +52,65 @@ class Coupling(Enum):
 @dataclass(frozen=True, eq=False)
 class Design:
     """Attributes:
-    factors: along which derivatives are wanted. 0 for a price alone.
     explicit: the user's own clock, if any.
     points: None for independent paths.
     line: along which the payoff is integrated, if it is.
-    centre: the payoff's usual value. A likelihood weighs only its distance from that.
+    centres: each payoff's usual value. A likelihood weighs only its distance from that.
     covers: False if a search found more rare regions than the points could be shifted to.
+    made: what has been compiled for it, or for others with the same line.
     """
 
     problem: Problem
-    factors: int
+    study: Study
     explicit: Clock | None
     plan: Plan
     points: Points | None = None
     line: Line | None = None
-    centre: float = 0.0
+    centres: Floats = field(default_factory=lambda: np.zeros(1))
     covers: bool = True
-    _compiled: dict[Clock, CompiledDirect] = field(default_factory=dict)
+    made: dict[Hashable, Any] = field(default_factory=dict)
     _looks: list[Look] = field(default_factory=list, init=False)
 
     @classmethod
-    def plain(cls, problem: Problem, factors: int, explicit: Clock | None, sobol: bool) -> Design:
+    def plain(cls, problem: Problem, study: Study, explicit: Clock | None, sobol: bool) -> Design:
         """With Sobol points on a bridge, if they are wanted and the clock is a grid."""
-        chosen = plan(problem, explicit, hedging=factors > 0, jumps=problem.traits.jumps)
-        design, clock = cls(problem, factors, explicit, chosen), chosen.resolution(0).clock
-        if not (sobol and clock.mesh == np.inf and problem.time_left):
-            return design
-        bridge = Bridge.through(problem.times_on(clock), problem.description.factors)
-        return replace(design, points=Points(bridge))
+        chosen = plan(problem, explicit, hedging=study.reflected > 0, jumps=problem.traits.jumps)
+        clock, points = chosen.first.clock, None
+        if sobol and clock.mesh == np.inf and problem.time_left:
+            points = Points(Bridge.through(problem.times_on(clock), problem.description.factors))
+        return study.fitted(cls(problem, study, explicit, chosen, points))
+
+    def replanned(self, chosen: Plan) -> Design:
+        """On its own first clock, which any line was made for."""
+        first = Resolution(self.plan.first.clock, chosen.first.nudge)
+        return replace(self, plan=replace(chosen, first=first, steps=self.plan.steps))
 
     def compiled(self, clock: Clock) -> CompiledDirect:
-        if clock not in self._compiled:
-            own = CompiledDirect(self.problem, clock, self.factors > 0, self.points is None)
-            if self.line is not None:
-                own = conditioned(own, unrolled(own, own.hedge), self.line, own.hedge)
-            self._compiled[clock] = own
-        return self._compiled[clock]
+        if clock not in self.made:
+            self.made[clock] = self.variant(self.problem, clock, self.line)
+        return self.made[clock]  # type: ignore[no-any-return]
+
+    def variant(self, problem: Problem, clock: Clock, line: Line | None) -> CompiledDirect:
+        """For its own problem, or for one with a bumped model or a later start."""
+        if line is None:
+            return CompiledDirect(problem, clock, self.study.opens, self.points is None)
+        return CompiledConditioned(
+            problem, clock, self.means(problem, clock, line), self.study.opens
+        )
+
+    def means(self, problem: Problem, clock: Clock, line: Line) -> Means:
+        if not is_gaussian(problem.description):
+            raise Unsupported
+        if (key := self._means_key(problem, clock)) not in self.made:
+            plain = self.variant(problem, clock, None)
+            self.made[key] = conditioned(plain, unrolled(plain, plain.hedge), line)
+        return self.made[key]  # type: ignore[no-any-return]
+
+    def _means_key(self, problem: Problem, clock: Clock) -> Hashable:
+        """Given a variance, the formulas of fixed dates depend on neither clock nor model."""
+        dated = not (problem.traits.averages or problem.traits.nodes_only)
+        shared = dated and problem.description.withholds
+        return Means, problem.start, None if shared else (problem, clock)
 
     @cached_property
     def first(self) -> CompiledDirect:
@@ -98,7 +120,7 @@ class Design:
     def couplings(self) -> list[Coupling]:
         """Those that its levels can have."""
         if self.points is None or not self.plan.steps:
-            return [Coupling.PLAIN]
+            return [Coupling.PLAIN] + [Coupling.NONE] * self.plan.shrinks
         halved = self.plan.bias is not None and not self.plan.bias.hidden
         return [each for each in Coupling if halved or each is not Coupling.MIRRORED]
 
@@ -110,33 +132,33 @@ class Design:
             times = np.union1d(times, self.compiled(coarse.clock).times)
         if points is not None and number:
             points = points.refined(times := np.union1d(times, points.bridge.times))
-        parts: list[tuple[float, Resolution, dict[str, int]]] = [(1.0, fine, {})]
+        parts = [(1.0, fine, False)]
         if not alone and kind is Coupling.MIRRORED:
-            first = len(self.compiled(fine.clock).program.dates) + 1 - len(times)
-            parts = [(1 / 2, fine, {}), (1 / 2, fine, {"swapped": first})]
+            parts = [(1 / 2, fine, False), (1 / 2, fine, True)]
         if not alone:
-            parts.append((-1.0, coarse, {}))
+            parts.append((-1.0, coarse, False))
 
-        walks, own = [], self.compiled(fine.clock)
-        count = len(controls_of(own, self.factors, bool(fine.nudge)))
-        layout, means = Layout(price=1, derivatives=self.factors, controls=count), np.zeros(count)
-        for share, (clock, nudge), more in parts:
-            machine = self.compiled(clock)
-            options = coupling(machine, times) | more
-            found = branches(machine, self.factors, self.problem.start, nudge, **options)
-            reflected, step = self.factors and not nudge, np.diff(machine.times[:2]).sum()
-            if reflected and points and points.lopsidedness(step) > _MOST_LOPSIDED:
-                found = [lone_branch(machine, self.factors, self.centre, **options)]
-            for branch in found:
-                branch.add(layout, share)
-            for k, control in enumerate(controls_of(machine, self.factors, bool(nudge))[:count]):
+        walks, own, study = [], self.compiled(fine.clock), self.study
+        count = len(controls_of(own, study.reflected, study.nudges(fine)))
+        sizes = {
+            name: size * len(own.rewards) for name, size in ({"price": 1} | study.sizes).items()
+        }
+        layout, means = Layout(**sizes, controls=count), np.zeros(count)
+        for share, resolution, mirrored in parts:
+            found = study.walks(self, resolution, Sheet(layout, share, times, points, mirrored))
+            machine: Any = found[0].compiled
+            nudged = study.nudges(resolution)
+            for k, control in enumerate(
+                controls_of(machine, study.reflected, nudged) if count else ()
+            ):
                 means[k] += share * control.mean
                 for weight, outputs in control.terms:
-                    found[0].walk.add(layout.column("controls", k), share * weight, *outputs)
-            walks += [branch.walk for branch in found]
-        centres = np.zeros(layout.width * bool(points and points.tilted))
-        centres[:1] = alone * self.centre
-        task = CoupledWalks(walks, layout, points=points, times=times, centres=centres)
+                    found[0].add(layout.column("controls", k), share * weight, *outputs)
+            walks += found
+        centres = np.zeros(layout.width)
+        centres[layout["price"]] = alone * self.centres
+        centres = centres if points and points.tilted else centres[:0]
+        task = CoupledWalks(walks, layout, None, points, times, centres, count)
         smooth = self.line is not None and not own.jumps
         return Level(task, subkey(key, number) if number else key, means, smooth)
 
@@ -149,24 +171,35 @@ class Design:
             self._looks.append(self.pilot(budget).look())
         return self._looks[0]
 
-    def rare_part(self, budget: Budget) -> float:
-        """Roughly how far the price is from the payoff's usual value, by what a search finds."""
-        if self.points is None:
-            design = Design.plain(self.problem, 0, grid(self.problem, 1), sobol=True)
+    def rare_part(self, budget: Budget, numbers: list[int]) -> float:
+        """Roughly how far these payoffs' price is from their usual value, as a search finds."""
+        problem = self.problem.only(numbers)
+        if self.points is None or problem is not self.problem:
+            clock = grid(problem, 1) if self.points is None else self.plan.first.clock
+            design = Design.plain(problem, Study(), clock, sobol=True)
         else:
             design = replace(self, points=self.points.untilted())
         pilot, look = design.pilot(budget), design.look(budget)
         found = search(pilot, look.centre) if pilot.points.axes and look.hides else None
         return found.mass if found else 0.0
 
+    def set_up(self, number: int) -> float:
+        """The work of conditioning on that level's clock, if that has to be done afresh."""
+        problem = self.problem
+        if self.line is None or not (self.plan.steps and problem.traits.averages):
+            return 0.0
+        return self._conditioning(self.plan.steps * 2**number)
+
+    def _conditioning(self, dates: float) -> float:
+        fixings = dates * self.problem.description.assets + len(self.problem.entries)
+        return _CONDITIONING * (_FIXINGS_IN_HAND + fixings) * self.study.set_up
+
     def repays_conditioning(self, work: float) -> bool:
         """Whether a sample that would take this much work is worth the time of those passes."""
         problem, model = self.problem, self.problem.description
         dates = self.first.times if problem.traits.averages else problem.marks
-        passes = _CONDITIONING * self.plan.fewest * (_FIXINGS_IN_HAND + len(dates) * model.assets)
-        return work > passes * (
-            _BEYOND_JUMPS if self.first.jumps or model.withholds else _BEYOND_KINKS
-        )
+        beyond = _BEYOND_JUMPS if self.first.jumps or model.withholds else _BEYOND_KINKS
+        return work > beyond * self.plan.fewest * self._conditioning(len(dates))
 
     def tuned(self, budget: Budget, work: float, conditions: bool) -> Design:
         """For a sample that would take this much work as things are."""
@@ -179,14 +212,14 @@ class Design:
         if not pilot.points.axes:
             return design
         look = design.look(budget)
-        if design.line is not None and budget.tol and not self.factors:  # far less may be left
+        if design.line is not None and budget.tol and not self.study.opens:  # far less may be left
             paths = min(look.spread / budget.tol, LARGEST) ** (3 / 2)
             work = min(work, paths * pilot.cost * self.plan.fewest)
         spare = _FOR_PILOTS * work
         if not np.isfinite(look.centre):
             return design
         if should_search(pilot, look, spare) and (found := search(pilot, look.centre)):
-            return replace(design, points=found.points, centre=look.centre, covers=found.whole)
+            return replace(design, points=found.points, centres=look.centres, covers=found.whole)
         if design is self:
             pilot = (design := self._with_common_moves()).pilot(budget)
         points = pilot.points if pilot.points.axes > 1 else pilot.widened()
@@ -195,7 +228,7 @@ class Design:
         return (
             design
             if points is design.points
-            else replace(design, points=points, centre=look.centre)
+            else replace(design, points=points, centres=look.centres)
         )
 
     def _with_common_moves(self) -> Design:
@@ -215,37 +248,22 @@ class Design:
     def _conditioned(self, budget: Budget) -> Design | None:
         """With the first line that the payoff can be integrated along, if that pays."""
         assert self.points is not None
-        problem, plain = self.problem, self.first
-        # A hedge on the user's clock is that of its first step, which is the true one only then.
-        if (
-            self.factors
-            and self.explicit
-            and not (problem.exact_at_nodes and problem.description.laws)
-        ):
-            return None
+        plain = self.first
         with suppress(Unsupported, OverflowError):
             formulas = unrolled(plain, plain.hedge)
             for line in lines(plain, formulas, self.points.bridge):
                 with suppress(Unsupported):
-                    if design := self._along(line, formulas):
-                        return design if design.pays(self, budget) else None
+                    design = self._along(line, conditioned(plain, formulas, line))
+                    return design if design.pays(self, budget) else None
         return None
 
-    def _along(self, line: Line, formulas: list[Node]) -> Design | None:
-        assert self.points is not None
-        compiled = conditioned(self.first, formulas, line, self.first.hedge)
-        chosen = plan(
-            self.problem, self.explicit, hedging=self.factors > 0, jumps=compiled.jumps, nudged=True
-        )
-        if self.factors and not chosen.resolution(0).nudge:
-            return None
-        first = Resolution(self.plan.first.clock, chosen.first.nudge)  # which the line was made for
-        chosen = replace(chosen, first=first, steps=self.plan.steps)
-        points = Points(Bridge.through(compiled.times, compiled.drawn))
+    def _along(self, line: Line, means: Means) -> Design:
+        made = {self._means_key(self.problem, self.plan.first.clock): means}
+        design = replace(self, line=line, made=made)
+        points = Points(Bridge.through(design.first.times, design.first.drawn))
         if line.rates is not None:
             points = Points(points.bridge, points.bridge.coordinates(line.rates)[None], True)
-        machines: dict[Clock, CompiledDirect] = {first.clock: compiled}
-        return replace(self, plan=chosen, points=points, line=line, _compiled=machines)
+        return self.study.fitted(replace(design, points=points))
 
     def pays(self, plain: Design, budget: Budget) -> bool:
         mine, cost, plain_cost = (
@@ -255,7 +273,7 @@ class Design:
         )
         if not np.isfinite(mine.centre + mine.spread):
             return False
-        smoothed = self.factors and plain.first.jumps and not self.first.jumps
+        smoothed = self.study.opens and plain.first.jumps and not self.first.jumps
         bonus = _FOR_A_HEDGE if smoothed else _FOR_SMOOTHNESS
         if cost <= bonus * plain_cost:  # since a mean never varies more
             return True

@@ -26,6 +26,7 @@ _TOO_COARSE, _MOST_SKIPPED, _FEWEST_KEPT = 0.02, 3, 3
 _ROOM = 2.0  # a and b may be this many times what the changes suggest
 _CLEAR = 2.5  # a change suggests a size by what it has beyond this many of its errors
 _MISFIT = 0.15  # of that, for the terms that the two powers leave out
+_MOST_USUAL = 1e3  # times the changes: if they are all so much smaller, that is no chance
 _ROUNDING = 1e-13  # of a variance, which keeps the matrices regular
 
 
@@ -62,10 +63,8 @@ def _kinds(bias: Bias, sizes: tuple[float, ...]) -> tuple[Floats, ...]:
     chances, first, second, misfit, third = np.array(kinds).T[:, :, None]
     h, n = np.array(sizes), len(sizes)
     changes = np.vstack([np.diff(np.eye(n), axis=0), -np.eye(n)[0]])
-    powers = np.concatenate(
-        [(h**first)[:, None], (h**second)[:, None], (misfit * h**third)[:, None] * np.eye(n)],
-        axis=1,
-    )
+    later = [(h**second)[:, None], (misfit * h**third)[:, None] * np.eye(n)]
+    powers = np.concatenate([(h**first)[:, None], *(bias.rest * each for each in later)], axis=1)
     moves = np.einsum("ktl,cl->ktc", powers, changes)
     covariances = np.einsum("ktc,ktd->kcd", moves, moves)
     return np.log(chances), first < p, moves[:, 0, :-1], covariances
@@ -105,12 +104,15 @@ def fit(prior: Floats, noise: Floats, coupled: bool) -> Fit:
     return Fit(weights, np.maximum(variance, (weights**2 * noise).sum(axis=-1)), among)
 
 
-def _priors(firsts: Floats, covariances: Floats, seen: Floats, doubts: Floats, skip: int) -> Floats:
-    """The covariances, at the size that the changes suggest. The first `skip` changes follow no
-    power, since their clocks were too coarse."""
+def _priors(
+    firsts: Floats, covariances: Floats, seen: Floats, doubts: Floats, least: Floats, skip: int
+) -> Floats:
+    """The covariances, at the size that the changes suggest, or the `least`. The first `skip`
+    changes follow no power, since their clocks were too coarse."""
     firsts, later, doubts = firsts[:, None, skip:-1] ** 2, seen[:, skip:] ** 2, doubts[:, skip:]
     clear = (np.maximum(later - _CLEAR**2 * doubts, 0) / firsts).max(axis=2)
     scales = _ROOM**2 * (np.maximum(clear, ((later + doubts) / firsts).min(axis=2)) + _ROUNDING)
+    scales = np.maximum(scales, least**2)
     own = np.eye(covariances.shape[-1])[:skip] + np.eye(covariances.shape[-1])[-1]
     apart = np.einsum("fs,si,sj->fij", _ROOM**2 * seen[:, :skip] ** 2, own, own)
     return np.asarray(scales[:, :, None, None] * covariances[:, None] + apart)
@@ -130,7 +132,10 @@ def extrapolate(
     noise = (noise / unit[:, None]) ** 2
     # From here, kinds come before figures.
     skips = range(min(_MOST_SKIPPED, max(0, len(values) - _FEWEST_KEPT)) + 1)
-    priors = np.concatenate([_priors(firsts, covariances, seen, doubts, skip) for skip in skips])
+    least = np.minimum(bias.usual * np.abs(values[0]) / unit, _MOST_USUAL)
+    priors = np.concatenate(
+        [_priors(firsts, covariances, seen, doubts, least, skip) for skip in skips]
+    )
     log_chances = np.concatenate([log_chances + skip * np.log(_TOO_COARSE) for skip in skips])
     slower = np.tile(slower, (len(skips), 1))
     (weights, _), variances, (among, _) = fit(

@@ -7,12 +7,11 @@ usually the change from the one before, on the same noise (Giles, 2008).
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.checks import Floats
+from ..._base.checks import TINY, Floats
 from ..._core.lanes import BLOCK
 from ..._run.progress import Progress
 from ..._run.sampling import Budget
@@ -25,17 +24,8 @@ from .levels import Figure, Level, whole_nets
 # their errors do not add up from clock to clock.
 _ALONE = 1 / 4
 SUPPORTED, _FAIR = 30.0, 8.0  # paths that a variance must come from: to be believed, or compared
+_LIKELIEST = 4  # columns of a group, in which to look for the largest error
 _STEEPEST = 2.0  # the most by which a spread is taken to fall from one level to the next
-
-
-class Aim(NamedTuple):
-    """The `weights`, a matrix, times the columns of this name."""
-
-    name: str
-    weights: Floats
-
-
-PRICE = Aim("price", np.ones((1, 1)))
 
 
 class Total(NamedTuple):
@@ -70,7 +60,7 @@ class Ladder:
         self._progress.total = max(self._progress.total, self._progress.done + size - level.n_paths)
         level.grow(size, self._budget, self._progress)
 
-    def extend(self, judged_by: Aim | None = None) -> None:
+    def extend(self, judged_by: str | None = None) -> None:
         """By a level. If it is to be judged, each coupling is tried, and the best is kept."""
         kinds = self.design.couplings if judged_by else [self._coupling]
         tried = {k: self.design.level(len(self.levels), self._budget.key, k) for k in kinds}
@@ -79,52 +69,86 @@ class Ladder:
             alone = kind is Coupling.NONE
             level.like = self.first if alone else None
             self.grow(level, BLOCK)
-            error = float(level.figure(*judged_by).error.max()) if judged_by else 0.0
+            error = float(level.figure(judged_by).error.max()) if judged_by else 0.0
             efforts[kind] = error * math.sqrt(level.task.cost * (_ALONE if alone else 1))
-            if kind is Coupling.MIRRORED and judged_by and level.support(judged_by.name) < _FAIR:
+            if kind is Coupling.MIRRORED and judged_by and level.support(judged_by) < _FAIR:
                 efforts[kind] = math.inf  # it is 0 but at kinks, which a block has hardly met
         self._coupling = min(kinds, key=efforts.__getitem__)
         self.levels.append(tried[self._coupling])
 
-    def total(self, aim: Aim) -> Total:
-        (first, *later), design = self.levels, self.design
-        own = first.figure(*aim)
-        if aim.name == "derivatives" and design.points and not design.line and own.error.any():
-            # A kink that no path has reached could give any factor a derivative like the largest.
-            largest = np.abs(first.figure(aim.name, np.eye(design.factors)).value).max()
-            own = first.figure(*aim, largest * np.abs(aim.weights).max(axis=1))
-        if not later:
-            return Total(own, own.error[None], None)
-        values, errors = np.swapaxes([own, *self._later(aim)], 0, 1)
-        assert design.plan.bias is not None
-        sizes = design.plan.sizes(len(values))
-        limit = extrapolate(design.plan.bias, sizes, values, errors, self.coupled)
+    def total(self, name: str) -> Total:
+        return self._total(*self._parts(name))
+
+    def worst(self, name: str, tol: float | None) -> tuple[int, Total, float]:
+        """The column with the largest error, its total alone, and the size of the group's largest.
+
+        Only the likeliest few are extrapolated, unless those all meet a `tol`.
+        """
+        values, errors = self._parts(name)
+        changes = values[1:] if self.coupled else np.diff(values, axis=0)
+        rough = (errors**2).sum(axis=0) + (changes[-1:] ** 2).sum(axis=0)
+        columns = np.argsort(-rough, kind="stable")[:_LIKELIEST]
+        found = self._total(values[:, columns], errors[:, columns])
+        if tol and len(columns) < len(rough) and found.figure.error.max() <= tol:
+            columns, found = np.arange(len(rough)), self._total(values, errors)
+        k = slice(worst := int(found.figure.error.argmax()), worst + 1)
+        limit = found.limit and Limit(*(each[k] for each in found.limit))
+        total = Total(Figure(*(each[k] for each in found.figure)), found.errors[:, k], limit)
+        size = max(
+            np.abs(found.figure.value).max(), np.abs(values[0]).max() * (len(columns) < len(rough))
+        )
+        return int(columns[worst]), total, float(size)
+
+    def _total(self, values: Floats, errors: Floats) -> Total:
+        if len(values) == 1:
+            return Total(Figure(values[0], errors[0]), errors, None)
+        plan = self.design.plan
+        assert plan.bias is not None
+        limit = extrapolate(plan.bias, plan.sizes(len(values)), values, errors, self.coupled)
         return Total(Figure(limit.value, np.sqrt(limit.variance)), errors, limit)
 
-    def _later(self, aim: Aim) -> Iterator[Figure]:
-        """A jump that no path has met between two clocks may still be there. And where few paths
-        carry a level's variance, that may be far too small, so the level before vouches for it."""
-        whole, spread = self.first.spread(*aim), np.zeros(len(aim.weights))
-        for level in self.levels[1:]:
-            doubtful = level.support(aim.name) < SUPPORTED
-            value, error = level.figure(*aim, whole if self.design.first.jumps else 0.0)
-            vouched = doubtful * spread / _STEEPEST
-            spread = np.maximum(level.spread(*aim), vouched)
-            yield Figure(value, np.maximum(error, vouched / math.sqrt(level.n_paths)))
+    def _parts(self, name: str) -> Floats:
+        """The values and then the errors, each shaped (levels, columns).
 
-    def independent_error(self, aim: Aim) -> float:
+        A jump that no path has met between two clocks may still be there. And where few paths carry
+        a level's variance, that may be far too small, so the level before vouches for it.
+        """
+        first, design = self.first, self.design
+        figures = [first.figure(name, design.study.least_spread(name, design, first))]
+        least, spread = first.spread(name) if design.first.jumps else 0.0, np.zeros(1)
+        power, nudge = design.study.sharpness(design), design.plan.first.nudge
+        for number, level in enumerate(self.levels[1:], 1):
+            if (
+                power and design.plan.shrinks
+            ):  # fewer paths then straddle a kink, and count for more
+                least = (
+                    first.outlier(name) * (nudge / design.plan.resolution(number).nudge) ** power
+                )
+            value, error = level.figure(name, least)
+            vouched = (level.supports(name) < SUPPORTED) * spread / _STEEPEST
+            spread = np.maximum(level.spread(name), vouched)
+            figures.append(Figure(value, np.maximum(error, vouched / math.sqrt(level.n_paths))))
+        return np.swapaxes(figures, 0, 1)
+
+    def independent_error(self, name: str) -> float:
         """That of as many independent paths, on the first clock alone."""
-        return float(self.first.spread(*aim).max()) / math.sqrt(self.first.n_paths)
+        return float(self.first.spread(name).max()) / math.sqrt(self.first.n_paths)
 
-    def outlooks(self, aim: Aim, errors: Floats, most: float) -> list[Outlook]:
-        """For a single figure: of each level, and of one more if there can be another."""
+    def outlooks(
+        self, name: str, column: int, errors: Floats, most: float, first: int | None
+    ) -> list[Outlook]:
+        """For a single figure: of each level, and of one more if there can be another. None may
+        have more than the `most` paths, or the first level than those given."""
         found = [
-            level.outlook(*aim, error, most)
+            level.outlook(name, column, error, most)
             for level, error in zip(self.levels, errors.tolist(), strict=True)
         ]
-        found[0] = found[0]._replace(most=self._budget.n_paths or most)
+        found[0] = found[0]._replace(most=first or most)
         if not self.complete:
             variance = min(each.variance * each.n_paths for each in found[1:][-2:]) / UNBEGUN
+            if self.design.plan.shrinks:  # a smaller bump may be noisier
+                before, last = (level.spread(name)[column] for level in self.levels[-2:])
+                variance *= np.clip(last / max(before, TINY), 1, _STEEPEST) ** 4
             cost = found[-1].cost * (2 if self.design.plan.steps else 1)
             found.append(Outlook(UNBEGUN, variance, 1.0, cost, most))
         return found

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.checks import TINY, Floats
-from ..._base.moments import Tally
+from ..._base.tallies import Tally
 from ..._core.lanes import BLOCK
 from ..._core.sobol import SOBOL_REPLICATES
 from ..._run.progress import Progress
@@ -29,7 +29,7 @@ _CONTROL_GAIN = 0.7  # a control must cut the error to this: less could be chanc
 
 
 class Figure(NamedTuple):
-    """Arrays with an entry for each row of the weights."""
+    """Arrays with an entry for each column."""
 
     value: Floats
     error: Floats
@@ -37,10 +37,13 @@ class Figure(NamedTuple):
 
 @dataclass
 class Level:
-    """Attributes:
-    means: the true ones of its controls.
-    smooth: whether its kinks and jumps have been integrated out.
-    like: a level whose controls have much the same slopes, until it has paths enough for its own.
+    """Its methods take the name of a group of columns, and give an entry for each.
+
+    Attributes:
+        means: the true ones of its controls.
+        smooth: whether its kinks and jumps have been integrated out.
+        like: a level whose controls have much the same slopes, until it has paths enough for its
+            own.
     """
 
     task: CoupledWalks
@@ -49,11 +52,11 @@ class Level:
     smooth: bool = False
     like: Level | None = None
     tally: Tally | None = None
-    _known: dict[tuple[str, bytes], Figure] = field(default_factory=dict)
+    _known: dict[str, Figure] = field(default_factory=dict)
 
     @property
     def n_paths(self) -> int:
-        return self.tally.moments.n if self.tally else 0
+        return self.tally.n if self.tally else 0
 
     @property
     def work(self) -> float:
@@ -64,70 +67,74 @@ class Level:
         for part in in_chunks(self.task, budget, self.key, self.n_paths, n_paths):
             self.tally = self.tally.merged(part) if self.tally else part
             self._known.clear()
-            progress.advance(part.moments.n)
+            progress.advance(part.n)
 
-    def support(self, name: str) -> float:
-        """How many paths, in effect, the variance of these columns comes from. 0 if it is none."""
+    def supports(self, name: str) -> Floats:
+        """How many paths, in effect, each variance comes from. 0 if it is none."""
         assert self.tally is not None
         columns = self.task.layout[name]
-        squares = sum(self.tally.moments.products.diagonal()[columns].tolist())
-        fourths = sum(self.tally.fourths[columns].tolist())
-        return squares / (fourths / squares) if fourths and squares else 0.0
+        return _support(self.tally.squares[columns], self.tally.fourths[columns])
 
-    def spread(self, name: str, weights: Floats) -> Floats:
+    def support(self, name: str) -> float:
+        """The same for the sum of the variances."""
+        assert self.tally is not None
+        columns = self.task.layout[name]
+        return float(_support(self.tally.squares[columns].sum(), self.tally.fourths[columns].sum()))
+
+    def spread(self, name: str) -> Floats:
         """Of one path."""
         assert self.tally is not None
-        moments, columns = self.tally.moments, self.task.layout[name]
-        across = np.einsum("ij,jk->ik", weights, moments.products[columns, columns])
-        return np.asarray(np.sqrt(np.abs(np.einsum("ik,ik->i", across, weights)) / (moments.n - 1)))
+        return np.sqrt(self.tally.squares[self.task.layout[name]] / (self.tally.n - 1))
 
-    def figure(self, name: str, weights: Floats, least_spread: Any = 0.0) -> Figure:
-        """Of the `weights`, a matrix, times these columns. `least_spread` is that of a change that
-        one path could make, even if none has."""
+    def outlier(self, name: str) -> Floats:
+        """The usual distance from the mean of the paths that carry the variance."""
         assert self.tally is not None
-        layout, moments = self.task.layout, self.tally.moments
-        if (key := (name, weights.tobytes())) not in self._known:
-            if self.task.points is None:
-                found = moments.controlled(layout["controls"], self.means)
-                estimate = found.estimate(layout[name], weights, None)
-                self._known[key] = Figure(estimate.value, estimate.stderr)
-            else:
-                self._known[key] = self._by_scrambles(name, weights)
-        value, error = self._known[key]
-        if self.task.points is None and not isinstance(least_spread, np.ndarray):
+        squares = self.tally.squares[self.task.layout[name]]
+        return np.sqrt(squares / np.maximum(self.supports(name), 1))
+
+    def figure(self, name: str, least_spread: Any = 0.0) -> Figure:
+        """`least_spread` is that of a change that one path could make, even if none has."""
+        assert self.tally is not None
+        independent = self.task.points is None
+        if name not in self._known:
+            self._known[name] = (
+                Figure(*self.tally.controlled(self.task.layout[name], self.means))
+                if independent
+                else self._by_scrambles(name)
+            )
+        value, error = self._known[name]
+        if independent and not isinstance(least_spread, np.ndarray):
             return Figure(value, error)
         paths = _PATHS_AT_A_KINK if self.smooth else _PATHS_AT_A_JUMP
-        floor = paths / moments.n * np.maximum(self.spread(name, weights), least_spread)
-        return Figure(
-            value, np.hypot(error, floor) * math.sqrt(1 + _FEW / max(self.support(name), 1))
-        )
+        floor = paths / self.tally.n * np.maximum(self.spread(name), least_spread)
+        doubt = np.sqrt(1 + _FEW / np.maximum(self.supports(name), 1))
+        return Figure(value, np.hypot(error, floor) * doubt)
 
-    def outlook(self, name: str, weights: Floats, error: float, most: float) -> Outlook:
-        """For one row of weights. The variance is taken to go on falling as it has since one path
-        a scramble, when it was that of independent paths."""
+    def outlook(self, name: str, column: int, error: float, most: float) -> Outlook:
+        """For one column. Its variance is taken to go on falling as it has since one path a
+        scramble, when it was that of independent paths."""
         power = 1.0
-        if self.task.points is not None and error and (spread := self.spread(name, weights).item()):
+        if self.task.points is not None and error and (spread := self.spread(name)[column]):
             gain = 2 * (math.log(spread) - math.log(error)) / math.log(self.n_paths)
             power = min(max(gain, 1.0), _QUICKEST)
         return Outlook(self.n_paths, error**2, power, self.task.cost, most)
 
     def slopes(self, name: str) -> Floats:
         assert self.tally is not None
-        own = self.tally.moments.slopes(self.task.layout[name], self.task.layout["controls"])
+        own = self.tally.slopes(self.task.layout[name])
         return own if own.any() or self.like is None else self.like.slopes(name)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _by_scrambles(self, name: str, weights: Floats) -> Figure:
+    def _by_scrambles(self, name: str) -> Figure:
         assert self.tally is not None
-        layout, moments, count = self.task.layout, self.tally.moments, SOBOL_REPLICATES
-        offsets = self.tally.offsets / (moments.n / count)
-        value = np.einsum("ij,j", weights, moments.mean[layout[name]])
-        own = np.einsum("ij,jr", weights, offsets[layout[name]])
+        tally, columns, count = self.tally, self.task.layout[name], SOBOL_REPLICATES
+        value = tally.mean[columns]
+        own, controls = (tally.offsets[k] / (tally.n / count) for k in (columns, tally.controls))
         variance = (own**2).sum(axis=1) / (count * (count - 1))
-        controls, gaps = offsets[layout["controls"]], moments.mean[layout["controls"]] - self.means
+        gaps = tally.mean[tally.controls] - self.means
         tried = [(controls[:1], gaps[:1])][: len(gaps)]
         if len(gaps) > 1:  # too many for the scrambles to fit, so the paths say how to combine them
-            slopes = np.einsum("ij,jc->ic", weights, self.slopes(name))
+            slopes = self.slopes(name)
             tried.append((np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps)))
         plain = value
         for control, gap in tried:
@@ -139,6 +146,11 @@ class Level:
             value = np.where(better, plain - slope * gap, value)
             variance = np.where(better, left, variance)
         return Figure(value, _STUDENT * np.sqrt(variance))
+
+
+@np.errstate(all="ignore")
+def _support(squares: Any, fourths: Any) -> Floats:
+    return np.where((squares > 0) & (fourths > 0), squares / (fourths / squares), 0.0)
 
 
 def whole_nets(n_paths: float) -> int:

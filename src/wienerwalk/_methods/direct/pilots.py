@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..._base.checks import TINY, Floats
 from ..._core.lanes import BLOCK
+from ..._graph.nodes import Node
 from .compiled import CompiledDirect
 from .points import Points, Tilt
 from .walks import rewards_at
@@ -43,11 +45,16 @@ class Pilot:
         return np.random.default_rng([self.key, draw]).standard_normal((self.points.axes, n_paths))
 
     def rewards(self, axes: Floats, period: int = 2 * BLOCK) -> Floats:
+        return np.asarray(self._rewards([self.compiled.reward], axes, period)[0])
+
+    def _rewards(self, nodes: list[Node], axes: Floats, period: int = 2 * BLOCK) -> Floats:
         """Far out, a payoff may overflow or its function object. It then counts as unknown."""
         try:
-            return rewards_at(self.compiled, self.points, axes, period, self.key, self.threads)
+            return rewards_at(
+                self.compiled, nodes, self.points, axes, period, self.key, self.threads
+            )
         except Exception:  # if it does so on the real paths too, they will say so
-            return np.full(axes.shape[1], np.nan)
+            return np.full((len(nodes), axes.shape[1]), np.nan)
 
     def look(self) -> Look:
         """At a block of ordinary paths, and at far ones. Each of those goes far along the first
@@ -60,20 +67,25 @@ class Pilot:
         far = axes[:count, BLOCK:]
         chances = (scales * np.exp(far**2 * (1 - scales**2) / 2)).prod(axis=0)
         far *= scales
-        near, tails = np.split(self.rewards(axes), [BLOCK])
+        rewards = self.compiled.rewards
+        found = self._rewards([self.compiled.reward, *rewards][len(rewards) == 1 :], axes)
         with np.errstate(all="ignore"):
-            centre = float(np.sort(near)[BLOCK // 2])
-            near, tails = distances(centre, near), distances(centre, tails)
-            unit = max(np.abs(near).max(), TINY)
+            centres = np.sort(found[:, :BLOCK])[:, BLOCK // 2]
+            found = distances(centres[:, None], found)
+            units = np.maximum(np.abs(found[:, :BLOCK]).max(axis=1), TINY)
+            tails = np.nan_to_num(found[:, BLOCK:], posinf=0, neginf=0)
+            far_spreads = np.sqrt(np.mean(chances * tails**2, axis=1))
             near, tails = (
-                near / unit,
-                np.nan_to_num(tails / unit, posinf=0, neginf=0),
+                found[0, :BLOCK] / units[0],
+                np.nan_to_num(tails[0] / units[0], posinf=0, neginf=0),
             )
             own, wide = np.mean(near**2), np.mean(chances * tails**2)
             fourths = max(np.mean(near**4), np.mean(chances * tails**4))
             known = wide <= _HIDDEN * own and fourths > 0
             kurtosis = fourths / max(own, wide) ** 2 if known else math.inf
-        return Look(centre, float(np.std(near)) * unit, float(kurtosis))
+        each = slice(-len(rewards), None)
+        spread = float(np.std(near) * units[0])
+        return Look(float(centres[0]), spread, float(kurtosis), centres[each], far_spreads[each])
 
     def widened(self) -> Points:
         scales = np.array([_WIDER[: self.points.axes]])
@@ -128,11 +140,16 @@ class Pilot:
 
 @dataclass(frozen=True)
 class Look:
-    """A payoff's median, its spread, and its kurtosis: infinite if the tails hide anything."""
+    """A payoff's median, its spread, and its kurtosis: infinite if the tails hide anything.
+
+    For each of a list of them, it also has the median, and the spread that the far paths imply.
+    """
 
     centre: float
     spread: float
     kurtosis: float
+    centres: Floats
+    far_spreads: Floats
 
     @property
     def mild(self) -> bool:
@@ -144,7 +161,7 @@ class Look:
         return not self.kurtosis <= BLOCK / 2
 
 
-def distances(centre: float, rewards: Floats) -> Floats:
+def distances(centre: Any, rewards: Floats) -> Floats:
     """Their distances from it, where those are more than rounding."""
     return np.where(np.abs(rewards - centre) <= _ROUNDING * abs(centre), 0, rewards - centre)
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import sys
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base import checks
-from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.results import Estimate
 from ..._core.lanes import BLOCK
@@ -18,9 +17,11 @@ from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.progress import Progress
 from ..._run.sampling import MOST_DEFAULT, Budget, refuse_hopeless, refuse_tol
-from .allocation import UNBEGUN, next_sizes
+from .allocation import UNBEGUN, next_sizes, with_no_gaps
 from .designs import Design
-from .ladders import PRICE, SUPPORTED, Aim, Ladder, Total
+from .ladders import SUPPORTED, Ladder, Total
+from .levels import Figure
+from .studies import Study
 
 # Before any tuning: so many paths, or one block if they would take longer than this.
 _FIRST_SAMPLE, _FIRST_WORK = 4 * BLOCK, 0.004 * SECOND
@@ -32,21 +33,36 @@ _GROWTH, _BETWEEN_LOOKS = 3, 0.005 * SECOND  # of the work between two looks at 
 # With `n_paths`, all the clocks may take this many times the first one's work: or the second, while
 # the error exceeds that of so many independent paths. They stop at this multiple of its error.
 _FINER_WORK, _FINER_ERROR = (8, 64), 1.4
+_FINER_FOR_MANY = 4  # in place of those two, where there are several groups
 _LEAST_FINER_WORK = 0.05 * SECOND  # in that second case
 _GLARING = 10  # a bias this many times any sampling error warns, though the error includes it
 _STUCK = 0.6  # a share of the variance: if the finest clock leaves more, paths are of no use
 _PATIENCE = 30 * SECOND  # for a `tol` that a slow bias keeps out of reach
 # Shares of a figure. No error is reported as less than the first, unless `tol` asks, and never as
-# less than the second: rounding, roots and nudges all leave traces. By default the last is enough.
-_LEAST_ERROR, _ROUNDING, _ENOUGH = 1e-7, 1e-9, 1e-6
-_LAST_BITS = 8 * sys.float_info.epsilon  # of a price, which a nudge's difference magnifies
+# less than the second: rounding, roots and nudges all leave traces.
+_LEAST_ERROR, _ROUNDING = 1e-7, 1e-9
+_POLISH = 1.5  # times the work that met a `tol`, after which the other groups have had their share
+_FOR_SET_UP = 0.07  # of the work and a second more: what conditioning on a finer clock may take
+# In a list, a payoff is valued apart if its variance comes from fewer paths than this, or if the
+# far paths of a pilot show this many times its spread. That takes this share of the work.
+_SHARED_SUPPORT, _HIDDEN, _APART = 8.0, 3.0, 1 / 4
+
+
+class Need(NamedTuple):
+    """One column's figure and error, the size of its group's largest, and the error to reach."""
+
+    name: str
+    column: int
+    total: Total
+    error: float
+    size: float
+    goal: float
 
 
 class Valuation:
-    """The "price", and the "derivatives" if there is a matrix that turns those into `ratios`.
+    """The groups of figures that a study samples. With no budget, it takes about this much `work`.
 
-    `tol` is about the ratios if there are any, and else about the price. With no budget, it takes
-    about this much `work`.
+    Those of a list's payoffs that rest on rare events are valued again, apart from the others.
     """
 
     def __init__(
@@ -54,47 +70,76 @@ class Valuation:
         problem: Problem,
         explicit: Clock | None,
         budget: Budget,
-        ratios: Floats | None = None,
+        study: Study | None = None,
         work: float = SECOND,
     ) -> None:
-        self._budget, self._default_work = budget, work
-        self._aim = PRICE if ratios is None else Aim("derivatives", ratios)
+        study = study or Study()
+        self._budget, self._default_work, self._aim = budget, work, study.aim
+        self._apart: list[tuple[list[int], Valuation]] = []
         sobol = budget.sobol and (budget.n_paths or math.inf) > _FEWEST_FOR_SOBOL
-        plain = Design.plain(problem, 0 if ratios is None else len(ratios), explicit, sobol)
-        with Progress(budget.progress, budget.n_paths or _FIRST_SAMPLE) as progress:
-            try:
-                self._sample(plain, progress, conditions=True)
-            except Unsupported:  # a finer clock is beyond what conditioning can do
-                self._sample(plain, progress, conditions=False)
-        if self._rests_on_rare_events():
-            checks.warn(
-                f"The payoff rests on rare events that {self._ladder.first.n_paths:,} paths met "
-                "too seldom for its error to be believed. Take more paths, price its rare parts "
-                "one by "
-                'one, or use a plain horizon with points="auto", which seeks them out.'
-            )
+        try:
+            self._run(Design.plain(problem, study, explicit, sobol))
+            unswept = self._ladder.design.study.unswept() if self._wild() else None
+        except checks.NotFinite:  # a slope may be infinite where the payoff is not
+            if (unswept := self._ladder.design.study.unswept()) is None:
+                raise
+        if unswept is not None:
+            self._run(Design.plain(problem, unswept, explicit, sobol))
+        if study.stopped:
+            return
+        rare = self._rare_entries()
+        if len(problem.entries) > 1 and self._ladder.design.points and rare:
+            self._value_apart(rare, unswept or study)
+        elif rare:
+            self._warn_of_rare_events(rare)
 
     @property
     def clock(self) -> Clock:
-        return self._ladder.levels[-1].task.walks[0].compiled.clock
+        design = self._ladder.design
+        return design.problem.joined(design.plan.resolution(len(self._ladder.levels) - 1).clock)
 
-    def estimate(self, name: str, weights: Any = 1.0) -> Estimate:
-        """Of a single column, or of `weights` times a group of them."""
-        aim, ladder, design = Aim(name, np.atleast_2d(weights)), self._ladder, self._ladder.design
-        value, error = ladder.total(aim).figure
-        if design.points is not None and (error.any() or design.line is not None):
-            least = _LEAST_ERROR * np.abs(value)
-            if name == "derivatives" and (nudge := design.plan.first.nudge):
-                price = np.abs(ladder.first.figure(*PRICE).value)
-                least = np.maximum(least, _LAST_BITS * price / nudge * np.abs(aim.weights).sum(1))
-            least = np.maximum(
-                np.minimum(least, self._budget.tol or np.inf), _ROUNDING * abs(value)
-            )
-            error = np.maximum(error, least)
-        n_paths = self._budget.n_paths or ladder.first.n_paths
-        if np.ndim(weights) < 2:
-            return Estimate(value.item(), error.item(), n_paths, self.clock)
-        return Estimate(value, error, n_paths, self.clock)
+    @property
+    def work(self) -> float:
+        return self._ladder.work
+
+    @property
+    def groups(self) -> list[str]:
+        """Those that it has for every payoff, besides the price."""
+        own = self._ladder.design.study.sizes
+        return [name for name in own if all(name in each.groups for _, each in self._apart)]
+
+    def estimate(self, name: str, shape: tuple[int, ...] = ()) -> Estimate:
+        """In this shape for each payoff."""
+        shape = self._ladder.design.problem.shape + shape
+        value, error = (each.reshape(shape)[()] for each in self._figure(name))
+        return Estimate(
+            value, error, self._budget.n_paths or self._ladder.first.n_paths, self.clock
+        )
+
+    def _figure(self, name: str) -> Figure:
+        """With a row for each payoff."""
+        ladder, design = self._ladder, self._ladder.design
+        value, error = ladder.total(name).figure
+        least = design.study.least_error(name, design, ladder.first)
+        if design.points is not None:
+            sampled = error.reshape(len(design.problem.entries), -1).any(axis=1) | bool(design.line)
+            least = np.maximum(_LEAST_ERROR * np.abs(value), least)
+            if self._budget.tol and name in ("price", self._aim):
+                least = np.maximum(np.minimum(least, self._budget.tol), _ROUNDING * abs(value))
+            error = np.maximum(error, least * np.repeat(sampled, len(value) // np.size(sampled)))
+        elif design.study.opens and not design.study.reflected:
+            error = np.maximum(error, np.minimum(least, self._budget.tol or np.inf))
+        found = np.array([value, error]).reshape(2, len(design.problem.entries), -1)
+        for numbers, valuation in self._apart:
+            found[:, numbers] = valuation._figure(name)  # noqa: SLF001
+        return Figure(*found)
+
+    def _run(self, plain: Design) -> None:
+        with Progress(self._budget.progress, self._budget.n_paths or _FIRST_SAMPLE) as progress:
+            try:
+                self._sample(plain, progress, conditions=True)
+            except Unsupported:  # a finer clock, or a bump, is beyond what conditioning can do
+                self._sample(plain, progress, conditions=False)
 
     def _sample(self, plain: Design, progress: Progress, conditions: bool) -> None:
         budget, asked = self._budget, self._budget.n_paths
@@ -111,7 +156,19 @@ class Valuation:
         contest = work > _WORTH_A_CONTEST * ladder.first.task.cost
         for number in range(1, design.plan.fewest):
             ladder.extend(self._aim if contest and number == 1 else None)
-        while not (asked and len(ladder.levels) == 1) and self._improve():
+        self._settle()
+        if budget.tol and len(ladder.levels) > 1 and len(design.study.aims) > 1:
+            # The finer clocks may have been enough for that group, and for no other.
+            self._settle(
+                replace(budget, tol=None, n_paths=ladder.first.n_paths), _POLISH * ladder.work
+            )
+            self._settle()
+
+    def _settle(self, budget: Budget | None = None, most_work: float = math.inf) -> None:
+        budget = budget or self._budget
+        while not (budget.n_paths and len(self._ladder.levels) == 1) and self._improve(
+            budget, most_work
+        ):
             pass
 
     def _tuned(self, size: int, conditions: bool) -> tuple[float, Design]:
@@ -122,7 +179,7 @@ class Valuation:
         wanted = design.points is not None and design.first.random
         if wanted and budget.tol:
             ladder.grow(first, size)
-            excess = min(float(first.figure(*self._aim).error.max()) / budget.tol, checks.LARGEST)
+            excess = min(float(first.figure(self._aim).error.max()) / budget.tol, checks.LARGEST)
             work, needed = (
                 size * cost * excess ** (3 / 2) * design.plan.fewest,
                 design.look(budget).hides,
@@ -134,77 +191,91 @@ class Valuation:
             wanted = first.support("price") < SUPPORTED or design.look(budget).hides
         return work, design.tuned(budget, work, conditions) if wanted else design
 
-    def _improve(self) -> bool:
+    def _neediest(self, budget: Budget) -> Need:
+        """Among the groups that fall short, the figure whose error is largest for its units."""
+        study, needs = self._ladder.design.study, []
+        for name in [study.aim] if budget.tol else study.aims:
+            column, total, size = self._ladder.worst(name, budget.tol)
+            error = total.figure.error.item()
+            near = _FINER_ERROR * total.errors[0].item() if budget.n_paths else 0.0
+            goal, units = budget.tol or max(near, study.enough * size), study.units(name)
+            rank = (error > goal, error / units[column % len(units)])
+            needs.append((rank, Need(name, column, total, error, size, goal)))
+        return max(needs, key=lambda each: each[0])[1]
+
+    def _improve(self, budget: Budget, most_work: float) -> bool:
         """Sample some more, where the error falls fastest. False once there is no call for that."""
-        budget, ladder, first = self._budget, self._ladder, self._ladder.first
-        total = ladder.total(self._aim)
-        k = int(total.figure.error.argmax())
-        error, size = float(total.figure.error[k]), float(np.abs(total.figure.value).max())
-        near = _FINER_ERROR * float(total.errors[0, k]) if budget.n_paths else 0.0
-        goal = budget.tol or max(near, _ENOUGH * size)
+        ladder, first = self._ladder, self._ladder.first
+        name, column, total, error, size, goal = need = self._neediest(budget)
         early = ladder.work + first.work <= self._default_work and first.n_paths < MOST_DEFAULT
         if budget.tol and budget.tol < _ROUNDING * size and (error or ladder.design.line):
             refuse_tol(budget.tol)
         if error <= goal:
-            if unsure := not budget.n_paths and early and self._unsure(error, size):
+            if unsure := not budget.n_paths and early and self._unsure(need):
                 ladder.grow(first, 2 * first.n_paths)
             return unsure
-        if self._gives_up(total, k, goal):
+        if budget.tol and self._gives_up(need):
             return False
 
-        single = Aim(self._aim.name, self._aim.weights[k : k + 1])
-        outlooks = ladder.outlooks(
-            single, total.errors[:, k], math.inf if budget.tol else MOST_DEFAULT
-        )
+        most = math.inf if budget.tol else MOST_DEFAULT
+        outlooks = ladder.outlooks(name, column, total.errors[:, 0], most, budget.n_paths)
         if budget.tol and not early:
             needed = ladder.work * min(error / goal, checks.LARGEST) ** (2 / outlooks[0].power)
             refuse_hopeless(needed, f"tol={goal:g}", "Raise tol, or pass n_paths.")
-        room = min(_GROWTH * ladder.work + _BETWEEN_LOOKS, self._most_work(error)) - ladder.work
-        prior = total.limit and total.limit.prior[k]
+        most_work = min(most_work, self._most_work(budget, need))
+        room = min(_GROWTH * ladder.work + _BETWEEN_LOOKS, most_work) - ladder.work
+        if not ladder.complete and ladder.design.set_up(len(ladder.levels)) > _FOR_SET_UP * (
+            most_work + SECOND
+        ):
+            outlooks[-1] = outlooks[-1]._replace(most=0)
+        prior = total.limit and total.limit.prior[0]
         sizes = next_sizes(outlooks, prior, ladder.coupled, (goal / error) ** 2, room)
         if sizes == [each.n_paths for each in outlooks]:
             if not budget.tol:
-                self._warn_if_glaring(total, k, goal)
+                if ladder.design.study.leads:
+                    self._warn_if_glaring(need)
                 return False
             sizes = [each.grown().n_paths for each in outlooks]
+        if ladder.design.study.opens:
+            sizes = with_no_gaps(sizes, [each.cost for each in outlooks])
         if len(sizes) > len(ladder.levels) and sizes[-1] > UNBEGUN:
             ladder.extend()
         for level, n_paths in zip(ladder.levels, sizes, strict=False):
             ladder.grow(level, n_paths)
         return True
 
-    def _most_work(self, error: float) -> float:
-        if not self._budget.n_paths:
-            return math.inf if self._budget.tol else self._default_work
+    def _most_work(self, budget: Budget, need: Need) -> float:
+        if not budget.n_paths:
+            return math.inf if budget.tol else self._default_work
         usual, most = (self._ladder.first.work * each for each in _FINER_WORK)
-        poor = error > _FINER_ERROR * self._ladder.independent_error(self._aim)
+        if len(self._ladder.design.study.aims) > 1:  # one of so many would always want more
+            return max(_FINER_FOR_MANY * self._ladder.first.work, _LEAST_FINER_WORK)
+        poor = need.error > _FINER_ERROR * self._ladder.independent_error(need.name)
         return max(most, _LEAST_FINER_WORK) if poor else usual
 
-    def _unsure(self, error: float, size: float) -> bool:
+    def _unsure(self, need: Need) -> bool:
         """Whether an error that is small enough rests on too few paths to be believed."""
         first, design = self._ladder.first, self._ladder.design
-        if not error:
-            return design.first.random and design.line is None
-        varies = first.spread(*self._aim).max() > _ROUNDING * size
-        return bool(varies and first.support(self._aim.name) < SUPPORTED)
+        if not need.error:
+            return design.first.random and design.line is None and not design.study.stopped
+        varies = first.spread(need.name).max() > _ROUNDING * need.size
+        return bool(varies and first.support(need.name) < SUPPORTED)
 
-    def _gives_up(self, total: Total, k: int, goal: float) -> bool:
+    def _gives_up(self, need: Need) -> bool:
         """With a warning, if the clocks' own bias keeps `tol` out of reach."""
-        if total.limit is None or not self._budget.tol:
+        if (limit := need.total.limit) is None:
             return False
-        floor, error = float(total.limit.floor[k]), float(total.figure.error[k])
+        floor, error = limit.floor.item(), need.error
         stuck = self._ladder.complete and floor > _STUCK * error**2
-        slow = (
-            bool(total.limit.slow[k] > 1 / 2) and self._ladder.work > _PATIENCE and error > 2 * goal
-        )
+        slow = limit.slow.item() > 1 / 2 and self._ladder.work > _PATIENCE and error > 2 * need.goal
         if stuck or slow:
             self._warn_of_bias(math.sqrt(floor) if stuck else error)
         return stuck or slow
 
-    def _warn_if_glaring(self, total: Total, k: int, goal: float) -> None:
-        bias = math.sqrt(total.limit.floor[k]) if total.limit else 0.0
-        noise = max(self._ladder.independent_error(self._aim), total.errors[:, k].max())
-        if bias > _GLARING * max(noise, _GLARING * goal):
+    def _warn_if_glaring(self, need: Need) -> None:
+        bias = math.sqrt(need.total.limit.floor.item()) if need.total.limit else 0.0
+        noise = max(self._ladder.independent_error(need.name), need.total.errors.max())
+        if bias > _GLARING * max(noise, _GLARING * need.goal):
             self._warn_of_bias(bias)
 
     def _warn_of_bias(self, bias: float) -> None:
@@ -216,16 +287,55 @@ class Valuation:
             * self._ladder.design.problem.traits.whole_paths
         )
 
-    def _rests_on_rare_events(self) -> bool:
-        """A sample that is spread over several regions may have missed one, and needs more."""
+    def _wild(self) -> bool:
+        """Whether a few paths carry the derivatives' variance, though not the price's."""
         first, design = self._ladder.first, self._ladder.design
-        regions = len(design.points.tilt.shares) - 1 if design.points else 0
-        supported = first.support("price") >= (SUPPORTED if regions > 1 else _UNSUPPORTED)
-        if supported or first.n_paths < BLOCK or not design.first.random:
-            return not design.covers
-        if design.points and not design.points.tilted and design.look(self._budget).mild:
-            return False  # a hedge's reflected paths have cancelled each other
-        spread, price = first.spread(*PRICE).item(), first.figure(*PRICE).value.item()
-        if spread:
-            return design.points is not None and spread > _ROUNDING * abs(price)
-        return design.rare_part(self._budget) > _LEAST_ERROR * abs(price)
+        if design.study.unswept() is None or not design.problem.description.order:
+            return False
+        steady = first.support("price") >= SUPPORTED
+        return steady and any(0 < first.support(name) < _UNSUPPORTED for name in design.study.sizes)
+
+    def _rare_entries(self) -> list[int]:
+        """The payoffs whose errors rest on too few paths."""
+        first, design = self._ladder.first, self._ladder.design
+        if first.n_paths < BLOCK or not design.first.random or not design.covers:
+            return [*design.problem.numbers] * (not design.covers)
+        listed, points = len(design.problem.entries) > 1, design.points
+        # A sample that is spread over several regions may have missed one, and needs more.
+        regions = len(points.tilt.shares) - 1 if points else 0
+        needed = (
+            SUPPORTED if regions > 1 else _SHARED_SUPPORT if listed and points else _UNSUPPORTED
+        )
+        few = first.supports("price") < needed
+        spreads, prices = first.spread("price"), np.abs(first.figure("price").value)
+        if points and listed:
+            few |= ~(design.look(self._budget).far_spreads <= _HIDDEN * spreads) & (
+                not points.tilted
+            )
+        elif few.any() and points and not points.tilted and design.look(self._budget).mild:
+            return []  # a hedge's reflected paths have cancelled each other
+        rare = few & (spreads > _ROUNDING * prices) & (points is not None)
+        still = np.flatnonzero(few & (spreads == 0) & (not (listed and design.line))).tolist()
+        if still and design.rare_part(self._budget, still) > _LEAST_ERROR * prices[still].min():
+            rare[still] = True
+        return np.flatnonzero(rare).tolist()
+
+    def _value_apart(self, numbers: list[int], study: Study) -> None:
+        design, budget = self._ladder.design, self._budget
+        if budget.n_paths:
+            fewer = max(int(_APART * budget.n_paths), min(budget.n_paths, _WORTH_TUNING))
+            budget = replace(budget, n_paths=fewer)
+        half = len(numbers) // 2 if len(numbers) == len(design.problem.entries) else 0
+        for group in filter(None, (numbers[:half], numbers[half:])):
+            problem, work = design.problem.only(group), _APART * self._default_work
+            self._apart.append((group, Valuation(problem, design.explicit, budget, study, work)))
+
+    def _warn_of_rare_events(self, numbers: list[int]) -> None:
+        problem = self._ladder.design.problem
+        named = checks.brief([problem.entries[k] for k in numbers])[1:-1] if problem.shape else ""
+        checks.warn(
+            f"The payoff {named + ' ' * bool(named)}rests on rare events that "
+            f"{self._ladder.first.n_paths:,} paths met too seldom for its error to be believed. "
+            "Take more paths, price its rare parts one by one, or use a plain horizon with "
+            'points="auto", which seeks them out.'
+        )

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.checks import Floats
+from ..._base.checks import Floats, Marks
 from ..._base.layouts import Layout
-from ..._base.moments import Moments, Tally
-from ..._core import drivers
+from ..._base.machine import require_memory
+from ..._base.tallies import Tally
+from ..._core import samples
+from ..._core.lanes import BLOCK, ROW_BYTES
 from ..._core.noise import Noise
 from ..._core.sobol import SOBOL_REPLICATES
+from ..._graph.executable import Executable
 from ..._graph.lower import indices
 from ..._graph.nodes import LIKELIHOOD, Node
 from ..._run import costs
-from ..._run.compiled import CompiledProblem
+from ..._run.compiled import CompiledProblem, Moves, Run
 from ..._run.recordings import Origin
 from ..._run.sampling import BUSY
 from .compiled import CompiledDirect
@@ -38,32 +41,59 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class CoupledWalk:
-    """One walk, with the `options` of `CompiledProblem.draw`, and what it adds to the sample."""
+    """One walk, with the `options` of `CompiledProblem.draw`, and what it adds to the sample. Its
+    assets may first make some `moves`."""
 
     compiled: CompiledProblem
     options: dict[str, Any] = field(default_factory=dict)
+    moves: Moves = ()
     terms: list[Term] = field(default_factory=list)
+
+    @property
+    def cost(self) -> float:
+        return self.compiled.cost + costs.TERM_OF_SAMPLE * len(self.terms)
+
+    @property
+    def recorded(self) -> bool:
+        """Whether the engine alone cannot finish it."""
+        return bool(self.compiled.outputs.hosted)
+
+    @property
+    def folded(self) -> list[int]:
+        """The columns that it fills with sums by replicate."""
+        return []
 
     def add(self, column: int, weight: float, *outputs: Node) -> None:
         self.terms.append(Term(column, weight, [self.compiled.outputs.places[n] for n in outputs]))
 
-    def chained(
-        self, origin: Origin | None, noise: Noise | None, rest: drivers.CoupledWalk | None
-    ) -> drivers.CoupledWalk:
-        """For the engine, with the walks that follow it."""
-        nodes, rows = self.compiled.outputs.nodes, self.compiled.executable.rows
-        terms = [
+    def rows(self, executable: Executable) -> list[tuple[int, int, int]]:
+        """Its terms, as the engine takes them."""
+        nodes, rows = self.compiled.outputs.nodes, executable.rows
+        return [
             (column, rows[nodes[x]], rows[nodes[y[0]]] if y else -1)
             for column, _, (x, *y) in self.terms
         ]
-        weights = np.array([term.weight for term in self.terms])
-        run = self.compiled.draw(origin, noise=noise, **self.options)
-        return drivers.CoupledWalk(run.walk, indices(terms), weights, rest)
+
+    def _draw(self, origin: Origin | None, noise: Noise | None) -> Run:
+        origin = self.compiled.moved_origin(self.moves) if self.moves else origin
+        return self.compiled.draw(origin, noise=noise, **self.options)
+
+    def engine(self, origin: Origin | None, noise: Noise | None) -> samples.CoupledWalk:
+        run, weights = self._draw(origin, noise), np.array([term.weight for term in self.terms])
+        return samples.CoupledWalk(run.walk, None, indices(self.rows(run.executable)), weights)
+
+    def finals(self, origin: Origin | None, noise: Noise | None, *where: int) -> dict[Node, Floats]:
+        """The outputs at the horizon, on recorded paths."""
+        compiled = self.compiled
+        return compiled.record(
+            self._draw(origin, noise), *where, finals=compiled.outputs.nodes
+        ).finals
 
 
 @dataclass(frozen=True, eq=False)
 class CoupledWalks:
-    """A sampling task. Its paths start from `origin`, or else from the valuation time.
+    """A sampling task. Its paths start from `origin`, or else from the valuation time. Its last
+    columns are so many `controls`.
 
     Any `points` are for the steps between `times`. If they are shifted, each column has one of the
     `centres`, from which its distance is weighed by the likelihood.
@@ -75,54 +105,64 @@ class CoupledWalks:
     points: Points | None = None
     times: Floats = field(default_factory=lambda: np.empty(0))
     centres: Floats = field(default_factory=lambda: np.empty(0))
+    controls: int = 0
     grain = BUSY
 
     @cached_property
     def cost(self) -> float:
-        own = costs.PRODUCT * self.layout.width**2 + (self.points.cost if self.points else 0)
-        return own + sum(walk.compiled.cost for walk in self.walks)
+        whole = self.layout.width - int(self._folded.sum()) * (1 - SOBOL_REPLICATES / BLOCK)
+        own = whole * (costs.COLUMN + costs.PRODUCT * self.controls)
+        return own + (self.points.cost if self.points else 0) + sum(w.cost for w in self.walks)
+
+    @cached_property
+    def _recorded(self) -> bool:
+        return any(walk.recorded for walk in self.walks)
+
+    @cached_property
+    def _folded(self) -> Marks:
+        flags = np.zeros(self.layout.width, np.uint8)
+        flags[[column for walk in self.walks for column in walk.folded]] = 1
+        return flags
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Tally:
-        first = self.walks[0].compiled
         noise = self.points.noise(self.times) if self.points else None
-        if first.outputs.hosted:
-            samples = self.each_path(noise, key, first_block, n_paths, threads)
-            return Tally.of(samples, SOBOL_REPLICATES)
-        where = (key, first_block, n_paths, first.threads(threads))
-        found = drivers.sample(self._chain(noise), self.layout.width, self.centres, *where)
-        return Tally(Moments(n_paths, *found[:2]), *found[2:])
+        if self._recorded:
+            found = self.each_path(noise, key, first_block, n_paths, threads)
+            return Tally.of(found, SOBOL_REPLICATES, self.controls)
+        sample, threads = self._sample(noise, threads)
+        return Tally(n_paths, *sample.sums(key, first_block, n_paths, threads))
 
-    def _chain(self, noise: Noise | None) -> drivers.CoupledWalk:
-        chain = None
-        for walk in reversed(self.walks):
-            chain = walk.chained(self.origin, noise, chain)
-        assert chain is not None
-        return chain
+    def _sample(self, noise: Noise | None, threads: int) -> tuple[samples.Sample, int]:
+        walks = [walk.engine(self.origin, noise) for walk in self.walks]
+        threads = min(walk.compiled.threads(threads) for walk in self.walks)
+        rows = self.layout.width + max(walk.n_rows for walk in walks)
+        fix = "Lower n_threads, or ask for fewer payoffs or steps at a time."
+        require_memory(ROW_BYTES * rows * threads, "A block of paths on each thread", fix)
+        return samples.Sample(
+            walks, self.layout.width, self.controls, self.centres, self._folded
+        ), threads
 
     def each_path(
         self, noise: Noise | None, key: int, first_block: int, n_paths: int, threads: int
     ) -> Floats:
         """The samples, shaped (n_paths, columns)."""
-        first = self.walks[0].compiled
-        if first.outputs.hosted:
-            batches = first.batches(first_block, n_paths, 0, threads)
-            return np.vstack([self._recorded(noise, key, *each, threads) for each in batches])
+        if self._recorded:
+            first = self.walks[0].compiled
+            batches = first.batches(first_block, n_paths, len(first.rewards) - 1, threads)
+            return np.vstack([self._record(noise, key, *each, threads) for each in batches])
         assert not first_block
-        where = (key, n_paths, first.threads(threads))
-        return drivers.each_path(self._chain(noise), self.layout.width, self.centres, *where).T
+        sample, threads = self._sample(noise, threads)
+        return sample.each_path(key, n_paths, threads).T
 
-    def _recorded(self, noise: Noise | None, *where: int) -> Floats:
-        """Those of a payoff that takes whole paths."""
-        samples = np.zeros((where[2], self.layout.width))
+    def _record(self, noise: Noise | None, *where: int) -> Floats:
+        found = np.zeros((self.layout.width, where[2]))
         for walk in self.walks:
-            compiled, nodes = walk.compiled, walk.compiled.outputs.nodes
-            run = compiled.draw(self.origin, noise=noise, **walk.options)
-            finals = compiled.record(run, *where, finals=nodes).finals
+            finals, nodes = walk.finals(self.origin, noise, *where), walk.compiled.outputs.nodes
             for column, weight, outputs in walk.terms:
-                samples[:, column] += weight * math.prod(finals[nodes[k]] for k in outputs)
+                found[column] += weight * math.prod(finals[nodes[k]] for k in outputs)
         if not self.centres.size:
-            return samples
-        return np.asarray(self.centres + finals[LIKELIHOOD][:, None] * (samples - self.centres))
+            return found.T
+        return np.asarray(self.centres + finals[LIKELIHOOD][:, None] * (found.T - self.centres))
 
 
 @dataclass(frozen=True)
@@ -134,19 +174,22 @@ class Branch:
     share: float
     slopes: dict[int, float]
     reflected: bool = False
-    centre: float = 0.0  # which is first taken from the payoff
+    centres: Floats | None = None  # which are first taken from the payoffs
 
-    def add(self, layout: Layout, weight: float = 1.0) -> None:
-        """Add its part to the "price" and the "derivatives"."""
-        compiled = self.walk.compiled
-        self.walk.add(layout.column("price"), weight * self.share, compiled.reward)
-        for k, slope in self.slopes.items():
-            first = [compiled.program.first_increments[k]] if self.reflected else []
-            self.walk.add(layout.column("derivatives", k), weight * slope, compiled.reward, *first)
-            if self.centre:
-                self.walk.add(
-                    layout.column("derivatives", k), -weight * slope * self.centre, *first
-                )
+    def add(self, layout: Layout, weight: float = 1.0, matrix: Floats | None = None) -> None:
+        """Add its part to the "price", the "derivatives", and by any `matrix` the "ratios"."""
+        walk, compiled, count = self.walk, self.walk.compiled, self.walk.compiled.model.assets
+        for entry, reward in enumerate(compiled.rewards):
+            walk.add(layout.column("price", entry), weight * self.share, reward)
+            for k, slope in self.slopes.items():
+                first = [compiled.program.first_increments[k]] if self.reflected else []
+                gains = {layout.column("derivatives", entry * count + k): 1.0}
+                for j in () if matrix is None else np.flatnonzero(matrix[:, k]).tolist():
+                    gains[layout.column("ratios", entry * count + j)] = matrix[j, k]  # type: ignore[index]
+                for column, gain in gains.items():
+                    walk.add(column, weight * slope * gain, reward, *first)
+                    if self.centres is not None:
+                        walk.add(column, -weight * slope * gain * self.centres[entry], *first)
 
 
 def branches(
@@ -158,8 +201,6 @@ def branches(
     with its reflection in that step, and the two share all later randomness. With a `nudge`, the
     first step is instead one of just that size, up and down, in no time.
     """
-    if not factors:
-        return [Branch(CoupledWalk(compiled, options), 1.0, {})]
     if nudge:
         assert isinstance(compiled, CompiledDirect)
         return [
@@ -180,10 +221,12 @@ def branches(
     ]
 
 
-def lone_branch(compiled: CompiledDirect, factors: int, centre: float, /, **options: Any) -> Branch:
+def lone_branch(
+    compiled: CompiledDirect, factors: int, centres: Floats, /, **options: Any
+) -> Branch:
     """The same derivatives with no reflection, for a sample that is shifted away from its own."""
     slopes = dict.fromkeys(range(factors), 1 / compiled.step_after(compiled.problem.start))
-    return Branch(CoupledWalk(compiled, options), 1.0, slopes, True, centre)
+    return Branch(CoupledWalk(compiled, options), 1.0, slopes, True, centres)
 
 
 def coupling(compiled: CompiledDirect, times: Floats) -> dict[str, Any]:
@@ -197,13 +240,23 @@ def coupling(compiled: CompiledDirect, times: Floats) -> dict[str, Any]:
 
 
 def rewards_at(
-    compiled: CompiledDirect, points: Points, axes: Floats, period: int, key: int, threads: int
+    compiled: CompiledDirect,
+    rewards: list[Node],
+    points: Points,
+    axes: Floats,
+    period: int,
+    key: int,
+    threads: int,
 ) -> Floats:
-    """On the paths with these values along the points' axes. See `Points.given`."""
+    """A row for each, on the paths with these values along the points' axes. See `Points.given`."""
     options = coupling(compiled, compiled.times)
     if compiled.hedge and not compiled.outputs.hosted:
         options["nudge"] = np.zeros(compiled.model.factors)
-    walk, layout = CoupledWalk(compiled, options), Layout(price=1)
-    walk.add(layout.column("price"), 1.0, compiled.reward)
-    noise = points.given(compiled.times, axes, period)
-    return CoupledWalks([walk], layout).each_path(noise, key, 0, axes.shape[1], threads)[:, 0]
+    walk = CoupledWalk(compiled, options)
+    for column, reward in enumerate(rewards):
+        walk.add(column, 1.0, reward)
+    task, noise = (
+        CoupledWalks([walk], Layout(price=len(rewards))),
+        points.given(compiled.times, axes, period),
+    )
+    return task.each_path(noise, key, 0, axes.shape[1], threads).T

@@ -94,6 +94,17 @@ def by_guide(
     return _result(ladder, lower, upper, (rounding,) * 2)
 
 
+def guide_for(compiled: CompiledProblem, allowed: Exercise) -> GuidedPolicy | None:
+    """The rule of the finite differences alone, if the problem is of this kind."""
+    try:
+        share, most = _FOR_TABLE * _DEFAULT_WIDTH, _DEFAULT_LIMITS[0]
+        return GuidedPolicy(
+            Ladder.best(Contract(compiled, allowed), 0, math.inf, share, most).table
+        )
+    except (Unsuitable, NotAField):
+        return None
+
+
 def _result(ladder: Ladder, lower: Estimate, upper: Estimate, margins: Margins) -> Stopping:
     table, compiled = ladder.table, ladder.table.contract.compiled
     problem, clock = compiled.problem, compiled.clock

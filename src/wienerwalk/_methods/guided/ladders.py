@@ -61,7 +61,7 @@ class Ladder:
 
     def finer(self) -> Ladder:
         table = replace(self.table, fineness=self.table.fineness + 1)
-        value, ratio = table.figures.tolist()
+        value, ratio, _ = table.derivatives.tolist()
         if not math.isfinite(value + ratio):
             raise Unsuitable
         return Ladder(table, (*self.values, value), (*self.ratios, ratio))

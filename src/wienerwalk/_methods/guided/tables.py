@@ -254,12 +254,13 @@ class Table:
         return float(np.ptp(self._about_the_spot()[0])) / 2
 
     @cached_property
-    def figures(self) -> Floats:
-        """The value now, and its slope in the spot."""
+    def derivatives(self) -> Floats:
+        """The value now, and its first two derivatives in the spot."""
         spots, values = self._about_the_spot()
         if not (np.diff(spots) > 0).all():  # the mesh is finer than rounding
             raise Unsuitable
-        return np.array([values[1], np.gradient(values, spots)[1]])
+        bend = 2 * np.diff(np.diff(values) / np.diff(spots)).item() / np.ptp(spots)
+        return np.array([values[1], np.gradient(values, spots)[1], bend])
 
     @cached_property
     def stops_at_once(self) -> bool:

@@ -1,0 +1,120 @@
+"""The study of a hedge: by branches of a first step, or by an adjoint if that is quicker."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._graph.unroll import Unsupported
+from ..._run.planning import Resolution, plan
+from .designs import Design
+from .levels import Level
+from .studies import Sheet, Study
+from .tracked import WALKS_A_SWEEP, SweptWalk, swept_plan, tracked
+from .walks import CoupledWalk, branches, lone_branch
+
+# Where a shift moves the first step by more deviations than this, its reflection would pay mostly
+# where no path goes. The step alone then says enough.
+_MOST_LOPSIDED = 0.4
+_LAST_BITS = 8 * sys.float_info.epsilon  # of a price, which a nudge's difference magnifies
+_FOR_SET_UP = 2  # walks that an adjoint must save, since it takes some milliseconds to prepare
+
+
+@dataclass(frozen=True, eq=False)
+class Hedging(Study):
+    """The "derivatives" along the assets' factors, and the "ratios" that the `matrix` makes of
+    them. If it `may_sweep`, it `sweeps` wherever that can be done and is quicker."""
+
+    matrix: Floats
+    may_sweep: bool = True
+    sweeps: bool = False
+    opens = True
+
+    @property
+    def aim(self) -> str:
+        return "ratios"
+
+    @property
+    def reflected(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"derivatives": len(self.matrix), "ratios": len(self.matrix)}
+
+    def nudges(self, resolution: Resolution) -> bool:
+        return self.sweeps or bool(resolution.nudge)
+
+    def fitted(self, design: Design) -> Design:
+        problem, model = design.problem, design.problem.description
+        if design.line is not None:
+            # A hedge on the user's clock is that of its first step, which is the true one only
+            # then.
+            if design.explicit and not (problem.exact_at_nodes and model.laws):
+                raise Unsupported
+            jumps = design.first.jumps
+            chosen = plan(problem, design.explicit, hedging=True, jumps=jumps, nudged=True)
+            if not chosen.first.nudge:
+                raise Unsupported
+            design = design.replanned(chosen)
+        saved = 2 * model.assets - WALKS_A_SWEEP * len(problem.entries)
+        true_slope = model.observable and (design.line is not None or not design.explicit)
+        if self.may_sweep and true_slope and saved > _FOR_SET_UP:
+            with suppress(Unsupported):
+                machines = [tracked(design, design.first.clock, k) for k in problem.numbers]
+                design = design.replanned(swept_plan(design, machines))
+                return replace(design, study=replace(self, sweeps=True))
+        return replace(design, study=replace(self, sweeps=False)) if self.sweeps else design
+
+    def unswept(self) -> Study | None:
+        return replace(self, may_sweep=False, sweeps=False) if self.sweeps else None
+
+    def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
+        (clock, nudge), count = resolution, len(self.matrix)
+        if self.sweeps:
+            return [self._swept(design, resolution, sheet, k) for k in design.problem.numbers]
+        compiled = design.compiled(clock)
+        options, step = sheet.options(compiled), np.diff(compiled.times[:2]).sum()
+        found = branches(compiled, count, design.problem.start, nudge, **options)
+        if not nudge and sheet.points and sheet.points.lopsidedness(step) > _MOST_LOPSIDED:
+            found = [lone_branch(compiled, count, design.centres, **options)]
+        for branch in found:
+            branch.add(sheet.layout, sheet.share, self.matrix)
+        return [branch.walk for branch in found]
+
+    def _swept(self, design: Design, resolution: Resolution, sheet: Sheet, entry: int) -> SweptWalk:
+        problem, layout, count = design.problem, sheet.layout, len(self.matrix)
+        compiled = tracked(design, resolution.clock, entry)
+        walk = SweptWalk(compiled, sheet.options(compiled), weight=sheet.share)
+        walk.add(layout.column("price", entry), sheet.share, compiled.reward)
+        loadings = problem.description.loadings(problem.start, 1.0)
+        for asset in range(count):
+            walk.add_slope(layout.column("ratios", entry * count + asset), 1.0, asset)
+        for asset, k in zip(*loadings.nonzero(), strict=True):
+            column = layout.column("derivatives", entry * count + k)
+            walk.add_slope(column, loadings[asset, k], asset)
+        return walk
+
+    def _gains(self, name: str) -> Floats:
+        return np.abs(self.matrix) if name == "ratios" else np.eye(len(self.matrix))
+
+    def least_spread(self, name: str, design: Design, first: Level) -> Any:
+        """A kink that no path has reached could give any factor a derivative like the largest."""
+        if name == "price" or not design.points or design.line:
+            return 0.0
+        values, errors = (
+            each.reshape(-1, len(self.matrix)) for each in first.figure("derivatives")
+        )
+        largest = np.abs(values).max(axis=1) * errors.any(axis=1)
+        return np.outer(largest, self._gains(name).max(axis=1)).ravel()
+
+    def least_error(self, name: str, design: Design, first: Level) -> Any:
+        if name == "price" or not (nudge := design.plan.first.nudge):
+            return 0.0
+        prices = np.abs(first.figure("price").value)
+        return np.outer(_LAST_BITS * prices / nudge, self._gains(name).sum(axis=1)).ravel()

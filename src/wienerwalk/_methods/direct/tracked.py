@@ -1,0 +1,224 @@
+"""One payoff compiled for an adjoint, and the walk that sweeps back along it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._base.clocks import Clock
+from ..._core import samples
+from ..._core.lanes import ROW_BYTES
+from ..._core.noise import Noise
+from ..._graph.differentiate import Adjoint, Now, differentiate
+from ..._graph.graph import Role
+from ..._graph.lower import indices
+from ..._graph.nodes import STEP_LENGTH, TIME, Node, floor, schedule, total, where
+from ..._graph.program import Signal
+from ..._graph.shifts import Geared, Slot, frozen
+from ..._graph.unroll import Unsupported
+from ..._run.planning import Plan, plan
+from ..._run.problems import Problem
+from ..._run.recordings import Origin
+from .compiled import CompiledConditioned, CompiledDirect, Means
+from .conditioning import Line
+from .designs import Design
+from .walks import CoupledWalk
+
+Columns = Mapping[Slot, int]
+
+WALKS_A_SWEEP = 3  # about what one costs
+_USUAL_TAPE, _LONGEST_TAPE = 2**27, 2**30  # in bytes a thread: unless it must be more, and at most
+_ALONG = 1e-4  # deviations along a line: its square is a bias, and its inverse magnifies rounding
+_DIGITS = 1e6  # B's digits from this place on are as good as independent of its path
+
+
+class Tracked(CompiledDirect):
+    """The derivatives in these slots go to their `columns`."""
+
+    def __init__(self, problem: Problem, clock: Clock, columns: Columns) -> None:
+        self._columns = columns
+        super().__init__(problem, clock, True, False)
+        self._arguments: tuple[Any, ...] = (problem, clock, columns)
+
+    @cached_property
+    def adjoint(self) -> Adjoint:
+        traits, dates, start = self.problem.traits, self.program.dates, self.problem.start
+        # A barrier that changes on a payment's date cuts that off, with no bridge after it.
+        gated = traits.jumps and traits.barriers and traits.payments
+        if gated or self.outputs.hosted or not self.program.on_grid:
+            raise Unsupported
+        now = Now(start, int(dates.searchsorted(start, "right")), len(dates), self.rows_now)
+        outputs = [self.reward, *self.controls]
+        return differentiate(self.outputs.graph, outputs, self.coordinates, now, self.model.factors)
+
+    @cached_property
+    def needs_a_nudge(self) -> bool:
+        """To show where the assets start to anything that watches them all the time."""
+        rules = self.outputs.graph.recurrences.items()
+        watching = (s for s, rule in rules if rule.role is not Role.MODEL and rule.fixings is None)
+        others = {self.program.ledger.exponent, *self.program.first_increments}
+        return self.model.random_rate or any(state not in others for state in watching)
+
+    @cached_property
+    def cost(self) -> float:
+        adjoint = self.adjoint
+        more = adjoint.forward.lowered.cost + adjoint.backward.lowered.cost
+        return super().cost + (more - self.executable.lowered.cost) * self.steps
+
+
+class Shaken(Tracked):
+    """For a payoff of a few fixings, which may jump. Its reward is no price.
+
+    Each fixing moves up or down by a small width, at random. The payoff's change, times a fixing's
+    sign and over its width, estimates its slope in that fixing, whatever the payoff is. The model's
+    adjoint does the rest. The width is this `share` of a deviation between fixings.
+    """
+
+    def __init__(self, problem: Problem, clock: Clock, columns: Columns, share: float) -> None:
+        self._share = share
+        super().__init__(problem, clock, columns)
+        self._arguments = (problem, clock, columns, share)
+
+    def _build_rewards(self) -> list[Node]:
+        problem, program, signals = self.problem, self.program, self.dynamics.signals
+        dates = shaken_dates(problem)
+        gaps = np.diff(dates, prepend=problem.start)
+        gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))[dates.searchsorted(program.dates)]
+        shakes, pulls = [], []
+        for signal, brownian, vol in zip(
+            signals, program.brownian, problem.deviations, strict=False
+        ):
+            widths = self._share * vol / (signal.unit or 1) * np.sqrt(gaps)
+            sign = 2 * floor(2 * _DIGITS * brownian) - 4 * floor(_DIGITS * brownian) - 1
+            sign = where(problem.start < TIME, sign, 0)
+            shakes.append(sign * schedule(widths))
+            pulls.append(sign * schedule(1 / widths) * signal.coordinate)
+        pull = program.state(0)
+        program.update(pull, program.previous(pull) + total(pulls), dates=dates.tolist())
+
+        def shaken(side: float) -> Node:
+            pairs = zip(signals, shakes, strict=True)
+            moved = [Signal(frozen(x.coordinate) + side * shake, x.unit) for x, shake in pairs]
+            seen = tuple(replace(each, recalled=program.recalled(each)) for each in moved)
+            return self._reward_of(problem.payoff, seen)
+
+        up, down = shaken(1), shaken(-1)
+        return [(up + down + frozen(up - down) * pull) * (1 / 2)]
+
+
+def shaken_dates(problem: Problem) -> Floats:
+    """Those on which a payoff that watches nothing continuously can see the assets."""
+    return np.union1d(problem.fixings[problem.fixings > problem.start], [problem.horizon])
+
+
+class TrackedConditioned(CompiledConditioned, Tracked):
+    """Gaussian assets' loadings on the line depend on their vols and correlation, but the means
+    hold them as numbers. A change of a loading adds u times itself to a fixing, and the mean of u
+    times any function is that mean's slope along the line. So the reward is taken a little to each
+    side, where such a change counts by the inverse of that distance, and with opposite signs."""
+
+    def __init__(
+        self, problem: Problem, clock: Clock, columns: Columns, means: Means, line: Line
+    ) -> None:
+        self._line = line
+        self._take(means, problem)
+        Tracked.__init__(self, problem, clock, columns)
+        self._arguments = (problem, clock, columns, means, line)
+
+    def _build_rewards(self) -> list[Node]:
+        slots = self.program.columns or ()
+        if self.model.withholds or all(slot.name not in ("vol", "correlation") for slot in slots):
+            return super()._build_rewards()
+        offsets = [_ALONG * Node(Geared(_ALONG**-2), each) for each in self._loadings()]
+        (up,), (down,) = (
+            self._means_at(
+                [x + side * offset for x, offset in zip(self.coordinates, offsets, strict=True)]
+            )
+            for side in (1, -1)
+        )
+        return [(up + down) * (1 / 2)]
+
+    def _loadings(self) -> list[Node]:
+        program, mixing = self.program, self.model.mixing
+        nodes = np.append(0, program.dates)
+        rates = np.diff(self._line.moved(nodes), axis=0) / np.diff(nodes)[:, None]
+        mixed = rates if mixing is None else np.einsum("ik,sk->si", mixing, rates)
+
+        def duals() -> Floats:
+            assert mixing is not None
+            return np.linalg.solve(mixing.T, rates.T).T.copy()
+
+        noises = program.correlated([schedule(each.copy()) for each in mixed.T], duals)
+        role, program.role = program.role, Role.MODEL
+        loadings = [program.state(0) for _ in noises]
+        for loading, signal, noise in zip(loadings, self.dynamics.signals, noises, strict=True):
+            assert signal.vol is not None
+            update = program.previous(loading) + signal.vol * noise * STEP_LENGTH
+            program.update(loading, update, idles=True)
+        program.role = role
+        return loadings
+
+
+def tracked(
+    design: Design, clock: Clock, entry: int, columns: Columns | None = None, shake: float = 0.0
+) -> Tracked:
+    """For one of the design's payoffs. With no `columns`, it has the spots' slopes alone."""
+    columns = columns or {}
+    key = (clock, entry, tuple(columns.items()), shake)
+    if key not in design.made:
+        problem = design.problem.only([entry])
+        if design.line is not None:
+            means = design.means(design.problem, clock, design.line).only(entry)
+            design.made[key] = TrackedConditioned(problem, clock, columns, means, design.line)
+        elif shake:
+            design.made[key] = Shaken(problem, clock, columns, shake)
+        else:
+            design.made[key] = Tracked(problem, clock, columns)
+    return design.made[key]  # type: ignore[no-any-return]
+
+
+def swept_plan(design: Design, machines: Sequence[Tracked]) -> Plan:
+    """That of the price, with no clock whose tape is too long. It raises `Unsupported` unless all
+    the machines have adjoints."""
+    chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
+    step = ROW_BYTES * max(1, *(each.adjoint.n_taped for each in machines))
+    if step * design.first.steps * 2 ** (chosen.fewest - 1) > _LONGEST_TAPE:
+        raise Unsupported
+    return replace(chosen, finest=min(chosen.finest, _USUAL_TAPE / step))
+
+
+@dataclass(frozen=True)
+class SweptWalk(CoupledWalk):
+    """All its derivatives count by `weight`. Each of its `slopes` is a column, a further weight,
+    and the asset in whose value it is."""
+
+    compiled: Tracked
+    weight: float = 1.0
+    slopes: list[tuple[int, float, int]] = field(default_factory=list)
+
+    @property
+    def folded(self) -> list[int]:
+        return self.compiled.adjoint.folded
+
+    def add_slope(self, column: int, weight: float, asset: int) -> None:
+        unit = self.compiled.dynamics.signals[asset].unit
+        spot = 1.0 if unit is None else unit + dict(self.moves).get(asset, 0.0)
+        self.slopes.append((column, weight / spot, asset))
+
+    def engine(self, origin: Origin | None, noise: Noise | None) -> samples.CoupledWalk:
+        compiled, adjoint = self.compiled, self.compiled.adjoint
+        start = Origin(compiled.displaced(adjoint.origin, adjoint.places, self.moves), {})
+        nudge = {"nudge": np.zeros(compiled.model.factors)} if compiled.needs_a_nudge else {}
+        options: dict[str, Any] = self.options | nudge
+        walk = compiled.draw(start, noise=noise, executable=adjoint.forward, **options).walk
+        first = adjoint.forward.lowered.n_rows
+        terms = self.rows(adjoint.forward)
+        terms += [(column, first + adjoint.slopes[asset], -1) for column, _, asset in self.slopes]
+        weights = np.array([each[1] for each in (*self.terms, *self.slopes)])
+        sweep = adjoint.sweep(len(compiled.times) - 1 + len(nudge), self.weight)
+        return samples.CoupledWalk(walk, sweep, indices(terms), weights)

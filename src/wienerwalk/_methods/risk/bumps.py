@@ -1,0 +1,246 @@
+"""Finite differences: how far to bump each thing, to which side, and with what weights.
+
+Every bump is a *share* of the scale over which the value is smooth in that thing. Shares shrink
+from level to level, and their bias is extrapolated away with the clock's. So a poor scale costs
+precision, and the error shows that.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.checks import TINY, Floats
+from ..._base.clocks import Clock, fixed_nodes, with_nodes
+from ..._graph.graph import Graph
+from ..._graph.interpret import evaluate
+from ..._graph.nodes import Node
+from ..._graph.watchers import Barrier, Extreme
+from ..._models.arguments import Argument, bumped, component_vols
+from ..._run.compiled import CompiledProblem, Moves
+from ..._run.planning import smooth_reach
+from ..._run.problems import Problem
+
+LARGEST_SHARE = 0.35
+_TIE = 1e-9  # of a spot's scale: a record or a barrier that is nearer is at the spot
+_MOST_OF_A_PRICE = 0.8  # the largest scale, so that no bump takes a price to 0
+_SOON = 1e-6  # of the time to the next date: by then, what is due just now has been paid
+_MOST_RATE = 0.1  # a rate's scale, times the time left
+_NEAR_A_BOUND = 1e-3  # a correlation that is this near to one is bumped away from it alone
+# The least scale of those that matter little near 0, and the scale of the others at 0.
+_LEAST_SCALES, _SCALE_AT_ZERO = {"kappa": 0.5, "vol_of_vol": 0.1, "eta": 0.25}, 0.01
+
+# Second-order differences, as weights on multiples of a step: central, and then to one side.
+_FIRST = ({-1: -1 / 2, 1: 1 / 2}, {0: -3 / 2, 1: 2.0, 2: -1 / 2})
+_SECOND = ({-1: 1.0, 0: -2.0, 1: 1.0}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
+
+
+class Bump(NamedTuple):
+    """To both sides if `side` is 0, and else to that one, in steps of half the size."""
+
+    scale: float
+    side: int = 0
+
+    def weights(self, share: float, order: int = 1) -> dict[float, float]:
+        """On the value after each amount, for the derivative of this order."""
+        step = share * self.scale * (self.side / 2 or 1)
+        stencil = (_FIRST, _SECOND)[order - 1][abs(self.side)]
+        return {multiple * step: weight / step**order for multiple, weight in stencil.items()}
+
+
+class Move(NamedTuple):
+    """Of some `spots`; of an `argument`'s `cell`, by an `amount`; or of today, by a `delay`."""
+
+    spots: Moves = ()
+    argument: Argument | None = None
+    cell: tuple[int, int] = (0, 0)
+    amount: float = 0.0
+    delay: float = 0.0
+
+    def problem(self, base: Problem) -> Problem:
+        """The spots' move is for the paths to make."""
+        if self.delay:
+            return base.later(self.delay)
+        if self.argument is None:
+            return base
+        return base.with_model(bumped(base.model, self.argument, *self.cell, self.amount))
+
+    def times(self, base: Problem, times: Floats) -> Floats:
+        """Those from the start to the next date close up, to make room for the delay."""
+        start, end = base.marks[:2]
+        closed = np.interp(times, (start, end), (start + self.delay, end))
+        return np.where((start <= times) & (times < end), closed, times) if self.delay else times
+
+    def clock(self, base: Problem, clock: Clock) -> Clock:
+        if not self.delay:
+            return clock
+        nodes = np.append(0, fixed_nodes(base.joined(clock)))
+        moved = self.times(base, nodes[nodes >= base.start])
+        return with_nodes(clock, np.concatenate([nodes[nodes <= base.start][1:], moved]))
+
+
+class Stencil(defaultdict[Move, dict[tuple[str, int], float]]):
+    """For each move, its weight in each figure: a group's name, and a place in that."""
+
+    def __init__(self) -> None:
+        super().__init__(dict)
+
+    def add(self, move: Move, name: str, index: int, weight: float) -> None:
+        self[move][name, index] = self[move].get((name, index), 0.0) + weight
+
+
+def of_spots(*moves: tuple[int, float]) -> Move:
+    return Move(tuple(each for each in moves if each[1]))
+
+
+class Bumps:
+    """For one problem. A holder may stop on the `chances`.
+
+    Attributes:
+        spots: one for each asset.
+        at_extremes: the assets that stand at a running extreme, where the value bends.
+    """
+
+    def __init__(self, compiled: CompiledProblem, chances: Sequence[float] = ()) -> None:
+        self._problem = problem = compiled.problem
+        model, self._reach = problem.description, smooth_reach(problem, chances)
+        scales = self._reach * problem.deviations
+        if model.positive:
+            scales = np.minimum(scales, _MOST_OF_A_PRICE * np.array(model.spots))
+        fences = _Fences(compiled)
+        self.spots = [fences.bump(*each) for each in enumerate(scales.tolist())]
+        self.at_extremes = [k for k, scale in enumerate(scales) if fences.ties(k, scale)]
+        vols = component_vols(problem.model, model, problem.start)
+        self._vols = np.append(problem.deviations, np.where(vols > 0, vols, 1)[model.assets :])
+
+    @property
+    def time(self) -> Bump:
+        problem = self._problem
+        return Bump(min(problem.marks[1] - problem.start, self._reach**2), side=1)
+
+    def of(self, argument: Argument, asset: int, index: int) -> Bump:
+        model, name = self._problem.description, argument.name
+        value, root = float(argument.values[asset][index]), math.sqrt(self._problem.time_left)
+        sizes = np.array(model.spots) if model.positive else np.ones(len(self._vols))
+        vol = float(self._vols[asset] / sizes[asset])
+        if name == "rate":
+            least = float((self._vols / sizes).min()) if model.positive else math.inf
+            return Bump(min(least / root / 2, _MOST_RATE / root**2))
+        if name in ("dividend", "drift"):
+            return Bump(vol / root / 2)
+        if name == "start":  # of a component that may have to keep its sign
+            return Bump(min(vol * root, abs(value) or math.inf) / 2)
+        if name == "hurst":
+            return Bump(min(value, 1 - value) / 2)
+        if name in ("rho", "correlation"):
+            room = 1 - abs(value) if name == "rho" else _room(model.mixing, index)
+            return (
+                Bump(room / 2)
+                if room > _NEAR_A_BOUND or name != "rho"
+                else Bump(0.1, -int(np.sign(value)))
+            )
+        if name in ("cash", "fraction"):
+            scale = min(vol * root, 1.0) / 2 * (sizes[asset] if name == "cash" else 1 - value)
+        elif argument.parallel:
+            scale = vol / 2
+        else:
+            typical = max(value, float(argument.values[asset].max()) / 10)
+            scale = max(typical / 2 or _SCALE_AT_ZERO, _LEAST_SCALES.get(name, 0))
+        return Bump(max(scale, TINY), side=int(value < LARGEST_SHARE * scale))
+
+    def delta(self, stencil: Stencil, share: float) -> None:
+        for asset, bump in enumerate(self.spots):
+            for amount, weight in bump.weights(share).items():
+                stencil.add(of_spots((asset, amount)), "delta", asset, weight)
+
+    def slopes(self, stencil: Stencil, share: float, argument: Argument) -> None:
+        for place, cell in enumerate(argument.cells):
+            for amount, weight in self.of(argument, *cell).weights(share).items():
+                move = Move((), argument, cell, amount) if amount else Move()
+                stencil.add(move, argument.group, place, weight)
+
+    def gamma(self, stencil: Stencil, share: float) -> None:
+        """From prices alone."""
+        count = len(self.spots)
+        for i, bump in enumerate(self.spots):
+            for amount, weight in bump.weights(share, 2).items():
+                stencil.add(of_spots((i, amount)), "gamma", i * count + i, weight)
+            for j, other in enumerate(self.spots[:i]):
+                for (a, x), (b, y) in product(
+                    bump.weights(share).items(), other.weights(share).items()
+                ):
+                    for place in (i * count + j, j * count + i):
+                        stencil.add(of_spots((j, b), (i, a)), "gamma", place, x * y)
+
+    def theta(self, stencil: Stencil, share: float) -> None:
+        for amount, weight in self.time.weights(share).items():
+            stencil.add(Move(delay=amount + _SOON * self.time.scale), "theta", 0, weight)
+
+
+def _room(mixing: Floats | None, pair: int) -> float:
+    """How far one pair's correlation can move each way, and leave the matrix positive."""
+    assert mixing is not None
+    inverse = np.linalg.inv(mixing)
+    x, y = inverse[:, np.transpose(np.tril_indices(len(mixing), -1))[pair]].T
+    return float(1 / (math.sqrt((x**2).sum() * (y**2).sum()) + abs((x * y).sum())))
+
+
+class _Fence(NamedTuple):
+    watched: Node
+    low: float
+    high: float
+    record: bool
+
+
+class _Fences:
+    """The barriers and running extremes that are being watched now. A bump must cross none."""
+
+    def __init__(self, compiled: CompiledProblem) -> None:
+        self._compiled, self._graph = compiled, compiled.executable.graph
+        interval = int(compiled.program.dates.searchsorted(compiled.problem.start, "right"))
+        self._fences: list[_Fence] = []
+        for state, rule in self._graph.recurrences.items():
+            op, (now, *_) = rule.fused, compiled.rows_now(state)
+            if type(op) is Barrier and now > 0:
+                low, high = op.levels.during(interval)
+                self._fences.append(_Fence(rule.inputs[2], low, high, record=False))
+            elif type(op) is Extreme and (not op.watched or op.watched[interval]):
+                bounds = (-math.inf, now) if op.sign > 0 else (now, math.inf)
+                self._fences.append(_Fence(rule.inputs[2], bounds[0], bounds[1], record=True))
+        self._order = Graph([fence.watched for fence in self._fences], {}).order
+
+    def _crosses(self, asset: int, amount: float, records_only: bool = False) -> bool:
+        if not self._fences:
+            return False
+        compiled, found = self._compiled, []
+        for moves in ((), ((asset, amount),)):
+            state, places = compiled.moved_origin(moves).state, compiled.executable.lowered.places
+            rows = {
+                n: state[places[n] :][: n.op.width].squeeze() for n in self._order if n in places
+            }
+            found.append(evaluate(self._order, rows))
+        return any(
+            not low <= found[1][x] <= high and abs(found[1][x] - found[0][x]) > 0
+            for x, low, high, record in self._fences
+            if record or not records_only
+        )
+
+    def bump(self, asset: int, scale: float) -> Bump:
+        """The largest that has a free side, or if there is none, a central one."""
+        own = scale
+        while own > _TIE * scale:
+            reach = LARGEST_SHARE * own
+            up, down = (self._crosses(asset, side * reach) for side in (1, -1))
+            side = down - up
+            if not (up and down) and not self._crosses(asset, side * reach * 3 / 2):
+                return Bump(own, side)
+            own /= 2
+        return Bump(scale)
+
+    def ties(self, asset: int, scale: float) -> bool:
+        return any(self._crosses(asset, side * _TIE * scale, True) for side in (1, -1))

@@ -1,0 +1,256 @@
+"""Which study gives each Greek, run when it is first wanted, and what does not exist."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base import checks
+from ..._base.clocks import snap
+from ..._base.curves import value_after
+from ..._base.results import Estimate
+from ..._models.arguments import Argument, arguments_of, parallel, spot_name
+from ..._run.compiled import CompiledProblem
+from ..._run.problems import Problem
+from .bumps import Bumps
+from .extremes import kinks_in
+from .solvers import Figures, Sampler, Solver, fingerprint, is_opaque, same_paths
+from .studies import Curvature, Decay, Generator, Sensitivity, Slopes
+
+_MOST_SHOWN = 10  # assets, whose gammas a table of the result would work out
+_GREEKS = {"vol": "vega", "rate": "rho"}
+
+
+class NoSuchFigure(ValueError, AttributeError):
+    """The model does not have it, or it does not exist."""
+
+
+class Report:
+    """With no `solver`, the problem is at its horizon, and the `known` figures are all there are.
+
+    Attributes:
+        names: those of `by_parameter`.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledProblem,
+        solver: Solver | None,
+        bumps: Bumps | None,
+        known: Figures | None = None,
+    ) -> None:
+        problem, model = compiled.problem, compiled.model
+        self.shape, self.asset_shape, self.labels = problem.shape, model.shape, model.labels
+        self.payoffs = [repr(each) for each in problem.entries]
+        self._model_name, self._assets = model.name, model.assets
+        self._spot, self._known = spot_name(problem.model), known or {}
+        self._arguments = arguments_of(problem.model, model.assets)
+        self._parallel = {name: parallel(problem.model, name, model.assets) for name in _GREEKS}
+        self.names = [*dict.fromkeys([*filter(None, [self._spot]), *self._arguments])]
+        self._singular = "correlation" in model.untracked
+        self._kinks = _kinks(compiled.problem, bumps) if bumps else ""
+        self._generator = (
+            _generator(compiled) if isinstance(solver, Sampler) and solver.is_plain else None
+        )
+        self._solver, self._bumps = solver, bumps
+        self._opaque = (compiled, fingerprint(compiled)) if solver and is_opaque(compiled) else None
+        if self._opaque and not same_paths(self._opaque[1], fingerprint(compiled)):
+            self._opaque = compiled, np.empty(0)  # it draws random numbers of its own
+        if solver is not None:
+            firm = tuple(filter(None, self._parallel.values())) or tuple(
+                self._scalars()[: not self._spot]
+            )
+            others = tuple(self._arguments.values())
+            self._run(Slopes, delta=self._spot is not None, arguments=firm, others=others)
+
+    def _run(self, kind: type[Sensitivity], **terms: Any) -> None:
+        assert self._solver is not None
+        assert self._bumps is not None
+        compiled, before = self._opaque or (None, np.empty(0))
+        if (
+            self._known
+            and compiled
+            and before.size
+            and not same_paths(before, fingerprint(compiled))
+        ):
+            raise ValueError(
+                "A function in the payoff or the model has changed since greeks was called, as one "
+                "does that reads a loop's variable. Bind it, as in `lambda t, x, k=k:`, or read "
+                "the Greeks before it changes."
+            )
+        self._known = self._solver.solve(kind(bumps=self._bumps, **terms)) | self._known
+
+    def _scalars(self) -> list[Argument]:
+        return [each for each in self._arguments.values() if not each.is_table]
+
+    def _shaped(self, name: str, shape: tuple[int, ...], columns: Any = slice(None)) -> Estimate:
+        found = self._known[name]
+        value, error = (
+            a[..., columns].reshape(self.shape + shape)[()] for a in (found.value, found.stderr)
+        )
+        return replace(found, value=value, stderr=error)
+
+    def price(self) -> Estimate:
+        return self._shaped("price", ())
+
+    def _require_spot(self, name: str) -> None:
+        if self._spot is None:
+            raise NoSuchFigure(
+                f"{self._model_name} has no spot or start to hold or move, and so no {name}. "
+                f"{self._instead()}"
+            )
+
+    def _instead(self) -> str:
+        return f"Use by_parameter, which has {', '.join(map(repr, self.names))}."
+
+    def _require_time(self, name: str) -> None:
+        self._require_spot(name)
+        if self._solver is None and name not in self._known:
+            raise NoSuchFigure(f"There is no {name} at the horizon itself. Use delta.")
+
+    def delta(self) -> Estimate:
+        self._require_spot("delta")
+        return self._shaped("delta", self.asset_shape)
+
+    def _curve(self) -> None:
+        if "gamma" not in self._known:
+            self._run(Curvature, generator=self._generator)
+
+    def gamma(self) -> Estimate:
+        self._require_time("gamma")
+        self._curve()
+        if self._kinks:
+            checks.warn(
+                "gamma does not exist here: the spot is at a lookback's extreme, and the value "
+                f"bends one way above it and another below. This is {self._kinks}."
+            )
+        return self._shaped("gamma", self.asset_shape * 2)
+
+    def theta(self) -> Estimate:
+        self._require_time("theta")
+        if self._generator:
+            self._curve()
+        elif "theta" not in self._known:
+            self._run(Decay)
+        return self._shaped("theta", ())
+
+    def parallel(self, name: str) -> Estimate:
+        if (argument := self._parallel[name]) is None:
+            raise NoSuchFigure(
+                f"{self._model_name} has no {name}, and so no {_GREEKS[name]}. {self._instead()}"
+            )
+        self._find(argument)
+        shape = self.asset_shape if name == "vol" else ()
+        return self._shaped(argument.group, shape, slice(self._assets))
+
+    def _find(self, argument: Argument) -> None:
+        """All single numbers that are still unknown go together, so the order of reading is of no
+        account."""
+        if argument.group in self._known:
+            return
+        if self._solver is None:
+            zeros = np.zeros((*self.shape, argument.size))
+            self._known[argument.group] = replace(self._known["price"], value=zeros, stderr=zeros)
+        else:
+            together = [each for each in self._scalars() if each.group not in self._known]
+            self._run(
+                Slopes, delta=False, arguments=tuple([argument] if argument.is_table else together)
+            )
+
+    def by_parameter(self, name: str) -> Estimate:
+        if name not in self._arguments:
+            return self.delta()
+        if name == "correlation" and self._singular:
+            raise NoSuchFigure(
+                "correlation is singular, so a move of one pair leaves it no correlation matrix, "
+                "and it has no derivative. Drop the redundant asset."
+            )
+        self._find(argument := self._arguments[name])
+        found = self._known[argument.group]
+        parts = np.array([found.value, found.stderr])
+        if name == self._spot:
+            delta = self._known["delta"]
+            parts = np.concatenate([[delta.value, delta.stderr], parts], axis=-1)
+        elif name == "correlation":
+            matrix, (i, j) = (
+                np.zeros(parts.shape[:-1] + argument.shape),
+                np.tril_indices(argument.shape[0], -1),
+            )
+            matrix[..., i, j] = matrix[..., j, i] = parts
+            parts = matrix
+        else:
+            parts = self._reconciled(argument, parts).reshape(parts.shape[:-1] + argument.shape)
+        return replace(found, value=parts[0][()], stderr=parts[1][()])
+
+    def _reconciled(self, argument: Argument, parts: Any) -> Any:
+        """Each asset's values add up to its parallel shift, but each was extrapolated by itself.
+        The least change that restores their sum gives each a share by its variance."""
+        whole = self._parallel.get(argument.name)
+        if whole is None or not whole.parallel:
+            return parts
+        self._find(whole)
+        totals, first = self._known[whole.group], 0
+        for asset, values in list(argument.values.items())[: whole.size]:
+            value, error = parts[..., first : first + len(values)]
+            first += len(values)
+            shares = error**2 / np.maximum((error**2).sum(axis=-1, keepdims=True), checks.TINY)
+            moves = shares * (totals.value[..., asset] - value.sum(axis=-1))[..., None]
+            value += moves
+            error[...] = np.hypot(error, moves)
+        return parts
+
+    def headline(self) -> dict[str, Callable[[], Estimate]]:
+        """What a table shows, without taking long."""
+        members = {"delta": self.delta, "gamma": self.gamma, "theta": self.theta}
+        if self._assets > _MOST_SHOWN and "gamma" not in self._known:
+            del members["gamma"]
+        members |= {greek: partial(self.parallel, name) for name, greek in _GREEKS.items()}
+        for each in self._scalars():
+            if each.name not in (*_GREEKS, self._spot) and each.shape in ((), self.asset_shape):
+                members[each.group] = partial(self.by_parameter, each.label)
+        return members
+
+    def tables(self) -> list[str]:
+        """The names of the arguments with too many values to show."""
+        return [each.label for each in self._arguments.values() if each.is_table]
+
+    def release(self) -> None:
+        """Work everything out, if it calls the user's functions, which may not pickle."""
+        if self._opaque:
+            members = [*self.headline().values(), self.gamma]
+            for member in members + [partial(self.by_parameter, name) for name in self.names]:
+                with suppress(NoSuchFigure):
+                    member()
+            self._solver = self._bumps = self._opaque = None
+
+
+def _generator(compiled: CompiledProblem) -> Generator | None:
+    """If the pricing equation gives theta, and better than a later start would. That has little
+    room under a local vol, which may soon change, and is noisy where touches are sampled."""
+    problem, model, traits = compiled.problem, compiled.model, compiled.problem.traits
+    start, rebates = problem.start, compiled.program.ledger.rebates
+    due = (snap(traits.payments, [start], problem.horizon) == start).any()
+    due |= any(not compiled.rows_now(alive).all() for alive in rebates)
+    if due or traits.averages or traits.nodes_only or not model.likeness:
+        return None
+    if not (model.order or (traits.jumps and traits.bridges)) or model.assets > _MOST_SHOWN:
+        return None
+    loadings = model.loadings(start, 1.0)
+    drifts = np.array([law.carry_after(start) for law in model.likeness]) * model.spots
+    return Generator(
+        float(value_after(model.rate, start)), drifts, np.einsum("ik,jk", loadings, loadings)
+    )
+
+
+def _kinks(problem: Problem, bumps: Bumps) -> str:
+    """If gamma does not exist, what stands in for it."""
+    suspects = range(len(bumps.spots)) if problem.traits.nodes_only else bumps.at_extremes
+    kinked = next((k for k in suspects if kinks_in(problem, k)), None)
+    if kinked is None:
+        return ""
+    return "the one for a move away from it" if bumps.spots[kinked].side else "a mean of the two"

@@ -1,0 +1,174 @@
+"""The Greeks of a contract that a rule stops: from its finite differences, or on its paths."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._base.results import Estimate
+from ..._core.noise import Noise
+from ..._graph.breaks import ROUNDING
+from ..._graph.nodes import Node
+from ..._run.compiled import CompiledProblem
+from ..._run.costs import SECOND
+from ..._run.recordings import Origin
+from ..._run.sampling import Budget
+from ..convergence import remaining_error
+from ..direct.walks import CoupledWalk
+from ..guided.policy import GuidedPolicy
+from ..guided.tables import Contract, Table
+from ..regression.compiled import CompiledRegression
+from ..regression.fit import Fit
+from ..regression.policies import RegressionPolicy
+from ..rules import Policy
+from .bumps import Move
+from .solvers import Figures, Sampler, Solver
+from .studies import STOPPED_SHARE, Curvature, Sensitivity, Slopes
+
+_FIRST_SHARE, _SECOND_ORDER = 0.2, 1 / 4  # of a bump at fineness 0; and what a halving leaves
+_FEWEST_FINENESSES = 4  # since the exercise boundary makes the first changes irregular
+_DOUBT = 2.0  # on the error that their changes show, for the same reason
+_FOLLOWED = 20  # times a path's own cost, to record it and follow a rule along it in NumPy
+_WORK = 3 * SECOND  # by default, since such paths are costly
+_AIM, _MOST_ENTRIES = 5e-4, 2**25  # of a figure; and in all the tables of one fineness
+
+
+def solver_of(policy: Policy, doubt: float, budget: Budget) -> Solver:
+    """`doubt` is how far the rule's value on its own clock may be from the contract's."""
+    if isinstance(policy, GuidedPolicy):
+        return Tables(policy.table, budget.tol)
+    problem, clock = policy.compiled.problem, policy.compiled.clock
+    sign, budget = -1.0 if problem.traits.issuer else 1.0, replace(budget, sobol=False)
+    # A rule that may stop at once must do so where no training path began, and loses most there.
+    beside_gamma = STOPPED_SHARE**-2 if policy.exercise.dates is None else 1.0
+    return Sampler(problem, clock, budget, Stopper(policy), sign, doubt, _WORK, beside_gamma)
+
+
+@dataclass
+class Tables:
+    """Solves the contract again after each move. To first order, it makes no difference whether the
+    rule is held fixed or is the best for each."""
+
+    table: Table
+    tol: float | None
+
+    def solve(self, study: Sensitivity) -> Figures:
+        tol, self.tol, sizes = self.tol, None, {"price": 1} | study.sizes
+        history: list[dict[str, Floats]] = []
+        while True:
+            figures, entries = self._at(study, len(history))
+            history.append(figures)
+            if len(history) < _FEWEST_FINENESSES - (entries > _MOST_ENTRIES):
+                continue
+            size = abs(figures["price"].item())
+            errors = {
+                name: np.maximum(
+                    [
+                        _DOUBT * remaining_error(each, _SECOND_ORDER)
+                        for each in np.transpose([f[name] for f in history]).tolist()
+                    ],
+                    ROUNDING * size * (1 if name == "price" else study.units(name)),
+                )
+                for name in sizes
+            }
+            goals = {name: _AIM * np.abs(figures[name]).max() for name in sizes}
+            goals |= {study.aim: tol} if tol else {}
+            done = all(errors[name].max() <= goal for name, goal in goals.items())
+            if done or entries / _SECOND_ORDER > _MOST_ENTRIES * (4 if tol else 1):
+                clock = self.table.contract.compiled.clock
+                return {name: Estimate(figures[name], errors[name], 0, clock) for name in sizes}
+
+    def _at(self, study: Sensitivity, fineness: int) -> tuple[dict[str, Floats], int]:
+        """The figures, and the size of all the tables. Those in the spot come from one table."""
+        table = replace(self.table, fineness=fineness)
+        figures: dict[str, Floats] = {
+            name: np.zeros(size) for name, size in ({"price": 1} | study.sizes).items()
+        }
+        for name, value in zip(("price", "delta", "gamma"), table.derivatives, strict=True):
+            figures[name] = np.array([value])
+        if isinstance(study, Curvature):
+            return figures, table.size
+        study = replace(study, delta=False) if isinstance(study, Slopes) else study
+        stencil = study.stencil(_FIRST_SHARE * 2.0**-fineness)
+        for move, weights in stencil.items():
+            own = table if move == Move() else replace(table, contract=self._contract(move))
+            for (name, place), weight in weights.items():
+                figures[name][place] += weight * own.derivatives[0] * (name != "price")
+        return figures, table.size * len(stencil)
+
+    def _contract(self, move: Move) -> Contract:
+        old = self.table.contract
+        base, problem = old.compiled.problem, move.problem(old.compiled.problem)
+        compiled = CompiledProblem(problem, move.clock(base, old.compiled.clock))
+        return Contract(compiled, old.exercise.aligned(problem.dates, problem.start))
+
+
+class Stopper:
+    """Applies a policy, as a function of the state, to the paths of each moved problem."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+        if isinstance(policy, RegressionPolicy):
+            self._at_once = policy.fit.stops_at_once()
+        else:
+            paths = policy.record(policy.compiled.draw(), 0, 0, 1, 1)
+            self._at_once = not policy.first_stops(paths, 1)[0]
+
+    def walk(self, move: Move) -> CoupledWalk:
+        policy, old = copy.copy(self._policy), self._policy.compiled
+        problem = move.problem(old.problem)
+        if problem is not old.problem:
+            problem = problem if move.delay else replace(problem, like=old.problem.model)
+            policy.compiled = old.again(problem, move.clock(old.problem, old.clock))
+        return _StoppedWalk(policy.compiled, {}, move.spots, policy=policy, at_once=self._at_once)
+
+
+@dataclass(frozen=True)
+class _StoppedWalk(CoupledWalk):
+    """It stops now if the rule did so `at_once` before any move, and else goes on for a step."""
+
+    policy: Any = field(default=None)
+    at_once: bool = False
+
+    @property
+    def recorded(self) -> bool:
+        return True
+
+    @property
+    def cost(self) -> float:
+        fitted = isinstance(self.policy, RegressionPolicy)
+        return float(self.policy.fit.path_cost if fitted else _FOLLOWED * self.compiled.cost)
+
+    def _origin(self) -> Origin:
+        compiled = self.compiled
+        if not self.moves:
+            return compiled.origin
+        run = compiled.draw(
+            compiled.moved_origin(self.moves), nudge=np.zeros(compiled.model.factors)
+        )
+        return compiled.record(run, 0, 0, 1, 1, states=True).origin_at(0, 1)
+
+    def finals(self, origin: Origin | None, noise: Noise | None, *where: int) -> dict[Node, Floats]:
+        compiled, policy, origin = self.compiled, self.policy, self._origin()
+        key, first_block, n_paths, threads = where
+        if self.at_once:
+            now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]
+            return {compiled.reward: np.full(n_paths, now)}
+        if isinstance(policy, RegressionPolicy):  # with its martingale, which serves any model
+            assert isinstance(compiled, CompiledRegression)
+            if len(compiled.fields()) != len(policy.fit.compiled.fields()):
+                raise ValueError(
+                    "This rule's features change in kind when that argument of the model moves, "
+                    "so its sensitivity cannot be had with the rule held fixed."
+                )
+            fit = Fit(compiled, policy.fit.envelope, policy.fit.cost, n_paths)
+            return {
+                compiled.reward: fit.samples(key, first_block, n_paths, threads, origin)[0].going_on
+            }
+        paths = policy.record(compiled.draw(origin), *where)
+        stops = policy.first_stops(paths, threads, after=compiled.problem.start)
+        return {compiled.reward: paths.rewards[np.arange(n_paths), stops]}

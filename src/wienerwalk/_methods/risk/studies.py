@@ -1,0 +1,374 @@
+"""The studies behind the Greeks. Each uses an adjoint where it can, and else differences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._base.clocks import Clock
+from ..._base.layouts import Layout
+from ..._graph.shifts import Slot
+from ..._graph.unroll import Unsupported
+from ..._models.arguments import Argument
+from ..._run.planning import Resolution, plan, with_bumps
+from ..direct.designs import Design
+from ..direct.levels import Level
+from ..direct.studies import Sheet, Study
+from ..direct.tracked import (
+    WALKS_A_SWEEP,
+    SweptWalk,
+    Tracked,
+    shaken_dates,
+    swept_plan,
+    tracked,
+)
+from ..direct.walks import CoupledWalk
+from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
+
+# A first bump's share of its scale: where paths are smooth, and so no noisier for a small one; and
+# under a fitted rule, which knows little of places that its training paths did not reach.
+_SMOOTH_SHARE, STOPPED_SHARE = 0.05, 0.15
+_ROUNDING, _LEAST_ERROR = 1e-11, 1e-6  # of a price over a scale, and of a figure itself
+_MANY = 64  # values: to compile a model for each one's bumps would take longer than any sample
+_MOST_AT_ONCE = 4096  # columns: a larger argument waits until it is read
+_ADJOINT_SET_UP, _ENOUGH = 3.0, 1e-5
+
+
+class Stopper(Protocol):
+    def walk(self, move: Move) -> CoupledWalk:
+        """Of the contract after this move, stopped by a rule."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sensitivity(Study):
+    """If it `may_sweep`, it `sweeps` where it can. Its paths may be ended by a `stopper`."""
+
+    bumps: Bumps
+    stopper: Stopper | None = None
+    may_sweep: bool = True
+    sweeps: bool = False
+    opens = True
+
+    @property
+    def stopped(self) -> bool:
+        return self.stopper is not None
+
+    @property
+    def leads(self) -> bool:
+        return self.aim == "delta"
+
+    @property
+    def set_up(self) -> float:
+        return _ADJOINT_SET_UP
+
+    @property
+    def enough(self) -> float:
+        return _ENOUGH
+
+    @property
+    def central(self) -> bool:
+        """Whether all its differences are."""
+        return not any(bump.side for bump in self.bumps.spots)
+
+    def unswept(self) -> Study | None:
+        return replace(self, may_sweep=False, sweeps=False) if self.sweeps else None
+
+    def sharpness(self, design: Design) -> int:
+        return int(design.first.jumps or self.stopped)
+
+    def stencil(self, share: float) -> Stencil:
+        """Its differences of prices, the price itself among them."""
+        raise NotImplementedError
+
+    def _with_bumps(self, design: Design, share: float) -> Design:
+        chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
+        share = min(share, STOPPED_SHARE) if self.stopped else share
+        study = replace(self, sweeps=False)
+        return replace(design.replanned(with_bumps(chosen, share, self.central)), study=study)
+
+    def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
+        return self._bumped(design, resolution.clock, sheet, self.stencil(resolution.nudge))
+
+    def _bumped(
+        self, design: Design, clock: Clock, sheet: Sheet, stencil: Stencil
+    ) -> list[CoupledWalk]:
+        walks, sizes = [], {"price": 1} | self.sizes
+        for move, weights in stencil.items():
+            walk = self.stopper.walk(move) if self.stopper else _walk(design, clock, sheet, move)
+            for entry, reward in enumerate(walk.compiled.rewards):
+                for (name, place), weight in weights.items():
+                    column = sheet.layout.column(name, entry * sizes[name] + place)
+                    walk.add(column, sheet.share * weight, reward)
+            walks.append(walk)
+        return walks
+
+    def least_spread(self, name: str, design: Design, first: Level) -> Any:
+        """A kink or a jump that no path has reached."""
+        if name == "price" or (design.line and not design.first.jumps):
+            return 0.0
+        return np.outer(first.spread("price"), self.units(name)).ravel()
+
+    def least_error(self, name: str, design: Design, first: Level) -> Any:
+        if name == "price":
+            return 0.0
+        sizes = np.abs(first.figure("price").value) + first.spread("price")
+        least = _ROUNDING * np.outer(sizes, self.units(name)).ravel()
+        return np.maximum(least, _LEAST_ERROR * np.abs(first.figure(name).value))
+
+
+def _walk(design: Design, clock: Clock, sheet: Sheet, move: Move) -> CoupledWalk:
+    base, line = design.problem, design.line
+    if move.argument is None and not move.delay:
+        compiled = design.compiled(clock)
+    else:
+        line = line and line.on(move.times(base, line.times))
+        compiled = design.variant(move.problem(base), move.clock(base, clock), line)
+        sheet = sheet._replace(times=move.times(base, sheet.times))
+    options = sheet.options(compiled) | {"nudge": np.zeros(compiled.model.factors)}
+    return CoupledWalk(compiled, options, move.spots)
+
+
+def _priced(stencil: Stencil) -> Stencil:
+    stencil.add(Move(), "price", 0, 1.0)
+    return stencil
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Slopes(Sensitivity):
+    """First derivatives: "delta" if it is wanted, and a group for each of the `arguments`. If an
+    adjoint serves, there is also one for each of the `others` that it reaches. It `shakes` a payoff
+    that jumps, if that has few fixings beside the number of derivatives."""
+
+    delta: bool
+    arguments: tuple[Argument, ...]
+    others: tuple[Argument, ...] = ()
+    shakes: bool = False
+
+    @property
+    def _sampled(self) -> dict[str, Argument]:
+        return {each.group: each for each in self.arguments + self.others * self.sweeps}
+
+    @property
+    def aim(self) -> str:
+        return "delta" if self.delta else self.arguments[0].group
+
+    @property
+    def central(self) -> bool:
+        bumps = (self.bumps.of(each, *cell) for each in self.arguments for cell in each.cells)
+        return super().central and not any(bump.side for bump in bumps)
+
+    @property
+    def aims(self) -> list[str]:
+        return list(self.sizes)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        own = {"delta": len(self.bumps.spots)} if self.delta else {}
+        return own | {group: each.size for group, each in self._sampled.items()}
+
+    def units(self, name: str) -> Floats:
+        if name == "delta":
+            return np.reciprocal([bump.scale for bump in self.bumps.spots])
+        argument = self._sampled[name]
+        if argument.is_table:  # each value then acts for a part of the time, or on a pair
+            return np.full(
+                argument.size,
+                1 / self.bumps.of(argument, *argument.cells[0]).scale / argument.size ** (1 / 2),
+            )
+        return np.reciprocal([self.bumps.of(argument, *cell).scale for cell in argument.cells])
+
+    def fitted(self, design: Design) -> Design:
+        problem, model = design.problem, design.problem.description
+        count = self.delta * model.assets + sum(each.size for each in self.arguments)
+        tracked_all = all(each.is_tracked(model) for each in self.arguments)
+        # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
+        pays = WALKS_A_SWEEP * len(problem.entries) <= max(2 * count, WALKS_A_SWEEP)
+        if self.may_sweep and tracked_all and (pays or (design.line and model.laws)):
+            others = [a for a in self.others if a.is_tracked(model) and a.size <= _MOST_AT_ONCE]
+            study = replace(self, others=tuple(others), sweeps=True, shakes=False)
+            with suppress(Unsupported):
+                return study.swept(design)
+            with suppress(Unsupported):
+                return replace(study, shakes=True).shaken(design, count)
+        smooth = self.may_sweep and tracked_all and not pays and not design.first.jumps
+        return self._with_bumps(design, _SMOOTH_SHARE if smooth else LARGEST_SHARE)
+
+    def swept(self, design: Design) -> Design:
+        machines = self._machines(design, Resolution(design.first.clock))
+        return replace(design.replanned(swept_plan(design, machines)), study=self)
+
+    def shaken(self, design: Design, count: int) -> Design:
+        problem, traits = design.problem, design.problem.traits
+        watched = traits.bridges or traits.averages or traits.nodes_only
+        fixings = len(shaken_dates(problem)) * problem.description.assets
+        if design.line or watched or (fixings > count <= _MANY):
+            raise Unsupported
+        machines = self._machines(design, Resolution(design.first.clock, LARGEST_SHARE))
+        chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, True)
+        return replace(design.replanned(chosen), study=self)
+
+    def _machines(self, design: Design, resolution: Resolution) -> list[Tracked]:
+        entries, machines = len(design.problem.entries), []
+        layout = Layout(price=entries, **{k: entries * size for k, size in self.sizes.items()})
+        for entry in range(entries):
+            columns: dict[Slot, int] = {}
+            for group, argument in self._sampled.items():
+                columns |= argument.columns(layout.column(group, entry * argument.size))
+            shake = resolution.nudge * self.shakes
+            machines.append(tracked(design, resolution.clock, entry, columns, shake))
+        return machines
+
+    def stencil(self, share: float) -> Stencil:
+        stencil = _priced(Stencil())
+        if self.delta:
+            self.bumps.delta(stencil, share)
+        for argument in self.arguments:
+            self.bumps.slopes(stencil, share, argument)
+        return stencil
+
+    def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
+        if not self.sweeps:
+            return super().walks(design, resolution, sheet)
+        walks = (
+            self._bumped(design, resolution.clock, sheet, _priced(Stencil())) if self.shakes else []
+        )
+        count, layout = len(self.bumps.spots) * self.delta, sheet.layout
+        for entry, compiled in enumerate(self._machines(design, resolution)):
+            walks.append(walk := SweptWalk(compiled, sheet.options(compiled), weight=sheet.share))
+            if not self.shakes:
+                walk.add(layout.column("price", entry), sheet.share, compiled.reward)
+            for asset in range(count):
+                walk.add_slope(layout.column("delta", entry * count + asset), 1.0, asset)
+        return walks
+
+
+class Generator(NamedTuple):
+    """The rate, and the assets' absolute drifts and covariance, just now."""
+
+    rate: float
+    drifts: Floats
+    covariance: Floats
+
+    def theta(self, figures: Mapping[tuple[str, int], float]) -> float:
+        """From some of the price, the deltas and the gammas, by their groups and places."""
+        gains: dict[str, Any] = {
+            "price": [self.rate],
+            "delta": -self.drifts,
+            "gamma": -self.covariance.ravel() / 2,
+        }
+        return float(sum(gains[k][i] * value for (k, i), value in figures.items() if k in gains))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Curvature(Sensitivity):
+    """The matrix "gamma": differences of an adjoint's deltas, or else second differences. With a
+    `generator`, there is also the "theta" that the pricing equation implies."""
+
+    generator: Generator | None = None
+
+    @property
+    def aim(self) -> str:
+        return "gamma"
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        own = {"gamma": len(self.bumps.spots) ** 2}
+        return own | {"theta": 1} if self.generator else own
+
+    def units(self, name: str) -> Floats:
+        scales = np.array([bump.scale for bump in self.bumps.spots])
+        if self.generator and name == "theta":
+            return np.array([(self.generator.covariance.diagonal() / scales**2).sum()])
+        return np.outer(1 / scales, 1 / scales).ravel()
+
+    def fitted(self, design: Design) -> Design:
+        entries, assets = len(design.problem.entries), len(self.bumps.spots)
+        if self.may_sweep and entries <= assets:  # or else corners for all the payoffs cost less
+            with suppress(Unsupported):
+                machines = [tracked(design, design.first.clock, k) for k in range(entries)]
+                chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, self.central)
+                return replace(design.replanned(chosen), study=replace(self, sweeps=True))
+        return self._with_bumps(design, LARGEST_SHARE)
+
+    def sharpness(self, design: Design) -> int:
+        return 1 + (super().sharpness(design) and not self.sweeps)
+
+    def stencil(self, share: float) -> Stencil:
+        stencil = _priced(Stencil())
+        self.bumps.gamma(stencil, share)
+        if self.generator:
+            slopes = Stencil()
+            self.bumps.delta(slopes, share)
+            for move, weights in [*stencil.items(), *slopes.items()]:
+                stencil.add(move, "theta", 0, self.generator.theta(weights))
+        return stencil
+
+    def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
+        if not self.sweeps:
+            return super().walks(design, resolution, sheet)
+        stencil, sizes, layout = Stencil(), self.sizes, sheet.layout
+        self.bumps.delta(stencil, resolution.nudge)
+        stencil.add(Move() if self.generator else next(iter(stencil)), "price", 0, 1.0)
+        walks: list[CoupledWalk] = []
+        for entry, (move, weights) in product(design.problem.numbers, stencil.items()):
+            compiled = tracked(design, resolution.clock, entry)
+            walk = SweptWalk(compiled, sheet.options(compiled), move.spots, weight=sheet.share)
+            for name, place, weight, asset in self._terms(weights):
+                column = layout.column(name, entry * sizes.get(name, 1) + place)
+                if asset is None:
+                    walk.add(column, sheet.share * weight, compiled.reward)
+                else:
+                    walk.add_slope(column, weight, asset)
+            walks.append(walk)
+        return walks
+
+    def _terms(
+        self, weights: Mapping[tuple[str, int], float]
+    ) -> Iterator[tuple[str, int, float, int | None]]:
+        """Of one sweep: a group, a place in it, and the weight on an asset's delta or the price."""
+        count, generator = len(self.bumps.spots), self.generator
+        for (name, i), weight in weights.items():
+            if name == "price":
+                yield name, i, weight, None
+            if generator and name == "price":
+                yield "theta", 0, generator.rate, None
+                yield from (("theta", 0, -drift, j) for j, drift in enumerate(generator.drifts))
+            for j in range(count) if name == "delta" else ():
+                yield from (("gamma", k, weight / 2, j) for k in (i * count + j, j * count + i))
+                if generator:
+                    yield "theta", 0, -weight * generator.covariance[i, j] / 2, j
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Decay(Sensitivity):
+    """The "theta": the same contract, valued again a little later."""
+
+    @property
+    def aim(self) -> str:
+        return "theta"
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"theta": 1}
+
+    @property
+    def central(self) -> bool:
+        return False
+
+    def units(self, name: str) -> Floats:
+        return np.array([1 / self.bumps.time.scale])
+
+    def fitted(self, design: Design) -> Design:
+        return self._with_bumps(design, LARGEST_SHARE)
+
+    def stencil(self, share: float) -> Stencil:
+        stencil = Stencil()
+        self.bumps.theta(stencil, share)
+        stencil.add(next(iter(stencil)), "price", 0, 1.0)
+        return stencil

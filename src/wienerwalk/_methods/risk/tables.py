@@ -1,0 +1,83 @@
+"""The Greeks as a table, for a terminal and for a notebook."""
+
+from __future__ import annotations
+
+import html
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.results import Estimate, rounded
+from .reports import Report
+
+_MOST_COLUMNS, _MOST_ROWS, _LONGEST_NAME = 3, 20, 32  # with more positions, each takes a row
+
+
+class Table(NamedTuple):
+    """Its first row and its first column are headings."""
+
+    cells: list[list[str]]
+    note: str
+
+
+def table_of(members: dict[str, Estimate], report: Report) -> Table:
+    """With a position for each payoff and asset. Gamma shows its diagonal."""
+    assets = int(np.prod(report.asset_shape))
+    positions = [*product(range(len(report.payoffs)), range(assets))]
+    cells = [["", *(_heading(report, *each) for each in positions[:_MOST_ROWS])]]
+    for name, figure in members.items():
+        values, errors = (
+            np.reshape(a, (len(report.payoffs), -1)) for a in (figure.value, figure.stderr)
+        )
+        places = [
+            (entry, k * (assets + 1) if name == "gamma" else k)
+            for entry, k in positions[:_MOST_ROWS]
+        ]
+        cells.append(
+            [
+                name,
+                *(rounded(values[p], errors[p]) if p[1] < values.shape[1] else "" for p in places),
+            ]
+        )
+    if len(positions) > _MOST_COLUMNS:
+        cells = [list(row) for row in zip(*cells, strict=True)]
+    notes = [f"{len(positions) - _MOST_ROWS} more rows are not shown."] * (
+        len(positions) > _MOST_ROWS
+    )
+    if assets > 1 and "delta" in members:
+        notes.append("gamma has a matrix of all the pairs.")
+    if tables := report.tables():
+        notes.append(f"by_parameter also has each value of {', '.join(tables)}.")
+    return Table(cells, " ".join(notes))
+
+
+def _heading(report: Report, entry: int, asset: int) -> str:
+    text = report.payoffs[entry]
+    text = text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..."
+    parts = [f"{entry}: {text}"] * bool(report.shape)
+    if report.asset_shape:
+        parts.append(str(report.labels[asset]) if report.labels else f"asset {asset}")
+    return ", ".join(parts)
+
+
+def as_text(table: Table) -> str:
+    """The figures in each column line up at their ±."""
+    columns = []
+    for heading, *cells in zip(*table.cells, strict=True):
+        left = max(cell.find("±") for cell in cells)
+        own = [heading, *(" " * (left - cell.find("±")) * ("±" in cell) + cell for cell in cells)]
+        columns.append([cell.ljust(max(map(len, own))) for cell in own])
+    lines = ["   ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    return "\n".join(filter(None, [*lines, table.note]))
+
+
+def as_html(table: Table) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        first, *rest = map(html.escape, cells)
+        return f"<tr><th>{first}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
+
+    headings, *rows = table.cells
+    head = f"<thead>{row(headings, 'th')}</thead>" * any(headings)
+    note = f"<p>{html.escape(table.note)}</p>" * bool(table.note)
+    return f"<table>{head}<tbody>{''.join(row(each, 'td') for each in rows)}</tbody></table>{note}"

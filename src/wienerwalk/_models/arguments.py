@@ -1,0 +1,179 @@
+"""A model's numeric arguments, value by value: what they are, and the model with one bumped."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.callables import PointFunction, Raised, is_function
+from .._base.checks import Floats
+from .._base.curves import Curve, Surface
+from .._graph.shifts import Slot
+from .._graph.systems import SystemFunction
+from .base import Model
+from .description import Description
+from .dividends import Dividends, drops_of, yield_of
+
+SPOTS = ("spot", "start")
+_OF_DIVIDENDS = ("cash", "fraction")
+
+
+@dataclass(frozen=True, eq=False)
+class Argument:
+    """Attributes:
+    name: of its slots.
+    label: as `by_parameter` has it.
+    values: each asset's, in a row. Those of a correlation are its pairs below the diagonal.
+    shape: that of all the values, which is flat if the assets' differ.
+    parallel: whether it moves all of each asset's values at once. It then has their least, or
+        infinity for a function.
+    """
+
+    name: str
+    label: str
+    values: dict[int, Floats]
+    shape: tuple[int, ...]
+    parallel: bool = False
+
+    @property
+    def group(self) -> str:
+        """The name of its columns, which no Greek has."""
+        return f"by {self.label}"
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.values.values()))
+
+    @property
+    def is_table(self) -> bool:
+        return self.size > len(self.values) or self.name == "correlation"
+
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        """The asset and the index of each value, in order."""
+        return [(asset, k) for asset, own in self.values.items() for k in range(len(own))]
+
+    def columns(self, first: int) -> dict[Slot, int]:
+        starts = first + np.cumsum([0, *map(len, self.values.values())])
+        return {
+            Slot(self.name, asset, self.parallel): start
+            for asset, start in zip(self.values, starts.tolist(), strict=False)
+        }
+
+    def is_tracked(self, model: Description) -> bool:
+        """Whether an adjoint can reach it. A first cash dividend would unsettle conditioning."""
+        unpaid = self.name == "cash" and not any(each.any() for each in self.values.values())
+        return not unpaid and self.name not in model.untracked
+
+
+def spot_name(model: Model) -> str | None:
+    return next((name for name in SPOTS if hasattr(model, name)), None)
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, tuple) and not is_function(value)
+
+
+def _entries(model: Model, name: str) -> tuple[list[Any], bool]:
+    """What each asset has of an argument, and whether it has an axis for them."""
+    value = getattr(model, name)
+    if isinstance(value, SystemFunction):
+        return list(value.numbers or [value] * value.count), name != "rate"
+    return (list(value), True) if _is_list(value) else ([value], False)
+
+
+def _numbers(entry: Any) -> Floats | None:
+    if isinstance(entry, Curve | Surface):
+        return np.array(entry.values)
+    return np.array(entry, np.float64) if isinstance(entry, numbers.Real) else None
+
+
+def _argument(name: str, label: str, arrays: dict[int, Floats], several: bool) -> Argument:
+    shapes, size = {each.shape for each in arrays.values()}, sum(a.size for a in arrays.values())
+    shape = (len(arrays),) * several + shapes.pop() if len(shapes) == 1 else (size,)
+    return Argument(name, label, {k: each.ravel() for k, each in arrays.items()}, shape)
+
+
+def arguments_of(model: Model, assets: int) -> dict[str, Argument]:
+    """All but the first `assets` spots, by label."""
+    found: list[Argument] = []
+    for name in (field.name for field in fields(model) if field.name != "assets"):  # type: ignore[arg-type]
+        if name == "correlation":
+            matrix = np.array(model.correlation or [[1.0]])  # type: ignore[attr-defined]
+            pairs = matrix[np.tril_indices(len(matrix), -1)]
+            found += [Argument(name, name, {0: pairs}, matrix.shape)] * bool(pairs.size)
+            continue
+        entries, several = _entries(model, name)
+        label = name
+        if any(isinstance(each, Dividends) for each in entries):
+            paying = {k: each for k, each in enumerate(entries) if drops_of(each)}
+            for part in _OF_DIVIDENDS if paying else ():
+                amounts = {k: np.array(getattr(each, part)) for k, each in paying.items()}
+                found.append(_argument(part, f"{name}.{part}", amounts, several))
+            entries, label = [*map(yield_of, entries)], f"{name}.continuous"
+        arrays = dict([*enumerate(map(_numbers, entries))][assets * (name in SPOTS) :])
+        if arrays and all(each is not None for each in arrays.values()):
+            found.append(_argument(name, label, arrays, several))  # type: ignore[arg-type]
+    return {argument.label: argument for argument in found}
+
+
+def parallel(model: Model, name: str, assets: int) -> Argument | None:
+    """The move of all of each asset's values, unless the model has no such argument."""
+    if not hasattr(model, name):
+        return None
+    entries, several = _entries(model, name)
+    arrays = [*map(_numbers, entries)]
+    if all(each is not None and not each.ndim for each in arrays):
+        return _argument(name, name, dict(enumerate(arrays)), several)  # type: ignore[arg-type]
+    least = {k: np.array([np.inf if a is None else a.min()]) for k, a in enumerate(arrays[:assets])}
+    return Argument(name, f"parallel {name}", least, (len(least),) * several, parallel=True)
+
+
+def bumped(model: Model, argument: Argument, asset: int, index: int, amount: float) -> Model:
+    """No check is run again, so the amount must keep the value within its bounds."""
+    name = "dividend" if argument.name in _OF_DIVIDENDS else argument.name
+    value = getattr(model, name)
+    place = slice(None) if argument.parallel else index
+    if name == "correlation":
+        matrix, (i, j) = np.array(value), np.transpose(np.tril_indices(len(value), -1))[index]
+        matrix[i, j] = matrix[j, i] = matrix[i, j] + amount
+        value = tuple(map(tuple, matrix.tolist()))
+    elif isinstance(value, SystemFunction):
+        value = checks.changed(value, raised=_added(value.raised, asset, amount))
+    elif _is_list(value):
+        value = (
+            *value[:asset],
+            _moved(value[asset], argument.name, place, amount),
+            *value[asset + 1 :],
+        )
+    else:
+        value = _moved(value, argument.name, place, amount)
+    return checks.changed(model, **{name: value})
+
+
+def _added(values: Any, place: Any, amount: float) -> tuple[Any, ...]:
+    array = np.array(values)
+    array.reshape(-1)[place] += amount
+    return tuple(tuple(row) if array.ndim > 1 else row for row in array.tolist())
+
+
+def _moved(entry: Any, name: str, place: Any, amount: float) -> Any:
+    if isinstance(entry, Dividends) and name in _OF_DIVIDENDS:
+        return checks.changed(entry, **{name: _added(getattr(entry, name), place, amount)})
+    if isinstance(entry, Dividends):
+        return checks.changed(entry, continuous=_moved(entry.continuous, name, place, amount))
+    if isinstance(entry, Curve | Surface):
+        return checks.changed(entry, values=_added(entry.values, place, amount))
+    return Raised(PointFunction(name, entry), amount) if is_function(entry) else entry + amount
+
+
+def component_vols(model: Model, description: Description, time: float) -> Floats:
+    """The absolute vol of each asset, and then of any component that payoffs do not see."""
+    own: Any = model
+    if isinstance(getattr(own, "vol", None), SystemFunction):
+        return np.asarray(np.abs(own.vol.at(time, own.start)))
+    return np.abs(description.vols(time, 1.0))

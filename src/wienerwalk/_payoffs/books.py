@@ -1,0 +1,55 @@
+"""Lists of payoffs, which are valued on the same paths."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._base import checks
+from .._base.clocks import later
+from .base import Payoff, check_payoff, ends_by_itself, prepared, traits_of
+from .setting import Setting
+from .traits import Traits
+
+
+@dataclass(frozen=True)
+class Book(Payoff):
+    """It has a reward for each of its `entries`, and no value of its own."""
+
+    entries: tuple[Payoff, ...]
+
+    def _prepared(self, setting: Setting) -> Payoff:
+        book = Book(tuple(prepared(each, setting) for each in self.entries))
+        if setting.horizon is None:
+            book._require_own_ends()
+        return book
+
+    def _require_own_ends(self) -> None:
+        """Otherwise an entry would mature with the longest of the others."""
+        ends = [traits_of(each).last_date for each in self.entries]
+        last = max(ends)
+        for k, (entry, end) in enumerate(zip(self.entries, ends, strict=True)):
+            if not ends_by_itself(entry) and (end < 0 or later(last, end)):
+                raise TypeError(
+                    f"clock must be a horizon in years, a Grid or a Skeleton, since payoff[{k}] "
+                    "lasts until that. To give it a maturity T of its own, write "
+                    "Contract(lambda path: path.pay(T, path.at(T, payoff)))."
+                )
+
+    def _traits(self) -> Traits:
+        return sum(map(traits_of, self.entries), Traits(flat=True, nonnegative=True))
+
+
+def check_payoffs(given: object) -> Payoff:
+    """One payoff, or the book of a list or tuple of them."""
+    if not isinstance(given, list | tuple):
+        return check_payoff(given)
+    if not given:
+        raise ValueError("payoff must be a payoff or a list of one or more, but the list is empty.")
+    example = "a payoff such as Call(100), or a Contract"
+    return Book(
+        tuple(checks.instance(f"payoff[{k}]", p, Payoff, example) for k, p in enumerate(given))
+    )
+
+
+def entries_of(payoff: Payoff) -> tuple[Payoff, ...]:
+    return payoff.entries if isinstance(payoff, Book) else (payoff,)

@@ -1,0 +1,121 @@
+"""The verb `greeks`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.clocks import Clock
+from .._base.results import Estimate
+from .._methods.guided.bracket import guide_for
+from .._methods.lattice.quadrature import LatticePolicy
+from .._methods.ratios import payoff_now
+from .._methods.risk.bumps import Bumps
+from .._methods.risk.greeks import Greeks
+from .._methods.risk.reports import NoSuchFigure, Report
+from .._methods.risk.solvers import Sampler, Solver, fingerprint, same_paths
+from .._methods.risk.stopped import solver_of
+from .._methods.rules import Rule, policy_of, source_of
+from .._models.base import Model
+from .._payoffs.base import Payoff, check_payoff
+from .._run.compiled import CompiledProblem
+from .._run.planning import grid
+from .._run.problems import Problem, check_optional_clock
+from .._run.sampling import Budget
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+_FINGERPRINT_STEPS = 8
+
+
+def greeks(
+    model: Model,
+    payoff: Payoff | Sequence[Payoff],
+    clock: Clock | float | None = None,
+    *,
+    rule: Rule | None = None,
+    history: Any = None,
+    n_paths: int | None = None,
+    tol: float | None = None,
+    points: str = "auto",
+    rng: Any = None,
+    n_threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Greeks:
+    """The price, delta, gamma, theta, vega, rho, and the derivative in every argument of the model.
+
+    There is no bump size to choose, and each error includes the method's bias.
+
+    Args:
+        rule: from `optimal_stopping` on the same model, payoff and history. The figures are then
+            those of the contract as that rule stops it.
+        tol: the standard error to reach on delta.
+
+    The other keywords are those of `price`.
+    """
+    explicit, horizon = check_optional_clock(clock)
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
+    solver: Solver
+    if rule is None:
+        terms = {"clock": explicit, "bridged": True, "floating": True, "lists": True}
+        problem = Problem.check(model, payoff, horizon, history, **terms)  # type: ignore[arg-type]
+        problem.warn_of(explicit)
+        compiled = CompiledProblem(problem, explicit or grid(problem, 1))
+        solver, chances = Sampler(problem, explicit, budget), ()
+    else:
+        rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
+        if isinstance(payoff, list | tuple):
+            raise TypeError("A rule stops one payoff. Call greeks for each, with its own rule.")
+        _require_its_own(rule, model, check_payoff(payoff), horizon, history)
+        policy, (_, own_clock, doubt) = policy_of(rule), source_of(rule)
+        compiled, dates = policy.compiled, policy.exercise.dates
+        if isinstance(policy, LatticePolicy) and own_clock is None:
+            policy = guide_for(compiled, policy.exercise) or policy
+        solver, chances = solver_of(policy, doubt, budget), () if dates is None else dates  # type: ignore[assignment]
+
+    if not compiled.problem.time_left:
+        report = _at_the_horizon(compiled)
+    else:
+        report = Report(compiled, solver, Bumps(compiled, chances))
+    if executor is not None and isinstance(solver, Sampler):  # which may soon be shut down
+        for member in (report.gamma, report.theta):
+            with suppress(NoSuchFigure):
+                member()
+        solver.budget = replace(solver.budget, executor=None)
+    price = report.price()
+    assert price.clock is not None
+    return Greeks(price, price.clock, report)
+
+
+def _require_its_own(
+    rule: Rule, model: Model, payoff: Payoff, horizon: float | None, history: Any
+) -> None:
+    solved, clock, _ = source_of(rule)
+    given = Problem.check(model, payoff, horizon, history, clock=clock, stopping=True)
+    same = given.horizon == solved.horizon and given.start == solved.start
+    if same:
+        nodes = grid(solved, _FINGERPRINT_STEPS)
+        same = same_paths(*(fingerprint(CompiledProblem(each, nodes)) for each in (solved, given)))
+    if not (same and np.array_equal(given.description.spots, solved.description.spots)):
+        raise ValueError(
+            "rule was found for another model, payoff, horizon or history. Pass the same ones to "
+            "optimal_stopping and to greeks."
+        )
+
+
+def _at_the_horizon(compiled: CompiledProblem) -> Report:
+    problem, clock = compiled.problem, compiled.clock
+    singles = (CompiledProblem(problem.only([k]), clock) for k in problem.numbers)
+    prices, slopes = zip(*map(payoff_now, singles), strict=True)
+    known = {}
+    for name, values in (("price", prices), ("delta", slopes)):
+        own = np.reshape(values, (*problem.shape, -1)) * (-1 if problem.traits.issuer else 1)
+        known[name] = Estimate(own, np.zeros(own.shape), 0, clock)
+    return Report(compiled, None, None, known)
