@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 import peers
 import races
+import risk_races
 from polyagamma import random_polyagamma
 
 import wienerwalk as ww
@@ -175,6 +176,15 @@ def ratios() -> None:
     ratio_row("lookback ratio", "bumping a Numba loop over the nodes", payoff, truth, settings)
 
 
+def risk() -> None:
+    for work, peer, *jobs in risk_races.costs():
+        row(work, peer, *race(*jobs, rounds=3))
+
+
+def calibration() -> None:
+    print(risk_races.calibration())
+
+
 def threads() -> None:
     no_touch, skeleton = ww.KnockOut(ww.Cash(), upper=115), ww.Skeleton(1, level=4)
     training = ww.Regression(n_paths=16_384)
@@ -227,12 +237,23 @@ if __name__ == "__main__":
     for name, results in {
         "scipy": races.beside_scipy(),
         "dal": races.beside_dal(),
+        "greeks": risk_races.autocallable(),
         "quantlib": races.beside_quantlib(),
         "build": options.build and races.beside_a_build(options.build),
     }.items():
         if results and name in (options.sections or [name]):
             show(results)
     print(heading.format("work"))
-    for section in (exit_times, asians, contracts, american, ratios, threads, overheads):
+    for section in (
+        exit_times,
+        asians,
+        contracts,
+        american,
+        ratios,
+        risk,
+        threads,
+        overheads,
+        calibration,
+    ):
         if not options.sections or section.__name__ in options.sections:
             section()

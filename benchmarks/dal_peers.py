@@ -47,7 +47,7 @@ def autocall(strike: float, path: Any) -> None:
     path.pay(day / 365, np.where(worst < 0.7, 100 * worst, 100))
 
 
-def autocallable(strike: float) -> tuple[float, float]:
+def _autocallable(strike: float) -> tuple[list[str], Any]:
     names = [f"EQ[{name}]" for name in "ABC"]
     correlations = dal.DoubleMatrix_((0.5 + 0.5 * np.eye(3)).tolist())
     model = dal.CorrelatedBSModelData_New(
@@ -62,4 +62,17 @@ def autocallable(strike: float) -> tuple[float, float]:
     events[-1] += (
         " IF worst < 0.7 THEN note pays alive * 100 * worst ELSE note pays alive * 100 END"
     )
-    return timed(QUARTER_DAYS, events, model, 2**20, "sobol")
+    return events, model
+
+
+def autocallable(strike: float) -> tuple[float, float]:
+    return timed(QUARTER_DAYS, *_autocallable(strike), 2**20, "sobol")
+
+
+def autocallable_risk(strike: float, smoothing: float) -> tuple[dict[str, float], float]:
+    """By its adjoint, with each condition blurred over this width."""
+    events, model = _autocallable(strike)
+    start = time.perf_counter()
+    product = dal.Product_New([TODAY.AddDays(day) for day in QUARTER_DAYS], events)
+    found = dal.MonteCarlo_Value(product, model, 2**18, "sobol", True, True, smoothing, True)
+    return dict(found), time.perf_counter() - start

@@ -170,6 +170,14 @@ class CompiledProblem:
             step += costs.LANDING * banded * len(self.program.dates) / self.steps
         return costs.PATH + step * self.steps
 
+    @cached_property
+    def cost_of_model(self) -> float:
+        """Roughly, what is left of that on a grid with no payoff."""
+        graph = self.program.graph(self.coordinates)
+        fused = [rule.fused for rule in graph.recurrences.values() if rule.fused]
+        step = sum(op.cost for op in (*fused, *(node.op for node in graph.order if node.inputs)))
+        return costs.PATH + (costs.STEP + costs.NORMAL * self.model.factors + step) * self.steps
+
     def threads(self, wanted: int) -> int:
         """Threads would only queue for the GIL if Python is called at every step."""
         return 1 if self.executable.lowered.needs_gil else wanted

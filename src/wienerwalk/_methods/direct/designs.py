@@ -164,7 +164,8 @@ class Design:
 
     def pilot(self, budget: Budget) -> Pilot:
         assert self.points is not None
-        return Pilot(self.first, self.points, subkey(budget.key, Purpose.PILOT), budget.threads)
+        key = subkey(budget.key, Purpose.PILOT)
+        return Pilot(self.first, self.points.untilted(), key, budget.threads)
 
     def look(self, budget: Budget) -> Look:
         if not self._looks:
@@ -174,11 +175,10 @@ class Design:
     def rare_part(self, budget: Budget, numbers: list[int]) -> float:
         """Roughly how far these payoffs' price is from their usual value, as a search finds."""
         problem = self.problem.only(numbers)
+        design = self
         if self.points is None or problem is not self.problem:
             clock = grid(problem, 1) if self.points is None else self.plan.first.clock
             design = Design.plain(problem, Study(), clock, sobol=True)
-        else:
-            design = replace(self, points=self.points.untilted())
         pilot, look = design.pilot(budget), design.look(budget)
         found = search(pilot, look.centre) if pilot.points.axes and look.hides else None
         return found.mass if found else 0.0
@@ -222,14 +222,11 @@ class Design:
             return replace(design, points=found.points, centres=look.centres, covers=found.whole)
         if design is self:
             pilot = (design := self._with_common_moves()).pilot(budget)
+        untuned = pilot.points
         points = pilot.points if pilot.points.axes > 1 else pilot.widened()
         if pilot.points.axes > 1 and pilot.gradient_cost() + _TURNING < work / _BEYOND_JUMPS:
             points = pilot.turned(spare)
-        return (
-            design
-            if points is design.points
-            else replace(design, points=points, centres=look.centres)
-        )
+        return design if points is untuned else replace(design, points=points, centres=look.centres)
 
     def _with_common_moves(self) -> Design:
         """Several assets' first axes move them all together."""

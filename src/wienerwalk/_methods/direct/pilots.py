@@ -74,6 +74,7 @@ class Pilot:
             found = distances(centres[:, None], found)
             units = np.maximum(np.abs(found[:, :BLOCK]).max(axis=1), TINY)
             tails = np.nan_to_num(found[:, BLOCK:], posinf=0, neginf=0)
+            spreads = found[:, :BLOCK].std(axis=1)
             far_spreads = np.sqrt(np.mean(chances * tails**2, axis=1))
             near, tails = (
                 found[0, :BLOCK] / units[0],
@@ -85,7 +86,14 @@ class Pilot:
             kurtosis = fourths / max(own, wide) ** 2 if known else math.inf
         each = slice(-len(rewards), None)
         spread = float(np.std(near) * units[0])
-        return Look(float(centres[0]), spread, float(kurtosis), centres[each], far_spreads[each])
+        return Look(
+            float(centres[0]),
+            spread,
+            float(kurtosis),
+            centres[each],
+            spreads[each],
+            far_spreads[each],
+        )
 
     def widened(self) -> Points:
         scales = np.array([_WIDER[: self.points.axes]])
@@ -142,13 +150,15 @@ class Pilot:
 class Look:
     """A payoff's median, its spread, and its kurtosis: infinite if the tails hide anything.
 
-    For each of a list of them, it also has the median, and the spread that the far paths imply.
+    For each of a list of them, it also has the median, the spread, and the one that far paths
+    imply.
     """
 
     centre: float
     spread: float
     kurtosis: float
     centres: Floats
+    spreads: Floats
     far_spreads: Floats
 
     @property

@@ -247,9 +247,12 @@ class Valuation:
     def _most_work(self, budget: Budget, need: Need) -> float:
         if not budget.n_paths:
             return math.inf if budget.tol else self._default_work
-        usual, most = (self._ladder.first.work * each for each in _FINER_WORK)
+        work, compiled = self._ladder.first.work, self._ladder.design.first
+        # A long list's payoffs may be most of that, and cost no more on a finer clock.
+        own = compiled.cost_of_model / compiled.cost if len(compiled.rewards) > 1 else 1.0
+        usual, most = (work * (1 + (each - 1) * min(own, 1)) for each in _FINER_WORK)
         if len(self._ladder.design.study.aims) > 1:  # one of so many would always want more
-            return max(_FINER_FOR_MANY * self._ladder.first.work, _LEAST_FINER_WORK)
+            return max(_FINER_FOR_MANY * work, _LEAST_FINER_WORK)
         poor = need.error > _FINER_ERROR * self._ladder.independent_error(need.name)
         return max(most, _LEAST_FINER_WORK) if poor else usual
 
@@ -309,9 +312,9 @@ class Valuation:
         few = first.supports("price") < needed
         spreads, prices = first.spread("price"), np.abs(first.figure("price").value)
         if points and listed:
-            few |= ~(design.look(self._budget).far_spreads <= _HIDDEN * spreads) & (
-                not points.tilted
-            )
+            look = design.look(self._budget)
+            # A shift narrows the spread of what it is for. If that was all of a payoff, it is seen.
+            few |= ~(look.far_spreads <= _HIDDEN * spreads) & ((look.spreads > 0) | (not regions))
         elif few.any() and points and not points.tilted and design.look(self._budget).mild:
             return []  # a hedge's reflected paths have cancelled each other
         rare = few & (spreads > _ROUNDING * prices) & (points is not None)
