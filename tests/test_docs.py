@@ -1,5 +1,7 @@
 """The examples in the README and the manual run, and their links lead somewhere."""
 
+import doctest
+import inspect
 import re
 import runpy
 import shutil
@@ -8,9 +10,11 @@ import sysconfig
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import wienerwalk as ww
+from wienerwalk.quantlib import to_model
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,9 +40,23 @@ def test_the_c_example_compiles():
     subprocess.run(command, input=source, text=True, check=True)
 
 
+PUBLIC = {name: getattr(ww, name) for name in ww.__all__} | {"quantlib.to_model": to_model}
+PUBLIC |= {f"plot.{name}": getattr(ww.plot, name) for name in ww.plot.__all__}
+
+
 def test_the_reference_lists_every_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in ww.__all__ if f"`{name}" not in reference] == []
+    assert [name for name in PUBLIC if f"| `{name}` |" not in reference] == []
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_an_example_that_works(name):
+    text, names = inspect.getdoc(PUBLIC[name]), {"ww": ww, "np": np}
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert attempted
+    assert not failed
 
 
 def test_the_demonstration(capsys):

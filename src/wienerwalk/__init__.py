@@ -1,11 +1,11 @@
-"""Hedge and optimally stop functionals of Brownian motion, on its exact exit-time skeleton.
+"""Prices, Greeks, hedges and optimal stopping by Monte Carlo, each with an error that holds.
 
-Every job is a verb applied to a model, a payoff and a clock:
+Every job takes a model, a payoff and a horizon in years:
 
 >>> import wienerwalk as ww
->>> stock = ww.BlackScholes(spot=49, rate=0.05, vol=0.2)
->>> round(ww.hedge(stock, ww.Call(50), 0.3846, tol=1e-4, rng=0).ratio.value, 2)
-0.52
+>>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+>>> round(ww.hedge(stock, ww.Call(100), 1.0, tol=1e-4, rng=0).ratio.value, 2)
+0.64
 """
 
 import importlib as _importlib

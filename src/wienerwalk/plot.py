@@ -47,7 +47,17 @@ def _row(paths: Paths, path: int) -> tuple[int, slice]:
 
 
 def skeleton(paths: Paths, path: int = 0, *, ax: Axes | None = None) -> Axes:
-    """One path of the first factor, with the band that Brownian motion keeps to between nodes."""
+    """One path of the first factor, with the band that Brownian motion keeps to between nodes.
+
+    Args:
+        paths: from `simulate`.
+        path: which row.
+        ax: to draw on, and to return. By default, that of a new figure.
+
+    Examples:
+        >>> paths = ww.simulate(ww.Brownian(), ww.Skeleton(1, level=3), n_paths=1, rng=0)
+        >>> ax = ww.plot.skeleton(paths)
+    """
     row = _row(checks.instance("paths", paths, Paths, "the result of simulate"), path)
     times, walk = paths.times[row], np.atleast_3d(paths.brownian)[row][:, 0]
     ax = _axes(ax, "time", "B")
@@ -72,7 +82,16 @@ def convergence(
 ) -> Axes:
     """The paper's figure: the first asset's hedge ratio, and its 95% interval, as one sample grows.
 
-    Further options, such as `estimator` and `window`, go to `hedge`.
+
+    Args:
+        exact: a ratio to draw a line at.
+        n_paths: the largest sample.
+        ax: to draw on, and to return. By default, that of a new figure.
+        **options: such as `estimator` and `window`. They go to `hedge`, as the other arguments do.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> ax = ww.plot.convergence(stock, ww.Call(100), 1.0, exact=0.6368, n_paths=500, rng=0)
     """
     most, key = checks.whole("n_paths", n_paths, least=2 * _SMALLEST), draw_key(rng)
     sizes = np.unique(
@@ -94,9 +113,18 @@ def convergence(
 def exercise_region(
     result: Stopping, paths: Paths | None = None, *, rng: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Where the rule stops `paths` before the horizon, over the nodes at which they went on.
+    """Where a rule stops before the horizon, over the nodes at which it went on.
 
-    By default it draws 1,500 fresh paths. Several assets are shown by the first.
+    Args:
+        result: from `optimal_stopping`. Several assets are shown by the first.
+        paths: from `simulate`. By default, 1,500 fresh ones.
+        rng: for those.
+        ax: to draw on, and to return. By default, that of a new figure.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> best = ww.optimal_stopping(stock, ww.Put(100), ww.Grid(1, 10), rng=0)
+        >>> ax = ww.plot.exercise_region(best, rng=1)
     """
     result = checks.instance("result", result, Stopping, "the result of optimal_stopping")
     if paths is None:
@@ -119,7 +147,18 @@ def exercise_region(
 
 
 def replication(result: Replication, path: int = 0, *, ax: Axes | None = None) -> Axes:
-    """The portfolio along one path, beside some others, and the payoffs that they aim at."""
+    """The portfolio along one path, beside some others, and the payoffs that they aim at.
+
+    Args:
+        result: from `replicate`.
+        path: which row.
+        ax: to draw on, and to return. By default, that of a new figure.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> run = ww.replicate(stock, ww.Call(100), ww.Grid(1, 10), n_paths=12, rng=0)
+        >>> ax = ww.plot.replication(run)
+    """
     result = checks.instance("result", result, Replication, "the result of replicate")
     paths, payoffs = result.paths, result.portfolio[:, -1] - result.errors
     row, others = _row(paths, path), slice(_OTHER_PATHS)
@@ -133,7 +172,18 @@ def replication(result: Replication, path: int = 0, *, ax: Axes | None = None) -
 
 
 def decomposition(result: Decomposition, path: int = 0, *, ax: Axes | None = None) -> Axes:
-    """The projection along one path, with its martingale part and its drift."""
+    """The projection along one path, with its martingale part and its drift.
+
+    Args:
+        result: from `decompose`.
+        path: which row.
+        ax: to draw on, and to return. By default, that of a new figure.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> parts = ww.decompose(stock, ww.Call(100), ww.Skeleton(1, level=3), n_paths=2, rng=0)
+        >>> ax = ww.plot.decomposition(parts)
+    """
     result = checks.instance("result", result, Decomposition, "the result of decompose")
     row = _row(result.paths, path)
     times = result.paths.times[row]

@@ -92,17 +92,29 @@ def to_model(source: Any, *, dividends: Any = None) -> BlackScholes | LocalVol |
     A smile makes a `LocalVol`. That reprices the quoted vanillas within 3 deviations of the forward
     to 0.1 vol points, or a warning says where it does not.
 
-    `dividends` is a `DividendSchedule`, or a list of `FixedDividend` and `FractionalDividend`. For
-    an array, it has one of those, or None, for each process. They do not change the vol. One on the
-    reference date comes off the spot.
-
     QuantLib hides what is in an array or a `FractionalDividend`, so make those after importing this
     module, which has them keep their arguments.
+
+    Args:
+        source: the process, array or model.
+        dividends: a `DividendSchedule`, or a list of `FixedDividend` and `FractionalDividend`. For
+            an array, a list with one of those, or None, for each process. They do not change the
+            vol. One on the reference date comes off the spot.
 
     Raises:
         TypeError: for any other process, such as one with jumps.
         ValueError: for calendar or butterfly arbitrage, a local volatility that disagrees with the
             Black one, curves with different reference dates, or several risk-free curves.
+
+    Examples:
+        >>> import QuantLib as ql
+        >>> today, days = ql.Date(2, 1, 2024), ql.Actual365Fixed()
+        >>> spot = ql.QuoteHandle(ql.SimpleQuote(100))
+        >>> rates = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.05, days))
+        >>> flat = ql.BlackConstantVol(today, ql.TARGET(), 0.2, days)
+        >>> vols = ql.BlackVolTermStructureHandle(flat)
+        >>> ww.quantlib.to_model(ql.BlackScholesProcess(spot, rates, vols))
+        BlackScholes(spot=100.0, rate=0.05, vol=0.2, dividend=0.0, correlation=None)
     """
     try:
         return _convert(source, dividends)

@@ -127,11 +127,22 @@ def _describe(dates: tuple[float, ...]) -> str:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Skeleton(Clock):
-    """A node whenever B has moved by `mesh` (ε = 2^-level), at each of `dates`, and at the horizon.
+    """A clock with a node whenever the Brownian motion B has moved by `mesh`.
 
     This is the paper's A^k, except that B is exact at dates and at the horizon too. A path has
     about horizon / mesh² nodes. With several factors, a step ends when the first of them has
-    moved by the mesh. `sampler` is "strips", or "burq-jones" for the paper's; both are exact.
+    moved by the mesh.
+
+    Args:
+        horizon: in years.
+        level: sets the mesh to 2^-level. Give this or `mesh`.
+        mesh: the move of B that ends a step.
+        dates: times that are to be nodes too, besides those of the model and the payoff.
+        sampler: of the steps' lengths: "strips", or "burq-jones" for the paper's. Both are exact.
+
+    Examples:
+        >>> ww.Skeleton(1.0, level=4).mesh
+        0.0625
     """
 
     level: int | None
@@ -175,9 +186,17 @@ class Skeleton(Clock):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Grid(Clock):
-    """Nodes at `steps` even dates: the skeleton with an infinite mesh.
+    """A clock with even steps.
 
-    On a result's clock, `dates` also holds those that the payoff or the model added.
+    The model's and the payoff's dates join it, and a result's clock has them all as `dates`.
+
+    Args:
+        horizon: in years.
+        steps: how many.
+
+    Examples:
+        >>> ww.Grid(1.0, 4).dates
+        (0.25, 0.5, 0.75, 1.0)
     """
 
     steps: int

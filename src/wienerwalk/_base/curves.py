@@ -21,6 +21,17 @@ class Curve:
 
     The values are instantaneous: forward rates, not zero rates, and forward volatilities, not
     implied ones.
+
+    Args:
+        times: increasing, from above 0, shaped (n,).
+        values: shaped (n,). A curve serves as any rate, dividend yield or barrier, as an asset's
+            vol, and as `xi0`.
+
+    Examples:
+        >>> rates = ww.Curve([1, 2], [0.02, 0.04])
+        >>> model = ww.BlackScholes(spot=100, rate=rates, vol=0.2)
+        >>> round(ww.price(model, ww.Cash(), 2.0).value, 4)
+        0.9418
     """
 
     times: tuple[float, ...]
@@ -43,6 +54,15 @@ class Surface:
 
     It keeps its last row after that. It is linear between the spots, and flat beyond them. The
     values are local vols, not implied ones: `quantlib.to_model` turns a smile into these.
+
+    Args:
+        times: increasing, from above 0, shaped (n_times,).
+        spots: increasing, shaped (n_spots,).
+        values: shaped (n_times, n_spots).
+
+    Examples:
+        >>> ww.Surface([0.5, 2], [70, 100, 130], [[0.34, 0.22, 0.2], [0.3, 0.23, 0.21]])
+        Surface(<2 times to 2>, <3 spots from 70 to 130>)
     """
 
     times: tuple[float, ...]

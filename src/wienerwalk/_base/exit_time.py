@@ -37,8 +37,12 @@ def _evaluate(function: str, name: str, points: ArrayLike) -> Any:
 class _ExitTime:
     """τ, the time at which standard Brownian motion first leaves (-1, 1).
 
-    A step of the skeleton lasts mesh² τ. The methods follow `scipy.stats`, and keep their
-    relative accuracy in both tails.
+    A step of the skeleton lasts mesh² τ. The methods follow `scipy.stats`: each takes a number or
+    an array, and gives the same shape. They keep their relative accuracy in both tails.
+
+    Examples:
+        >>> round(float(ww.exit_time.cdf(1.0)), 4), ww.exit_time.rvs(3, rng=0).shape
+        (0.6292, (3,))
     """
 
     def pdf(self, t: ArrayLike) -> Any:

@@ -123,7 +123,12 @@ def require_memory(n_bytes: float, what: str, fix: str) -> None:
 
 
 def show_config() -> None:
-    """Print the versions, the vector instructions in use, and the state of OpenMP."""
+    """Print the versions, the vector instructions in use, and the state of OpenMP.
+
+    Examples:
+        >>> ww.show_config()  # doctest: +ELLIPSIS
+        wienerwalk ...
+    """
     import platform
 
     openmp = (
@@ -139,5 +144,11 @@ def show_config() -> None:
 
 
 def get_include() -> str:
-    """The folder that holds `wienerwalk.h`, the header of the C API."""
+    """The folder that holds `wienerwalk.h`, the header of the C API.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> Path(ww.get_include(), "wienerwalk.h").exists()
+        True
+    """
     return os.path.join(os.path.dirname(os.path.dirname(__file__)), "include")

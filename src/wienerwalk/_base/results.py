@@ -65,9 +65,18 @@ def _listed(values: Any, errors: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
-    """A Monte Carlo figure and its standard error: floats, or arrays of one shape.
+    """A figure and its standard error. `float()` gives a single figure's value.
 
-    `n_paths` is 0 for a figure that needed no sampling.
+    Attributes:
+        value: a float, or an array.
+        stderr: of the same shape.
+        n_paths: the sample size, which is 0 for a figure that needed no sampling.
+        clock: the one that it is for, or with a plain horizon the finest that was used.
+
+    Examples:
+        >>> figure = ww.Estimate(4.48667, 0.0012, 1000)
+        >>> print(figure, [round(end, 4) for end in figure.interval(0.95)])
+        4.4867 ± 0.0012 [4.4843, 4.489]
     """
 
     value: Any
@@ -105,10 +114,20 @@ def stacked(estimates: Sequence[Estimate]) -> Estimate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths(Result):
-    """Simulated paths, one to a row.
+    """Simulated paths, one to a row. Each row starts at time 0.
 
-    `times`, `brownian` and `values` are shaped (n_paths, n_nodes), with a last axis for several
-    factors or assets. Row i has `lengths[i]` nodes, and then repeats the last of them.
+    Attributes:
+        times: shaped (n_paths, n_nodes).
+        brownian: the same, with a last axis for several factors.
+        values: the same, with a last axis for several assets.
+        lengths: shaped (n_paths,). Row i has `lengths[i]` nodes, and then repeats the last of them.
+        clock: the one that they are on.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> paths = ww.simulate(stock, ww.Grid(1, 2), n_paths=5, rng=0)
+        >>> paths.times[0], paths.values[:, -1].shape
+        (array([0. , 0.5, 1. ]), (5,))
     """
 
     times: Floats
@@ -124,10 +143,14 @@ class Paths(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hedge(Result):
-    """A `price`, the `ratio` of the asset to hold, and the `derivative` along B (the paper's F°₀).
+    """What `hedge` returns.
 
-    The derivative is that of the undiscounted payoff: for one Black–Scholes asset,
-    ratio = exp(-rT) derivative / (vol spot).
+    Attributes:
+        price: as `price` would give it.
+        ratio: the units of each asset to hold.
+        derivative: of the undiscounted payoff, along each asset's Brownian factor (the paper's
+            F°₀). For one Black–Scholes asset, ratio = exp(-rT) derivative / (vol spot).
+        clock: the one that was used.
     """
 
     price: Estimate
@@ -138,11 +161,16 @@ class Hedge(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replication(Result):
-    """A hedge, run on fresh `paths`.
+    """What `replicate` returns: a hedge, run on fresh paths. Amounts are discounted to the start.
 
-    `ratios` is shaped like `paths.values`: the units held from each node to the next, and 0 from
-    the horizon on. `portfolio` is the self-financing portfolio that starts from `price`, at each
-    node. `errors` is its final value less the payoff. Both are discounted to the start.
+    Attributes:
+        price: from which the portfolio starts.
+        paths: on which it was run.
+        ratios: shaped like `paths.values`: the units held from each node to the next, and 0 from
+            the horizon on.
+        portfolio: the self-financing portfolio's value, shaped (n_paths, n_nodes).
+        errors: its final value less the payoff, shaped (n_paths,).
+        clock: on which it trades.
     """
 
     price: Estimate

@@ -11,9 +11,19 @@ _MOST_INNER = 10**8  # already minutes for each node
 
 @dataclass(frozen=True)
 class Nested:
-    """`inner` fresh paths from each node: the paper's S2 for hedges, and its A1 for stopping.
+    """Takes each conditional expectation from fresh inner paths, as the paper's own recipes do.
 
     For stopping, the inner paths follow a rule fitted by regression, which the outer path improves.
+
+    Args:
+        inner: how many, from each node.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> terms = dict(estimator=ww.Nested(256), window=0.02, n_paths=100, rng=0)
+        >>> found = ww.hedge(stock, ww.Call(100), ww.Skeleton(1, level=3), **terms)
+        >>> round(found.ratio.value, 1)
+        0.6
     """
 
     inner: int = 10_000
@@ -24,12 +34,22 @@ class Nested:
 
 @dataclass(frozen=True)
 class Regression:
-    """Local least squares on `n_paths` training paths, apart from those that the verb reports on.
+    """Takes conditional expectations by local least squares, on training paths of its own.
 
-    `features(times, values)` replaces the default features. It takes a padded batch, as a
-    `PathPayoff` does, and returns shape (n_paths, n_nodes), or that with a last axis, or a list of
-    such arrays; a list of functions works too. Put the most telling feature first. A constant,
-    time, the payoff and low-order products are added for you. Features must not look ahead.
+    Args:
+        features: a function of (times, values) to replace the default features. It takes a padded
+            batch, as a `PathPayoff` does, and returns shape (n_paths, n_nodes), or that with a last
+            axis, or a list of such arrays; a list of functions works too. Put the most telling
+            first. A constant, time, the payoff and low-order products are added for you. Features
+            must not look ahead.
+        n_paths: for training, apart from those that the verb reports on.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> method = ww.Regression(n_paths=4096)
+        >>> best = ww.optimal_stopping(stock, ww.Put(100), ww.Grid(1, 4), estimator=method, rng=0)
+        >>> round(best.lower.value, 1)
+        6.0
     """
 
     features: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None
@@ -51,8 +71,15 @@ class Regression:
 class Quadrature:
     """The clock's own answer with no sampling, for payoffs that are functions of (t, B_t).
 
-    It reports a standard error of 0. Its own error is about 1e-6 of the payoff's scale for a
-    continuous payoff, and 1e-4 for one that jumps.
+    It takes no arguments, and reports a standard error of 0. Its own error is about 1e-6 of the
+    payoff's scale for a continuous payoff, and 1e-4 for one that jumps.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> method = ww.Quadrature()
+        >>> best = ww.optimal_stopping(stock, ww.Put(100), ww.Grid(1, 4), estimator=method, rng=0)
+        >>> round(best.lower.value, 1)
+        6.0
     """
 
 

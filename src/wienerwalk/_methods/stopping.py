@@ -19,11 +19,16 @@ Margins = tuple[float, float]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stopping(Result):
-    """Bounds on the value of stopping optimally, the hedge, and the `rule` that earns `lower`.
+    """What `optimal_stopping` returns: bounds on the value of stopping optimally.
 
-    If `continuous`, both bounds hold for the contract itself. Otherwise they hold on `clock`, and
-    with a plain horizon `interval` and `price` add that clock's measured error. An issuer's rule
-    earns `upper`, since the bounds are on the value to the holder.
+    Attributes:
+        lower: what `rule` earns on fresh paths. An issuer's rule earns `upper`, since the bounds
+            are on the value to the holder.
+        upper: what no rule can beat.
+        rule: when to stop.
+        clock: on which to simulate paths for the rule.
+        continuous: whether both bounds hold for the contract itself. Otherwise they hold on
+            `clock`, and with a plain horizon `interval` and `price` add its measured error.
     """
 
     lower: Estimate

@@ -17,14 +17,23 @@ from .schemes import Exact
 
 @dataclass(frozen=True, kw_only=True)
 class BlackScholes(Assets):
-    """dS = (rate - dividend) S dt + vol S dW, exact at every node.
+    """Lognormal assets: dS = (rate - dividend) S dt + vol S dW, exact at every node.
 
-    `rate`, `vol` and `dividend` may each be a `Curve`, and `dividend` may be `Dividends`.
-    A sequence for `spot`, `vol` or `dividend` makes up to 500 assets. Their noises are W = L B,
-    where L is the lower Cholesky factor of `correlation`: a matrix, one number for every pair, or
-    None for independent assets.
-    A path's cost is linear in their number if all pairs have one correlation, and else quadratic.
-    pandas objects are paired by label, in the order of `spot`.
+    A sequence shaped (n_assets,) for `spot`, `vol` or `dividend` makes up to 500 assets. pandas
+    objects are paired by label, in the order of `spot`.
+
+    Args:
+        spot: the price now.
+        rate: continuously compounded, as a number or a `Curve`.
+        vol: a number or a `Curve`: 20% is 0.2.
+        dividend: a yield, as a number or a `Curve`; or `Dividends`.
+        correlation: a matrix shaped (n_assets, n_assets), one number for every pair, or None for
+            independent assets. The noises are W = L B, where L is its lower Cholesky factor.
+
+    Examples:
+        >>> pair = ww.BlackScholes(spot=[100, 90], rate=0.03, vol=[0.2, 0.3], correlation=0.5)
+        >>> round(ww.price(pair, ww.Basket(ww.Call(0), [1, -1]), 1.0, rng=0).value, 2)
+        15.78
     """
 
     spot: float | ArrayLike

@@ -29,7 +29,17 @@ from .systems import System
 
 @dataclass(frozen=True, kw_only=True)
 class Brownian(Model):
-    """X = start + drift t + vol B, exact at every node. Nothing is discounted."""
+    """X = start + drift t + vol B, exact at every node. Nothing is discounted.
+
+    Args:
+        start: X at time 0.
+        drift: a number, for each year.
+        vol: a number, for each root of a year.
+
+    Examples:
+        >>> round(ww.price(ww.Brownian(), ww.Call(0), 1.0, rng=0).value, 4)
+        0.3989
+    """
 
     start: float = 0.0
     drift: float = 0.0
@@ -64,19 +74,25 @@ class Brownian(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class Diffusion(Model):
-    """dX = drift(t, X) dt + vol(t, X) dB, with payoffs discounted at `rate`.
+    """Any diffusion, dX = drift(t, X) dt + vol(t, X) dB, or a system of them.
 
-    `drift` and `vol` are numbers, elementwise NumPy callables, or compiled functions with the
-    signature `double (double, double)`. Ordinary NumPy formulas are traced, and then run on all
-    threads, as compiled ones do. Steps include Milstein's term in ΔB² - ΔT, so both the error along
-    a path and the bias fall like the step's length, mesh². `rate` is a number, a `Curve`, or such a
-    function too.
+    Functions are elementwise in NumPy, or compiled with the signature `double (double, double)`.
+    A system's get `x[0]`, `x[1]` and so on, and its `drift` and `vol` return a sequence.
 
-    A sequence for `start` makes a system dXᵢ = driftᵢ dt + volᵢ dWᵢ, whose noises have the
-    `correlation`, as in `BlackScholes`. Its functions get `x[0]`, `x[1]` and so on, and `drift` and
-    `vol` return a sequence. Payoffs see the first `assets` components, by default all. If there are
-    others, `hedge` gives the minimum-variance ratios, and with a `history` their `start` is their
-    value at its last point. Steps are Euler's, whose bias also falls like their length.
+    Args:
+        start: X at time 0. A sequence shaped (n,) makes a system dXᵢ = driftᵢ dt + volᵢ dWᵢ.
+        drift: a number or a function of (t, x).
+        vol: the same. It is absolute, and not a share of X.
+        rate: at which payoffs are discounted: a number, a `Curve`, or such a function too.
+        correlation: of a system's noises, as in `BlackScholes`.
+        assets: how many of a system's components, the first ones, payoffs see: by default all. If
+            there are others, `hedge` gives the ratios of minimum variance, and with a `history`
+            their `start` is their value at its last point.
+
+    Examples:
+        >>> pulled = ww.Diffusion(start=1, drift=lambda t, x: -x, vol=0.1)
+        >>> round(ww.price(pulled, ww.Identity(), 1.0, tol=1e-3, rng=0).value, 2)
+        0.37
     """
 
     start: float | ArrayLike

@@ -19,9 +19,20 @@ from .._base.labels import by_time
 class Dividends:
     """At each of `times` the price drops to price × (1 - fraction) - cash, but to no less than 0.
 
-    `cash` and `fraction` are each one number, or one for each time. `continuous` is a yield that is
-    paid besides: a number or a `Curve`. A fixing on one of the dates sees the lower price, and an
+    It serves as any model's `dividend`. A fixing on one of the dates sees the lower price, and an
     American holder may stop just before. The vol applies to the whole price.
+
+    Args:
+        times: increasing, from above 0, shaped (n,).
+        cash: one amount, or one for each time.
+        fraction: one share of the price, or one for each time: 3% is 0.03.
+        continuous: a yield that is paid besides, as a number or a `Curve`.
+
+    Examples:
+        >>> paid = ww.Dividends([0.25, 0.75], cash=2)
+        >>> model = ww.BlackScholes(spot=100, rate=0, vol=0.2, dividend=paid)
+        >>> round(ww.price(model, ww.Identity(), 1.0, tol=0.01, rng=0).value)
+        96
     """
 
     times: tuple[float, ...]

@@ -51,6 +51,14 @@ class FractionalBrownian(Model):
     On a `Grid` it is exact, and B is the walk of its innovations. On a `Skeleton` it is the
     Molchan–Golosov kernel, averaged over each step, against the increments of B. That leaves out
     some variance when `hurst` is far from ½, and a verb warns if it is over 2%.
+
+    Args:
+        hurst: H, between 0 and 1. At ½ it is Brownian motion, and below that it is rougher.
+
+    Examples:
+        >>> fbm, square = ww.FractionalBrownian(hurst=0.7), ww.StatePayoff(lambda t, x: x * x)
+        >>> round(ww.price(fbm, square, 2.0, tol=1e-3, rng=0).value, 2)
+        2.64
     """
 
     hurst: float

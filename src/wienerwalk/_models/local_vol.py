@@ -27,12 +27,18 @@ from .schemes import LocalLogEuler
 
 @dataclass(frozen=True, kw_only=True)
 class LocalVol(Assets):
-    """dS = (rate - dividend) S dt + vol(t, S) S dW.
+    """Assets with a smile: dS = (rate - dividend) S dt + vol(t, S) S dW.
 
-    It is `BlackScholes`, but that each `vol` may also be a `Surface`, or a function of (t, spot) of
-    the kinds that `Diffusion` takes. Vols are relative: 0.2 is 20% of the price. Steps are in the
-    logarithm, with the vol as it is at their start. So a price stays positive, keeps its forward
-    exactly, and has a bias that falls like the step's length.
+    Its arguments are those of `BlackScholes`, but for `vol`.
+
+    Args:
+        vol: a `Surface`, a function of (t, spot), a `Curve` or a number; or a sequence with one for
+            each asset. It is relative: 0.2 is 20% of the price.
+
+    Examples:
+        >>> skew = ww.LocalVol(spot=100, rate=0, vol=lambda t, s: 2 / np.sqrt(s))
+        >>> round(ww.price(skew, ww.Call(100), 1.0, tol=0.005, rng=0).value, 1)
+        8.0
     """
 
     spot: float | ArrayLike

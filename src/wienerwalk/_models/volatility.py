@@ -127,8 +127,23 @@ class _StochasticVolatility(Model):
 class Heston(_StochasticVolatility):
     """dS = (rate - dividend) S dt + √v S dB₀ and dv = kappa (theta - v) dt + vol_of_vol √v dW.
 
-    W = rho B₀ + √(1 - rho²) B₁. The Feller condition need not hold. `hedge` gives the
-    minimum-variance ratio, not ∂V/∂S. With `history`, `v0` is the variance at its last point.
+    W = rho B₀ + √(1 - rho²) B₁, so it has two factors. The Feller condition need not hold.
+
+    Args:
+        spot: the price now.
+        rate: a number or a `Curve`.
+        v0: the variance now, or with a `history` at its last point: a vol of 20% is 0.04.
+        kappa: the speed at which the variance returns to `theta`.
+        theta: its long-run level.
+        vol_of_vol: its own volatility.
+        rho: its correlation with the price.
+        dividend: a yield, as a number or a `Curve`; or `Dividends`.
+
+    Examples:
+        >>> terms = dict(v0=0.0225, kappa=2, theta=0.0225, vol_of_vol=0.25, rho=-0.5)
+        >>> heston = ww.Heston(spot=100, rate=0.03, **terms)
+        >>> round(ww.price(heston, ww.Call(100), 1.0, tol=0.005, rng=0).value, 1)
+        7.4
     """
 
     spot: float
@@ -193,9 +208,21 @@ class RoughBergomi(_StochasticVolatility):
     """dS = (rate - dividend) S dt + √v S dB₀, with v = xi0 exp(eta Y - eta² t^2H / 2).
 
     Y is √(2H) times the integral of (t - s)^(H - ½) dW, and W = rho B₀ + √(1 - rho²) B₁. A third
-    factor, which the skeleton does not watch, supplies what W does within a step. Each step takes
-    the variance at its start. `xi0` is the forward variance: a number or a `Curve`. `hedge` gives
-    the minimum-variance ratio, not ∂V/∂S.
+    factor, which a skeleton does not watch, supplies what W does within a step.
+
+    Args:
+        spot: the price now.
+        rate: a number or a `Curve`.
+        hurst: H, between 0 and 1.
+        eta: the variance's own volatility.
+        rho: its correlation with the price.
+        xi0: the forward variance, as a number or a `Curve`.
+        dividend: a yield, as a number or a `Curve`; or `Dividends`.
+
+    Examples:
+        >>> rough = ww.RoughBergomi(spot=100, rate=0, hurst=0.07, eta=1.9, rho=-0.9, xi0=0.235**2)
+        >>> round(ww.price(rough, ww.Call(100), 0.25, tol=0.01, rng=0).value, 1)
+        4.1
     """
 
     spot: float

@@ -135,10 +135,22 @@ class _Barrier(Monitor):
 
 @dataclass(frozen=True)
 class KnockOut(_Barrier):
-    """The payoff until the value touches `lower` or `upper`, and then 0. The touch pays `rebate`.
+    """A payoff until the value touches a barrier, and then 0.
 
-    The barriers are watched at all times, `during=(start, end)` alone, or on `dates`. A `Curve` is
-    a barrier that steps. A value that is beyond a barrier when its watch begins touches it then.
+    Args:
+        payoff: of the same value that is watched.
+        dates: on which it is watched, shaped (n,). By default, at all times.
+        during: (start, end), to watch at all times in that window alone. A value that is beyond a
+            barrier when its watch begins touches it then.
+        lower: a number, or a `Curve` for a barrier that steps.
+        upper: the same. Give either, or both.
+        rebate: what the touch pays, at once.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.KnockOut(ww.Call(100), upper=130)
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        3.33
     """
 
     _: KW_ONLY
@@ -232,7 +244,22 @@ class _StoppedAtTouch(KnockOut):
 
 
 class KnockIn(_Barrier):
-    """0 until the value touches `lower` or `upper`, and then the payoff. See `KnockOut`."""
+    """0 until the value touches a barrier, and then a payoff.
+
+    Args:
+        payoff: of the same value that is watched.
+        dates: on which it is watched, shaped (n,). By default, at all times.
+        during: (start, end), to watch at all times in that window alone. A value that is beyond a
+            barrier when its watch begins touches it then.
+        lower: a number, or a `Curve` for a barrier that steps.
+        upper: the same. Give either, or both.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.KnockIn(ww.Call(100), upper=130)
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        7.12
+    """
 
     _knocks_in = True
 

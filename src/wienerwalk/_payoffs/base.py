@@ -178,7 +178,17 @@ class Wrapper(Payoff):
 
 @dataclass(frozen=True)
 class Cash(Payoff):
-    """A fixed amount."""
+    """Pays a fixed amount. A number that is added to a payoff becomes one.
+
+    Args:
+        amount: a number.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.Cash(100)
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        95.12
+    """
 
     amount: float = 1.0
 

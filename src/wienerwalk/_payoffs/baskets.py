@@ -100,20 +100,48 @@ class _Ranked(_Combination):
 
 
 class BestOf(_Ranked):
-    """The payoff, applied to the largest of the assets' values."""
+    """A payoff of the largest of the assets' values.
+
+    Args:
+        payoff: which gets that one value.
+
+    Examples:
+        >>> pair = ww.BlackScholes(spot=[100, 100], rate=0, vol=0.2)
+        >>> round(ww.price(pair, ww.BestOf(ww.Identity()), 1.0, tol=1e-3, rng=0).value, 1)
+        111.2
+    """
 
     _sign = 1.0
 
 
 class WorstOf(_Ranked):
-    """The payoff, applied to the smallest of the assets' values."""
+    """A payoff of the smallest of the assets' values.
+
+    Args:
+        payoff: which gets that one value.
+
+    Examples:
+        >>> pair = ww.BlackScholes(spot=[100, 100], rate=0, vol=0.2)
+        >>> round(ww.price(pair, ww.WorstOf(ww.Identity()), 1.0, tol=1e-3, rng=0).value, 1)
+        88.8
+    """
 
     _sign = -1.0
 
 
 @dataclass(frozen=True)
 class Basket(_Combination):
-    """The payoff, applied to the sum of the assets' values times `weights`."""
+    """A payoff of a weighted sum of the assets' values.
+
+    Args:
+        payoff: which gets that one value.
+        weights: shaped (n_assets,), or a pandas Series with the labels of `spot`.
+
+    Examples:
+        >>> pair = ww.BlackScholes(spot=[100, 100], rate=0, vol=0.2)
+        >>> round(ww.price(pair, ww.Basket(ww.Call(0), [1, -1]), 1.0, tol=1e-3, rng=0).value, 1)
+        11.2
+    """
 
     weights: Any
 

@@ -35,24 +35,20 @@ _NEVER = -1.0
 
 @dataclass(frozen=True)
 class Contract(Payoff):
-    """The cash flows that `f(path)` states for one path, in ordinary NumPy and Python loops.
+    """A term sheet: the cash flows that a function states for one path, in NumPy and Python loops.
 
-    `f` is traced once for each call of a verb, and never runs on data. The verb's `clock` may be
-    left out, and the horizon is then the contract's last date.
+    The verb's `clock` may be left out, and the horizon is then the contract's last date.
 
-    - `path.at(t)` is the asset's value, or an array with one for each asset. `path.at(t, payoff)`
-    is
-      that payoff's undiscounted value at `t`. A sequence of times adds a first axis.
-    - `path.pay(t, amount)` is a cash flow. Its amount may have been fixed earlier, but not later.
-    - `path.end(t, amount, when=condition)` pays that where the condition holds, and there skips the
-      rest of `f`, as `return` would.
-    - `path.offer(t, amount, to="holder")` lets that party, or the "issuer", choose to do the same.
-      Such a contract goes to `optimal_stopping`, whose bounds are on the value to the holder.
+    Args:
+        f: takes a `Path`, and calls its `at`, `pay`, `end` and `offer`. It is traced once for each
+            call of a verb, and never runs on data.
 
-    A call whose strike is set after six months::
-
-        def forward_start(path):
-            path.pay(1, np.maximum(path.at(1) - path.at(0.5), 0))
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> def forward_start(path):
+        ...     path.pay(1, np.maximum(path.at(1) - path.at(0.5), 0))
+        >>> round(ww.price(stock, ww.Contract(forward_start), tol=1e-3, rng=0).value, 2)
+        6.89
     """
 
     f: Callable[[Any], Any]

@@ -150,10 +150,20 @@ def running_extreme(program: Program, signal: Signal, sign: float, during: Any =
 
 @dataclass(frozen=True)
 class Average(Statistic):
-    """The payoff, applied to the running average: over time, over a window of time
-    `during=(start, end)`, or over the fixings on `dates`.
+    """A payoff of the running average. Before its window or first fixing, that is the current
+    value.
 
-    Before the window or the first fixing, the average is the current value.
+    Args:
+        payoff: which gets that in place of the current value.
+        dates: the fixings, shaped (n,). By default it is watched at all times.
+        during: (start, end), to watch at all times in that window alone.
+        geometric: whether to take the geometric mean.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.Average(ww.Call(100))
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        5.76
     """
 
     _: KW_ONLY
@@ -233,20 +243,38 @@ class _Extreme(Statistic):
 
 
 class Maximum(_Extreme):
-    """The payoff, applied to the running maximum: over all time, over a window
-    `during=(start, end)`, or over `dates`.
+    """A payoff of the running maximum. Before its window or first fixing, that is the current
+    value.
 
-    Before the window or the first of the dates, the maximum is the current value.
+    Args:
+        payoff: which gets that in place of the current value.
+        dates: the fixings, shaped (n,). By default it is watched at all times.
+        during: (start, end), to watch at all times in that window alone.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.Maximum(ww.Identity()) - ww.Identity()
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        14.29
     """
 
     _sign = 1.0
 
 
 class Minimum(_Extreme):
-    """The payoff, applied to the running minimum: over all time, over a window
-    `during=(start, end)`, or over `dates`.
+    """A payoff of the running minimum. Before its window or first fixing, that is the current
+    value.
 
-    Before the window or the first of the dates, the minimum is the current value.
+    Args:
+        payoff: which gets that in place of the current value.
+        dates: the fixings, shaped (n,). By default it is watched at all times.
+        during: (start, end), to watch at all times in that window alone.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.Identity() - ww.Minimum(ww.Identity())
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 1)
+        17.2
     """
 
     _sign = -1.0

@@ -33,14 +33,34 @@ class _Struck(Payoff):
 
 
 class Call(_Struck):
-    """max(x - strike, 0)."""
+    """Pays max(x - strike, 0).
+
+    Args:
+        strike: a number. For several, make a list of payoffs.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.Call(100)
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        10.45
+    """
 
     def _formula(self, x: Node) -> Node:
         return maximum(x - self.strike, 0)
 
 
 class Put(_Struck):
-    """max(strike - x, 0)."""
+    """Pays max(strike - x, 0).
+
+    Args:
+        strike: a number. For several, make a list of payoffs.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.Put(100)
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        5.57
+    """
 
     def _formula(self, x: Node) -> Node:
         return maximum(self.strike - x, 0)
@@ -52,14 +72,34 @@ class _Digital(_Struck):
 
 
 class DigitalCall(_Digital):
-    """1 if x > strike."""
+    """Pays 1 if x > strike.
+
+    Args:
+        strike: a number. For several, make a list of payoffs.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = 100 * ww.DigitalCall(100)
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        53.23
+    """
 
     def _formula(self, x: Node) -> Node:
         return x > self.strike
 
 
 class DigitalPut(_Digital):
-    """1 if x ≤ strike."""
+    """Pays 1 if x ≤ strike.
+
+    Args:
+        strike: a number. For several, make a list of payoffs.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = 100 * ww.DigitalPut(100)
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        41.89
+    """
 
     def _formula(self, x: Node) -> Node:
         return x <= self.strike
@@ -67,7 +107,14 @@ class DigitalPut(_Digital):
 
 @dataclass(frozen=True)
 class Identity(Payoff):
-    """x itself."""
+    """Pays x itself. It takes no arguments.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.Identity() - 100
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-3, rng=0).value, 2)
+        4.88
+    """
 
     def _traits(self) -> Traits:
         return Traits()
@@ -78,11 +125,17 @@ class Identity(Payoff):
 
 @dataclass(frozen=True)
 class StatePayoff(Payoff):
-    """f(t, x), elementwise.
+    """Pays f(t, x), of the time and the current value.
 
-    `f` is a NumPy callable, or a Numba `cfunc`, ctypes pointer or `scipy.LowLevelCallable` with
-    the signature `double (double, double)`. Ordinary NumPy formulas are traced, and then run on all
-    threads, as compiled ones do.
+    Args:
+        f: elementwise in NumPy, on arrays of one shape; or a Numba `cfunc`, ctypes pointer or
+            `scipy.LowLevelCallable` with the signature `double (double, double)`.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> payoff = ww.StatePayoff(lambda t, x: np.log(x / 100))
+        >>> round(ww.price(stock, payoff, 1.0, tol=1e-4, rng=0).value, 2)
+        0.03
     """
 
     f: Any
@@ -105,14 +158,21 @@ class StatePayoff(Payoff):
 
 @dataclass(frozen=True)
 class PathPayoff(Payoff):
-    """f(times, values), on a batch of whole paths.
+    """Pays f(times, values), of whole paths. A `Contract` is quicker wherever it can say the same.
 
-    Both arguments are shaped (n_paths, n_nodes), and `values` has a last axis for several assets.
-    Rows start at time 0, history included, and are padded by repeating their last node. `f` returns
-    one number per path, or one per node. Stopping needs one per node, using only the path so far.
+    Args:
+        f: gets a batch of paths, shaped (n_paths, n_nodes), with a last axis on `values` for
+            several assets. Rows start at time 0, history included, and are padded by repeating
+            their last node. It returns one number for each path; or, as stopping needs, one for
+            each node, from the path so far.
+        dates: if given, the nodes are time 0 and these alone, whatever the clock. Between them the
+            payoff keeps its last value.
 
-    With `dates`, the nodes are time 0 and those dates alone, whatever the clock. Between them the
-    payoff keeps its last value.
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> change = ww.PathPayoff(lambda t, x: x[:, 2] - x[:, 1], dates=[0.5, 1])
+        >>> round(ww.price(stock, change, 1.0, tol=0.002, rng=0).value, 1)
+        2.5
     """
 
     f: Callable[..., Any]

@@ -47,6 +47,19 @@ def decompose(
     The projection is exact where the payoff is a function of the nodes, such as f(t, B_t). For
     averages, fBm and a general diffusion it is the skeleton's own approximation, and continuous
     extremes and barriers are read off the nodes, within one mesh of the truth.
+
+    Args:
+        model: one with a single Brownian factor.
+        clock: a `Skeleton`, or a horizon. The other arguments are those of `price`.
+
+    Returns:
+        The paths, and arrays shaped (n_paths, n_nodes).
+
+    Examples:
+        >>> square = ww.StatePayoff(lambda t, x: x * x)
+        >>> parts = ww.decompose(ww.Brownian(), square, ww.Skeleton(1, level=2), n_paths=999, rng=0)
+        >>> round(float(parts.drift[:, -1].mean()), 1)
+        1.0
     """
     explicit, horizon = check_clock(clock)
     problem = Problem.check(model, payoff, horizon, clock=explicit)

@@ -49,16 +49,23 @@ def hedge(
 ) -> Hedge:
     """The price, and the units of each asset that hedge the payoff now.
 
-    The derivative is E[ΔV ΔB] / E[ΔT] over the first step, which needs no smoothness of the payoff.
-    By default the first step branches up and down, and both branches share all later randomness.
-    Under stochastic volatility the ratio is the minimum-variance one, not ∂V/∂S.
+    It needs no smoothness of the payoff, and no bump size. Under stochastic volatility the ratio is
+    the one of minimum variance, and not the delta that `greeks` gives. Its other arguments are
+    those of `price`.
 
     Args:
-        estimator: `Nested` for the paper's S2, `Regression` or `Quadrature`.
+        estimator: `Nested`, `Regression` or `Quadrature`, in place of direct sampling.
         window: with `Nested`, the time over which the derivative is averaged (the paper's ε).
-        tol: the standard error to reach on the ratio.
+        tol: the standard error to reach on every ratio.
 
-    The other keywords are those of `price`.
+    Returns:
+        A price, and a ratio that is shaped (n_assets,) if there are several assets. A list of
+            payoffs adds a first axis.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> round(ww.hedge(stock, ww.DigitalCall(100), 1.0, rng=0).ratio.value, 5)
+        0.01876
     """
     explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(

@@ -34,13 +34,15 @@ def price(
     """The expected payoff at the horizon and any cash flows before it, discounted.
 
     Args:
-        clock: a `Skeleton` or `Grid`, for that clock's own answer, or a horizon in years, for the
-            continuous-time answer whose error includes the clock's. With a `Contract` it may be
-            left out, and the horizon is then its last date.
-        history: (times, values) seen so far, from time 0. The price is then that at its last point.
-            Cash flows before that drop out, and one that is due just then counts.
+        model: what moves, such as `BlackScholes`.
+        payoff: what is paid, or a list or tuple of payoffs, which then share their paths.
+        clock: a horizon in years, for the answer in continuous time; or a `Grid` or `Skeleton`,
+            for that clock's own. With contracts it may be left out, and each ends on its last date.
+        history: (times, values) seen so far, from time 0, with `values` shaped (n_times,) or
+            (n_times, n_assets); or a pandas object. The price is then that at its last point. Cash
+            flows before that drop out, and one that is due just then counts.
         n_paths: the sample size. With neither this nor `tol`, the call takes up to about a second.
-        tol: the standard error to reach.
+        tol: the standard error to reach, on every entry.
         points: "auto" for scrambled Sobol points, smoothing and a shift towards rare payoffs,
             wherever the clock is a grid and there are over 512 paths. "random" for plain
             independent paths.
@@ -48,6 +50,16 @@ def price(
         n_threads: by default, OpenMP's current maximum. It never changes the result.
         executor: a `concurrent.futures.Executor` to share the work. It never changes the result.
         progress: whether to show a bar. By default, after two seconds on a terminal or notebook.
+
+    Returns:
+        A float and its standard error. For a list of payoffs, both are shaped (n_payoffs,).
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> print(ww.price(stock, ww.Call(100), 1.0, rng=0))
+        10.4505836 ± 0.0000010
+        >>> ww.price(stock, [ww.Put(90), ww.Put(100)], 1.0, rng=0).value.round(3)
+        array([2.31 , 5.574])
     """
     explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(

@@ -63,6 +63,20 @@ def replicate(
 
     With a plain horizon, the price and the first ratio are the continuous-time ones, as `price`
     and `hedge` find them. Beside a barrier, the first steps are short.
+
+    Args:
+        estimator: `Regression`, `Quadrature` or `Nested`.
+        n_paths: how many paths to hedge: 10,000 by default, or fewer if they are long. The other
+            arguments are those of `price`.
+
+    Returns:
+        The paths, with the ratios and the portfolio at each node, and each path's final error.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> run = ww.replicate(stock, ww.Call(100), ww.Grid(1, 50), n_paths=500, rng=0)
+        >>> run.ratios.shape, round(float(run.errors.std()))
+        ((500, 51), 1)
     """
     explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(model, payoff, horizon, clock=explicit)

@@ -51,14 +51,24 @@ def greeks(
 ) -> Greeks:
     """The price, delta, gamma, theta, vega, rho, and the derivative in every argument of the model.
 
-    There is no bump size to choose, and each error includes the method's bias.
+    There is no bump size to choose, and each error includes the method's bias. Its other arguments
+    are those of `price`. `n_paths`, or the default of about a second, is for all the first
+    derivatives that an adjoint reaches, and again for each member that is worked out later.
 
     Args:
-        rule: from `optimal_stopping` on the same model, payoff and history. The figures are then
-            those of the contract as that rule stops it.
-        tol: the standard error to reach on delta.
+        rule: from `optimal_stopping` on the same model, payoff, horizon and history. The figures
+            are then those of the contract as that rule stops it, on the rule's own clock.
+        tol: the standard error to reach on every delta.
 
-    The other keywords are those of `price`.
+    Returns:
+        The figures. Delta and vega are shaped (n_assets,) and gamma (n_assets, n_assets) if there
+            are several assets. A list of payoffs adds a first axis.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> risk = ww.greeks(stock, ww.Call(100), 1.0, rng=0)
+        >>> [round(each.value, 4) for each in (risk.delta, risk.gamma, risk.vega)]
+        [0.6368, 0.0188, 37.524]
     """
     explicit, horizon = check_optional_clock(clock)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)

@@ -38,6 +38,18 @@ def simulate(
     """Paths of the model at the clock's nodes: 10,000 by default, or fewer if they are long.
 
     With the same `rng`, a larger sample begins with the paths of a smaller one.
+
+    Args:
+        clock: a `Grid`, a `Skeleton`, or a horizon for the library to choose one. The other
+            arguments are those of `price`.
+
+    Returns:
+        Arrays shaped (n_paths, n_nodes), with a last axis for several factors or assets.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> ww.simulate(stock, ww.Grid(1, 12), n_paths=3, rng=0).values.shape
+        (3, 13)
     """
     explicit, horizon = check_clock(clock)
     problem = Problem.check(model, Cash(), horizon, clock=explicit)

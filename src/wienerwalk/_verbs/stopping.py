@@ -68,7 +68,8 @@ def optimal_stopping(
     include the clock's measured error. An explicit clock gives bounds for stopping at its nodes.
 
     A `Contract` is stopped on its offers alone. If those are the issuer's, the bounds are on the
-    least that it can be made worth to the holder.
+    least that it can be made worth to the holder. The other arguments are those of `price`, but
+    there is no `points`, and no list of payoffs.
 
     Args:
         estimator: `Regression`, `Quadrature` or `Nested`. By default it is `Regression`, unless a
@@ -81,7 +82,14 @@ def optimal_stopping(
         width: the width of `.interval()` to reach, in place of those two. The work goes to
             whichever of rule, martingale, clock and sample is the limit. It warns if it gives up.
 
-    The other keywords are those of `price`.
+    Returns:
+        The bounds, the hedge and the rule.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> low, high = ww.optimal_stopping(stock, ww.Put(100), 1.0, rng=0).interval()
+        >>> round(low, 2), round(high, 2)
+        (6.09, 6.09)
     """
     explicit, horizon = check_optional_clock(clock)
     problem, allowed = _checked(model, payoff, explicit, horizon, history, exercise, earliest)

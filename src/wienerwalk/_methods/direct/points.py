@@ -123,7 +123,7 @@ class Points:
         return self.tilt.shifts.size > 0
 
     def untilted(self) -> Points:
-        return replace(self, tilt=_UNTILTED)
+        return replace(self, tilt=_UNTILTED) if self.tilted else self
 
     @property
     def axes(self) -> int:
