@@ -148,8 +148,9 @@ def under_local_vol(
     lower: float,
     delay: float,
 ) -> CubicSpline:
-    """The value at the time `delay`, by the price's logarithm, of a leg that a fall to `lower` knocks
-    out. It takes Crank and Nicolson's steps after a few implicit ones. `market.vol` sizes the mesh."""
+    """The value at the time `delay`, by the price's logarithm, of a leg that a fall to `lower`
+    knocks out. It takes Crank and Nicolson's steps after a few implicit ones. `market.vol` sizes
+    the mesh."""
     middle, reach = math.log(leg.strike), 14 * market.spread
     x, dx = np.linspace(
         math.log(lower) if lower else middle - reach, middle + reach, 4001, retstep=True

@@ -278,7 +278,8 @@ def run(seed: int, number: int, budget: dict[str, Any] | None = None) -> list[Fi
     seconds = time.perf_counter() - start
     for name, (truth, size) in right_ones.items():
         (value, error), unsure = found[name], case.unsure * max(abs(truth), size)
-        text = f"{name} is {value:.6g} ± {error:.2g} for {truth:.6g}, in {seconds:.1f} s: {case[:3]} {budget}"
+        text = f"{name} is {value:.6g} ± {error:.2g} for {truth:.6g}, in {seconds:.1f} s"
+        text += f": {case[:3]} {budget}"
         errors, miss = (value - truth) / math.hypot(error, unsure), abs(value / truth - 1)
         miss = math.nan if budget else miss
         figures.append(Figure(number, family.__name__, name, errors, miss, bool(caught), text))
@@ -286,9 +287,8 @@ def run(seed: int, number: int, budget: dict[str, Any] | None = None) -> list[Fi
 
 
 def report(figures: list[Figure]) -> bool:
-    print(
-        "| family | runs | figures | covered | worst miss, in errors | median miss of gamma | warnings |"
-    )
+    heads = "family | runs | figures | covered | worst miss, in errors | median miss of gamma"
+    print(f"| {heads} | warnings |")
     print("|" + " --- |" * 7)
     passed = True
     for name in [*dict.fromkeys(each.family for each in figures), "all"]:

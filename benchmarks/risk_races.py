@@ -25,7 +25,7 @@ def timed(job: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def time_to(figure: Callable[..., Any], truth: Any, error: float) -> float:
-    """Of the first sample size whose root-mean-square miss, over seeds and assets, is that small."""
+    """Of the first sample whose root-mean-square miss, over seeds and assets, is that small."""
     for n_paths in 2 ** np.arange(9, 24):
         runs = [timed(partial(figure, n_paths=n_paths, rng=seed)) for seed in range(SEEDS)]
         values, seconds = zip(*runs, strict=True)

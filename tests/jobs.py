@@ -31,6 +31,7 @@ def sampled(**options):
         ww.hedge(STOCK, PUT, CLOCK, estimator=ww.Nested(600), window=0.1, n_paths=20, **options),
         ww.optimal_stopping(STOCK, PUT, CLOCK, estimator=SMALL, **few),
         ww.optimal_stopping(FBM, ww.Identity(), CLOCK, estimator=SMALL, **few),
+        ww.greeks(BASKET, [ww.WorstOf(PUT), ww.BestOf(PUT)], 1.0, **few).vega,
     ]
 
 

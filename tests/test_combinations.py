@@ -88,6 +88,19 @@ def check_hedge(model, payoff, clock, seed):
     assert_same(ww.hedge(*job, **options).price, ww.price(*job, **options))
 
 
+def check_greeks(model, payoff, clock, seed):
+    risk = ww.greeks(model, payoff, clock, n_paths=2000, rng=seed)
+    if model is MODELS["fbm"]:
+        assert np.isfinite(risk.by_parameter["hurst"].value)
+        return
+    hedged = ww.hedge(model, payoff, clock, n_paths=2000, rng=seed + 1)
+    assert_same(risk.price, hedged.price)
+    if not isinstance(model, ww.Heston | ww.RoughBergomi):  # whose ratios are not deltas
+        gap = np.abs(risk.delta.value - hedged.ratio.value)
+        slack = 0 if clock == 0.5 else 0.15 * (1 + np.abs(risk.delta.value))  # the ratio's own bias
+        assert np.all(gap <= SIGMAS * (risk.delta.stderr + hedged.ratio.stderr) + slack + 1e-6)
+
+
 def check_optimal_stopping(model, payoff, clock, seed):
     options = {"n_paths": 400, "rng": seed}
     best = ww.optimal_stopping(
@@ -145,7 +158,15 @@ def reason(check, model, payoff, clock):
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(
-    "check", [check_price, check_hedge, check_optimal_stopping, check_replicate, check_decompose]
+    "check",
+    [
+        check_price,
+        check_hedge,
+        check_greeks,
+        check_optimal_stopping,
+        check_replicate,
+        check_decompose,
+    ],
 )
 def test_each_combination(check, model, clock, seed, monkeypatch):
     monkeypatch.setattr("wienerwalk._verbs.replication._FOR_THE_START", 2e7)  # a fifth, for speed

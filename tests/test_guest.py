@@ -24,6 +24,9 @@ def interrupt():
     sent = time.monotonic()
     os.kill(os.getpid(), signal.SIGINT)
 
+def daily(path):
+    path.pay(1, np.maximum(path.at(np.arange(1, 253) / 252).mean() - 36, 0))
+
 signal.signal(signal.SIGINT, signal.default_int_handler)
 everything()  # loads every module, so that each signal lands in a job and not in an import
 before = ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0)
@@ -37,6 +40,12 @@ for job in [
     lambda: ww.optimal_stopping(STOCK, PUT, ww.Skeleton(1, level=7), estimator=ww.Quadrature()),
     lambda: ww.decompose(FBM, PUT, ww.Skeleton(1, level=5), n_paths=5000),
     lambda: ww.exit_time.rvs(10**8, method="burq-jones"),
+    lambda: ww.greeks(BASKET, ww.WorstOf(PUT), 1.0, n_paths=10**10),
+    lambda: ww.greeks(ROUGH, PUT, ww.Grid(1, 200), n_paths=10**9, points="random"),
+    lambda: ww.price(ROUGH, [ww.Put(k) for k in range(20, 50)], 1.0, n_paths=10**9),
+    lambda: ww.price(STOCK, ww.Contract(daily), n_paths=10**10),
+    lambda: ww.optimal_stopping(BASKET, ww.WorstOf(PUT), 1.0, exercise=[0.3, 0.6], width=1e-5),
+    lambda: ww.optimal_stopping(STOCK, PUT, 1.0, width=1e-8),
 ]:
     threading.Timer(0.4, interrupt).start()
     try:
@@ -50,7 +59,7 @@ assert ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0) == before
 @posix
 def test_ctrl_c_stops_any_job_and_leaves_the_library_usable():
     delays = [float(line) for line in run_python(INTERRUPT).split()]
-    assert len(delays) == 9
+    assert len(delays) == 15
     assert max(delays) < (10 if "asan" in os.environ.get("LD_PRELOAD", "") else 1)
 
 
@@ -125,9 +134,13 @@ for rounds in (50, 350):
     assert after - before < 2**20
 
 
-def test_price_keeps_to_constant_memory():
+@pytest.mark.parametrize(
+    ("verb", "n_paths", "points"), [(ww.price, 10**8, "auto"), (ww.greeks, 10**7, "random")]
+)
+def test_memory_does_not_grow_with_the_paths(verb, n_paths, points):
+    verb(jobs.STOCK, jobs.PUT, 1.0, n_paths=5000)  # loads the modules
     tracemalloc.start()
-    ww.price(jobs.STOCK, jobs.PUT, 1.0, n_paths=10**8)
+    verb(jobs.STOCK, jobs.PUT, 1.0, n_paths=n_paths, points=points)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**23

@@ -88,7 +88,7 @@ def marker(tmp_path, monkeypatch):
 
 def test_process_pool(expected, marker):
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
-        assert jobs.sampled(executor=pool) == expected[:8]
+        assert jobs.sampled(executor=pool) == expected[:9]
         cev = ww.Diffusion(start=36, drift=0, vol=lambda t, x: np.sqrt(np.maximum(x, 0)))
         lambdas = (cev, ww.Average(ww.StatePayoff(lambda t, x: np.tanh(x - 36))), jobs.CLOCK)
         for verb, more in ((ww.hedge, {}), (ww.optimal_stopping, {"estimator": jobs.SMALL})):
@@ -111,6 +111,6 @@ def test_dask_cluster(expected, marker):
         ) as cluster,
         Client(cluster) as client,
     ):
-        assert jobs.sampled(executor=client.get_executor()) == expected[:8]
+        assert jobs.sampled(executor=client.get_executor()) == expected[:9]
         assert long_job(executor=client) == long_job()
     assert marker.exists()

@@ -103,7 +103,7 @@ cdef class Credit(Stage):
 
 
 cdef class SplitCredit(Credit):
-    """Shares it between two neighbours among the `count` folded columns from there, by the row `place`."""
+    """Shares it between two neighbours among `count` folded columns from there, by the row `place`."""
 
     cdef int place, count
 
