@@ -37,8 +37,7 @@ parts = ww.decompose(
 save(plot.decomposition(parts), "decomposition", "|B| is a martingale plus local time")
 
 rough = ww.RoughBergomi(spot=100, rate=0.05, hurst=0.07, eta=1.9, rho=-0.9, xi0=0.09)
-put = ww.optimal_stopping(rough, ww.Put(110), 1.0, rng=0)
-print(put.lower, put.upper, put.ratio, put.clock, sep="\n")
+put = ww.optimal_stopping(rough, ww.Put(110), ww.Grid(1, 24), rng=0)
 save(
     plot.exercise_region(put, rng=1), "rough", "An American put struck at 110, under rough Bergomi"
 )

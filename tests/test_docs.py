@@ -46,7 +46,9 @@ PUBLIC |= {f"plot.{name}": getattr(ww.plot, name) for name in ww.plot.__all__}
 
 def test_the_reference_lists_every_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in PUBLIC if f"| `{name}` |" not in reference] == []
+    lists = (part for part in reference.split("\n\n") if part.startswith("`"))
+    listed = {name.strip("`,") for part in lists if part.endswith("`") for name in part.split()}
+    assert [name for name in PUBLIC if name not in listed] == []
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -123,7 +123,15 @@ def test_each_value_of_a_curve(rng):
     assert_close(found.theta, theta, power=1e-3, slack=1e-5)
 
 
-@pytest.mark.parametrize("payoff", [ww.Call(100), ww.DigitalCall(100), ww.Average(ww.Call(100))])
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        ww.Call(100),
+        ww.DigitalCall(100),
+        ww.Average(ww.Call(100)),
+        ww.KnockOut(ww.Identity(), lower=90, dates=[0.25, 0.5, 0.75, 1]),
+    ],
+)
 def test_the_buckets_of_a_surface(payoff, rng):
     """On a flat surface, each row's are a curve's one."""
     flat = ww.Surface([0.5, 1], np.linspace(60, 160, 40), np.full((2, 40), 0.15))

@@ -221,4 +221,4 @@ class SweptWalk(CoupledWalk):
         terms += [(column, first + adjoint.slopes[asset], -1) for column, _, asset in self.slopes]
         weights = np.array([each[1] for each in (*self.terms, *self.slopes)])
         sweep = adjoint.sweep(len(compiled.times) - 1 + len(nudge), self.weight)
-        return samples.CoupledWalk(walk, sweep, indices(terms), weights)
+        return samples.CoupledWalk(walk, sweep, indices(terms).reshape(-1, 3), weights)

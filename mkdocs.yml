@@ -1,0 +1,60 @@
+site_name: wienerwalk
+strict: true
+exclude_docs: "*.py"
+hooks: [docs/hooks.py]
+watch: [README.md, src]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 80
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - trust.md
+  - Use:
+      - models.md
+      - contracts.md
+      - hedging.md
+      - greeks.md
+      - stopping.md
+      - many-assets.md
+      - quantlib.md
+      - embedding.md
+  - Understand:
+      - method.md
+      - sampling.md
+      - continuous-time.md
+      - performance.md
+  - Reference:
+      - api.md
+      - contributing.md
