@@ -123,15 +123,15 @@ def test_each_value_of_a_curve(rng):
     assert_close(found.theta, theta, power=1e-3, slack=1e-5)
 
 
-@pytest.mark.parametrize(
-    "payoff",
-    [
-        ww.Call(100),
-        ww.DigitalCall(100),
-        ww.Average(ww.Call(100)),
-        ww.KnockOut(ww.Identity(), lower=90, dates=[0.25, 0.5, 0.75, 1]),
-    ],
-)
+def test_the_buckets_of_a_payoff_with_several_jumps(rng):
+    payoff = ww.KnockOut(ww.Identity(), lower=90, dates=[0.25, 0.5, 0.75, 1])
+    flat = ww.Surface([1], np.linspace(60, 160, 70), np.full((1, 70), 0.15))
+    found = ww.greeks(ww.LocalVol(spot=100, rate=0.03, vol=flat), payoff, 1, n_paths=2**15, rng=rng)
+    assert found.by_parameter["vol"].value.sum() == pytest.approx(found.vega.value, rel=1e-9)
+    assert_close(found.vega, ww.greeks(STOCK, payoff, 1, **FEW, rng=rng).vega.value, power=30)
+
+
+@pytest.mark.parametrize("payoff", [ww.Call(100), ww.DigitalCall(100), ww.Average(ww.Call(100))])
 def test_the_buckets_of_a_surface(payoff, rng):
     """On a flat surface, each row's are a curve's one."""
     flat = ww.Surface([0.5, 1], np.linspace(60, 160, 40), np.full((2, 40), 0.15))
@@ -391,3 +391,63 @@ def test_a_function_that_changes_before_a_greek_is_read(rng):
     assert_close(kept.gamma, 0.02560926, power=0.005)
     with pytest.raises(ValueError, match="has changed since"):
         _ = found.gamma
+
+
+@pytest.mark.parametrize("others", [[], [ww.Call(100)]])
+def test_a_short_list_with_a_jump(others, rng):
+    found = ww.greeks(STOCK, [ww.DigitalCall(100), *others], 1, **FEW, rng=rng).delta
+    digital = math.exp(-0.03) * norm.pdf(0.03 / 0.15 - 0.075) / 15
+    assert_close(found, [digital, slope(call, "spot", 100)][: 1 + len(others)], power=0.01)
+
+
+@pytest.mark.parametrize(
+    ("column", "dates", "clock", "history"),
+    [
+        (0, None, 1.0, None),
+        (0, None, ww.Grid(1, 3), None),
+        (0, [1], 1.0, None),
+        (1, [0.5, 1.5], 1.5, ([0, 0.5], [90, 100])),
+    ],
+)
+def test_a_path_payoff_keeps_todays_fixing(column, dates, clock, history, rng):
+    struck = ww.PathPayoff(lambda t, x: np.maximum(x[:, -1] - x[:, column], 0), dates=dates)
+    found = ww.greeks(STOCK, struck, clock, history=history, n_paths=2**14, rng=rng)
+    assert_close(found.delta, slope(call, "spot", 100), power=0.01)
+    assert_close(found.gamma, bend(call), power=0.003)
+    if not isinstance(clock, ww.Grid):
+        assert_close(found.theta, -slope(call, "horizon", 1), power=0.3)
+
+
+@pytest.mark.parametrize("clock", [ww.Grid(1, 4), 1.0])
+def test_a_path_payoff_that_counts_its_nodes(clock, rng):
+    found = ww.greeks(STOCK, ww.PathPayoff(lambda t, x: x.mean(axis=1)), clock, **FEW, rng=rng)
+    with pytest.raises(ValueError, match="dates="):
+        _ = found.theta
+    if isinstance(clock, ww.Grid):
+        worth = np.exp(0.03 * np.linspace(-1, 0, 5)) / 5
+        assert_close(found.price, 100 * worth.sum(), power=0.05)
+        assert_close(found.delta, worth[1:].sum(), power=1e-3)
+
+
+def test_theta_just_as_the_vol_changes(rng):
+    model = ww.LocalVol(spot=100, rate=0.03, vol=lambda t, s: np.where(t <= 0.5, 0.5, 0.15) + 0 * s)
+    found = ww.greeks(model, ww.Call(100), 1.5, history=([0, 0.5], [90, 100]), **FEW, rng=rng)
+    assert_close(found.theta, -slope(call, "horizon", 1), power=0.5)
+
+
+@pytest.mark.parametrize("estimator", [None, ww.Regression(n_paths=1024)])
+def test_a_bermudan_that_is_exercised_now_has_no_theta(estimator, rng):
+    job, past = (STOCK, ww.Put(100), 1.0), {"history": ([0, 0.5], [100, 70]), "n_paths": 512}
+    best = ww.optimal_stopping(*job, exercise=[0.5, 0.75], estimator=estimator, **past, rng=rng)
+    found = ww.greeks(*job, rule=best.rule, **past, rng=rng)
+    assert (found.price.value, found.theta.value) == (pytest.approx(30), 0)
+
+
+def test_little_or_no_vol(rng):
+    found = ww.greeks(replace(STOCK, rate=0.05, vol=1e-4), ww.DigitalCall(105), 1, **FEW, rng=rng)
+    assert_close(found.theta, 0.05 * math.exp(-0.05), power=1e-4, slack=1e-7)
+    with pytest.warns(UserWarning, match="vol is 0"):
+        found = ww.greeks(
+            replace(STOCK, rate=0.05, vol=0), ww.Call(104.5), 1, n_paths=2**15, rng=rng
+        )
+    assert_close(found.theta, -0.05 * 104.5 * math.exp(-0.05), power=1e-3, slack=1e-7)

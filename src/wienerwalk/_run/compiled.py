@@ -52,6 +52,7 @@ class Run:
     walk: Walk
     executable: Executable
     past: Past
+    fixed: dict[Node, float]
 
 
 class CompiledProblem:
@@ -213,6 +214,18 @@ class CompiledProblem:
         places = [self.place(x) for x in self.coordinates]
         return Origin(self.displaced(self.origin.state, places, moves), self.origin.past)
 
+    def shown_origin(self, moves: Moves) -> Origin:
+        """The payoff has seen the move, which took no node of its own."""
+        if not moves:
+            return self.origin
+        nudge, where = np.zeros(self.model.factors), (0, 0, 1, 1, self.capacity())
+        before, after = (
+            self._record(self.draw(origin, nudge=nudge), self.seen, (), True, *where)
+            for origin in (self.origin, self.moved_origin(moves))
+        )
+        fixed = {output: float(before.of(output)[0, 0]) for output in self.seen}
+        return Origin(after.states[0, 1], self.origin.past, fixed)
+
     @cached_property
     def origin(self) -> Origin:
         """The valuation time's node. With a history, it is found by following that from time 0."""
@@ -251,7 +264,7 @@ class CompiledProblem:
         )
         executable = executable or self.executable
         walk = Walk(executable.machine, stepper, origin.state.reshape(len(origin.state), -1))
-        return Run(walk, executable, origin.past)
+        return Run(walk, executable, origin.past, origin.fixed)
 
     def follow_brownian(self, times: Floats, brownian: Floats) -> Run:
         """Paths from time 0 that are given by B, shaped (n_paths, n_nodes, n_factors)."""
@@ -277,7 +290,7 @@ class CompiledProblem:
         dates = self.program.dates
         dates = dates[: np.searchsorted(dates, times[:, -1].max()) + 1]
         stepper = steppers.Replay(dates, times, seen, differences)
-        return Run(Walk(executable.machine, stepper, starts), executable, self._no_past())
+        return Run(Walk(executable.machine, stepper, starts), executable, self._no_past(), {})
 
     def capacity(self) -> int:
         """Nodes that all but one path in many millions stay within."""
@@ -316,7 +329,8 @@ class CompiledProblem:
             capacity = int(lengths.max())
         fields = {output: k for k, output in reversed(list(enumerate(outputs)))}
         at_end: dict[Node, Floats] = dict(zip(finals, ends.T, strict=True))
-        return Recording(data, fields, lengths, at_end, data[:, :, len(outputs) :], run.past)
+        kept = data[:, :, len(outputs) :]
+        return Recording(data, fields, lengths, at_end, kept, run.past, run.fixed)
 
     def record(
         self,

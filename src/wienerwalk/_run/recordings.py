@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,13 @@ class Origin:
 
     Paths may also start from many nodes at one time. Then `state` has a column for each path of a
     batch that begins with block 0, and each past but time's has a row for each.
+
+    If the assets have been moved, the user's functions still see the `fixed` values at this node.
     """
 
     state: Floats
     past: Past
+    fixed: dict[Node, float] = field(default_factory=dict)
 
     @property
     def time(self) -> float:
@@ -42,6 +45,7 @@ class Recording:
         lengths: each path's number of nodes.
         finals: outputs that were asked for at the last node alone.
         states: the machine's kept rows, shaped (n_paths, n_nodes, rows), if they were asked for.
+        past, fixed: those of the `Origin`.
     """
 
     data: Floats
@@ -50,6 +54,7 @@ class Recording:
     finals: dict[Node, Floats]
     states: Floats
     past: Past
+    fixed: dict[Node, float]
 
     def of(self, output: Node) -> Floats:
         return self.data[:, :, self.fields[output]]
@@ -65,16 +70,18 @@ class Recording:
     def rewards(self) -> Floats:
         return self.data[:, :, 1]
 
-    def last(self, field: Floats) -> Floats:
-        return field[np.arange(len(field)), self.lengths - 1]
+    def last(self, values: Floats) -> Floats:
+        return values[np.arange(len(values)), self.lengths - 1]
 
     def whole(self, outputs: Sequence[Node]) -> tuple[Floats, Floats]:
         """Fresh arrays of the times and of these outputs, from time 0, for a user's function."""
         width, n_past = self.lengths.max(), len(self.past.get(TIME, ()))
         out = np.empty((1 + len(outputs), len(self.data), n_past + width))
-        for field, output in zip(out, (TIME, *outputs), strict=True):
-            field[:, :n_past] = self.past.get(output, ())
-            field[:, n_past:] = self.of(output)[:, :width]
+        for part, output in zip(out, (TIME, *outputs), strict=True):
+            part[:, :n_past] = self.past.get(output, ())
+            part[:, n_past:] = self.of(output)[:, :width]
+            if output in self.fixed:
+                part[:, n_past] = self.fixed[output]
         return times_and_values(out)
 
     def origin_at(self, path: int, node: int) -> Origin:

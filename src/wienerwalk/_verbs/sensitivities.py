@@ -18,8 +18,8 @@ from .._methods.ratios import payoff_now
 from .._methods.risk.bumps import Bumps
 from .._methods.risk.greeks import Greeks
 from .._methods.risk.reports import NoSuchFigure, Report
-from .._methods.risk.solvers import Sampler, Solver, fingerprint, same_paths
-from .._methods.risk.stopped import solver_of
+from .._methods.risk.solvers import Figures, Sampler, Solver, fingerprint, same_paths
+from .._methods.risk.stopped import solver_of, stops_at_once
 from .._methods.rules import Rule, policy_of, source_of
 from .._models.base import Model
 from .._payoffs.base import Payoff, check_payoff
@@ -73,6 +73,7 @@ def greeks(
     explicit, horizon = check_optional_clock(clock)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     solver: Solver
+    known: Figures = {}
     if rule is None:
         terms = {"clock": explicit, "bridged": True, "floating": True, "lists": True}
         problem = Problem.check(model, payoff, horizon, history, **terms)  # type: ignore[arg-type]
@@ -89,11 +90,14 @@ def greeks(
         if isinstance(policy, LatticePolicy) and own_clock is None:
             policy = guide_for(compiled, policy.exercise) or policy
         solver, chances = solver_of(policy, doubt, budget), () if dates is None else dates  # type: ignore[assignment]
+        if dates is not None and compiled.problem.time_left and stops_at_once(policy):
+            known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
 
     if not compiled.problem.time_left:
         report = _at_the_horizon(compiled)
     else:
-        report = Report(compiled, solver, Bumps(compiled, chances))
+        _warn_if_still(compiled.problem)
+        report = Report(compiled, solver, Bumps(compiled, chances), known)
     if executor is not None and isinstance(solver, Sampler):  # which may soon be shut down
         for member in (report.gamma, report.theta):
             with suppress(NoSuchFigure):
@@ -102,6 +106,14 @@ def greeks(
     price = report.price()
     assert price.clock is not None
     return Greeks(price, price.clock, report)
+
+
+def _warn_if_still(problem: Problem) -> None:
+    if not np.all(problem.description.vols(problem.start, 1.0)):
+        checks.warn(
+            "An asset's vol is 0 just now, so the value may kink or jump at this very spot or vol, "
+            "and then has no Greeks there. Give it a small vol to see whether they hold."
+        )
 
 
 def _require_its_own(

@@ -105,7 +105,7 @@ class Shaken(Tracked):
             pairs = zip(signals, shakes, strict=True)
             moved = [Signal(frozen(x.coordinate) + side * shake, x.unit) for x, shake in pairs]
             seen = tuple(replace(each, recalled=program.recalled(each)) for each in moved)
-            return self._reward_of(problem.payoff, seen)
+            return self._reward_of(problem.entries[0], seen)
 
         up, down = shaken(1), shaken(-1)
         return [(up + down + frozen(up - down) * pull) * (1 / 2)]

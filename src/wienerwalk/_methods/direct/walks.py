@@ -75,7 +75,11 @@ class CoupledWalk:
         ]
 
     def _draw(self, origin: Origin | None, noise: Noise | None) -> Run:
-        origin = self.compiled.moved_origin(self.moves) if self.moves else origin
+        if self.moves:
+            nudged = "nudge" in self.options
+            origin = (self.compiled.moved_origin if nudged else self.compiled.shown_origin)(
+                self.moves
+            )
         return self.compiled.draw(origin, noise=noise, **self.options)
 
     def engine(self, origin: Origin | None, noise: Noise | None) -> samples.CoupledWalk:

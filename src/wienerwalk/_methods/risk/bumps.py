@@ -121,7 +121,12 @@ class Bumps:
     @property
     def time(self) -> Bump:
         problem = self._problem
-        return Bump(min(problem.marks[1] - problem.start, self._reach**2), side=1)
+        model = problem.description
+        carries = [law.carry_after(problem.start) for law in model.likeness or ()] or 0
+        drift = float(np.max(np.abs(np.multiply(carries, model.spots)) / problem.deviations))
+        drift = max(drift, model.drift_in_noise(problem.start), TINY)
+        soon = min(problem.marks[1] - problem.start, self._reach**2, self._reach / drift)
+        return Bump(soon, side=1)
 
     def of(self, argument: Argument, asset: int, index: int) -> Bump:
         model, name = self._problem.description, argument.name

@@ -16,9 +16,9 @@ from ..._base.curves import value_after
 from ..._base.results import Estimate
 from ..._models.arguments import Argument, arguments_of, parallel, spot_name
 from ..._run.compiled import CompiledProblem
-from ..._run.problems import Problem
+from ..._run.problems import EVE, Problem
 from .bumps import Bumps
-from .extremes import kinks_in
+from .probes import counts_nodes, kinks_in
 from .solvers import Figures, Sampler, Solver, fingerprint, is_opaque, same_paths
 from .studies import Curvature, Decay, Generator, Sensitivity, Slopes
 
@@ -58,6 +58,13 @@ class Report:
             _generator(compiled) if isinstance(solver, Sampler) and solver.is_plain else None
         )
         self._solver, self._bumps = solver, bumps
+        undated = problem.traits.whole_paths and problem.traits.nodes_only
+        self._tied_to_nodes = (
+            undated
+            and isinstance(solver, Sampler)
+            and self._spot is not None
+            and (not solver.is_plain or counts_nodes(problem))
+        )
         self._opaque = (compiled, fingerprint(compiled)) if solver and is_opaque(compiled) else None
         if self._opaque and not same_paths(self._opaque[1], fingerprint(compiled)):
             self._opaque = compiled, np.empty(0)  # it draws random numbers of its own
@@ -133,6 +140,11 @@ class Report:
 
     def theta(self) -> Estimate:
         self._require_time("theta")
+        if self._tied_to_nodes and "theta" not in self._known:
+            raise NoSuchFigure(
+                "This PathPayoff depends on where the clock's nodes are, and they move with today, "
+                "so it has no theta. Give it dates=, or write it as a Contract."
+            )
         if self._generator:
             self._curve()
         elif "theta" not in self._known:
@@ -240,7 +252,7 @@ def _generator(compiled: CompiledProblem) -> Generator | None:
         return None
     if not (model.order or (traits.jumps and traits.bridges)) or model.assets > _MOST_SHOWN:
         return None
-    loadings = model.loadings(start, 1.0)
+    loadings = model.loadings(start + EVE * problem.time_left, 1.0)  # a vol may change just now
     drifts = np.array([law.carry_after(start) for law in model.likeness]) * model.spots
     return Generator(
         float(value_after(model.rate, start)), drifts, np.einsum("ik,jk", loadings, loadings)

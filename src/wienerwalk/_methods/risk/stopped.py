@@ -48,6 +48,13 @@ def solver_of(policy: Policy, doubt: float, budget: Budget) -> Solver:
     return Sampler(problem, clock, budget, Stopper(policy), sign, doubt, _WORK, beside_gamma)
 
 
+def stops_at_once(policy: Policy) -> bool:
+    if isinstance(policy, RegressionPolicy):
+        return policy.fit.stops_at_once()
+    paths = policy.record(policy.compiled.draw(), 0, 0, 1, 1)
+    return not policy.first_stops(paths, 1)[0]
+
+
 @dataclass
 class Tables:
     """Solves the contract again after each move. To first order, it makes no difference whether the
@@ -111,12 +118,7 @@ class Stopper:
     """Applies a policy, as a function of the state, to the paths of each moved problem."""
 
     def __init__(self, policy: Policy) -> None:
-        self._policy = policy
-        if isinstance(policy, RegressionPolicy):
-            self._at_once = policy.fit.stops_at_once()
-        else:
-            paths = policy.record(policy.compiled.draw(), 0, 0, 1, 1)
-            self._at_once = not policy.first_stops(paths, 1)[0]
+        self._policy, self._at_once = policy, stops_at_once(policy)
 
     def walk(self, move: Move) -> CoupledWalk:
         policy, old = copy.copy(self._policy), self._policy.compiled
@@ -143,17 +145,12 @@ class _StoppedWalk(CoupledWalk):
         fitted = isinstance(self.policy, RegressionPolicy)
         return float(self.policy.fit.path_cost if fitted else _FOLLOWED * self.compiled.cost)
 
-    def _origin(self) -> Origin:
-        compiled = self.compiled
-        if not self.moves:
-            return compiled.origin
-        run = compiled.draw(
-            compiled.moved_origin(self.moves), nudge=np.zeros(compiled.model.factors)
-        )
-        return compiled.record(run, 0, 0, 1, 1, states=True).origin_at(0, 1)
-
     def finals(self, origin: Origin | None, noise: Noise | None, *where: int) -> dict[Node, Floats]:
-        compiled, policy, origin = self.compiled, self.policy, self._origin()
+        compiled, policy, origin = (
+            self.compiled,
+            self.policy,
+            self.compiled.shown_origin(self.moves),
+        )
         key, first_block, n_paths, threads = where
         if self.at_once:
             now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]

@@ -130,7 +130,9 @@ def _walk(design: Design, clock: Clock, sheet: Sheet, move: Move) -> CoupledWalk
         line = line and line.on(move.times(base, line.times))
         compiled = design.variant(move.problem(base), move.clock(base, clock), line)
         sheet = sheet._replace(times=move.times(base, sheet.times))
-    options = sheet.options(compiled) | {"nudge": np.zeros(compiled.model.factors)}
+    options = sheet.options(compiled)
+    if not compiled.outputs.hosted:  # whose functions would take a nudge for one more node
+        options = options | {"nudge": np.zeros(compiled.model.factors)}
     return CoupledWalk(compiled, options, move.spots)
 
 
