@@ -18,5 +18,6 @@ def test_generic_code_names_no_model():
         p for p in PACKAGE.rglob("*.py") if p.relative_to(PACKAGE).parts[0] not in USERS_OF_MODELS
     ]
     assert len(generic) > 40
-    found = {str(path): pattern.findall(path.read_text("utf-8")) for path in generic}
+    examples = re.compile(r"^ *Examples:$.*?\"\"\"", re.DOTALL | re.MULTILINE)  # in docstrings
+    found = {str(p): pattern.findall(examples.sub("", p.read_text("utf-8"))) for p in generic}
     assert {path: names for path, names in found.items() if names} == {}

@@ -326,7 +326,7 @@ def test_a_bermudan_under_other_rules(estimator, rng):
     model, dates = ww.BlackScholes(spot=36, rate=0.06, vol=0.2), [0.25, 0.5, 0.75]
     terms = {"exercise": dates, "n_paths": 4096, "rng": rng}
     exact = ww.greeks(
-        model, ww.Put(40), 1, rule=ww.optimal_stopping(model, ww.Put(40), 1, **terms).rule
+        model, ww.Put(40), 1, rule=ww.optimal_stopping(model, ww.Put(40), 1, **terms).rule, rng=rng
     )
     clock = ww.Grid(1, 4)
     rule = ww.optimal_stopping(model, ww.Put(40), clock, estimator=estimator, **terms).rule
