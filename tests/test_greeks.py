@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import SIGMAS, american, assert_close, black, no_touch
+from scipy.optimize import brentq
 from scipy.stats import norm
 from term_sheets import autocall
 
@@ -75,6 +76,7 @@ def test_the_autocallable(rng):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", range(len(audit_greeks.FAMILIES)))
 def test_a_slice_of_the_audit(family, seed):
     for number in (family, family + len(audit_greeks.FAMILIES)):
@@ -123,6 +125,7 @@ def test_each_value_of_a_curve(rng):
     assert_close(found.theta, theta, power=1e-3, slack=1e-5)
 
 
+@pytest.mark.long
 def test_the_buckets_of_a_payoff_with_several_jumps(rng):
     payoff = ww.KnockOut(ww.Identity(), lower=90, dates=[0.25, 0.5, 0.75, 1])
     flat = ww.Surface([1], np.linspace(60, 160, 70), np.full((1, 70), 0.15))
@@ -167,6 +170,7 @@ def test_each_pair_of_a_correlation(points, equal, rng):
     assert_close(found.gamma, gammas, power=5e-4, slack=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("vol_of_vol", [0.2, 0.7])
 def test_hestons_parameters(vol_of_vol, rng):
     model = replace(HESTON, vol_of_vol=vol_of_vol)
@@ -321,6 +325,7 @@ def test_the_american_put(rng):
             ww.greeks(other, ww.Put(40), 1, rule=rule)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", [ww.Regression(), ww.Quadrature()])
 def test_a_bermudan_under_other_rules(estimator, rng):
     model, dates = ww.BlackScholes(spot=36, rate=0.06, vol=0.2), [0.25, 0.5, 0.75]
@@ -441,6 +446,21 @@ def test_a_bermudan_that_is_exercised_now_has_no_theta(estimator, rng):
     best = ww.optimal_stopping(*job, exercise=[0.5, 0.75], estimator=estimator, **past, rng=rng)
     found = ww.greeks(*job, rule=best.rule, **past, rng=rng)
     assert (found.price.value, found.theta.value) == (pytest.approx(30), 0)
+
+
+@pytest.mark.parametrize("gap", [-0.3, -0.03, 0.03, 0.3])
+def test_beside_the_boundary_on_an_exercise_date(gap, rng):
+    """The value is the better of stopping and of a European put."""
+
+    def put(spot, **terms):
+        return call(spot, **terms) - spot + 100 * math.exp(-terms.get("rate", 0.03))
+
+    spot = brentq(lambda s: put(s) - (100 - s), 60, 100) + gap
+    job, past = (STOCK, ww.Put(100), 1.5), {"history": ([0, 0.5], [100, spot]), "rng": rng}
+    best = ww.optimal_stopping(*job, exercise=[0.5], n_paths=512, **past)
+    found = ww.greeks(*job, rule=best.rule, **past)
+    for figure, name, at in ((found.rho, "rate", 0.03), (found.vega, "vol", 0.15)):
+        assert_close(figure, (gap > 0) * slope(put, name, at, spot=spot), power=0.2)
 
 
 def test_little_or_no_vol(rng):

@@ -37,8 +37,10 @@ def _evaluate(function: str, name: str, points: ArrayLike) -> Any:
 class _ExitTime:
     """τ, the time at which standard Brownian motion first leaves (-1, 1).
 
-    A step of the skeleton lasts mesh² τ. The methods follow `scipy.stats`: each takes a number or
-    an array, and gives the same shape. They keep their relative accuracy in both tails.
+    A step of the skeleton lasts mesh² τ. As in `scipy.stats`, `pdf(t)`, `cdf(t)`, `sf(t)`, `ppf(q)`
+    and `hazard(t)` each take a number or an array, and give the same shape. They keep their
+    relative accuracy in both tails. There are also `mean()`, `var()` and, for exact draws,
+    `rvs(size=None, *, rng=None, method="strips", out=None, n_threads=None)`.
 
     Examples:
         >>> round(float(ww.exit_time.cdf(1.0)), 4), ww.exit_time.rvs(3, rng=0).shape

@@ -134,7 +134,7 @@ def _checked_horizon(horizon: float | None, traits: Traits, stopping: bool) -> f
     if traits.offers and not stopping:
         raise ValueError(
             "payoff is a Contract with offers, so its value depends on when one is taken. Pass it "
-            "to optimal_stopping, whose result has a .price and a .ratio."
+            "to optimal_stopping, whose result has a .price, a .ratio and a .rule for greeks."
         )
     if horizon is not None:
         return horizon

@@ -142,8 +142,8 @@ class Report:
         self._require_time("theta")
         if self._tied_to_nodes and "theta" not in self._known:
             raise NoSuchFigure(
-                "This PathPayoff depends on where the clock's nodes are, and they move with today, "
-                "so it has no theta. Give it dates=, or write it as a Contract."
+                "This PathPayoff may depend on where the clock's nodes are, and they move with "
+                "today, so it has no theta. Give it dates=, or write it as a Contract."
             )
         if self._generator:
             self._curve()

@@ -97,21 +97,33 @@ class Tables:
         }
         for name, value in zip(("price", "delta", "gamma"), table.derivatives, strict=True):
             figures[name] = np.array([value])
-        if isinstance(study, Curvature):
+        exercise = table.contract.exercise
+        choosing = exercise.dates is not None and exercise.allows(
+            table.contract.compiled.problem.start
+        )
+        if isinstance(study, Curvature) or (choosing and self.table.stops_at_once):
             return figures, table.size
         study = replace(study, delta=False) if isinstance(study, Slopes) else study
         stencil = study.stencil(_FIRST_SHARE * 2.0**-fineness)
         for move, weights in stencil.items():
-            own = table if move == Move() else replace(table, contract=self._contract(move))
+            own = (
+                table
+                if move == Move() and not choosing
+                else replace(table, contract=self._contract(move))
+            )
             for (name, place), weight in weights.items():
                 figures[name][place] += weight * own.derivatives[0] * (name != "price")
         return figures, table.size * len(stencil)
 
     def _contract(self, move: Move) -> Contract:
+        """A choice that is due just now has been made, or a bump could reverse it."""
         old = self.table.contract
         base, problem = old.compiled.problem, move.problem(old.compiled.problem)
         compiled = CompiledProblem(problem, move.clock(base, old.compiled.clock))
-        return Contract(compiled, old.exercise.aligned(problem.dates, problem.start))
+        exercise = old.exercise.aligned(problem.dates, problem.start)
+        if exercise.dates is not None:
+            exercise = replace(exercise, dates=exercise.dates[exercise.dates > problem.start])
+        return Contract(compiled, exercise)
 
 
 class Stopper:
