@@ -164,7 +164,13 @@ def basket(rng: Generator) -> Case:
 
     def formula(correlation: float, own: Market, spot: float) -> float:
         second = Market(own.rate, 0, other, own.horizon)
-        z, weights = right.nodes([-9, 9], 0.1)
+        cuts = [-9.0, 9.0]
+        if strike / weight > 0:  # the first is steep where the second alone reaches the strike
+            edge = (math.log(strike / weight / SPOT) - second.drift * own.horizon) / second.spread
+            cuts += (
+                np.clip(edge + np.outer([-1, 1], 0.1 ** np.arange(1, 7)), -9, 9).ravel().tolist()
+            )
+        z, weights = right.nodes(cuts, 0.1)
         left = strike - weight * SPOT * np.exp(second.drift * own.horizon + second.spread * z)
         means = math.log(spot) + own.drift * own.horizon + own.spread * correlation * z
         spread = own.spread * math.sqrt(1 - correlation**2)
