@@ -155,7 +155,9 @@ def reason(check, model, payoff, clock):
     return "BestOf|weights" if model == "pair" and payoff in ONE_ASSET else None
 
 
-@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize(
+    "clock", ["skeleton", "grid", pytest.param("horizon", marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(
     "check",

@@ -68,6 +68,7 @@ def test_touches_and_awkward_scales(model, payoff, horizon, value, ratio, seed):
         assert_close(best.ratio, ratio, power=1e-3 * abs(ratio), slack=5e-4 * abs(ratio))
 
 
+@pytest.mark.long
 def test_random_problems_against_the_independent_solver(seed):
     outcomes = list(audit.audit(2 + seed, 7, rng=seed))
     assert [str(each) for each in outcomes if set(each.faults) - {"WIDE"}] == []
@@ -100,6 +101,7 @@ def test_the_upper_bound_covers_the_time_between_nodes(seed):
     assert_holds(best, truth, width=0.25)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [stock(), FLAT_HESTON])
 @pytest.mark.parametrize(
     ("payoff", "earliest"),
@@ -120,6 +122,7 @@ def test_a_regression_stops_at_a_touch(model, payoff, earliest, seed):
     assert best.interval(SURE)[1] > truth
 
 
+@pytest.mark.long
 def test_an_extreme_in_continuous_time(seed):
     """Stopping early is worthless here, so the value is Goldman, Sosin and Gatto's."""
     payoff, estimator = ww.Identity() - ww.Minimum(ww.Identity()), ww.Regression(n_paths=4096)
@@ -150,6 +153,7 @@ def test_width(width, seed):
     assert_holds(best, 4.48667, width=width / 4.48667, slack=5e-6)
 
 
+@pytest.mark.long
 def test_a_barrier_that_only_the_drift_reaches(seed):
     """It is 200 standard deviations away, and no mesh resolves it. The errors must own up to that.
 
@@ -166,6 +170,7 @@ def test_a_barrier_that_only_the_drift_reaches(seed):
         ww.optimal_stopping(ww.Diffusion(start=0, **terms), payoff, 11.92)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("vol", [1e-279, 3e-7])
 def test_next_to_no_noise(vol):
     model, payoff = ww.Brownian(start=1, drift=0.125, vol=vol), ww.KnockIn(ww.Call(1), upper=1)
@@ -258,6 +263,7 @@ MONTHS, SMALL = np.arange(1, 13) / 12, {"estimator": ww.Regression(n_paths=8192)
 
 
 # Values and ratios from separate implicit finite differences, or Bachelier's formula.
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "payoff", "terms", "value", "ratio"),
     [

@@ -118,6 +118,7 @@ def test_past_flows_drop_out_and_ties_in_a_history_are_exact():
         worth([0, 0.5], [100, 90])
 
 
+@pytest.mark.long
 def test_a_contract_is_replicated_until_it_ends(seed):
     result = ww.replicate(STOCK, ww.Contract(phoenix), n_paths=2000, rng=seed)
     paid, times = result.portfolio[:, -1] - result.errors, result.paths.times

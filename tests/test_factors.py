@@ -72,6 +72,7 @@ def test_constant_variance_gives_black_scholes_barriers(model, clock, seed):
 
 
 # Ikonen and Toivanen's values, as in QuantLib's test suite.
+@pytest.mark.long
 @pytest.mark.parametrize(("spot", "truth"), [(8, 2.0), (10, 0.520038)])
 def test_heston_american_puts(spot, truth, seed):
     model = ww.Heston(spot=spot, rate=0.1, v0=0.0625, kappa=5, theta=0.16, vol_of_vol=0.9, rho=0.1)
@@ -124,6 +125,7 @@ def test_a_singular_correlation_prices_but_does_not_hedge(seed):
 
 
 # Becker, Cheridito and Jentzen, "Deep optimal stopping", JMLR 20 (2019).
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("assets", "clock", "lower", "upper"),
     [(2, ww.Grid(3, 9), 13.895, 13.903), (5, 3.0, 26.156, 26.162)],
@@ -139,6 +141,7 @@ def test_bermudan_max_calls(assets, clock, lower, upper, seed):
     assert best.ratio.value.shape == (assets,)
 
 
+@pytest.mark.long
 def test_a_max_call_on_unlike_assets(seed):
     """Ranks alone, without who holds them, would leave a bracket of 4%."""
     model = ww.BlackScholes(spot=[100, 100], rate=0.05, vol=0.2, dividend=[0, 0.2])
@@ -182,6 +185,7 @@ def test_rough_bergomi_keeps_its_forward_variance(clock, slack, seed):
     assert_mean(paths.values[:, -1], 100 * np.exp(0.05), power=0.2)
 
 
+@pytest.mark.long
 def test_rough_bergomi_bermudan_put(seed):
     """Bayer, Pelizzari and Schoenmakers' signature method gives 13.184 and 13.760."""
     dates = np.arange(1, 13) / 12

@@ -76,6 +76,7 @@ def test_prices_with_a_plain_horizon(seed):
 
 
 # Becker, Cheridito and Jentzen, "Deep optimal stopping", JMLR 20 (2019).
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("hurst", "lower", "upper"),
     [
@@ -92,6 +93,7 @@ def test_stopping_matches_published_bounds(hurst, lower, upper, seed):
     assert lower - 0.002 < best.lower.value <= best.upper.value < max(1.01 * upper, 0.005)
 
 
+@pytest.mark.long
 def test_stopping_on_the_skeleton(seed):
     model, clock = ww.FractionalBrownian(hurst=0.7), ww.Skeleton(1, level=4)
     estimator = ww.Regression(n_paths=8192)

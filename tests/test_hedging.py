@@ -54,6 +54,7 @@ def test_random_parameters(kind, horizon, seed):
     assert_close(ww.hedge(model, payoff, horizon, tol=tol, rng=rng).ratio, ratio, power=tol)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("payoff", "price", "ratio"), PAPER_CLAIMS)
 @pytest.mark.parametrize("points", ["auto", "random"])
 def test_intervals_cover(payoff, price, ratio, points, rng):
@@ -91,6 +92,7 @@ def test_quadrature_shows_the_first_steps_bias():
         assert plain.ratio.stderr == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("payoff", "price", "ratio"), PAPER_CLAIMS)
 def test_the_papers_nested_recipe(payoff, price, ratio, seed):
     clock, estimator = ww.Skeleton(PAPER_HORIZON, level=4), ww.Nested(inner=10_000)
@@ -116,6 +118,7 @@ def test_a_window_with_no_jump_in_it_takes_the_first(seed):
     assert_close(short.ratio, 0.5216, power=0.01)
 
 
+@pytest.mark.long
 def test_regression_as_the_estimator(seed):
     clock = ww.Skeleton(PAPER_HORIZON, level=4)
     result = ww.hedge(PAPER, ww.Call(50), clock, estimator=ww.Regression(), rng=seed)

@@ -94,6 +94,7 @@ def test_a_long_step_stays_finite_with_a_positive_correlation(seed):
     assert np.isfinite(ww.simulate(model, ww.Grid(10, 2), n_paths=4096, rng=seed).values).all()
 
 
+@pytest.mark.long
 def test_the_ratio_is_of_minimum_variance(seed):
     along_spot = slope(lambda s: heston_european(100, 1, **WILD | {"spot": s}), 100)
     along_variance = slope(lambda v: heston_european(100, 1, **WILD | {"v0": v}), WILD["v0"])

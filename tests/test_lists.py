@@ -109,6 +109,7 @@ def test_the_papers_estimators_and_the_horizon_take_lists(rng):
         assert getattr(verb(STOCK, payoffs[::2], 0), name).value.tolist() == [1, 0]
 
 
+@pytest.mark.long
 def test_a_smile_is_calibrated():
     true = ww.RoughBergomi(spot=1, rate=0, hurst=0.1, eta=1.5, rho=-0.7, xi0=0.05)
     calls, names = [ww.Call(k) for k in np.linspace(0.85, 1.1, 10)], ("eta", "rho", "xi0")

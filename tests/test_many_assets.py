@@ -148,6 +148,7 @@ def test_a_max_call_on_many_assets_and_its_ratio(seed):
     assert best.ratio.stderr.max() < ratio / 3
 
 
+@pytest.mark.long
 def test_unlike_assets_against_the_published_interval(seed):
     """Becker, Cheridito and Jentzen, "Deep optimal stopping", JMLR 20 (2019)."""
     model = ww.BlackScholes(spot=[100] * 5, rate=0.05, vol=np.linspace(0.08, 0.4, 5), dividend=0.1)

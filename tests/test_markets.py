@@ -94,6 +94,7 @@ def test_extremes_see_both_sides_of_a_drop_and_a_price_stops_at_zero():
     assert (values[:, 1] > 0.5).all()
 
 
+@pytest.mark.long
 def test_a_replicating_portfolio_receives_the_dividends(seed):
     result = ww.replicate(CASH, ww.Call(100), ww.Skeleton(1, level=3), n_paths=2000, rng=seed)
     assert_mean(result.errors, 0, power=0.04, slack=SIGMAS * result.price.stderr)

@@ -145,6 +145,7 @@ def double_knock_out(spot, market, lower=80, upper=125):
     return npv(option, ql.AnalyticDoubleBarrierEngine(process(spot, **market), 20))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("market", MARKETS[::2])
 def test_double_barriers(market, seed):
     def truth(spot):

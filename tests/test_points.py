@@ -215,6 +215,7 @@ def test_a_rare_leg_on_the_last_of_several_assets_counts(rng):
     assert_close(ww.price(six, ww.Contract(legs), tol=0.1, rng=rng), truth, power=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The payoff rests on rare")  # it must be right all the same
 def test_a_rare_touch_by_any_of_many_assets_counts(rng):
     many = ww.BlackScholes(spot=[100] * 10, rate=0.05, vol=0.2)
@@ -286,6 +287,7 @@ def test_replicate_starts_with_the_true_ratio_beside_a_barrier(rng):
     assert_close(found.price, value(100), power=1e-4)
 
 
+@pytest.mark.long
 def test_the_worst_of_two_no_touches_has_its_ratio_beside_a_barrier(rng):
     pair = ww.BlackScholes(spot=[100, 130], rate=0.05, vol=[0.2, 0.3])
     found = ww.hedge(
@@ -377,6 +379,7 @@ def test_points_must_be_one_of_the_two():
         ww.price(STOCK, ww.Call(100), 1, points="sobol")
 
 
+@pytest.mark.long
 def test_a_slice_of_the_audit(seed):
     families = audit_prices.FAMILIES
     runs = [audit_prices.run(seed, k) for k in range(90) if k < 18 or k % len(families) < 7]

@@ -11,6 +11,7 @@ def replicate(payoff, level, seed, **options):
     return ww.replicate(PAPER, payoff, clock, n_paths=4000, rng=seed, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("payoff", "price", "ratio"), PAPER_CLAIMS)
 def test_the_error_falls_with_the_level(payoff, price, ratio, seed):
     estimator = ww.Regression(n_paths=8192)
@@ -24,6 +25,7 @@ def test_the_error_falls_with_the_level(payoff, price, ratio, seed):
         assert fine < 0.02 * (results[-1].paths.values[:, -1] - 50).clip(0).std()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", [None, ww.Quadrature()])
 def test_ratios_are_the_deltas_and_the_portfolio_finances_itself(estimator, seed):
     result = replicate(ww.Call(50), 4, seed, estimator=estimator)
@@ -37,6 +39,7 @@ def test_ratios_are_the_deltas_and_the_portfolio_finances_itself(estimator, seed
     np.testing.assert_allclose(result.errors, final - payoffs, atol=1e-10)
 
 
+@pytest.mark.long
 def test_the_skeleton_leaves_a_third_of_a_grids_variance(seed):
     skeleton = replicate(ww.Call(50), 4, seed)
     grid = ww.Grid(PAPER_HORIZON, round(skeleton.paths.lengths.mean() - 1))

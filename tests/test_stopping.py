@@ -31,6 +31,7 @@ def test_quadrature_matches_the_table(case, levels, bermudan):
         assert best.lower.stderr == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("case", "levels", "bermudan"), PUTS)
 def test_fifty_dates_a_year(case, levels, bermudan, seed):
     spot, vol, horizon = case
@@ -93,6 +94,7 @@ def test_against_quantlib(sign, spot, rate, dividend, vol, horizon, seed):
     assert best.ratio.value == pytest.approx(slope(truth, spot), abs=0.005)
 
 
+@pytest.mark.long
 def test_american_asian(seed):
     """Longstaff and Schwartz (2001), table 3: finite differences, good to about 0.03."""
     model, payoff = ww.BlackScholes(spot=1, rate=0.06, vol=0.2), ww.Average(ww.Call(100))
@@ -122,6 +124,7 @@ def test_units_do_not_matter(unit, seed):
     assert best.upper.value / unit == pytest.approx(4.48216, abs=0.005)
 
 
+@pytest.mark.long
 def test_an_offset_does_not_matter(seed):
     def bounds(start):
         model = ww.Brownian(start=start, drift=0.3)
@@ -172,6 +175,7 @@ def test_own_features_replace_the_defaults(seed):
     assert best.upper.value > 4.6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("payoff", "ratio"),
     [
