@@ -10,6 +10,10 @@ from mkdocs.structure.files import File, Files
 README = Path(__file__).parents[1] / "README.md"
 NAMES = re.compile(r"(?<=\n\n)`[\w.]+`(?:,\s`[\w.]+`)+(?=\n\n)")  # a paragraph of nothing else
 CODE_OR_FORMULA = re.compile(r"```.*?```|`[^`]*`|(\$\$?)(.+?)\1", re.DOTALL)
+INSTANCES = {  # whose docstrings are those of their classes
+    "exit_time": """::: wienerwalk._base.exit_time._ExitTime
+    options: {heading: exit_time, toc_label: exit_time, show_signature: false, members: false}"""
+}
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -19,14 +23,17 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def _docstrings(names: re.Match[str]) -> str:
-    return "\n\n".join(f"::: wienerwalk.{name}" for name in re.findall(r"[\w.]+", names[0]))
+    return "\n\n".join(
+        INSTANCES.get(name, f"::: wienerwalk.{name}") for name in re.findall(r"[\w.]+", names[0])
+    )
 
 
 def _mathml(found: re.Match[str]) -> str:
     """Browsers render MathML themselves, so the site needs no script from elsewhere."""
     if not found[1]:
         return found[0]
-    return convert(found[2], display="block" if found[1] == "$$" else "inline")
+    formula = convert(found[2], display="block" if found[1] == "$$" else "inline")
+    return f"<span>{formula}</span>"  # or one that starts a line would start a paragraph
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
