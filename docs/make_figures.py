@@ -39,5 +39,7 @@ save(plot.decomposition(parts), "decomposition", "|B| is a martingale plus local
 rough = ww.RoughBergomi(spot=100, rate=0.05, hurst=0.07, eta=1.9, rho=-0.9, xi0=0.09)
 put = ww.optimal_stopping(rough, ww.Put(110), ww.Grid(1, 24), rng=0)
 save(
-    plot.exercise_region(put, rng=1), "rough", "An American put struck at 110, under rough Bergomi"
+    plot.exercise_region(put, rng=1),
+    "rough",
+    "A put struck at 110 with 24 dates, under rough Bergomi",
 )
