@@ -309,6 +309,7 @@ _FORMULAS: dict[str, Callable[..., Node]] = {
     "bitwise_xor": nodes.UFUNCS[np.logical_xor],
     "invert": Node.__invert__,
     "conjugate": as_node,
+    "real": as_node,  # a ufunc from NumPy 2.5 on, which its `var` calls
     "clip": nodes.clip,
     "rint": _rint,
     "trunc": _truncated,
