@@ -78,7 +78,7 @@ def farm_out(
         checks.warn("The executor lost a worker and broke, so the job finishes in this process.")
         yield from (task(*chunk, threads) for chunk in chain(waiting, chunks))
     except Exception as error:
-        if "pickle" in str(error).lower():
+        if any(words in str(error).lower() for words in ("pickle", "local object")):
             error.add_note(
                 "With this executor, functions that cannot be traced must be module-level ones."
             )

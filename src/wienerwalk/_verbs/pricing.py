@@ -34,7 +34,7 @@ def price(
     """The expected payoff at the horizon and any cash flows before it, discounted.
 
     Args:
-        model: what moves, such as `BlackScholes`.
+        model: how the assets move.
         payoff: what is paid, or a list or tuple of payoffs, which then share their paths.
         clock: a horizon in years, for the answer in continuous time; or a `Grid` or `Skeleton`,
             for that clock's own. With contracts it may be left out, and each ends on its last date.
