@@ -31,6 +31,7 @@ def build(tmp_path_factory):
     return built
 
 
+@pytest.mark.long
 def test_from_cython(build, seed):
     consumer, (first, second) = build("from_cython"), np.empty((2, 200_000))
     consumer.fill(first, seed, 0)

@@ -24,7 +24,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=[pytest.mark.long] * (p.stem == "tutorial")) for p in PAGES],
+)
 def test_page(page):
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
     plt.close("all")

@@ -59,6 +59,7 @@ def test_benchop(model, horizon, published, rng):
     assert_close(found.rho, slope(call, "rate", model.rate, horizon=horizon, **terms), power=1e-3)
 
 
+@pytest.mark.long
 def test_the_autocallable(rng):
     """By a NumPy simulation that integrates each step's common factor."""
     stocks = ww.BlackScholes(spot=[100] * 3, rate=0.03, vol=0.25, correlation=0.5)
@@ -448,6 +449,7 @@ def test_a_bermudan_that_is_exercised_now_has_no_theta(estimator, rng):
     assert (found.price.value, found.theta.value) == (pytest.approx(30), 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gap", [-0.3, -0.03, 0.03, 0.3])
 def test_beside_the_boundary_on_an_exercise_date(gap, rng):
     """The value is the better of stopping and of a European put."""

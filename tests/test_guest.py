@@ -56,6 +56,7 @@ assert ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0) == before
 """
 
 
+@pytest.mark.long
 @posix
 def test_ctrl_c_stops_any_job_and_leaves_the_library_usable():
     delays = [float(line) for line in run_python(INTERRUPT).split()]
@@ -117,6 +118,7 @@ def test_n_threads_leaves_openmps_maximum_alone():
     assert threadpoolctl.threadpool_info() == before
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux" or "LD_PRELOAD" in os.environ, reason="reads /proc")
 def test_memory_stays_flat_over_thousands_of_calls():
     code = """

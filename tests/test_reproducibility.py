@@ -86,6 +86,7 @@ def marker(tmp_path, monkeypatch):
     return tmp_path / "killed"
 
 
+@pytest.mark.long
 def test_process_pool(expected, marker):
     with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
         assert jobs.sampled(executor=pool) == expected[:9]
@@ -101,6 +102,7 @@ def test_process_pool(expected, marker):
     assert marker.exists()
 
 
+@pytest.mark.long
 def test_dask_cluster(expected, marker):
     from distributed import Client, LocalCluster
 
