@@ -1,9 +1,10 @@
-"""What version 0.1.0 promised. Later versions may add to it, but these copies never change."""
+"""What the two releases promised. Later versions may add to it, but these copies never change."""
 
 import ctypes
 import importlib
 import inspect
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +72,28 @@ SIGNATURES = {
     "plot.replication": "result, path=0, *, ax=None",
     "plot.decomposition": "result, path=0, *, ax=None",
 }
+# What the second release added, and the whole of each signature that it changed.
+JOB_TERMS = f"model, payoff, clock=None, *, {SAMPLED}"
+WATCHING = "payoff, *, dates=None, during=None"
+SECOND_SIGNATURES = {
+    "price": f"{JOB_TERMS}, points='auto'",
+    "hedge": f"{JOB_TERMS}, points='auto', estimator=None, window=None",
+    "greeks": f"{JOB_TERMS}, points='auto', rule=None",
+    "optimal_stopping": f"{JOB_TERMS}, estimator=None, exercise=None, earliest=None, width=None",
+    "replicate": f"model, payoff, clock=None, *, {SHARED}, estimator=None",
+    "LocalVol": "*, spot, rate, vol, dividend=0, correlation=None",
+    "Diffusion": "*, start, drift, vol, rate=0, correlation=None, assets=None",
+    "Surface": "times, spots, values",
+    "Dividends": "times, *, cash=0, fraction=0, continuous=0",
+    "Contract": "f",
+    "PathPayoff": "f, *, dates=None",
+    "Average": f"{WATCHING}, geometric=False",
+    "Maximum": WATCHING,
+    "Minimum": WATCHING,
+    "KnockOut": f"{WATCHING}, lower=None, upper=None, rebate=0",
+    "KnockIn": f"{WATCHING}, lower=None, upper=None",
+    "quantlib.to_model": "source, *, dividends=None",
+}
 
 STOCK, PUT = ww.BlackScholes(spot=36, rate=0.06, vol=0.2), ww.Put(40)
 CLOCK = ww.Skeleton(1, level=2)
@@ -107,6 +130,28 @@ ARGUMENTS = {
     "PathPayoff": {"f": np.add},
     "Regression": {"features": np.add, "n_paths": 512},
     "Nested": {"inner": 16},
+}
+SURFACE = {"times": (1,), "spots": (30, 40), "values": ((0.3, 0.2),)}
+DIVIDENDS = {"times": (0.5,), "cash": (1,), "fraction": (0.01,), "continuous": 0.02}
+WINDOW = {"payoff": PUT, "during": (0.25, 0.5)}
+SECOND_ARGUMENTS = {
+    "LocalVol": MARKET | {"vol": ww.Surface(**SURFACE), "correlation": None},
+    "Diffusion": {
+        "start": (1, 2),
+        "drift": 0,
+        "vol": 1,
+        "correlation": ((1, 0.5), (0.5, 1)),
+        "assets": 1,
+    },
+    "Surface": SURFACE,
+    "Dividends": DIVIDENDS,
+    "Contract": {"f": print},
+    "PathPayoff": {"f": np.add, "dates": (0.5, 1)},
+    "Average": WINDOW,
+    "Maximum": WINDOW,
+    "Minimum": WINDOW,
+    "KnockOut": WINDOW | {"lower": 30, "rebate": 1},
+    "KnockIn": WINDOW | {"lower": 30},
 }
 
 C_TABLE = """
@@ -158,21 +203,21 @@ def test_the_comparison_notices_a_break(changed):
         assert_accepts(changed, "a, b=1, *, c=2")
 
 
-@pytest.mark.parametrize("path", SIGNATURES)
-def test_signatures(path):
+@pytest.mark.parametrize(("path", "released"), [*SIGNATURES.items(), *SECOND_SIGNATURES.items()])
+def test_signatures(path, released):
     name, _, member = path.partition(".")
     found = getattr(ww, name)
     if name in ("plot", "quantlib"):
         assert found is importlib.import_module(f"wienerwalk.{name}")
     else:
         assert name in ww.__all__
-    assert_accepts(getattr(found, member) if member else found, SIGNATURES[path])
+    assert_accepts(getattr(found, member) if member else found, released)
 
 
-@pytest.mark.parametrize("name", ARGUMENTS)
-def test_arguments_are_attributes(name):
-    made = getattr(ww, name)(**ARGUMENTS[name])
-    assert {key: getattr(made, key) for key in ARGUMENTS[name]} == ARGUMENTS[name]
+@pytest.mark.parametrize(("name", "arguments"), [*ARGUMENTS.items(), *SECOND_ARGUMENTS.items()])
+def test_arguments_are_attributes(name, arguments):
+    made = getattr(ww, name)(**arguments)
+    assert {key: getattr(made, key) for key in arguments} == arguments
 
 
 def test_what_clocks_derive():
@@ -220,10 +265,38 @@ def test_hedge():
 def test_stopping_and_its_rule(estimator):
     sample = {} if isinstance(estimator, ww.Quadrature) else FEW
     result = ww.optimal_stopping(*JOB, estimator=estimator, **sample)
-    assert_members(result, **dict.fromkeys(["lower", "upper", "ratio"], ww.Estimate))
+    estimates = dict.fromkeys(["lower", "upper", "ratio", "price"], ww.Estimate)
+    assert_members(result, continuous=bool, **estimates)
     assert_accepts(result.interval, "confidence=0.95")
     assert_accepts(result.rule.stop_times, "paths")
     assert_accepts(result.rule.should_stop, "times, values")
+
+
+def test_greeks():
+    market = ww.BlackScholes(spot=36, rate=0.06, vol=0.2, dividend=ww.Dividends(**DIVIDENDS))
+    result = ww.greeks(market, PUT, CLOCK, points="random", **FEW)
+    names = ["price", "delta", "gamma", "theta", "vega", "rho"]
+    assert_members(result, by_parameter=Mapping, **dict.fromkeys(names, ww.Estimate))
+    paid = {f"dividend.{part}" for part in ("cash", "fraction", "continuous")}
+    assert set(result.by_parameter) >= {"spot", "rate", "vol", *paid}
+    assert isinstance(result.by_parameter["dividend.cash"], ww.Estimate)
+
+
+@pytest.mark.parametrize(("verb", "member"), [(ww.hedge, "ratio"), (ww.greeks, "delta")])
+def test_a_list_of_payoffs_adds_a_first_axis(verb, member):
+    result = verb(STOCK, [PUT, ww.Call(40)], 1.0, **FEW)
+    assert result.price.value.shape == getattr(result, member).value.shape == (2,)
+
+
+def test_the_path_of_a_contract():
+    def note(path):
+        assert_accepts(path.at, "t, payoff=None")
+        assert_accepts(path.pay, "t, amount")
+        assert_accepts(path.end, "t, amount, *, when")
+        assert_accepts(path.offer, "t, amount, *, to='holder'")
+        path.pay(1, (path.at(0.5) > 0) + (path.at(1) > 0))  # a sum of conditions counts them
+
+    assert ww.price(STOCK, ww.Contract(note), **FEW).value == pytest.approx(2 * np.exp(-0.06))
 
 
 def test_replication():
