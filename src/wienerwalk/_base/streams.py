@@ -1,26 +1,29 @@
 """Keys for the random streams. Paths with different keys are independent."""
 
+import hashlib
 import os
-from enum import IntEnum
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from . import checks
 
-_MULTIPLIER = 0xD1342543DE82EF95  # Steele and Vigna's, for a congruential generator on 64 bits
 
-
-class Purpose(IntEnum):
+class Purpose(Enum):
     """What a call needs paths for, apart from those that it reports on."""
 
-    TRAINING = 1
-    PILOT = 2
-    NESTED_RULE = 3
-    NESTED_OUTER = 4
-    STARTING_PRICE = 5
-    INNER_RATIOS = 6
-    NARROWING = 11
+    FINER_LEVEL = auto()
+    SAMPLING_PILOT = auto()
+    CHECK = auto()
+    TRAINING = auto()
+    TRAINING_PILOT = auto()
+    GUIDED_PILOT = auto()
+    NARROWING = auto()
+    NESTED_RULE = auto()
+    NESTED_OUTER = auto()
+    INNER_PATHS = auto()
+    STARTING_PRICE = auto()
 
 
 def draw_key(rng: Any) -> int:
@@ -37,7 +40,10 @@ def draw_key(rng: Any) -> int:
     return int(generator.integers(2**64, dtype=np.uint64))
 
 
-def subkey(key: int, purpose: Purpose | int) -> int:
-    """A key for a purpose, or for one of many paths. The engine hashes keys, so they need only
-    differ."""
-    return (key * _MULTIPLIER + purpose + 1) % 2**64
+def subkey(key: int, purpose: Purpose, *numbers: int) -> int:
+    """The key for a purpose. If that has many samples, the `numbers` say which is meant.
+
+    It is a hash of them all, so no purpose can come to another's key, whatever its numbers are.
+    """
+    name = " ".join(map(str, (key, purpose.name, *numbers)))
+    return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest())

@@ -10,7 +10,7 @@ from .._base.checks import Floats
 from .._base.clocks import snap
 from .._base.layouts import Layout
 from .._base.moments import Moments
-from .._base.streams import subkey
+from .._base.streams import Purpose, subkey
 from .._core.lanes import BLOCK
 from .._run import costs
 from .._run.compiled import CompiledProblem
@@ -102,7 +102,8 @@ class WindowTask:
                 zip(outer.times, outer.stack(factors), strict=True)
             ):
                 last = max(1, int(np.searchsorted(times, min(end, times[-1]))) - 1)
-                where = (subkey(key, block * BLOCK + path), 0, self.inner, threads)
+                inner_key = subkey(key, Purpose.INNER_PATHS, block * BLOCK + path)
+                where = (inner_key, 0, self.inner, threads)
                 origins = (outer.origin_at(path, node) for node in range(last + 1))
                 values = [CoupledWalks([walk], _PRICE, o)(*where).mean.item() for o in origins]
                 steps = np.array([compiled.step_after(time) for time in times[:last]])

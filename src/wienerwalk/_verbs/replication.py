@@ -235,13 +235,11 @@ def _nested_ratios(
     if compiled.dynamics.signals[0].unit:
         sizes *= paths.stack(compiled.values)[:, :-1]
     sizes[sizes == 0] = math.inf
-    key = subkey(budget.key, Purpose.INNER_RATIOS)
     for path, node in np.argwhere(paths.times < problem.horizon).tolist():
         origin = paths.origin_at(path, node)
-        own = subkey(
-            key, zlib.crc32(origin.state.tobytes())
-        )  # so a ratio depends on the past alone
-        derivatives = inner_derivatives(compiled, origin, inner, own, budget.threads)
+        # The key follows from the state, so a ratio depends on the past alone.
+        key = subkey(budget.key, Purpose.INNER_PATHS, zlib.crc32(origin.state.tobytes()))
+        derivatives = inner_derivatives(compiled, origin, inner, key, budget.threads)
         along_assets, *_ = np.linalg.lstsq(mixing.T, derivatives, rcond=SINGULAR)
         ratios[path, node] = along_assets / sizes[path, node]
     return ratios

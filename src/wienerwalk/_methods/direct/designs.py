@@ -160,11 +160,12 @@ class Design:
         centres = centres if points and points.tilted else centres[:0]
         task = CoupledWalks(walks, layout, None, points, times, centres, count)
         smooth = self.line is not None and not own.jumps
-        return Level(task, subkey(key, number) if number else key, means, smooth)
+        key = subkey(key, Purpose.FINER_LEVEL, number) if number else key
+        return Level(task, key, means, smooth)
 
     def pilot(self, budget: Budget) -> Pilot:
         assert self.points is not None
-        key = subkey(budget.key, Purpose.PILOT)
+        key = subkey(budget.key, Purpose.SAMPLING_PILOT)
         return Pilot(self.first, self.points.untilted(), key, budget.threads)
 
     def look(self, budget: Budget) -> Look:

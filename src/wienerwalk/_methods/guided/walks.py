@@ -64,7 +64,7 @@ def tuned(
     It also gives the number of paths for that.
     """
     error = min(_ERROR_PER_GAP * _FOR_GAP * goal / ladder.scale, _MOST_ERROR)
-    key, clock = subkey(budget.key, Purpose.PILOT), ladder.table.contract.compiled.clock
+    key, clock = subkey(budget.key, Purpose.GUIDED_PILOT), ladder.table.contract.compiled.clock
     for _ in range(_MOST_PILOTS):
         walks = Walks(ladder.table, error, ladder.scale)
         pilot = Figures(walks(key, 0, _PILOT, budget.threads), walks.layout, clock)

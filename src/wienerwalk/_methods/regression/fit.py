@@ -85,7 +85,8 @@ class Fit:
         compiled = kind(problem, clock, estimator.features, stopping)
         require_adapted(compiled, per_node=stopping, features=estimator.features)
         trainer = Trainer(compiled, exercise, estimator.n_paths)
-        key, pilot_key = (subkey(budget.key, use) for use in (Purpose.TRAINING, Purpose.PILOT))
+        key = subkey(budget.key, Purpose.TRAINING)
+        pilot_key = subkey(budget.key, Purpose.TRAINING_PILOT)
         efforts = _EFFORTS_TO_STOP if stopping else _EFFORTS_TO_HEDGE
         for n in sorted({estimator.n_paths or trainer.default_paths(k) for k in efforts}):
             envelope = trainer.train(n, key, budget.threads, budget.progress)

@@ -22,7 +22,7 @@ from ..._base.checks import Counts, Flags, Floats
 from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
 from ..._base.moments import Moments
-from ..._base.streams import subkey
+from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
 from ..._graph.nodes import TIME
 from ..._run import costs
@@ -144,7 +144,7 @@ class Gap:
         for start in range(0, n_paths, BLOCK):
             block, size = first_block + start // BLOCK, min(BLOCK, n_paths - start)
             outer = Outer.drawn(self.fit, self.dates, key, block, size, threads)
-            halves = self._going_on(outer, subkey(key, block), threads)
+            halves = self._going_on(outer, subkey(key, Purpose.INNER_PATHS, block), threads)
             gaps = _gaps(outer, halves.mean(axis=0))
             blurs = _gaps(outer, halves).mean(axis=0) - gaps
             samples.append(self.layout.stack(gap=gaps, blur=blurs))
@@ -158,12 +158,13 @@ class Gap:
         fields = len(compiled.origin.state) + compiled.capacity() * len(compiled.fields())
         size = whole_blocks(_BATCH_BYTES / DOUBLE / fields, _FEWEST_BLOCKS * BLOCK)
         for date in range(len(self.dates)):
-            parents, own = np.repeat(np.arange(n_paths), counts[:, date]), subkey(key, date)
+            parents = np.repeat(np.arange(n_paths), counts[:, date])
             values = np.empty(len(parents))
             for start in range(0, len(parents), size):
                 batch = parents[start : start + size]
                 run = compiled.draw(outer.origins(batch, date))
-                paths = compiled.record_fields(run, subkey(own, start), 0, len(batch), threads)
+                batch_key = subkey(key, Purpose.INNER_PATHS, date, start)
+                paths = compiled.record_fields(run, batch_key, 0, len(batch), threads)
                 outcomes = fit.envelope.value(paths.data, paths.lengths, fit.least, threads)
                 values[start : start + size] = outcomes.going_on
                 del paths  # so that the next batch takes over its memory

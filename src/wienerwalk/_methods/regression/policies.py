@@ -11,7 +11,7 @@ from ..._base.checks import Flags, Floats
 from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
 from ..._base.moments import Moments
-from ..._base.streams import subkey
+from ..._base.streams import Purpose, subkey
 from ..._run import costs
 from ..._run.compiled import CompiledProblem, Run
 from ..._run.problems import Problem
@@ -134,7 +134,8 @@ class NestedPolicy(RegressionPolicy):
         for path, nodes in enumerate(asked):
             for node in np.flatnonzero(nodes).tolist():
                 origin = paths.origin_at(path, node)
-                key = subkey(self.key, int(np.float64(origin.time).view(np.uint64)))
+                time_bits = int(np.float64(origin.time).view(np.uint64))
+                key = subkey(self.key, Purpose.INNER_PATHS, time_bits)
                 outcomes, _ = fit.samples(key, 0, self.inner, threads, origin)
                 if paths.rewards[path, node] >= outcomes.going_on.mean():
                     stops[path, node] = True
