@@ -16,6 +16,7 @@ from ._base.version import __version__  # noqa: F401
 # Modules load on first use, so a host that never calls us pays almost nothing. The stub beside
 # this file lists the same names for type checkers.
 _NAMES = {
+    "_base.checks": "AccuracyWarning",
     "_base.clocks": "Grid Skeleton",
     "_base.curves": "Curve Surface",
     "_base.exit_time": "exit_time",

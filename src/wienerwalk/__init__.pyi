@@ -1,3 +1,4 @@
+from ._base.checks import AccuracyWarning
 from ._base.clocks import Grid, Skeleton
 from ._base.curves import Curve, Surface
 from ._base.exit_time import exit_time
@@ -35,6 +36,7 @@ from ._verbs.stopping import optimal_stopping
 __version__: str
 
 __all__ = [
+    "AccuracyWarning",
     "Average",
     "Basket",
     "BestOf",

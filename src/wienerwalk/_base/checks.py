@@ -223,9 +223,26 @@ def finite(values: Floats) -> Floats:
     return values
 
 
-def warn(message: str) -> None:
+class AccuracyWarning(UserWarning):
+    """A figure may be further off than its error says, or has not reached what was asked for.
+
+    Its text says what to do. To have such a figure stop a program, make the warning an error.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ww.AccuracyWarning)
+        ...     ww.BlackScholes(spot=100, rate=0.05, vol=20)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        wienerwalk.AccuracyWarning: vol=20 looks like a percentage, ...
+    """
+
+    __module__ = "wienerwalk"
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn from the user's own line."""
     frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
