@@ -1,4 +1,4 @@
-"""Errors that point at a line of the user's own function."""
+"""Errors and refusals that point at a line of the user's own function."""
 
 from __future__ import annotations
 
@@ -30,9 +30,31 @@ class Place(NamedTuple):
 
     def says(self, message: str) -> str:
         source = linecache.getline(self.file, self.line).strip()
-        return f'{message}\n  File "{self.file}", line {self.line}' + f"\n    {source}" * bool(
-            source
-        )
+        located = f'{message}\n  File "{self.file}", line {self.line}'
+        return f"{located}\n    {source}" if source else located
+
+
+class Unsupported(Exception):
+    """A method does not apply to this problem, so a plainer one must serve.
+
+    Attributes:
+        reason: a clause about the problem, which `explain` shows to the user.
+        place: the user's line that is the cause, if there is one.
+    """
+
+    def __init__(self, reason: str, place: Place | None = None) -> None:
+        super().__init__(reason, place)
+        self.reason, self.place = reason, place
+
+    def __str__(self) -> str:
+        return f"{self.reason}." if self.place is None else self.place.says(f"{self.reason}.")
+
+
+class FailedCheck(Unsupported):
+    """A shortcut disagreed with the plain route, on the user's own problem."""
+
+    def __str__(self) -> str:
+        return f"it failed its check: {super().__str__()}"
 
 
 def here(message: str) -> str:

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import TINY
+from .._base.mistakes import Unsupported
 from .._core.exponentials import REACH
 from . import operations as ops
-from .calls import Finite
+from .calls import Call, Finite
 from .exponentials import PartialMean, Root
 from .nodes import (
     ARRIVED,
@@ -41,10 +42,11 @@ from .nodes import (
 )
 from .prices import RUIN, Drop, Smile
 from .shifts import Geared, Shift
-from .unroll import Unsupported
+from .systems import SystemCall
 from .watchers import Barrier, Extreme, Integral, Interest, Survival
 
 Rule = Callable[[Node, Node], Sequence[Node | None]]
+_JUMPS = "a formula jumps, and a derivative along each path would miss that"
 _LOCAL_STEP = 1e-7  # of an input's scale: it leaves about seven digits of a slope
 
 
@@ -78,7 +80,7 @@ def _power(node: Node, adjoint: Node) -> list[Node]:
 def _interpolate(node: Node, adjoint: Node) -> list[Node]:
     op: Any = node.op
     if jumps(op):
-        raise Unsupported
+        raise Unsupported(_JUMPS, node.place)
     slopes = np.diff(op.values) / np.maximum(np.diff(op.points), TINY)
     return [adjoint * interp(node.inputs[0], op.points.repeat(2), [0, *slopes.repeat(2), 0])]
 
@@ -158,7 +160,7 @@ def _by_local_differences(node: Node, adjoint: Node, scales: Sequence[Node]) -> 
 def _survival(node: Node, adjoint: Node) -> list[Node | None]:
     _, x, after, vol, *uniforms = node.inputs
     if uniforms or after is not x:
-        raise Unsupported
+        raise Unsupported("each path hits a barrier or misses it, which is a jump")
     deviation = abs(vol) * sqrt(STEP_LENGTH)
     return _by_local_differences(node, adjoint, [deviation] * 3 + [abs(vol)])
 
@@ -260,10 +262,12 @@ class Reverse:
         elif type(op) is ops.Part:
             self.add(node.inputs[0], found[node, 0], op.row)
         elif op in ops.JUMPING or (op is ops.WHERE and node.inputs[0] in self._active):
-            raise Unsupported
+            raise Unsupported(_JUMPS, node.place)
         elif rule := RULES.get(op if type(op) is ops.Pointwise else type(op)):
             for each, share in zip(node.inputs, rule(node, found[node, 0]), strict=False):
                 if share is not None:
                     self.add(each, share)
+        elif isinstance(op, Call | SystemCall):
+            raise Unsupported("a function of yours cannot be traced")
         else:
-            raise Unsupported
+            raise Unsupported("a step of the model or of the payoff has no derivative rule")

@@ -13,18 +13,22 @@ from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 from .._base.checks import TINY
+from .._base.mistakes import Unsupported
 from . import operations as ops
 from .exponentials import PartialMean, Root
 from .graph import Graph
 from .nodes import ONE, ZERO, Node, as_node, exp, log, maximum, total, truth, where
 from .pieces import EVERYWHERE, FIXED, LINEAR, Key, Pieces, Span, Sum, Term, added, joined
 from .ranges import ranges
-from .unroll import Unsupported
 
 _WORK_PER_NODE, _LEAST_WORK = 8, 200  # products of terms, beyond which the result is too slow
 _MOST_CASES = 4  # of an extreme that is paid, and not only compared: the work is quadratic in them
 _LARGEST_LOADING = 8.0  # in a sum whose root is sought: more could overflow within its reach
 _MOST_TERMS = 2048  # of such a sum, each of which takes a row
+
+_NO_CLOSED_FORM = "a formula has no mean in closed form along a direction of the noise"
+_NO_SINGLE_CROSSING = "a comparison may change sides more than once along a direction of the noise"
+_TOO_MANY_PIECES = "the payoff falls into too many pieces along a direction of the noise"
 
 
 class Extreme(NamedTuple):
@@ -57,7 +61,10 @@ def condition(
             values[node] = algebra.line(*leaf(node))
         else:
             inputs = [values[each] for each in node.inputs]
-            values[node] = algebra.apply(node.op, inputs, [each in flags for each in node.inputs])
+            try:
+                values[node] = algebra.apply(node.op, inputs, [n in flags for n in node.inputs])
+            except Unsupported as refusal:
+                raise Unsupported(refusal.reason, node.place) from None
     return [algebra.mean(values[output]) for output in outputs]
 
 
@@ -134,7 +141,7 @@ class _Algebra:
             key, term = self._only_term(first)
             if term.sign > 0:
                 return self.line(term.log_size, key.loading)
-        raise Unsupported
+        raise Unsupported(_NO_CLOSED_FORM)
 
     def add(self, a: Value, b: Value) -> Value:
         if isinstance(a, Term) and isinstance(b, Term):
@@ -167,7 +174,7 @@ class _Algebra:
         result: Sum = {}
         for key, term in left.items():
             if any((key.linear and k != FIXED) or (k.linear and key != FIXED) for k in right):
-                raise Unsupported
+                raise Unsupported(_NO_CLOSED_FORM)
             own = {
                 LINEAR if key.linear or k.linear else Key.of(key.loading + k.loading): term.times(t)
                 for k, t in right.items()
@@ -178,18 +185,18 @@ class _Algebra:
     def _spend(self, work: int) -> None:
         self._work -= work
         if self._work < 0:
-            raise Unsupported
+            raise Unsupported(_TOO_MANY_PIECES)
 
     def _only_term(self, value: Value) -> tuple[Key, Term]:
         terms = _everywhere(value)
         if terms is None or len(terms) != 1 or LINEAR in terms:
-            raise Unsupported
+            raise Unsupported(_NO_CLOSED_FORM)
         return next(iter(terms.items()))
 
     def power(self, value: Value, exponent: float) -> Value:
         key, term = self._only_term(value)
         if term.log is None or (term.scale < 0 and exponent != -1):
-            raise Unsupported
+            raise Unsupported(_NO_CLOSED_FORM)
         scale = term.scale**exponent
         raised = Term(scale) if term.node is ONE else Term.exponential(exponent * term.log, scale)
         return _plainest({EVERYWHERE: {Key.of(key.loading * exponent): raised}})
@@ -197,10 +204,10 @@ class _Algebra:
     def exponential(self, value: Value) -> Value:
         terms = _everywhere(value)
         if terms is None or terms.keys() - {FIXED, LINEAR}:
-            raise Unsupported
+            raise Unsupported(_NO_CLOSED_FORM)
         slope = terms.get(LINEAR, Term(0.0))
         if slope.node is not ONE and slope.node not in self._slopes:
-            raise Unsupported
+            raise Unsupported(_NO_CLOSED_FORM)
         key = Key.of(slope.scale * self._slopes.get(slope.node, 1))
         return _plainest({EVERYWHERE: {key: Term.exponential(terms.get(FIXED, Term(0.0)).value)}})
 
@@ -243,13 +250,13 @@ class _Algebra:
                 return Term(float(value.scale > 0 or (value.scale == 0 and op is not ops.LESS)))
             return Term.of(Node(op, ZERO, value.value))
         if (terms := _everywhere(value)) is None:
-            raise Unsupported
+            raise Unsupported(_NO_SINGLE_CROSSING)
         self._spend(len(terms))
         rest = terms.get(FIXED, Term(0.0))
         varying = {key: term for key, term in terms.items() if key != FIXED}
         signs = {term.sign for term in varying.values()}
         if 0 in signs or (LINEAR in varying and len(varying) > 1):
-            raise Unsupported
+            raise Unsupported(_NO_SINGLE_CROSSING)
         if LINEAR in varying:
             slope = varying[LINEAR]
             size = abs(slope.scale) if slope.node is ONE else abs(slope.value) + TINY
@@ -262,7 +269,7 @@ class _Algebra:
             if _rises(own, rest.scaled(side)):
                 root = self._root(own, rest.scaled(side))
                 return _within(Span(root, None) if side > 0 else Span(None, root))
-        raise Unsupported
+        raise Unsupported(_NO_SINGLE_CROSSING)
 
     def _loading(self, key: Key) -> tuple[float, Node]:
         if self._spread is None or not key.loading:
@@ -278,9 +285,9 @@ class _Algebra:
             slope = maximum(term.sign * (a * x - b * y), TINY)
             return term.sign * (size - term.log_size) / slope
         if len(terms) > _MOST_TERMS:
-            raise Unsupported
+            raise Unsupported(_TOO_MANY_PIECES)
         if self._spread is None and max(abs(key.loading) for key in terms) > _LARGEST_LOADING:
-            raise Unsupported
+            raise Unsupported("the variance is too large to find where a comparison changes sides")
         numbers, nodes = self._columns(terms)
         return Node(Root(*numbers), rest.value, *nodes)
 
@@ -299,7 +306,7 @@ class _Algebra:
         if not isinstance(value, Extreme):
             return value
         if len(value.cases) > _MOST_CASES:
-            raise Unsupported
+            raise Unsupported(_TOO_MANY_PIECES)
         *earlier, last = value.cases
         others = Extreme(value.sign, earlier) if len(earlier) > 1 else earlier[0]
         if _everywhere(last) is None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import Floats, Rows
+from .._base.mistakes import Unsupported
 from .._core import sweeps
 from .._core.lanes import Stage
 from . import operations as ops
@@ -27,9 +28,10 @@ from .scripts import Script
 from .shifts import WORTH
 from .simplify import coefficient, rewrite
 from .timetable import Entry, Fixing, Kind, Timetable, TooManyRegisters
-from .unroll import Unsupported
 
 Row = tuple[Node, int]
+
+_NO_RULE = "a step of the model or of the payoff has no derivative rule"
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +160,8 @@ def _sloped(script: Script, row: int, sources: set[int], registers: Floats, firs
         return new[node]
 
     for node in (node for k in coming for node in old.days[k].nodes):
-        new[node] = Node(node.op, *map(value, node.inputs)) if node.inputs else node
+        inputs = map(value, node.inputs)
+        new[node] = Node(node.op, *inputs, place=node.place) if node.inputs else node
     entries = [e._replace(node=value(e.node)) for k in coming for e in old.days[k].entries]
     graph, _ = rewrite(Graph([entry.node for entry in entries if entry.output == row], {}), {})
     fixings = {n: n.op for n in graph.order if type(n.op) is Fixing and n.op.source in sources}
@@ -176,7 +179,7 @@ def _sloped(script: Script, row: int, sources: set[int], registers: Floats, firs
     try:
         old.derived[key] = Timetable(entries, old.dates, kept + len(outputs)), outputs
     except TooManyRegisters:
-        raise Unsupported from None
+        raise Unsupported("the contract has too many fixings to remember their slopes") from None
     return _Sloped(*old.derived[key])
 
 
@@ -218,7 +221,7 @@ class _Backward:
         for node in reversed(Graph(list(rules), steps.recurrences).order):
             if type(node.op) is ops.Previous and (node, 0) in found:
                 if rules[node.op.state].fused:
-                    raise Unsupported
+                    raise Unsupported(_NO_RULE)
                 before.add(node.op.state, found[node, 0], node.op.row)
             elif node not in rules:
                 self._reverse.through(node)
@@ -236,11 +239,11 @@ class _Backward:
         script, rows = rule.fused, [(state, row) for row in range(state.op.width)]
         read = [row for row in rows if row in self.states]
         if any(row in self._reverse.found for row in rows) or len(read) > 1:
-            raise Unsupported
+            raise Unsupported(_NO_RULE)
         if not read:
             return
         if type(script) is not Script:
-            raise Unsupported
+            raise Unsupported(_NO_RULE)
         sources = {k for k, source in enumerate(rule.inputs) if source in self._active}
         now = self._now
         timetable, outputs = _sloped(script, read[0][1], sources, now.rows(state), now.interval)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Floats
+from .._base.mistakes import Unsupported
 from .._core import drivers
 from . import operations as ops
 from .calls import Call, Finite
@@ -25,10 +26,6 @@ _MOST_BREAKS = 4096  # of one kind: a staircase with more is as good as smooth
 
 X = Node(ops.State())
 """The coordinate, in a field's formulas. Time is `TIME`."""
-
-
-class NotAField(Exception):
-    """The nodes depend on something other than the time and the coordinate."""
 
 
 class Field:
@@ -84,7 +81,7 @@ class Field:
             elif (found := leaf(node)) is not None:
                 new[node] = found
             else:
-                raise NotAField
+                raise Unsupported("the payoff or the model remembers more than the present value")
         return cls([new[node] for node in nodes], dates)
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Floats:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Floats
+from .._base.mistakes import Place
 from . import operations as ops
 from .operations import Operation
 
@@ -22,12 +23,13 @@ Operand: TypeAlias = "Node | float"
 
 
 class Node:
-    """An operation on other nodes. It never changes."""
+    """An operation on other nodes. It never changes, but to learn its `place`: the line of a
+    contract that it comes from."""
 
-    __slots__ = ("inputs", "op")
+    __slots__ = ("inputs", "op", "place")
 
-    def __init__(self, op: Operation, *inputs: Node) -> None:
-        self.op, self.inputs = op, inputs
+    def __init__(self, op: Operation, *inputs: Node, place: Place | None = None) -> None:
+        self.op, self.inputs, self.place = op, inputs, place
 
     def __add__(self, other: Operand) -> Node:
         return Node(ops.ADD, self, as_node(other))

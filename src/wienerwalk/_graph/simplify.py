@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.mistakes import Place
 from . import operations as ops
 from .graph import Graph, Recurrence, Role
 from .nodes import ZERO, Node, schedule
@@ -43,7 +44,7 @@ class Nodes:
         op = node.op
         return self.known.setdefault(op.value if type(op) is Constant else op, node)
 
-    def apply(self, op: Operation, *inputs: Node) -> Node:
+    def apply(self, op: Operation, *inputs: Node, place: Place | None = None) -> Node:
         if type(op) is Pointwise:
             first, last = coefficient(inputs[0]), coefficient(inputs[-1])
             if last is not None:
@@ -61,7 +62,9 @@ class Nodes:
                     if coefficient(factor) is not None:
                         return self.apply(op, self.apply(op, inputs[0], factor), x)
         node = self.known.get(key := (op, inputs))
-        return self.known.setdefault(key, Node(op, *inputs)) if node is None else node
+        if node is None:
+            node = self.known[key] = Node(op, *inputs, place=place)
+        return node
 
     def fold(self, op: Pointwise, inputs: tuple[Node, ...]) -> Node:
         """The result of inputs that all paths share."""
@@ -89,7 +92,7 @@ def rewrite(
         elif type(op) is Geared or (type(op) is ops.Part and isinstance(node.inputs[0].op, Shift)):
             became[node] = became[node.inputs[0]]
         elif node.inputs:
-            became[node] = nodes.apply(op, *map(new_of, node.inputs))
+            became[node] = nodes.apply(op, *map(new_of, node.inputs), place=node.place)
             if wrappers and node in wrappers:
                 became[node] = wrappers[node](became[node])
         elif type(op) is Previous and op.state in replacements:

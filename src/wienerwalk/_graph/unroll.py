@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Floats
+from .._base.mistakes import Unsupported
 from . import operations as ops
 from .calls import Finite
 from .graph import Graph, Recurrence, Role
@@ -18,10 +19,7 @@ from .timetable import Fixing
 from .watchers import Integral
 
 _INSTANT = 1e-100  # a nudge's length
-
-
-class Unsupported(Exception):
-    """A pass cannot do its work on this graph."""
+_WATCHES = "the payoff watches a barrier or an extreme between its dates"
 
 
 class Unroller:
@@ -62,7 +60,7 @@ class Unroller:
             active |= True if rule.fixings is None else np.frombuffer(rule.fixings, np.bool_)
         first = int(self._dates.searchsorted(self._start, side="right"))
         if len(steps) * active[first:].sum() > most_nodes:
-            raise Unsupported
+            raise Unsupported("the payoff is too long to write out as one formula")
         times = np.maximum(np.append(0, self._dates), self._start).tolist()
         if self._nudged:
             self._values(steps, rules, first, self._start, self._start)
@@ -77,7 +75,7 @@ class Unroller:
 
     def _coordinate(self, state: Node, time: float) -> Node:
         if state not in self._sources:
-            raise Unsupported
+            raise Unsupported("the payoff reads more of the model than its assets")
         if time == self._start and not (self._nudged and state not in self._still):
             return self._constant(self._now(state)[0])
         return self._nodes.leaf(Node(Fixing(time, self._sources[state])))
@@ -121,7 +119,7 @@ class Unroller:
             elif type(op) is ops.Constant:
                 values[node] = self._nodes.leaf(node)
             elif op.in_step or op.width > 1 or not node.inputs:
-                raise Unsupported
+                raise Unsupported(_WATCHES)
             elif type(op) is Finite:  # what is not finite then shows in the result
                 values[node] = values[node.inputs[0]]
             else:
@@ -141,7 +139,7 @@ class Unroller:
                 total = apply(ops.ADD, total, area)
             return [total, x]
         if type(rule.fused) is not Script:
-            raise Unsupported
+            raise Unsupported(_WATCHES)
         timetable, known = rule.fused.timetable, self._scripts.setdefault(state, {})
         day, rows = timetable.days[rule.fused.days[interval]], list(rows)
 
@@ -154,9 +152,10 @@ class Unroller:
 
         for node in day.nodes:
             op = node.op
-            known[node] = (
-                inputs[op.source] if type(op) is Fixing else apply(op, *map(value, node.inputs))
-            )
+            if type(op) is Fixing:
+                known[node] = inputs[op.source]
+            else:
+                known[node] = apply(op, *map(value, node.inputs), place=node.place)
         for _, output, node, added in day.entries:
             rows[output] = apply(ops.ADD, rows[output], value(node)) if added else value(node)
         return rows

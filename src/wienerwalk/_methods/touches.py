@@ -12,7 +12,8 @@ import numpy as np
 from .._base.checks import Floats
 from .._base.clocks import Clock
 from .._base.curves import value_after
-from .._graph.fields import Field, NotAField, X
+from .._base.mistakes import Unsupported
+from .._graph.fields import Field, X
 from .._payoffs.barriers import JUST_INSIDE, AtPeak
 from .._payoffs.base import Payoff, at_touches, traits_of
 from .._run.compiled import CompiledProblem
@@ -44,7 +45,7 @@ def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
         return None
     try:
         field = Field.of([compiled.payoff], {x: X}.get)
-    except NotAField:
+    except Unsupported:
         return None
     if field.opaque or not field.timeless:
         return None

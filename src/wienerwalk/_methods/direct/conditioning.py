@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.checks import Floats
+from ..._base.mistakes import Unsupported
 from ..._graph import operations as ops
 from ..._graph.condition import condition
 from ..._graph.graph import Graph
 from ..._graph.nodes import ZERO, Node, constant_value, maximum, sqrt
 from ..._graph.pieces import Key
 from ..._graph.timetable import Fixing
-from ..._graph.unroll import Unroller, Unsupported
+from ..._graph.unroll import Unroller
 from ..._models.description import Description
 from .compiled import CompiledDirect, Means, Source
 from .points import Bridge
@@ -50,18 +51,24 @@ class Line:
         return Line(times, None if self.rates is None else self.rates * scales)
 
 
-def is_gaussian(model: Description) -> bool:
-    """Whether the assets' coordinates are, at least given their variance."""
-    return bool(model.laws or model.withholds) and not any(any(each.cash) for each in model.drops)
+def require_gaussian(model: Description) -> None:
+    """The assets' coordinates must be, at least given their variance."""
+    if not (model.laws or model.withholds):
+        raise Unsupported(
+            f"it needs Gaussian moves, and under {model.name} the moves depend on where the path is"
+        )
+    if any(any(each.cash) for each in model.drops):
+        raise Unsupported("it needs Gaussian moves, and a cash dividend spoils that")
 
 
 def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
     """The reward and any control, as formulas of the coordinates' fixings."""
     model = plain.model
-    if not is_gaussian(model) or plain.outputs.hosted:
-        raise Unsupported
+    require_gaussian(model)
+    if plain.outputs.hosted:
+        raise Unsupported("the payoff is a function of whole paths, which cannot be traced")
     if not plain.problem.discount(plain.problem.horizon):  # which would hide an overflow
-        raise Unsupported
+        raise Unsupported("the discount factor is too small to tell from 0")
 
     own, graph, problem = plain.outputs.simplified, plain.executable.graph, plain.problem
     exponent = plain.program.ledger.exponent
@@ -183,7 +190,7 @@ def _given_the_variance(
     if line.rates is not None:
         weights = np.diff(line.moved(np.array(dates))[:, -1]) / np.sqrt(np.diff(dates))
     if (weights < 0).any():  # a later loading must never be the smaller
-        raise Unsupported
+        raise Unsupported("the payoff rises with some fixings and falls with others")
     # Nominal loadings stand for the random ones. They are irregular, so that no sum or difference
     # of them can pass for another.
     nominal = np.cumsum((weights > 0) * np.random.default_rng(0).uniform(1, 2, len(weights)))
@@ -205,7 +212,9 @@ def _given_the_variance(
             ((only, node),) = spreads.items()
             return round(loading / only, 9), node
         if abs(loading) not in spreads:
-            raise Unsupported
+            raise Unsupported(
+                "the payoff multiplies fixings of different dates, under a random vol"
+            )
         return float(np.sign(loading)), spreads[abs(loading)]
 
     def leaf(node: Node) -> tuple[Node, float]:

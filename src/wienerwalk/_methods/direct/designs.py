@@ -14,14 +14,14 @@ import numpy as np
 from ..._base.checks import LARGEST, Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
+from ..._base.mistakes import Unsupported
 from ..._base.streams import Purpose, subkey
-from ..._graph.unroll import Unsupported
 from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, grid, plan
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
 from .compiled import CompiledConditioned, CompiledDirect, Means
-from .conditioning import Line, conditioned, is_gaussian, lines, unrolled
+from .conditioning import Line, conditioned, lines, require_gaussian, unrolled
 from .controls import controls_of
 from .levels import Level
 from .pilots import Look, Pilot
@@ -99,8 +99,7 @@ class Design:
         )
 
     def means(self, problem: Problem, clock: Clock, line: Line) -> Means:
-        if not is_gaussian(problem.description):
-            raise Unsupported
+        require_gaussian(problem.description)
         if (key := self._means_key(problem, clock)) not in self.made:
             plain = self.variant(problem, clock, None)
             self.made[key] = conditioned(plain, unrolled(plain, plain.hedge), line)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.checks import Floats
-from ..._graph.unroll import Unsupported
+from ..._base.mistakes import Unsupported
 from ..._run.planning import Resolution, plan
 from .designs import Design
 from .levels import Level
@@ -56,11 +56,15 @@ class Hedging(Study):
             # A hedge on the user's clock is that of its first step, which is the true one only
             # then.
             if design.explicit and not (problem.exact_at_nodes and model.laws):
-                raise Unsupported
+                raise Unsupported(
+                    "a hedge on your own clock is over its first step, which is not exact"
+                )
             jumps = design.first.jumps
             chosen = plan(problem, design.explicit, hedging=True, jumps=jumps, nudged=True)
             if not chosen.first.nudge:
-                raise Unsupported
+                raise Unsupported(
+                    "the payoff still jumps after it, so the hedge needs a whole first step"
+                )
             design = design.replanned(chosen)
         saved = 2 * model.assets - WALKS_A_SWEEP * len(problem.entries)
         true_slope = model.observable and (design.line is not None or not design.explicit)

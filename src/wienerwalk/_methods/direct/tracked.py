@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
+from ..._base.mistakes import Unsupported
 from ..._core import samples
 from ..._core.lanes import ROW_BYTES
 from ..._core.noise import Noise
@@ -20,7 +21,6 @@ from ..._graph.lower import indices
 from ..._graph.nodes import STEP_LENGTH, TIME, Node, floor, schedule, total, where
 from ..._graph.program import Signal
 from ..._graph.shifts import Geared, Slot, frozen
-from ..._graph.unroll import Unsupported
 from ..._run.planning import Plan, plan
 from ..._run.problems import Problem
 from ..._run.recordings import Origin
@@ -49,9 +49,12 @@ class Tracked(CompiledDirect):
     def adjoint(self) -> Adjoint:
         traits, dates, start = self.problem.traits, self.program.dates, self.problem.start
         # A barrier that changes on a payment's date cuts that off, with no bridge after it.
-        gated = traits.jumps and traits.barriers and traits.payments
-        if gated or self.outputs.hosted or not self.program.on_grid:
-            raise Unsupported
+        if traits.jumps and traits.barriers and traits.payments:
+            raise Unsupported("a barrier can cut off a payment, which is a jump")
+        if self.outputs.hosted:
+            raise Unsupported("the payoff is a function of whole paths, which cannot be traced")
+        if not self.program.on_grid:
+            raise Unsupported("the clock is a Skeleton, whose steps have random lengths")
         now = Now(start, int(dates.searchsorted(start, "right")), len(dates), self.rows_now)
         outputs = [self.reward, *self.controls]
         return differentiate(self.outputs.graph, outputs, self.coordinates, now, self.model.factors)
@@ -188,7 +191,7 @@ def swept_plan(design: Design, machines: Sequence[Tracked]) -> Plan:
     chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
     step = ROW_BYTES * max(1, *(each.adjoint.n_taped for each in machines))
     if step * design.first.steps * 2 ** (chosen.fewest - 1) > _LONGEST_TAPE:
-        raise Unsupported
+        raise Unsupported("the paths have too many steps to keep for a backward pass")
     return replace(chosen, finest=min(chosen.finest, _USUAL_TAPE / step))
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.clocks import Clock
+from ..._base.mistakes import Unsupported
 from ..._base.results import Estimate
 from ..._core.lanes import BLOCK
-from ..._graph.unroll import Unsupported
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.progress import Progress

@@ -15,9 +15,9 @@ import numpy as np
 from ..._base import checks
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
+from ..._base.mistakes import Unsupported
 from ..._base.results import Estimate
 from ..._graph.breaks import ROUNDING
-from ..._graph.fields import NotAField
 from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
@@ -26,7 +26,6 @@ from ..ratios import exact, payoff_now, shaped
 from ..rules import Rule
 from ..stopping import Margins, Stopping
 from .ladders import Ladder
-from .pieces import Unsuitable
 from .policy import GuidedPolicy
 from .tables import Contract
 from .walks import tuned
@@ -62,7 +61,7 @@ def by_guide(
         ladder = Ladder.best(contract, fineness, error, share, most_entries)
         if not width and (ladder.error > _POOR * ladder.scale or ladder.diverges):
             ladder = Ladder.best(contract, fineness, error, share, _LAST_RESORT)
-    except (Unsuitable, NotAField):
+    except Unsupported:
         return None
     except Exception:
         # The user's function has been tried far beyond where paths go, and may object to that. If
@@ -101,7 +100,7 @@ def guide_for(compiled: CompiledProblem, allowed: Exercise) -> GuidedPolicy | No
         return GuidedPolicy(
             Ladder.best(Contract(compiled, allowed), 0, math.inf, share, most).table
         )
-    except (Unsuitable, NotAField):
+    except Unsupported:
         return None
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.checks import LARGEST, Counts, Floats
+from ..._base.mistakes import Unsupported
 from ..._graph import operations as ops
 from ..._graph.breaks import all_breaks, sudden_times
 from ..._graph.fields import Field, X
@@ -15,7 +16,6 @@ from ..._graph.graph import Role
 from ..._graph.nodes import TIME, Node
 from ..._run.compiled import CompiledProblem
 from .lines import AS_GOOD_AS_NOTHING, FINEST, LARGEST_EXPONENT, REACH, THINNEST, Flow, Line, finest
-from .pieces import Unsuitable
 
 # The coefficients are surveyed at points 4% apart over 50 decades, and at this many times.
 _DECADES, _PER_DECADE, _SURVEY_TIMES = 25, 58, 24
@@ -37,7 +37,7 @@ class DiffusionLine(Line):
         super().__init__(compiled)
         (signal,), (carry,) = compiled.dynamics.signals, compiled.dynamics.carry
         if signal.vol is None:
-            raise Unsuitable
+            raise Unsupported("the model does not give its vol")
 
         def leaf(node: Node) -> Node | None:
             state = node.op.state if type(node.op) is ops.Previous else node
@@ -52,7 +52,7 @@ class DiffusionLine(Line):
         vol, drift = self._field(self.dates[:1], self.start)
         self._size = abs(vol.item()) * math.sqrt(left)
         if not (self._size > 0 and np.isfinite(drift + vol).all()):
-            raise Unsuitable
+            raise Unsupported("the vol is 0 at the start, or a coefficient is not finite there")
         self._require_noise(self._size, abs(drift.item()) * left)
         self.finest = min(FINEST / _REVERTING, finest(drift, vol**2, self._size))
         self.steady = self._field.steady
@@ -66,7 +66,7 @@ class DiffusionLine(Line):
         start, end = self.dates[0], self.dates[-1]
         own = sudden_times(self._field, start, end, [self.start, self.start + self._size])
         if len(own) > _MOST_DATES:
-            raise Unsuitable
+            raise Unsupported("the coefficients jump at too many times")
         apart = np.abs(own[:, None] - self.dates).min(axis=1) > _APART * (end - start)
         self.dates = np.union1d(self.dates, own[apart])
 
@@ -96,7 +96,7 @@ class DiffusionLine(Line):
             bad[bad >= centre].min(initial=len(grid)),
         )
         if not first < centre < end - 1:
-            raise Unsuitable
+            raise Unsupported("the start is at the edge of where the coefficients are defined")
         self._grid, drifts, vols = grid[first:end], drifts[:, first:end], vols[:, first:end]
         typical = np.sqrt(np.average(vols**2, axis=0, weights=weights))
         self._noise = np.maximum(_in_cells(typical) * math.sqrt(left), 1 / LARGEST)
@@ -154,19 +154,19 @@ class DiffusionLine(Line):
         grid, (down, up) = self._grid, self._pushes
         low, high = grid.searchsorted(starts.min(), "right") - 1, grid.searchsorted(starts.max())
         if not 0 < low <= high < len(grid) - 1:
-            raise Unsuitable
+            raise Unsupported("a start is beyond where the coefficients are defined")
         counts = []
         for cells, pushes in ((slice(low - 1, None, -1), down), (slice(high, None), up)):
             beyond = self._effort(cells, pushes) > deviations
             # The formulas may end where the noise does, as a square root's do, but nowhere else.
             if not beyond.any() and self._noise[cells][-1] > self._size * THINNEST:
-                raise Unsuitable
+                raise Unsupported("the coefficients end where paths can still go")
             counts.append(beyond.argmax() + 1 if beyond.any() else len(beyond))
         lowest, highest = float(grid[low - counts[0]]), float(grid[high + counts[1]])
         if self.unit is None:
             return lowest, highest
         if highest > LARGEST_EXPONENT:
-            raise Unsuitable
+            raise Unsupported("the mesh would overflow")
         return max(lowest, starts.min() + AS_GOOD_AS_NOTHING), highest
 
     def distance(self, x: Floats) -> Floats:
@@ -195,7 +195,7 @@ class DiffusionLine(Line):
                 variances[:, j] = 1 / weights.sum(axis=1)
                 drifts[:, j] = variances[:, j] * (weights * sides).sum(axis=1)
         if not np.isfinite(drifts + variances).all():
-            raise Unsuitable
+            raise Unsupported("the coefficients are not finite on the mesh")
         return drifts, variances
 
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.checks import TINY
+from ..._base.mistakes import Unsupported
 from ..._graph.breaks import ROUNDING
 from ..convergence import remaining_error
-from .pieces import Unsuitable
 from .tables import Contract, Mesh, Table
 
 _SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best
@@ -63,7 +63,7 @@ class Ladder:
         table = replace(self.table, fineness=self.table.fineness + 1)
         value, ratio, _ = table.derivatives.tolist()
         if not math.isfinite(value + ratio):
-            raise Unsuitable
+            raise Unsupported("the values on the mesh are not finite")
         return Ladder(table, (*self.values, value), (*self.ratios, ratio))
 
     def may_refine(self, most: float) -> bool:

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..._base.checks import TINY, Counts, Floats
+from ..._base.mistakes import Unsupported
 from ..._models.description import Gaussian
 from ..._run.compiled import CompiledProblem
-from .pieces import Unsuitable
 
 # The mesh reaches as far as noise of this many standard deviations can go, and is trusted by a rule
 # as far as the second number can.
@@ -78,7 +78,7 @@ class Line:
 
     def _require_noise(self, deviation: float, travel: float) -> None:
         if deviation <= _FAINTEST * (abs(self.start) + travel + (self.unit is not None)):
-            raise Unsuitable
+            raise Unsupported("the vol is too small beside the drift and the spot")
 
     def reach(self, starts: Floats, deviations: float) -> tuple[float, float]:
         """How far paths from these coordinates can go."""
@@ -117,7 +117,7 @@ class GaussianLine(Line):
         self.deviation = deviation = math.sqrt((self._variances * spans).sum())
         farthest = np.abs(self._means).max() + deviation * (deviation + REACH)
         if not (self._variances > 0).all() or (self.unit and farthest > LARGEST_EXPONENT):
-            raise Unsuitable
+            raise Unsupported("the vol is 0 for a time, or so large that the mesh would overflow")
         self._require_noise(deviation, float(np.abs(self._means).max()))
         self.finest = finest(drifts, self._variances, deviation)
         shift: Any = partial(np.interp, xp=self.dates, fp=self._means)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import Floats
+from ..._base.mistakes import Unsupported
 from ..._graph.breaks import ROUNDING
 
 Function = Callable[[Floats], Floats]
@@ -18,10 +19,6 @@ _SAMPLES = np.linspace(0, 1, 9)  # of a piece, at which it is compared with the 
 _BETWEEN_SAMPLES = 1.5
 _ROUNDS = 40  # of halving, after which a piece that still misses holds a jump
 _MOST_PIECES = 2**16
-
-
-class Unsuitable(Exception):
-    """This problem is not for finite differences."""
 
 
 class Pieces(NamedTuple):
@@ -67,10 +64,10 @@ def straighten(
         cuts = np.setdiff1d(cuts, np.append(low, high))
         low, high = np.sort(np.append(low, cuts)), np.sort(np.append(high, cuts))
         if len(low) > _MOST_PIECES:
-            raise Unsuitable
+            raise Unsupported("the payoff bends in too many places")
     table = np.concatenate(done)
     if not np.isfinite(table).all():
-        raise Unsuitable
+        raise Unsupported("the payoff is not finite on the mesh")
     return Pieces(*table[table[:, 0].argsort()].T)
 
 
@@ -82,7 +79,7 @@ def _fit(
     places = (low + margin)[:, None] + (high - low - 2 * margin)[:, None] * _SAMPLES
     worths, values = worth(places), function(places)
     if not np.isfinite(values).all():
-        raise Unsuitable
+        raise Unsupported("the payoff is not finite on the mesh")
     spans = worths[:, -1] - worths[:, 0]
     slopes = (values[:, -1] - values[:, 0]) / np.where(spans > 0, spans, np.inf)
     # From the end that is nearer to 0, or a huge worth would swamp the intercept.

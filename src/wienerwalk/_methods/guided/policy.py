@@ -7,10 +7,10 @@ import itertools
 import numpy as np
 
 from ..._base.checks import Counts, Flags, Floats
+from ..._base.mistakes import Unsupported
 from ..._run.recordings import Recording
 from ..rules import Policy
 from .lines import TRUSTED
-from .pieces import Unsuitable
 from .regimes import Regime
 from .tables import Contract, Table
 
@@ -38,7 +38,7 @@ class GuidedPolicy(Policy):
                 wider = Contract(self.compiled, self.exercise, (x[strays].min(), x[strays].max()))
                 again = _decide(Table(wider, _STRAYS_FINENESS), paths.times, x, strays)
                 stops[strays] = again[strays]
-            except Unsuitable:
+            except Unsupported:
                 raise ValueError(
                     "The path's values go where this rule's model cannot be followed. Pass values "
                     "that the model can reach."

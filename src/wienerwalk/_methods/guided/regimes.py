@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.checks import Floats
+from ..._base.mistakes import Unsupported
 from ..._graph.breaks import ROUNDING, distinct, hidden_breaks
 from ..._graph.fields import Field, X
 from ..._graph.nodes import Node, as_node
 from ..._graph.watchers import Barrier
 from ..._run.compiled import CompiledProblem
 from .lines import Line
-from .pieces import Pieces, Unsuitable, straighten
+from .pieces import Pieces, straighten
 
 _MOST_REGIMES, _MOST_LEVELS = 12, 256  # more would make the tables too large to be quick
 _MOST_SUMMITS = 16
@@ -74,11 +75,11 @@ class Regimes:
         self._size = float(np.ptp(line.coordinate(np.array([-1.0, 1.0]))))
         untouched = frozenset(alive for alive in self._barriers if compiled.now(alive))
         if not untouched.issuperset(self._rebates):  # one of those may be due just now
-            raise Unsuitable
+            raise Unsupported("a rebate may be due just now")
         self._add(untouched)
         self.breaks, self.levels = np.unique(self._breaks), np.unique(self._levels)
         if len(self.levels) > _MOST_LEVELS:
-            raise Unsuitable
+            raise Unsupported("the payoff has too many barriers and jumps")
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -90,7 +91,7 @@ class Regimes:
             for period, regime in zip(self.periods, regimes, strict=True):
                 period.append(regime)
             if len(self) > _MOST_REGIMES:
-                raise Unsuitable
+                raise Unsupported("the payoff has too many combinations of barriers")
         return self._numbers[untouched]
 
     def _regime(self, untouched: frozenset[Node], period: int) -> Regime:
@@ -98,7 +99,7 @@ class Regimes:
         low = max([self._range[0], *(low for low, _ in edges.values())])
         high = min([self._range[1], *(high for _, high in edges.values())])
         if low >= high:
-            raise Unsuitable
+            raise Unsupported("the barriers leave no room between them")
         left = [frozenset(s for s, (a, b) in edges.items() if a < x < b) for x in (low, high)]
         below, above = (-1 if each == untouched else self._add(each) for each in left)
         at_low, at_high = (
@@ -131,7 +132,7 @@ class Regimes:
                 np.arange(_FINER * (len(grid) - 1) + 1) / _FINER, range(len(grid)), grid
             )
         if not (field.timeless or (field.opaque and _ignores_time(field, times, grid))):
-            raise Unsuitable
+            raise Unsupported("the payoff depends on time")
         found = [field.breaks(times[-1], grid)]
         if field.opaque:
             found.append(hidden_breaks(reward, self._line.worth, grid))
@@ -197,7 +198,7 @@ def _rebates(compiled: CompiledProblem) -> dict[Node, float]:
     ledger = compiled.program.ledger
     plain = {alive: amount for alive, amount in ledger.rebates.items() if amount is not None}
     if len(plain) < len(ledger.totals):
-        raise Unsuitable
+        raise Unsupported("the payoff has cash flows before it is stopped")
     return plain
 
 
@@ -215,7 +216,7 @@ def _periods(compiled: CompiledProblem) -> tuple[Floats, dict[Node, Floats]]:
         begins[1:] |= (each[1:] != each[:-1]).any(axis=1)
     changes, begins[0] = dates[intervals[begins] - 1], True
     if len(changes) > _MOST_LEVELS:
-        raise Unsuitable
+        raise Unsupported("the barriers change too often")
     return changes, {alive: each[begins] for alive, each in edges.items()}
 
 

@@ -14,6 +14,7 @@ from ..._base.checks import Counts, Flags, Floats
 from ..._base.curves import value_after
 from ..._base.exercise import Exercise
 from ..._base.machine import require_memory
+from ..._base.mistakes import Unsupported
 from ..._core import obstacle
 from ..._core.guide import Guide
 from ..._run.compiled import CompiledProblem
@@ -22,7 +23,6 @@ from . import meshes
 from .diffusions import DiffusionLine
 from .drops import Drops, Shift
 from .lines import REACH, Flow, GaussianLine, Line
-from .pieces import Unsuitable
 from .regimes import Regimes
 
 _ENTRY_BYTES = 9  # a value, and whether to stop
@@ -48,10 +48,12 @@ class Contract:
     ) -> None:
         self.compiled, self.exercise, self.others = compiled, exercise, others
         if compiled.program.whole_paths:
-            raise Unsuitable
+            raise Unsupported("the payoff is a function of whole paths")
         model = compiled.model
-        if model.factors > 1 or model.random_rate or not model.markov:
-            raise Unsuitable
+        if model.factors > 1 or not model.markov:
+            raise Unsupported("the model's state is more than one number")
+        if model.random_rate:
+            raise Unsupported("the rate is random")
         laws = model.laws
         self.line: Line = GaussianLine(compiled, *laws) if laws else DiffusionLine(compiled)
         self.starts, self.drops = np.array([self.line.start, *others]), Drops.of(compiled)
@@ -258,7 +260,7 @@ class Table:
         """The value now, and its first two derivatives in the spot."""
         spots, values = self._about_the_spot()
         if not (np.diff(spots) > 0).all():  # the mesh is finer than rounding
-            raise Unsuitable
+            raise Unsupported("the mesh would be finer than rounding")
         bend = 2 * np.diff(np.diff(values) / np.diff(spots)).item() / np.ptp(spots)
         return np.array([values[1], np.gradient(values, spots)[1], bend])
 

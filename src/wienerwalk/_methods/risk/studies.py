@@ -13,8 +13,8 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
+from ..._base.mistakes import Unsupported
 from ..._graph.shifts import Slot
-from ..._graph.unroll import Unsupported
 from ..._models.arguments import Argument
 from ..._run.planning import Resolution, plan, with_bumps
 from ..direct.designs import Design
@@ -209,8 +209,12 @@ class Slopes(Sensitivity):
         problem, traits = design.problem, design.problem.traits
         watched = traits.bridges or traits.averages or traits.nodes_only
         fixings = len(shaken_dates(problem)) * problem.description.assets
-        if design.line or watched or (fixings > count <= _MANY):
-            raise Unsupported
+        if design.line:
+            raise Unsupported("the payoff is conditioned already")
+        if watched:
+            raise Unsupported("the payoff watches the assets between its dates")
+        if count < fixings and count <= _MANY:
+            raise Unsupported(f"bumps are less noisy, with {fixings} fixings for {count} figures")
         machines = self._machines(design, Resolution(design.first.clock, LARGEST_SHARE))
         chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, True)
         return replace(design.replanned(chosen), study=self)
