@@ -187,7 +187,8 @@ def test_formulas_over_assets(function, rng):
 def test_ties_fall_as_they_do_in_python(function, rng):
     t, x = rng.uniform([[0], [1]], [[3], [9]], (2, 500))
     with mock.patch.multiple(np, exp=np.vectorize(math.exp), log=np.vectorize(math.log)):
-        expected = function(t, x)
+        # One number at a time, since NumPy's vector code for a power rounds in its own way.
+        expected = [function(*point) for point in zip(t, x, strict=True)]
     np.testing.assert_array_equal(on_the_engine(trace(function, 3, 3).on, t, x), expected)
 
 
