@@ -4,9 +4,20 @@ from __future__ import annotations
 
 import linecache
 import sys
+from types import FrameType
 from typing import NamedTuple
 
-_NOT_THE_USER = ("wienerwalk.", "numpy.", "pandas.", "scipy.", "statistics")
+_NOT_THE_USER = ("wienerwalk.", "numpy.", "pandas.", "scipy.", "numba.", "statistics")
+_FILE = "\n  File "
+
+
+def is_library(module: str) -> bool:
+    """Whether the module of this name is ours, or one that a user's formula only calls."""
+    return module.startswith(_NOT_THE_USER)
+
+
+def _in_library(frame: FrameType) -> bool:
+    return is_library(frame.f_globals.get("__name__", ""))
 
 
 class Place(NamedTuple):
@@ -18,9 +29,19 @@ class Place(NamedTuple):
     @classmethod
     def of_caller(cls) -> Place:
         frame = sys._getframe(1)  # noqa: SLF001
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
+        while frame.f_back and _in_library(frame):
             frame = frame.f_back
         return cls(frame.f_code.co_filename, frame.f_lineno)
+
+    @classmethod
+    def of_error(cls, error: BaseException) -> Place:
+        """The last line of the user's that was running when it was raised."""
+        place, link = cls.of_caller(), error.__traceback__
+        while link is not None:
+            if not _in_library(link.tb_frame):
+                place = cls(link.tb_frame.f_code.co_filename, link.tb_lineno)
+            link = link.tb_next
+        return place
 
     @classmethod
     def of(cls, function: object) -> Place:
@@ -30,8 +51,12 @@ class Place(NamedTuple):
 
     def says(self, message: str) -> str:
         source = linecache.getline(self.file, self.line).strip()
-        located = f'{message}\n  File "{self.file}", line {self.line}'
+        located = f'{message}{_FILE}"{self.file}", line {self.line}'
         return f"{located}\n    {source}" if source else located
+
+
+def shows_a_place(error: Exception) -> bool:
+    return _FILE in str(error)
 
 
 class Unsupported(Exception):

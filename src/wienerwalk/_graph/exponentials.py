@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from .._core import exponentials
 from .._core.lanes import Stage
-from .lower import indices
 from .operations import EXP, PASS_COST, Operation, Step
 
 _ROUNDS = 3  # that Newton's method usually takes after its first, free one
@@ -36,7 +36,8 @@ class _Exponentials(Operation):
 
     def _terms(self, rows: list[int]) -> tuple[Any, ...]:
         _, own, spreads = self.split(rows)
-        return indices(own), np.array(self.scales), np.array(self.loadings), indices(spreads)
+        own, spreads = np.array(own, np.intc), np.array(spreads, np.intc)
+        return own, np.array(self.scales), np.array(self.loadings), spreads
 
     def _values(self, inputs: Any) -> list[tuple[Any, Any]]:
         """Each term's size at u = 0, and its loading."""
@@ -59,9 +60,10 @@ class Root(_Exponentials):
         return exponentials.Root(out, rows[0], *self._terms(rows))
 
     def twin(self, step: Step, *inputs: Any) -> Any:
-        terms, u = self._values(inputs), 0.0
+        u, *rows = np.broadcast_arrays(0.0, inputs[0], *chain(*self._values(inputs)))
+        rest, sizes, loadings = rows[0], np.array(rows[1::2]), np.array(rows[2::2])
         for k in range(1, _HALVINGS):
-            total = inputs[0] + sum(size * np.exp(loading * u) for size, loading in terms)
+            total = rest + (sizes * np.exp(loadings * u)).sum(axis=0)
             u = u + np.where(total > 0, -1, 1) * exponentials.REACH / 2**k
         return u
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -85,6 +85,20 @@ class Graph:
                     return
                 node, waiting = stack.pop()
                 order.append(node)
+
+
+def unseen(root: Node, seen: Container[Node]) -> Iterator[Node]:
+    """Yield the nodes of a formula that are not yet `seen`, each after its inputs.
+
+    The caller must add each to those. A formula that grows is then gone through only once.
+    """
+    stack = [root]
+    while stack:
+        waiting = [node for node in stack[-1].inputs if node not in seen]
+        if waiting:
+            stack += waiting
+        elif (node := stack.pop()) not in seen:
+            yield node
 
 
 class Flat(NamedTuple):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from . import operations as ops
-from .graph import Graph
+from .graph import Graph, unseen
 from .nodes import Node
 
 
@@ -31,15 +33,28 @@ _FIXED: dict[ops.Operation, Range] = {
 def ranges(graph: Graph) -> dict[Node, Range]:
     found: dict[Node, Range] = {}
     for node in graph.order:
-        op = node.op
-        if type(op) is ops.Constant:
-            found[node] = Range(op.value, op.value, op.value.is_integer())
-        elif op in _COMBINED:
-            a, b = found[node.inputs[-2]], found[node.inputs[-1]]
-            found[node] = _ANY if a is b is _ANY else Range(*_ends(op, a, b), a.whole and b.whole)
-        else:
-            found[node] = _FIXED.get(op, _ANY)
+        found[node] = _range(node, found)
     return found
+
+
+def range_of(root: Node, found: dict[Node, Range]) -> Range:
+    """Return one formula's range. `found` keeps those of its parts, for the next call."""
+    for node in unseen(root, found):
+        found[node] = _range(node, found)
+    return found[root]
+
+
+def _range(node: Node, found: dict[Node, Range]) -> Range:
+    op = node.op
+    if type(op) is ops.Constant:
+        return Range(op.value, op.value, op.value.is_integer())
+    if op in _COMBINED:
+        a, b = found[node.inputs[-2]], found[node.inputs[-1]]
+        return _ANY if a is b is _ANY else Range(*_ends(op, a, b), a.whole and b.whole)
+    if op is ops.FLOOR:
+        low, high = np.floor(found[node.inputs[0]][:2]).tolist()
+        return Range(low, high, whole=True)
+    return _FIXED.get(op, _ANY)
 
 
 _COMBINED = {ops.ADD, ops.MULTIPLY, ops.MAXIMUM, ops.MINIMUM, ops.WHERE}

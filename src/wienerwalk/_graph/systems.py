@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,8 @@ import numpy as np
 from .._base import checks
 from .._base.callables import SAME, call
 from .._base.checks import Floats
+from .._base.labelled_arrays import LabelledArray, in_order
+from .._base.labels import Labels
 from .._core import calls
 from .._core.lanes import Stage
 from .calls import PYTHON_COST
@@ -19,9 +20,9 @@ from .graph import Graph, rebuilt
 from .interpret import evaluate
 from .nodes import Node, part
 from .operations import Operation, Step
-from .traces import counting
-from .tracing import agree, sample_points, tie_proof
-from .values import Value, value_of, wrapped
+from .traces import Mislabelled, counting
+from .tracing import agree, flat_function, sample_points
+from .values import Value, as_values, value_of
 
 
 class SystemFunction:
@@ -31,11 +32,13 @@ class SystemFunction:
 
     Attributes:
         numbers: each result, if all of them are numbers.
+        labels: of the components, if they came in a pandas object.
         raised: what is added to each result's node.
     """
 
-    def __init__(self, name: str, given: Any, size: int, count: int) -> None:
+    def __init__(self, name: str, given: Any, size: int, count: int, labels: Labels = ()) -> None:
         self.name, self.given, self.size, self.count = name, given, size, count
+        self.labels = labels
         self._flat: Any = None
         self._tried = False
         self.numbers: tuple[float, ...] | None = None
@@ -60,7 +63,7 @@ class SystemFunction:
     def _results(self, t: Any, x: Any) -> list[Any]:
         if not callable(self.given):
             return [each(t, x) if callable(each) else each for each in self.given]
-        found = self.given(t, x)
+        found = in_order(self.given(t, x), self.labels)
         several = isinstance(found, list | tuple) or np.ndim(found) > np.ndim(t)
         several |= np.shape(t) != (self.count,) == getattr(found, "shape", ())
         return list(found) if several else [found]
@@ -131,17 +134,26 @@ class SystemFunction:
         if self._flat is not None:
             return self
         t, *x = arguments = [Node(Operation()) for _ in range(1 + self.size)]
-        with suppress(Exception), counting(), np.errstate(all="ignore"):
-            row = wrapped(np.array([Value(each, 0.0) for each in x], dtype=object))
-            results = [value_of(each).node for each in self._results(Value(t, 0.0), row)]
-            formulas = checks.changed(self, _flat=tie_proof(results, arguments), given=repr(self))
-            times, multiples = sample_points(1.0, 1.0)
-            points = np.array([(x0 or 1) * np.roll(multiples, 5 * k) for k, x0 in enumerate(start)])
-            expected = [self._results(*each) for each in zip(times, points.T.copy(), strict=True)]
-            found = formulas.on_arrays(times, points)
-            if len(results) == self.count and all(map(agree, found, np.array(expected, float).T)):
-                return formulas
+        try:
+            with counting(self.labels), np.errstate(all="ignore"):
+                row = as_values([Value(node, 0.0, asset=k) for k, node in enumerate(x)])
+                results = [value_of(each).node for each in self._results(Value(t, 0.0), row)]
+                flat = flat_function(results, arguments)
+                formulas = checks.changed(self, _flat=flat, given=repr(self))
+                if len(results) == self.count and self._agrees_with(formulas, start):
+                    return formulas
+        except Mislabelled:
+            raise
+        except Exception:
+            pass
         return self
+
+    def _agrees_with(self, formulas: SystemFunction, start: Sequence[float]) -> bool:
+        times, multiples = sample_points(1.0, 1.0)
+        points = np.array([(x0 or 1) * np.roll(multiples, 5 * k) for k, x0 in enumerate(start)])
+        rows = LabelledArray.of(points.T.copy(), self.labels)
+        expected = [self._results(*each) for each in zip(times, rows, strict=True)]
+        return all(map(agree, formulas.on_arrays(times, points), np.array(expected, float).T))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +10,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._base.labels import Labels
-from .._base.mistakes import here
+from .._base.labels import Labels, labels_of, order
+from .._base.mistakes import Place, here, is_library
+from .nodes import Node
+from .ranges import Range
 
 MOST_OPERATIONS = 1_000_000  # they take some seconds to compile, and some hundred megabytes
 
@@ -19,10 +22,18 @@ MOST_OPERATIONS = 1_000_000  # they take some seconds to compile, and some hundr
 class Trace:
     """Attributes:
     labels: of the assets.
+    counts: whether `+` of two conditions counts them. Otherwise it is "or", as in NumPy.
+    added_conditions: whether the function has taken such a sum.
+    place: the line of the function that is running.
+    ranges: of the formulas that have served as indices, and of their parts.
     replaced: arrays of floats for which `+=` gave an array of values, and which should be gone.
     """
 
     labels: Labels
+    counts: bool = True
+    added_conditions: bool = False
+    place: Place | None = None
+    ranges: dict[Node, Range] = field(default_factory=dict)
     operations: int = 0
     replaced: list[weakref.ref[Any]] = field(default_factory=list)
 
@@ -34,14 +45,49 @@ class Refusal(TypeError):
     """One that already says where the mistake is."""
 
 
+class Mislabelled(Refusal):
+    """pandas would pair assets by position, on plain numbers just as on traced ones."""
+
+
 @contextmanager
-def counting(labels: Labels = ()) -> Iterator[None]:
+def counting(labels: Labels = (), counts: bool = True) -> Iterator[Trace]:
     """For one trace, whose operations it limits."""
-    token = TRACE.set(Trace(labels))
+    token = TRACE.set(trace := Trace(labels, counts))
     try:
-        yield
+        yield trace
     finally:
         TRACE.reset(token)
+
+
+def current_trace() -> Trace:
+    """Return the one that is being made. A value that has outlived its own gets a blank one."""
+    return TRACE.get() or Trace(())
+
+
+def note_place(traced_array: type) -> None:
+    """Note which line of the user's is running, and refuse it if it mislabels the assets.
+
+    A method of pandas, such as that behind `weights @ values`, sees a `traced_array` as a plain
+    one, and pairs by position. All that reaches us is each product, so we look at who asks for it.
+    """
+    trace, frame = current_trace(), sys._getframe(1)  # noqa: SLF001
+    while frame.f_back and is_library(module := frame.f_globals.get("__name__", "")):
+        if trace.labels and module.startswith("pandas."):
+            own, other = frame.f_locals.get("self"), frame.f_locals.get("other")
+            if isinstance(other, traced_array) and _is_reordered(own, trace.labels):
+                raise Mislabelled(
+                    here(
+                        "This pandas object has the assets in another order than the model, and "
+                        "its own methods would pair them by position. Write np.dot(weights, "
+                        "values), values @ weights or weights * values, which pair them by label."
+                    )
+                )
+        frame = frame.f_back
+    trace.place = Place(frame.f_code.co_filename, frame.f_lineno)
+
+
+def _is_reordered(table: Any, assets: Labels) -> bool:
+    return any(order(labels_of(table, axis), assets) for axis in range(getattr(table, "ndim", 0)))
 
 
 def count_operation() -> None:
@@ -71,11 +117,11 @@ def unwritable() -> TypeError:
     )
 
 
-def untraceable(what: str) -> TypeError:
+def untraceable(what: str, place: Place | None = None) -> TypeError:
     return Refusal(
-        here(
+        (place or Place.of_caller()).says(
             f"{what} cannot be traced. Write it with arithmetic, comparisons, np.where, "
-            "np.maximum, np.exp, np.log and the like, or as a table with np.interp. A PathPayoff "
-            "or a StatePayoff may call any function."
+            "np.maximum, np.exp, np.log, scipy.special.ndtr and the like, or as a table with "
+            "np.interp. A PathPayoff or a StatePayoff may call any function."
         )
     )

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._base.callables import PointFunction
 from .._base.checks import Floats
-from . import operations as ops
 from .graph import Flat, Graph, flattened, rebuilt
 from .interpret import evaluate
 from .nodes import Node
 from .operations import Operation
+from .ties import tie_proof
 from .traced import Traced, watching
 
 # The trace and the function may round differently in exp, log and the like, and a formula that
@@ -27,35 +27,16 @@ _SHARES = np.arange(len(_MULTIPLES)) * (5**0.5 - 1) / 2 % 1  # of the horizon, e
 _SHARES[::4] = 1  # at which most payoffs are paid
 
 
-# These jump, or turn to NaN, as their input passes a point.
-_EDGED = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.FLOOR, ops.WHERE, ops.SQRT, ops.LOG, ops.POWER}
-
-
-def _may_tie(order: list[Node]) -> set[Node]:
-    """The nodes whose last digit could decide which side of an edge a formula falls on."""
-    tied: set[Node] = set()
-    for node in reversed(order):
-        if node in tied or node.op in _EDGED:
-            tied.update(
-                node.inputs[:1] if node.op is ops.WHERE and node not in tied else node.inputs
-            )
-    return tied
-
-
-def tie_proof(results: Sequence[Node], arguments: Sequence[Node]) -> Flat:
-    """The formulas, with the C library's functions wherever a tie could matter."""
-    order = [node for node in Graph(results, {}).order if node not in arguments]
-    flat, tied = flattened(results, arguments), _may_tie(order)
-    for k, (node, (op, inputs)) in enumerate(zip(order, flat.steps, strict=True)):
-        flat.steps[k] = ops.LIBM.get(op, op) if node in tied else op, inputs
-    return flat
+def flat_function(results: Sequence[Node], arguments: Sequence[Node]) -> Flat:
+    """Return the formulas as a function of the arguments, any of which may tie with a number."""
+    return flattened(tie_proof(results, continuous=lambda leaf: False), arguments)
 
 
 class Formula:
     """A traced f(t, x). It can be called as f was, and it pickles whatever f is."""
 
     def __init__(self, text: str, t: Node, x: Node, result: Node) -> None:
-        self._flat, self._text = tie_proof([result], [t, x]), text
+        self._flat, self._text = flat_function([result], [t, x]), text
 
     def on(self, t: Node, x: Node) -> Node:
         return rebuilt(self._flat, [t, x])[0]

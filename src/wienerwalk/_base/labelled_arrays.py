@@ -1,0 +1,96 @@
+"""Arrays whose last axis is the assets', among pandas objects that may have another order."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .labels import Labels, by_asset
+
+
+def is_pandas(given: object) -> bool:
+    return hasattr(type(given), "iloc")
+
+
+def in_order(given: Any, assets: Labels) -> Any:
+    """Return it with each Series or DataFrame in it as an array, in the order of the assets."""
+    if is_pandas(given):
+        return by_asset("A pandas object", given, assets, given.ndim - 1).to_numpy()
+    if type(given) in (list, tuple):
+        return type(given)(in_order(entry, assets) for entry in given)
+    if type(given) is dict:
+        return {name: in_order(entry, assets) for name, entry in given.items()}
+    return given
+
+
+def is_label(index: object) -> bool:
+    """Whether this index is an asset's name, or a list of names. A number is always a position."""
+    if isinstance(index, list) or hasattr(index, "get_loc"):  # the second is a pandas Index
+        return any(isinstance(entry, str) for entry in index)  # type: ignore[attr-defined]
+    return isinstance(index, str)
+
+
+def positions(label: Any, assets: Labels) -> Any:
+    """Return where an asset's name is among the assets, or a list for a list of names."""
+    if not isinstance(label, str):
+        return [positions(name, assets) for name in label]
+    if label not in assets:
+        raise KeyError(label)
+    return assets.index(label)
+
+
+def by_position(index: Any, assets: Labels) -> Any:
+    """Return the index with positions for names. Names by themselves are for the last axis."""
+    if is_label(index):
+        return ..., positions(index, assets)
+    if type(index) is tuple:
+        index = tuple(positions(part, assets) if is_label(part) else part for part in index)
+    return in_order(index, assets)
+
+
+class LabelledArray(np.ndarray[Any, Any]):
+    """Plain numbers, which pair with pandas objects and take names as traced values do."""
+
+    __pandas_priority__ = __array_priority__ = 5000  # so that a Series leaves its operators to ours
+    assets: Labels
+
+    @classmethod
+    def of(cls, given: Any, assets: Labels) -> Any:
+        """Anything but an array with an axis, or a tuple that holds one, stays as it is."""
+        if type(given) in (tuple, list):
+            return type(given)(cls.of(entry, assets) for entry in given)
+        if not (assets and isinstance(given, np.ndarray) and given.ndim):
+            return given
+        labelled = given.view(cls)
+        labelled.assets = assets
+        return labelled
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.assets = getattr(source, "assets", ())
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        inputs, options = _unlabelled(in_order((inputs, options), self.assets))
+        return self.of(getattr(ufunc, method)(*inputs, **options), self.assets)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        arguments, options = _unlabelled(in_order((arguments, options), self.assets))
+        return self.of(function(*arguments, **options), self.assets)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(by_position(index, self.assets))
+        return found[()] if is_label(index) and not found.ndim else found
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        super().__setitem__(by_position(index, self.assets), in_order(value, self.assets))
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
+
+def _unlabelled(given: Any) -> Any:
+    if type(given) in (tuple, list):
+        return type(given)(map(_unlabelled, given))
+    if type(given) is dict:
+        return {name: _unlabelled(entry) for name, entry in given.items()}
+    return np.asarray(given) if isinstance(given, LabelledArray) else given
