@@ -5,10 +5,13 @@ import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from types import FunctionType
 
+import numba
 import numpy as np
 import pytest
 from oracles import SIGMAS, assert_close, assert_mean
+from scipy.stats import norm
 from term_sheets import LAG, MONTHS, QUARTERS, SHEETS, autocall, phoenix
 
 import wienerwalk as ww
@@ -225,10 +228,19 @@ def endless(path):
         path.pay(1, 1)
 
 
+floor = numba.vectorize(["float64(float64)"])(FunctionType((lambda x: x / 2).__code__, {}, "floor"))
+
 MISTAKES = [
     (steers, "np.where", "if path.at"),
     (lambda path: path.pay(1, max(path.at(1), 0)), "np.maximum", "max(path"),
-    (lambda path: path.pay(1, np.max([path.at(1), path.at(0.5)])), "np.stack", "np.max(["),
+    (lambda path: path.pay(1, sorted([path.at(1), path.at(0.5)])[0]), "np.stack", "sorted(["),
+    (lambda path: path.pay(1, np.minimum(*path.at([0.2, 0.5, 1]))), r"np.min\(", "minimum(*"),
+    (lambda path: path.pay(1, np.logical_or(*(path.at([0, 0.5, 1]) > 1))), r"np.min\(", "_or(*"),
+    (lambda path: path.pay(1, (x := path.at([0.5, 1]))[x > 9].sum()), "where=mask", "[x > 9]"),
+    (lambda path: path.pay(1, [1, 2][path.at(1) / 100]), r"astype\(int\)", "[1, 2]["),
+    (lambda path: path.pay(1, path.at([1])["A"]), "pandas Series", '["A"]'),
+    (lambda path: path.pay(1, norm.cdf(path.at(1))), "ndtr", "norm.cdf"),
+    (lambda path: path.pay(1, floor(path.at(1))), "floor cannot be traced", "floor(path"),
     (lambda path: path.pay(1, math.exp(path.at(1))), "np.exp", "math.exp"),
     (lambda path: path.pay(1, np.arctan(path.at(1))), "arctan cannot be traced", "np.arctan"),
     (lambda path: path.pay(0.5, path.at(1)), "amount looks ahead", "pay(0.5"),
@@ -249,6 +261,7 @@ MISTAKES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # NumPy's own, of a third argument
 @pytest.mark.parametrize(("f", "fix", "source"), MISTAKES)
 def test_a_mistake_points_at_its_line_and_shows_the_fix(f, fix, source, monkeypatch):
     monkeypatch.setattr(traces, "MOST_OPERATIONS", 1000)

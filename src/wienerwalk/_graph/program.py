@@ -98,6 +98,7 @@ class Program:
         handicaps: the multiple of each asset that it ranks, unless those are all 1.
         weights: of the assets, if it looks at a basket of them.
         whole_paths: whether it has a function of whole paths.
+        python_cost: the nanoseconds a path that those take, where they loop over the paths.
         reading: whether what is being built is a payoff that a contract reads.
         past: the values in the history, if there is one.
         start: the valuation time.
@@ -122,6 +123,7 @@ class Program:
         self.correlation: Floats | None = None
         self.features: list[Feature] = []
         self.ranking, self.whole_paths = 0.0, False
+        self.python_cost = 0.0
         self.reading = False
         self.past: Floats = np.empty(0)
         self.handicaps: list[float] = []

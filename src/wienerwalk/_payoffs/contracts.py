@@ -13,24 +13,31 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import snap
+from .._base.mistakes import FailedCheck, Place, Unsupported, shows_a_place
 from .._graph.adjoints import jumps
-from .._graph.graph import Graph, flattened, rebuilt, substituted
+from .._graph.graph import Flat, Graph, flattened, rebuilt, substituted
 from .._graph.nodes import ONE, TIME, ZERO, Node, as_node, equal, maximum, minimum, part, where
 from .._graph.program import FLAG, UNSEEN, Feature, Program
 from .._graph.ranges import ranges
 from .._graph.scripts import Script
 from .._graph.simplify import simplify
+from .._graph.ties import tie_proof
 from .._graph.timetable import Entry, Fixing, Kind, Timetable
+from .._graph.traces import untraceable
 from . import summaries
 from .base import Payoff, Signals, build, traits_of
 from .baskets import note_basket
+from .plain_runs import DiscountedFlows, PlainRun, check_trace, runs_on_numbers
 from .setting import Setting
-from .statements import Act, Statement, Terms, trace_terms
+from .statements import Act, Statement, Terms, Tracing, trace_terms
 from .traits import Traits
 
 _PRIORITIES = {Kind.FLAG: FLAG, Kind.NUMBER: 1.0}
 _STAKE_PRIORITY = 0.3  # it follows from the other features, but kinks where they do not
 _NEVER = -1.0
+# Rough nanoseconds to run a contract's function on one plain path, and for each operation in it.
+_PLAIN_RUN_COST = 15_000
+_PLAIN_OPERATION_COST = 1_000
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,9 @@ class Contract(Payoff):
     The verb's `clock` may be left out, and the horizon is then the contract's last date.
 
     Args:
-        f: takes a `Path`, and calls its `at`, `pay`, `end` and `offer`. It is traced once for each
-            call of a verb, and never runs on data.
+        f: takes a `Path`, and calls its `at`, `pay`, `end` and `offer`. Each call of a verb traces
+            it, and checks the trace by running it on a few plain paths. So it should keep nothing
+            from one run to the next.
 
     Examples:
         >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
@@ -58,9 +66,50 @@ class Contract(Payoff):
             raise TypeError(f"Contract takes a function f(path), not {checks.brief(self.f)}.")
 
     def _prepared(self, setting: Setting) -> Payoff:
-        return _TracedContract(
-            trace_terms(self.f, setting), int(np.prod(setting.shape)), repr(self)
-        )
+        tracing, assets = self._traced(setting), int(np.prod(setting.shape))
+        terms, times = tracing.terms, [statement.time for statement in tracing.terms.statements]
+        run = PlainRun(self.f, tracing.reads, times, setting.labels)
+        try:
+            # NumPy's `+` of two conditions is "or", so it is a trace of that which must agree.
+            counted = tracing.added_conditions
+            compared = trace_terms(self.f, setting, counts=False) if counted else tracing
+            n_paths = check_trace(run, compared, setting)
+            note = f"Checked: the contract's trace, against its function on {n_paths} plain paths."
+        except FailedCheck as failure:
+            if counted or any(statement.act is Act.OFFER for statement in terms.statements):
+                raise ValueError(
+                    "The contract's function does something else on plain numbers than on traced "
+                    "values. Write it with np.where and the like, with no test of a value's type "
+                    f"and no `try`. Its trace is of no use, since {failure}"
+                ) from None
+            note = f"Not used: the contract's trace, in place of its function, because {failure}"
+            return _PlainContract(terms, assets, repr(self), note, run, tracing.operations)
+        except Unsupported as reason:
+            note = f"The contract's trace could not be compared with its function, as {reason}"
+        return _TracedContract(_tie_proof(terms, assets), assets, repr(self), note)
+
+    def _traced(self, setting: Setting) -> Tracing:
+        """An error that the function raises only on traced values is ours, and so is explained."""
+        try:
+            return trace_terms(self.f, setting)
+        except Exception as error:
+            if not shows_a_place(error) and runs_on_numbers(self.f, setting):
+                raise untraceable("This line", Place.of_error(error)) from error
+            raise
+
+
+def _tie_proof(terms: Terms, assets: int) -> Terms:
+    def continuous(leaf: Node) -> bool:
+        return isinstance(leaf.op, Fixing) and leaf.op.source < assets
+
+    formulas = [node for each in terms.statements for node in (each.amount, each.running)]
+    return _with_formulas(terms, tie_proof(formulas, continuous))
+
+
+def _with_formulas(terms: Terms, formulas: list[Node]) -> Terms:
+    """Given each statement's amount and then whether the function goes on."""
+    parts = zip(terms.statements, formulas[::2], formulas[1::2], strict=True)
+    return terms._replace(statements=[Statement._make((*old[:3], *new)) for old, *new in parts])
 
 
 class _Output(IntEnum):
@@ -75,8 +124,8 @@ class _Output(IntEnum):
 class _TracedContract(Payoff):
     """It holds formulas in place of the function, and so pickles whatever that was."""
 
-    def __init__(self, terms: Terms, assets: int, text: str) -> None:
-        self.terms, self.assets, self.text = terms, assets, text
+    def __init__(self, terms: Terms, assets: int, text: str, note: str) -> None:
+        self.terms, self.assets, self.text, self.note = terms, assets, text, note
         self._timetables: dict[bytes, Timetable] = {}  # which serve every clock of a problem
         self._own_traits = self._find_traits()
 
@@ -87,7 +136,7 @@ class _TracedContract(Payoff):
         statements = self.terms.statements
         flat = flattened([node for each in statements for node in (each.amount, each.running)])
         rest = self.terms._replace(statements=[each[:3] for each in statements])  # type: ignore[misc]
-        return _unpickled, (rest, flat, self.assets, self.text)
+        return _unpickled, (rest, flat, self.assets, self.text, self.note)
 
     def _traits(self) -> Traits:
         return self._own_traits
@@ -119,21 +168,26 @@ class _TracedContract(Payoff):
             or bool(inner.barriers)
             or any(jumps(node.op) for node in graph.order),
             cliffs=(),
+            notes=(self.note,),
             barriers=barriers,
             bridges=sum(each.bridges for each in read),
             nonnegative=signs is not None and all(signs[node].low >= 0 for node in graph.outputs),
         )
+
+    def _sources(self, program: Program, signals: Signals) -> list[Node]:
+        """Return what its fixings read, and last what a flow that is paid now is worth."""
+        sources = [signal.value for signal in signals]
+        program.reading = True
+        sources += [build(reading, program, signals) for reading in self.terms.readings]
+        program.reading = False
+        return [*sources, program.ledger.gate * program.ledger.discount]
 
     def _build(self, program: Program, signals: Signals) -> Node:
         ledger, nodes = program.ledger, np.append(0, program.dates)
         timetable, times = self._timetable(program, nodes)
         days = np.zeros(len(nodes), np.intp)
         days[nodes.searchsorted(times)] = np.arange(len(times))
-        sources = [signal.value for signal in signals]
-        program.reading = True
-        sources += [build(reading, program, signals) for reading in self.terms.readings]
-        program.reading = False
-        sources.append(ledger.gate * ledger.discount)
+        sources = self._sources(program, signals)
 
         def at_time_zero(leaf: Node) -> Node:
             return sources[leaf.op.source] if type(leaf.op) is Fixing else leaf
@@ -203,6 +257,35 @@ class _TracedContract(Payoff):
         return self._timetables[key], times
 
 
+class _PlainContract(_TracedContract):
+    """One whose trace failed its check. Only its dates and readings are kept from that."""
+
+    def __init__(
+        self, terms: Terms, assets: int, text: str, note: str, run: PlainRun, operations: int
+    ) -> None:
+        self.run, self.operations = run, operations
+        super().__init__(terms, assets, text, note)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        statements = [each._replace(amount=ZERO, running=ONE) for each in self.terms.statements]
+        terms = self.terms._replace(statements=statements)
+        return type(self), (terms, self.assets, self.text, self.note, self.run, self.operations)
+
+    def _find_traits(self) -> Traits:
+        traits = super()._find_traits()
+        return replace(traits, knots=traits.knots + traits.payments, whole_paths=True, jumps=True)
+
+    def _build(self, program: Program, signals: Signals) -> Node:
+        times = [*self.terms.fixings, *self.run.times]
+        nodes = snap(times, np.append(0, program.dates), program.clock.horizon).tolist()
+        flows = DiscountedFlows(
+            self.run, program.ledger.start, dict(zip(times, nodes, strict=True))
+        )
+        program.ledger.enter(program.path_function(flows, *self._sources(program, signals)))
+        program.python_cost += _PLAIN_RUN_COST + _PLAIN_OPERATION_COST * self.operations
+        return ZERO
+
+
 def _entries(
     flows: list[tuple[Statement, float, Node | float]],
     dates: dict[float, int],
@@ -238,8 +321,5 @@ def _entries(
     return entries
 
 
-def _unpickled(rest: Any, flat: Any, assets: int, text: str) -> _TracedContract:
-    nodes = rebuilt(flat)
-    parts = zip(rest.statements, nodes[::2], nodes[1::2], strict=True)
-    statements = [Statement._make((*head, *formulas)) for head, *formulas in parts]
-    return _TracedContract(rest._replace(statements=statements), assets, text)
+def _unpickled(rest: Terms, flat: Flat, *others: Any) -> _TracedContract:
+    return _TracedContract(_with_formulas(rest, rebuilt(flat)), *others)

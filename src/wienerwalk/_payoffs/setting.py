@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._base.checks import Floats
@@ -21,6 +22,8 @@ class Setting:
         seen: the times up to the valuation time, and a row of the values at each, if those are the
             assets' own.
         bridged: whether a combination of the values may be followed between the nodes of a grid.
+        vols: of the values per root of time, roughly, if they are the assets' own.
+        positive: whether they are prices.
     """
 
     trace: Tracer
@@ -29,6 +32,8 @@ class Setting:
     labels: Labels = ()
     seen: tuple[Floats, Floats] | None = None
     bridged: bool = False
+    vols: Callable[[], Floats] | None = None
+    positive: bool = False
 
     def of_a_statistic(self) -> Setting:
         return Setting(self.trace, self.horizon)

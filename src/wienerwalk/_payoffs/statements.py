@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import later, snap
 from .._base.mistakes import Place, here
+from .._graph import operations as ops
+from .._graph.interception import intercepted
 from .._graph.nodes import ONE, ZERO, Node, as_node, equal, where
+from .._graph.operations import Operation
 from .._graph.timetable import Fixing
 from .._graph.traces import count_operation, counting
-from .._graph.values import Value, value_of, wrapped
+from .._graph.values import SEVERAL, Value, value_of, wrapped
 from .base import Payoff, check_payoff, prepared, traits_of
 from .setting import Setting
 
@@ -41,6 +44,15 @@ class Statement(NamedTuple):
     running: Node
 
 
+class Read(NamedTuple):
+    """One call of `path.at` for one date: a `Fixing` or a known number for each value that it gave,
+    and whether those came as an array."""
+
+    time: float
+    leaves: list[Operation]
+    several: bool
+
+
 class Terms(NamedTuple):
     """What a contract's function did.
 
@@ -56,22 +68,61 @@ class Terms(NamedTuple):
     issuer: bool
 
 
-def trace_terms(function: Callable[[Any], Any], setting: Setting) -> Terms:
+class Tracing(NamedTuple):
+    """The `terms`, and what a run on plain numbers needs, to be compared with them.
+
+    Attributes:
+        places: the line of each statement.
+        operations: how many the function took.
+        added_conditions: whether it took `+` of two conditions.
+    """
+
+    terms: Terms
+    reads: list[Read]
+    places: list[Place]
+    operations: int
+    added_conditions: bool
+
+
+def trace_terms(function: Callable[[Any], Any], setting: Setting, counts: bool = True) -> Tracing:
+    """Run the function on traced values. Unless it `counts`, `+` of two conditions is "or"."""
+    try:
+        return _traced(function, setting, counts)
+    except (TypeError, IndexError):  # as when a traced value meets a plain table or a list
+        if (hooked := intercepted(function)) is function:
+            raise
+    return _traced(hooked, setting, counts)
+
+
+def _traced(function: Callable[[Any], Any], setting: Setting, counts: bool) -> Tracing:
     writer = _Writer(setting)
-    with counting(setting.labels), np.errstate(all="ignore"):
+    with counting(setting.labels, counts) as trace, np.errstate(all="ignore"):
         returned = function(Path(writer))
     if returned is not None or not writer.statements:
         fault = "pays nothing" if returned is None else "returns a value, which nobody is paid"
         fix = "State each cash flow with path.pay(t, amount), path.end or path.offer."
         raise ValueError(Place.of(function).says(f"The contract's function {fault}. {fix}"))
-    issuer = writer.party == "issuer"
-    return Terms(writer.statements, writer.readings, tuple(sorted(writer.times)), issuer)
+    fixings = tuple(sorted({read.time for read in writer.reads}))
+    terms = Terms(writer.statements, writer.readings, fixings, writer.party == "issuer")
+    return Tracing(terms, writer.reads, writer.places, trace.operations, trace.added_conditions)
+
+
+class Writer(Protocol):
+    """What is behind a `Path`: the tracer, or a run on plain numbers."""
+
+    def read(self, t: Any, payoff: Payoff | None) -> Any: ...
+
+    def stack(self, values: list[Any]) -> Any: ...
+
+    def choose_party(self, to: object) -> None: ...
+
+    def state(self, act: Act, t: Any, amount: Any, when: Any = None) -> None: ...
 
 
 class Path:
     """One path, as a contract sees it. Times are in years from the contract's inception."""
 
-    def __init__(self, writer: _Writer) -> None:
+    def __init__(self, writer: Writer) -> None:
         self._writer = writer
 
     def at(self, t: Any, payoff: Payoff | None = None) -> Any:
@@ -79,7 +130,7 @@ class Path:
         payoff's undiscounted value at `t`. A sequence of times adds a first axis."""
         if isinstance(t, float) or np.ndim(t) == 0:
             return self._writer.read(t, payoff)
-        return wrapped(np.array([self.at(each, payoff) for each in t], dtype=object))
+        return self._writer.stack([self.at(time, payoff) for time in t])
 
     def pay(self, t: float, amount: Any) -> None:
         """Pay the holder at `t`. The amount may have been fixed earlier, but not later."""
@@ -100,7 +151,8 @@ class _Writer:
         self.setting, self.party = setting, ""
         self.statements: list[Statement] = []
         self.readings: list[Payoff] = []
-        self.times: set[float] = set()
+        self.reads: list[Read] = []
+        self.places: list[Place] = []
         self._size = int(np.prod(setting.shape))
         self._sources: dict[str, list[tuple[Payoff, int]]] = {}
         self._running = Value(ONE, 0.0)
@@ -133,14 +185,19 @@ class _Writer:
         return np.asarray(values[times.searchsorted(nearest)])
 
     def read(self, t: Any, payoff: Payoff | None) -> Any:
-        self.times.add(time := self._time(t))
+        time = self._time(t)
         if payoff is not None:
-            return Value(Node(Fixing(time, self._source(payoff))), time)
-        if (seen := self._seen(time)) is None:
-            values = [Value(Node(Fixing(time, k)), time) for k in range(self._size)]
+            values = [Value(Node(Fixing(time, self._source(payoff))), time, asset=SEVERAL)]
+        elif (seen := self._seen(time)) is None:
+            values = [Value(Node(Fixing(time, k)), time, asset=k) for k in range(self._size)]
         else:
-            values = [Value(as_node(value), time) for value in seen]
-        return wrapped(np.array(values, dtype=object)) if self.setting.shape else values[0]
+            values = [Value(as_node(value), time, asset=k) for k, value in enumerate(seen)]
+        several = payoff is None and bool(self.setting.shape)
+        self.reads.append(Read(time, [value.node.op for value in values], several))
+        return self.stack(values) if several else values[0]
+
+    def stack(self, values: list[Any]) -> Any:
+        return wrapped(np.array(values, dtype=object))
 
     def _source(self, payoff: Payoff) -> int:
         try:
@@ -194,7 +251,8 @@ class _Writer:
             _require_by(time, self._last_known, what, order)
             known = self._last_offer = time
         self._last_known = max(self._last_known, known)
-        node = where(reached, paid.node, ZERO)
+        self.places.append(place := Place.of_caller())
+        node = Node(ops.WHERE, reached, paid.node, ZERO, place=place)
         self.statements.append(Statement(act, time, known, node, self._running.node))
 
 

@@ -31,6 +31,7 @@ class Traits:
         roughly_bridged: whether it takes a combination of assets for a bridge within each step.
         flat: whether it is constant but for jumps.
         nonnegative: whether it is known never to be below 0.
+        notes: on how its contracts were traced and checked, for `explain`.
     """
 
     dates: tuple[float, ...] = ()
@@ -53,6 +54,7 @@ class Traits:
     roughly_bridged: bool = False
     flat: bool = False
     nonnegative: bool = False
+    notes: tuple[str, ...] = ()
 
     def __add__(self, other: Traits) -> Traits:
         def join(name: str, a: Any, b: Any) -> Any:

@@ -169,7 +169,7 @@ class CompiledProblem:
                 type(self.noise) is BurqJones
             )
             step += costs.LANDING * banded * len(self.program.dates) / self.steps
-        return costs.PATH + step * self.steps
+        return costs.PATH + self.program.python_cost + step * self.steps
 
     @cached_property
     def cost_of_model(self) -> float:

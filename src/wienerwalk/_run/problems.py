@@ -130,6 +130,11 @@ def _moved(model: Description, values: Floats) -> Any:
     return model.moved_to(values)
 
 
+def _deviations(model: Description, time: float) -> Floats:
+    vols, sizes = np.abs(model.vols(time, 1.0)), np.abs(model.spots)
+    return np.where(vols > 0, vols, _STILL * np.where(sizes > 0, sizes, 1))
+
+
 def _checked_horizon(horizon: float | None, traits: Traits, stopping: bool) -> float:
     if traits.offers and not stopping:
         raise ValueError(
@@ -198,6 +203,7 @@ class Problem:
         tracer = partial(trace, horizon=horizon or 1.0, typical=given.spots[0])
         seen = history or (np.zeros(1), np.array([given.spots]))
         setting = Setting(tracer, horizon, given.shape, given.labels, seen, bridged and not clock)
+        setting = replace(setting, vols=partial(_deviations, given, 0.0), positive=given.positive)
         payoff = prepared(payoff, setting)
         traits = traits_of(payoff)
         if given.drops and traits.barriers:  # a price may drop past one, with no bridge after it
@@ -288,9 +294,12 @@ class Problem:
     @cached_property
     def deviations(self) -> Floats:
         """Of each asset's value, per root of time. They are never 0, and so serve as scales."""
-        model = self.description
-        vols, sizes = np.abs(model.vols(self.start, 1.0)), np.abs(model.spots)
-        return np.where(vols > 0, vols, _STILL * np.where(sizes > 0, sizes, 1))
+        return _deviations(self.description, self.start)
+
+    @cached_property
+    def stable_steps(self) -> float:
+        """The fewest steps in which the model's scheme follows its drift."""
+        return _STEPS_A_PULL * self.description.stiffness(self.start, self.horizon) * self.time_left
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, tuple(getattr(self, field.name) for field in fields(self))

@@ -1,0 +1,210 @@
+"""Runs a contract's own function on plain NumPy numbers, one path at a time.
+
+That is what a contract means. Its trace is a shortcut, and is checked against such runs on some
+trial paths. If the two differ, the contract is valued by these runs alone.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import Floats
+from .._base.labelled_arrays import LabelledArray
+from .._base.labels import Labels
+from .._base.mistakes import FailedCheck, Unsupported
+from .._graph.graph import Graph
+from .._graph.interpret import evaluate
+from .._graph.operations import Constant
+from .._graph.timetable import Fixing
+from .base import Payoff
+from .setting import Setting
+from .statements import Act, Path, Read, Tracing
+
+# There are as many trial paths as take this many operations, which is a few milliseconds' worth.
+_TRIAL_OPERATIONS = 4000
+_FEWEST_TRIALS = 4
+_MOST_TRIALS = 24
+# Trial paths spread from the first to the second of these multiples of the model's own deviation,
+# so that they reach levels near and far.
+_NARROWEST, _WIDEST = 0.3, 3.0
+_AGREEMENT = 1e-9  # of the largest amount: sums may be taken in another order
+_SAME_TIME = 1e-3  # relative: a time may have come as a float16
+
+
+class _Diverged(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The contract's function must read and pay on the same dates each time that it runs."
+        )
+
+
+class _PlainWriter:
+    """Gives the function what `read` returns, and notes what each statement pays."""
+
+    def __init__(self, read: Callable[[Any, Payoff | None], Any], labels: Labels) -> None:
+        self._read, self._labels, self._running = read, labels, True
+        self.times: list[float] = []
+        self.amounts: list[float] = []
+
+    def read(self, t: Any, payoff: Payoff | None) -> Any:
+        return LabelledArray.of(self._read(t, payoff), self._labels)
+
+    def stack(self, values: list[Any]) -> Any:
+        return LabelledArray.of(np.array(values), self._labels)
+
+    def choose_party(self, to: object) -> None:
+        pass
+
+    def state(self, act: Act, t: Any, amount: Any, when: Any = None) -> None:
+        reached = self._running
+        if act is Act.END:
+            reached = self._running and bool(when)
+            self._running = self._running and not reached
+        self.times.append(float(t))
+        self.amounts.append(float(np.asarray(amount).item()) if reached else 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class PlainRun:
+    """The `function`, which makes these `reads`, and has statements at these `times`."""
+
+    function: Callable[[Any], Any]
+    reads: list[Read]
+    times: list[float]
+    labels: Labels
+
+    @property
+    def fixings(self) -> list[Fixing]:
+        leaves = (leaf for read in self.reads for leaf in read.leaves)
+        return [leaf for leaf in dict.fromkeys(leaves) if isinstance(leaf, Fixing)]
+
+    def amounts(self, fixings: Mapping[Fixing, Floats], n_paths: int) -> Floats:
+        """Return what each statement pays, shaped (statements, paths), given each fixing's row."""
+
+        def row(leaf: Any) -> Floats:
+            return np.full(n_paths, leaf.value) if type(leaf) is Constant else fixings[leaf]
+
+        tables = [np.column_stack([*map(row, read.leaves)]) for read in self.reads]
+        with np.errstate(all="ignore"):
+            return np.transpose([self._run([t[path] for t in tables]) for path in range(n_paths)])
+
+    def _run(self, rows: list[Floats]) -> list[float]:
+        coming = zip(self.reads, rows, strict=True)
+
+        def read(t: Any, payoff: Payoff | None) -> Any:
+            expected, values = next(coming, (None, None))
+            if expected is None or not math.isclose(t, expected.time, rel_tol=_SAME_TIME):
+                raise _Diverged
+            assert values is not None
+            return values if expected.several else values[0]
+
+        self.function(Path(writer := _PlainWriter(read, self.labels)))
+        if len(writer.times) != len(self.times):
+            raise _Diverged
+        return writer.amounts
+
+
+def runs_on_numbers(function: Callable[[Any], Any], setting: Setting) -> bool:
+    """Whether the function works on a path that stays where it is."""
+    spots = np.ones(1) if setting.seen is None else setting.seen[1][-1]
+
+    def read(t: Any, payoff: Payoff | None) -> Any:
+        return spots.copy() if setting.shape and payoff is None else spots[0]
+
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            function(Path(_PlainWriter(read, setting.labels)))
+    except Exception:
+        return False
+    return True
+
+
+def check_trace(run: PlainRun, tracing: Tracing, setting: Setting) -> int:
+    """Return on how many paths the trace agrees with the run, or raise `FailedCheck`.
+
+    It raises `Unsupported` if the two cannot be compared.
+    """
+    n_paths = min(max(_TRIAL_OPERATIONS // tracing.operations, _FEWEST_TRIALS), _MOST_TRIALS)
+    fixings = _trial_fixings(run.fixings, setting, n_paths)
+    formulas = [statement.amount for statement in tracing.terms.statements]
+    order = Graph(formulas, {}).order
+    values = evaluate(order, {n: fixings[n.op] for n in order if isinstance(n.op, Fixing)})
+    traced = np.array([values[formula] + np.zeros(n_paths) for formula in formulas])
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the trace has given any of the user's own
+            plain = run.amounts(fixings, n_paths)
+            differs = _differs(traced, plain)
+            repeats = not differs.any() or not _differs(run.amounts(fixings, n_paths), plain).any()
+    except Exception as error:
+        raise Unsupported(f"on plain numbers it raises {error!r}") from error
+    if not repeats:
+        raise Unsupported("it does not give the same amounts twice on one path")
+    for statement, path in np.argwhere(differs)[:1]:
+        raise FailedCheck(
+            f"on a trial path the trace pays {traced[statement, path]:.10g}, and the function "
+            f"itself {plain[statement, path]:.10g}",
+            tracing.places[statement],
+        )
+    return n_paths
+
+
+def _differs(traced: Floats, plain: Floats) -> Any:
+    """Where the function itself gives NaN it has no meaning, and the trace is free."""
+    largest = np.abs(plain).max(where=np.isfinite(plain), initial=0)
+    with np.errstate(invalid="ignore"):
+        close = (traced == plain) | (np.abs(traced - plain) <= _AGREEMENT * largest)
+    return ~close & ~np.isnan(plain)
+
+
+def _trial_fixings(fixings: list[Fixing], setting: Setting, n_paths: int) -> dict[Fixing, Floats]:
+    """Return a row for each, on random walks of the model's own scale. They need not be of its law,
+    since the trace must hold on every path."""
+    spots = np.ones(1) if setting.seen is None else setting.seen[1][-1]
+    vols = np.ones(1) if setting.vols is None else setting.vols()
+    times = sorted({fixing.time for fixing in fixings})
+    generator = np.random.default_rng(0)
+    steps = generator.standard_normal((len(times), 1 + len(spots), n_paths))
+    steps = (steps[:, :1] + steps[:, 1:]) * np.sqrt(np.diff([0, *times]) / 2)[:, None, None]
+    moves = steps.cumsum(axis=0) * vols[:, None] * np.geomspace(_NARROWEST, _WIDEST, n_paths)
+    spots = spots[:, None]
+    values = spots * np.exp(np.arcsinh(moves / spots)) if setting.positive else spots + moves
+    on_date = dict(zip(times, values, strict=True))
+
+    def row(fixing: Fixing) -> Floats:
+        if fixing.source < len(spots):
+            return on_date[fixing.time][fixing.source]  # type: ignore[no-any-return]
+        # A payoff that is read may be worth anything. Many are 0 or 1, or are about a price.
+        choices = [np.zeros(n_paths), np.ones(n_paths), on_date[fixing.time][0]]
+        return np.asarray(np.choose(generator.integers(len(choices), size=n_paths), choices))
+
+    return {fixing: row(fixing) for fixing in fixings}
+
+
+@dataclass(frozen=True, eq=False)
+class DiscountedFlows:
+    """A function of whole paths: what the `run` pays from the `start` on, discounted.
+
+    The paths' last axis has the fixings' sources, and then what a flow on that date is worth.
+    """
+
+    run: PlainRun
+    start: float
+    nodes: Mapping[float, float]  # the clock's own time for each of the contract's
+
+    def __call__(self, times: Floats, sources: Floats) -> Floats:
+        paths = np.arange(len(times))
+
+        def at(time: float, source: int) -> Floats:
+            nodes = np.abs(times - self.nodes[time]).argmin(axis=1)
+            return np.asarray(sources[paths, nodes, source])
+
+        fixings = {fixing: at(fixing.time, fixing.source) for fixing in self.run.fixings}
+        flows = zip(self.run.times, self.run.amounts(fixings, len(paths)), strict=True)
+        due = [amounts * at(time, -1) for time, amounts in flows if self.nodes[time] >= self.start]
+        return np.asarray(sum(due, np.zeros(len(paths))))
