@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, TypeAlias
 
 from .._base.checks import TINY
@@ -46,26 +46,39 @@ Spread = Callable[[float], tuple[float, Node]]
 """For random loadings: the number and the node whose product a nominal loading stands for."""
 
 
+class Conditioned(NamedTuple):
+    """Some `outputs`, as `pieces` along u, and the formulas of their `means`."""
+
+    outputs: Sequence[Node]
+    leaves: dict[Node, tuple[Node, float]]
+    spread: Spread | None
+    pieces: list[Pieces]
+    means: list[Node]
+
+
 def condition(
     outputs: Sequence[Node], leaf: Callable[[Node], tuple[Node, float]], spread: Spread | None
-) -> list[Node]:
+) -> Conditioned:
     """`leaf` gives each one's value at u = 0, and its loading."""
     graph = Graph(outputs, {})
-    algebra = _Algebra(spread, _LEAST_WORK + _WORK_PER_NODE * len(graph.order))
+    leaves = {n: leaf(n) for n in graph.order if not n.inputs and type(n.op) is not ops.Constant}
+    largest = max((abs(loading) for _, loading in leaves.values()), default=1.0)
+    algebra = _Algebra(spread, largest, _LEAST_WORK + _WORK_PER_NODE * len(graph.order))
     values: dict[Node, Value] = {}
     flags = {node for node, own in ranges(graph).items() if own.flag}
     for node in graph.order:
         if type(node.op) is ops.Constant:
             values[node] = Term(node.op.value)
         elif not node.inputs:
-            values[node] = algebra.line(*leaf(node))
+            values[node] = algebra.line(*leaves[node])
         else:
             inputs = [values[each] for each in node.inputs]
             try:
                 values[node] = algebra.apply(node.op, inputs, [n in flags for n in node.inputs])
             except Unsupported as refusal:
                 raise Unsupported(refusal.reason, node.place) from None
-    return [algebra.mean(values[output]) for output in outputs]
+    pieces = [algebra.pieces(values[output]) for output in outputs]
+    return Conditioned(outputs, leaves, spread, pieces, list(map(algebra.mean, pieces)))
 
 
 def _everywhere(value: Value) -> Sum | None:
@@ -84,12 +97,13 @@ def _within(span: Span) -> Pieces:
 
 
 class _Algebra:
-    def __init__(self, spread: Spread | None, work: int) -> None:
+    def __init__(self, spread: Spread | None, largest: float, work: int) -> None:
         self._spread, self._work = spread, work
+        self._key = partial(Key.of, largest=largest)
         self._slopes: dict[Node, float] = {}  # the nominal loading of each random one
 
     def line(self, at_zero: Node, loading: float) -> Value:
-        if not (loading := Key.of(loading).loading):
+        if not (loading := self._key(loading).loading):
             return Term.of(at_zero)
         slope = Term(loading)
         if self._spread is not None:
@@ -98,26 +112,25 @@ class _Algebra:
         return {EVERYWHERE: {FIXED: Term.of(at_zero), LINEAR: slope}}
 
     def apply(self, op: ops.Operation, inputs: list[Value], flags: list[bool]) -> Value:
-        op = ops.FROM_LIBM.get(op, op)
+        written, op = op, ops.FROM_LIBM.get(op, op)
         first, last = inputs[0], inputs[-1]
+        fixed = [value for value in inputs if isinstance(value, Term)]
         if op is ops.ADD:
             return self.add(first, last)
         if op is ops.MULTIPLY:
             return self.both(first, last) if all(flags) else self.multiply(first, last)
-        if op is ops.DIVIDE and (
-            isinstance(first, Term) or not isinstance(last, Term) or last.sign
-        ):
-            if isinstance(last, Term) and not last.sign:
-                return Term.of(first.value / last.value)  # type: ignore[union-attr]
-            return self.multiply(first, self.power(last, -1.0))
+        if op is ops.DIVIDE:
+            return self.divide(first, last)
         if op in (ops.MAXIMUM, ops.MINIMUM):
             if all(flags):
                 return self.either(first, last) if op is ops.MAXIMUM else self.both(first, last)
             return self.extreme(1.0 if op is ops.MAXIMUM else -1.0, first, last)
+        if op is ops.EXP and fixed:
+            return Term.exponential(fixed[0].value).as_written(written, *fixed)
         if op is ops.EXP:
             return self.exponential(first)
-        if all(isinstance(each, Term) for each in inputs):
-            return Term.of(Node(op, *(each.value for each in inputs)))  # type: ignore[union-attr]
+        if len(fixed) == len(inputs):
+            return Term.of(Node(written, *(term.exact for term in fixed)))
         return self._varying(op, inputs, flags)
 
     def _varying(self, op: ops.Operation, inputs: list[Value], flags: list[bool]) -> Value:
@@ -128,11 +141,9 @@ class _Algebra:
         if op is ops.EQUAL and all(flags) and isinstance(first, Term) and first.node is ONE:
             return last if first.scale else self.negation(last)
         if op is ops.WHERE and (flags[0] or isinstance(first, Term)):
-            chosen = Term.of(truth(first.value)) if isinstance(first, Term) else first
-            product = self.both if all(flags) else self.multiply
+            chosen = Term.of(truth(first.exact)) if isinstance(first, Term) else first
+            product = self.both if all(flags) else self.only_if
             return self.add(product(chosen, inputs[1]), product(self.negation(chosen), last))
-        if op is ops.DIVIDE and isinstance(last, Term):
-            return self.multiply(first, Term.of(1 / last.value))
         if op is ops.ABSOLUTE:
             return self.extreme(1.0, first, self.scaled(first, -1.0))
         if op is ops.SQRT or (op is ops.POWER and number is not None):
@@ -145,7 +156,8 @@ class _Algebra:
 
     def add(self, a: Value, b: Value) -> Value:
         if isinstance(a, Term) and isinstance(b, Term):
-            return a.plus(b) if a.scale and b.scale else a if a.scale else b
+            total = a.plus(b) if a.scale and b.scale else a if a.scale else b
+            return total.as_written(ops.ADD, a, b)
         for extreme, other in ((a, b), (b, a)):
             if isinstance(extreme, Extreme) and _everywhere(other) is not None:
                 self._spend(len(extreme.cases))
@@ -157,7 +169,7 @@ class _Algebra:
 
     def multiply(self, a: Value, b: Value) -> Value:
         if isinstance(a, Term) and isinstance(b, Term):
-            return a.times(b)
+            return a.times(b).as_written(ops.MULTIPLY, a, b)
         for term, extreme in ((a, b), (b, a)):
             if isinstance(term, Term) and term.sign and isinstance(extreme, Extreme):
                 cases = [self.multiply(term, case) for case in extreme.cases]
@@ -169,6 +181,20 @@ class _Algebra:
                 product = joined(product, {span.meet(other_span): self._product(terms, others)})
         return _plainest(product)
 
+    def divide(self, a: Value, b: Value) -> Value:
+        if not isinstance(b, Term):
+            return self.multiply(a, self.power(b, -1.0))
+        if isinstance(a, Extreme) and b.sign:
+            return Extreme(a.sign * b.sign, [self.divide(case, b) for case in a.cases])
+        if isinstance(a, Term) and a.node is b.node is ONE and b.scale:
+            return Term(a.scale / b.scale)
+        if isinstance(a, Term) and not b.sign:
+            return Term.of(a.exact / b.exact)
+        quotient = self.multiply(a, self.power(b, -1.0) if b.sign else Term.of(1 / b.exact))
+        if isinstance(a, Term) and isinstance(quotient, Term):
+            return quotient.as_written(ops.DIVIDE, a, b)
+        return quotient
+
     def _product(self, left: Sum, right: Sum) -> Sum:
         self._spend(len(left) * len(right))
         result: Sum = {}
@@ -176,7 +202,9 @@ class _Algebra:
             if any((key.linear and k != FIXED) or (k.linear and key != FIXED) for k in right):
                 raise Unsupported(_NO_CLOSED_FORM)
             own = {
-                LINEAR if key.linear or k.linear else Key.of(key.loading + k.loading): term.times(t)
+                LINEAR
+                if key.linear or k.linear
+                else self._key(key.loading + k.loading): term.times(t)
                 for k, t in right.items()
             }
             result = added(result, own)
@@ -199,7 +227,7 @@ class _Algebra:
             raise Unsupported(_NO_CLOSED_FORM)
         scale = term.scale**exponent
         raised = Term(scale) if term.node is ONE else Term.exponential(exponent * term.log, scale)
-        return _plainest({EVERYWHERE: {Key.of(key.loading * exponent): raised}})
+        return _plainest({EVERYWHERE: {self._key(key.loading * exponent): raised}})
 
     def exponential(self, value: Value) -> Value:
         terms = _everywhere(value)
@@ -208,10 +236,21 @@ class _Algebra:
         slope = terms.get(LINEAR, Term(0.0))
         if slope.node is not ONE and slope.node not in self._slopes:
             raise Unsupported(_NO_CLOSED_FORM)
-        key = Key.of(slope.scale * self._slopes.get(slope.node, 1))
+        key = self._key(slope.scale * self._slopes.get(slope.node, 1))
         return _plainest({EVERYWHERE: {key: Term.exponential(terms.get(FIXED, Term(0.0)).value)}})
 
     # Flags: values that are 0 or 1.
+
+    def only_if(self, flag: Value, value: Value) -> Value:
+        """The product, but 0 even where the value is NaN, as a branch that is not taken may be."""
+        if not isinstance(flag, Term) or flag.node is ONE:
+            return self.multiply(flag, value)
+
+        def kept(term: Term) -> Term:
+            return Term(term.scale, where(flag.exact, term.node, 0), None)
+
+        pieces = self.pieces(value).items()
+        return _plainest({span: {k: kept(t) for k, t in terms.items()} for span, terms in pieces})
 
     def negation(self, flag: Value) -> Value:
         return self.add(Term(1.0), self.scaled(flag, -1.0))
@@ -233,7 +272,7 @@ class _Algebra:
     def extreme(self, sign: float, a: Value, b: Value) -> Value:
         left, right = _everywhere(a), _everywhere(b)
         if isinstance(a, Term) and isinstance(b, Term):
-            return a.extreme(b, sign)
+            return a.extreme(b, sign).as_written(ops.MAXIMUM if sign > 0 else ops.MINIMUM, a, b)
         if left and right and left.keys() == right.keys() and len(left) == 1 and LINEAR not in left:
             (key,) = left  # the two move together along u
             return {EVERYWHERE: {key: left[key].extreme(right[key], sign)}}
@@ -248,7 +287,7 @@ class _Algebra:
         if isinstance(value, Term):
             if value.node is ONE:
                 return Term(float(value.scale > 0 or (value.scale == 0 and op is not ops.LESS)))
-            return Term.of(Node(op, ZERO, value.value))
+            return Term.of(Node(op, ZERO, value.exact))
         if (terms := _everywhere(value)) is None:
             raise Unsupported(_NO_SINGLE_CROSSING)
         self._spend(len(terms))
@@ -315,9 +354,9 @@ class _Algebra:
         taken, left = self.multiply(wins, last), self.multiply(self.negation(wins), others)
         return joined(self.pieces(taken), self.pieces(left))
 
-    def mean(self, value: Value) -> Node:
+    def mean(self, pieces: Pieces) -> Node:
         means = []
-        for (low, high), terms in self.pieces(value).items():
+        for (low, high), terms in pieces.items():
             ends = [end for end in (low, high) if end is not None]
             if exponentials := {key: term for key, term in terms.items() if key != LINEAR}:
                 numbers, nodes = self._columns(exponentials)

@@ -10,16 +10,22 @@ import math
 from typing import NamedTuple
 
 from .nodes import ONE, ZERO, Node, as_node, constant_value, exp, log, maximum, minimum
+from .operations import Operation
 
 _DIGITS = 12  # loadings that agree to these are one
 
 
 class Term(NamedTuple):
-    """`scale` times a `node`. If the node is sure to be positive, `log` is its logarithm."""
+    """`scale` times a `node`. If the node is sure to be positive, `log` is its logarithm.
+
+    Gathering scales and logarithms changes the last digits, which decide a tie. So a term that does
+    not depend on u also has the formula as it was `written`, for comparisons.
+    """
 
     scale: float
     node: Node = ONE
     log: Node | None = ZERO
+    written: Node | None = None
 
     @classmethod
     def of(cls, node: Node) -> Term:
@@ -35,6 +41,17 @@ class Term(NamedTuple):
         if self.node is ONE:
             return as_node(self.scale)
         return self.node if self.scale == 1 else self.scale * self.node
+
+    @property
+    def exact(self) -> Node:
+        """Its value, rounded as the plain payoff would round it."""
+        return self.value if self.written is None else self.written
+
+    def as_written(self, op: Operation, *inputs: Term) -> Term:
+        """Return it, as the result of this operation."""
+        if self.node is ONE:
+            return self
+        return self._replace(written=Node(op, *(term.exact for term in inputs)))
 
     @property
     def sign(self) -> float:
@@ -82,8 +99,10 @@ class Key(NamedTuple):
     linear: bool = False
 
     @classmethod
-    def of(cls, loading: float) -> Key:
-        return cls(round(loading, _DIGITS) + 0.0)
+    def of(cls, loading: float, largest: float = 1.0) -> Key:
+        """Its digits count from those of the `largest` loading in its formula, if that is small."""
+        decimals = _DIGITS - min(0, math.ceil(math.log10(largest or 1.0)))
+        return cls(round(loading, decimals) + 0.0)
 
 
 class Span(NamedTuple):

@@ -6,6 +6,7 @@ are Gaussian given the variance's path, and so it is one in the price's own nois
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +15,8 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
 from ..._graph import operations as ops
-from ..._graph.condition import condition
+from ..._graph.along_line import check_pieces
+from ..._graph.condition import Conditioned, condition
 from ..._graph.graph import Graph
 from ..._graph.nodes import ZERO, Node, constant_value, maximum, sqrt
 from ..._graph.pieces import Key
@@ -25,6 +27,7 @@ from .compiled import CompiledDirect, Means, Source
 from .points import Bridge
 
 _MOST_NODES = 50_000  # to unroll: more would take longer than most samples
+_TRIAL_POINTS = 256  # for the check, which takes little longer on so many than on one
 _TRIGGERS = {ops.LESS, ops.LESS_EQUAL, ops.MAXIMUM, ops.MINIMUM}
 _PASSED_ON = {ops.EXP, ops.LIBM_EXP, ops.LOG, ops.LIBM_LOG}
 
@@ -152,10 +155,13 @@ def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> It
             yield from line(alike * ((dates[-2] < times[1:]) & (times[1:] <= dates[-1]))[:, None])
 
 
-def conditioned(plain: CompiledDirect, formulas: Sequence[Node], line: Line) -> Means:
+def conditioned(
+    plain: CompiledDirect, formulas: Sequence[Node], line: Line, checked: bool = False
+) -> Means:
+    """If they are to be `checked`, it raises `FailedCheck` unless they match the plain formulas."""
     model, times, start = plain.model, plain.times, plain.problem.start
     if model.withholds:
-        means = _given_the_variance(formulas, line, start, times[1])
+        found = _given_the_variance(formulas, line, start, times[1])
     else:
         middles, moves = times[:-1] + np.diff(times) / 2, np.diff(line.moved(times), axis=0)
         moves = moves if model.mixing is None else np.einsum("ik,sk->si", model.mixing, moves)
@@ -173,8 +179,34 @@ def conditioned(plain: CompiledDirect, formulas: Sequence[Node], line: Line) -> 
                 return Node(Fixing(times[1], Source.NUDGED * model.assets + asset)), 0.0
             return node, loadings[time][asset]
 
-        means = condition(formulas, leaf, None)
-    return Means(means, len(plain.rewards), plain.problem.horizon, whole=line.rates is None)
+        found = condition(formulas, leaf, None)
+    if checked:
+        _check(plain, found)
+    return Means(found.means, len(plain.rewards), plain.problem.horizon, whole=line.rates is None)
+
+
+def _check(plain: CompiledDirect, found: Conditioned) -> None:
+    """The trial fixings need not be of the model's law, since the pieces must hold on any."""
+    problem, assets, generator = plain.problem, plain.model.assets, np.random.default_rng(0)
+    units = [signal.unit or 1.0 for signal in plain.dynamics.signals]
+    vols = problem.deviations / units * np.geomspace(0.3, 1.5, _TRIAL_POINTS)[:, None]
+    drawn: dict[Fixing, Floats] = {}
+
+    def draw(node: Node) -> Floats:
+        assert isinstance(node.op, Fixing)
+        (source, asset), elapsed = divmod(node.op.source, assets), node.op.time - problem.start
+        normals = drawn.setdefault(node.op, generator.standard_normal(_TRIAL_POINTS))
+        if source == Source.VARIANCE:
+            return np.asarray(vols[:, 0] ** 2 * elapsed)
+        if source == Source.BROWNIAN:
+            return normals * math.sqrt(elapsed)
+        if source == Source.DISCOUNT:
+            return normals * elapsed / problem.time_left / 10
+        return np.asarray(
+            plain.now(plain.coordinates[asset]) + vols[:, asset] * normals * elapsed**0.5
+        )
+
+    check_pieces(found, draw, generator.uniform(-3, 3, _TRIAL_POINTS))
 
 
 def _discount(time: float, assets: int) -> Node:
@@ -183,7 +215,7 @@ def _discount(time: float, assets: int) -> Node:
 
 def _given_the_variance(
     formulas: Sequence[Node], line: Line, start: float, first: float
-) -> list[Node]:
+) -> Conditioned:
     """Between two fixings, the price's own noise is one normal times the root of its variance."""
     dates = [start, *sorted({each.time for each in _fixings(formulas, 1)} - {start})]
     weights = np.ones(1)
