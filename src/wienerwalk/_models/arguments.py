@@ -67,7 +67,7 @@ class Argument:
     def is_tracked(self, model: Description) -> bool:
         """Whether an adjoint can reach it. A first cash dividend would unsettle conditioning."""
         unpaid = self.name == "cash" and not any(each.any() for each in self.values.values())
-        return not unpaid and self.name not in model.untracked
+        return not unpaid and self.name in model.differentiated
 
 
 def spot_name(model: Model) -> str | None:
@@ -133,8 +133,9 @@ def parallel(model: Model, name: str, assets: int) -> Argument | None:
     return Argument(name, f"parallel {name}", least, (len(least),) * several, parallel=True)
 
 
-def bumped(model: Model, argument: Argument, asset: int, index: int, amount: float) -> Model:
-    """No check is run again, so the amount must keep the value within its bounds."""
+def bumped(model: Model, argument: Argument, asset: int, index: Any, amount: Any) -> Model:
+    """No check is run again, so the amount must keep the value within its bounds. The `index`
+    may be a slice of a table's values, with an amount for each."""
     name = "dividend" if argument.name in _OF_DIVIDENDS else argument.name
     value = getattr(model, name)
     place = slice(None) if argument.parallel else index

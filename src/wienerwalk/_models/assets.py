@@ -18,7 +18,7 @@ from .._graph.program import Program, Signal
 from .base import Model, check_spot
 from .correlation import Noises, check_correlation
 from .description import Description, Dynamics, Gaussian
-from .dividends import check_dividend, drops_of, yield_of
+from .dividends import OF_A_PRICE, check_dividend, drops_of, yield_of
 
 MOST_ASSETS = 500
 
@@ -131,7 +131,7 @@ class Assets(Model):
             mixing=noises.mixing,
             factors=len(spots),
             likeness=likeness,
-            untracked=("correlation",) * noises.singular,
+            differentiated=OF_A_PRICE | {"vol"} | noises.differentiated,
             **others,
         )
 

@@ -68,6 +68,11 @@ class Noises(NamedTuple):
     def singular(self) -> bool:
         return self.mixing is not None and bool(self.mixing.diagonal().min() < SINGULAR)
 
+    @property
+    def differentiated(self) -> frozenset[str]:
+        """The argument that `built` prepares a derivative in, if that exists."""
+        return frozenset() if self.singular else frozenset({"correlation"})
+
     def built(self, program: Program) -> list[Node]:
         noises = self._mixed(program.increments)
         return program.correlated(noises, lambda: self._duals(noises, program.increments))

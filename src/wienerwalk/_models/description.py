@@ -115,6 +115,8 @@ class Description:
         curves: the other parameters that may change with time. Their knots become nodes.
         drops: the dividends that any asset drops by. Their times become nodes too.
         pace: the rate, per year, at which the model's character changes. Steps must be shorter.
+        stiffness: between two times, the rate per year at which its drift pulls or turns the state.
+            A scheme whose steps are not shorter than that is unstable.
         drift_in_noise: at a time, the size of the first asset's drift over its volatility.
         positive: whether values are prices, which a history must keep above 0.
         several: whether results have an axis for the assets.
@@ -131,11 +133,14 @@ class Description:
         withholds: whether its price is lognormal given all factors but one, and `build` can say
             how.
         formulas: the user's functions in a program, given time and the first asset's value.
+        local_vols: given an asset, a time and an array of its values, the model's `vol` there, if
+            that depends on them.
         hurst: the paths' Hurst index, if they are not those of a diffusion. Then nothing is known
             of them between nodes, they are exact on a grid alone, and trading them is no fair game.
         innovations: for such paths, B, from a grid's dates and the values at 0 and its first dates.
         limit: a simpler model with the same law in continuous time, for a plain horizon.
-        untracked: the arguments whose derivatives `build` does not prepare, by `Program.shifted`.
+        differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
+            other is bumped.
         caveat: warns if the model suffers on this clock.
     """
 
@@ -150,6 +155,7 @@ class Description:
     curves: tuple[object, ...] = ()
     drops: tuple[Dividends, ...] = ()
     pace: float = 0.0
+    stiffness: Callable[[float, float], float] = lambda start, end: 0.0
     drift_in_noise: Callable[[float], float] = lambda time: 0.0
     positive: bool = False
     several: bool = False
@@ -164,10 +170,11 @@ class Description:
     likeness: tuple[Gaussian, ...] = ()
     withholds: bool = False
     formulas: Callable[[Program, Node, Node], list[Node]] | None = None
+    local_vols: Callable[[int, float, Floats], Floats] | None = None
     hurst: float | None = None
     innovations: Callable[[Floats, Floats], Floats] | None = None
     limit: Any = None
-    untracked: tuple[str, ...] = ()
+    differentiated: frozenset[str] = frozenset()
     caveat: Callable[[Clock], None] = lambda clock: None
 
     def __post_init__(self) -> None:

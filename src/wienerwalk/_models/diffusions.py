@@ -13,7 +13,7 @@ from .._base import checks
 from .._base.callables import PointFunction, is_function
 from .._base.checks import Floats
 from .._base.curves import check_parameter
-from .._base.labels import by_asset, labels_of
+from .._base.labels import by_asset, labelled, labels_of
 from .._graph.nodes import TIME
 from .._graph.program import Program
 from .._graph.systems import SystemFunction
@@ -24,7 +24,10 @@ from .correlation import Noises, check_correlation
 from .description import Description, Dynamics, Gaussian
 from .percentages import warn_of_percentages
 from .schemes import Euler, Exact, Milstein
+from .stiffness import drift_rates
 from .systems import System
+
+_COEFFICIENTS = frozenset({"drift", "vol", "rate"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +72,7 @@ class Brownian(Model):
             order=Exact.order,
             drift_in_noise=lambda time: abs(self.drift) / self.vol if self.vol else 0.0,
             laws=(law,),
+            differentiated=frozenset({"drift", "vol"}),
         )
 
 
@@ -102,6 +106,8 @@ class Diffusion(Model):
     correlation: ArrayLike | None = None
     assets: int | None = None
 
+    _labels = ()  # of a system's components, if they came in a pandas object
+
     def __post_init__(self) -> None:
         if hasattr(self.start, "__len__") and np.ndim(self.start) > 0:
             self._check_system()
@@ -127,7 +133,7 @@ class Diffusion(Model):
                 f"start must be a number, or a sequence of 1 to {MOST_ASSETS}, but has shape "
                 f"{start.shape}."
             )
-        checks.store(self, start=tuple(start.tolist()))
+        checks.store(self, start=labelled(tuple(start.tolist()), labels), _labels=labels)
         for name in ("drift", "vol"):
             checks.store(self, **{name: by_asset(name, getattr(self, name), labels)})
         if self.assets is not None:
@@ -154,7 +160,7 @@ class Diffusion(Model):
         def function(name: str, count: int) -> SystemFunction:
             given = getattr(self, name)
             known = isinstance(given, SystemFunction)
-            return given if known else SystemFunction(name, given, len(start), count)
+            return given if known else SystemFunction(name, given, len(start), count, self._labels)
 
         drift, vol = (function(name, len(start)) for name in ("drift", "vol"))
         rate = function("rate", 1) if self._random_rate else self.rate
@@ -191,12 +197,27 @@ class Diffusion(Model):
             x = dynamics.signals[0].coordinate
             return replace(dynamics, rate=program.function(functions[-1], TIME, x))
 
+        def drifts(t: Floats, x: Floats) -> Floats:
+            return drift.on_arrays(t, x[0])[None]
+
+        def stiffness(first: float, last: float) -> float:
+            if drift.constant is not None:
+                return 0.0
+            size = abs(start) + abs(vol.at(first, start)) or 1.0
+            return float(np.abs(drift_rates(drifts, [start], [size], first, last)).max())
+
+        def local_vols(asset: int, time: float, values: Floats) -> Floats:
+            return vol.on_arrays(np.full(len(values), time), values)
+
         return {
             "spots": (start,),
             "build": build,
             "vols": lambda time, step: [vol.at(time, start)],
             "moved_to": lambda values: checks.changed(self, start=float(values[0])),
             "order": Milstein.order,
+            "stiffness": stiffness,
+            "local_vols": local_vols if vol.constant is None else None,
+            "differentiated": _COEFFICIENTS,
             "formulas": lambda program, t, x: [program.function(each, t, x) for each in functions],
         }
 
@@ -214,11 +235,13 @@ class Diffusion(Model):
             "moved_to": moved_to,
             "order": Euler.order,
             "formulas": lambda program, t, x: system.formulas(t, x),
-            "pace": system.pace if isinstance(self.drift, SystemFunction) else 0.0,  # once traced
+            "stiffness": system.stiffness,
+            "local_vols": system.local_vols if system.vol.numbers is None else None,
             "several": n > 1 or self.assets is None,
+            "labels": self._labels[:n],
             "exchangeable": False,
             "mixing": None if mixing is None else mixing[:n, :n],
             "factors": len(start),
             "observable": n == len(start),
-            "untracked": ("correlation",) * system.noises.singular,
+            "differentiated": _COEFFICIENTS | {"start"} | system.noises.differentiated,
         }

@@ -69,6 +69,9 @@ class Dividends:
 
 Dividend = Parameter | Dividends
 
+OF_A_PRICE = frozenset({"rate", "dividend", "cash", "fraction"})
+"""The arguments that every scheme for a price differentiates."""
+
 
 def _amounts(name: str, given: object, count: int) -> tuple[float, ...]:
     amounts = checks.array(name, given)

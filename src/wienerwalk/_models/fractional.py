@@ -78,7 +78,6 @@ class FractionalBrownian(Model):
             hurst=self.hurst,
             innovations=self._innovations,
             limit=Brownian() if self.hurst == 1 / 2 else None,
-            untracked=("hurst",),
             caveat=self._warn_of_lost_variance,
         )
 

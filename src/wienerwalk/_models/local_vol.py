@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.callables import PointFunction
+from .._base.checks import Floats
 from .._base.curves import Curve, Parameter, Surface, check_parameter, piece_after, value_after
 from .._graph.lower import indices
 from .._graph.nodes import TIME, Node, part, schedule
@@ -91,6 +92,7 @@ class LocalVol(Assets):
             "vols": moves,
             "order": LocalLogEuler.order,
             "formulas": formulas if functions else None,
+            "local_vols": lambda asset, time, prices: _at_prices(vols[asset], time, prices),
         }
         return self._description(schemes, likeness, **own)
 
@@ -103,6 +105,14 @@ def _at_spot(time: float, vol: Any, spot: float) -> Any:
     if isinstance(vol, Surface):
         return Curve(vol.times, [np.interp(spot, vol.spots, row) for row in vol.values])
     return vol if _is_table(vol) else PointFunction("vol", vol).at(time, spot)
+
+
+def _at_prices(vol: Any, time: float, prices: Floats) -> Floats:
+    if isinstance(vol, Surface):
+        return np.interp(prices, vol.spots, vol.values[piece_after(vol, time)])
+    if _is_table(vol):
+        return np.full(len(prices), value_after(vol, time))
+    return PointFunction("vol", vol).on_arrays(np.full(len(prices), time), prices)
 
 
 def _over_the_step(vol: Any, asset: int, program: Program, price: Node) -> Node:

@@ -157,12 +157,16 @@ class Euler:
     that `tamed` gives for it, a step's deviation is held to a share of the component, which may
     then only shrink, as the true one is all but sure to. That binds ever further out as the steps
     shrink.
+
+    Euler's step spirals outwards where the drift `turns` the state, however short it is. The drift
+    is then the mean of that at the step's start and that at its predicted end (Heun's method).
     """
 
     start: Sequence[float]
     drift: Callable[[Node, Sequence[Node]], list[Node]]
     vol: Callable[[Node, Sequence[Node]], list[Node]]
     tamed: Mapping[int, float]
+    turns: bool
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noises: list[Node]) -> tuple[list[Node], ...]:
@@ -172,10 +176,17 @@ class Euler:
             for k, start in enumerate(self.start)
         ]
         then, before = program.previous(TIME), [program.previous(x) for x in states]
-        drifts, vols = (
-            [program.shifted(node, name, k) for k, node in enumerate(function(then, before))]
-            for name, function in (("drift", self.drift), ("vol", self.vol))
-        )
+
+        def shifted(name: str, nodes: list[Node]) -> list[Node]:
+            return [program.shifted(node, name, k) for k, node in enumerate(nodes)]
+
+        drifts = over_the_step = shifted("drift", self.drift(then, before))
+        vols = shifted("vol", self.vol(then, before))
+        if self.turns:
+            parts = zip(before, drifts, vols, noises, strict=True)
+            predicted = [x + drift * DT + vol * noise for x, drift, vol, noise in parts]
+            ends = shifted("drift", self.drift(then, predicted))
+            over_the_step = [(a + b) * (1 / 2) for a, b in zip(drifts, ends, strict=True)]
         steps_per_year = count_steps(program.clock, len(states)) / (program.clock.horizon or 1)
         for k, x in enumerate(states):
             size, wild = abs(before[k]), None
@@ -183,7 +194,7 @@ class Euler:
                 limit = _LARGEST_STEP * math.sqrt(steps_per_year) * size
                 wild = (size > self.tamed[k]) * (abs(vols[k]) > limit)
                 vols[k] = where(wild, clip(vols[k], -limit, limit), vols[k])
-            after = before[k] + drifts[k] * DT + vols[k] * noises[k]
+            after = before[k] + over_the_step[k] * DT + vols[k] * noises[k]
             if wild is not None:
                 after = where(wild, clip(after, -size, size), after)
             program.update(x, Node(Finite(_Blame(k)), after, then, before[k]), idles=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from .._graph.systems import SystemFunction
 from .correlation import Noises
 from .description import Dynamics
 from .schemes import Euler
+from .stiffness import drift_rates
 
 _HIDDEN_PRIORITY = 0.5  # for the regression, of a component that payoffs do not see
 # A vol outgrows its component if, from this many times its usual size to as many again, it gains on
 # it by the second number.
 _FAR, _FASTER = 10, 1.2
-_NUDGE = 0.1  # of a component's size
-_STEPS_IN_HAND = 4  # a plain horizon's fewest steps already follow a pull this quick
+_FOR_TURNING = 4  # times the steps of a pull as quick, since no error of a rotation ever dies away
+_TURNS = 2.0  # radians in the horizon: a drift that turns by more needs the trapezoidal rule
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,20 @@ class System:
         )
         return {int(k): float(far[k]) for k in np.flatnonzero(further > _FASTER * near)}
 
-    @property
-    def pace(self) -> float:
-        """From how quickly the drifts pull their components back at the start."""
-        nudges = _NUDGE * self._sizes()
-        up, down = (self._moved(self.drift, self.start + side * nudges) for side in (1, -1))
-        pulls = (down - up) / (2 * nudges)
-        return float(np.max(pulls, where=np.isfinite(pulls), initial=0)) / _STEPS_IN_HAND
+    def _rates(self, first: float, last: float) -> Any:
+        if self.drift.numbers is not None:
+            return np.zeros(1)
+        return drift_rates(self.drift.on_arrays, self.start, self._sizes(), first, last)
+
+    def stiffness(self, first: float, last: float) -> float:
+        rates = self._rates(first, last)
+        return float(np.maximum(np.abs(rates), _FOR_TURNING * np.abs(rates.imag)).max())
+
+    def local_vols(self, asset: int, time: float, values: Floats) -> Floats:
+        """Return its vol at these values, with the other components at their start."""
+        points = np.tile(np.array(self.start)[:, None], len(values))
+        points[asset] = values
+        return np.asarray(self.vol.on_arrays(np.full(len(values), time), points)[asset])
 
     def formulas(self, t: Node, first: Node) -> list[Node]:
         """The vols, the drifts and any rate, as all the components move with the first."""
@@ -73,7 +82,9 @@ class System:
 
     def build(self, program: Program) -> Dynamics:
         n, noises = self.assets, self.noises.built(program)
-        scheme = Euler(self.start, self.drift.on, self.vol.on, self._outgrown())
+        horizon = program.clock.horizon
+        turns = np.abs(self._rates(0.0, horizon).imag).max() * horizon > _TURNS
+        scheme = Euler(self.start, self.drift.on, self.vol.on, self._outgrown(), turns)
         x, drifts, vols = scheme.build(program, noises)
         correlation = None
         if self.noises.correlation is not None:  # the other factors are independent of the assets'

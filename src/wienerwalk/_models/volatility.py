@@ -32,7 +32,7 @@ from .._graph.volterra import RoughVariance
 from . import martingales
 from .base import Model, check_spot
 from .description import Description, Dynamics, Gaussian, Withheld
-from .dividends import Dividend, check_dividend, drops_of, yield_of
+from .dividends import OF_A_PRICE, Dividend, check_dividend, drops_of, yield_of
 from .kernels import riemann_liouville, unexplained_variance
 from .percentages import warn_of_percentages
 from .schemes import FullTruncation, LogEuler, QuadraticExponential, carry_of
@@ -66,8 +66,10 @@ class _StochasticVolatility(Model):
         )
 
     def _description(
-        self, variance: Parameter, untracked: tuple[str, ...], **others: Any
+        self, variance: Parameter, differentiated: set[str], **others: Any
     ) -> Description:
+        if abs(self.rho) == 1:
+            differentiated = differentiated - {"rho"}
         return Description(
             name=type(self).__name__,
             spots=(self.spot,),
@@ -78,7 +80,7 @@ class _StochasticVolatility(Model):
             positive=True,
             observable=False,
             withholds=abs(self.rho) < 1,
-            untracked=untracked + ("rho",) * (abs(self.rho) == 1),
+            differentiated=OF_A_PRICE | differentiated,
             **others,
         )
 
@@ -172,7 +174,7 @@ class Heston(_StochasticVolatility):
         wild = not self.vol_of_vol**2 < self.kappa * min(self.theta, 4 * self.v0)
         return self._description(
             self.v0,
-            ("v0", "kappa", "theta", "vol_of_vol", "rho") * wild,
+            set() if wild else {"v0", "kappa", "theta", "vol_of_vol", "rho"},
             build=self._build,
             moved_to=lambda values: checks.changed(self, spot=check_spot(values[0])),
             order=min(LogEuler.order, FullTruncation.order, QuadraticExponential.order),
@@ -244,10 +246,9 @@ class RoughBergomi(_StochasticVolatility):
     def _describe(self) -> Description:
         order = min(LogEuler.order, self.hurst + 1 / 2)
         least = np.min(self.xi0.values if isinstance(self.xi0, Curve) else self.xi0)
-        untracked = ("hurst",) + ("eta", "xi0") * (not (self.eta and least))
         return self._description(
             self.xi0,
-            untracked,
+            {"rho", "eta", "xi0"} if self.eta and least else {"rho"},
             build=self._build,
             order=order,
             factors=3,
@@ -278,7 +279,7 @@ class RoughBergomi(_StochasticVolatility):
         soon, later = forecast(_SOON), forecast(_LATER)
         before = program.previous(variance)
         frozen = schedule(value_after(curve, program.midpoints)) * before
-        if program.columns and "eta" not in self._describe().untracked:
+        if program.columns and "eta" in self._describe().differentiated:
             age = (program.previous(TIME) - program.start) ** (2 * self.hurst)
             by_eta = log(before / flat + checks.TINY) / self.eta - self.eta / 2 * age
             frozen = program.shifted(frozen, "eta", gain=frozen * by_eta)

@@ -29,6 +29,7 @@ MOST_STEPS = 2048  # of a path that is recorded for stopping
 # number, and the finest the last, since that takes few paths.
 _STEPS_PER_PACE, _STEPS_FOR_SQUARE, _FEWEST_STEPS = 8, 8, 16
 _MOST_FIRST_STEPS, _MOST_FINEST_STEPS = 1024, 2**14
+_MOST_STABLE_STEPS = 2**18  # that a stiff drift may ask for: the fewest paths then take seconds
 _MOST_HALVINGS = 8  # of a nudge alone, whose bias is then far below its noise
 _STEPS_WITHOUT_LIMIT = 512  # for what converges too slowly to extrapolate
 _WHOLE = 1e-6  # a count of steps this near above a whole number is that number
@@ -128,6 +129,10 @@ class Plan:
             self._made[number] = Resolution(clock, nudge * shrink)
         return self._made[number]
 
+    def narrowed(self, share: float) -> Plan:
+        """Return it with this share of its nudges."""
+        return replace(self, first=self.first._replace(nudge=share * self.first.nudge))
+
     def sizes(self, count: int) -> tuple[float, ...]:
         """The steps of the first resolutions, or else their nudges, as shares of the first one's.
         The next one's follows."""
@@ -145,6 +150,16 @@ def grid(problem: Problem, steps: float, times: int = 1, more: int = 0) -> Grid:
         return Grid(problem.horizon, 1)
     parts = np.maximum(1, np.ceil((marks[1:] - marks[:-1]) * (steps / problem.time_left) - _WHOLE))
     return grid_between(marks, parts * times + more)
+
+
+def _stable_steps(problem: Problem) -> float:
+    if problem.stable_steps > _MOST_STABLE_STEPS:
+        raise ValueError(
+            f"drift acts so quickly beside the horizon that a path would need over "
+            f"{problem.stable_steps:,.0f} steps, and the limit is {_MOST_STABLE_STEPS:,}. Shorten "
+            "the horizon, or put the level that a quick component is pulled to in its place."
+        )
+    return problem.stable_steps
 
 
 def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ...]:
@@ -184,7 +199,7 @@ def smooth_reach(problem: Problem, chances: Iterable[float] = ()) -> float:
     return min(reach, _OF_CORRIDOR * sum(_gaps(problem)), by_drift)
 
 
-def _safe_scale(problem: Problem) -> float:
+def safe_scale(problem: Problem) -> float:
     """The same to both sides, and before the next date of any kind."""
     soon = math.sqrt(problem.marks[1] - problem.start)
     return min(smooth_reach(problem), soon, _TO_BARRIER * min(_gaps(problem)))
@@ -200,7 +215,7 @@ def plan(
     model, traits = problem.description, problem.traits
     if problem.time_left == 0:
         return Plan(problem, Resolution(explicit or grid(problem, 1)))
-    tiny = _TINY_NUDGE * _safe_scale(problem) if hedging and not jumps else 0.0
+    tiny = _TINY_NUDGE * safe_scale(problem) if hedging and not jumps else 0.0
     if explicit:
         return Plan(problem, Resolution(explicit, tiny * nudged))
     orders = _bias_orders(problem, hedging, jumps)
@@ -215,7 +230,7 @@ def plan(
         # A Gaussian first step has no bias, unless something watches the path meanwhile.
         if not (hedging and jumps and traits.bridges):
             return Plan(problem, Resolution(grid(problem, 1), tiny))
-        first = Resolution(grid(problem, 1), _FIRST_NUDGE * _safe_scale(problem))
+        first = Resolution(grid(problem, 1), _FIRST_NUDGE * safe_scale(problem))
         return Plan(
             problem, first, Bias((1.0,) if traits.lookback else (2.0,), False, False), shrinks=True
         )
@@ -224,11 +239,12 @@ def plan(
     hidden |= problem.formulas is not None and problem.formulas.opaque
     fewest = _STEPS_FOR_SQUARE if orders == (2.0,) else _FEWEST_STEPS
     steps = min(max(_STEPS_PER_PACE * model.pace * problem.time_left, fewest), _MOST_FIRST_STEPS)
+    steps = max(steps, _stable_steps(problem))
     # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.
     shrinks = hedging and (jumps or bool(model.order and model.markov))
     if shrinks:
         tiny = min(
-            _FIRST_NUDGE * _safe_scale(problem),
+            _FIRST_NUDGE * safe_scale(problem),
             _NUDGE_PER_ROOT * math.sqrt(problem.time_left / steps),
         )
         orders = (0.5, 1.0) if traits.lookback else orders
@@ -260,7 +276,7 @@ def stopping_opening(problem: Problem, step: float) -> float:
     if not model.loadings(problem.start, step).any():  # then there is no ratio
         return 0.0
     opening = _RULE_LOOKBACK_OPENING if problem.traits.lookback else _RULE_OPENING
-    opening *= _safe_scale(problem)
+    opening *= safe_scale(problem)
     return opening if checks.TINY < opening * opening < step else 0.0
 
 
@@ -273,7 +289,7 @@ def _stretch(problem: Problem) -> float:
 
 
 def path_skeleton(problem: Problem) -> Skeleton:
-    steps = _SKELETON_STEPS * _stretch(problem)
+    steps = max(_SKELETON_STEPS * _stretch(problem), _stable_steps(problem))
     return Skeleton(problem.horizon, mesh=math.sqrt(problem.time_left / steps))
 
 
@@ -290,7 +306,7 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
         return grid(problem, _SKELETON_STEPS)  # on which it is exact
     if model.factors > 1 or on_dates or len(problem.marks) > _DENSE_DATES:
         steps = BETWEEN_DATES_STEPS if on_dates and not model.order else _GRID_STEPS
-        return grid(problem, steps * math.sqrt(_stretch(problem)))
+        return grid(problem, max(steps * math.sqrt(_stretch(problem)), _stable_steps(problem)))
     return path_skeleton(problem)
 
 
@@ -301,7 +317,7 @@ def trading_clock(problem: Problem) -> Clock:
     if not (problem.time_left and problem.traits.bridges and problem.traits.barriers):
         return clock
     step = problem.time_left / count_steps(clock, problem.description.banded, problem.start)
-    first = max((_FIRST_TRADE * _safe_scale(problem)) ** 2, step / 2**_MOST_DOUBLINGS)
+    first = max((_FIRST_TRADE * safe_scale(problem)) ** 2, step / 2**_MOST_DOUBLINGS)
     dates = first * 2.0 ** np.arange(math.floor(math.log2(step / first)))
     return joined(clock, merge(problem.dates, dates, problem.horizon)) if dates.size else clock
 
@@ -317,12 +333,14 @@ def finer(problem: Problem, clock: Clock, factor: float) -> Clock:
 def path_resolutions(problem: Problem, clock: Clock) -> tuple[list[Clock], int]:
     """Three clocks, the last about as fine as this or finer, and the factor between their steps.
 
-    Even the coarsest has every date, so dense dates take a smaller factor, and may take more steps.
+    Even the coarsest has every date, and is stable. So dense dates or a stiff drift take a smaller
+    factor, and may take more steps.
     """
-    steps, dates = count_steps(clock, 1, problem.start), len(problem.marks) - 1
-    factor = _RESOLUTION_FACTOR if dates * _RESOLUTION_FACTOR**2 <= 2 * steps else 2
+    steps, stable = count_steps(clock, 1, problem.start), _stable_steps(problem)
+    fewest = max(len(problem.marks) - 1, 2 * stable)
+    factor = _RESOLUTION_FACTOR if fewest * _RESOLUTION_FACTOR**2 <= 2 * steps else 2
     if isinstance(clock, Grid):
-        coarsest: Clock = grid(problem, steps / factor**2)
+        coarsest: Clock = grid(problem, max(steps / factor**2, stable))
     else:
-        coarsest = finer(problem, clock, factor**-2)
+        coarsest = finer(problem, clock, max(factor**-2, stable / steps))
     return [coarsest, *(finer(problem, coarsest, factor**k) for k in (1, 2))], factor

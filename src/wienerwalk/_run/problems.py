@@ -47,6 +47,8 @@ Path = tuple[Floats, Floats]
 EVE = 1e-7  # of the horizon: how long before a sudden change the last chance to stop is
 _MOST_SUDDEN = 4096  # changes of a function with time: with more, it counts as rough throughout
 _STILL = 1e-3  # of an asset's value: the vol that stands in for one of 0
+_STEPS_A_PULL = 2  # in the time that a drift takes to act: a quarter as many would be unstable
+_MOST_UNRESOLVED = 0.01  # of the variance: finer clocks and their extrapolation make up for less
 _SPARE = 1.1  # a clock at the limit on nodes may still take a problem's own dates
 
 

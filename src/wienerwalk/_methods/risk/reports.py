@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks
+from ..._base.accounts import indented, listed, notes_of
 from ..._base.clocks import snap
 from ..._base.curves import value_after
-from ..._base.results import Estimate
+from ..._base.results import Estimate, explained
 from ..._models.arguments import Argument, arguments_of, parallel, spot_name
+from ..._models.correlation import Noises
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import EVE, Problem
 from .bumps import Bumps
@@ -52,7 +54,7 @@ class Report:
         self._arguments = arguments_of(problem.model, model.assets)
         self._parallel = {name: parallel(problem.model, name, model.assets) for name in _GREEKS}
         self.names = [*dict.fromkeys([*filter(None, [self._spot]), *self._arguments])]
-        self._singular = "correlation" in model.untracked
+        self._singular = Noises.of(getattr(problem.model, "correlation", None)).singular
         self._kinks = _kinks(compiled.problem, bumps) if bumps else ""
         self._generator = (
             _generator(compiled) if isinstance(solver, Sampler) and solver.is_plain else None
