@@ -18,6 +18,8 @@ _SHARPER = 3  # a function bends this many times more at a break than two cells 
 _NOISE = 1e-15  # the rounding of a function's value
 _QUARTERS, _TELLING = 4, 8  # after that many halvings, a smooth bend has all but gone
 _SEARCH_TIMES = 2**14  # at which a function is sampled: more than one a day, for 40 years
+_APPROACHES = 32  # halvings of one of those gaps, after which a double cannot tell times apart
+_SHARES = np.arange(256) / 256  # of the horizon, at which a variance gives its rough mean
 # A variance that peaks this far above its mean gets dates of its own, so many each time it doubles.
 _SPIKE, _PER_DOUBLING = 3, 2
 
@@ -80,3 +82,16 @@ def sudden_times(field: Field, start: float, end: float, places: list[float]) ->
         doublings = np.log2(np.maximum(variances / np.median(variances).clip(TINY), 1))
         found.append(times[1:][np.diff(np.round(_PER_DOUBLING * doublings)) != 0])
     return distinct(np.concatenate(found), end)
+
+
+def unresolved_share(field: Field, marks: Floats, x: float) -> float:
+    """Return the share of a vol's variance that comes so close before one of these times that the
+    search for spikes has passed over it. The vol is the first function, at this value."""
+    if field.steady:
+        return 0.0
+    span = marks[-1] - marks[0]
+    gaps = span / _SEARCH_TIMES / 2.0 ** np.arange(_APPROACHES)
+    variances = field(np.maximum(marks[1:, None] - gaps, marks[0]), x)[0] ** 2
+    hidden = np.nansum(np.maximum(variances - variances[:, :1], 0) * gaps)
+    seen = span * np.nanmean(field(marks[0] + span * _SHARES, x)[0] ** 2)
+    return float(hidden / (hidden + seen)) if 0 < hidden < np.inf else 0.0

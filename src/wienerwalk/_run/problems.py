@@ -30,7 +30,7 @@ from .._base.clocks import (
 from .._base.curves import integral, knots
 from .._base.exit_time import mean_step
 from .._base.labels import by_asset, by_time
-from .._graph.breaks import sudden_times
+from .._graph.breaks import sudden_times, unresolved_share
 from .._graph.fields import Field, X
 from .._graph.nodes import TIME
 from .._graph.program import Program
@@ -167,6 +167,7 @@ class Problem:
         floating: whether the discount is a state, and each flow waits for its own date. The rate
             can then change, and leave the payoff's formulas as they are.
         like: for a model that was bumped, the one whose scales and symmetry it is to keep.
+        discounted_as: for a problem that was moved, one whose discount it is to keep.
     """
 
     model: Model
@@ -178,6 +179,7 @@ class Problem:
     history: Path | None
     floating: bool = False
     like: Model | None = None
+    discounted_as: Problem | None = None
 
     @classmethod
     def check(
@@ -372,6 +374,14 @@ class Problem:
         """For a verb to call once, with the clock that it was given."""
         if clock is not None:
             self.description.caveat(self.joined(clock))
+        elif self.time_left and self.formulas is not None:
+            share = unresolved_share(self.formulas, self.marks, self.description.spots[0])
+            if share > _MOST_UNRESOLVED:
+                checks.warn(
+                    f"vol grows so fast just before a date that about {share:.0%} of the variance "
+                    "comes within an instant, which no clock resolves. The figures may be off by "
+                    "more than their errors. Cap vol, or change time so that it is bounded."
+                )
 
     def joined(self, clock: Clock) -> Clock:
         """The clock with this problem's dates, unless its paths would be too long."""
