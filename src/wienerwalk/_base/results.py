@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,25 @@ _MOST_DECIMALS = 12  # beyond which an error is shown with an exponent
 _MOST_SHOWN, _AT_EACH_END = 100, 3  # entries of an array: of more, only those at its ends are
 
 
+class Text(str):
+    """A string that a terminal or a notebook shows as it would print."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
+    _account = ""  # how it was found. The verb that returns it says, by `explained`
+
+    def explain(self) -> str:
+        """Return a few lines on how this was found, for whoever must sign it off.
+
+        They give the method, the clocks and paths, what the error is made of, what was checked,
+        and each better method that was not used, with the reason. Their wording may change.
+        """
+        return Text(self._account or "This was not returned by a verb, so its method is unknown.")
+
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
@@ -41,6 +58,18 @@ class Result:
     def __repr__(self) -> str:
         shown = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.repr)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+R = TypeVar("R", bound=Result)
+
+
+def explained(result: R, *lines: str) -> R:
+    """Return the result, having given this account to it, and to the results within it."""
+    checks.store(result, _account="\n".join(lines))
+    for member in vars(result).values():
+        if isinstance(member, Result) and not member._account:  # noqa: SLF001
+            explained(member, *lines)
+    return result
 
 
 def rounded(value: float, stderr: float) -> str:

@@ -86,6 +86,13 @@ class Quadrature:
 Estimator = Nested | Regression | Quadrature
 
 
+def name_of(estimator: Estimator) -> str:
+    """Return its usual name, for `explain`."""
+    if isinstance(estimator, Nested):
+        return f"nested Monte Carlo, with {estimator.inner:,} inner paths"
+    return "quadrature" if isinstance(estimator, Quadrature) else "least-squares Monte Carlo"
+
+
 def check_estimator(estimator: object) -> Estimator | None:
     if estimator is not None and not isinstance(estimator, Estimator):
         raise TypeError(

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base.checks import Counts, Floats, finite
 from .._base.machine import require_memory
-from .._base.results import Paths
+from .._base.results import Paths, explained
 from .._graph.nodes import Node
 from .compiled import DOUBLE, CompiledProblem
 
@@ -36,4 +36,10 @@ class CompiledPaths(CompiledProblem):
         brownian = brownian if several or self.model.factors > 1 else brownian[:, :, 0]
         values = finite(values if several else values[:, :, 0])
         times, brownian, values = map(np.ascontiguousarray, (times, brownian, values))
-        return Paths(times, brownian, values, lengths, self.clock)
+        order, exact = self.model.order, self.model.hurst is None or self.program.on_grid
+        law = "have the model's exact law" if exact and not order else "have the bias of its steps"
+        return explained(
+            Paths(times, brownian, values, lengths, self.clock),
+            f"Method: {len(times):,} independent paths of {self.model.name} on {self.clock}.",
+            f"At the nodes, the values {law}.",
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.checks import finite
 from .._base.clocks import Clock, Skeleton
 from .._base.moments import Moments
-from .._base.results import Decomposition
+from .._base.results import Decomposition, explained
 from .._core.lanes import BLOCK
 from .._methods.decomposition import decompose_batch, decomposition_cost
 from .._methods.regression.compiled import require_adapted
@@ -92,7 +92,7 @@ def decompose(
     projection, drift = parts["projection"], finite(parts["drift"])
     changes = np.diff(projection, axis=1, prepend=projection[:, :1])
     energies = (changes**2).sum(axis=1, keepdims=True)
-    return Decomposition(
+    result = Decomposition(
         paths,
         projection,
         derivative=finite(parts["derivative"]),
@@ -103,4 +103,10 @@ def decompose(
         covariation=np.cumsum(changes * np.diff(parts["brownian"][:, :, 0], prepend=0), axis=1),
         energy=Moments.of(energies).estimate(slice(1), 1.0, compiled.clock),
         clock=compiled.clock,
+    )
+    return explained(
+        result,
+        f"Method: the Doob–Meyer decomposition on {compiled.clock}, along {n:,} independent paths.",
+        "Nothing is fitted: the drift is a quadrature against the exit law's hazard.",
+        "The energy's error is from sampling alone, and leaves out that clock's bias.",
     )

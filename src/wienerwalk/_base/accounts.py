@@ -1,0 +1,34 @@
+"""The lines that a result's `explain` is made of."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+
+from .mistakes import Unsupported
+
+_MOST_NOTES = 5
+
+Declined = dict[str, Unsupported]
+"""Each better method that was not used, by its usual name, with the reason."""
+
+
+def listed(parts: Sequence[str]) -> str:
+    """Return "a, b and c"."""
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+
+def indented(lines: Sequence[str]) -> list[str]:
+    return [textwrap.indent(line, "  ") for line in lines]
+
+
+def notes_of(notes: Sequence[str]) -> list[str]:
+    """Return those on a payoff's contracts, each once, and those of passed checks last."""
+    distinct = sorted(dict.fromkeys(notes), key=lambda note: note.startswith("Checked"))
+    if len(distinct) <= _MOST_NOTES:
+        return distinct
+    return [*distinct[:_MOST_NOTES], f"{len(distinct) - _MOST_NOTES} more such notes are left out."]
+
+
+def not_used(declined: Mapping[str, Unsupported]) -> list[str]:
+    return [f"Not used: {method}, because {reason}" for method, reason in declined.items()]
