@@ -12,6 +12,7 @@ from .problems import Problem
 
 def open_ledger(problem: Problem, program: Program, short_rate: Node | None) -> Ledger:
     """`short_rate` is the rate at each node, if it is random."""
+    problem = problem.discounted_as or problem
     rate, start = problem.description.rate, problem.start
     if short_rate is not None:
         program.role = Role.RECORD

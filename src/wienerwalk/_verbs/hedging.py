@@ -9,13 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import checks
+from .._base.accounts import notes_of
 from .._base.checks import Floats
 from .._base.clocks import Clock, snap
 from .._base.moments import Figures
-from .._base.results import Estimate, Hedge, stacked
+from .._base.results import Estimate, Hedge, explained, stacked
 from .._methods.direct.hedges import Hedging
 from .._methods.direct.valuation import Valuation
-from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
+from .._methods.estimators import (
+    Estimator,
+    Nested,
+    Quadrature,
+    Regression,
+    check_estimator,
+    name_of,
+)
 from .._methods.lattice.quadrature import Lattice
 from .._methods.nested import WindowTask, refuse_costly
 from .._methods.ratios import NEGLIGIBLE, check_first_step, exact, payoff_now, ratio_matrix, shaped
@@ -90,7 +98,7 @@ def hedge(
         stacked([getattr(each, name) for each in found])
         for name in ("price", "ratio", "derivative")
     )
-    return Hedge(price, ratio, derivative, found[0].clock)
+    return explained(Hedge(price, ratio, derivative, found[0].clock), found[0].explain())
 
 
 def _hedge(
@@ -106,14 +114,16 @@ def _hedge(
         compiled = CompiledProblem(problem, explicit or grid(problem, 1))
         reward, ratios = payoff_now(compiled)
         derivatives = ratios @ problem.description.loadings(problem.start, 1.0)
-        return _exact_hedge(problem, reward, ratios, derivatives, compiled.clock)
+        result = _exact_hedge(problem, reward, ratios, derivatives, compiled.clock)
+        return explained(result, "Method: the payoff and its slope, since no time is left.")
     if explicit is None and not problem.description.semimartingale:
         raise ValueError(
             f"{problem.description.name} has no hedge in continuous time, since it is no "
             "semimartingale. Pass a Skeleton or a Grid as clock, for the hedge over its first step."
         )
     if isinstance(estimator, Quadrature):  # one Gaussian step has no bias for what this serves
-        return _by_quadrature(problem, explicit or grid(problem, 1), budget)
+        result = _by_quadrature(problem, explicit or grid(problem, 1), budget)
+        return explained(result, f"Method: quadrature on {result.clock}, with no sampling.")
 
     if estimator is not None and explicit is None:
         explicit = path_clock(problem)
@@ -128,11 +138,18 @@ def _hedge(
     assert explicit is not None
     figures = _by_estimator(problem, explicit, estimator, window or 0.0, budget, ratios)
     undiscounted = np.eye(len(ratios)) / _final_discount(problem)
-    return Hedge(
+    result = Hedge(
         figures.estimate("price"),
         figures.estimate("derivatives", shaped(problem, ratios)),
         figures.estimate("derivatives", shaped(problem, undiscounted)),
         figures.clock,
+    )
+    return explained(
+        result,
+        f"Method: {name_of(estimator)}. Clock: {result.clock}. Paths: {result.price.n_paths:,}.",
+        "The errors are from sampling alone, and leave out that clock's bias.",
+        "Not used: direct sampling, which removes that bias, because you passed an estimator.",
+        *notes_of(problem.traits.notes),
     )
 
 
@@ -144,7 +161,9 @@ def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) 
         derivative, value=derivative.value / discounts, stderr=derivative.stderr / discounts
     )
     ratio = valuation.estimate("ratios", shape)
-    return Hedge(valuation.estimate("price"), ratio, derivative, valuation.clock)
+    result = Hedge(valuation.estimate("price"), ratio, derivative, valuation.clock)
+    account = valuation.account({"price": "the price", "ratios": "the ratio"})
+    return explained(result, *account, *notes_of(problem.traits.notes))
 
 
 def _final_discount(problem: Problem, ends: list[float] | None = None) -> Any:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from .._base.accounts import notes_of
 from .._base.clocks import Clock
-from .._base.results import Estimate
+from .._base.results import Estimate, explained
 from .._methods.direct.valuation import Valuation
 from .._models.base import Model
 from .._payoffs.base import Payoff
@@ -67,4 +68,6 @@ def price(
     )
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
-    return Valuation(problem, explicit, budget).estimate("price")
+    valuation = Valuation(problem, explicit, budget)
+    account = valuation.account({"price": "the price"})
+    return explained(valuation.estimate("price"), *account, *notes_of(problem.traits.notes))

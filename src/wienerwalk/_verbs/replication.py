@@ -11,14 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from .._base.accounts import indented, notes_of
 from .._base.checks import TINY, Floats, finite
 from .._base.clocks import Clock
-from .._base.results import Estimate, Replication
+from .._base.results import Estimate, Replication, explained
 from .._base.streams import Purpose, subkey
 from .._core.lanes import BLOCK
 from .._methods.direct.hedges import Hedging
 from .._methods.direct.valuation import Valuation
-from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
+from .._methods.estimators import (
+    Estimator,
+    Nested,
+    Quadrature,
+    Regression,
+    check_estimator,
+    name_of,
+)
 from .._methods.lattice.quadrature import Lattice
 from .._methods.nested import inner_cost, inner_derivatives, refuse_costly
 from .._methods.ratios import ratio_matrix
@@ -104,13 +112,21 @@ def replicate(
         price, first = _in_continuous_time(whole, replace(pricing, n_paths=None, progress=False))
         find_ratios = partial(_starting_with, first, find_ratios)
     else:
-        price = find_price()
+        method = f"Method: {name_of(estimator)}, on that clock, whose bias is not in the error."
+        price = explained(find_price(), method)
 
     all_of = _trade(compiled, find_ratios, price.value, n, budget, states=nested)
     paths = compiled.paths(*(all_of[name] for name in ("times", "brownian", "values", "lengths")))
     ratios = finite(all_of["ratios"] if compiled.model.several else all_of["ratios"][:, :, 0])
     errors = finite(all_of["errors"])
-    return Replication(price, paths, ratios, all_of["portfolio"], errors, compiled.clock)
+    return explained(
+        Replication(price, paths, ratios, all_of["portfolio"], errors, compiled.clock),
+        f"Method: ratios by {name_of(estimator)}, held from node to node of {compiled.clock}, on "
+        f"{n:,} fresh paths. What that fails to hedge is in .errors.",
+        "For the starting price:",
+        *indented([price.explain()]),
+        *notes_of(problem.traits.notes),
+    )
 
 
 def _trade(
@@ -188,7 +204,8 @@ def _strategy(
 def _in_continuous_time(problem: Problem, budget: Budget) -> tuple[Estimate, Floats]:
     """The price, and the first ratios."""
     ratios = ratio_matrix(problem, 1.0)
-    price = Valuation(problem, None, budget, work=_FOR_THE_START).estimate("price")
+    valuation = Valuation(problem, None, budget, work=_FOR_THE_START)
+    price = explained(valuation.estimate("price"), *valuation.account({"price": "the price"}))
     hedge = Valuation(problem, None, budget, Hedging(ratios), _FOR_THE_START)
     return price, np.asarray(hedge.estimate("ratios", (len(ratios),)).value)
 

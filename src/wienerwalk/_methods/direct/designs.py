@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
@@ -11,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.accounts import Declined
 from ..._base.checks import LARGEST, Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
-from ..._base.mistakes import Unsupported
+from ..._base.mistakes import FailedCheck, Unsupported
 from ..._base.streams import Purpose, subkey
 from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, grid, plan
@@ -29,6 +29,9 @@ from .points import Bridge, Points
 from .searches import MOST_SEARCHED, search, should_search
 from .studies import Sheet, Study
 from .walks import CoupledWalks
+
+CONDITIONING = "conditional Monte Carlo, which integrates kinks and jumps out exactly"
+IMPORTANCE = "importance sampling"
 
 # Smoothness repays Sobol points more than the variance shows, by at least the first factor; and a
 # hedge across jumps by the second.
@@ -125,17 +128,22 @@ class Design:
 
     def level(self, number: int, key: int, kind: Coupling = Coupling.PLAIN) -> Level:
         alone = not number or kind is Coupling.NONE
-        fine, coarse = map(self.plan.resolution, (number, number - (not alone)))
+        coarse = None if alone else self.plan.resolution(number - 1)
+        key = subkey(key, Purpose.FINER_LEVEL, number) if number else key
+        return self.sample_of(self.plan.resolution(number), coarse, key, kind is Coupling.MIRRORED)
+
+    def sample_of(
+        self, fine: Resolution, coarse: Resolution | None, key: int, mirrors: bool = False
+    ) -> Level:
+        """Return an empty sample of the figures on `fine`, less any on `coarse`."""
         times, points = self.compiled(fine.clock).times, self.points
-        if number:
-            times = np.union1d(times, self.compiled(coarse.clock).times)
-        if points is not None and number:
-            points = points.refined(times := np.union1d(times, points.bridge.times))
         parts = [(1.0, fine, False)]
-        if not alone and kind is Coupling.MIRRORED:
-            parts = [(1 / 2, fine, False), (1 / 2, fine, True)]
-        if not alone:
+        if coarse is not None:
+            times = np.union1d(times, self.compiled(coarse.clock).times)
+            parts = [(1 / 2, fine, False), (1 / 2, fine, True)] if mirrors else parts
             parts.append((-1.0, coarse, False))
+        if points is not None and fine is not self.plan.first:
+            points = points.refined(times := np.union1d(times, points.bridge.times))
 
         walks, own, study = [], self.compiled(fine.clock), self.study
         count = len(controls_of(own, study.reflected, study.nudges(fine)))
@@ -155,11 +163,10 @@ class Design:
                     found[0].add(layout.column("controls", k), share * weight, *outputs)
             walks += found
         centres = np.zeros(layout.width)
-        centres[layout["price"]] = alone * self.centres
+        centres[layout["price"]] = self.centres if coarse is None else 0
         centres = centres if points and points.tilted else centres[:0]
         task = CoupledWalks(walks, layout, None, points, times, centres, count)
         smooth = self.line is not None and not own.jumps
-        key = subkey(key, Purpose.FINER_LEVEL, number) if number else key
         return Level(task, key, means, smooth)
 
     def pilot(self, budget: Budget) -> Pilot:
@@ -201,11 +208,17 @@ class Design:
         beyond = _BEYOND_JUMPS if self.first.jumps or model.withholds else _BEYOND_KINKS
         return work > beyond * self.plan.fewest * self._conditioning(len(dates))
 
-    def tuned(self, budget: Budget, work: float, conditions: bool) -> Design:
-        """For a sample that would take this much work as things are."""
+    def tuned(self, budget: Budget, work: float, declined: Declined) -> Design:
+        """For a sample that would take this much work as things are. It uses no method that has
+        been `declined`, and adds to those."""
         # A search must reach each asset's own axis, if it can, and turning would scatter those.
         many = self.problem.description.assets > MOST_SEARCHED
-        smoothed = self._conditioned(budget) if conditions else None
+        smoothed = None
+        if CONDITIONING not in declined:
+            try:
+                smoothed = self._conditioned(budget)
+            except Unsupported as reason:
+                declined[CONDITIONING] = reason
         design = smoothed or (self._with_common_moves() if many else self)
         assert design.points is not None
         pilot = design.pilot(budget)
@@ -220,6 +233,8 @@ class Design:
             return design
         if should_search(pilot, look, spare) and (found := search(pilot, look.centre)):
             return replace(design, points=found.points, centres=look.centres, covers=found.whole)
+        if not look.mild and not look.hides:
+            declined[IMPORTANCE] = Unsupported("the sample is too small to repay a search")
         if design is self:
             pilot = (design := self._with_common_moves()).pilot(budget)
         untuned = pilot.points
@@ -242,17 +257,24 @@ class Design:
         nodes = min(len(points.bridge.order), _MOST_COMMON)
         return replace(self, points=points.turned(np.kron(np.eye(nodes), common / size)))
 
-    def _conditioned(self, budget: Budget) -> Design | None:
+    def _conditioned(self, budget: Budget) -> Design:
         """With the first line that the payoff can be integrated along, if that pays."""
         assert self.points is not None
-        plain = self.first
-        with suppress(Unsupported, OverflowError):
-            formulas = unrolled(plain, plain.hedge)
-            for line in lines(plain, formulas, self.points.bridge):
-                with suppress(Unsupported):
-                    design = self._along(line, conditioned(plain, formulas, line))
-                    return design if design.pays(self, budget) else None
-        return None
+        plain, reasons = self.first, list[Unsupported]()
+        formulas = unrolled(plain, plain.hedge)
+        for line in lines(plain, formulas, self.points.bridge):
+            try:
+                design = self._along(line, conditioned(plain, formulas, line, checked=True))
+            except FailedCheck:
+                raise
+            except Unsupported as reason:
+                reasons.append(reason)
+            except OverflowError:
+                raise Unsupported("its formulas would overflow") from None
+            else:
+                design.require_to_pay(self, budget)
+                return design
+        raise reasons[-1] if reasons else Unsupported("no direction of the noise moves every asset")
 
     def _along(self, line: Line, means: Means) -> Design:
         made = {self._means_key(self.problem, self.plan.first.clock): means}
@@ -262,17 +284,18 @@ class Design:
             points = Points(points.bridge, points.bridge.coordinates(line.rates)[None], True)
         return self.study.fitted(replace(design, points=points))
 
-    def pays(self, plain: Design, budget: Budget) -> bool:
+    def require_to_pay(self, plain: Design, budget: Budget) -> None:
         mine, cost, plain_cost = (
             self.look(budget),
             self.pilot(budget).cost,
             plain.pilot(budget).cost,
         )
         if not np.isfinite(mine.centre + mine.spread):
-            return False
+            raise Unsupported("its formulas are not finite on some paths")
         smoothed = self.study.opens and plain.first.jumps and not self.first.jumps
         bonus = _FOR_A_HEDGE if smoothed else _FOR_SMOOTHNESS
         if cost <= bonus * plain_cost:  # since a mean never varies more
-            return True
+            return
         theirs = plain.look(budget)
-        return not theirs.mild or mine.spread**2 * cost <= bonus * theirs.spread**2 * plain_cost
+        if theirs.mild and mine.spread**2 * cost > bonus * theirs.spread**2 * plain_cost:
+            raise Unsupported("on a pilot sample it cost more time than it saved")

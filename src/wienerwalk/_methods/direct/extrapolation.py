@@ -29,6 +29,12 @@ _MISFIT = 0.15  # of that, for the terms that the two powers leave out
 _MOST_USUAL = 1e3  # times the changes: if they are all so much smaller, that is no chance
 _ROUNDING = 1e-13  # of a variance, which keeps the matrices regular
 
+# Changes have stalled if the last few, each this many of its errors, surely fall by less than this
+# power of the step. What is to come is then summed at the lowest of the orders.
+_FEWEST_STALLED, _MOST_STALLED = 4, 6
+_SURE = 3.0
+_STALLED_ORDER = 0.3
+
 
 class Limit(NamedTuple):
     """Arrays have an entry for each figure.
@@ -152,3 +158,24 @@ def extrapolate(
     prior = np.einsum("kf,kfij->fij", chances * unit**2, priors)
     variance += coupled * errors[0] ** 2
     return Limit(values[0] + move, variance, floor, (chances * slower).sum(axis=0), prior)
+
+
+def stalled_changes(changes: Floats, errors: Floats) -> Floats:
+    """Return what may be left of each figure's changes if they barely shrink, and else 0.
+
+    They are shaped (levels, figures). No order fits such changes, so their limit is unknown.
+    """
+    found = np.zeros(changes.shape[1])
+    clear = np.abs(changes) > _SURE * errors
+    for figure in np.flatnonzero(clear.sum(axis=0) >= _FEWEST_STALLED):
+        levels = np.flatnonzero(clear[:, figure])[-_MOST_STALLED:]
+        own = changes[levels, figure]
+        if levels[-1] < len(changes) - 2 or np.ptp(np.sign(own)):
+            continue  # they have since died away, or they do not go one way
+        doubts = np.hypot(errors[levels, figure] / own, _MISFIT**2)
+        (slope, _), spread = np.polyfit(
+            levels, np.log(np.abs(own)), 1, w=1 / doubts, cov="unscaled"
+        )
+        if (2 * np.sqrt(spread[0, 0]) - slope) / np.log(2) < _STALLED_ORDER:
+            found[figure] = abs(own[-1]) / (2 ** _ORDERS[0] - 1)
+    return found

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +10,14 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
-from ..._run.planning import Resolution, plan
+from ..._run.compiled import Moves
+from ..._run.planning import Resolution, plan, safe_scale
+from .compiled import CompiledDirect
 from .designs import Design
 from .levels import Level
 from .studies import Sheet, Study
-from .tracked import WALKS_A_SWEEP, SweptWalk, swept_plan, tracked
+from .tracked import ADJOINT, WALKS_A_SWEEP, SweptWalk, swept_plan, tracked
+from .verification import check_adjoint
 from .walks import CoupledWalk, branches, lone_branch
 
 # Where a shift moves the first step by more deviations than this, its reflection would pay mostly
@@ -28,11 +30,9 @@ _FOR_SET_UP = 2  # walks that an adjoint must save, since it takes some millisec
 @dataclass(frozen=True, eq=False)
 class Hedging(Study):
     """The "derivatives" along the assets' factors, and the "ratios" that the `matrix` makes of
-    them. If it `may_sweep`, it `sweeps` wherever that can be done and is quicker."""
+    them. It uses an adjoint wherever that can be done and is quicker."""
 
     matrix: Floats
-    may_sweep: bool = True
-    sweeps: bool = False
     opens = True
 
     @property
@@ -68,15 +68,34 @@ class Hedging(Study):
             design = design.replanned(chosen)
         saved = 2 * model.assets - WALKS_A_SWEEP * len(problem.entries)
         true_slope = model.observable and (design.line is not None or not design.explicit)
-        if self.may_sweep and true_slope and saved > _FOR_SET_UP:
-            with suppress(Unsupported):
-                machines = [tracked(design, design.first.clock, k) for k in problem.numbers]
-                design = design.replanned(swept_plan(design, machines))
-                return replace(design, study=replace(self, sweeps=True))
-        return replace(design, study=replace(self, sweeps=False)) if self.sweeps else design
+        if not self.may_sweep or saved <= _FOR_SET_UP:  # in the second case it would be no quicker
+            return design
+        try:
+            if not true_slope:
+                raise Unsupported("this hedge is along the assets' noises, and is no plain slope")
+            machines = [tracked(design, design.first.clock, k) for k in problem.numbers]
+            design = design.replanned(swept_plan(design, machines))
+        except Unsupported as reason:
+            return replace(design, study=replace(self, sweeps=False, declined={ADJOINT: reason}))
+        return replace(design, study=replace(self, sweeps=True, declined={}))
 
-    def unswept(self) -> Study | None:
-        return replace(self, may_sweep=False, sweeps=False) if self.sweeps else None
+    def method(self, design: Design) -> str:
+        if self.sweeps:
+            return "the adjoint of each path"
+        if design.plan.first.nudge:
+            return "differences across a small move of each Brownian factor, on common paths"
+        return "the payoff's covariance with the first step, each path beside its reflection"
+
+    def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
+        if self.sweeps:
+            scales = design.problem.deviations * safe_scale(design.problem)
+            direction = scales * np.random.default_rng(key).uniform(1 / 2, 1, len(scales))
+
+            def moved(step: float) -> tuple[CompiledDirect, Moves]:
+                return design.first, tuple(enumerate((step * direction).tolist()))
+
+            check_adjoint(design, {"ratios": direction}, moved, key, threads)
+        return self.sweeps
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
         (clock, nudge), count = resolution, len(self.matrix)

@@ -79,6 +79,24 @@ class Ladder:
     def total(self, name: str) -> Total:
         return self._total(*self._parts(name))
 
+    def changes(self, name: str) -> Figure:
+        """Return the change from each clock to the next, shaped (levels - 1, columns)."""
+        values, errors = self._parts(name)
+        if self.coupled:
+            return Figure(values[1:], errors[1:])
+        return Figure(np.diff(values, axis=0), np.hypot(errors[1:], errors[:-1]))
+
+    def bias(self, name: str) -> Floats:
+        """Return the part of each error that no more paths on these levels would remove."""
+        total = self.total(name)
+        return 0 * total.figure.error if total.limit is None else np.sqrt(total.limit.floor)
+
+    def moves_after(self, name: str, number: int) -> Floats:
+        """Return how far the figures move in all, from this level's clock to their limit."""
+        changes, limit = self.changes(name).value, self.total(name).figure.value
+        beyond = limit - self.first.figure(name).value - changes.sum(axis=0)
+        return np.asarray(np.abs(changes[number:]).sum(axis=0) + np.abs(beyond))
+
     def worst(self, name: str, tol: float | None) -> tuple[int, Total, float]:
         """The column with the largest error, its total alone, and the size of the group's largest.
 

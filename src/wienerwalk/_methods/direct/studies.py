@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._base.accounts import Declined
 from ..._base.checks import Floats
 from ..._base.layouts import Layout
 from ..._run.planning import Resolution
@@ -38,7 +39,7 @@ class Sheet(NamedTuple):
         return options
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
     """Its sample has a group of columns for the "price" and for each of its `sizes`. Within a
     group, each payoff's columns come together.
@@ -48,9 +49,16 @@ class Study:
         opens: whether its walks may begin with a step of their own.
         reflected: how many factors' first increments they may weigh the payoff by.
         stopped: whether a rule ends its paths, so that the payoff's own tails say nothing.
+        local: the groups that depend on the vol at the very spot, as gamma does.
+        may_sweep, sweeps: whether it may take its derivatives by an adjoint, and whether it does.
+        declined: the better ways to its derivatives that it does not take.
     """
 
     opens: ClassVar[bool] = False
+    local: ClassVar[tuple[str, ...]] = ()
+    may_sweep: bool = True
+    sweeps: bool = False
+    declined: Declined = field(default_factory=dict)
 
     @property
     def aim(self) -> str:
@@ -105,9 +113,13 @@ class Study:
         """With the study and the plan that suit its first clock, which must stay as it is."""
         return design
 
-    def unswept(self) -> Study | None:
-        """The same without an adjoint, if it may use one."""
-        return None
+    def method(self, design: Design) -> str:
+        """Return how its derivatives are found, if it has any, as a clause for `explain`."""
+        return ""
+
+    def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
+        """Return whether it has an adjoint that differences confirm, or raise `FailedCheck`."""
+        return False
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
         """The first of them is to carry the controls."""

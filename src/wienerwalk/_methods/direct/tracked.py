@@ -30,7 +30,9 @@ from .designs import Design
 from .walks import CoupledWalk
 
 Columns = Mapping[Slot, int]
+Shares = tuple[float, ...]
 
+ADJOINT = "the adjoint, which gives derivatives with no bump"
 WALKS_A_SWEEP = 3  # about what one costs
 _USUAL_TAPE, _LONGEST_TAPE = 2**27, 2**30  # in bytes a thread: unless it must be more, and at most
 _ALONG = 1e-4  # deviations along a line: its square is a bias, and its inverse magnifies rounding
@@ -79,13 +81,14 @@ class Shaken(Tracked):
 
     Each fixing moves up or down by a small width, at random. The payoff's change, times a fixing's
     sign and over its width, estimates its slope in that fixing, whatever the payoff is. The model's
-    adjoint does the rest. The width is this `share` of a deviation between fixings.
+    adjoint does the rest. Each asset's width is its one of the `shares` of a deviation between
+    fixings.
     """
 
-    def __init__(self, problem: Problem, clock: Clock, columns: Columns, share: float) -> None:
-        self._share = share
+    def __init__(self, problem: Problem, clock: Clock, columns: Columns, shares: Shares) -> None:
+        self._shares = shares
         super().__init__(problem, clock, columns)
-        self._arguments = (problem, clock, columns, share)
+        self._arguments = (problem, clock, columns, shares)
 
     def _build_rewards(self) -> list[Node]:
         problem, program, signals = self.problem, self.program, self.dynamics.signals
@@ -93,10 +96,9 @@ class Shaken(Tracked):
         gaps = np.diff(dates, prepend=problem.start)
         gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))[dates.searchsorted(program.dates)]
         shakes, pulls = [], []
-        for signal, brownian, vol in zip(
-            signals, program.brownian, problem.deviations, strict=False
-        ):
-            widths = self._share * vol / (signal.unit or 1) * np.sqrt(gaps)
+        vols = problem.deviations * self._shares
+        for signal, brownian, vol in zip(signals, program.brownian, vols, strict=False):
+            widths = vol / (signal.unit or 1) * np.sqrt(gaps)
             sign = 2 * floor(2 * _DIGITS * brownian) - 4 * floor(_DIGITS * brownian) - 1
             sign = where(problem.start < TIME, sign, 0)
             shakes.append(sign * schedule(widths))
@@ -168,7 +170,7 @@ class TrackedConditioned(CompiledConditioned, Tracked):
 
 
 def tracked(
-    design: Design, clock: Clock, entry: int, columns: Columns | None = None, shake: float = 0.0
+    design: Design, clock: Clock, entry: int, columns: Columns | None = None, shake: Shares = ()
 ) -> Tracked:
     """For one of the design's payoffs. With no `columns`, it has the spots' slopes alone."""
     columns = columns or {}

@@ -3,25 +3,41 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base import checks
+from ..._base.accounts import Declined, indented, not_used
+from ..._base.checks import Floats
 from ..._base.clocks import Clock
-from ..._base.mistakes import Unsupported
+from ..._base.mistakes import FailedCheck, Unsupported
 from ..._base.results import Estimate
+from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
+from ..._models.roughness import Roughness
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.progress import Progress
 from ..._run.sampling import MOST_DEFAULT, Budget, refuse_hopeless, refuse_tol
+from .accounts import error_line, method_lines, why_no_points
 from .allocation import UNBEGUN, next_sizes, with_no_gaps
-from .designs import Design
+from .designs import CONDITIONING, Design
+from .extrapolation import stalled_changes
 from .ladders import SUPPORTED, Ladder, Total
 from .levels import Figure
 from .studies import Study
+from .tracked import ADJOINT
+from .verification import (
+    NARROWER,
+    Allowances,
+    effects_of_roughness,
+    gaps_to_a_finer_clock,
+    gaps_to_smaller_bumps,
+    roughness_of,
+)
 
 # Before any tuning: so many paths, or one block if they would take longer than this.
 _FIRST_SAMPLE, _FIRST_WORK = 4 * BLOCK, 0.004 * SECOND
@@ -29,6 +45,7 @@ _FEWEST_FOR_SOBOL = 2 * BLOCK  # paths: with no more, setting the points up woul
 _WORTH_TUNING = 16 * BLOCK  # paths: fewer are tuned only if they cannot support their own error
 _WORTH_A_CONTEST = 12 * BLOCK  # paths of the first level, in a job that tries each coupling
 _UNSUPPORTED = 4.0  # paths: a variance that comes from fewer draws a warning
+_MOST_NARROWINGS = 2  # of bumps that fail their check
 _GROWTH, _BETWEEN_LOOKS = 3, 0.005 * SECOND  # of the work between two looks at the error, and more
 # With `n_paths`, all the clocks may take this many times the first one's work: or the second, while
 # the error exceeds that of so many independent paths. They stop at this multiple of its error.
@@ -76,20 +93,18 @@ class Valuation:
         study = study or Study()
         self._budget, self._default_work, self._aim = budget, work, study.aim
         self._apart: list[tuple[list[int], Valuation]] = []
+        self._declined: Declined = {}
+        self._checked: list[str] = []
+        self._allowances: Allowances = {}
+        self._narrowing = 1.0  # of the study's own bumps
         sobol = budget.sobol and (budget.n_paths or math.inf) > _FEWEST_FOR_SOBOL
-        try:
-            self._run(Design.plain(problem, study, explicit, sobol))
-            unswept = self._ladder.design.study.unswept() if self._wild() else None
-        except checks.NotFinite:  # a slope may be infinite where the payoff is not
-            if (unswept := self._ladder.design.study.unswept()) is None:
-                raise
-        if unswept is not None:
-            self._run(Design.plain(problem, unswept, explicit, sobol))
+        self._run_checked(Design.plain(problem, study, explicit, sobol))
         if study.stopped:
             return
+        self._check_clocks()
         rare = self._rare_entries()
         if len(problem.entries) > 1 and self._ladder.design.points and rare:
-            self._value_apart(rare, unswept or study)
+            self._value_apart(rare, study)
         elif rare:
             self._warn_of_rare_events(rare)
 
@@ -129,19 +144,112 @@ class Valuation:
             error = np.maximum(error, least * np.repeat(sampled, len(value) // np.size(sampled)))
         elif design.study.opens and not design.study.reflected:
             error = np.maximum(error, np.minimum(least, self._budget.tol or np.inf))
+        error = np.hypot(error, self._allowances.get(name, 0.0))
         found = np.array([value, error]).reshape(2, len(design.problem.entries), -1)
         for numbers, valuation in self._apart:
             found[:, numbers] = valuation._figure(name)  # noqa: SLF001
         return Figure(*found)
 
+    def account(self, names: Mapping[str, str]) -> list[str]:
+        """Return the lines that explain it. `names` has the user's name for each group to show."""
+        ladder, lines = self._ladder, []
+        for group, name in names.items():
+            bias = np.hypot(ladder.bias(group), self._allowances.get(group, 0.0))
+            lines.append(error_line(name, self._figure(group).error.ravel(), bias))
+        declined = why_no_points(ladder.design, self._budget) | self._declined
+        lines = [*method_lines(ladder), *lines, *self._checked]
+        lines += not_used(declined | ladder.design.study.declined)
+        for numbers, valuation in self._apart:
+            lines.append(f"The payoffs {checks.brief(numbers)} rest on rare events, so for them:")
+            lines += indented(valuation.account(names))
+        return lines
+
+    def _run_checked(self, plain: Design) -> None:
+        """Sample, and again by a plainer route if the derivatives' own fails its check."""
+        try:
+            self._run(plain)
+            self._check_adjoint()
+        except (checks.NotFinite, Unsupported) as fault:
+            if not self._ladder.design.study.sweeps:
+                raise
+            overflow = Unsupported("a slope is infinite on some path, where the payoff is not")
+            reason = fault if isinstance(fault, Unsupported) else overflow
+            study = replace(plain.study, may_sweep=False, sweeps=False, declined={ADJOINT: reason})
+            self._run(
+                plain := Design.plain(plain.problem, study, plain.explicit, bool(plain.points))
+            )
+        if not self._ladder.design.plan.shrinks:
+            return
+        for attempt in range(_MOST_NARROWINGS + 1):
+            self._allowances = gaps_to_smaller_bumps(self._ladder, self._budget.key)
+            if not any(gaps.any() for gaps in self._allowances.values()):
+                self._checked.append(f"Checked: the bumps, against ones {NARROWER} times smaller.")
+                return
+            reason = FailedCheck("much smaller ones gave other derivatives")
+            self._declined["the usual size of bump"] = reason
+            if attempt < _MOST_NARROWINGS:
+                self._narrowing /= NARROWER
+                self._run(plain)
+        checks.warn(
+            "The derivatives go on changing as their bumps shrink, so the value may kink or jump "
+            "at this very point. The errors include the last change. Move the spots a little, to "
+            "see whether the figures hold."
+        )
+
+    def _check_adjoint(self) -> None:
+        first, design, budget = self._ladder.first, self._ladder.design, self._budget
+        if design.study.sweeps and design.problem.description.order:
+            wild = any(0 < first.support(name) < _UNSUPPORTED for name in design.study.sizes)
+            if wild and first.support("price") >= SUPPORTED:
+                raise Unsupported("a few paths carry all of its derivatives' variance")
+        if design.study.checked_adjoint(design, subkey(budget.key, Purpose.CHECK), budget.threads):
+            self._checked.append("Checked: the adjoint, against a difference on the same paths.")
+
+    def _check_clocks(self) -> None:
+        """Widen the errors, or warn, for a bias that extrapolation cannot remove."""
+        ladder, problem, key = self._ladder, self._ladder.design.problem, self._budget.key
+        if not ladder.design.plan.steps:
+            return
+        to_come = stalled_changes(*ladder.changes("price"))
+        self._allow("price", to_come)
+        if ladder.design.study.leads and to_come.any():
+            checks.warn(
+                f"The price barely settles: up to {self.clock}, each finer clock moves it nearly "
+                f"as much as the last did, so its error may be too small. {_advice(problem)}"
+            )
+        if problem.traits.whole_paths and problem.traits.nodes_only and ladder.design.study.leads:
+            gaps = gaps_to_a_finer_clock(ladder, key)
+            self._allow("price", gaps)
+            if gaps.any():
+                checks.warn(
+                    f"A far finer clock than {self.clock} moves the price by {gaps.max():.2g}, so "
+                    f"the payoff sees something between its nodes. {_advice(problem)}"
+                )
+        if rough := roughness_of(ladder):
+            self._allow_for_roughness(rough)
+
+    def _allow(self, name: str, errors: Floats) -> None:
+        self._allowances[name] = np.hypot(self._allowances.get(name, 0.0), errors)
+
+    def _allow_for_roughness(self, rough: Roughness) -> None:
+        before = self._figure(self._aim).error.max()
+        for name, effects in effects_of_roughness(self._ladder, rough, self._budget.key).items():
+            self._allow(name, effects)
+        self._checked.append(f"The bias allows for this: {rough}.")
+        error, tol = self._figure(self._aim).error.max(), self._budget.tol
+        missed = tol is not None and before <= tol < error
+        if self._ladder.design.study.leads and (missed or rough.is_glaring):
+            rough.warn()
+
     def _run(self, plain: Design) -> None:
         with Progress(self._budget.progress, self._budget.n_paths or _FIRST_SAMPLE) as progress:
             try:
-                self._sample(plain, progress, conditions=True)
-            except Unsupported:  # a finer clock, or a bump, is beyond what conditioning can do
-                self._sample(plain, progress, conditions=False)
+                self._sample(plain, progress)
+            except Unsupported as reason:  # conditioning cannot serve a finer clock, or a bump
+                self._declined[CONDITIONING] = reason
+                self._sample(plain, progress)
 
-    def _sample(self, plain: Design, progress: Progress, conditions: bool) -> None:
+    def _sample(self, plain: Design, progress: Progress) -> None:
         budget, asked = self._budget, self._budget.n_paths
         self._ladder = ladder = Ladder(plain, budget, progress)
         cost = ladder.first.task.cost
@@ -149,7 +257,9 @@ class Valuation:
             fix = "Lower n_paths, or use a coarser level or mesh."
             refuse_hopeless(asked * cost, f"n_paths={asked:.3g}", fix)
         size = asked or (_FIRST_SAMPLE if _FIRST_SAMPLE * cost <= _FIRST_WORK else BLOCK)
-        work, design = self._tuned(size, conditions)
+        work, design = self._tuned(size)
+        if self._narrowing < 1:
+            design = replace(design, plan=design.plan.narrowed(self._narrowing))
         if design is not plain:
             self._ladder = ladder = Ladder(design, budget, progress)
         ladder.grow(ladder.first, size)
@@ -171,7 +281,7 @@ class Valuation:
         ):
             pass
 
-    def _tuned(self, size: int, conditions: bool) -> tuple[float, Design]:
+    def _tuned(self, size: int) -> tuple[float, Design]:
         """The work that the job would take as it is, and its design if tuning is worth that."""
         budget, ladder = self._budget, self._ladder
         design, first, cost = ladder.design, ladder.first, ladder.first.task.cost
@@ -185,11 +295,14 @@ class Valuation:
                 design.look(budget).hides,
             )
             wanted = needed or excess > 1
-            conditions &= needed or design.repays_conditioning(work)
+            if not (wanted and (needed or design.repays_conditioning(work))):
+                self._declined[CONDITIONING] = Unsupported("tol is reached sooner without it")
         elif wanted and (budget.n_paths or math.inf) < _WORTH_TUNING:
             ladder.grow(first, size)
             wanted = first.support("price") < SUPPORTED or design.look(budget).hides
-        return work, design.tuned(budget, work, conditions) if wanted else design
+            if not wanted:
+                self._declined[CONDITIONING] = Unsupported(f"n_paths is under {_WORTH_TUNING:,}")
+        return work, design.tuned(budget, work, self._declined) if wanted else design
 
     def _neediest(self, budget: Budget) -> Need:
         """Among the groups that fall short, the figure whose error is largest for its units."""
@@ -282,21 +395,11 @@ class Valuation:
             self._warn_of_bias(bias)
 
     def _warn_of_bias(self, bias: float) -> None:
-        hint = " If a PathPayoff looks at dates, pass them as dates=."
         checks.warn(
             f"The clocks converge slowly: on {self.clock}, a bias of about {bias:.2g} may remain. "
-            "The reported error includes that, and more paths would not remove it."
-            + hint
-            * self._ladder.design.problem.traits.whole_paths
+            "The reported error includes that, and more paths would not remove it. "
+            f"{_advice(self._ladder.design.problem)}"
         )
-
-    def _wild(self) -> bool:
-        """Whether a few paths carry the derivatives' variance, though not the price's."""
-        first, design = self._ladder.first, self._ladder.design
-        if design.study.unswept() is None or not design.problem.description.order:
-            return False
-        steady = first.support("price") >= SUPPORTED
-        return steady and any(0 < first.support(name) < _UNSUPPORTED for name in design.study.sizes)
 
     def _rare_entries(self) -> list[int]:
         """The payoffs whose errors rest on too few paths."""
@@ -339,6 +442,20 @@ class Valuation:
         checks.warn(
             f"The payoff {named + ' ' * bool(named)}rests on rare events that "
             f"{self._ladder.first.n_paths:,} paths met too seldom for its error to be believed. "
-            "Take more paths, price its rare parts one by one, or use a plain horizon with "
-            'points="auto", which seeks them out.'
+            f"{self._advice_on_rare_events()}"
         )
+
+    def _advice_on_rare_events(self) -> str:
+        design, budget = self._ladder.design, self._budget
+        if not budget.sobol:
+            return 'Leave points="random" out, so that importance sampling can seek them out.'
+        if design.plan.first.clock.mesh < math.inf:
+            return "Pass a Grid or a plain horizon, so that importance sampling can seek them out."
+        return f"Pass n_paths={16 * self._ladder.first.n_paths}, or price each rare part alone."
+
+
+def _advice(problem: Problem) -> str:
+    """Return what a user can do about clocks that do not converge."""
+    if problem.traits.whole_paths and problem.traits.nodes_only:
+        return "If the PathPayoff looks at certain times, pass them as dates=. Or pass a Grid."
+    return "Pass a Grid to get one clock's own value, or smooth the model's functions."

@@ -25,6 +25,7 @@ from ..._models.arguments import Argument, bumped, component_vols
 from ..._run.compiled import CompiledProblem, Moves
 from ..._run.planning import smooth_reach
 from ..._run.problems import Problem
+from .spreads import shares_read
 
 LARGEST_SHARE = 0.35
 _TIE = 1e-9  # of a spot's scale: a record or a barrier that is nearer is at the spot
@@ -103,13 +104,15 @@ class Bumps:
 
     Attributes:
         spots: one for each asset.
+        shares: of each asset's own deviation, over which the value is smooth in it.
         at_extremes: the assets that stand at a running extreme, where the value bends.
     """
 
     def __init__(self, compiled: CompiledProblem, chances: Sequence[float] = ()) -> None:
         self._problem = problem = compiled.problem
         model, self._reach = problem.description, smooth_reach(problem, chances)
-        scales = self._reach * problem.deviations
+        self.shares = shares_read(compiled)
+        scales = self._reach * problem.deviations * self.shares
         if model.positive:
             scales = np.minimum(scales, _MOST_OF_A_PRICE * np.array(model.spots))
         fences = _Fences(compiled)
@@ -133,29 +136,32 @@ class Bumps:
         value, root = float(argument.values[asset][index]), math.sqrt(self._problem.time_left)
         sizes = np.array(model.spots) if model.positive else np.ones(len(self._vols))
         vol = float(self._vols[asset] / sizes[asset])
+        share = float(self.shares[asset]) if asset < model.assets else 1.0
         if name == "rate":
             least = float((self._vols / sizes).min()) if model.positive else math.inf
             return Bump(min(least / root / 2, _MOST_RATE / root**2))
         if name in ("dividend", "drift"):
-            return Bump(vol / root / 2)
+            return Bump(share * vol / root / 2)
         if name == "start":  # of a component that may have to keep its sign
             return Bump(min(vol * root, abs(value) or math.inf) / 2)
         if name == "hurst":
             return Bump(min(value, 1 - value) / 2)
         if name in ("rho", "correlation"):
-            room = 1 - abs(value) if name == "rho" else _room(model.mixing, index)
+            room = 1 - abs(value) if name == "rho" else _room(argument, index)
             return (
                 Bump(room / 2)
                 if room > _NEAR_A_BOUND or name != "rho"
                 else Bump(0.1, -int(np.sign(value)))
             )
         if name in ("cash", "fraction"):
-            scale = min(vol * root, 1.0) / 2 * (sizes[asset] if name == "cash" else 1 - value)
+            scale = (
+                min(share * vol * root, 1.0) / 2 * (sizes[asset] if name == "cash" else 1 - value)
+            )
         elif argument.parallel:
-            scale = vol / 2
+            scale = share * vol / 2
         else:
             typical = max(value, float(argument.values[asset].max()) / 10)
-            scale = max(typical / 2 or _SCALE_AT_ZERO, _LEAST_SCALES.get(name, 0))
+            scale = max(share * typical / 2 or _SCALE_AT_ZERO, _LEAST_SCALES.get(name, 0))
         return Bump(max(scale, TINY), side=int(value < LARGEST_SHARE * scale))
 
     def delta(self, stencil: Stencil, share: float) -> None:
@@ -187,12 +193,15 @@ class Bumps:
             stencil.add(Move(delay=amount + _SOON * self.time.scale), "theta", 0, weight)
 
 
-def _room(mixing: Floats | None, pair: int) -> float:
+def _room(correlation: Argument, pair: int) -> float:
     """How far one pair's correlation can move each way, and leave the matrix positive."""
-    assert mixing is not None
-    inverse = np.linalg.inv(mixing)
-    x, y = inverse[:, np.transpose(np.tril_indices(len(mixing), -1))[pair]].T
-    return float(1 / (math.sqrt((x**2).sum() * (y**2).sum()) + abs((x * y).sum())))
+    matrix, (rows, columns) = (
+        np.eye(correlation.shape[0]),
+        np.tril_indices(correlation.shape[0], -1),
+    )
+    matrix[rows, columns] = matrix[columns, rows] = correlation.values[0]
+    inverse, i, j = np.linalg.inv(matrix), rows[pair], columns[pair]
+    return float(1 / (math.sqrt(abs(inverse[i, i] * inverse[j, j])) + abs(inverse[i, j])))
 
 
 class _Fence(NamedTuple):

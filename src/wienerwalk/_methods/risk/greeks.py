@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._base.clocks import Clock
-from ..._base.results import Estimate, Result
+from ..._base.results import Estimate, Result, Text
 from .reports import NoSuchFigure, Report
 from .tables import as_html, as_text, table_of
 
@@ -89,6 +89,11 @@ class Greeks(Result):
         values follow each other along one axis.
         """
         return ByParameter(self._report)
+
+    def explain(self) -> str:
+        """Return how each Greek was found. It first works out those that printing would show."""
+        self._members()
+        return Text("\n".join(self._report.account()))
 
     def __getstate__(self) -> dict[str, Any]:
         self._report.release()

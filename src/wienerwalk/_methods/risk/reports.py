@@ -25,6 +25,7 @@ from .solvers import Figures, Sampler, Solver, fingerprint, is_opaque, same_path
 from .studies import Curvature, Decay, Generator, Sensitivity, Slopes
 
 _MOST_SHOWN = 10  # assets, whose gammas a table of the result would work out
+_UNSAMPLED = "Nothing is left to sample: the contract ends now, so this follows from its payoff."
 _GREEKS = {"vol": "vega", "rate": "rho"}
 
 
@@ -60,6 +61,8 @@ class Report:
             _generator(compiled) if isinstance(solver, Sampler) and solver.is_plain else None
         )
         self._solver, self._bumps = solver, bumps
+        self._accounts: dict[str, tuple[str, ...]] = {}
+        self._notes = notes_of(problem.traits.notes)
         undated = problem.traits.whole_paths and problem.traits.nodes_only
         self._tied_to_nodes = (
             undated
@@ -92,7 +95,11 @@ class Report:
                 "does that reads a loop's variable. Bind it, as in `lambda t, x, k=k:`, or read "
                 "the Greeks before it changes."
             )
-        self._known = self._solver.solve(kind(bumps=self._bumps, **terms)) | self._known
+        figures, account = self._solver.solve(kind(bumps=self._bumps, **terms))
+        new = [name for name in figures if name not in self._known]
+        self._known = figures | self._known
+        heading = listed([name.replace("by ", "the derivative in ", 1) for name in new])
+        self._accounts |= dict.fromkeys(new, (f"For {heading}:", *indented(account)))
 
     def _scalars(self) -> list[Argument]:
         return [each for each in self._arguments.values() if not each.is_table]
@@ -102,7 +109,15 @@ class Report:
         value, error = (
             a[..., columns].reshape(self.shape + shape)[()] for a in (found.value, found.stderr)
         )
-        return replace(found, value=value, stderr=error)
+        return self._explained(name, replace(found, value=value, stderr=error))
+
+    def _explained(self, name: str, figure: Estimate) -> Estimate:
+        return explained(figure, *self._accounts.get(name, [_UNSAMPLED]), *self._notes)
+
+    def account(self) -> list[str]:
+        """Return the lines that explain all that has been worked out so far."""
+        lines = [line for account in dict.fromkeys(self._accounts.values()) for line in account]
+        return [*(lines or [_UNSAMPLED]), *self._notes]
 
     def price(self) -> Estimate:
         return self._shaped("price", ())
@@ -199,7 +214,8 @@ class Report:
             parts = matrix
         else:
             parts = self._reconciled(argument, parts).reshape(parts.shape[:-1] + argument.shape)
-        return replace(found, value=parts[0][()], stderr=parts[1][()])
+        figure = replace(found, value=parts[0][()], stderr=parts[1][()])
+        return self._explained(argument.group, figure)
 
     def _reconciled(self, argument: Argument, parts: Any) -> Any:
         """Each asset's values add up to its parallel shift, but each was extrapolated by itself.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,11 +24,22 @@ Figures = dict[str, Estimate]
 
 # With a `tol`, a later study may take this multiple of the first one's work, and at least so much.
 _BESIDE_DELTA, _LEAST_WORK = 2.0, 0.2 * SECOND
+# A held rule loses the square of its distance from the best one, which moves with the model's
+# arguments. So the loss's slope in them is about the root of the loss times the figure's own size.
+# That is at most the root of 2 times this product, which counts as two errors.
+_HELD_RULE = 0.7
 _SAME = 1e-9  # of a reward, between two ways to the same one
 
 
+class Solution(NamedTuple):
+    """A study's figures, and the lines that explain them."""
+
+    figures: Figures
+    account: list[str]
+
+
 class Solver(Protocol):
-    def solve(self, study: Sensitivity) -> Figures:
+    def solve(self, study: Sensitivity) -> Solution:
         """The first study that it is given is the one that a `tol` is about."""
 
 
@@ -51,7 +62,7 @@ class Sampler:
         """Whether its figures are those of continuous time, with no stopping."""
         return self.explicit is None
 
-    def solve(self, study: Sensitivity) -> Figures:
+    def solve(self, study: Sensitivity) -> Solution:
         study = replace(study, stopper=self.stopper, may_sweep=self.stopper is None)
         valuation = Valuation(self.problem, self.explicit, self.budget, study, self.work)
         if self.budget.tol:
@@ -62,9 +73,17 @@ class Sampler:
             found = valuation.estimate(name, (-1,))
             units = study.units(name) if self.doubt and name != "price" else 1.0
             units = units * (self.beside_gamma if name == "gamma" else 1)
-            error = np.hypot(found.stderr, self.doubt * units)
+            doubts = self.doubt * units
+            if name not in ("price", "delta", "gamma", "theta"):
+                doubts = np.maximum(doubts, _HELD_RULE * np.sqrt(doubts * np.abs(found.value)))
+            error = np.hypot(found.stderr, doubts)
             figures[name] = replace(found, value=self.sign * found.value + 0.0, stderr=error)
-        return figures
+        account = valuation.account(study.names(valuation.groups))
+        if self.doubt:
+            account.append(
+                f"The errors also allow for a rule that is {self.doubt:.2g} from the best."
+            )
+        return Solution(figures, account)
 
 
 def is_opaque(compiled: CompiledProblem) -> bool:

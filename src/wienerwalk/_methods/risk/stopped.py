@@ -26,7 +26,7 @@ from ..regression.fit import Fit
 from ..regression.policies import RegressionPolicy
 from ..rules import Policy
 from .bumps import Move
-from .solvers import Figures, Sampler, Solver
+from .solvers import Sampler, Solution, Solver
 from .studies import STOPPED_SHARE, Curvature, Sensitivity, Slopes
 
 _FIRST_SHARE, _SECOND_ORDER = 0.2, 1 / 4  # of a bump at fineness 0; and what a halving leaves
@@ -63,7 +63,7 @@ class Tables:
     table: Table
     tol: float | None
 
-    def solve(self, study: Sensitivity) -> Figures:
+    def solve(self, study: Sensitivity) -> Solution:
         tol, self.tol, sizes = self.tol, None, {"price": 1} | study.sizes
         history: list[dict[str, Floats]] = []
         while True:
@@ -87,7 +87,13 @@ class Tables:
             done = all(errors[name].max() <= goal for name, goal in goals.items())
             if done or entries / _SECOND_ORDER > _MOST_ENTRIES * (4 if tol else 1):
                 clock = self.table.contract.compiled.clock
-                return {name: Estimate(figures[name], errors[name], 0, clock) for name in sizes}
+                found = {name: Estimate(figures[name], errors[name], 0, clock) for name in sizes}
+                account = [
+                    "Method: finite differences, solved again after each bump, with no sampling.",
+                    f"Errors: all bias, measured as the mesh and the bumps were halved "
+                    f"{len(history) - 1} times.",
+                ]
+                return Solution(found, account)
 
     def _at(self, study: Sensitivity, fineness: int) -> tuple[dict[str, Floats], int]:
         """The figures, and the size of all the tables. Those in the spot come from one table."""
@@ -138,15 +144,25 @@ class Stopper:
         if problem is not old.problem:
             problem = problem if move.delay else replace(problem, like=old.problem.model)
             policy.compiled = old.again(problem, move.clock(old.problem, old.clock))
-        return _StoppedWalk(policy.compiled, {}, move.spots, policy=policy, at_once=self._at_once)
+        judged, rates = None, (problem.description.rate, old.model.rate)
+        if isinstance(policy, RegressionPolicy) and (move.delay or rates[0] != rates[1]):
+            judged = old.again(replace(problem, discounted_as=old.problem), policy.compiled.clock)
+        terms = {"policy": policy, "at_once": self._at_once, "judged": judged}
+        return _StoppedWalk(policy.compiled, {}, move.spots, **terms)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class _StoppedWalk(CoupledWalk):
-    """It stops now if the rule did so `at_once` before any move, and else goes on for a step."""
+    """It stops now if the rule did so `at_once` before any move, and else goes on for a step.
+
+    A fitted rule reads discounted amounts, and would take a change of the discount for one of the
+    state. So after such a move it decides on the same paths of a problem that is `judged` at the
+    old discount.
+    """
 
     policy: Any = field(default=None)
     at_once: bool = False
+    judged: Any = None
 
     @property
     def recorded(self) -> bool:
@@ -155,7 +171,9 @@ class _StoppedWalk(CoupledWalk):
     @property
     def cost(self) -> float:
         fitted = isinstance(self.policy, RegressionPolicy)
-        return float(self.policy.fit.path_cost if fitted else _FOLLOWED * self.compiled.cost)
+        if not fitted:
+            return _FOLLOWED * self.compiled.cost
+        return float(self.policy.fit.path_cost * (1 if self.judged is None else 2))
 
     def finals(self, origin: Origin | None, noise: Noise | None, *where: int) -> dict[Node, Floats]:
         compiled, policy, origin = (
@@ -163,7 +181,7 @@ class _StoppedWalk(CoupledWalk):
             self.policy,
             self.compiled.shown_origin(self.moves),
         )
-        key, first_block, n_paths, threads = where
+        _, _, n_paths, threads = where
         if self.at_once:
             now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]
             return {compiled.reward: np.full(n_paths, now)}
@@ -174,10 +192,26 @@ class _StoppedWalk(CoupledWalk):
                     "This rule's features change in kind when that argument of the model moves, "
                     "so its sensitivity cannot be had with the rule held fixed."
                 )
-            fit = Fit(compiled, policy.fit.envelope, policy.fit.cost, n_paths)
-            return {
-                compiled.reward: fit.samples(key, first_block, n_paths, threads, origin)[0].going_on
-            }
+            return {compiled.reward: self._going_on(origin, *where)}
         paths = policy.record(compiled.draw(origin), *where)
         stops = policy.first_stops(paths, threads, after=compiled.problem.start)
         return {compiled.reward: paths.rewards[np.arange(n_paths), stops]}
+
+    def _going_on(
+        self, origin: Origin, key: int, first_block: int, n_paths: int, threads: int
+    ) -> Floats:
+        """Return what each path is paid by the fitted rule, less the fitted martingale then."""
+        compiled, judged, envelope = self.policy.compiled, self.judged, self.policy.fit.envelope
+        if judged is None:
+            fit = Fit(compiled, envelope, self.policy.fit.cost, n_paths)
+            return np.asarray(fit.samples(key, first_block, n_paths, threads, origin)[0].going_on)
+        found = []
+        for batch in judged.batches(first_block, n_paths, 2 * len(judged.fields()), threads):
+            seen = judged.record_fields(judged.draw(), key, *batch, threads)
+            paid = compiled.record(compiled.draw(), key, *batch, threads)
+            stops, _ = envelope.inspect(seen.data, seen.lengths, 0, threads)
+            stops[:, 0], stops[np.arange(len(stops)), seen.lengths - 1] = False, True
+            at_stop = np.arange(len(stops)), stops.argmax(axis=1)
+            outcomes = envelope.value(seen.data, seen.lengths, self.policy.fit.least, threads)
+            found.append(outcomes.going_on + paid.rewards[at_stop] - seen.rewards[at_stop])
+        return np.concatenate(found)

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..._base.accounts import Declined
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
-from ..._base.mistakes import Unsupported
+from ..._base.mistakes import FailedCheck, Unsupported
 from ..._graph.shifts import Slot
-from ..._models.arguments import Argument
+from ..._models.arguments import Argument, bumped
+from ..._run.compiled import Moves
 from ..._run.planning import Resolution, plan, with_bumps
+from ..direct.compiled import CompiledDirect
 from ..direct.designs import Design
 from ..direct.levels import Level
 from ..direct.studies import Sheet, Study
 from ..direct.tracked import (
+    ADJOINT,
     WALKS_A_SWEEP,
     SweptWalk,
     Tracked,
@@ -28,6 +31,7 @@ from ..direct.tracked import (
     swept_plan,
     tracked,
 )
+from ..direct.verification import check_adjoint
 from ..direct.walks import CoupledWalk
 from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
 
@@ -39,6 +43,12 @@ _MANY = 64  # values: to compile a model for each one's bumps would take longer 
 _MOST_AT_ONCE = 4096  # columns: a larger argument waits until it is read
 _ADJOINT_SET_UP, _ENOUGH = 3.0, 1e-5
 
+_PERTURBING = "the model's adjoint, with the payoff's slopes from random moves of its fixings"
+_ACROSS_JUMPS = (
+    ". The payoff jumps, so only the few paths that a bump takes across a jump count, and the "
+    "noise grows as the bumps shrink, most of all in gamma and theta"
+)
+
 
 class Stopper(Protocol):
     def walk(self, move: Move) -> CoupledWalk:
@@ -47,12 +57,10 @@ class Stopper(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensitivity(Study):
-    """If it `may_sweep`, it `sweeps` where it can. Its paths may be ended by a `stopper`."""
+    """It uses an adjoint where it can. Its paths may be ended by a `stopper`."""
 
     bumps: Bumps
     stopper: Stopper | None = None
-    may_sweep: bool = True
-    sweeps: bool = False
     opens = True
 
     @property
@@ -76,8 +84,15 @@ class Sensitivity(Study):
         """Whether all its differences are."""
         return not any(bump.side for bump in self.bumps.spots)
 
-    def unswept(self) -> Study | None:
-        return replace(self, may_sweep=False, sweeps=False) if self.sweeps else None
+    def method(self, design: Design) -> str:
+        if self.stopped:
+            return "bumps on common paths, with the rule held fixed"
+        return "bumps on common paths" + (_ACROSS_JUMPS if design.first.jumps else "")
+
+    def names(self, groups: Sequence[str]) -> dict[str, str]:
+        """Return what a user calls each of these groups, with the price if this study leads."""
+        shown = ["price", *groups] if self.leads else groups
+        return {name: name.replace("by ", "the derivative in ", 1) for name in shown}
 
     def sharpness(self, design: Design) -> int:
         return int(design.first.jumps or self.stopped)
@@ -86,10 +101,10 @@ class Sensitivity(Study):
         """Its differences of prices, the price itself among them."""
         raise NotImplementedError
 
-    def _with_bumps(self, design: Design, share: float) -> Design:
+    def _with_bumps(self, design: Design, share: float, declined: Declined) -> Design:
         chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
         share = min(share, STOPPED_SHARE) if self.stopped else share
-        study = replace(self, sweeps=False)
+        study = replace(self, sweeps=False, declined=declined)
         return replace(design.replanned(with_bumps(chosen, share, self.central)), study=study)
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
@@ -188,18 +203,81 @@ class Slopes(Sensitivity):
     def fitted(self, design: Design) -> Design:
         problem, model = design.problem, design.problem.description
         count = self.delta * model.assets + sum(each.size for each in self.arguments)
-        tracked_all = all(each.is_tracked(model) for each in self.arguments)
+        if not self.may_sweep:
+            return self._with_bumps(design, LARGEST_SHARE, self.declined)
+        if bumped_only := [each.name for each in self.arguments if not each.is_tracked(model)]:
+            reason = Unsupported(f"this model has none in {', '.join(bumped_only)}")
+            return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
         # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
         pays = WALKS_A_SWEEP * len(problem.entries) <= max(2 * count, WALKS_A_SWEEP)
-        if self.may_sweep and tracked_all and (pays or (design.line and model.laws)):
-            others = [a for a in self.others if a.is_tracked(model) and a.size <= _MOST_AT_ONCE]
-            study = replace(self, others=tuple(others), sweeps=True, shakes=False)
-            with suppress(Unsupported):
-                return study.swept(design)
-            with suppress(Unsupported):
-                return replace(study, shakes=True).shaken(design, count)
-        smooth = self.may_sweep and tracked_all and not pays and not design.first.jumps
-        return self._with_bumps(design, _SMOOTH_SHARE if smooth else LARGEST_SHARE)
+        if not (pays or (design.line and model.laws)):
+            share = LARGEST_SHARE if design.first.jumps else _SMOOTH_SHARE
+            reason = Unsupported("bumps are quicker, for so many payoffs and so few derivatives")
+            return self._with_bumps(design, share, {ADJOINT: reason})
+        others = [a for a in self.others if a.is_tracked(model) and a.size <= _MOST_AT_ONCE]
+        study = replace(self, others=tuple(others), sweeps=True, shakes=False, declined={})
+        try:
+            return study.swept(design)
+        except Unsupported as reason:
+            declined = {ADJOINT: reason}
+        try:
+            return replace(study, shakes=True, declined=declined).shaken(design, count)
+        except Unsupported as reason:
+            if reason.reason != declined[ADJOINT].reason:
+                declined[_PERTURBING] = reason
+        return self._with_bumps(design, LARGEST_SHARE, declined)
+
+    def method(self, design: Design) -> str:
+        if not self.sweeps:
+            return super().method(design)
+        return _PERTURBING if self.shakes else "the adjoint of each path"
+
+    def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
+        if not self.sweeps or self.shakes:  # those slopes are no one path's own
+            return False
+        # Nor is the adjoint in a correlation, which moves the noise another way than a bump does.
+        arguments = [each for each in self._sampled.values() if each.name != "correlation"]
+        try:
+            self._check_along(arguments, design, key, threads)
+        except FailedCheck:
+            raise
+        except Unsupported:  # the payoff cannot be conditioned once the assets' vols have moved
+            self._check_along(
+                [each for each in arguments if each.name != "vol"], design, key, threads
+            )
+        return True
+
+    def _check_along(
+        self, arguments: list[Argument], design: Design, key: int, threads: int
+    ) -> None:
+        generator, problem = np.random.default_rng(key), design.problem
+        direction, spots = {}, self.bumps.spots * self.delta
+        if self.delta:
+            sides = np.array([bump.side or 1 for bump in spots])
+            direction["delta"] = (
+                sides * generator.uniform(1 / 2, 1, len(spots)) / self.units("delta")
+            )
+        for argument in arguments:
+            side = self.bumps.of(argument, *argument.cells[0]).side or 1
+            weights = side * generator.uniform(1 / 2, 1, argument.size) / self.units(argument.group)
+            if argument.name == "vol" and design.line and not argument.parallel:
+                weights = np.concatenate([*argument.values.values()]) / 2  # the assets keep alike
+            direction[argument.group] = weights
+
+        def moved(step: float) -> tuple[CompiledDirect, Moves]:
+            model = problem.model
+            for argument in arguments:
+                amounts = iter(step * direction[argument.group])
+                for asset, values in argument.values.items():
+                    own = np.fromiter(amounts, float, len(values))
+                    place, amount = (slice(None), own) if len(own) > 1 else (0, own.item())
+                    model = bumped(model, argument, asset, place, amount)
+            compiled = design.variant(
+                problem.with_model(model), design.plan.first.clock, design.line
+            )
+            return compiled, tuple(enumerate((step * direction.get("delta", np.empty(0))).tolist()))
+
+        check_adjoint(design, direction, moved, key, threads)
 
     def swept(self, design: Design) -> Design:
         machines = self._machines(design, Resolution(design.first.clock))
@@ -214,7 +292,7 @@ class Slopes(Sensitivity):
         if watched:
             raise Unsupported("the payoff watches the assets between its dates")
         if count < fixings and count <= _MANY:
-            raise Unsupported(f"bumps are less noisy, with {fixings} fixings for {count} figures")
+            raise Unsupported(f"with {fixings} fixings, that would be noisier than bumps")
         machines = self._machines(design, Resolution(design.first.clock, LARGEST_SHARE))
         chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, True)
         return replace(design.replanned(chosen), study=self)
@@ -226,7 +304,7 @@ class Slopes(Sensitivity):
             columns: dict[Slot, int] = {}
             for group, argument in self._sampled.items():
                 columns |= argument.columns(layout.column(group, entry * argument.size))
-            shake = resolution.nudge * self.shakes
+            shake = tuple((resolution.nudge * self.bumps.shares).tolist()) if self.shakes else ()
             machines.append(tracked(design, resolution.clock, entry, columns, shake))
         return machines
 
@@ -277,6 +355,7 @@ class Curvature(Sensitivity):
     `generator`, there is also the "theta" that the pricing equation implies."""
 
     generator: Generator | None = None
+    local = ("gamma", "theta")
 
     @property
     def aim(self) -> str:
@@ -295,12 +374,22 @@ class Curvature(Sensitivity):
 
     def fitted(self, design: Design) -> Design:
         entries, assets = len(design.problem.entries), len(self.bumps.spots)
-        if self.may_sweep and entries <= assets:  # or else corners for all the payoffs cost less
-            with suppress(Unsupported):
-                machines = [tracked(design, design.first.clock, k) for k in range(entries)]
-                chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, self.central)
-                return replace(design.replanned(chosen), study=replace(self, sweeps=True))
-        return self._with_bumps(design, LARGEST_SHARE)
+        if not self.may_sweep or entries > assets:  # corners for all the payoffs then cost less
+            return self._with_bumps(design, LARGEST_SHARE, self.declined)
+        try:
+            machines = [tracked(design, design.first.clock, k) for k in range(entries)]
+            chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, self.central)
+        except Unsupported as reason:
+            return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
+        return replace(design.replanned(chosen), study=replace(self, sweeps=True, declined={}))
+
+    def method(self, design: Design) -> str:
+        own = "differences of the adjoint's deltas" if self.sweeps else super().method(design)
+        return f"the pricing equation for theta, and for gamma by {own}" if self.generator else own
+
+    def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
+        deltas = Slopes(bumps=self.bumps, delta=True, arguments=(), sweeps=self.sweeps)
+        return deltas.checked_adjoint(replace(design, study=deltas), key, threads)
 
     def sharpness(self, design: Design) -> int:
         return 1 + (super().sharpness(design) and not self.sweeps)
@@ -355,6 +444,8 @@ class Curvature(Sensitivity):
 class Decay(Sensitivity):
     """The "theta": the same contract, valued again a little later."""
 
+    local = ("theta",)
+
     @property
     def aim(self) -> str:
         return "theta"
@@ -371,7 +462,7 @@ class Decay(Sensitivity):
         return np.array([1 / self.bumps.time.scale])
 
     def fitted(self, design: Design) -> Design:
-        return self._with_bumps(design, LARGEST_SHARE)
+        return self._with_bumps(design, LARGEST_SHARE, {})
 
     def stencil(self, share: float) -> Stencil:
         stencil = Stencil()

@@ -1,0 +1,72 @@
+"""Puts how a valuation was made into words, for `explain`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._base.accounts import Declined, listed
+from ..._base.checks import Floats
+from ..._base.mistakes import Unsupported
+from ..._run.sampling import Budget
+from .designs import Design
+from .ladders import Ladder
+
+_POINTS = "Sobol points, conditional Monte Carlo and importance sampling"
+
+
+def method_lines(ladder: Ladder) -> list[str]:
+    """Return the method, the clocks and the paths."""
+    design, plan, problem = ladder.design, ladder.design.plan, ladder.design.problem
+    points, aids = design.points, []
+    if design.line is not None:
+        left = "though some jumps remain" if design.first.jumps else "which leaves no jump"
+        aids.append(f"conditional Monte Carlo along one direction of the noise ({left})")
+    if points is not None and points.tilted:
+        aids.append("importance sampling")
+    if ladder.first.task.controls:
+        aids.append("control variates")
+    kind = "Monte Carlo on independent paths" if points is None else "scrambled Sobol points"
+    lines = [f"Method: {kind}{', with ' if aids else ''}{listed(aids)}."]
+    if derivatives := design.study.method(design):
+        lines.append(f"Derivatives: by {derivatives}.")
+
+    first, last = (problem.joined(plan.resolution(k).clock) for k in (0, len(ladder.levels) - 1))
+    sizes = listed([f"{level.n_paths:,}" for level in ladder.levels])
+    if plan.steps:
+        shrinking = "steps and bumps" if plan.shrinks else "steps"
+        lines.append(
+            f"Clocks: multilevel Monte Carlo from {first} to {last}, on {sizes} paths, with "
+            f"Richardson's extrapolation as the {shrinking} shrink."
+        )
+        return lines
+    exact = "yours, so its bias is not in the error" if design.explicit else "which has no bias"
+    halved = ", as the bumps are halved and their bias extrapolated away" if plan.shrinks else ""
+    return [*lines, f"Clock: {first}, {exact}. Paths: {sizes}{halved}."]
+
+
+def error_line(name: str, errors: Floats, biases: Floats) -> str:
+    """Return what the largest of these errors is made of."""
+    worst = int(errors.argmax())
+    error = float(errors[worst])
+    bias = min(float(np.broadcast_to(biases, errors.shape)[worst]), error)
+    largest = ", at its largest" if len(errors) > 1 else ""
+    return (
+        f"Error of {name}{largest}: {error:.2g}, from sampling {math.sqrt(error**2 - bias**2):.2g} "
+        f"and from bias {bias:.2g}."
+    )
+
+
+def why_no_points(design: Design, budget: Budget) -> Declined:
+    if design.points is not None or not design.problem.time_left:
+        return {}
+    if design.study.stopped:
+        reason = "a rule stops the paths"
+    elif not budget.sobol:
+        reason = 'you passed points="random"'
+    elif design.plan.first.clock.mesh < math.inf:
+        reason = "the clock is a Skeleton, whose steps have random lengths"
+    else:
+        reason = "there are too few paths to repay setting them up"
+    return {_POINTS: Unsupported(reason)}

@@ -1,0 +1,175 @@
+"""Checks of a valuation's shortcuts against plainer ways to the same figures, on the same problem.
+
+Each takes a small share of the valuation's work, and so is a net for gross faults: an adjoint that
+misses an argument, bumps that are wider than the payoff's features, or clocks that all agree since
+none is fine enough to see something.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._base.clocks import count_steps
+from ..._base.layouts import Layout
+from ..._base.mistakes import FailedCheck
+from ..._base.streams import Purpose, subkey
+from ..._core.lanes import BLOCK
+from ..._models.roughness import Roughness
+from ..._run.compiled import Moves
+from ..._run.planning import Resolution, grid
+from .compiled import CompiledDirect
+from .designs import Design
+from .ladders import Ladder
+from .levels import Level
+from .walks import CoupledWalk, CoupledWalks, coupling
+
+Allowances = dict[str, Floats]
+"""For each group of figures, a further error that a check has measured."""
+
+_SHARE_OF_WORK = 0.05  # that a check may take
+_SIGMAS = 6  # by which two figures may differ by chance
+_NEGLIGIBLE = 0.01  # of a group's largest figure: a smaller gap is no gross fault
+
+# An adjoint is compared with a difference over the first of these shares of each argument's scale.
+# A path may happen to pass a kink within that, so it fails only if it also does over the second.
+_ADJOINT_STEPS = (1e-5, 1e-8)
+_ADJOINT_AGREEMENT = 2e-3  # of the derivatives' sizes
+_ROUNDING = 1e-11  # of a price
+
+NARROWER = 8  # times, for a much smaller bump
+
+# A much finer clock has a step a day, or this many if that is more. Where a step's cost grows with
+# their number, it has the second.
+_FINE_STEPS, _FINE_STEPS_WITH_MEMORY = 2048, 512
+_MOST_FINE_STEPS = 2**14
+
+_LEAST_EFFECT = 0.1  # of a payoff's spread for a like share of the vol, though its net vega be 0
+
+
+def check_adjoint(
+    design: Design,
+    direction: Mapping[str, Floats],
+    moved: Callable[[float], tuple[CompiledDirect, Moves]],
+    key: int,
+    threads: int,
+) -> None:
+    """Raise `FailedCheck` unless the derivatives along a direction match a difference, on a block.
+
+    The `direction` has a weight for each column of some groups. Given a step along it, `moved`
+    returns the problem then, and its spots' moves.
+    """
+    task, count = design.level(0, key).task, len(design.problem.entries)
+    for attempt, step in enumerate(_ADJOINT_STEPS):
+        walks = []
+        for weight, (compiled, moves) in ((1 / step, moved(step)), (-1 / step, (design.first, ()))):
+            options = coupling(compiled, task.times) | {"nudge": np.zeros(compiled.model.factors)}
+            walks.append(walk := CoupledWalk(compiled, options, moves))
+            for entry, reward in enumerate(compiled.rewards):
+                walk.add(entry, weight, reward)
+        centres = np.zeros(count if task.centres.size else 0)
+        plain = CoupledWalks(walks, Layout(price=count), None, task.points, task.times, centres)
+        differences, sample = (each(key, attempt, BLOCK, threads) for each in (plain, task))
+
+        def along(columns: Floats, weigh: Callable[[Floats], Floats] = np.abs) -> Floats:
+            rows = (columns[task.layout[n]].reshape(count, -1) * w for n, w in direction.items())
+            return np.asarray(sum(weigh(row).sum(axis=1) for row in rows))
+
+        slopes, prices = along(sample.mean, np.asarray), task.layout["price"]
+        sizes = np.abs(sample.mean[prices]) + np.sqrt(sample.squares[prices] / BLOCK)
+        spreads = np.sqrt(differences.squares / BLOCK)
+        allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + spreads) + _ROUNDING * sizes / step
+        if not (wrong := np.flatnonzero(np.abs(slopes - differences.mean) > allowed)).size:
+            return
+    raise FailedCheck(
+        f"along a random direction of the arguments it gives {slopes[wrong[0]]:.6g}, and a "
+        f"difference on the same paths {differences.mean[wrong[0]]:.6g}"
+    )
+
+
+def _sampled(ladder: Ladder, level: Level, share: float = _SHARE_OF_WORK) -> Level:
+    """Return it, grown to this share of the ladder's work, or to one block."""
+    blocks = share * ladder.work / level.task.cost / BLOCK
+    ladder.grow(level, BLOCK * 2 ** int(math.log2(max(blocks, 1))))
+    return level
+
+
+def _gaps(ladder: Ladder, name: str, found: Floats, error: Floats, clock_bias: Floats) -> Floats:
+    """Return how far other figures are from the ladder's, where that is beyond all doubt."""
+    value, own_error = ladder.total(name).figure
+    allowed = _SIGMAS * np.hypot(error, own_error) + clock_bias + _NEGLIGIBLE * np.abs(value).max()
+    return np.where(np.abs(found - value) > allowed, np.abs(found - value), 0.0)
+
+
+def gaps_to_smaller_bumps(ladder: Ladder, key: int) -> Allowances:
+    """Return where the derivatives differ from those of bumps far smaller than the last level's."""
+    design, first, plan = ladder.design, ladder.first, ladder.design.plan
+    number = last = len(ladder.levels) - 1
+    while number and ladder.levels[number].task.cost * BLOCK > 2 * _SHARE_OF_WORK * ladder.work:
+        number -= 1
+    small = Resolution(plan.resolution(number).clock, plan.resolution(last).nudge / NARROWER)
+    level = _sampled(ladder, design.sample_of(small, None, subkey(key, Purpose.CHECK, 1)))
+    # Fewer paths then straddle a kink or a jump, and each counts for more.
+    growth = (plan.first.nudge / small.nudge) ** max(design.study.sharpness(design), 1)
+    found = {}
+    for name in design.study.sizes:
+        value, error = level.figure(name, first.outlier(name) * growth)
+        error = np.maximum(error, design.study.least_error(name, design, first))
+        clock_bias = ladder.moves_after(name, max(number - 1, 0)) if plan.steps else 0 * value
+        found[name] = _gaps(ladder, name, value, error, clock_bias)
+    return found
+
+
+def gaps_to_a_finer_clock(ladder: Ladder, key: int) -> Floats:
+    """Return where the price differs from that of a far finer clock than the last level's.
+
+    A function of whole paths may look at a moment that every clock so far takes for another.
+    """
+    design, problem = ladder.design, ladder.design.problem
+    last = design.plan.resolution(len(ladder.levels) - 1)
+    steps = min(max(_FINE_STEPS, 365 * problem.time_left), _MOST_FINE_STEPS)
+    steps = steps if problem.description.hurst is None else _FINE_STEPS_WITH_MEMORY
+    if steps <= 2 * count_steps(last.clock, 1, problem.start):
+        return np.zeros(1)
+    fine = last._replace(clock=grid(problem, steps))
+    level = _sampled(ladder, design.sample_of(fine, last, subkey(key, Purpose.CHECK, 2)))
+    (change, error), (value, own_error) = level.figure("price"), ladder.total("price").figure
+    remaining = 2 * ladder.moves_after("price", len(ladder.levels) - 2)
+    gaps = _gaps(ladder, "price", value + change, error, remaining)
+    return np.where(own_error > 0, gaps, np.abs(change))
+
+
+def roughness_of(ladder: Ladder) -> Roughness | None:
+    """Return how much of the vol's effect is in features that are too narrow for the clocks, unless
+    that is too little to matter beside the price's error."""
+    design, problem = ladder.design, ladder.design.problem
+    if not design.plan.steps or problem.description.local_vols is None:
+        return None
+    steps = count_steps(design.plan.resolution(len(ladder.levels) - 1).clock, 1, problem.start)
+    rough = Roughness.of(problem.description, problem.start, problem.time_left, steps)
+    effects = rough.shares.max() * ladder.first.spread("price")
+    return rough if (effects > ladder.total("price").figure.error / 2).any() else None
+
+
+def effects_of_roughness(ladder: Ladder, rough: Roughness, key: int) -> Allowances:
+    """Return how far each figure moves, as the vols move by what their roughness may hide."""
+    design, share = ladder.design, float(rough.shares.max())
+    model = rough.raised(design.problem.model)
+    raised = replace(design, problem=design.problem.with_model(model), made={})
+    before, after = (each.level(0, subkey(key, Purpose.CHECK, 3)) for each in (design, raised))
+    ladder.grow(after, _sampled(ladder, before, _SHARE_OF_WORK / 2).n_paths)
+    found: Allowances = {}
+    for name in ("price", *design.study.sizes):
+        found[name] = (
+            np.abs(after.figure(name).value - before.figure(name).value) * rough.of_the_raise
+        )
+        if name in design.study.local and rough.is_material:
+            found[name] += rough.at_the_spots * np.abs(ladder.total(name).figure.value)
+    found["price"] = np.maximum(
+        found["price"], _LEAST_EFFECT * share * ladder.first.spread("price")
+    )
+    return found

@@ -1,0 +1,121 @@
+"""How far one asset can move by itself, beside the spread of what the payoff reads.
+
+The value is smooth in an asset over the deviation of whatever its kinks and jumps depend on. For
+two close assets that may be their difference, which varies far less than either of them does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._graph import operations as ops
+from ..._graph.exponentials import PartialMean
+from ..._graph.interpret import AT_ZERO
+from ..._graph.nodes import Node
+from ..._graph.scripts import Script
+from ..._graph.timetable import Fixing
+from ..._models.correlation import SINGULAR
+from ..._run.compiled import CompiledProblem
+
+# Extrapolation copes with bumps that are too wide by up to the inverse of this.
+_AMPLE = 0.7
+_LEAST_SHARE = 1e-3  # for a payoff that cannot be read, of assets that have no noise of their own
+_TRIALS = 4  # points at which the gradients are taken, since an extreme shows one asset at a time
+_STEP = 1e-6  # of a deviation, for a gradient
+_MOST_WORK = 2e7  # formulas times assets, which take about a second
+_PLAIN = (ops.Pointwise, ops.Interpolate, PartialMean)  # the operations that need no clock
+_COMPARING = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
+
+
+def shares_read(compiled: CompiledProblem) -> Floats:
+    """Return, for each asset, that deviation as a share of its own. It is at most 1."""
+    mixing = compiled.model.mixing
+    if mixing is None:
+        return np.ones(compiled.model.assets)
+    correlation = mixing @ mixing.T
+    # No payoff can read a combination that varies less than an asset does, given all the others.
+    ridge = _LEAST_SHARE**2 * np.eye(len(mixing))
+    shares = 1 / np.sqrt(np.linalg.inv(correlation + ridge).diagonal())
+    if shares.min() < _AMPLE and _is_readable(compiled):
+        shares = np.maximum(shares, _shares_of_formulas(compiled, correlation))
+    return np.asarray(np.minimum(shares / _AMPLE, 1))
+
+
+def _scripts(compiled: CompiledProblem) -> list[tuple[Script, tuple[Node, ...]]]:
+    """Return each contract's formulas, and what its fixings read."""
+    rules = compiled.outputs.graph.recurrences.values()
+    return [(rule.fused, rule.inputs) for rule in rules if isinstance(rule.fused, Script)]
+
+
+def _is_readable(compiled: CompiledProblem) -> bool:
+    """Whether its graph shows every combination of the assets, and is not too large to look at.
+
+    A contract that reads payoffs may combine their states, where no gradient shows it.
+    """
+    assets, scripts = compiled.model.assets, _scripts(compiled)
+    size = len(compiled.outputs.graph.order) + sum(len(s.timetable.graph.order) for s, _ in scripts)
+    reads_payoffs = any(len(sources) > assets + 1 for _, sources in scripts)
+    return not (compiled.program.whole_paths or reads_payoffs) and size * assets < _MOST_WORK
+
+
+def _shares_of_formulas(compiled: CompiledProblem, correlation: Floats) -> Floats:
+    assets = compiled.model.assets
+    shares = np.ones(assets)
+    apart = np.sqrt(np.maximum(1 - correlation**2, 0))
+    closest = np.where(apart > SINGULAR, apart, 1).min(axis=1)
+    for op, values in _formulas(compiled):
+        with np.errstate(invalid="ignore"):
+            gradients = (values[:, 1:] - values[:, :1]) / _STEP
+        gradients = gradients[np.isfinite(gradients).all(axis=1)]
+        gradients = gradients[np.count_nonzero(gradients, axis=1) > 1]
+        if not gradients.size:
+            continue
+        spreads = np.sqrt(np.abs(np.einsum("ti,ti->t", gradients @ correlation, gradients)))[
+            :, None
+        ]
+        # A combination with no noise at all stays where it is, and so is never crossed.
+        read = (gradients != 0) & (spreads > SINGULAR * np.abs(gradients))
+        ratios = np.divide(spreads, np.abs(gradients), out=np.ones(read.shape), where=read)
+        shares = np.minimum(shares, ratios.min(axis=0))
+        if op in (ops.MAXIMUM, ops.MINIMUM):  # any two assets may come to vie for it
+            shares = np.minimum(shares, closest)
+    return shares
+
+
+def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats]]:
+    """Yield each formula of the assets, or for a comparison the difference of its sides.
+
+    Its values have a row for each trial point, and columns for no move and for each asset's.
+    """
+    problem, assets = compiled.problem, compiled.model.assets
+    units = np.array([signal.unit or 1.0 for signal in compiled.dynamics.signals])
+    deviations = problem.deviations / units * np.sqrt(problem.time_left)
+    points = np.random.default_rng(0).standard_normal((assets, _TRIALS, 1)) / 10
+    moves = (points + _STEP * np.eye(assets, assets + 1, 1)[:, None]) * deviations[:, None, None]
+    known: dict[Node, Any] = {
+        x: compiled.now(x) + move for x, move in zip(compiled.coordinates, moves, strict=True)
+    }
+    yield from _evaluated(compiled.outputs.graph.order, known)
+    for script, sources in _scripts(compiled):
+        order = script.timetable.graph.order
+        fixings = {n: known.get(sources[n.op.source], 1.0) for n in order if type(n.op) is Fixing}
+        yield from _evaluated(order, fixings)
+
+
+def _evaluated(
+    order: Iterable[Node], known: dict[Node, Any]
+) -> Iterator[tuple[ops.Operation, Floats]]:
+    for node in order:
+        if type(node.op) is ops.Constant:
+            known[node] = np.float64(node.op.value)
+        elif isinstance(node.op, _PLAIN) and all(each in known for each in node.inputs):
+            inputs = [known[each] for each in node.inputs]
+            with np.errstate(all="ignore"):
+                known[node] = value = node.op.twin(AT_ZERO, *inputs)
+                value = inputs[0] - inputs[1] if node.op in _COMPARING else value
+            if np.ndim(value) == 2 and (node.op in _COMPARING or node.op not in ops.JUMPING):
+                yield node.op, value
