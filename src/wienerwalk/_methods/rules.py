@@ -19,6 +19,7 @@ from .._run.problems import Problem, check_path, on_dates, require_observed
 from .._run.recordings import Recording
 
 _SAME_FIXING = 1e-9  # relative: a value may have been through its logarithm
+_SAME_PATH = 1e-6  # of the paths' range: B is summed and differenced, and a scheme magnifies that
 _NODES_AT_ONCE = 2**19  # followed in one batch, which then takes some tens of megabytes
 
 
@@ -81,7 +82,10 @@ class Rule:
         size = BLOCK * max(1, _NODES_AT_ONCE // BLOCK // times.shape[1])
         for start in range(0, len(times), size):
             part = slice(start, start + size)
-            followed = self._record(follow(times[part], seen[part]), times[part].shape, threads)
+            run = follow(times[part], seen[part])
+            if not self._observable():
+                self._require_own_values(run, np.atleast_3d(paths.values)[part], threads)
+            followed = self._record(run, times[part].shape, threads)
             stops = self._policy.first_stops(followed, threads)
             result[part] = followed.times[np.arange(len(stops)), stops]
         return result
@@ -104,6 +108,22 @@ class Rule:
         threads = count_threads(None)
         followed = self._record(run, (1, len(now)), threads)
         return self._policy.decide_last(followed, (now, seen), threads)
+
+    def _require_own_values(self, run: Run, values: Floats, threads: int) -> None:
+        """Paths that are followed through B must come to the values that they show."""
+        compiled, (n_paths, n_nodes, _) = self._compiled, values.shape
+        paths = compiled.record(
+            run, 0, 0, n_paths, threads, outputs=compiled.coordinates, capacity=n_nodes, padded=True
+        )
+        signals = enumerate(compiled.dynamics.signals)
+        given = np.stack([signal.coordinate_of(values[:, :, k]) for k, signal in signals], axis=-1)
+        own = paths.stack(compiled.coordinates)
+        if own.shape != given.shape or np.abs(own - given).max() > _SAME_PATH * np.ptp(own):
+            raise ValueError(
+                f"paths.values are not what this rule's {compiled.model.name} makes of "
+                "paths.brownian, and its values alone do not reveal its state. Simulate that very "
+                "model on the result's .clock, or solve again for the model of these paths."
+            )
 
     def _require_same_fixings(self, times: Floats, values: Floats) -> None:
         """What was fixed when a contract was valued has become part of its terms."""
