@@ -7,6 +7,13 @@ _SLOWEST = 0.75  # the most of an error that is believed to be left by a refinem
 _CAUTION = 1.5  # since the rate is itself measured
 
 
+def barely_shrinks(figures: Sequence[float], fastest: float, noise: float) -> bool:
+    """Whether the last two changes clearly go one way, and fall too slowly to be summed."""
+    before, last = (b - a for a, b in itertools.pairwise(figures[-3:]))
+    one_way = before * last > 0 and abs(before) > noise
+    return one_way and abs(last) - noise > max(_SLOWEST, fastest) * (abs(before) + noise)
+
+
 def remaining_error(figures: Sequence[float], fastest: float, noise: float = 0.0) -> float:
     """Of the last figure. Each refinement leaves at least the share `fastest` of the error.
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.clocks import Skeleton
 from .._base.exercise import Exercise
+from .._base.mistakes import Unsupported
 from .._core.covers import upper_bounds
 from .._core.snell import Outcomes
 from .._graph.enclose import Form, enclose
@@ -30,10 +31,6 @@ from .stopping import SPREAD, Stopping, width_of
 
 _FOR_NOISE = 0.3  # of a width that is asked for
 _MOST_HALVINGS = 2  # of the mesh, for a width. Each takes over four times as long
-
-
-class Unbounded(Exception):
-    """A step's box reaches past the domain of the payoff's formula."""
 
 
 class CompiledWithBoxes(CompiledRegression):
@@ -80,19 +77,19 @@ class CoveredFit(Fit):
         boxes[:, :, 0] = boxes[:, :, 0] > self.earliest
         between = upper_bounds(boxes, loadings, lengths, compiled.clock.mesh, self.least, threads)
         if not (between < math.inf).all():
-            raise Unbounded
+            raise Unsupported("a step may reach past where the payoff's formula is defined")
         return outcomes._replace(upper=np.maximum(outcomes.upper, between))
 
 
 def by_covering(
     problem: Problem, allowed: Exercise, estimator: Regression, budget: Budget, width: float | None
-) -> Stopping | None:
-    """None if the problem is not of this kind, or its payoff has no useful bound over the boxes."""
+) -> Stopping:
+    """It raises `Unsupported` unless the problem is of this kind, with a useful bound."""
     traits = problem.traits
-    if problem.description.gaussian is None or allowed.dates is not None:
-        return None
+    if problem.description.gaussian is None:
+        raise Unsupported("it needs one asset with Gaussian moves and no dividend dates")
     if not problem.exact_at_nodes or traits.windows or traits.flows or traits.whole_paths:
-        return None
+        raise Unsupported("the payoff has an average, a window, cash flows or a whole path")
     clock, given = path_skeleton(problem), estimator.n_paths
     if width:
         budget = replace(budget, tol=_FOR_NOISE * width / (2 * SPREAD))
@@ -102,12 +99,9 @@ def by_covering(
         ).opened()
         assert isinstance(fit, CoveredFit)
         fit = replace(fit, earliest=allowed.earliest)
-        try:
-            result = sample_bounds(fit, RegressionPolicy(fit, allowed), fit.compiled.clock, budget)
-        except Unbounded:
-            return None
+        result = sample_bounds(fit, RegressionPolicy(fit, allowed), fit.compiled.clock, budget)
         if result.upper.value - result.lower.value > abs(result.lower.value) > 0:
-            return None
+            raise Unsupported("it came out more than twice the lower bound")
         if width is None or width_of(result) <= width:
             break
         clock = Skeleton(problem.horizon, mesh=clock.mesh / 2)

@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._base import checks
 from .._base.checks import TINY, Floats
 from .._base.clocks import Clock, count_steps
 from .._base.results import Estimate
+from .._models.roughness import Roughness
 from .._run.planning import MOST_STEPS, finer, path_resolutions
 from .._run.problems import Problem
-from .convergence import remaining_error
-from .stopping import Margins, Stopping, widened
+from .convergence import barely_shrinks, remaining_error
+from .stopping import Margins, Stopping, widened, with_more_margin
 
 _SIGMAS = 2  # by which a change between two resolutions may be noise
 _LEAST_ORDER = 0.01  # at which the changes to come already add up to many times the last
@@ -33,12 +35,14 @@ def with_clock_error(
         results.append(own)
         errors = _errors(problem, results, factor)
         if width is None:
+            _warn_if_stalled(problem, results, factor)
             return widened(own, *errors)
         taken = sum(errors[0])
         if (
             taken <= _FOR_CLOCK * width
             or factor * count_steps(clock, 1, problem.start) > MOST_STEPS
         ):
+            _warn_if_stalled(problem, results, factor)
             final = solve(clock, max(width - taken, (1 - _FOR_CLOCK) * width))
             return widened(final, *errors)
         clock = finer(problem, clock, factor)
@@ -49,6 +53,34 @@ def with_ratio_error(problem: Problem, result: Stopping, rough: Solver) -> Stopp
     (*coarser, _), factor = path_resolutions(problem, result.clock)
     results = [*(rough(each, None) for each in coarser), result]
     return widened(result, (0.0, 0.0), _errors(problem, results, factor)[1])
+
+
+def with_roughness_error(
+    problem: Problem, result: Stopping, value: Callable[[Problem, Clock], float]
+) -> Stopping:
+    """Allow for features of the vol that no clock resolves. `value` solves a problem roughly."""
+    if problem.description.local_vols is None:
+        return result
+    steps = count_steps(result.clock, 1, problem.start)
+    rough = Roughness.of(problem.description, problem.start, problem.time_left, steps)
+    if not rough.is_material:
+        return result
+    if rough.is_glaring:
+        rough.warn()
+    (clock, *_), _ = path_resolutions(problem, result.clock)
+    change = value(problem.with_model(rough.raised(problem.model)), clock) - value(problem, clock)
+    return with_more_margin(result, _SIGMAS * abs(change) * rough.of_the_raise)
+
+
+def _warn_if_stalled(problem: Problem, results: Sequence[Stopping], factor: int) -> None:
+    lowers = [result.lower for result in results]
+    values, noise = [lower.value for lower in lowers], _SIGMAS * float(_noise(lowers))
+    if barely_shrinks(values, _fastest(problem, factor) ** (1 / 2), noise):
+        checks.warn(
+            f"The value barely settles: up to {results[-1].clock}, each finer clock moves it "
+            "nearly as much as the last did, so the interval may be too narrow. Pass a Grid to get "
+            "one clock's own bounds, or smooth the model's functions."
+        )
 
 
 def _fastest(problem: Problem, factor: int) -> float:

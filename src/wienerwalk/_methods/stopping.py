@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._base.clocks import Clock
-from .._base.results import Estimate, Result
+from .._base.results import Estimate, Result, explained
 from .rules import Rule
 
 SPREAD = 1.96  # standard errors from a bound to the end of the default interval
@@ -52,7 +52,9 @@ class Stopping(Result):
         below, above = self._margins
         low, high = self.lower.value - below, self.upper.value + above
         error = abs(high - low) / 2 + max(self.lower.stderr, self.upper.stderr)
-        return Estimate((low + high) / 2, error, self.lower.n_paths, self.clock)
+        return explained(
+            Estimate((low + high) / 2, error, self.lower.n_paths, self.clock), self._account
+        )
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """From the foot of the lower bound's interval to the top of the upper bound's, and with a
@@ -70,6 +72,11 @@ def widened(result: Stopping, margins: Margins, ratio_error: Floats) -> Stopping
     return replace(result, _margins=margins)
 
 
+def with_more_margin(result: Stopping, margin: float) -> Stopping:
+    below, above = result._margins  # noqa: SLF001
+    return replace(result, _margins=(below + margin, above + margin))
+
+
 def for_the_holder(result: Stopping) -> Stopping:
     """From the bounds on an issuer's best reward, which is the holder's loss."""
 
@@ -80,6 +87,25 @@ def for_the_holder(result: Stopping) -> Stopping:
     ratio = ratio if isinstance(ratio, str) else negated(ratio)
     lower, upper = negated(result.upper), negated(result.lower)
     return replace(result, lower=lower, upper=upper, _ratio=ratio, _margins=margins)
+
+
+def bounds_lines(result: Stopping, own_clock: bool) -> list[str]:
+    """Return what the bounds hold for, and what the price's error is made of, for `explain`."""
+    lower, upper, margins = result.lower, result.upper, result._margins  # noqa: SLF001
+    if not (lower.n_paths or result.continuous or own_clock):
+        holds = "The bounds are the value less and plus its measured error, and are not proved"
+    elif result.continuous:
+        holds = "The bounds hold for the contract itself"
+    elif own_clock:
+        holds = "The bounds hold on your clock, whose own bias is not in the error"
+    else:
+        holds = "The interval adds the clock's error, as coarser ones measure it"
+    return [
+        f"Clock: {result.clock}. {holds}. Fresh paths: {lower.n_paths:,}.",
+        f"Error of the price: {result.price.stderr:.2g}, from sampling "
+        f"{max(lower.stderr, upper.stderr):.2g}, from half the gap between the bounds "
+        f"{abs(upper.value - lower.value) / 2:.2g}, and from bias {sum(margins) / 2:.2g}.",
+    ]
 
 
 def width_of(result: Stopping) -> float:

@@ -10,20 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.accounts import Declined, not_used, notes_of
 from .._base.clocks import Clock, Grid
 from .._base.exercise import Exercise
-from .._base.results import Estimate
+from .._base.mistakes import Unsupported
+from .._base.results import Estimate, explained
 from .._methods.covered import by_covering
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
 from .._methods.guided.bracket import by_guide
+from .._methods.guided.policy import GuidedPolicy
 from .._methods.lattice.quadrature import by_quadrature, lattice_clock
 from .._methods.ratios import check_first_step, exact, payoff_now
 from .._methods.regression.bounds import by_nesting, by_regression, sample_bounds
 from .._methods.regression.fit import Fit
 from .._methods.regression.policies import RegressionPolicy
-from .._methods.resolutions import with_clock_error, with_ratio_error
-from .._methods.rules import Policy, Rule, Source, note_source
-from .._methods.stopping import Stopping, for_the_holder, width_of
+from .._methods.resolutions import with_clock_error, with_ratio_error, with_roughness_error
+from .._methods.rules import Policy, Rule, Source, note_source, policy_of
+from .._methods.stopping import Stopping, bounds_lines, for_the_holder, width_of
 from .._methods.touches import with_touches
 from .._models.base import Model
 from .._payoffs.base import Payoff
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
 # For a width, each clock that measures the clock's error is sampled to this share of it, or for so
 # long.
 _ROUGH_ERROR, _ROUGH_WORK = 0.03, 30 * SECOND
+_DIFFERENCES = "finite differences, which give a far narrower bracket"
 
 
 def optimal_stopping(
@@ -101,7 +105,7 @@ def optimal_stopping(
             raise ValueError("Pass only one of width, n_paths and tol: each fixes the sample size.")
     problem.warn_of(explicit)
 
-    asked = problem
+    asked, declined = problem, Declined()
     if problem.time_left == 0:
         result = _at_the_horizon(problem, explicit or grid(problem, 1), allowed)
     elif explicit:
@@ -111,15 +115,37 @@ def optimal_stopping(
             problem, allowed, estimator or Regression(), budget, False, explicit, width
         )
         check_first_step(problem, explicit)
+        declined[_DIFFERENCES] = Unsupported("you passed a clock, and not a plain horizon")
     else:
-        result = _in_continuous_time(problem, allowed, estimator, budget, width)
+        result = _in_continuous_time(problem, allowed, estimator, budget, width, declined)
     if width is not None and width_of(result) > width:
         checks.warn(
             f"width={width:g} was not reached within the limits on work and memory: the interval "
             f"is {width_of(result):.2g} wide. It still holds. Ask for a larger width."
         )
     note_source(result.rule, Source(asked, explicit, 0.0 if explicit else result.price.stderr))
-    return for_the_holder(result) if problem.traits.issuer else result
+    result = for_the_holder(result) if problem.traits.issuer else result
+    lines = [_method_line(result, estimator), *bounds_lines(result, explicit is not None)]
+    return explained(result, *lines, *not_used(declined), *notes_of(problem.traits.notes))
+
+
+def _method_line(result: Stopping, estimator: Estimator | None) -> str:
+    policy = policy_of(result.rule)
+    if isinstance(policy, GuidedPolicy) and result.lower.n_paths:
+        method = "finite differences for a rule and a martingale, then primal and dual Monte Carlo"
+    elif isinstance(policy, GuidedPolicy):
+        method = "finite differences, whose error is measured by halving the mesh"
+    elif isinstance(policy, RegressionPolicy):
+        improved = ", improved by inner simulation" if isinstance(estimator, Nested) else ""
+        method = (
+            f"least-squares Monte Carlo on {policy.fit.trained:,} training paths for the rule"
+            f"{improved}, and a dual martingale for the other bound"
+        )
+    elif isinstance(estimator, Quadrature) and policy.compiled.problem.time_left:
+        method = "backward induction by quadrature"
+    else:
+        method = "the payoff itself, since no time is left"
+    return f"Method: {method}."
 
 
 def _checked(
@@ -153,10 +179,16 @@ def _in_continuous_time(
     estimator: Estimator | None,
     budget: Budget,
     width: float | None,
+    declined: Declined,
 ) -> Stopping:
+    """It adds to the methods that are `declined`."""
     clock = path_clock(problem, on_dates=allowed.dates is not None)
-    if estimator is None and (guided := by_guide(problem, clock, allowed, budget, width)):
-        return guided
+    try:
+        if estimator is not None:
+            raise Unsupported("you passed an estimator")
+        return by_guide(problem, clock, allowed, budget, width)
+    except Unsupported as reason:
+        declined[_DIFFERENCES] = reason
     estimator = estimator or Regression()
     if isinstance(estimator, Quadrature):
         clock = lattice_clock(problem, allowed)
@@ -167,11 +199,18 @@ def _in_continuous_time(
         return solve(clock, width)
 
     rough = partial(_roughly, problem, allowed, estimator, budget.by_default())
-    if isinstance(estimator, Regression) and (
-        covered := by_covering(problem, allowed, estimator, budget, width)
-    ):
-        return with_ratio_error(problem, covered, rough)
-    return with_clock_error(problem, clock, solve, rough, width)
+    if isinstance(estimator, Regression) and allowed.dates is None:
+        try:
+            covered = by_covering(problem, allowed, estimator, budget, width)
+            return with_ratio_error(problem, covered, rough)
+        except Unsupported as reason:
+            declined["an upper bound that is proved between the nodes too"] = reason
+
+    def value(other: Problem, coarse: Clock) -> float:
+        return float(_roughly(other, allowed, estimator, budget.by_default(), coarse, None).lower)
+
+    result = with_clock_error(problem, clock, solve, rough, width)
+    return with_roughness_error(problem, result, value)
 
 
 def _is_exact(problem: Problem, clock: Clock, allowed: Exercise) -> bool:
@@ -179,7 +218,10 @@ def _is_exact(problem: Problem, clock: Clock, allowed: Exercise) -> bool:
     bridges, on_grid = problem.traits.bridges, isinstance(clock, Grid)
     on_dates = allowed.dates is not None or allowed.earliest == problem.horizon
     between = bridges <= 1 if on_grid else not bridges and problem.description.hurst is None
-    return on_dates and between and problem.exact_at_nodes
+    # With a memory, a holder who sees the whole past knows more than the nodes tell.
+    choices = allowed.allows(problem.marks[1:-1]).any()
+    informed = problem.description.semimartingale or not choices
+    return on_dates and between and informed and problem.exact_at_nodes
 
 
 def _on_clock(

@@ -45,10 +45,10 @@ _FEW_PAID = 10  # paths, which are too few to show up an error of the table
 
 def by_guide(
     problem: Problem, clock: Clock, allowed: Exercise, budget: Budget, width: float | None
-) -> Stopping | None:
-    """None if the problem is not of this kind. `clock` is for simulating the rule's paths."""
+) -> Stopping:
+    """It raises `Unsupported` for other kinds of problem. `clock` is for the rule's paths."""
     if problem.description.factors > 1:
-        return None
+        raise Unsupported("the model has more than one factor")
     if allowed.dates is None:
         clock = problem.with_eves(problem.jumps, allowed.earliest).joined(clock)
     compiled = CompiledProblem(problem, clock)
@@ -62,21 +62,22 @@ def by_guide(
         if not width and (ladder.error > _POOR * ladder.scale or ladder.diverges):
             ladder = Ladder.best(contract, fineness, error, share, _LAST_RESORT)
     except Unsupported:
-        return None
-    except Exception:
+        raise
+    except Exception as fault:
         # The user's function has been tried far beyond where paths go, and may object to that. If
         # it objects to the paths too, it will do so again.
         if compiled.executable.lowered.needs_gil:
-            return None
+            raise Unsupported(f"far from the spot, a function of yours raises {fault!r}") from None
         raise
 
     rounding = ROUNDING * ladder.scale
     if not contract.line.exact:
         if ladder.diverges:
+            finer = "" if width else "width= to allow finer meshes, or "
             checks.warn(
                 "The finite differences for this model have not converged, so the interval and "
                 "the ratio may be off by more than they say. This happens when the drift far "
-                "outruns the noise. Pass width= to allow finer meshes, or estimator=Regression()."
+                f"outruns the noise. Pass {finer}estimator=Regression()."
             )
         doubt = _DOUBT * ladder.error
         ends = ladder.value - doubt * (not ladder.table.stops_at_once), ladder.value + doubt
