@@ -40,7 +40,7 @@ READ_DAYS = 1500  # past the end of every curve here
 @pytest.fixture(autouse=True)
 def read_few_days(monkeypatch):
     """Reading each of 60 years' days takes most of a second a process."""
-    monkeypatch.setattr("wienerwalk.quantlib._MOST_DAYS", READ_DAYS)
+    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", READ_DAYS)
 
 
 def with_curves(rates, surface):

@@ -29,7 +29,7 @@ RATES = ql.YieldTermStructureHandle(
 
 @pytest.fixture(autouse=True)
 def read_few_days(monkeypatch):
-    monkeypatch.setattr("wienerwalk.quantlib._MOST_DAYS", 36)
+    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", 36)
 
 
 def ssvi(days, strike):
@@ -146,7 +146,7 @@ def test_a_miss_is_reported_with_its_place(monkeypatch):
 
 
 def test_a_local_vol_beside_a_smile_must_reprice_it(monkeypatch):
-    monkeypatch.setattr("wienerwalk.quantlib._MOST_DAYS", 8)
+    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", 8)
     surface = table(lambda days, strike: 0.3 - strike / 1000, (70, 130))
     model = to_model(on(surface))
     assert to_model(on(surface, as_quantlibs(model.vol))) == model
@@ -161,7 +161,7 @@ def test_a_table_without_a_smile_stays_black_scholes():
 
 
 def test_andreasen_and_huge(monkeypatch):
-    monkeypatch.setattr("wienerwalk.quantlib._MOST_DAYS", 7)
+    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", 7)
     quotes = ql.CalibrationSet()
     for strike in (94, 100, 106):
         quotes.push_back((option(7, strike), ql.SimpleQuote(ssvi(360, strike))))

@@ -5,16 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache, wraps
+from functools import wraps
 from typing import Any
 
-import numpy as np
-
 from ._base import checks
-from ._base.checks import Floats
-from ._base.curves import Curve, Parameter, Surface, integral, knots
-from ._models import smiles
-from ._models.base import check_spot
+from ._base.curves import Parameter, Surface
 from ._models.black_scholes import BlackScholes
 from ._models.dividends import Dividend, Dividends
 from ._models.local_vol import LocalVol
@@ -27,26 +22,11 @@ except ImportError as error:
         "wienerwalk.quantlib needs QuantLib: install the 'quantlib' extra."
     ) from error
 
+from ._models.from_quantlib import curves
+from ._models.from_quantlib.vols import read_vol
+
 __all__ = ["to_model"]
 
-_MOST_DAYS = 60 * 366  # beyond the longest traded contracts
-_DAY = 1 / 365
-# A surface is probed every 2.5% of its life, up to just inside its end: at all those times for a
-# local vol of its own, and at fewer times but more strikes for a smile.
-_PROBED_TIMES, _INSIDE, _LOCAL_STRIKES, _SMILE_STRIDE, _SMILE_STRIKES = 400, 0.99, 5, 4, 17
-_SMILE_DEVIATIONS = np.linspace(-5, 5, 41)  # a smile is sought at these too, as it may be narrow
-_TOLERANCE = 1e-6  # on log discount factors and total variances
-_SMILE_TOLERANCE = 1e-5  # on implied volatilities, some of which QuantLib finds by iteration
-_LOCAL_TOLERANCE = 1e-4  # on local volatilities, which it finds by finite differences
-# Beside a smile, a local volatility is judged by its prices near the money. QuantLib's own, such
-# as Andreasen and Huge's, reprice theirs only to a few tenths of a point.
-_OWN_TOLERANCE, _OWN_DEVIATIONS, _OWN_TIMES = 0.5 * smiles.POINT, 1.5, 8
-_MESH_MARGIN = 8  # by default, their mesh passes the quoted strikes by this factor on each side
-_LEAST_RANGE = 1.5  # of strikes about the spot, which count as quoted whatever the mesh
-_UNBOUNDED = 1e12  # a wider ratio of strikes stands for no limit
-_STRIKE_RANGE = 4  # smiles are sought from the spot over this to the spot times this
-_INSTANT = 1e-4  # years over which a forward volatility counts as instantaneous
-_DIGITS = 14  # rounding to these gives back the decimal that the user typed
 # A model or process reached through a handle has the Python type of its base class. Jumps then
 # show only as more parameters or factors than Heston's, whose exact schemes draw a third.
 _HESTON_PARAMETERS = 5
@@ -131,9 +111,9 @@ def _convert(source: Any, dividends: Any) -> BlackScholes | LocalVol | Heston:
     if isinstance(source, ql.StochasticProcessArray):
         return _several(source, dividends)
     if isinstance(source, ql.GeneralizedBlackScholesProcess):
-        rate, paid = _rates(source)
+        rate, paid = curves.rates(source)
         spot, dividend = _pay("dividends", dividends, source.riskFreeRate(), source.x0(), paid)
-        vol = _vol(source, rate, paid)
+        vol = read_vol(source, rate, paid)
         kind = LocalVol if isinstance(vol, Surface) else BlackScholes
         return kind(spot=spot, rate=rate, vol=vol, dividend=dividend)
     if isinstance(source, ql.HestonModel) and len(source.params()) == _HESTON_PARAMETERS:
@@ -148,7 +128,7 @@ def _convert(source: Any, dividends: Any) -> BlackScholes | LocalVol | Heston:
             f"got {'an extension of Heston, such as Bates' if extended else type(source).__name__}."
             " Jumps and other dynamics cannot be carried over."
         )
-    rate, paid = _rates(process)
+    rate, paid = curves.rates(process)
     spot, dividend = _pay(
         "dividends", dividends, process.riskFreeRate(), process.s0().value(), paid
     )
@@ -178,32 +158,19 @@ def _several(array: Any, dividends: Any) -> BlackScholes | LocalVol:
             f"dividends must be a list with a schedule, or None, for each of the {len(processes)} "
             f"processes, but got {checks.brief(dividends)}."
         )
-    clock, rate, assets = processes[0].riskFreeRate(), _rates(processes[0])[0], []
+    clock, rate, assets = processes[0].riskFreeRate(), curves.rates(processes[0])[0], []
     for k, (process, schedule) in enumerate(zip(processes, schedules, strict=True)):
         which = f" (This is process {k} of the array.)"
         try:
-            own, paid = _rates(process)
-            _refuse_other_rate(process.riskFreeRate(), own, clock, rate)
+            own, paid = curves.rates(process)
+            curves.refuse_other_rate(process.riskFreeRate(), own, clock, rate)
             spot, dividend = _pay(f"dividends[{k}]", schedule, clock, process.x0(), paid)
-            assets.append((spot, _vol(process, rate, paid, which), dividend))
+            assets.append((spot, read_vol(process, rate, paid, which), dividend))
         except ValueError as error:
             raise ValueError(f"{error}{which}") from None
     spots, vols, paying = zip(*assets, strict=True)
     kind = LocalVol if any(isinstance(vol, Surface) for vol in vols) else BlackScholes
     return kind(spot=spots, rate=rate, vol=vols, dividend=paying, correlation=correlation)
-
-
-def _refuse_other_rate(curve: Any, own: Parameter, clock: Any, rate: Parameter) -> None:
-    times = [*knots(own, rate), _MOST_DAYS * _DAY]
-    if (
-        curve.referenceDate() != clock.referenceDate()
-        or curve.dayCounter() != clock.dayCounter()
-        or np.abs(integral(own, times) - integral(rate, times)).max() > 2 * _TOLERANCE
-    ):
-        raise ValueError(
-            "source has risk-free curves that differ in their rates, reference dates or day "
-            "counters. Give every process the same one, and put any spread in its dividend yield."
-        )
 
 
 def _pay(
@@ -231,7 +198,10 @@ def _pay(
         raise ValueError(
             f"{name} take the whole spot of {spot:g} on the reference date. Mend them."
         )
-    fractions, amounts = [_tidy(1 - k) for k, _ in drops.values()], [c for _, c in drops.values()]
+    fractions, amounts = (
+        [curves.tidy(1 - k) for k, _ in drops.values()],
+        [c for _, c in drops.values()],
+    )
     later = Dividends(list(drops), cash=amounts, fraction=fractions, continuous=paid)
     return spot * kept - cash, later if drops else paid
 
@@ -278,243 +248,8 @@ def _variance_of_process(process: Any) -> dict[str, float]:
     kappa, sigma = at_zero - at_one, math.hypot(loadings[1][0], loadings[1][1])
     return {
         "v0": v0,
-        "kappa": _tidy(kappa),
-        "theta": _tidy(at_zero / kappa) if kappa else 0.0,
-        "vol_of_vol": _tidy(sigma),
-        "rho": _tidy(loadings[1][0] / sigma) if sigma else 0.0,
+        "kappa": curves.tidy(kappa),
+        "theta": curves.tidy(at_zero / kappa) if kappa else 0.0,
+        "vol_of_vol": curves.tidy(sigma),
+        "rho": curves.tidy(loadings[1][0] / sigma) if sigma else 0.0,
     }
-
-
-def _rates(process: Any) -> tuple[Parameter, Parameter]:
-    clock, dividends = process.riskFreeRate(), process.dividendYield()
-
-    def forward(name: str, curve: Any, clock: Any) -> Parameter:
-        times, totals = _daily(name, curve, clock, lambda day: -math.log(curve.discount(day, True)))
-        return _parameter(*_slopes(times, totals))
-
-    rate = forward("risk-free", clock, clock)
-    # BlackScholesProcess makes its own curve of no dividends, whose date is the evaluation date.
-    redated = dividends.referenceDate() != clock.referenceDate()
-    if redated and forward("dividend", dividends, dividends) == 0:
-        return rate, 0.0
-    return rate, forward("dividend", dividends, clock)
-
-
-def _vol(process: Any, rate: Parameter, paid: Parameter, which: str = "") -> Any:
-    surface, clock, spot = process.blackVolatility(), process.riskFreeRate(), process.x0()
-    low, strike, high = np.clip(
-        [spot / _STRIKE_RANGE, spot, spot * _STRIKE_RANGE], surface.minStrike(), surface.maxStrike()
-    )
-    _check_dates("volatility", surface, clock)
-    span = min(surface.maxTime(), _MOST_DAYS * _DAY)
-    probes = np.geomspace(min(_DAY, span / 2), _INSIDE * span, _PROBED_TIMES)
-    if _has_smile(
-        surface, probes[::-_SMILE_STRIDE], strike, np.linspace(low, high, _SMILE_STRIKES)
-    ):
-        return _fit_smile(process, rate, paid, which)
-
-    times, totals = _daily(
-        "volatility", surface, clock, lambda day: surface.blackVariance(day, strike, True)
-    )
-    (falls,) = np.nonzero(np.maximum.accumulate(totals) - totals > _TOLERANCE)
-    if falls.size:
-        if times[falls[0]] <= clock.timeFromReference(surface.maxDate()):
-            raise ValueError(
-                f"source has calendar arbitrage at time {times[falls[0]]:.4g} and every strike: "
-                "its total variance falls with time. Mend its volatilities there."
-            )
-        times, totals = times[: falls[0]], totals[: falls[0]]
-    _refuse_own_local_vol(process, probes, np.linspace(low, high, _LOCAL_STRIKES))
-    ends, variances = _slopes(times, totals)
-    return _parameter(ends, np.sqrt(variances.clip(0)))
-
-
-def _has_smile(surface: Any, times: Floats, money: float, wide: Floats) -> bool:
-    for time in times:
-        deviation = math.sqrt(max(surface.blackVariance(time, money, True), 0))
-        near = money * np.exp(_SMILE_DEVIATIONS * min(deviation, 1))
-        strikes = np.append(wide, near.clip(surface.minStrike(), surface.maxStrike()))
-        totals = _each(surface.blackVariance, time, strikes)
-        vols = np.sqrt(totals[np.isfinite(totals)].clip(0) / time)
-        if vols.size and np.ptp(vols) > _SMILE_TOLERANCE:
-            return True
-    return False
-
-
-def _each(read: Callable[..., float], when: Any, strikes: Floats) -> Floats:
-    """NaN where QuantLib has no value."""
-    values = []
-    for strike in strikes.tolist():
-        try:
-            values.append(read(when, strike, True))
-        except RuntimeError:
-            values.append(math.nan)
-    return np.array(values)
-
-
-def _fit_smile(process: Any, rate: Parameter, paid: Parameter, which: str) -> Surface:
-    surface, clock = process.blackVolatility(), process.riskFreeRate()
-    today, end, spot = clock.referenceDate(), surface.maxDate(), check_spot(process.x0())
-    times, serials = _daily("risk-free", clock, clock, ql.Date.serialNumber)
-
-    def day(expiry: int) -> Any:
-        return ql.Date(int(serials[expiry]))
-
-    # A day that adds no time by the surface's own counter, such as a Sunday, has no new smile.
-    if surface.dayCounter() != clock.dayCounter():
-        own = [surface.timeFromReference(day(expiry)) for expiry in range(len(times))]
-        counted = np.diff(own, prepend=-1) > 0
-        times, serials = times[counted], serials[counted]
-    last = max(int(serials.searchsorted(end.serialNumber(), "right")) - 1, 1)
-    market = smiles.Market(
-        times=times,
-        forwards=spot * np.exp(integral(rate, times) - integral(paid, times)),
-        variances=lambda expiry, strikes: _each(surface.blackVariance, day(expiry), strikes),
-        strikes=_quoted_strikes(surface, spot),
-        last=last if end - today <= _MOST_DAYS else None,
-        name=lambda expiry: f"time {times[expiry]:.4g} ({day(expiry).ISO()})",
-    )
-    fit = smiles.Fit(market)
-    _refuse_other_prices(process, fit, min(times[last], 1))
-    if fit.worst.size > smiles.TOLERANCE:
-        checks.warn(
-            f"source has a smile that the local vol misses by {fit.worst.size / smiles.POINT:.2f} "
-            f"vol points at {fit.worst.place}, where it is close to arbitrage or bends sharply. "
-            f"Smooth its quotes there, or interpolate them more smoothly.{which}"
-        )
-    return fit.surface
-
-
-def _quoted_strikes(surface: Any, spot: float) -> tuple[float, float]:
-    """Andreasen and Huge's surface gives the ends of its mesh, near which it is far off.
-
-    Its type is hidden. But a table of quotes, unlike it, holds its vols past its last date.
-    """
-    low, high = min(surface.minStrike(), spot), max(surface.maxStrike(), spot)
-    if low > 0 and _MESH_MARGIN**2 <= high / low < _UNBOUNDED:
-        last, later = (surface.blackVol(k * surface.maxTime(), spot, True) for k in (1, 2))
-        if not math.isclose(last, later):
-            low = max(low, min(low * _MESH_MARGIN, spot / _LEAST_RANGE))
-            high = min(high, max(high / _MESH_MARGIN, spot * _LEAST_RANGE))
-    return low, high
-
-
-def _refuse_other_prices(process: Any, fit: smiles.Fit, span: float) -> None:
-    """A local volatility that was given beside a smile must reprice it, or be Dupire's."""
-    times = np.linspace(0, _INSIDE * span, _OWN_TIMES + 1)[1:]
-    strikes = process.x0() * np.linspace(0.8, 1.2, _LOCAL_STRIKES)
-    own, derived = _own_and_derived(process, times, strikes)
-    if np.allclose(own, derived, rtol=0, atol=_LOCAL_TOLERANCE, equal_nan=True):
-        return
-
-    def local(time: float, spots: Floats) -> Floats:
-        vols = _each(process.localVolatility().localVol, time, spots)
-        known = np.isfinite(vols)
-        return np.interp(spots, spots[known], vols[known]) if known.any() else 0 * spots
-
-    miss = fit.miss_of(local, _OWN_DEVIATIONS)
-    if miss.size > _OWN_TOLERANCE:
-        raise _disagreement(f", by {miss.size / smiles.POINT:.2g} vol points at {miss.place}")
-
-
-def _disagreement(where: str = "") -> ValueError:
-    return ValueError(
-        f"source has a local volatility that disagrees with its Black volatility{where}, and "
-        "QuantLib's engines differ on which counts. For the Black one, build the process without "
-        "the other. For the local one, give its values to LocalVol as a Surface."
-    )
-
-
-def _own_and_derived(process: Any, times: Floats, strikes: Floats) -> tuple[Floats, Floats]:
-    plain = ql.GeneralizedBlackScholesProcess(
-        process.stateVariable(),
-        process.dividendYield(),
-        process.riskFreeRate(),
-        process.blackVolatility(),
-    )
-    own, derived = (_local_vols(p.localVolatility(), times, strikes) for p in (process, plain))
-    return own, derived
-
-
-def _refuse_own_local_vol(process: Any, times: Floats, strikes: Floats) -> None:
-    """A process may be given a local volatility, which some engines use and others ignore."""
-    surface = process.blackVolatility()
-    own, derived = _own_and_derived(process, times, strikes)
-    # QuantLib derives its own over a whole day, which blurs the jump at each pillar.
-    growth = [
-        surface.blackVariance(t + _INSTANT, strikes[0], True)
-        - surface.blackVariance(t, strikes[0], True)
-        for t in times
-    ]
-    sharp = np.sqrt(np.clip(growth, 0, None) / _INSTANT)[:, None]
-    agrees = np.isclose(own, derived, rtol=0, atol=_LOCAL_TOLERANCE, equal_nan=True)
-    if not (agrees | (np.abs(own - sharp) <= _LOCAL_TOLERANCE)).all():
-        raise _disagreement()
-
-
-def _local_vols(local: Any, times: Floats, strikes: Floats) -> Floats:
-    """NaN where QuantLib has none, as where rounding makes a level variance fall."""
-    return np.array([_each(local.localVol, time, strikes) for time in times])
-
-
-def _check_dates(name: str, curve: Any, clock: Any) -> None:
-    today = clock.referenceDate()
-    if curve.referenceDate() != today:
-        raise ValueError(
-            f"source has its {name} curve dated {curve.referenceDate()}, but its risk-free curve "
-            f"dated {today}. Give them one reference date."
-        )
-    if curve.maxDate() <= today:
-        raise ValueError(f"source has a {name} curve that ends today. Extend it.")
-
-
-@lru_cache(maxsize=1)  # making the dates takes longer than reading a curve on them
-def _days_after(serial: int, count: int) -> tuple[Any, ...]:
-    last = min(serial + count, ql.Date.maxDate().serialNumber())
-    return tuple(ql.Date(number) for number in range(serial + 1, last + 1))
-
-
-def _daily(
-    name: str, curve: Any, clock: Any, total: Callable[[Any], float]
-) -> tuple[Floats, Floats]:
-    """A cumulative quantity on each day, against the time of the curve `clock`."""
-    _check_dates(name, curve, clock)
-    today, end = clock.referenceDate(), curve.maxDate()
-    totals = {0.0: total(today)}
-    for day in _days_after(today.serialNumber(), _MOST_DAYS):
-        try:
-            time, value = clock.timeFromReference(day), total(day)
-        except (RuntimeError, ValueError):  # the second from the log of a discount factor of 0
-            value = math.nan
-        if not math.isfinite(value):
-            if day > end:
-                break
-            raise ValueError(f"source has a {name} curve with no finite value on {day}. Mend it.")
-        # Of dates that share a time the last stays: by business days, a weekend's is the Monday.
-        if time > 0:
-            totals[time] = value
-    if len(totals) < 2:
-        raise ValueError(f"source has a {name} curve that ends today. Extend it.")
-    times = sorted(totals)
-    return np.array(times), np.array([totals[time] for time in times])
-
-
-def _slopes(times: Floats, totals: Floats) -> tuple[Floats, Floats]:
-    """The ends and slopes of few straight pieces through the points, by Douglas and Peucker."""
-    kept, spans = [0], [(0, len(times) - 1)]
-    while spans:
-        a, b = spans.pop()
-        misses = np.abs(np.interp(times[a:b], times[[a, b]], totals[[a, b]]) - totals[a:b])
-        if misses.max() > _TOLERANCE:
-            spans += [(a + int(misses.argmax()), b), (a, a + int(misses.argmax()))]
-        else:
-            kept.append(b)
-    return times[kept[1:]], np.diff(totals[kept]) / np.diff(times[kept])
-
-
-def _parameter(ends: Floats, values: Floats) -> Parameter:
-    return Curve(ends, values) if len(values) > 1 else _tidy(values[0])
-
-
-def _tidy(value: float) -> float:
-    return round(float(value), _DIGITS) + 0.0  # the sum turns -0.0 into 0.0

@@ -10,35 +10,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import ndtr
 
 from .._base.checks import Floats
 from .._base.curves import Surface
+from .quotes import (
+    AIM,
+    LEAST_VOL,
+    POINT,
+    REACH,
+    STRAIGHT,
+    TINY,
+    TOLERANCE,
+    WIDEST,
+    Market,
+    Slice,
+    Unusable,
+    find_pillars,
+    read_slice,
+    refuse_butterfly,
+    refuse_calendar,
+)
 
-POINT = 0.01  # of vol
-TOLERANCE = 0.1 * POINT
-# A fit aims for the first, and settles for the second, to leave room between its samples.
-_AIM, _ENOUGH = 0.05 * POINT, 0.07 * POINT
-_STRAIGHT = 0.02 * POINT  # the surface is sampled until straight lines miss it by no more
-_REACH = 3.0  # deviations, at a strike's own vol. Beyond them an option is worth next to nothing
-_TAIL = 4.5  # the fit looks out to here, loosely, since later prices inherit the tails
-_WIDEST = 9.0  # of the logarithm of a strike that is read
-_JUMP = 1.2  # a tail ends where its vol moves by this factor at once, as rounding makes it do
+_ENOUGH = 0.07 * POINT  # a fit that cannot reach its aim settles for this
 _WEEK = 6.5 / 365  # before it, and before the first pillar, a surface is only its own extrapolation
 _ENDLESS = 30.0  # years for which a formula with no pillars is held to the tolerance
-
-# A table may hide one bad quote anywhere. A formula cannot, and can be slow, so it is read less.
-_TABLE_SAMPLES, _FORMULA_SAMPLES, _HALVINGS = 16, 1.5, 6  # per deviation, and then where it bends
-# Pillars are sought at this many times per e-fold, and strikes, within this factor of the spot.
-_TABLE_SCAN, _FORMULA_SCAN = (64, 49, 8.0), (6, 5, 1.35)
-_SCAN_SCALE = 0.05  # of log strikes, beyond which those thin out
-_SHARP = 1e4  # a pillar bends the total variance by this many times as much as a day near it
 
 # Meshes are even in arcsinh(log strike / a day's deviation), which suits every expiry alike.
 _MESH, _SPOT_MESH, _MARGIN = 0.025, 0.05, 3.0
@@ -55,30 +55,6 @@ _WORTHWHILE = 0.85  # a looser penalty must cut the worst miss to this share
 _TAIL_WEIGHT = 0.2  # of a price just out of reach
 _ITERATIONS, _BACKTRACKS, _SETTLED = 12, 5, 0.03  # a descent ends once it gains only this share
 _CEILING = 4.0  # on a local vol, over the largest implied one: more gives tails too fat to sample
-_LEAST_VOL, _TINY = 1e-3, 1e-300
-
-
-@dataclass(frozen=True)
-class Market:
-    """Expiries are known by their index in `times`, which starts with 0.
-
-    `variances(expiry, strikes)` are total ones, or NaN. They are quoted between the `strikes`, and
-    up to the expiry `last`, which is None if the surface has no end. `name` says when an expiry is.
-    """
-
-    times: Floats
-    forwards: Floats
-    variances: Callable[[int, Floats], Floats]
-    strikes: tuple[float, float]
-    last: int | None
-    name: Callable[[int], str]
-
-    @property
-    def is_table(self) -> bool:
-        return self.last is not None or self.strikes[1] < self.forwards[0] * math.exp(_WIDEST)
-
-    def place(self, expiry: int, log: float) -> str:
-        return f"{self.name(expiry)} and strike {self.forwards[expiry] * math.exp(log):.5g}"
 
 
 class Miss(NamedTuple):
@@ -86,187 +62,11 @@ class Miss(NamedTuple):
     place: str = ""
 
 
-class _Slice(NamedTuple):
-    """One expiry's smile, against the logarithms of its strikes."""
-
-    expiry: int
-    time: float
-    deviation: float  # at the money
-    logs: Floats
-    vols: Floats
-
-    @property
-    def distances(self) -> Floats:
-        return np.asarray(np.abs(self.logs) / (self.vols * math.sqrt(self.time)))
-
-    def near(self) -> _Slice:
-        within = self.distances <= _REACH
-        return self._replace(logs=self.logs[within], vols=self.vols[within])
-
-    def prices(self, shift: float = 0.0) -> Floats:
-        spread = np.maximum(self.vols + shift, _LEAST_VOL / 10) * math.sqrt(self.time)
-        near, far = (half - np.abs(self.logs) / spread for half in (spread / 2, -spread / 2))
-        strikes = np.exp(self.logs)
-        return np.asarray(np.minimum(strikes, 1) * ndtr(near) - np.maximum(strikes, 1) * ndtr(far))
-
-    def vegas(self) -> Floats:
-        spread = self.vols * math.sqrt(self.time)
-        d = spread / 2 - self.logs / spread
-        return np.asarray(np.exp(-d * d / 2) * math.sqrt(self.time / (2 * math.pi)))
-
-
-class _Unusable(ValueError):
-    """The surface has arbitrage, or no value."""
-
-
-def _read(market: Market, expiry: int) -> _Slice:
-    """The quoted strikes within reach. An extrapolation in strike seldom is free of arbitrage."""
-    time, forward = market.times[expiry], market.forwards[expiry]
-    edges = np.log(np.maximum(market.strikes, _TINY)) - math.log(forward)
-    low, high = edges.clip(-_WIDEST, _WIDEST)
-
-    def spreads_at(logs: Any) -> Floats:
-        totals = market.variances(expiry, forward * np.exp(logs))
-        if (bad := ~(np.isfinite(totals) & (totals > 0))).any():
-            raise _Unusable(
-                f"source has no positive volatility at {market.place(expiry, logs[bad.argmax()])}. "
-                "Mend its quotes or its interpolation there."
-            )
-        return np.sqrt(totals)
-
-    centre = min(max(0.0, low), high)
-    (deviation,) = spreads_at([centre])
-    if abs(centre) >= _REACH * deviation:
-        raise _Unusable(
-            f"source has no quotes near the forward, at {market.place(expiry, 0)}. Quote strikes "
-            "on both sides of it."
-        )
-
-    def reach(edge: float) -> float:
-        log, spread = centre, deviation
-        while abs(log) < _REACH * spread and log != edge:
-            log = min(max(edge, log - spread / 3), log + spread / 3)
-            (spread,) = spreads_at([log])
-        return math.asinh(log / (2 * deviation))
-
-    start, end = reach(low), reach(high)
-    count = math.ceil(2 * (end - start) * (_TABLE_SAMPLES if market.is_table else _FORMULA_SAMPLES))
-    logs = 2 * deviation * np.sinh(np.linspace(start, end, count + 1))
-    spreads, bent = spreads_at(logs), np.ones(count, dtype=bool)
-    for _ in range(_HALVINGS):
-        near = np.abs(logs) <= _REACH * spreads
-        (at,) = np.nonzero(bent & (near[:-1] | near[1:]))
-        middles = (logs[at] + logs[at + 1]) / 2
-        found = spreads_at(middles)
-        bent[:] = False
-        bent[at] = np.abs(found - (spreads[at] + spreads[at + 1]) / 2) > _STRAIGHT * math.sqrt(time)
-        bent[at] |= (near[at] != near[at + 1]) & (middles - logs[at] > deviation / _TABLE_SAMPLES)
-        logs, spreads = np.insert(logs, at + 1, middles), np.insert(spreads, at + 1, found)
-        bent = np.insert(bent, at + 1, bent[at])
-    near = np.abs(logs) <= _REACH * spreads
-    points = dict(zip(logs[near], spreads[near], strict=True))
-    for edge, (log, spread) in ((low, min(points.items())), (high, max(points.items()))):
-        while abs(log) < _TAIL * spread and not math.isclose(log, edge):
-            log = min(max(edge, log - spread / 3), log + spread / 3)
-            (total,) = market.variances(expiry, forward * np.exp([log]))
-            if not (spread / _JUMP) ** 2 < total < (spread * _JUMP) ** 2:
-                break
-            points[log] = spread = math.sqrt(total)
-    logs, spreads = np.array(sorted(points.items())).T
-    return _Slice(expiry, time, deviation, logs, spreads / math.sqrt(time))
-
-
-def _pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
-    """Expiries up to `end` between which the total variance is straight, and its kinks among them.
-
-    It is Douglas and Peucker's method, on a scan that thins out with time.
-    """
-    density, count, width = _TABLE_SCAN if market.is_table else _FORMULA_SCAN
-    spot, times = market.forwards[0], market.times
-    edges = np.log(np.clip(market.strikes, spot / width, spot * width) / spot)
-    low, high = np.arcsinh(edges / _SCAN_SCALE)
-    strikes = spot * np.exp(_SCAN_SCALE * np.sinh(np.linspace(low, high, count)))
-    known: dict[int, Floats] = {0: np.zeros(count)}
-
-    def total(expiry: int) -> Floats:
-        if expiry not in known:
-            known[expiry] = market.variances(expiry, strikes)
-        return known[expiry]
-
-    def bends(a: int, b: int, between: Any) -> Floats:
-        """The most by which each one's vols are off the chord."""
-        totals, t = np.array([total(i) for i in between]), times[between, None]
-        chord = total(a) + (total(b) - total(a)) * (t - times[a]) / (times[b] - times[a])
-        near = np.log(strikes / market.forwards[between, None]) ** 2 < _REACH**2 * totals
-        return np.asarray(np.where(near & np.isfinite(chord), np.abs(totals - chord), 0))
-
-    def is_kink(i: int) -> bool:
-        if not 2 < i < end - 2:
-            return False
-        before, here, after = (bends(j - 1, j + 1, [j]).max() for j in (i - 1, i, i + 1))
-        return bool(here > _SHARP * min(before, after))
-
-    scan = np.unique(np.geomspace(1, end, int(density * math.log(end)) + 2).round().astype(int))
-    ends, spans = [], [(0, end)]
-    while spans:
-        a, b = spans.pop()
-        between = scan[(a < scan) & (scan < b)]
-        if between.size:
-            gaps = bends(a, b, between)
-            vegas = 2 * np.sqrt(np.fmax([total(i) for i in between], _TINY) * times[between, None])
-            if (matters := gaps > _AIM * vegas).any():
-                row, column = np.unravel_index(np.argmax(gaps * matters), gaps.shape)
-                left, right = np.array([a + 1, *between, b - 1])[[row, row + 2]]
-                while left < right:  # the peak lies between two times of the scan
-                    middle = (left + right) // 2
-                    here, there = bends(a, b, [middle, middle + 1])[:, column]
-                    left, right = (middle + 1, right) if there > here else (left, middle)
-                spans += [(int(left), b), (a, int(left))]
-                continue
-        ends.append(b)
-    return ends, list(filter(is_kink, ends))
-
-
-def _refuse_butterfly(market: Market, smile: _Slice) -> None:
-    """Calls must fall, and be convex, in the strike once each vol may move by the tolerance."""
-    strikes = np.exp(smile.logs)
-    least, most = (
-        smile.prices(shift) + np.maximum(1 - strikes, 0) for shift in (-TOLERANCE, TOLERANCE)
-    )
-    hull = [(0.0, 1.0)]
-    for x, y in zip(strikes.tolist(), np.minimum.accumulate(most).tolist(), strict=True):
-        while len(hull) > 1:
-            (x0, y0), (x1, y1) = hull[-2:]
-            if (y1 - y0) * (x - x0) < (y - y0) * (x1 - x0):
-                break
-            hull.pop()
-        hull.append((x, y))
-    excess = (least - np.interp(strikes, *np.array(hull).T)) / smile.vegas()
-    if (excess > 0).any():
-        place = market.place(smile.expiry, smile.logs[excess.argmax()])
-        raise _Unusable(
-            f"source has butterfly arbitrage at {place}: the call there costs more than a mix of "
-            "others that pays at least as much. Mend its volatilities, or their interpolation."
-        )
-
-
-def _refuse_calendar(market: Market, early: _Slice, late: _Slice) -> None:
-    """At a fixed share of the forward, the total variance must not fall."""
-    before = np.interp(late.logs, early.logs, early.vols, 0, 0)
-    falls = before * math.sqrt(early.time / late.time) - late.vols
-    if falls.max() > TOLERANCE:
-        raise _Unusable(
-            "source has calendar arbitrage at "
-            f"{market.place(late.expiry, late.logs[falls.argmax()])}: its total variance falls "
-            f"with time from {market.name(early.expiry)}. Mend its volatilities there."
-        )
-
-
 class _Equation:
     """Dupire's, for time values on a mesh of strikes."""
 
     def __init__(self, market: Market, scale: float) -> None:
-        half = math.ceil(math.asinh((_WIDEST + _MARGIN) / scale) / _MESH)
+        half = math.ceil(math.asinh((WIDEST + _MARGIN) / scale) / _MESH)
         edges = np.exp(scale * np.sinh(_MESH * np.arange(-half, half + 1)))
         gaps = np.diff(edges)
         self.market, self.strikes, self.money = market, edges[1:-1], half - 1
@@ -310,7 +110,7 @@ class _Equation:
 class _Target:
     """Compares prices on the mesh with a slice, in vol."""
 
-    def __init__(self, equation: _Equation, smile: _Slice) -> None:
+    def __init__(self, equation: _Equation, smile: Slice) -> None:
         strikes = np.exp(smile.logs)
         self.smile, self.prices = smile, smile.prices()
         self.scale = self.prices / smile.vegas()
@@ -325,7 +125,7 @@ class _Target:
 
     def _values(self, prices: Floats) -> Floats:
         values = (self.weights * prices[self.nodes]).sum(1) + self.offset
-        return np.asarray(np.maximum(values, _TINY))
+        return np.asarray(np.maximum(values, TINY))
 
     def misses(self, prices: Floats) -> Floats:
         """To first order. The logarithm keeps them near to linear far from the money."""
@@ -346,7 +146,7 @@ class _Row:
         spots: Floats,
         start: float,
         prices: Floats,
-        smiles: list[_Slice],
+        smiles: list[Slice],
         density: float,
     ) -> None:
         self.equation, self.prices, self.smiles = equation, prices, smiles
@@ -369,9 +169,9 @@ class _Row:
             np.diff(s.logs, prepend=s.logs[0] - s.deviation / 8) / s.deviation for s in smiles
         )
         distances = np.concatenate([s.distances for s in smiles])
-        self.near = distances <= _REACH
-        self.weights = np.sqrt(np.concatenate(list(widths)).clip(1 / 32)) / _STRAIGHT
-        self.weights *= np.where(self.near, 1, _TAIL_WEIGHT * np.exp(_REACH - distances))
+        self.near = distances <= REACH
+        self.weights = np.sqrt(np.concatenate(list(widths)).clip(1 / 32)) / STRAIGHT
+        self.weights *= np.where(self.near, 1, _TAIL_WEIGHT * np.exp(REACH - distances))
 
     def evolve(self, logs: Floats) -> tuple[list[list[Floats]], Floats]:
         """The prices after each step of each leg, and the misses."""
@@ -422,7 +222,7 @@ class _Row:
             move = -_solve(_gram(slopes) + penalty, gradient)
             move, before = move / max(1, np.abs(move).max()), cost(logs, misses)
             for _ in range(_BACKTRACKS):
-                trial = np.clip(logs + move, math.log(_LEAST_VOL), self.ceiling)
+                trial = np.clip(logs + move, math.log(LEAST_VOL), self.ceiling)
                 outcome = self.evolve(trial)
                 if (after := cost(trial, outcome[1])) < before:
                     break
@@ -444,12 +244,12 @@ class _Row:
                 kept, least, self.end, self.misses = logs, misses.max(), end, misses
             elif not patient:
                 break
-            if least <= (_ENOUGH if patient else _AIM):
+            if least <= (_ENOUGH if patient else AIM):
                 break
-            emphasis = emphasis * np.sqrt(np.clip(2 * misses / _AIM, 1, 4))
+            emphasis = emphasis * np.sqrt(np.clip(2 * misses / AIM, 1, 4))
         return np.exp(kept)
 
-    def each_miss(self) -> Iterator[tuple[_Slice, Miss]]:
+    def each_miss(self) -> Iterator[tuple[Slice, Miss]]:
         ends = np.cumsum([len(smile.logs) for smile in self.smiles])
         for smile, misses in zip(self.smiles, np.split(self.misses, ends[:-1]), strict=True):
             place = self.equation.market.place(smile.expiry, smile.logs[misses.argmax()])
@@ -472,10 +272,10 @@ class Fit:
 
     def __init__(self, market: Market) -> None:
         self._market, times = market, market.times
-        self._slices: dict[int, _Slice] = {}
-        self._checked: list[_Slice] = []
+        self._slices: dict[int, Slice] = {}
+        self._checked: list[Slice] = []
         final = len(times) - 1
-        ends, kinks = _pillars(market, market.last or final)
+        ends, kinks = find_pillars(market, market.last or final)
         endless = min(int(times.searchsorted(_ENDLESS)), final)
         self._last = market.last or max(kinks, default=endless)
         self._first = min(int(times.searchsorted(_WEEK)), self._last, *kinks)
@@ -489,21 +289,21 @@ class Fit:
         first = self._slice(self._first)
         scale = first.deviation * math.sqrt(times[1] / first.time)
         self._equation = _Equation(market, scale)
-        half = math.ceil(math.asinh((_WIDEST + _MARGIN) / (2 * scale)) / _SPOT_MESH)
+        half = math.ceil(math.asinh((WIDEST + _MARGIN) / (2 * scale)) / _SPOT_MESH)
         logs = 2 * scale * np.sinh(_SPOT_MESH * np.arange(-half, half + 1))
         self._spots = market.forwards[0] * np.exp(logs)
         self.worst = Miss()
         self.surface = self._march()
 
-    def _slice(self, expiry: int) -> _Slice:
+    def _slice(self, expiry: int) -> Slice:
         if expiry not in self._slices:
-            smile = _read(self._market, expiry)
+            smile = read_slice(self._market, expiry)
             if expiry >= self._first:
                 near = smile.near()
                 for other in self._checked:
                     early, late = (other, near) if other.expiry < expiry else (near, other)
-                    _refuse_calendar(self._market, early, late)
-                _refuse_butterfly(self._market, near)
+                    refuse_calendar(self._market, early, late)
+                refuse_butterfly(self._market, near)
                 self._checked.append(near)
             self._slices[expiry] = smile
         return self._slices[expiry]
@@ -527,7 +327,7 @@ class Fit:
             within |= {expiry for expiry in self._bends if start < expiry < end}
             try:
                 smiles = [self._slice(expiry) for expiry in sorted(within)]
-            except _Unusable:
+            except Unusable:
                 if end <= self._last:
                     raise
                 break
@@ -550,7 +350,7 @@ class Fit:
                 break
             start, prices, vols = pending.pop(), row.end, np.interp(spots, row.spots, fitted)
             low, high = min(low, row.spots[0]), max(high, row.spots[-1])
-            if row.misses.max() <= _AIM:
+            if row.misses.max() <= AIM:
                 growth = min(growth**1.25, _GROWTH)
             ends.append(times[end])
             rows.append(vols)

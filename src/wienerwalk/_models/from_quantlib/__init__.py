@@ -1,0 +1,1 @@
+"""Reads QuantLib's term structures, for `wienerwalk.quantlib`."""

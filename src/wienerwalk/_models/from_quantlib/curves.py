@@ -1,0 +1,110 @@
+"""Reads a QuantLib curve on every day, and keeps the few straight pieces that match it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+from ..._base.checks import Floats
+from ..._base.curves import Curve, Parameter, integral, knots
+
+MOST_DAYS = 60 * 366  # beyond the longest traded contracts
+DAY = 1 / 365
+TOLERANCE = 1e-6  # on log discount factors and total variances
+_DIGITS = 14  # rounding to these gives back the decimal that the user typed
+
+
+def rates(process: Any) -> tuple[Parameter, Parameter]:
+    clock, dividends = process.riskFreeRate(), process.dividendYield()
+
+    def forward(name: str, curve: Any, clock: Any) -> Parameter:
+        times, totals = daily(name, curve, clock, lambda day: -math.log(curve.discount(day, True)))
+        return parameter(*slopes(times, totals))
+
+    rate = forward("risk-free", clock, clock)
+    # BlackScholesProcess makes its own curve of no dividends, whose date is the evaluation date.
+    redated = dividends.referenceDate() != clock.referenceDate()
+    if redated and forward("dividend", dividends, dividends) == 0:
+        return rate, 0.0
+    return rate, forward("dividend", dividends, clock)
+
+
+def refuse_other_rate(curve: Any, own: Parameter, clock: Any, rate: Parameter) -> None:
+    times = [*knots(own, rate), MOST_DAYS * DAY]
+    if (
+        curve.referenceDate() != clock.referenceDate()
+        or curve.dayCounter() != clock.dayCounter()
+        or np.abs(integral(own, times) - integral(rate, times)).max() > 2 * TOLERANCE
+    ):
+        raise ValueError(
+            "source has risk-free curves that differ in their rates, reference dates or day "
+            "counters. Give every process the same one, and put any spread in its dividend yield."
+        )
+
+
+def check_dates(name: str, curve: Any, clock: Any) -> None:
+    today = clock.referenceDate()
+    if curve.referenceDate() != today:
+        raise ValueError(
+            f"source has its {name} curve dated {curve.referenceDate()}, but its risk-free curve "
+            f"dated {today}. Give them one reference date."
+        )
+    if curve.maxDate() <= today:
+        raise ValueError(f"source has a {name} curve that ends today. Extend it.")
+
+
+@lru_cache(maxsize=1)  # making the dates takes longer than reading a curve on them
+def _days_after(serial: int, count: int) -> tuple[Any, ...]:
+    last = min(serial + count, ql.Date.maxDate().serialNumber())
+    return tuple(ql.Date(number) for number in range(serial + 1, last + 1))
+
+
+def daily(
+    name: str, curve: Any, clock: Any, total: Callable[[Any], float]
+) -> tuple[Floats, Floats]:
+    """A cumulative quantity on each day, against the time of the curve `clock`."""
+    check_dates(name, curve, clock)
+    today, end = clock.referenceDate(), curve.maxDate()
+    totals = {0.0: total(today)}
+    for day in _days_after(today.serialNumber(), MOST_DAYS):
+        try:
+            time, value = clock.timeFromReference(day), total(day)
+        except (RuntimeError, ValueError):  # the second from the log of a discount factor of 0
+            value = math.nan
+        if not math.isfinite(value):
+            if day > end:
+                break
+            raise ValueError(f"source has a {name} curve with no finite value on {day}. Mend it.")
+        # Of dates that share a time the last stays: by business days, a weekend's is the Monday.
+        if time > 0:
+            totals[time] = value
+    if len(totals) < 2:
+        raise ValueError(f"source has a {name} curve that ends today. Extend it.")
+    times = sorted(totals)
+    return np.array(times), np.array([totals[time] for time in times])
+
+
+def slopes(times: Floats, totals: Floats) -> tuple[Floats, Floats]:
+    """The ends and slopes of few straight pieces through the points, by Douglas and Peucker."""
+    kept, spans = [0], [(0, len(times) - 1)]
+    while spans:
+        a, b = spans.pop()
+        misses = np.abs(np.interp(times[a:b], times[[a, b]], totals[[a, b]]) - totals[a:b])
+        if misses.max() > TOLERANCE:
+            spans += [(a + int(misses.argmax()), b), (a, a + int(misses.argmax()))]
+        else:
+            kept.append(b)
+    return times[kept[1:]], np.diff(totals[kept]) / np.diff(times[kept])
+
+
+def parameter(ends: Floats, values: Floats) -> Parameter:
+    return Curve(ends, values) if len(values) > 1 else tidy(values[0])
+
+
+def tidy(value: float) -> float:
+    return round(float(value), _DIGITS) + 0.0  # the sum turns -0.0 into 0.0
