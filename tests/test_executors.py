@@ -1,7 +1,12 @@
 """A pool that goes away ends the job with an error. A hang fails by `run_python`'s timeout."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
+from threading import Event
+
 import pytest
 from oracles import run_python
+
+import wienerwalk as ww
 
 JOB = """
 import sys
@@ -71,3 +76,103 @@ def test_shutting_down_or_cancelling_is_an_error(workers):
     reasons = [line.split(",")[0] for line in run_python(JOB, workers, timeout=60).splitlines()]
     cancelled, closed = "executor cancelled part of this job", "executor has been shut down"
     assert reasons == [cancelled, cancelled, closed, closed]
+
+
+SMALL_JOB = (ww.Brownian(), ww.Call(0), 1.0)
+
+
+def test_equal_jobs_submit_different_calls():
+    """Dask names a call by its arguments, even behind an executor of the user's own."""
+    from dask.tokenize import tokenize
+
+    keys = []
+
+    class Recorder(ThreadPoolExecutor):
+        def submit(self, *call):
+            keys.append(tokenize(*call))
+            return super().submit(*call)
+
+    with Recorder(1) as pool:
+        first, second = (ww.price(*SMALL_JOB, n_paths=999, rng=0, executor=pool) for _ in "12")
+    assert first == second
+    assert len(set(keys)) == len(keys) >= 2
+
+
+def test_a_dask_client_that_stops_during_a_cancellation_does_not_hang():
+    """The race is rare on a real client, so this stand-in always loses it."""
+    released = Event()
+
+    class Client:
+        status = "running"
+
+    class StuckFuture(Future):
+        def cancel(self):
+            Client.status = "closed"
+            released.wait(20)
+            released.set()
+
+    class ClientExecutor:
+        __module__ = "distributed.cfexecutor"
+        _client = Client
+
+        def submit(self, *call):
+            future = StuckFuture()
+            future.set_exception(OSError("The scheduler is going away."))
+            return future
+
+    with pytest.raises(OSError, match="going away"):
+        ww.price(*SMALL_JOB, executor=ClientExecutor())
+    assert not released.is_set()
+    released.set()
+
+
+DASK = """
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from distributed import Client, LocalCluster
+
+import wienerwalk as ww
+
+local = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+
+
+def job(executor, chunks=60):
+    try:
+        size = {"n_paths": chunks * 2**20, "rng": 0}
+        return ww.price(ww.Brownian(), ww.Call(0), 1.0, executor=executor, **size)
+    except RuntimeError as error:
+        return str(error)
+
+
+def wait_for(executor):
+    while len(executor._futures) < 30:
+        time.sleep(0.001)
+
+
+with (
+    LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **local) as at,
+    ThreadPoolExecutor(2) as threads,
+):
+    with Client(at) as client:
+        executors = client.get_executor(), client.get_executor()
+        doomed, twin = (threads.submit(job, executor) for executor in executors)
+        for executor in executors:
+            wait_for(executor)
+        executors[0].shutdown(wait=False)
+        assert doomed.result().startswith("executor ")
+        assert twin.result() == job(None)
+    for closed in (client, executors[1]):
+        assert job(closed).startswith("executor has been shut down")
+    for _ in range(10):
+        with Client(at) as client:
+            executor = client.get_executor()
+            running = threads.submit(job, executor, 500)
+            wait_for(executor)
+        assert running.result().startswith("executor ")
+"""
+
+
+@pytest.mark.long
+def test_dask_jobs_are_apart_and_end_when_their_client_closes():
+    run_python(DASK, timeout=90)

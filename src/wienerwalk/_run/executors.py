@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING, TypeVar
 
 from .._base import checks
@@ -20,28 +21,49 @@ Work = Callable[[int, int, int, int], T]
 
 _POLL = 0.2  # seconds between looks at a future; on Windows, Ctrl-C cannot end a longer wait
 _MOST_IN_FLIGHT = 1024  # chunks: enough for a large cluster, and their results take little memory
+_TAG_BYTES = 16  # random ones, as in a UUID, so that no two jobs on a cluster have the same tag
+_SHUT_DOWN = (
+    "executor has been shut down, so it cannot run this job. Keep it open until the call returns, "
+    "or leave executor out."
+)
 
 
-def _work(task: Work[T], chunk: Chunk, n_threads: int | None) -> T:
+def _work(task: Work[T], chunk: Chunk, n_threads: int | None, tag: bytes) -> T:
+    """Sample a chunk on a worker.
+
+    By default Dask takes calls with equal arguments for one task, so cancelling one job would
+    cancel its twin. The `tag` has no other use than to make the arguments differ.
+    """
     return task(*chunk, count_threads(n_threads or 1))
+
+
+def _dask_status(executor: Executor) -> str | None:
+    """Return the status of the Dask client behind an executor, or None if there is none."""
+    if not type(executor).__module__.startswith("distributed."):
+        return None
+    return getattr(getattr(executor, "_client", None), "status", None)
+
+
+def _client_is_closed(executor: Executor) -> bool:
+    return _dask_status(executor) in ("closing", "closed")
 
 
 def _submit(executor: Executor, task: Work[T], chunk: Chunk, n_threads: int | None) -> Future[T]:
     try:
-        return executor.submit(_work, task, chunk, n_threads)
-    except RuntimeError as error:
-        if "after shutdown" not in str(error):  # the standard pools have no class for this
-            raise
-        raise RuntimeError(
-            "executor has been shut down, so it cannot run this job. Keep it open until the call "
-            "returns, or leave executor out."
-        ) from error
+        return executor.submit(_work, task, chunk, n_threads, os.urandom(_TAG_BYTES))
+    except Exception as error:
+        pool_is_closed = isinstance(error, RuntimeError) and "after shutdown" in str(error)
+        if pool_is_closed or type(error).__name__ == "ClosedClientError":
+            raise RuntimeError(_SHUT_DOWN) from error
+        raise
 
 
-def _result(future: Future[T]) -> T:
+def _result(executor: Executor, future: Future[T]) -> T:
     from concurrent.futures import wait
 
     while not future.done():  # `wait` alone never reports a future that a shutdown cancelled
+        if _client_is_closed(executor):  # its event loop may stop before it settles the future
+            raise RuntimeError(_SHUT_DOWN)
         wait([future], timeout=_POLL)
     if future.cancelled():
         raise RuntimeError(
@@ -49,6 +71,29 @@ def _result(future: Future[T]) -> T:
             "until the call returns, or leave executor out."
         )
     return future.result()
+
+
+def _cancel(executor: Executor, futures: Collection[Future[T]]) -> None:
+    """Withdraw the chunks that are no longer wanted.
+
+    Cancelling a Dask future waits for the client's event loop, and for ever if that stops
+    meanwhile. So another thread does it, and this one waits only while the client is open.
+    """
+    from threading import Thread
+
+    def cancel_each() -> None:
+        for future in futures:
+            if _client_is_closed(executor):
+                return
+            future.cancel()
+
+    if not futures or _dask_status(executor) is None:
+        cancel_each()
+        return
+    thread = Thread(target=cancel_each, daemon=True)
+    thread.start()
+    while thread.is_alive() and not _client_is_closed(executor):
+        thread.join(_POLL)
 
 
 def farm_out(
@@ -71,18 +116,20 @@ def farm_out(
                 futures.append(_submit(executor, task, chunk, n_threads))
             if not futures:
                 return
-            yield _result(futures[0])
+            yield _result(executor, futures[0])
             futures.popleft()
             waiting.popleft()
     except BrokenExecutor:
         checks.warn("The executor lost a worker and broke, so the job finishes in this process.")
         yield from (task(*chunk, threads) for chunk in chain(waiting, chunks))
     except Exception as error:
+        # A client that closes fails in many ways, according to how far it has got.
+        if _client_is_closed(executor) and str(error) != _SHUT_DOWN:
+            raise RuntimeError(_SHUT_DOWN) from error
         if any(words in str(error).lower() for words in ("pickle", "local object")):
             error.add_note(
                 "With this executor, functions that cannot be traced must be module-level ones."
             )
         raise
     finally:
-        for future in futures:
-            future.cancel()
+        _cancel(executor, futures)
