@@ -59,7 +59,7 @@ def check_dates(name: str, curve: Any, clock: Any) -> None:
 
 
 @lru_cache(maxsize=1)  # making the dates takes longer than reading a curve on them
-def _days_after(serial: int, count: int) -> tuple[Any, ...]:
+def days_after(serial: int, count: int) -> tuple[Any, ...]:
     last = min(serial + count, ql.Date.maxDate().serialNumber())
     return tuple(ql.Date(number) for number in range(serial + 1, last + 1))
 
@@ -70,8 +70,9 @@ def daily(
     """A cumulative quantity on each day, against the time of the curve `clock`."""
     check_dates(name, curve, clock)
     today, end = clock.referenceDate(), curve.maxDate()
-    totals = {0.0: total(today)}
-    for day in _days_after(today.serialNumber(), MOST_DAYS):
+    # Nothing has accrued at time 0, even if the day counter already counts the reference date.
+    totals = {0.0: 0.0}
+    for day in days_after(today.serialNumber(), MOST_DAYS):
         try:
             time, value = clock.timeFromReference(day), total(day)
         except (RuntimeError, ValueError):  # the second from the log of a discount factor of 0
