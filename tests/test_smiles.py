@@ -29,7 +29,11 @@ RATES = ql.YieldTermStructureHandle(
 
 @pytest.fixture(autouse=True)
 def read_few_days(monkeypatch):
-    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", 36)
+    read_days(monkeypatch, 36)
+
+
+def read_days(monkeypatch, days):
+    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", days)
 
 
 def ssvi(days, strike):
@@ -46,17 +50,17 @@ def table(vol=ssvi, strikes=STRIKES, interpolation="bilinear", counter=DAYS):
     )
 
 
-def on(surface, *local):
+def on(surface, *local, rates=RATES):
     handles = ql.BlackVolTermStructureHandle(surface), *map(ql.LocalVolTermStructureHandle, local)
-    return ql.GeneralizedBlackScholesProcess(quote(100), flat(0.01), RATES, *handles)
+    return ql.GeneralizedBlackScholesProcess(quote(100), flat(0.01), rates, *handles)
 
 
-def as_quantlibs(surface):
+def as_quantlibs(surface, counter=DAYS):
     """QuantLib interpolates in time, so each row is given at both of its ends."""
     starts = np.array([0, *surface.times[:-1]]) + 1e-7
     times = np.column_stack([starts, surface.times]).ravel().tolist()
     values = ql.Matrix(np.repeat(surface.values, 2, axis=0).T.tolist())
-    return ql.FixedLocalVolSurface(TODAY, times, surface.spots, values, DAYS)
+    return ql.FixedLocalVolSurface(TODAY, times, surface.spots, values, counter)
 
 
 def option(days, strike):
@@ -64,10 +68,10 @@ def option(days, strike):
     return ql.VanillaOption(vanilla(strike, 1 if strike > 100 else -1), exercise)
 
 
-def assert_reprices(model, surface, places):
+def assert_reprices(model, surface, places, rates=RATES):
     """To 0.1 vol points, by QuantLib's finite differences."""
     surface.enableExtrapolation()
-    local = on(surface, as_quantlibs(model.vol))
+    local = on(surface, as_quantlibs(model.vol), rates=rates)
     engine = ql.FdBlackScholesVanillaEngine(local, 60, 200, 2, ql.FdmSchemeDesc.Douglas(), True)
     for days, strike in places:
         contract = option(days, strike)
@@ -146,7 +150,7 @@ def test_a_miss_is_reported_with_its_place(monkeypatch):
 
 
 def test_a_local_vol_beside_a_smile_must_reprice_it(monkeypatch):
-    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", 8)
+    read_days(monkeypatch, 8)
     surface = table(lambda days, strike: 0.3 - strike / 1000, (70, 130))
     model = to_model(on(surface))
     assert to_model(on(surface, as_quantlibs(model.vol))) == model
@@ -161,7 +165,7 @@ def test_a_table_without_a_smile_stays_black_scholes():
 
 
 def test_andreasen_and_huge(monkeypatch):
-    monkeypatch.setattr("wienerwalk._models.from_quantlib.curves.MOST_DAYS", 7)
+    read_days(monkeypatch, 7)
     quotes = ql.CalibrationSet()
     for strike in (94, 100, 106):
         quotes.push_back((option(7, strike), ql.SimpleQuote(ssvi(360, strike))))
@@ -169,3 +173,160 @@ def test_andreasen_and_huge(monkeypatch):
         fit = ql.AndreasenHugeVolatilityInterpl(quotes, quote(100), RATES, flat(0.01))
         surface = ql.AndreasenHugeVolatilityAdapter(fit)
         assert_reprices(to_model(on(surface)), surface, [(7, 94), (7, 106)])
+
+
+def andreasen_huge(days, strikes, rates=RATES, mesh=()):
+    quotes, kind = ql.CalibrationSet(), ql.AndreasenHugeVolatilityInterpl
+    for strike in strikes:
+        quotes.push_back((option(days, strike), ql.SimpleQuote(ssvi(1440, strike))))
+    fit = kind(quotes, quote(100), rates, flat(0.01), kind.CubicSpline, kind.Call, 500, *mesh)
+    return ql.AndreasenHugeVolatilityAdapter(fit)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mesh", [(10, 1000), (25, 300)], ids=str)
+def test_andreasen_and_huge_on_a_mesh_of_the_users(mesh, monkeypatch):
+    read_days(monkeypatch, 360)
+    with evaluated_on(TODAY):
+        surface = andreasen_huge(360, range(40, 131, 10), mesh=mesh)
+        assert_reprices(to_model(on(surface)), surface, [(360, 50), (360, 60), (360, 130)])
+
+
+@pytest.mark.parametrize("kind", ["Heston", pytest.param("mesh", marks=pytest.mark.long)])
+def test_a_surface_ends_with_the_curve_that_it_is_computed_from(kind):
+    rates = ql.YieldTermStructureHandle(ql.ZeroCurve([TODAY, TODAY + 10], [0.02, 0.03], DAYS))
+    with evaluated_on(TODAY):
+        if kind == "Heston":
+            heston = ql.HestonProcess(rates, flat(0.01), quote(100), 0.06, 2, 0.05, 0.6, -0.7)
+            surface = ql.HestonBlackVolSurface(ql.HestonModelHandle(ql.HestonModel(heston)))
+        else:
+            surface = andreasen_huge(9, (94, 100, 106), rates)
+        model = to_model(on(surface, rates=rates))
+        assert not rates.allowsExtrapolation()
+        assert_reprices(model, surface, [(9, 94), (9, 106)], rates)
+
+
+def by_delta(vols, days=(9, 18), deltas=(0.25,), spot=100, curves=None, counter=DAYS, **options):
+    """Each row of `vols` runs from the furthest put, through the money, to the furthest call."""
+    dates, puts = [TODAY + each for each in days], [-each for each in reversed(deltas)]
+    return ql.BlackVolatilitySurfaceDelta(
+        TODAY,
+        dates,
+        puts,
+        deltas,
+        True,
+        ql.Matrix(vols),
+        counter,
+        ql.NullCalendar(),
+        quote(spot),
+        *(curves or (RATES, flat(0.01))),
+        **options,
+    )
+
+
+@pytest.mark.long
+def test_a_currencys_surface_by_delta_prices_as_quantlib_does(monkeypatch):
+    monkeypatch.undo()
+    counter = ql.Actual365Fixed()
+    home, abroad = (
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, counter)) for rate in (0.03, 0.02)
+    )
+    vols = [[0.115, 0.1, 0.11], [0.125, 0.11, 0.125]]
+    surface = by_delta(vols, (182, 365), spot=1.1, curves=(home, abroad), counter=counter)
+    source = ql.BlackScholesMertonProcess(
+        quote(1.1), abroad, home, ql.BlackVolTermStructureHandle(surface)
+    )
+    call = ql.VanillaOption(vanilla(1.117797), ql.EuropeanExercise(TODAY + 365))
+    truth = npv(call, ql.AnalyticEuropeanEngine(source))
+    local = ql.LocalVolTermStructureHandle(as_quantlibs(to_model(source).vol, counter))
+    fitted = ql.GeneralizedBlackScholesProcess(
+        quote(1.1), abroad, home, source.blackVolatility(), local
+    )
+    engine = ql.FdBlackScholesVanillaEngine(fitted, 200, 800, 2, ql.FdmSchemeDesc.Douglas(), True)
+    assert npv(call, engine) == pytest.approx(truth, abs=4.3e-4)  # the worth of 0.1 vol points
+
+
+@pytest.mark.parametrize(
+    "interpolation", [0, *(pytest.param(cubic, marks=pytest.mark.long) for cubic in (1, 2, 3))]
+)
+def test_quotes_at_a_delta_of_ten_reprice(interpolation, monkeypatch):
+    """Further out, each of QuantLib's extrapolations has arbitrage."""
+    read_days(monkeypatch, 19)
+    vols = [[0.25, 0.22, 0.2, 0.205, 0.225], [0.26, 0.23, 0.21, 0.215, 0.235]]
+    surface = by_delta(vols, deltas=(0.25, 0.1), interpolationMethod=interpolation)
+    assert_reprices(to_model(on(surface)), surface, [(9, 95), (9, 105), (18, 93), (18, 107)])
+
+
+@pytest.mark.long
+def test_arbitrage_where_a_surface_by_delta_may_be_quoted_is_not_passed_over():
+    with pytest.raises(ValueError, match="butterfly arbitrage"):
+        to_model(on(by_delta([[0.15, 0.25, 0.15]] * 2)))
+    with pytest.warns(UserWarning, match="source has a smile") as caught:
+        to_model(on(by_delta([[0.22, 0.21, 0.2, 0.21, 0.6]] * 2, deltas=(0.25, 0.1))))
+    assert "fitted only as far as time" in str(caught[-1].message)
+
+
+def grid(vol=ssvi):
+    vols = ql.Matrix([[vol(days, strike) for days in EXPIRIES] for strike in STRIKES[1:-1]])
+    dates = [TODAY + days for days in EXPIRIES]
+    return ql.PiecewiseBlackVarianceSurface.makeFromGrid(TODAY, dates, STRIKES[1:-1], vols, DAYS)
+
+
+def test_smile_sections_have_values_only_between_their_strikes():
+    assert to_model(on(grid(lambda days, strike: 0.2))).vol == 0.2
+    assert_reprices(to_model(on(grid())), grid(), [(18, 90), (25, 105), (36, 110)])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("extrapolates", [False, True])
+def test_smile_sections_with_strikes_of_their_own(extrapolates):
+    sections = [
+        ql.LinearInterpolatedSmileSection(
+            days / 360, strikes, [ssvi(days, k) * math.sqrt(days / 360) for k in strikes], 100
+        )
+        for days, strikes in zip(EXPIRIES, (STRIKES[2:-2], STRIKES), strict=True)
+    ]
+    dates = [TODAY + days for days in EXPIRIES]
+    surface = ql.PiecewiseBlackVarianceSurface(TODAY, dates, sections, DAYS)
+    if extrapolates:
+        surface.enableExtrapolation()
+    assert_reprices(to_model(on(surface)), surface, [(18, 95), (36, 85), (36, 110)])
+
+
+@pytest.mark.long
+def test_any_value_may_stand_in_where_dupires_formula_fails():
+    def beside(surface):
+        handle = ql.BlackVolTermStructureHandle(surface)
+        return on(surface, ql.NoExceptLocalVolSurface(handle, RATES, flat(0.01), quote(100), 0.9))
+
+    with pytest.raises(RuntimeError):
+        on(grid()).localVolatility().localVol(0.05, 80, True)
+    assert_reprices(to_model(beside(grid())), grid(), [(18, 90), (25, 105), (36, 110)])
+    level = grid(lambda days, strike: 0.2 * math.sqrt(18 / days))  # no variance after 18 days
+    assert to_model(beside(level)) == to_model(on(level))
+    with pytest.raises(ValueError, match="local volatility that disagrees"):
+        to_model(on(level, ql.LocalConstantVol(TODAY, 0.2, DAYS)))
+
+
+def test_a_concave_kink_defeats_dupires_formula_but_not_the_fit():
+    surface = table(lambda days, strike: 0.25 - 0.0005 * max(strike - 100, 0))
+    with pytest.raises(RuntimeError, match="negative local vol"):
+        on(surface).localVolatility().localVol(0.05, 100, True)
+    handle = ql.BlackVolTermStructureHandle(surface)
+    local = ql.NoExceptLocalVolSurface(handle, RATES, flat(0.01), quote(100), 3.0)
+    assert_reprices(to_model(on(surface, local)), surface, PLACES)
+
+
+@pytest.mark.parametrize(
+    "surface",
+    [
+        table(lambda days, strike: 100 * ssvi(days, strike)),
+        table(lambda days, strike: ssvi(days, strike) * (100 if (days, strike) == (36, 95) else 1)),
+        grid(lambda days, strike: 100 * ssvi(days, strike)),
+        pytest.param(by_delta([[11.5, 10, 11], [12.5, 11, 12.5]]), marks=pytest.mark.long),
+    ],
+    ids=["table", "cell", "sections", "delta"],
+)
+def test_vols_in_percent_are_named(surface):
+    with pytest.raises(ValueError, match=r"at time .* and strike .* looks like a percentage"):
+        to_model(on(surface))

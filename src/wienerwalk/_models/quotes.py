@@ -1,12 +1,16 @@
 """Samples a surface of implied vols, finds its pillars, and checks it for arbitrage.
 
+Not every surface says which of its strikes are quotes. Where they surely are, arbitrage is refused.
+Beyond them lie the wings, which may hold more quotes, or only an extrapolation. A wing is followed
+for as long as it is free of arbitrage.
+
 Prices are undiscounted time values, and they and the strikes are in units of the forward.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,37 +24,73 @@ TOLERANCE = 0.1 * POINT
 AIM = 0.05 * POINT  # a fit aims for this, to leave room between its samples
 STRAIGHT = 0.02 * POINT  # the surface is sampled until straight lines miss it by no more
 REACH = 3.0  # deviations, at a strike's own vol. Beyond them an option is worth next to nothing
-_TAIL = 4.5  # the fit looks out to here, loosely, since later prices inherit the tails
+_TAIL = 1.5  # the fit looks this much further, loosely, since later prices inherit the tails
 WIDEST = 9.0  # of the logarithm of a strike that is read
 _JUMP = 1.2  # a tail ends where its vol moves by this factor at once, as rounding makes it do
-LEAST_VOL, TINY = 1e-3, 1e-300
+LEAST_VOL = 1e-3  # a floor, since the fit works in the logarithms of vols
+TINY = 1e-300  # stands for 0 under a logarithm or a division
 
 # A table may hide one bad quote anywhere. A formula cannot, and can be slow, so it is read less.
-_TABLE_SAMPLES, _FORMULA_SAMPLES, _HALVINGS = 16, 1.5, 6  # per deviation, and then where it bends
+_TABLE_SAMPLES = 16  # per deviation
+_FORMULA_SAMPLES = 1.5  # per deviation
+_HALVINGS = 6  # of the gaps between those, where the smile bends
 # Pillars are sought at this many times per e-fold, and strikes, within this factor of the spot.
-_TABLE_SCAN, _FORMULA_SCAN = (64, 49, 8.0), (6, 5, 1.35)
+_TABLE_SCAN = (64, 49, 8.0)
+_FORMULA_SCAN = (6, 5, 1.35)
 _SCAN_SCALE = 0.05  # of log strikes, beyond which those thin out
 _SHARP = 1e4  # a pillar bends the total variance by this many times as much as a day near it
+_ROUNDING = 1e-13  # a smaller difference in a variance, price or log strike means nothing
+
+_LATE_REACH = 1.0  # of a wing past the last quote, lest its misses end the fit at the money
+_WING_STEP = 0.2  # deviations between the strikes at which a wing is tested
+_LEAST_PACE = 0.35  # a slower wing needs local vols that give tails too fat to sample
+_MOST_PACE = 2.5  # a faster one needs local vols near 0, which no later price can get past
+_LEAST_DENSITY = 0.25  # over Black's. A wing that fails is cut back to where it had this much
+_WING_SHARE = 0.85  # and then to this share of its length, since the fit looks a little past it
+_PERCENTAGE = 2.0  # in a surface that is refused, a larger vol is more likely a slip than a quote
+_PERCENTAGE_STRIKES = 200  # at which such a vol is sought: enough to find a single cell
 
 
 @dataclass(frozen=True)
 class Market:
     """Expiries are known by their index in `times`, which starts with 0.
 
-    `variances(expiry, strikes)` are total ones, or NaN. They are quoted between the `strikes`, and
-    up to the expiry `last`, which is None if the surface has no end. `name` says when an expiry is.
+    Attributes:
+        variances: gives the total ones, or NaN, for an expiry and an array of strikes.
+        strikes: the lowest and highest that may be read.
+        quoted: gives the lowest and highest strikes that are surely quotes at an expiry.
+        last: the last expiry that is quoted, or None if that is not known.
+        name: says when an expiry is.
+        is_table: whether it may have so many quotes that it must be read densely.
+        pillars: expiries that are known to be quoted. Others are sought.
+        wing_reach: the deviations from the forward within which a wing must be matched.
     """
 
     times: Floats
     forwards: Floats
     variances: Callable[[int, Floats], Floats]
     strikes: tuple[float, float]
+    quoted: Callable[[int], tuple[float, float]]
     last: int | None
     name: Callable[[int], str]
+    is_table: bool
+    pillars: Sequence[int] = ()
+    wing_reach: float = REACH
 
-    @property
-    def is_table(self) -> bool:
-        return self.last is not None or self.strikes[1] < self.forwards[0] * math.exp(WIDEST)
+    def logs(self, expiry: int, strikes: tuple[float, float]) -> Floats:
+        """Return the logarithms of these strikes over the forward, within the widest."""
+        logs = np.log(np.maximum(strikes, TINY)) - math.log(self.forwards[expiry])
+        return np.asarray(logs.clip(-WIDEST, WIDEST))
+
+    def is_quoted(self, smile: Slice) -> Any:
+        low, high = self.logs(smile.expiry, self.quoted(smile.expiry))
+        return (low - _ROUNDING <= smile.logs) & (smile.logs <= high + _ROUNDING)
+
+    def reaches(self, smile: Slice) -> Floats:
+        """Return, for each strike, the deviations within which it must be matched."""
+        extrapolated = self.last is not None and smile.expiry > self.last
+        wings = _LATE_REACH if extrapolated else self.wing_reach
+        return np.asarray(np.where(self.is_quoted(smile), REACH, wings), dtype=float)
 
     def place(self, expiry: int, log: float) -> str:
         return f"{self.name(expiry)} and strike {self.forwards[expiry] * math.exp(log):.5g}"
@@ -69,15 +109,17 @@ class Slice(NamedTuple):
     def distances(self) -> Floats:
         return np.asarray(np.abs(self.logs) / (self.vols * math.sqrt(self.time)))
 
-    def near(self) -> Slice:
-        within = self.distances <= REACH
-        return self._replace(logs=self.logs[within], vols=self.vols[within])
+    def where(self, kept: Any) -> Slice:
+        return self._replace(logs=self.logs[kept], vols=self.vols[kept])
 
     def prices(self, shift: float = 0.0) -> Floats:
         spread = np.maximum(self.vols + shift, LEAST_VOL / 10) * math.sqrt(self.time)
         near, far = (half - np.abs(self.logs) / spread for half in (spread / 2, -spread / 2))
         strikes = np.exp(self.logs)
         return np.asarray(np.minimum(strikes, 1) * ndtr(near) - np.maximum(strikes, 1) * ndtr(far))
+
+    def calls(self, shift: float = 0.0) -> Floats:
+        return np.asarray(self.prices(shift) + np.maximum(1 - np.exp(self.logs), 0))
 
     def vegas(self) -> Floats:
         spread = self.vols * math.sqrt(self.time)
@@ -89,11 +131,54 @@ class Unusable(ValueError):
     """The surface has arbitrage, or no value."""
 
 
-def read_slice(market: Market, expiry: int) -> Slice:
-    """The quoted strikes within reach. An extrapolation in strike seldom is free of arbitrage."""
+def _wing_end(market: Market, expiry: int, start: float, limit: float) -> float:
+    """Return the log strike up to which a wing is followed, from `start` towards `limit`.
+
+    It ends at a missing value, at a butterfly, or where a strike's distance in its own deviations
+    grows at an extreme pace. Dupire's local vol is about the implied one over that pace.
+    """
     time, forward = market.times[expiry], market.forwards[expiry]
-    edges = np.log(np.maximum(market.strikes, TINY)) - math.log(forward)
-    low, high = edges.clip(-WIDEST, WIDEST)
+    outward = math.copysign(1, limit - start)
+    points: dict[float, float] = {}
+    log, previous, sound, distance = start, start, start, 0.0
+    while previous != limit:
+        (total,) = market.variances(expiry, forward * np.exp([log]))
+        if not 0 < total < math.inf:
+            break
+        spread = points[log] = math.sqrt(total)
+        if log != start:
+            pace = (outward * log / spread - distance) * spread / abs(log - previous)
+            if not _LEAST_PACE < pace < _MOST_PACE:
+                break
+        logs, spreads = np.array(sorted(points.items())).T
+        wing = Slice(expiry, time, spread, logs, spreads / math.sqrt(time))
+        if _butterflies(wing).max() > 0:
+            break
+        outermost = wing.where(slice(-3, None) if outward > 0 else slice(3))
+        if len(points) >= 3 and _relative_density(outermost) >= _LEAST_DENSITY:
+            sound = log
+        previous, distance = log, outward * log / spread
+        if distance >= market.wing_reach + _TAIL:
+            return log
+        log = min(max(limit, log - _WING_STEP * spread), log + _WING_STEP * spread)
+    return start + _WING_SHARE * (sound - start)
+
+
+def _relative_density(three: Slice) -> float:
+    """Return the price's density at the middle of three strikes, over Black's at that vol."""
+    strikes = np.exp(three.logs)
+    below, above = np.diff(three.calls()) / np.diff(strikes)
+    density = 2 * (above - below) / (strikes[2] - strikes[0])
+    blacks = three.vegas()[1] / (strikes[1] ** 2 * three.vols[1] * three.time)
+    return float(density / max(blacks, TINY))
+
+
+def read_slice(market: Market, expiry: int) -> Slice:
+    """Sample the quotes and the sound part of the wings, densely within reach."""
+    time, forward = market.times[expiry], market.forwards[expiry]
+    lowest, highest = market.logs(expiry, market.strikes)
+    low, high = market.logs(expiry, market.quoted(expiry))
+    low, high = _wing_end(market, expiry, low, lowest), _wing_end(market, expiry, high, highest)
 
     def spreads_at(logs: Any) -> Floats:
         totals = market.variances(expiry, forward * np.exp(logs))
@@ -136,7 +221,7 @@ def read_slice(market: Market, expiry: int) -> Slice:
     near = np.abs(logs) <= REACH * spreads
     points = dict(zip(logs[near], spreads[near], strict=True))
     for edge, (log, spread) in ((low, min(points.items())), (high, max(points.items()))):
-        while abs(log) < _TAIL * spread and not math.isclose(log, edge):
+        while abs(log) < (REACH + _TAIL) * spread and not math.isclose(log, edge):
             log = min(max(edge, log - spread / 3), log + spread / 3)
             (total,) = market.variances(expiry, forward * np.exp([log]))
             if not (spread / _JUMP) ** 2 < total < (spread * _JUMP) ** 2:
@@ -153,7 +238,7 @@ def find_pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
     """
     density, count, width = _TABLE_SCAN if market.is_table else _FORMULA_SCAN
     spot, times = market.forwards[0], market.times
-    edges = np.log(np.clip(market.strikes, spot / width, spot * width) / spot)
+    edges = np.log(np.clip(market.quoted(end), spot / width, spot * width) / spot)
     low, high = np.arcsinh(edges / _SCAN_SCALE)
     strikes = spot * np.exp(_SCAN_SCALE * np.sinh(np.linspace(low, high, count)))
     known: dict[int, Floats] = {0: np.zeros(count)}
@@ -174,7 +259,7 @@ def find_pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
         if not 2 < i < end - 2:
             return False
         before, here, after = (bends(j - 1, j + 1, [j]).max() for j in (i - 1, i, i + 1))
-        return bool(here > _SHARP * min(before, after))
+        return bool(here > max(_SHARP * min(before, after), _ROUNDING))
 
     scan = np.unique(np.geomspace(1, end, int(density * math.log(end)) + 2).round().astype(int))
     ends, spans = [], [(0, end)]
@@ -194,15 +279,21 @@ def find_pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
                 spans += [(int(left), b), (a, int(left))]
                 continue
         ends.append(b)
-    return ends, list(filter(is_kink, ends))
+    return ends, sorted({*filter(is_kink, ends), *market.pillars})
 
 
-def refuse_butterfly(market: Market, smile: Slice) -> None:
-    """Calls must fall, and be convex, in the strike once each vol may move by the tolerance."""
+def quoted_part(market: Market, smile: Slice) -> Slice:
+    """Return the strikes within reach that are surely quotes."""
+    return smile.where(market.is_quoted(smile) & (smile.distances <= REACH))
+
+
+def _butterflies(smile: Slice) -> Floats:
+    """Return the vol by which each call is too dear, after every vol has moved by the tolerance.
+
+    Calls must fall, and be convex, in the strike.
+    """
     strikes = np.exp(smile.logs)
-    least, most = (
-        smile.prices(shift) + np.maximum(1 - strikes, 0) for shift in (-TOLERANCE, TOLERANCE)
-    )
+    least, most = smile.calls(-TOLERANCE), smile.calls(TOLERANCE)
     hull = [(0.0, 1.0)]
     for x, y in zip(strikes.tolist(), np.minimum.accumulate(most).tolist(), strict=True):
         while len(hull) > 1:
@@ -211,7 +302,32 @@ def refuse_butterfly(market: Market, smile: Slice) -> None:
                 break
             hull.pop()
         hull.append((x, y))
-    excess = (least - np.interp(strikes, *np.array(hull).T)) / smile.vegas()
+    excess = least - np.interp(strikes, *np.array(hull).T)
+    return np.asarray(np.where(excess > _ROUNDING, excess, 0) / np.maximum(smile.vegas(), TINY))
+
+
+def refuse_percentage(vol: float, place: str) -> None:
+    """Name the likely cause of a surface's arbitrage, if this vol of it is huge."""
+    if vol > _PERCENTAGE:
+        raise ValueError(
+            f"source has a vol of {vol:.3g} at {place}, which looks like a percentage, but vols "
+            "are fractions: 20% is 0.2. As they stand, its vols cannot be fitted."
+        )
+
+
+def refuse_percentages(market: Market, expiry: int) -> None:
+    """Do so for the largest quote at an expiry."""
+    low, high = market.logs(expiry, market.quoted(expiry))
+    if high - low > WIDEST:  # a formula has no end, and its vols may truly be huge far out
+        low, high = 0.0, 0.0
+    logs = np.linspace(low, high, _PERCENTAGE_STRIKES)
+    totals = market.variances(expiry, market.forwards[expiry] * np.exp(logs))
+    vols = np.sqrt(np.fmax(totals, 0) / market.times[expiry])
+    refuse_percentage(vols.max(), market.place(expiry, logs[vols.argmax()]))
+
+
+def refuse_butterfly(market: Market, smile: Slice) -> None:
+    excess = _butterflies(smile)
     if (excess > 0).any():
         place = market.place(smile.expiry, smile.logs[excess.argmax()])
         raise Unusable(

@@ -22,7 +22,6 @@ from .quotes import (
     AIM,
     LEAST_VOL,
     POINT,
-    REACH,
     STRAIGHT,
     TINY,
     TOLERANCE,
@@ -31,9 +30,11 @@ from .quotes import (
     Slice,
     Unusable,
     find_pillars,
+    quoted_part,
     read_slice,
     refuse_butterfly,
     refuse_calendar,
+    refuse_percentages,
 )
 
 _ENOUGH = 0.07 * POINT  # a fit that cannot reach its aim settles for this
@@ -54,6 +55,9 @@ _TENSION = 0.1  # that on its slopes, relative to them, which levels it where no
 _WORTHWHILE = 0.85  # a looser penalty must cut the worst miss to this share
 _TAIL_WEIGHT = 0.2  # of a price just out of reach
 _ITERATIONS, _BACKTRACKS, _SETTLED = 12, 5, 0.03  # a descent ends once it gains only this share
+# A row that starts from local vols near 0 has no prices to descend on, and misses by more than
+# this. It then starts again from the implied vol.
+_LOST = 10 * POINT
 _CEILING = 4.0  # on a local vol, over the largest implied one: more gives tails too fat to sample
 
 
@@ -169,9 +173,10 @@ class _Row:
             np.diff(s.logs, prepend=s.logs[0] - s.deviation / 8) / s.deviation for s in smiles
         )
         distances = np.concatenate([s.distances for s in smiles])
-        self.near = distances <= REACH
+        reaches = np.concatenate([equation.market.reaches(s) for s in smiles])
+        self.near = distances <= reaches
         self.weights = np.sqrt(np.concatenate(list(widths)).clip(1 / 32)) / STRAIGHT
-        self.weights *= np.where(self.near, 1, _TAIL_WEIGHT * np.exp(REACH - distances))
+        self.weights *= np.where(self.near, 1, _TAIL_WEIGHT * np.exp(reaches - distances))
 
     def evolve(self, logs: Floats) -> tuple[list[list[Floats]], Floats]:
         """The prices after each step of each leg, and the misses."""
@@ -282,9 +287,14 @@ class Fit:
         # The pillars go first, so that an error names the quote and not a time on the way to it.
         self._pillars = sorted({self._first, self._last, *(k for k in kinks if k < self._last)})
         self._bends = ends if market.is_table else []
-        for expiry in (*kinks, self._last, *self._bends, self._first):
-            if expiry <= self._last:
-                self._slice(expiry)
+        try:
+            for expiry in (*kinks, self._last, *self._bends, self._first):
+                if expiry <= self._last:
+                    self._slice(expiry)
+        except Unusable:
+            for expiry in (*kinks, self._last):
+                refuse_percentages(market, expiry)
+            raise
 
         first = self._slice(self._first)
         scale = first.deviation * math.sqrt(times[1] / first.time)
@@ -294,12 +304,14 @@ class Fit:
         self._spots = market.forwards[0] * np.exp(logs)
         self.worst = Miss()
         self.surface = self._march()
+        if self.worst.size > _LOST:
+            refuse_percentages(market, self._last)
 
     def _slice(self, expiry: int) -> Slice:
         if expiry not in self._slices:
             smile = read_slice(self._market, expiry)
             if expiry >= self._first:
-                near = smile.near()
+                near = quoted_part(self._market, smile)
                 for other in self._checked:
                     early, late = (other, near) if other.expiry < expiry else (near, other)
                     refuse_calendar(self._market, early, late)
@@ -337,6 +349,9 @@ class Fit:
             for density in (_KNOTS, _FINE_KNOTS):
                 row = _Row(self._equation, spots, times[start], prices, smiles, density)
                 fitted = row.fit(np.interp(row.spots, spots, vols), density == _FINE_KNOTS)
+                if row.misses.max() > _LOST:
+                    implied = smiles[-1].deviation / math.sqrt(smiles[-1].time)
+                    fitted = row.fit(np.full(len(row.spots), implied), density == _FINE_KNOTS)
                 if splits or hasty or row.misses.max() <= _ENOUGH:
                     break
             if splits and row.misses.max() > _ENOUGH:
@@ -356,6 +371,14 @@ class Fit:
             rows.append(vols)
         used = (low <= spots) & (spots <= high)
         return Surface(ends, spots[used], np.array(rows)[:, used])
+
+    def shortest_wing(self) -> tuple[float, str]:
+        """Return the fewest deviations from the forward at which a pillar's fit ends, and where."""
+        return min(
+            (smile.distances[side], self._market.place(smile.expiry, smile.logs[side]))
+            for smile in map(self._slice, self._pillars)
+            for side in (0, -1)
+        )
 
     def miss_of(self, local: Callable[[float, Floats], Floats], reach: float) -> Miss:
         """The worst miss of another local vol at the pillars, within `reach` deviations."""
