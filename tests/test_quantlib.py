@@ -375,5 +375,70 @@ def test_arrays_that_cannot_be_carried_over():
         to_model(beside(ql.OrnsteinUhlenbeckProcess(1, 0.2)))
     earlier = beside(process(100, 0.03, 0.2))
     del earlier._wienerwalk_arguments
-    with pytest.raises(ValueError, match="Import that first"):
+    with pytest.raises(ValueError, match=r"made before.*to_model\(\[process"):
         to_model(earlier)
+
+
+def test_a_list_prices_as_quantlib_does(seed):
+    pair = [process(100, 0.03, 0.2, 0.01), process(90, 0.03, 0.35)]
+    model = to_model(pair, correlation=-0.4)
+    option = ql.BasketOption(ql.MinBasketPayoff(vanilla(90)), european(1))
+    found = ww.price(model, ww.WorstOf(ww.Call(90)), 1.0, tol=0.025, rng=seed)
+    assert_close(found, npv(option, ql.StulzEngine(*pair, -0.4)), power=0.03)
+    for matrix in (CORRELATION, np.array(CORRELATION), ql.Matrix(CORRELATION)):
+        assert to_model(tuple(pair), correlation=matrix) == model
+    assert to_model(pair).correlation is None
+    assert to_model(pair[:1], dividends=[[ql.FixedDividend(2, TODAY)]]).spot == (98,)
+
+
+def test_lists_that_cannot_be_carried_over():
+    one = process(100, 0.03, 0.2)
+    with pytest.raises(ValueError, match="source must have 1 to"):
+        to_model([])
+    with pytest.raises(TypeError, match="entry 1 is a HestonProcess"):
+        to_model([one, heston_process(100, 0.03, 0.05, 2, 0.04, 0.4, -0.6)])
+    with pytest.raises(ValueError, match="correlation must be a 2 by 2"):
+        to_model([one, one], correlation=ql.Matrix(2, 3, 0.0))
+    for source in (one, ql.StochasticProcessArray([one, one], CORRELATION)):
+        with pytest.raises(TypeError, match="correlation goes with a list"):
+            to_model(source, correlation=0.5)
+
+
+def test_an_array_copies_its_matrix_without_reading_it(monkeypatch):
+    """Reading one from Python takes far longer than QuantLib's constructor."""
+    pair, matrix = [process(100, 0.03, 0.2)] * 2, ql.Matrix(CORRELATION)
+    with monkeypatch.context() as patch:
+        patch.delattr(ql.Matrix, "__getitem__")
+        array = ql.StochasticProcessArray(pair, matrix)
+    matrix[0][1] = matrix[1][0] = 0.9
+    assert to_model(array) == to_model(pair, correlation=-0.4)
+
+
+@pytest.mark.parametrize("which", ["all", "rates", "dividends", "vols"])
+def test_a_day_counter_that_counts_the_reference_date(which):
+    rates, dividends, vols = (
+        ql.Actual360(which in ("all", name)) for name in ("rates", "dividends", "vols")
+    )
+    source = ql.BlackScholesMertonProcess(
+        quote(100),
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, 0.02, dividends)),
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, 0.05, rates)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.TARGET(), 0.2, vols)),
+    )
+    model = to_model(source)
+    for days in (1, 30, 400):
+        assert_same_call(model, source, TODAY + days)
+
+
+def test_a_curve_of_vols_in_percent_is_named():
+    vols = ql.BlackVarianceCurve(TODAY, PILLARS[1:3], [30, 0.2], DAYS, False)
+    with pytest.raises(ValueError, match=r"vol of 30 at time 0.25, which looks like a percentage"):
+        to_model(with_curves(ql.FlatForward(TODAY, 0.02, DAYS), vols))
+
+
+def test_a_quantlib_whose_models_hide_their_process_is_named(monkeypatch):
+    """As before 1.38."""
+    model = ql.HestonModel(heston_process(100, 0.03, 0.05, 2, 0.04, 0.4, -0.6))
+    monkeypatch.delattr(ql.HestonModel, "process")
+    with pytest.raises(ImportError, match=r"1\.38 or later"):
+        to_model(model)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import wraps
 from typing import Any
 
 from ._base import checks
 from ._base.curves import Parameter, Surface
+from ._models.assets import MOST_ASSETS
 from ._models.black_scholes import BlackScholes
 from ._models.dividends import Dividend, Dividends
 from ._models.local_vol import LocalVol
@@ -46,20 +47,23 @@ def _remember(kind: type, copy: Callable[..., Any]) -> None:
     kind.__init__ = remembering  # type: ignore[misc]
 
 
-def _rows(matrix: Any) -> list[list[float]]:
-    if isinstance(matrix, ql.Matrix):
-        return [[matrix[i][j] for j in range(matrix.columns())] for i in range(matrix.rows())]
-    return [list(row) for row in matrix]
+def _keep_array(array: Any, correlation: Any) -> tuple[tuple[Any, ...], Any]:
+    """Copy an array's arguments. Reading a `Matrix` from Python is slow, so that waits."""
+    if isinstance(correlation, ql.Matrix):
+        return tuple(array), ql.Matrix(correlation)
+    return tuple(array), [list(row) for row in correlation]
 
 
 # An array shows only its drifts and diffusions, which tell neither the rate nor the implied vols.
-_remember(ql.StochasticProcessArray, lambda array, correlation: (tuple(array), _rows(correlation)))
+_remember(ql.StochasticProcessArray, _keep_array)
 _remember(ql.FractionalDividend, lambda rate, date: rate)
 
 
-def to_model(source: Any, *, dividends: Any = None) -> BlackScholes | LocalVol | Heston:
-    """A snapshot of a `GeneralizedBlackScholesProcess`, a `StochasticProcessArray` of those, a
-    `HestonProcess` or a `HestonModel`.
+def to_model(
+    source: Any, *, correlation: Any = None, dividends: Any = None
+) -> BlackScholes | LocalVol | Heston:
+    """A snapshot of a `GeneralizedBlackScholesProcess`, a list or `StochasticProcessArray` of
+    those, a `HestonProcess` or a `HestonModel`.
 
     Times are year fractions from the risk-free curve's reference date, by its day counter. Where
     that gives several dates one time, the time stands for the last of them. Curves become floats
@@ -73,12 +77,14 @@ def to_model(source: Any, *, dividends: Any = None) -> BlackScholes | LocalVol |
     to 0.1 vol points, or a warning says where it does not.
 
     QuantLib hides what is in an array or a `FractionalDividend`, so make those after importing this
-    module, which has them keep their arguments.
+    module, which has them keep their arguments. A list of processes needs no such care.
 
     Args:
-        source: the process, array or model.
+        source: the process or model, or a list, tuple or array with a process for each asset.
+        correlation: for a list or tuple: a matrix, which may be QuantLib's; one number for every
+            pair; or None for independent assets.
         dividends: a `DividendSchedule`, or a list of `FixedDividend` and `FractionalDividend`. For
-            an array, a list with one of those, or None, for each process. They do not change the
+            several assets, a list with one of those, or None, for each. They do not change the
             vol. One on the reference date comes off the spot.
 
     Raises:
@@ -97,7 +103,7 @@ def to_model(source: Any, *, dividends: Any = None) -> BlackScholes | LocalVol |
         BlackScholes(spot=100.0, rate=0.05, vol=0.2, dividend=0.0, correlation=None)
     """
     try:
-        return _convert(source, dividends)
+        return _convert(source, correlation, dividends)
     except RuntimeError as error:
         raise ValueError(
             f"source cannot be read, since QuantLib says: {error}. Link each of its handles to a "
@@ -105,11 +111,25 @@ def to_model(source: Any, *, dividends: Any = None) -> BlackScholes | LocalVol |
         ) from error
 
 
-def _convert(source: Any, dividends: Any) -> BlackScholes | LocalVol | Heston:
+def _convert(source: Any, correlation: Any, dividends: Any) -> BlackScholes | LocalVol | Heston:
+    if isinstance(source, list | tuple):
+        return _several(source, correlation, dividends)
+    if correlation is not None:
+        raise TypeError(
+            f"correlation goes with a list of processes, but source is a {type(source).__name__}. "
+            "Pass to_model([process, ...], correlation=...), or leave correlation out."
+        )
     if isinstance(source, ql.HestonModelHandle):
         source = source.currentLink()
     if isinstance(source, ql.StochasticProcessArray):
-        return _several(source, dividends)
+        if not hasattr(source, _REMEMBERED):
+            raise ValueError(
+                "source is an array that was made before wienerwalk.quantlib was imported, and "
+                "QuantLib does not show an array's processes. Pass them in a list: "
+                "to_model([process, ...], correlation=...)."
+            )
+        processes, matrix = getattr(source, _REMEMBERED)
+        return _several(processes, matrix, dividends)
     if isinstance(source, ql.GeneralizedBlackScholesProcess):
         rate, paid = curves.rates(source)
         spot, dividend = _pay("dividends", dividends, source.riskFreeRate(), source.x0(), paid)
@@ -117,14 +137,19 @@ def _convert(source: Any, dividends: Any) -> BlackScholes | LocalVol | Heston:
         kind = LocalVol if isinstance(vol, Surface) else BlackScholes
         return kind(spot=spot, rate=rate, vol=vol, dividend=dividend)
     if isinstance(source, ql.HestonModel) and len(source.params()) == _HESTON_PARAMETERS:
+        if not hasattr(source, "process"):
+            raise ImportError(
+                f"to_model needs QuantLib 1.38 or later for a HestonModel, but this is "
+                f"{ql.__version__}. Upgrade it, or pass the HestonProcess as source."
+            )
         process, variance = source.process(), _variance_of_model(source)
     elif isinstance(source, ql.HestonProcess) and source.factors() <= _HESTON_FACTORS:
         process, variance = source, _variance_of_process(source)
     else:
         extended = isinstance(source, ql.HestonModel | ql.HestonProcess)
         raise TypeError(
-            "source must be a QuantLib Black–Scholes process, a StochasticProcessArray of those, "
-            "a HestonProcess or a HestonModel, but "
+            "source must be a QuantLib Black–Scholes process, a list or StochasticProcessArray of "
+            "those, a HestonProcess or a HestonModel, but "
             f"got {'an extension of Heston, such as Bates' if extended else type(source).__name__}."
             " Jumps and other dynamics cannot be carried over."
         )
@@ -135,19 +160,22 @@ def _convert(source: Any, dividends: Any) -> BlackScholes | LocalVol | Heston:
     return Heston(spot=spot, rate=rate, dividend=dividend, **variance)
 
 
-def _several(array: Any, dividends: Any) -> BlackScholes | LocalVol:
-    if not hasattr(array, _REMEMBERED):
+def _several(processes: Sequence[Any], correlation: Any, dividends: Any) -> BlackScholes | LocalVol:
+    if not 1 <= len(processes) <= MOST_ASSETS:
         raise ValueError(
-            "source was made before wienerwalk.quantlib was imported, and QuantLib does not show "
-            "an array's processes. Import that first, and make the array again."
+            f"source must have 1 to {MOST_ASSETS} processes, but has {len(processes)}."
         )
-    processes, correlation = getattr(array, _REMEMBERED)
-    for process in processes:
+    for k, process in enumerate(processes):
         if not isinstance(process, ql.GeneralizedBlackScholesProcess):
             raise TypeError(
-                "source must be an array made from a list of Black–Scholes processes, but holds a "
-                f"{type(process).__name__}."
+                "source must be a list of Black–Scholes processes, or an array made from one, but "
+                f"its entry {k} is a {type(process).__name__}."
             )
+    if isinstance(correlation, ql.Matrix):
+        rows, columns = range(correlation.rows()), range(correlation.columns())
+        correlation = [[correlation[i][j] for j in columns] for i in rows]
+    # Smiles take seconds each, so a bad correlation is refused before they are read.
+    BlackScholes(spot=[1] * len(processes), rate=0, vol=0, correlation=correlation)
     schedules = [None] * len(processes) if dividends is None else dividends
     if (
         not isinstance(schedules, list | tuple)
@@ -160,7 +188,7 @@ def _several(array: Any, dividends: Any) -> BlackScholes | LocalVol:
         )
     clock, rate, assets = processes[0].riskFreeRate(), curves.rates(processes[0])[0], []
     for k, (process, schedule) in enumerate(zip(processes, schedules, strict=True)):
-        which = f" (This is process {k} of the array.)"
+        which = f" (This is process {k} of source.)"
         try:
             own, paid = curves.rates(process)
             curves.refuse_other_rate(process.riskFreeRate(), own, clock, rate)
