@@ -24,6 +24,22 @@ def test_every_parallel_module_has_the_stand_in_for_old_runtimes():
     assert {name for name in parallel if not re.search(r"\.threads cimport", texts[name])} == set()
 
 
+def test_the_sdist_holds_the_packages_that_tests_import(tmp_path, monkeypatch):
+    from setuptools.command.egg_info import FileList
+
+    root = Path(__file__).parents[1]
+    wanted = ["benchmarks/audit.py", "benchmarks/suite/verbs.py", "validation/__init__.py"]
+    stray = ["benchmarks/.asv/env/site.py", "validation/__pycache__/a.pyc", "validation/run.log"]
+    for name in wanted + stray:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    monkeypatch.chdir(tmp_path)
+    found = FileList()
+    for line in (root / "MANIFEST.in").read_text(encoding="utf-8").splitlines():
+        found.process_template_line(line)
+    assert {Path(name).as_posix() for name in found.files} == set(wanted)
+
+
 def test_default_integers_of_32_bits():
     """As on Windows before NumPy 2, where they do not fit a view of Py_ssize_t."""
     code = """

@@ -4,7 +4,7 @@ on:
   push:
     tags: ["v*"]
   pull_request:
-    paths: [pyproject.toml, setup.py, MANIFEST.in, ".ci/**", ".github/**"]
+    paths: [pyproject.toml, setup.py, MANIFEST.in, "LICENSE*", ".ci/**", ".github/**"]
   workflow_dispatch:
 
 permissions:
@@ -21,6 +21,12 @@ jobs:
           python3 -m venv "$RUNNER_TEMP/check"
           "$RUNNER_TEMP/check/bin/pip" install dist/*.tar.gz
           "$RUNNER_TEMP/check/bin/python" tests/check_wheel.py
+      - name: Check that the sdist holds what its tests import
+        run: |
+          "$RUNNER_TEMP/check/bin/pip" install "$(echo dist/*.tar.gz)[test]"
+          tar -xzf dist/*.tar.gz -C "$RUNNER_TEMP"
+          cd "$RUNNER_TEMP"/wienerwalk-*/
+          "$RUNNER_TEMP/check/bin/python" -m pytest --collect-only --quiet
       - uses: actions/upload-artifact@v6
         with:
           name: dist-source
