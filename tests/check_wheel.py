@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import files
 from pathlib import Path
 
 from openmp_symbols import missing_from_the_bundled_runtime
@@ -13,6 +14,10 @@ from wienerwalk._core import vector
 ww.show_config()
 assert vector.OPENMP, "the wheel was built without OpenMP"
 assert Path(ww.get_include(), "wienerwalk.h").exists()
+shipped = [file.name for file in files("wienerwalk")]
+for runtime, maker in {"libgomp": "GCC", "libomp": "LLVM", "vcomp": "MSVC"}.items():
+    if any(name.lower().startswith(runtime) for name in shipped):
+        assert f"LICENSE-OPENMP-{maker}" in shipped, f"{runtime} is bundled without its licence"
 if sys.platform == "darwin":
     assert not (missing := missing_from_the_bundled_runtime()), f"libomp lacks {missing}"
 

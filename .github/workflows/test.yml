@@ -45,6 +45,8 @@ jobs:
         include:
           - { os: ubuntu-latest, python: "3.11", pins: "numpy==1.26.0 scipy==1.11.1" }
           - { os: ubuntu-latest, python: "3.13", openmp: "0" }
+          - { os: ubuntu-latest, python: "3.14" }
+          - { os: ubuntu-latest, python: "3.15" }
           - { os: ubuntu-24.04-arm, python: "3.13" }
           - { os: macos-latest, python: "3.13" }
           - { os: windows-latest, python: "3.13" }
