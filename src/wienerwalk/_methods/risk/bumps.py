@@ -28,6 +28,7 @@ from ..._run.problems import Problem
 from .spreads import shares_read
 
 LARGEST_SHARE = 0.35
+CORRELATIONS = ("rho", "correlation")
 _TIE = 1e-9  # of a spot's scale: a record or a barrier that is nearer is at the spot
 _MOST_OF_A_PRICE = 0.8  # the largest scale, so that no bump takes a price to 0
 _SOON = 1e-6  # of the time to the next date: by then, what is due just now has been paid
@@ -146,7 +147,7 @@ class Bumps:
             return Bump(min(vol * root, abs(value) or math.inf) / 2)
         if name == "hurst":
             return Bump(min(value, 1 - value) / 2)
-        if name in ("rho", "correlation"):
+        if name in CORRELATIONS:
             room = 1 - abs(value) if name == "rho" else _room(argument, index)
             return (
                 Bump(room / 2)

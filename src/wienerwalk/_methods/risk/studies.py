@@ -33,7 +33,7 @@ from ..direct.tracked import (
 )
 from ..direct.verification import check_adjoint
 from ..direct.walks import CoupledWalk
-from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
+from .bumps import CORRELATIONS, LARGEST_SHARE, Bumps, Move, Stencil
 
 # A first bump's share of its scale: where paths are smooth, and so no noisier for a small one; and
 # under a fitted rule, which knows little of places that its training paths did not reach.
@@ -236,7 +236,7 @@ class Slopes(Sensitivity):
         if not self.sweeps or self.shakes:  # those slopes are no one path's own
             return False
         # Nor is the adjoint in a correlation, which moves the noise another way than a bump does.
-        arguments = [each for each in self._sampled.values() if each.name != "correlation"]
+        arguments = [each for each in self._sampled.values() if each.name not in CORRELATIONS]
         try:
             self._check_along(arguments, design, key, threads)
         except FailedCheck:
