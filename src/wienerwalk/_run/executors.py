@@ -120,7 +120,8 @@ def farm_out(
             futures.popleft()
             waiting.popleft()
     except BrokenExecutor:
-        checks.warn("The executor lost a worker and broke, so the job finishes in this process.")
+        message = "The executor lost a worker and broke, so the job finishes in this process."
+        checks.warn(message, UserWarning)
         yield from (task(*chunk, threads) for chunk in chain(waiting, chunks))
     except Exception as error:
         # A client that closes fails in many ways, according to how far it has got.
