@@ -71,9 +71,25 @@ def test_a_rule_never_looks_ahead(name, seed):
         values=np.where(future, 1.5 * paths.values, paths.values),
         brownian=(paths.brownian.T + future.T).T,
     )
+    if not best.rule._observable():  # its values must then be what its model makes of B
+        with pytest.raises(ValueError, match="Simulate that very model"):
+            best.rule.stop_times(changed)
+        compiled = best.rule._compiled
+        run = compiled.follow_brownian(changed.times, np.atleast_3d(changed.brownian))
+        options = {"outputs": compiled.values, "capacity": paths.times.shape[1], "padded": True}
+        values = compiled.record(run, 0, 0, len(paths.times), 1, **options).of(*compiled.values)
+        changed = dataclasses.replace(changed, values=values)
     before, after = best.rule.stop_times(paths), best.rule.stop_times(changed)
     np.testing.assert_array_equal(np.minimum(before, 0.5 + 1e-15), np.minimum(after, 0.5 + 1e-15))
     assert (before != after).any()
+
+
+@pytest.mark.parametrize("change", [{"spot": 300}, {"v0": 0.09}, {"rate": 0.05}])
+def test_a_rule_refuses_the_paths_of_another_model_that_it_cannot_read(change, seed):
+    rule = ww.optimal_stopping(HESTON, PUT, GRID, estimator=ww.Regression(n_paths=512)).rule
+    paths = ww.simulate(dataclasses.replace(HESTON, **change), GRID, n_paths=100, rng=seed)
+    with pytest.raises(ValueError, match="not what this rule's Heston makes"):
+        rule.stop_times(paths)
 
 
 @pytest.mark.parametrize("name", list(CASES)[:7])
