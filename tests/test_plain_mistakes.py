@@ -67,8 +67,10 @@ def test_stopping_with_float32_times(dates, which):
     narrow = wide | {which: np.float32(wide[which])}
     (found, nodes), (expected, expected_nodes) = bound(**narrow), bound(**wide)
     assert nodes == expected_nodes
-    # On the same paths, only the cuts between the regression's cells can move.
-    assert abs(found.value - expected.value) < expected.stderr < 0.02
+    # On the same paths, only the cuts between the regression's cells can move. Over seeds, that
+    # moves the bound with a deviation of 0.42 of its error.
+    assert expected.stderr < 0.02
+    assert abs(found.value - expected.value) < 4.5 * 0.42 * expected.stderr
 
 
 @pytest.mark.parametrize("dates", [FRACTIONS[1], ODD])

@@ -127,9 +127,7 @@ def test_roots_and_partial_means_equal_their_twins(random, rng):
 def test_every_control_has_a_mean_of_zero(model, seed):
     problem = Problem.check(model, ww.Call(model.spot), 2.0, clock=None)
     budget = Budget.check(2**16, None, seed, 1, None, False)
-    level = (
-        Design.plain(problem, Study(), ww.Grid(2, 8), True).tuned(budget, 0, True).level(0, seed)
-    )
+    level = Design.plain(problem, Study(), ww.Grid(2, 8), True).tuned(budget, 0, {}).level(0, seed)
     tally = level.task(seed, 0, 2**16, 1)
     errors = np.sqrt(tally.squares[1:]) / tally.n
     assert len(errors) == 7
@@ -197,7 +195,7 @@ def test_each_of_two_rare_regions_counts(rng):
     assert_close(found, truth, power=truth / 50)
 
 
-@pytest.mark.parametrize("budget", [{"tol": 3e-3}, {"n_paths": 1000}])
+@pytest.mark.parametrize("budget", [{"tol": 3e-3}, {"n_paths": 2000}])
 @pytest.mark.parametrize("model", [STOCK, FLAT])
 def test_a_rare_leg_counts_beside_an_ordinary_one(model, budget, rng):
     truth = call_value(100, digital=True) + 1e4 * (MARKET.discount - call_value(44, digital=True))
