@@ -1,0 +1,9 @@
+"""Audits of wienerwalk against code that shares nothing with it.
+
+`python -m validation.contracts SEED COUNT` values random contracts on random models:
+
+- `forms` lists the NumPy forms that a contract may use, and `grammar` writes contracts from them.
+- `models` draws the models, each with a simulator of its own.
+- `plain` runs a contract without the library, and `reference` values it that way.
+- `contracts` asks the library for the same figures, and reports how far apart the two are.
+"""
