@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from validation.forms import FORMS, Form, Kind
-from validation.plain import Floats, Path, plain_names
+from validation.plain import Floats, Path, compile_twin, plain_names, run
 
 Item = TypeVar("Item")
 Shape = tuple[int, ...]
@@ -207,7 +207,7 @@ class Writer:
         self.rng, self.dates, self.labels, self.positive = rng, list(dates), labels, positive
         self.n_assets = pilot.shape[1]
         self.start = pilot[0, :, 0]
-        self.path = Path(dates, pilot)
+        self.pilot, self.path = pilot, Path(dates, pilot)
         self.names = plain_names(labels) | {"path": self.path}
         self.available = [f for f in FORMS if self.allows(f) and (f.released or not released_forms)]
         self.readable = self.dates  # the dates that the next line may read
@@ -406,7 +406,24 @@ class Writer:
             "def contract(path):\n" + textwrap.indent("\n".join(lines), "    ") + "\n"
             for lines in (texts, twins)
         )
+        if self.hangs_on_rounding(twin, np.std(paid)):
+            raise Unsuitable
         return Script(source, twin, frozenset(form for form in forms if form))
+
+    def hangs_on_rounding(self, twin: str, spread: float) -> bool:
+        """Whether the last digits of the fixings change what is paid.
+
+        The sum of some numbers less their mean is all rounding error, and a contract on that has
+        no right answer. An exact tie, as of a maximum with the largest entry, passes this test.
+        """
+        nudged = self.pilot.copy()
+        nudged[1:] *= 1 + 1e-14 * np.sin(np.arange(nudged[1:].size)).reshape(nudged[1:].shape)
+        again = run(compile_twin(twin, self.labels), Path(self.dates, nudged))
+        return any(
+            np.any(np.abs(first.amount - second.amount) > 1e-6 * spread)
+            or np.any(first.when != second.when)
+            for first, second in zip(self.path.statements, again.statements, strict=True)
+        )
 
 
 def write_contract(
