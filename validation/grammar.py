@@ -330,8 +330,15 @@ class Writer:
         if shape[1:] == (self.n_assets,) and enough_dates:
             return self.fixings(self.draw_dates(shape[0]))
         first = self.reading(shape[1:])
-        rest = [self.comparable(self.reading(shape[1:]), first) for _ in range(shape[0] - 1)]
+        rest = [self.comparable(self.entry(shape[1:]), first) for _ in range(shape[0] - 1)]
         return self.assign("number", f"np.stack([{', '.join(v.name for v in [first, *rest])}])")
+
+    def entry(self, shape: Shape) -> Value:
+        """Return one more entry for a stack. With few fixings, bare readings would all be equal."""
+        if not shape and self.n_assets * len(self.readable) < 3 and self.rng.random() < 0.7:
+            arithmetic = [form for form in self.available if form.topic == "arithmetic"]
+            return self.apply(choose(self.rng, arithmetic), (), 1)
+        return self.reading(shape)
 
     def amount(self, depth: int, share: float = 1.0) -> str:
         """Return a sum of money whose standard deviation is about this share of the notional."""
