@@ -204,11 +204,12 @@ def complaints(outcomes: Sequence[Outcome]) -> list[str]:
 
 def audit_number(seed: int, released_forms: bool, number: int) -> Outcome:
     began = time.process_time()
+    problem = draw_problem(seed, number, released_forms)
     try:
-        outcome = audit(draw_problem(seed, number, released_forms))
-    except Exception as error:
-        error.add_note(f"The audit itself failed, on problem {number} of seed {seed}.")
-        raise
+        outcome = audit(problem)
+    except AssertionError as error:  # which fails the audit, but need not end a long run
+        blame = f"in the audit itself, and not in the library: {error}"
+        outcome = Outcome(number, problem.job, problem.model.family, exception=blame)
     outcome.seconds = time.process_time() - began
     return outcome
 

@@ -401,20 +401,23 @@ class Writer:
             offered = choose(self.rng, [redemption, str(principal)])
             self.emit(f"path.offer({date}, {offered}, to={party!r})")
 
-    def script(self) -> Script:
+    def require_a_fair_payoff(self) -> None:
+        """It must vary, have moderate tails, and owe nothing to rounding."""
         paid = self.path.cash_flows().sum(axis=0)
         deviations = paid - paid.mean()
         if np.std(paid) <= 1e-6 * np.abs(paid).max():
             raise Unsuitable
         if np.mean(deviations**4) > MOST_KURTOSIS * np.var(paid) ** 2:
             raise Unsuitable
+        if self.hangs_on_rounding(self.script().twin, np.std(paid)):
+            raise Unsuitable
+
+    def script(self) -> Script:
         texts, twins, forms = zip(*self.lines, strict=True)
         source, twin = (
             "def contract(path):\n" + textwrap.indent("\n".join(lines), "    ") + "\n"
             for lines in (texts, twins)
         )
-        if self.hangs_on_rounding(twin, np.std(paid)):
-            raise Unsuitable
         return Script(source, twin, frozenset(form for form in forms if form))
 
     def hangs_on_rounding(self, twin: str, spread: float) -> bool:
@@ -443,7 +446,7 @@ def write_contract(
     offers: bool,
     released_forms: bool,
 ) -> Script:
-    """Draw contracts until one has a payoff that varies, and has moderate tails."""
+    """Draw contracts until one has a payoff that the reference can value."""
     while True:
         writer = Writer(rng, dates, pilot, labels, positive, released_forms)
         try:
@@ -451,6 +454,7 @@ def write_contract(
                 writer.write_offers()
             else:
                 writer.write_cash_flows()
+            writer.require_a_fair_payoff()
             return writer.script()
         except Unsuitable:
             continue

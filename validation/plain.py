@@ -158,7 +158,7 @@ def assert_twins_agree(
     singles = [run(function, Path(dates, fixings[..., k], labels)) for k in range(n_paths)]
     for together, *apart in zip(batch, *(path.statements for path in singles), strict=True):
         assert (together.verb, together.date) == (apart[0].verb, apart[0].date)
-        amounts = np.array([statement.amount for statement in apart], dtype=float)
+        amounts = np.stack([1.0 * statement.amount for statement in apart], axis=-1)
         rounding = 1e-9 * np.abs(amounts).max()
         assert np.all(np.abs(amounts - together.amount) <= rounding), "The twin pays otherwise."
         conditions = np.array([statement.when for statement in apart])
