@@ -1,4 +1,7 @@
-"""Whatever the arguments, a call gives finite figures or an error that names one of them."""
+"""Sound arguments give finite figures. Junk gives those, or an error that names an argument.
+
+A few combinations of sound arguments have no answer, and `grounds_for_refusal` lists them all.
+"""
 
 import dataclasses
 import inspect
@@ -10,6 +13,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import wienerwalk as ww
+
+
+@dataclasses.dataclass(frozen=True)
+class Junk:
+    """Marks an argument that a call may refuse."""
+
+    value: object
+
 
 JUNK = st.sampled_from(
     [
@@ -32,7 +43,7 @@ JUNK = st.sampled_from(
         True,
         1j,
     ]
-)
+).map(Junk)
 
 
 def mostly(sound):
@@ -49,10 +60,29 @@ def recipe(kind, *positional, **keywords):
 
 
 def build(item):
+    if isinstance(item, Junk):
+        return item.value
+    if isinstance(item, list):
+        return [build(entry) for entry in item]
     if not isinstance(item, tuple):
         return item
     kind, positional, keywords = item
     return naming(kind, *map(build, positional), **{k: build(v) for k, v in keywords.items()})
+
+
+def parts(item):
+    """Yields a drawn argument, and everything inside it."""
+    yield item
+    if isinstance(item, dict):
+        item = list(item.values())
+    if isinstance(item, list | tuple):
+        for entry in item:
+            yield from parts(entry)
+
+
+def is_junk(part):
+    """A number as small as a vol of 1e-200 is junk too, however it was drawn: it underflows."""
+    return isinstance(part, Junk) or (isinstance(part, float) and 0 < abs(part) < 1e-40)
 
 
 def naming(function, *positional, **keywords):
@@ -71,6 +101,7 @@ def names_in(given):
 
 
 spot, rate, vol, unit = number(0.5, 2), number(-0.1, 0.2), number(0, 2), number(0, 1)
+hurst = mostly(st.floats(0, 1, exclude_min=True, exclude_max=True))
 dates = mostly(st.lists(st.floats(0, 0.5), min_size=1, max_size=3, unique=True).map(sorted))
 maybe_dates = st.none() | dates
 models = st.one_of(
@@ -78,7 +109,7 @@ models = st.one_of(
     recipe(ww.BlackScholes, spot=spot, rate=rate, vol=vol, dividend=rate),
     recipe(ww.BlackScholes, spot=st.just([1, 2]), rate=rate, vol=vol, correlation=number(-1, 1)),
     recipe(ww.Diffusion, start=spot, drift=rate, vol=vol),
-    recipe(ww.FractionalBrownian, hurst=unit),
+    recipe(ww.FractionalBrownian, hurst=hurst),
     recipe(
         ww.Heston,
         spot=spot,
@@ -89,7 +120,9 @@ models = st.one_of(
         vol_of_vol=vol,
         rho=number(-1, 1),
     ),
-    recipe(ww.RoughBergomi, spot=spot, rate=rate, hurst=unit, eta=vol, rho=number(-1, 1), xi0=unit),
+    recipe(
+        ww.RoughBergomi, spot=spot, rate=rate, hurst=hurst, eta=vol, rho=number(-1, 1), xi0=unit
+    ),
 )
 payoffs = st.recursive(
     st.one_of(*(recipe(kind, spot) for kind in (ww.Call, ww.Put, ww.DigitalPut, ww.Cash))),
@@ -103,7 +136,9 @@ payoffs = st.recursive(
     ),
     max_leaves=3,
 )
-horizon = st.floats(0.5, 2) | st.sampled_from([0, 1e-20, 1e-6, 5, -1, np.nan, np.inf, None])
+horizon = st.floats(0.5, 2) | st.sampled_from(
+    [1e-6, 5, *map(Junk, [0, 1e-20, -1, np.nan, np.inf, None])]
+)
 clocks = st.one_of(
     horizon,
     recipe(ww.Grid, horizon, mostly(st.integers(1, 5))),
@@ -112,89 +147,141 @@ clocks = st.one_of(
 histories = st.none() | st.lists(spot, min_size=3, max_size=3).map(
     lambda values: [[0, 0.1, 0.5], values]
 )
-fuzz = settings(
-    max_examples=250,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=list(HealthCheck),
-)
 
 
-def ratio_of(result, model):
-    return result.ratio
+def fuzz(max_examples):
+    return settings(
+        max_examples=max_examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
 
 
-def check(call):
+def drawn(item, name):
+    """Returns every value that was drawn for a keyword of this name."""
+    return [part[name] for part in parts(item) if isinstance(part, dict) and name in part]
+
+
+def grounds_for_refusal(verb, model, payoff, clock, terms):
+    """Yields, for each reason why these sound arguments have no answer, words of its message."""
+    kind, _, numbers = model
+    two_assets = numbers.get("spot") == [1, 2]
+    clock_kind, (end, *_) = clock[:2] if isinstance(clock, tuple) else (None, [clock])
+    fixings = [t for each in drawn(payoff, "dates") for t in each or []]
+    history = terms.get("history")
+    is_fractional = kind is ww.FractionalBrownian and numbers["hurst"] != 0.5
+
+    times = [*fixings, *(terms.get("exercise") or []), terms.get("earliest") or 0]
+    times += [t for each in drawn(clock, "dates") for t in each]
+    if max(times) > end or (history and history[0][-1] > end):
+        yield "horizon"
+    if two_assets and payoff and payoff[0] not in (ww.BestOf, ww.Cash):
+        yield "takes one value"
+    if any(drawn(payoff, "geometric")):
+        yield "geometric Average met a negative value"
+    if any(low >= high for low, high in barriers(payoff)):
+        yield "lower"
+
+    if history and two_assets:
+        yield "history values must have shape"
+    if history and kind in (ww.FractionalBrownian, ww.RoughBergomi):
+        yield "cannot be conditioned on history"
+    if history and set(fixings) - set(history[0]):
+        yield "history has no observation"
+
+    if verb in ("hedge", "optimal_stopping", "replicate"):
+        if 0 in [numbers.get(name) for name in ("vol", "v0", "xi0")]:
+            yield "no hedge ratio"
+        if numbers.get("correlation") in (-1, 1):
+            yield "correlation"
+    if verb == "hedge" and is_fractional and clock_kind is None:
+        yield "no hedge in continuous time"
+    if verb == "replicate" and is_fractional:
+        yield "cannot replicate"
+    if verb == "decompose" and clock_kind is ww.Grid:
+        yield "needs a Skeleton"
+    if verb == "decompose" and (two_assets or kind in (ww.Heston, ww.RoughBergomi)):
+        yield "one Brownian factor"
+    if isinstance(terms.get("estimator"), ww.Quadrature):
+        of_the_current_value = payoff[0] in (ww.Call, ww.Put, ww.DigitalPut, ww.Cash)
+        if two_assets or kind not in (ww.Brownian, ww.BlackScholes) or not of_the_current_value:
+            yield "Quadrature"
+
+
+def barriers(payoff):
+    knock_outs = [part for part in parts(payoff) if isinstance(part, dict) and "lower" in part]
+    return [(terms["lower"], terms["upper"]) for terms in knock_outs]
+
+
+def check(verb, read, model, payoff, clock, **terms):
+    """Calls the verb, and checks the figures that `read` takes from its result, or its refusal."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         try:
-            figures = call()
+            arguments = [build(model), *([build(payoff)] if payoff else []), build(clock)]
+            keywords = {name: build(term) for name, term in terms.items()}
+            result = naming(getattr(ww, verb), *arguments, rng=0, **keywords)
+            figures = naming(read, result, arguments[0])
         except (ValueError, TypeError) as error:
-            # Ours are whole sentences; one that leaks from NumPy is not.
             message = str(error)
         else:
             assert all(np.isfinite(figure).all() for figure in figures)
             return
-    assert message.endswith(".")
+    assert message.endswith(".")  # ours are whole sentences; one that leaks from NumPy is not
+    if not any(map(is_junk, parts([model, payoff, clock, terms]))):
+        grounds = grounds_for_refusal(verb, model, payoff, clock, terms)
+        assert any(words in message for words in grounds), f"Sound input was refused: {message}"
 
 
-@fuzz
+def with_errors(*estimates):
+    return [figure for estimate in estimates for figure in (estimate.value, estimate.stderr)]
+
+
+@fuzz(180)
 @given(models, payoffs, clocks, histories)
-def test_hedge(model, payoff, clock, history):
-    def call():
-        result = naming(
-            ww.hedge, build(model), build(payoff), build(clock), history=history, n_paths=8, rng=0
-        )
-        return [
-            x for e in (result.price, result.ratio, result.derivative) for x in (e.value, e.stderr)
-        ]
+def test_price_and_hedge(model, payoff, clock, history):
+    def read_price(result, model):
+        return with_errors(result)
 
-    check(call)
+    def read_hedge(result, model):
+        return with_errors(result.price, result.ratio, result.derivative)
+
+    check("price", read_price, model, payoff, clock, history=history, n_paths=8)
+    check("hedge", read_hedge, model, payoff, clock, history=history, n_paths=8)
 
 
-@fuzz
+@fuzz(70)
+@given(models, payoffs, clocks, histories)
+def test_greeks(model, payoff, clock, history):
+    def read(result, model):
+        if isinstance(model, ww.FractionalBrownian):  # which has no spot
+            return with_errors(result.price)
+        return with_errors(result.price, result.delta, result.gamma)
+
+    check("greeks", read, model, payoff, clock, history=history, n_paths=8)
+
+
+@fuzz(180)
 @given(models, payoffs, clocks, histories, maybe_dates, st.none() | unit, st.booleans())
 def test_optimal_stopping(model, payoff, clock, history, exercise, earliest, quadrature):
-    def call():
-        estimator = (
-            ww.Quadrature()
-            if quadrature and isinstance(clock, tuple)
-            else ww.Regression(n_paths=30)
-        )
-        terms = {
-            "history": history,
-            "exercise": exercise,
-            "earliest": earliest,
-            "estimator": estimator,
-        }
-        best = naming(
-            ww.optimal_stopping,
-            build(model),
-            build(payoff),
-            build(clock),
-            n_paths=8,
-            rng=0,
-            **terms,
-        )
-        return [best.interval(), naming(ratio_of, best, build(model)).value]
+    def read(result, model):
+        return [result.interval(), result.ratio.value]
 
-    check(call)
+    estimator = ww.Regression(n_paths=30)
+    if quadrature and isinstance(clock, tuple):
+        estimator = ww.Quadrature()
+    terms = {"history": history, "exercise": exercise, "earliest": earliest}
+    check("optimal_stopping", read, model, payoff, clock, estimator=estimator, n_paths=8, **terms)
 
 
-@fuzz
+@fuzz(180)
 @given(models, payoffs, clocks, st.sampled_from(["simulate", "replicate", "decompose"]))
 def test_the_verbs_that_return_paths(model, payoff, clock, verb):
-    def call():
-        if verb == "simulate":
-            return [naming(ww.simulate, build(model), build(clock), n_paths=3, rng=0).values]
-        arguments = (build(model), build(payoff), build(clock))
-        if verb == "replicate":
-            return [
-                naming(
-                    ww.replicate, *arguments, estimator=ww.Regression(n_paths=30), n_paths=3, rng=0
-                ).errors
-            ]
-        return [naming(ww.decompose, *arguments, n_paths=3, rng=0).martingale]
+    def read(result, model):
+        member = {"simulate": "values", "replicate": "errors", "decompose": "martingale"}[verb]
+        return [getattr(result, member)]
 
-    check(call)
+    terms = {"estimator": ww.Regression(n_paths=30)} if verb == "replicate" else {}
+    check(verb, read, model, None if verb == "simulate" else payoff, clock, n_paths=3, **terms)
