@@ -8,7 +8,7 @@ from validation import plain, reference
 from validation.grammar import Script, choose, write_contract
 from validation.models import Gaussian, Model, draw_model
 
-JOB_SHARES = {"price": 0.70, "greeks": 0.22, "offers": 0.08}
+JOB_SHARES = {"price": 0.71, "greeks": 0.22, "offers": 0.07}  # offers take half of the time
 PILOT_PATHS = 1024
 COMPARED_PATHS = 48  # on which the twin must do as the contract's own function does
 REFERENCE_PATHS = 2**18
