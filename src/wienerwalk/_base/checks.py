@@ -111,6 +111,14 @@ def whole(name: str, value: object, *, least: int = 1, most: int = 10**15) -> in
     return int(number)
 
 
+def number_or_nan(entry: Any) -> float:
+    """What a label or a cell reads as, even if it is text."""
+    try:
+        return float(entry)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
 def floats(name: str, values: object) -> Floats:
     """A new array of numbers, which need not be finite."""
     _refuse_hidden(name, values)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .checks import Floats
-from .labels import by_time
+from .labels import by_time, by_time_and_spot
 
 _LARGEST = 1e3  # of a rate or a vol: the exponential of more overflows within a year
 
@@ -25,7 +25,7 @@ class Curve:
     Args:
         times: increasing, from above 0, shaped (n,).
         values: shaped (n,). A curve serves as any rate, dividend yield or barrier, as an asset's
-            vol, and as `xi0`.
+            vol, and as `xi0`. A Series whose labels are the times may have them in any order.
 
     Examples:
         >>> rates = ww.Curve([1, 2], [0.02, 0.04])
@@ -58,7 +58,8 @@ class Surface:
     Args:
         times: increasing, from above 0, shaped (n_times,).
         spots: increasing, shaped (n_spots,).
-        values: shaped (n_times, n_spots).
+        values: shaped (n_times, n_spots). A DataFrame whose labels are the times and the spots may
+            have them in any order, and either way round.
 
     Examples:
         >>> ww.Surface([0.5, 2], [70, 100, 130], [[0.34, 0.22, 0.2], [0.3, 0.23, 0.21]])
@@ -76,7 +77,7 @@ class Surface:
                 "spots must be a strictly increasing sequence of prices, from 0 up, "
                 f"but got {checks.brief(spots)}."
             )
-        table = checks.array("values", by_time(values, times))
+        table = checks.array("values", by_time_and_spot(values, times, spots))
         if table.shape != (shape := (len(ends), len(prices))):
             raise ValueError(
                 f"values must have a row for each time and a column for each spot, so shape "

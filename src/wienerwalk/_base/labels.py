@@ -3,9 +3,13 @@
 from collections.abc import Hashable
 from typing import Any
 
-from .checks import brief
+import numpy as np
+
+from .checks import Counts, Floats, brief, number_or_nan
 
 Labels = tuple[Hashable, ...]
+
+_SAME_LABEL = 1e-6  # of a time or a spot: float32, or a file with seven digits, is that close
 
 
 class Labelled(tuple[Any, ...]):
@@ -64,8 +68,102 @@ def by_asset(name: str, values: Any, assets: Labels, axis: int = 0) -> Any:
     return values.take(places, axis=axis) if places else values
 
 
-def by_time(values: Any, times: Any) -> Any:
-    """The values, in the order of a Series of their times."""
-    wanted = labels_of(times)
-    places = order(labels_of(values), wanted) if wanted else None
-    return values.take(places) if places else values
+def by_time(values: Any, times: Any, name: str = "values") -> Any:
+    """The values, with their rows in the order of the `times`, which have passed their checks."""
+    if _lies_across(values, 1, times) and not _are_the_axis(labels_of(values), times):
+        values = values.T
+    return _along(name, values, 0, times)
+
+
+def by_time_and_spot(values: Any, times: Any, spots: Any) -> Any:
+    """A table with a row for each of the `times` and a column for each of the `spots`, in order."""
+    rows, columns = labels_of(values), labels_of(values, 1)
+    upright = _are_the_axis(rows, times) or _are_the_axis(columns, spots)
+    crossed = _are_the_axis(rows, spots) and _are_the_axis(columns, times)
+    if not upright and (
+        crossed or _lies_across(values, 0, spots) or _lies_across(values, 1, times)
+    ):
+        values = values.T
+    values = _along("values", values, 0, times)
+    if isinstance(values, list | tuple):  # whose rows may each be a Series
+        return [_along("values", row, 0, spots, "spots") for row in values]
+    return _along("values", values, 1, spots, "spots")
+
+
+def _lies_across(table: Any, axis: int, points: Any) -> bool:
+    """Whether a DataFrame has these points along this axis, as more than a chance numbering."""
+    labels = labels_of(table, axis)
+    return bool(labels_of(table, 1)) and _are_the_axis(labels, points) and not _count_up(labels)
+
+
+def _along(name: str, values: Any, axis: int, points: Any, kind: str = "times") -> Any:
+    """The values, in the order of the `points`, which are times or spots.
+
+    Their labels may be the points themselves, or those of a Series of the points. Any others pair
+    by position, unless some of them are points that stand in another place.
+    """
+    labels, shared = labels_of(values, axis), labels_of(points)
+    if not labels or len(labels) != len(points) or labels == shared:
+        return values
+    # A table's default column numbers say nothing about a Series of spots that has been sorted.
+    places = order(labels, shared) if kind == "times" or not _count_up(labels) else None
+    if places is None:
+        places = _order_by_value(name, labels, _as_numbers(points), kind)
+    if places is None:
+        return values
+    if isinstance(values, Labelled):
+        return [values[k] for k in places]
+    return values.take(places, axis=axis)
+
+
+def _order_by_value(name: str, labels: Labels, points: Floats, kind: str) -> list[int] | None:
+    """Where each point is among the labels, or None if they pair by position."""
+    numbers = _as_numbers(labels)
+    places = _places_among(numbers, points)
+    if ((places < 0) | (places == np.arange(len(points)))).all():
+        return None
+    matches = len(np.unique(places[places >= 0]))
+    if matches == len(points):
+        if _count_up(labels) and min(numbers) == 0:
+            raise ValueError(
+                f"{name} has the labels {brief(labels)}, which may be its {kind} or the numbers of "
+                "its rows. Pass its .sort_index() for the first, or its .to_numpy() for the second."
+            )
+        return np.argsort(places).tolist()  # type: ignore[no-any-return]
+    # What a filter or a sort leaves of pandas' row numbers meets a few whole years by chance.
+    row_numbers = kind == "times" and _are_whole(labels) and matches <= len(points) / 2
+    in_other_units = np.allclose(numbers * points[-1], points * numbers[-1], _SAME_LABEL, 0)
+    if row_numbers or in_other_units or _count_up(labels):
+        return None
+    raise ValueError(
+        f"{name} has the labels {brief(labels)}, but the {kind} are {brief(points.tolist())}. "
+        "Give it the same labels, or pass its .to_numpy() to pair them by position."
+    )
+
+
+def _are_the_axis(labels: Labels, points: Any) -> bool:
+    """Whether the labels are these increasing points, in any order."""
+    if not labels or len(labels) != len(points):
+        return False
+    places = _places_among(_as_numbers(labels), _as_numbers(points))
+    return bool((np.sort(places) == np.arange(len(labels))).all())
+
+
+def _are_whole(labels: Labels) -> bool:
+    return all(isinstance(label, int | np.integer) for label in labels)
+
+
+def _count_up(labels: Labels) -> bool:
+    """Whether they are a run of whole numbers in some order, as pandas' default labels are."""
+    return _are_whole(labels) and bool((np.diff(np.sort(_as_numbers(labels))) == 1).all())
+
+
+def _as_numbers(labels: Any) -> Floats:
+    """Each as a number, or else NaN. The header of a CSV file has its numbers as text."""
+    return np.array([number_or_nan(label) for label in labels])
+
+
+def _places_among(numbers: Floats, points: Floats) -> Counts:
+    """Which of the increasing points each number is, or -1."""
+    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, numbers)
+    return np.where(np.isclose(numbers, points[nearest], _SAME_LABEL, 0), nearest, -1)

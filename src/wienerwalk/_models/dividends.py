@@ -57,8 +57,8 @@ class Dividends:
         checks.store(
             self,
             times=dates,
-            cash=_amounts("cash", by_time(cash, times), len(dates)),
-            fraction=_amounts("fraction", by_time(fraction, times), len(dates)),
+            cash=_amounts("cash", by_time(cash, times, "cash"), len(dates)),
+            fraction=_amounts("fraction", by_time(fraction, times, "fraction"), len(dates)),
             continuous=check_parameter("continuous", continuous),
         )
         if max(self.fraction, default=0) > 1:

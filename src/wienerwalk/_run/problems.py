@@ -72,7 +72,8 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
 def check_path(name: str, times: object, values: object, model: Description) -> Path:
     """One observed path: its times, and a row of values for each."""
     moments = np.array(checks.times(f"{name} times", times, most=np.inf))  # they are not nodes
-    values = by_asset(f"{name} values", by_time(values, times), model.labels, axis=1)
+    values = by_time(values, times, f"{name} values")
+    values = by_asset(f"{name} values", values, model.labels, axis=1)
     seen = checks.array(f"{name} values", values)
     shape = (len(moments), *model.shape)
     if seen.shape not in (shape, (len(moments), model.assets)):
