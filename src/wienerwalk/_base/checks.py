@@ -31,6 +31,9 @@ LARGEST = 1e60
 TINY = 1e-300  # stands for 0 in a divisor or a logarithm
 # One block of paths with this many nodes takes seconds, and a useful sample hours.
 MOST_TIMES = 5_000_000
+MOST_WHOLE = 10**15  # a float holds every whole number up to here
+_USUAL_DIGITS = 6  # of a number in a message
+_ALL_DIGITS = 17  # which tell any two floats apart
 
 _CALENDAR_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 # Those of QuantLib, pandas and dateutil, which are not imported.
@@ -99,11 +102,27 @@ def real(
         (number > most, "at most", most),
     ):
         if broken:
-            raise ValueError(f"{name} must be {rule} {bound:g}, but got {number:g}.")
+            assert bound is not None
+            limit, found = told_apart(bound, number)
+            raise ValueError(f"{name} must be {rule} {limit}, but got {found}.")
     return number
 
 
-def whole(name: str, value: object, *, least: int = 1, most: int = 10**15) -> int:
+def told_apart(one: float, other: float) -> tuple[str, str]:
+    """Two numbers for a message, with enough digits to differ if they do."""
+    digits = _USUAL_DIGITS
+    while one != other and f"{one:.{digits}g}" == f"{other:.{digits}g}" and digits < _ALL_DIGITS:
+        digits += 1
+    return _written(one, digits), _written(other, digits)
+
+
+def _written(number: float, digits: int) -> str:
+    if 10**_USUAL_DIGITS <= abs(number) <= MOST_WHOLE and float(number).is_integer():
+        return f"{int(number):,}"
+    return f"{number:.{digits}g}"
+
+
+def whole(name: str, value: object, *, least: int = 1, most: int = MOST_WHOLE) -> int:
     """An integer within bounds. Floats such as 1e6 are welcome."""
     number = real(name, value, least=least, most=most)
     if not number.is_integer():
@@ -179,9 +198,10 @@ def times(
         raise ValueError(f"{name} must be at least 0, but got {result.min():g}.")
     (falls,) = np.nonzero(np.diff(result) <= 0)
     if falls.size:
+        first, second = told_apart(result[falls[0]], result[falls[0] + 1])
         raise ValueError(
-            f"{name} must be strictly increasing, but {result[falls[0]]:g} comes before "
-            f"{result[falls[0] + 1]:g}. Sort them and drop repeats."
+            f"{name} must be strictly increasing, but {first} comes before {second}. "
+            "Sort them and drop repeats."
         )
     return tuple(result.tolist())
 

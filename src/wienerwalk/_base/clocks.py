@@ -28,7 +28,8 @@ _DATES_SHOWN = 4
 def check_horizon(horizon: object) -> float:
     value = checks.time("horizon", horizon, least=0, most=_LONGEST)
     if 0 < value < _SHORTEST:
-        raise ValueError(f"horizon must be 0 or at least {_SHORTEST:g}, but got {value:g}.")
+        least, found = checks.told_apart(_SHORTEST, value)
+        raise ValueError(f"horizon must be 0 or at least {least}, but got {found}.")
     return value
 
 
@@ -60,8 +61,9 @@ def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
     """Dates that the horizon must cover."""
     snapped = snap(dates, (0, horizon), horizon)
     if snapped.size and snapped.max() > horizon:
+        end, last = checks.told_apart(horizon, snapped.max())
         raise ValueError(
-            f"{name} must not pass the horizon, {horizon:g}, but reach {snapped.max():g}. "
+            f"{name} must not pass the horizon, {end}, but reach {last}. "
             "Drop the late ones, or lengthen the horizon."
         )
     return snapped

@@ -62,9 +62,8 @@ class Dividends:
             continuous=check_parameter("continuous", continuous),
         )
         if max(self.fraction, default=0) > 1:
-            raise ValueError(
-                f"fraction must be at most 1, but got {max(self.fraction):g}: 3% is 0.03."
-            )
+            _, found = checks.told_apart(1, max(self.fraction))
+            raise ValueError(f"fraction must be at most 1, but got {found}: 3% is 0.03.")
 
 
 Dividend = Parameter | Dividends
