@@ -150,17 +150,49 @@ def floats(name: str, values: object) -> Floats:
     if given.dtype.kind in "iufO":
         with suppress(TypeError, ValueError, OverflowError):
             return given.astype(np.float64)
+    found = _unreadable_entry(values) if given.ndim and given.dtype.kind in "OU" else None
     raise TypeError(
-        f"{name} must hold plain numbers, in a list or an array, but got {brief(values)}."
+        f"{name} must hold plain numbers, in a list or an array, but "
+        + (found or f"got {brief(values)}.")
     )
+
+
+def _unreadable_entry(values: object) -> str | None:
+    """The end of a message about the first entry that is no finite number, if there is one."""
+    entries = np.asarray(values, dtype=object)
+    for place, entry in np.ndenumerate(entries):
+        if not math.isfinite(number_or_nan(entry)):
+            percent = isinstance(entry, str) and "%" in entry
+            fix = "Write 36% as 0.36." if percent else "Put a number there."
+            return f"has {brief(entry)} {place_in(values, place)}. {fix}"
+    return None
+
+
+def place_in(values: object, place: tuple[Any, ...]) -> str:
+    """Where an entry is, for a message: by its labels in a pandas object, and else by position."""
+    axes = getattr(values, "axes", ())
+    if len(axes) == len(place):
+        labels = (axis[k] for axis, k in zip(axes, place, strict=True))
+        names = [brief(label) if isinstance(label, str) else str(label) for label in labels]
+        return f"in row {names[0]}, column {names[1]}" if names[1:] else f"at the label {names[0]}"
+    if len(place) == 2:
+        return f"in row {place[0]}, column {place[1]}, counting from 0"
+    return f"at index {', '.join(map(str, place))}"
 
 
 def array(name: str, values: object) -> Floats:
     """A new array of finite numbers."""
     result = floats(name, values)
-    if not (np.abs(result) <= LARGEST).all():
+    finite = np.abs(result) <= LARGEST
+    if finite.all():
+        return result
+    if not result.ndim:
         raise ValueError(f"{name} must hold finite numbers, but got {brief(values)}.")
-    return result
+    place = np.unravel_index(finite.argmin(), result.shape)
+    raise ValueError(
+        f"{name} must hold finite numbers, but has {result[place]:g} {place_in(values, place)}. "
+        "Correct it, or fill it in if it is missing."
+    )
 
 
 def years(name: str, values: Any) -> Floats:

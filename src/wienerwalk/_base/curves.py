@@ -77,14 +77,19 @@ class Surface:
                 "spots must be a strictly increasing sequence of prices, from 0 up, "
                 f"but got {checks.brief(spots)}."
             )
-        table = checks.array("values", by_time_and_spot(values, times, spots))
+        values = by_time_and_spot(values, times, spots)
+        table = checks.array("values", values)
         if table.shape != (shape := (len(ends), len(prices))):
             raise ValueError(
                 f"values must have a row for each time and a column for each spot, so shape "
                 f"{shape}, but has shape {table.shape}."
             )
-        for extreme in (table.min(), table.max()):
-            check_parameter("values", extreme, least=0)
+        for extreme in (table.argmin(), table.argmax()):
+            place = np.unravel_index(extreme, shape)
+            try:
+                check_parameter("values", table[place], least=0)
+            except ValueError as error:
+                raise ValueError(f"{error} It is {checks.place_in(values, place)}.") from None
         rows = tuple(map(tuple, table.tolist()))
         checks.store(self, times=ends, spots=tuple(prices.tolist()), values=rows)
 
