@@ -13,6 +13,7 @@ from .checks import Floats
 from .labels import by_time, by_time_and_spot
 
 _LARGEST = 1e3  # of a rate or a vol: the exponential of more overflows within a year
+AS_A_CURVE = "A term structure is Curve(times, values), with times in years and forward values."
 
 
 @dataclass(frozen=True, init=False)
@@ -115,6 +116,10 @@ def check_parameter(
 ) -> Parameter:
     if isinstance(given, Surface):
         raise TypeError(f"{name} must be a number or a Curve. A Surface is for a local vol model.")
+    if getattr(given, "ndim", 0) or isinstance(given, list | tuple | dict):
+        raise TypeError(
+            f"{name} must be a number or a Curve, but got {checks.brief(given)}. {AS_A_CURVE}"
+        )
     if not isinstance(given, Curve):
         return checks.real(name, given, least=least, most=most)
     for value in given.values:

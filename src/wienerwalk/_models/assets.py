@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import datetime
+import re
 from collections.abc import Mapping, Sequence, Set
 from functools import partial
+from itertools import pairwise
 from typing import Any, Protocol, Self
 
 from numpy.typing import ArrayLike
@@ -11,8 +14,8 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.callables import is_function
 from .._base.checks import Floats
-from .._base.curves import Curve, Parameter, check_parameter
-from .._base.labels import by_asset, labelled, labels_of
+from .._base.curves import AS_A_CURVE, Curve, Parameter, check_parameter
+from .._base.labels import Labels, by_asset, labelled, labels_of
 from .._graph.nodes import Node
 from .._graph.program import Program, Signal
 from .base import Model, check_spot
@@ -21,6 +24,7 @@ from .description import Description, Dynamics, Gaussian
 from .dividends import OF_A_PRICE, check_dividend, drops_of, yield_of
 
 MOST_ASSETS = 500
+_TENOR = re.compile(r"\d+(\.\d+)? ?[DWMY]", re.IGNORECASE)  # such as 3M or 10y
 
 
 def is_sequence(name: str, value: object) -> bool:
@@ -34,6 +38,19 @@ def is_sequence(name: str, value: object) -> bool:
     return (
         hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
     )
+
+
+def _are_times(labels: Labels) -> bool:
+    """Whether they can be nothing else. Whole numbers may be years, but may also number assets."""
+    if len(labels) < 2:
+        return False
+    if all(isinstance(label, datetime.date | datetime.timedelta) for label in labels):
+        return True
+    if all(isinstance(label, str) and _TENOR.fullmatch(label) for label in labels):
+        return True
+    years = [checks.number_or_nan(label) for label in labels]
+    increasing = all(0 <= early < late for early, late in pairwise(years))
+    return increasing and not all(year.is_integer() for year in years)
 
 
 class PriceScheme(Protocol):
@@ -62,6 +79,7 @@ class Assets(Model):
             "dividend": check_dividend,
         }
         sizes = {k: len(getattr(self, k)) for k in rules if is_sequence(k, getattr(self, k))}
+        self._refuse_term_structures(sizes)
         if len(set(sizes.values())) > 1:
             raise ValueError(
                 f"Give one entry for each asset, or one number: the lengths are {sizes}."
@@ -79,6 +97,17 @@ class Assets(Model):
         checks.store(self, rate=check_parameter("rate", self.rate))
         if self.correlation is not None:
             checks.store(self, correlation=check_correlation(self.correlation, n))
+
+    def _refuse_term_structures(self, sizes: dict[str, int]) -> None:
+        """Refuse a Series by time, unless the spots or a correlation say that assets are meant."""
+        for name, size in sizes.items():
+            meant = sizes["spot"] == size if "spot" in sizes else self.correlation is not None
+            if not meant and _are_times(labels := labels_of(getattr(self, name))):
+                raise ValueError(
+                    f"{name} has the labels {checks.brief(labels)}, which look like times, but a "
+                    f"Series gives an asset for each entry. {AS_A_CURVE} If you do mean {size} "
+                    "assets, pass its .to_numpy()."
+                )
 
     def _align(self) -> None:
         """Put the pandas arguments in the order of the first of them."""

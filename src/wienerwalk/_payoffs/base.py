@@ -6,6 +6,7 @@ import numbers
 from dataclasses import dataclass, field, replace
 
 from .._base import checks
+from .._base.curves import AS_A_CURVE
 from .._graph.nodes import Node, as_node, total
 from .._graph.program import Program, Signal
 from .setting import Setting
@@ -54,7 +55,8 @@ class Payoff:
             raise ValueError(
                 f"The payoff {type(self).__name__} takes one value, but the model has "
                 f"{len(signals)} assets. Put it inside BestOf, WorstOf or Basket, as in "
-                "BestOf(Average(Call(100)))."
+                "BestOf(Average(Call(100))). If you meant one asset: a list or a Series as vol or "
+                f"dividend gives an asset for each entry. {AS_A_CURVE}"
             )
         return signals[0]
 
