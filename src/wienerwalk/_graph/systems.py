@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
-from .._base.callables import SAME, call
+from .._base.callables import SAME, call, is_function
 from .._base.checks import Floats
 from .._base.labelled_arrays import LabelledArray, in_order
 from .._base.labels import Labels
@@ -45,6 +45,8 @@ class SystemFunction:
         self.raised = (0.0,) * count
         if not callable(given):
             entries = [given] * count if np.ndim(given) == 0 else list(given)
+            if any(np.ndim(each) for each in entries if not is_function(each)):
+                raise TypeError(self._no_matrix("is"))
             self._require_count(len(entries), "has")
             self.given = [each if callable(each) else checks.real(name, each) for each in entries]
             self.numbers = None if any(map(callable, entries)) else tuple(self.given)
@@ -59,6 +61,15 @@ class SystemFunction:
                 f"{self.name} must have {wanted if self.count > 1 else 'one value'}, but {verb} "
                 f"{count}. A function gets x[0], x[1] and so on, and returns a list."
             )
+
+    def _no_matrix(self, verb: str) -> str:
+        message = f"{self.name} must have one number for each component, but {verb} a matrix."
+        if self.name != "vol":
+            return message
+        return (
+            f"{message} Each component has one noise: give the length of each row as its vol, and "
+            "pass the noises' correlation as correlation=."
+        )
 
     def _results(self, t: Any, x: Any) -> list[Any]:
         if not callable(self.given):
@@ -91,7 +102,10 @@ class SystemFunction:
             return np.array([np.broadcast_to(values[each], t.shape) for each in results])
 
         def stacked(t: Floats, x: Floats) -> Any:
-            return np.broadcast_arrays(t, *self._results(t, x))[1:]
+            results = self._results(t, x)
+            if any(_is_a_row(each, len(t)) for each in results):
+                raise ValueError(self._no_matrix("returned"))
+            return np.broadcast_arrays(t, *results)[1:]
 
         found = call(self.name, stacked, t.copy(), x.copy())
         self._require_count(len(found), "returned")
@@ -154,6 +168,13 @@ class SystemFunction:
         rows = LabelledArray.of(points.T.copy(), self.labels)
         expected = [self._results(*each) for each in zip(times, rows, strict=True)]
         return all(map(agree, formulas.on_arrays(times, points), np.array(expected, float).T))
+
+
+def _is_a_row(result: Any, n_paths: int) -> bool:
+    """Whether it has several values for a path, and so is a row of a matrix."""
+    if not isinstance(result, list | tuple) and not np.ndim(result):
+        return False
+    return len(result) not in (1, n_paths) or bool(np.ndim(result[0]))
 
 
 @dataclass(frozen=True)
