@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -60,7 +59,7 @@ class PointFunction:
         self.name, self.function, self.address = name, function, 0
         self.user_data: int | None = None
         self._calls, self._last_number = 0, math.nan
-        self.constant = checks.real(name, function) if isinstance(function, numbers.Real) else None
+        self.constant = checks.real(name, function) if isinstance(function, checks.Number) else None
         pointer = getattr(function, "ctypes", None) if hasattr(function, "address") else function
         if isinstance(pointer, ctypes._CFuncPtr):  # type: ignore[attr-defined]  # noqa: SLF001
             types = [pointer.restype, *(pointer.argtypes or ())]

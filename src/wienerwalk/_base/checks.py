@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from decimal import Decimal
 from operator import length_hint
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ Counts = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 Marks = NDArray[np.uint8]  # flags, as the engine takes them
 Rows = NDArray[np.intc]  # indices of rows in a block of paths
+Number = numbers.Real | Decimal  # which databases give, and Python does not count as real
 T = TypeVar("T")
 
 brief = reprlib.repr
@@ -67,11 +69,11 @@ def _refuse_hidden(name: str, values: object) -> None:
                 _refuse_hidden(name, value)
 
 
-def _number(name: str, value: object) -> numbers.Real:
+def _number(name: str, value: object) -> Number:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         _refuse_hidden(name, value)
         value = value[()]
-    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Number):
         kind = value.dtype.type if isinstance(value, np.ndarray) else type(value)
         refuse_calendar(name, value, [kind])
         raise TypeError(f"{name} must be a number, but got {brief(value)}.")
@@ -93,6 +95,8 @@ def real(
         number = float(given)
     except OverflowError:
         number = math.inf
+    except ValueError:  # a Decimal's signalling NaN
+        number = math.nan
     if not math.isfinite(number):
         raise ValueError(f"{name} must be a finite number, but got {number}.")
     for broken, rule, bound in (

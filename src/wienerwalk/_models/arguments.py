@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -89,7 +88,7 @@ def _entries(model: Model, name: str) -> tuple[list[Any], bool]:
 def _numbers(entry: Any) -> Floats | None:
     if isinstance(entry, Curve | Surface):
         return np.array(entry.values)
-    return np.array(entry, np.float64) if isinstance(entry, numbers.Real) else None
+    return np.array(entry, np.float64) if isinstance(entry, checks.Number) else None
 
 
 def _argument(name: str, label: str, arrays: dict[int, Floats], several: bool) -> Argument:
@@ -169,7 +168,9 @@ def _moved(entry: Any, name: str, place: Any, amount: float) -> Any:
         return checks.changed(entry, continuous=_moved(entry.continuous, name, place, amount))
     if isinstance(entry, Curve | Surface):
         return checks.changed(entry, values=_added(entry.values, place, amount))
-    return Raised(PointFunction(name, entry), amount) if is_function(entry) else entry + amount
+    if is_function(entry):
+        return Raised(PointFunction(name, entry), amount)
+    return float(entry) + amount
 
 
 def component_vols(model: Model, description: Description, time: float) -> Floats:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass, field, replace
 
 from .._base import checks
@@ -68,14 +67,14 @@ class Payoff:
         return _deeper(self)
 
     def __add__(self, other: Payoff | float) -> Payoff:
-        if isinstance(other, numbers.Real):
+        if isinstance(other, checks.Number):
             other = Cash(_amount("A number added to a payoff", other))
         if not isinstance(other, Payoff):
             return NotImplemented
         return _Sum(self._terms() + other._terms(), max(self._sum_depth(), other._sum_depth()))
 
     def __mul__(self, factor: float) -> Payoff:
-        if not isinstance(factor, numbers.Real):
+        if not isinstance(factor, checks.Number):
             return NotImplemented
         factor = checks.real("A payoff's factor", factor)
         terms = tuple((factor * weight, payoff) for weight, payoff in self._terms())
@@ -83,7 +82,7 @@ class Payoff:
         return _Sum(terms, self._sum_depth())
 
     def __truediv__(self, divisor: float) -> Payoff:
-        if not isinstance(divisor, numbers.Real):
+        if not isinstance(divisor, checks.Number):
             return NotImplemented
         divisor = checks.real("A payoff's divisor", divisor)
         if divisor == 0:
@@ -94,7 +93,7 @@ class Payoff:
         return self * -1
 
     def __sub__(self, other: Payoff | float) -> Payoff:
-        if isinstance(other, numbers.Real):
+        if isinstance(other, checks.Number):
             return self + -_amount("A number taken from a payoff", other)
         return self + -other if isinstance(other, Payoff) else NotImplemented
 

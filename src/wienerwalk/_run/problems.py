@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
@@ -61,7 +60,7 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
     """The clock, if it is an explicit one, and the horizon."""
     if isinstance(clock, Clock):
         return clock, clock.horizon
-    if not isinstance(clock, numbers.Real | np.ndarray):
+    if not isinstance(clock, checks.Number | np.ndarray):
         checks.refuse_calendar("clock, as a horizon,", clock, [type(clock)])
         raise TypeError(
             f"clock must be a Skeleton, a Grid or a horizon in years, not {checks.brief(clock)}."
