@@ -22,7 +22,7 @@ from .._graph.tracing import Tracer
 from .assets import Assets
 from .description import Description
 from .dividends import Dividend
-from .percentages import warn_of_percentages
+from .percentages import slips_in, warn_of_percentages
 from .schemes import LocalLogEuler
 
 
@@ -50,7 +50,10 @@ class LocalVol(Assets):
 
     def __post_init__(self) -> None:
         self._check()
-        warn_of_percentages(self, "rate", "dividend", vol=self._at_the_spots())
+        pairs = zip(self._each("vol"), self._each("spot"), strict=True)
+        each = (slips_in(vol, spot) for vol, spot in pairs if isinstance(vol, Surface))
+        slips = next(filter(None, each), ())  # of one asset, since the others' are likely the same
+        warn_of_percentages(self, "rate", "dividend", vol=self._at_the_spots(), slips=slips)
 
     def _check_vol(self, name: str, value: object) -> Any:
         if isinstance(value, Surface):
