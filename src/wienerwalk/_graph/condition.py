@@ -77,6 +77,10 @@ def condition(
                 values[node] = algebra.apply(node.op, inputs, [n in flags for n in node.inputs])
             except Unsupported as refusal:
                 raise Unsupported(refusal.reason, node.place) from None
+        for each in node.inputs:  # or else a long sum would keep all of its partial sums
+            graph.uses[each] -= 1
+            if not graph.uses[each]:
+                del values[each]
     pieces = [algebra.pieces(values[output]) for output in outputs]
     return Conditioned(outputs, leaves, spread, pieces, list(map(algebra.mean, pieces)))
 
