@@ -98,8 +98,12 @@ def _widest_trigger(rewards: Sequence[Node], assets: int) -> dict[Fixing, float]
     """The weights of the linear formula of the most fixings on which a kink or a jump depends."""
     forms: dict[Node, dict[Fixing, float]] = {}
     widest: dict[Fixing, float] = {}
-    for node in Graph(rewards, {}).order:
+    graph = Graph(rewards, {})
+    for node in graph.order:
         op, known = node.op, [forms[each] for each in node.inputs if each in forms]
+        for each in node.inputs:  # or else a long sum would keep all of its partial sums
+            if graph.uses[each] == 1:
+                forms.pop(each, None)
         number = constant_value(node.inputs[op is ops.DIVIDE]) if node.inputs else None
         if type(op) is Fixing and op.source < assets:
             forms[node] = {op: 1.0}
