@@ -26,6 +26,7 @@ _ALONE = 1 / 4
 SUPPORTED, _FAIR = 30.0, 8.0  # paths that a variance must come from: to be believed, or compared
 _LIKELIEST = 4  # columns of a group, in which to look for the largest error
 _STEEPEST = 2.0  # the most by which a spread is taken to fall from one level to the next
+_COLUMNS_AT_ONCE = 256  # to extrapolate: each takes over 30 KB while its orders are weighed
 
 
 class Total(NamedTuple):
@@ -122,7 +123,10 @@ class Ladder:
             return Total(Figure(values[0], errors[0]), errors, None)
         plan = self.design.plan
         assert plan.bias is not None
-        limit = extrapolate(plan.bias, plan.sizes(len(values)), values, errors, self.coupled)
+        sizes, count = plan.sizes(len(values)), math.ceil(values.shape[1] / _COLUMNS_AT_ONCE)
+        batches = np.array_split(np.array([values, errors]), count, axis=2)
+        parts = [extrapolate(plan.bias, sizes, v, e, self.coupled) for v, e in batches]
+        limit = Limit(*map(np.concatenate, zip(*parts, strict=True)))
         return Total(Figure(limit.value, np.sqrt(limit.variance)), errors, limit)
 
     def _parts(self, name: str) -> Floats:
