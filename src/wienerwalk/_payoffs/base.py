@@ -9,7 +9,7 @@ from .._base.curves import AS_A_CURVE
 from .._graph.nodes import Node, as_node, total
 from .._graph.program import Program, Signal
 from .setting import Setting
-from .traits import Traits
+from .traits import Traits, combined
 
 Signals = tuple[Signal, ...]
 
@@ -230,7 +230,8 @@ class _Sum(Payoff):
 
     def _traits(self) -> Traits:
         positive = all(weight >= 0 for weight, _ in self.terms)
-        traits = sum((p._traits() for _, p in self.terms), Traits(flat=True, nonnegative=positive))
+        parts = [payoff._traits() for _, payoff in self.terms]
+        traits = combined([Traits(flat=True, nonnegative=positive), *parts])
         if not traits.offers:
             return traits
         if len(self.terms) > 1:

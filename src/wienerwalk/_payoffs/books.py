@@ -8,7 +8,7 @@ from .._base import checks
 from .._base.clocks import later
 from .base import Payoff, check_payoff, ends_by_itself, prepared, traits_of
 from .setting import Setting
-from .traits import Traits
+from .traits import Traits, combined
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Book(Payoff):
                 )
 
     def _traits(self) -> Traits:
-        return sum(map(traits_of, self.entries), Traits(flat=True, nonnegative=True))
+        return combined([traits_of(each) for each in self.entries])
 
 
 def check_payoffs(given: object) -> Payoff:

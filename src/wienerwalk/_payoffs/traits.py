@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 
@@ -57,9 +59,16 @@ class Traits:
     notes: tuple[str, ...] = ()
 
     def __add__(self, other: Traits) -> Traits:
-        def join(name: str, a: Any, b: Any) -> Any:
-            if isinstance(a, tuple):
-                return a + b
-            return min(a, b) if name in ("flat", "nonnegative") else max(a, b)
+        return combined([self, other])
 
-        return Traits(**{k: join(k, a, getattr(other, k)) for k, a in vars(self).items()})
+
+def combined(parts: Sequence[Traits]) -> Traits:
+    """Those of a payoff that is made of one or more parts, in time linear in their number."""
+    found: dict[str, Any] = {}
+    for name, first in vars(parts[0]).items():
+        values = (getattr(part, name) for part in parts)
+        if isinstance(first, tuple):
+            found[name] = tuple(chain.from_iterable(values))
+        else:
+            found[name] = min(values) if name in ("flat", "nonnegative") else max(values)
+    return Traits(**found)
