@@ -130,10 +130,11 @@ def _order_by_value(name: str, labels: Labels, points: Floats, kind: str) -> lis
                 "its rows. Pass its .sort_index() for the first, or its .to_numpy() for the second."
             )
         return np.argsort(places).tolist()  # type: ignore[no-any-return]
-    # What a filter or a sort leaves of pandas' row numbers meets a few whole years by chance.
-    row_numbers = kind == "times" and _are_whole(labels) and matches <= len(points) / 2
+    # A few may match by chance: what a filter leaves of pandas' row numbers, or months with years.
+    row_numbers = kind == "times" and _are_whole(labels)
     in_other_units = np.allclose(numbers * points[-1], points * numbers[-1], _SAME_LABEL, 0)
-    if row_numbers or in_other_units or _count_up(labels):
+    by_chance = (row_numbers or in_other_units) and matches <= len(points) / 2
+    if by_chance or _count_up(labels):
         return None
     raise ValueError(
         f"{name} has the labels {brief(labels)}, but the {kind} are {brief(points.tolist())}. "
