@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -103,11 +102,16 @@ def drops_on(dividends: Dividends, dates: Floats) -> tuple[Floats, Floats]:
     The dates end with the horizon, and stand for every dividend's time from the first of them on.
     """
     kept, cash = np.ones(len(dates)), np.zeros(len(dates))
-    times: Any = snap(dividends.times, dates, dates[-1])
-    for time, fraction, amount in zip(times, dividends.fraction, dividends.cash, strict=True):
-        if dates[0] <= time <= dates[-1]:  # two may share a date, by rounding
-            k = dates.searchsorted(time)
-            kept[k], cash[k] = kept[k] * (1 - fraction), cash[k] * (1 - fraction) + amount
+    times = snap(dividends.times, dates, dates[-1])
+    paid = (dates[0] <= times) & (times <= dates[-1])
+    places = dates.searchsorted(times[paid])
+    shares, amounts = 1 - np.array(dividends.fraction)[paid], np.array(dividends.cash)[paid]
+    # Several may share a date, by rounding. Each then waits for its turn.
+    turns = np.arange(len(places)) - places.searchsorted(places)
+    for turn in range(turns.max(initial=-1) + 1):
+        now = turns == turn
+        kept[places[now]] *= shares[now]
+        cash[places[now]] = cash[places[now]] * shares[now] + amounts[now]
     return kept, cash
 
 
