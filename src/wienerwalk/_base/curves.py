@@ -11,8 +11,11 @@ from numpy.typing import ArrayLike
 from . import checks
 from .checks import Floats
 from .labels import by_time, by_time_and_spot
+from .machine import require_memory
 
 _LARGEST = 1e3  # of a rate or a vol: the exponential of more overflows within a year
+_MOST_CELLS = 80_000_000  # of a Surface: so many take 4 GB to hold
+_CELL_BYTES = 48  # while it is built: a Python float, its place in a list and a tuple, and a double
 AS_A_CURVE = "A term structure is Curve(times, values), with times in years and forward values."
 
 
@@ -78,6 +81,7 @@ class Surface:
                 "spots must be a strictly increasing sequence of prices, from 0 up, "
                 f"but got {checks.brief(spots)}."
             )
+        _require_room(len(ends), len(prices))
         values = by_time_and_spot(values, times, spots)
         table = checks.array("values", values)
         if table.shape != (shape := (len(ends), len(prices))):
@@ -99,6 +103,14 @@ class Surface:
             f"Surface(<{len(self.times)} times to {self.times[-1]:g}>, "
             f"<{len(self.spots)} spots from {self.spots[0]:g} to {self.spots[-1]:g}>)"
         )
+
+
+def _require_room(n_times: int, n_spots: int) -> None:
+    what = f"A Surface of {n_times:,} times by {n_spots:,} spots"
+    fix = "Pass fewer: a few hundred of each are enough for any smile."
+    if n_times * n_spots > _MOST_CELLS:
+        raise ValueError(f"{what} is over the limit of {_MOST_CELLS:,} values. {fix}")
+    require_memory(_CELL_BYTES * n_times * n_spots, what, fix)
 
 
 def _check_ends(times: ArrayLike) -> tuple[float, ...]:

@@ -11,6 +11,7 @@ from .._base import checks
 from .._base.callables import PointFunction, Raised, is_function
 from .._base.checks import Floats
 from .._base.curves import Curve, Surface
+from .._base.machine import require_memory
 from .._graph.shifts import Slot
 from .._graph.systems import SystemFunction
 from .base import Model
@@ -19,6 +20,8 @@ from .dividends import Dividends, drops_of, yield_of
 
 SPOTS = ("spot", "start")
 _OF_DIVIDENDS = ("cash", "fraction")
+_SLOPE_BYTES = 3_500  # the least for a derivative: a block of its paths, and their sums
+_COPY_BYTES = 32  # for a value in a bumped table: a Python float, and its place in a tuple
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +133,16 @@ def parallel(model: Model, name: str, assets: int) -> Argument | None:
         return _argument(name, name, dict(enumerate(arrays)), several)  # type: ignore[arg-type]
     least = {k: np.array([np.inf if a is None else a.min()]) for k, a in enumerate(arrays[:assets])}
     return Argument(name, f"parallel {name}", least, (len(least),) * several, parallel=True)
+
+
+def require_room_for_slopes(argument: Argument, payoffs: int, bumps: bool) -> None:
+    """Refuse the derivatives in all of a table's values, unless they can fit in memory."""
+    what = f"The derivatives in the {argument.size:,} values of {argument.label}"
+    fix = "Use a table with fewer values, or take vega and rho, which move all of them at once."
+    needed = _SLOPE_BYTES * argument.size * payoffs
+    if bumps:  # each value has two models, and each of those a copy of its asset's table
+        needed += 2 * _COPY_BYTES * sum(len(own) ** 2 for own in argument.values.values())
+    require_memory(needed, what, fix)
 
 
 def bumped(model: Model, argument: Argument, asset: int, index: Any, amount: Any) -> Model:

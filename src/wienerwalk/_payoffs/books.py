@@ -6,9 +6,15 @@ from dataclasses import dataclass
 
 from .._base import checks
 from .._base.clocks import later
+from .._base.machine import require_memory
 from .base import Payoff, check_payoff, ends_by_itself, prepared, traits_of
 from .setting import Setting
 from .traits import Traits, combined
+
+_MOST_PAYOFFS = 1_000_000  # in a list: the simplest then take over 4 GB
+_PAYOFF_BYTES = 3_500  # the least that one takes, on independent paths
+_TUNED_PAYOFF_BYTES = 16_000  # the same on Sobol points, whose pilots keep each path's value
+_SPLIT = "Split it into shorter lists."
 
 
 @dataclass(frozen=True)
@@ -45,10 +51,21 @@ def check_payoffs(given: object) -> Payoff:
         return check_payoff(given)
     if not given:
         raise ValueError("payoff must be a payoff or a list of one or more, but the list is empty.")
+    if len(given) > _MOST_PAYOFFS:
+        raise ValueError(
+            f"payoff must be a list of at most {_MOST_PAYOFFS:,}, but has {len(given):,}. {_SPLIT}"
+        )
+    require_room_for_list(len(given), tuned=False)
     example = "a payoff such as Call(100), or a Contract"
     return Book(
         tuple(checks.instance(f"payoff[{k}]", p, Payoff, example) for k, p in enumerate(given))
     )
+
+
+def require_room_for_list(count: int, tuned: bool) -> None:
+    """Refuse a list that cannot fit, before any time goes into compiling it."""
+    each = _TUNED_PAYOFF_BYTES if tuned else _PAYOFF_BYTES
+    require_memory(each * count, f"A list of {count:,} payoffs", _SPLIT)
 
 
 def entries_of(payoff: Payoff) -> tuple[Payoff, ...]:

@@ -27,6 +27,8 @@ from ..._run.sampling import BUSY
 from .compiled import CompiledDirect
 from .points import Points
 
+_SUMS_BYTES = 1_120  # for each column on each thread: four blocks' sums, of 35 doubles each
+
 
 class Term(NamedTuple):
     """Adds to a column its weight times the product of one or two outputs at the horizon.
@@ -140,8 +142,12 @@ class CoupledWalks:
         walks = [walk.engine(self.origin, noise) for walk in self.walks]
         threads = min(walk.compiled.threads(threads) for walk in self.walks)
         rows = self.layout.width + max(walk.n_rows for walk in walks)
-        fix = "Lower n_threads, or ask for fewer payoffs or steps at a time."
-        require_memory(ROW_BYTES * rows * threads, "A block of paths on each thread", fix)
+        sums = self.layout.width * _SUMS_BYTES
+        require_memory(
+            (ROW_BYTES * rows + sums) * threads,
+            f"A block of paths with {self.layout.width:,} figures on each thread",
+            "Lower n_threads, or ask for fewer payoffs, steps or values of a table at a time.",
+        )
         return samples.Sample(
             walks, self.layout.width, self.controls, self.centres, self._folded
         ), threads

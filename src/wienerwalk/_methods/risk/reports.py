@@ -15,7 +15,13 @@ from ..._base.accounts import indented, listed, notes_of
 from ..._base.clocks import snap
 from ..._base.curves import value_after
 from ..._base.results import Estimate, explained
-from ..._models.arguments import Argument, arguments_of, parallel, spot_name
+from ..._models.arguments import (
+    Argument,
+    arguments_of,
+    parallel,
+    require_room_for_slopes,
+    spot_name,
+)
 from ..._models.correlation import Noises
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import EVE, Problem
@@ -186,6 +192,7 @@ class Report:
             zeros = np.zeros((*self.shape, argument.size))
             self._known[argument.group] = replace(self._known["price"], value=zeros, stderr=zeros)
         else:
+            require_room_for_slopes(argument, len(self.payoffs), bumps=False)
             together = [each for each in self._scalars() if each.group not in self._known]
             self._run(
                 Slopes, delta=False, arguments=tuple([argument] if argument.is_table else together)
