@@ -16,6 +16,7 @@ from ..._base.clocks import Clock
 from ..._base.layouts import Layout
 from ..._base.mistakes import FailedCheck, Unsupported
 from ..._base.streams import Purpose, subkey
+from ..._payoffs.books import require_room_for_list
 from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, grid, plan
 from ..._run.problems import Problem
@@ -80,6 +81,7 @@ class Design:
         chosen = plan(problem, explicit, hedging=study.reflected > 0, jumps=problem.traits.jumps)
         clock, points = chosen.first.clock, None
         if sobol and clock.mesh == np.inf and problem.time_left:
+            require_room_for_list(len(problem.entries), tuned=True)
             points = Points(Bridge.through(problem.times_on(clock), problem.description.factors))
         return study.fitted(cls(problem, study, explicit, chosen, points))
 

@@ -15,7 +15,7 @@ from ..._base.clocks import Clock
 from ..._base.layouts import Layout
 from ..._base.mistakes import FailedCheck, Unsupported
 from ..._graph.shifts import Slot
-from ..._models.arguments import Argument, bumped
+from ..._models.arguments import Argument, bumped, require_room_for_slopes
 from ..._run.compiled import Moves
 from ..._run.planning import Resolution, plan, with_bumps
 from ..direct.compiled import CompiledDirect
@@ -226,6 +226,11 @@ class Slopes(Sensitivity):
             if reason.reason != declined[ADJOINT].reason:
                 declined[_PERTURBING] = reason
         return self._with_bumps(design, LARGEST_SHARE, declined)
+
+    def _with_bumps(self, design: Design, share: float, declined: Declined) -> Design:
+        for argument in self.arguments:
+            require_room_for_slopes(argument, len(design.problem.entries), bumps=True)
+        return super()._with_bumps(design, share, declined)
 
     def method(self, design: Design) -> str:
         if not self.sweeps:
