@@ -13,6 +13,8 @@ from ..._models.dividends import drops_on
 from ..._run.compiled import CompiledProblem
 from .lines import AS_GOOD_AS_NOTHING
 
+_MOST_DROPS = 200_000  # laying meshes out about so many takes minutes, before any is solved
+
 Shift = Callable[[Floats], Floats]
 """At given times, how far a mesh has moved."""
 
@@ -30,6 +32,11 @@ class Drops(NamedTuple):
         for dividends in model.drops:
             kept, cash = drops_on(dividends, dates)
             paid = ((kept != 1) | (cash != 0)) & (dates > dates[0])
+            if paid.sum() > _MOST_DROPS:
+                raise ValueError(
+                    f"dividend must have at most {_MOST_DROPS:,} dates for early exercise, but has "
+                    f"{paid.sum():,}. Merge them, or pass a yield."
+                )
             return cls(dates[paid], kept[paid], cash[paid] / model.spots[0])
         return cls(*np.empty((3, 0)))
 
