@@ -13,7 +13,7 @@ from .traits import Traits, combined
 
 _MOST_PAYOFFS = 1_000_000  # in a list: the simplest then take over 4 GB
 _PAYOFF_BYTES = 3_500  # the least that one takes, on independent paths
-_TUNED_PAYOFF_BYTES = 16_000  # the same on Sobol points, whose pilots keep each path's value
+_TUNED_PAYOFF_BYTES = 12_000  # the same on Sobol points, whose pilots keep each path's value
 _SPLIT = "Split it into shorter lists."
 
 
