@@ -9,6 +9,7 @@ import wienerwalk as ww
 from wienerwalk._base import machine
 from wienerwalk._graph.condition import condition
 from wienerwalk._graph.nodes import Node, exp, maximum
+from wienerwalk._graph.select import Primitive
 from wienerwalk._graph.timetable import Fixing
 from wienerwalk._methods.direct import ladders
 from wienerwalk._methods.direct.conditioning import _widest_trigger
@@ -154,3 +155,18 @@ def conditioned(formulas):
 def test_conditioning_takes_memory_in_step_with_the_dates(payoff, job):
     short, long = payoff(50), payoff(500)
     assert peak_of(lambda: job(long)) < 15 * peak_of(lambda: job(short))
+
+
+def test_the_bumps_of_a_contract_share_its_stages(monkeypatch):
+    def coupons(path):
+        for t in np.arange(1, 51) / 50:
+            path.pay(t, path.at(t) > 100)
+
+    def stages(verb):
+        built.clear()
+        verb(STOCK, ww.Contract(coupons), points="random", **SMALL)
+        return len(built)
+
+    built, build = [], Primitive.stage
+    monkeypatch.setattr(Primitive, "stage", lambda *given: built.append(1) or build(*given))
+    assert stages(ww.greeks) < 10 * stages(ww.price)

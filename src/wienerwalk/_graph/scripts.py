@@ -72,13 +72,17 @@ class Script(Fused):
             Bank.REGISTER: range(out, spare),
             Bank.SPARE: range(spare, spare + self.timetable.spares),
         }
-        runs = [
-            Stages(
-                op.stage(places[bank][index], [places[b][k] for b, k in sources])
-                for op, (bank, index), sources in day.orders
-            )
-            for day in self.timetable.days
-        ]
+        # Stages hold no state, so the machines of all the bumps and clocks can share them.
+        key = (Stages, out, *rows)
+        if key not in self.timetable.derived:
+            self.timetable.derived[key] = [
+                Stages(
+                    op.stage(places[bank][index], [places[b][k] for b, k in sources])
+                    for op, (bank, index), sources in day.orders
+                )
+                for day in self.timetable.days
+            ]
+        runs = self.timetable.derived[key]
         written = indices([out + index for each in self._written for index in each])
         ends = indices(np.cumsum([0, *map(len, self._written)]))
         return scripts.Script(
