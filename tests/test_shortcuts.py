@@ -117,6 +117,12 @@ def test_bumps_that_fail_their_check_are_narrowed(monkeypatch, seed):
     assert_close(delta, np.array([1.41047, -1.41047]), power=0.15)
 
 
+def test_a_gamma_of_exactly_zero():
+    model = ww.Diffusion(start=-75, drift=lambda t, x: -1.5 * x, vol=140, rate=0.048)
+    both = ww.Contract(lambda path: path.pay(1, path.at(0.55) + path.at(1)))
+    assert abs(ww.greeks(model, both, n_paths=2048, rng=0).gamma.value) < 1e-12
+
+
 # Adjoints.
 
 

@@ -28,6 +28,7 @@ _CLEAR = 2.5  # a change suggests a size by what it has beyond this many of its 
 _MISFIT = 0.15  # of that, for the terms that the two powers leave out
 _MOST_USUAL = 1e3  # times the changes: if they are all so much smaller, that is no chance
 _ROUNDING = 1e-13  # of a variance, which keeps the matrices regular
+_LEAST_VARIANCE = 1e-200  # and so does this, where a figure is the same on every clock and path
 
 # Changes have stalled if the last few, each this many of its errors, surely fall by less than this
 # power of the step. What is to come is then summed at the lowest of the orders.
@@ -102,7 +103,7 @@ def fit(prior: Floats, noise: Floats, coupled: bool) -> Fit:
     contrasts = _contrasts(count, coupled)
     among = prior[..., : count - 1, : count - 1]
     among = among + (contrasts * noise[..., None, :]) @ contrasts.T
-    among = among + _ROUNDING * among * np.eye(count - 1)
+    among = among + (_ROUNDING * among + _LEAST_VARIANCE) * np.eye(count - 1)
     shared = prior[..., : count - 1, -1] - noise[..., :1] * contrasts[:, 0]
     slopes = np.linalg.solve(among, shared[..., None])[..., 0]
     variance = prior[..., -1, -1] + noise[..., 0] - (slopes * shared).sum(axis=-1)
