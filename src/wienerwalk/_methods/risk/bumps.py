@@ -33,7 +33,7 @@ _TIE = 1e-9  # of a spot's scale: a record or a barrier that is nearer is at the
 _MOST_OF_A_PRICE = 0.8  # the largest scale, so that no bump takes a price to 0
 _SOON = 1e-6  # of the time to the next date: by then, what is due just now has been paid
 _MOST_RATE = 0.1  # a rate's scale, times the time left
-_NEAR_A_BOUND = 1e-3  # a correlation that is this near to one is bumped away from it alone
+_NEAR_A_BOUND = 1e-3  # an argument that is this near to one is bumped away from it alone
 # The least scale of those that matter little near 0, and the scale of the others at 0.
 _LEAST_SCALES, _SCALE_AT_ZERO = {"kappa": 0.5, "vol_of_vol": 0.1, "eta": 0.25}, 0.01
 
@@ -146,7 +146,12 @@ class Bumps:
         if name == "start":  # of a component that may have to keep its sign
             return Bump(min(vol * root, abs(value) or math.inf) / 2)
         if name == "hurst":
-            return Bump(min(value, 1 - value) / 2)
+            room = min(value, 1 - value)
+            return (
+                Bump(room / 2)
+                if room > _NEAR_A_BOUND
+                else Bump(_NEAR_A_BOUND, 1 - 2 * round(value))
+            )
         if name in CORRELATIONS:
             room = 1 - abs(value) if name == "rho" else _room(argument, index)
             return (
