@@ -105,6 +105,8 @@ FORMS = [
     lambda x: np.sum(COUPONS, where=x[:, 0] > 100) + np.all(x[0] > 95, where=x[1] > 100),
     lambda x: np.average(x[0], weights=x[1]) + np.average(x, 0, weights=x[:, 0]) @ MIXED,
     lambda x: ndtr(x[0] / 20 - 5) @ MIXED + erf(x[1, 0] / 20 - 5) + erfc(x[1, 1] / 50),
+    lambda x: x[0, 0] * np.ones_like(x[0, 1]) + np.full_like(x[0], 2) @ x[1],
+    lambda x: np.sum(np.zeros_like(x[0] > 0) | (x[1] > 100) & ~np.zeros_like(x[0], dtype=bool)),
     lambda x: (x > 100).mean() + np.std(x) + x.var(axis=0) @ MIXED,
 ]
 

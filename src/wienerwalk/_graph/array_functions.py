@@ -15,7 +15,7 @@ from . import nodes
 from .indexing import choose, entries_at
 from .nodes import Node, equal, maximum, minimum, where
 from .traces import untraceable
-from .ufuncs import rint
+from .ufuncs import CASTS, rint
 from .values import (
     apply,
     as_objects,
@@ -89,6 +89,15 @@ def _nan_to_num(
 def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
     a, b = (elementwise(nodes.as_node, given) for given in (a, b))
     return abs(a - b) <= atol + rtol * abs(b)
+
+
+def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
+    """The result can hold traced values, and has the type of `a` unless it is given another."""
+    are_conditions = all(value_of(entry).boolean for entry in as_objects(a).flat)
+    kind = np.dtype(dtype or (bool if are_conditions else float)).kind
+    filled = elementwise(CASTS.get(kind, nodes.as_node), fill_value)
+    shape = np.shape(a) if shape is None else shape
+    return wrapped(np.broadcast_to(as_objects(filled), shape).copy())
 
 
 # Sums and differences.
@@ -290,6 +299,9 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.interp: _interp,
     np.round: _round,
     np.around: _round,
+    np.full_like: _full_like,
+    np.zeros_like: lambda a, *others, **options: _full_like(a, 0, *others, **options),
+    np.ones_like: lambda a, *others, **options: _full_like(a, 1, *others, **options),
     np.nan_to_num: _nan_to_num,
     np.isclose: _isclose,
     np.allclose: lambda *arguments, **options: np.all(_isclose(*arguments, **options)),

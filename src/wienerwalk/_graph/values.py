@@ -7,9 +7,7 @@ Ufuncs are handled here, indices in `indexing`, and NumPy's other functions in `
 from __future__ import annotations
 
 import math
-import numbers
 import weakref
-from decimal import Decimal
 from functools import partial
 from itertools import chain
 from typing import Any, NoReturn
@@ -165,7 +163,7 @@ def value_of(given: Any) -> Value:
         return given
     if isinstance(given, np.ndarray) and given.ndim == 0:
         return value_of(given[()])
-    if not isinstance(given, float | int | numbers.Real | np.bool_ | Decimal):
+    if not isinstance(given, float | int | checks.Number | np.bool_):
         raise Refusal(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
     if math.isnan(given):
         raise ValueError(here("A number here is NaN. Every amount and level must be a number."))
