@@ -5,6 +5,7 @@ conditions counts, a pandas Series is put in the order of the assets, and a Deci
 """
 
 import ast
+import linecache
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -130,13 +131,16 @@ def plain_names(labels: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def define(source: str | ast.Module, names: dict[str, Any]) -> Function:
-    exec(compile(source, "<contract>", "exec"), names)
+def define(source: str | ast.Module, names: dict[str, Any], file: str = "<twin>") -> Function:
+    exec(compile(source, file, "exec"), names)
     return names["contract"]
 
 
 def compile_for_library(source: str) -> Function:
-    return define(source, {"np": np, "special": special, "pd": pd, "Decimal": Decimal})
+    """Its source can be found again, as that of a file or a notebook's cell can."""
+    file = f"<contract {hash(source)}>"
+    linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
+    return define(source, {"np": np, "special": special, "pd": pd, "Decimal": Decimal}, file)
 
 
 def compile_plain(source: str, labels: Sequence[str]) -> Function:
