@@ -107,6 +107,7 @@ FORMS = [
     lambda x: ndtr(x[0] / 20 - 5) @ MIXED + erf(x[1, 0] / 20 - 5) + erfc(x[1, 1] / 50),
     lambda x: x[0, 0] * np.ones_like(x[0, 1]) + np.full_like(x[0], 2) @ x[1],
     lambda x: np.sum(np.zeros_like(x[0] > 0) | (x[1] > 100) & ~np.zeros_like(x[0], dtype=bool)),
+    lambda x: np.polyval([1, 2, 3], x[0, 0]),
     lambda x: (x > 100).mean() + np.std(x) + x.var(axis=0) @ MIXED,
 ]
 

@@ -425,7 +425,7 @@ def test_conditions_and_casts_mean_what_they_do_in_numpy(formula):
     ("formula", "message"),
     [
         (lambda x: (x > 100).sum() & 1, "combine conditions"),
-        (lambda x: np.polyval([1, 2], x[0]), "np.polyval cannot be traced"),
+        (np.unique, "np.unique, whose result has a size"),
         (np.nanmean, "np.nanmean cannot be traced"),
     ],
 )

@@ -91,7 +91,9 @@ def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
     return abs(a - b) <= atol + rtol * abs(b)
 
 
-def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
+def _full_like(
+    a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None, **layout: Any
+) -> Any:
     """The result can hold traced values, and has the type of `a` unless it is given another."""
     are_conditions = all(value_of(entry).boolean for entry in as_objects(a).flat)
     kind = np.dtype(dtype or (bool if are_conditions else float)).kind
