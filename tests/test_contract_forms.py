@@ -162,6 +162,11 @@ def test_a_tie_with_a_cap_survives_the_functions_of_both(seed):
     assert_close(one, ndtr(-np.log(1.2) / 0.2 - 0.1), power=1e-4)
 
 
+def test_a_sum_of_conditions_is_a_count_to_look_up(seed):
+    found = paid(lambda s: COUPONS[(s > 100) + (s > 0)], tol=0.01, rng=seed)
+    assert_close(found, 1.5 + 2.5 * ndtr(-0.1), power=0.01)
+
+
 def test_a_decimal_is_a_number(seed):
     found = paid(lambda s: Decimal("1.5") * np.maximum(s - Decimal(100), 0), tol=1e-4, rng=seed)
     assert_close(found, 1.5 * black(100, 100, 0.04), power=1e-4)

@@ -70,13 +70,10 @@ class Contract(Payoff):
         terms, times = tracing.terms, [statement.time for statement in tracing.terms.statements]
         run = PlainRun(self.f, tracing.reads, times, setting.labels)
         try:
-            # NumPy's `+` of two conditions is "or", so it is a trace of that which must agree.
-            counted = tracing.added_conditions
-            compared = trace_terms(self.f, setting, counts=False) if counted else tracing
-            n_paths = check_trace(run, compared, setting)
+            n_paths = check_trace(run, tracing, setting)
             note = f"Checked: the contract's trace, against its function on {n_paths} plain paths."
         except FailedCheck as failure:
-            if counted or any(statement.act is Act.OFFER for statement in terms.statements):
+            if tracing.added_conditions or any(statement.act is Act.OFFER for statement in terms.statements):
                 raise ValueError(
                     "The contract's function does something else on plain numbers than on traced "
                     "values. Write it with np.where and the like, with no test of a value's type "

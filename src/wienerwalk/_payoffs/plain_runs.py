@@ -24,7 +24,7 @@ from .._graph.operations import Constant
 from .._graph.timetable import Fixing
 from .base import Payoff
 from .setting import Setting
-from .statements import Act, Path, Read, Tracing
+from .statements import Act, Path, Read, Tracing, trace_terms
 
 # There are as many trial paths as take this many operations, which is a few milliseconds' worth.
 _TRIAL_OPERATIONS = 4000
@@ -130,6 +130,11 @@ def check_trace(run: PlainRun, tracing: Tracing, setting: Setting) -> int:
 
     It raises `Unsupported` if the two cannot be compared.
     """
+    if tracing.added_conditions:  # NumPy's sum of two is "or", so a trace of that must agree
+        try:
+            tracing = trace_terms(run.function, setting, counts=False)
+        except Exception as error:
+            raise Unsupported("it needs a count where NumPy's `+` gives a condition") from error
     n_paths = min(max(_TRIAL_OPERATIONS // tracing.operations, _FEWEST_TRIALS), _MOST_TRIALS)
     fixings = _trial_fixings(run.fixings, setting, n_paths)
     formulas = [statement.amount for statement in tracing.terms.statements]
