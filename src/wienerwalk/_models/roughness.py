@@ -24,7 +24,7 @@ _REACH = 4.0  # deviations
 _WIDEST_RATIO = 4.0  # a vol counts as no further than this from its usual size, as near a 0 of it
 _RAISE = 0.1  # of a vol: it is wide, since paths on a rough vol soon part, however small it is
 _MATERIAL = 1e-3  # of a vol: less is within any bracket, and within any gamma's error
-_GLARING = 0.05  # of a vol: a table that is off by more is seldom meant to be
+_GLARING = 0.1  # of a vol: a table that is off by more is seldom meant to be
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 

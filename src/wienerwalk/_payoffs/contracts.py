@@ -73,7 +73,9 @@ class Contract(Payoff):
             n_paths = check_trace(run, tracing, setting)
             note = f"Checked: the contract's trace, against its function on {n_paths} plain paths."
         except FailedCheck as failure:
-            if tracing.added_conditions or any(statement.act is Act.OFFER for statement in terms.statements):
+            if tracing.added_conditions or any(
+                statement.act is Act.OFFER for statement in terms.statements
+            ):
                 raise ValueError(
                     "The contract's function does something else on plain numbers than on traced "
                     "values. Write it with np.where and the like, with no test of a value's type "

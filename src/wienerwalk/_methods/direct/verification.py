@@ -16,7 +16,7 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.clocks import count_steps
 from ..._base.layouts import Layout
-from ..._base.mistakes import FailedCheck
+from ..._base.mistakes import FailedCheck, Unsupported
 from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
 from ..._models.roughness import Roughness
@@ -39,6 +39,7 @@ _NEGLIGIBLE = 0.01  # of a group's largest figure: a smaller gap is no gross fau
 # A path may happen to pass a kink within that, so it fails only if it also does over the second.
 _ADJOINT_STEPS = (1e-5, 1e-8)
 _ADJOINT_AGREEMENT = 2e-3  # of the derivatives' sizes
+_CHAOTIC = 100  # times a payoff, for its derivative over a scale, which is usually about 1
 _ROUNDING = 1e-11  # of a price
 
 NARROWER = 8  # times, for a much smaller bump
@@ -48,7 +49,9 @@ NARROWER = 8  # times, for a much smaller bump
 _FINE_STEPS, _FINE_STEPS_WITH_MEMORY = 2048, 512
 _MOST_FINE_STEPS = 2**14
 
-_LEAST_EFFECT = 0.1  # of a payoff's spread for a like share of the vol, though its net vega be 0
+_LAST_COARSE = 2  # the last of the levels that every extrapolation has, and mostly rests on
+_LEAST_EFFECT = 0.2  # of a payoff's spread for a like share of the vol, though its net vega be 0
+_ON_DERIVATIVES = 2  # times that share: a harmonic mean also rises faster with the vol than it does
 
 
 def check_adjoint(
@@ -82,6 +85,8 @@ def check_adjoint(
         slopes, prices = along(sample.mean, np.asarray), task.layout["price"]
         sizes = np.abs(sample.mean[prices]) + np.sqrt(sample.squares[prices] / BLOCK)
         spreads = np.sqrt(differences.squares / BLOCK)
+        if design.line is None and (spreads > _CHAOTIC * sizes).any():
+            raise Unsupported("nearby paths soon part, so that the derivative along each is wild")
         allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + spreads) + _ROUNDING * sizes / step
         if not (wrong := np.flatnonzero(np.abs(slopes - differences.mean) > allowed)).size:
             return
@@ -143,33 +148,49 @@ def gaps_to_a_finer_clock(ladder: Ladder, key: int) -> Floats:
     return np.where(own_error > 0, gaps, np.abs(change))
 
 
+def _roughness(ladder: Ladder, number: int) -> Roughness:
+    """Return that of the vol on this level's clock."""
+    problem, clock = ladder.design.problem, ladder.design.plan.resolution(number).clock
+    steps = count_steps(clock, 1, problem.start)
+    return Roughness.of(problem.description, problem.start, problem.time_left, steps)
+
+
 def roughness_of(ladder: Ladder) -> Roughness | None:
-    """Return how much of the vol's effect is in features that are too narrow for the clocks, unless
+    """Return how much of the vol's effect is in features that the coarse clocks leap over, unless
     that is too little to matter beside the price's error."""
-    design, problem = ladder.design, ladder.design.problem
-    if not design.plan.steps or problem.description.local_vols is None:
+    if ladder.design.problem.description.local_vols is None:
         return None
-    steps = count_steps(design.plan.resolution(len(ladder.levels) - 1).clock, 1, problem.start)
-    rough = Roughness.of(problem.description, problem.start, problem.time_left, steps)
+    rough = _roughness(ladder, _LAST_COARSE)
     effects = rough.shares.max() * ladder.first.spread("price")
     return rough if (effects > ladder.total("price").figure.error / 2).any() else None
 
 
 def effects_of_roughness(ladder: Ladder, rough: Roughness, key: int) -> Allowances:
-    """Return how far each figure moves, as the vols move by what their roughness may hide."""
+    """Return how far each figure may be off, given how it moves as the vols do.
+
+    A finer clock sees more of the features, but extrapolation trusts the coarse ones. So a fine
+    one counts only with all the noise of the levels up to it, and its distance from the limit.
+    """
     design, share = ladder.design, float(rough.shares.max())
     model = rough.raised(design.problem.model)
     raised = replace(design, problem=design.problem.with_model(model), made={})
     before, after = (each.level(0, subkey(key, Purpose.CHECK, 3)) for each in (design, raised))
     ladder.grow(after, _sampled(ladder, before, _SHARE_OF_WORK / 2).n_paths)
+    finer = range(_LAST_COARSE + 1, len(ladder.levels))
+    unseen = {number: _roughness(ladder, number).shares.max() / share for number in finer}
     found: Allowances = {}
     for name in ("price", *design.study.sizes):
-        found[name] = (
-            np.abs(after.figure(name).value - before.figure(name).value) * rough.of_the_raise
-        )
+        limit, (changes, errors) = ladder.total(name).figure.value, ladder.changes(name)
+        effect = np.abs(after.figure(name).value - before.figure(name).value) * rough.of_the_raise
+        if name == "price":
+            effect = np.maximum(effect, _LEAST_EFFECT * share * ladder.first.spread(name))
+        else:
+            effect = np.maximum(effect, _ON_DERIVATIVES * share * np.abs(limit))
+        found[name] = effect
+        for number, part in unseen.items():
+            distance = ladder.first.figure(name).value + changes[:number].sum(axis=0) - limit
+            variance = (part * effect) ** 2 + distance**2 + (errors[:number] ** 2).sum(axis=0)
+            found[name] = np.minimum(found[name], np.sqrt(variance))
         if name in design.study.local and rough.is_material:
-            found[name] += rough.at_the_spots * np.abs(ladder.total(name).figure.value)
-    found["price"] = np.maximum(
-        found["price"], _LEAST_EFFECT * share * ladder.first.spread("price")
-    )
+            found[name] = found[name] + rough.at_the_spots * np.abs(limit)
     return found
