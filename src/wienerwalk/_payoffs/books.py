@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._base import checks
 from .._base.clocks import later
@@ -24,6 +24,7 @@ class Book(Payoff):
     entries: tuple[Payoff, ...]
 
     def _prepared(self, setting: Setting) -> Payoff:
+        setting = replace(setting, payoffs=len(self.entries))
         book = Book(tuple(prepared(each, setting) for each in self.entries))
         if setting.horizon is None:
             book._require_own_ends()

@@ -135,7 +135,8 @@ def check_trace(run: PlainRun, tracing: Tracing, setting: Setting) -> int:
             tracing = trace_terms(run.function, setting, counts=False)
         except Exception as error:
             raise Unsupported("it needs a count where NumPy's `+` gives a condition") from error
-    n_paths = min(max(_TRIAL_OPERATIONS // tracing.operations, _FEWEST_TRIALS), _MOST_TRIALS)
+    affordable = min(_TRIAL_OPERATIONS // tracing.operations, _MOST_TRIALS)
+    n_paths = max(affordable // setting.payoffs, _FEWEST_TRIALS)
     fixings = _trial_fixings(run.fixings, setting, n_paths)
     formulas = [statement.amount for statement in tracing.terms.statements]
     order = Graph(formulas, {}).order

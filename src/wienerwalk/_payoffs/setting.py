@@ -24,6 +24,7 @@ class Setting:
         bridged: whether a combination of the values may be followed between the nodes of a grid.
         vols: of the values per root of time, roughly, if they are the assets' own.
         positive: whether they are prices.
+        payoffs: how many are in the list, and so share the time for checks.
     """
 
     trace: Tracer
@@ -34,6 +35,7 @@ class Setting:
     bridged: bool = False
     vols: Callable[[], Floats] | None = None
     positive: bool = False
+    payoffs: int = 1
 
     def of_a_statistic(self) -> Setting:
         return Setting(self.trace, self.horizon)
