@@ -13,12 +13,10 @@ from ..._base.accounts import Declined
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
-from ..._base.mistakes import FailedCheck, Unsupported
+from ..._base.mistakes import Unsupported
 from ..._graph.shifts import Slot
-from ..._models.arguments import Argument, bumped, require_room_for_slopes
-from ..._run.compiled import Moves
+from ..._models.arguments import Argument, require_room_for_slopes
 from ..._run.planning import Resolution, plan, with_bumps
-from ..direct.compiled import CompiledDirect
 from ..direct.designs import Design
 from ..direct.levels import Level
 from ..direct.studies import Sheet, Study
@@ -31,9 +29,9 @@ from ..direct.tracked import (
     swept_plan,
     tracked,
 )
-from ..direct.verification import check_adjoint
 from ..direct.walks import CoupledWalk
-from .bumps import CORRELATIONS, LARGEST_SHARE, Bumps, Move, Stencil
+from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
+from .directions import Direction
 
 # A first bump's share of its scale: where paths are smooth, and so no noisier for a small one; and
 # under a fitted rule, which knows little of places that its training paths did not reach.
@@ -240,49 +238,9 @@ class Slopes(Sensitivity):
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
         if not self.sweeps or self.shakes:  # those slopes are no one path's own
             return False
-        # Nor is the adjoint in a correlation, which moves the noise another way than a bump does.
-        arguments = [each for each in self._sampled.values() if each.name not in CORRELATIONS]
-        try:
-            self._check_along(arguments, design, key, threads)
-        except FailedCheck:
-            raise
-        except Unsupported:  # the payoff cannot be conditioned once the assets' vols have moved
-            self._check_along(
-                [each for each in arguments if each.name != "vol"], design, key, threads
-            )
+        direction = Direction.drawn(design, self.bumps, self.delta, self._sampled.values(), key)
+        direction.check(key, threads)
         return True
-
-    def _check_along(
-        self, arguments: list[Argument], design: Design, key: int, threads: int
-    ) -> None:
-        generator, problem = np.random.default_rng(key), design.problem
-        direction, spots = {}, self.bumps.spots * self.delta
-        if self.delta:
-            sides = np.array([bump.side or 1 for bump in spots])
-            direction["delta"] = (
-                sides * generator.uniform(1 / 2, 1, len(spots)) / self.units("delta")
-            )
-        for argument in arguments:
-            side = self.bumps.of(argument, *argument.cells[0]).side or 1
-            weights = side * generator.uniform(1 / 2, 1, argument.size) / self.units(argument.group)
-            if argument.name == "vol" and design.line and not argument.parallel:
-                weights = np.concatenate([*argument.values.values()]) / 2  # the assets keep alike
-            direction[argument.group] = weights
-
-        def moved(step: float) -> tuple[CompiledDirect, Moves]:
-            model = problem.model
-            for argument in arguments:
-                amounts = iter(step * direction[argument.group])
-                for asset, values in argument.values.items():
-                    own = np.fromiter(amounts, float, len(values))
-                    place, amount = (slice(None), own) if len(own) > 1 else (0, own.item())
-                    model = bumped(model, argument, asset, place, amount)
-            compiled = design.variant(
-                problem.with_model(model), design.plan.first.clock, design.line
-            )
-            return compiled, tuple(enumerate((step * direction.get("delta", np.empty(0))).tolist()))
-
-        check_adjoint(design, direction, moved, key, threads)
 
     def swept(self, design: Design) -> Design:
         machines = self._machines(design, Resolution(design.first.clock))
