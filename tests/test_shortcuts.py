@@ -302,6 +302,14 @@ def test_the_error_of_a_noisy_table_holds(seed):
     assert "vol varies within a step" in found.explain()
 
 
+def test_a_tol_leaves_room_for_a_noisy_table_or_warns(seed):
+    table, truth = rough_market(0.19, 0.21, 0.25)
+    job = (ww.LocalVol(spot=100, rate=0.02, vol=table), ww.Put(100), 1.0)
+    assert_close(ww.price(*job, tol=0.02, rng=seed), truth, power=0.02)
+    with pytest.warns(ww.AccuracyWarning, match="Smooth vol"):
+        assert ww.price(*job, tol=0.008, rng=seed).stderr > 0.008
+
+
 @pytest.mark.long
 def test_the_interval_of_a_rough_table_holds(seed):
     table, truth = rough_market(0.1, 0.3, 0.25)

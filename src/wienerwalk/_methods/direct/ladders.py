@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import TINY, Floats
+from ..._base.clocks import Clock
 from ..._core.lanes import BLOCK
 from ..._run.progress import Progress
 from ..._run.sampling import Budget
@@ -46,6 +47,11 @@ class Ladder:
     @property
     def work(self) -> float:
         return sum(level.work for level in self.levels)
+
+    @property
+    def clock(self) -> Clock:
+        """The finest so far."""
+        return self.design.problem.joined(self.design.plan.resolution(len(self.levels) - 1).clock)
 
     @property
     def coupled(self) -> bool:

@@ -1,0 +1,25 @@
+"""What a warning advises. It is always something that the call has not already done."""
+
+import math
+
+from ..._run.problems import Problem
+from ..._run.sampling import Budget
+from .ladders import Ladder
+
+_MORE_PATHS = 16  # times as many, which turn the few that met a rare event into enough
+
+
+def on_slow_clocks(problem: Problem) -> str:
+    if problem.traits.whole_paths and problem.traits.nodes_only:
+        return "If the PathPayoff looks at certain times, pass them as dates=. Or pass a Grid."
+    return "Pass a Grid to get one clock's own value, or smooth the model's functions."
+
+
+def on_rare_events(ladder: Ladder, budget: Budget) -> str:
+    if not budget.sobol:
+        return 'Leave points="random" out, so that importance sampling can seek them out.'
+    if ladder.design.plan.first.clock.mesh < math.inf:
+        return "Pass a Grid or a plain horizon, so that importance sampling can seek them out."
+    n_paths = _MORE_PATHS * ladder.first.n_paths
+    in_place = " in place of tol" if budget.tol else ""
+    return f"Pass n_paths={n_paths}{in_place}, or price each rare part alone."
