@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -36,7 +37,8 @@ class Direction(NamedTuple):
         generator = np.random.default_rng(key)
 
         def moves(bump: Bump, count: int = 1) -> Floats:
-            return (bump.side or 1) * bump.scale * generator.uniform(1 / 2, 1, count) / count**0.5
+            shares = generator.uniform(1 / 2, 1, count) / math.sqrt(count)
+            return (bump.side or 1) * bump.scale * shares
 
         amounts = {}
         for argument in arguments:
