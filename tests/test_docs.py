@@ -28,8 +28,9 @@ def blocks(page, language):
     "page",
     [pytest.param(p, id=p.name, marks=[pytest.mark.long] * (p.stem == "tutorial")) for p in PAGES],
 )
-def test_page(page):
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {})
+def test_page(page, tmp_path):
+    (script := tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    runpy.run_path(str(script))
     plt.close("all")
     for target in re.findall(r"\]\((?!https)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists()
