@@ -6,16 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from .labels import Labels, by_asset
+from .labels import Labels, by_asset, order
 
 
 def is_pandas(given: object) -> bool:
     return hasattr(type(given), "iloc")
 
 
+def is_reordered(given: Any, assets: Labels) -> bool:
+    """Whether it is a pandas object with the assets along an axis, in another order."""
+    return is_pandas(given) and any(order(tuple(labels), assets) for labels in given.axes)
+
+
 def in_order(given: Any, assets: Labels) -> Any:
     """Return it with each Series or DataFrame in it as an array, in the order of the assets."""
     if is_pandas(given):
+        if given.ndim > 1 and (rows := order(tuple(given.index), assets)):
+            given = given.take(rows)
         return by_asset("A pandas object", given, assets, given.ndim - 1).to_numpy()
     if type(given) in (list, tuple):
         return type(given)(in_order(entry, assets) for entry in given)

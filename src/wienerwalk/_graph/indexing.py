@@ -21,7 +21,7 @@ from .._base.mistakes import here
 from .nodes import Node, as_node, equal, where
 from .ranges import range_of
 from .traces import Refusal, current_trace, note_place, untraceable
-from .values import Value, Values, apply, as_objects, elementwise, is_traced, value_of, wrapped
+from .values import Value, apply, as_objects, elementwise, is_traced, value_of, wrapped
 
 
 def entries_at(array: Any, index: Any) -> Any:
@@ -150,7 +150,7 @@ def _write_under_mask(array: Any, parts: list[Any], value: Any) -> None:
 
 def _without_labels(array: Any, index: Any) -> Any:
     """Return the index with positions in place of the assets' names, if those still apply."""
-    note_place(Values)
+    note_place()
     assets = current_trace().labels
     try:
         plain = by_position(index, assets)

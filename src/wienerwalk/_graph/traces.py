@@ -10,7 +10,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._base.labels import Labels, labels_of, order
+import numpy as np
+
+from .._base.labelled_arrays import is_reordered
+from .._base.labels import Labels
 from .._base.mistakes import Place, here, is_library
 from .nodes import Node
 from .ranges import Range
@@ -64,17 +67,17 @@ def current_trace() -> Trace:
     return TRACE.get() or Trace(())
 
 
-def note_place(traced_array: type) -> None:
+def note_place() -> None:
     """Note which line of the user's is running, and refuse it if it mislabels the assets.
 
-    A method of pandas, such as that behind `weights @ values`, sees a `traced_array` as a plain
-    one, and pairs by position. All that reaches us is each product, so we look at who asks for it.
+    A method of pandas, such as that behind `weights @ values`, sees traced values as a plain array,
+    and pairs by position. All that reaches us is each product, so we look at who asks for it.
     """
     trace, frame = current_trace(), sys._getframe(1)  # noqa: SLF001
     while frame.f_back and is_library(module := frame.f_globals.get("__name__", "")):
         if trace.labels and module.startswith("pandas."):
             own, other = frame.f_locals.get("self"), frame.f_locals.get("other")
-            if isinstance(other, traced_array) and _is_reordered(own, trace.labels):
+            if isinstance(other, np.ndarray) and is_reordered(own, trace.labels):
                 raise Mislabelled(
                     here(
                         "This pandas object has the assets in another order than the model, and "
@@ -84,10 +87,6 @@ def note_place(traced_array: type) -> None:
                 )
         frame = frame.f_back
     trace.place = Place(frame.f_code.co_filename, frame.f_lineno)
-
-
-def _is_reordered(table: Any, assets: Labels) -> bool:
-    return any(order(labels_of(table, axis), assets) for axis in range(getattr(table, "ndim", 0)))
 
 
 def count_operation() -> None:

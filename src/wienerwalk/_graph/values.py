@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import weakref
+from collections.abc import Sequence
 from functools import partial
 from itertools import chain
 from typing import Any, NoReturn
@@ -16,7 +17,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._base import checks
-from .._base.labelled_arrays import LabelledArray, in_order, is_pandas
+from .._base.labelled_arrays import LabelledArray, in_order, is_pandas, is_reordered
+from .._base.labels import order
 from .._base.mistakes import here
 from . import ufuncs
 from .nodes import Node, as_node, where
@@ -222,7 +224,8 @@ def elementwise(formula: Formula, *inputs: Any) -> Any:
 
 
 def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    note_place(Values)
+    note_place()
+    _refuse_shuffled_assets(inputs)
     (out, *_), formula = options.pop("out", (None,)), formula_of(ufunc)
     mask = options.pop("where", True)
     if out is not None and not isinstance(out, np.ndarray):
@@ -259,6 +262,24 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
             raise unwritable()
         trace.replaced.append(weakref.ref(out if out.base is None else out.base))
     return result
+
+
+def _refuse_shuffled_assets(operands: Sequence[Any]) -> None:
+    """A pandas object is put in the model's order, which is wrong if the values have left it."""
+    labels = current_trace().labels
+    if not labels or not any(is_reordered(operand, labels) for operand in operands):
+        return
+    for operand in operands:
+        if isinstance(operand, Values) and operand.shape[-1:] == (len(labels),):
+            for row in np.asarray(operand).reshape(-1, len(labels)):
+                if order(tuple(value_of(entry).asset for entry in row), tuple(range(len(labels)))):
+                    raise Refusal(
+                        here(
+                            "These values are no longer in the model's order of assets, in which "
+                            "a pandas object is paired with them. Leave them as path.at(t) gives "
+                            "them, or write weights.to_numpy() to pair them by position."
+                        )
+                    )
 
 
 def _is_bit(given: Any) -> bool:
@@ -302,7 +323,8 @@ def call(function: Any, arguments: Any, options: Any) -> Any:
     """Trace one of NumPy's functions: by ours of that name, or else by its own code."""
     from .array_functions import FUNCTIONS
 
-    note_place(Values)
+    note_place()
+    _refuse_shuffled_assets([*arguments, *options.values()])
     arguments, options = in_order((tuple(arguments), options), current_trace().labels)
     if function in FUNCTIONS:
         return FUNCTIONS[function](*arguments, **options)

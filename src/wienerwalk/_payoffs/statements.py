@@ -17,7 +17,7 @@ from .._graph.interception import intercepted
 from .._graph.nodes import ONE, ZERO, Node, as_node, equal, where
 from .._graph.operations import Operation
 from .._graph.timetable import Fixing
-from .._graph.traces import count_operation, counting
+from .._graph.traces import Mislabelled, count_operation, counting
 from .._graph.values import SEVERAL, Value, value_of, wrapped
 from .base import Payoff, check_payoff, prepared, traits_of
 from .setting import Setting
@@ -88,7 +88,9 @@ def trace_terms(function: Callable[[Any], Any], setting: Setting, counts: bool =
     """Run the function on traced values. Unless it `counts`, `+` of two conditions is "or"."""
     try:
         return _traced(function, setting, counts)
-    except (TypeError, IndexError):  # as when a traced value meets a plain table or a list
+    except Mislabelled:
+        raise
+    except (TypeError, LookupError):  # as when a traced value meets a plain table or a list
         if (hooked := intercepted(function)) is function:
             raise
     return _traced(hooked, setting, counts)
