@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -65,6 +65,14 @@ def write_at(array: Any, index: Any, value: Any) -> None:
                 hits = [apply(equal, *pair) for pair in zip(chosen, target, strict=True)]
                 cell = tuple((at | dict(zip(choosers, target, strict=True))).values())
                 array[cell] = apply(where, reduce(operator.and_, hits), values[place], array[cell])
+
+
+def by_key(table: Iterable[tuple[Any, Any]], key: Any) -> Any:
+    """Return the entry whose key is this number, among pairs of the two. With none, it is NaN."""
+    result: Any = Value(as_node(math.nan), 0.0)
+    for own, entry in table:
+        result = elementwise(where, key == own, entry, result)
+    return result
 
 
 def choose(index: Any, options: Sequence[Any]) -> Any:

@@ -23,7 +23,7 @@ import numpy as np
 from .._base.labelled_arrays import is_pandas
 from .._base.mistakes import is_library
 from .array_functions import FUNCTIONS
-from .indexing import entries_at
+from .indexing import by_key, entries_at
 from .values import as_objects, as_values, call, is_traced, wrapped
 
 _PLACEHOLDER = "<the hooks of wienerwalk>"  # a constant in the new source, until it is compiled
@@ -61,7 +61,12 @@ class _Table:
 
     def __getitem__(self, index: Any) -> Any:
         table = self._table
-        if is_traced(index) and (is_pandas(table) or isinstance(table, list | tuple | np.ndarray)):
+        if not is_traced(index):
+            return table[index]
+        is_series = is_pandas(table) and table.ndim == 1
+        if type(table) is dict or (is_series and table.index.dtype.kind in "iuf"):
+            return by_key(table.items(), index)
+        if is_series or isinstance(table, list | tuple | np.ndarray):
             return entries_at(as_objects(table), index)
         return table[index]
 
