@@ -259,13 +259,13 @@ def test_a_trace_that_fails_its_check_gives_way_to_the_function_itself(seed):
     assert late.value == pytest.approx(10 * np.exp(-0.015))
 
 
-def test_with_offers_such_a_trace_is_refused():
+def test_with_offers_such_a_trace_warns(seed):
     def offered(path):
         path.offer(0.2, 1)
         two_faced(path)
 
-    with pytest.raises(ValueError, match="something else on plain numbers"):
-        ww.optimal_stopping(STOCK, ww.Contract(offered))
+    with pytest.warns(ww.AccuracyWarning, match="other amounts on plain numbers"):
+        ww.optimal_stopping(STOCK, ww.Contract(offered), n_paths=512, rng=seed)
 
 
 def test_a_function_that_cannot_be_run_again_keeps_its_trace(rng):
@@ -274,6 +274,50 @@ def test_a_function_that_cannot_be_run_again_keeps_its_trace(rng):
     assert_close(once, black(100, 100, 0.04), power=0.01)
     assert "could not be compared" in once.explain()
     assert "could not be compared" in paid(lambda s: s + rng.random(), n_paths=2).explain()
+
+
+def test_a_function_that_changes_its_terms_keeps_its_first_trace(rng):
+    strike = np.array([1.0])
+
+    def call(s):
+        strike[:] *= 100
+        return np.maximum(s - strike[0], 0)
+
+    assert_close(paid(call, n_paths=4096, rng=rng), black(100, 100, 0.04), power=0.01)
+
+
+@pytest.mark.parametrize("count", [np.sum, lambda tests: np.array(tests).sum(), sum])
+def test_a_list_of_conditions_is_counted(count, rng):
+    found = paid(lambda s: count([s[0] > 100, s[1] > 100]), TRIO, n_paths=4096, rng=rng)
+    assert_close(found, 2 * ndtr(-0.1), power=0.02)
+    assert "Checked: the contract's trace" in found.explain()
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_a_table_with_keys_is_looked_up_by_key(kind, rng):
+    table, up = kind({3: 10.0, 1: 0.0, 2: 4.0}), ndtr(-0.1)
+    found = paid(lambda s: table[1 + (s[0] > 100) + (s[1] > 100)], TRIO, n_paths=4096, rng=rng)
+    assert_close(found, 10 * up**2 + 8 * up * (1 - up), power=0.1)
+    assert "Checked: the contract's trace" in found.explain()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda s: s[WEIGHTS.index] @ WEIGHTS,
+        lambda s: np.dot(WEIGHTS, s[::-1]),
+        lambda s: np.array([s, s]).mean(axis=0) @ WEIGHTS,
+    ],
+)
+def test_weights_are_not_paired_with_the_wrong_assets(formula):
+    with pytest.raises(TypeError, match="order"):
+        paid(formula, ww.BlackScholes(spot=SPOTS, rate=0, vol=0.2))
+
+
+def test_a_table_has_its_rows_paired_by_label(rng):
+    model = ww.BlackScholes(spot=SPOTS, rate=0, vol=0.2)
+    found = paid(lambda s: (s @ WEIGHTS.to_frame("basket")).sum(), model, n_paths=4096, rng=rng)
+    assert_close(found, 50, power=0.1)
 
 
 def test_a_mask_over_dates(rng):

@@ -73,16 +73,19 @@ class Contract(Payoff):
             n_paths = check_trace(run, tracing, setting)
             note = f"Checked: the contract's trace, against its function on {n_paths} plain paths."
         except FailedCheck as failure:
-            if tracing.added_conditions or any(
-                statement.act is Act.OFFER for statement in terms.statements
-            ):
-                raise ValueError(
-                    "The contract's function does something else on plain numbers than on traced "
-                    "values. Write it with np.where and the like, with no test of a value's type "
-                    f"and no `try`. Its trace is of no use, since {failure}"
-                ) from None
-            note = f"Not used: the contract's trace, in place of its function, because {failure}"
-            return _PlainContract(terms, assets, repr(self), note, run, tracing.operations)
+            offers = any(statement.act is Act.OFFER for statement in terms.statements)
+            if not (offers or tracing.added_conditions):
+                note = (
+                    f"Not used: the contract's trace, in place of its function, because {failure}"
+                )
+                return _PlainContract(terms, assets, repr(self), note, run, tracing.operations)
+            # Plain runs know nothing of a choice, and their `+` of conditions is no count.
+            note = f"The contract's trace was used, though {failure}"
+            checks.warn(
+                "The contract's function gives other amounts on plain numbers than on traced "
+                "values. Write a count as 1 * a + b, keep a level clear of a sum that may round "
+                f"to it, and test no value's type. {note}"
+            )
         except Unsupported as reason:
             note = f"The contract's trace could not be compared with its function, as {reason}"
         return _TracedContract(_tie_proof(terms, assets), assets, repr(self), note)

@@ -130,34 +130,38 @@ def check_trace(run: PlainRun, tracing: Tracing, setting: Setting) -> int:
 
     It raises `Unsupported` if the two cannot be compared.
     """
-    if tracing.added_conditions:  # NumPy's sum of two is "or", so a trace of that must agree
-        try:
-            tracing = trace_terms(run.function, setting, counts=False)
-        except Exception as error:
-            raise Unsupported("it needs a count where NumPy's `+` gives a condition") from error
     affordable = min(_TRIAL_OPERATIONS // tracing.operations, _MOST_TRIALS)
     n_paths = max(affordable // setting.payoffs, _FEWEST_TRIALS)
     fixings = _trial_fixings(run.fixings, setting, n_paths)
-    formulas = [statement.amount for statement in tracing.terms.statements]
-    order = Graph(formulas, {}).order
-    values = evaluate(order, {n: fixings[n.op] for n in order if isinstance(n.op, Fixing)})
-    traced = np.array([values[formula] + np.zeros(n_paths) for formula in formulas])
+    traced = _amounts(tracing, fixings, n_paths)
     try:
         with warnings.catch_warnings(action="ignore"):  # the trace has given any of the user's own
             plain = run.amounts(fixings, n_paths)
-            differs = _differs(traced, plain)
-            repeats = not differs.any() or not _differs(run.amounts(fixings, n_paths), plain).any()
+            if not _differs(traced, plain).any():
+                return n_paths
+            again = _amounts(trace_terms(run.function, setting), fixings, n_paths)
+            if tracing.added_conditions:  # where NumPy's `+` is "or", a trace of that must agree
+                as_numpy = trace_terms(run.function, setting, counts=False)
+                if not _differs(_amounts(as_numpy, fixings, n_paths), plain).any():
+                    return n_paths
     except Exception as error:
-        raise Unsupported(f"on plain numbers it raises {error!r}") from error
-    if not repeats:
+        raise Unsupported(f"when it is run again it raises {error!r}") from error
+    if _differs(traced, again).any():
         raise Unsupported("it does not give the same amounts twice on one path")
-    for statement, path in np.argwhere(differs)[:1]:
-        raise FailedCheck(
-            f"on a trial path the trace pays {traced[statement, path]:.10g}, and the function "
-            f"itself {plain[statement, path]:.10g}",
-            tracing.places[statement],
-        )
-    return n_paths
+    statement, path = np.argwhere(_differs(traced, plain))[0]
+    raise FailedCheck(
+        f"on a trial path the trace pays {traced[statement, path]:.10g}, and the function "
+        f"itself {plain[statement, path]:.10g}",
+        tracing.places[statement],
+    )
+
+
+def _amounts(tracing: Tracing, fixings: Mapping[Fixing, Floats], n_paths: int) -> Floats:
+    """Return what each statement of the trace pays, shaped (statements, paths)."""
+    formulas = [statement.amount for statement in tracing.terms.statements]
+    order = Graph(formulas, {}).order
+    values = evaluate(order, {n: fixings[n.op] for n in order if isinstance(n.op, Fixing)})
+    return np.array([values[formula] + np.zeros(n_paths) for formula in formulas])
 
 
 def _differs(traced: Floats, plain: Floats) -> Any:
