@@ -339,7 +339,7 @@ def test_changes_that_barely_shrink_warn(seed):
     assert abs(found.value - np.exp(1 / 8)) < SIGMAS * found.stderr
 
 
-@pytest.mark.parametrize("rest", [0, 1])
+@pytest.mark.parametrize("rest", [0, 1, 100])
 def test_a_date_that_a_path_payoff_hides_warns(rest, seed):
     def early_call(times, values):
         week = values[:, np.abs(times[0] - 1 / 52).argmin()]
@@ -348,6 +348,33 @@ def test_a_date_that_a_path_payoff_hides_warns(rest, seed):
     with pytest.warns(ww.AccuracyWarning, match="dates="):
         found = ww.price(STOCK, ww.PathPayoff(early_call), 5.0, n_paths=1024, rng=seed)
     assert abs(found.value - rest - black(100, 100, 0.04 / 52)) < 2 * found.stderr
+
+
+def test_a_hidden_date_that_only_the_last_level_sees_is_within_the_error(seed):
+    def forward_start(times, values):
+        return np.maximum(values[:, -1] - values[:, np.abs(times[0] - 1 / 52).argmin()], 0)
+
+    with pytest.warns(ww.AccuracyWarning, match="dates="):
+        found = ww.price(STOCK, ww.PathPayoff(forward_start), 5.0, rng=seed)
+    assert abs(found.value - black(100, 100, 0.04 * (5 - 1 / 52))) < SIGMAS * found.stderr
+
+
+def cycle(t, x):
+    return np.cos(2 * np.pi * 64 * t)
+
+
+@pytest.mark.parametrize(
+    ("terms", "truth"),
+    [
+        ({"drift": cycle, "vol": 1}, 1),
+        ({"drift": 0, "vol": lambda t, x: 1 + cycle(t, x) / 2}, 1.125),
+        ({"drift": 0, "vol": 1, "rate": lambda t, x: 0.5 + cycle(t, x) / 2}, np.exp(-0.5)),
+    ],
+)
+def test_a_cycle_that_keeps_time_with_the_clocks_warns(terms, truth, seed):
+    with pytest.warns(ww.AccuracyWarning):
+        found = ww.price(ww.Diffusion(start=0, **terms), SQUARE, 1.0, n_paths=4096, rng=seed)
+    assert abs(found.value - truth) < SIGMAS * found.stderr
 
 
 @pytest.mark.parametrize(

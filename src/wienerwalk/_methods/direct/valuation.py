@@ -190,13 +190,15 @@ class Valuation:
     def _check_clocks(self) -> None:
         """Allow for what all of the clocks may have missed alike."""
         ladder, problem = self._ladder, self._ladder.design.problem
-        if problem.traits.whole_paths and problem.traits.nodes_only and ladder.design.study.leads:
+        hides_dates = problem.traits.whole_paths and problem.traits.nodes_only
+        hides_cycles = problem.formulas is not None and not problem.formulas.steady
+        if (hides_dates or hides_cycles) and ladder.design.study.leads:
             gaps = gaps_to_a_finer_clock(ladder, self._budget.key)
             self._allow("price", gaps)
             if gaps.any():
                 checks.warn(
                     f"A far finer clock than {self.clock} moves the price by {gaps.max():.2g}, so "
-                    f"the payoff sees something between its nodes. {advice.on_slow_clocks(problem)}"
+                    f"something happens between its nodes. {advice.on_slow_clocks(problem)}"
                 )
         if rough := roughness_of(ladder):
             self._allow_for_roughness(rough)

@@ -44,10 +44,12 @@ _ROUNDING = 1e-11  # of a price
 
 NARROWER = 8  # times, for a much smaller bump
 
-# A much finer clock has a step a day, or this many if that is more. Where a step's cost grows with
-# their number, it has the second.
-_FINE_STEPS, _FINE_STEPS_WITH_MEMORY = 2048, 512
+# A much finer clock has about a step a day, or the second number if that is more. Both are primes,
+# so that its nodes keep time with no cycle. Where a step's cost grows with their number, it has the
+# third.
+_FINE_STEPS_A_YEAR, _FINE_STEPS, _FINE_STEPS_WITH_MEMORY = 367, 2053, 512
 _MOST_FINE_STEPS = 2**14
+_UNFORESEEN = 8  # times the spread of the levels' own differences, which should only have fallen
 
 _LAST_COARSE = 2  # the last of the levels that every extrapolation has, and mostly rests on
 _LEAST_EFFECT = 0.2  # of a payoff's spread for a like share of the vol, though its net vega be 0
@@ -132,11 +134,12 @@ def gaps_to_smaller_bumps(ladder: Ladder, key: int) -> Allowances:
 def gaps_to_a_finer_clock(ladder: Ladder, key: int) -> Floats:
     """Return where the price differs from that of a far finer clock than the last level's.
 
-    A function of whole paths may look at a moment that every clock so far takes for another.
+    A function of whole paths may look at a moment that every clock so far takes for another, and a
+    model's function may have a cycle that they all meet in one phase.
     """
     design, problem = ladder.design, ladder.design.problem
     last = design.plan.resolution(len(ladder.levels) - 1)
-    steps = min(max(_FINE_STEPS, 365 * problem.time_left), _MOST_FINE_STEPS)
+    steps = min(max(_FINE_STEPS, _FINE_STEPS_A_YEAR * problem.time_left), _MOST_FINE_STEPS)
     steps = steps if problem.description.hurst is None else _FINE_STEPS_WITH_MEMORY
     if steps <= 2 * count_steps(last.clock, 1, problem.start):
         return np.zeros(1)
@@ -145,7 +148,13 @@ def gaps_to_a_finer_clock(ladder: Ladder, key: int) -> Floats:
     (change, error), (value, own_error) = level.figure("price"), ladder.total("price").figure
     remaining = 2 * ladder.moves_after("price", len(ladder.levels) - 2)
     gaps = _gaps(ladder, "price", value + change, error, remaining)
-    return np.where(own_error > 0, gaps, np.abs(change))
+    # Extrapolation rests on the coarse levels, and is void if a finer one sees what they did not.
+    spreads = np.array([each.spread("price") for each in (*ladder.levels[1:], level)])
+    foreseen = np.maximum(_UNFORESEEN * np.maximum.accumulate(spreads)[:-1], own_error)
+    void = (spreads[1:] > foreseen).any(axis=0) | (own_error == 0)
+    changes, errors = ladder.changes("price")
+    distance = ladder.first.figure("price").value + changes.sum(axis=0) + change - value
+    return np.where(void, np.sqrt(distance**2 + error**2 + (errors**2).sum(axis=0)), gaps)
 
 
 def _roughness(ladder: Ladder, number: int) -> Roughness:
