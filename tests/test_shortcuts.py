@@ -383,6 +383,7 @@ def test_a_cycle_that_keeps_time_with_the_clocks_warns(terms, truth, seed):
         {"start": 0, "drift": lambda t, x: -52 * x, "vol": 104**0.5},
         {"start": 0, "drift": lambda t, x: -600 * x, "vol": 1200**0.5},
         {"start": 0, "drift": lambda t, x: -100 * t * x, "vol": lambda t, x: np.sqrt(200 * t)},
+        {"start": 0, "drift": lambda t, x: -400 * (t > 0.9) * x, "vol": 800**0.5},
         {"start": [0, 0], "drift": lambda t, x: [40 * x[1], -40 * x[0]], "vol": 1, "assets": 1},
     ],
 )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._base.checks import Floats
 
 _NUDGE = 0.1  # of a component's size
-_TIMES = 8  # at which a drift is looked at
+_TIMES = 32  # at which a drift is looked at
 
 
 def drift_rates(
