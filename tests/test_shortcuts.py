@@ -117,6 +117,12 @@ def test_bumps_that_fail_their_check_are_narrowed(monkeypatch, seed):
     assert_close(delta, np.array([1.41047, -1.41047]), power=0.15)
 
 
+def test_rounding_fails_no_check(seed):
+    gamma = ww.greeks(ww.Brownian(start=1e9, vol=1e-3), ww.Call(1e9), 1.0, rng=seed).gamma
+    assert_close(gamma, norm.pdf(0) / 1e-3, power=2)
+    assert "failed" not in gamma.explain()
+
+
 def test_a_gamma_of_exactly_zero():
     model = ww.Diffusion(start=-75, drift=lambda t, x: -1.5 * x, vol=140, rate=0.048)
     both = ww.Contract(lambda path: path.pay(1, path.at(0.55) + path.at(1)))

@@ -16,6 +16,7 @@ from .interpret import evaluate
 from .nodes import ONE, Node
 
 _AGREEMENT = 1e-7  # of the payoff's largest value
+_LAST_DIGITS = 1e-15  # of a leaf
 _ROUNDING = 1e-10  # of the terms' sizes: they may cancel, and their loadings have twelve digits
 
 
@@ -39,6 +40,9 @@ def check_pieces(found: Conditioned, draw: Callable[[Node], Floats], u: Floats) 
         return factor * values[node] * u
 
     moved = {leaf: values[at_zero] + move(a) for leaf, (at_zero, a) in found.leaves.items()}
+    # A leaf that is vast beside its own noise tells u only roughly.
+    blurs = [np.abs(values[at_zero] / a).max() for at_zero, a in found.leaves.values() if a]
+    agreement = _AGREEMENT + _LAST_DIGITS * max(blurs, default=0)
     plain = evaluate(Graph(found.outputs, {}).order, moved)
     for output, pieces in zip(found.outputs, found.pieces, strict=True):
         total, sizes = np.zeros((2, len(u)))
@@ -55,7 +59,7 @@ def check_pieces(found: Conditioned, draw: Callable[[Node], Floats], u: Floats) 
             expected = plain[output] + np.zeros(len(u))
             largest = np.abs(expected).max(where=np.isfinite(expected), initial=0)
             # What is not finite passes here. A pilot then finds it, and declines conditioning.
-            wrong = np.abs(total - expected) > _AGREEMENT * largest + _ROUNDING * sizes
+            wrong = np.abs(total - expected) > agreement * largest + _ROUNDING * sizes
         for k in np.flatnonzero(wrong)[:1]:
             raise FailedCheck(
                 f"at a point it gives {total[k]:.10g}, and the plain payoff {expected[k]:.10g}"

@@ -47,6 +47,7 @@ EVE = 1e-7  # of the horizon: how long before a sudden change the last chance to
 _MOST_SUDDEN = 4096  # changes of a function with time: with more, it counts as rough throughout
 _STILL = 1e-3  # of an asset's value: the vol that stands in for one of 0
 _STEPS_A_PULL = 2  # in the time that a drift takes to act: a quarter as many would be unstable
+_LAST_DIGITS = 1e-15  # of a double, after a few operations
 _MOST_UNRESOLVED = 0.01  # of the variance: finer clocks and their extrapolation make up for less
 _SPARE = 1.1  # a clock at the limit on nodes may still take a problem's own dates
 
@@ -299,6 +300,11 @@ class Problem:
     def deviations(self) -> Floats:
         """Of each asset's value, per root of time. They are never 0, and so serve as scales."""
         return _deviations(self.description, self.start)
+
+    @property
+    def rounding(self) -> float:
+        """The share of an asset's deviation that is lost in the last digits of its spot."""
+        return float(_LAST_DIGITS * np.abs(self.description.spots / self.deviations).max())
 
     @cached_property
     def stable_steps(self) -> float:

@@ -69,6 +69,7 @@ def check_adjoint(
     returns the problem then, and its spots' moves.
     """
     task, count = design.level(0, key).task, len(design.problem.entries)
+    rounding = max(_ROUNDING, design.problem.rounding)
     for attempt, step in enumerate(_ADJOINT_STEPS):
         walks = []
         for weight, (compiled, moves) in ((1 / step, moved(step)), (-1 / step, (design.first, ()))):
@@ -89,7 +90,7 @@ def check_adjoint(
         spreads = np.sqrt(differences.squares / BLOCK)
         if design.line is None and (spreads > _CHAOTIC * sizes).any():
             raise Unsupported("nearby paths soon part, so that the derivative along each is wild")
-        allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + spreads) + _ROUNDING * sizes / step
+        allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + spreads) + rounding * sizes / step
         if not (wrong := np.flatnonzero(np.abs(slopes - differences.mean) > allowed)).size:
             return
     raise FailedCheck(

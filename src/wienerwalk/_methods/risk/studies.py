@@ -131,7 +131,7 @@ class Sensitivity(Study):
         if name == "price":
             return 0.0
         sizes = np.abs(first.figure("price").value) + first.spread("price")
-        least = _ROUNDING * np.outer(sizes, self.units(name)).ravel()
+        least = max(_ROUNDING, design.problem.rounding) * np.outer(sizes, self.units(name)).ravel()
         return np.maximum(least, _LEAST_ERROR * np.abs(first.figure(name).value))
 
 
