@@ -11,15 +11,15 @@ from wienerwalk._base.callables import PointFunction
 from wienerwalk._base.layouts import Layout
 from wienerwalk._base.mistakes import Unsupported
 from wienerwalk._graph import operations as ops
-from wienerwalk._graph.adjoints import RULES, Reverse, spelled
 from wienerwalk._graph.calls import Call, Finite
-from wienerwalk._graph.exponentials import PartialMean, Root
+from wienerwalk._graph.fused.exponentials import PartialMean, Root
+from wienerwalk._graph.fused.prices import Drop, Smile
+from wienerwalk._graph.fused.watchers import Barrier, Extreme, Integral, Interest, Levels, Survival
 from wienerwalk._graph.graph import Graph
-from wienerwalk._graph.interpret import evaluate
 from wienerwalk._graph.nodes import Node, part
-from wienerwalk._graph.prices import Drop, Smile
+from wienerwalk._graph.passes.adjoints import RULES, Reverse, spelled
+from wienerwalk._graph.passes.interpret import evaluate
 from wienerwalk._graph.shifts import Geared
-from wienerwalk._graph.watchers import Barrier, Extreme, Integral, Interest, Levels, Survival
 from wienerwalk._methods.direct.compiled import CompiledDirect
 from wienerwalk._methods.direct.tracked import SweptWalk, Tracked
 from wienerwalk._methods.direct.walks import CoupledWalk, CoupledWalks

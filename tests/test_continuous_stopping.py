@@ -11,8 +11,8 @@ from oracles import SIGMAS, american, assert_close, no_touch
 
 import wienerwalk as ww
 from wienerwalk._graph import nodes
-from wienerwalk._graph.enclose import Form, enclose
-from wienerwalk._graph.fields import Field, X
+from wienerwalk._graph.passes.enclose import Form, enclose
+from wienerwalk._graph.passes.fields import Field, X
 from wienerwalk._methods.guided.walks import Walks
 from wienerwalk._run.sampling import Budget, sample_figures
 

@@ -11,7 +11,7 @@ from oracles import assert_close, assert_mean, black
 from scipy.special import erf, erfc, ndtr
 
 import wienerwalk as ww
-from wienerwalk._graph.array_functions import _exchanges
+from wienerwalk._graph.tracing.array_functions import _exchanges
 from wienerwalk._run.compiled import CompiledProblem
 from wienerwalk._run.problems import Problem
 

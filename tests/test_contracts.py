@@ -15,8 +15,8 @@ from scipy.stats import norm
 from term_sheets import LAG, MONTHS, QUARTERS, SHEETS, autocall, phoenix
 
 import wienerwalk as ww
-from wienerwalk._graph import traces
-from wienerwalk._graph.scripts import Script
+from wienerwalk._graph.passes.scripts import Script
+from wienerwalk._graph.tracing import traces
 from wienerwalk._run.compiled import CompiledProblem
 from wienerwalk._run.problems import Problem
 

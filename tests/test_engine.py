@@ -8,10 +8,10 @@ import pytest
 
 import wienerwalk as ww
 from wienerwalk._core import drivers, lanes, watchers
-from wienerwalk._graph.interpret import interpret
-from wienerwalk._graph.lower import indices
+from wienerwalk._graph.fused.watchers import Extreme
 from wienerwalk._graph.operations import Step
-from wienerwalk._graph.watchers import Extreme
+from wienerwalk._graph.passes.interpret import interpret
+from wienerwalk._graph.passes.lower import indices
 from wienerwalk._methods.direct.compiled import CompiledDirect
 from wienerwalk._methods.regression.compiled import CompiledRegression
 from wienerwalk._run.problems import Problem

@@ -5,10 +5,11 @@ import pytest
 from oracles import assert_close
 
 import wienerwalk as ww
-from wienerwalk._graph import lower, operations
-from wienerwalk._graph.executable import Outputs
+from wienerwalk._graph import operations
 from wienerwalk._graph.graph import FaultyGraph, Role
 from wienerwalk._graph.nodes import STEP_LENGTH, TIME, as_node
+from wienerwalk._graph.passes import lower
+from wienerwalk._graph.passes.executable import Outputs
 from wienerwalk._graph.program import Program, Signal
 from wienerwalk._models.description import Description
 from wienerwalk._payoffs.running import Statistic

@@ -7,8 +7,8 @@ import pytest
 from oracles import assert_close, assert_mean, heston_european, no_touch, slope
 
 import wienerwalk as ww
+from wienerwalk._graph.fused.square_root import SquareRootStep
 from wienerwalk._graph.operations import Step
-from wienerwalk._graph.square_root import SquareRootStep
 
 # Andersen's (2008) hardest case, and a milder one.
 WILD = {

@@ -9,10 +9,10 @@ from scipy.special import ndtr
 import wienerwalk as ww
 from wienerwalk._base.exercise import Exercise
 from wienerwalk._core.drivers import Prober
-from wienerwalk._graph import ranks
-from wienerwalk._graph.executable import Outputs
-from wienerwalk._graph.interpret import AT_ZERO
-from wienerwalk._graph.lower import indices
+from wienerwalk._graph.fused import ranks
+from wienerwalk._graph.passes.executable import Outputs
+from wienerwalk._graph.passes.interpret import AT_ZERO
+from wienerwalk._graph.passes.lower import indices
 from wienerwalk._graph.program import Program
 from wienerwalk._methods.regression import narrowing
 from wienerwalk._methods.regression.bounds import by_regression

@@ -22,12 +22,12 @@ from wienerwalk._core.engine import Walk
 from wienerwalk._core.noise import Noise
 from wienerwalk._core.sobol import SOBOL_REPLICATES
 from wienerwalk._core.steppers import Sampler
-from wienerwalk._graph.executable import Outputs
-from wienerwalk._graph.exponentials import PartialMean, Root
+from wienerwalk._graph.fused.exponentials import PartialMean, Root
 from wienerwalk._graph.graph import Graph
-from wienerwalk._graph.interpret import evaluate
-from wienerwalk._graph.lower import indices
 from wienerwalk._graph.nodes import Node, exp
+from wienerwalk._graph.passes.executable import Outputs
+from wienerwalk._graph.passes.interpret import evaluate
+from wienerwalk._graph.passes.lower import indices
 from wienerwalk._graph.program import Program
 from wienerwalk._methods.direct.designs import Design
 from wienerwalk._methods.direct.extrapolation import extrapolate

@@ -14,7 +14,8 @@ from scipy.stats import norm
 
 import wienerwalk as ww
 from wienerwalk._base.streams import Purpose, subkey
-from wienerwalk._graph import adjoints, operations, pieces
+from wienerwalk._graph import operations
+from wienerwalk._graph.passes import adjoints, pieces
 from wienerwalk._methods.risk import bumps
 
 STOCK = ww.BlackScholes(spot=100, rate=0, vol=0.2)

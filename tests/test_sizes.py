@@ -7,10 +7,10 @@ import pytest
 
 import wienerwalk as ww
 from wienerwalk._base import machine
-from wienerwalk._graph.condition import condition
 from wienerwalk._graph.nodes import Node, exp, maximum
-from wienerwalk._graph.select import Primitive
-from wienerwalk._graph.timetable import Fixing
+from wienerwalk._graph.passes.condition import condition
+from wienerwalk._graph.passes.select import Primitive
+from wienerwalk._graph.passes.timetable import Fixing
 from wienerwalk._methods.direct import ladders
 from wienerwalk._methods.direct.conditioning import _widest_trigger
 from wienerwalk._models.dividends import drops_on

@@ -12,11 +12,11 @@ from scipy.special import ndtr
 
 import wienerwalk as ww
 from wienerwalk._core import drivers, vector
-from wienerwalk._graph.executable import Outputs
-from wienerwalk._graph.lower import indices
+from wienerwalk._graph.passes.executable import Outputs
+from wienerwalk._graph.passes.lower import indices
 from wienerwalk._graph.program import Program
-from wienerwalk._graph.traced import Traced
-from wienerwalk._graph.tracing import Formula, trace
+from wienerwalk._graph.tracing.formulas import Formula, trace
+from wienerwalk._graph.tracing.traced import Traced
 
 STOCK, SKELETON = ww.BlackScholes(spot=100, rate=0.05, vol=0.2), ww.Skeleton(1, level=2)
 SPECIAL = [0, -0.0, 1, -1, 2, -2, 0.5, 3, 10, 1e-310, 1e300, -1e300, 1e9, np.inf, -np.inf, np.nan]

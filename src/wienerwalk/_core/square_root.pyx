@@ -1,4 +1,4 @@
-"""A square-root variance and its log price. `_graph/square_root.py` has the formulas."""
+"""A square-root variance and its log price. `_graph/fused/square_root.py` has the formulas."""
 
 import numpy as np
 

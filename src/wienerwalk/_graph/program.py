@@ -21,7 +21,7 @@ from .graph import FaultyGraph, Graph, Recurrence, Role
 from .ledger import Ledger
 from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, interp, part, where
 from .shifts import PairShift, Shift, Slot, SplitShift
-from .tracing import Formula
+from .tracing.formulas import Formula
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ from .._base.exercise import Exercise
 from .._base.mistakes import Unsupported
 from .._core.covers import upper_bounds
 from .._core.snell import Outcomes
-from .._graph.enclose import Form, enclose
 from .._graph.graph import Role
 from .._graph.nodes import STEP_LENGTH, TIME, Node, schedule
+from .._graph.passes.enclose import Form, enclose
 from .._run.planning import path_skeleton
 from .._run.problems import Problem
 from .._run.recordings import Recording

@@ -13,7 +13,7 @@ from .._base.checks import Floats
 from .._base.clocks import Clock
 from .._base.curves import value_after
 from .._base.mistakes import Unsupported
-from .._graph.fields import Field, X
+from .._graph.passes.fields import Field, X
 from .._payoffs.barriers import JUST_INSIDE, AtPeak
 from .._payoffs.base import Payoff, at_touches, traits_of
 from .._run.compiled import CompiledProblem

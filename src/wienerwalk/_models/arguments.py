@@ -13,7 +13,7 @@ from .._base.checks import Floats
 from .._base.curves import Curve, Surface
 from .._base.machine import require_memory
 from .._graph.shifts import Slot
-from .._graph.systems import SystemFunction
+from .._graph.tracing.systems import SystemFunction
 from .base import Model
 from .description import Description
 from .dividends import Dividends, drops_of, yield_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Self
 
 from .._base import checks
-from .._graph.tracing import Tracer
+from .._graph.tracing.formulas import Tracer
 from .description import Description
 
 

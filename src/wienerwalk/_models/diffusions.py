@@ -16,8 +16,8 @@ from .._base.curves import check_parameter
 from .._base.labels import by_asset, labelled, labels_of
 from .._graph.nodes import TIME
 from .._graph.program import Program
-from .._graph.systems import SystemFunction
-from .._graph.tracing import Tracer
+from .._graph.tracing.formulas import Tracer
+from .._graph.tracing.systems import SystemFunction
 from .assets import MOST_ASSETS
 from .base import Model
 from .correlation import Noises, check_correlation

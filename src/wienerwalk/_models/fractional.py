@@ -13,9 +13,9 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import Clock, count_steps
 from .._core import linalg
-from .._graph import volterra
-from .._graph.lower import indices
+from .._graph.fused import volterra
 from .._graph.nodes import TIME, ZERO, Node
+from .._graph.passes.lower import indices
 from .._graph.program import Feature, Program, Signal
 from .base import Model
 from .description import Description, Dynamics

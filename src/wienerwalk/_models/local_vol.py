@@ -14,11 +14,11 @@ from .._base import checks
 from .._base.callables import PointFunction
 from .._base.checks import Floats
 from .._base.curves import Curve, Parameter, Surface, check_parameter, piece_after, value_after
-from .._graph.lower import indices
+from .._graph.fused.prices import Smile
 from .._graph.nodes import TIME, Node, part, schedule
-from .._graph.prices import Smile
+from .._graph.passes.lower import indices
 from .._graph.program import Program
-from .._graph.tracing import Tracer
+from .._graph.tracing.formulas import Tracer
 from .assets import Assets
 from .description import Description
 from .dividends import Dividend

@@ -13,6 +13,8 @@ from typing import ClassVar
 
 from .._base.clocks import count_steps
 from .._graph.calls import Finite
+from .._graph.fused.prices import RUIN, Drop
+from .._graph.fused.square_root import SquareRootStep
 from .._graph.nodes import (
     ARRIVED,
     TIME,
@@ -29,9 +31,7 @@ from .._graph.nodes import (
     where,
 )
 from .._graph.nodes import STEP_LENGTH as DT
-from .._graph.prices import RUIN, Drop
 from .._graph.program import Program, Signal
-from .._graph.square_root import SquareRootStep
 from .description import Dynamics, Gaussian
 from .dividends import Dividend, drops_of, drops_on, numbers_on
 

@@ -11,7 +11,7 @@ from .._base.checks import Floats
 from .._base.curves import Parameter
 from .._graph.nodes import TIME, Node
 from .._graph.program import Feature, Program, Signal
-from .._graph.systems import SystemFunction
+from .._graph.tracing.systems import SystemFunction
 from .correlation import Noises
 from .description import Dynamics
 from .schemes import Euler

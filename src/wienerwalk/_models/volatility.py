@@ -11,6 +11,8 @@ import numpy as np
 from .._base import checks
 from .._base.clocks import count_steps
 from .._base.curves import Curve, Parameter, check_parameter, integral, value_after
+from .._graph.fused.square_root import OWN_ROWS, SquareRootStep
+from .._graph.fused.volterra import RoughVariance
 from .._graph.nodes import (
     ARRIVED,
     STEP_LENGTH,
@@ -27,8 +29,6 @@ from .._graph.nodes import (
     where,
 )
 from .._graph.program import Feature, Program, Signal
-from .._graph.square_root import OWN_ROWS, SquareRootStep
-from .._graph.volterra import RoughVariance
 from . import martingales
 from .base import Model, check_spot
 from .description import Description, Dynamics, Gaussian, Withheld

@@ -12,6 +12,7 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import later
 from .._base.curves import Curve, knots, value_after
+from .._graph.fused.watchers import Barrier, Interest, Levels
 from .._graph.nodes import (
     ARRIVED,
     ONE,
@@ -28,7 +29,6 @@ from .._graph.nodes import (
     where,
 )
 from .._graph.program import FLAG, UNSEEN, Feature, Program, Signal
-from .._graph.watchers import Barrier, Interest, Levels
 from .base import Payoff, Signals, build, check_level
 from .running import Monitor
 from .setting import Setting

@@ -10,9 +10,9 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Floats
 from .._base.labels import asset_order, labelled, labels_of
+from .._graph.fused.ranks import arranged, leaders
 from .._graph.nodes import Node, maximum, minimum, sqrt, total, weighted
 from .._graph.program import Feature, Program, Signal
-from .._graph.ranks import arranged, leaders
 from .base import Payoff, Signals, Wrapper, at_touches, build, traits_of
 from .setting import Setting
 from .traits import Traits

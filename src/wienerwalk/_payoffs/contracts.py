@@ -14,16 +14,16 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import snap
 from .._base.mistakes import FailedCheck, Place, Unsupported, shows_a_place
-from .._graph.adjoints import jumps
 from .._graph.graph import Flat, Graph, flattened, rebuilt, substituted
 from .._graph.nodes import ONE, TIME, ZERO, Node, as_node, equal, maximum, minimum, part, where
+from .._graph.passes.adjoints import jumps
+from .._graph.passes.ranges import ranges
+from .._graph.passes.scripts import Script
+from .._graph.passes.simplify import simplify
+from .._graph.passes.timetable import Entry, Fixing, Kind, Timetable
 from .._graph.program import FLAG, UNSEEN, Feature, Program
-from .._graph.ranges import ranges
-from .._graph.scripts import Script
-from .._graph.simplify import simplify
-from .._graph.ties import tie_proof
-from .._graph.timetable import Entry, Fixing, Kind, Timetable
-from .._graph.traces import untraceable
+from .._graph.tracing.ties import tie_proof
+from .._graph.tracing.traces import untraceable
 from . import summaries
 from .base import Payoff, Signals, build, traits_of
 from .baskets import note_basket

@@ -19,9 +19,9 @@ from .._base.labelled_arrays import LabelledArray
 from .._base.labels import Labels
 from .._base.mistakes import FailedCheck, Unsupported
 from .._graph.graph import Graph
-from .._graph.interpret import evaluate
 from .._graph.operations import Constant
-from .._graph.timetable import Fixing
+from .._graph.passes.interpret import evaluate
+from .._graph.passes.timetable import Fixing
 from .base import Payoff
 from .setting import Setting
 from .statements import Act, Path, Read, Tracing, trace_terms

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base import checks
-from .._graph import watchers
 from .._graph.calls import Finite, Refusal
+from .._graph.fused import watchers
 from .._graph.graph import FaultyGraph
 from .._graph.nodes import (
     ARRIVED,

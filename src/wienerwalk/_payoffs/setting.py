@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from .._base.checks import Floats
 from .._base.labels import Labels
-from .._graph.tracing import Tracer
+from .._graph.tracing.formulas import Tracer
 
 
 @dataclass(frozen=True, eq=False)

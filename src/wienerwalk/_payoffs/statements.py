@@ -13,12 +13,12 @@ from .._base.checks import Floats
 from .._base.clocks import later, snap
 from .._base.mistakes import Place, here
 from .._graph import operations as ops
-from .._graph.interception import intercepted
 from .._graph.nodes import ONE, ZERO, Node, as_node, equal, where
 from .._graph.operations import Operation
-from .._graph.timetable import Fixing
-from .._graph.traces import Mislabelled, count_operation, counting
-from .._graph.values import SEVERAL, Value, value_of, wrapped
+from .._graph.passes.timetable import Fixing
+from .._graph.tracing.interception import intercepted
+from .._graph.tracing.traces import Mislabelled, count_operation, counting
+from .._graph.tracing.values import SEVERAL, Value, value_of, wrapped
 from .base import Payoff, check_payoff, prepared, traits_of
 from .setting import Setting
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from .._graph import operations as ops
 from .._graph.graph import Graph
 from .._graph.nodes import Node, constant_value
-from .._graph.timetable import Fixing
+from .._graph.passes.timetable import Fixing
 
 _SIGNS: dict[ops.Operation, float] = {ops.MAXIMUM: 1.0, ops.MINIMUM: -1.0}
 

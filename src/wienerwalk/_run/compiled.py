@@ -18,10 +18,10 @@ from .._core import drivers, steppers
 from .._core.engine import Walk
 from .._core.lanes import BLOCK, TIME_ROW
 from .._core.noise import BurqJones, Noise
-from .._graph.executable import Executable, Outputs
 from .._graph.graph import FaultyGraph, Role
-from .._graph.lower import indices
 from .._graph.nodes import ONE, TIME, Node, total, weighted
+from .._graph.passes.executable import Executable, Outputs
+from .._graph.passes.lower import indices
 from .._graph.program import Program
 from .._graph.shifts import Slot
 from .._payoffs.base import Payoff, Signals, build

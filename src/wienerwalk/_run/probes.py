@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base.checks import Floats
 from .._core import drivers
-from .._graph.lower import indices
 from .._graph.nodes import TIME, Node
+from .._graph.passes.lower import indices
 from .compiled import CompiledProblem
 from .recordings import times_and_values
 

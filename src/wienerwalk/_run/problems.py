@@ -29,11 +29,11 @@ from .._base.clocks import (
 from .._base.curves import integral, knots
 from .._base.exit_time import mean_step
 from .._base.labels import by_asset, by_time
-from .._graph.breaks import sudden_times, unresolved_share
-from .._graph.fields import Field, X
 from .._graph.nodes import TIME
+from .._graph.passes.breaks import sudden_times, unresolved_share
+from .._graph.passes.fields import Field, X
 from .._graph.program import Program
-from .._graph.tracing import trace
+from .._graph.tracing.formulas import trace
 from .._models.base import Model, check_model, describe, traced
 from .._models.description import Description
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of

@@ -12,8 +12,8 @@ from .._base.layouts import Layout
 from .._base.results import Paths
 from .._core import drivers
 from .._core.lanes import BLOCK
-from .._graph.lower import indices
 from .._graph.nodes import TIME
+from .._graph.passes.lower import indices
 from .._models.base import Model
 from .._payoffs.base import Cash
 from .._run.costs import SECOND

@@ -12,13 +12,13 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
-from ..._graph.adjoints import jumps
 from ..._graph.calls import Call
 from ..._graph.graph import Flat, Graph, Role, flattened, rebuilt
 from ..._graph.nodes import LIKELIHOOD, ZERO, Node, part, total
-from ..._graph.scripts import Script
-from ..._graph.simplify import coefficient
-from ..._graph.timetable import Entry, Fixing, Timetable
+from ..._graph.passes.adjoints import jumps
+from ..._graph.passes.scripts import Script
+from ..._graph.passes.simplify import coefficient
+from ..._graph.passes.timetable import Entry, Fixing, Timetable
 from ..._models.dividends import drops_on
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import Problem

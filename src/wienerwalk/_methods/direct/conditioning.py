@@ -15,13 +15,13 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
 from ..._graph import operations as ops
-from ..._graph.along_line import check_pieces
-from ..._graph.condition import Conditioned, condition
 from ..._graph.graph import Graph
 from ..._graph.nodes import ZERO, Node, constant_value, maximum, sqrt
-from ..._graph.pieces import Key
-from ..._graph.timetable import Fixing
-from ..._graph.unroll import Unroller
+from ..._graph.passes.along_line import check_pieces
+from ..._graph.passes.condition import Conditioned, condition
+from ..._graph.passes.pieces import Key
+from ..._graph.passes.timetable import Fixing
+from ..._graph.passes.unroll import Unroller
 from ..._models.description import Description
 from .compiled import CompiledDirect, Means, Source
 from .points import Bridge

@@ -18,8 +18,8 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._core.sobol import SOBOL_AXES, Given, Sobol
-from ..._graph.lower import indices
 from ..._graph.operations import PASS_COST
+from ..._graph.passes.lower import indices
 
 _MOST_NODES = 64  # of a bridge: finer detail carries under a ten-thousandth of a path's variance
 _ALIGNED = 1e-28  # the squared distance within which a direction is its axis already

@@ -15,10 +15,10 @@ from ..._base.mistakes import Unsupported
 from ..._core import samples
 from ..._core.lanes import ROW_BYTES
 from ..._core.noise import Noise
-from ..._graph.differentiate import Adjoint, Now, differentiate
 from ..._graph.graph import Role
-from ..._graph.lower import indices
 from ..._graph.nodes import STEP_LENGTH, TIME, Node, floor, schedule, total, where
+from ..._graph.passes.differentiate import Adjoint, Now, differentiate
+from ..._graph.passes.lower import indices
 from ..._graph.program import Signal
 from ..._graph.shifts import Geared, Slot, frozen
 from ..._run.planning import Plan, plan

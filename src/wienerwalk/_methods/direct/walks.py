@@ -17,9 +17,9 @@ from ..._core import samples
 from ..._core.lanes import BLOCK, ROW_BYTES
 from ..._core.noise import Noise
 from ..._core.sobol import SOBOL_REPLICATES
-from ..._graph.executable import Executable
-from ..._graph.lower import indices
 from ..._graph.nodes import LIKELIHOOD, Node
+from ..._graph.passes.executable import Executable
+from ..._graph.passes.lower import indices
 from ..._run import costs
 from ..._run.compiled import CompiledProblem, Moves, Run
 from ..._run.recordings import Origin

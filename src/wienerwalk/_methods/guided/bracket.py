@@ -17,7 +17,7 @@ from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
 from ..._base.mistakes import Unsupported
 from ..._base.results import Estimate
-from ..._graph.breaks import ROUNDING
+from ..._graph.passes.breaks import ROUNDING
 from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem

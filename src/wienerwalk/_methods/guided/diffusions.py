@@ -10,10 +10,10 @@ import numpy as np
 from ..._base.checks import LARGEST, Counts, Floats
 from ..._base.mistakes import Unsupported
 from ..._graph import operations as ops
-from ..._graph.breaks import all_breaks, sudden_times
-from ..._graph.fields import Field, X
 from ..._graph.graph import Role
 from ..._graph.nodes import TIME, Node
+from ..._graph.passes.breaks import all_breaks, sudden_times
+from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
 from .lines import AS_GOOD_AS_NOTHING, FINEST, LARGEST_EXPONENT, REACH, THINNEST, Flow, Line, finest
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import Floats
-from ..._graph.prices import dropped
+from ..._graph.fused.prices import dropped
 from ..._models.dividends import drops_on
 from ..._run.compiled import CompiledProblem
 from .lines import AS_GOOD_AS_NOTHING

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.checks import TINY
 from ..._base.mistakes import Unsupported
-from ..._graph.breaks import ROUNDING
+from ..._graph.passes.breaks import ROUNDING
 from ..convergence import remaining_error
 from .tables import Contract, Mesh, Table
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
-from ..._graph.breaks import ROUNDING
+from ..._graph.passes.breaks import ROUNDING
 
 Function = Callable[[Floats], Floats]
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
-from ..._graph.breaks import ROUNDING, distinct, hidden_breaks
-from ..._graph.fields import Field, X
+from ..._graph.fused.watchers import Barrier
 from ..._graph.nodes import Node, as_node
-from ..._graph.watchers import Barrier
+from ..._graph.passes.breaks import ROUNDING, distinct, hidden_breaks
+from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
 from .lines import Line
 from .pieces import Pieces, straighten

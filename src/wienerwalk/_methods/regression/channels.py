@@ -13,8 +13,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..._base.checks import Floats
+from ..._graph.fused.ranks import arranged
 from ..._graph.nodes import ONE, STEP_LENGTH, Node, clip, exp, interp, total, weighted
-from ..._graph.ranks import arranged
 from ..._payoffs.state import Put
 from ..._run.compiled import CompiledProblem
 from .crowds import MOST_SEPARATE, Crowd

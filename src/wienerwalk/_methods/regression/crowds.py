@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import TINY, Floats
+from ..._graph.fused.ranks import arranged, leaders
 from ..._graph.nodes import TIME, Node, as_node, exp, log, maximum, minimum, sqrt, total, weighted
 from ..._graph.program import Feature
-from ..._graph.ranks import arranged, leaders
 from ..._run.compiled import CompiledProblem
 
 MOST_SEPARATE = 32  # assets that may each have a channel of their own, when stopping

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from ..._graph.fused.ranks import arranged, leaders
 from ..._graph.graph import Role
 from ..._graph.nodes import Node
 from ..._graph.program import FLAG, UNSEEN, Feature, Signal
-from ..._graph.ranks import arranged, leaders
 from ..._payoffs.running import running_extreme, time_average, time_integral
 from ..._run.compiled import CompiledProblem
 from .crowds import Crowd, heights, standings

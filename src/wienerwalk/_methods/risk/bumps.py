@@ -17,10 +17,10 @@ import numpy as np
 
 from ..._base.checks import TINY, Floats
 from ..._base.clocks import Clock, fixed_nodes, with_nodes
+from ..._graph.fused.watchers import Barrier, Extreme
 from ..._graph.graph import Graph
-from ..._graph.interpret import evaluate
 from ..._graph.nodes import Node
-from ..._graph.watchers import Barrier, Extreme
+from ..._graph.passes.interpret import evaluate
 from ..._models.arguments import Argument, bumped, component_vols
 from ..._run.compiled import CompiledProblem, Moves
 from ..._run.planning import smooth_reach

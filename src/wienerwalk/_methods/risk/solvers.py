@@ -11,7 +11,7 @@ from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.results import Estimate
 from ..._graph.calls import Call
-from ..._graph.systems import SystemCall
+from ..._graph.tracing.systems import SystemCall
 from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._graph import operations as ops
-from ..._graph.exponentials import PartialMean
-from ..._graph.interpret import AT_ZERO
+from ..._graph.fused.exponentials import PartialMean
 from ..._graph.nodes import Node
-from ..._graph.scripts import Script
-from ..._graph.timetable import Fixing
+from ..._graph.passes.interpret import AT_ZERO
+from ..._graph.passes.scripts import Script
+from ..._graph.passes.timetable import Fixing
 from ..._models.correlation import SINGULAR
 from ..._run.compiled import CompiledProblem
 

@@ -11,8 +11,8 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.results import Estimate
 from ..._core.noise import Noise
-from ..._graph.breaks import ROUNDING
 from ..._graph.nodes import Node
+from ..._graph.passes.breaks import ROUNDING
 from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.recordings import Origin

@@ -1,0 +1,1 @@
+"""The passes, which check, analyse, rewrite and run a graph."""

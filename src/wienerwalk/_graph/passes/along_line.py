@@ -1,0 +1,66 @@
+"""Checks the condition pass: a payoff's pieces must add up to the payoff, at points along u."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._base.mistakes import FailedCheck
+from .. import operations as ops
+from ..graph import Graph
+from ..nodes import ONE, Node
+from .condition import Conditioned
+from .interpret import evaluate
+
+_AGREEMENT = 1e-7  # of the payoff's largest value
+_LAST_DIGITS = 1e-15  # of a leaf
+_ROUNDING = 1e-10  # of the terms' sizes: they may cancel, and their loadings have twelve digits
+
+
+def check_pieces(found: Conditioned, draw: Callable[[Node], Floats], u: Floats) -> None:
+    """Raise `FailedCheck` unless they do. `draw` gives a leaf's values at u = 0, one for each u."""
+
+    def loading(nominal: float) -> tuple[float, Node]:
+        return (nominal, ONE) if found.spread is None or not nominal else found.spread(nominal)
+
+    needed = [node for at_zero, a in found.leaves.values() for node in (at_zero, loading(a)[1])]
+    for pieces in found.pieces:
+        for span, terms in pieces.items():
+            needed += [end for end in span if end is not None]
+            needed += [node for k, t in terms.items() for node in (t.node, loading(k.loading)[1])]
+    order = Graph(needed, {}).order
+    leaves = [node for node in order if not node.inputs and type(node.op) is not ops.Constant]
+    values = evaluate(order, {node: draw(node) for node in leaves})
+
+    def move(nominal: float) -> Any:
+        factor, node = loading(nominal)
+        return factor * values[node] * u
+
+    moved = {leaf: values[at_zero] + move(a) for leaf, (at_zero, a) in found.leaves.items()}
+    # A leaf that is vast beside its own noise tells u only roughly.
+    blurs = [np.abs(values[at_zero] / a).max() for at_zero, a in found.leaves.values() if a]
+    agreement = _AGREEMENT + _LAST_DIGITS * max(blurs, default=0)
+    plain = evaluate(Graph(found.outputs, {}).order, moved)
+    for output, pieces in zip(found.outputs, found.pieces, strict=True):
+        total, sizes = np.zeros((2, len(u)))
+        with np.errstate(all="ignore"):
+            for (low, high), terms in pieces.items():
+                within = (-np.inf if low is None else values[low]) < u
+                within &= u < (np.inf if high is None else values[high])
+                for key, term in terms.items():
+                    part = term.scale * values[term.node]
+                    part = np.where(
+                        within, part * (u if key.linear else np.exp(move(key.loading))), 0
+                    )
+                    total, sizes = total + part, sizes + np.abs(part)
+            expected = plain[output] + np.zeros(len(u))
+            largest = np.abs(expected).max(where=np.isfinite(expected), initial=0)
+            # What is not finite passes here. A pilot then finds it, and declines conditioning.
+            wrong = np.abs(total - expected) > agreement * largest + _ROUNDING * sizes
+        for k in np.flatnonzero(wrong)[:1]:
+            raise FailedCheck(
+                f"at a point it gives {total[k]:.10g}, and the plain payoff {expected[k]:.10g}"
+            )

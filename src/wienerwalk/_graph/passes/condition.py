@@ -1,0 +1,387 @@
+"""The condition pass: a formula's mean over one standard normal, u, on which its leaves load.
+
+Each leaf is its value at u = 0, plus a loading times u. Sums, products, exponentials, comparisons
+and extremes of those stay within the functions of `pieces`, as long as each comparison changes
+sides only once along u. The mean is then exact, and has none of the kinks and jumps that u moves.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import NamedTuple, TypeAlias
+
+from ..._base.checks import TINY
+from ..._base.mistakes import Unsupported
+from .. import operations as ops
+from ..fused.exponentials import PartialMean, Root
+from ..graph import Graph
+from ..nodes import ONE, ZERO, Node, as_node, exp, log, maximum, total, truth, where
+from .pieces import EVERYWHERE, FIXED, LINEAR, Key, Pieces, Span, Sum, Term, added, joined
+from .ranges import ranges
+
+_WORK_PER_NODE, _LEAST_WORK = 8, 200  # products of terms, beyond which the result is too slow
+_MOST_CASES = 4  # of an extreme that is paid, and not only compared: the work is quadratic in them
+_LARGEST_LOADING = 8.0  # in a sum whose root is sought: more could overflow within its reach
+_MOST_TERMS = 2048  # of such a sum, each of which takes a row
+
+_NO_CLOSED_FORM = "a formula has no mean in closed form along a direction of the noise"
+_NO_SINGLE_CROSSING = "a comparison may change sides more than once along a direction of the noise"
+_TOO_MANY_PIECES = "the payoff falls into too many pieces along a direction of the noise"
+
+
+class Extreme(NamedTuple):
+    """The greatest of its cases if `sign` is 1, and else the least. A comparison with it is one
+    with each, so it is split into pieces only when it must be."""
+
+    sign: float
+    cases: list[Value]
+
+
+Value: TypeAlias = "Term | Pieces | Extreme"
+"""A `Term` does not depend on u."""
+
+Spread = Callable[[float], tuple[float, Node]]
+"""For random loadings: the number and the node whose product a nominal loading stands for."""
+
+
+class Conditioned(NamedTuple):
+    """Some `outputs`, as `pieces` along u, and the formulas of their `means`."""
+
+    outputs: Sequence[Node]
+    leaves: dict[Node, tuple[Node, float]]
+    spread: Spread | None
+    pieces: list[Pieces]
+    means: list[Node]
+
+
+def condition(
+    outputs: Sequence[Node], leaf: Callable[[Node], tuple[Node, float]], spread: Spread | None
+) -> Conditioned:
+    """`leaf` gives each one's value at u = 0, and its loading."""
+    graph = Graph(outputs, {})
+    leaves = {n: leaf(n) for n in graph.order if not n.inputs and type(n.op) is not ops.Constant}
+    largest = max((abs(loading) for _, loading in leaves.values()), default=1.0)
+    algebra = _Algebra(spread, largest, _LEAST_WORK + _WORK_PER_NODE * len(graph.order))
+    values: dict[Node, Value] = {}
+    flags = {node for node, own in ranges(graph).items() if own.flag}
+    for node in graph.order:
+        if type(node.op) is ops.Constant:
+            values[node] = Term(node.op.value)
+        elif not node.inputs:
+            values[node] = algebra.line(*leaves[node])
+        else:
+            inputs = [values[each] for each in node.inputs]
+            try:
+                values[node] = algebra.apply(node.op, inputs, [n in flags for n in node.inputs])
+            except Unsupported as refusal:
+                raise Unsupported(refusal.reason, node.place) from None
+        for each in node.inputs:  # or else a long sum would keep all of its partial sums
+            graph.uses[each] -= 1
+            if not graph.uses[each]:
+                del values[each]
+    pieces = [algebra.pieces(values[output]) for output in outputs]
+    return Conditioned(outputs, leaves, spread, pieces, list(map(algebra.mean, pieces)))
+
+
+def _everywhere(value: Value) -> Sum | None:
+    if isinstance(value, Term):
+        return {FIXED: value} if value.scale else {}
+    return value[EVERYWHERE] if isinstance(value, dict) and value.keys() == {EVERYWHERE} else None
+
+
+def _plainest(pieces: Pieces) -> Value:
+    terms = _everywhere(pieces) if pieces else {}
+    return pieces if terms is None or terms.keys() - {FIXED} else terms.get(FIXED, Term(0.0))
+
+
+def _within(span: Span) -> Pieces:
+    return {span: {FIXED: Term(1.0)}}
+
+
+class _Algebra:
+    def __init__(self, spread: Spread | None, largest: float, work: int) -> None:
+        self._spread, self._work = spread, work
+        self._key = partial(Key.of, largest=largest)
+        self._slopes: dict[Node, float] = {}  # the nominal loading of each random one
+
+    def line(self, at_zero: Node, loading: float) -> Value:
+        if not (loading := self._key(loading).loading):
+            return Term.of(at_zero)
+        slope = Term(loading)
+        if self._spread is not None:
+            factor, node = self._spread(loading)
+            slope, self._slopes[node] = Term(factor, node, log(node)), loading / factor
+        return {EVERYWHERE: {FIXED: Term.of(at_zero), LINEAR: slope}}
+
+    def apply(self, op: ops.Operation, inputs: list[Value], flags: list[bool]) -> Value:
+        written, op = op, ops.FROM_LIBM.get(op, op)
+        first, last = inputs[0], inputs[-1]
+        fixed = [value for value in inputs if isinstance(value, Term)]
+        if op is ops.ADD:
+            return self.add(first, last)
+        if op is ops.MULTIPLY:
+            return self.both(first, last) if all(flags) else self.multiply(first, last)
+        if op is ops.DIVIDE:
+            return self.divide(first, last)
+        if op in (ops.MAXIMUM, ops.MINIMUM):
+            if all(flags):
+                return self.either(first, last) if op is ops.MAXIMUM else self.both(first, last)
+            return self.extreme(1.0 if op is ops.MAXIMUM else -1.0, first, last)
+        if op is ops.EXP and fixed:
+            return Term.exponential(fixed[0].value).as_written(written, *fixed)
+        if op is ops.EXP:
+            return self.exponential(first)
+        if len(fixed) == len(inputs):
+            return Term.of(Node(written, *(term.exact for term in fixed)))
+        return self._varying(op, inputs, flags)
+
+    def _varying(self, op: ops.Operation, inputs: list[Value], flags: list[bool]) -> Value:
+        first, last = inputs[0], inputs[-1]
+        number = last.scale if isinstance(last, Term) and last.node is ONE else None
+        if op in (ops.LESS, ops.LESS_EQUAL):
+            return self.positive(self.add(last, self.scaled(first, -1.0)), op)
+        if op is ops.EQUAL and all(flags) and isinstance(first, Term) and first.node is ONE:
+            return last if first.scale else self.negation(last)
+        if op is ops.WHERE and (flags[0] or isinstance(first, Term)):
+            chosen = Term.of(truth(first.exact)) if isinstance(first, Term) else first
+            product = self.both if all(flags) else self.only_if
+            return self.add(product(chosen, inputs[1]), product(self.negation(chosen), last))
+        if op is ops.ABSOLUTE:
+            return self.extreme(1.0, first, self.scaled(first, -1.0))
+        if op is ops.SQRT or (op is ops.POWER and number is not None):
+            return self.power(first, 1 / 2 if number is None else number)
+        if op is ops.LOG:
+            key, term = self._only_term(first)
+            if term.sign > 0:
+                return self.line(term.log_size, key.loading)
+        raise Unsupported(_NO_CLOSED_FORM)
+
+    def add(self, a: Value, b: Value) -> Value:
+        if isinstance(a, Term) and isinstance(b, Term):
+            total = a.plus(b) if a.scale and b.scale else a if a.scale else b
+            return total.as_written(ops.ADD, a, b)
+        for extreme, other in ((a, b), (b, a)):
+            if isinstance(extreme, Extreme) and _everywhere(other) is not None:
+                self._spend(len(extreme.cases))
+                return Extreme(extreme.sign, [self.add(case, other) for case in extreme.cases])
+        return _plainest(joined(self.pieces(a), self.pieces(b)))
+
+    def scaled(self, value: Value, factor: float) -> Value:
+        return self.multiply(Term(factor), value)
+
+    def multiply(self, a: Value, b: Value) -> Value:
+        if isinstance(a, Term) and isinstance(b, Term):
+            return a.times(b).as_written(ops.MULTIPLY, a, b)
+        for term, extreme in ((a, b), (b, a)):
+            if isinstance(term, Term) and term.sign and isinstance(extreme, Extreme):
+                cases = [self.multiply(term, case) for case in extreme.cases]
+                return Extreme(extreme.sign * term.sign, cases)
+        product: Pieces = {}
+        right = self.pieces(b)
+        for span, terms in self.pieces(a).items():
+            for other_span, others in right.items():
+                product = joined(product, {span.meet(other_span): self._product(terms, others)})
+        return _plainest(product)
+
+    def divide(self, a: Value, b: Value) -> Value:
+        if not isinstance(b, Term):
+            return self.multiply(a, self.power(b, -1.0))
+        if isinstance(a, Extreme) and b.sign:
+            return Extreme(a.sign * b.sign, [self.divide(case, b) for case in a.cases])
+        if isinstance(a, Term) and a.node is b.node is ONE and b.scale:
+            return Term(a.scale / b.scale)
+        if isinstance(a, Term) and not b.sign:
+            return Term.of(a.exact / b.exact)
+        quotient = self.multiply(a, self.power(b, -1.0) if b.sign else Term.of(1 / b.exact))
+        if isinstance(a, Term) and isinstance(quotient, Term):
+            return quotient.as_written(ops.DIVIDE, a, b)
+        return quotient
+
+    def _product(self, left: Sum, right: Sum) -> Sum:
+        self._spend(len(left) * len(right))
+        result: Sum = {}
+        for key, term in left.items():
+            if any((key.linear and k != FIXED) or (k.linear and key != FIXED) for k in right):
+                raise Unsupported(_NO_CLOSED_FORM)
+            own = {
+                LINEAR
+                if key.linear or k.linear
+                else self._key(key.loading + k.loading): term.times(t)
+                for k, t in right.items()
+            }
+            result = added(result, own)
+        return result
+
+    def _spend(self, work: int) -> None:
+        self._work -= work
+        if self._work < 0:
+            raise Unsupported(_TOO_MANY_PIECES)
+
+    def _only_term(self, value: Value) -> tuple[Key, Term]:
+        terms = _everywhere(value)
+        if terms is None or len(terms) != 1 or LINEAR in terms:
+            raise Unsupported(_NO_CLOSED_FORM)
+        return next(iter(terms.items()))
+
+    def power(self, value: Value, exponent: float) -> Value:
+        key, term = self._only_term(value)
+        if term.log is None or (term.scale < 0 and exponent != -1):
+            raise Unsupported(_NO_CLOSED_FORM)
+        scale = term.scale**exponent
+        raised = Term(scale) if term.node is ONE else Term.exponential(exponent * term.log, scale)
+        return _plainest({EVERYWHERE: {self._key(key.loading * exponent): raised}})
+
+    def exponential(self, value: Value) -> Value:
+        terms = _everywhere(value)
+        if terms is None or terms.keys() - {FIXED, LINEAR}:
+            raise Unsupported(_NO_CLOSED_FORM)
+        slope = terms.get(LINEAR, Term(0.0))
+        if slope.node is not ONE and slope.node not in self._slopes:
+            raise Unsupported(_NO_CLOSED_FORM)
+        key = self._key(slope.scale * self._slopes.get(slope.node, 1))
+        return _plainest({EVERYWHERE: {key: Term.exponential(terms.get(FIXED, Term(0.0)).value)}})
+
+    # Flags: values that are 0 or 1.
+
+    def only_if(self, flag: Value, value: Value) -> Value:
+        """The product, but 0 even where the value is NaN, as a branch that is not taken may be."""
+        if not isinstance(flag, Term) or flag.node is ONE:
+            return self.multiply(flag, value)
+
+        def kept(term: Term) -> Term:
+            return Term(term.scale, where(flag.exact, term.node, 0), None)
+
+        pieces = self.pieces(value).items()
+        return _plainest({span: {k: kept(t) for k, t in terms.items()} for span, terms in pieces})
+
+    def negation(self, flag: Value) -> Value:
+        return self.add(Term(1.0), self.scaled(flag, -1.0))
+
+    def both(self, a: Value, b: Value) -> Value:
+        """A flag that does not depend on u moves a span's end, so that spans stay single."""
+        for term, flag in ((a, b), (b, a)):
+            random = isinstance(term, Term) and term.node is not ONE
+            if random and isinstance(flag, dict) and list(flag.values()) == [{FIXED: Term(1.0)}]:
+                ((low, high),), holds = flag, term.value  # type: ignore[union-attr]
+                if low is not None:
+                    return _within(Span(where(holds, low, math.inf), high))
+                return _within(Span(None, where(holds, high, -math.inf)))
+        return self.multiply(a, b)
+
+    def either(self, a: Value, b: Value) -> Value:
+        return self.negation(self.both(self.negation(a), self.negation(b)))
+
+    def extreme(self, sign: float, a: Value, b: Value) -> Value:
+        left, right = _everywhere(a), _everywhere(b)
+        if isinstance(a, Term) and isinstance(b, Term):
+            return a.extreme(b, sign).as_written(ops.MAXIMUM if sign > 0 else ops.MINIMUM, a, b)
+        if left and right and left.keys() == right.keys() and len(left) == 1 and LINEAR not in left:
+            (key,) = left  # the two move together along u
+            return {EVERYWHERE: {key: left[key].extreme(right[key], sign)}}
+        cases = (v.cases if isinstance(v, Extreme) and v.sign == sign else [v] for v in (a, b))
+        return Extreme(sign, [case for each in cases for case in each])
+
+    def positive(self, value: Value, op: ops.Operation = ops.LESS) -> Value:
+        """The flag of where 0 compares with the value by `op`."""
+        if isinstance(value, Extreme):
+            flags = (self.positive(case, op) for case in value.cases)
+            return reduce(self.either if value.sign > 0 else self.both, flags)
+        if isinstance(value, Term):
+            if value.node is ONE:
+                return Term(float(value.scale > 0 or (value.scale == 0 and op is not ops.LESS)))
+            return Term.of(Node(op, ZERO, value.exact))
+        if (terms := _everywhere(value)) is None:
+            raise Unsupported(_NO_SINGLE_CROSSING)
+        self._spend(len(terms))
+        rest = terms.get(FIXED, Term(0.0))
+        varying = {key: term for key, term in terms.items() if key != FIXED}
+        signs = {term.sign for term in varying.values()}
+        if 0 in signs or (LINEAR in varying and len(varying) > 1):
+            raise Unsupported(_NO_SINGLE_CROSSING)
+        if LINEAR in varying:
+            slope = varying[LINEAR]
+            size = abs(slope.scale) if slope.node is ONE else abs(slope.value) + TINY
+            root = rest.scaled(-slope.sign).value / size
+            return _within(Span(root, None) if slope.sign > 0 else Span(None, root))
+        if len(signs) == 1 and (not rest.scale or rest.sign in signs):
+            return Term(float(signs.pop() > 0))
+        for side in (1.0, -1.0):
+            own = {key: term.scaled(side) for key, term in varying.items()}
+            if _rises(own, rest.scaled(side)):
+                root = self._root(own, rest.scaled(side))
+                return _within(Span(root, None) if side > 0 else Span(None, root))
+        raise Unsupported(_NO_SINGLE_CROSSING)
+
+    def _loading(self, key: Key) -> tuple[float, Node]:
+        if self._spread is None or not key.loading:
+            return key.loading, ONE
+        return self._spread(key.loading)
+
+    def _root(self, terms: Sum, rest: Term) -> Node:
+        """Of a sum that rises through 0."""
+        if len(terms) + bool(rest.scale) == 2:
+            (key, term), (other_key, other) = [*terms.items(), (FIXED, rest)][:2]
+            size = other.log_size if other.sign else log(maximum(other.scaled(-term.sign).value, 0))
+            (a, x), (b, y) = self._loading(key), self._loading(other_key)
+            slope = maximum(term.sign * (a * x - b * y), TINY)
+            return term.sign * (size - term.log_size) / slope
+        if len(terms) > _MOST_TERMS:
+            raise Unsupported(_TOO_MANY_PIECES)
+        if self._spread is None and max(abs(key.loading) for key in terms) > _LARGEST_LOADING:
+            raise Unsupported("the variance is too large to find where a comparison changes sides")
+        numbers, nodes = self._columns(terms)
+        return Node(Root(*numbers), rest.value, *nodes)
+
+    def _columns(
+        self, terms: Sum
+    ) -> tuple[tuple[tuple[float, ...], tuple[float, ...], bool], list[Node]]:
+        """As the operations on exponentials take them."""
+        loadings, spreads = zip(*map(self._loading, terms), strict=True)
+        random, scales = self._spread is not None, tuple(term.scale for term in terms.values())
+        nodes = [term.node for term in terms.values()]
+        return (scales, loadings, random), nodes + [*spreads] * random
+
+    def pieces(self, value: Value) -> Pieces:
+        if isinstance(value, Term):
+            return {EVERYWHERE: {FIXED: value}} if value.scale else {}
+        if not isinstance(value, Extreme):
+            return value
+        if len(value.cases) > _MOST_CASES:
+            raise Unsupported(_TOO_MANY_PIECES)
+        *earlier, last = value.cases
+        others = Extreme(value.sign, earlier) if len(earlier) > 1 else earlier[0]
+        if _everywhere(last) is None:
+            others, last = last, others
+        wins = self.positive(self.scaled(self.add(last, self.scaled(others, -1.0)), value.sign))
+        taken, left = self.multiply(wins, last), self.multiply(self.negation(wins), others)
+        return joined(self.pieces(taken), self.pieces(left))
+
+    def mean(self, pieces: Pieces) -> Node:
+        means = []
+        for (low, high), terms in pieces.items():
+            ends = [end for end in (low, high) if end is not None]
+            if exponentials := {key: term for key, term in terms.items() if key != LINEAR}:
+                numbers, nodes = self._columns(exponentials)
+                op = PartialMean(*numbers, low is not None, high is not None)
+                means.append(Node(op, *ends, *nodes))
+            if LINEAR in terms:
+                top = high if low is None or high is None else maximum(low, high)
+                means.append(terms[LINEAR].value * (_density(low) - _density(top)))
+        return total(means)
+
+
+def _rises(terms: Sum, rest: Term) -> bool:
+    """Whether all that adds has a larger loading than all that takes away. By Descartes' rule of
+    signs, the sum then passes 0 at most once, and upwards."""
+    adding, taking = ([k.loading for k, t in terms.items() if t.sign == sign] for sign in (1, -1))
+    adding += [0.0] * (bool(rest.scale) and rest.sign >= 0)
+    if rest.scale and not rest.sign:  # which may do either
+        return all(key.loading * term.sign > 0 for key, term in terms.items())
+    taking += [0.0] * (rest.sign < 0)
+    return min(adding, default=math.inf) > max(taking, default=-math.inf)
+
+
+def _density(u: Node | None) -> Node:
+    return as_node(0) if u is None else exp(u * u * (-1 / 2)) / math.sqrt(2 * math.pi)

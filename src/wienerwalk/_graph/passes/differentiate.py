@@ -1,0 +1,333 @@
+"""The differentiate pass: one output's derivatives in every shift, and in where the assets start.
+
+It makes two graphs for a grid. The *forward* one is the problem's own, and also tapes the slopes of
+each step. The *backward* one is linear in them: its states are the adjoints of the forward states.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.checks import Floats, Rows
+from ..._base.mistakes import Unsupported
+from ..._core import sweeps
+from ..._core.lanes import Stage
+from .. import operations as ops
+from ..fused.exponentials import PartialMean
+from ..graph import Graph, Recurrence, Role
+from ..nodes import ARRIVED, ONE, ZERO, Node, as_node, schedule, where
+from ..shifts import WORTH
+from .adjoints import Reverse, by_terms, moves_with, spelled
+from .executable import Executable
+from .interpret import evaluate
+from .lower import indices
+from .scripts import Script
+from .simplify import coefficient, rewrite
+from .timetable import Entry, Fixing, Kind, Timetable, TooManyRegisters
+
+Row = tuple[Node, int]
+
+_NO_RULE = "a step of the model or of the payoff has no derivative rule"
+
+
+@dataclass(frozen=True, eq=False)
+class _Tape(ops.Fused):
+    """It writes its inputs to the tape, and nothing to its own row."""
+
+    cost: float = 0.0
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        return sweeps.Tape(indices(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Adjoint:
+    """Attributes:
+    origin: the forward machine's kept rows at the valuation time.
+    places: of each of the coordinates among those.
+    slopes: the backward machine's row for the derivative in each.
+    seeds, late: as the engine's `Sweep` takes them.
+    folded: the columns that it folds.
+    """
+
+    forward: Executable
+    backward: Executable
+    origin: Floats
+    places: list[int]
+    slopes: list[int]
+    n_taped: int
+    seeds: Rows
+    late: Rows
+    folded: list[int]
+
+    def sweep(self, n_steps: int, weight: float) -> sweeps.Sweep:
+        where = (self.forward.lowered.n_rows, n_steps, self.n_taped)
+        return sweeps.Sweep(self.backward.machine, *where, self.seeds, self.late, weight)
+
+
+class Now(NamedTuple):
+    """The valuation time, the interval that follows it among so many, and each state's rows."""
+
+    time: float
+    interval: int
+    intervals: int
+    rows: Callable[[Node], Floats]
+
+
+def differentiate(
+    graph: Graph, outputs: Sequence[Node], coordinates: Sequence[Node], now: Now, factors: int
+) -> Adjoint:
+    """Of the first of the `outputs`, at the horizon. The forward machine gives them all."""
+    rules = {state: _spelled(state, rule) for state, rule in graph.recurrences.items()}
+    steps = Graph([outputs[0], *coordinates], rules)
+    starts = {
+        state: Graph(graph.recurrences[state].start, {})
+        for state, rule in steps.recurrences.items()
+        if rule.role is Role.MODEL
+    }
+    shifted = {state for state, start in starts.items() if _active(start, ())}
+    active = _active(steps, {*coordinates, *shifted})
+
+    ends = _pulled(Graph(outputs[:1], {}), active, ONE)
+    assert not ends.credits
+    back = _Backward(steps, active, ends.found, now)
+    slopes = [back.states[x, 0] for x in coordinates]
+    opening = [
+        credit
+        for state, start in starts.items()
+        if state in shifted
+        for credit in _pulled(start, _active(start, ()), back.states[state, 0]).credits
+    ]
+    return back.joined(graph, outputs, coordinates, [*slopes, *opening], factors)
+
+
+def _spelled(state: Node, rule: Recurrence) -> Recurrence:
+    """With no start, and if it can be, with a formula for each row that holds at every step."""
+    before = [Node(ops.Previous(state, row)) for row in range(state.op.width)]
+    rows = spelled(rule.fused, before, rule.inputs) if rule.fused else [*rule.inputs] or before
+    if rows is None:
+        return rule._replace(start=())
+    if rule.fixings is not None:
+        due = ARRIVED * schedule(1.0 * np.frombuffer(rule.fixings, np.bool_))
+        rows = [where(due, new, old) for new, old in zip(rows, before, strict=True)]
+    return Recurrence(rule.role, (), tuple(rows))
+
+
+def _active(graph: Graph, given: Collection[Node]) -> set[Node]:
+    active, known = set(given), -1
+    while known < len(active):  # again, for what reads a state's previous value
+        known = len(active)
+        for node in graph.order:
+            inputs = [node.op.state] if type(node.op) is ops.Previous else graph.inputs(node)
+            if node not in active and moves_with(node, inputs, active):
+                active.add(node)
+        known = known if graph.recurrences else len(active)
+    return active
+
+
+def _pulled(graph: Graph, active: set[Node], adjoint: Node) -> Reverse:
+    """From each of the outputs, down to the leaves."""
+    reverse = Reverse(active)
+    for output in graph.outputs:
+        reverse.add(output, adjoint)
+    for node in reversed(graph.order):
+        reverse.through(node)
+    return reverse
+
+
+class _Sloped(NamedTuple):
+    """What is left of a timetable, with an output for the slope in each day's fixings."""
+
+    timetable: Timetable
+    outputs: dict[tuple[int, int], int]
+
+
+def _sloped(script: Script, row: int, sources: set[int], registers: Floats, first: int) -> _Sloped:
+    """For the sum in this row, from the `first` interval on. The past is in the `registers`."""
+    old, coming = script.timetable, [k for k in script.days[first:].tolist() if k]
+    key = (row, frozenset(sources), tuple(coming), registers.tobytes())
+    if key in old.derived:
+        return _Sloped(*old.derived[key])
+    new: dict[Node, Node] = {}
+
+    def value(node: Node) -> Node:
+        if node not in new:
+            new[node] = as_node(registers[old.homes[node]]) if node in old.homes else node
+        return new[node]
+
+    for node in (node for k in coming for node in old.days[k].nodes):
+        inputs = map(value, node.inputs)
+        new[node] = Node(node.op, *inputs, place=node.place) if node.inputs else node
+    entries = [e._replace(node=value(e.node)) for k in coming for e in old.days[k].entries]
+    graph, _ = rewrite(Graph([entry.node for entry in entries if entry.output == row], {}), {})
+    fixings = {n: n.op for n in graph.order if type(n.op) is Fixing and n.op.source in sources}
+    found = _pulled(graph, _active(graph, fixings), ONE).found
+
+    means = {node: by_terms for node in graph.order if type(node.op) is PartialMean}
+    values = iter(rewrite(graph, {}, means)[0].outputs)
+    entries = [e._replace(node=next(values)) if e.output == row else e for e in entries]
+
+    kept, outputs = old.kinds.count(Kind.OUTPUT), dict[tuple[int, int], int]()
+    for node, op in fixings.items():
+        if (node, 0) in found:
+            output = outputs.setdefault((old.dates[op.time], op.source), kept + len(outputs))
+            entries.append(Entry(coming[-1], output, found[node, 0], added=True))
+    try:
+        old.derived[key] = Timetable(entries, old.dates, kept + len(outputs)), outputs
+    except TooManyRegisters:
+        raise Unsupported("the contract has too many fixings to remember their slopes") from None
+    return _Sloped(*old.derived[key])
+
+
+class _Late(NamedTuple):
+    """A leaf of the backward graph: the row `rows[i]` of a script's final state, or else 0."""
+
+    leaf: Node
+    state: Node
+    rows: list[int]
+
+
+class _Backward:
+    """Its formulas read the forward graph's nodes, until they are `joined` by a tape.
+
+    A script works out its own slopes once it has all its fixings, and those are read *late*.
+
+    Attributes:
+        states: the adjoint of each row of an active state.
+    """
+
+    def __init__(self, steps: Graph, active: set[Node], ends: Mapping[Row, Node], now: Now) -> None:
+        self._active, self._now, self._reverse = active, now, Reverse(active)
+        self._scripts: dict[Node, tuple[Node, Script]] = {}
+        self._starts: dict[Node, Floats] = {}
+        self._late: list[_Late] = []
+        rules = {state: rule for state, rule in steps.recurrences.items() if state in active}
+        self.states = {
+            (state, row): Node(ops.State())
+            for state, rule in rules.items()
+            for row in range(state.op.width)
+            if not rule.fused or (state, row) in ends
+        }
+        self._seeds = {own: ends[row] for row, own in self.states.items() if row in ends}
+        for (state, row), own in self.states.items():
+            if not rules[state].fused:
+                self._reverse.add(state, Node(ops.Previous(own)), row)
+
+        before, found = Reverse(active), self._reverse.found
+        for node in reversed(Graph(list(rules), steps.recurrences).order):
+            if type(node.op) is ops.Previous and (node, 0) in found:
+                if rules[node.op.state].fused:
+                    raise Unsupported(_NO_RULE)
+                before.add(node.op.state, found[node, 0], node.op.row)
+            elif node not in rules:
+                self._reverse.through(node)
+            elif rules[node].fused:
+                self._through_script(node, rules[node])
+            else:
+                for row, update in enumerate(rules[node].inputs):
+                    self._reverse.add(update, found[node, row])
+        self._updates = {
+            own: () if rules[row[0]].fused else (before.found.get(row, ZERO),)
+            for row, own in self.states.items()
+        }
+
+    def _through_script(self, state: Node, rule: Recurrence) -> None:
+        script, rows = rule.fused, [(state, row) for row in range(state.op.width)]
+        read = [row for row in rows if row in self.states]
+        if any(row in self._reverse.found for row in rows) or len(read) > 1:
+            raise Unsupported(_NO_RULE)
+        if not read:
+            return
+        if type(script) is not Script:
+            raise Unsupported(_NO_RULE)
+        sources = {k for k, source in enumerate(rule.inputs) if source in self._active}
+        now = self._now
+        timetable, outputs = _sloped(script, read[0][1], sources, now.rows(state), now.interval)
+        sloped = Script(timetable, script.days)
+        self._scripts[state] = (new := Node(ops.State(sloped.width))), sloped
+        known = now.rows(state)[: script.timetable.kinds.count(Kind.OUTPUT)].tolist()
+        starts = timetable.starts([*map(as_node, known), *[ZERO] * len(outputs)])
+        values = evaluate(Graph(starts, {}).order, {})
+        self._starts[new] = np.array([values[each] for each in starts], np.float64)
+        for source in sorted({source for _, source in outputs}):
+            places = [outputs.get((day, source), -1) for day in script.days.tolist()]
+            self._late.append(_Late(leaf := Node(ops.Operation()), state, places))
+            self._reverse.add(rule.inputs[source], self.states[read[0]] * leaf)
+
+    def joined(
+        self,
+        graph: Graph,
+        outputs: Sequence[Node],
+        coordinates: Sequence[Node],
+        readouts: list[Node],
+        factors: int,
+    ) -> Adjoint:
+        """The first `readouts` are the slopes in the coordinates."""
+        recurrences = {s: Recurrence(Role.MODEL, (ZERO,), own) for s, own in self._updates.items()}
+        for credit in self._reverse.credits:
+            fused: Any = credit.op
+            recurrences[Node(ops.State())] = Recurrence(Role.MODEL, (ZERO,), credit.inputs, fused)
+        backward = Graph([*readouts, *recurrences], recurrences)
+        behind = {WORTH, *recurrences, *(late.leaf for late in self._late)}
+        for node in backward.order:
+            own = type(node.op) is ops.Previous and node.op.state in recurrences
+            if own or not behind.isdisjoint(node.inputs):
+                behind.add(node)
+        reads = (
+            each for node in backward.order if node in behind for each in backward.inputs(node)
+        )
+        frontier = [each for each in dict.fromkeys(reads) if each not in behind]
+
+        wanted = [*outputs, *coordinates, *self._seeds.values(), *self._scripts]
+        simple, became = self._forward(graph, [*wanted, *frontier])
+        taped = [*dict.fromkeys(became[n] for n in frontier if coefficient(became[n]) is None)]
+        rule = Recurrence(Role.RECORD, (ZERO,), tuple(taped), _Tape(ops.PASS_COST * len(taped)))
+        tape = Node(ops.State())
+        ahead = Graph([*map(became.__getitem__, wanted), tape], {**simple.recurrences, tape: rule})
+        forward = Executable(wanted, ahead, factors)
+
+        inputs = [*taped, *(late.leaf for late in self._late)]
+        leaves = {node: Node(ops.Increment(k)) for k, node in enumerate(inputs)}
+        given = {node: leaves.get(became[node], became[node]) for node in frontier} | {
+            late.leaf: leaves[late.leaf] for late in self._late
+        }
+        back = Executable(backward.outputs, rewrite(backward, given)[0], len(inputs))
+        seeds = [
+            (back.rows[state], forward.rows[self._seeds[state]] if state in self._seeds else -1)
+            for state in self._updates
+        ]
+        late_rows = [
+            [forward.rows[late.state] + row if row >= 0 else -1 for row in late.rows]
+            for late in self._late
+        ]
+        return Adjoint(
+            forward,
+            back,
+            self._origin(forward),
+            [forward.lowered.places[x] for x in coordinates],
+            [back.rows[node] for node in readouts[: len(coordinates)]],
+            len(taped),
+            indices(seeds),
+            indices(late_rows).reshape(-1, self._now.intervals).T.copy(),
+            [k for credit in self._reverse.credits for k in credit.op.shift.folded],  # type: ignore[attr-defined]
+        )
+
+    def _forward(self, graph: Graph, outputs: list[Node]) -> tuple[Graph, dict[Node, Node]]:
+        """Simplified, with each script in its sloped form."""
+        rules = {s: rule._replace(start=(ZERO,)) for s, rule in graph.recurrences.items()}
+        rules |= {new: rules[old]._replace(fused=op) for old, (new, op) in self._scripts.items()}
+        replacements = {old: new for old, (new, _) in self._scripts.items()}
+        return rewrite(Graph([*outputs, *replacements.values()], rules), replacements)
+
+    def _origin(self, forward: Executable) -> Floats:
+        origin = np.zeros(len(forward.kept))
+        origin[0] = self._now.time
+        for state, rule in forward.graph.recurrences.items():
+            if type(rule.fused) is not _Tape:
+                rows = self._starts[state] if state in self._starts else self._now.rows(state)
+                origin[forward.lowered.places[state] :][: len(rows)] = rows
+        return origin

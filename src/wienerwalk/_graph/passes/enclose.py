@@ -1,0 +1,173 @@
+"""The enclose pass: a plane that a formula stays near, over a whole box of its inputs.
+
+This is affine arithmetic. The box has two axes, which each run from -1 to 1, and a quantity is
+known as a `Form`. Sums keep their slopes exactly, so what cancels in a formula cancels in its form.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from ..._base.checks import TINY
+from .. import operations as ops
+from ..calls import Finite
+from ..graph import Graph
+from ..nodes import ONE, ZERO, Node, equal, floor, maximum, minimum, where
+
+_CONVEX_OR_CONCAVE = {ops.EXP, ops.LIBM_EXP, ops.ABSOLUTE}
+_ON_POSITIVES = {ops.LOG, ops.LIBM_LOG, ops.SQRT}  # and concave there
+_GENTLE = {ops.SIN, ops.COS, ops.TANH, ops.LIBM_SIN, ops.LIBM_COS, ops.LIBM_TANH}  # |f''| ≤ 1
+
+
+class Form(NamedTuple):
+    """Within `radius` of centre + along * u + across * w. A part that is `ZERO` itself is free."""
+
+    centre: Node
+    along: Node = ZERO
+    across: Node = ZERO
+    radius: Node = ZERO
+
+    @classmethod
+    def between(cls, a: Node, b: Node) -> Form:
+        return cls((a + b) * (1 / 2), radius=abs(a - b) * (1 / 2))
+
+    @property
+    def exact(self) -> bool:
+        return all(part is ZERO for part in self[1:])
+
+    @property
+    def reach(self) -> Node:
+        return _sum(*(abs(part) for part in self[1:] if part is not ZERO))
+
+    @property
+    def ends(self) -> tuple[Node, Node]:
+        reach = self.reach
+        return self.centre - reach, self.centre + reach
+
+    def plus(self, other: Form) -> Form:
+        return Form(*map(_sum, self, other))
+
+    def minus(self, other: Form) -> Form:
+        return self.plus(other.times(Form(-ONE)))
+
+    def times(self, other: Form) -> Form:
+        a, b = self.centre, other.centre
+        along, across = (
+            _sum(_product(x, b), _product(y, a)) for x, y in zip(self[1:3], other[1:3], strict=True)
+        )
+        spread = _product(self.radius, abs(b)), _product(other.radius, abs(a))
+        return Form(a * b, along, across, _sum(*spread, _product(self.reach, other.reach)))
+
+    def through(
+        self, f: Callable[[Node], Node], bend: Callable[[Node], Node] | None = None
+    ) -> Form:
+        """f of this. A convex or concave f keeps to one side of its chord, and strays at most twice
+        as far as it does in the middle. For any other, `bend(reach)` must bound how far it
+        strays."""
+        low, high = map(f, self.ends)
+        reach, middle = self.reach, f(self.centre)
+        slope = (high - low) / maximum(2 * reach, TINY)
+        chord = (low + high) * (1 / 2)
+        centre, radius = (middle, abs(middle - chord)) if bend is None else (chord, bend(reach))
+        along, across = (_product(part, slope) for part in self[1:3])
+        return Form(centre, along, across, _sum(radius, _product(self.radius, abs(slope))))
+
+    def positive_part(self) -> Form:
+        """The same quantity, which is known not to be negative, with a form that knows it too."""
+        low, high = self.ends
+        return _either(low > 0, self, Form.between(ZERO + TINY, maximum(high, TINY)))
+
+
+def _sum(*terms: Node) -> Node:
+    kept = [term for term in terms if term is not ZERO]
+    return sum(kept[1:], kept[0]) if kept else ZERO
+
+
+def _product(a: Node, b: Node) -> Node:
+    return ZERO if a is ZERO or b is ZERO else a * b
+
+
+def _either(condition: Node, yes: Form, no: Form) -> Form:
+    return Form(*(a if a is b else where(condition, a, b) for a, b in zip(yes, no, strict=True)))
+
+
+def enclose(node: Node, leaves: Mapping[Node, Form]) -> Form:
+    """Its form, given those of the leaves that vary over the box. It may be NaN or infinite where
+    the box reaches past a function's domain."""
+    forms = dict(leaves)
+    for each in Graph([node], {}).order:
+        if each not in forms:
+            inputs = [forms[source] for source in each.inputs]
+            if not inputs:
+                forms[each] = Form(each)
+            elif type(each.op) is Finite:
+                forms[each] = inputs[0]
+            elif all(form.exact for form in inputs):
+                forms[each] = Form(Node(each.op, *(form.centre for form in inputs)))
+            else:
+                forms[each] = _apply(each.op, *inputs)
+    return forms[node]
+
+
+def _apply(op: ops.Operation, x: Form, *others: Form) -> Form:
+    def itself(value: Node) -> Node:
+        return Node(op, value)
+
+    if op is ops.ADD:
+        return x.plus(*others)
+    if op is ops.MULTIPLY:
+        return x.times(*others)
+    if op is ops.DIVIDE:
+        return x.times(_reciprocal(*others))
+    if op in (ops.MAXIMUM, ops.MINIMUM):
+        return others[0].plus(x.minus(*others).through(lambda gap: Node(op, gap, ZERO)))
+    if op in _CONVEX_OR_CONCAVE:
+        return x.through(itself)
+    if op in _ON_POSITIVES:
+        return x.positive_part().through(lambda value: itself(maximum(value, TINY)))
+    if op in _GENTLE:
+        return x.through(itself, lambda reach: reach * reach * (1 / 2))
+    if op is ops.FLOOR:
+        return Form.between(*map(floor, x.ends))
+    if op in (ops.LESS, ops.LESS_EQUAL):
+        return Form.between(*(Node(op, gap, ZERO) for gap in x.minus(*others).ends))
+    if op is ops.EQUAL:
+        low, high = x.minus(*others).ends
+        return Form.between(equal(low, 0) * equal(high, 0), (low <= 0) * (high >= 0))
+    if op is ops.WHERE:
+        return _choice(x, *others)
+    return _sampled(op, x, *others)
+
+
+def _reciprocal(x: Form) -> Form:
+    if x.exact:
+        return Form(1 / x.centre)
+    low, high = x.ends
+    return _either(low * high > 0, x.through(lambda value: 1 / value), Form(ONE / ZERO))
+
+
+def _choice(condition: Form, yes: Form, no: Form) -> Form:
+    if condition.exact:
+        return _either(condition.centre, yes, no)
+    low, high = condition.ends
+    (a, b), (c, d) = yes.ends, no.ends
+    unsure = _either(equal(low, 0) * equal(high, 0), no, Form.between(minimum(a, c), maximum(b, d)))
+    return _either(low * high > 0, yes, unsure)
+
+
+def _sampled(op: ops.Operation, *inputs: Form) -> Form:
+    """For a power, a table, or a function that the graph cannot see into. It is taken to be convex
+    or concave across the box in each input, as it is if the box is small, and to add up their
+    effects."""
+    centres = [form.centre for form in inputs]
+    middle = Node(op, *centres)
+    result = Form(middle)
+    for k, form in enumerate(inputs):
+        if not form.exact:
+
+            def change(value: Node, k: int = k) -> Node:
+                return Node(op, *centres[:k], value, *centres[k + 1 :]) - middle
+
+            result = result.plus(form.through(change))
+    return result

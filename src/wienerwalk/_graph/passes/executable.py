@@ -1,0 +1,113 @@
+"""Takes a graph through the passes, and assembles its outputs from what the engine gives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from ..._base.checks import Floats
+from ..calls import PathFunction
+from ..graph import Graph, Role
+from ..nodes import ZERO, Node
+from ..operations import Increment, Reading
+from ..program import Program, Signal, exactly
+from .check import check
+from .interpret import evaluate, start_states
+from .lower import lower
+from .simplify import rewrite, simplify
+
+
+class Executable:
+    """The engine's machine for a graph.
+
+    Attributes:
+        graph: what the machine runs, simplified.
+        rows: the machine's row for each output.
+    """
+
+    def __init__(self, outputs: Sequence[Node], graph: Graph, factors: int) -> None:
+        self.graph, self.lowered = graph, lower(graph, factors)
+        self.machine, self.kept = self.lowered.machine, self.lowered.kept
+        self.rows = dict(zip(outputs, self.lowered.outputs, strict=False))
+
+    def start(self, given: Mapping[Node, Floats] | None = None, n_paths: int = 1) -> Floats:
+        """The kept rows at time 0, shaped (rows, n_paths). Some states may be `given`."""
+        return start_states(self.graph, given or {}, n_paths)
+
+
+class Outputs:
+    """Any number of outputs of a program, ready to run.
+
+    The engine cannot see whole paths. It stops short of each function of them, and gives the
+    `feeds` from which `assemble` finishes the outputs that are `hosted` in NumPy.
+
+    Attributes:
+        nodes: all that were asked for. Compiling again gives them the same `places`.
+        graph: the engine's share, as it was written.
+        path_functions: the node of each of those functions.
+    """
+
+    def __init__(self, program: Program, outputs: Sequence[Node]) -> None:
+        self.nodes = list(outputs)
+        self.places = {node: place for place, node in enumerate(outputs)}
+        self.hosted: dict[Node, None] = {}
+        for node in program.graph(outputs).order if program.whole_paths else ():
+            if type(node.op) is PathFunction or any(each in self.hosted for each in node.inputs):
+                self.hosted[node] = None
+        self.path_functions = {
+            node: node.op.function for node in self.hosted if type(node.op) is PathFunction
+        }
+        inputs = (each for node in self.hosted for each in node.inputs)
+        self.feeds = [node for node in dict.fromkeys(inputs) if node not in self.hosted]
+
+        self._factors, self._recalled = len(program.increments), program.recalled
+        self.graph = program.graph([n for n in (*outputs, *self.feeds) if n not in self.hosted])
+        check(self.graph)
+        simple, self._became = simplify(self.graph)
+        self.driven = Executable(self.graph.outputs, simple, self._factors)
+
+    def simplified(self, node: Node) -> Node:
+        """What stands for it in the machine, where twins are merged."""
+        return self._became[node]
+
+    def place(self, state: Node) -> int | None:
+        """Where it is among the machine's kept rows, if it is needed."""
+        return self.driven.lowered.places.get(self._became.get(state, state))
+
+    def assemble(
+        self, feeds: Mapping[Node, Floats], on_paths: Callable[[Any, Sequence[Node]], Floats]
+    ) -> dict[Node, Floats]:
+        """The hosted nodes' values. `on_paths(function, inputs)` gives each path function's."""
+        found = {node: on_paths(own, node.inputs) for node, own in self.path_functions.items()}
+        return evaluate(self.hosted, {**feeds, **found})
+
+    def observer(self, observed: Sequence[Signal], unknown: Sequence[Node]) -> Executable:
+        """The machine for paths that are given by the coordinates of the `observed` signals.
+
+        It keeps the same rows. The model's other states stay as they started, and the noise and
+        the `unknown` quantities of a step count as 0.
+        """
+        graph = self.driven.graph
+        readings = {signal.coordinate: Node(Reading(k)) for k, signal in enumerate(observed)}
+        recurrences = dict(graph.recurrences)
+        for state, rule in recurrences.items():
+            if rule.role is Role.MODEL:
+                inputs = (readings[state],) if state in readings else ()
+                recurrences[state] = rule._replace(inputs=inputs, fused=None)
+        hidden = [self._became[node] for node in unknown if node in self._became]
+        hidden = [node for node in hidden if node.inputs]
+        hidden += [node for node in graph.order if type(node.op) is Increment]
+        everything = Graph([*graph.outputs, *recurrences], recurrences)
+        ends = {  # a price is seen only after its drop
+            self._became[signal.before_drop]: readings[signal.coordinate]
+            for signal in observed
+            if signal.before_drop is not None
+        }
+        exact = {
+            self._became[signal.value]: partial(exactly, recalled)
+            for signal in observed
+            if signal.value in self._became and (recalled := self._recalled(signal)) is not None
+        }
+        seen, _ = rewrite(everything, dict.fromkeys(hidden, ZERO) | ends, exact)
+        return Executable(self.graph.outputs, seen, self._factors)

@@ -1,0 +1,188 @@
+"""The lower pass: give each node a row of the engine's block, and each instruction a stage.
+
+Only the states' rows are kept from node to node. All others are lent for one run of the steps or
+of the readouts, and used again as soon as they are free, so that a block stays in the cache.
+"""
+
+from __future__ import annotations
+
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.checks import Rows
+from ..._core import lanes
+from ..._core.engine import Machine, OnDates
+from .. import operations as ops
+from ..calls import Call
+from ..graph import FaultyGraph, Graph
+from ..nodes import ARRIVED, LIKELIHOOD, STEP_LENGTH, TIME, Node
+from ..tracing.systems import SystemCall
+from .select import COPY, Instruction, Primitive, select_readouts, select_steps
+
+
+def indices(rows: ArrayLike) -> Rows:
+    return np.array(rows, dtype=np.intc)
+
+
+class Lowered(NamedTuple):
+    """A graph's machine, and where in its block to find things.
+
+    Attributes:
+        outputs: the row of each output.
+        kept: the rows that hold all that a path remembers: time, and then each state's.
+        n_rows: of its block.
+        places: where among those each state begins.
+        uniforms: the row of the uniforms for each side, if they are drawn.
+        cost: of a step and its readouts, in rough nanoseconds a path.
+        needs_gil: whether a stage calls Python.
+    """
+
+    machine: Machine
+    outputs: list[int]
+    kept: list[int]
+    n_rows: int
+    places: dict[Node, int]
+    uniforms: dict[float, int]
+    cost: float
+    needs_gil: bool
+
+
+def lower(graph: Graph, factors: int) -> Lowered:
+    steps, readouts = _keep_previous(select_steps(graph)), select_readouts(graph)
+    block = _Block(graph, factors)
+    step_stages, _ = block.run(steps, (), stepping=True)
+    readout_stages, outputs = block.run(readouts, graph.outputs, stepping=False)
+    machine = Machine(
+        step_stages,
+        readout_stages,
+        block.constants,
+        indices(block.kept),
+        block.n_rows,
+        len(block.uniforms),
+    )
+    operations = [each.op for each in steps + readouts]
+    return Lowered(
+        machine,
+        outputs,
+        block.kept,
+        block.n_rows,
+        block.places,
+        block.uniforms,
+        sum(op.cost for op in operations),
+        any(op.function.needs_gil for op in operations if isinstance(op, Call | SystemCall)),
+    )
+
+
+def _keep_previous(steps: list[Instruction]) -> list[Instruction]:
+    """States are updated in place, so copy a previous value that is read after that."""
+    written: dict[Node, int] = {}
+    copies: dict[Node, Node] = {}
+    before: dict[int, list[Instruction]] = {}
+    result = []
+    for index, each in enumerate(steps):
+        for read in each.reads:
+            if type(read.op) is not ops.Previous or read in copies:
+                continue
+            # A fused stage may write before it has read all, so it counts as a later reader too.
+            own = read.op.state is each.out and isinstance(each.op, ops.Fused)
+            if own or read.op.state in written:
+                copies[read] = Node(COPY, read)
+                copy = Instruction(COPY, copies[read], (read,), None)
+                before.setdefault(written.get(read.op.state, index), []).append(copy)
+        written[each.out] = index
+        reads = tuple(copies.get(read, read) for read in each.reads) if copies else each.reads
+        result.append(Instruction(each.op, each.out, reads, each.fixings))
+    return [each for k, own in enumerate(result) for each in (*before.get(k, ()), own)]
+
+
+def _whole(node: Node) -> Node:
+    return node.inputs[0] if type(node.op) is ops.Part else node
+
+
+class _Block:
+    """The rows of a block. Those of the clock, the states and the constants are theirs for good."""
+
+    def __init__(self, graph: Graph, factors: int) -> None:
+        self.graph, self.n_rows = graph, lanes.INCREMENT_ROWS + factors
+        self.fixed = {TIME: lanes.TIME_ROW, STEP_LENGTH: lanes.DT_ROW, ARRIVED: lanes.ARRIVED_ROW}
+        self.fixed[LIKELIHOOD] = lanes.LIKELIHOOD_ROW
+        self.kept, self.places = [lanes.TIME_ROW], {TIME: 0}
+        self.constants: list[lanes.Stage] = []
+        self.uniforms: dict[float, int] = {}
+        for state, rule in graph.recurrences.items():
+            self.fixed[state], self.places[state] = self.new_rows(state), len(self.kept)
+            self.kept += range(self.fixed[state], self.n_rows)
+            self.n_rows += rule.fused.spares if rule.fused else 0
+
+    def new_rows(self, node: Node) -> int:
+        first = self.n_rows
+        self.n_rows += node.op.width
+        return first
+
+    def leaf_row(self, node: Node) -> int:
+        op = node.op
+        if type(op) is ops.Constant:
+            row = self.new_rows(node)
+            self.constants.append(Primitive("fill", op.value).stage(row, []))
+        elif isinstance(op, ops.Increment):
+            row = lanes.INCREMENT_ROWS + op.factor
+        elif type(op) is ops.Uniform:
+            row = self.uniforms[op.side] = lanes.UNIFORM_ROWS + len(self.uniforms)
+        else:
+            raise FaultyGraph(f"{node} is read, but nothing has written it.")
+        self.fixed[node] = row
+        return row
+
+    def run(
+        self, code: list[Instruction], outputs: tuple[Node, ...], stepping: bool
+    ) -> tuple[list[lanes.Stage], list[int]]:
+        """The stages of one phase, and the rows that it leaves the outputs in.
+
+        It follows what each row holds as the stages will run, and refuses any read of a value that
+        is not there: one that is yet to be written, or was overwritten, or left by another phase.
+        """
+        recurrences, fixed = self.graph.recurrences, self.fixed
+        stale = {each.out for each in code if each.out in recurrences}
+        last_read = {_whole(read): k for k, each in enumerate(code) for read in each.reads}
+        last_read.update(dict.fromkeys(map(_whole, outputs), len(code)))
+        lent: dict[Node, int] = {}
+        free: list[int] = []
+
+        def row_of(node: Node) -> int:
+            op = node.op
+            if node in lent:
+                return lent[node]
+            if type(op) is ops.Part:
+                return row_of(node.inputs[0]) + op.row
+            if node in stale or (op.in_step and not stepping):
+                raise FaultyGraph(f"{node} is read before it is written.")
+            if type(op) is ops.Previous:
+                if op.state not in stale and recurrences[op.state].inputs:
+                    raise FaultyGraph("A state's previous value is read after its update.")
+                return fixed[op.state] + op.row
+            return fixed[node] if node in fixed else self.leaf_row(node)
+
+        stages: list[lanes.Stage] = []
+        for fixings, group in groupby(enumerate(code), lambda item: item[1].fixings):
+            run = []
+            for k, (op, out, reads, _) in group:
+                rows = [row_of(read) for read in reads]
+                spent = [
+                    lent.pop(read)
+                    for read in reads
+                    if read in lent and last_read[read] == k and read.op.width == 1
+                ]
+                if type(op) is Primitive:  # which may write over its inputs
+                    free, spent = free + spent, []
+                if out in recurrences:
+                    stale.remove(out)
+                    row = fixed[out]
+                else:
+                    row = lent[out] = free.pop() if free and op.width == 1 else self.new_rows(out)
+                free += spent
+                run.append(op.stage(row, rows))
+            stages += run if fixings is None else [OnDates(run, fixings)]
+        return stages, [row_of(node) for node in outputs]

@@ -1,0 +1,231 @@
+"""The timetable pass: formulas of fixings become a short run of instructions for each date.
+
+A formula is worked out on the date of the last fixing that it reads. A result that a later date
+needs is held in a *register* until then, and the registers are all that a path remembers. So time
+and memory are linear in the size of the formulas.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
+
+from .. import operations as ops
+from ..graph import Graph
+from ..nodes import ZERO, Node, constant_value
+from ..operations import Operation
+from .ranges import ranges
+from .select import COPY, Instruction, Primitive, select_readouts
+from .simplify import simplify
+
+MOST_REGISTERS = 20_000  # they take 40 MB on each thread
+_ADD, _CLEAR = Primitive("combine", 1.0, 1.0), Primitive("fill", 0.0)
+
+
+@dataclass(frozen=True)
+class Fixing(Operation):
+    """One of the inputs, as it is at this time."""
+
+    time: float
+    source: int
+
+
+class Entry(NamedTuple):
+    """On the date of this number, 0 being time 0, a result is written to an output, or `added`."""
+
+    date: int
+    output: int
+    node: Node
+    added: bool = False
+
+
+class TooManyRegisters(ValueError):
+    pass
+
+
+class Kind(Enum):
+    """What a register holds. It is 0 while it holds nothing."""
+
+    OUTPUT = "one of the timetable's outputs"
+    COPY = "a value that an output shows too"
+    FLAG = "a value that is 0 or 1"
+    NUMBER = "any other"
+
+
+class Bank(Enum):
+    INPUT, REGISTER, SPARE = range(3)
+
+
+Slot = tuple[Bank, int]
+Order = tuple[Operation, Slot, list[Slot]]
+"""An operation, the slot that it writes, and those that it reads."""
+
+
+@dataclass
+class Day:
+    """All that happens on one date.
+
+    Attributes:
+        nodes: those that are worked out, each after its inputs.
+        orders: the same for the engine, and then the entries.
+        cleared: the registers that fall empty.
+    """
+
+    nodes: list[Node] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
+    orders: list[Order] = field(default_factory=list)
+    cleared: set[int] = field(default_factory=set)
+
+
+class Timetable:
+    """`dates` numbers the time of each fixing. The first registers are the `outputs`.
+
+    Attributes:
+        graph: the entries' formulas, simplified.
+        days: one for each date. That of time 0 has no orders: see `starts`.
+        homes: the register of each node that is held.
+        kinds: of each register.
+        spares: how many rows a date needs for its own work.
+        derived: what other passes have made of it, which then serves every clock.
+    """
+
+    def __init__(self, entries: Sequence[Entry], dates: Mapping[float, int], outputs: int) -> None:
+        self.graph, _ = simplify(Graph([entry.node for entry in entries], {}))
+        entries = [
+            e._replace(node=node) for e, node in zip(entries, self.graph.outputs, strict=True)
+        ]
+        self.days = [Day() for _ in range(max(dates.values()) + 1)]
+        self.homes: dict[Node, int] = {}
+        self.dates, self.derived = dates, dict[Hashable, Any]()
+        self.kinds, self.spares = [Kind.OUTPUT] * outputs, 0
+        self._when, self._until = _dates(self.graph, entries, dates)
+        self._shown = {entry.node for entry in entries if not entry.added}
+        self._flags = {node for node, own in ranges(self.graph).items() if own.flag}
+        self._free: dict[Kind, list[int]] = {kind: [] for kind in Kind}
+
+        for node, date in self._when.items():
+            self.days[date].nodes.append(node)
+            if self._until[node] > date:
+                self.graph.uses[node] += 1  # so that no later instruction takes it in
+        for entry in entries:
+            self.days[entry.date].entries.append(entry)
+        code: list[list[Instruction]] = [[] for _ in self.days]
+        for each in select_readouts(self.graph):
+            code[self._when[each.out]].append(each)
+        for node in self.days[0].nodes:
+            if self._until[node]:
+                self._hold(node)
+        for date in range(1, len(self.days)):
+            self._arrange(date, code[date])
+
+    def starts(self, outputs: Sequence[Node]) -> list[Node]:
+        """Each register at time 0, as a formula of fixings then, given the outputs before that."""
+        starts = [*outputs, *[ZERO] * (len(self.kinds) - len(outputs))]
+        for node in self.days[0].nodes:
+            if node in self.homes:
+                starts[self.homes[node]] = node
+        for _, output, node, added in self.days[0].entries:
+            starts[output] = starts[output] + node if added else node
+        return starts
+
+    def _hold(self, node: Node) -> int:
+        kind = (
+            Kind.COPY if node in self._shown else Kind.FLAG if node in self._flags else Kind.NUMBER
+        )
+        if not self._free[kind]:
+            if len(self.kinds) >= MOST_REGISTERS:
+                raise TooManyRegisters(
+                    f"The contract must remember over {MOST_REGISTERS:,} values at once, which is "
+                    "the limit. Keep running totals, or write it as a PathPayoff."
+                )
+            self._free[kind].append(len(self.kinds))
+            self.kinds.append(kind)
+        self.homes[node] = heapq.heappop(self._free[kind])
+        return self.homes[node]
+
+    def _arrange(self, date: int, code: list[Instruction]) -> None:
+        """Give each value a slot. A primitive may write over what it is the last to read."""
+        day, slots = self.days[date], dict[Node, Slot]()
+        fixings = [node for node in day.nodes if type(node.op) is Fixing]
+        slots.update((node, (Bank.INPUT, node.op.source)) for node in fixings)  # type: ignore[attr-defined]
+        jobs: list[tuple[Operation, Node | Entry, tuple[Node, ...]]] = [each[:3] for each in code]
+        jobs += [(_ADD if entry.added else COPY, entry, (entry.node,)) for entry in day.entries]
+        jobs += [(COPY, node, (node,)) for node in fixings if self._until[node] > date]
+        last_read = {read: k for k, (_, _, reads) in enumerate(jobs) for read in reads}
+        idle: list[int] = []
+        in_use = 0
+
+        def spare() -> Slot:
+            nonlocal in_use
+            in_use += not idle
+            return Bank.SPARE, idle.pop() if idle else in_use - 1
+
+        def release(reads: tuple[Node, ...], k: int) -> None:
+            for read in dict.fromkeys(reads):
+                bank, index = slots[read]
+                if read not in self._when:  # a constant is filled in again for each use
+                    idle.append(slots.pop(read)[1])
+                elif bank is Bank.SPARE and last_read[read] == k:
+                    idle.append(index)
+                elif bank is Bank.REGISTER and (last_read[read], self._until[read]) == (k, date):
+                    heapq.heappush(self._free[self.kinds[index]], index)
+                    day.cleared.add(index)
+
+        for k, (op, out, reads) in enumerate(jobs):
+            for read in reads:
+                if read not in slots and read in self.homes:
+                    slots[read] = Bank.REGISTER, self.homes[read]
+                elif read not in slots:
+                    slots[read] = spare()
+                    day.orders.append((Primitive("fill", constant_value(read)), slots[read], []))
+            sources = [slots[read] for read in reads]
+            if type(op) is Primitive:
+                release(reads, k)
+            if isinstance(out, Entry):
+                target = Bank.REGISTER, out.output
+                sources += [target] * out.added
+            else:
+                held = self._until[out] > date
+                target = slots[out] = (Bank.REGISTER, self._hold(out)) if held else spare()
+                day.cleared.discard(self.homes.get(out, -1))
+            if type(op) is not Primitive:
+                release(reads, k)
+            day.orders.append((op, target, sources))
+        day.orders += [(_CLEAR, (Bank.REGISTER, index), []) for index in sorted(day.cleared)]
+        self.spares = max(self.spares, in_use)
+
+
+def _dates(
+    graph: Graph, entries: Sequence[Entry], dates: Mapping[float, int]
+) -> tuple[dict[Node, int], dict[Node, int]]:
+    """When each node but a constant is worked out, and when it is last read.
+
+    A multiple or a shift of one value waits until it is needed, so that one register serves all the
+    levels that a contract derives from one fixing.
+    """
+    when: dict[Node, int] = {}
+    for node in graph.order:
+        if type(node.op) is Fixing:
+            when[node] = dates[node.op.time]
+        elif node.inputs:
+            when[node] = max(when.get(each, 0) for each in node.inputs)
+    first: dict[Node, int] = {}
+    until: dict[Node, int] = {}
+
+    def read(node: Node, date: int) -> None:
+        first[node], until[node] = min(first.get(node, date), date), max(until.get(node, 0), date)
+
+    for entry in entries:
+        read(entry.node, entry.date)
+    for node in reversed(when):
+        if node.op in _LINEAR and node.inputs[node.op is ops.DIVIDE] not in when:
+            when[node] = first[node]
+        for each in node.inputs:
+            read(each, when[node])
+    return when, until
+
+
+_LINEAR = {ops.ADD, ops.MULTIPLY, ops.DIVIDE}  # given a constant as the first input, or the divisor

@@ -1,0 +1,167 @@
+"""The unroll pass: outputs at the horizon of a grid, as formulas of the assets' coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import Floats
+from ..._base.mistakes import Unsupported
+from .. import operations as ops
+from ..calls import Finite
+from ..fused.watchers import Integral
+from ..graph import Graph, Recurrence, Role
+from ..nodes import Node, as_node
+from .scripts import Script
+from .simplify import Nodes
+from .timetable import Fixing
+
+_INSTANT = 1e-100  # a nudge's length
+_WATCHES = "the payoff watches a barrier or an extreme between its dates"
+
+
+class Unroller:
+    """Coordinate k at time t becomes `Fixing(t, k)`. Nothing else of the model may be read.
+    A discount that is a state may follow the coordinates.
+
+    `start` is the valuation time, and `now` gives the rows of each state then. If paths are
+    `nudged`, they first take an instant's step, whose end is the fixing at `start`.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        coordinates: Sequence[Node],
+        dates: Floats,
+        start: float,
+        now: Callable[[Node], Floats],
+        nudged: bool,
+    ) -> None:
+        self._sources = {node: k for k, node in enumerate(coordinates)}
+        self._rules = {
+            state: _read(rule)
+            for state, rule in graph.recurrences.items()
+            if rule.role is not Role.MODEL and state not in self._sources
+        }
+        self._still = {s for s, rule in graph.recurrences.items() if rule.role is not Role.MODEL}
+        self._dates, self._start, self._now, self._nudged = dates, start, now, nudged
+        self._nodes = Nodes()
+        self._states: dict[Node, list[Node]] = {}
+        self._scripts: dict[Node, dict[Node, Node]] = {}
+
+    def unroll(self, outputs: Sequence[Node], most_nodes: int) -> list[Node]:
+        rules = Graph(outputs, self._rules).recurrences
+        steps = Graph(list(rules), rules).order
+        self._states = {state: [*map(self._constant, self._now(state).tolist())] for state in rules}
+        active = np.zeros(len(self._dates), np.bool_)
+        for rule in rules.values():
+            active |= True if rule.fixings is None else np.frombuffer(rule.fixings, np.bool_)
+        first = int(self._dates.searchsorted(self._start, side="right"))
+        if len(steps) * active[first:].sum() > most_nodes:
+            raise Unsupported("the payoff is too long to write out as one formula")
+        times = np.maximum(np.append(0, self._dates), self._start).tolist()
+        if self._nudged:
+            self._values(steps, rules, first, self._start, self._start)
+        for k in (np.flatnonzero(active[first:]) + first).tolist():
+            self._values(steps, rules, k, times[k], times[k + 1])
+        last = len(self._dates) - 1
+        values = self._values(Graph(outputs, {}).order, {}, last, times[-1], times[-1])
+        return [values[output] for output in outputs]
+
+    def _constant(self, value: float) -> Node:
+        return self._nodes.leaf(as_node(value))
+
+    def _coordinate(self, state: Node, time: float) -> Node:
+        if state not in self._sources:
+            raise Unsupported("the payoff reads more of the model than its assets")
+        if time == self._start and not (self._nudged and state not in self._still):
+            return self._constant(self._now(state)[0])
+        return self._nodes.leaf(Node(Fixing(time, self._sources[state])))
+
+    def _values(
+        self,
+        order: list[Node],
+        rules: Mapping[Node, Recurrence],
+        interval: int,
+        then: float,
+        time: float,
+    ) -> dict[Node, Any]:
+        """Of the nodes, in the step from `then` to `time`. The states that have `rules` take it."""
+        values: dict[Node, Any] = {}
+        before, arrived = dict(self._states), time > then
+        numbers = {ops.Time: time, ops.Length: time - then or _INSTANT, ops.Arrived: arrived}
+        for node in order:
+            op = node.op
+            if node in rules:
+                rule = rules[node]
+                if rule.fixings is None or (arrived and rule.fixings[interval]):
+                    inputs = [values[each] for each in rule.inputs]
+                    self._states[node] = self._step(node, rule, inputs, interval, time - then)
+            if node in self._states:
+                rows = self._states[node]
+                values[node] = rows if op.width > 1 else rows[0]
+            elif type(op) is ops.State:
+                values[node] = self._coordinate(node, time)
+            elif type(op) is ops.Previous:
+                known = op.state in before
+                values[node] = (
+                    before[op.state][op.row] if known else self._coordinate(op.state, then)
+                )
+            elif type(op) is ops.Part:
+                wide = values[node.inputs[0]]
+                values[node] = wide[op.row] if isinstance(wide, list) else wide
+            elif type(op) is ops.Schedule:
+                values[node] = self._constant(op.values[interval])
+            elif type(op) in numbers:
+                values[node] = self._constant(numbers[type(op)])
+            elif type(op) is ops.Constant:
+                values[node] = self._nodes.leaf(node)
+            elif op.in_step or op.width > 1 or not node.inputs:
+                raise Unsupported(_WATCHES)
+            elif type(op) is Finite:  # what is not finite then shows in the result
+                values[node] = values[node.inputs[0]]
+            else:
+                values[node] = self._nodes.apply(op, *(values[each] for each in node.inputs))
+        return values
+
+    def _step(
+        self, state: Node, rule: Recurrence, inputs: list[Node], interval: int, length: float
+    ) -> list[Node]:
+        apply, rows = self._nodes.apply, self._states[state]
+        if rule.fused is None:
+            return inputs or rows
+        if type(rule.fused) is Integral:
+            (total, last), (x,) = rows, inputs
+            if length:
+                area = apply(ops.MULTIPLY, self._constant(length / 2), apply(ops.ADD, last, x))
+                total = apply(ops.ADD, total, area)
+            return [total, x]
+        if type(rule.fused) is not Script:
+            raise Unsupported(_WATCHES)
+        timetable, known = rule.fused.timetable, self._scripts.setdefault(state, {})
+        day, rows = timetable.days[rule.fused.days[interval]], list(rows)
+
+        def value(node: Node) -> Node:
+            if node in known:
+                return known[node]
+            if type(node.op) is ops.Constant:
+                return self._nodes.leaf(node)
+            return self._constant(self._now(state)[timetable.homes[node]])  # it is in the past
+
+        for node in day.nodes:
+            op = node.op
+            if type(op) is Fixing:
+                known[node] = inputs[op.source]
+            else:
+                known[node] = apply(op, *map(value, node.inputs), place=node.place)
+        for _, output, node, added in day.entries:
+            rows[output] = apply(ops.ADD, rows[output], value(node)) if added else value(node)
+        return rows
+
+
+def _read(rule: Recurrence) -> Recurrence:
+    """With only what it reads on a grid. Its start is known already."""
+    inputs = rule.inputs[:1] if type(rule.fused) is Integral else rule.inputs
+    return rule._replace(start=(), inputs=inputs)

@@ -1,0 +1,90 @@
+"""Turns the user's NumPy function into nodes, by calling it on stand-ins for its arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.callables import PointFunction
+from ..._base.checks import Floats
+from ..graph import Flat, Graph, flattened, rebuilt
+from ..nodes import Node
+from ..operations import Operation
+from ..passes.interpret import evaluate
+from .ties import tie_proof
+from .traced import Traced, watching
+
+# The trace and the function may round differently in exp, log and the like, and a formula that
+# subtracts two such results magnifies that.
+_AGREEMENT = 1e-9
+# Sample values, as multiples of a typical one: close about it, then over six decades on each side
+# of 0. They are irregular, so that none falls just on a jump.
+_NEAR, _FAR = np.exp(np.linspace(-1.03, 0.97, 37)), np.geomspace(1.1e-3, 1.3e3, 12)
+_MULTIPLES = np.concatenate([_NEAR, _FAR, -_FAR])
+_SHARES = np.arange(len(_MULTIPLES)) * (5**0.5 - 1) / 2 % 1  # of the horizon, evenly mixed
+_SHARES[::4] = 1  # at which most payoffs are paid
+
+
+def flat_function(results: Sequence[Node], arguments: Sequence[Node]) -> Flat:
+    """Return the formulas as a function of the arguments, any of which may tie with a number."""
+    return flattened(tie_proof(results, continuous=lambda leaf: False), arguments)
+
+
+class Formula:
+    """A traced f(t, x). It can be called as f was, and it pickles whatever f is."""
+
+    def __init__(self, text: str, t: Node, x: Node, result: Node) -> None:
+        self._flat, self._text = flat_function([result], [t, x]), text
+
+    def on(self, t: Node, x: Node) -> Node:
+        return rebuilt(self._flat, [t, x])[0]
+
+    def __call__(self, t: Floats, x: Floats) -> Floats:
+        result = self.on(time := Node(Operation()), value := Node(Operation()))
+        values = evaluate(Graph([result], {}).order, {time: t, value: x})
+        return np.full(np.broadcast(t, x).shape, values[result])
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+Tracer = Callable[[Any], Any]
+"""Gives a function's `Formula`, or else the function itself."""
+
+
+def sample_points(horizon: float, typical: float) -> tuple[Floats, Floats]:
+    """Times and values at which a trace is checked."""
+    return horizon * _SHARES, (typical or 1.0) * _MULTIPLES
+
+
+def trace(function: Any, horizon: float, typical: float) -> Any:
+    """The function's `Formula`, if it has one that agrees with it on sample points. Else itself.
+
+    Whatever goes wrong here, the function is then called on the paths' own values, which is where
+    an error of its own belongs.
+    """
+    if isinstance(function, Formula) or not PointFunction("f", function).needs_gil:
+        return function
+    t, x = Node(Operation()), Node(Operation())
+    times, values = sample_points(horizon, typical)
+    try:
+        with np.errstate(all="ignore"):
+            expected = np.asarray(function(times.copy(), values.copy()), np.float64)
+            with watching():
+                result = Traced.single(function(Traced.of(t), Traced.of(x)))
+            formula = Formula(repr(function), t, x, result)
+            if expected.shape in ((), values.shape) and agree(formula(times, values), expected):
+                return formula
+    except Exception:
+        pass
+    return function
+
+
+def agree(found: Floats, expected: Floats) -> bool:
+    sizes = np.abs(np.where(np.isfinite(expected), expected, 0))
+    close = np.abs(found - expected) <= _AGREEMENT * np.maximum(
+        sizes, sizes.ravel()[: len(_NEAR)].max()
+    )
+    return bool((close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all())
