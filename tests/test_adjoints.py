@@ -20,9 +20,9 @@ from wienerwalk._graph.nodes import Node, part
 from wienerwalk._graph.passes.adjoints import RULES, Reverse, spelled
 from wienerwalk._graph.passes.interpret import evaluate
 from wienerwalk._graph.shifts import Geared
-from wienerwalk._methods.direct.compiled import CompiledDirect
-from wienerwalk._methods.direct.tracked import SweptWalk, Tracked
-from wienerwalk._methods.direct.walks import CoupledWalk, CoupledWalks
+from wienerwalk._methods.pricing.compiled import CompiledDirect
+from wienerwalk._methods.pricing.tracked import SweptWalk, Tracked
+from wienerwalk._methods.pricing.walks import CoupledWalk, CoupledWalks
 from wienerwalk._models.arguments import arguments_of, bumped, parallel
 from wienerwalk._run.problems import Problem
 

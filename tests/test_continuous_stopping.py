@@ -13,7 +13,7 @@ import wienerwalk as ww
 from wienerwalk._graph import nodes
 from wienerwalk._graph.passes.enclose import Form, enclose
 from wienerwalk._graph.passes.fields import Field, X
-from wienerwalk._methods.guided.walks import Walks
+from wienerwalk._methods.finite_differences.walks import Walks
 from wienerwalk._run.sampling import Budget, sample_figures
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))

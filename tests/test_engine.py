@@ -12,7 +12,7 @@ from wienerwalk._graph.fused.watchers import Extreme
 from wienerwalk._graph.operations import Step
 from wienerwalk._graph.passes.interpret import interpret
 from wienerwalk._graph.passes.lower import indices
-from wienerwalk._methods.direct.compiled import CompiledDirect
+from wienerwalk._methods.pricing.compiled import CompiledDirect
 from wienerwalk._methods.regression.compiled import CompiledRegression
 from wienerwalk._run.problems import Problem
 

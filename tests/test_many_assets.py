@@ -19,7 +19,7 @@ from wienerwalk._methods.regression.bounds import by_regression
 from wienerwalk._methods.regression.compiled import CompiledRegression
 from wienerwalk._methods.regression.fit import Fit
 from wienerwalk._methods.regression.gaps import Gap, chances
-from wienerwalk._methods.stopping import width_of
+from wienerwalk._methods.stopping.results import width_of
 from wienerwalk._run.compiled import CompiledProblem
 from wienerwalk._run.problems import Problem
 from wienerwalk._run.sampling import Budget

@@ -29,10 +29,10 @@ from wienerwalk._graph.passes.executable import Outputs
 from wienerwalk._graph.passes.interpret import evaluate
 from wienerwalk._graph.passes.lower import indices
 from wienerwalk._graph.program import Program
-from wienerwalk._methods.direct.designs import Design
-from wienerwalk._methods.direct.extrapolation import extrapolate
-from wienerwalk._methods.direct.studies import Study
-from wienerwalk._methods.direct.walks import CoupledWalk, CoupledWalks
+from wienerwalk._methods.pricing.designs import Design
+from wienerwalk._methods.pricing.extrapolation import extrapolate
+from wienerwalk._methods.pricing.studies import Study
+from wienerwalk._methods.pricing.walks import CoupledWalk, CoupledWalks
 from wienerwalk._run.planning import Bias
 from wienerwalk._run.problems import Problem
 from wienerwalk._run.sampling import Budget

@@ -10,8 +10,8 @@ from ._base import checks
 from ._base.clocks import Clock, Skeleton
 from ._base.results import Decomposition, Paths, Replication
 from ._base.streams import draw_key
-from ._methods.rules import problem_of
-from ._methods.stopping import Stopping
+from ._methods.stopping.results import Stopping
+from ._methods.stopping.rules import problem_of
 from ._models.base import Model
 from ._payoffs.base import Payoff
 from ._verbs.hedging import hedge

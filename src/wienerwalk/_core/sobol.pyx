@@ -1,4 +1,4 @@
-"""Noise from scrambled Sobol points. `_methods/direct/points.py` lays out what it does."""
+"""Noise from scrambled Sobol points. `_methods/pricing/points.py` lays out what it does."""
 
 from libc.float cimport DBL_EPSILON
 from libc.stdint cimport uint32_t, uint64_t

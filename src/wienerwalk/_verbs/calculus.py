@@ -12,7 +12,7 @@ from .._base.clocks import Clock, Skeleton
 from .._base.moments import Moments
 from .._base.results import Decomposition, explained
 from .._core.lanes import BLOCK
-from .._methods.decomposition import decompose_batch, decomposition_cost
+from .._methods.hedging.decomposition import decompose_batch, decomposition_cost
 from .._methods.regression.compiled import require_adapted
 from .._models.base import Model
 from .._payoffs.base import Payoff

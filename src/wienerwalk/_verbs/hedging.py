@@ -14,8 +14,6 @@ from .._base.checks import Floats
 from .._base.clocks import Clock, snap
 from .._base.moments import Figures
 from .._base.results import Estimate, Hedge, explained, stacked
-from .._methods.direct.hedges import Hedging
-from .._methods.direct.valuation import Valuation
 from .._methods.estimators import (
     Estimator,
     Nested,
@@ -24,9 +22,18 @@ from .._methods.estimators import (
     check_estimator,
     name_of,
 )
+from .._methods.hedging.nested import WindowTask, refuse_costly
+from .._methods.hedging.ratios import (
+    NEGLIGIBLE,
+    check_first_step,
+    exact,
+    payoff_now,
+    ratio_matrix,
+    shaped,
+)
 from .._methods.lattice.quadrature import Lattice
-from .._methods.nested import WindowTask, refuse_costly
-from .._methods.ratios import NEGLIGIBLE, check_first_step, exact, payoff_now, ratio_matrix, shaped
+from .._methods.pricing.hedges import Hedging
+from .._methods.pricing.valuation import Valuation
 from .._methods.regression.fit import Fit
 from .._models.base import Model
 from .._payoffs.base import Payoff, traits_of

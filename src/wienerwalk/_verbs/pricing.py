@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._base.accounts import notes_of
 from .._base.clocks import Clock
 from .._base.results import Estimate, explained
-from .._methods.direct.valuation import Valuation
+from .._methods.pricing.valuation import Valuation
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.problems import Problem, check_optional_clock

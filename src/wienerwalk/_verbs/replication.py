@@ -17,8 +17,6 @@ from .._base.clocks import Clock
 from .._base.results import Estimate, Replication, explained
 from .._base.streams import Purpose, subkey
 from .._core.lanes import BLOCK
-from .._methods.direct.hedges import Hedging
-from .._methods.direct.valuation import Valuation
 from .._methods.estimators import (
     Estimator,
     Nested,
@@ -27,9 +25,11 @@ from .._methods.estimators import (
     check_estimator,
     name_of,
 )
+from .._methods.hedging.nested import inner_cost, inner_derivatives, refuse_costly
+from .._methods.hedging.ratios import ratio_matrix
 from .._methods.lattice.quadrature import Lattice
-from .._methods.nested import inner_cost, inner_derivatives, refuse_costly
-from .._methods.ratios import ratio_matrix
+from .._methods.pricing.hedges import Hedging
+from .._methods.pricing.valuation import Valuation
 from .._methods.regression.compiled import CompiledRegression
 from .._methods.regression.fit import Fit
 from .._models.base import Model

@@ -12,15 +12,15 @@ import numpy as np
 from .._base import checks
 from .._base.clocks import Clock
 from .._base.results import Estimate
-from .._methods.guided.bracket import guide_for
+from .._methods.finite_differences.bracket import guide_for
+from .._methods.hedging.ratios import payoff_now
 from .._methods.lattice.quadrature import LatticePolicy
-from .._methods.ratios import payoff_now
 from .._methods.risk.bumps import Bumps
 from .._methods.risk.greeks import Greeks
 from .._methods.risk.reports import NoSuchFigure, Report
 from .._methods.risk.solvers import Figures, Sampler, Solver, fingerprint, same_paths
 from .._methods.risk.stopped import solver_of, stops_at_once
-from .._methods.rules import Rule, policy_of, source_of
+from .._methods.stopping.rules import Rule, policy_of, source_of
 from .._models.base import Model
 from .._payoffs.base import Payoff, check_payoff
 from .._run.compiled import CompiledProblem

@@ -15,19 +15,19 @@ from .._base.clocks import Clock, Grid
 from .._base.exercise import Exercise
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained
-from .._methods.covered import by_covering
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
-from .._methods.guided.bracket import by_guide
-from .._methods.guided.policy import GuidedPolicy
+from .._methods.finite_differences.bracket import by_guide
+from .._methods.finite_differences.policy import GuidedPolicy
+from .._methods.hedging.ratios import check_first_step, exact, payoff_now
 from .._methods.lattice.quadrature import by_quadrature, lattice_clock
-from .._methods.ratios import check_first_step, exact, payoff_now
 from .._methods.regression.bounds import by_nesting, by_regression, sample_bounds
+from .._methods.regression.covered import by_covering
 from .._methods.regression.fit import Fit
 from .._methods.regression.policies import RegressionPolicy
-from .._methods.resolutions import with_clock_error, with_ratio_error, with_roughness_error
-from .._methods.rules import Policy, Rule, Source, note_source, policy_of
-from .._methods.stopping import Stopping, bounds_lines, for_the_holder, width_of
-from .._methods.touches import with_touches
+from .._methods.stopping.resolutions import with_clock_error, with_ratio_error, with_roughness_error
+from .._methods.stopping.results import Stopping, bounds_lines, for_the_holder, width_of
+from .._methods.stopping.rules import Policy, Rule, Source, note_source, policy_of
+from .._methods.stopping.touches import with_touches
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.compiled import CompiledProblem

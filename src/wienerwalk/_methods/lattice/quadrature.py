@@ -19,9 +19,9 @@ from ..._run.problems import Problem
 from ..._run.progress import Progress
 from ..._run.recordings import Recording
 from ..._run.sampling import Budget, refuse_hopeless
-from ..ratios import exact, stopping_ratio
-from ..rules import Policy, Rule
-from ..stopping import Stopping
+from ..hedging.ratios import exact, stopping_ratio
+from ..stopping.results import Stopping
+from ..stopping.rules import Policy, Rule
 from .steps import Slice, gaussian_step, skeleton_steps
 
 _DEFAULT_STEPS = 2048  # of the skeleton: they leave an American put about 1e-5 of its value short

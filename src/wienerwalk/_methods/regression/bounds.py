@@ -18,10 +18,10 @@ from ..._run.planning import BETWEEN_DATES_STEPS, grid
 from ..._run.problems import Problem
 from ..._run.sampling import Budget, sample_figures
 from ..estimators import Regression
-from ..nested import refuse_costly
-from ..ratios import shaped, stopping_ratio
-from ..rules import Policy, Rule
-from ..stopping import Stopping
+from ..hedging.nested import refuse_costly
+from ..hedging.ratios import shaped, stopping_ratio
+from ..stopping.results import Stopping
+from ..stopping.rules import Policy, Rule
 from .brackets import Bracket
 from .fit import Fit
 from .narrowing import Effort, by_default, to_width

@@ -18,8 +18,8 @@ from ..._run.problems import Problem
 from ..._run.recordings import Recording
 from ..._run.sampling import Budget, whole_blocks
 from ..estimators import Regression
-from ..nested import inner_cost, refuse_costly
-from ..rules import Policy
+from ..hedging.nested import inner_cost, refuse_costly
+from ..stopping.rules import Policy
 from .compiled import FIRST_FEATURE
 from .fit import Fit
 

@@ -12,9 +12,9 @@ from ..._base.checks import Floats
 from ..._base.mistakes import FailedCheck, Unsupported
 from ..._models.arguments import Argument, bumped
 from ..._run.compiled import Moves
-from ..direct.compiled import CompiledDirect
-from ..direct.designs import Design
-from ..direct.verification import check_adjoint
+from ..pricing.compiled import CompiledDirect
+from ..pricing.designs import Design
+from ..pricing.verification import check_adjoint
 from .bumps import CORRELATIONS, Bump, Bumps
 
 

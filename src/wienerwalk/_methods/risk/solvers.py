@@ -16,7 +16,7 @@ from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
-from ..direct.valuation import Valuation
+from ..pricing.valuation import Valuation
 from .studies import Sensitivity, Stopper
 
 Figures = dict[str, Estimate]

@@ -17,14 +17,14 @@ from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.recordings import Origin
 from ..._run.sampling import Budget
-from ..convergence import remaining_error
-from ..direct.walks import CoupledWalk
-from ..guided.policy import GuidedPolicy
-from ..guided.tables import Contract, Table
+from ..finite_differences.policy import GuidedPolicy
+from ..finite_differences.tables import Contract, Table
+from ..pricing.walks import CoupledWalk
 from ..regression.compiled import CompiledRegression
 from ..regression.fit import Fit
 from ..regression.policies import RegressionPolicy
-from ..rules import Policy
+from ..stopping.convergence import remaining_error
+from ..stopping.rules import Policy
 from .bumps import Move
 from .solvers import Sampler, Solution, Solver
 from .studies import STOPPED_SHARE, Curvature, Sensitivity, Slopes

@@ -17,10 +17,10 @@ from ..._base.mistakes import Unsupported
 from ..._graph.shifts import Slot
 from ..._models.arguments import Argument, require_room_for_slopes
 from ..._run.planning import Resolution, plan, with_bumps
-from ..direct.designs import Design
-from ..direct.levels import Level
-from ..direct.studies import Sheet, Study
-from ..direct.tracked import (
+from ..pricing.designs import Design
+from ..pricing.levels import Level
+from ..pricing.studies import Sheet, Study
+from ..pricing.tracked import (
     ADJOINT,
     WALKS_A_SWEEP,
     SweptWalk,
@@ -29,7 +29,7 @@ from ..direct.tracked import (
     swept_plan,
     tracked,
 )
-from ..direct.walks import CoupledWalk
+from ..pricing.walks import CoupledWalk
 from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
 from .directions import Direction
 

@@ -22,9 +22,9 @@ from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget, sample_figures
-from ..ratios import exact, payoff_now, shaped
-from ..rules import Rule
-from ..stopping import Margins, Stopping
+from ..hedging.ratios import exact, payoff_now, shaped
+from ..stopping.results import Margins, Stopping
+from ..stopping.rules import Rule
 from .ladders import Ladder
 from .policy import GuidedPolicy
 from .tables import Contract

@@ -12,7 +12,7 @@ from ..._core import guided
 from ..._core.lanes import BLOCK
 from ..._run import costs
 from ..._run.sampling import Budget, whole_blocks
-from ..stopping import SPREAD
+from ..stopping.results import SPREAD
 from .ladders import Ladder
 from .lines import GaussianLine
 from .tables import Table

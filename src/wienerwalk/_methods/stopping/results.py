@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._base.checks import Floats
-from .._base.clocks import Clock
-from .._base.results import Estimate, Result, explained
+from ..._base.checks import Floats
+from ..._base.clocks import Clock
+from ..._base.results import Estimate, Result, explained
 from .rules import Rule
 
 SPREAD = 1.96  # standard errors from a bound to the end of the default interval

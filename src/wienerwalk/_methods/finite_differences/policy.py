@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.checks import Counts, Flags, Floats
 from ..._base.mistakes import Unsupported
 from ..._run.recordings import Recording
-from ..rules import Policy
+from ..stopping.rules import Policy
 from .lines import TRUSTED
 from .regimes import Regime
 from .tables import Contract, Table

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import TINY, Counts, Floats, finite
-from .._base.exit_time import BAND_POINTS, exit_time, gauss_legendre, killed_density
-from .._graph.nodes import Node
-from .._run import costs
-from .._run.paths import CompiledPaths
-from .._run.probes import Probe
-from .._run.recordings import Recording
+from ..._base.checks import TINY, Counts, Floats, finite
+from ..._base.exit_time import BAND_POINTS, exit_time, gauss_legendre, killed_density
+from ..._graph.nodes import Node
+from ..._run import costs
+from ..._run.paths import CompiledPaths
+from ..._run.probes import Probe
+from ..._run.recordings import Recording
 
 _MOMENTS = 6  # within a step, at which the generator is found: the hazard is smooth
 _DEVIATIONS = 6  # that a short step to a date may cover

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.checks import Floats
-from .._base.clocks import snap
-from .._base.layouts import Layout
-from .._base.moments import Moments
-from .._base.streams import Purpose, subkey
-from .._core.lanes import BLOCK
-from .._run import costs
-from .._run.compiled import CompiledProblem
-from .._run.recordings import Origin
-from .._run.sampling import refuse_hopeless, whole_blocks
-from .direct.walks import CoupledWalk, CoupledWalks, branches
+from ..._base.checks import Floats
+from ..._base.clocks import snap
+from ..._base.layouts import Layout
+from ..._base.moments import Moments
+from ..._base.streams import Purpose, subkey
+from ..._core.lanes import BLOCK
+from ..._run import costs
+from ..._run.compiled import CompiledProblem
+from ..._run.recordings import Origin
+from ..._run.sampling import refuse_hopeless, whole_blocks
+from ..pricing.walks import CoupledWalk, CoupledWalks, branches
 
 # By default the outer paths take this long, up to this many. A job beyond the last is refused.
 _DEFAULT_COST, _MOST_OUTER, _LONGEST = 2 * costs.SECOND, 2**16, 1800 * costs.SECOND

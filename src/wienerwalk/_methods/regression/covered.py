@@ -10,24 +10,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.clocks import Skeleton
-from .._base.exercise import Exercise
-from .._base.mistakes import Unsupported
-from .._core.covers import upper_bounds
-from .._core.snell import Outcomes
-from .._graph.graph import Role
-from .._graph.nodes import STEP_LENGTH, TIME, Node, schedule
-from .._graph.passes.enclose import Form, enclose
-from .._run.planning import path_skeleton
-from .._run.problems import Problem
-from .._run.recordings import Recording
-from .._run.sampling import Budget
-from .estimators import Regression
-from .regression.bounds import sample_bounds
-from .regression.compiled import CompiledRegression
-from .regression.fit import Fit
-from .regression.policies import RegressionPolicy
-from .stopping import SPREAD, Stopping, width_of
+from ..._base.clocks import Skeleton
+from ..._base.exercise import Exercise
+from ..._base.mistakes import Unsupported
+from ..._core.covers import upper_bounds
+from ..._core.snell import Outcomes
+from ..._graph.graph import Role
+from ..._graph.nodes import STEP_LENGTH, TIME, Node, schedule
+from ..._graph.passes.enclose import Form, enclose
+from ..._run.planning import path_skeleton
+from ..._run.problems import Problem
+from ..._run.recordings import Recording
+from ..._run.sampling import Budget
+from ..estimators import Regression
+from ..stopping.results import SPREAD, Stopping, width_of
+from .bounds import sample_bounds
+from .compiled import CompiledRegression
+from .fit import Fit
+from .policies import RegressionPolicy
 
 _FOR_NOISE = 0.3  # of a width that is asked for
 _MOST_HALVINGS = 2  # of the mesh, for a width. Each takes over four times as long

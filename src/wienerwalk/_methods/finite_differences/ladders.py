@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.checks import TINY
 from ..._base.mistakes import Unsupported
 from ..._graph.passes.breaks import ROUNDING
-from ..convergence import remaining_error
+from ..stopping.convergence import remaining_error
 from .tables import Contract, Mesh, Table
 
 _SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best

@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.checks import Floats
-from .._base.clocks import Clock
-from .._base.curves import value_after
-from .._base.mistakes import Unsupported
-from .._graph.passes.fields import Field, X
-from .._payoffs.barriers import JUST_INSIDE, AtPeak
-from .._payoffs.base import Payoff, at_touches, traits_of
-from .._run.compiled import CompiledProblem
-from .._run.problems import Problem
+from ..._base.checks import Floats
+from ..._base.clocks import Clock
+from ..._base.curves import value_after
+from ..._base.mistakes import Unsupported
+from ..._graph.passes.fields import Field, X
+from ..._payoffs.barriers import JUST_INSIDE, AtPeak
+from ..._payoffs.base import Payoff, at_touches, traits_of
+from ..._run.compiled import CompiledProblem
+from ..._run.problems import Problem
 
 # The distances from the spot at which a payoff is looked at: of a logarithm, and of a value.
 _LOG_DISTANCES, _DISTANCES = np.geomspace(1e-6, 100, 512), np.geomspace(1e-12, 1e30, 2048)

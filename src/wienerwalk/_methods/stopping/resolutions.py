@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._base import checks
-from .._base.checks import TINY, Floats
-from .._base.clocks import Clock, count_steps
-from .._base.results import Estimate
-from .._models.roughness import Roughness
-from .._run.planning import MOST_STEPS, finer, path_resolutions
-from .._run.problems import Problem
+from ..._base import checks
+from ..._base.checks import TINY, Floats
+from ..._base.clocks import Clock, count_steps
+from ..._base.results import Estimate
+from ..._models.roughness import Roughness
+from ..._run.planning import MOST_STEPS, finer, path_resolutions
+from ..._run.problems import Problem
 from .convergence import barely_shrinks, remaining_error
-from .stopping import Margins, Stopping, widened, with_more_margin
+from .results import Margins, Stopping, widened, with_more_margin
 
 _SIGMAS = 2  # by which a change between two resolutions may be noise
 _LEAST_ORDER = 0.01  # at which the changes to come already add up to many times the last

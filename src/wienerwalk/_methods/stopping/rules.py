@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
-from .._base.checks import Counts, Flags, Floats
-from .._base.clocks import Clock, Grid, snap
-from .._base.exercise import Exercise
-from .._base.machine import count_threads
-from .._base.results import Paths
-from .._core.lanes import BLOCK
-from .._run.compiled import CompiledProblem, Run
-from .._run.problems import Problem, check_path, on_dates, require_observed
-from .._run.recordings import Recording
+from ..._base import checks
+from ..._base.checks import Counts, Flags, Floats
+from ..._base.clocks import Clock, Grid, snap
+from ..._base.exercise import Exercise
+from ..._base.machine import count_threads
+from ..._base.results import Paths
+from ..._core.lanes import BLOCK
+from ..._run.compiled import CompiledProblem, Run
+from ..._run.problems import Problem, check_path, on_dates, require_observed
+from ..._run.recordings import Recording
 
 _SAME_FIXING = 1e-9  # relative: a value may have been through its logarithm
 _SAME_PATH = 1e-6  # of the paths' range: B is summed and differenced, and a scheme magnifies that

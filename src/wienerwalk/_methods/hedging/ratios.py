@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.checks import Floats, finite, warn
-from .._base.clocks import Clock
-from .._base.results import Estimate
-from .._models.correlation import SINGULAR
-from .._run.compiled import CompiledProblem
-from .._run.probes import Probe
-from .._run.problems import Problem
+from ..._base.checks import Floats, finite, warn
+from ..._base.clocks import Clock
+from ..._base.results import Estimate
+from ..._models.correlation import SINGULAR
+from ..._run.compiled import CompiledProblem
+from ..._run.probes import Probe
+from ..._run.problems import Problem
 
 NEGLIGIBLE = 1e-100  # a loading or a discount factor that is too small to divide by
 # A payoff's slope is taken over this share of the value: a power of 2, so that the moved values are

@@ -1,0 +1,1 @@
+"""What every method of optimal stopping shares: rules, results and the clock's error."""
