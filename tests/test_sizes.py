@@ -11,7 +11,7 @@ from wienerwalk._graph.nodes import Node, exp, maximum
 from wienerwalk._graph.passes.condition import condition
 from wienerwalk._graph.passes.select import Primitive
 from wienerwalk._graph.passes.timetable import Fixing
-from wienerwalk._methods.pricing import ladders
+from wienerwalk._methods.pricing import multilevel
 from wienerwalk._methods.pricing.conditioning import _widest_trigger
 from wienerwalk._models.dividends import drops_on
 from wienerwalk._payoffs.traits import Traits
@@ -54,7 +54,7 @@ def test_batches_of_columns_change_no_figure(monkeypatch):
         return found.value, found.stderr
 
     whole = vegas()
-    monkeypatch.setattr(ladders, "_COLUMNS_AT_ONCE", 7)
+    monkeypatch.setattr(multilevel, "_COLUMNS_AT_ONCE", 7)
     np.testing.assert_array_equal(vegas(), whole)
 
 

@@ -11,29 +11,31 @@ from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
 from ..._run.sampling import Budget
 from .designs import Design
-from .ladders import Ladder
+from .multilevel import Multilevel
 
 _POINTS = "Sobol points, conditional Monte Carlo and importance sampling"
 
 
-def method_lines(ladder: Ladder) -> list[str]:
+def method_lines(multilevel: Multilevel) -> list[str]:
     """Return the method, the clocks and the paths."""
-    design, plan, problem = ladder.design, ladder.design.plan, ladder.design.problem
+    design, plan, problem = multilevel.design, multilevel.design.plan, multilevel.design.problem
     points, aids = design.points, []
     if design.line is not None:
         left = "though some jumps remain" if design.first.jumps else "which leaves no jump"
         aids.append(f"conditional Monte Carlo along one direction of the noise ({left})")
     if points is not None and points.tilted:
         aids.append("importance sampling")
-    if ladder.first.task.controls:
+    if multilevel.first.task.controls:
         aids.append("control variates")
     kind = "Monte Carlo on independent paths" if points is None else "scrambled Sobol points"
     lines = [f"Method: {kind}{', with ' if aids else ''}{listed(aids)}."]
     if derivatives := design.study.method(design):
         lines.append(f"Derivatives: by {derivatives}.")
 
-    first, last = (problem.joined(plan.resolution(k).clock) for k in (0, len(ladder.levels) - 1))
-    sizes = listed([f"{level.n_paths:,}" for level in ladder.levels])
+    first, last = (
+        problem.joined(plan.resolution(k).clock) for k in (0, len(multilevel.levels) - 1)
+    )
+    sizes = listed([f"{level.n_paths:,}" for level in multilevel.levels])
     if plan.steps:
         shrinking = "steps and bumps" if plan.shrinks else "steps"
         lines.append(

@@ -4,7 +4,7 @@ import math
 
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
-from .ladders import Ladder
+from .multilevel import Multilevel
 
 _MORE_PATHS = 16  # times as many, which turn the few that met a rare event into enough
 
@@ -15,11 +15,11 @@ def on_slow_clocks(problem: Problem) -> str:
     return "Pass a Grid to get one clock's own value, or smooth the model's functions."
 
 
-def on_rare_events(ladder: Ladder, budget: Budget) -> str:
+def on_rare_events(multilevel: Multilevel, budget: Budget) -> str:
     if not budget.sobol:
         return 'Leave points="random" out, so that importance sampling can seek them out.'
-    if ladder.design.plan.first.clock.mesh < math.inf:
+    if multilevel.design.plan.first.clock.mesh < math.inf:
         return "Pass a Grid or a plain horizon, so that importance sampling can seek them out."
-    n_paths = _MORE_PATHS * ladder.first.n_paths
+    n_paths = _MORE_PATHS * multilevel.first.n_paths
     in_place = " in place of tol" if budget.tol else ""
     return f"Pass n_paths={n_paths}{in_place}, or price each rare part alone."

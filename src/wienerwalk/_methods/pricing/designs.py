@@ -24,10 +24,10 @@ from ..._run.sampling import Budget
 from .compiled import CompiledConditioned, CompiledDirect, Means
 from .conditioning import Line, conditioned, lines, require_gaussian, unrolled
 from .controls import controls_of
+from .importance import MOST_SEARCHED, search, should_search
 from .levels import Level
 from .pilots import Look, Pilot
 from .points import Bridge, Points
-from .searches import MOST_SEARCHED, search, should_search
 from .studies import Sheet, Study
 from .walks import CoupledWalks
 
@@ -228,7 +228,7 @@ class Design:
             return design
         look = design.look(budget)
         if design.line is not None and budget.tol and not self.study.opens:  # far less may be left
-            paths = min(look.spread / budget.tol, LARGEST) ** (3 / 2)
+            paths = min(look.std / budget.tol, LARGEST) ** (3 / 2)
             work = min(work, paths * pilot.cost * self.plan.fewest)
         spare = _FOR_PILOTS * work
         if not np.isfinite(look.centre):
@@ -292,12 +292,12 @@ class Design:
             self.pilot(budget).cost,
             plain.pilot(budget).cost,
         )
-        if not np.isfinite(mine.centre + mine.spread):
+        if not np.isfinite(mine.centre + mine.std):
             raise Unsupported("its formulas are not finite on some paths")
         smoothed = self.study.opens and plain.first.jumps and not self.first.jumps
         bonus = _FOR_A_HEDGE if smoothed else _FOR_SMOOTHNESS
         if cost <= bonus * plain_cost:  # since a mean never varies more
             return
         theirs = plain.look(budget)
-        if theirs.mild and mine.spread**2 * cost > bonus * theirs.spread**2 * plain_cost:
+        if theirs.mild and mine.std**2 * cost > bonus * theirs.std**2 * plain_cost:
             raise Unsupported("on a pilot sample it cost more time than it saved")

@@ -126,7 +126,7 @@ class Hedging(Study):
     def _gains(self, name: str) -> Floats:
         return np.abs(self.matrix) if name == "ratios" else np.eye(len(self.matrix))
 
-    def least_spread(self, name: str, design: Design, first: Level) -> Any:
+    def least_std(self, name: str, design: Design, first: Level) -> Any:
         """A kink that no path has reached could give any factor a derivative like the largest."""
         if name == "price" or not design.points or design.line:
             return 0.0

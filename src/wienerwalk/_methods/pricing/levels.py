@@ -69,19 +69,21 @@ class Level:
             self._known.clear()
             progress.advance(part.n)
 
-    def supports(self, name: str) -> Floats:
+    def effective_sizes(self, name: str) -> Floats:
         """How many paths, in effect, each variance comes from. 0 if it is none."""
         assert self.tally is not None
         columns = self.task.layout[name]
-        return _support(self.tally.squares[columns], self.tally.fourths[columns])
+        return _effective_size(self.tally.squares[columns], self.tally.fourths[columns])
 
-    def support(self, name: str) -> float:
+    def total_effective_size(self, name: str) -> float:
         """The same for the sum of the variances."""
         assert self.tally is not None
         columns = self.task.layout[name]
-        return float(_support(self.tally.squares[columns].sum(), self.tally.fourths[columns].sum()))
+        return float(
+            _effective_size(self.tally.squares[columns].sum(), self.tally.fourths[columns].sum())
+        )
 
-    def spread(self, name: str) -> Floats:
+    def path_std(self, name: str) -> Floats:
         """Of one path."""
         assert self.tally is not None
         return np.sqrt(self.tally.squares[self.task.layout[name]] / (self.tally.n - 1))
@@ -90,10 +92,10 @@ class Level:
         """The usual distance from the mean of the paths that carry the variance."""
         assert self.tally is not None
         squares = self.tally.squares[self.task.layout[name]]
-        return np.sqrt(squares / np.maximum(self.supports(name), 1))
+        return np.sqrt(squares / np.maximum(self.effective_sizes(name), 1))
 
-    def figure(self, name: str, least_spread: Any = 0.0) -> Figure:
-        """`least_spread` is that of a change that one path could make, even if none has."""
+    def figure(self, name: str, least_std: Any = 0.0) -> Figure:
+        """`least_std` is that of a change that one path could make, even if none has."""
         assert self.tally is not None
         independent = self.task.points is None
         if name not in self._known:
@@ -103,19 +105,19 @@ class Level:
                 else self._by_scrambles(name)
             )
         value, error = self._known[name]
-        if independent and not isinstance(least_spread, np.ndarray):
+        if independent and not isinstance(least_std, np.ndarray):
             return Figure(value, error)
         paths = _PATHS_AT_A_KINK if self.smooth else _PATHS_AT_A_JUMP
-        floor = paths / self.tally.n * np.maximum(self.spread(name), least_spread)
-        doubt = np.sqrt(1 + _FEW / np.maximum(self.supports(name), 1))
+        floor = paths / self.tally.n * np.maximum(self.path_std(name), least_std)
+        doubt = np.sqrt(1 + _FEW / np.maximum(self.effective_sizes(name), 1))
         return Figure(value, np.hypot(error, floor) * doubt)
 
     def outlook(self, name: str, column: int, error: float, most: float) -> Outlook:
         """For one column. Its variance is taken to go on falling as it has since one path a
         scramble, when it was that of independent paths."""
         power = 1.0
-        if self.task.points is not None and error and (spread := self.spread(name)[column]):
-            gain = 2 * (math.log(spread) - math.log(error)) / math.log(self.n_paths)
+        if self.task.points is not None and error and (std := self.path_std(name)[column]):
+            gain = 2 * (math.log(std) - math.log(error)) / math.log(self.n_paths)
             power = min(max(gain, 1.0), _QUICKEST)
         return Outlook(self.n_paths, error**2, power, self.task.cost, most)
 
@@ -149,7 +151,7 @@ class Level:
 
 
 @np.errstate(all="ignore")
-def _support(squares: Any, fourths: Any) -> Floats:
+def _effective_size(squares: Any, fourths: Any) -> Floats:
     return np.where((squares > 0) & (fourths > 0), squares / (fourths / squares), 0.0)
 
 

@@ -74,8 +74,8 @@ class Pilot:
             found = distances(centres[:, None], found)
             units = np.maximum(np.abs(found[:, :BLOCK]).max(axis=1), TINY)
             tails = np.nan_to_num(found[:, BLOCK:], posinf=0, neginf=0)
-            spreads = found[:, :BLOCK].std(axis=1)
-            far_spreads = np.sqrt(np.mean(chances * tails**2, axis=1))
+            stds = found[:, :BLOCK].std(axis=1)
+            tail_stds = np.sqrt(np.mean(chances * tails**2, axis=1))
             near, tails = (
                 found[0, :BLOCK] / units[0],
                 np.nan_to_num(tails[0] / units[0], posinf=0, neginf=0),
@@ -85,14 +85,14 @@ class Pilot:
             known = wide <= _HIDDEN * own and fourths > 0
             kurtosis = fourths / max(own, wide) ** 2 if known else math.inf
         each = slice(-len(rewards), None)
-        spread = float(np.std(near) * units[0])
+        std = float(np.std(near) * units[0])
         return Look(
             float(centres[0]),
-            spread,
+            std,
             float(kurtosis),
             centres[each],
-            spreads[each],
-            far_spreads[each],
+            stds[each],
+            tail_stds[each],
         )
 
     def widened(self) -> Points:
@@ -155,11 +155,11 @@ class Look:
     """
 
     centre: float
-    spread: float
+    std: float
     kurtosis: float
     centres: Floats
-    spreads: Floats
-    far_spreads: Floats
+    stds: Floats
+    tail_stds: Floats
 
     @property
     def mild(self) -> bool:

@@ -129,7 +129,7 @@ class Study:
             walk.add(sheet.layout.column("price", k), sheet.share, reward)
         return [walk]
 
-    def least_spread(self, name: str, design: Design, first: Level) -> Any:
+    def least_std(self, name: str, design: Design, first: Level) -> Any:
         """What one path could change in these columns, though none may have."""
         return 0.0
 

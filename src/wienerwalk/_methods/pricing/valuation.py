@@ -28,8 +28,8 @@ from . import advice
 from .accounts import error_line, method_lines, why_no_points
 from .designs import Design
 from .extrapolation import stalled_changes
-from .ladders import SUPPORTED, Ladder
 from .levels import Figure
+from .multilevel import AMPLE_EFFECTIVE_SIZE, Multilevel
 from .refinement import ROUNDING, WORTH_TUNING, Refinement
 from .studies import Study
 from .tracked import ADJOINT
@@ -43,13 +43,13 @@ from .verification import (
 )
 
 _FEWEST_FOR_SOBOL = 2 * BLOCK  # paths: with no more, setting the points up would outweigh them
-_UNSUPPORTED = 4.0  # paths: a variance that comes from fewer draws a warning
+_LEAST_EFFECTIVE_SIZE = 4.0  # paths: a variance that comes from fewer draws a warning
 _MOST_NARROWINGS = 2  # of bumps that fail their check
 _LEAST_ERROR = 1e-7  # of a figure: no error is reported as less, unless `tol` asks
 _MOST_OF_TOL = 0.8  # for an allowance: what it leaves then takes under three times the paths
 # In a list, a payoff is valued apart if its variance comes from fewer paths than this, or if the
 # far paths of a pilot show this many times its spread. That takes this share of the work.
-_SHARED_SUPPORT, _HIDDEN, _APART = 8.0, 3.0, 1 / 4
+_LEAST_EFFECTIVE_SIZE_IN_A_LIST, _HIDDEN, _APART = 8.0, 3.0, 1 / 4
 
 
 class Valuation:
@@ -75,50 +75,50 @@ class Valuation:
         self._refinement = Refinement(budget, work, self._declined)
         sobol = budget.sobol and (budget.n_paths or math.inf) > _FEWEST_FOR_SOBOL
         plain = self._sample_with_a_sound_adjoint(Design.plain(problem, study, explicit, sobol))
-        if self._ladder.design.plan.shrinks:
+        if self._multilevel.design.plan.shrinks:
             self._check_bumps(plain)
         if study.stopped:
             return
-        if self._ladder.design.plan.steps:
+        if self._multilevel.design.plan.steps:
             self._check_clocks()
             self._check_convergence()
         rare = self._rare_entries()
-        if len(problem.entries) > 1 and self._ladder.design.points and rare:
+        if len(problem.entries) > 1 and self._multilevel.design.points and rare:
             self._value_apart(rare, study)
         elif rare:
             self._warn_of_rare_events(rare)
 
     @property
-    def _ladder(self) -> Ladder:
-        return self._refinement.ladder
+    def _multilevel(self) -> Multilevel:
+        return self._refinement.multilevel
 
     @property
     def clock(self) -> Clock:
-        return self._ladder.clock
+        return self._multilevel.clock
 
     @property
     def work(self) -> float:
-        return self._ladder.work
+        return self._multilevel.work
 
     @property
     def groups(self) -> list[str]:
         """Those that it has for every payoff, besides the price."""
-        own = self._ladder.design.study.sizes
+        own = self._multilevel.design.study.sizes
         return [name for name in own if all(name in each.groups for _, each in self._apart)]
 
     def estimate(self, name: str, shape: tuple[int, ...] = ()) -> Estimate:
         """In this shape for each payoff."""
-        shape = self._ladder.design.problem.shape + shape
+        shape = self._multilevel.design.problem.shape + shape
         value, error = (each.reshape(shape)[()] for each in self._figure(name))
         return Estimate(
-            value, error, self._budget.n_paths or self._ladder.first.n_paths, self.clock
+            value, error, self._budget.n_paths or self._multilevel.first.n_paths, self.clock
         )
 
     def _figure(self, name: str) -> Figure:
         """With a row for each payoff."""
-        ladder, design = self._ladder, self._ladder.design
-        value, error = ladder.total(name).figure
-        least = design.study.least_error(name, design, ladder.first)
+        multilevel, design = self._multilevel, self._multilevel.design
+        value, error = multilevel.total(name).figure
+        least = design.study.least_error(name, design, multilevel.first)
         if design.points is not None:
             sampled = error.reshape(len(design.problem.entries), -1).any(axis=1) | bool(design.line)
             least = np.maximum(_LEAST_ERROR * np.abs(value), least)
@@ -135,13 +135,13 @@ class Valuation:
 
     def account(self, names: Mapping[str, str]) -> list[str]:
         """Return the lines that explain it. `names` has the user's name for each group to show."""
-        ladder, lines = self._ladder, []
+        multilevel, lines = self._multilevel, []
         for group, name in names.items():
-            bias = np.hypot(ladder.bias(group), self._allowances.get(group, 0.0))
+            bias = np.hypot(multilevel.bias(group), self._allowances.get(group, 0.0))
             lines.append(error_line(name, self._figure(group).error.ravel(), bias))
-        declined = why_no_points(ladder.design, self._budget) | self._declined
-        lines = [*method_lines(ladder), *lines, *self._checked]
-        lines += not_used(declined | ladder.design.study.declined)
+        declined = why_no_points(multilevel.design, self._budget) | self._declined
+        lines = [*method_lines(multilevel), *lines, *self._checked]
+        lines += not_used(declined | multilevel.design.study.declined)
         for numbers, valuation in self._apart:
             lines.append(f"The payoffs {checks.brief(numbers)} rest on rare events, so for them:")
             lines += indented(valuation.account(names))
@@ -153,7 +153,7 @@ class Valuation:
             self._refinement.run(plain)
             self._check_adjoint()
         except (checks.NotFinite, Unsupported) as fault:
-            if not self._ladder.design.study.sweeps:
+            if not self._multilevel.design.study.sweeps:
                 raise
             overflow = Unsupported("a slope is infinite on some path, where the payoff is not")
             reason = fault if isinstance(fault, Unsupported) else overflow
@@ -163,10 +163,13 @@ class Valuation:
         return plain
 
     def _check_adjoint(self) -> None:
-        first, design, budget = self._ladder.first, self._ladder.design, self._budget
+        first, design, budget = self._multilevel.first, self._multilevel.design, self._budget
         if design.study.sweeps and design.problem.description.order:
-            wild = any(0 < first.support(name) < _UNSUPPORTED for name in design.study.sizes)
-            if wild and first.support("price") >= SUPPORTED:
+            wild = any(
+                0 < first.total_effective_size(name) < _LEAST_EFFECTIVE_SIZE
+                for name in design.study.sizes
+            )
+            if wild and first.total_effective_size("price") >= AMPLE_EFFECTIVE_SIZE:
                 raise Unsupported("a few paths carry all of its derivatives' variance")
         if design.study.checked_adjoint(design, subkey(budget.key, Purpose.CHECK), budget.threads):
             self._checked.append("Checked: the adjoint, against a difference on the same paths.")
@@ -175,7 +178,7 @@ class Valuation:
         for narrowings in range(_MOST_NARROWINGS + 1):
             if narrowings:
                 self._refinement.run(plain, NARROWER**-narrowings)
-            self._allowances = gaps_to_smaller_bumps(self._ladder, self._budget.key)
+            self._allowances = gaps_to_smaller_bumps(self._multilevel, self._budget.key)
             if not any(gaps.any() for gaps in self._allowances.values()):
                 self._checked.append(f"Checked: the bumps, against ones {NARROWER} times smaller.")
                 return
@@ -189,22 +192,25 @@ class Valuation:
 
     def _check_clocks(self) -> None:
         """Allow for what all of the clocks may have missed alike."""
-        ladder, problem = self._ladder, self._ladder.design.problem
+        multilevel, problem = self._multilevel, self._multilevel.design.problem
         hides_dates = problem.traits.whole_paths and problem.traits.nodes_only
         hides_cycles = problem.formulas is not None and not problem.formulas.steady
-        if (hides_dates or hides_cycles) and ladder.design.study.leads:
-            gaps = gaps_to_a_finer_clock(ladder, self._budget.key)
+        if (hides_dates or hides_cycles) and multilevel.design.study.leads:
+            gaps = gaps_to_a_finer_clock(multilevel, self._budget.key)
             self._allow("price", gaps)
             if gaps.any():
                 checks.warn(
                     f"A far finer clock than {self.clock} moves the price by {gaps.max():.2g}, so "
                     f"something happens between its nodes. {advice.on_slow_clocks(problem)}"
                 )
-        if rough := roughness_of(ladder):
+        if rough := roughness_of(multilevel):
             self._allow_for_roughness(rough)
 
     def _allow_for_roughness(self, rough: Roughness) -> None:
-        effects, tol = effects_of_roughness(self._ladder, rough, self._budget.key), self._budget.tol
+        effects, tol = (
+            effects_of_roughness(self._multilevel, rough, self._budget.key),
+            self._budget.tol,
+        )
         for name, effect in effects.items():
             self._allow(name, effect)
         self._checked.append(f"The bias allows for this: {rough}.")
@@ -212,20 +218,20 @@ class Valuation:
         missed = tol is not None and allowance > _MOST_OF_TOL * tol
         if tol is not None and not missed:
             self._refinement.tighten(math.sqrt(tol**2 - allowance**2))
-        if self._ladder.design.study.leads and (missed or rough.is_glaring):
+        if self._multilevel.design.study.leads and (missed or rough.is_glaring):
             rough.warn()
 
     def _check_convergence(self) -> None:
         """Allow for changes from level to level that barely shrink, and warn of them."""
-        ladder, study = self._ladder, self._ladder.design.study
+        multilevel, study = self._multilevel, self._multilevel.design.study
         for name in dict.fromkeys(["price", self._aim] if study.leads else [self._aim]):
-            to_come = stalled_changes(*ladder.changes(name))
+            to_come = stalled_changes(*multilevel.changes(name))
             self._allow(name, to_come)
             if to_come.any():
                 checks.warn(
                     f"The {'price' if name == 'price' else 'derivative'} barely settles: up to "
                     f"{self.clock}, each finer level moves it nearly as much as the last did, so "
-                    f"its error may be too small. {advice.on_slow_clocks(ladder.design.problem)}"
+                    f"its error may be too small. {advice.on_slow_clocks(multilevel.design.problem)}"
                 )
                 return
 
@@ -234,31 +240,35 @@ class Valuation:
 
     def _rare_entries(self) -> list[int]:
         """The payoffs whose errors rest on too few paths."""
-        first, design = self._ladder.first, self._ladder.design
+        first, design = self._multilevel.first, self._multilevel.design
         if first.n_paths < BLOCK or not design.first.random or not design.covers:
             return [*design.problem.numbers] * (not design.covers)
         listed, points = len(design.problem.entries) > 1, design.points
         # A sample that is spread over several regions may have missed one, and needs more.
         regions = len(points.tilt.shares) - 1 if points else 0
         needed = (
-            SUPPORTED if regions > 1 else _SHARED_SUPPORT if listed and points else _UNSUPPORTED
+            AMPLE_EFFECTIVE_SIZE
+            if regions > 1
+            else _LEAST_EFFECTIVE_SIZE_IN_A_LIST
+            if listed and points
+            else _LEAST_EFFECTIVE_SIZE
         )
-        few = first.supports("price") < needed
-        spreads, prices = first.spread("price"), np.abs(first.figure("price").value)
+        few = first.effective_sizes("price") < needed
+        stds, prices = first.path_std("price"), np.abs(first.figure("price").value)
         if points and listed:
             look = design.look(self._budget)
             # A shift narrows the spread of what it is for. If that was all of a payoff, it is seen.
-            few |= ~(look.far_spreads <= _HIDDEN * spreads) & ((look.spreads > 0) | (not regions))
+            few |= ~(look.tail_stds <= _HIDDEN * stds) & ((look.stds > 0) | (not regions))
         elif few.any() and points and not points.tilted and design.look(self._budget).mild:
             return []  # a hedge's reflected paths have cancelled each other
-        rare = few & (spreads > ROUNDING * prices) & (points is not None)
-        still = np.flatnonzero(few & (spreads == 0) & (not (listed and design.line))).tolist()
+        rare = few & (stds > ROUNDING * prices) & (points is not None)
+        still = np.flatnonzero(few & (stds == 0) & (not (listed and design.line))).tolist()
         if still and design.rare_part(self._budget, still) > _LEAST_ERROR * prices[still].min():
             rare[still] = True
         return np.flatnonzero(rare).tolist()
 
     def _value_apart(self, numbers: list[int], study: Study) -> None:
-        design, budget = self._ladder.design, self._budget
+        design, budget = self._multilevel.design, self._budget
         if budget.n_paths:
             fewer = max(int(_APART * budget.n_paths), min(budget.n_paths, WORTH_TUNING))
             budget = replace(budget, n_paths=fewer)
@@ -268,10 +278,10 @@ class Valuation:
             self._apart.append((group, Valuation(problem, design.explicit, budget, study, work)))
 
     def _warn_of_rare_events(self, numbers: list[int]) -> None:
-        problem = self._ladder.design.problem
+        problem = self._multilevel.design.problem
         named = checks.brief([problem.entries[k] for k in numbers])[1:-1] if problem.shape else ""
         checks.warn(
             f"The payoff {named + ' ' * bool(named)}rests on rare events that "
-            f"{self._ladder.first.n_paths:,} paths met too seldom for its error to be believed. "
-            f"{advice.on_rare_events(self._ladder, self._budget)}"
+            f"{self._multilevel.first.n_paths:,} paths met too seldom for its error to be believed. "
+            f"{advice.on_rare_events(self._multilevel, self._budget)}"
         )

@@ -24,8 +24,8 @@ from ..._run.compiled import Moves
 from ..._run.planning import Resolution, grid
 from .compiled import CompiledDirect
 from .designs import Design
-from .ladders import Ladder
 from .levels import Level
+from .multilevel import Multilevel
 from .walks import CoupledWalk, CoupledWalks, coupling
 
 Allowances = dict[str, Floats]
@@ -87,10 +87,10 @@ def check_adjoint(
 
         slopes, prices = along(sample.mean, np.asarray), task.layout["price"]
         sizes = np.abs(sample.mean[prices]) + np.sqrt(sample.squares[prices] / BLOCK)
-        spreads = np.sqrt(differences.squares / BLOCK)
-        if design.line is None and (spreads > _CHAOTIC * sizes).any():
+        stds = np.sqrt(differences.squares / BLOCK)
+        if design.line is None and (stds > _CHAOTIC * sizes).any():
             raise Unsupported("nearby paths soon part, so that the derivative along each is wild")
-        allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + spreads) + rounding * sizes / step
+        allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + stds) + rounding * sizes / step
         if not (wrong := np.flatnonzero(np.abs(slopes - differences.mean) > allowed)).size:
             return
     raise FailedCheck(
@@ -99,106 +99,111 @@ def check_adjoint(
     )
 
 
-def _sampled(ladder: Ladder, level: Level, share: float = _SHARE_OF_WORK) -> Level:
+def _sampled(multilevel: Multilevel, level: Level, share: float = _SHARE_OF_WORK) -> Level:
     """Return it, grown to this share of the ladder's work, or to one block."""
-    blocks = share * ladder.work / level.task.cost / BLOCK
-    ladder.grow(level, BLOCK * 2 ** int(math.log2(max(blocks, 1))))
+    blocks = share * multilevel.work / level.task.cost / BLOCK
+    multilevel.grow(level, BLOCK * 2 ** int(math.log2(max(blocks, 1))))
     return level
 
 
-def _gaps(ladder: Ladder, name: str, found: Floats, error: Floats, clock_bias: Floats) -> Floats:
+def _gaps(
+    multilevel: Multilevel, name: str, found: Floats, error: Floats, clock_bias: Floats
+) -> Floats:
     """Return how far other figures are from the ladder's, where that is beyond all doubt."""
-    value, own_error = ladder.total(name).figure
+    value, own_error = multilevel.total(name).figure
     allowed = _SIGMAS * np.hypot(error, own_error) + clock_bias + _NEGLIGIBLE * np.abs(value).max()
     return np.where(np.abs(found - value) > allowed, np.abs(found - value), 0.0)
 
 
-def gaps_to_smaller_bumps(ladder: Ladder, key: int) -> Allowances:
+def gaps_to_smaller_bumps(multilevel: Multilevel, key: int) -> Allowances:
     """Return where the derivatives differ from those of bumps far smaller than the last level's."""
-    design, first, plan = ladder.design, ladder.first, ladder.design.plan
-    number = last = len(ladder.levels) - 1
-    while number and ladder.levels[number].task.cost * BLOCK > 2 * _SHARE_OF_WORK * ladder.work:
+    design, first, plan = multilevel.design, multilevel.first, multilevel.design.plan
+    number = last = len(multilevel.levels) - 1
+    while (
+        number
+        and multilevel.levels[number].task.cost * BLOCK > 2 * _SHARE_OF_WORK * multilevel.work
+    ):
         number -= 1
     small = Resolution(plan.resolution(number).clock, plan.resolution(last).nudge / NARROWER)
-    level = _sampled(ladder, design.sample_of(small, None, subkey(key, Purpose.CHECK, 1)))
+    level = _sampled(multilevel, design.sample_of(small, None, subkey(key, Purpose.CHECK, 1)))
     # Fewer paths then straddle a kink or a jump, and each counts for more.
     growth = (plan.first.nudge / small.nudge) ** max(design.study.sharpness(design), 1)
     found = {}
     for name in design.study.sizes:
         value, error = level.figure(name, first.outlier(name) * growth)
         error = np.maximum(error, design.study.least_error(name, design, first))
-        clock_bias = ladder.moves_after(name, max(number - 1, 0)) if plan.steps else 0 * value
-        found[name] = _gaps(ladder, name, value, error, clock_bias)
+        clock_bias = multilevel.moves_after(name, max(number - 1, 0)) if plan.steps else 0 * value
+        found[name] = _gaps(multilevel, name, value, error, clock_bias)
     return found
 
 
-def gaps_to_a_finer_clock(ladder: Ladder, key: int) -> Floats:
+def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
     """Return where the price differs from that of a far finer clock than the last level's.
 
     A function of whole paths may look at a moment that every clock so far takes for another, and a
     model's function may have a cycle that they all meet in one phase.
     """
-    design, problem = ladder.design, ladder.design.problem
-    last = design.plan.resolution(len(ladder.levels) - 1)
+    design, problem = multilevel.design, multilevel.design.problem
+    last = design.plan.resolution(len(multilevel.levels) - 1)
     steps = min(max(_FINE_STEPS, _FINE_STEPS_A_YEAR * problem.time_left), _MOST_FINE_STEPS)
     steps = steps if problem.description.hurst is None else _FINE_STEPS_WITH_MEMORY
     if steps <= 2 * count_steps(last.clock, 1, problem.start):
         return np.zeros(1)
     fine = last._replace(clock=grid(problem, steps))
-    level = _sampled(ladder, design.sample_of(fine, last, subkey(key, Purpose.CHECK, 2)))
-    (change, error), (value, own_error) = level.figure("price"), ladder.total("price").figure
-    remaining = 2 * ladder.moves_after("price", len(ladder.levels) - 2)
-    gaps = _gaps(ladder, "price", value + change, error, remaining)
+    level = _sampled(multilevel, design.sample_of(fine, last, subkey(key, Purpose.CHECK, 2)))
+    (change, error), (value, own_error) = level.figure("price"), multilevel.total("price").figure
+    remaining = 2 * multilevel.moves_after("price", len(multilevel.levels) - 2)
+    gaps = _gaps(multilevel, "price", value + change, error, remaining)
     # Extrapolation rests on the coarse levels, and is void if a finer one sees what they did not.
-    spreads = np.array([each.spread("price") for each in (*ladder.levels[1:], level)])
-    foreseen = np.maximum(_UNFORESEEN * np.maximum.accumulate(spreads)[:-1], own_error)
-    void = (spreads[1:] > foreseen).any(axis=0) | (own_error == 0)
-    changes, errors = ladder.changes("price")
-    distance = ladder.first.figure("price").value + changes.sum(axis=0) + change - value
+    stds = np.array([each.path_std("price") for each in (*multilevel.levels[1:], level)])
+    foreseen = np.maximum(_UNFORESEEN * np.maximum.accumulate(stds)[:-1], own_error)
+    void = (stds[1:] > foreseen).any(axis=0) | (own_error == 0)
+    changes, errors = multilevel.changes("price")
+    distance = multilevel.first.figure("price").value + changes.sum(axis=0) + change - value
     return np.where(void, np.sqrt(distance**2 + error**2 + (errors**2).sum(axis=0)), gaps)
 
 
-def _roughness(ladder: Ladder, number: int) -> Roughness:
+def _roughness(multilevel: Multilevel, number: int) -> Roughness:
     """Return that of the vol on this level's clock."""
-    problem, clock = ladder.design.problem, ladder.design.plan.resolution(number).clock
+    problem, clock = multilevel.design.problem, multilevel.design.plan.resolution(number).clock
     steps = count_steps(clock, 1, problem.start)
     return Roughness.of(problem.description, problem.start, problem.time_left, steps)
 
 
-def roughness_of(ladder: Ladder) -> Roughness | None:
+def roughness_of(multilevel: Multilevel) -> Roughness | None:
     """Return how much of the vol's effect is in features that the coarse clocks leap over, unless
     that is too little to matter beside the price's error."""
-    if ladder.design.problem.description.local_vols is None:
+    if multilevel.design.problem.description.local_vols is None:
         return None
-    rough = _roughness(ladder, _LAST_COARSE)
-    effects = rough.shares.max() * ladder.first.spread("price")
-    return rough if (effects > ladder.total("price").figure.error / 2).any() else None
+    rough = _roughness(multilevel, _LAST_COARSE)
+    effects = rough.shares.max() * multilevel.first.path_std("price")
+    return rough if (effects > multilevel.total("price").figure.error / 2).any() else None
 
 
-def effects_of_roughness(ladder: Ladder, rough: Roughness, key: int) -> Allowances:
+def effects_of_roughness(multilevel: Multilevel, rough: Roughness, key: int) -> Allowances:
     """Return how far each figure may be off, given how it moves as the vols do.
 
     A finer clock sees more of the features, but extrapolation trusts the coarse ones. So a fine
     one counts only with all the noise of the levels up to it, and its distance from the limit.
     """
-    design, share = ladder.design, float(rough.shares.max())
+    design, share = multilevel.design, float(rough.shares.max())
     model = rough.raised(design.problem.model)
     raised = replace(design, problem=design.problem.with_model(model), made={})
     before, after = (each.level(0, subkey(key, Purpose.CHECK, 3)) for each in (design, raised))
-    ladder.grow(after, _sampled(ladder, before, _SHARE_OF_WORK / 2).n_paths)
-    finer = range(_LAST_COARSE + 1, len(ladder.levels))
-    unseen = {number: _roughness(ladder, number).shares.max() / share for number in finer}
+    multilevel.grow(after, _sampled(multilevel, before, _SHARE_OF_WORK / 2).n_paths)
+    finer = range(_LAST_COARSE + 1, len(multilevel.levels))
+    unseen = {number: _roughness(multilevel, number).shares.max() / share for number in finer}
     found: Allowances = {}
     for name in ("price", *design.study.sizes):
-        limit, (changes, errors) = ladder.total(name).figure.value, ladder.changes(name)
+        limit, (changes, errors) = multilevel.total(name).figure.value, multilevel.changes(name)
         effect = np.abs(after.figure(name).value - before.figure(name).value) * rough.of_the_raise
         if name == "price":
-            effect = np.maximum(effect, _LEAST_EFFECT * share * ladder.first.spread(name))
+            effect = np.maximum(effect, _LEAST_EFFECT * share * multilevel.first.path_std(name))
         else:
             effect = np.maximum(effect, _ON_DERIVATIVES * share * np.abs(limit))
         found[name] = effect
         for number, part in unseen.items():
-            distance = ladder.first.figure(name).value + changes[:number].sum(axis=0) - limit
+            distance = multilevel.first.figure(name).value + changes[:number].sum(axis=0) - limit
             variance = (part * effect) ** 2 + distance**2 + (errors[:number] ** 2).sum(axis=0)
             found[name] = np.minimum(found[name], np.sqrt(variance))
         if name in design.study.local and rough.is_material:

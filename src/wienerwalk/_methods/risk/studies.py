@@ -121,16 +121,16 @@ class Sensitivity(Study):
             walks.append(walk)
         return walks
 
-    def least_spread(self, name: str, design: Design, first: Level) -> Any:
+    def least_std(self, name: str, design: Design, first: Level) -> Any:
         """A kink or a jump that no path has reached."""
         if name == "price" or (design.line and not design.first.jumps):
             return 0.0
-        return np.outer(first.spread("price"), self.units(name)).ravel()
+        return np.outer(first.path_std("price"), self.units(name)).ravel()
 
     def least_error(self, name: str, design: Design, first: Level) -> Any:
         if name == "price":
             return 0.0
-        sizes = np.abs(first.figure("price").value) + first.spread("price")
+        sizes = np.abs(first.figure("price").value) + first.path_std("price")
         least = max(_ROUNDING, design.problem.rounding) * np.outer(sizes, self.units(name)).ravel()
         return np.maximum(least, _LEAST_ERROR * np.abs(first.figure(name).value))
 

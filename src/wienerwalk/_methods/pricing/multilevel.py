@@ -24,7 +24,10 @@ from .levels import Figure, Level, whole_nets
 # Levels that stand alone need about this share of the work of coupled ones that are as noisy, since
 # their errors do not add up from clock to clock.
 _ALONE = 1 / 4
-SUPPORTED, _FAIR = 30.0, 8.0  # paths that a variance must come from: to be believed, or compared
+AMPLE_EFFECTIVE_SIZE, _FAIR = (
+    30.0,
+    8.0,
+)  # paths that a variance must come from: to be believed, or compared
 _LIKELIEST = 4  # columns of a group, in which to look for the largest error
 _STEEPEST = 2.0  # the most by which a spread is taken to fall from one level to the next
 _COLUMNS_AT_ONCE = 256  # to extrapolate: each takes over 30 KB while its orders are weighed
@@ -38,7 +41,7 @@ class Total(NamedTuple):
     limit: Limit | None
 
 
-class Ladder:
+class Multilevel:
     def __init__(self, design: Design, budget: Budget, progress: Progress) -> None:
         self.design, self._budget, self._progress = design, budget, progress
         self.first = design.level(0, budget.key)
@@ -78,7 +81,11 @@ class Ladder:
             self.grow(level, BLOCK)
             error = float(level.figure(judged_by).error.max()) if judged_by else 0.0
             efforts[kind] = error * math.sqrt(level.task.cost * (_ALONE if alone else 1))
-            if kind is Coupling.MIRRORED and judged_by and level.support(judged_by) < _FAIR:
+            if (
+                kind is Coupling.MIRRORED
+                and judged_by
+                and level.total_effective_size(judged_by) < _FAIR
+            ):
                 efforts[kind] = math.inf  # it is 0 but at kinks, which a block has hardly met
         self._coupling = min(kinds, key=efforts.__getitem__)
         self.levels.append(tried[self._coupling])
@@ -142,8 +149,8 @@ class Ladder:
         a level's variance, that may be far too small, so the level before vouches for it.
         """
         first, design = self.first, self.design
-        figures = [first.figure(name, design.study.least_spread(name, design, first))]
-        least, spread = first.spread(name) if design.first.jumps else 0.0, np.zeros(1)
+        figures = [first.figure(name, design.study.least_std(name, design, first))]
+        least, std = first.path_std(name) if design.first.jumps else 0.0, np.zeros(1)
         power, nudge = design.study.sharpness(design), design.plan.first.nudge
         for number, level in enumerate(self.levels[1:], 1):
             if (
@@ -153,14 +160,14 @@ class Ladder:
                     first.outlier(name) * (nudge / design.plan.resolution(number).nudge) ** power
                 )
             value, error = level.figure(name, least)
-            vouched = (level.supports(name) < SUPPORTED) * spread / _STEEPEST
-            spread = np.maximum(level.spread(name), vouched)
+            vouched = (level.effective_sizes(name) < AMPLE_EFFECTIVE_SIZE) * std / _STEEPEST
+            std = np.maximum(level.path_std(name), vouched)
             figures.append(Figure(value, np.maximum(error, vouched / math.sqrt(level.n_paths))))
         return np.swapaxes(figures, 0, 1)
 
     def independent_error(self, name: str) -> float:
         """That of as many independent paths, on the first clock alone."""
-        return float(self.first.spread(name).max()) / math.sqrt(self.first.n_paths)
+        return float(self.first.path_std(name).max()) / math.sqrt(self.first.n_paths)
 
     def outlooks(
         self, name: str, column: int, errors: Floats, most: float, first: int | None
@@ -175,7 +182,7 @@ class Ladder:
         if not self.complete:
             variance = min(each.variance * each.n_paths for each in found[1:][-2:]) / UNBEGUN
             if self.design.plan.shrinks:  # a smaller bump may be noisier
-                before, last = (level.spread(name)[column] for level in self.levels[-2:])
+                before, last = (level.path_std(name)[column] for level in self.levels[-2:])
                 variance *= np.clip(last / max(before, TINY), 1, _STEEPEST) ** 4
             cost = found[-1].cost * (2 if self.design.plan.steps else 1)
             found.append(Outlook(UNBEGUN, variance, 1.0, cost, most))
