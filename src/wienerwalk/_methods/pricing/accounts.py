@@ -20,10 +20,10 @@ def method_lines(multilevel: Multilevel) -> list[str]:
     """Return the method, the clocks and the paths."""
     design, plan, problem = multilevel.design, multilevel.design.plan, multilevel.design.problem
     points, aids = design.points, []
-    if design.line is not None:
+    if design.direction is not None:
         left = "though some jumps remain" if design.first.jumps else "which leaves no jump"
         aids.append(f"conditional Monte Carlo along one direction of the noise ({left})")
-    if points is not None and points.tilted:
+    if points is not None and points.is_shifted:
         aids.append("importance sampling")
     if multilevel.first.task.controls:
         aids.append("control variates")

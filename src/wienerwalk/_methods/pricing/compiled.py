@@ -113,7 +113,7 @@ class Source(IntEnum):
     BROWNIAN = 4  # the factor of that noise
 
 
-class Means:
+class ConditionalMeans:
     """The `formulas` of `count` rewards, and then of controls, along a line. If they integrate the
     `whole` of a noise that is withheld, that factor is not drawn."""
 
@@ -123,7 +123,7 @@ class Means:
         self.jumps = any(jumps(node.op) or type(node.op) is Call for node in order)
         self.fixings = [node.op for node in order if type(node.op) is Fixing]
         self.times = np.array(sorted({0.0, *(each.time for each in self.fixings), horizon}))
-        self._singles: dict[int, Means] = {}
+        self._singles: dict[int, ConditionalMeans] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (flattened(self.formulas), self.count, self.horizon, self.whole)
@@ -134,25 +134,29 @@ class Means:
         entries = [Entry(last, k, node) for k, node in enumerate(self.formulas)]
         return Timetable(entries, {t: k for k, t in enumerate(self.times.tolist())}, len(entries))
 
-    def only(self, entry: int) -> Means:
+    def only(self, entry: int) -> ConditionalMeans:
         if self.count > 1 and entry not in self._singles:
-            self._singles[entry] = Means([self.formulas[entry]], 1, self.horizon, self.whole)
+            self._singles[entry] = ConditionalMeans(
+                [self.formulas[entry]], 1, self.horizon, self.whole
+            )
         return self._singles.get(entry, self)
 
 
-def _unpickled(formulas: Flat, *rest: Any) -> Means:
-    return Means(rebuilt(formulas), *rest)
+def _unpickled(formulas: Flat, *rest: Any) -> ConditionalMeans:
+    return ConditionalMeans(rebuilt(formulas), *rest)
 
 
 class CompiledConditioned(CompiledDirect):
     """Its rewards and controls are the `means`."""
 
-    def __init__(self, problem: Problem, clock: Clock, means: Means, nudged: bool) -> None:
+    def __init__(
+        self, problem: Problem, clock: Clock, means: ConditionalMeans, nudged: bool
+    ) -> None:
         self._take(means, problem)
         CompiledDirect.__init__(self, problem, clock, nudged, False)
         self._arguments: tuple[Any, ...] = (problem, clock, means, nudged)
 
-    def _take(self, means: Means, problem: Problem) -> None:
+    def _take(self, means: ConditionalMeans, problem: Problem) -> None:
         self._means, self._withholding = means, problem.description.withholds
 
     def _build_rewards(self) -> list[Node]:

@@ -17,13 +17,13 @@ from ..._base.mistakes import Unsupported
 from ..._graph import operations as ops
 from ..._graph.graph import Graph
 from ..._graph.nodes import ZERO, Node, constant_value, maximum, sqrt
-from ..._graph.passes.along_line import check_pieces
+from ..._graph.passes.check_condition import check_pieces
 from ..._graph.passes.condition import Conditioned, condition
 from ..._graph.passes.pieces import Key
 from ..._graph.passes.timetable import Fixing
 from ..._graph.passes.unroll import Unroller
 from ..._models.description import Description
-from .compiled import CompiledDirect, Means, Source
+from .compiled import CompiledDirect, ConditionalMeans, Source
 from .points import Bridge
 
 _MOST_NODES = 50_000  # to unroll: more would take longer than most samples
@@ -33,7 +33,7 @@ _PASSED_ON = {ops.EXP, ops.LIBM_EXP, ops.LOG, ops.LIBM_LOG}
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class ConditioningDirection:
     """Along it, B moves at these `rates` between these `times`, per unit of a standard normal.
 
     With no rates, it is all of the price's own noise at once.
@@ -48,10 +48,10 @@ class Line:
         moves = np.cumsum(self.rates * np.diff(self.times)[:, None], axis=0)
         return np.column_stack([np.interp(times, self.times, [0, *each]) for each in moves.T])
 
-    def on(self, times: Floats) -> Line:
+    def on(self, times: Floats) -> ConditioningDirection:
         """The same in units of each step's deviation, between other times."""
         scales = np.sqrt(np.diff(self.times) / np.diff(times))[:, None]
-        return Line(times, None if self.rates is None else self.rates * scales)
+        return ConditioningDirection(times, None if self.rates is None else self.rates * scales)
 
 
 def require_gaussian(model: Description) -> None:
@@ -118,7 +118,9 @@ def _widest_trigger(rewards: Sequence[Node], assets: int) -> dict[Fixing, float]
     return widest
 
 
-def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> Iterator[Line]:
+def candidate_directions(
+    plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge
+) -> Iterator[ConditioningDirection]:
     """Those worth trying, best first. Each is the one along which a weighted sum of the fixings
     moves most: the trigger's own, then that of all of them alike, then that of the last date's."""
     model, times = plain.model, plain.times
@@ -128,7 +130,7 @@ def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> It
     if not fixings:
         return
     if model.withholds and len(dates) == 1 and dates[0] == times[-1]:
-        yield Line(bridge.times, None)
+        yield ConditioningDirection(bridge.times, None)
         return
     lengths, middles = np.diff(times), times[:-1] + np.diff(times) / 2
     vols = np.column_stack(
@@ -136,38 +138,43 @@ def lines(plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge) -> It
     )
     mixing = np.eye(model.assets) if model.mixing is None else model.mixing
 
-    def line(rates: Floats) -> Iterator[Line]:
+    def direction(rates: Floats) -> Iterator[ConditioningDirection]:
         if model.withholds:
             rates = rates * np.eye(model.factors)[-1]
         firsts, spans = times.searchsorted(bridge.times[:-1]), np.diff(bridge.times)[:, None]
         rates = np.add.reduceat(rates * lengths[:, None], firsts) / spans
         if 0 < (size := np.sqrt((rates**2 * spans).sum())) < np.inf:
-            yield Line(bridge.times, rates / size)
+            yield ConditioningDirection(bridge.times, rates / size)
 
     if len(trigger := _widest_trigger(rewards, model.assets)) > max(1, len(fixings) / 2):
         weights = np.zeros((len(times), model.assets))
         for fixing, weight in trigger.items():
             weights[times.searchsorted(fixing.time), fixing.source] = weight
         ahead = np.cumsum(weights[:0:-1], axis=0)[::-1]
-        yield from line(np.einsum("si,ik->sk", ahead * vols, mixing))
+        yield from direction(np.einsum("si,ik->sk", ahead * vols, mixing))
     if (vols > 0).all() and (np.diagonal(mixing) > 0).all():
         # Along this, all the assets move alike, and so keep their order.
         alike = np.linalg.solve(mixing, 1 / vols.T).T if model.assets > 1 else 1 / vols
         alike /= (alike**2).sum(axis=1, keepdims=True)
-        yield from line(alike * (len(dates) - dates.searchsorted(times[1:]))[:, None])
+        yield from direction(alike * (len(dates) - dates.searchsorted(times[1:]))[:, None])
         if len(dates) > 1:
-            yield from line(alike * ((dates[-2] < times[1:]) & (times[1:] <= dates[-1]))[:, None])
+            yield from direction(
+                alike * ((dates[-2] < times[1:]) & (times[1:] <= dates[-1]))[:, None]
+            )
 
 
 def conditioned(
-    plain: CompiledDirect, formulas: Sequence[Node], line: Line, checked: bool = False
-) -> Means:
+    plain: CompiledDirect,
+    formulas: Sequence[Node],
+    direction: ConditioningDirection,
+    checked: bool = False,
+) -> ConditionalMeans:
     """If they are to be `checked`, it raises `FailedCheck` unless they match the plain formulas."""
     model, times, start = plain.model, plain.times, plain.problem.start
     if model.withholds:
-        found = _given_the_variance(formulas, line, start, times[1])
+        found = _given_the_variance(formulas, direction, start, times[1])
     else:
-        middles, moves = times[:-1] + np.diff(times) / 2, np.diff(line.moved(times), axis=0)
+        middles, moves = times[:-1] + np.diff(times) / 2, np.diff(direction.moved(times), axis=0)
         moves = moves if model.mixing is None else np.einsum("ik,sk->si", model.mixing, moves)
         vols = np.column_stack([law.vol_after(middles) + 0 * middles for law in model.laws])
         loadings = dict(
@@ -186,7 +193,9 @@ def conditioned(
         found = condition(formulas, leaf, None)
     if checked:
         _check(plain, found)
-    return Means(found.means, len(plain.rewards), plain.problem.horizon, whole=line.rates is None)
+    return ConditionalMeans(
+        found.means, len(plain.rewards), plain.problem.horizon, whole=direction.rates is None
+    )
 
 
 def _check(plain: CompiledDirect, found: Conditioned) -> None:
@@ -218,13 +227,13 @@ def _discount(time: float, assets: int) -> Node:
 
 
 def _given_the_variance(
-    formulas: Sequence[Node], line: Line, start: float, first: float
+    formulas: Sequence[Node], direction: ConditioningDirection, start: float, first: float
 ) -> Conditioned:
     """Between two fixings, the price's own noise is one normal times the root of its variance."""
     dates = [start, *sorted({each.time for each in _fixings(formulas, 1)} - {start})]
     weights = np.ones(1)
-    if line.rates is not None:
-        weights = np.diff(line.moved(np.array(dates))[:, -1]) / np.sqrt(np.diff(dates))
+    if direction.rates is not None:
+        weights = np.diff(direction.moved(np.array(dates))[:, -1]) / np.sqrt(np.diff(dates))
     if (weights < 0).any():  # a later loading must never be the smaller
         raise Unsupported("the payoff rises with some fixings and falls with others")
     # Nominal loadings stand for the random ones. They are irregular, so that no sum or difference
@@ -236,7 +245,7 @@ def _given_the_variance(
     for then, time, weight, loading in zip(dates, dates[1:], weights, nominal, strict=False):
         (variance, last_variance) = Node(Fixing(time, Source.VARIANCE)), variance
         deviation = sqrt(maximum(variance - last_variance, 0))
-        if line.rates is not None:
+        if direction.rates is not None:
             brownian, last_brownian = Node(Fixing(time, Source.BROWNIAN)), brownian
             noise = noise + deviation * (brownian - last_brownian) * (time - then) ** (-1 / 2)
         spread = spreads.setdefault(Key.of(loading).loading, spread + deviation * float(weight))

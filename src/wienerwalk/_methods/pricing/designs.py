@@ -21,8 +21,14 @@ from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, grid, plan
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
-from .compiled import CompiledConditioned, CompiledDirect, Means
-from .conditioning import Line, conditioned, lines, require_gaussian, unrolled
+from .compiled import CompiledConditioned, CompiledDirect, ConditionalMeans
+from .conditioning import (
+    ConditioningDirection,
+    candidate_directions,
+    conditioned,
+    require_gaussian,
+    unrolled,
+)
 from .controls import controls_of
 from .importance import MOST_SEARCHED, search, should_search
 from .levels import Level
@@ -41,7 +47,7 @@ _FOR_PILOTS = 0.1  # the share of the work that they may take
 # Conditioning takes this long for each fixing, and for so many more. It must save a multiple of
 # that, which is larger at kinks alone, where turning the points does much of its work.
 _CONDITIONING, _FIXINGS_IN_HAND, _BEYOND_JUMPS, _BEYOND_KINKS = 3e-4 * SECOND, 15, 2, 10
-_TURNING = 0.002 * SECOND  # besides its paths
+_ROTATION_WORK = 0.002 * SECOND  # besides its paths
 _MOST_COMMON = 4  # of a bridge's nodes at which the assets' common move gets an axis of its own
 
 
@@ -58,7 +64,7 @@ class Design:
     """Attributes:
     explicit: the user's own clock, if any.
     points: None for independent paths.
-    line: along which the payoff is integrated, if it is.
+    direction: along which the payoff is integrated, if it is.
     centres: each payoff's usual value. A likelihood weighs only its distance from that.
     covers: False if a search found more rare regions than the points could be shifted to.
     made: what has been compiled for it, or for others with the same line.
@@ -69,7 +75,7 @@ class Design:
     explicit: Clock | None
     plan: Plan
     points: Points | None = None
-    line: Line | None = None
+    direction: ConditioningDirection | None = None
     centres: Floats = field(default_factory=lambda: np.zeros(1))
     covers: bool = True
     made: dict[Hashable, Any] = field(default_factory=dict)
@@ -92,29 +98,33 @@ class Design:
 
     def compiled(self, clock: Clock) -> CompiledDirect:
         if clock not in self.made:
-            self.made[clock] = self.variant(self.problem, clock, self.line)
+            self.made[clock] = self.variant(self.problem, clock, self.direction)
         return self.made[clock]  # type: ignore[no-any-return]
 
-    def variant(self, problem: Problem, clock: Clock, line: Line | None) -> CompiledDirect:
+    def variant(
+        self, problem: Problem, clock: Clock, direction: ConditioningDirection | None
+    ) -> CompiledDirect:
         """For its own problem, or for one with a bumped model or a later start."""
-        if line is None:
+        if direction is None:
             return CompiledDirect(problem, clock, self.study.opens, self.points is None)
         return CompiledConditioned(
-            problem, clock, self.means(problem, clock, line), self.study.opens
+            problem, clock, self.means(problem, clock, direction), self.study.opens
         )
 
-    def means(self, problem: Problem, clock: Clock, line: Line) -> Means:
+    def means(
+        self, problem: Problem, clock: Clock, direction: ConditioningDirection
+    ) -> ConditionalMeans:
         require_gaussian(problem.description)
         if (key := self._means_key(problem, clock)) not in self.made:
             plain = self.variant(problem, clock, None)
-            self.made[key] = conditioned(plain, unrolled(plain, plain.hedge), line)
+            self.made[key] = conditioned(plain, unrolled(plain, plain.hedge), direction)
         return self.made[key]  # type: ignore[no-any-return]
 
     def _means_key(self, problem: Problem, clock: Clock) -> Hashable:
         """Given a variance, the formulas of fixed dates depend on neither clock nor model."""
         dated = not (problem.traits.averages or problem.traits.nodes_only)
         shared = dated and problem.description.withholds
-        return Means, problem.start, None if shared else (problem, clock)
+        return ConditionalMeans, problem.start, None if shared else (problem, clock)
 
     @cached_property
     def first(self) -> CompiledDirect:
@@ -166,15 +176,15 @@ class Design:
             walks += found
         centres = np.zeros(layout.width)
         centres[layout["price"]] = self.centres if coarse is None else 0
-        centres = centres if points and points.tilted else centres[:0]
+        centres = centres if points and points.is_shifted else centres[:0]
         task = CoupledWalks(walks, layout, None, points, times, centres, count)
-        smooth = self.line is not None and not own.jumps
+        smooth = self.direction is not None and not own.jumps
         return Level(task, key, means, smooth)
 
     def pilot(self, budget: Budget) -> Pilot:
         assert self.points is not None
         key = subkey(budget.key, Purpose.SAMPLING_PILOT)
-        return Pilot(self.first, self.points.untilted(), key, budget.threads)
+        return Pilot(self.first, self.points.unshifted(), key, budget.threads)
 
     def look(self, budget: Budget) -> Look:
         if not self._looks:
@@ -195,7 +205,7 @@ class Design:
     def set_up(self, number: int) -> float:
         """The work of conditioning on that level's clock, if that has to be done afresh."""
         problem = self.problem
-        if self.line is None or not (self.plan.steps and problem.traits.averages):
+        if self.direction is None or not (self.plan.steps and problem.traits.averages):
             return 0.0
         return self._conditioning(self.plan.steps * 2**number)
 
@@ -227,7 +237,9 @@ class Design:
         if not pilot.points.axes:
             return design
         look = design.look(budget)
-        if design.line is not None and budget.tol and not self.study.opens:  # far less may be left
+        if (
+            design.direction is not None and budget.tol and not self.study.opens
+        ):  # far less may be left
             paths = min(look.std / budget.tol, LARGEST) ** (3 / 2)
             work = min(work, paths * pilot.cost * self.plan.fewest)
         spare = _FOR_PILOTS * work
@@ -241,8 +253,8 @@ class Design:
             pilot = (design := self._with_common_moves()).pilot(budget)
         untuned = pilot.points
         points = pilot.points if pilot.points.axes > 1 else pilot.widened()
-        if pilot.points.axes > 1 and pilot.gradient_cost() + _TURNING < work / _BEYOND_JUMPS:
-            points = pilot.turned(spare)
+        if pilot.points.axes > 1 and pilot.gradient_cost() + _ROTATION_WORK < work / _BEYOND_JUMPS:
+            points = pilot.rotated(spare)
         return design if points is untuned else replace(design, points=points, centres=look.centres)
 
     def _with_common_moves(self) -> Design:
@@ -257,16 +269,18 @@ class Design:
         if not (size := np.sqrt((common**2).sum())):
             return self
         nodes = min(len(points.bridge.order), _MOST_COMMON)
-        return replace(self, points=points.turned(np.kron(np.eye(nodes), common / size)))
+        return replace(self, points=points.rotated(np.kron(np.eye(nodes), common / size)))
 
     def _conditioned(self, budget: Budget) -> Design:
         """With the first line that the payoff can be integrated along, if that pays."""
         assert self.points is not None
         plain, reasons = self.first, list[Unsupported]()
         formulas = unrolled(plain, plain.hedge)
-        for line in lines(plain, formulas, self.points.bridge):
+        for direction in candidate_directions(plain, formulas, self.points.bridge):
             try:
-                design = self._along(line, conditioned(plain, formulas, line, checked=True))
+                design = self._along(
+                    direction, conditioned(plain, formulas, direction, checked=True)
+                )
             except FailedCheck:
                 raise
             except Unsupported as reason:
@@ -278,12 +292,12 @@ class Design:
                 return design
         raise reasons[-1] if reasons else Unsupported("no direction of the noise moves every asset")
 
-    def _along(self, line: Line, means: Means) -> Design:
+    def _along(self, direction: ConditioningDirection, means: ConditionalMeans) -> Design:
         made = {self._means_key(self.problem, self.plan.first.clock): means}
-        design = replace(self, line=line, made=made)
+        design = replace(self, direction=direction, made=made)
         points = Points(Bridge.through(design.first.times, design.first.drawn))
-        if line.rates is not None:
-            points = Points(points.bridge, points.bridge.coordinates(line.rates)[None], True)
+        if direction.rates is not None:
+            points = Points(points.bridge, points.bridge.coordinates(direction.rates)[None], True)
         return self.study.fitted(replace(design, points=points))
 
     def require_to_pay(self, plain: Design, budget: Budget) -> None:

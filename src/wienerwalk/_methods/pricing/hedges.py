@@ -52,7 +52,7 @@ class Hedging(Study):
 
     def fitted(self, design: Design) -> Design:
         problem, model = design.problem, design.problem.description
-        if design.line is not None:
+        if design.direction is not None:
             # A hedge on the user's clock is that of its first step, which is the true one only
             # then.
             if design.explicit and not (problem.exact_at_nodes and model.laws):
@@ -67,7 +67,7 @@ class Hedging(Study):
                 )
             design = design.replanned(chosen)
         saved = 2 * model.assets - WALKS_A_SWEEP * len(problem.entries)
-        true_slope = model.observable and (design.line is not None or not design.explicit)
+        true_slope = model.observable and (design.direction is not None or not design.explicit)
         if not self.may_sweep or saved <= _FOR_SET_UP:  # in the second case it would be no quicker
             return design
         try:
@@ -128,7 +128,7 @@ class Hedging(Study):
 
     def least_std(self, name: str, design: Design, first: Level) -> Any:
         """A kink that no path has reached could give any factor a derivative like the largest."""
-        if name == "price" or not design.points or design.line:
+        if name == "price" or not design.points or design.direction:
             return 0.0
         values, errors = (
             each.reshape(-1, len(self.matrix)) for each in first.figure("derivatives")

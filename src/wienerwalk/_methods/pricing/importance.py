@@ -18,7 +18,7 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._core.lanes import BLOCK
 from .pilots import Look, Pilot, distances, eigenvectors
-from .points import Points, Tilt
+from .points import ImportanceShift, Points
 
 _FEWEST_AXES, MOST_SEARCHED = 12, 32  # that are searched: one for each factor, if there are more
 _SEARCH_PATHS, _FIRST_SCALES = 4 * BLOCK, (2.5, 5.0)  # in a round; and until one pays
@@ -88,7 +88,9 @@ def search(pilot: Pilot, centre: float) -> Found | None:
     shifts = np.einsum("li,ki->lk", np.vstack([0 * means[0], *means]), frame, order="C")
     scales = np.ones(shifts.shape)
     scales[1, : len(first.scales)] = first.scales
-    points = replace(pilot.points.turned(frame), tilt=Tilt(_shares(laws), shifts, scales))
+    points = replace(
+        pilot.points.rotated(frame), importance=ImportanceShift(_shares(laws), shifts, scales)
+    )
     return Found(points, sum(each.mass for each in laws), law is None)
 
 

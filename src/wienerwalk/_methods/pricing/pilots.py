@@ -12,14 +12,14 @@ from ..._base.checks import TINY, Floats
 from ..._core.lanes import BLOCK
 from ..._graph.nodes import Node
 from .compiled import CompiledDirect
-from .points import Points, Tilt
+from .points import ImportanceShift, Points
 from .walks import rewards_at
 
 # Gradients are taken at so many points, along so many axes: at the least, and at the most.
 _FEWEST_POINTS, _MOST_POINTS, _FEWEST_AXES, _MOST_AXES = 32, BLOCK, 24, 64
 _BUMP, _BUMP_AT_JUMPS = 0.1, 0.7  # of an axis. Across a jump, only a wide one is met often enough
 _MOST_DIRECTIONS, _NEGLIGIBLE = 8, 1e-5  # one with less than this share of the variance stays put
-_WORTH_TURNING = 3.0  # it costs a third of a cheap path, and must shrink the later axes' share so
+_WORTH_ROTATING = 3.0  # it costs a third of a cheap path, and must shrink the later axes' share so
 # If one axis carries all but the first share, the last stratum of its tails would set the error. So
 # it would for a smoothed payoff, if two carry all but the second. Those axes are then drawn wider
 # than they are, and the likelihood damps the tails.
@@ -97,10 +97,10 @@ class Pilot:
 
     def widened(self) -> Points:
         scales = np.array([_WIDER[: self.points.axes]])
-        return replace(self.points, tilt=Tilt(np.ones(1), 0 * scales, scales))
+        return replace(self.points, importance=ImportanceShift(np.ones(1), 0 * scales, scales))
 
     def gradient_cost(self) -> float:
-        """The least that `turned` can take."""
+        """The least that `rotated` can take."""
         return self._gradient_paths(_FEWEST_AXES, _FEWEST_POINTS) * self.cost
 
     @property
@@ -112,7 +112,7 @@ class Pilot:
             _MOST_POINTS if self.compiled.jumps else n_points
         )
 
-    def turned(self, work: float) -> Points:
+    def rotated(self, work: float) -> Points:
         """Towards the eigenvectors of the mean of the gradient times itself: an active subspace."""
         jumps, spare = self.compiled.jumps, max(1.0, work / self.gradient_cost())
         count = min(self.points.axes, _MOST_AXES, int(_FEWEST_AXES * math.sqrt(spare)))
@@ -134,12 +134,14 @@ class Pilot:
         sizes, directions = eigenvectors(np.einsum("in,jn", changes, changes))
         kept = directions[sizes > _NEGLIGIBLE * sizes.sum()][:_MOST_DIRECTIONS]
         # What is left beyond the first few axes, if they are turned and if not.
-        turned, now = (
+        rotated, now = (
             each.sum() - each.cumsum()[: len(kept)] for each in (sizes, (changes**2).sum(axis=1))
         )
-        points = self.points.turned(kept) if (now > _WORTH_TURNING * turned).any() else self.points
+        points = (
+            self.points.rotated(kept) if (now > _WORTH_ROTATING * rotated).any() else self.points
+        )
         beside, most = (
-            (turned[:2][-1], _BESIDE_TWO) if points.integrated else (turned[0], _BESIDE_ONE)
+            (rotated[:2][-1], _BESIDE_TWO) if points.integrated else (rotated[0], _BESIDE_ONE)
         )
         if jumps or beside > most * sizes.sum():
             return points

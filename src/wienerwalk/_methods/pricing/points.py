@@ -94,7 +94,7 @@ class Bridge:
         return np.column_stack([nodes, begins, roots / left, spreads, roots])
 
 
-class Tilt(NamedTuple):
+class ImportanceShift(NamedTuple):
     """A mixture of normal laws for the first drawn axes: a row for each, with its share."""
 
     shares: Floats
@@ -102,7 +102,7 @@ class Tilt(NamedTuple):
     scales: Floats
 
 
-_UNTILTED = Tilt(np.ones(1), np.empty((1, 0)), np.empty((1, 0)))
+_NO_SHIFT = ImportanceShift(np.ones(1), np.empty((1, 0)), np.empty((1, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,20 +110,20 @@ class Points:
     """Attributes:
     directions: orthonormal rows of coordinates, which the first axes are turned onto.
     integrated: whether the first of those stays at 0, since the payoff is its mean along it.
-    tilt: for which a likelihood makes up.
+    importance: for which a likelihood makes up.
     """
 
     bridge: Bridge
     directions: Floats = field(default_factory=lambda: np.empty((0, 0)))
     integrated: bool = False
-    tilt: Tilt = _UNTILTED
+    importance: ImportanceShift = _NO_SHIFT
 
     @property
-    def tilted(self) -> bool:
-        return self.tilt.shifts.size > 0
+    def is_shifted(self) -> bool:
+        return self.importance.shifts.size > 0
 
-    def untilted(self) -> Points:
-        return replace(self, tilt=_UNTILTED) if self.tilted else self
+    def unshifted(self) -> Points:
+        return replace(self, importance=_NO_SHIFT) if self.is_shifted else self
 
     @property
     def axes(self) -> int:
@@ -138,15 +138,15 @@ class Points:
 
     def lopsidedness(self, step: float) -> float:
         """How far the shifts and scales move the first step, of this length, in its deviations."""
-        if not self.tilt.shifts.any():
+        if not self.importance.shifts.any():
             return 0.0
         bridge, length = self.bridge, self.bridge.times[1] - self.bridge.times[0]
         rates = np.zeros((bridge.factors, len(bridge.order), bridge.factors))
         rates[:, 0] = np.eye(bridge.factors) * math.sqrt(step) / length
-        axes = self.directions[self.integrated :][: self.tilt.shifts.shape[1]]
+        axes = self.directions[self.integrated :][: self.importance.shifts.shape[1]]
         shares = np.einsum("jc,kc->jk", axes, [bridge.coordinates(each) for each in rates]) ** 2
         return math.sqrt(
-            ((self.tilt.shifts**2 + self.tilt.scales**2 - 1) @ shares.sum(axis=1)).max()
+            ((self.importance.shifts**2 + self.importance.scales**2 - 1) @ shares.sum(axis=1)).max()
         )
 
     def refined(self, times: Floats) -> Points:
@@ -155,7 +155,7 @@ class Points:
         directions[:, : self.directions.shape[1]] = self.directions
         return replace(self, bridge=bridge, directions=directions)
 
-    def turned(self, towards: Floats) -> Points:
+    def rotated(self, towards: Floats) -> Points:
         """With these rows first among the drawn axes, in terms of whose first few they are."""
         own = np.zeros((len(towards), self.bridge.size))
         own[:, self.integrated : self.integrated + towards.shape[1]] = towards
@@ -188,10 +188,10 @@ class Points:
         mixes = [(rows, sources, weights.repeat(factors, axis=0))]
         if count := len(self.directions):
             (normals, updates), spare = self._rotation, first_spare + np.arange(count)
-            turned = np.column_stack([rows, np.tile(spare, (len(rows), 1))])
+            rotated = np.column_stack([rows, np.tile(spare, (len(rows), 1))])
             mixes[:0] = [
                 (spare, np.tile(rows, (count, 1)), normals),
-                (rows, turned, np.column_stack([np.ones(len(rows)), updates.T])),
+                (rows, rotated, np.column_stack([np.ones(len(rows)), updates.T])),
             ]
         undrawn = np.append(np.arange(factors), rows[: self.integrated])
         mixes.insert(0, (undrawn, undrawn[:, None], np.zeros((len(undrawn), 1))))
@@ -201,7 +201,7 @@ class Points:
         ends = sizes.cumsum()
         table = indices(np.column_stack([outs, ends - sizes, ends]))
         drawn = indices(rows[self.integrated :])
-        return factors, first_spare + count, drawn, *self.tilt, table, indices(places), terms
+        return factors, first_spare + count, drawn, *self.importance, table, indices(places), terms
 
     def noise(self, times: Floats) -> Sobol:
         """For steps between these times."""

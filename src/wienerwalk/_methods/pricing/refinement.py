@@ -158,7 +158,7 @@ class Refinement:
         multilevel, first = self.multilevel, self.multilevel.first
         name, column, total, error, size, goal = need = self._neediest(budget)
         early = multilevel.work + first.work <= self._default_work and first.n_paths < MOST_DEFAULT
-        if budget.tol and budget.tol < ROUNDING * size and (error or multilevel.design.line):
+        if budget.tol and budget.tol < ROUNDING * size and (error or multilevel.design.direction):
             refuse_tol(budget.tol)
         if error <= goal:
             if unsure := not budget.n_paths and early and self._unsure(need):
@@ -210,7 +210,7 @@ class Refinement:
         """Whether an error that is small enough rests on too few paths to be believed."""
         first, design = self.multilevel.first, self.multilevel.design
         if not need.error:
-            return design.first.random and design.line is None and not design.study.stopped
+            return design.first.random and design.direction is None and not design.study.stopped
         varies = first.path_std(need.name).max() > ROUNDING * need.size
         return bool(varies and first.total_effective_size(need.name) < AMPLE_EFFECTIVE_SIZE)
 

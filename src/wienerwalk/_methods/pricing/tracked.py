@@ -24,8 +24,8 @@ from ..._graph.shifts import Geared, Slot, frozen
 from ..._run.planning import Plan, plan
 from ..._run.problems import Problem
 from ..._run.recordings import Origin
-from .compiled import CompiledConditioned, CompiledDirect, Means
-from .conditioning import Line
+from .compiled import CompiledConditioned, CompiledDirect, ConditionalMeans
+from .conditioning import ConditioningDirection
 from .designs import Design
 from .walks import CoupledWalk
 
@@ -128,12 +128,17 @@ class TrackedConditioned(CompiledConditioned, Tracked):
     side, where such a change counts by the inverse of that distance, and with opposite signs."""
 
     def __init__(
-        self, problem: Problem, clock: Clock, columns: Columns, means: Means, line: Line
+        self,
+        problem: Problem,
+        clock: Clock,
+        columns: Columns,
+        means: ConditionalMeans,
+        direction: ConditioningDirection,
     ) -> None:
-        self._line = line
+        self._direction = direction
         self._take(means, problem)
         Tracked.__init__(self, problem, clock, columns)
-        self._arguments = (problem, clock, columns, means, line)
+        self._arguments = (problem, clock, columns, means, direction)
 
     def _build_rewards(self) -> list[Node]:
         slots = self.program.columns or ()
@@ -151,7 +156,7 @@ class TrackedConditioned(CompiledConditioned, Tracked):
     def _loadings(self) -> list[Node]:
         program, mixing = self.program, self.model.mixing
         nodes = np.append(0, program.dates)
-        rates = np.diff(self._line.moved(nodes), axis=0) / np.diff(nodes)[:, None]
+        rates = np.diff(self._direction.moved(nodes), axis=0) / np.diff(nodes)[:, None]
         mixed = rates if mixing is None else np.einsum("ik,sk->si", mixing, rates)
 
         def duals() -> Floats:
@@ -177,9 +182,9 @@ def tracked(
     key = (clock, entry, tuple(columns.items()), shake)
     if key not in design.made:
         problem = design.problem.only([entry])
-        if design.line is not None:
-            means = design.means(design.problem, clock, design.line).only(entry)
-            design.made[key] = TrackedConditioned(problem, clock, columns, means, design.line)
+        if design.direction is not None:
+            means = design.means(design.problem, clock, design.direction).only(entry)
+            design.made[key] = TrackedConditioned(problem, clock, columns, means, design.direction)
         elif shake:
             design.made[key] = Shaken(problem, clock, columns, shake)
         else:

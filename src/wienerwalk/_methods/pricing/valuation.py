@@ -120,7 +120,9 @@ class Valuation:
         value, error = multilevel.total(name).figure
         least = design.study.least_error(name, design, multilevel.first)
         if design.points is not None:
-            sampled = error.reshape(len(design.problem.entries), -1).any(axis=1) | bool(design.line)
+            sampled = error.reshape(len(design.problem.entries), -1).any(axis=1) | bool(
+                design.direction
+            )
             least = np.maximum(_LEAST_ERROR * np.abs(value), least)
             if self._budget.tol and name in ("price", self._aim):
                 least = np.maximum(np.minimum(least, self._budget.tol), ROUNDING * abs(value))
@@ -245,7 +247,7 @@ class Valuation:
             return [*design.problem.numbers] * (not design.covers)
         listed, points = len(design.problem.entries) > 1, design.points
         # A sample that is spread over several regions may have missed one, and needs more.
-        regions = len(points.tilt.shares) - 1 if points else 0
+        regions = len(points.importance.shares) - 1 if points else 0
         needed = (
             AMPLE_EFFECTIVE_SIZE
             if regions > 1
@@ -259,10 +261,10 @@ class Valuation:
             look = design.look(self._budget)
             # A shift narrows the spread of what it is for. If that was all of a payoff, it is seen.
             few |= ~(look.tail_stds <= _HIDDEN * stds) & ((look.stds > 0) | (not regions))
-        elif few.any() and points and not points.tilted and design.look(self._budget).mild:
+        elif few.any() and points and not points.is_shifted and design.look(self._budget).mild:
             return []  # a hedge's reflected paths have cancelled each other
         rare = few & (stds > ROUNDING * prices) & (points is not None)
-        still = np.flatnonzero(few & (stds == 0) & (not (listed and design.line))).tolist()
+        still = np.flatnonzero(few & (stds == 0) & (not (listed and design.direction))).tolist()
         if still and design.rare_part(self._budget, still) > _LEAST_ERROR * prices[still].min():
             rare[still] = True
         return np.flatnonzero(rare).tolist()

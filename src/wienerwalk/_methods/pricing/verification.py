@@ -88,7 +88,7 @@ def check_adjoint(
         slopes, prices = along(sample.mean, np.asarray), task.layout["price"]
         sizes = np.abs(sample.mean[prices]) + np.sqrt(sample.squares[prices] / BLOCK)
         stds = np.sqrt(differences.squares / BLOCK)
-        if design.line is None and (stds > _CHAOTIC * sizes).any():
+        if design.direction is None and (stds > _CHAOTIC * sizes).any():
             raise Unsupported("nearby paths soon part, so that the derivative along each is wild")
         allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + stds) + rounding * sizes / step
         if not (wrong := np.flatnonzero(np.abs(slopes - differences.mean) > allowed)).size:

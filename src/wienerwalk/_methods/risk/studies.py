@@ -31,7 +31,7 @@ from ..pricing.tracked import (
 )
 from ..pricing.walks import CoupledWalk
 from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
-from .directions import Direction
+from .random_moves import RandomMove
 
 # A first bump's share of its scale: where paths are smooth, and so no noisier for a small one; and
 # under a fitted rule, which knows little of places that its training paths did not reach.
@@ -123,7 +123,7 @@ class Sensitivity(Study):
 
     def least_std(self, name: str, design: Design, first: Level) -> Any:
         """A kink or a jump that no path has reached."""
-        if name == "price" or (design.line and not design.first.jumps):
+        if name == "price" or (design.direction and not design.first.jumps):
             return 0.0
         return np.outer(first.path_std("price"), self.units(name)).ravel()
 
@@ -136,12 +136,12 @@ class Sensitivity(Study):
 
 
 def _walk(design: Design, clock: Clock, sheet: Sheet, move: Move) -> CoupledWalk:
-    base, line = design.problem, design.line
+    base, direction = design.problem, design.direction
     if move.argument is None and not move.delay:
         compiled = design.compiled(clock)
     else:
-        line = line and line.on(move.times(base, line.times))
-        compiled = design.variant(move.problem(base), move.clock(base, clock), line)
+        direction = direction and direction.on(move.times(base, direction.times))
+        compiled = design.variant(move.problem(base), move.clock(base, clock), direction)
         sheet = sheet._replace(times=move.times(base, sheet.times))
     options = sheet.options(compiled)
     if not compiled.outputs.hosted:  # whose functions would take a nudge for one more node
@@ -208,7 +208,7 @@ class Slopes(Sensitivity):
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
         # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
         pays = WALKS_A_SWEEP * len(problem.entries) <= max(2 * count, WALKS_A_SWEEP)
-        if not (pays or (design.line and model.laws)):
+        if not (pays or (design.direction and model.laws)):
             share = LARGEST_SHARE if design.first.jumps else _SMOOTH_SHARE
             reason = Unsupported("bumps are quicker, for so many payoffs and so few derivatives")
             return self._with_bumps(design, share, {ADJOINT: reason})
@@ -238,7 +238,7 @@ class Slopes(Sensitivity):
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
         if not self.sweeps or self.shakes:  # those slopes are no one path's own
             return False
-        direction = Direction.drawn(design, self.bumps, self.delta, self._sampled.values(), key)
+        direction = RandomMove.drawn(design, self.bumps, self.delta, self._sampled.values(), key)
         direction.check(key, threads)
         return True
 
@@ -250,7 +250,7 @@ class Slopes(Sensitivity):
         problem, traits = design.problem, design.problem.traits
         watched = traits.bridges or traits.averages or traits.nodes_only
         fixings = len(shaken_dates(problem)) * problem.description.assets
-        if design.line:
+        if design.direction:
             raise Unsupported("the payoff is conditioned already")
         if watched:
             raise Unsupported("the payoff watches the assets between its dates")

@@ -18,7 +18,7 @@ from ..pricing.verification import check_adjoint
 from .bumps import CORRELATIONS, Bump, Bumps
 
 
-class Direction(NamedTuple):
+class RandomMove(NamedTuple):
     """How far each spot moves, and each value of some arguments, for a step of 1."""
 
     design: Design
@@ -28,7 +28,7 @@ class Direction(NamedTuple):
     @classmethod
     def drawn(
         cls, design: Design, bumps: Bumps, delta: bool, arguments: Iterable[Argument], key: int
-    ) -> Direction:
+    ) -> RandomMove:
         """Each moves by about its scale, to a free side. The spots do if there is a `delta`.
 
         Correlations stay. Their adjoint moves the noise in another way than a bump does, and so
@@ -42,7 +42,7 @@ class Direction(NamedTuple):
 
         amounts = {}
         for argument in arguments:
-            if argument.name == "vol" and design.line and not argument.parallel:
+            if argument.name == "vol" and design.direction and not argument.parallel:
                 # In proportion, so that the assets still move alike along the line.
                 amounts[argument] = np.concatenate([*argument.values.values()]) / 2
             elif argument.name in CORRELATIONS:
@@ -66,7 +66,7 @@ class Direction(NamedTuple):
             raise
         except Unsupported:  # the payoff may no longer be conditioned once the vols have moved
             others = {own: moves for own, moves in self.arguments.items() if own.name != "vol"}
-            if self.design.line is None or len(others) == len(self.arguments):
+            if self.design.direction is None or len(others) == len(self.arguments):
                 raise
             if others or self.spots.size:
                 self._replace(arguments=others).check(key, threads)
@@ -82,4 +82,4 @@ class Direction(NamedTuple):
         if not self.arguments:
             return design.first, moves
         problem = design.problem.with_model(model)
-        return design.variant(problem, design.plan.first.clock, design.line), moves
+        return design.variant(problem, design.plan.first.clock, design.direction), moves
