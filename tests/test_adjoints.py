@@ -20,8 +20,8 @@ from wienerwalk._graph.nodes import Node, part
 from wienerwalk._graph.passes.adjoints import RULES, Reverse, spelled
 from wienerwalk._graph.passes.interpret import evaluate
 from wienerwalk._graph.shifts import Geared
+from wienerwalk._methods.pricing.adjoints import AdjointWalk, Differentiated
 from wienerwalk._methods.pricing.compiled import CompiledDirect
-from wienerwalk._methods.pricing.tracked import SweptWalk, Tracked
 from wienerwalk._methods.pricing.walks import CoupledWalk, CoupledWalks
 from wienerwalk._models.arguments import arguments_of, bumped, parallel
 from wienerwalk._run.problems import Problem
@@ -176,7 +176,7 @@ def a_smooth_case(name, rng):
         found = [each for each in found.values() if each.is_tracked(own)]
         layout = Layout(delta=assets, **{each.group: each.size for each in found})
         columns = {k: v for a in found for k, v in a.columns(layout.column(a.group)).items()}
-        compiled = Tracked(problem, clock, columns)
+        compiled = Differentiated(problem, clock, columns)
         try:
             if compiled.adjoint and compiled.random:
                 return compiled, found, layout
@@ -190,7 +190,7 @@ def test_a_sweep_is_each_paths_own_slope(name, seed):
     for case in range(8):
         compiled, arguments, layout = a_smooth_case(name, np.random.default_rng([seed, case]))
         problem, clock, assets = compiled.problem, compiled.clock, compiled.model.assets
-        walk = SweptWalk(compiled)
+        walk = AdjointWalk(compiled)
         for asset in range(assets):
             walk.add_slope(asset, 1.0, asset)
         found = CoupledWalks([walk], layout).each_path(None, 5, 0, N, 1)

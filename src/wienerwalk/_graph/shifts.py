@@ -39,16 +39,16 @@ class Shift(Operation):
     def twin(self, step: Step, *inputs: Any) -> Any:
         return np.zeros((self.width, 1)) if self.width > 1 else np.float64(0)
 
-    def credit(self, adjoints: Sequence[Node], inputs: Sequence[Node]) -> Node:
+    def accumulation(self, adjoints: Sequence[Node], inputs: Sequence[Node]) -> Node:
         """Given the adjoint of each of its rows."""
-        return Node(_Credit(self), adjoints[0] * inputs[0])
+        return Node(_Accumulate(self), adjoints[0] * inputs[0])
 
     @property
     def folded(self) -> list[int]:
         """The columns that its credit folds, as `_core/sweeps.pyx` has it."""
         return []
 
-    def stage_of_credit(self, rows: list[int]) -> Stage:
+    def stage_of_accumulation(self, rows: list[int]) -> Stage:
         return sweeps.Credit(rows[0], self.columns)
 
 
@@ -58,14 +58,14 @@ class SplitShift(Shift):
 
     count: int
 
-    def credit(self, adjoints: Sequence[Node], inputs: Sequence[Node]) -> Node:
-        return Node(_Credit(self, 1.5), adjoints[0] * WORTH, *inputs)
+    def accumulation(self, adjoints: Sequence[Node], inputs: Sequence[Node]) -> Node:
+        return Node(_Accumulate(self, 1.5), adjoints[0] * WORTH, *inputs)
 
     @property
     def folded(self) -> list[int]:
         return [first + k for first in set(self.columns.tolist()) for k in range(self.count)]
 
-    def stage_of_credit(self, rows: list[int]) -> Stage:
+    def stage_of_accumulation(self, rows: list[int]) -> Stage:
         return sweeps.SplitCredit(rows[0], rows[1], self.columns, self.count)
 
 
@@ -84,18 +84,18 @@ class PairShift(Shift):
     def width(self) -> int:
         return self.count
 
-    def credit(self, adjoints: Sequence[Node], inputs: Sequence[Node]) -> Node:
+    def accumulation(self, adjoints: Sequence[Node], inputs: Sequence[Node]) -> Node:
         halves = (adjoint * WORTH * (1 / 2) for adjoint in adjoints)
         if self.duals is not None:
-            return Node(_Credit(self, 0.02 * self.count**2), *halves)
-        return Node(_Credit(self, 0.1 * self.count**2), *halves, *inputs)
+            return Node(_Accumulate(self, 0.02 * self.count**2), *halves)
+        return Node(_Accumulate(self, 0.1 * self.count**2), *halves, *inputs)
 
     @property
     def folded(self) -> list[int]:
         first = int(self.columns[0])
         return [*range(first, first + self.count * (self.count - 1) // 2)]
 
-    def stage_of_credit(self, rows: list[int]) -> Stage:
+    def stage_of_accumulation(self, rows: list[int]) -> Stage:
         if self.duals is not None:
             return sweeps.SteadyPairCredit(
                 np.array(rows, np.intc), self.duals, int(self.columns[0])
@@ -105,14 +105,14 @@ class PairShift(Shift):
 
 
 @dataclass(frozen=True, eq=False)
-class _Credit(Fused):
+class _Accumulate(Fused):
     """It writes to the sample, and not to its own row."""
 
     shift: Shift
     cost: float = 0.3
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        return self.shift.stage_of_credit(rows)
+        return self.shift.stage_of_accumulation(rows)
 
 
 @dataclass(frozen=True)

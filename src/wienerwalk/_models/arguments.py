@@ -66,7 +66,7 @@ class Argument:
             for asset, start in zip(self.values, starts.tolist(), strict=False)
         }
 
-    def is_tracked(self, model: Description) -> bool:
+    def is_differentiated(self, model: Description) -> bool:
         """Whether an adjoint can reach it. A first cash dividend would unsettle conditioning."""
         unpaid = self.name == "cash" and not any(each.any() for each in self.values.values())
         return not unpaid and self.name in model.differentiated

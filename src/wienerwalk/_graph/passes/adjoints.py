@@ -238,13 +238,13 @@ class Reverse:
 
     Attributes:
         found: the adjoint so far of each node and row.
-        credits: for the shifts that were reached.
+        accumulations: for the shifts that were reached.
     """
 
     def __init__(self, active: Container[Node]) -> None:
         self._active = active
         self.found: dict[tuple[Node, int], Node] = {}
-        self.credits: list[Node] = []
+        self.accumulations: list[Node] = []
 
     def add(self, node: Node, share: Node, row: int = 0) -> None:
         if node in self._active:
@@ -258,7 +258,7 @@ class Reverse:
             return
         if isinstance(op, Shift):
             adjoints = [found.get((node, row), ZERO) for row in range(op.width)]
-            self.credits.append(op.credit(adjoints, node.inputs))
+            self.accumulations.append(op.accumulation(adjoints, node.inputs))
         elif type(op) is ops.Part:
             self.add(node.inputs[0], found[node, 0], op.row)
         elif op in ops.JUMPING or (op is ops.WHERE and node.inputs[0] in self._active):

@@ -64,7 +64,7 @@ class Adjoint:
     late: Rows
     folded: list[int]
 
-    def sweep(self, n_steps: int, weight: float) -> sweeps.Sweep:
+    def reverse_pass(self, n_steps: int, weight: float) -> sweeps.Sweep:
         where = (self.forward.lowered.n_rows, n_steps, self.n_taped)
         return sweeps.Sweep(self.backward.machine, *where, self.seeds, self.late, weight)
 
@@ -93,14 +93,14 @@ def differentiate(
     active = _active(steps, {*coordinates, *shifted})
 
     ends = _pulled(Graph(outputs[:1], {}), active, ONE)
-    assert not ends.credits
+    assert not ends.accumulations
     back = _Backward(steps, active, ends.found, now)
     slopes = [back.states[x, 0] for x in coordinates]
     opening = [
-        credit
+        accumulation
         for state, start in starts.items()
         if state in shifted
-        for credit in _pulled(start, _active(start, ()), back.states[state, 0]).credits
+        for accumulation in _pulled(start, _active(start, ()), back.states[state, 0]).accumulations
     ]
     return back.joined(graph, outputs, coordinates, [*slopes, *opening], factors)
 
@@ -268,9 +268,11 @@ class _Backward:
     ) -> Adjoint:
         """The first `readouts` are the slopes in the coordinates."""
         recurrences = {s: Recurrence(Role.MODEL, (ZERO,), own) for s, own in self._updates.items()}
-        for credit in self._reverse.credits:
-            fused: Any = credit.op
-            recurrences[Node(ops.State())] = Recurrence(Role.MODEL, (ZERO,), credit.inputs, fused)
+        for accumulation in self._reverse.accumulations:
+            fused: Any = accumulation.op
+            recurrences[Node(ops.State())] = Recurrence(
+                Role.MODEL, (ZERO,), accumulation.inputs, fused
+            )
         backward = Graph([*readouts, *recurrences], recurrences)
         behind = {WORTH, *recurrences, *(late.leaf for late in self._late)}
         for node in backward.order:
@@ -313,7 +315,11 @@ class _Backward:
             len(taped),
             indices(seeds),
             indices(late_rows).reshape(-1, self._now.intervals).T.copy(),
-            [k for credit in self._reverse.credits for k in credit.op.shift.folded],  # type: ignore[attr-defined]
+            [
+                k
+                for accumulation in self._reverse.accumulations
+                for k in accumulation.op.shift.folded
+            ],  # type: ignore[attr-defined]
         )
 
     def _forward(self, graph: Graph, outputs: list[Node]) -> tuple[Graph, dict[Node, Node]]:

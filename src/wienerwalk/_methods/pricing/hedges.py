@@ -12,11 +12,11 @@ from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
 from ..._run.compiled import Moves
 from ..._run.planning import Resolution, plan, safe_scale
+from .adjoints import ADJOINT, WALKS_AN_ADJOINT, AdjointWalk, adjoint_plan, differentiated
 from .compiled import CompiledDirect
 from .designs import Design
 from .levels import Level
 from .studies import Sheet, Study
-from .tracked import ADJOINT, WALKS_A_SWEEP, SweptWalk, swept_plan, tracked
 from .verification import check_adjoint
 from .walks import CoupledWalk, branches, lone_branch
 
@@ -48,7 +48,7 @@ class Hedging(Study):
         return {"derivatives": len(self.matrix), "ratios": len(self.matrix)}
 
     def nudges(self, resolution: Resolution) -> bool:
-        return self.sweeps or bool(resolution.nudge)
+        return self.uses_adjoint or bool(resolution.nudge)
 
     def fitted(self, design: Design) -> Design:
         problem, model = design.problem, design.problem.description
@@ -66,28 +66,32 @@ class Hedging(Study):
                     "the payoff still jumps after it, so the hedge needs a whole first step"
                 )
             design = design.replanned(chosen)
-        saved = 2 * model.assets - WALKS_A_SWEEP * len(problem.entries)
+        saved = 2 * model.assets - WALKS_AN_ADJOINT * len(problem.entries)
         true_slope = model.observable and (design.direction is not None or not design.explicit)
-        if not self.may_sweep or saved <= _FOR_SET_UP:  # in the second case it would be no quicker
+        if (
+            not self.may_use_adjoint or saved <= _FOR_SET_UP
+        ):  # in the second case it would be no quicker
             return design
         try:
             if not true_slope:
                 raise Unsupported("this hedge is along the assets' noises, and is no plain slope")
-            machines = [tracked(design, design.first.clock, k) for k in problem.numbers]
-            design = design.replanned(swept_plan(design, machines))
+            machines = [differentiated(design, design.first.clock, k) for k in problem.numbers]
+            design = design.replanned(adjoint_plan(design, machines))
         except Unsupported as reason:
-            return replace(design, study=replace(self, sweeps=False, declined={ADJOINT: reason}))
-        return replace(design, study=replace(self, sweeps=True, declined={}))
+            return replace(
+                design, study=replace(self, uses_adjoint=False, declined={ADJOINT: reason})
+            )
+        return replace(design, study=replace(self, uses_adjoint=True, declined={}))
 
     def method(self, design: Design) -> str:
-        if self.sweeps:
+        if self.uses_adjoint:
             return "the adjoint of each path"
         if design.plan.first.nudge:
             return "differences across a small move of each Brownian factor, on common paths"
         return "the payoff's covariance with the first step, each path beside its reflection"
 
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
-        if self.sweeps:
+        if self.uses_adjoint:
             scales = design.problem.deviations * safe_scale(design.problem)
             direction = scales * np.random.default_rng(key).uniform(1 / 2, 1, len(scales))
 
@@ -95,12 +99,14 @@ class Hedging(Study):
                 return design.first, tuple(enumerate((step * direction).tolist()))
 
             check_adjoint(design, {"ratios": direction}, moved, key, threads)
-        return self.sweeps
+        return self.uses_adjoint
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
         (clock, nudge), count = resolution, len(self.matrix)
-        if self.sweeps:
-            return [self._swept(design, resolution, sheet, k) for k in design.problem.numbers]
+        if self.uses_adjoint:
+            return [
+                self._with_adjoint(design, resolution, sheet, k) for k in design.problem.numbers
+            ]
         compiled = design.compiled(clock)
         options, step = sheet.options(compiled), np.diff(compiled.times[:2]).sum()
         found = branches(compiled, count, design.problem.start, nudge, **options)
@@ -110,10 +116,12 @@ class Hedging(Study):
             branch.add(sheet.layout, sheet.share, self.matrix)
         return [branch.walk for branch in found]
 
-    def _swept(self, design: Design, resolution: Resolution, sheet: Sheet, entry: int) -> SweptWalk:
+    def _with_adjoint(
+        self, design: Design, resolution: Resolution, sheet: Sheet, entry: int
+    ) -> AdjointWalk:
         problem, layout, count = design.problem, sheet.layout, len(self.matrix)
-        compiled = tracked(design, resolution.clock, entry)
-        walk = SweptWalk(compiled, sheet.options(compiled), weight=sheet.share)
+        compiled = differentiated(design, resolution.clock, entry)
+        walk = AdjointWalk(compiled, sheet.options(compiled), weight=sheet.share)
         walk.add(layout.column("price", entry), sheet.share, compiled.reward)
         loadings = problem.description.loadings(problem.start, 1.0)
         for asset in range(count):

@@ -50,14 +50,14 @@ class Study:
         reflected: how many factors' first increments they may weigh the payoff by.
         stopped: whether a rule ends its paths, so that the payoff's own tails say nothing.
         local: the groups that depend on the vol at the very spot, as gamma does.
-        may_sweep, sweeps: whether it may take its derivatives by an adjoint, and whether it does.
+        may_use_adjoint, sweeps: whether it may take its derivatives by an adjoint, and whether it does.
         declined: the better ways to its derivatives that it does not take.
     """
 
     opens: ClassVar[bool] = False
     local: ClassVar[tuple[str, ...]] = ()
-    may_sweep: bool = True
-    sweeps: bool = False
+    may_use_adjoint: bool = True
+    uses_adjoint: bool = False
     declined: Declined = field(default_factory=dict)
 
     @property

@@ -26,13 +26,13 @@ from ..._run.problems import Problem
 from ..._run.sampling import Budget
 from . import advice
 from .accounts import error_line, method_lines, why_no_points
+from .adjoints import ADJOINT
 from .designs import Design
 from .extrapolation import stalled_changes
 from .levels import Figure
 from .multilevel import AMPLE_EFFECTIVE_SIZE, Multilevel
 from .refinement import ROUNDING, WORTH_TUNING, Refinement
 from .studies import Study
-from .tracked import ADJOINT
 from .verification import (
     NARROWER,
     Allowances,
@@ -155,18 +155,20 @@ class Valuation:
             self._refinement.run(plain)
             self._check_adjoint()
         except (checks.NotFinite, Unsupported) as fault:
-            if not self._multilevel.design.study.sweeps:
+            if not self._multilevel.design.study.uses_adjoint:
                 raise
             overflow = Unsupported("a slope is infinite on some path, where the payoff is not")
             reason = fault if isinstance(fault, Unsupported) else overflow
-            study = replace(plain.study, may_sweep=False, sweeps=False, declined={ADJOINT: reason})
+            study = replace(
+                plain.study, may_use_adjoint=False, uses_adjoint=False, declined={ADJOINT: reason}
+            )
             plain = Design.plain(plain.problem, study, plain.explicit, plain.points is not None)
             self._refinement.run(plain)
         return plain
 
     def _check_adjoint(self) -> None:
         first, design, budget = self._multilevel.first, self._multilevel.design, self._budget
-        if design.study.sweeps and design.problem.description.order:
+        if design.study.uses_adjoint and design.problem.description.order:
             wild = any(
                 0 < first.total_effective_size(name) < _LEAST_EFFECTIVE_SIZE
                 for name in design.study.sizes

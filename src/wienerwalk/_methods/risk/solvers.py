@@ -63,7 +63,7 @@ class Sampler:
         return self.explicit is None
 
     def solve(self, study: Sensitivity) -> Solution:
-        study = replace(study, stopper=self.stopper, may_sweep=self.stopper is None)
+        study = replace(study, stopper=self.stopper, may_use_adjoint=self.stopper is None)
         valuation = Valuation(self.problem, self.explicit, self.budget, study, self.work)
         if self.budget.tol:
             self.work = max(_BESIDE_DELTA * valuation.work, _LEAST_WORK)

@@ -17,18 +17,18 @@ from ..._base.mistakes import Unsupported
 from ..._graph.shifts import Slot
 from ..._models.arguments import Argument, require_room_for_slopes
 from ..._run.planning import Resolution, plan, with_bumps
+from ..pricing.adjoints import (
+    ADJOINT,
+    WALKS_AN_ADJOINT,
+    AdjointWalk,
+    Differentiated,
+    adjoint_plan,
+    differentiated,
+    perturbed_dates,
+)
 from ..pricing.designs import Design
 from ..pricing.levels import Level
 from ..pricing.studies import Sheet, Study
-from ..pricing.tracked import (
-    ADJOINT,
-    WALKS_A_SWEEP,
-    SweptWalk,
-    Tracked,
-    shaken_dates,
-    swept_plan,
-    tracked,
-)
 from ..pricing.walks import CoupledWalk
 from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
 from .random_moves import RandomMove
@@ -102,7 +102,7 @@ class Sensitivity(Study):
     def _with_bumps(self, design: Design, share: float, declined: Declined) -> Design:
         chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
         share = min(share, STOPPED_SHARE) if self.stopped else share
-        study = replace(self, sweeps=False, declined=declined)
+        study = replace(self, uses_adjoint=False, declined=declined)
         return replace(design.replanned(with_bumps(chosen, share, self.central)), study=study)
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
@@ -157,17 +157,17 @@ def _priced(stencil: Stencil) -> Stencil:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Slopes(Sensitivity):
     """First derivatives: "delta" if it is wanted, and a group for each of the `arguments`. If an
-    adjoint serves, there is also one for each of the `others` that it reaches. It `shakes` a payoff
+    adjoint serves, there is also one for each of the `others` that it reaches. It `perturbs` a payoff
     that jumps, if that has few fixings beside the number of derivatives."""
 
     delta: bool
     arguments: tuple[Argument, ...]
     others: tuple[Argument, ...] = ()
-    shakes: bool = False
+    perturbs: bool = False
 
     @property
     def _sampled(self) -> dict[str, Argument]:
-        return {each.group: each for each in self.arguments + self.others * self.sweeps}
+        return {each.group: each for each in self.arguments + self.others * self.uses_adjoint}
 
     @property
     def aim(self) -> str:
@@ -201,25 +201,27 @@ class Slopes(Sensitivity):
     def fitted(self, design: Design) -> Design:
         problem, model = design.problem, design.problem.description
         count = self.delta * model.assets + sum(each.size for each in self.arguments)
-        if not self.may_sweep:
+        if not self.may_use_adjoint:
             return self._with_bumps(design, LARGEST_SHARE, self.declined)
-        if bumped_only := [each.name for each in self.arguments if not each.is_tracked(model)]:
+        if bumped_only := [
+            each.name for each in self.arguments if not each.is_differentiated(model)
+        ]:
             reason = Unsupported(f"this model has none in {', '.join(bumped_only)}")
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
         # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
-        pays = WALKS_A_SWEEP * len(problem.entries) <= max(2 * count, WALKS_A_SWEEP)
+        pays = WALKS_AN_ADJOINT * len(problem.entries) <= max(2 * count, WALKS_AN_ADJOINT)
         if not (pays or (design.direction and model.laws)):
             share = LARGEST_SHARE if design.first.jumps else _SMOOTH_SHARE
             reason = Unsupported("bumps are quicker, for so many payoffs and so few derivatives")
             return self._with_bumps(design, share, {ADJOINT: reason})
-        others = [a for a in self.others if a.is_tracked(model) and a.size <= _MOST_AT_ONCE]
-        study = replace(self, others=tuple(others), sweeps=True, shakes=False, declined={})
+        others = [a for a in self.others if a.is_differentiated(model) and a.size <= _MOST_AT_ONCE]
+        study = replace(self, others=tuple(others), uses_adjoint=True, perturbs=False, declined={})
         try:
-            return study.swept(design)
+            return study.with_adjoint(design)
         except Unsupported as reason:
             declined = {ADJOINT: reason}
         try:
-            return replace(study, shakes=True, declined=declined).shaken(design, count)
+            return replace(study, perturbs=True, declined=declined).perturbed(design, count)
         except Unsupported as reason:
             if reason.reason != declined[ADJOINT].reason:
                 declined[_PERTURBING] = reason
@@ -231,25 +233,25 @@ class Slopes(Sensitivity):
         return super()._with_bumps(design, share, declined)
 
     def method(self, design: Design) -> str:
-        if not self.sweeps:
+        if not self.uses_adjoint:
             return super().method(design)
-        return _PERTURBING if self.shakes else "the adjoint of each path"
+        return _PERTURBING if self.perturbs else "the adjoint of each path"
 
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
-        if not self.sweeps or self.shakes:  # those slopes are no one path's own
+        if not self.uses_adjoint or self.perturbs:  # those slopes are no one path's own
             return False
         direction = RandomMove.drawn(design, self.bumps, self.delta, self._sampled.values(), key)
         direction.check(key, threads)
         return True
 
-    def swept(self, design: Design) -> Design:
+    def with_adjoint(self, design: Design) -> Design:
         machines = self._machines(design, Resolution(design.first.clock))
-        return replace(design.replanned(swept_plan(design, machines)), study=self)
+        return replace(design.replanned(adjoint_plan(design, machines)), study=self)
 
-    def shaken(self, design: Design, count: int) -> Design:
+    def perturbed(self, design: Design, count: int) -> Design:
         problem, traits = design.problem, design.problem.traits
         watched = traits.bridges or traits.averages or traits.nodes_only
-        fixings = len(shaken_dates(problem)) * problem.description.assets
+        fixings = len(perturbed_dates(problem)) * problem.description.assets
         if design.direction:
             raise Unsupported("the payoff is conditioned already")
         if watched:
@@ -257,18 +259,20 @@ class Slopes(Sensitivity):
         if count < fixings and count <= _MANY:
             raise Unsupported(f"with {fixings} fixings, that would be noisier than bumps")
         machines = self._machines(design, Resolution(design.first.clock, LARGEST_SHARE))
-        chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, True)
+        chosen = with_bumps(adjoint_plan(design, machines), LARGEST_SHARE, True)
         return replace(design.replanned(chosen), study=self)
 
-    def _machines(self, design: Design, resolution: Resolution) -> list[Tracked]:
+    def _machines(self, design: Design, resolution: Resolution) -> list[Differentiated]:
         entries, machines = len(design.problem.entries), []
         layout = Layout(price=entries, **{k: entries * size for k, size in self.sizes.items()})
         for entry in range(entries):
             columns: dict[Slot, int] = {}
             for group, argument in self._sampled.items():
                 columns |= argument.columns(layout.column(group, entry * argument.size))
-            shake = tuple((resolution.nudge * self.bumps.shares).tolist()) if self.shakes else ()
-            machines.append(tracked(design, resolution.clock, entry, columns, shake))
+            perturbation = (
+                tuple((resolution.nudge * self.bumps.shares).tolist()) if self.perturbs else ()
+            )
+            machines.append(differentiated(design, resolution.clock, entry, columns, perturbation))
         return machines
 
     def stencil(self, share: float) -> Stencil:
@@ -280,15 +284,17 @@ class Slopes(Sensitivity):
         return stencil
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
-        if not self.sweeps:
+        if not self.uses_adjoint:
             return super().walks(design, resolution, sheet)
         walks = (
-            self._bumped(design, resolution.clock, sheet, _priced(Stencil())) if self.shakes else []
+            self._bumped(design, resolution.clock, sheet, _priced(Stencil()))
+            if self.perturbs
+            else []
         )
         count, layout = len(self.bumps.spots) * self.delta, sheet.layout
         for entry, compiled in enumerate(self._machines(design, resolution)):
-            walks.append(walk := SweptWalk(compiled, sheet.options(compiled), weight=sheet.share))
-            if not self.shakes:
+            walks.append(walk := AdjointWalk(compiled, sheet.options(compiled), weight=sheet.share))
+            if not self.perturbs:
                 walk.add(layout.column("price", entry), sheet.share, compiled.reward)
             for asset in range(count):
                 walk.add_slope(layout.column("delta", entry * count + asset), 1.0, asset)
@@ -337,25 +343,29 @@ class Curvature(Sensitivity):
 
     def fitted(self, design: Design) -> Design:
         entries, assets = len(design.problem.entries), len(self.bumps.spots)
-        if not self.may_sweep or entries > assets:  # corners for all the payoffs then cost less
+        if (
+            not self.may_use_adjoint or entries > assets
+        ):  # corners for all the payoffs then cost less
             return self._with_bumps(design, LARGEST_SHARE, self.declined)
         try:
-            machines = [tracked(design, design.first.clock, k) for k in range(entries)]
-            chosen = with_bumps(swept_plan(design, machines), LARGEST_SHARE, self.central)
+            machines = [differentiated(design, design.first.clock, k) for k in range(entries)]
+            chosen = with_bumps(adjoint_plan(design, machines), LARGEST_SHARE, self.central)
         except Unsupported as reason:
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
-        return replace(design.replanned(chosen), study=replace(self, sweeps=True, declined={}))
+        return replace(
+            design.replanned(chosen), study=replace(self, uses_adjoint=True, declined={})
+        )
 
     def method(self, design: Design) -> str:
-        own = "differences of the adjoint's deltas" if self.sweeps else super().method(design)
+        own = "differences of the adjoint's deltas" if self.uses_adjoint else super().method(design)
         return f"the pricing equation for theta, and for gamma by {own}" if self.generator else own
 
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
-        deltas = Slopes(bumps=self.bumps, delta=True, arguments=(), sweeps=self.sweeps)
+        deltas = Slopes(bumps=self.bumps, delta=True, arguments=(), uses_adjoint=self.uses_adjoint)
         return deltas.checked_adjoint(replace(design, study=deltas), key, threads)
 
     def sharpness(self, design: Design) -> int:
-        return 1 + (super().sharpness(design) and not self.sweeps)
+        return 1 + (super().sharpness(design) and not self.uses_adjoint)
 
     def stencil(self, share: float) -> Stencil:
         stencil = _priced(Stencil())
@@ -368,15 +378,15 @@ class Curvature(Sensitivity):
         return stencil
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
-        if not self.sweeps:
+        if not self.uses_adjoint:
             return super().walks(design, resolution, sheet)
         stencil, sizes, layout = Stencil(), self.sizes, sheet.layout
         self.bumps.delta(stencil, resolution.nudge)
         stencil.add(Move() if self.generator else next(iter(stencil)), "price", 0, 1.0)
         walks: list[CoupledWalk] = []
         for entry, (move, weights) in product(design.problem.numbers, stencil.items()):
-            compiled = tracked(design, resolution.clock, entry)
-            walk = SweptWalk(compiled, sheet.options(compiled), move.spots, weight=sheet.share)
+            compiled = differentiated(design, resolution.clock, entry)
+            walk = AdjointWalk(compiled, sheet.options(compiled), move.spots, weight=sheet.share)
             for name, place, weight, asset in self._terms(weights):
                 column = layout.column(name, entry * sizes.get(name, 1) + place)
                 if asset is None:

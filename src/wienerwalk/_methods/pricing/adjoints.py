@@ -33,13 +33,13 @@ Columns = Mapping[Slot, int]
 Shares = tuple[float, ...]
 
 ADJOINT = "the adjoint, which gives derivatives with no bump"
-WALKS_A_SWEEP = 3  # about what one costs
+WALKS_AN_ADJOINT = 3  # about what one costs
 _USUAL_TAPE, _LONGEST_TAPE = 2**27, 2**30  # in bytes a thread: unless it must be more, and at most
 _ALONG = 1e-4  # deviations along a line: its square is a bias, and its inverse magnifies rounding
 _DIGITS = 1e6  # B's digits from this place on are as good as independent of its path
 
 
-class Tracked(CompiledDirect):
+class Differentiated(CompiledDirect):
     """The derivatives in these slots go to their `columns`."""
 
     def __init__(self, problem: Problem, clock: Clock, columns: Columns) -> None:
@@ -76,7 +76,7 @@ class Tracked(CompiledDirect):
         return super().cost + (more - self.executable.lowered.cost) * self.steps
 
 
-class Shaken(Tracked):
+class Perturbed(Differentiated):
     """For a payoff of a few fixings, which may jump. Its reward is no price.
 
     Each fixing moves up or down by a small width, at random. The payoff's change, times a fixing's
@@ -92,36 +92,39 @@ class Shaken(Tracked):
 
     def _build_rewards(self) -> list[Node]:
         problem, program, signals = self.problem, self.program, self.dynamics.signals
-        dates = shaken_dates(problem)
+        dates = perturbed_dates(problem)
         gaps = np.diff(dates, prepend=problem.start)
         gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))[dates.searchsorted(program.dates)]
-        shakes, pulls = [], []
+        perturbations, pulls = [], []
         vols = problem.deviations * self._shares
         for signal, brownian, vol in zip(signals, program.brownian, vols, strict=False):
             widths = vol / (signal.unit or 1) * np.sqrt(gaps)
             sign = 2 * floor(2 * _DIGITS * brownian) - 4 * floor(_DIGITS * brownian) - 1
             sign = where(problem.start < TIME, sign, 0)
-            shakes.append(sign * schedule(widths))
+            perturbations.append(sign * schedule(widths))
             pulls.append(sign * schedule(1 / widths) * signal.coordinate)
         pull = program.state(0)
         program.update(pull, program.previous(pull) + total(pulls), dates=dates.tolist())
 
-        def shaken(side: float) -> Node:
-            pairs = zip(signals, shakes, strict=True)
-            moved = [Signal(frozen(x.coordinate) + side * shake, x.unit) for x, shake in pairs]
+        def perturbed(side: float) -> Node:
+            pairs = zip(signals, perturbations, strict=True)
+            moved = [
+                Signal(frozen(x.coordinate) + side * perturbation, x.unit)
+                for x, perturbation in pairs
+            ]
             seen = tuple(replace(each, recalled=program.recalled(each)) for each in moved)
             return self._reward_of(problem.entries[0], seen)
 
-        up, down = shaken(1), shaken(-1)
+        up, down = perturbed(1), perturbed(-1)
         return [(up + down + frozen(up - down) * pull) * (1 / 2)]
 
 
-def shaken_dates(problem: Problem) -> Floats:
+def perturbed_dates(problem: Problem) -> Floats:
     """Those on which a payoff that watches nothing continuously can see the assets."""
     return np.union1d(problem.fixings[problem.fixings > problem.start], [problem.horizon])
 
 
-class TrackedConditioned(CompiledConditioned, Tracked):
+class DifferentiatedConditioned(CompiledConditioned, Differentiated):
     """Gaussian assets' loadings on the line depend on their vols and correlation, but the means
     hold them as numbers. A change of a loading adds u times itself to a fixing, and the mean of u
     times any function is that mean's slope along the line. So the reward is taken a little to each
@@ -137,7 +140,7 @@ class TrackedConditioned(CompiledConditioned, Tracked):
     ) -> None:
         self._direction = direction
         self._take(means, problem)
-        Tracked.__init__(self, problem, clock, columns)
+        Differentiated.__init__(self, problem, clock, columns)
         self._arguments = (problem, clock, columns, means, direction)
 
     def _build_rewards(self) -> list[Node]:
@@ -174,25 +177,31 @@ class TrackedConditioned(CompiledConditioned, Tracked):
         return loadings
 
 
-def tracked(
-    design: Design, clock: Clock, entry: int, columns: Columns | None = None, shake: Shares = ()
-) -> Tracked:
+def differentiated(
+    design: Design,
+    clock: Clock,
+    entry: int,
+    columns: Columns | None = None,
+    perturbation: Shares = (),
+) -> Differentiated:
     """For one of the design's payoffs. With no `columns`, it has the spots' slopes alone."""
     columns = columns or {}
-    key = (clock, entry, tuple(columns.items()), shake)
+    key = (clock, entry, tuple(columns.items()), perturbation)
     if key not in design.made:
         problem = design.problem.only([entry])
         if design.direction is not None:
             means = design.means(design.problem, clock, design.direction).only(entry)
-            design.made[key] = TrackedConditioned(problem, clock, columns, means, design.direction)
-        elif shake:
-            design.made[key] = Shaken(problem, clock, columns, shake)
+            design.made[key] = DifferentiatedConditioned(
+                problem, clock, columns, means, design.direction
+            )
+        elif perturbation:
+            design.made[key] = Perturbed(problem, clock, columns, perturbation)
         else:
-            design.made[key] = Tracked(problem, clock, columns)
+            design.made[key] = Differentiated(problem, clock, columns)
     return design.made[key]  # type: ignore[no-any-return]
 
 
-def swept_plan(design: Design, machines: Sequence[Tracked]) -> Plan:
+def adjoint_plan(design: Design, machines: Sequence[Differentiated]) -> Plan:
     """That of the price, with no clock whose tape is too long. It raises `Unsupported` unless all
     the machines have adjoints."""
     chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
@@ -203,11 +212,11 @@ def swept_plan(design: Design, machines: Sequence[Tracked]) -> Plan:
 
 
 @dataclass(frozen=True)
-class SweptWalk(CoupledWalk):
+class AdjointWalk(CoupledWalk):
     """All its derivatives count by `weight`. Each of its `slopes` is a column, a further weight,
     and the asset in whose value it is."""
 
-    compiled: Tracked
+    compiled: Differentiated
     weight: float = 1.0
     slopes: list[tuple[int, float, int]] = field(default_factory=list)
 
@@ -230,5 +239,5 @@ class SweptWalk(CoupledWalk):
         terms = self.rows(adjoint.forward)
         terms += [(column, first + adjoint.slopes[asset], -1) for column, _, asset in self.slopes]
         weights = np.array([each[1] for each in (*self.terms, *self.slopes)])
-        sweep = adjoint.sweep(len(compiled.times) - 1 + len(nudge), self.weight)
-        return samples.CoupledWalk(walk, sweep, indices(terms).reshape(-1, 3), weights)
+        reverse_pass = adjoint.reverse_pass(len(compiled.times) - 1 + len(nudge), self.weight)
+        return samples.CoupledWalk(walk, reverse_pass, indices(terms).reshape(-1, 3), weights)
