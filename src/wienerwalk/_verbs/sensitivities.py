@@ -12,7 +12,7 @@ import numpy as np
 from .._base import checks
 from .._base.clocks import Clock
 from .._base.results import Estimate
-from .._methods.finite_differences.bracket import guide_for
+from .._methods.finite_differences.bracket import value_table_for
 from .._methods.hedging.ratios import payoff_now
 from .._methods.lattice.quadrature import LatticePolicy
 from .._methods.risk.bumps import Bumps
@@ -85,11 +85,11 @@ def greeks(
         if isinstance(payoff, list | tuple):
             raise TypeError("A rule stops one payoff. Call greeks for each, with its own rule.")
         _require_its_own(rule, model, check_payoff(payoff), horizon, history)
-        policy, (_, own_clock, doubt) = policy_of(rule), source_of(rule)
+        policy, (_, own_clock, allowance) = policy_of(rule), source_of(rule)
         compiled, dates = policy.compiled, policy.exercise.dates
         if isinstance(policy, LatticePolicy) and own_clock is None:
-            policy = guide_for(compiled, policy.exercise) or policy
-        solver, chances = solver_of(policy, doubt, budget), () if dates is None else dates  # type: ignore[assignment]
+            policy = value_table_for(compiled, policy.exercise) or policy
+        solver, chances = solver_of(policy, allowance, budget), () if dates is None else dates  # type: ignore[assignment]
         if dates is not None and compiled.problem.time_left and stops_at_once(policy):
             known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
 

@@ -16,8 +16,8 @@ from .._base.exercise import Exercise
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression, check_estimator
-from .._methods.finite_differences.bracket import by_guide
-from .._methods.finite_differences.policy import GuidedPolicy
+from .._methods.finite_differences.bracket import by_finite_differences
+from .._methods.finite_differences.policy import TablePolicy
 from .._methods.hedging.ratios import check_first_step, exact, payoff_now
 from .._methods.lattice.quadrature import by_quadrature, lattice_clock
 from .._methods.regression.bounds import by_nesting, by_regression, sample_bounds
@@ -131,9 +131,9 @@ def optimal_stopping(
 
 def _method_line(result: Stopping, estimator: Estimator | None) -> str:
     policy = policy_of(result.rule)
-    if isinstance(policy, GuidedPolicy) and result.lower.n_paths:
+    if isinstance(policy, TablePolicy) and result.lower.n_paths:
         method = "finite differences for a rule and a martingale, then primal and dual Monte Carlo"
-    elif isinstance(policy, GuidedPolicy):
+    elif isinstance(policy, TablePolicy):
         method = "finite differences, whose error is measured by halving the mesh"
     elif isinstance(policy, RegressionPolicy):
         improved = ", improved by inner simulation" if isinstance(estimator, Nested) else ""
@@ -186,7 +186,7 @@ def _in_continuous_time(
     try:
         if estimator is not None:
             raise Unsupported("you passed an estimator")
-        return by_guide(problem, clock, allowed, budget, width)
+        return by_finite_differences(problem, clock, allowed, budget, width)
     except Unsupported as reason:
         declined[_DIFFERENCES] = reason
     estimator = estimator or Regression()

@@ -25,9 +25,9 @@ from ..._run.sampling import Budget, sample_figures
 from ..hedging.ratios import exact, payoff_now, shaped
 from ..stopping.results import Margins, Stopping
 from ..stopping.rules import Rule
-from .ladders import Ladder
-from .policy import GuidedPolicy
-from .tables import Contract
+from .policy import TablePolicy
+from .refinement import TableSequence
+from .tables import OneFactorContract
 from .walks import tuned
 
 _DEFAULT_WIDTH = 6e-4  # of the value
@@ -37,13 +37,13 @@ _DEFAULT_LIMITS, _HIGHEST_LIMITS = (2**23, 1.5 * SECOND), (2**27, 200 * SECOND)
 # Where no skeleton checks the table, it is at least this fine, since the exercise boundary falls
 # anywhere within a cell and makes the first changes irregular. Its error then counts this many
 # times.
-_UNCHECKED_FINENESS, _DOUBT = 3, 3
+_UNCHECKED_REFINEMENT, _ERRORS_ALLOWED = 3, 3
 _POOR, _LAST_RESORT = 3e-3, 2**25  # a default table that is off by this share may have so many
 _SURE = 0.9999
 _FEW_PAID = 10  # paths, which are too few to show up an error of the table
 
 
-def by_guide(
+def by_finite_differences(
     problem: Problem, clock: Clock, allowed: Exercise, budget: Budget, width: float | None
 ) -> Stopping:
     """It raises `Unsupported` for other kinds of problem. `clock` is for the rule's paths."""
@@ -54,13 +54,13 @@ def by_guide(
     compiled = CompiledProblem(problem, clock)
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
     try:
-        contract = Contract(compiled, allowed)
-        fineness = 0 if contract.line.exact else _UNCHECKED_FINENESS
+        contract = OneFactorContract(compiled, allowed)
+        refinement = 0 if contract.line.exact else _UNCHECKED_REFINEMENT
         error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
         share = math.inf if width else _FOR_TABLE * _DEFAULT_WIDTH
-        ladder = Ladder.best(contract, fineness, error, share, most_entries)
-        if not width and (ladder.error > _POOR * ladder.scale or ladder.diverges):
-            ladder = Ladder.best(contract, fineness, error, share, _LAST_RESORT)
+        sequence = TableSequence.best(contract, refinement, error, share, most_entries)
+        if not width and (sequence.error > _POOR * sequence.scale or sequence.diverges):
+            sequence = TableSequence.best(contract, refinement, error, share, _LAST_RESORT)
     except Unsupported:
         raise
     except Exception as fault:
@@ -70,43 +70,48 @@ def by_guide(
             raise Unsupported(f"far from the spot, a function of yours raises {fault!r}") from None
         raise
 
-    rounding = ROUNDING * ladder.scale
+    rounding = ROUNDING * sequence.scale
     if not contract.line.exact:
-        if ladder.diverges:
+        if sequence.diverges:
             finer = "" if width else "width= to allow finer meshes, or "
             checks.warn(
                 "The finite differences for this model have not converged, so the interval and "
                 "the ratio may be off by more than they say. This happens when the drift far "
                 f"outruns the noise. Pass {finer}estimator=Regression()."
             )
-        doubt = _DOUBT * ladder.error
-        ends = ladder.value - doubt * (not ladder.table.stops_at_once), ladder.value + doubt
+        allowance = _ERRORS_ALLOWED * sequence.error
+        ends = (
+            sequence.value - allowance * (not sequence.table.stops_at_once),
+            sequence.value + allowance,
+        )
         lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
-        return _result(ladder, lower, upper, (rounding,) * 2)
-    goal = width or _DEFAULT_WIDTH * ladder.scale
-    ladder, walks, n_paths = tuned(ladder, goal, budget, most_entries, most_work)
+        return _result(sequence, lower, upper, (rounding,) * 2)
+    goal = width or _DEFAULT_WIDTH * sequence.scale
+    sequence, walks, n_paths = tuned(sequence, goal, budget, most_entries, most_work)
     figures = sample_figures(walks, compiled.clock, budget, n_paths, "price")
     lower, upper, paid = (figures.estimate(name) for name in ("price", "upper", "paid"))
-    unseen = ladder.error / math.sqrt(1 + paid.value * paid.n_paths / _FEW_PAID)
-    if not ladder.table.stops_at_once:
+    unseen = sequence.error / math.sqrt(1 + paid.value * paid.n_paths / _FEW_PAID)
+    if not sequence.table.stops_at_once:
         lower = replace(lower, stderr=math.hypot(lower.stderr, unseen))
     upper = replace(upper, stderr=math.hypot(upper.stderr, unseen))
-    return _result(ladder, lower, upper, (rounding,) * 2)
+    return _result(sequence, lower, upper, (rounding,) * 2)
 
 
-def guide_for(compiled: CompiledProblem, allowed: Exercise) -> GuidedPolicy | None:
+def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy | None:
     """The rule of the finite differences alone, if the problem is of this kind."""
     try:
         share, most = _FOR_TABLE * _DEFAULT_WIDTH, _DEFAULT_LIMITS[0]
-        return GuidedPolicy(
-            Ladder.best(Contract(compiled, allowed), 0, math.inf, share, most).table
+        return TablePolicy(
+            TableSequence.best(OneFactorContract(compiled, allowed), 0, math.inf, share, most).table
         )
     except Unsupported:
         return None
 
 
-def _result(ladder: Ladder, lower: Estimate, upper: Estimate, margins: Margins) -> Stopping:
-    table, compiled = ladder.table, ladder.table.contract.compiled
+def _result(
+    sequence: TableSequence, lower: Estimate, upper: Estimate, margins: Margins
+) -> Stopping:
+    table, compiled = sequence.table, sequence.table.contract.compiled
     problem, clock = compiled.problem, compiled.clock
     if table.stops_at_once:
         reward, slopes = payoff_now(compiled)
@@ -117,9 +122,9 @@ def _result(ladder: Ladder, lower: Estimate, upper: Estimate, margins: Margins) 
     else:
         # A table that the bounds show to be off has no better a slope.
         low, high = lower.interval(_SURE)[0], upper.interval(_SURE)[1]
-        off = max(low - ladder.value, ladder.value - high) / ladder.deviation
-        figures = ladder.ratio, max(ladder.ratio_error, off)
+        off = max(low - sequence.value, sequence.value - high) / sequence.deviation
+        figures = sequence.ratio, max(sequence.ratio_error, off)
         slope, error = (shaped(problem, np.array([figure])) for figure in figures)
         ratio = Estimate(slope, error, 0, clock)
-    rule = Rule(GuidedPolicy(table), clock)
+    rule = Rule(TablePolicy(table), clock)
     return Stopping(lower, upper, ratio, rule, clock, table.contract.line.exact, margins)

@@ -15,7 +15,16 @@ from ..._graph.nodes import TIME, Node
 from ..._graph.passes.breaks import all_breaks, sudden_times
 from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
-from .lines import AS_GOOD_AS_NOTHING, FINEST, LARGEST_EXPONENT, REACH, THINNEST, Flow, Line, finest
+from .coordinates import (
+    AS_GOOD_AS_NOTHING,
+    FINEST,
+    LARGEST_EXPONENT,
+    REACH,
+    THINNEST,
+    Coordinate,
+    Flow,
+    finest,
+)
 
 # The coefficients are surveyed at points 4% apart over 50 decades, and at this many times.
 _DECADES, _PER_DECADE, _SURVEY_TIMES = 25, 58, 24
@@ -30,7 +39,7 @@ _FLOW_ERROR, _FLOW_TIMES = 1e-9, 513
 _LINEARISED = 1.5  # on the deviation, since the drift is not quite linear about its path
 
 
-class DiffusionLine(Line):
+class DiffusionCoordinate(Coordinate):
     exact = False
 
     def __init__(self, compiled: CompiledProblem) -> None:

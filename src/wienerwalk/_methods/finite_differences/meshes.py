@@ -1,4 +1,4 @@
-"""The points and times of the finite differences. Each `fineness` halves their spacing.
+"""The points and times of the finite differences. Each `refinement` halves their spacing.
 
 Both are graded geometrically about the places where a value may turn sharply, so that they suit it
 at whatever scale it does.
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.exercise import Exercise
-from .lines import Flow, Line
+from .coordinates import Coordinate, Flow
 
 _POINTS = 10  # at fineness 0, each time the distance from a kink grows e-fold
 # Along a route that the drift takes: points, and rows, for each standard deviation at fineness 0.
@@ -29,7 +29,11 @@ _SAMPLES = np.geomspace(1e-13, 0.5, 200)  # of a span from each end, for inverti
 
 
 def points(
-    ruler: Line | Flow, marks: Floats, finest: float, route: tuple[float, float], fineness: int
+    ruler: Coordinate | Flow,
+    marks: Floats,
+    finest: float,
+    route: tuple[float, float],
+    refinement: int,
 ) -> Floats:
     """Through the sorted `marks`, and graded about all but the first and the last.
 
@@ -44,13 +48,15 @@ def points(
         folds = above_a * np.log1p(np.minimum(d - a, reach).clip(0) / finest)
         folds -= below_b * np.log1p(np.minimum(b - d, reach).clip(0) / finest)
         folds += _POINTS_ON_ROUTE / _POINTS * d.clip(*route)
-        count = max(1, math.ceil(_POINTS * np.ptp(folds))) << fineness
+        count = max(1, math.ceil(_POINTS * np.ptp(folds))) << refinement
         inner = ruler.coordinate(np.interp(np.linspace(folds[0], folds[-1], count + 1), folds, d))
         parts.append(inner[1:-1].clip(marks[k], marks[k + 1]))
     return np.unique(np.concatenate(parts))
 
 
-def times(line: Line, exercise: Exercise, jumps: Floats, travel: float, fineness: int) -> Floats:
+def times(
+    line: Coordinate, exercise: Exercise, jumps: Floats, travel: float, refinement: int
+) -> Floats:
     """Through every date of the line. A time comes once more if it is an exercise date before the
     horizon, and once more if it is among the `jumps`.
 
@@ -61,9 +67,9 @@ def times(line: Line, exercise: Exercise, jumps: Floats, travel: float, fineness
     chosen = np.empty(0) if exercise.dates is None else exercise.dates[exercise.dates < dates[-1]]
     # Those leave kinks, and so does the beginning of stopping at any time.
     ends = np.unique(np.concatenate([dates[[0, -1]], chosen, jumps, [exercise.earliest]]))
-    density = (_ROWS << fineness) * max(_FEWEST_ROWS, (len(ends) - 1) ** (-1 / 2))
+    density = (_ROWS << refinement) * max(_FEWEST_ROWS, (len(ends) - 1) ** (-1 / 2))
     # Rows that no fineness halves would hide the error of coefficients that change along them.
-    parts, fewest = [chosen, jumps, dates], 1 if line.steady else math.ceil(2 ** (fineness - 1))
+    parts, fewest = [chosen, jumps, dates], 1 if line.steady else math.ceil(2 ** (refinement - 1))
     for start, end in itertools.pairwise(ends):
         own = dates[(start <= dates) & (dates <= end)]
         offsets = (end - start) * _SAMPLES
@@ -71,7 +77,7 @@ def times(line: Line, exercise: Exercise, jumps: Floats, travel: float, fineness
         passed = np.interp(t, dates, variances)
         first = line.finest**2 if start == dates[0] else 1.0
         progress = density * _progress((t - start) / (end - start), passed[-1] - passed, first)
-        progress += _ROWS_ON_ROUTE * travel * 2**fineness * t / (dates[-1] - dates[0])
+        progress += _ROWS_ON_ROUTE * travel * 2**refinement * t / (dates[-1] - dates[0])
         marks = np.interp(own, t, progress)
         counts = np.ceil(np.diff(marks)).clip(fewest).astype(np.intp)
         places = np.interp(np.arange(counts.sum()), np.append(0, counts.cumsum()), marks)

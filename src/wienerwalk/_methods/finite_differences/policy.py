@@ -10,19 +10,19 @@ from ..._base.checks import Counts, Flags, Floats
 from ..._base.mistakes import Unsupported
 from ..._run.recordings import Recording
 from ..stopping.rules import Policy
-from .lines import TRUSTED
+from .coordinates import TRUSTED
 from .regimes import Regime
-from .tables import Contract, Table
+from .tables import OneFactorContract, ValueTable
 
-_STRAYS_FINENESS = 1  # of a second table, for places far from the first: good to a few in 10,000
+_STRAYS_REFINEMENT = 1  # of a second table, for places far from the first: good to a few in 10,000
 _AT_A_LEVEL = 1e-3  # a distance within which an observed value touches a barrier or a cap
 
 
-class GuidedPolicy(Policy):
+class TablePolicy(Policy):
     """A path that has passed a barrier since its last node has touched it, and stops if the holder
     would have stopped there."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: ValueTable) -> None:
         super().__init__(table.contract.compiled, table.contract.exercise)
         self.table = table
 
@@ -35,8 +35,10 @@ class GuidedPolicy(Policy):
         strays = asked & ~((low <= x - travel) & (x - travel <= high))
         if strays.any():  # they get a table that reaches them
             try:
-                wider = Contract(self.compiled, self.exercise, (x[strays].min(), x[strays].max()))
-                again = _decide(Table(wider, _STRAYS_FINENESS), paths.times, x, strays)
+                wider = OneFactorContract(
+                    self.compiled, self.exercise, (x[strays].min(), x[strays].max())
+                )
+                again = _decide(ValueTable(wider, _STRAYS_REFINEMENT), paths.times, x, strays)
                 stops[strays] = again[strays]
             except Unsupported:
                 raise ValueError(
@@ -46,7 +48,7 @@ class GuidedPolicy(Policy):
         return stops
 
 
-def _decide(table: Table, times: Floats, x: Floats, asked: Flags) -> Flags:
+def _decide(table: ValueTable, times: Floats, x: Floats, asked: Flags) -> Flags:
     contract, stops = table.contract, np.zeros(x.shape, bool)
     after = _regimes(contract, times, x)
     before = np.column_stack([np.full(len(x), len(contract.regimes) - 1), after[:, :-1]])
@@ -71,7 +73,7 @@ def _decide(table: Table, times: Floats, x: Floats, asked: Flags) -> Flags:
     return stops
 
 
-def _no_worse(contract: Contract, regime: Regime, level: float, x: Floats) -> Flags:
+def _no_worse(contract: OneFactorContract, regime: Regime, level: float, x: Floats) -> Flags:
     """Whether x is on a side of the level where the reward's limit is the better one."""
     ends, intercepts, slopes, _ = regime.pieces
     sides = (np.searchsorted(ends, level) + np.arange(2)).clip(max=len(ends) - 1)
@@ -80,7 +82,7 @@ def _no_worse(contract: Contract, regime: Regime, level: float, x: Floats) -> Fl
     return np.asarray(np.where(x < level, below, above))
 
 
-def _regimes(contract: Contract, times: Floats, x: Floats) -> Counts:
+def _regimes(contract: OneFactorContract, times: Floats, x: Floats) -> Counts:
     """After each node. The present regime already accounts for any history."""
     numbers = np.full(x.shape, len(contract.regimes) - 1)
     spans = itertools.pairwise([contract.line.dates[0], *contract.regimes.changes, np.inf])

@@ -17,7 +17,7 @@ from ..._graph.nodes import Node, as_node
 from ..._graph.passes.breaks import ROUNDING, distinct, hidden_breaks
 from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
-from .lines import Line
+from .coordinates import Coordinate
 from .pieces import Pieces, straighten
 
 _MOST_REGIMES, _MOST_LEVELS = 12, 256  # more would make the tables too large to be quick
@@ -58,7 +58,9 @@ class Regimes:
         levels: those at which a touch may be worth stopping for, or changes the regime.
     """
 
-    def __init__(self, compiled: CompiledProblem, line: Line, low: float, high: float) -> None:
+    def __init__(
+        self, compiled: CompiledProblem, line: Coordinate, low: float, high: float
+    ) -> None:
         self._compiled, self._line, self._range = compiled, line, (low, high)
         self._rebates = _rebates(compiled)
         self.changes, self._barriers = _periods(compiled)

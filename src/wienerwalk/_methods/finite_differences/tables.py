@@ -20,9 +20,9 @@ from ..._core.guide import Guide
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import EVE
 from . import meshes
-from .diffusions import DiffusionLine
+from .coordinates import REACH, Coordinate, Flow, GaussianCoordinate
+from .diffusions import DiffusionCoordinate
 from .drops import Drops, Shift
-from .lines import REACH, Flow, GaussianLine, Line
 from .regimes import Regimes
 
 _ENTRY_BYTES = 9  # a value, and whether to stop
@@ -37,7 +37,7 @@ class Mesh(Enum):
     ALONG_ROUTE = "still, and also even wherever the drift takes a kink"
 
 
-class Contract:
+class OneFactorContract:
     """A problem as finite differences see it, for paths from its spot and from any `others`.
 
     At its `jumps`, the price drops or a barrier changes.
@@ -55,13 +55,15 @@ class Contract:
         if model.random_rate:
             raise Unsupported("the rate is random")
         laws = model.laws
-        self.line: Line = GaussianLine(compiled, *laws) if laws else DiffusionLine(compiled)
+        self.line: Coordinate = (
+            GaussianCoordinate(compiled, *laws) if laws else DiffusionCoordinate(compiled)
+        )
         self.starts, self.drops = np.array([self.line.start, *others]), Drops.of(compiled)
         self.regimes = Regimes(compiled, self.line, *self.reach(self.line, REACH))
         self.jumps = np.union1d(self.drops.times, self.regimes.changes)
 
     def reach(
-        self, ruler: Line | Flow, deviations: float, shift: Shift = np.zeros_like
+        self, ruler: Coordinate | Flow, deviations: float, shift: Shift = np.zeros_like
     ) -> tuple[float, float]:
         """How far paths can go, dividends and all."""
         low, high = ruler.reach(self.starts, deviations)
@@ -73,7 +75,7 @@ class Contract:
         return low, high
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Contract, (self.compiled, self.exercise, self.others)
+        return OneFactorContract, (self.compiled, self.exercise, self.others)
 
     def meshes(self) -> list[Mesh]:
         """Those worth trying. Levels must stay on points, so a mesh with any cannot move."""
@@ -86,15 +88,15 @@ class Contract:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ValueTable:
     """It is solved when first read, and again after pickling, which is quicker than sending it."""
 
-    contract: Contract
-    fineness: int
+    contract: OneFactorContract
+    refinement: int
     mesh: Mesh = Mesh.STILL
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self.contract, self.fineness, self.mesh)
+        return ValueTable, (self.contract, self.refinement, self.mesh)
 
     @property
     def frame(self) -> Flow | None:
@@ -129,7 +131,9 @@ class Table:
     @cached_property
     def times(self) -> Floats:
         contract, travel = self.contract, self._route[1] - self._route[0]
-        return meshes.times(contract.line, contract.exercise, contract.jumps, travel, self.fineness)
+        return meshes.times(
+            contract.line, contract.exercise, contract.jumps, travel, self.refinement
+        )
 
     @cached_property
     def _marks(self) -> Floats:
@@ -157,7 +161,7 @@ class Table:
     def points(self) -> Floats:
         line = self.contract.line
         return meshes.points(
-            self.frame or line, self._marks, line.finest, self._route, self.fineness
+            self.frame or line, self._marks, line.finest, self._route, self.refinement
         )
 
     @property
@@ -165,7 +169,7 @@ class Table:
         return len(self.times) * len(self.points) * len(self.contract.regimes)
 
     @cached_property
-    def guide(self) -> Guide:
+    def solved(self) -> Guide:
         contract, line, times, points = self.contract, self.contract.line, self.times, self.points
         require_memory(self.size * _ENTRY_BYTES, "The finite differences' table", "Raise width.")
         middles = np.append((times[1:] + times[:-1]) / 2, times[-1])
@@ -182,7 +186,7 @@ class Table:
             drifts, variances = line.coefficients(middles, places, np.empty(0, np.intp))
             drifts = drifts - velocities[:, None]
         shape = (len(times), len(points))
-        guide = Guide(
+        solved = Guide(
             points,
             np.concatenate([[-np.inf], contract.regimes.levels, [np.inf]]),
             self._rows(middles, shifts, velocities),
@@ -191,8 +195,8 @@ class Table:
             np.broadcast_to(variances, shape),
             line.unit is not None,
         )
-        obstacle.solve(guide, centred=self.mesh is Mesh.ALONG_ROUTE)
-        return guide
+        obstacle.solve(solved, centred=self.mesh is Mesh.ALONG_ROUTE)
+        return solved
 
     def _rows(self, middles: Floats, shifts: Floats, velocities: Floats) -> Floats:
         """With the members of the engine's `Row` as columns."""
@@ -249,7 +253,7 @@ class Table:
         line = self.contract.line
         centre = int(np.searchsorted(self.points, line.start))
         near = slice(centre - 1, centre + 2)
-        return line.worth(self.points[near]) * (line.unit or 1), self.guide.values[-1, 0, near]
+        return line.worth(self.points[near]) * (line.unit or 1), self.solved.values[-1, 0, near]
 
     @property
     def cell_at_spot(self) -> float:
@@ -278,4 +282,4 @@ class Table:
         soon = self.times[rows + 1] - times < 2 * EVE * self.times[-1]
         rows += soon & self._jumping[rows + 1]
         numbers = np.broadcast_to(regimes, rows.shape).astype(np.intp)
-        return self.guide.decide(numbers, rows.astype(np.intp), x - self.shift(times))
+        return self.solved.decide(numbers, rows.astype(np.intp), x - self.shift(times))

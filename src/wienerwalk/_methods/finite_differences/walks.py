@@ -13,9 +13,9 @@ from ..._core.lanes import BLOCK
 from ..._run import costs
 from ..._run.sampling import Budget, whole_blocks
 from ..stopping.results import SPREAD
-from .ladders import Ladder
-from .lines import GaussianLine
-from .tables import Table
+from .coordinates import GaussianCoordinate
+from .refinement import TableSequence
+from .tables import ValueTable
 
 _STEP_COST = 400.0  # in rough nanoseconds
 _LARGEST_LOG_STEP = 1.0  # over which a worth is still near a cubic
@@ -33,7 +33,7 @@ _BEYOND, _MOST_ASKED = 1.3, 8
 class Walks:
     """A sampling task. Its "price" is the lower bound."""
 
-    table: Table
+    table: ValueTable
     error: float
     scale: float
     cost: float = 1.0
@@ -42,7 +42,7 @@ class Walks:
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         line, regimes = self.table.contract.line, self.table.contract.regimes
-        assert isinstance(line, GaussianLine)
+        assert isinstance(line, GaussianCoordinate)
         widest = min(line.deviation / 2, math.inf if line.unit is None else _LARGEST_LOG_STEP)
         terms = (
             line.start,
@@ -52,21 +52,21 @@ class Walks:
             widest,
             regimes.nonnegative,
         )
-        found = guided.walk(self.table.guide, *terms, key, first_block * BLOCK, n_paths, threads)
+        found = guided.walk(self.table.solved, *terms, key, first_block * BLOCK, n_paths, threads)
         return Moments.of(self.layout.stack(price=found.lower, **found._asdict()))
 
 
 def tuned(
-    ladder: Ladder, goal: float, budget: Budget, most_entries: float, most_work: float
-) -> tuple[Ladder, Walks, int]:
+    sequence: TableSequence, goal: float, budget: Budget, most_entries: float, most_work: float
+) -> tuple[TableSequence, Walks, int]:
     """Narrows the steps, or refines the table, until the interval would be within `goal`.
 
     It also gives the number of paths for that.
     """
-    error = min(_ERROR_PER_GAP * _FOR_GAP * goal / ladder.scale, _MOST_ERROR)
-    key, clock = subkey(budget.key, Purpose.GUIDED_PILOT), ladder.table.contract.compiled.clock
+    error = min(_ERROR_PER_GAP * _FOR_GAP * goal / sequence.scale, _MOST_ERROR)
+    key, clock = subkey(budget.key, Purpose.GUIDED_PILOT), sequence.table.contract.compiled.clock
     for _ in range(_MOST_PILOTS):
-        walks = Walks(ladder.table, error, ladder.scale)
+        walks = Walks(sequence.table, error, sequence.scale)
         pilot = Figures(walks(key, 0, _PILOT, budget.threads), walks.layout, clock)
         lower, upper, steps, coarse = map(pilot.estimate, ("price", "upper", "steps", "coarse"))
         walks = replace(walks, cost=costs.PATH + _STEP_COST * steps.value)
@@ -79,9 +79,9 @@ def tuned(
             break
         if not held_back:
             error /= min(_BEYOND * excess, _MOST_ASKED)
-        elif ladder.may_refine(most_entries):
-            ladder = ladder.finer()
+        elif sequence.may_refine(most_entries):
+            sequence = sequence.finer()
         else:
             break
     most = max(most_work / walks.cost, _PILOT)
-    return ladder, walks, whole_blocks(n_paths, min(_FEWEST_PATHS, most), most)
+    return sequence, walks, whole_blocks(n_paths, min(_FEWEST_PATHS, most), most)

@@ -24,9 +24,9 @@ from ..._run.compiled import Run
 from ..._run.paths import CompiledPaths
 from ..._run.problems import Problem
 from ..._run.recordings import Recording
-from .channels import Channels
 from .crowds import crowd_of
 from .features import default_features
+from .martingales import Channels
 
 FIRST_FEATURE = 2  # the field after time and the reward
 # A monomial is a pair of these: the constant, and then the recording's fields.

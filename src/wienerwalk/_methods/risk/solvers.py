@@ -45,7 +45,7 @@ class Solver(Protocol):
 
 @dataclass
 class Sampler:
-    """Its figures are the valuation's, times a `sign`. They may be further off by a `doubt` in the
+    """Its figures are the valuation's, times a `sign`. They may be further off by a `allowance` in the
     price, over each one's scale, and gamma by `beside_gamma` times that."""
 
     problem: Problem
@@ -53,7 +53,7 @@ class Sampler:
     budget: Budget
     stopper: Stopper | None = None
     sign: float = 1.0
-    doubt: float = 0.0
+    allowance: float = 0.0
     work: float = SECOND
     beside_gamma: float = 1.0
 
@@ -71,17 +71,19 @@ class Sampler:
         figures = {}
         for name in ("price", *valuation.groups):
             found = valuation.estimate(name, (-1,))
-            units = study.units(name) if self.doubt and name != "price" else 1.0
+            units = study.units(name) if self.allowance and name != "price" else 1.0
             units = units * (self.beside_gamma if name == "gamma" else 1)
-            doubts = self.doubt * units
+            allowances = self.allowance * units
             if name not in ("price", "delta", "gamma", "theta"):
-                doubts = np.maximum(doubts, _HELD_RULE * np.sqrt(doubts * np.abs(found.value)))
-            error = np.hypot(found.stderr, doubts)
+                allowances = np.maximum(
+                    allowances, _HELD_RULE * np.sqrt(allowances * np.abs(found.value))
+                )
+            error = np.hypot(found.stderr, allowances)
             figures[name] = replace(found, value=self.sign * found.value + 0.0, stderr=error)
         account = valuation.account(study.names(valuation.groups))
-        if self.doubt:
+        if self.allowance:
             account.append(
-                f"The errors also allow for a rule that is {self.doubt:.2g} from the best."
+                f"The errors also allow for a rule that is {self.allowance:.2g} from the best."
             )
         return Solution(figures, account)
 

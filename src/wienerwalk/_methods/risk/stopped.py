@@ -17,8 +17,8 @@ from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.recordings import Origin
 from ..._run.sampling import Budget
-from ..finite_differences.policy import GuidedPolicy
-from ..finite_differences.tables import Contract, Table
+from ..finite_differences.policy import TablePolicy
+from ..finite_differences.tables import OneFactorContract, ValueTable
 from ..pricing.walks import CoupledWalk
 from ..regression.compiled import CompiledRegression
 from ..regression.fit import Fit
@@ -30,22 +30,22 @@ from .solvers import Sampler, Solution, Solver
 from .studies import STOPPED_SHARE, Curvature, Sensitivity, Slopes
 
 _FIRST_SHARE, _SECOND_ORDER = 0.2, 1 / 4  # of a bump at fineness 0; and what a halving leaves
-_FEWEST_FINENESSES = 4  # since the exercise boundary makes the first changes irregular
-_DOUBT = 2.0  # on the error that their changes show, for the same reason
+_FEWEST_REFINEMENTS = 4  # since the exercise boundary makes the first changes irregular
+_ERRORS_ALLOWED = 2.0  # on the error that their changes show, for the same reason
 _FOLLOWED = 20  # times a path's own cost, to record it and follow a rule along it in NumPy
 _WORK = 3 * SECOND  # by default, since such paths are costly
 _AIM, _MOST_ENTRIES = 5e-4, 2**25  # of a figure; and in all the tables of one fineness
 
 
-def solver_of(policy: Policy, doubt: float, budget: Budget) -> Solver:
-    """`doubt` is how far the rule's value on its own clock may be from the contract's."""
-    if isinstance(policy, GuidedPolicy):
-        return Tables(policy.table, budget.tol)
+def solver_of(policy: Policy, allowance: float, budget: Budget) -> Solver:
+    """`allowance` is how far the rule's value on its own clock may be from the contract's."""
+    if isinstance(policy, TablePolicy):
+        return TableSolver(policy.table, budget.tol)
     problem, clock = policy.compiled.problem, policy.compiled.clock
     sign, budget = -1.0 if problem.traits.issuer else 1.0, replace(budget, sobol=False)
     # A rule that may stop at once must do so where no training path began, and loses most there.
     beside_gamma = STOPPED_SHARE**-2 if policy.exercise.dates is None else 1.0
-    return Sampler(problem, clock, budget, Stopper(policy), sign, doubt, _WORK, beside_gamma)
+    return Sampler(problem, clock, budget, Stopper(policy), sign, allowance, _WORK, beside_gamma)
 
 
 def stops_at_once(policy: Policy) -> bool:
@@ -56,11 +56,11 @@ def stops_at_once(policy: Policy) -> bool:
 
 
 @dataclass
-class Tables:
+class TableSolver:
     """Solves the contract again after each move. To first order, it makes no difference whether the
     rule is held fixed or is the best for each."""
 
-    table: Table
+    table: ValueTable
     tol: float | None
 
     def solve(self, study: Sensitivity) -> Solution:
@@ -69,13 +69,13 @@ class Tables:
         while True:
             figures, entries = self._at(study, len(history))
             history.append(figures)
-            if len(history) < _FEWEST_FINENESSES - (entries > _MOST_ENTRIES):
+            if len(history) < _FEWEST_REFINEMENTS - (entries > _MOST_ENTRIES):
                 continue
             size = abs(figures["price"].item())
             errors = {
                 name: np.maximum(
                     [
-                        _DOUBT * remaining_error(each, _SECOND_ORDER)
+                        _ERRORS_ALLOWED * remaining_error(each, _SECOND_ORDER)
                         for each in np.transpose([f[name] for f in history]).tolist()
                     ],
                     ROUNDING * size * (1 if name == "price" else study.units(name)),
@@ -95,9 +95,9 @@ class Tables:
                 ]
                 return Solution(found, account)
 
-    def _at(self, study: Sensitivity, fineness: int) -> tuple[dict[str, Floats], int]:
+    def _at(self, study: Sensitivity, refinement: int) -> tuple[dict[str, Floats], int]:
         """The figures, and the size of all the tables. Those in the spot come from one table."""
-        table = replace(self.table, fineness=fineness)
+        table = replace(self.table, refinement=refinement)
         figures: dict[str, Floats] = {
             name: np.zeros(size) for name, size in ({"price": 1} | study.sizes).items()
         }
@@ -110,7 +110,7 @@ class Tables:
         if isinstance(study, Curvature) or (choosing and self.table.stops_at_once):
             return figures, table.size
         study = replace(study, delta=False) if isinstance(study, Slopes) else study
-        stencil = study.stencil(_FIRST_SHARE * 2.0**-fineness)
+        stencil = study.stencil(_FIRST_SHARE * 2.0**-refinement)
         for move, weights in stencil.items():
             own = (
                 table
@@ -121,7 +121,7 @@ class Tables:
                 figures[name][place] += weight * own.derivatives[0] * (name != "price")
         return figures, table.size * len(stencil)
 
-    def _contract(self, move: Move) -> Contract:
+    def _contract(self, move: Move) -> OneFactorContract:
         """A choice that is due just now has been made, or a bump could reverse it."""
         old = self.table.contract
         base, problem = old.compiled.problem, move.problem(old.compiled.problem)
@@ -129,7 +129,7 @@ class Tables:
         exercise = old.exercise.aligned(problem.dates, problem.start)
         if exercise.dates is not None:
             exercise = replace(exercise, dates=exercise.dates[exercise.dates > problem.start])
-        return Contract(compiled, exercise)
+        return OneFactorContract(compiled, exercise)
 
 
 class Stopper:

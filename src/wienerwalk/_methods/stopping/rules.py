@@ -56,7 +56,7 @@ class Source(NamedTuple):
 
     problem: Problem
     clock: Clock | None
-    doubt: float
+    allowance: float
 
 
 class Rule:

@@ -12,7 +12,7 @@ from ..._base.checks import TINY
 from ..._base.mistakes import Unsupported
 from ..._graph.passes.breaks import ROUNDING
 from ..stopping.convergence import remaining_error
-from .tables import Contract, Mesh, Table
+from .tables import Mesh, OneFactorContract, ValueTable
 
 _SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best
 _RATIO_ERROR = 5e-4  # of the ratio, to aim at
@@ -21,50 +21,50 @@ _SMALLEST_SCALE = 1e-2  # of the value's range near the spot: the value itself m
 
 
 @dataclass(frozen=True)
-class Ladder:
+class TableSequence:
     """The finest table so far, and the value and the ratio at each fineness up to it."""
 
-    table: Table
+    table: ValueTable
     values: tuple[float, ...] = ()
     ratios: tuple[float, ...] = ()
 
     @classmethod
     def best(
-        cls, contract: Contract, fineness: int, error: float, share: float, most: float
-    ) -> Ladder:
+        cls, contract: OneFactorContract, refinement: int, error: float, share: float, most: float
+    ) -> TableSequence:
         """At least that fine, and until the value is within `error` and that `share` of its scale.
 
         Each mesh is tried in turn until one gets there. No table has more than the `most` entries,
         unless the first mesh needs them for its three finenesses.
         """
-        found: list[Ladder] = []
+        found: list[TableSequence] = []
         for mesh in contract.meshes():
-            if found and Table(contract, 2, mesh).size > most:
+            if found and ValueTable(contract, 2, mesh).size > most:
                 continue
-            ladder = cls._start(contract, mesh)
-            while ladder.may_refine(most):
-                miss = ladder.miss(error, share)
-                if ladder.table.fineness >= fineness and miss <= 1:
-                    return ladder
-                if miss * ladder.table.size > most and mesh is not contract.meshes()[-1]:
+            sequence = cls._start(contract, mesh)
+            while sequence.may_refine(most):
+                miss = sequence.miss(error, share)
+                if sequence.table.refinement >= refinement and miss <= 1:
+                    return sequence
+                if miss * sequence.table.size > most and mesh is not contract.meshes()[-1]:
                     break  # even at second order it would not get there
-                ladder = ladder.finer()
-            found.append(ladder)
-        ladder = min(found, key=lambda each: each.error * each.table.size ** (1 / 2))
-        while ladder.may_refine(most) and ladder.miss(error, share) > 1:
-            ladder = ladder.finer()
-        return ladder
+                sequence = sequence.finer()
+            found.append(sequence)
+        sequence = min(found, key=lambda each: each.error * each.table.size ** (1 / 2))
+        while sequence.may_refine(most) and sequence.miss(error, share) > 1:
+            sequence = sequence.finer()
+        return sequence
 
     @classmethod
-    def _start(cls, contract: Contract, mesh: Mesh) -> Ladder:
-        return cls(Table(contract, -1, mesh)).finer().finer().finer()
+    def _start(cls, contract: OneFactorContract, mesh: Mesh) -> TableSequence:
+        return cls(ValueTable(contract, -1, mesh)).finer().finer().finer()
 
-    def finer(self) -> Ladder:
-        table = replace(self.table, fineness=self.table.fineness + 1)
+    def finer(self) -> TableSequence:
+        table = replace(self.table, refinement=self.table.refinement + 1)
         value, ratio, _ = table.derivatives.tolist()
         if not math.isfinite(value + ratio):
             raise Unsupported("the values on the mesh are not finite")
-        return Ladder(table, (*self.values, value), (*self.ratios, ratio))
+        return TableSequence(table, (*self.values, value), (*self.ratios, ratio))
 
     def may_refine(self, most: float) -> bool:
         return self.table.size / _SECOND_ORDER <= most
@@ -103,7 +103,7 @@ class Ladder:
     def scale(self) -> float:
         """The value's size."""
         table = self.table
-        values = table.guide.values[-1, 0]
+        values = table.solved.values[-1, 0]
         if values.min() >= 0:
             return max(self.value, TINY)
         near = np.abs((table.frame or table.contract.line).distance(table.points)) <= 1

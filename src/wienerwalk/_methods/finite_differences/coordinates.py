@@ -53,7 +53,7 @@ class Flow:
         return float(starts.min() - noise), float(starts.max() + noise + self.tilt)
 
 
-class Line:
+class Coordinate:
     """The base of both kinds.
 
     Attributes:
@@ -106,7 +106,7 @@ class Line:
         raise NotImplementedError
 
 
-class GaussianLine(Line):
+class GaussianCoordinate(Coordinate):
     steady = exact = True
 
     def __init__(self, compiled: CompiledProblem, law: Gaussian) -> None:
