@@ -18,7 +18,7 @@ from wienerwalk._methods.regression import narrowing
 from wienerwalk._methods.regression.bounds import by_regression
 from wienerwalk._methods.regression.compiled import CompiledRegression
 from wienerwalk._methods.regression.fit import Fit
-from wienerwalk._methods.regression.gaps import Gap, chances
+from wienerwalk._methods.regression.gaps import Gap, exercise_dates
 from wienerwalk._methods.stopping.results import width_of
 from wienerwalk._run.compiled import CompiledProblem
 from wienerwalk._run.problems import Problem
@@ -186,7 +186,7 @@ def test_the_gap_makes_up_for_a_poor_rule(clock, features, seed):
     fit = Fit.train(problem, clock, ww.Regression(features, 2048), allowed, budget(seed))
     fit.envelope.floor = 12.0  # so that it stops far too seldom
     lower = fit.samples(seed, 0, 100_000, 1)[0].lower
-    gaps = Gap(fit, chances(fit, allowed), lower.std(), 1024, 1.0)(seed + 1, 0, 4096, 1)
+    gaps = Gap(fit, exercise_dates(fit, allowed), lower.std(), 1024, 1.0)(seed + 1, 0, 4096, 1)
     gap = gaps.estimate(Gap.layout["gap"], 1.0, clock)
     error = np.hypot(gap.stderr, lower.std() / np.sqrt(len(lower)))
     value = exactly(STOCK, ww.Put(40), ww.Grid(1, 2), exercise=[0.5])

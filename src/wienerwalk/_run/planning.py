@@ -187,11 +187,11 @@ def _gaps(problem: Problem) -> tuple[float, float]:
     return above, min([-gap for gap in gaps if gap < 0], default=math.inf)
 
 
-def smooth_reach(problem: Problem, chances: Iterable[float] = ()) -> float:
+def smooth_reach(problem: Problem, exercise_dates: Iterable[float] = ()) -> float:
     """The distance in B over which the value is smooth, on one side of any barrier. A holder may
-    stop on the `chances`."""
+    stop on the `exercise_dates`."""
     model, start = problem.description, problem.start
-    dates = snap([*problem.jumps, *chances, problem.horizon], problem.dates, problem.horizon)
+    dates = snap([*problem.jumps, *exercise_dates, problem.horizon], problem.dates, problem.horizon)
     reach = math.sqrt(dates[dates > start].min() - start)
     if not problem.traits.barriers:
         return reach

@@ -227,7 +227,11 @@ def _lattice_ratios(
 def _fitted_ratios(
     compiled: CompiledRegression, fit: Fit, threads: int, paths: Recording
 ) -> Floats:
-    assets, sources, size = compiled.model.assets, len(compiled.scales), compiled.channels.size
+    assets, sources, size = (
+        compiled.model.assets,
+        len(compiled.scales),
+        compiled.martingale_increments.size,
+    )
     correlation = compiled.dynamics.correlation
     _, loadings = fit.envelope.inspect(paths.data, paths.lengths, sources, threads)
     ratios = loadings[:, :, :assets] / size

@@ -23,7 +23,7 @@ from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
 from ..._run.sampling import Budget, sample_figures, whole_blocks
 from .fit import Fit
-from .gaps import Gap, Outer, chances, count_inner, outer_cost
+from .gaps import Gap, Outer, count_inner, exercise_dates, outer_cost
 
 _SIGMAS = 1.96  # that a 95% interval reaches beyond each bound
 # Most outer paths have no gap at all. This many hold enough that do for an honest error.
@@ -89,7 +89,7 @@ class Bracket:
         self.figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
         self.training = _TRAINING_PASSES * fit.trained * fit.path_cost
         self.spent = self.training + self._n_paths * fit.cost
-        self._dates = chances(fit, exercise)
+        self._dates = exercise_dates(fit, exercise)
         self.sized = budget.n_paths is not None or budget.tol is not None
         self._noise = self._spread("price")
         self._key = subkey(budget.key, Purpose.NARROWING)

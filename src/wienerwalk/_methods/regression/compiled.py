@@ -26,7 +26,7 @@ from ..._run.problems import Problem
 from ..._run.recordings import Recording
 from .crowds import crowd_of
 from .features import default_features
-from .martingales import Channels
+from .martingales import MartingaleIncrements
 
 FIRST_FEATURE = 2  # the field after time and the reward
 # A monomial is a pair of these: the constant, and then the recording's fields.
@@ -70,20 +70,26 @@ class CompiledRegression(CompiledPaths):
         else:
             self._features, self.order = [], []
             self.seen += values
-        self.channels = channels = (
-            Channels.of_crowd(self, crowd)
+        self.martingale_increments = martingale_increments = (
+            MartingaleIncrements.of_crowd(self, crowd)
             if crowd
-            else Channels.of(self, self.order, self.stopping)
+            else MartingaleIncrements.of(self, self.order, self.stopping)
         )
-        increments = channels.sources + channels.products + channels.cubes
-        self.moves = [program.last_step(channel) for channel in increments]
+        increments = (
+            martingale_increments.sources
+            + martingale_increments.products
+            + martingale_increments.cubes
+        )
+        self.moves = [
+            program.last_step(martingale_increment) for martingale_increment in increments
+        ]
         ends = [Signal(each.end, each.unit).value for each in self.dynamics.signals]
         self.carries, self.vols, self.scales, self.ends = (
             [] if self.stopping else [program.last_step(node) for node in nodes]
             for nodes in (
                 self.dynamics.carry,
-                channels.vols,
-                channels.scales,
+                martingale_increments.vols,
+                martingale_increments.scales,
                 ends * bool(self.model.drops),
             )
         )
@@ -126,17 +132,21 @@ class CompiledRegression(CompiledPaths):
         quadratic = len(monomials)
         monomials += [(_TIME, _LEADING)] * pooled + [(_ONE, _REWARD)] * (not whole_paths)
 
-        channels, assets = self.channels, self.model.assets
-        if channels.pooled:
-            sizes = [linear] * channels.pooled
-            sizes += [_LEADER_TERMS] * (len(channels.sources) - channels.pooled)
-            sizes += [_PRODUCT_TERMS] * len(channels.products)
+        martingale_increments, assets = self.martingale_increments, self.model.assets
+        if martingale_increments.pooled:
+            sizes = [linear] * martingale_increments.pooled
+            sizes += [_LEADER_TERMS] * (
+                len(martingale_increments.sources) - martingale_increments.pooled
+            )
+            sizes += [_PRODUCT_TERMS] * len(martingale_increments.products)
             return monomials, [min(size, linear) for size in sizes]
-        each = max(2, _MOST_LOADING_TERMS // len(channels.sources))
+        each = max(2, _MOST_LOADING_TERMS // len(martingale_increments.sources))
         first = quadratic if len(smooth) < _SQUARED else min(linear, each)
-        sizes = [first] * assets + [min(first, linear)] * (len(channels.sources) - assets)
-        sizes += [1 + min(len(features), 2)] * len(channels.products)
-        return monomials, sizes + [1] * len(channels.cubes)
+        sizes = [first] * assets + [min(first, linear)] * (
+            len(martingale_increments.sources) - assets
+        )
+        sizes += [1 + min(len(features), 2)] * len(martingale_increments.products)
+        return monomials, sizes + [1] * len(martingale_increments.cubes)
 
     def fields(self) -> list[Node]:
         """Those after time and the reward. The user's features are filled in afterwards."""

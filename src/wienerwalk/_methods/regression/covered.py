@@ -52,7 +52,7 @@ class CompiledWithBoxes(CompiledRegression):
                 before = program.previous(state)
                 leaves[state] = Form(before) if rule.fixings else Form.between(before, state)
         centre, along, across, radius = enclose(self.reward, leaves)
-        scales = self.channels.scales[0], self.channels.tame
+        scales = self.martingale_increments.scales[0], self.martingale_increments.tame
         parts = (centre + radius, along, across, STEP_LENGTH, noise, *scales)
         self.box = [program.last_step(part) for part in parts]
         return outputs + self.box

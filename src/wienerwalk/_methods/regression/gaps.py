@@ -43,7 +43,7 @@ _BATCH_BYTES, _FEWEST_BLOCKS = 2**24, 4
 _MOST_BYTES = 1e9  # of a block of outer paths, which keeps all its states at every node
 
 
-def chances(fit: Fit, exercise: Exercise) -> Floats | None:
+def exercise_dates(fit: Fit, exercise: Exercise) -> Floats | None:
     """The times before the horizon at which paths may stop, if there are any and inner paths can
     start from them."""
     compiled = fit.compiled

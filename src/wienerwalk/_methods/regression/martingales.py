@@ -30,7 +30,7 @@ _HEAVY_TAILS = 1.0
 
 
 @dataclass(frozen=True)
-class Channels:
+class MartingaleIncrements:
     """Quantities of one step.
 
     Attributes:
@@ -54,7 +54,9 @@ class Channels:
     pooled: int = 0
 
     @classmethod
-    def of(cls, compiled: CompiledProblem, order: list[Node], stopping: bool) -> Channels:
+    def of(
+        cls, compiled: CompiledProblem, order: list[Node], stopping: bool
+    ) -> MartingaleIncrements:
         program, dynamics, discount = compiled.program, compiled.dynamics, compiled.discount
         if compiled.running is not ONE:  # so that nothing is hedged after the contract has ended
             discount = discount * compiled.running
@@ -94,7 +96,7 @@ class Channels:
         return cls(sources, products, cubes, scales, vols, size, tame[0])
 
     @classmethod
-    def of_crowd(cls, compiled: CompiledProblem, crowd: Crowd) -> Channels:
+    def of_crowd(cls, compiled: CompiledProblem, crowd: Crowd) -> MartingaleIncrements:
         """Its portfolios' gains, then each leader's part in the first, and that one's convexity."""
         program, dynamics, size = compiled.program, compiled.dynamics, _size(compiled)
         vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]

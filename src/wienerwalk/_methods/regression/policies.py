@@ -48,15 +48,15 @@ class RegressionPolicy(Policy):
         n_paths = whole_blocks(_TRUSTED_SHARE * self.fit.trained, most=_MOST_TRUSTED)
         for batch in compiled.batches(0, n_paths, len(compiled.fields()), 1):
             paths = compiled.record_fields(compiled.draw(), 0, *batch, 1, padded=True)
-            slabs = np.searchsorted(edges, paths.times.ravel(), side="right") - 1
-            np.minimum.at(low, slabs, paths.data[:, :, FIRST_FEATURE].ravel())
-            np.maximum.at(high, slabs, paths.data[:, :, FIRST_FEATURE].ravel())
+            buckets = np.searchsorted(edges, paths.times.ravel(), side="right") - 1
+            np.minimum.at(low, buckets, paths.data[:, :, FIRST_FEATURE].ravel())
+            np.maximum.at(high, buckets, paths.data[:, :, FIRST_FEATURE].ravel())
         return low, high
 
     def _beyond_training(self, nodes: Floats, variable: int) -> Flags:
         edges, _, low, high = self.fit.envelope.span(variable)
-        slabs = np.searchsorted(edges, nodes[..., 0], side="right") - 1
-        return _misses(nodes[..., variable], low[slabs], high[slabs]) > 0
+        buckets = np.searchsorted(edges, nodes[..., 0], side="right") - 1
+        return _misses(nodes[..., variable], low[buckets], high[buckets]) > 0
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         envelope, asked = self.fit.envelope, asked & (paths.of(self.fit.compiled.offered) > 0)
@@ -78,9 +78,11 @@ class RegressionPolicy(Policy):
     def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
         """Where the fit is not to be trusted, solve again from there if the model allows that."""
         compiled, node = self.fit.compiled, path.data[0, path.lengths[0] - 1]
-        slab = np.searchsorted(self.fit.envelope.span(FIRST_FEATURE)[0], node[0], side="right") - 1
+        bucket = (
+            np.searchsorted(self.fit.envelope.span(FIRST_FEATURE)[0], node[0], side="right") - 1
+        )
         features = range(FIRST_FEATURE, FIRST_FEATURE + len(compiled.priorities))
-        trusted = _misses(node[FIRST_FEATURE], *(end[slab] for end in self._trusted)) == 0
+        trusted = _misses(node[FIRST_FEATURE], *(end[bucket] for end in self._trusted)) == 0
         trusted &= not any(self._beyond_training(node, feature) for feature in features)
         worthless = path.last(path.rewards) <= self.fit.least
         worthless |= path.last(path.of(compiled.offered)) == 0
@@ -145,9 +147,9 @@ class NestedPolicy(RegressionPolicy):
 
 def nested_cost(compiled: CompiledProblem, exercise: Exercise, inner: int) -> float:
     """Of one outer path, before there is a fit. A cell's terms cost about as much as finding it."""
-    chances = compiled.steps if exercise.dates is None else len(exercise.dates)
+    exercise_dates = compiled.steps if exercise.dates is None else len(exercise.dates)
     path = compiled.cost + 2 * costs.CELL * compiled.steps
-    return max(1, chances / 2) * inner_cost(path / 2, inner)
+    return max(1, exercise_dates / 2) * inner_cost(path / 2, inner)
 
 
 @dataclass(frozen=True)

@@ -32,14 +32,14 @@ _CROWDED = 3  # times as many for a crowd, whose features are nearly collinear
 _MOST_CELLS, _MOST_COEFFICIENTS = 64, 1e7
 _LONG_GRID = 160  # steps, beyond which neighbouring dates are pooled in one slab
 # A slab spans this share of the time from it to the horizon, up to this share of all the time.
-_SLAB_GROWTH, _WIDEST_SLAB = 0.15, 1 / 40
+_BUCKET_GROWTH, _WIDEST_BUCKET = 0.15, 1 / 40
 _SLIVER = 0.7  # of a step: a narrower slab beside a date would hold too few rows
 # Each step back moves a path's realised value this far towards the fitted one. That sheds the
 # noise of distant steps, which would otherwise blur every earlier loading.
 _TRUST = 0.15
 
 
-def _slabs(
+def _time_buckets(
     compiled: CompiledRegression, exercise: Exercise | None, wide: bool
 ) -> tuple[Floats, Flags, bool]:
     """Where slabs start, whether each allows stopping, and whether any pools different times.
@@ -57,7 +57,7 @@ def _slabs(
         shares = [step]
         while shares[-1] < 1:
             shares.append(
-                shares[-1] + max(step, wide * min(_SLAB_GROWTH * shares[-1], _WIDEST_SLAB))
+                shares[-1] + max(step, wide * min(_BUCKET_GROWTH * shares[-1], _WIDEST_BUCKET))
             )
         edges = problem.horizon - left * np.array(shares[:-1])
         after = np.searchsorted(problem.marks, edges).clip(1)
@@ -98,7 +98,7 @@ class Trainer:
         # Between its nodes in one slab, a path follows another slab's fit. With few paths, or a
         # volatile variance, the errors of that would compound from slab to slab.
         wide = compiled.model.factors == 1 and (n_paths is None or n_paths >= BLOCK)
-        self.edges, self.allowed, self.pooled = _slabs(compiled, exercise, wide)
+        self.edges, self.allowed, self.pooled = _time_buckets(compiled, exercise, wide)
         self.monomials, self.sizes = compiled.basis(self.pooled)
         self.n_terms = len(self.monomials) + sum(self.sizes)
         self.node_cost = compiled.cost / compiled.steps + costs.CELL + costs.TERM * self.n_terms
@@ -122,7 +122,7 @@ class Trainer:
         refuse_hopeless(_PASSES * n_paths * compiled.steps * self.node_cost, what, fix)
 
         rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
-        rows_per_cell *= _CROWDED if compiled.channels.pooled else 1
+        rows_per_cell *= _CROWDED if compiled.martingale_increments.pooled else 1
         cells = min(
             2 * n_paths / rows_per_cell,  # by paths, not rows, for the same reason as `wide`
             _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS,

@@ -101,7 +101,7 @@ def of_spots(*moves: tuple[int, float]) -> Move:
 
 
 class Bumps:
-    """For one problem. A holder may stop on the `chances`.
+    """For one problem. A holder may stop on the `exercise_dates`.
 
     Attributes:
         spots: one for each asset.
@@ -109,9 +109,9 @@ class Bumps:
         at_extremes: the assets that stand at a running extreme, where the value bends.
     """
 
-    def __init__(self, compiled: CompiledProblem, chances: Sequence[float] = ()) -> None:
+    def __init__(self, compiled: CompiledProblem, exercise_dates: Sequence[float] = ()) -> None:
         self._problem = problem = compiled.problem
-        model, self._reach = problem.description, smooth_reach(problem, chances)
+        model, self._reach = problem.description, smooth_reach(problem, exercise_dates)
         self.shares = shares_read(compiled)
         scales = self._reach * problem.deviations * self.shares
         if model.positive:
