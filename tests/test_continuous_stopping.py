@@ -83,7 +83,7 @@ def test_the_bounds_hold_with_a_wrong_guide(rate, dividend, vol, seed):
     touched = 1 - no_touch(100, 90, 0, vol, 1, dividend=root - vol**2 / 2)
     truth = 0.9 ** ((drift + root) / vol**2) * touched
     table = replace(ww.optimal_stopping(model, ww.DigitalPut(90), 1.0, rng=0).rule._policy.table)
-    table.guide.values[:] *= 0.7
+    table.solved.values[:] *= 0.7
     budget = Budget.check(20_000, None, seed, None, None, None)
     figures = sample_figures(Walks(table, 1.0, 1.0), ww.Grid(1, 1), budget, 0, "price")
     lower, upper = figures.estimate("price"), figures.estimate("upper")

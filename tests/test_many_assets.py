@@ -17,7 +17,7 @@ from wienerwalk._graph.program import Program
 from wienerwalk._methods.regression import narrowing
 from wienerwalk._methods.regression.bounds import by_regression
 from wienerwalk._methods.regression.compiled import CompiledRegression
-from wienerwalk._methods.regression.fit import Fit
+from wienerwalk._methods.regression.fit import RegressionFit
 from wienerwalk._methods.regression.gaps import Gap, exercise_dates
 from wienerwalk._methods.stopping.results import width_of
 from wienerwalk._run.compiled import CompiledProblem
@@ -183,7 +183,7 @@ def test_a_fitted_hedge_refuses_too_many_assets():
 def test_the_gap_makes_up_for_a_poor_rule(clock, features, seed):
     """With one date before the horizon, the nested bound is the value itself, whatever the rule."""
     problem, clock, allowed = posed(STOCK, ww.Put(40), clock, [0.5])
-    fit = Fit.train(problem, clock, ww.Regression(features, 2048), allowed, budget(seed))
+    fit = RegressionFit.train(problem, clock, ww.Regression(features, 2048), allowed, budget(seed))
     fit.envelope.floor = 12.0  # so that it stops far too seldom
     lower = fit.samples(seed, 0, 100_000, 1)[0].lower
     gaps = Gap(fit, exercise_dates(fit, allowed), lower.std(), 1024, 1.0)(seed + 1, 0, 4096, 1)

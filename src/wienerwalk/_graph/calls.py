@@ -39,7 +39,7 @@ class Culprit(Protocol):
 
 
 @dataclass(frozen=True)
-class Refusal:
+class OwnMessage:
     """Stands in for a function, to give `Finite` a message of its own."""
 
     message: str

@@ -272,7 +272,7 @@ def _solve(matrix: Floats, known: Floats) -> Floats:
     return np.asarray(lapack.dppsv(len(known), packed, known[:, None])[0][:, 0])
 
 
-class Fit:
+class SmileFit:
     """Fits a market's `surface`, and finds its `worst` miss. Raises ValueError for arbitrage."""
 
     def __init__(self, market: Market) -> None:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base import checks
-from .._graph.calls import Finite, Refusal
+from .._graph.calls import Finite, OwnMessage
 from .._graph.fused import watchers
 from .._graph.graph import FaultyGraph
 from .._graph.nodes import (
@@ -31,7 +31,7 @@ from .base import Signals, Wrapper, build, traits_of
 from .traits import Traits
 
 _GAP_PRIORITY = 1.5  # how far the value is from its extreme matters more than either does
-_NEGATIVE = Refusal(
+_NEGATIVE = OwnMessage(
     "A geometric Average met a negative value, or gave values that are not finite. Take it only of "
     "positive values, or leave geometric out."
 )

@@ -34,7 +34,7 @@ from .._methods.hedging.ratios import (
 from .._methods.lattice.quadrature import Lattice
 from .._methods.pricing.hedges import Hedging
 from .._methods.pricing.valuation import Valuation
-from .._methods.regression.fit import Fit
+from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
 from .._payoffs.base import Payoff, traits_of
 from .._run.compiled import CompiledProblem
@@ -203,9 +203,9 @@ def _by_estimator(
     budget: Budget,
     ratios: Floats,
 ) -> Figures:
-    task: Fit | WindowTask
+    task: RegressionFit | WindowTask
     if isinstance(estimator, Regression):
-        task = Fit.train(problem, clock, estimator, None, budget)
+        task = RegressionFit.train(problem, clock, estimator, None, budget)
         default = task.default_paths
     else:
         task = WindowTask(CompiledProblem(problem, clock), estimator.inner, window)

@@ -31,7 +31,7 @@ from .._methods.lattice.quadrature import Lattice
 from .._methods.pricing.hedges import Hedging
 from .._methods.pricing.valuation import Valuation
 from .._methods.regression.compiled import CompiledRegression
-from .._methods.regression.fit import Fit
+from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
 from .._models.correlation import SINGULAR
 from .._payoffs.base import Payoff
@@ -194,7 +194,7 @@ def _strategy(
         per_unit = ratio_matrix(problem, 1.0).item()
         ratios = partial(_lattice_ratios, compiled, lattice, per_unit)
         return partial(Estimate, lattice.value, 0.0, 0, clock), ratios
-    fit = Fit.train(problem, clock, estimator, None, budget)
+    fit = RegressionFit.train(problem, clock, estimator, None, budget)
     figures = partial(sample_figures, fit, clock, budget, fit.default_paths, "price")
     return lambda: figures().estimate("price"), partial(
         _fitted_ratios, compiled, fit, budget.threads
@@ -225,7 +225,7 @@ def _lattice_ratios(
 
 
 def _fitted_ratios(
-    compiled: CompiledRegression, fit: Fit, threads: int, paths: Recording
+    compiled: CompiledRegression, fit: RegressionFit, threads: int, paths: Recording
 ) -> Floats:
     assets, sources, size = (
         compiled.model.assets,

@@ -79,7 +79,7 @@ def greeks(
         problem = Problem.check(model, payoff, horizon, history, **terms)  # type: ignore[arg-type]
         problem.warn_of(explicit)
         compiled = CompiledProblem(problem, explicit or grid(problem, 1))
-        solver, exercise_dates = Sampler(problem, explicit, budget), ()
+        solver, exercise_dates = Sampler(problem, explicit, budget), []
     else:
         rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
         if isinstance(payoff, list | tuple):
@@ -89,10 +89,8 @@ def greeks(
         compiled, dates = policy.compiled, policy.exercise.dates
         if isinstance(policy, LatticePolicy) and own_clock is None:
             policy = value_table_for(compiled, policy.exercise) or policy
-        solver, exercise_dates = (
-            solver_of(policy, allowance, budget),
-            () if dates is None else dates,
-        )  # type: ignore[assignment]
+        solver = solver_of(policy, allowance, budget)
+        exercise_dates = [] if dates is None else list(dates)
         if dates is not None and compiled.problem.time_left and stops_at_once(policy):
             known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
 

@@ -22,7 +22,7 @@ from .._methods.hedging.ratios import check_first_step, exact, payoff_now
 from .._methods.lattice.quadrature import by_quadrature, lattice_clock
 from .._methods.regression.bounds import by_nesting, by_regression, sample_bounds
 from .._methods.regression.covered import by_covering
-from .._methods.regression.fit import Fit
+from .._methods.regression.fit import RegressionFit
 from .._methods.regression.policies import RegressionPolicy
 from .._methods.stopping.resolutions import with_clock_error, with_ratio_error, with_roughness_error
 from .._methods.stopping.results import Stopping, bounds_lines, for_the_holder, width_of
@@ -257,7 +257,7 @@ def _roughly(
     if isinstance(estimator, Quadrature):
         return by_quadrature(problem, clock, allowed, budget)
     regression = estimator if isinstance(estimator, Regression) else Regression()
-    fit = Fit.train(problem, clock, regression, allowed, budget).opened()
+    fit = RegressionFit.train(problem, clock, regression, allowed, budget).opened()
     result = sample_bounds(fit, RegressionPolicy(fit, allowed), clock, budget)
     if width and result.lower.stderr > _ROUGH_ERROR * width:
         wanted = result.lower.n_paths * (result.lower.stderr / _ROUGH_ERROR / width) ** 2

@@ -315,11 +315,7 @@ class _Backward:
             len(taped),
             indices(seeds),
             indices(late_rows).reshape(-1, self._now.intervals).T.copy(),
-            [
-                k
-                for accumulation in self._reverse.accumulations
-                for k in accumulation.op.shift.folded
-            ],  # type: ignore[attr-defined]
+            [k for node in self._reverse.accumulations for k in node.op.shift.folded],  # type: ignore[attr-defined]
         )
 
     def _forward(self, graph: Graph, outputs: list[Node]) -> tuple[Graph, dict[Node, Node]]:

@@ -55,7 +55,7 @@ def by_finite_differences(
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
     try:
         contract = OneFactorContract(compiled, allowed)
-        refinement = 0 if contract.line.exact else _UNCHECKED_REFINEMENT
+        refinement = 0 if contract.motion.exact else _UNCHECKED_REFINEMENT
         error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
         share = math.inf if width else _FOR_TABLE * _DEFAULT_WIDTH
         sequence = TableSequence.best(contract, refinement, error, share, most_entries)
@@ -71,7 +71,7 @@ def by_finite_differences(
         raise
 
     rounding = ROUNDING * sequence.scale
-    if not contract.line.exact:
+    if not contract.motion.exact:
         if sequence.diverges:
             finer = "" if width else "width= to allow finer meshes, or "
             checks.warn(
@@ -127,4 +127,4 @@ def _result(
         slope, error = (shaped(problem, np.array([figure])) for figure in figures)
         ratio = Estimate(slope, error, 0, clock)
     rule = Rule(TablePolicy(table), clock)
-    return Stopping(lower, upper, ratio, rule, clock, table.contract.line.exact, margins)
+    return Stopping(lower, upper, ratio, rule, clock, table.contract.motion.exact, margins)

@@ -15,14 +15,14 @@ from ..._graph.nodes import TIME, Node
 from ..._graph.passes.breaks import all_breaks, sudden_times
 from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
-from .coordinates import (
+from .motions import (
     AS_GOOD_AS_NOTHING,
     FINEST,
     LARGEST_EXPONENT,
     REACH,
     THINNEST,
-    Coordinate,
     Flow,
+    Motion,
     finest,
 )
 
@@ -39,7 +39,7 @@ _FLOW_ERROR, _FLOW_TIMES = 1e-9, 513
 _LINEARISED = 1.5  # on the deviation, since the drift is not quite linear about its path
 
 
-class DiffusionCoordinate(Coordinate):
+class DiffusionMotion(Motion):
     exact = False
 
     def __init__(self, compiled: CompiledProblem) -> None:

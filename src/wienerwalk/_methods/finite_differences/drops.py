@@ -11,7 +11,7 @@ from ..._base.checks import Floats
 from ..._graph.fused.prices import dropped
 from ..._models.dividends import drops_on
 from ..._run.compiled import CompiledProblem
-from .coordinates import AS_GOOD_AS_NOTHING
+from .motions import AS_GOOD_AS_NOTHING
 
 _MOST_DROPS = 200_000  # laying meshes out about so many takes minutes, before any is solved
 

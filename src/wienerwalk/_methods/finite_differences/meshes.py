@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.exercise import Exercise
-from .coordinates import Coordinate, Flow
+from .motions import Flow, Motion
 
 _POINTS = 10  # at fineness 0, each time the distance from a kink grows e-fold
 # Along a route that the drift takes: points, and rows, for each standard deviation at fineness 0.
@@ -29,7 +29,7 @@ _SAMPLES = np.geomspace(1e-13, 0.5, 200)  # of a span from each end, for inverti
 
 
 def points(
-    ruler: Coordinate | Flow,
+    ruler: Motion | Flow,
     marks: Floats,
     finest: float,
     route: tuple[float, float],
@@ -55,27 +55,27 @@ def points(
 
 
 def times(
-    line: Coordinate, exercise: Exercise, jumps: Floats, travel: float, refinement: int
+    motion: Motion, exercise: Exercise, jumps: Floats, travel: float, refinement: int
 ) -> Floats:
     """Through every date of the line. A time comes once more if it is an exercise date before the
     horizon, and once more if it is among the `jumps`.
 
     There are enough for a kink to `travel` that distance over the mesh.
     """
-    dates = line.dates
-    variances = np.append(0, np.cumsum(line.variances() * np.diff(dates)))
+    dates = motion.dates
+    variances = np.append(0, np.cumsum(motion.variances() * np.diff(dates)))
     chosen = np.empty(0) if exercise.dates is None else exercise.dates[exercise.dates < dates[-1]]
     # Those leave kinks, and so does the beginning of stopping at any time.
     ends = np.unique(np.concatenate([dates[[0, -1]], chosen, jumps, [exercise.earliest]]))
     density = (_ROWS << refinement) * max(_FEWEST_ROWS, (len(ends) - 1) ** (-1 / 2))
     # Rows that no fineness halves would hide the error of coefficients that change along them.
-    parts, fewest = [chosen, jumps, dates], 1 if line.steady else math.ceil(2 ** (refinement - 1))
+    parts, fewest = [chosen, jumps, dates], 1 if motion.steady else math.ceil(2 ** (refinement - 1))
     for start, end in itertools.pairwise(ends):
         own = dates[(start <= dates) & (dates <= end)]
         offsets = (end - start) * _SAMPLES
         t = np.unique(np.concatenate([own, start + offsets, end - offsets]))
         passed = np.interp(t, dates, variances)
-        first = line.finest**2 if start == dates[0] else 1.0
+        first = motion.finest**2 if start == dates[0] else 1.0
         progress = density * _progress((t - start) / (end - start), passed[-1] - passed, first)
         progress += _ROWS_ON_ROUTE * travel * 2**refinement * t / (dates[-1] - dates[0])
         marks = np.interp(own, t, progress)

@@ -10,7 +10,7 @@ from ..._base.checks import Counts, Flags, Floats
 from ..._base.mistakes import Unsupported
 from ..._run.recordings import Recording
 from ..stopping.rules import Policy
-from .coordinates import TRUSTED
+from .motions import TRUSTED
 from .regimes import Regime
 from .tables import OneFactorContract, ValueTable
 
@@ -28,7 +28,7 @@ class TablePolicy(Policy):
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         contract, x = self.table.contract, paths.of(*self.compiled.coordinates)
-        asked = asked & (paths.times >= contract.line.dates[0])
+        asked = asked & (paths.times >= contract.motion.dates[0])
         stops = _decide(self.table, paths.times, x, asked)
         low, high = self.table.reach(TRUSTED)
         travel = self.table.shift(paths.times)
@@ -56,7 +56,7 @@ def _decide(table: ValueTable, times: Floats, x: Floats, asked: Flags) -> Flags:
     if contract.exercise.dates is not None:
         return stops
 
-    levels, distance = contract.regimes.levels, contract.line.distance
+    levels, distance = contract.regimes.levels, contract.motion.distance
     periods = contract.regimes.changes.searchsorted(times, side="right")
     for period, regimes in enumerate(contract.regimes.periods):
         for number, regime in enumerate(regimes):
@@ -77,7 +77,7 @@ def _no_worse(contract: OneFactorContract, regime: Regime, level: float, x: Floa
     """Whether x is on a side of the level where the reward's limit is the better one."""
     ends, intercepts, slopes, _ = regime.pieces
     sides = (np.searchsorted(ends, level) + np.arange(2)).clip(max=len(ends) - 1)
-    limits = intercepts[sides] + slopes[sides] * contract.line.worth(np.array(level))
+    limits = intercepts[sides] + slopes[sides] * contract.motion.worth(np.array(level))
     below, above = np.isclose(limits, limits.max())
     return np.asarray(np.where(x < level, below, above))
 
@@ -85,7 +85,7 @@ def _no_worse(contract: OneFactorContract, regime: Regime, level: float, x: Floa
 def _regimes(contract: OneFactorContract, times: Floats, x: Floats) -> Counts:
     """After each node. The present regime already accounts for any history."""
     numbers = np.full(x.shape, len(contract.regimes) - 1)
-    spans = itertools.pairwise([contract.line.dates[0], *contract.regimes.changes, np.inf])
+    spans = itertools.pairwise([contract.motion.dates[0], *contract.regimes.changes, np.inf])
     for (begins, ends), regimes in zip(spans, contract.regimes.periods, strict=True):
         watched = (begins <= times) & (times <= ends)
         lowest = np.minimum.accumulate(np.where(watched, x, np.inf), axis=1)

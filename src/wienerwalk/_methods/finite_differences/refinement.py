@@ -80,9 +80,9 @@ class TableSequence:
     @property
     def deviation(self) -> float:
         """Of the asset's value, roughly."""
-        line = self.table.contract.line
-        ends = line.worth(line.coordinate(np.array([-1.0, 1.0])))
-        return float(np.ptp(ends)) * (line.unit or 1) / 2
+        motion = self.table.contract.motion
+        ends = motion.worth(motion.coordinate(np.array([-1.0, 1.0])))
+        return float(np.ptp(ends)) * (motion.unit or 1) / 2
 
     @property
     def diverges(self) -> bool:
@@ -106,7 +106,7 @@ class TableSequence:
         values = table.solved.values[-1, 0]
         if values.min() >= 0:
             return max(self.value, TINY)
-        near = np.abs((table.frame or table.contract.line).distance(table.points)) <= 1
+        near = np.abs((table.frame or table.contract.motion).distance(table.points)) <= 1
         return max(abs(self.value), _SMALLEST_SCALE * float(np.ptp(values[near])), TINY)
 
     @property

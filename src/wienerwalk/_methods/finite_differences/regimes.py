@@ -17,7 +17,7 @@ from ..._graph.nodes import Node, as_node
 from ..._graph.passes.breaks import ROUNDING, distinct, hidden_breaks
 from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
-from .coordinates import Coordinate
+from .motions import Motion
 from .pieces import Pieces, straighten
 
 _MOST_REGIMES, _MOST_LEVELS = 12, 256  # more would make the tables too large to be quick
@@ -58,10 +58,8 @@ class Regimes:
         levels: those at which a touch may be worth stopping for, or changes the regime.
     """
 
-    def __init__(
-        self, compiled: CompiledProblem, line: Coordinate, low: float, high: float
-    ) -> None:
-        self._compiled, self._line, self._range = compiled, line, (low, high)
+    def __init__(self, compiled: CompiledProblem, motion: Motion, low: float, high: float) -> None:
+        self._compiled, self._motion, self._range = compiled, motion, (low, high)
         self._rebates = _rebates(compiled)
         self.changes, self._barriers = _periods(compiled)
         self.periods: list[list[Regime]] = [[] for _ in range(len(self.changes) + 1)]
@@ -69,12 +67,12 @@ class Regimes:
         self._fitted: dict[tuple[frozenset[Node], float, float], Pieces] = {}
         self._breaks: list[float] = []
         self._levels: list[float] = []
-        first, last = line.distance(np.array([low, high]))
+        first, last = motion.distance(np.array([low, high]))
         distances = np.union1d(
             np.linspace(first, last, _SCANNED), np.linspace(-_NEAR, _NEAR, _SCANNED)
         )
-        self._grid = line.coordinate(distances)
-        self._size = float(np.ptp(line.coordinate(np.array([-1.0, 1.0]))))
+        self._grid = motion.coordinate(distances)
+        self._size = float(np.ptp(motion.coordinate(np.array([-1.0, 1.0]))))
         untouched = frozenset(alive for alive in self._barriers if compiled.now(alive))
         if not untouched.issuperset(self._rebates):  # one of those may be due just now
             raise Unsupported("a rebate may be due just now")
@@ -115,7 +113,7 @@ class Regimes:
         return Regime(low, high, below, above, (at_low, at_high), self._fitted[key])
 
     def _pieces(self, untouched: frozenset[Node], low: float, high: float) -> Pieces:
-        compiled, times = self._compiled, self._line.dates
+        compiled, times = self._compiled, self._motion.dates
 
         def leaf(node: Node) -> Node | None:
             if node in self._barriers:
@@ -137,13 +135,13 @@ class Regimes:
             raise Unsupported("the payoff depends on time")
         found = [field.breaks(times[-1], grid)]
         if field.opaque:
-            found.append(hidden_breaks(reward, self._line.worth, grid))
+            found.append(hidden_breaks(reward, self._motion.worth, grid))
         breaks = np.array([self._known(x) for x in distinct(np.concatenate(found), self._size)])
         breaks = breaks[
             np.minimum(breaks - low, high - breaks) > ROUNDING * (np.abs(breaks) + self._size)
         ]
-        weights = _LEAST_WEIGHT * np.exp(-(self._line.distance(grid) ** 2))
-        pieces = straighten(reward, self._line.worth, grid, breaks, weights)
+        weights = _LEAST_WEIGHT * np.exp(-(self._motion.distance(grid) ** 2))
+        pieces = straighten(reward, self._motion.worth, grid, breaks, weights)
         self._classify(pieces, breaks)
         self._add_summits(pieces, breaks)
         return pieces
@@ -151,19 +149,19 @@ class Regimes:
     def _known(self, x: float) -> float:
         """The spot, a barrier or an earlier break, if one is this but for rounding."""
         ends = (end for edges in self._barriers.values() for end in np.unique(edges).tolist())
-        for other in (*filter(math.isfinite, ends), self._line.start, *self._breaks):
+        for other in (*filter(math.isfinite, ends), self._motion.start, *self._breaks):
             if abs(other - x) <= ROUNDING * (abs(x) + self._size):
                 return other
         return x
 
     def _classify(self, pieces: Pieces, breaks: Floats) -> None:
         """A jump or a concave kink is a level. A convex kink is never worth stopping at."""
-        for x, worth in zip(breaks.tolist(), self._line.worth(breaks), strict=True):
+        for x, worth in zip(breaks.tolist(), self._motion.worth(breaks), strict=True):
             sides = int(np.searchsorted(pieces.ends, x)) + np.arange(2)
             slopes = pieces.slopes[sides]
             values = pieces.intercepts[sides] + slopes * worth
             noise = _TURN * np.abs(slopes).max()
-            reach = self._size * (1 if self._line.unit is None else worth)
+            reach = self._size * (1 if self._motion.unit is None else worth)
             jumps = np.ptp(values) > noise * reach + 2 * pieces.slacks[sides].sum()
             if jumps or abs(slopes[1] - slopes[0]) > noise:
                 self._breaks.append(x)
@@ -174,9 +172,9 @@ class Regimes:
         """A smooth one is a level too, since a step could pass all the place to stop about it."""
         ends, intercepts, slopes, _ = pieces
         (tops,) = np.nonzero((slopes[:-1] > 0) & (slopes[1:] < 0) & ~np.isin(ends[:-1], breaks))
-        heights = intercepts[tops] + slopes[tops] * self._line.worth(ends[tops])
+        heights = intercepts[tops] + slopes[tops] * self._motion.worth(ends[tops])
         tops = tops[heights > _TURN * heights.max(initial=0)]
-        nearest = np.argsort(np.abs(ends[tops] - self._line.start))[:_MOST_SUMMITS]
+        nearest = np.argsort(np.abs(ends[tops] - self._motion.start))[:_MOST_SUMMITS]
         self._levels += ends[tops[nearest]].tolist()
 
     @property
@@ -190,7 +188,7 @@ class Regimes:
 
     def _least(self, regime: Regime) -> float:
         ends, intercepts, slopes, slacks = regime.pieces
-        worths = self._line.worth(np.stack([np.append(regime.low, ends[:-1]), ends]))
+        worths = self._motion.worth(np.stack([np.append(regime.low, ends[:-1]), ends]))
         lines = slopes * worths
         return float((intercepts + lines + _TURN * np.abs(lines) - slacks).min())
 

@@ -20,9 +20,9 @@ from ..._core.guide import Guide
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import EVE
 from . import meshes
-from .coordinates import REACH, Coordinate, Flow, GaussianCoordinate
-from .diffusions import DiffusionCoordinate
+from .diffusions import DiffusionMotion
 from .drops import Drops, Shift
+from .motions import REACH, Flow, GaussianMotion, Motion
 from .regimes import Regimes
 
 _ENTRY_BYTES = 9  # a value, and whether to stop
@@ -55,15 +55,13 @@ class OneFactorContract:
         if model.random_rate:
             raise Unsupported("the rate is random")
         laws = model.laws
-        self.line: Coordinate = (
-            GaussianCoordinate(compiled, *laws) if laws else DiffusionCoordinate(compiled)
-        )
-        self.starts, self.drops = np.array([self.line.start, *others]), Drops.of(compiled)
-        self.regimes = Regimes(compiled, self.line, *self.reach(self.line, REACH))
+        self.motion: Motion = GaussianMotion(compiled, *laws) if laws else DiffusionMotion(compiled)
+        self.starts, self.drops = np.array([self.motion.start, *others]), Drops.of(compiled)
+        self.regimes = Regimes(compiled, self.motion, *self.reach(self.motion, REACH))
         self.jumps = np.union1d(self.drops.times, self.regimes.changes)
 
     def reach(
-        self, ruler: Coordinate | Flow, deviations: float, shift: Shift = np.zeros_like
+        self, ruler: Motion | Flow, deviations: float, shift: Shift = np.zeros_like
     ) -> tuple[float, float]:
         """How far paths can go, dividends and all."""
         low, high = ruler.reach(self.starts, deviations)
@@ -79,7 +77,7 @@ class OneFactorContract:
 
     def meshes(self) -> list[Mesh]:
         """Those worth trying. Levels must stay on points, so a mesh with any cannot move."""
-        flow = self.line.flow
+        flow = self.motion.flow
         if flow is None:
             return [Mesh.STILL]
         if self.regimes.levels.size or flow.deviation == math.inf:
@@ -101,17 +99,17 @@ class ValueTable:
     @property
     def frame(self) -> Flow | None:
         """What the mesh moves with."""
-        return self.contract.line.flow if self.mesh is Mesh.MOVING else None
+        return self.contract.motion.flow if self.mesh is Mesh.MOVING else None
 
     def shift(self, times: Floats) -> Floats:
         """How far the mesh has moved."""
         if self.frame is None:
             return np.zeros(np.shape(times))
-        return self.frame.shift(np.clip(times, *self.contract.line.dates[[0, -1]]))
+        return self.frame.shift(np.clip(times, *self.contract.motion.dates[[0, -1]]))
 
     def reach(self, deviations: float) -> tuple[float, float]:
         """On the mesh."""
-        return self.contract.reach(self.frame or self.contract.line, deviations, self.shift)
+        return self.contract.reach(self.frame or self.contract.motion, deviations, self.shift)
 
     @cached_property
     def _jumping(self) -> Flags:
@@ -121,47 +119,47 @@ class ValueTable:
     @cached_property
     def _route(self) -> tuple[float, float]:
         """The distances between which the drift takes most paths."""
-        line = self.contract.line
-        if self.mesh is not Mesh.ALONG_ROUTE or line.flow is None:
+        motion = self.contract.motion
+        if self.mesh is not Mesh.ALONG_ROUTE or motion.flow is None:
             return 0.0, 0.0
-        shifts = line.flow.shift(np.linspace(line.dates[0], line.dates[-1], _ROUTE_TIMES))
-        distances = line.distance(line.start + shifts)
+        shifts = motion.flow.shift(np.linspace(motion.dates[0], motion.dates[-1], _ROUTE_TIMES))
+        distances = motion.distance(motion.start + shifts)
         return float(distances.min() - _ROUTE_SPREAD), float(distances.max() + _ROUTE_SPREAD)
 
     @cached_property
     def times(self) -> Floats:
         contract, travel = self.contract, self._route[1] - self._route[0]
         return meshes.times(
-            contract.line, contract.exercise, contract.jumps, travel, self.refinement
+            contract.motion, contract.exercise, contract.jumps, travel, self.refinement
         )
 
     @cached_property
     def _marks(self) -> Floats:
         """The mesh's ends, and between them the points that it is graded about."""
-        contract, line, regimes = self.contract, self.contract.line, self.contract.regimes
-        ruler = self.frame or line
-        (low, high), travel = self.reach(REACH), self.shift(line.dates[-1:])
+        contract, motion, regimes = self.contract, self.contract.motion, self.contract.regimes
+        ruler = self.frame or motion
+        (low, high), travel = self.reach(REACH), self.shift(motion.dates[-1:])
         loose: Floats = np.empty(0)
-        for breaks in (regimes.breaks, line.breaks(low, high)):
+        for breaks in (regimes.breaks, motion.breaks(low, high)):
             more = np.unique(np.concatenate([loose, breaks, breaks - travel]))
             loose = more if len(more) <= _MOST_SPECIAL else loose
         sources = contract.drops.sources(regimes.breaks - travel, regimes.levels, self.shift)
-        images = contract.drops.images(line.start, self.shift)[1:]
+        images = contract.drops.images(motion.start, self.shift)[1:]
         loose = np.concatenate(
             [loose, contract.starts[1:], sources[:_MOST_SPECIAL], images[:_MOST_SPECIAL]]
         )
-        loose, firm = np.unique(loose), np.union1d(regimes.levels, [low, line.start, high])
+        loose, firm = np.unique(loose), np.union1d(regimes.levels, [low, motion.start, high])
         distances = ruler.distance(loose)
         apart = np.abs(distances[:, None] - ruler.distance(firm)).min(axis=1)
         apart = np.minimum(apart, np.diff(distances, prepend=-np.inf))
-        marks = np.union1d(firm, loose[apart > line.finest * _APART])
+        marks = np.union1d(firm, loose[apart > motion.finest * _APART])
         return marks[(low <= marks) & (marks <= high)]
 
     @cached_property
     def points(self) -> Floats:
-        line = self.contract.line
+        motion = self.contract.motion
         return meshes.points(
-            self.frame or line, self._marks, line.finest, self._route, self.refinement
+            self.frame or motion, self._marks, motion.finest, self._route, self.refinement
         )
 
     @property
@@ -170,20 +168,25 @@ class ValueTable:
 
     @cached_property
     def solved(self) -> Guide:
-        contract, line, times, points = self.contract, self.contract.line, self.times, self.points
+        contract, motion, times, points = (
+            self.contract,
+            self.contract.motion,
+            self.times,
+            self.points,
+        )
         require_memory(self.size * _ENTRY_BYTES, "The finite differences' table", "Raise width.")
         middles = np.append((times[1:] + times[:-1]) / 2, times[-1])
         shifts, spans = self.shift(times), np.diff(times, append=np.inf)
         velocities: Floats = np.diff(shifts, append=shifts[-1]) / np.where(spans > 0, spans, np.inf)
         if self.frame is None:
             joints = np.searchsorted(points, self._marks[1:-1])
-            drifts, variances = line.coefficients(middles, points, joints)
-        elif line.exact:  # the mesh takes all the drift, and rounding must not leave any
-            drifts, variances = line.coefficients(middles, points, np.empty(0, np.intp))
+            drifts, variances = motion.coefficients(middles, points, joints)
+        elif motion.exact:  # the mesh takes all the drift, and rounding must not leave any
+            drifts, variances = motion.coefficients(middles, points, np.empty(0, np.intp))
             velocities, drifts = drifts[:, 0], np.zeros((1, 1))
         else:
             places = points + self.shift(middles)[:, None]
-            drifts, variances = line.coefficients(middles, places, np.empty(0, np.intp))
+            drifts, variances = motion.coefficients(middles, places, np.empty(0, np.intp))
             drifts = drifts - velocities[:, None]
         shape = (len(times), len(points))
         solved = Guide(
@@ -193,7 +196,7 @@ class ValueTable:
             *self._regimes(),
             np.broadcast_to(drifts, shape),
             np.broadcast_to(variances, shape),
-            line.unit is not None,
+            motion.unit is not None,
         )
         obstacle.solve(solved, centred=self.mesh is Mesh.ALONG_ROUTE)
         return solved
@@ -201,7 +204,11 @@ class ValueTable:
     def _rows(self, middles: Floats, shifts: Floats, velocities: Floats) -> Floats:
         """With the members of the engine's `Row` as columns."""
         contract, times, jumping = self.contract, self.times, self._jumping
-        exercise, dates, changes = contract.exercise, contract.line.dates, contract.regimes.changes
+        exercise, dates, changes = (
+            contract.exercise,
+            contract.motion.dates,
+            contract.regimes.changes,
+        )
         begun = np.where(jumping, times > exercise.earliest, times >= exercise.earliest)
         periods = np.where(
             jumping, changes.searchsorted(times), changes.searchsorted(times, "right")
@@ -250,10 +257,10 @@ class ValueTable:
 
     def _about_the_spot(self) -> tuple[Floats, Floats]:
         """The asset's value and the contract's, now, at three points."""
-        line = self.contract.line
-        centre = int(np.searchsorted(self.points, line.start))
+        motion = self.contract.motion
+        centre = int(np.searchsorted(self.points, motion.start))
         near = slice(centre - 1, centre + 2)
-        return line.worth(self.points[near]) * (line.unit or 1), self.solved.values[-1, 0, near]
+        return motion.worth(self.points[near]) * (motion.unit or 1), self.solved.values[-1, 0, near]
 
     @property
     def cell_at_spot(self) -> float:
@@ -271,7 +278,7 @@ class ValueTable:
     @cached_property
     def stops_at_once(self) -> bool:
         contract = self.contract
-        now, here = contract.line.dates[:1], np.array([contract.line.start])
+        now, here = contract.motion.dates[:1], np.array([contract.motion.start])
         return bool(self.stops(len(contract.regimes) - 1, now, here)[0])
 
     def stops(self, regimes: Any, times: Floats, x: Floats) -> Flags:

@@ -13,7 +13,7 @@ from ..._core.lanes import BLOCK
 from ..._run import costs
 from ..._run.sampling import Budget, whole_blocks
 from ..stopping.results import SPREAD
-from .coordinates import GaussianCoordinate
+from .motions import GaussianMotion
 from .refinement import TableSequence
 from .tables import ValueTable
 
@@ -41,11 +41,11 @@ class Walks:
     layout = Layout(price=1, upper=1, paid=1, steps=1, coarse=1)
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
-        line, regimes = self.table.contract.line, self.table.contract.regimes
-        assert isinstance(line, GaussianCoordinate)
-        widest = min(line.deviation / 2, math.inf if line.unit is None else _LARGEST_LOG_STEP)
+        motion, regimes = self.table.contract.motion, self.table.contract.regimes
+        assert isinstance(motion, GaussianMotion)
+        widest = min(motion.deviation / 2, math.inf if motion.unit is None else _LARGEST_LOG_STEP)
         terms = (
-            line.start,
+            motion.start,
             len(regimes) - 1,
             self.error,
             self.scale,

@@ -102,7 +102,7 @@ class CompiledDirect(CompiledProblem):
         return self.problem.time_left > 0 and any(rule.role is Role.MODEL for rule in rules)
 
 
-class Source(IntEnum):
+class FixingSource(IntEnum):
     """What a conditioned formula's fixing reads. Its source is this times the number of assets,
     plus the asset's."""
 
@@ -169,7 +169,7 @@ class CompiledConditioned(CompiledDirect):
         days[program.dates.searchsorted(means.times[1:])] = np.arange(1, len(means.times))
 
         read, assets = {each.source for each in means.fixings}, len(coordinates)
-        nudged = enumerate(self.coordinates, Source.NUDGED * assets)
+        nudged = enumerate(self.coordinates, FixingSource.NUDGED * assets)
         sources = [*coordinates, *(program.first_step(x) if k in read else ZERO for k, x in nudged)]
         sources.append(ZERO if program.ledger.exponent is None else program.ledger.exponent)
         if withheld is not None:

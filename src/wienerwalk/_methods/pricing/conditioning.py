@@ -23,7 +23,7 @@ from ..._graph.passes.pieces import Key
 from ..._graph.passes.timetable import Fixing
 from ..._graph.passes.unroll import Unroller
 from ..._models.description import Description
-from .compiled import CompiledDirect, ConditionalMeans, Source
+from .compiled import CompiledDirect, ConditionalMeans, FixingSource
 from .points import Bridge
 
 _MOST_NODES = 50_000  # to unroll: more would take longer than most samples
@@ -187,7 +187,7 @@ def conditioned(
             if asset == model.assets:
                 return _discount(time, model.assets), 0.0
             if time == start:
-                return Node(Fixing(times[1], Source.NUDGED * model.assets + asset)), 0.0
+                return Node(Fixing(times[1], FixingSource.NUDGED * model.assets + asset)), 0.0
             return node, loadings[time][asset]
 
         found = condition(formulas, leaf, None)
@@ -209,11 +209,11 @@ def _check(plain: CompiledDirect, found: Conditioned) -> None:
         assert isinstance(node.op, Fixing)
         (source, asset), elapsed = divmod(node.op.source, assets), node.op.time - problem.start
         normals = drawn.setdefault(node.op, generator.standard_normal(_TRIAL_POINTS))
-        if source == Source.VARIANCE:
+        if source == FixingSource.VARIANCE:
             return np.asarray(vols[:, 0] ** 2 * elapsed)
-        if source == Source.BROWNIAN:
+        if source == FixingSource.BROWNIAN:
             return normals * math.sqrt(elapsed)
-        if source == Source.DISCOUNT:
+        if source == FixingSource.DISCOUNT:
             return normals * elapsed / problem.time_left / 10
         return np.asarray(
             plain.now(plain.coordinates[asset]) + vols[:, asset] * normals * elapsed**0.5
@@ -223,7 +223,7 @@ def _check(plain: CompiledDirect, found: Conditioned) -> None:
 
 
 def _discount(time: float, assets: int) -> Node:
-    return Node(Fixing(time, Source.DISCOUNT * assets))
+    return Node(Fixing(time, FixingSource.DISCOUNT * assets))
 
 
 def _given_the_variance(
@@ -239,17 +239,17 @@ def _given_the_variance(
     # Nominal loadings stand for the random ones. They are irregular, so that no sum or difference
     # of them can pass for another.
     nominal = np.cumsum((weights > 0) * np.random.default_rng(0).uniform(1, 2, len(weights)))
-    known = {start: (Node(Fixing(first, Source.NUDGED)), 0.0)}
+    known = {start: (Node(Fixing(first, FixingSource.NUDGED)), 0.0)}
     spreads: dict[float, Node] = {}
     variance = brownian = noise = spread = ZERO
     for then, time, weight, loading in zip(dates, dates[1:], weights, nominal, strict=False):
-        (variance, last_variance) = Node(Fixing(time, Source.VARIANCE)), variance
+        (variance, last_variance) = Node(Fixing(time, FixingSource.VARIANCE)), variance
         deviation = sqrt(maximum(variance - last_variance, 0))
         if direction.rates is not None:
-            brownian, last_brownian = Node(Fixing(time, Source.BROWNIAN)), brownian
+            brownian, last_brownian = Node(Fixing(time, FixingSource.BROWNIAN)), brownian
             noise = noise + deviation * (brownian - last_brownian) * (time - then) ** (-1 / 2)
         spread = spreads.setdefault(Key.of(loading).loading, spread + deviation * float(weight))
-        known[time] = Node(Fixing(time, Source.COORDINATE)) + noise, float(loading)
+        known[time] = Node(Fixing(time, FixingSource.COORDINATE)) + noise, float(loading)
     spreads.pop(0.0, None)
 
     def random(loading: float) -> tuple[float, Node]:

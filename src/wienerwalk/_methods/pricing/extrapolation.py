@@ -67,14 +67,14 @@ def _kinds(bias: Bias, sizes: tuple[float, ...]) -> tuple[Floats, ...]:
             (_OTHER_ORDER / len(_ORDERS), each, _next(each), _MISFIT, _next(each) + 1 / 2)
             for each in _ORDERS
         ]
-    chances, first, second, misfit, third = np.array(kinds).T[:, :, None]
+    probabilities, first, second, misfit, third = np.array(kinds).T[:, :, None]
     h, n = np.array(sizes), len(sizes)
     changes = np.vstack([np.diff(np.eye(n), axis=0), -np.eye(n)[0]])
     later = [(h**second)[:, None], (misfit * h**third)[:, None] * np.eye(n)]
     powers = np.concatenate([(h**first)[:, None], *(bias.rest * each for each in later)], axis=1)
     moves = np.einsum("ktl,cl->ktc", powers, changes)
     covariances = np.einsum("ktc,ktd->kcd", moves, moves)
-    return np.log(chances), first < p, moves[:, 0, :-1], covariances
+    return np.log(probabilities), first < p, moves[:, 0, :-1], covariances
 
 
 def _next(order: float) -> float:
@@ -88,7 +88,7 @@ def _contrasts(count: int, coupled: bool) -> Floats:
     return np.eye(count)[1:] if coupled else np.diff(np.eye(count), axis=0)
 
 
-class Fit(NamedTuple):
+class LinearEstimate(NamedTuple):
     """The best linear estimate of a limit: its `weights` on the levels, and its `variance`."""
 
     weights: Floats
@@ -96,7 +96,7 @@ class Fit(NamedTuple):
     covariance: Floats  # of the sampled changes
 
 
-def fit(prior: Floats, noise: Floats, coupled: bool) -> Fit:
+def fit(prior: Floats, noise: Floats, coupled: bool) -> LinearEstimate:
     """`noise` has the variance of each level's figure, along its last axis. The first level is the
     first clock's own figure. Later ones are changes if they are `coupled`, and else are too."""
     count = noise.shape[-1]
@@ -108,7 +108,7 @@ def fit(prior: Floats, noise: Floats, coupled: bool) -> Fit:
     slopes = np.linalg.solve(among, shared[..., None])[..., 0]
     variance = prior[..., -1, -1] + noise[..., 0] - (slopes * shared).sum(axis=-1)
     weights = np.eye(count)[0] + slopes @ contrasts
-    return Fit(weights, np.maximum(variance, (weights**2 * noise).sum(axis=-1)), among)
+    return LinearEstimate(weights, np.maximum(variance, (weights**2 * noise).sum(axis=-1)), among)
 
 
 def _priors(
@@ -129,7 +129,7 @@ def extrapolate(
     bias: Bias, sizes: tuple[float, ...], values: Floats, errors: Floats, coupled: bool
 ) -> Limit:
     """The levels' `values` and `errors` are shaped (levels, figures). There is one more size."""
-    log_chances, slower, firsts, covariances = _kinds(bias, sizes)
+    log_probabilities, slower, firsts, covariances = _kinds(bias, sizes)
     contrasts = _contrasts(len(values), coupled)
     changes, doubts = contrasts @ values, np.sqrt(contrasts**2 @ errors**2)
     unit = np.maximum((np.abs(changes) + doubts).max(axis=0), TINY)
@@ -143,22 +143,24 @@ def extrapolate(
     priors = np.concatenate(
         [_priors(firsts, covariances, seen, doubts, least, skip) for skip in skips]
     )
-    log_chances = np.concatenate([log_chances + skip * np.log(_TOO_COARSE) for skip in skips])
+    log_probabilities = np.concatenate(
+        [log_probabilities + skip * np.log(_TOO_COARSE) for skip in skips]
+    )
     slower = np.tile(slower, (len(skips), 1))
     (weights, _), variances, (among, _) = fit(
         priors, np.stack([noise, 0 * noise])[:, None], coupled
     )
 
     misfits = (seen * np.linalg.solve(among, seen[None, ..., None])[..., 0]).sum(axis=2)
-    logs = log_chances - (misfits + np.linalg.slogdet(among)[1]) / 2
-    chances = np.exp(logs - logs.max(axis=0))
-    chances /= chances.sum(axis=0)
+    logs = log_probabilities - (misfits + np.linalg.slogdet(among)[1]) / 2
+    probabilities = np.exp(logs - logs.max(axis=0))
+    probabilities /= probabilities.sum(axis=0)
     moves = ((weights - np.eye(len(values))[0]) * values.T).sum(axis=2)
-    move = (chances * moves).sum(axis=0)
-    variance, floor = (chances * (variances * unit**2 + (moves - move) ** 2)).sum(axis=1)
-    prior = np.einsum("kf,kfij->fij", chances * unit**2, priors)
+    move = (probabilities * moves).sum(axis=0)
+    variance, floor = (probabilities * (variances * unit**2 + (moves - move) ** 2)).sum(axis=1)
+    prior = np.einsum("kf,kfij->fij", probabilities * unit**2, priors)
     variance += coupled * errors[0] ** 2
-    return Limit(values[0] + move, variance, floor, (chances * slower).sum(axis=0), prior)
+    return Limit(values[0] + move, variance, floor, (probabilities * slower).sum(axis=0), prior)
 
 
 def stalled_changes(changes: Floats, errors: Floats) -> Floats:

@@ -23,7 +23,7 @@ from ..hedging.ratios import shaped, stopping_ratio
 from ..stopping.results import Stopping
 from ..stopping.rules import Policy, Rule
 from .brackets import Bracket
-from .fit import Fit
+from .fit import RegressionFit
 from .narrowing import Effort, by_default, to_width
 from .policies import NestedPolicy, NestedTask, RegressionPolicy, nested_cost
 
@@ -54,7 +54,7 @@ def _with_inner_nodes(
     return grid_between(nodes, parts), Exercise(nodes[allowed.allows(nodes)], allowed.earliest)
 
 
-def _stopping(fit: Fit, policy: Policy, figures: Figures, upper: Estimate) -> Stopping:
+def _stopping(fit: RegressionFit, policy: Policy, figures: Figures, upper: Estimate) -> Stopping:
     def going_on(matrix: Floats) -> Estimate:
         return figures.estimate("derivatives", shaped(fit.compiled.problem, matrix))
 
@@ -63,7 +63,7 @@ def _stopping(fit: Fit, policy: Policy, figures: Figures, upper: Estimate) -> St
     return Stopping(figures.estimate("price"), upper, ratio, Rule(policy, clock), clock)
 
 
-def sample_bounds(fit: Fit, policy: Policy, clock: Clock, budget: Budget) -> Stopping:
+def sample_bounds(fit: RegressionFit, policy: Policy, clock: Clock, budget: Budget) -> Stopping:
     """Samples the fit's own bounds and hedge."""
     figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
     return _stopping(fit, policy, figures, figures.estimate("upper"))
@@ -86,7 +86,7 @@ def by_regression(
     def start(effort: Effort) -> Bracket:
         fine, exercise = _with_inner_nodes(problem, clock, allowed, effort.nodes)
         own = replace(estimator, n_paths=effort.paths)
-        fit = Fit.train(problem, fine, own, exercise, budget)
+        fit = RegressionFit.train(problem, fine, own, exercise, budget)
         return Bracket(fit.opened() if opens else fit, exercise, clock, budget)
 
     if width is None:
@@ -104,7 +104,7 @@ def by_nesting(
     fine, allowed = _with_inner_nodes(problem, clock, allowed)
     cost = nested_cost(CompiledProblem(problem, fine), allowed, inner)
     outer = refuse_costly(cost, budget.n_paths)  # before any training, so that a refusal is quick
-    fit = Fit.train(problem, fine, Regression(), allowed, budget)
+    fit = RegressionFit.train(problem, fine, Regression(), allowed, budget)
     policy = NestedPolicy(fit, allowed, inner, subkey(budget.key, Purpose.NESTED_RULE))
     result = sample_bounds(fit.opened() if opens else fit, policy, clock, budget.by_default())
     fresh = replace(budget, key=subkey(budget.key, Purpose.NESTED_OUTER))

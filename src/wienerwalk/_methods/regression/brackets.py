@@ -22,7 +22,7 @@ from ..._base.results import Estimate
 from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
 from ..._run.sampling import Budget, sample_figures, whole_blocks
-from .fit import Fit
+from .fit import RegressionFit
 from .gaps import Gap, Outer, count_inner, exercise_dates, outer_cost
 
 _SIGMAS = 1.96  # that a 95% interval reaches beyond each bound
@@ -38,7 +38,7 @@ _SHARP = 1 / 4  # of the width or the gap: a pilot with more blur cannot tell th
 _TRAINING_PASSES = 2  # a training path costs about as much as this many fresh ones
 
 
-class Plan(NamedTuple):
+class SamplingOption(NamedTuple):
     """More `fresh` and `outer` paths, and the width that they should leave. With no `inner` paths,
     the upper bound is the plain one."""
 
@@ -84,7 +84,9 @@ class Bracket:
         spent: the work so far, with that of the fit's `training`.
     """
 
-    def __init__(self, fit: Fit, exercise: Exercise, clock: Clock, budget: Budget) -> None:
+    def __init__(
+        self, fit: RegressionFit, exercise: Exercise, clock: Clock, budget: Budget
+    ) -> None:
         self.fit, self.exercise, self._clock, self._budget = fit, exercise, clock, budget
         self.figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
         self.training = _TRAINING_PASSES * fit.trained * fit.path_cost
@@ -141,7 +143,7 @@ class Bracket:
             if self._measured.blur <= _SHARP * max(width, self._measured.gap):
                 return
 
-    def plan(self, width: float, most_work: float) -> Plan:
+    def plan(self, width: float, most_work: float) -> SamplingOption:
         """The cheapest that should reach the width, or else about the narrowest for this work."""
         narrowest, work = min(self._plans(most_work)).width, BLOCK * self.fit.cost
         aim = _AIM * width if narrowest <= width else narrowest / _AIM
@@ -151,7 +153,7 @@ class Bracket:
                 return best
             work *= _WORK_STEP
 
-    def follow(self, plan: Plan) -> None:
+    def follow(self, plan: SamplingOption) -> None:
         if plan.fresh:
             more = sample_figures(self.fit, self._clock, self._exactly(plan.fresh), BLOCK, "price")
             self.figures = replace(more, moments=self.figures.moments.merged(more.moments))
@@ -162,7 +164,7 @@ class Bracket:
             self._measured = _Measured.of(plan.inner, self._gaps[plan.inner])
         self._inner = plan.inner
 
-    def _plans(self, work: float) -> Iterator[Plan]:
+    def _plans(self, work: float) -> Iterator[SamplingOption]:
         """Ways to spend up to this much."""
         noise, cost = self._spread("price"), self.fit.cost
 
@@ -172,7 +174,9 @@ class Bracket:
 
         more, root = fresh(work)
         gap = self.figures.estimate("upper").value - self.lower.value
-        yield Plan(gap + _SIGMAS * (noise + self._spread("upper")) / root, more * cost, more)
+        yield SamplingOption(
+            gap + _SIGMAS * (noise + self._spread("upper")) / root, more * cost, more
+        )
         if (measured := self._measured) is None:
             return
         for inner, each in self._costs.items():
@@ -185,7 +189,7 @@ class Bracket:
                 gap = measured.gap_with(inner)
                 errors = noise / root, _skewed(measured.spread / math.sqrt(done + outer), gap)
                 width = gap + _SIGMAS * (errors[0] + math.hypot(*errors))
-                yield Plan(width, more * cost + outer * each, more, outer, inner)
+                yield SamplingOption(width, more * cost + outer * each, more, outer, inner)
 
     @property
     def _n_paths(self) -> int:

@@ -26,7 +26,7 @@ from ..estimators import Regression
 from ..stopping.results import SPREAD, Stopping, width_of
 from .bounds import sample_bounds
 from .compiled import CompiledRegression
-from .fit import Fit
+from .fit import RegressionFit
 from .policies import RegressionPolicy
 
 _FOR_NOISE = 0.3  # of a width that is asked for
@@ -59,7 +59,7 @@ class CompiledWithBoxes(CompiledRegression):
 
 
 @dataclass(frozen=True, eq=False)
-class CoveredFit(Fit):
+class CoveredFit(RegressionFit):
     """`earliest` is None while it trains, when the bound at the nodes serves."""
 
     earliest: float | None = None

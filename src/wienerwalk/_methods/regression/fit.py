@@ -37,7 +37,7 @@ _RIDGE = 1e-9  # since a first step may leave a factor still
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class RegressionFit:
     """A fitted envelope, as a sampling task. Its "price" is the lower bound.
 
     `centre` and `slopes` roughly predict the value after the first step, as a control for the
@@ -79,7 +79,7 @@ class Fit:
         exercise: Exercise | None,
         budget: Budget,
         kind: type[CompiledRegression] = CompiledRegression,
-    ) -> Fit:
+    ) -> RegressionFit:
         """By default, a small training sample that leaves a wide bracket gives way to a larger."""
         stopping = exercise is not None
         compiled = kind(problem, clock, estimator.features, stopping)
@@ -101,7 +101,7 @@ class Fit:
         fit = replace(fit, trained=n, most_trained=trainer.most_paths)
         return fit.with_control(pilot.moved, moves)
 
-    def with_control(self, values: Floats, moves: Floats) -> Fit:
+    def with_control(self, values: Floats, moves: Floats) -> RegressionFit:
         if moves.shape[1] > MOST_SEPARATE:  # the factors are independent, so take each alone
             centred = moves - moves.mean(axis=0)
             squares = np.einsum("nk,nk->k", centred, centred)
@@ -116,7 +116,7 @@ class Fit:
         centre = sums.mean[value] - (slopes * sums.mean[each]).sum()
         return replace(self, centre=centre, slopes=slopes)
 
-    def opened(self) -> Fit:
+    def opened(self) -> RegressionFit:
         """With a first step of its own for the hedge, if the clock's is too long for that."""
         problem = self.compiled.problem
         opening = stopping_opening(problem, self.compiled.step_after(problem.start))

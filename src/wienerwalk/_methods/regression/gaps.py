@@ -29,7 +29,7 @@ from ..._run import costs
 from ..._run.compiled import DOUBLE
 from ..._run.recordings import Origin, Recording
 from ..._run.sampling import whole_blocks
-from .fit import Fit
+from .fit import RegressionFit
 
 # Inner paths at a date, however hopeless. With none the bound would not hold, and with fewer than
 # this their outliers would show.
@@ -43,7 +43,7 @@ _BATCH_BYTES, _FEWEST_BLOCKS = 2**24, 4
 _MOST_BYTES = 1e9  # of a block of outer paths, which keeps all its states at every node
 
 
-def exercise_dates(fit: Fit, exercise: Exercise) -> Floats | None:
+def exercise_dates(fit: RegressionFit, exercise: Exercise) -> Floats | None:
     """The times before the horizon at which paths may stop, if there are any and inner paths can
     start from them."""
     compiled = fit.compiled
@@ -76,7 +76,13 @@ class Outer:
 
     @classmethod
     def drawn(
-        cls, fit: Fit, dates: Floats, key: int, first_block: int, n_paths: int, threads: int
+        cls,
+        fit: RegressionFit,
+        dates: Floats,
+        key: int,
+        first_block: int,
+        n_paths: int,
+        threads: int,
     ) -> Outer:
         compiled, where = fit.compiled, (key, first_block, n_paths, threads)
         options: Any = {"outputs": [compiled.offered], "states": True, "padded": True}
@@ -118,7 +124,7 @@ def count_inner(margins: Floats, noise: float, most: int) -> Counts:
     return np.where(margins < np.inf, 2 * np.ceil(wanted / 2), 0).astype(np.intp)
 
 
-def outer_cost(fit: Fit, dates: Floats, counts: Floats) -> float:
+def outer_cost(fit: RegressionFit, dates: Floats, counts: Floats) -> float:
     """Of one outer path, given the mean number of its inner paths at each date."""
     problem, state = fit.compiled.problem, costs.PROBED_ROW * len(fit.compiled.origin.state)
     each = fit.path_cost * (problem.horizon - dates) / problem.time_left + state
@@ -131,7 +137,7 @@ class Gap:
     """A sampling task. `blur` is how much larger the gap is with half of the inner paths: about
     what their noise adds to it."""
 
-    fit: Fit
+    fit: RegressionFit
     dates: Floats
     noise: float
     inner: int

@@ -21,7 +21,7 @@ from ..estimators import Regression
 from ..hedging.nested import inner_cost, refuse_costly
 from ..stopping.rules import Policy
 from .compiled import FIRST_FEATURE
-from .fit import Fit
+from .fit import RegressionFit
 
 # A fit is poor in its tails, and so is trusted only within the range of a sample this much smaller.
 _TRUSTED_SHARE, _MOST_TRUSTED = 1 / 16, 1024
@@ -29,7 +29,7 @@ _ROUNDING = 1e-9  # of a feature, between a simulated path and one that is follo
 
 
 class RegressionPolicy(Policy):
-    def __init__(self, fit: Fit, exercise: Exercise) -> None:
+    def __init__(self, fit: RegressionFit, exercise: Exercise) -> None:
         super().__init__(fit.compiled, exercise)
         self.fit = fit
         self._trusted: tuple[Floats, ...] = ()
@@ -98,7 +98,7 @@ class RegressionPolicy(Policy):
             clock=clock,
             stopping=True,
         )
-        fit = Fit.train(
+        fit = RegressionFit.train(
             problem,
             problem.joined(clock),
             Regression(features=compiled.user_features),
@@ -120,7 +120,7 @@ class NestedPolicy(RegressionPolicy):
     The inner randomness is keyed by the node's time, so a decision depends on the past alone.
     """
 
-    def __init__(self, fit: Fit, exercise: Exercise, inner: int, key: int) -> None:
+    def __init__(self, fit: RegressionFit, exercise: Exercise, inner: int, key: int) -> None:
         super().__init__(fit, exercise)
         self.inner, self.key = inner, key
 

@@ -21,7 +21,7 @@ from ..finite_differences.policy import TablePolicy
 from ..finite_differences.tables import OneFactorContract, ValueTable
 from ..pricing.walks import CoupledWalk
 from ..regression.compiled import CompiledRegression
-from ..regression.fit import Fit
+from ..regression.fit import RegressionFit
 from ..regression.policies import RegressionPolicy
 from ..stopping.convergence import remaining_error
 from ..stopping.rules import Policy
@@ -203,7 +203,7 @@ class _StoppedWalk(CoupledWalk):
         """Return what each path is paid by the fitted rule, less the fitted martingale then."""
         compiled, judged, envelope = self.policy.compiled, self.judged, self.policy.fit.envelope
         if judged is None:
-            fit = Fit(compiled, envelope, self.policy.fit.cost, n_paths)
+            fit = RegressionFit(compiled, envelope, self.policy.fit.cost, n_paths)
             return np.asarray(fit.samples(key, first_block, n_paths, threads, origin)[0].going_on)
         found = []
         for batch in judged.batches(first_block, n_paths, 2 * len(judged.fields()), threads):

@@ -14,14 +14,14 @@ from .reports import Report
 _MOST_COLUMNS, _MOST_ROWS, _LONGEST_NAME = 3, 20, 32  # with more positions, each takes a row
 
 
-class Table(NamedTuple):
+class Display(NamedTuple):
     """Its first row and its first column are headings."""
 
     cells: list[list[str]]
     note: str
 
 
-def table_of(members: dict[str, Estimate], report: Report) -> Table:
+def table_of(members: dict[str, Estimate], report: Report) -> Display:
     """With a position for each payoff and asset. Gamma shows its diagonal."""
     assets = int(np.prod(report.asset_shape))
     positions = [*product(range(len(report.payoffs)), range(assets))]
@@ -49,7 +49,7 @@ def table_of(members: dict[str, Estimate], report: Report) -> Table:
         notes.append("gamma has a matrix of all the pairs.")
     if tables := report.tables():
         notes.append(f"by_parameter also has each value of {', '.join(tables)}.")
-    return Table(cells, " ".join(notes))
+    return Display(cells, " ".join(notes))
 
 
 def _heading(report: Report, entry: int, asset: int) -> str:
@@ -61,7 +61,7 @@ def _heading(report: Report, entry: int, asset: int) -> str:
     return ", ".join(parts)
 
 
-def as_text(table: Table) -> str:
+def as_text(table: Display) -> str:
     """The figures in each column line up at their ±."""
     columns = []
     for heading, *cells in zip(*table.cells, strict=True):
@@ -72,7 +72,7 @@ def as_text(table: Table) -> str:
     return "\n".join(filter(None, [*lines, table.note]))
 
 
-def as_html(table: Table) -> str:
+def as_html(table: Display) -> str:
     def row(cells: list[str], tag: str) -> str:
         first, *rest = map(html.escape, cells)
         return f"<tr><th>{first}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"

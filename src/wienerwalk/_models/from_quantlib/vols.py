@@ -79,7 +79,7 @@ def _has_smile(surface: Any, times: Floats, money: float, wide: Floats) -> bool:
 
 
 def _fit_smile(process: Any, market: quotes.Market, hides_quotes: bool, which: str) -> Surface:
-    fit = smiles.Fit(market)
+    fit = smiles.SmileFit(market)
     _refuse_other_prices(process, fit, min(market.times[market.last or -1], 1))
     if fit.worst.size > quotes.TOLERANCE:
         checks.warn(
@@ -97,7 +97,7 @@ def _fit_smile(process: Any, market: quotes.Market, hides_quotes: bool, which: s
     return fit.surface
 
 
-def _refuse_other_prices(process: Any, fit: smiles.Fit, span: float) -> None:
+def _refuse_other_prices(process: Any, fit: smiles.SmileFit, span: float) -> None:
     """A local volatility that was given beside a smile must reprice it, or be Dupire's."""
     times = np.linspace(0, _INSIDE * span, _OWN_TIMES + 1)[1:]
     strikes = process.x0() * np.linspace(0.8, 1.2, _LOCAL_STRIKES)

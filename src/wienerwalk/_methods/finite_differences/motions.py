@@ -53,7 +53,7 @@ class Flow:
         return float(starts.min() - noise), float(starts.max() + noise + self.tilt)
 
 
-class Coordinate:
+class Motion:
     """The base of both kinds.
 
     Attributes:
@@ -106,7 +106,7 @@ class Coordinate:
         raise NotImplementedError
 
 
-class GaussianCoordinate(Coordinate):
+class GaussianMotion(Motion):
     steady = exact = True
 
     def __init__(self, compiled: CompiledProblem, law: Gaussian) -> None:
