@@ -7,25 +7,25 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from validation import contracts, models, plain, reference
-from validation.forms import FORMS
-from validation.grammar import Unsuitable, Writer
-from validation.problems import draw_problem
+from validation.contracts import audit, models, plain, reference
+from validation.contracts.forms import FORMS
+from validation.contracts.grammar import Unsuitable, Writer
+from validation.contracts.problems import draw_problem
 
 
 def assert_no_faults(outcomes):
     """A slice is too small to show a coverage of 93%, but it can show one far below that."""
     report = "\n".join(outcome.describe() for outcome in outcomes if outcome.suspicious)
-    assert not contracts.faults(outcomes), report
+    assert not audit.faults(outcomes), report
     # One problem's figures share their paths, so each problem has one vote.
-    assert np.mean([contracts.coverage([outcome]) for outcome in outcomes]) > 0.7, report
+    assert np.mean([audit.coverage([outcome]) for outcome in outcomes]) > 0.7, report
     assert np.mean([bool(outcome.warnings) for outcome in outcomes]) < 0.25, report
 
 
 def test_random_contracts_are_valued_as_plain_numpy_values_them(seed):
     problems = [draw_problem(seed, number) for number in range(20)]
     assert_no_faults(
-        [contracts.audit(problem, reference_paths=2**14, n_paths=4096) for problem in problems]
+        [audit.audit(problem, reference_paths=2**14, n_paths=4096) for problem in problems]
     )
 
 
@@ -36,7 +36,7 @@ def test_random_contracts_by_default_settings(seed):
     for number in range(20, 60):
         problem = draw_problem(seed, number)
         settings = {"n_paths": 4096} if problem.job == "offers" else {}
-        outcomes.append(contracts.audit(problem, reference_paths=2**16, **settings))
+        outcomes.append(audit.audit(problem, reference_paths=2**16, **settings))
     assert_no_faults(outcomes)
 
 
@@ -90,8 +90,8 @@ def test_a_price_that_is_off_fails_the_audit(seed):
     for spot, n_faults in [(100, 0), (101, 1)]:
         source = f"ww.BlackScholes(spot={spot}, rate=0.03, vol=0.2)"
         model = dataclasses.replace(STOCK, source=source)
-        outcome = contracts.audit(dataclasses.replace(problem, model=model, script=script), 2**14)
-        assert len(contracts.faults([outcome])) == n_faults
+        outcome = audit.audit(dataclasses.replace(problem, model=model, script=script), 2**14)
+        assert len(audit.faults([outcome])) == n_faults
 
 
 MARKET = {

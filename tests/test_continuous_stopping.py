@@ -1,23 +1,19 @@
 """With a plain horizon, the interval must hold the value of the contract itself."""
 
 import math
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 from oracles import SIGMAS, american, assert_close, no_touch
 
 import wienerwalk as ww
+from validation.stopping import audit
 from wienerwalk._graph import nodes
 from wienerwalk._graph.passes.enclose import Form, enclose
 from wienerwalk._graph.passes.fields import Field, X
 from wienerwalk._methods.finite_differences.walks import Walks
 from wienerwalk._run.sampling import Budget, sample_figures
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
-import audit
 
 SURE = 1 - 1e-5  # a confidence of 4.4 standard errors
 

@@ -2,10 +2,8 @@
 
 import math
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,10 +14,8 @@ from scipy.stats import norm
 from term_sheets import autocall
 
 import wienerwalk as ww
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
-import audit_formulas as right
-import audit_greeks
+from validation import formulas as right
+from validation import greeks
 
 STOCK = ww.BlackScholes(spot=100, rate=0.03, vol=0.15)
 HESTON = ww.Heston(spot=100, rate=0, v0=0.04, kappa=2, theta=0.05, vol_of_vol=0.2, rho=-0.5)
@@ -78,10 +74,10 @@ def test_the_autocallable(rng):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("family", range(len(audit_greeks.FAMILIES)))
+@pytest.mark.parametrize("family", range(len(greeks.FAMILIES)))
 def test_a_slice_of_the_audit(family, seed):
-    for number in (family, family + len(audit_greeks.FAMILIES)):
-        for figure in audit_greeks.run(seed, number, FEW):
+    for number in (family, family + len(greeks.FAMILIES)):
+        for figure in greeks.run(seed, number, FEW):
             assert abs(figure.errors) < 5, figure.text
 
 

@@ -28,7 +28,7 @@ def test_the_sdist_holds_the_packages_that_tests_import(tmp_path, monkeypatch):
     from setuptools.command.egg_info import FileList
 
     root = Path(__file__).parents[1]
-    wanted = ["benchmarks/audit.py", "benchmarks/suite/verbs.py", "validation/__init__.py"]
+    wanted = ["benchmarks/compare.py", "benchmarks/suite/verbs.py", "validation/__init__.py"]
     stray = ["benchmarks/.asv/env/site.py", "validation/__pycache__/a.pyc", "validation/run.log"]
     for name in wanted + stray:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,10 @@
 """Sobol points, smoothing and shifts: each against SciPy or a closed form, and then their gains."""
 
 import math
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from operator import is_not
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +14,8 @@ from scipy.stats import qmc
 from term_sheets import WEEKS, autocall
 
 import wienerwalk as ww
+from validation import formulas as right
+from validation import prices
 from wienerwalk._base.layouts import Layout
 from wienerwalk._core.drivers import Recorder
 from wienerwalk._core.engine import Walk
@@ -36,10 +36,6 @@ from wienerwalk._methods.pricing.walks import CoupledWalk, CoupledWalks
 from wienerwalk._run.planning import Bias
 from wienerwalk._run.problems import Problem
 from wienerwalk._run.sampling import Budget
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
-import audit_formulas as right
-import audit_prices
 
 STOCK = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
 MARKET = right.Market(0.05, 0.0, 0.2, 1.0)
@@ -379,7 +375,7 @@ def test_points_must_be_one_of_the_two():
 
 @pytest.mark.long
 def test_a_slice_of_the_audit(seed):
-    families = audit_prices.FAMILIES
-    runs = [audit_prices.run(seed, k) for k in range(90) if k < 18 or k % len(families) < 7]
+    families = prices.FAMILIES
+    runs = [prices.run(seed, k) for k in range(90) if k < 18 or k % len(families) < 7]
     assert max(abs(each.errors) for each in runs if not each.warned) < 6
     assert np.mean([abs(each.errors) < 1.96 for each in runs]) > 0.8

@@ -1,9 +1,7 @@
-"""Audits of wienerwalk against code that shares nothing with it.
+"""Audits of wienerwalk against code that shares nothing with it. Run each with `python -m`.
 
-`python -m validation.contracts SEED COUNT` values random contracts on random models:
-
-- `forms` lists the NumPy forms that a contract may use, and `grammar` writes contracts from them.
-- `models` draws the models, each with a simulator of its own.
-- `plain` runs a contract without the library, and `reference` values it that way.
-- `contracts` asks the library for the same figures, and reports how far apart the two are.
+- `prices` and `greeks` hold random problems to the closed forms and quadratures in `formulas`.
+- `contracts.audit` holds random contracts on random models to plain NumPy.
+- `stopping.audit` holds brackets to a finite-difference solver.
+- `seeded` prints digests of seeded results, to compare before and after a change.
 """

@@ -6,7 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-from audit_catalogue import (
+from numpy.random import Generator
+
+from validation.stopping.catalogue import (
     FIGURES,
     SPOT,
     Dividends,
@@ -36,9 +38,8 @@ from audit_catalogue import (
     straddle,
     surface,
 )
-from audit_solver import Solver
-from audit_terms import Market, Steps
-from numpy.random import Generator
+from validation.stopping.solver import Solver
+from validation.stopping.terms import Market, Steps
 
 _VOLS, _HORIZONS, _RATES = (0.001, 1.5), (1 / 365, 30.0), (-0.02, 0.12)
 _LIVELY = 0.1  # the least vol of a real stock

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg, special
 from scipy.stats import qmc
 
-from validation.grammar import choose, significant
-from validation.plain import Floats
+from validation.contracts.grammar import choose, significant
+from validation.contracts.plain import Floats
 
 # Densities are smooth in the parameters, so central differences of this relative size are exact to
 # about eight digits.

@@ -12,7 +12,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from audit_terms import REACH, Coefficient, Contract, Drop, Floats, Market, Spread, Steps
+
+from validation.stopping.terms import (
+    REACH,
+    Coefficient,
+    Contract,
+    Drop,
+    Floats,
+    Market,
+    Spread,
+    Steps,
+)
 
 SPOT = 100.0
 FIGURES = 4  # of a parameter

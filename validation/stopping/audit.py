@@ -1,6 +1,6 @@
 """Hold wienerwalk's defaults to an independent solver, on random problems.
 
-    python benchmarks/audit.py SEED COUNT [--first K] [--threads N]
+    python -m validation.stopping.audit SEED COUNT [--first K] [--threads N]
 
 It prints each problem that misses, warns, raises or is wide, as a call that reproduces it, and then
 the counts. To audit another verb, add a `Family` to `FAMILIES`.
@@ -20,15 +20,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import audit_catalogue
-import audit_problems
-import audit_scheme
-import audit_solver
-import audit_terms
 import numpy as np
-from audit_solver import Answer
 
 import wienerwalk as ww
+from validation.stopping import catalogue, problems, scheme, solver, terms
+from validation.stopping.solver import Answer
 
 CONFIDENCE = 0.9999  # of the interval that must hold the value: 300 right ones rarely miss at all
 RATIO_ERRORS, RATIO_SHARE = 4, 0.005  # a ratio may be off by these standard errors plus this share
@@ -103,8 +99,8 @@ def _judge_stopping(result: Any, truth: Answer) -> Verdict:
 FAMILIES = {
     "stopping": Family(
         "optimal_stopping",
-        audit_problems.stopping_problem,
-        lambda problem: audit_solver.solve(problem.market, problem.contract),
+        problems.stopping_problem,
+        lambda problem: solver.solve(problem.market, problem.contract),
         _judge_stopping,
     ),
 }
@@ -112,7 +108,7 @@ FAMILIES = {
 
 def answer(family: Family, problem: Any) -> Answer:
     """The solver's, from the temporary folder if this very code has solved the problem before."""
-    modules = (audit_catalogue, audit_problems, audit_scheme, audit_solver, audit_terms)
+    modules = (catalogue, problems, scheme, solver, terms)
     sources = (Path(module.__file__ or "").read_bytes() for module in modules)
     code = hashlib.sha256(b"".join(sources)).hexdigest()[:16]
     user = os.getuid() if hasattr(os, "getuid") else ""

@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from validation.forms import FORMS, Form, Kind
-from validation.plain import Floats, Path, compile_twin, plain_names, run
+from validation.contracts.forms import FORMS, Form, Kind
+from validation.contracts.plain import Floats, Path, compile_twin, plain_names, run
 
 Item = TypeVar("Item")
 Shape = tuple[int, ...]

@@ -10,7 +10,8 @@ import math
 
 import numba
 import numpy as np
-from audit_terms import Floats
+
+from validation.stopping.terms import Floats
 
 STAGE = 1 - math.sqrt(1 / 2)  # the implicit share of a step that makes the method L-stable
 NEGLIGIBLE = 1e-100  # keeps the far tails out of the slow subnormal numbers

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from validation import plain, reference
-from validation.grammar import Script, choose, write_contract
-from validation.models import Gaussian, Model, draw_model
+from validation.contracts import plain, reference
+from validation.contracts.grammar import Script, choose, write_contract
+from validation.contracts.models import Gaussian, Model, draw_model
 
 JOB_SHARES = {"price": 0.71, "greeks": 0.22, "offers": 0.07}  # offers take half of the time
 PILOT_PATHS = 1024

@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 
 import wienerwalk as ww
-from validation.plain import compile_for_library
-from validation.problems import REFERENCE_PATHS, Problem, draw_problem
-from validation.reference import Figure
+from validation.contracts.plain import compile_for_library
+from validation.contracts.problems import REFERENCE_PATHS, Problem, draw_problem
+from validation.contracts.reference import Figure
 
 LEAST_COVERAGE = 0.93
 MOST_WARNED = 0.02
@@ -226,7 +226,7 @@ def audit_all(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser("python -m validation.contracts", description=__doc__)
+    parser = argparse.ArgumentParser("python -m validation.contracts.audit", description=__doc__)
     parser.add_argument("seed", type=int)
     parser.add_argument("count", type=int, nargs="?", default=1000, help="how many problems")
     parser.add_argument("--processes", type=int, default=1, metavar="N")

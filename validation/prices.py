@@ -1,6 +1,6 @@
 """Draw random prices and ratios, and count how often our 95% intervals hold the right answer.
 
-    python benchmarks/audit_prices.py SEED [RUNS] [--only FAMILY] [--show NUMBER]
+    python -m validation.prices SEED [RUNS] [--only FAMILY] [--show NUMBER]
 
 Each run has its own problem, verb, seed, and `tol` or `n_paths`. Strikes reach events as rare as
 one in a million, and total variances 25. It fails unless the intervals cover 93% in all and 90% in
@@ -16,12 +16,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import audit_formulas as right
 import numpy as np
-from audit_formulas import Leg, Market
 from numpy.random import Generator
 
 import wienerwalk as ww
+from validation import formulas as right
+from validation.formulas import Leg, Market
 
 SPOT, RAREST = 100.0, 4.75  # deviations: a chance of one in a million
 

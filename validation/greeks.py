@@ -1,6 +1,6 @@
 """Draw random Greeks, and count how often our 95% intervals hold the right answer.
 
-    python benchmarks/audit_greeks.py SEED [RUNS] [--only FAMILY] [--show NUMBER]
+    python -m validation.greeks SEED [RUNS] [--only FAMILY] [--show NUMBER]
 
 Each run has its own problem and seed. A third take the default budget, and the others a `tol` or
 `n_paths`. The right answers are differences of closed forms, quadratures or a finite-difference
@@ -18,14 +18,14 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import audit_formulas as right
 import numpy as np
-from audit_formulas import Leg, Market
-from audit_prices import SPOT, leg_of, market_of, paired, spread_out
 from numpy.random import Generator
 from scipy.stats import norm
 
 import wienerwalk as ww
+from validation import formulas as right
+from validation.formulas import Leg, Market
+from validation.prices import SPOT, leg_of, market_of, paired, spread_out
 
 
 class Case(NamedTuple):

@@ -18,9 +18,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from audit_scheme import NEGLIGIBLE, STAGE, lay_meshes, march
-from audit_terms import REACH, Contract, Floats, Market, Spread
 from scipy.interpolate import PchipInterpolator
+
+from validation.stopping.scheme import NEGLIGIBLE, STAGE, lay_meshes, march
+from validation.stopping.terms import REACH, Contract, Floats, Market, Spread
 
 _PAD = 0.15  # the mesh's width at time 0, as a share of that when the drift overtakes the noise
 _NODES = 300  # on the coarsest mesh
