@@ -35,7 +35,7 @@ jobs:
           python-version: "3.13"
       - run: sudo apt-get update && sudo apt-get install -y clang-19 libomp-19-dev
       - run: python -m pip install ".[test]"
-      - run: python -m pytest tests/test_platforms.py
+      - run: python -m pytest tests/package/test_platforms.py
       - run: python tests/check_wheel.py
 
   platforms:

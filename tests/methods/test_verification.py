@@ -135,7 +135,7 @@ def test_a_gamma_of_exactly_zero():
 
 def tethered():
     """The model that the manual adds."""
-    page = (Path(__file__).parents[1] / "docs" / "contributing.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text(encoding="utf-8")
     (code,) = (block for block in page.split("```") if "class Tethered" in block)
     exec(code.removeprefix("python").partition("\nmodel = ")[0], names := {"__name__": __name__})
     return names["Tethered"]

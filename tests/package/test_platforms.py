@@ -17,7 +17,7 @@ def test_no_extension_needs_more_than_the_bundled_openmp_runtime():
 
 def test_every_parallel_module_has_the_stand_in_for_old_runtimes():
     """Unlike the symbols, this shows under any compiler."""
-    sources = (Path(__file__).parents[1] / "src").rglob("*.pyx")
+    sources = (Path(__file__).parents[2] / "src").rglob("*.pyx")
     texts = {path.name: path.read_text(encoding="utf-8") for path in sources}
     parallel = {name for name, text in texts.items() if "prange(" in text}
     assert parallel
@@ -27,7 +27,7 @@ def test_every_parallel_module_has_the_stand_in_for_old_runtimes():
 def test_the_sdist_holds_the_packages_that_tests_import(tmp_path, monkeypatch):
     from setuptools.command.egg_info import FileList
 
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     wanted = ["benchmarks/compare.py", "benchmarks/suite/verbs.py", "validation/__init__.py"]
     stray = ["benchmarks/.asv/env/site.py", "validation/__pycache__/a.pyc", "validation/run.log"]
     for name in wanted + stray:

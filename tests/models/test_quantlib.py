@@ -129,7 +129,7 @@ def without_dividends(rates, surface):
 
 
 def test_the_manuals_example_in_a_fresh_interpreter():
-    page = (Path(__file__).parents[1] / "docs" / "quantlib.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "quantlib.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"# QuantLib\n.*?```python\n(.*?)```", page, re.DOTALL)
     run_python(example)
 

@@ -19,7 +19,7 @@ HAS_CXX = sys.platform == "win32" or shutil.which(sysconfig.get_config_var("CXX"
 def build(tmp_path_factory):
     def built(name):
         folder = tmp_path_factory.mktemp("build") / name
-        shutil.copytree(Path(__file__).parent / "consumers", folder)
+        shutil.copytree(Path(__file__).parents[1] / "consumers", folder)
         command = [sys.executable, "setup.py", "build_ext", "--inplace"]
         subprocess.run(
             command, cwd=folder, check=True, env=os.environ | {"CONSUMER": name, "CFLAGS": "-O0"}
