@@ -131,7 +131,7 @@ def gaps_to_smaller_bumps(multilevel: Multilevel, key: int) -> Allowances:
     found = {}
     for name in design.study.sizes:
         value, error = level.figure(name, first.outlier(name) * growth)
-        error = np.maximum(error, design.study.least_error(name, design, first))
+        error = np.maximum(error, design.study.least_error(name, design, first) * growth)
         clock_bias = multilevel.moves_after(name, max(number - 1, 0)) if plan.steps else 0 * value
         found[name] = _gaps(multilevel, name, value, error, clock_bias)
     return found
