@@ -105,6 +105,23 @@ def test_the_gamma_of_a_spread_of_close_assets(seed):
     assert_close(risk.gamma, 1.41047 * np.array([[1, -1], [-1, 1]]), power=0.005, slack=1e-5)
 
 
+def test_bumps_are_narrow_where_tests_of_close_assets_are_joined(seed):
+    """All three end above a level. Each has a third of the delta, where wide bumps show a half."""
+    level, own = 100 * np.exp(-0.22), 0.01  # one deviation down; and each one's own share of noise
+    model = ww.BlackScholes(spot=[100] * 3, rate=0, vol=0.2, correlation=1 - own**2)
+    all_above = paid(lambda s: (s[0] > level) & (s[1] > level) & (s[2] > level))
+    risk = ww.greeks(model, all_above, ww.Grid(1, 1), points="random", n_paths=2**19, rng=seed)
+    assert_close(risk.delta, norm.pdf(1) / 20 / 3, power=4e-4, slack=5e-5)
+
+
+def test_a_figure_of_zero_fails_no_check():
+    moves = ww.Contract(lambda path: path.pay(1, 430 * abs(path.at(1) - path.at(0.6667))))
+    for seed in range(4):
+        risk = ww.greeks(ww.Brownian(drift=9.8e-5, vol=6.7e-4), moves, n_paths=4096, rng=seed)
+        assert abs(risk.theta.value) < 1e-6
+        assert "failed" not in risk.explain()
+
+
 def test_a_basket_of_close_assets_keeps_its_wide_bumps(seed):
     model = ww.LocalVol(spot=[100, 100], rate=0, vol=0.2, correlation=0.9999)
     risk = ww.greeks(model, paid(lambda s: s.mean() > 100), ww.Grid(1, 1), n_paths=2**14, rng=seed)

@@ -1,7 +1,9 @@
 """How far one asset can move by itself, beside the spread of what the payoff reads.
 
 The value is smooth in an asset over the deviation of whatever its kinks and jumps depend on. For
-two close assets that may be their difference, which varies far less than either of them does.
+two close assets that may be their difference, which varies far less than either of them does. A
+payoff reads that difference too if it joins a test of one asset with a test of the other, as in
+"just one of them is down": that happens only within their spread of the level.
 """
 
 from __future__ import annotations
@@ -29,6 +31,7 @@ _STEP = 1e-6  # of a deviation, for a gradient
 _MOST_WORK = 2e7  # formulas times assets, which take about a second
 _PLAIN = (ops.Pointwise, ops.Interpolate, PartialMean)  # the operations that need no clock
 _COMPARING = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
+_TESTING = {*_COMPARING, ops.FLOOR, ops.ABSOLUTE}
 
 
 def shares_read(compiled: CompiledProblem) -> Floats:
@@ -83,7 +86,33 @@ def _shares_of_formulas(compiled: CompiledProblem, correlation: Floats) -> Float
         shares = np.minimum(shares, ratios.min(axis=0))
         if op in (ops.MAXIMUM, ops.MINIMUM):  # any two assets may come to vie for it
             shares = np.minimum(shares, closest)
+    for script, _ in _scripts(compiled):
+        joined = list(_tested_jointly(script.timetable.graph.order, assets))
+        shares[joined] = np.minimum(shares, closest)[joined]
     return shares
+
+
+def _tested_jointly(order: Iterable[Node], assets: int) -> set[int]:
+    """Return the assets in tests that a contract joins otherwise than by adding them up.
+
+    A test is a kink or a jump, and is known by the set of assets that its level is compared with.
+    """
+    reads: dict[Node, frozenset[int]] = {}  # the assets with which a formula moves smoothly
+    tests: dict[Node, set[frozenset[int]]] = {}  # and the tests on which it depends
+    joined: set[int] = set()
+    for node in order:
+        read = frozenset[int]().union(*(reads[operand] for operand in node.inputs))
+        if type(node.op) is Fixing and node.op.source < assets:
+            read = frozenset([node.op.source])
+        tested = [tests[operand] for operand in node.inputs if tests[operand]]
+        tests[node] = set().union(*tested)
+        if read and (node.op in _TESTING or isinstance(node.op, ops.Interpolate)):
+            tests[node].add(read)
+        reads[node] = frozenset() if node.op in ops.JUMPING else read
+        is_linear = node.op is ops.ADD or (node.op is ops.MULTIPLY and len(tested) == 1)
+        if len(tests[node]) > 1 and not is_linear:
+            joined.update(*tests[node])
+    return joined
 
 
 def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats]]:
