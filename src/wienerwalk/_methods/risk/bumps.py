@@ -1,8 +1,19 @@
-"""Finite differences: how far to bump each thing, to which side, and with what weights.
+"""Greeks by finite differences (bump and revalue): each bump's size, side and weights.
 
-Every bump is a *share* of the scale over which the value is smooth in that thing. Shares shrink
-from level to level, and their bias is extrapolated away with the clock's. So a poor scale costs
-precision, and the error shows that.
+With a step h, the differences are all of second order:
+
+    central      V'  ≈ (V(h) - V(-h)) / 2h
+                 V'' ≈ (V(h) - 2V(0) + V(-h)) / h²
+    one-sided    V'  ≈ (-3V(0) + 4V(h) - V(2h)) / 2h
+                 V'' ≈ (2V(0) - 5V(h) + 4V(2h) - V(3h)) / h²
+
+One-sided ones serve beside a barrier, a running extreme or a parameter's bound, and for time.
+
+Every bump is a *share* of the *scale* over which the value is smooth in the bumped quantity. Shares
+shrink from level to level, and Richardson extrapolation removes their bias along with the time
+step's. So a poor scale costs precision, and the reported error shows that.
+
+See Glasserman, Monte Carlo Methods in Financial Engineering (2004), section 7.1.
 """
 
 from __future__ import annotations
@@ -27,36 +38,45 @@ from ..._run.planning import smooth_reach
 from ..._run.problems import Problem
 from .spreads import shares_read
 
-LARGEST_SHARE = 0.35
-CORRELATIONS = ("rho", "correlation")
-_TIE = 1e-9  # of a spot's scale: a record or a barrier that is nearer is at the spot
+LARGEST_SHARE = 0.35  # of its scale: the size of the widest bump
+CORRELATIONS = ("rho", "correlation")  # the names of the model arguments that are correlations
+_TIE = 1e-9  # of a spot's scale: an extreme or a barrier that is nearer counts as at the spot
 _MOST_OF_A_PRICE = 0.8  # the largest scale, so that no bump takes a price to 0
-_SOON = 1e-6  # of the time to the next date: by then, what is due just now has been paid
-_MOST_RATE = 0.1  # a rate's scale, times the time left
+_INSTANT_DELAY = 1e-6  # of time's scale: after this delay, what is due just now has been paid
+_MOST_RATE_TIMES_TIME = 0.1  # the cap on a rate's scale times the time left
 _NEAR_A_BOUND = 1e-3  # an argument that is this near to one is bumped away from it alone
-# The least scale of those that matter little near 0, and the scale of the others at 0.
-_LEAST_SCALES, _SCALE_AT_ZERO = {"kappa": 0.5, "vol_of_vol": 0.1, "eta": 0.25}, 0.01
+# The least scales of the arguments that matter little when they are near 0.
+_LEAST_SCALES = {"kappa": 0.5, "vol_of_vol": 0.1, "eta": 0.25}
+_SCALE_AT_ZERO = 0.01  # for any other argument that is 0, and so has no size of its own
 
 # Second-order differences, as weights on multiples of a step: central, and then to one side.
-_FIRST = ({-1: -1 / 2, 1: 1 / 2}, {0: -3 / 2, 1: 2.0, 2: -1 / 2})
-_SECOND = ({-1: 1.0, 0: -2.0, 1: 1.0}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
+_FIRST_DIFFERENCES = ({-1: -1 / 2, 1: 1 / 2}, {0: -3 / 2, 1: 2.0, 2: -1 / 2})
+_SECOND_DIFFERENCES = ({-1: 1.0, 0: -2.0, 1: 1.0}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
 
 
 class Bump(NamedTuple):
-    """To both sides if `side` is 0, and else to that one, in steps of half the size."""
+    """A Bump is the scale and the side of a finite difference in one quantity.
+
+    The difference is central if `side` is 0. If it is 1 or -1, the difference goes up or down
+    alone, in steps of half the size.
+    """
 
     scale: float
     side: int = 0
 
     def weights(self, share: float, order: int = 1) -> dict[float, float]:
-        """On the value after each amount, for the derivative of this order."""
+        """Return each bump amount with the weight on its value, for a derivative of this order."""
         step = share * self.scale * (self.side / 2 or 1)
-        stencil = (_FIRST, _SECOND)[order - 1][abs(self.side)]
+        stencil = (_FIRST_DIFFERENCES, _SECOND_DIFFERENCES)[order - 1][abs(self.side)]
         return {multiple * step: weight / step**order for multiple, weight in stencil.items()}
 
 
 class Move(NamedTuple):
-    """Of some `spots`; of an `argument`'s `cell`, by an `amount`; or of today, by a `delay`."""
+    """A Move is one bumped scenario. The default, `Move()`, changes nothing.
+
+    It moves some `spots`; or one `cell` of a model `argument`, by an `amount`; or the valuation
+    time, by a `delay`.
+    """
 
     spots: Moves = ()
     argument: Argument | None = None
@@ -65,7 +85,7 @@ class Move(NamedTuple):
     delay: float = 0.0
 
     def problem(self, base: Problem) -> Problem:
-        """The spots' move is for the paths to make."""
+        """Return the bumped problem. Its spots are unmoved, since the paths apply that move."""
         if self.delay:
             return base.later(self.delay)
         if self.argument is None:
@@ -73,12 +93,13 @@ class Move(NamedTuple):
         return base.with_model(bumped(base.model, self.argument, *self.cell, self.amount))
 
     def times(self, base: Problem, times: Floats) -> Floats:
-        """Those from the start to the next date close up, to make room for the delay."""
+        """Return the times, with those before the next date compressed to fit after the delay."""
         start, end = base.marks[:2]
         closed = np.interp(times, (start, end), (start + self.delay, end))
         return np.where((start <= times) & (times < end), closed, times) if self.delay else times
 
     def clock(self, base: Problem, clock: Clock) -> Clock:
+        """Return the clock with its nodes moved as `times` moves them."""
         if not self.delay:
             return clock
         nodes = np.append(0, fixed_nodes(base.joined(clock)))
@@ -87,7 +108,10 @@ class Move(NamedTuple):
 
 
 class Stencil(defaultdict[Move, dict[tuple[str, int], float]]):
-    """For each move, its weight in each figure: a group's name, and a place in that."""
+    """A Stencil maps each move to the weights that its price has in the finite differences.
+
+    The weights are keyed by a group's name, such as "delta", and an index in that group.
+    """
 
     def __init__(self) -> None:
         super().__init__(dict)
@@ -97,16 +121,17 @@ class Stencil(defaultdict[Move, dict[tuple[str, int], float]]):
 
 
 def of_spots(*moves: tuple[int, float]) -> Move:
-    return Move(tuple(each for each in moves if each[1]))
+    """Return the move of these (asset, amount) pairs, without those whose amount is 0."""
+    return Move(tuple((asset, amount) for asset, amount in moves if amount))
 
 
 class Bumps:
-    """For one problem. A holder may stop on the `exercise_dates`.
+    """Bumps chooses every bump for one problem, whose holder may stop on the `exercise_dates`.
 
     Attributes:
-        spots: one for each asset.
-        shares: of each asset's own deviation, over which the value is smooth in it.
-        at_extremes: the assets that stand at a running extreme, where the value bends.
+        spots: the bump of each asset's spot.
+        shares: for each asset, the share of its standard deviation over which the value is smooth.
+        at_extremes: the assets that stand at a running extreme, where gamma may jump.
     """
 
     def __init__(self, compiled: CompiledProblem, exercise_dates: Sequence[float] = ()) -> None:
@@ -117,13 +142,14 @@ class Bumps:
         if model.positive:
             scales = np.minimum(scales, _MOST_OF_A_PRICE * np.array(model.spots))
         fences = _Fences(compiled)
-        self.spots = [fences.bump(*each) for each in enumerate(scales.tolist())]
+        self.spots = [fences.bump(asset, scale) for asset, scale in enumerate(scales.tolist())]
         self.at_extremes = [k for k, scale in enumerate(scales) if fences.ties(k, scale)]
         vols = component_vols(problem.model, model, problem.start)
         self._vols = np.append(problem.deviations, np.where(vols > 0, vols, 1)[model.assets :])
 
     @property
     def time(self) -> Bump:
+        """The forward bump of the valuation time, whose scale ends by the next date."""
         problem = self._problem
         model = problem.description
         carries = [law.carry_after(problem.start) for law in model.likeness or ()] or 0
@@ -133,6 +159,7 @@ class Bumps:
         return Bump(soon, side=1)
 
     def of(self, argument: Argument, asset: int, index: int) -> Bump:
+        """Return the bump for one value of a model's argument."""
         model, name = self._problem.description, argument.name
         value, root = float(argument.values[asset][index]), math.sqrt(self._problem.time_left)
         sizes = np.array(model.spots) if model.positive else np.ones(len(self._vols))
@@ -140,7 +167,7 @@ class Bumps:
         share = float(self.shares[asset]) if asset < model.assets else 1.0
         if name == "rate":
             least = float((self._vols / sizes).min()) if model.positive else math.inf
-            return Bump(min(least / root / 2, _MOST_RATE / root**2))
+            return Bump(min(least / root / 2, _MOST_RATE_TIMES_TIME / root**2))
         if name in ("dividend", "drift"):
             return Bump(share * vol / root / 2)
         if name == "start":  # of a component that may have to keep its sign
@@ -171,18 +198,20 @@ class Bumps:
         return Bump(max(scale, TINY), side=int(value < LARGEST_SHARE * scale))
 
     def delta(self, stencil: Stencil, share: float) -> None:
+        """Add the first difference in each spot to the stencil."""
         for asset, bump in enumerate(self.spots):
             for amount, weight in bump.weights(share).items():
                 stencil.add(of_spots((asset, amount)), "delta", asset, weight)
 
     def slopes(self, stencil: Stencil, share: float, argument: Argument) -> None:
+        """Add the first difference in each of the argument's values to the stencil."""
         for place, cell in enumerate(argument.cells):
             for amount, weight in self.of(argument, *cell).weights(share).items():
                 move = Move((), argument, cell, amount) if amount else Move()
                 stencil.add(move, argument.group, place, weight)
 
     def gamma(self, stencil: Stencil, share: float) -> None:
-        """From prices alone."""
+        """Add the second differences of prices to the stencil, for every pair of spots."""
         count = len(self.spots)
         for i, bump in enumerate(self.spots):
             for amount, weight in bump.weights(share, 2).items():
@@ -195,12 +224,13 @@ class Bumps:
                         stencil.add(of_spots((j, b), (i, a)), "gamma", place, x * y)
 
     def theta(self, stencil: Stencil, share: float) -> None:
+        """Add the forward difference in the valuation time to the stencil."""
         for amount, weight in self.time.weights(share).items():
-            stencil.add(Move(delay=amount + _SOON * self.time.scale), "theta", 0, weight)
+            stencil.add(Move(delay=amount + _INSTANT_DELAY * self.time.scale), "theta", 0, weight)
 
 
 def _room(correlation: Argument, pair: int) -> float:
-    """How far one pair's correlation can move each way, and leave the matrix positive."""
+    """Return how far one pair's correlation can move each way before the matrix is singular."""
     matrix, (rows, columns) = (
         np.eye(correlation.shape[0]),
         np.tril_indices(correlation.shape[0], -1),
@@ -211,6 +241,11 @@ def _room(correlation: Argument, pair: int) -> float:
 
 
 class _Fence(NamedTuple):
+    """A fence is the range from `low` to `high` in which a `watched` quantity must stay.
+
+    It comes from a running extreme if `record` is true, and otherwise from a barrier.
+    """
+
     watched: Node
     low: float
     high: float
@@ -218,7 +253,7 @@ class _Fence(NamedTuple):
 
 
 class _Fences:
-    """The barriers and running extremes that are being watched now. A bump must cross none."""
+    """The fences are the barriers and running extremes now watched, which no bump may cross."""
 
     def __init__(self, compiled: CompiledProblem) -> None:
         self._compiled, self._graph = compiled, compiled.executable.graph
@@ -235,32 +270,38 @@ class _Fences:
         self._order = Graph([fence.watched for fence in self._fences], {}).order
 
     def _crosses(self, asset: int, amount: float, records_only: bool = False) -> bool:
+        """Return whether this move of a spot changes a watched quantity to beyond its fence."""
         if not self._fences:
             return False
-        compiled, found = self._compiled, []
+        compiled, values = self._compiled, []
         for moves in ((), ((asset, amount),)):
             state, places = compiled.moved_origin(moves).state, compiled.executable.lowered.places
             rows = {
                 n: state[places[n] :][: n.op.width].squeeze() for n in self._order if n in places
             }
-            found.append(evaluate(self._order, rows))
+            values.append(evaluate(self._order, rows))
         return any(
-            not low <= found[1][x] <= high and abs(found[1][x] - found[0][x]) > 0
-            for x, low, high, record in self._fences
+            not low <= values[1][watched] <= high
+            and abs(values[1][watched] - values[0][watched]) > 0
+            for watched, low, high, record in self._fences
             if record or not records_only
         )
 
     def bump(self, asset: int, scale: float) -> Bump:
-        """The largest that has a free side, or if there is none, a central one."""
-        own = scale
-        while own > _TIE * scale:
-            reach = LARGEST_SHARE * own
+        """Return the widest bump that crosses no fence, halving the scale until one fits.
+
+        If none does, return a central bump at the full scale.
+        """
+        narrowed = scale
+        while narrowed > _TIE * scale:
+            reach = LARGEST_SHARE * narrowed
             up, down = (self._crosses(asset, side * reach) for side in (1, -1))
             side = down - up
             if not (up and down) and not self._crosses(asset, side * reach * 3 / 2):
-                return Bump(own, side)
-            own /= 2
+                return Bump(narrowed, side)
+            narrowed /= 2
         return Bump(scale)
 
     def ties(self, asset: int, scale: float) -> bool:
+        """Return whether the asset stands at a running extreme."""
         return any(self._crosses(asset, side * _TIE * scale, True) for side in (1, -1))

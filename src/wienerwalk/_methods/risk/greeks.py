@@ -1,4 +1,4 @@
-"""What `greeks` returns."""
+"""The result that `greeks` returns."""
 
 from __future__ import annotations
 
@@ -100,11 +100,12 @@ class Greeks(Result):
         return dict(vars(self))
 
     def _members(self) -> dict[str, Estimate]:
-        found = {"price": self.price}
+        """Return the estimates that a printed table shows, working out any that are missing."""
+        estimates = {"price": self.price}
         for name, member in self._report.headline().items():
             with suppress(NoSuchFigure):
-                found[name] = member()
-        return found
+                estimates[name] = member()
+        return estimates
 
     def __repr__(self) -> str:
         return as_text(table_of(self._members(), self._report))

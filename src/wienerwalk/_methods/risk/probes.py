@@ -8,13 +8,16 @@ from ..._run.paths import CompiledPaths
 from ..._run.planning import grid
 from ..._run.problems import Problem
 
-_INSTANT, _MOVE = 1e-8, 1e-6  # of the time to the next node, and of an asset's deviation in a year
-_KINK, _ROUNDING = 1e-2, 1e-12  # a change of slope, as a share of the slopes; and of a reward
-_FEW_STEPS, _CHANGE = 4, 1e-5  # of the largest reward
+_INSTANT = 1e-8  # of the time to the next node: how long the assets stand still
+_SPOT_MOVE = 1e-6  # of an asset's standard deviation in a year: small, to test the spot itself
+_LEAST_KINK = 1e-2  # of the slopes on both sides: a larger change of slope is a kink
+_ROUNDING = 1e-12  # of the largest reward: a smaller second difference may be rounding
+_FEW_STEPS = 4  # a coarse grid, on which one more node weighs much
+_LEAST_CHANGE = 1e-5  # of the largest reward: a larger change shows that the extra node counts
 
 
 class _Probe:
-    """A block of paths, each with a node at which the assets have stood still for an instant."""
+    """A probe is a block of paths with an extra node, an instant from now, at the same spots."""
 
     def __init__(self, problem: Problem, steps: int) -> None:
         self._compiled = compiled = CompiledPaths(problem, grid(problem, steps))
@@ -32,25 +35,33 @@ class _Probe:
         return paths.last(paths.rewards)
 
     def moved(self, asset: int, amount: float) -> Floats:
+        """Return each path's reward when this asset is moved at the extra node alone."""
         values = self._values.copy()
         values[:, self._node, asset] += amount
         return self._rewards(self._times, values)
 
     def without(self) -> Floats:
+        """Return each path's reward without the extra node."""
         return self._rewards(*(np.delete(a, self._node, 1) for a in (self._times, self._values)))
 
 
 def kinks_in(problem: Problem, asset: int) -> bool:
-    """Whether the payoff kinks in where this asset is then, as a lookback at its extreme does. The
-    paths are followed in straight lines, so that the start often remains their extreme."""
-    probe, move = _Probe(problem, 1), _MOVE * problem.deviations[asset]
-    down, level, up = (probe.moved(asset, side * move) for side in (-1, 0, 1))
-    least = _KINK * (np.abs(up - level) + np.abs(level - down)) + _ROUNDING * np.abs(level).max()
-    return bool((np.abs(up + down - 2 * level) > least).any())
+    """Return whether the payoff has a kink in this asset's value an instant from now.
+
+    A lookback at its extreme has one. The paths are followed in straight lines, so that the start
+    often remains their extreme.
+    """
+    probe, move = _Probe(problem, 1), _SPOT_MOVE * problem.deviations[asset]
+    down, unmoved, up = (probe.moved(asset, side * move) for side in (-1, 0, 1))
+    threshold = (
+        _LEAST_KINK * (np.abs(up - unmoved) + np.abs(unmoved - down))
+        + _ROUNDING * np.abs(unmoved).max()
+    )
+    return bool((np.abs(up + down - 2 * unmoved) > threshold).any())
 
 
 def counts_nodes(problem: Problem) -> bool:
-    """Whether that node changes the payoff, as it does a plain mean over the nodes."""
+    """Return whether an extra node changes the payoff, as it does a plain mean over the nodes."""
     probe = _Probe(problem, _FEW_STEPS)
     rewards = probe.moved(0, 0)
-    return bool(np.abs(rewards - probe.without()).max() > _CHANGE * np.abs(rewards).max())
+    return bool(np.abs(rewards - probe.without()).max() > _LEAST_CHANGE * np.abs(rewards).max())

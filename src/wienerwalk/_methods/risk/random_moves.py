@@ -1,4 +1,8 @@
-"""A random direction of the spots and the model's arguments, along which to check an adjoint."""
+"""The directional-derivative check of an adjoint, along a random move of all its inputs.
+
+For a direction d in the spots and the model's arguments, the adjoint's gradient times d must match
+a finite difference along d on the same paths. So one difference checks all the derivatives.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ from .bumps import CORRELATIONS, Bump, Bumps
 
 
 class RandomMove(NamedTuple):
-    """How far each spot moves, and each value of some arguments, for a step of 1."""
+    """A RandomMove holds how far each spot and each value of some arguments moves per unit step."""
 
     design: Design
     spots: Floats
@@ -29,10 +33,10 @@ class RandomMove(NamedTuple):
     def drawn(
         cls, design: Design, bumps: Bumps, delta: bool, arguments: Iterable[Argument], key: int
     ) -> RandomMove:
-        """Each moves by about its scale, to a free side. The spots do if there is a `delta`.
+        """Draw a move of each input by about its bump's scale, to a side that is free.
 
-        Correlations stay. Their adjoint moves the noise in another way than a bump does, and so
-        agrees with that in the mean alone.
+        The spots move only if `delta` is true. Correlations do not move: their adjoint moves the
+        noise in another way than a bump does, and so agrees with a bump in the mean alone.
         """
         generator = np.random.default_rng(key)
 
@@ -43,15 +47,15 @@ class RandomMove(NamedTuple):
         amounts = {}
         for argument in arguments:
             if argument.name == "vol" and design.direction and not argument.parallel:
-                # In proportion, so that the assets still move alike along the line.
+                # In proportion, so that the assets still move alike in the conditioning direction.
                 amounts[argument] = np.concatenate([*argument.values.values()]) / 2
             elif argument.name in CORRELATIONS:
                 continue
             elif argument.is_table:
                 amounts[argument] = moves(bumps.of(argument, *argument.cells[0]), argument.size)
             else:
-                own = [moves(bumps.of(argument, *cell)) for cell in argument.cells]
-                amounts[argument] = np.concatenate(own)
+                by_cell = [moves(bumps.of(argument, *cell)) for cell in argument.cells]
+                amounts[argument] = np.concatenate(by_cell)
         spots = np.ravel([moves(bump) for bump in bumps.spots] if delta else [])
         return cls(design, spots, amounts)
 
@@ -65,18 +69,23 @@ class RandomMove(NamedTuple):
         except FailedCheck:
             raise
         except Unsupported:  # the payoff may no longer be conditioned once the vols have moved
-            others = {own: moves for own, moves in self.arguments.items() if own.name != "vol"}
+            others = {
+                moved: moves for moved, moves in self.arguments.items() if moved.name != "vol"
+            }
             if self.design.direction is None or len(others) == len(self.arguments):
                 raise
             if others or self.spots.size:
                 self._replace(arguments=others).check(key, threads)
 
     def _moved(self, step: float) -> tuple[CompiledDirect, Moves]:
+        """Return the compiled problem and the spots' moves after a step of this size."""
         design, model = self.design, self.design.problem.model
         for argument, amounts in self.arguments.items():
             ends = np.cumsum([len(values) for values in argument.values.values()])
-            for asset, own in zip(argument.values, np.split(step * amounts, ends), strict=False):
-                place, amount = (slice(None), own) if len(own) > 1 else (0, own.item())
+            for asset, changes in zip(
+                argument.values, np.split(step * amounts, ends), strict=False
+            ):
+                place, amount = (slice(None), changes) if len(changes) > 1 else (0, changes.item())
                 model = bumped(model, argument, asset, place, amount)
         moves = tuple(enumerate((step * self.spots).tolist()))
         if not self.arguments:

@@ -1,4 +1,4 @@
-"""Which study gives each Greek, run when it is first wanted, and what does not exist."""
+"""The lazy evaluation of Greeks: which study gives each one, and which ones do not exist."""
 
 from __future__ import annotations
 
@@ -30,20 +30,22 @@ from .probes import counts_nodes, kinks_in
 from .solvers import Figures, Sampler, Solver, fingerprint, is_opaque, same_paths
 from .studies import Curvature, Decay, Generator, Sensitivity, Slopes
 
-_MOST_SHOWN = 10  # assets, whose gammas a table of the result would work out
+_MOST_SHOWN = 10  # assets: with more, gamma is not worked out just for a table or for theta
 _UNSAMPLED = "Nothing is left to sample: the contract ends now, so this follows from its payoff."
-_GREEKS = {"vol": "vega", "rate": "rho"}
+_GREEKS = {"vol": "vega", "rate": "rho"}  # the Greek for a parallel shift of each argument
 
 
 class NoSuchFigure(ValueError, AttributeError):
-    """The model does not have it, or it does not exist."""
+    """This error says that the model lacks the input of a Greek, or that it does not exist."""
 
 
 class Report:
-    """With no `solver`, the problem is at its horizon, and the `known` figures are all there are.
+    """A Report runs the study behind each Greek when that is first read, and keeps the estimates.
+
+    With no `solver`, the problem is at its horizon, and the `known` estimates are all there are.
 
     Attributes:
-        names: those of `by_parameter`.
+        names: the keys of `Greeks.by_parameter`.
     """
 
     def __init__(
@@ -55,7 +57,7 @@ class Report:
     ) -> None:
         problem, model = compiled.problem, compiled.model
         self.shape, self.asset_shape, self.labels = problem.shape, model.shape, model.labels
-        self.payoffs = [repr(each) for each in problem.entries]
+        self.payoffs = [repr(payoff) for payoff in problem.entries]
         self._model_name, self._assets = model.name, model.assets
         self._spot, self._known = spot_name(problem.model), known or {}
         self._arguments = arguments_of(problem.model, model.assets)
@@ -80,13 +82,14 @@ class Report:
         if self._opaque and not same_paths(self._opaque[1], fingerprint(compiled)):
             self._opaque = compiled, np.empty(0)  # it draws random numbers of its own
         if solver is not None:
-            firm = tuple(filter(None, self._parallel.values())) or tuple(
+            required = tuple(filter(None, self._parallel.values())) or tuple(
                 self._scalars()[: not self._spot]
             )
             others = tuple(self._arguments.values())
-            self._run(Slopes, delta=self._spot is not None, arguments=firm, others=others)
+            self._run(Slopes, delta=self._spot is not None, arguments=required, others=others)
 
     def _run(self, kind: type[Sensitivity], **terms: Any) -> None:
+        """Solve one study, and keep those of its estimates that are not yet known."""
         assert self._solver is not None
         assert self._bumps is not None
         compiled, before = self._opaque or (None, np.empty(0))
@@ -108,14 +111,17 @@ class Report:
         self._accounts |= dict.fromkeys(new, (f"For {heading}:", *indented(account)))
 
     def _scalars(self) -> list[Argument]:
-        return [each for each in self._arguments.values() if not each.is_table]
+        """Return the model's arguments that are not tables of many values."""
+        return [argument for argument in self._arguments.values() if not argument.is_table]
 
     def _shaped(self, name: str, shape: tuple[int, ...], columns: Any = slice(None)) -> Estimate:
-        found = self._known[name]
+        """Return some columns of a known group, in the shape that a user sees."""
+        estimate = self._known[name]
         value, error = (
-            a[..., columns].reshape(self.shape + shape)[()] for a in (found.value, found.stderr)
+            a[..., columns].reshape(self.shape + shape)[()]
+            for a in (estimate.value, estimate.stderr)
         )
-        return self._explained(name, replace(found, value=value, stderr=error))
+        return self._explained(name, replace(estimate, value=value, stderr=error))
 
     def _explained(self, name: str, figure: Estimate) -> Estimate:
         return explained(figure, *self._accounts.get(name, [_UNSAMPLED]), *self._notes)
@@ -147,13 +153,13 @@ class Report:
         self._require_spot("delta")
         return self._shaped("delta", self.asset_shape)
 
-    def _curve(self) -> None:
+    def _find_gamma(self) -> None:
         if "gamma" not in self._known:
             self._run(Curvature, generator=self._generator)
 
     def gamma(self) -> Estimate:
         self._require_time("gamma")
-        self._curve()
+        self._find_gamma()
         if self._kinks:
             checks.warn(
                 "gamma does not exist here: the spot is at a lookback's extreme, and the value "
@@ -169,12 +175,13 @@ class Report:
                 "today, so it has no theta. Give it dates=, or write it as a Contract."
             )
         if self._generator:
-            self._curve()
+            self._find_gamma()
         elif "theta" not in self._known:
             self._run(Decay)
         return self._shaped("theta", ())
 
     def parallel(self, name: str) -> Estimate:
+        """Return the derivative for a parallel shift of "vol" or "rate"."""
         if (argument := self._parallel[name]) is None:
             raise NoSuchFigure(
                 f"{self._model_name} has no {name}, and so no {_GREEKS[name]}. {self._instead()}"
@@ -184,8 +191,11 @@ class Report:
         return self._shaped(argument.group, shape, slice(self._assets))
 
     def _find(self, argument: Argument) -> None:
-        """All single numbers that are still unknown go together, so the order of reading is of no
-        account."""
+        """Work out the derivatives in this argument, unless they are known.
+
+        All scalar arguments that are still unknown share one study, so that the results do not
+        depend on the order in which they are read.
+        """
         if argument.group in self._known:
             return
         if self._solver is None:
@@ -193,7 +203,7 @@ class Report:
             self._known[argument.group] = replace(self._known["price"], value=zeros, stderr=zeros)
         else:
             require_room_for_slopes(argument, len(self.payoffs), bumps=False)
-            together = [each for each in self._scalars() if each.group not in self._known]
+            together = [scalar for scalar in self._scalars() if scalar.group not in self._known]
             self._run(
                 Slopes, delta=False, arguments=tuple([argument] if argument.is_table else together)
             )
@@ -207,8 +217,8 @@ class Report:
                 "and it has no derivative. Drop the redundant asset."
             )
         self._find(argument := self._arguments[name])
-        found = self._known[argument.group]
-        parts = np.array([found.value, found.stderr])
+        estimate = self._known[argument.group]
+        parts = np.array([estimate.value, estimate.stderr])
         if name == self._spot:
             delta = self._known["delta"]
             parts = np.concatenate([[delta.value, delta.stderr], parts], axis=-1)
@@ -221,12 +231,15 @@ class Report:
             parts = matrix
         else:
             parts = self._reconciled(argument, parts).reshape(parts.shape[:-1] + argument.shape)
-        figure = replace(found, value=parts[0][()], stderr=parts[1][()])
+        figure = replace(estimate, value=parts[0][()], stderr=parts[1][()])
         return self._explained(argument.group, figure)
 
     def _reconciled(self, argument: Argument, parts: Any) -> Any:
-        """Each asset's values add up to its parallel shift, but each was extrapolated by itself.
-        The least change that restores their sum gives each a share by its variance."""
+        """Return the values and errors, adjusted so that each asset's sum to its parallel shift's.
+
+        They differ because each was extrapolated by itself. The least-squares correction gives each
+        a share of the difference in proportion to its variance.
+        """
         whole = self._parallel.get(argument.name)
         if whole is None or not whole.parallel:
             return parts
@@ -242,22 +255,25 @@ class Report:
         return parts
 
     def headline(self) -> dict[str, Callable[[], Estimate]]:
-        """What a table shows, without taking long."""
+        """Return a function for each Greek that a table shows, leaving out the slow ones."""
         members = {"delta": self.delta, "gamma": self.gamma, "theta": self.theta}
         if self._assets > _MOST_SHOWN and "gamma" not in self._known:
             del members["gamma"]
         members |= {greek: partial(self.parallel, name) for name, greek in _GREEKS.items()}
-        for each in self._scalars():
-            if each.name not in (*_GREEKS, self._spot) and each.shape in ((), self.asset_shape):
-                members[each.group] = partial(self.by_parameter, each.label)
+        for argument in self._scalars():
+            if argument.name not in (*_GREEKS, self._spot) and argument.shape in (
+                (),
+                self.asset_shape,
+            ):
+                members[argument.group] = partial(self.by_parameter, argument.label)
         return members
 
     def tables(self) -> list[str]:
-        """The names of the arguments with too many values to show."""
-        return [each.label for each in self._arguments.values() if each.is_table]
+        """Return the names of the arguments with too many values to show."""
+        return [argument.label for argument in self._arguments.values() if argument.is_table]
 
     def release(self) -> None:
-        """Work everything out, if it calls the user's functions, which may not pickle."""
+        """Prepare for pickling: work everything out, and drop any of the user's functions."""
         if self._opaque:
             members = [*self.headline().values(), self.gamma]
             for member in members + [partial(self.by_parameter, name) for name in self.names]:
@@ -267,8 +283,11 @@ class Report:
 
 
 def _generator(compiled: CompiledProblem) -> Generator | None:
-    """If the pricing equation gives theta, and better than a later start would. That has little
-    room under a local vol, which may soon change, and is noisy where touches are sampled."""
+    """Return the pricing equation's coefficients if it is the better way to theta, or else None.
+
+    The other way is to value the contract a little later. That has little room under a local vol,
+    which may soon change, and is noisy where touches of a barrier are sampled.
+    """
     problem, model, traits = compiled.problem, compiled.model, compiled.problem.traits
     start, rebates = problem.start, compiled.program.ledger.rebates
     due = (snap(traits.payments, [start], problem.horizon) == start).any()
@@ -285,7 +304,7 @@ def _generator(compiled: CompiledProblem) -> Generator | None:
 
 
 def _kinks(problem: Problem, bumps: Bumps) -> str:
-    """If gamma does not exist, what stands in for it."""
+    """Return the words for what stands in for gamma if it does not exist, or else ""."""
     suspects = range(len(bumps.spots)) if problem.traits.nodes_only else bumps.at_extremes
     kinked = next((k for k in suspects if kinks_in(problem, k)), None)
     if kinked is None:

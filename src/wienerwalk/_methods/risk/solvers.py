@@ -1,4 +1,4 @@
-"""What works the Greeks out, one study at a time."""
+"""Solvers, which work the Greeks out one study at a time, and the Monte Carlo one among them."""
 
 from __future__ import annotations
 
@@ -20,33 +20,44 @@ from ..pricing.valuation import Valuation
 from .studies import Sensitivity, Stopper
 
 Figures = dict[str, Estimate]
-"""The "price" and a study's groups, each shaped as the price is, with a last axis."""
+"""Estimates of the "price" and a study's groups, each shaped as the price is, plus a last axis."""
 
-# With a `tol`, a later study may take this multiple of the first one's work, and at least so much.
-_BESIDE_DELTA, _LEAST_WORK = 2.0, 0.2 * SECOND
-# A held rule loses the square of its distance from the best one, which moves with the model's
-# arguments. So the loss's slope in them is about the root of the loss times the figure's own size.
-# That is at most the root of 2 times this product, which counts as two errors.
+_LATER_WORK_RATIO = 2.0  # with a `tol`, a later study may take this many times the first one's work
+_LEAST_WORK = 0.2 * SECOND  # and at least this much, since the first may have needed very little
+# A rule that is held fixed loses the square of its distance from the best one, which moves with the
+# model's arguments. So the loss's slope in an argument is at most about √(2 * loss * |Greek|), with
+# the loss in the Greek's units. That counts as two standard errors, so one is √2 / 2 of the root.
 _HELD_RULE = 0.7
-_SAME = 1e-9  # of a reward, between two ways to the same one
+_SAME = 1e-9  # the tolerance, relative and absolute, within which two fingerprints agree
 
 
 class Solution(NamedTuple):
-    """A study's figures, and the lines that explain them."""
+    """A Solution holds a study's estimates, and the lines that explain them."""
 
     figures: Figures
     account: list[str]
 
 
 class Solver(Protocol):
+    """A Solver works out the Greeks that a study asks for."""
+
     def solve(self, study: Sensitivity) -> Solution:
-        """The first study that it is given is the one that a `tol` is about."""
+        """Return the study's estimates. A `tol` applies only to the first study that is solved."""
 
 
 @dataclass
 class Sampler:
-    """Its figures are the valuation's, times a `sign`. They may be further off by a `allowance` in the
-    price, over each one's scale, and gamma by `beside_gamma` times that."""
+    """A Sampler solves each study by Monte Carlo.
+
+    Attributes:
+        explicit: the user's or the rule's own clock, or None for continuous time.
+        stopper: what applies an exercise rule to the paths, if there is one.
+        sign: the factor on every estimate, which is -1 for a contract that its issuer stops.
+        allowance: the error allowance on the price. Each Greek's error includes it, divided by
+            that Greek's scale.
+        work: the default budget for the next study.
+        beside_gamma: a further factor on gamma's error allowance.
+    """
 
     problem: Problem
     explicit: Clock | None
@@ -59,27 +70,27 @@ class Sampler:
 
     @property
     def is_plain(self) -> bool:
-        """Whether its figures are those of continuous time, with no stopping."""
+        """Whether its estimates are those of continuous time, with no stopping."""
         return self.explicit is None
 
     def solve(self, study: Sensitivity) -> Solution:
         study = replace(study, stopper=self.stopper, may_use_adjoint=self.stopper is None)
         valuation = Valuation(self.problem, self.explicit, self.budget, study, self.work)
         if self.budget.tol:
-            self.work = max(_BESIDE_DELTA * valuation.work, _LEAST_WORK)
+            self.work = max(_LATER_WORK_RATIO * valuation.work, _LEAST_WORK)
             self.budget = self.budget.by_default()
         figures = {}
         for name in ("price", *valuation.groups):
-            found = valuation.estimate(name, (-1,))
+            estimate = valuation.estimate(name, (-1,))
             units = study.units(name) if self.allowance and name != "price" else 1.0
             units = units * (self.beside_gamma if name == "gamma" else 1)
             allowances = self.allowance * units
             if name not in ("price", "delta", "gamma", "theta"):
                 allowances = np.maximum(
-                    allowances, _HELD_RULE * np.sqrt(allowances * np.abs(found.value))
+                    allowances, _HELD_RULE * np.sqrt(allowances * np.abs(estimate.value))
                 )
-            error = np.hypot(found.stderr, allowances)
-            figures[name] = replace(found, value=self.sign * found.value + 0.0, stderr=error)
+            error = np.hypot(estimate.stderr, allowances)
+            figures[name] = replace(estimate, value=self.sign * estimate.value + 0.0, stderr=error)
         account = valuation.account(study.names(valuation.groups))
         if self.allowance:
             account.append(
@@ -89,7 +100,7 @@ class Sampler:
 
 
 def is_opaque(compiled: CompiledProblem) -> bool:
-    """Whether it calls a function of the user's."""
+    """Return whether the problem calls a user's function that the graph cannot see into."""
     operations = (node.op for node in compiled.outputs.graph.order)
     return compiled.program.whole_paths or any(
         isinstance(op, Call | SystemCall) for op in operations
@@ -97,10 +108,11 @@ def is_opaque(compiled: CompiledProblem) -> bool:
 
 
 def fingerprint(compiled: CompiledProblem) -> Floats:
-    """The rewards along a few paths, which tell two problems apart."""
+    """Return the rewards and coordinates along a few fixed paths, to tell two problems apart."""
     paths = compiled.record(compiled.draw(), 0, 0, 64, 1, outputs=compiled.coordinates, padded=True)
     return paths.data[:, : paths.lengths.max()]
 
 
 def same_paths(one: Floats, other: Floats) -> bool:
+    """Return whether two fingerprints agree."""
     return one.shape == other.shape and bool(np.allclose(one, other, _SAME, _SAME, equal_nan=True))

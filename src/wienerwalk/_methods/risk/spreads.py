@@ -1,9 +1,15 @@
-"""How far one asset can move by itself, beside the spread of what the payoff reads.
+"""Narrower bumps for correlated assets, where a payoff depends on the spread between them.
 
-The value is smooth in an asset over the deviation of whatever its kinks and jumps depend on. For
-two close assets that may be their difference, which varies far less than either of them does. A
-payoff reads that difference too if it joins a test of one asset with a test of the other, as in
-"just one of them is down": that happens only within their spread of the level.
+The value is smooth in an asset over the standard deviation of whatever its kinks and jumps depend
+on. For two close assets that may be their difference, which varies far less than either of them
+does. A payoff reads that difference too if it joins a test of one asset with a test of the other,
+as in "just one of them is down": that happens only within their spread of the level.
+
+Measure each asset in its own standard deviations, and let C be the correlation matrix. A formula
+with gradient g has the standard deviation √(gᵀCg), which asset i covers by a move of √(gᵀCg) /
+|gᵢ|. The least such move over the payoff's formulas sets the asset's bump. No formula can give less
+than 1 / √((C⁻¹)ᵢᵢ), the asset's standard deviation given all the others, so that serves when the
+formulas cannot be read.
 """
 
 from __future__ import annotations
@@ -24,18 +30,19 @@ from ..._models.correlation import SINGULAR
 from ..._run.compiled import CompiledProblem
 
 # Extrapolation copes with bumps that are too wide by up to the inverse of this.
-_AMPLE = 0.7
-_LEAST_SHARE = 1e-3  # for a payoff that cannot be read, of assets that have no noise of their own
-_TRIALS = 4  # points at which the gradients are taken, since an extreme shows one asset at a time
-_STEP = 1e-6  # of a deviation, for a gradient
+_AMPLE_SHARE = 0.7
+_LEAST_SHARE = 1e-3  # a floor, for an asset that the others determine completely
+_TRIAL_POINTS = 4  # several, since the gradient of a maximum shows one asset at a time
+_GRADIENT_STEP = 1e-6  # of a standard deviation, for a forward difference
 _MOST_WORK = 2e7  # formulas times assets, which take about a second
 _PLAIN = (ops.Pointwise, ops.Interpolate, PartialMean)  # the operations that need no clock
+# The operations that kink or jump where their two operands are equal.
 _COMPARING = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
-_TESTING = {*_COMPARING, ops.FLOOR, ops.ABSOLUTE}
+_TESTING = {*_COMPARING, ops.FLOOR, ops.ABSOLUTE}  # the operations that kink or jump
 
 
 def shares_read(compiled: CompiledProblem) -> Floats:
-    """Return, for each asset, that deviation as a share of its own. It is at most 1."""
+    """Return the share of each asset's standard deviation to bump it over, which is at most 1."""
     mixing = compiled.model.mixing
     if mixing is None:
         return np.ones(compiled.model.assets)
@@ -43,9 +50,9 @@ def shares_read(compiled: CompiledProblem) -> Floats:
     # No payoff can read a combination that varies less than an asset does, given all the others.
     ridge = _LEAST_SHARE**2 * np.eye(len(mixing))
     shares = 1 / np.sqrt(np.linalg.inv(correlation + ridge).diagonal())
-    if shares.min() < _AMPLE and _is_readable(compiled):
+    if shares.min() < _AMPLE_SHARE and _is_readable(compiled):
         shares = np.maximum(shares, _shares_of_formulas(compiled, correlation))
-    return np.asarray(np.minimum(shares / _AMPLE, 1))
+    return np.asarray(np.minimum(shares / _AMPLE_SHARE, 1))
 
 
 def _scripts(compiled: CompiledProblem) -> list[tuple[Script, tuple[Node, ...]]]:
@@ -55,7 +62,7 @@ def _scripts(compiled: CompiledProblem) -> list[tuple[Script, tuple[Node, ...]]]
 
 
 def _is_readable(compiled: CompiledProblem) -> bool:
-    """Whether its graph shows every combination of the assets, and is not too large to look at.
+    """Return whether the graph shows every combination of the assets, and is small enough to read.
 
     A contract that reads payoffs may combine their states, where no gradient shows it.
     """
@@ -66,23 +73,22 @@ def _is_readable(compiled: CompiledProblem) -> bool:
 
 
 def _shares_of_formulas(compiled: CompiledProblem, correlation: Floats) -> Floats:
+    """Return each asset's least share over the payoff's formulas and joint tests."""
     assets = compiled.model.assets
     shares = np.ones(assets)
     apart = np.sqrt(np.maximum(1 - correlation**2, 0))
     closest = np.where(apart > SINGULAR, apart, 1).min(axis=1)
     for op, values in _formulas(compiled):
         with np.errstate(invalid="ignore"):
-            gradients = (values[:, 1:] - values[:, :1]) / _STEP
+            gradients = (values[:, 1:] - values[:, :1]) / _GRADIENT_STEP
         gradients = gradients[np.isfinite(gradients).all(axis=1)]
         gradients = gradients[np.count_nonzero(gradients, axis=1) > 1]
         if not gradients.size:
             continue
-        spreads = np.sqrt(np.abs(np.einsum("ti,ti->t", gradients @ correlation, gradients)))[
-            :, None
-        ]
+        stds = np.sqrt(np.abs(np.einsum("ti,ti->t", gradients @ correlation, gradients)))[:, None]
         # A combination with no noise at all stays where it is, and so is never crossed.
-        read = (gradients != 0) & (spreads > SINGULAR * np.abs(gradients))
-        ratios = np.divide(spreads, np.abs(gradients), out=np.ones(read.shape), where=read)
+        read = (gradients != 0) & (stds > SINGULAR * np.abs(gradients))
+        ratios = np.divide(stds, np.abs(gradients), out=np.ones(read.shape), where=read)
         shares = np.minimum(shares, ratios.min(axis=0))
         if op in (ops.MAXIMUM, ops.MINIMUM):  # any two assets may come to vie for it
             shares = np.minimum(shares, closest)
@@ -123,8 +129,10 @@ def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats
     problem, assets = compiled.problem, compiled.model.assets
     units = np.array([signal.unit or 1.0 for signal in compiled.dynamics.signals])
     deviations = problem.deviations / units * np.sqrt(problem.time_left)
-    points = np.random.default_rng(0).standard_normal((assets, _TRIALS, 1)) / 10
-    moves = (points + _STEP * np.eye(assets, assets + 1, 1)[:, None]) * deviations[:, None, None]
+    points = np.random.default_rng(0).standard_normal((assets, _TRIAL_POINTS, 1)) / 10
+    moves = (points + _GRADIENT_STEP * np.eye(assets, assets + 1, 1)[:, None]) * deviations[
+        :, None, None
+    ]
     known: dict[Node, Any] = {
         x: compiled.now(x) + move for x, move in zip(compiled.coordinates, moves, strict=True)
     }
@@ -138,11 +146,12 @@ def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats
 def _evaluated(
     order: Iterable[Node], known: dict[Node, Any]
 ) -> Iterator[tuple[ops.Operation, Floats]]:
+    """Evaluate the nodes into `known`, and yield those that vary as `_formulas` describes."""
     for node in order:
         if type(node.op) is ops.Constant:
             known[node] = np.float64(node.op.value)
-        elif isinstance(node.op, _PLAIN) and all(each in known for each in node.inputs):
-            inputs = [known[each] for each in node.inputs]
+        elif isinstance(node.op, _PLAIN) and all(operand in known for operand in node.inputs):
+            inputs = [known[operand] for operand in node.inputs]
             with np.errstate(all="ignore"):
                 known[node] = value = node.op.twin(AT_ZERO, *inputs)
                 value = inputs[0] - inputs[1] if node.op in _COMPARING else value

@@ -1,4 +1,12 @@
-"""The Greeks of a contract that a rule stops: from its finite differences, or on its paths."""
+"""The Greeks of a contract with early exercise.
+
+The value is V(θ) = max over rules τ of V(θ, τ). By the envelope theorem, its first derivative in θ
+is the same whether the best rule is held fixed or is found again after each bump.
+
+`TableSolver` solves the pricing equation by finite differences again after each bump. For any other
+rule, `Stopper` holds the rule fixed and applies it to bumped paths on common random numbers. Such a
+rule is not quite the best, so the errors include an error allowance for that.
+"""
 
 from __future__ import annotations
 
@@ -29,26 +37,34 @@ from .bumps import Move
 from .solvers import Sampler, Solution, Solver
 from .studies import STOPPED_SHARE, Curvature, Sensitivity, Slopes
 
-_FIRST_SHARE, _SECOND_ORDER = 0.2, 1 / 4  # of a bump at fineness 0; and what a halving leaves
+_FIRST_SHARE = 0.2  # of its scale: the size of a bump at refinement level 0
+_SECOND_ORDER = 1 / 4  # the share of a second-order error that is left when the mesh is halved
 _FEWEST_REFINEMENTS = 4  # since the exercise boundary makes the first changes irregular
-_ERRORS_ALLOWED = 2.0  # on the error that their changes show, for the same reason
-_FOLLOWED = 20  # times a path's own cost, to record it and follow a rule along it in NumPy
-_WORK = 3 * SECOND  # by default, since such paths are costly
-_AIM, _MOST_ENTRIES = 5e-4, 2**25  # of a figure; and in all the tables of one fineness
+_ERROR_MARGIN = 2.0  # a factor on the error that those changes show, for the same reason
+_FOLLOWING_COST = 20  # times a path's own cost, to record it and follow a rule along it in NumPy
+_DEFAULT_WORK = 3 * SECOND  # by default, since such paths are costly
+_RELATIVE_GOAL = 5e-4  # of a group's largest value: the error at which refinement stops by default
+_MOST_ENTRIES = 2**25  # in all the value tables of one refinement level, which limits the work
 
 
 def solver_of(policy: Policy, allowance: float, budget: Budget) -> Solver:
-    """`allowance` is how far the rule's value on its own clock may be from the contract's."""
+    """Return the solver for the Greeks under this policy.
+
+    The error `allowance` is how far the rule's value on its own clock may be from the contract's.
+    """
     if isinstance(policy, TablePolicy):
         return TableSolver(policy.table, budget.tol)
     problem, clock = policy.compiled.problem, policy.compiled.clock
     sign, budget = -1.0 if problem.traits.issuer else 1.0, replace(budget, sobol=False)
     # A rule that may stop at once must do so where no training path began, and loses most there.
     beside_gamma = STOPPED_SHARE**-2 if policy.exercise.dates is None else 1.0
-    return Sampler(problem, clock, budget, Stopper(policy), sign, allowance, _WORK, beside_gamma)
+    return Sampler(
+        problem, clock, budget, Stopper(policy), sign, allowance, _DEFAULT_WORK, beside_gamma
+    )
 
 
 def stops_at_once(policy: Policy) -> bool:
+    """Return whether the policy exercises at the valuation time."""
     if isinstance(policy, RegressionPolicy):
         return policy.fit.stops_at_once()
     paths = policy.record(policy.compiled.draw(), 0, 0, 1, 1)
@@ -57,8 +73,11 @@ def stops_at_once(policy: Policy) -> bool:
 
 @dataclass
 class TableSolver:
-    """Solves the contract again after each move. To first order, it makes no difference whether the
-    rule is held fixed or is the best for each."""
+    """A TableSolver finds Greeks from value tables, solving the contract again after each bump.
+
+    It halves the mesh and the bumps together, until the changes show a small enough error or the
+    tables grow too large.
+    """
 
     table: ValueTable
     tol: float | None
@@ -75,28 +94,33 @@ class TableSolver:
             errors = {
                 name: np.maximum(
                     [
-                        _ERRORS_ALLOWED * remaining_error(each, _SECOND_ORDER)
-                        for each in np.transpose([f[name] for f in history]).tolist()
+                        _ERROR_MARGIN * remaining_error(sequence, _SECOND_ORDER)
+                        for sequence in np.transpose([f[name] for f in history]).tolist()
                     ],
                     ROUNDING * size * (1 if name == "price" else study.units(name)),
                 )
                 for name in sizes
             }
-            goals = {name: _AIM * np.abs(figures[name]).max() for name in sizes}
+            goals = {name: _RELATIVE_GOAL * np.abs(figures[name]).max() for name in sizes}
             goals |= {study.aim: tol} if tol else {}
             done = all(errors[name].max() <= goal for name, goal in goals.items())
             if done or entries / _SECOND_ORDER > _MOST_ENTRIES * (4 if tol else 1):
                 clock = self.table.contract.compiled.clock
-                found = {name: Estimate(figures[name], errors[name], 0, clock) for name in sizes}
+                estimates = {
+                    name: Estimate(figures[name], errors[name], 0, clock) for name in sizes
+                }
                 account = [
                     "Method: finite differences, solved again after each bump, with no sampling.",
                     f"Errors: all bias, measured as the mesh and the bumps were halved "
                     f"{len(history) - 1} times.",
                 ]
-                return Solution(found, account)
+                return Solution(estimates, account)
 
     def _at(self, study: Sensitivity, refinement: int) -> tuple[dict[str, Floats], int]:
-        """The figures, and the size of all the tables. Those in the spot come from one table."""
+        """Return the Greeks at one refinement level, and the total size of the value tables.
+
+        The price, delta and gamma all come from the unbumped table.
+        """
         table = replace(self.table, refinement=refinement)
         figures: dict[str, Floats] = {
             name: np.zeros(size) for name, size in ({"price": 1} | study.sizes).items()
@@ -112,17 +136,20 @@ class TableSolver:
         study = replace(study, delta=False) if isinstance(study, Slopes) else study
         stencil = study.stencil(_FIRST_SHARE * 2.0**-refinement)
         for move, weights in stencil.items():
-            own = (
+            moved_table = (
                 table
                 if move == Move() and not choosing
                 else replace(table, contract=self._contract(move))
             )
             for (name, place), weight in weights.items():
-                figures[name][place] += weight * own.derivatives[0] * (name != "price")
+                figures[name][place] += weight * moved_table.derivatives[0] * (name != "price")
         return figures, table.size * len(stencil)
 
     def _contract(self, move: Move) -> OneFactorContract:
-        """A choice that is due just now has been made, or a bump could reverse it."""
+        """Return the contract after this move, without any exercise date that is due just now.
+
+        That choice counts as made, since a bump could otherwise reverse it.
+        """
         old = self.table.contract
         base, problem = old.compiled.problem, move.problem(old.compiled.problem)
         compiled = CompiledProblem(problem, move.clock(base, old.compiled.clock))
@@ -133,7 +160,7 @@ class TableSolver:
 
 
 class Stopper:
-    """Applies a policy, as a function of the state, to the paths of each moved problem."""
+    """A Stopper applies a policy, as a fixed function of the state, to each bumped problem."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy, self._at_once = policy, stops_at_once(policy)
@@ -153,7 +180,10 @@ class Stopper:
 
 @dataclass(frozen=True)
 class _StoppedWalk(CoupledWalk):
-    """It stops now if the rule did so `at_once` before any move, and else goes on for a step.
+    """A stopped walk is one whose paths end where a policy exercises.
+
+    It stops now if the rule did so `at_once` before any move, and otherwise goes on for at least a
+    step.
 
     A fitted rule reads discounted amounts, and would take a change of the discount for one of the
     state. So after such a move it decides on the same paths of a problem that is `judged` at the
@@ -172,16 +202,16 @@ class _StoppedWalk(CoupledWalk):
     def cost(self) -> float:
         fitted = isinstance(self.policy, RegressionPolicy)
         if not fitted:
-            return _FOLLOWED * self.compiled.cost
+            return _FOLLOWING_COST * self.compiled.cost
         return float(self.policy.fit.path_cost * (1 if self.judged is None else 2))
 
-    def finals(self, origin: Origin | None, noise: Noise | None, *where: int) -> dict[Node, Floats]:
+    def finals(self, origin: Origin | None, noise: Noise | None, *batch: int) -> dict[Node, Floats]:
         compiled, policy, origin = (
             self.compiled,
             self.policy,
             self.compiled.shown_origin(self.moves),
         )
-        _, _, n_paths, threads = where
+        _, _, n_paths, threads = batch
         if self.at_once:
             now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]
             return {compiled.reward: np.full(n_paths, now)}
@@ -192,8 +222,8 @@ class _StoppedWalk(CoupledWalk):
                     "This rule's features change in kind when that argument of the model moves, "
                     "so its sensitivity cannot be had with the rule held fixed."
                 )
-            return {compiled.reward: self._going_on(origin, *where)}
-        paths = policy.record(compiled.draw(origin), *where)
+            return {compiled.reward: self._going_on(origin, *batch)}
+        paths = policy.record(compiled.draw(origin), *batch)
         stops = policy.first_stops(paths, threads, after=compiled.problem.start)
         return {compiled.reward: paths.rewards[np.arange(n_paths), stops]}
 
@@ -205,7 +235,7 @@ class _StoppedWalk(CoupledWalk):
         if judged is None:
             fit = RegressionFit(compiled, envelope, self.policy.fit.cost, n_paths)
             return np.asarray(fit.samples(key, first_block, n_paths, threads, origin)[0].going_on)
-        found = []
+        pieces = []
         for batch in judged.batches(first_block, n_paths, 2 * len(judged.fields()), threads):
             seen = judged.record_fields(judged.draw(), key, *batch, threads)
             paid = compiled.record(compiled.draw(), key, *batch, threads)
@@ -213,5 +243,5 @@ class _StoppedWalk(CoupledWalk):
             stops[:, 0], stops[np.arange(len(stops)), seen.lengths - 1] = False, True
             at_stop = np.arange(len(stops)), stops.argmax(axis=1)
             outcomes = envelope.value(seen.data, seen.lengths, self.policy.fit.least, threads)
-            found.append(outcomes.going_on + paid.rewards[at_stop] - seen.rewards[at_stop])
-        return np.concatenate(found)
+            pieces.append(outcomes.going_on + paid.rewards[at_stop] - seen.rewards[at_stop])
+        return np.concatenate(pieces)

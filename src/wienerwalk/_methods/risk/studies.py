@@ -1,4 +1,16 @@
-"""The studies behind the Greeks. Each uses an adjoint where it can, and else differences."""
+"""Monte Carlo Greeks: pathwise derivatives by an adjoint, or else finite differences.
+
+Where a path's reward f is Lipschitz in an input θ, d/dθ E[f] = E[df/dθ], and one reverse pass gives
+that derivative for all inputs at once. A payoff that jumps must first be smoothed by conditioning,
+or have its slopes estimated from random perturbations of its fixings. Failing those, prices are
+bumped on common random numbers, as `bumps` describes.
+
+`Slopes` samples the first derivatives, `Curvature` gamma and `Decay` theta. Where `Generator`
+applies, theta comes from the pricing equation instead.
+
+See Broadie and Glasserman, "Estimating security price derivatives using simulation" (1996), and
+Giles and Glasserman, "Smoking adjoints: fast Monte Carlo Greeks" (2006).
+"""
 
 from __future__ import annotations
 
@@ -33,13 +45,16 @@ from ..pricing.walks import CoupledWalk
 from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
 from .random_moves import RandomMove
 
-# A first bump's share of its scale: where paths are smooth, and so no noisier for a small one; and
-# under a fitted rule, which knows little of places that its training paths did not reach.
-_SMOOTH_SHARE, STOPPED_SHARE = 0.05, 0.15
-_ROUNDING, _LEAST_ERROR = 1e-11, 1e-6  # of a price over a scale, and of a figure itself
-_MANY = 64  # values: to compile a model for each one's bumps would take longer than any sample
+# A first bump's share of its scale where paths are smooth, and so no noisier for a small bump.
+_SMOOTH_SHARE = 0.05
+# The most under a fitted rule, which knows little of places that its training paths did not reach.
+STOPPED_SHARE = 0.15
+_PRICE_ROUNDING = 1e-11  # of a price: the rounding that a difference divides by its bump's scale
+_LEAST_ERROR = 1e-6  # of a Greek: no smaller error is reported
+_MOST_BUMPED = 64  # values: to compile a model for each one's bumps would outlast any sample
 _MOST_AT_ONCE = 4096  # columns: a larger argument waits until it is read
-_ADJOINT_SET_UP, _ENOUGH = 3.0, 1e-5
+_ADJOINT_SET_UP = 3.0  # the work of conditioning for an adjoint, as a multiple of a price's
+_ENOUGH = 1e-5  # of a Greek: by default, a smaller error is worth no more work
 
 _PERTURBING = "the model's adjoint, with the payoff's slopes from random moves of its fixings"
 _ACROSS_JUMPS = (
@@ -49,13 +64,18 @@ _ACROSS_JUMPS = (
 
 
 class Stopper(Protocol):
+    """A Stopper applies an exercise rule to bumped paths."""
+
     def walk(self, move: Move) -> CoupledWalk:
-        """Of the contract after this move, stopped by a rule."""
+        """Return the walk of the contract after this move, stopped by the rule."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensitivity(Study):
-    """It uses an adjoint where it can. Its paths may be ended by a `stopper`."""
+    """A Sensitivity is a study of some Greeks, by an adjoint where it can and else by bumps.
+
+    If it has a `stopper`, an exercise rule ends its paths.
+    """
 
     bumps: Bumps
     stopper: Stopper | None = None
@@ -79,7 +99,7 @@ class Sensitivity(Study):
 
     @property
     def central(self) -> bool:
-        """Whether all its differences are."""
+        """Whether all its finite differences are central."""
         return not any(bump.side for bump in self.bumps.spots)
 
     def method(self, design: Design) -> str:
@@ -96,10 +116,11 @@ class Sensitivity(Study):
         return int(design.first.jumps or self.stopped)
 
     def stencil(self, share: float) -> Stencil:
-        """Its differences of prices, the price itself among them."""
+        """Return its finite differences of prices, and the price itself, at this size of bump."""
         raise NotImplementedError
 
     def _with_bumps(self, design: Design, share: float, declined: Declined) -> Design:
+        """Return the design that uses bumps alone, starting at this share of their scales."""
         chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
         share = min(share, STOPPED_SHARE) if self.stopped else share
         study = replace(self, uses_adjoint=False, declined=declined)
@@ -111,6 +132,7 @@ class Sensitivity(Study):
     def _bumped(
         self, design: Design, clock: Clock, sheet: Sheet, stencil: Stencil
     ) -> list[CoupledWalk]:
+        """Return a walk for each of the stencil's moves, with its weight in each column."""
         walks, sizes = [], {"price": 1} | self.sizes
         for move, weights in stencil.items():
             walk = self.stopper.walk(move) if self.stopper else _walk(design, clock, sheet, move)
@@ -122,7 +144,7 @@ class Sensitivity(Study):
         return walks
 
     def least_std(self, name: str, design: Design, first: Level) -> Any:
-        """A kink or a jump that no path has reached."""
+        """Return a floor on a Greek's standard deviation, for a kink or jump that no path met."""
         if name == "price" or (design.direction and not design.first.jumps):
             return 0.0
         return np.outer(first.path_std("price"), self.units(name)).ravel()
@@ -131,11 +153,15 @@ class Sensitivity(Study):
         if name == "price":
             return 0.0
         sizes = np.abs(first.figure("price").value) + first.path_std("price")
-        least = max(_ROUNDING, design.problem.rounding) * np.outer(sizes, self.units(name)).ravel()
+        least = (
+            max(_PRICE_ROUNDING, design.problem.rounding)
+            * np.outer(sizes, self.units(name)).ravel()
+        )
         return np.maximum(least, _LEAST_ERROR * np.abs(first.figure(name).value))
 
 
 def _walk(design: Design, clock: Clock, sheet: Sheet, move: Move) -> CoupledWalk:
+    """Return the walk of the problem after this move, on the same noise as the unmoved one."""
     base, direction = design.problem, design.direction
     if move.argument is None and not move.delay:
         compiled = design.compiled(clock)
@@ -150,15 +176,22 @@ def _walk(design: Design, clock: Clock, sheet: Sheet, move: Move) -> CoupledWalk
 
 
 def _priced(stencil: Stencil) -> Stencil:
+    """Add the unbumped price to the stencil, and return that."""
     stencil.add(Move(), "price", 0, 1.0)
     return stencil
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Slopes(Sensitivity):
-    """First derivatives: "delta" if it is wanted, and a group for each of the `arguments`. If an
-    adjoint serves, there is also one for each of the `others` that it reaches. It `perturbs` a payoff
-    that jumps, if that has few fixings beside the number of derivatives."""
+    """Slopes is the study of first derivatives.
+
+    Attributes:
+        delta: whether the group "delta" is wanted.
+        arguments: the model's arguments whose derivatives are wanted, in a group each.
+        others: further arguments, which are included only if an adjoint reaches them.
+        perturbs: whether the payoff's slopes come from random perturbations of its fixings. That
+            serves a payoff that jumps, if it has few fixings beside the number of derivatives.
+    """
 
     delta: bool
     arguments: tuple[Argument, ...]
@@ -167,7 +200,8 @@ class Slopes(Sensitivity):
 
     @property
     def _sampled(self) -> dict[str, Argument]:
-        return {each.group: each for each in self.arguments + self.others * self.uses_adjoint}
+        arguments = self.arguments + self.others if self.uses_adjoint else self.arguments
+        return {argument.group: argument for argument in arguments}
 
     @property
     def aim(self) -> str:
@@ -175,7 +209,9 @@ class Slopes(Sensitivity):
 
     @property
     def central(self) -> bool:
-        bumps = (self.bumps.of(each, *cell) for each in self.arguments for cell in each.cells)
+        bumps = (
+            self.bumps.of(argument, *cell) for argument in self.arguments for cell in argument.cells
+        )
         return super().central and not any(bump.side for bump in bumps)
 
     @property
@@ -184,8 +220,8 @@ class Slopes(Sensitivity):
 
     @property
     def sizes(self) -> dict[str, int]:
-        own = {"delta": len(self.bumps.spots)} if self.delta else {}
-        return own | {group: each.size for group, each in self._sampled.items()}
+        deltas = {"delta": len(self.bumps.spots)} if self.delta else {}
+        return deltas | {group: argument.size for group, argument in self._sampled.items()}
 
     def units(self, name: str) -> Floats:
         if name == "delta":
@@ -199,18 +235,20 @@ class Slopes(Sensitivity):
         return np.reciprocal([self.bumps.of(argument, *cell).scale for cell in argument.cells])
 
     def fitted(self, design: Design) -> Design:
+        """Return the design for the first that serves: an adjoint, a perturbed one, or bumps."""
         problem, model = design.problem, design.problem.description
-        count = self.delta * model.assets + sum(each.size for each in self.arguments)
+        deltas = model.assets if self.delta else 0
+        count = deltas + sum(argument.size for argument in self.arguments)
         if not self.may_use_adjoint:
             return self._with_bumps(design, LARGEST_SHARE, self.declined)
         if bumped_only := [
-            each.name for each in self.arguments if not each.is_differentiated(model)
+            argument.name for argument in self.arguments if not argument.is_differentiated(model)
         ]:
             reason = Unsupported(f"this model has none in {', '.join(bumped_only)}")
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
         # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
-        pays = WALKS_AN_ADJOINT * len(problem.entries) <= max(2 * count, WALKS_AN_ADJOINT)
-        if not (pays or (design.direction and model.laws)):
+        adjoint_pays = WALKS_AN_ADJOINT * len(problem.entries) <= max(2 * count, WALKS_AN_ADJOINT)
+        if not (adjoint_pays or (design.direction and model.laws)):
             share = LARGEST_SHARE if design.first.jumps else _SMOOTH_SHARE
             reason = Unsupported("bumps are quicker, for so many payoffs and so few derivatives")
             return self._with_bumps(design, share, {ADJOINT: reason})
@@ -238,17 +276,19 @@ class Slopes(Sensitivity):
         return _PERTURBING if self.perturbs else "the adjoint of each path"
 
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
-        if not self.uses_adjoint or self.perturbs:  # those slopes are no one path's own
+        if not self.uses_adjoint or self.perturbs:  # perturbed slopes hold only in the mean
             return False
         direction = RandomMove.drawn(design, self.bumps, self.delta, self._sampled.values(), key)
         direction.check(key, threads)
         return True
 
     def with_adjoint(self, design: Design) -> Design:
+        """Return the design for a pathwise adjoint, or raise `Unsupported`."""
         machines = self._machines(design, Resolution(design.first.clock))
         return replace(design.replanned(adjoint_plan(design, machines)), study=self)
 
     def perturbed(self, design: Design, count: int) -> Design:
+        """Return the design for `count` derivatives by perturbation, or raise `Unsupported`."""
         problem, traits = design.problem, design.problem.traits
         watched = traits.bridges or traits.averages or traits.nodes_only
         fixings = len(perturbed_dates(problem)) * problem.description.assets
@@ -256,13 +296,14 @@ class Slopes(Sensitivity):
             raise Unsupported("the payoff is conditioned already")
         if watched:
             raise Unsupported("the payoff watches the assets between its dates")
-        if count < fixings and count <= _MANY:
+        if count < fixings and count <= _MOST_BUMPED:
             raise Unsupported(f"with {fixings} fixings, that would be noisier than bumps")
         machines = self._machines(design, Resolution(design.first.clock, LARGEST_SHARE))
         chosen = with_bumps(adjoint_plan(design, machines), LARGEST_SHARE, True)
         return replace(design.replanned(chosen), study=self)
 
     def _machines(self, design: Design, resolution: Resolution) -> list[Differentiated]:
+        """Return a differentiated program for each payoff."""
         entries, machines = len(design.problem.entries), []
         layout = Layout(price=entries, **{k: entries * size for k, size in self.sizes.items()})
         for entry in range(entries):
@@ -291,7 +332,7 @@ class Slopes(Sensitivity):
             if self.perturbs
             else []
         )
-        count, layout = len(self.bumps.spots) * self.delta, sheet.layout
+        count, layout = (len(self.bumps.spots) if self.delta else 0), sheet.layout
         for entry, compiled in enumerate(self._machines(design, resolution)):
             walks.append(walk := AdjointWalk(compiled, sheet.options(compiled), weight=sheet.share))
             if not self.perturbs:
@@ -302,26 +343,40 @@ class Slopes(Sensitivity):
 
 
 class Generator(NamedTuple):
-    """The rate, and the assets' absolute drifts and covariance, just now."""
+    """A Generator holds the pricing equation's coefficients at the valuation time.
+
+    They are the rate r, and the assets' absolute drifts μ and covariance Σ, in
+
+        theta = r V - μ · delta - trace(Σ gamma) / 2.
+    """
 
     rate: float
     drifts: Floats
     covariance: Floats
 
     def theta(self, figures: Mapping[tuple[str, int], float]) -> float:
-        """From some of the price, the deltas and the gammas, by their groups and places."""
-        gains: dict[str, Any] = {
+        """Return the part of theta that these prices, deltas and gammas contribute."""
+        coefficients: dict[str, Any] = {
             "price": [self.rate],
             "delta": -self.drifts,
             "gamma": -self.covariance.ravel() / 2,
         }
-        return float(sum(gains[k][i] * value for (k, i), value in figures.items() if k in gains))
+        return float(
+            sum(
+                coefficients[name][i] * value
+                for (name, i), value in figures.items()
+                if name in coefficients
+            )
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Curvature(Sensitivity):
-    """The matrix "gamma": differences of an adjoint's deltas, or else second differences. With a
-    `generator`, there is also the "theta" that the pricing equation implies."""
+    """Curvature is the study of the matrix "gamma".
+
+    It takes differences of an adjoint's deltas, or else second differences of prices. With a
+    `generator`, it also gives the "theta" that the pricing equation implies.
+    """
 
     generator: Generator | None = None
     local = ("gamma", "theta")
@@ -332,8 +387,8 @@ class Curvature(Sensitivity):
 
     @property
     def sizes(self) -> dict[str, int]:
-        own = {"gamma": len(self.bumps.spots) ** 2}
-        return own | {"theta": 1} if self.generator else own
+        gammas = {"gamma": len(self.bumps.spots) ** 2}
+        return gammas | {"theta": 1} if self.generator else gammas
 
     def units(self, name: str) -> Floats:
         scales = np.array([bump.scale for bump in self.bumps.spots])
@@ -343,9 +398,8 @@ class Curvature(Sensitivity):
 
     def fitted(self, design: Design) -> Design:
         entries, assets = len(design.problem.entries), len(self.bumps.spots)
-        if (
-            not self.may_use_adjoint or entries > assets
-        ):  # corners for all the payoffs then cost less
+        # With more payoffs than assets, second differences that they all share cost less.
+        if not self.may_use_adjoint or entries > assets:
             return self._with_bumps(design, LARGEST_SHARE, self.declined)
         try:
             machines = [differentiated(design, design.first.clock, k) for k in range(entries)]
@@ -357,8 +411,8 @@ class Curvature(Sensitivity):
         )
 
     def method(self, design: Design) -> str:
-        own = "differences of the adjoint's deltas" if self.uses_adjoint else super().method(design)
-        return f"the pricing equation for theta, and for gamma by {own}" if self.generator else own
+        how = "differences of the adjoint's deltas" if self.uses_adjoint else super().method(design)
+        return f"the pricing equation for theta, and for gamma by {how}" if self.generator else how
 
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
         deltas = Slopes(bumps=self.bumps, delta=True, arguments=(), uses_adjoint=self.uses_adjoint)
@@ -399,7 +453,10 @@ class Curvature(Sensitivity):
     def _terms(
         self, weights: Mapping[tuple[str, int], float]
     ) -> Iterator[tuple[str, int, float, int | None]]:
-        """Of one sweep: a group, a place in it, and the weight on an asset's delta or the price."""
+        """Yield what one reverse pass contributes, as (group, index, weight, asset).
+
+        The weight is on that asset's delta, or on the price if the asset is None.
+        """
         count, generator = len(self.bumps.spots), self.generator
         for (name, i), weight in weights.items():
             if name == "price":
@@ -415,7 +472,7 @@ class Curvature(Sensitivity):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Decay(Sensitivity):
-    """The "theta": the same contract, valued again a little later."""
+    """Decay is the study of "theta", which values the same contract again a little later."""
 
     local = ("theta",)
 

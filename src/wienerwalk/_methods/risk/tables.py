@@ -11,21 +11,23 @@ import numpy as np
 from ..._base.results import Estimate, rounded
 from .reports import Report
 
-_MOST_COLUMNS, _MOST_ROWS, _LONGEST_NAME = 3, 20, 32  # with more positions, each takes a row
+_MOST_COLUMNS = 3  # with more pairs of payoff and asset, each takes a row instead
+_MOST_ROWS = 20  # pairs of payoff and asset: any more are only counted in a note
+_LONGEST_NAME = 32  # characters of a payoff's repr in a heading
 
 
 class Display(NamedTuple):
-    """Its first row and its first column are headings."""
+    """A Display is a table of text and a note. Its first row and first column are headings."""
 
     cells: list[list[str]]
     note: str
 
 
 def table_of(members: dict[str, Estimate], report: Report) -> Display:
-    """With a position for each payoff and asset. Gamma shows its diagonal."""
+    """Return the Greeks for each pair of payoff and asset. Gamma shows its diagonal."""
     assets = int(np.prod(report.asset_shape))
     positions = [*product(range(len(report.payoffs)), range(assets))]
-    cells = [["", *(_heading(report, *each) for each in positions[:_MOST_ROWS])]]
+    cells = [["", *(_heading(report, *position) for position in positions[:_MOST_ROWS])]]
     for name, figure in members.items():
         values, errors = (
             np.reshape(a, (len(report.payoffs), -1)) for a in (figure.value, figure.stderr)
@@ -42,9 +44,8 @@ def table_of(members: dict[str, Estimate], report: Report) -> Display:
         )
     if len(positions) > _MOST_COLUMNS:
         cells = [list(row) for row in zip(*cells, strict=True)]
-    notes = [f"{len(positions) - _MOST_ROWS} more rows are not shown."] * (
-        len(positions) > _MOST_ROWS
-    )
+    hidden = len(positions) - _MOST_ROWS
+    notes = [f"{hidden} more rows are not shown."] if hidden > 0 else []
     if assets > 1 and "delta" in members:
         notes.append("gamma has a matrix of all the pairs.")
     if tables := report.tables():
@@ -55,19 +56,19 @@ def table_of(members: dict[str, Estimate], report: Report) -> Display:
 def _heading(report: Report, entry: int, asset: int) -> str:
     text = report.payoffs[entry]
     text = text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..."
-    parts = [f"{entry}: {text}"] * bool(report.shape)
+    parts = [f"{entry}: {text}"] if report.shape else []
     if report.asset_shape:
         parts.append(str(report.labels[asset]) if report.labels else f"asset {asset}")
     return ", ".join(parts)
 
 
 def as_text(table: Display) -> str:
-    """The figures in each column line up at their ±."""
+    """Return the table as plain text, with each column's estimates lined up at their ±."""
     columns = []
     for heading, *cells in zip(*table.cells, strict=True):
         left = max(cell.find("±") for cell in cells)
-        own = [heading, *(" " * (left - cell.find("±")) * ("±" in cell) + cell for cell in cells)]
-        columns.append([cell.ljust(max(map(len, own))) for cell in own])
+        aligned = [heading, *(" " * (left - c.find("±")) + c if "±" in c else c for c in cells)]
+        columns.append([cell.ljust(max(map(len, aligned))) for cell in aligned])
     lines = ["   ".join(row).rstrip() for row in zip(*columns, strict=True)]
     return "\n".join(filter(None, [*lines, table.note]))
 
@@ -78,6 +79,6 @@ def as_html(table: Display) -> str:
         return f"<tr><th>{first}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
 
     headings, *rows = table.cells
-    head = f"<thead>{row(headings, 'th')}</thead>" * any(headings)
-    note = f"<p>{html.escape(table.note)}</p>" * bool(table.note)
-    return f"<table>{head}<tbody>{''.join(row(each, 'td') for each in rows)}</tbody></table>{note}"
+    head = f"<thead>{row(headings, 'th')}</thead>" if any(headings) else ""
+    note = f"<p>{html.escape(table.note)}</p>" if table.note else ""
+    return f"<table>{head}<tbody>{''.join(row(line, 'td') for line in rows)}</tbody></table>{note}"
