@@ -1,4 +1,8 @@
-"""The verb `decompose`: sections 2 to 4 of the paper."""
+"""The verb `decompose`: a payoff's Doob–Meyer decomposition on a Brownian skeleton.
+
+The discounted payoff, projected on the skeleton, is split as X = X(0) + M + A, where M is a
+martingale and A is a predictable drift. This follows sections 2 to 4 of the paper.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +28,8 @@ from .._run.recordings import join
 from .._run.sampling import Budget, refuse_hopeless
 
 _DEFAULT_STEPS = 256  # with a plain horizon: the paper's level 4, over a year
-_DEFAULT_COST = 2 * SECOND
-_ARRAYS = 22  # at the peak: the result's ten, their pieces, and two for the work
+_DEFAULT_COST = 2 * SECOND  # the work that sets the number of paths, if none is given
+_PEAK_ARRAYS = 22  # at the peak: the result's ten, their pieces, and two for the work
 _STATE_COPIES = 6  # of a batch's kept rows, for the paths and for their probes
 
 
@@ -78,7 +82,7 @@ def decompose(
     require_adapted(compiled, per_node=True)
     cost = decomposition_cost(compiled)
     default = int(np.clip(_DEFAULT_COST / cost, BLOCK, DEFAULT_PATHS))
-    n = compiled.count_paths(budget.n_paths, _ARRAYS, default)
+    n = compiled.count_paths(budget.n_paths, _PEAK_ARRAYS, default)
     refuse_hopeless(n * cost, f"n_paths={n}", "Lower n_paths, or use a coarser level or mesh.")
     problem.warn_of(skeleton)
 

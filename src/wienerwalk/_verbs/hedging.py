@@ -96,16 +96,16 @@ def hedge(
             window = checks.real("window", snap(window, [left], problem.horizon), most=left)
     problem.warn_of(explicit)
     if not problem.shape or (estimator is None and problem.time_left):
-        ends = [traits_of(each).last_date for each in problem.entries] if clock is None else None
+        ends = [traits_of(entry).last_date for entry in problem.entries] if clock is None else None
         return _hedge(problem, explicit, estimator, window, budget, ends)
     # The paper's estimators take one payoff at a time. They share the key, and so the paths.
     singles = (replace(problem.only([k]), payoff=p) for k, p in enumerate(problem.entries))
-    found = [_hedge(each, explicit, estimator, window, budget) for each in singles]
+    hedges = [_hedge(single, explicit, estimator, window, budget) for single in singles]
     price, ratio, derivative = (
-        stacked([getattr(each, name) for each in found])
+        stacked([getattr(result, name) for result in hedges])
         for name in ("price", "ratio", "derivative")
     )
-    return explained(Hedge(price, ratio, derivative, found[0].clock), found[0].explain())
+    return explained(Hedge(price, ratio, derivative, hedges[0].clock), hedges[0].explain())
 
 
 def _hedge(
@@ -116,7 +116,7 @@ def _hedge(
     budget: Budget,
     ends: list[float] | None = None,
 ) -> Hedge:
-    """`ends` are the payoffs' own horizons, if they have those."""
+    """Return the hedge by the method that suits. Any `ends` are the payoffs' own horizons."""
     if problem.time_left == 0:
         compiled = CompiledProblem(problem, explicit or grid(problem, 1))
         reward, ratios = payoff_now(compiled)
@@ -161,6 +161,7 @@ def _hedge(
 
 
 def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) -> Hedge:
+    """Return the hedge from a valuation by direct sampling."""
     shape = problem.description.shape
     derivative, discounts = valuation.estimate("derivatives", shape), _final_discount(problem, ends)
     discounts = np.reshape(discounts, (problem.shape if ends else ()) + (1,) * len(shape))
@@ -174,6 +175,7 @@ def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) 
 
 
 def _final_discount(problem: Problem, ends: list[float] | None = None) -> Any:
+    """Return the discount factor to the horizon or to each of the `ends`, kept above 0."""
     return np.maximum(
         problem.discount(np.maximum(ends or problem.horizon, problem.start)), NEGLIGIBLE
     )
@@ -182,8 +184,9 @@ def _final_discount(problem: Problem, ends: list[float] | None = None) -> Any:
 def _exact_hedge(
     problem: Problem, price: float, ratios: Floats, derivatives: Floats, clock: Clock
 ) -> Hedge:
+    """Return a hedge with no sampling error, from discounted derivatives."""
     ratio, derivative = (
-        exact(problem, each, clock) for each in (ratios, derivatives / _final_discount(problem))
+        exact(problem, values, clock) for values in (ratios, derivatives / _final_discount(problem))
     )
     return Hedge(Estimate(price, 0.0, 0, clock), ratio, derivative, clock)
 
@@ -203,6 +206,7 @@ def _by_estimator(
     budget: Budget,
     ratios: Floats,
 ) -> Figures:
+    """Sample the price and its derivatives in the Brownian factors, by regression or nesting."""
     task: RegressionFit | WindowTask
     if isinstance(estimator, Regression):
         task = RegressionFit.train(problem, clock, estimator, None, budget)

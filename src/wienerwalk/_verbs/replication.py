@@ -1,4 +1,8 @@
-"""The verb `replicate`."""
+"""The verb `replicate`: a simulation of discrete hedging, which shows the hedging error.
+
+The portfolio starts from the price, and gains the ratios times the assets' discounted moves over
+each step, net of their carry. Its final value less the discounted payoff is the path's error.
+"""
 
 from __future__ import annotations
 
@@ -43,12 +47,12 @@ from .._run.recordings import Recording, join
 from .._run.sampling import Budget, sample_figures
 
 Ratios = Callable[[Recording], Floats]
-"""The units held from each node of a recording, shaped (n_paths, n_nodes, n_assets)."""
+"""A function that returns the units held from each node, shaped (n_paths, n_nodes, n_assets)."""
 
 # Arrays at the peak, for each that the result holds: its pieces, their join, and a batch's work.
-_COPIES = 2.6
-_FOR_THE_START = 0.1 * SECOND  # for the price, and again for the first ratios
-_PRICED_PER_INNER = 100  # with `Nested`, paths for the price: its error is a tenth of a node's
+_PEAK_COPIES = 2.6
+_FOR_THE_START = 0.1 * SECOND  # the work for the starting price, and again for the first ratios
+_PRICE_PATHS_PER_INNER = 100  # with `Nested`, so that the price's error is a tenth of a node's
 
 
 def replicate(
@@ -99,28 +103,30 @@ def replicate(
     features = estimator.features if isinstance(estimator, Regression) else None
     compiled = CompiledRegression(problem, explicit or trading_clock(problem), features, False)
     assets, factors = compiled.model.assets, compiled.model.factors
-    n = compiled.count_paths(budget.n_paths, _COPIES * (2 + factors + 2 * assets))
+    n = compiled.count_paths(budget.n_paths, _PEAK_COPIES * (2 + factors + 2 * assets))
     pricing = replace(budget, n_paths=None, key=subkey(budget.key, Purpose.STARTING_PRICE))
     if nested := isinstance(estimator, Nested):
         n = budget.n_paths or BLOCK
-        pricing = replace(pricing, n_paths=_PRICED_PER_INNER * estimator.inner)
-        each = inner_cost((1 + assets) * compiled.cost / 2, estimator.inner)
-        refuse_costly(compiled.steps * each, n)
+        pricing = replace(pricing, n_paths=_PRICE_PATHS_PER_INNER * estimator.inner)
+        node_cost = inner_cost((1 + assets) * compiled.cost / 2, estimator.inner)
+        refuse_costly(compiled.steps * node_cost, n)
     find_price, find_ratios = _strategy(compiled, estimator, pricing)
     if explicit is None and problem.time_left:
-        whole = Problem.check(model, payoff, horizon, clock=None, bridged=True)
-        price, first = _in_continuous_time(whole, replace(pricing, n_paths=None, progress=False))
+        continuous = Problem.check(model, payoff, horizon, clock=None, bridged=True)
+        price, first = _in_continuous_time(
+            continuous, replace(pricing, n_paths=None, progress=False)
+        )
         find_ratios = partial(_starting_with, first, find_ratios)
     else:
         method = f"Method: {name_of(estimator)}, on that clock, whose bias is not in the error."
         price = explained(find_price(), method)
 
-    all_of = _trade(compiled, find_ratios, price.value, n, budget, states=nested)
-    paths = compiled.paths(*(all_of[name] for name in ("times", "brownian", "values", "lengths")))
-    ratios = finite(all_of["ratios"] if compiled.model.several else all_of["ratios"][:, :, 0])
-    errors = finite(all_of["errors"])
+    traded = _trade(compiled, find_ratios, price.value, n, budget, states=nested)
+    paths = compiled.paths(*(traded[name] for name in ("times", "brownian", "values", "lengths")))
+    ratios = finite(traded["ratios"] if compiled.model.several else traded["ratios"][:, :, 0])
+    errors = finite(traded["errors"])
     return explained(
-        Replication(price, paths, ratios, all_of["portfolio"], errors, compiled.clock),
+        Replication(price, paths, ratios, traded["portfolio"], errors, compiled.clock),
         f"Method: ratios by {name_of(estimator)}, held from node to node of {compiled.clock}, on "
         f"{n:,} fresh paths. What that fails to hedge is in .errors.",
         "For the starting price:",
@@ -137,7 +143,7 @@ def _trade(
     budget: Budget,
     states: bool,
 ) -> dict[str, Any]:
-    """Run the portfolio on fresh paths."""
+    """Run the portfolio on fresh paths, and return its arrays by name."""
     brownian, pieces = compiled.program.brownian, []
     outputs = [*brownian, *compiled.values, *compiled.coordinates, *compiled.order]
     outputs += [*compiled.carries, *compiled.vols, *compiled.scales, *compiled.ends]
@@ -145,9 +151,9 @@ def _trade(
     n_fields = len(compiled.fields()) + len(outputs) + states * len(compiled.origin.state)
     with Progress(budget.progress, n_paths) as bar:
         for block, count in compiled.batches(0, n_paths, n_fields, 1):
-            where = (budget.key, block, count, budget.threads)
+            batch = (budget.key, block, count, budget.threads)
             paths = compiled.record_fields(
-                compiled.draw(), *where, outputs=outputs, states=states, padded=True
+                compiled.draw(), *batch, outputs=outputs, states=states, padded=True
             )
             running = (paths.times < compiled.problem.horizon) * paths.of(compiled.running)
             ratios = find_ratios(paths) * running[:, :, None]
@@ -168,7 +174,7 @@ def _trade(
 
 
 def _gains(compiled: CompiledRegression, paths: Recording, ratios: Floats) -> Floats:
-    """The portfolio's discounted gain over the step that ends at each node."""
+    """Return the portfolio's discounted gain over the step that ends at each node."""
     values, steps = finite(paths.stack(compiled.values)), np.diff(paths.times)[:, :, None]
     growth = paths.stack(compiled.carries)[:, 1:] * steps
     if compiled.dynamics.signals[0].unit:
@@ -184,7 +190,7 @@ def _gains(compiled: CompiledRegression, paths: Recording, ratios: Floats) -> Fl
 def _strategy(
     compiled: CompiledRegression, estimator: Estimator, budget: Budget
 ) -> tuple[Callable[[], Estimate], Ratios]:
-    """How to find the price on this clock, and the ratios."""
+    """Return a function that finds the price on this clock, and one that finds the ratios."""
     problem, clock = compiled.problem, compiled.clock
     if problem.time_left == 0 or isinstance(estimator, Nested):
         ratios = partial(_nested_ratios, compiled, getattr(estimator, "inner", 1), budget)
@@ -202,7 +208,7 @@ def _strategy(
 
 
 def _in_continuous_time(problem: Problem, budget: Budget) -> tuple[Estimate, Floats]:
-    """The price, and the first ratios."""
+    """Return the continuous-time price, and the ratios at the start."""
     ratios = ratio_matrix(problem, 1.0)
     valuation = Valuation(problem, None, budget, work=_FOR_THE_START)
     price = explained(valuation.estimate("price"), *valuation.account({"price": "the price"}))
@@ -211,6 +217,7 @@ def _in_continuous_time(problem: Problem, budget: Budget) -> tuple[Estimate, Flo
 
 
 def _starting_with(first: Floats, later: Ratios, paths: Recording) -> Floats:
+    """Return the `later` ratios, with those at the first node replaced by `first`."""
     ratios = later(paths)
     ratios[:, 0] = first
     return ratios
@@ -219,6 +226,7 @@ def _starting_with(first: Floats, later: Ratios, paths: Recording) -> Floats:
 def _lattice_ratios(
     compiled: CompiledRegression, lattice: Lattice, per_unit: float, paths: Recording
 ) -> Floats:
+    """Return the ratios from the slopes of a quadrature lattice's values."""
     x = paths.of(*compiled.coordinates)
     slopes = lattice.slopes(paths.times, x) * per_unit / compiled.problem.discount(paths.times)
     return np.atleast_3d(slopes * np.exp(-x) if compiled.dynamics.signals[0].unit else slopes)
@@ -227,6 +235,7 @@ def _lattice_ratios(
 def _fitted_ratios(
     compiled: CompiledRegression, fit: RegressionFit, threads: int, paths: Recording
 ) -> Floats:
+    """Return the ratios from the fitted martingale's loadings on its increments."""
     assets, sources, size = (
         compiled.model.assets,
         len(compiled.scales),
@@ -249,6 +258,7 @@ def _fitted_ratios(
 def _nested_ratios(
     compiled: CompiledRegression, inner: int, budget: Budget, paths: Recording
 ) -> Floats:
+    """Return the ratios from an inner simulation at every node of every path."""
     problem, model = compiled.problem, compiled.model
     ratios = np.zeros((*paths.times.shape, model.assets))
     mixing = np.eye(model.assets) if model.mixing is None else model.mixing

@@ -31,7 +31,7 @@ from .._run.sampling import Budget
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-_FINGERPRINT_STEPS = 8
+_FINGERPRINT_STEPS = 8  # of the grid on which a rule's problem is compared with the given one
 
 
 def greeks(
@@ -120,12 +120,15 @@ def _warn_if_still(problem: Problem) -> None:
 def _require_its_own(
     rule: Rule, model: Model, payoff: Payoff, horizon: float | None, history: Any
 ) -> None:
+    """Raise `ValueError` unless the rule was found for this very problem."""
     solved, clock, _ = source_of(rule)
     given = Problem.check(model, payoff, horizon, history, clock=clock, stopping=True)
     same = given.horizon == solved.horizon and given.start == solved.start
     if same:
         nodes = grid(solved, _FINGERPRINT_STEPS)
-        same = same_paths(*(fingerprint(CompiledProblem(each, nodes)) for each in (solved, given)))
+        same = same_paths(
+            *(fingerprint(CompiledProblem(problem, nodes)) for problem in (solved, given))
+        )
     if not (same and np.array_equal(given.description.spots, solved.description.spots)):
         raise ValueError(
             "rule was found for another model, payoff, horizon or history. Pass the same ones to "
@@ -134,11 +137,12 @@ def _require_its_own(
 
 
 def _at_the_horizon(compiled: CompiledProblem) -> Report:
+    """Return the report when no time is left: the payoff and its slopes, with no error."""
     problem, clock = compiled.problem, compiled.clock
     singles = (CompiledProblem(problem.only([k]), clock) for k in problem.numbers)
     prices, slopes = zip(*map(payoff_now, singles), strict=True)
     known = {}
     for name, values in (("price", prices), ("delta", slopes)):
-        own = np.reshape(values, (*problem.shape, -1)) * (-1 if problem.traits.issuer else 1)
-        known[name] = Estimate(own, np.zeros(own.shape), 0, clock)
+        signed = np.reshape(values, (*problem.shape, -1)) * (-1 if problem.traits.issuer else 1)
+        known[name] = Estimate(signed, np.zeros(signed.shape), 0, clock)
     return Report(compiled, None, None, known)

@@ -1,4 +1,13 @@
-"""The verb `optimal_stopping`."""
+"""The verb `optimal_stopping`: primal and dual bounds for early exercise.
+
+For a discounted reward Z, any stopping time τ and any martingale M that starts at 0,
+
+    E[Z(τ)] ≤ value ≤ E[max over t of (Z(t) - M(t))].
+
+This module chooses the method that supplies τ and M: finite differences, quadrature, least-squares
+Monte Carlo (Longstaff and Schwartz, 2001) or nested simulation. The upper bound is that of Rogers
+(2002), and of Haugh and Kogan (2004).
+"""
 
 from __future__ import annotations
 
@@ -39,9 +48,9 @@ from .._run.sampling import Budget, whole_blocks
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-# For a width, each clock that measures the clock's error is sampled to this share of it, or for so
-# long.
-_ROUGH_ERROR, _ROUGH_WORK = 0.03, 30 * SECOND
+# Of a requested width: the standard error to reach on each clock that measures the clock's error.
+_ROUGH_ERROR = 0.03
+_ROUGH_WORK = 30 * SECOND  # the most that one such clock's sample may take
 _DIFFERENCES = "finite differences, which give a far narrower bracket"
 
 
@@ -157,6 +166,7 @@ def _checked(
     exercise: ArrayLike | None,
     earliest: float | None,
 ) -> tuple[Problem, Exercise]:
+    """Check the arguments, and return the problem and when it may be exercised."""
     allowed = (
         Exercise(None, 0.0) if horizon is None else Exercise.check(exercise, earliest, horizon)
     )
@@ -181,7 +191,7 @@ def _in_continuous_time(
     width: float | None,
     declined: Declined,
 ) -> Stopping:
-    """It adds to the methods that are `declined`."""
+    """Return bounds for the contract itself, and add each method passed over to `declined`."""
     clock = path_clock(problem, on_dates=allowed.dates is not None)
     try:
         if estimator is not None:
@@ -214,7 +224,7 @@ def _in_continuous_time(
 
 
 def _is_exact(problem: Problem, clock: Clock, allowed: Exercise) -> bool:
-    """Whether stopping at the clock's nodes is the contract itself."""
+    """Return whether stopping at the clock's nodes is the contract itself."""
     bridges, on_grid = problem.traits.bridges, isinstance(clock, Grid)
     on_dates = allowed.dates is not None or allowed.earliest == problem.horizon
     between = bridges <= 1 if on_grid else not bridges and problem.description.hurst is None
@@ -233,7 +243,10 @@ def _on_clock(
     clock: Clock,
     width: float | None,
 ) -> Stopping:
-    """If it `opens`, the hedge may take a first step of its own, shorter than the clock's."""
+    """Return bounds for stopping at this clock's nodes.
+
+    If `opens` is true, the hedge may take a first step of its own, shorter than the clock's.
+    """
     clock = problem.joined(clock)
     if isinstance(estimator, Quadrature):
         result = by_quadrature(problem, clock, allowed, budget)
@@ -252,7 +265,10 @@ def _roughly(
     clock: Clock,
     width: float | None,
 ) -> Stopping:
-    """With no work spent on the upper bound."""
+    """Return a result whose lower bound and hedge serve to measure a clock's error.
+
+    No work is spent on tightening its upper bound.
+    """
     clock = problem.joined(clock)
     if isinstance(estimator, Quadrature):
         return by_quadrature(problem, clock, allowed, budget)
