@@ -4,6 +4,10 @@ Not every surface says which of its strikes are quotes. Where they surely are, a
 Beyond them lie the wings, which may hold more quotes, or only an extrapolation. A wing is followed
 for as long as it is free of arbitrage.
 
+The arbitrage is of the two static kinds. Calls must fall and be convex in the strike (butterfly),
+and at a fixed share of the forward the total variance vol² t must not fall with time (calendar).
+
+A *pillar* is a quoted expiry, and a *deviation* is the log price's standard deviation, vol √t.
 Prices are undiscounted time values, and they and the strikes are in units of the forward.
 """
 
@@ -19,13 +23,13 @@ from scipy.special import ndtr
 
 from .._base.checks import Floats
 
-POINT = 0.01  # of vol
-TOLERANCE = 0.1 * POINT
+POINT = 0.01  # one vol point
+TOLERANCE = 0.1 * POINT  # a larger miss in vol is warned of, and a larger arbitrage is refused
 AIM = 0.05 * POINT  # a fit aims for this, to leave room between its samples
 STRAIGHT = 0.02 * POINT  # the surface is sampled until straight lines miss it by no more
 REACH = 3.0  # deviations, at a strike's own vol. Beyond them an option is worth next to nothing
 _TAIL = 1.5  # the fit looks this much further, loosely, since later prices inherit the tails
-WIDEST = 9.0  # of the logarithm of a strike that is read
+WIDEST = 9.0  # the largest size of log(strike / forward) that is read
 _JUMP = 1.2  # a tail ends where its vol moves by this factor at once, as rounding makes it do
 LEAST_VOL = 1e-3  # a floor, since the fit works in the logarithms of vols
 TINY = 1e-300  # stands for 0 under a logarithm or a division
@@ -34,10 +38,13 @@ TINY = 1e-300  # stands for 0 under a logarithm or a division
 _TABLE_SAMPLES = 16  # per deviation
 _FORMULA_SAMPLES = 1.5  # per deviation
 _HALVINGS = 6  # of the gaps between those, where the smile bends
-# Pillars are sought at this many times per e-fold, and strikes, within this factor of the spot.
-_TABLE_SCAN = (64, 49, 8.0)
-_FORMULA_SCAN = (6, 5, 1.35)
-_SCAN_SCALE = 0.05  # of log strikes, beyond which those thin out
+_TABLE_SCAN_DENSITY = 64  # a table's pillars are sought at this many times per e-fold of time
+_TABLE_SCAN_STRIKES = 49  # and at this many strikes
+_TABLE_SCAN_WIDTH = 8.0  # which lie within this factor of the spot
+_FORMULA_SCAN_DENSITY = 6  # a formula is scanned at fewer times per e-fold
+_FORMULA_SCAN_STRIKES = 5  # and at fewer strikes
+_FORMULA_SCAN_WIDTH = 1.35  # which lie within this smaller factor of the spot
+_SCAN_SCALE = 0.05  # beyond this log strike, the scan's strikes thin out
 _SHARP = 1e4  # a pillar bends the total variance by this many times as much as a day near it
 _ROUNDING = 1e-13  # a smaller difference in a variance, price or log strike means nothing
 
@@ -53,14 +60,16 @@ _PERCENTAGE_STRIKES = 200  # at which such a vol is sought: enough to find a sin
 
 @dataclass(frozen=True)
 class Market:
-    """Expiries are known by their index in `times`, which starts with 0.
+    """A surface of implied vols, with its forwards and what is known of where it is quoted.
+
+    Expiries are known by their index in `times`, which starts with 0.
 
     Attributes:
-        variances: gives the total ones, or NaN, for an expiry and an array of strikes.
+        variances: gives the total variances, or NaN, for an expiry and an array of strikes.
         strikes: the lowest and highest that may be read.
         quoted: gives the lowest and highest strikes that are surely quotes at an expiry.
         last: the last expiry that is quoted, or None if that is not known.
-        name: says when an expiry is.
+        name: gives the words for an expiry in a message.
         is_table: whether it may have so many quotes that it must be read densely.
         pillars: expiries that are known to be quoted. Others are sought.
         wing_reach: the deviations from the forward within which a wing must be matched.
@@ -83,6 +92,7 @@ class Market:
         return np.asarray(logs.clip(-WIDEST, WIDEST))
 
     def is_quoted(self, smile: Slice) -> Any:
+        """Return, for each of the smile's strikes, whether it is surely a quote."""
         low, high = self.logs(smile.expiry, self.quoted(smile.expiry))
         return (low - _ROUNDING <= smile.logs) & (smile.logs <= high + _ROUNDING)
 
@@ -93,6 +103,7 @@ class Market:
         return np.asarray(np.where(self.is_quoted(smile), REACH, wings), dtype=float)
 
     def place(self, expiry: int, log: float) -> str:
+        """Return the words for an expiry and a log strike in a message."""
         return f"{self.name(expiry)} and strike {self.forwards[expiry] * math.exp(log):.5g}"
 
 
@@ -107,14 +118,16 @@ class Slice(NamedTuple):
 
     @property
     def distances(self) -> Floats:
+        """Each strike's distance from the forward, in deviations at its own vol."""
         return np.asarray(np.abs(self.logs) / (self.vols * math.sqrt(self.time)))
 
     def where(self, kept: Any) -> Slice:
         return self._replace(logs=self.logs[kept], vols=self.vols[kept])
 
     def prices(self, shift: float = 0.0) -> Floats:
-        spread = np.maximum(self.vols + shift, LEAST_VOL / 10) * math.sqrt(self.time)
-        near, far = (half - np.abs(self.logs) / spread for half in (spread / 2, -spread / 2))
+        """Return Black's prices of the out-of-the-money options, with `shift` added to each vol."""
+        std = np.maximum(self.vols + shift, LEAST_VOL / 10) * math.sqrt(self.time)
+        near, far = (half - np.abs(self.logs) / std for half in (std / 2, -std / 2))
         strikes = np.exp(self.logs)
         return np.asarray(np.minimum(strikes, 1) * ndtr(near) - np.maximum(strikes, 1) * ndtr(far))
 
@@ -122,8 +135,8 @@ class Slice(NamedTuple):
         return np.asarray(self.prices(shift) + np.maximum(1 - np.exp(self.logs), 0))
 
     def vegas(self) -> Floats:
-        spread = self.vols * math.sqrt(self.time)
-        d = spread / 2 - self.logs / spread
+        std = self.vols * math.sqrt(self.time)
+        d = std / 2 - self.logs / std
         return np.asarray(np.exp(-d * d / 2) * math.sqrt(self.time / (2 * math.pi)))
 
 
@@ -140,28 +153,28 @@ def _wing_end(market: Market, expiry: int, start: float, limit: float) -> float:
     time, forward = market.times[expiry], market.forwards[expiry]
     outward = math.copysign(1, limit - start)
     points: dict[float, float] = {}
-    log, previous, sound, distance = start, start, start, 0.0
+    log, previous, last_sound, distance = start, start, start, 0.0
     while previous != limit:
         (total,) = market.variances(expiry, forward * np.exp([log]))
         if not 0 < total < math.inf:
             break
-        spread = points[log] = math.sqrt(total)
+        std = points[log] = math.sqrt(total)
         if log != start:
-            pace = (outward * log / spread - distance) * spread / abs(log - previous)
+            pace = (outward * log / std - distance) * std / abs(log - previous)
             if not _LEAST_PACE < pace < _MOST_PACE:
                 break
-        logs, spreads = np.array(sorted(points.items())).T
-        wing = Slice(expiry, time, spread, logs, spreads / math.sqrt(time))
+        logs, stds = np.array(sorted(points.items())).T
+        wing = Slice(expiry, time, std, logs, stds / math.sqrt(time))
         if _butterflies(wing).max() > 0:
             break
         outermost = wing.where(slice(-3, None) if outward > 0 else slice(3))
         if len(points) >= 3 and _relative_density(outermost) >= _LEAST_DENSITY:
-            sound = log
-        previous, distance = log, outward * log / spread
+            last_sound = log
+        previous, distance = log, outward * log / std
         if distance >= market.wing_reach + _TAIL:
             return log
-        log = min(max(limit, log - _WING_STEP * spread), log + _WING_STEP * spread)
-    return start + _WING_SHARE * (sound - start)
+        log = min(max(limit, log - _WING_STEP * std), log + _WING_STEP * std)
+    return start + _WING_SHARE * (last_sound - start)
 
 
 def _relative_density(three: Slice) -> float:
@@ -180,7 +193,7 @@ def read_slice(market: Market, expiry: int) -> Slice:
     low, high = market.logs(expiry, market.quoted(expiry))
     low, high = _wing_end(market, expiry, low, lowest), _wing_end(market, expiry, high, highest)
 
-    def spreads_at(logs: Any) -> Floats:
+    def stds_at(logs: Any) -> Floats:
         totals = market.variances(expiry, forward * np.exp(logs))
         if (bad := ~(np.isfinite(totals) & (totals > 0))).any():
             raise Unusable(
@@ -190,7 +203,7 @@ def read_slice(market: Market, expiry: int) -> Slice:
         return np.sqrt(totals)
 
     centre = min(max(0.0, low), high)
-    (deviation,) = spreads_at([centre])
+    (deviation,) = stds_at([centre])
     if abs(centre) >= REACH * deviation:
         raise Unusable(
             f"source has no quotes near the forward, at {market.place(expiry, 0)}. Quote strikes "
@@ -198,45 +211,53 @@ def read_slice(market: Market, expiry: int) -> Slice:
         )
 
     def reach(edge: float) -> float:
-        log, spread = centre, deviation
-        while abs(log) < REACH * spread and log != edge:
-            log = min(max(edge, log - spread / 3), log + spread / 3)
-            (spread,) = spreads_at([log])
+        log, std = centre, deviation
+        while abs(log) < REACH * std and log != edge:
+            log = min(max(edge, log - std / 3), log + std / 3)
+            (std,) = stds_at([log])
         return math.asinh(log / (2 * deviation))
 
     start, end = reach(low), reach(high)
     count = math.ceil(2 * (end - start) * (_TABLE_SAMPLES if market.is_table else _FORMULA_SAMPLES))
     logs = 2 * deviation * np.sinh(np.linspace(start, end, count + 1))
-    spreads, bent = spreads_at(logs), np.ones(count, dtype=bool)
+    stds, bent = stds_at(logs), np.ones(count, dtype=bool)
     for _ in range(_HALVINGS):
-        near = np.abs(logs) <= REACH * spreads
-        (at,) = np.nonzero(bent & (near[:-1] | near[1:]))
-        middles = (logs[at] + logs[at + 1]) / 2
-        found = spreads_at(middles)
+        near = np.abs(logs) <= REACH * stds
+        (gaps,) = np.nonzero(bent & (near[:-1] | near[1:]))
+        middles = (logs[gaps] + logs[gaps + 1]) / 2
+        middle_stds = stds_at(middles)
         bent[:] = False
-        bent[at] = np.abs(found - (spreads[at] + spreads[at + 1]) / 2) > STRAIGHT * math.sqrt(time)
-        bent[at] |= (near[at] != near[at + 1]) & (middles - logs[at] > deviation / _TABLE_SAMPLES)
-        logs, spreads = np.insert(logs, at + 1, middles), np.insert(spreads, at + 1, found)
-        bent = np.insert(bent, at + 1, bent[at])
-    near = np.abs(logs) <= REACH * spreads
-    points = dict(zip(logs[near], spreads[near], strict=True))
-    for edge, (log, spread) in ((low, min(points.items())), (high, max(points.items()))):
-        while abs(log) < (REACH + _TAIL) * spread and not math.isclose(log, edge):
-            log = min(max(edge, log - spread / 3), log + spread / 3)
+        bent[gaps] = np.abs(middle_stds - (stds[gaps] + stds[gaps + 1]) / 2) > STRAIGHT * math.sqrt(
+            time
+        )
+        bent[gaps] |= (near[gaps] != near[gaps + 1]) & (
+            middles - logs[gaps] > deviation / _TABLE_SAMPLES
+        )
+        logs, stds = np.insert(logs, gaps + 1, middles), np.insert(stds, gaps + 1, middle_stds)
+        bent = np.insert(bent, gaps + 1, bent[gaps])
+    near = np.abs(logs) <= REACH * stds
+    points = dict(zip(logs[near], stds[near], strict=True))
+    for edge, (log, std) in ((low, min(points.items())), (high, max(points.items()))):
+        while abs(log) < (REACH + _TAIL) * std and not math.isclose(log, edge):
+            log = min(max(edge, log - std / 3), log + std / 3)
             (total,) = market.variances(expiry, forward * np.exp([log]))
-            if not (spread / _JUMP) ** 2 < total < (spread * _JUMP) ** 2:
+            if not (std / _JUMP) ** 2 < total < (std * _JUMP) ** 2:
                 break
-            points[log] = spread = math.sqrt(total)
-    logs, spreads = np.array(sorted(points.items())).T
-    return Slice(expiry, time, deviation, logs, spreads / math.sqrt(time))
+            points[log] = std = math.sqrt(total)
+    logs, stds = np.array(sorted(points.items())).T
+    return Slice(expiry, time, deviation, logs, stds / math.sqrt(time))
 
 
 def find_pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
-    """Expiries up to `end` between which the total variance is straight, and its kinks among them.
+    """Return the ends of the total variance's straight pieces up to `end`, and the pillars.
 
-    It is Douglas and Peucker's method, on a scan that thins out with time.
+    The pieces come from the Douglas–Peucker algorithm, on a scan that thins out with time. The
+    pillars are the ends at which it has a sharp kink, and any that the market already knows.
     """
-    density, count, width = _TABLE_SCAN if market.is_table else _FORMULA_SCAN
+    if market.is_table:
+        density, count, width = _TABLE_SCAN_DENSITY, _TABLE_SCAN_STRIKES, _TABLE_SCAN_WIDTH
+    else:
+        density, count, width = _FORMULA_SCAN_DENSITY, _FORMULA_SCAN_STRIKES, _FORMULA_SCAN_WIDTH
     spot, times = market.forwards[0], market.times
     edges = np.log(np.clip(market.quoted(end), spot / width, spot * width) / spot)
     low, high = np.arcsinh(edges / _SCAN_SCALE)
@@ -249,7 +270,7 @@ def find_pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
         return known[expiry]
 
     def bends(a: int, b: int, between: Any) -> Floats:
-        """The most by which each one's vols are off the chord."""
+        """Return how far each expiry's total variances lie off the chord from a to b."""
         totals, t = np.array([total(i) for i in between]), times[between, None]
         chord = total(a) + (total(b) - total(a)) * (t - times[a]) / (times[b] - times[a])
         near = np.log(strikes / market.forwards[between, None]) ** 2 < REACH**2 * totals
@@ -307,7 +328,7 @@ def _butterflies(smile: Slice) -> Floats:
 
 
 def refuse_percentage(vol: float, place: str) -> None:
-    """Name the likely cause of a surface's arbitrage, if this vol of it is huge."""
+    """Raise if this vol is huge, since a percentage is then the likely cause of an arbitrage."""
     if vol > _PERCENTAGE:
         raise ValueError(
             f"source has a vol of {vol:.3g} at {place}, which looks like a percentage, but vols "
@@ -316,7 +337,7 @@ def refuse_percentage(vol: float, place: str) -> None:
 
 
 def refuse_percentages(market: Market, expiry: int) -> None:
-    """Do so for the largest quote at an expiry."""
+    """Raise if the largest quote at an expiry looks like a percentage."""
     low, high = market.logs(expiry, market.quoted(expiry))
     if high - low > WIDEST:  # a formula has no end, and its vols may truly be huge far out
         low, high = 0.0, 0.0
@@ -337,7 +358,7 @@ def refuse_butterfly(market: Market, smile: Slice) -> None:
 
 
 def refuse_calendar(market: Market, early: Slice, late: Slice) -> None:
-    """At a fixed share of the forward, the total variance must not fall."""
+    """Raise if the total variance falls with time, at a fixed share of the forward."""
     before = np.interp(late.logs, early.logs, early.vols, 0, 0)
     falls = before * math.sqrt(early.time / late.time) - late.vols
     if falls.max() > TOLERANCE:

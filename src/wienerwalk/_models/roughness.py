@@ -18,21 +18,23 @@ from .arguments import bumped, parallel
 from .base import Model
 from .description import Description
 
-_TIMES = 6  # at which the vol is looked at
-_POINTS = 4096  # across the paths' range, at each of those times
-_REACH = 4.0  # deviations
+_TIMES = 6  # the vol is read at this many times
+_POINTS = 4096  # and at this many values across the paths' range, at each of those times
+_REACH = 4.0  # that range, in standard deviations on each side of the spot
 _WIDEST_RATIO = 4.0  # a vol counts as no further than this from its usual size, as near a 0 of it
-_RAISE = 0.1  # of a vol: it is wide, since paths on a rough vol soon part, however small it is
-_MATERIAL = 1e-3  # of a vol: less is within any bracket, and within any gamma's error
-_GLARING = 0.1  # of a vol: a table that is off by more is seldom meant to be
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_RAISE = 0.1  # the bump, as a share of a vol: wide, as paths on a rough vol part under any bump
+_MATERIAL = 1e-3  # a smaller share of a vol is within any bracket, and within any gamma's error
+_GLARING = 0.1  # a table that is off by a larger share of its vol is seldom meant to be
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, place those values irregularly
 
 
 class Roughness(NamedTuple):
-    """Attributes:
-    shares: of each asset's vol, by which the steps may overstate its effect.
-    amounts: the same, in the units of the model's `vol`.
-    at_the_spots: the most by which a variance at its very spot differs from that around it.
+    """An estimate of how far a clock's steps overstate each asset's local vol.
+
+    Attributes:
+        shares: the share of each asset's vol by which the steps may overstate its effect.
+        amounts: the same, in the units of the model's `vol`.
+        at_the_spots: the most by which a variance at its very spot differs from that around it.
     """
 
     shares: Floats
@@ -41,7 +43,7 @@ class Roughness(NamedTuple):
 
     @classmethod
     def of(cls, model: Description, start: float, time_left: float, steps: float) -> Roughness:
-        """For a clock with so many steps."""
+        """Measure the roughness for a clock that takes this many steps over the time left."""
         times = start + time_left * (np.arange(_TIMES) / _TIMES + 1e-6)
         rows = [
             [_at_time(model, asset, t, time_left, t - start, steps) for t in times.tolist()]
@@ -65,7 +67,7 @@ class Roughness(NamedTuple):
 
     @property
     def of_the_raise(self) -> float:
-        """The share of that shift which the `amounts` are."""
+        """The `amounts` as a share of the shift that `raised` makes."""
         return float(self.shares.max()) / _RAISE
 
     @property
@@ -86,8 +88,12 @@ class Roughness(NamedTuple):
 def _at_time(
     model: Description, asset: int, time: float, time_left: float, elapsed: float, steps: float
 ) -> tuple[float, float, float]:
-    """Return the logarithm of the plain mean of the variance over its harmonic mean, in features
-    that are too narrow; the usual vol; and how far the variance at the spot stands out."""
+    """Return three measures of an asset's local vol at one time.
+
+    The first is the logarithm of the variance's arithmetic mean over its harmonic mean, in features
+    that are too narrow for the steps. The second is the usual vol. The third is the share by which
+    the variance at the spot stands out from that around it.
+    """
     assert model.local_vols is not None
     local_vols, spot = model.local_vols, model.spots[asset]
     # Deviations over the time left. They are irregular, so that no pattern can hide between them.
@@ -123,7 +129,7 @@ def _at_time(
 
 
 def _narrow_part(values: Floats, width: float) -> Floats:
-    """Return what is left once a normal blur of this many points has been taken off, twice."""
+    """Return what is left once a Gaussian blur of this many points has been taken off, twice."""
     mirrored = np.append(values, values[::-1])
     frequencies = 2 * np.pi * np.fft.rfftfreq(len(mirrored))
     kept = np.expm1(-((frequencies * width) ** 2) / 2) ** 2

@@ -1,9 +1,16 @@
-"""The local vol that reprices a surface of implied vols.
+"""Calibrates a local vol to a surface of implied vols.
 
-Dupire's formula turns each kink of an interpolated surface into a spike, or into a negative
-variance. So each row is instead the smoothest whose prices, by his forward equation, match.
+With strikes K and call prices C in units of the forward, Dupire's (1994) forward equation is
 
-Prices are undiscounted time values, and they and the strikes are in units of the forward.
+    ∂C/∂T = ½ vol(T, K)² K² ∂²C/∂K².
+
+Solving it for the vol is Dupire's formula, which turns each kink of an interpolated surface into a
+spike, or into a negative variance. So each row of the local vol, which holds for one span of time,
+is instead the smoothest whose prices by that equation match. The rows are fitted in order of time,
+by Gauss–Newton least squares with a penalty on roughness (Tikhonov regularisation).
+
+Prices are undiscounted time values. A *deviation* is the log price's standard deviation, vol √t,
+and a *miss* is an error in implied vol.
 """
 
 from __future__ import annotations
@@ -42,36 +49,46 @@ _WEEK = 6.5 / 365  # before it, and before the first pillar, a surface is only i
 _ENDLESS = 30.0  # years for which a formula with no pillars is held to the tolerance
 
 # Meshes are even in arcsinh(log strike / a day's deviation), which suits every expiry alike.
-_MESH, _SPOT_MESH, _MARGIN = 0.025, 0.05, 3.0
-_KNOTS, _FINE_KNOTS = 10, 30  # of a row, per deviation; and where a kink needs more
-_GROWTH, _LEAST_GROWTH = 2.0, 1.12  # a row's end over its start, at first and after any splitting
-_HASTY_GROWTH, _HOPELESS = 1.4, 0.5 * POINT  # the least past the quotes, or after such a miss
-_STEP, _FIRST_STEPS = 0.04, 32  # a step over the time so far; and the steps to the first expiry
-_STRIDE = 4  # derivatives need less accuracy than prices, so their steps are this much longer
-_GAMMA = 1 - math.sqrt(0.5)  # of TR-BDF2, which damps the payoff's kink
+_STRIKE_MESH = 0.025  # the spacing of the strikes on which the equation is solved
+_SPOT_MESH = 0.05  # the spacing of the spots at which the local vol is tabulated
+_MARGIN = 3.0  # in log strike, by which both meshes pass the widest strike that is read
+_KNOTS = 10  # a row has up to this many knots per deviation
+_FINE_KNOTS = 30  # or this many, where a kink in the smile needs more
+_GROWTH = 2.0  # a row's end time over its start time, before any splitting
+_LEAST_GROWTH = 1.12  # a row whose ratio is no more than this is not split
+_HASTY_GROWTH = 1.4  # the same limit past the quotes, or after a hopeless miss
+_HOPELESS_MISS = 0.5 * POINT  # once the fit has missed by this, later rows get less effort
+_RELATIVE_STEP = 0.04  # a time step, as a share of the time so far
+_FIRST_STEPS = 32  # the time steps from 0 to the first expiry
+_JACOBIAN_STRIDE = 4  # derivatives need less accuracy than prices, so take steps this much longer
+_GAMMA = 1 - math.sqrt(0.5)  # the implicit weight of TR-BDF2, which damps the payoff's kink
 
 _STIFFNESSES = (10.0, 1.0, 0.1, 1e-2, 1e-3)  # penalties on a row's bends, tried in turn
-_TENSION = 0.1  # that on its slopes, relative to them, which levels it where no price says more
+_TENSION = 0.1  # the relative penalty on its slopes, which levels it where no price says more
 _WORTHWHILE = 0.85  # a looser penalty must cut the worst miss to this share
-_TAIL_WEIGHT = 0.2  # of a price just out of reach
-_ITERATIONS, _BACKTRACKS, _SETTLED = 12, 5, 0.03  # a descent ends once it gains only this share
+_TAIL_WEIGHT = 0.2  # the weight of a price just out of reach, beside 1 for one within it
+_ITERATIONS = 12  # the most Gauss–Newton steps in one descent
+_BACKTRACKS = 5  # the most tries at one step, each a third as long as the last
+_SETTLED_GAIN = 0.03  # a descent ends once a step gains only this share of the cost
 # A row that starts from local vols near 0 has no prices to descend on, and misses by more than
 # this. It then starts again from the implied vol.
-_LOST = 10 * POINT
+_LOST_MISS = 10 * POINT
 _CEILING = 4.0  # on a local vol, over the largest implied one: more gives tails too fat to sample
 
 
 class Miss(NamedTuple):
+    """An error in implied vol, with the words for its expiry and strike."""
+
     size: float = 0.0
     place: str = ""
 
 
 class _Equation:
-    """Dupire's, for time values on a mesh of strikes."""
+    """Dupire's forward equation for time values, by finite differences on a mesh of strikes."""
 
     def __init__(self, market: Market, scale: float) -> None:
-        half = math.ceil(math.asinh((WIDEST + _MARGIN) / scale) / _MESH)
-        edges = np.exp(scale * np.sinh(_MESH * np.arange(-half, half + 1)))
+        half = math.ceil(math.asinh((WIDEST + _MARGIN) / scale) / _STRIKE_MESH)
+        edges = np.exp(scale * np.sinh(_STRIKE_MESH * np.arange(-half, half + 1)))
         gaps = np.diff(edges)
         self.market, self.strikes, self.money = market, edges[1:-1], half - 1
         weights = self.strikes**2 / (gaps[:-1] + gaps[1:])
@@ -82,27 +99,28 @@ class _Equation:
         self.kink[self.money] = weights[self.money]
 
     def curvature(self, prices: Floats) -> Floats:
-        """K²/2 times the call's second derivative."""
+        """Return K²/2 times the call's second derivative in the strike."""
         result: Floats = self.kink - self.centre * prices
         result[1:] += self.below[1:] * prices[:-1]
         result[:-1] += self.above[:-1] * prices[1:]
         return result
 
     def solve(self, variances: Floats, known: Floats) -> Floats:
-        """An implicit step, over which these variances accrue."""
+        """Take one implicit Euler step from `known`, over which these variances accrue."""
         below, above = -variances[1:] * self.below[1:], -variances[:-1] * self.above[:-1]
         return np.asarray(lapack.dgtsv(below, 1 + variances * self.centre, above, known)[3])
 
     def step(self, prices: Floats, variances: Floats) -> Floats:
+        """Take one TR-BDF2 step from `prices`, over which these variances accrue."""
         share = _GAMMA * variances
         source = share * self.kink
         inner = 2 * self.solve(share, prices + source) - prices
         return self.solve(share, prices + (inner - prices) / (4 * _GAMMA * (1 - _GAMMA)) + source)
 
     def steps(self, start: float, end: float) -> list[tuple[float, Floats]]:
-        """Each one's length, and the spots that the strikes stand for in its middle."""
+        """Return each time step's length, and the spots that the strikes stand for midway."""
         if start:
-            count = max(math.ceil(math.log(end / start) / _STEP), 2)
+            count = max(math.ceil(math.log(end / start) / _RELATIVE_STEP), 2)
             times = np.geomspace(start, end, count + 1)
         else:
             times = end * np.linspace(0, 1, _FIRST_STEPS + 1) ** 2
@@ -112,7 +130,7 @@ class _Equation:
 
 
 class _Target:
-    """Compares prices on the mesh with a slice, in vol."""
+    """A smile to be matched, which compares prices on the mesh with its own, in implied vol."""
 
     def __init__(self, equation: _Equation, smile: Slice) -> None:
         strikes = np.exp(smile.logs)
@@ -132,10 +150,14 @@ class _Target:
         return np.asarray(np.maximum(values, TINY))
 
     def misses(self, prices: Floats) -> Floats:
-        """To first order. The logarithm keeps them near to linear far from the money."""
+        """Return the errors in implied vol, to first order.
+
+        Taking the prices' logarithms keeps the errors near to linear far from the money.
+        """
         return np.asarray(np.log(self._values(prices) / self.prices) * self.scale)
 
     def slopes(self, prices: Floats, derivatives: Floats) -> Floats:
+        """Return the Jacobian of the misses, given that of the prices on the mesh."""
         moves = np.einsum("ij,ijk->ik", self.weights, derivatives[self.nodes])
         values = np.maximum(self._values(prices), 1e-30)
         return np.asarray(moves * (self.scale / values)[:, None])
@@ -179,7 +201,7 @@ class _Row:
         self.weights *= np.where(self.near, 1, _TAIL_WEIGHT * np.exp(reaches - distances))
 
     def evolve(self, logs: Floats) -> tuple[list[list[Floats]], Floats]:
-        """The prices after each step of each leg, and the misses."""
+        """Return the prices after each step of each leg, and the misses, for these log vols."""
         vols, prices, path = np.exp(logs), self.prices, []
         for leg in self.legs:
             path.append([
@@ -190,13 +212,16 @@ class _Row:
         return path, np.concatenate(misses)
 
     def jacobian(self, logs: Floats, path: list[list[Floats]]) -> Floats:
-        """By long implicit steps, each with the variances that make it land on the path."""
+        """Return the derivatives of the misses in the log vols.
+
+        They take long implicit steps, each with the variances that make it land on the `path`.
+        """
         vols, count, rows = np.exp(logs), len(logs), np.arange(len(self.prices))
         derivatives: Floats = np.zeros((len(rows), count), order="F")
         before, blocks = self.prices, []
         for target, leg, prices in zip(self.targets, self.legs, path, strict=True):
-            for first in range(0, len(leg), _STRIDE):
-                steps = leg[first : first + _STRIDE]
+            for first in range(0, len(leg), _JACOBIAN_STRIDE):
+                steps = leg[first : first + _JACOBIAN_STRIDE]
                 after, spots = prices[first + len(steps) - 1], steps[len(steps) // 2][1]
                 local = np.interp(spots, self.spots, vols)
                 place = np.interp(spots, self.spots, np.arange(count))
@@ -214,7 +239,7 @@ class _Row:
         return np.concatenate(blocks)
 
     def descend(self, logs: Floats, emphasis: Floats, stiffness: float) -> tuple[Floats, ...]:
-        """Gauss and Newton's method. Gives the vols' logarithms, the last prices and the misses."""
+        """Run Gauss–Newton. Return the log vols, the last prices and the sizes of the misses."""
         penalty, weights = stiffness * self.roughness, emphasis * self.weights
 
         def cost(logs: Floats, misses: Floats) -> float:
@@ -235,12 +260,15 @@ class _Row:
             else:
                 break
             logs, (path, misses) = trial, outcome
-            if before - after < _SETTLED * (before + 1):
+            if before - after < _SETTLED_GAIN * (before + 1):
                 break
         return logs, path[-1][-1], np.abs(misses) * self.near
 
     def fit(self, guess: Floats, patient: bool) -> Floats:
-        """The stiffest row that is close. Unless `patient`, it stops once bends do not pay."""
+        """Return the vols of the stiffest row that is close, and set `end` and `misses`.
+
+        Unless `patient`, it stops as soon as a looser penalty does not pay.
+        """
         logs, emphasis = np.minimum(np.log(guess), self.ceiling), np.ones(len(self.weights))
         kept, least = logs, math.inf
         for stiffness in _STIFFNESSES:
@@ -255,6 +283,7 @@ class _Row:
         return np.exp(kept)
 
     def each_miss(self) -> Iterator[tuple[Slice, Miss]]:
+        """Yield each smile with its worst miss."""
         ends = np.cumsum([len(smile.logs) for smile in self.smiles])
         for smile, misses in zip(self.smiles, np.split(self.misses, ends[:-1]), strict=True):
             place = self.equation.market.place(smile.expiry, smile.logs[misses.argmax()])
@@ -266,14 +295,20 @@ def _gram(matrix: Floats) -> Floats:
 
 
 def _solve(matrix: Floats, known: Floats) -> Floats:
-    """For a positive definite matrix. LAPACK's packed routine takes one column at a time."""
+    """Solve a positive definite system, with a faint ridge.
+
+    It uses LAPACK's packed routine, which takes one column at a time.
+    """
     ridged = matrix + 1e-10 * matrix.diagonal().max() * np.eye(len(known))
     packed = ridged[np.tril_indices(len(known))]
     return np.asarray(lapack.dppsv(len(known), packed, known[:, None])[0][:, 0])
 
 
 class SmileFit:
-    """Fits a market's `surface`, and finds its `worst` miss. Raises ValueError for arbitrage."""
+    """The local vol `surface` that reprices a market, with its `worst` miss.
+
+    Making one raises ValueError if the market has arbitrage.
+    """
 
     def __init__(self, market: Market) -> None:
         self._market, times = market, market.times
@@ -304,10 +339,11 @@ class SmileFit:
         self._spots = market.forwards[0] * np.exp(logs)
         self.worst = Miss()
         self.surface = self._march()
-        if self.worst.size > _LOST:
+        if self.worst.size > _LOST_MISS:
             refuse_percentages(market, self._last)
 
     def _slice(self, expiry: int) -> Slice:
+        """Return an expiry's smile, which is checked for arbitrage when it is first read."""
         if expiry not in self._slices:
             smile = read_slice(self._market, expiry)
             if expiry >= self._first:
@@ -321,6 +357,7 @@ class SmileFit:
         return self._slices[expiry]
 
     def _march(self) -> Surface:
+        """Fit the rows in order of time, and split any that misses by too much."""
         times, spots = self._market.times, self._spots
         pending = sorted({*self._pillars, len(times) - 1}, reverse=True)
         start, prices = 0, self._equation.initial
@@ -344,12 +381,12 @@ class SmileFit:
                     raise
                 break
             # Bends in time call for a shorter row, and kinks in strike for finer knots.
-            hasty = end > self._last or self.worst.size > _HOPELESS
+            hasty = end > self._last or self.worst.size > _HOPELESS_MISS
             splits = end > max(start + 1, start * (_HASTY_GROWTH if hasty else _LEAST_GROWTH))
             for density in (_KNOTS, _FINE_KNOTS):
                 row = _Row(self._equation, spots, times[start], prices, smiles, density)
                 fitted = row.fit(np.interp(row.spots, spots, vols), density == _FINE_KNOTS)
-                if row.misses.max() > _LOST:
+                if row.misses.max() > _LOST_MISS:
                     implied = smiles[-1].deviation / math.sqrt(smiles[-1].time)
                     fitted = row.fit(np.full(len(row.spots), implied), density == _FINE_KNOTS)
                 if splits or hasty or row.misses.max() <= _ENOUGH:
@@ -381,7 +418,7 @@ class SmileFit:
         )
 
     def miss_of(self, local: Callable[[float, Floats], Floats], reach: float) -> Miss:
-        """The worst miss of another local vol at the pillars, within `reach` deviations."""
+        """Return the worst miss of another local vol at the pillars, within `reach` deviations."""
         market, equation = self._market, self._equation
         spots, worst = np.array(self.surface.spots), Miss()
         time, prices = 0.0, equation.initial

@@ -20,6 +20,7 @@ _DIGITS = 14  # rounding to these gives back the decimal that the user typed
 
 
 def rates(process: Any) -> tuple[Parameter, Parameter]:
+    """Return the process's risk-free rate and dividend yield, as instantaneous forward rates."""
     clock, dividends = process.riskFreeRate(), process.dividendYield()
 
     def forward(name: str, curve: Any, clock: Any) -> Parameter:
@@ -35,6 +36,7 @@ def rates(process: Any) -> tuple[Parameter, Parameter]:
 
 
 def refuse_other_rate(curve: Any, own: Parameter, clock: Any, rate: Parameter) -> None:
+    """Raise unless `curve`, whose rates are `own`, is the same as `clock`, with `rate`."""
     times = [*knots(own, rate), MOST_DAYS * DAY]
     if (
         curve.referenceDate() != clock.referenceDate()
@@ -67,7 +69,7 @@ def days_after(serial: int, count: int) -> tuple[Any, ...]:
 def daily(
     name: str, curve: Any, clock: Any, total: Callable[[Any], float]
 ) -> tuple[Floats, Floats]:
-    """A cumulative quantity on each day, against the time of the curve `clock`."""
+    """Return the times of the days by the curve `clock`, and a cumulative quantity on each."""
     check_dates(name, curve, clock)
     today, end = clock.referenceDate(), curve.maxDate()
     # Nothing has accrued at time 0, even if the day counter already counts the reference date.
@@ -91,7 +93,7 @@ def daily(
 
 
 def slopes(times: Floats, totals: Floats) -> tuple[Floats, Floats]:
-    """The ends and slopes of few straight pieces through the points, by Douglas and Peucker."""
+    """Return the ends and slopes of a few straight pieces near the points (Douglas–Peucker)."""
     kept, spans = [0], [(0, len(times) - 1)]
     while spans:
         a, b = spans.pop()

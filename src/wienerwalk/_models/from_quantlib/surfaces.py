@@ -28,7 +28,7 @@ from ..quotes import WIDEST, Market
 from . import curves
 
 Strikes = tuple[float, float]
-"""The lowest and the highest."""
+"""A range of strikes: the lowest and the highest."""
 
 _MESH_MARGIN = 8  # by default, Andreasen and Huge's mesh passes the quotes by this factor
 _LEAST_RANGE = 1.5  # strikes within this factor of the spot count as quoted, on a wide mesh
@@ -40,7 +40,7 @@ _SAME_VOL = 1e-12  # vols that differ by less are one vol, held
 
 
 def at_strikes(read: Callable[..., float], when: Any, strikes: Floats) -> Floats:
-    """NaN where QuantLib has no value."""
+    """Return what `read` gives at each strike, or NaN where QuantLib has no value."""
     values = []
     for strike in strikes.tolist():
         try:
@@ -83,15 +83,15 @@ def sections(surface: Any, spot: float) -> dict[int, Strikes]:
         ends = (surface.referenceDate() + 1, surface.maxDate())
         shared = _shared(*(_strikes_with_values(surface, day, spot) for day in ends))
         return {surface.maxDate().serialNumber(): shared}
-    found = {}
+    by_serial = {}
     for day in curves.days_after(surface.referenceDate().serialNumber(), curves.MOST_DAYS):
         if day > surface.maxDate():
             break
         section = surface.smileSection(day, True)
         low, high = section.minStrike(), section.maxStrike()
         if (low, high) != (surface.minStrike(), surface.maxStrike()):
-            found[day.serialNumber()] = max(low, 0) * (1 + _INWARD), high * (1 - _INWARD)
-    return found
+            by_serial[day.serialNumber()] = max(low, 0) * (1 + _INWARD), high * (1 - _INWARD)
+    return by_serial
 
 
 def _strikes_with_values(surface: Any, day: Any, spot: float) -> Strikes:
@@ -110,6 +110,7 @@ def _strikes_with_values(surface: Any, day: Any, spot: float) -> Strikes:
 
 
 def _shared(*ranges: Strikes) -> Strikes:
+    """Return the range of strikes that all of these have in common."""
     lows, highs = zip(*ranges, strict=True)
     return max(lows), min(highs)
 
@@ -158,8 +159,8 @@ def _expiries(surface: Any, clock: Any) -> tuple[Floats, list[Any]]:
     if surface.dayCounter() == clock.dayCounter():
         return times, days
     # A day that adds no time by the surface's own counter, such as a Sunday, has no new smile.
-    own = [surface.timeFromReference(day) for day in days]
-    (counted,) = np.nonzero(np.diff(own, prepend=-1) > 0)
+    surface_times = [surface.timeFromReference(day) for day in days]
+    (counted,) = np.nonzero(np.diff(surface_times, prepend=-1) > 0)
     return times[counted], [days[k] for k in counted]
 
 
@@ -169,7 +170,10 @@ def _holds_its_vol(surface: Any, spot: float) -> bool:
 
 
 def _by_sections(plain: Market, days: list[Any], by_section: dict[int, Strikes]) -> Market:
-    """Between two sections, the quoted strikes are those that both have."""
+    """Return the market of a surface that is made of smile sections.
+
+    Between two sections, the quoted strikes are those that both have.
+    """
     serials, ranges = list(by_section), list(by_section.values())
 
     def quoted(expiry: int) -> Strikes:
@@ -184,7 +188,11 @@ def _by_sections(plain: Market, days: list[Any], by_section: dict[int, Strikes])
 
 
 def _by_delta(plain: Market, days: list[Any], surface: Any) -> Market:
-    """Its pillars are the kinks in the variance at the money, and the day when its smile stops."""
+    """Return the market of a surface that is quoted by delta.
+
+    Its pillars are the kinks in the variance at the money, and the day when its smile stops
+    changing.
+    """
     at_the_money = np.array([0.0, *(surface.blackVariance(day, 0, True) for day in days[1:])])
 
     def quoted(expiry: int) -> Strikes:
@@ -212,7 +220,10 @@ def _by_delta(plain: Market, days: list[Any], surface: Any) -> Market:
 
 
 def _on_a_mesh(plain: Market, spot: float) -> Market:
-    """The vols are far off near the mesh's ends, and a user's own mesh may have any margin."""
+    """Return the market of an Andreasen–Huge surface, whose limits are those of its mesh.
+
+    The vols are far off near the mesh's ends, and a user's own mesh may have any margin.
+    """
     low, high = plain.strikes
     quoted = (
         min(low * _MESH_MARGIN, max(spot / _LEAST_RANGE, math.sqrt(low * spot))),

@@ -16,8 +16,8 @@ from . import curves, surfaces
 from .surfaces import at_strikes
 
 _PROBED_TIMES = 400  # at which a local vol of the process's own is read: every 2.5% of its life
-_INSIDE = 0.99  # the share of its life that is probed, since Dupire's formula looks ahead
-_LOCAL_STRIKES = 5  # at which that local vol is read
+_PROBED_SHARE = 0.99  # the share of its life that is probed, since Dupire's formula looks ahead
+_LOCAL_STRIKES = 5  # that local vol is read at this many strikes
 _SMILE_STRIDE = 4  # a smile is sought at one in this many of those times
 _SMILE_STRIKES = 17  # and at more strikes, since it may lie in one wing
 _SMILE_DEVIATIONS = np.linspace(-5, 5, 41)  # a smile is sought at these too, as it may be narrow
@@ -25,22 +25,26 @@ _SMILE_TOLERANCE = 1e-5  # on implied volatilities, some of which QuantLib finds
 _LOCAL_TOLERANCE = 1e-4  # on local volatilities, which it finds by finite differences
 # Beside a smile, a local volatility is judged by its prices near the money. QuantLib's own, such
 # as Andreasen and Huge's, reprice theirs only to a few tenths of a point.
-_OWN_TOLERANCE = 0.5 * quotes.POINT
-_OWN_DEVIATIONS = 1.5  # from the forward, within which those prices are compared
-_OWN_TIMES = 8  # at which it is first compared with Dupire's, which is quicker
+_REPRICING_TOLERANCE = 0.5 * quotes.POINT
+_REPRICING_DEVIATIONS = 1.5  # from the forward, within which those prices are compared
+_COMPARED_TIMES = 8  # it is first compared with Dupire's at this many times, which is quicker
 _USUAL_QUOTES = 1.28  # deviations to a delta of 10, out to which a smile is usually quoted
 _STRIKE_RANGE = 4  # smiles are sought from the spot over this to the spot times this
 _INSTANT = 1e-4  # years over which a forward volatility counts as instantaneous
 
 
 def read_vol(process: Any, rate: Parameter, paid: Parameter, which: str = "") -> Any:
+    """Return a process's vol: a `Surface` if it has a smile, and else a number or a `Curve`.
+
+    `paid` is its dividend yield, and `which` is added to the end of any warning.
+    """
     surface, clock, spot = process.blackVolatility(), process.riskFreeRate(), process.x0()
     curves.check_dates("volatility", surface, clock)
     sections = surfaces.sections(surface, spot)
     lowest, highest = surfaces.common_strikes(surface, sections)
     strike = min(max(spot, lowest), highest)
     span = surfaces.span(surface, strike)
-    probes = np.geomspace(min(curves.DAY, span / 2), _INSIDE * span, _PROBED_TIMES)
+    probes = np.geomspace(min(curves.DAY, span / 2), _PROBED_SHARE * span, _PROBED_TIMES)
     low, high = np.clip([spot / _STRIKE_RANGE, spot * _STRIKE_RANGE], lowest, highest)
     wide = np.linspace(low, high, _SMILE_STRIKES)
     if _has_smile(surface, probes[::-_SMILE_STRIDE], strike, wide):
@@ -98,11 +102,11 @@ def _fit_smile(process: Any, market: quotes.Market, hides_quotes: bool, which: s
 
 
 def _refuse_other_prices(process: Any, fit: smiles.SmileFit, span: float) -> None:
-    """A local volatility that was given beside a smile must reprice it, or be Dupire's."""
-    times = np.linspace(0, _INSIDE * span, _OWN_TIMES + 1)[1:]
+    """Raise unless a local vol that was given beside a smile reprices it, or is Dupire's."""
+    times = np.linspace(0, _PROBED_SHARE * span, _COMPARED_TIMES + 1)[1:]
     strikes = process.x0() * np.linspace(0.8, 1.2, _LOCAL_STRIKES)
-    own, derived = _own_and_derived(process, times, strikes)
-    if _agrees(own, derived).all():
+    given, derived = _own_and_derived(process, times, strikes)
+    if _agrees(given, derived).all():
         return
 
     def local(time: float, spots: Floats) -> Floats:
@@ -110,55 +114,62 @@ def _refuse_other_prices(process: Any, fit: smiles.SmileFit, span: float) -> Non
         known = np.isfinite(vols)
         return np.interp(spots, spots[known], vols[known]) if known.any() else 0 * spots
 
-    miss = fit.miss_of(local, _OWN_DEVIATIONS)
-    if miss.size > _OWN_TOLERANCE:
+    miss = fit.miss_of(local, _REPRICING_DEVIATIONS)
+    if miss.size > _REPRICING_TOLERANCE:
         raise _disagreement(f", by {miss.size / quotes.POINT:.2g} vol points at {miss.place}")
 
 
-def _agrees(own: Floats, derived: Floats) -> Any:
+def _agrees(given: Floats, derived: Floats) -> Any:
     """Say where a local vol is Dupire's.
 
     Where his formula fails, any value may stand in, as in a `NoExceptLocalVolSurface`. But the
     formula must hold somewhere, or nothing has been compared.
     """
     if np.isnan(derived).all():
-        return np.isnan(own)
-    return np.isnan(derived) | (np.abs(own - derived) <= _LOCAL_TOLERANCE)
+        return np.isnan(given)
+    return np.isnan(derived) | (np.abs(given - derived) <= _LOCAL_TOLERANCE)
 
 
-def _disagreement(where: str = "") -> ValueError:
+def _disagreement(detail: str = "") -> ValueError:
     return ValueError(
-        f"source has a local volatility that disagrees with its Black volatility{where}, and "
+        f"source has a local volatility that disagrees with its Black volatility{detail}, and "
         "QuantLib's engines differ on which counts. For the Black one, build the process without "
         "the other. For the local one, give its values to LocalVol as a Surface."
     )
 
 
 def _own_and_derived(process: Any, times: Floats, strikes: Floats) -> tuple[Floats, Floats]:
+    """Return the process's own local vols, and those derived from its Black vols alone."""
     plain = ql.GeneralizedBlackScholesProcess(
         process.stateVariable(),
         process.dividendYield(),
         process.riskFreeRate(),
         process.blackVolatility(),
     )
-    own, derived = (_local_vols(p.localVolatility(), times, strikes) for p in (process, plain))
-    return own, derived
+    given, derived = (_local_vols(p.localVolatility(), times, strikes) for p in (process, plain))
+    return given, derived
 
 
 def _refuse_own_local_vol(process: Any, times: Floats, money: float, strikes: Floats) -> None:
-    """A process may be given a local volatility, which some engines use and others ignore."""
+    """Raise if a process without a smile has a local vol that disagrees with its Black vol.
+
+    Some of QuantLib's engines use such a local vol, and others ignore it.
+    """
     surface = process.blackVolatility()
-    own, derived = _own_and_derived(process, times, strikes)
+    given, derived = _own_and_derived(process, times, strikes)
     # QuantLib derives its own over a whole day, which blurs the jump at each pillar.
     growth = [
         surface.blackVariance(t + _INSTANT, money, True) - surface.blackVariance(t, money, True)
         for t in times
     ]
-    sharp = np.sqrt(np.clip(growth, 0, None) / _INSTANT)[:, None]
-    if not (_agrees(own, derived) | (np.abs(own - sharp) <= _LOCAL_TOLERANCE)).all():
+    forward_vols = np.sqrt(np.clip(growth, 0, None) / _INSTANT)[:, None]
+    if not (_agrees(given, derived) | (np.abs(given - forward_vols) <= _LOCAL_TOLERANCE)).all():
         raise _disagreement()
 
 
 def _local_vols(local: Any, times: Floats, strikes: Floats) -> Floats:
-    """NaN where QuantLib has none, as where rounding makes a level variance fall."""
+    """Return a local vol at each time (row) and strike (column).
+
+    It is NaN where QuantLib has none, as where rounding makes a flat total variance fall.
+    """
     return np.array([at_strikes(local.localVol, time, strikes) for time in times])
