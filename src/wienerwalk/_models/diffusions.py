@@ -169,7 +169,7 @@ class Diffusion(Model):
         )
 
     def _traced(self, trace: Tracer) -> Self:
-        names = ("drift", "vol", "rate")[: 2 + self._random_rate]
+        names = ("drift", "vol", "rate") if self._random_rate else ("drift", "vol")
         if isinstance(self.start, tuple):
             system = self._system()
             return checks.changed(
@@ -178,19 +178,24 @@ class Diffusion(Model):
         return checks.changed(self, **{k: trace(getattr(self, k)) for k in names})
 
     def _describe(self) -> Description:
-        own = self._describe_system() if isinstance(self.start, tuple) else self._describe_single()
+        fields = (
+            self._describe_system() if isinstance(self.start, tuple) else self._describe_single()
+        )
         rate = 0.0 if self._random_rate else self.rate
         return Description(
-            name=type(self).__name__, rate=rate, random_rate=self._random_rate, **own
+            name=type(self).__name__, rate=rate, random_rate=self._random_rate, **fields
         )
 
     def _describe_single(self) -> dict[str, Any]:
+        """Return the fields of the `Description` that are particular to a single equation."""
         (drift, vol), start = self._functions(), float(self.start)  # type: ignore[arg-type]
 
         functions = [vol, drift, *([PointFunction("rate", self.rate)] if self._random_rate else [])]
 
         def build(program: Program) -> Dynamics:
-            scheme = Milstein(start, *(partial(program.function, each) for each in (drift, vol)))
+            scheme = Milstein(
+                start, *(partial(program.function, function) for function in (drift, vol))
+            )
             dynamics = scheme.build(program)
             if not self._random_rate:
                 return dynamics
@@ -218,10 +223,13 @@ class Diffusion(Model):
             "stiffness": stiffness,
             "local_vols": local_vols if vol.constant is None else None,
             "differentiated": _COEFFICIENTS,
-            "formulas": lambda program, t, x: [program.function(each, t, x) for each in functions],
+            "formulas": lambda program, t, x: [
+                program.function(function, t, x) for function in functions
+            ],
         }
 
     def _describe_system(self) -> dict[str, Any]:
+        """Return the fields of the `Description` that are particular to a system."""
         system = self._system()
         start, n, mixing = system.start, system.assets, system.noises.mixing
 

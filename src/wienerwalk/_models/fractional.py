@@ -1,4 +1,9 @@
-"""Fractional Brownian motion."""
+"""Fractional Brownian motion (Mandelbrot and Van Ness, 1968).
+
+It is the Gaussian process with mean 0 and covariance (t^2H + s^2H - |t - s|^2H) / 2. On a grid it
+is sampled exactly, by the Cholesky factor of that covariance. On a skeleton it is ∫ K(t, s) dB(s),
+with the Molchan–Golosov kernel K as `kernels` approximates it.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,7 @@ from .diffusions import Brownian
 from .kernels import molchan_golosov
 from .lost_variance import lost_variance
 
-MOST_GRID_DATES = 4096
+MOST_GRID_DATES = 4096  # a path on a grid costs the square of its number of dates
 _MOST_LOST_VARIANCE = 0.02  # a loss of this share moves a price by about 1%
 
 Forecast = Callable[[float], Node]
@@ -35,6 +40,7 @@ _LOOK_AHEADS = ((0.15, 1.0), (0.0, 0.6), (1.0, 0.4), (0.04, 0.0), (0.45, 0.0))
 
 @lru_cache(maxsize=2)
 def _grid_loadings(hurst: float, dates: tuple[float, ...]) -> Floats:
+    """Return fBm's move at each date (column) per unit of each increment of B (row)."""
     t = np.array(dates)
     covariance = np.add.outer(t ** (2 * hurst), t ** (2 * hurst))
     covariance -= np.abs(np.subtract.outer(t, t)) ** (2 * hurst)
@@ -90,7 +96,10 @@ class FractionalBrownian(Model):
             )
 
     def _innovations(self, dates: Floats, values: Floats) -> Floats:
-        """B, from values at time 0 and the first dates of a grid, shaped (n_paths, n_nodes)."""
+        """Return the path of B that gives these values, by forward substitution.
+
+        The values are at time 0 and the first dates of a grid, shaped (n_paths, n_nodes).
+        """
         loadings = _grid_loadings(self.hurst, tuple(dates.tolist()))
         surprises = values[:, 1:].copy()
         for k in range(n := surprises.shape[1]):

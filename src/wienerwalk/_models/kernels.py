@@ -1,4 +1,12 @@
-"""Fractional kernels as short sums of exponentials, which the engine can update step by step."""
+"""Sum-of-exponentials approximations of fractional kernels, also called Markovian lifts.
+
+A Volterra process ∫ K(t - s) dW(s) depends on its whole past. If K(u) ≈ Σ cᵢ exp(-xᵢ u), it is a
+weighted sum of Ornstein–Uhlenbeck processes, which the engine can update step by step. Here the
+rates xᵢ double from term to term, and the weights cᵢ are fitted by least squares.
+
+Rough Bergomi uses the Riemann–Liouville kernel. Fractional Brownian motion (fBm) uses the
+Molchan–Golosov kernel K(t, s), which is fitted in the same way in the age -log(s / t).
+"""
 
 import math
 from collections.abc import Callable
@@ -11,24 +19,28 @@ from .._base.exit_time import gauss_legendre
 
 # Doubling rates are nearly collinear, and this bounds their weights at no visible cost.
 _RIDGE = 1e-7
-_CELLS_PER_TERM, _POINTS_PER_CELL = 6, 8  # enough that the fit holds between its cells too
+_CELLS_PER_TERM = 6  # enough that the fit holds between its cells too
+_POINTS_PER_CELL = 8  # of the Gauss–Legendre rule that integrates the kernel over a cell
 # The first cell ends after this many of the fastest term's lifetimes: it cannot shape less.
 _FIRST_CELL = 16
-# That cell is integrated in pieces that shrink to this share of it. The rest has a closed form.
-_PIECES, _SMALLEST_PIECE = 29, 1e-9
-# The fastest term fades this many times within a step, of a clock with at least `_FEWEST_STEPS`.
-_FADES_PER_STEP, _FEWEST_STEPS = 200, 16
-_BROWNIAN = 1e-7  # a Hurst index this near to a half has the kernel 1
-# fBm's kernel is fitted in the age -log(s / t), from this rate up, until s / t is 2e-9.
-_SLOWEST_POWER, _OLDEST_AGE = 0.7, 20
-# The rough kernel is fitted over one horizon: with one term that barely fades, and then doubling.
-_STEADY_RATE, _SLOWEST_RATE = 0.05, 0.5
-_DETAIL = 4  # it needs rates this many times slower, since a third factor fills in each step
+_PIECES = 29  # the first cell is integrated in this many, which shrink towards its singularity
+_SMALLEST_PIECE = 1e-9  # they stop at this share of the cell, and the rest has a closed form
+_FADES_PER_STEP = 200  # the fastest term has at least this many lifetimes within a step
+_FEWEST_STEPS = 16  # a clock with fewer steps gets the rates of one with this many
+_BROWNIAN_TOLERANCE = 1e-7  # a Hurst index this near to a half has the kernel 1
+_SLOWEST_POWER = 0.7  # the first of the doubling powers in fBm's kernel
+_OLDEST_AGE = 20  # that kernel is fitted up to this age, where s / t is 2e-9
+_STEADY_RATE = 0.05  # of the rough kernel's first term, which barely fades over the horizon
+_SLOWEST_RATE = 0.5  # the first of that kernel's doubling rates, per horizon
+_RATE_SAVING = 4  # its rates can stop this many times lower, as a third factor fills in each step
 _REMEMBERED_STEPS = 200  # older steps leave under a millionth unexplained
 
 
 def _least_squares(matrix: Floats, target: Floats) -> Floats:
-    """By modified Gram–Schmidt with a faint ridge. It avoids BLAS, whose threads move bits."""
+    """Solve a least-squares problem by modified Gram–Schmidt, with a faint ridge penalty.
+
+    It avoids BLAS, whose last bits depend on the number of threads.
+    """
     n = matrix.shape[1]
     sizes = np.sqrt((matrix**2).sum(axis=0))
     work = np.block([[(matrix / sizes).T, _RIDGE * np.eye(n)], [target, np.zeros(n)]])
@@ -46,7 +58,7 @@ def _least_squares(matrix: Floats, target: Floats) -> Floats:
 def _fit(
     kernel: Callable[[Floats], Floats], rates: Floats, alpha: float, damping: float, oldest: float
 ) -> Floats:
-    """Weights that make sum(weights exp(-rates w)) match a kernel that is like w^alpha near 0.
+    """Return weights that make sum(weights exp(-rates w)) match a kernel like w^alpha near 0.
 
     The fit is in relative error, of the kernel's integrals against exp(-damping w) over cells that
     grow geometrically. The first cell starts at 0, and so holds the whole singularity.
@@ -65,18 +77,18 @@ def _fit(
 
 
 def _doubling(slowest: float, nodes: float) -> Floats:
-    """Rates up to those that fade within a small part of a short step."""
+    """Return rates that double from `slowest` until they fade within a small part of a step."""
     fastest = _FADES_PER_STEP * max(nodes, _FEWEST_STEPS)
     return slowest * 2.0 ** np.arange(math.ceil(math.log2(fastest / slowest)) + 1)
 
 
 @lru_cache(maxsize=64)
 def molchan_golosov(hurst: float, nodes: float) -> tuple[Floats, Floats]:
-    """Powers p and weights c with K(t, s) ≈ t^(H - ½) sum(c (s / t)^p), for fBm's kernel K."""
+    """Return powers p and weights c with fBm's kernel K(t, s) ≈ t^(H - ½) sum(c (s / t)^p)."""
     from scipy.special import hyp2f1
 
     alpha = hurst - 0.5
-    if abs(alpha) < _BROWNIAN:
+    if abs(alpha) < _BROWNIAN_TOLERANCE:
         return np.zeros(1), np.ones(1)
     scale = math.sqrt(
         2 * hurst * math.gamma(1 - alpha) / (math.gamma(1 + alpha) * math.gamma(1 - 2 * alpha))
@@ -93,14 +105,14 @@ def molchan_golosov(hurst: float, nodes: float) -> tuple[Floats, Floats]:
 
 @lru_cache(maxsize=64)
 def riemann_liouville(hurst: float, nodes: float) -> tuple[Floats, Floats]:
-    """Rates x and weights c with sqrt(2H) u^(H - ½) ≈ sum(c exp(-x u)), for u up to 1."""
+    """Return rates x and weights c with sqrt(2H) u^(H - ½) ≈ sum(c exp(-x u)), for u up to 1."""
     alpha = hurst - 0.5
-    rates = np.append(_STEADY_RATE, _doubling(_SLOWEST_RATE, nodes / _DETAIL))
+    rates = np.append(_STEADY_RATE, _doubling(_SLOWEST_RATE, nodes / _RATE_SAVING))
     return rates, math.sqrt(2 * hurst) * _fit(lambda u: u**alpha, rates, alpha, 0, oldest=1)
 
 
 def unexplained_variance(hurst: float) -> float:
-    """Of the Riemann–Liouville process, given its increments over unit steps."""
+    """Return the Riemann–Liouville process's variance, given its noise's unit-step increments."""
     ends = np.arange(float(_REMEMBERED_STEPS))
     means = np.diff(ends ** (hurst + 0.5)) / (hurst + 0.5)
     return max(0.0, float((np.diff(ends ** (2 * hurst)) - 2 * hurst * means**2).sum()))

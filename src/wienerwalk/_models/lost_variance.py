@@ -40,7 +40,7 @@ Integral = Callable[[Floats], Floats]
 
 @cache
 def _survivor_squares() -> tuple[Floats, Floats]:
-    """Times t, and E[B_t²] / t given that B has stayed in (-1, 1)."""
+    """Return times t, and E[B_t²] / t given that B has stayed in (-1, 1)."""
     ages = np.geomspace(EARLIEST_EXIT, LATEST_EXIT, _AGES)
     points, weights = gauss_legendre(BAND_POINTS)
     masses = weights * killed_density(ages[:, None], points)
@@ -53,7 +53,10 @@ def _exit_quantiles() -> Floats:
 
 
 def _kept_by_steps(integral: Integral, start: float, dates: Floats, step: float) -> float:
-    """The variance from the steps between `start` and the last date, if exits take `step`."""
+    """Return the variance that the steps from `start` to the last date supply.
+
+    `step` is the mean time to an exit, and `integral` is that of the kernel from 0.
+    """
     rng, now, total = np.random.default_rng(0), np.full(_PILOT_PATHS, start), 0.0
     while (now := now[now < dates[-1]]).size:
         date = dates[dates.searchsorted(now, side="right")]
@@ -70,7 +73,7 @@ def _kept_by_steps(integral: Integral, start: float, dates: Floats, step: float)
 
 @lru_cache(maxsize=16)
 def lost_variance(hurst: float, clock: Clock) -> float:
-    """The share of fBm's variance at the horizon that is missing. It is negative for a surplus."""
+    """Return the missing share of fBm's variance at the horizon. It is negative for a surplus."""
     if clock.horizon == 0 or clock.mesh == np.inf or hurst == 0.5:
         return 0.0
     powers, weights = molchan_golosov(hurst, count_steps(clock, 1))

@@ -1,7 +1,10 @@
-"""Ways to step an equation from node to node. Models give the equations.
+"""Discretisation schemes, which step a model's stochastic differential equation from node to node.
+
+For dX = a dt + b dB, the Euler–Maruyama step is X + a ΔT + b ΔB. The schemes here are that step,
+applied to a value or to its logarithm; Milstein's refinement of it; and two for Heston's variance.
 
 A scheme holds its equation's coefficients, and `build` writes its states into a program. Its
-`order` is the power of the step's length in its bias, or None if it has none.
+`order` is its weak order: the power of the step's length in its bias, or None if it has no bias.
 """
 
 from __future__ import annotations
@@ -40,11 +43,13 @@ Coefficient = Callable[[Node, Node], Operand] | float
 
 # Milstein's slope of the vol is taken over this share of a typical move. It then errs by far less
 # than the scheme does.
-_NUDGE = 0.05
+_SLOPE_BUMP = 0.05
 # A local vol is read at no less than this logarithm of the price over the spot, since it may well
 # be infinite at 0.
-_LEAST_READ = math.log(1e-12)
-_LARGEST_STEP = 1 / 4  # of a tamed component, which then changes sign in three steps of 100,000
+_LEAST_LOG_PRICE = math.log(1e-12)
+# A tamed step's standard deviation is at most this share of its component, which then changes sign
+# in three steps of 100,000.
+_LARGEST_TAMED_STEP = 1 / 4
 
 
 def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
@@ -52,6 +57,7 @@ def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
 
 
 def carry_of(program: Program, law: Gaussian, asset: int = 0) -> Node:
+    """Return the law's growth less its yield over each step, ready to be differentiated."""
     carry = schedule(law.carry_after(program.midpoints))
     carry = program.shifted(carry, "rate" if law.logarithmic else "drift", table=law.growth)
     return program.shifted(carry, "dividend", asset, law.leak, gain=-1)
@@ -66,16 +72,19 @@ def _price(
     dividend: Dividend,
     asset: int = 0,
 ) -> Signal:
-    """Steps take the state x, the logarithm of a price over its spot, to `after`, less any drop."""
+    """Update the state x to `after`, less any dividend's drop, and return the price's signal.
+
+    x is the logarithm of the price over its spot.
+    """
     for drops in drops_of(dividend):
         kept, cash = drops_on(drops, program.dates)
-        lower = Node(Drop(kept, cash / spot), after)
+        dropped = Node(Drop(kept, cash / spot), after)
         if program.columns:
             paid = numbers_on(drops, program.dates)
-            gain = where(ARRIVED * (lower > RUIN + 1), -exp(-lower), 0)
-            lower = program.shifted(lower, "cash", asset, paid, gain=gain / spot)
-            lower = program.shifted(lower, "fraction", asset, paid, gain=gain * exp(after))
-        program.update(x, lower, idles=True)
+            gain = where(ARRIVED * (dropped > RUIN + 1), -exp(-dropped), 0)
+            dropped = program.shifted(dropped, "cash", asset, paid, gain=gain / spot)
+            dropped = program.shifted(dropped, "fraction", asset, paid, gain=gain * exp(after))
+        program.update(x, dropped, idles=True)
         return Signal(x, spot, vol, before_drop=after)
     program.update(x, after, idles=True)
     return Signal(x, spot, vol)
@@ -83,7 +92,7 @@ def _price(
 
 @dataclass(frozen=True)
 class Exact:
-    """For a value whose coefficients are fixed between dates."""
+    """The exact step of a normal or lognormal value with piecewise constant coefficients."""
 
     law: Gaussian
     start: float
@@ -92,7 +101,7 @@ class Exact:
     order: ClassVar[None] = None
 
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
-        """The value, and its carry."""
+        """Write the state into the program, and return the value and its carry."""
         law, asset = self.law, self.asset
         vol = program.shifted(schedule(law.vol_after(program.midpoints)), "vol", asset, law.vol)
         carry = carry_of(program, law, asset)
@@ -107,7 +116,7 @@ class Exact:
 
 @dataclass(frozen=True)
 class Milstein:
-    """For dX = drift dt + vol dB. It adds vol vol' (ΔB² - ΔT) / 2 to Euler's step.
+    """Milstein's scheme for dX = drift dt + vol dB: Euler's step plus vol vol' (ΔB² - ΔT) / 2.
 
     vol' is a difference quotient over a multiple of vol itself, so that the term stays bounded
     where vol' does not, as for a square root at 0.
@@ -121,23 +130,23 @@ class Milstein:
     def build(self, program: Program) -> Dynamics:
         x, (noise,), clock = program.state(self.start), program.increments, program.clock
         then, before = program.previous(TIME), program.previous(x)
-        drift, own = (
+        drift, unshifted_vol = (
             program.shifted(_at(self.drift, then, before), "drift"),
             _at(self.vol, then, before),
         )
-        vol = program.shifted(own, "vol")
+        vol = program.shifted(unshifted_vol, "vol")
         after = before + drift * DT + vol * noise
-        if constant_value(own) is None:
-            nudge = _NUDGE * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
-            change = _at(self.vol, then, before + nudge * vol) - own
-            after = after + 1 / (2 * nudge) * change * (noise * noise - DT)
+        if constant_value(unshifted_vol) is None:
+            bump = _SLOPE_BUMP * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
+            change = _at(self.vol, then, before + bump * vol) - unshifted_vol
+            after = after + 1 / (2 * bump) * change * (noise * noise - DT)
         program.update(x, after, idles=True)
         return Dynamics((Signal(x, vol=vol),), (drift,), (noise,))
 
 
 @dataclass(frozen=True)
 class _Blame:
-    """Says which component's step was not finite."""
+    """The maker of the error that says which component's step was not finite."""
 
     component: int
 
@@ -151,7 +160,9 @@ class _Blame:
 
 @dataclass(frozen=True)
 class Euler:
-    """For a system dXᵢ = driftᵢ dt + volᵢ dWᵢ. Milstein's terms would need the noises' areas.
+    """The Euler–Maruyama scheme for a system dXᵢ = driftᵢ dt + volᵢ dWᵢ.
+
+    Milstein's terms are left out, since they would need the noises' Lévy areas.
 
     A vol that grows faster than its component would make a few paths overflow. So beyond the size
     that `tamed` gives for it, a step's deviation is held to a share of the component, which may
@@ -170,7 +181,7 @@ class Euler:
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noises: list[Node]) -> tuple[list[Node], ...]:
-        """The components, and their drifts and vols over the step."""
+        """Return the components, and their drifts and vols at the start of the step."""
         states = [
             program.state(program.shifted(as_node(start), "start", k))
             for k, start in enumerate(self.start)
@@ -180,30 +191,33 @@ class Euler:
         def shifted(name: str, nodes: list[Node]) -> list[Node]:
             return [program.shifted(node, name, k) for k, node in enumerate(nodes)]
 
-        drifts = over_the_step = shifted("drift", self.drift(then, before))
+        drifts = mean_drifts = shifted("drift", self.drift(then, before))
         vols = shifted("vol", self.vol(then, before))
         if self.turns:
             parts = zip(before, drifts, vols, noises, strict=True)
             predicted = [x + drift * DT + vol * noise for x, drift, vol, noise in parts]
-            ends = shifted("drift", self.drift(then, predicted))
-            over_the_step = [(a + b) * (1 / 2) for a, b in zip(drifts, ends, strict=True)]
+            end_drifts = shifted("drift", self.drift(then, predicted))
+            mean_drifts = [(a + b) * (1 / 2) for a, b in zip(drifts, end_drifts, strict=True)]
         steps_per_year = count_steps(program.clock, len(states)) / (program.clock.horizon or 1)
         for k, x in enumerate(states):
-            size, wild = abs(before[k]), None
+            size, is_tamed = abs(before[k]), None
             if k in self.tamed:
-                limit = _LARGEST_STEP * math.sqrt(steps_per_year) * size
-                wild = (size > self.tamed[k]) * (abs(vols[k]) > limit)
-                vols[k] = where(wild, clip(vols[k], -limit, limit), vols[k])
-            after = before[k] + over_the_step[k] * DT + vols[k] * noises[k]
-            if wild is not None:
-                after = where(wild, clip(after, -size, size), after)
+                limit = _LARGEST_TAMED_STEP * math.sqrt(steps_per_year) * size
+                is_tamed = (size > self.tamed[k]) * (abs(vols[k]) > limit)
+                vols[k] = where(is_tamed, clip(vols[k], -limit, limit), vols[k])
+            after = before[k] + mean_drifts[k] * DT + vols[k] * noises[k]
+            if is_tamed is not None:
+                after = where(is_tamed, clip(after, -size, size), after)
             program.update(x, Node(Finite(_Blame(k)), after, then, before[k]), idles=True)
         return states, drifts, vols
 
 
 @dataclass(frozen=True)
 class LogEuler:
-    """For a price whose variance is frozen over each step: a martingale, but for its `carry`."""
+    """Euler's scheme for a price's logarithm, with the variance frozen over each step.
+
+    The price is then a martingale, but for its `carry`.
+    """
 
     spot: float
     carry: Node
@@ -211,7 +225,7 @@ class LogEuler:
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, variance: Node, noise: Node) -> Signal:
-        """The step's variance may be negative, and then counts as 0."""
+        """Return the price, given the step's variance. A negative variance counts as 0."""
         x, frozen = program.state(0), maximum(variance, 0)
         drift, vol = self.carry - frozen * (1 / 2), sqrt(frozen)
         after = program.previous(x) + drift * DT + vol * noise
@@ -220,8 +234,10 @@ class LogEuler:
 
 @dataclass(frozen=True)
 class LocalLogEuler:
-    """The same, for a price whose `vol` over each step follows from its value at the start. The
-    `law` gives its carry."""
+    """Euler's scheme for the logarithm of a price with a local vol.
+
+    `vol` gives the vol over a step from the price at its start, and `law` gives the carry.
+    """
 
     spot: float
     law: Gaussian
@@ -233,14 +249,16 @@ class LocalLogEuler:
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
         x, carry = program.state(0), carry_of(program, self.law, self.asset)
         before = program.previous(x)
-        vol = self.vol(program, self.spot * exp(maximum(before, _LEAST_READ)))
+        vol = self.vol(program, self.spot * exp(maximum(before, _LEAST_LOG_PRICE)))
         after = maximum(before + (carry - vol * vol * (1 / 2)) * DT + vol * noise, RUIN)
         return _price(program, x, after, self.spot, vol, self.dividend, self.asset), carry
 
 
 @dataclass(frozen=True)
 class FullTruncation:
-    """For dv = kappa (theta - v) dt + vol_of_vol √v dW (Lord, Koekkoek and van Dijk, 2010).
+    """The full truncation scheme (Lord, Koekkoek and van Dijk, 2010) for a square-root variance.
+
+    The equation is dv = kappa (theta - v) dt + vol_of_vol √v dW.
 
     The state may dip below 0, and then acts as 0: that is what keeps the bias small when the
     Feller condition fails. Mean reversion takes the trapezoidal rule, which is stable for any step.
@@ -266,7 +284,9 @@ class FullTruncation:
 
 @dataclass(frozen=True)
 class QuadraticExponential:
-    """For that variance and its price together, on Gaussian increments (Andersen, 2008).
+    """The quadratic-exponential (QE) scheme for Heston's variance and price (Andersen, 2008).
+
+    It needs Gaussian increments.
 
     The variance keeps its exact mean and variance over any step, and never goes below 0. The price
     is a martingale, but for its `carry`. Its vol is the one expected over the step, since it moves
@@ -282,8 +302,11 @@ class QuadraticExponential:
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noise: Node, other: Node) -> tuple[Signal, Node, Node]:
-        """The price, the variance and the step. `other` is the price's noise that is independent
-        of W."""
+        """Return the price, the variance, and the node that holds all of the step's results.
+
+        `noise` is the increment of the variance's W, and `other` is the part of the price's noise
+        that is independent of W.
+        """
         variance, x = program.state(self.v0), program.state(0)
         after = Node(self.step, program.previous(variance), noise, other)
         program.update(variance, part(after, 0), idles=True)

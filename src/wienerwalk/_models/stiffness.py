@@ -1,4 +1,8 @@
-"""How quickly a drift acts. Steps that are long beside that make an explicit scheme unstable."""
+"""The stiffness of a drift: how quickly it acts.
+
+Near a point, dx = a(x) dt is linear, and each eigenvalue λ of a's Jacobian is the rate of one mode.
+Euler's step multiplies that mode by 1 + λ ΔT, so steps that are long beside 1 / |λ| are unstable.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._base.checks import Floats
 
-_NUDGE = 0.1  # of a component's size
-_TIMES = 32  # at which a drift is looked at
+_RELATIVE_BUMP = 0.1  # central differences move a component by this share of its size
+_PROBED_TIMES = 32  # a drift may change with time, so it is read at this many
 
 
 def drift_rates(
@@ -26,12 +30,14 @@ def drift_rates(
     A real part is the rate per year at which it pulls or pushes, and an imaginary one that at which
     it turns. `drift` takes times shaped (n,) and components shaped (components, n).
     """
-    nudges = _NUDGE * np.asarray(sizes)
-    points = np.asarray(start)[:, None] + np.hstack([np.diag(nudges), -np.diag(nudges)])
-    times = np.linspace(first, last, _TIMES, endpoint=False).repeat(points.shape[1])
+    bumps = _RELATIVE_BUMP * np.asarray(sizes)
+    points = np.asarray(start)[:, None] + np.hstack([np.diag(bumps), -np.diag(bumps)])
+    times = np.linspace(first, last, _PROBED_TIMES, endpoint=False).repeat(points.shape[1])
     with np.errstate(all="ignore"):
-        drifts = drift(times, np.tile(points, _TIMES)).reshape(len(nudges), _TIMES, 2, -1)
-        jacobians = np.moveaxis((drifts[:, :, 0] - drifts[:, :, 1]) / (2 * nudges), 1, 0)
+        drifts = drift(times, np.tile(points, _PROBED_TIMES)).reshape(
+            len(bumps), _PROBED_TIMES, 2, -1
+        )
+        jacobians = np.moveaxis((drifts[:, :, 0] - drifts[:, :, 1]) / (2 * bumps), 1, 0)
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
     distinct = jacobians[:1] if (jacobians == jacobians[0]).all() else jacobians
     return np.linalg.eigvals(distinct).ravel()

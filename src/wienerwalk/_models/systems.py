@@ -18,17 +18,20 @@ from .schemes import Euler
 from .stiffness import drift_rates
 
 _HIDDEN_PRIORITY = 0.5  # for the regression, of a component that payoffs do not see
-# A vol outgrows its component if, from this many times its usual size to as many again, it gains on
-# it by the second number.
-_FAR, _FASTER = 10, 1.2
-_FOR_TURNING = 4  # times the steps of a pull as quick, since no error of a rotation ever dies away
-_TURNS = 2.0  # radians in the horizon: a drift that turns by more needs the trapezoidal rule
+_FAR = 10  # a vol is read at this many times its component's usual size, and as many times again
+_OUTGROWTH = 1.2  # it outgrows the component if their ratio rises by this factor between those
+# A rotation needs this many times the steps of a pull as quick, since its errors never die away.
+_ROTATION_FACTOR = 4
+_MOST_EULER_TURN = 2.0  # radians in the horizon: a drift that turns by more needs Heun's method
 
 
 @dataclass(frozen=True)
 class System:
-    """The first `assets` components are traded. Their noises are made of as many of the first
-    factors, so the derivatives along those give the hedge of least variance."""
+    """A system of stochastic differential equations, whose first `assets` components are traded.
+
+    Their noises are made of as many of the first factors, so the derivatives along those give the
+    hedge of minimum variance.
+    """
 
     start: tuple[float, ...]
     drift: SystemFunction
@@ -38,52 +41,55 @@ class System:
     assets: int
 
     def _sizes(self) -> Floats:
-        """A typical one for each component."""
+        """Return a typical size for each component."""
         sizes = np.abs(self.start) + np.abs(self.vol.at(0.0, self.start))
         return np.where(sizes > 0, sizes, 1)
 
     def _moved(self, function: SystemFunction, values: Floats) -> Floats:
-        """Each of its results, when the component of the same place alone takes its value."""
+        """Return each result k of the function, with component k alone moved to `values[k]`."""
         points = np.tile(np.array(self.start)[:, None], len(values) + 1)
         np.fill_diagonal(points, values)
         with np.errstate(all="ignore"):
             return function.on_arrays(np.zeros(len(values) + 1), points).diagonal()
 
     def _outgrown(self) -> dict[int, float]:
-        """The components whose vols grow faster than they do, each with a size that is far out."""
+        """Return the components that their vols outgrow, each with a size that is far out."""
         far = _FAR * self._sizes()
         near, further = (
             np.fmax(*(np.abs(self._moved(self.vol, side * far * factor)) for side in (1, -1)))
             / factor
             for factor in (1, _FAR)
         )
-        return {int(k): float(far[k]) for k in np.flatnonzero(further > _FASTER * near)}
+        return {int(k): float(far[k]) for k in np.flatnonzero(further > _OUTGROWTH * near)}
 
     def _rates(self, first: float, last: float) -> Any:
+        """Return the eigenvalues of the drift's Jacobian, at times from `first` to `last`."""
         if self.drift.numbers is not None:
             return np.zeros(1)
         return drift_rates(self.drift.on_arrays, self.start, self._sizes(), first, last)
 
     def stiffness(self, first: float, last: float) -> float:
         rates = self._rates(first, last)
-        return float(np.maximum(np.abs(rates), _FOR_TURNING * np.abs(rates.imag)).max())
+        return float(np.maximum(np.abs(rates), _ROTATION_FACTOR * np.abs(rates.imag)).max())
 
     def local_vols(self, asset: int, time: float, values: Floats) -> Floats:
-        """Return its vol at these values, with the other components at their start."""
+        """Return an asset's vol at these values, with the other components at their start."""
         points = np.tile(np.array(self.start)[:, None], len(values))
         points[asset] = values
         return np.asarray(self.vol.on_arrays(np.full(len(values), time), points)[asset])
 
     def formulas(self, t: Node, first: Node) -> list[Node]:
-        """The vols, the drifts and any rate, as all the components move with the first."""
+        """Return the vols, the drifts and any rate, as all the components move with the first."""
         x = [first + (start - self.start[0]) for start in self.start]
-        functions = [self.vol, self.drift, *[self.rate] * isinstance(self.rate, SystemFunction)]
-        return [node for function in functions for node in function.on(t, x)]  # type: ignore[union-attr]
+        functions = [self.vol, self.drift]
+        if isinstance(self.rate, SystemFunction):
+            functions.append(self.rate)
+        return [node for function in functions for node in function.on(t, x)]
 
     def build(self, program: Program) -> Dynamics:
         n, noises = self.assets, self.noises.built(program)
         horizon = program.clock.horizon
-        turns = np.abs(self._rates(0.0, horizon).imag).max() * horizon > _TURNS
+        turns = np.abs(self._rates(0.0, horizon).imag).max() * horizon > _MOST_EULER_TURN
         scheme = Euler(self.start, self.drift.on, self.vol.on, self._outgrown(), turns)
         x, drifts, vols = scheme.build(program, noises)
         correlation = None
@@ -92,11 +98,11 @@ class System:
             correlation[:n, :n] = self.noises.correlation[:n, :n]
         sizes = np.abs(self.vol.at(0.0, self.start)).tolist()
         return Dynamics(
-            signals=tuple(Signal(each, vol=vol) for each, vol in zip(x[:n], vols, strict=False)),
+            signals=tuple(Signal(state, vol=vol) for state, vol in zip(x[:n], vols, strict=False)),
             carry=tuple(drifts[:n]),
             noises=(*noises[:n], *program.increments[n:]),
             correlation=correlation,
-            features=[Feature(each, _HIDDEN_PRIORITY) for each in x[n:]],
+            features=[Feature(state, _HIDDEN_PRIORITY) for state in x[n:]],
             others=tuple(
                 now / (size or 1) for now, size in zip(self.vol.on(TIME, x), sizes, strict=True)
             )[n:],

@@ -1,4 +1,13 @@
-"""Stochastic volatility. Factor 0 is the asset's own noise, so hedges are minimum-variance."""
+"""Stochastic volatility: the models of Heston (1993) and of Bayer, Friz and Gatheral (2016).
+
+In both, dS = (rate - dividend) S dt + √v S dB₀, and the variance v has a noise W whose correlation
+with B₀ is rho. Factor 0 is the asset's own noise, so hedges are those of minimum variance.
+
+Given the path of W, the log price is Gaussian, with the variance (1 - rho²) ∫v dt. A program that
+is `withholding` leaves that noise out of its steps, so that it can be integrated out. This is
+conditional Monte Carlo, by the mixing formula (Romano and Touzi, 1997). Such a program has W as its
+first factor, and the withheld noise as its last.
+"""
 
 from __future__ import annotations
 
@@ -37,19 +46,23 @@ from .kernels import riemann_liouville, unexplained_variance
 from .percentages import warn_of_percentages
 from .schemes import FullTruncation, LogEuler, QuadraticExponential, carry_of
 
-_LARGEST_VARIANCE, _LARGEST_ETA = 1e4, 100  # beyond these every path overflows at once
+_LARGEST_VARIANCE = 1e4  # beyond this, every path overflows at once
+_LARGEST_ETA = 100  # the same limit, for rough Bergomi's vol of variance
 _SMALLEST_VARIANCE = 1e-4  # that counts in Heston's pace: a vol of 1%
 _STEPS_IN_HAND = 4  # a plain horizon's fewest steps already follow a variance this quick
 _RESTLESS_STEPS_IN_HAND = 32  # and one whose noise is this quick, as each step matches its moments
-# The regression's priority for the variance, beside 1 for the price. The worse the Feller condition
-# fails, the more paths differ in their variance, and it grows by up to the second number.
-_VARIANCE_PRIORITY, _WILDEST = 0.3, 3
-# Rough Bergomi's regression sees the vol that is expected these shares of the horizon ahead.
-_SOON, _LATER = 0.01, 0.1
-_FADED = 1e-6  # a term of the kernel that has fallen to this share of the largest is left out
+_VARIANCE_PRIORITY = 0.3  # the regression's priority for the variance, beside 1 for the price
+# The worse the Feller condition fails, the more paths differ in their variance. So that priority
+# grows, by up to this factor.
+_MOST_PRIORITY_FACTOR = 3
+_SOON = 0.01  # rough Bergomi's regression sees the vol expected this share of the horizon ahead
+_LATER = 0.1  # and this share ahead, which is the forecast that has the variance's priority
+_NEGLIGIBLE_TERM = 1e-6  # a forecast leaves out terms below this share of the largest
 
 
 class _StochasticVolatility(Model):
+    """The base class of models with one price, whose variance has a noise of its own."""
+
     spot: float
     rate: Parameter
     dividend: Dividend
@@ -85,25 +98,35 @@ class _StochasticVolatility(Model):
         )
 
     def _noises(self, program: Program) -> tuple[Node, Node, Node]:
-        """The increments of the price's noise, of the variance's, and of the part of the first that
-        is independent of the second. If that is withheld, only a nudge has any."""
+        """Return the increments of three noises.
+
+        They are the price's, the variance's, and the part of the first that is independent of the
+        second. If that part is withheld, it is 0 except in a hedge's nudge.
+        """
         rho, rest, increments = self.rho, math.sqrt(1 - self.rho**2), program.increments
         if program.withholding:
-            shared, own = increments[0], where(ARRIVED, 0, increments[-1])
-            noise = weighted((rho, rest), (shared, own))
+            shared, independent = increments[0], where(ARRIVED, 0, increments[-1])
+            noise = weighted((rho, rest), (shared, independent))
         else:
-            shared, own = (weighted(each, increments[:2]) for each in ((rho, rest), (rest, -rho)))
+            shared, independent = (
+                weighted(row, increments[:2]) for row in ((rho, rest), (rest, -rho))
+            )
             noise = increments[0]
         if program.columns and rest:
-            noise = program.shifted(noise, "rho", gain=shared - rho / rest * own)
-        return noise, shared, own
+            noise = program.shifted(noise, "rho", gain=shared - rho / rest * independent)
+        return noise, shared, independent
 
-    def _withheld(self, program: Program, apart: Node, controls: list[Node]) -> Withheld | None:
-        """`apart` is the variance of the price's own noise over a step."""
+    def _withheld(
+        self, program: Program, step_variance: Node, controls: list[Node]
+    ) -> Withheld | None:
+        """Return the noise that the steps leave out, or None if the program withholds none.
+
+        `step_variance` is that noise's variance over a step.
+        """
         if not program.withholding:
             return None
         variance, (first, *between, last) = program.state(0), program.increments
-        program.update(variance, program.previous(variance) + apart, idles=True)
+        program.update(variance, program.previous(variance) + step_variance, idles=True)
         axis = (self.rho, *[0.0] * len(between), math.sqrt(1 - self.rho**2))
         controls = controls + martingales.from_gaussian(program, first, 1.0, 1.0)
         return Withheld(variance, martingales.summed(program, last), axis, controls)
@@ -114,7 +137,7 @@ class _StochasticVolatility(Model):
     def _price(
         self, program: Program, variance: Node, noise: Node, usual: float
     ) -> tuple[Signal, Withheld | None]:
-        """Given the step's variance, and its `usual` size."""
+        """Return the price and any withheld noise, given the step's variance and its usual size."""
         scheme = LogEuler(self.spot, self._carry(program), self.dividend)
         signal, frozen = scheme.build(program, variance, noise), maximum(variance, 0)
         if not program.withholding:
@@ -171,10 +194,10 @@ class Heston(_StochasticVolatility):
     def _describe(self) -> Description:
         restlessness = self.vol_of_vol**2 / max(self.theta, self.v0, _SMALLEST_VARIANCE) / 2
         # Where a step's variance comes near 0, its root makes a path's derivatives wild.
-        wild = not self.vol_of_vol**2 < self.kappa * min(self.theta, 4 * self.v0)
+        nears_zero = not self.vol_of_vol**2 < self.kappa * min(self.theta, 4 * self.v0)
         return self._description(
             self.v0,
-            set() if wild else {"v0", "kappa", "theta", "vol_of_vol", "rho"},
+            set() if nears_zero else {"v0", "kappa", "theta", "vol_of_vol", "rho"},
             build=self._build,
             moved_to=lambda values: checks.changed(self, spot=check_spot(values[0])),
             order=min(LogEuler.order, FullTruncation.order, QuadraticExponential.order),
@@ -183,7 +206,7 @@ class Heston(_StochasticVolatility):
         )
 
     def _build(self, program: Program) -> Dynamics:
-        (noise, shared, own), carry = self._noises(program), self._carry(program)
+        (noise, shared, independent), carry = self._noises(program), self._carry(program)
         terms, horizon = (self.kappa, self.theta, self.vol_of_vol), program.clock.horizon
         usual = self.theta + (self.v0 - self.theta) / (1 + self.kappa * horizon / 2)
         # Matching the moments takes Gaussian increments, which a skeleton's are not. It also
@@ -192,14 +215,18 @@ class Heston(_StochasticVolatility):
             tilts = martingales.tilts(usual * horizon) if program.withholding else ()
             step = SquareRootStep(*terms, self.rho, tilts)
             scheme = QuadraticExponential(self.spot, carry, self.dividend, self.v0, step)
-            signal, variance, after = scheme.build(program, shared, own)
-            apart, *tilted = (part(after, row) for row in range(OWN_ROWS - 1, step.width))
-            withheld = self._withheld(program, apart, martingales.from_logarithms(program, tilted))
+            signal, variance, after = scheme.build(program, shared, independent)
+            withheld_variance, *tilted = (
+                part(after, row) for row in range(OWN_ROWS - 1, step.width)
+            )
+            withheld = self._withheld(
+                program, withheld_variance, martingales.from_logarithms(program, tilted)
+            )
         else:
             variance = FullTruncation(self.v0, *terms).build(program, shared)
             signal, withheld = self._price(program, program.previous(variance), noise, usual)
-        wildness = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1 / checks.LARGEST)
-        priority = _VARIANCE_PRIORITY * min(max(wildness, 1), _WILDEST)
+        feller_excess = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1 / checks.LARGEST)
+        priority = _VARIANCE_PRIORITY * min(max(feller_excess, 1), _MOST_PRIORITY_FACTOR)
         feature = Feature(sqrt(maximum(variance, 0)), priority)
         noises = tuple(program.increments)
         return Dynamics((signal,), (carry,), noises, features=[feature], withheld=withheld)
@@ -265,16 +292,19 @@ class RoughBergomi(_StochasticVolatility):
         flat, curve = (1.0, self.xi0) if isinstance(self.xi0, Curve) else (self.xi0, 1.0)
         terms = (flat, self.eta, self.hurst, unexplained, exits, program.start)
         step = RoughVariance(rates, weights, *terms)
-        (own, noise, _), detail = self._noises(program), program.increments[2 - program.withholding]
+        price_noise, variance_noise, _ = self._noises(program)
+        detail = program.increments[1 if program.withholding else 2]
         starts = [flat, *np.zeros(len(rates))]
-        state = program.fuse(program.state(0, step.width), step, noise, detail, starts=starts)
+        state = program.fuse(
+            program.state(0, step.width), step, variance_noise, detail, starts=starts
+        )
         variance, *sums = (part(state, row) for row in range(step.width))
 
         def forecast(share: float) -> Node:
-            """The volatility expected this share of the horizon from now, up to a factor."""
+            """Return the vol expected this share of the horizon from now, up to a factor."""
             faded = weights * np.exp(-rates * share * horizon)
-            felt = np.where(np.abs(faded) > _FADED * np.abs(faded).max(), faded, 0)
-            return exp(self.eta / 2 * weighted(felt.tolist(), sums))
+            kept = np.where(np.abs(faded) > _NEGLIGIBLE_TERM * np.abs(faded).max(), faded, 0)
+            return exp(self.eta / 2 * weighted(kept.tolist(), sums))
 
         soon, later = forecast(_SOON), forecast(_LATER)
         before = program.previous(variance)
@@ -285,11 +315,11 @@ class RoughBergomi(_StochasticVolatility):
             frozen = program.shifted(frozen, "eta", gain=frozen * by_eta)
             frozen = program.shifted(frozen, "xi0", table=self.xi0, gain=before / flat)
         usual = float(integral(self.xi0, horizon)) / horizon
-        signal, withheld = self._price(program, frozen, own, usual)
+        signal, withheld = self._price(program, frozen, price_noise, usual)
         return Dynamics(
             (signal,),
             (self._carry(program),),
-            noises=(own, noise, detail),
+            noises=(price_noise, variance_noise, detail),
             correlation=np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]]),
             features=[
                 Feature(later, _VARIANCE_PRIORITY),
