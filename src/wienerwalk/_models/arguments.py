@@ -26,13 +26,15 @@ _COPY_BYTES = 32  # for a value in a bumped table: a Python float, and its place
 
 @dataclass(frozen=True, eq=False)
 class Argument:
-    """Attributes:
-    name: of its slots.
-    label: as `by_parameter` has it.
-    values: each asset's, in a row. Those of a correlation are its pairs below the diagonal.
-    shape: that of all the values, which is flat if the assets' differ.
-    parallel: whether it moves all of each asset's values at once. It then has their least, or
-        infinity for a function.
+    """One numeric argument of a model, with all of its values that a derivative can be taken in.
+
+    Attributes:
+        name: the name of its slots in a program.
+        label: its key in `by_parameter`.
+        values: each asset's values, flat. Those of a correlation are its pairs below the diagonal.
+        shape: the shape of all the values, which is flat if the assets' shapes differ.
+        parallel: whether it moves all of each asset's values at once. `values` then holds their
+            least, or infinity for a function.
     """
 
     name: str
@@ -57,9 +59,10 @@ class Argument:
     @property
     def cells(self) -> list[tuple[int, int]]:
         """The asset and the index of each value, in order."""
-        return [(asset, k) for asset, own in self.values.items() for k in range(len(own))]
+        return [(asset, k) for asset, values in self.values.items() for k in range(len(values))]
 
     def columns(self, first: int) -> dict[Slot, int]:
+        """Return the first column of each asset's derivatives, counting from `first`."""
         starts = first + np.cumsum([0, *map(len, self.values.values())])
         return {
             Slot(self.name, asset, self.parallel): start
@@ -67,8 +70,11 @@ class Argument:
         }
 
     def is_differentiated(self, model: Description) -> bool:
-        """Whether an adjoint can reach it. A first cash dividend would unsettle conditioning."""
-        unpaid = self.name == "cash" and not any(each.any() for each in self.values.values())
+        """Return whether the reverse pass gives its derivatives, so that it need not be bumped.
+
+        Cash dividends that are all 0 are left out, since a first one would unsettle conditioning.
+        """
+        unpaid = self.name == "cash" and not any(cash.any() for cash in self.values.values())
         return not unpaid and self.name in model.differentiated
 
 
@@ -81,7 +87,7 @@ def _is_list(value: object) -> bool:
 
 
 def _entries(model: Model, name: str) -> tuple[list[Any], bool]:
-    """What each asset has of an argument, and whether it has an axis for them."""
+    """Return each asset's entry of an argument, and whether it has an axis for the assets."""
     value = getattr(model, name)
     if isinstance(value, SystemFunction):
         return list(value.numbers or [value] * value.count), name != "rate"
@@ -95,44 +101,48 @@ def _numbers(entry: Any) -> Floats | None:
 
 
 def _argument(name: str, label: str, arrays: dict[int, Floats], several: bool) -> Argument:
-    shapes, size = {each.shape for each in arrays.values()}, sum(a.size for a in arrays.values())
-    shape = (len(arrays),) * several + shapes.pop() if len(shapes) == 1 else (size,)
-    return Argument(name, label, {k: each.ravel() for k, each in arrays.items()}, shape)
+    shapes, size = {array.shape for array in arrays.values()}, sum(a.size for a in arrays.values())
+    asset_axis = (len(arrays),) if several else ()
+    shape = asset_axis + shapes.pop() if len(shapes) == 1 else (size,)
+    return Argument(name, label, {k: array.ravel() for k, array in arrays.items()}, shape)
 
 
 def arguments_of(model: Model, assets: int) -> dict[str, Argument]:
-    """All but the first `assets` spots, by label."""
-    found: list[Argument] = []
+    """Return the model's numeric arguments by label, without the first `assets` spots."""
+    arguments: list[Argument] = []
     for name in (field.name for field in fields(model) if field.name != "assets"):  # type: ignore[arg-type]
         if name == "correlation":
             matrix = np.array(model.correlation or [[1.0]])  # type: ignore[attr-defined]
             pairs = matrix[np.tril_indices(len(matrix), -1)]
-            found += [Argument(name, name, {0: pairs}, matrix.shape)] * bool(pairs.size)
+            if pairs.size:
+                arguments.append(Argument(name, name, {0: pairs}, matrix.shape))
             continue
         entries, several = _entries(model, name)
         label = name
-        if any(isinstance(each, Dividends) for each in entries):
-            paying = {k: each for k, each in enumerate(entries) if drops_of(each)}
+        if any(isinstance(entry, Dividends) for entry in entries):
+            paying = {k: entry for k, entry in enumerate(entries) if drops_of(entry)}
             for part in _OF_DIVIDENDS if paying else ():
-                amounts = {k: np.array(getattr(each, part)) for k, each in paying.items()}
-                found.append(_argument(part, f"{name}.{part}", amounts, several))
+                amounts = {k: np.array(getattr(entry, part)) for k, entry in paying.items()}
+                arguments.append(_argument(part, f"{name}.{part}", amounts, several))
             entries, label = [*map(yield_of, entries)], f"{name}.continuous"
-        arrays = dict([*enumerate(map(_numbers, entries))][assets * (name in SPOTS) :])
-        if arrays and all(each is not None for each in arrays.values()):
-            found.append(_argument(name, label, arrays, several))  # type: ignore[arg-type]
-    return {argument.label: argument for argument in found}
+        skipped = assets if name in SPOTS else 0
+        arrays = dict([*enumerate(map(_numbers, entries))][skipped:])
+        if arrays and all(array is not None for array in arrays.values()):
+            arguments.append(_argument(name, label, arrays, several))  # type: ignore[arg-type]
+    return {argument.label: argument for argument in arguments}
 
 
 def parallel(model: Model, name: str, assets: int) -> Argument | None:
-    """The move of all of each asset's values, unless the model has no such argument."""
+    """Return the parallel shift of an argument, or None if the model has no such argument."""
     if not hasattr(model, name):
         return None
     entries, several = _entries(model, name)
     arrays = [*map(_numbers, entries)]
-    if all(each is not None and not each.ndim for each in arrays):
+    if all(array is not None and not array.ndim for array in arrays):
         return _argument(name, name, dict(enumerate(arrays)), several)  # type: ignore[arg-type]
     least = {k: np.array([np.inf if a is None else a.min()]) for k, a in enumerate(arrays[:assets])}
-    return Argument(name, f"parallel {name}", least, (len(least),) * several, parallel=True)
+    shape = (len(least),) if several else ()
+    return Argument(name, f"parallel {name}", least, shape, parallel=True)
 
 
 def require_room_for_slopes(argument: Argument, payoffs: int, bumps: bool) -> None:
@@ -141,13 +151,16 @@ def require_room_for_slopes(argument: Argument, payoffs: int, bumps: bool) -> No
     fix = "Use a table with fewer values, or take vega and rho, which move all of them at once."
     needed = _SLOPE_BYTES * argument.size * payoffs
     if bumps:  # each value has two models, and each of those a copy of its asset's table
-        needed += 2 * _COPY_BYTES * sum(len(own) ** 2 for own in argument.values.values())
+        needed += 2 * _COPY_BYTES * sum(len(values) ** 2 for values in argument.values.values())
     require_memory(needed, what, fix)
 
 
 def bumped(model: Model, argument: Argument, asset: int, index: Any, amount: Any) -> Model:
-    """No check is run again, so the amount must keep the value within its bounds. The `index`
-    may be a slice of a table's values, with an amount for each."""
+    """Return the model with `amount` added to one asset's value of an argument.
+
+    No check is run again, so the amount must keep the value within its bounds. The `index` may be a
+    slice of a table's values, with an amount for each.
+    """
     name = "dividend" if argument.name in _OF_DIVIDENDS else argument.name
     value = getattr(model, name)
     place = slice(None) if argument.parallel else index
@@ -169,12 +182,14 @@ def bumped(model: Model, argument: Argument, asset: int, index: Any, amount: Any
 
 
 def _added(values: Any, place: Any, amount: float) -> tuple[Any, ...]:
+    """Return the values as tuples, with `amount` added at this place in their flat order."""
     array = np.array(values)
     array.reshape(-1)[place] += amount
     return tuple(tuple(row) if array.ndim > 1 else row for row in array.tolist())
 
 
 def _moved(entry: Any, name: str, place: Any, amount: float) -> Any:
+    """Return one asset's entry of an argument, with `amount` added at this place."""
     if isinstance(entry, Dividends) and name in _OF_DIVIDENDS:
         return checks.changed(entry, **{name: _added(getattr(entry, name), place, amount)})
     if isinstance(entry, Dividends):
@@ -187,8 +202,8 @@ def _moved(entry: Any, name: str, place: Any, amount: float) -> Any:
 
 
 def component_vols(model: Model, description: Description, time: float) -> Floats:
-    """The absolute vol of each asset, and then of any component that payoffs do not see."""
-    own: Any = model
-    if isinstance(getattr(own, "vol", None), SystemFunction):
-        return np.asarray(np.abs(own.vol.at(time, own.start)))
+    """Return the absolute vol of each asset, and then of any component that payoffs do not see."""
+    untyped: Any = model
+    if isinstance(getattr(untyped, "vol", None), SystemFunction):
+        return np.asarray(np.abs(untyped.vol.at(time, untyped.start)))
     return np.abs(description.vols(time, 1.0))

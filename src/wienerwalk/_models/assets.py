@@ -41,7 +41,10 @@ def is_sequence(name: str, value: object) -> bool:
 
 
 def _are_times(labels: Labels) -> bool:
-    """Whether they can be nothing else. Whole numbers may be years, but may also number assets."""
+    """Return whether these labels can only be times.
+
+    Whole numbers do not count: they may be years, but may also number the assets.
+    """
     if len(labels) < 2:
         return False
     if all(isinstance(label, datetime.date | datetime.timedelta) for label in labels):
@@ -54,12 +57,17 @@ def _are_times(labels: Labels) -> bool:
 
 
 class PriceScheme(Protocol):
+    """A scheme that steps one price."""
+
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
-        """The price, and its carry."""
+        """Write the state into the program, and return the price and its carry."""
 
 
 class Assets(Model):
-    """Each price has a `spot`, a `vol` and a `dividend`. A sequence for any makes several."""
+    """The base class of models in which each price has a `spot`, a `vol` and a `dividend`.
+
+    A sequence for any of those makes several assets.
+    """
 
     spot: Any
     rate: Parameter
@@ -92,8 +100,8 @@ class Assets(Model):
             self._align()
         for name, check in rules.items():
             given = getattr(self, name)
-            each = tuple(check(name, x) for x in (given if name in sizes else [given] * n))
-            checks.store(self, **{name: labelled(each, self._labels) if sizes else each[0]})
+            checked = tuple(check(name, x) for x in (given if name in sizes else [given] * n))
+            checks.store(self, **{name: labelled(checked, self._labels) if sizes else checked[0]})
         checks.store(self, rate=check_parameter("rate", self.rate))
         if self.correlation is not None:
             checks.store(self, correlation=check_correlation(self.correlation, n))
@@ -125,6 +133,7 @@ class Assets(Model):
         checks.store(self, _labels=labels)
 
     def _each(self, name: str) -> tuple[Any, ...]:
+        """Return an argument as a tuple, with an entry for each asset."""
         value = getattr(self, name)
         return value if isinstance(value, tuple) else (value,)
 
@@ -133,7 +142,7 @@ class Assets(Model):
         return checks.changed(self, spot=spots if isinstance(self.spot, tuple) else spots[0])
 
     def _laws(self, vols: Sequence[Parameter]) -> tuple[Gaussian, ...]:
-        """Between their dividends, if the prices had these vols."""
+        """Return the lognormal laws of the prices between dividends, if they had these vols."""
         yields = map(yield_of, self._each("dividend"))
         return tuple(Gaussian(self.rate, q, vol, True) for q, vol in zip(yields, vols, strict=True))
 
@@ -166,10 +175,12 @@ class Assets(Model):
 
 
 def _build(schemes: Sequence[PriceScheme], noises: Noises, program: Program) -> Dynamics:
-    own = noises.built(program)
-    assets = [each.build(program, noise) for each, noise in zip(schemes, own, strict=True)]
+    increments = noises.built(program)
+    assets = [
+        scheme.build(program, noise) for scheme, noise in zip(schemes, increments, strict=True)
+    ]
     signals, carries = zip(*assets, strict=True)
-    return Dynamics(signals, carries, tuple(own), noises.correlation)
+    return Dynamics(signals, carries, tuple(increments), noises.correlation)
 
 
 def _all_equal(values: Sequence[Any]) -> bool:
@@ -182,6 +193,9 @@ def _largest(*parameters: float | Curve) -> float:
 
 
 def _drift_in_noise(law: Gaussian, time: float) -> float:
-    """At least that under the measure of the bank account, and under the asset's own."""
+    """Return a bound on the size of the log price's drift over its vol.
+
+    It holds with the bank account as numeraire, and with the asset as numeraire too.
+    """
     vol = float(law.vol_after(time))
     return abs(float(law.carry_after(time))) / vol + vol if vol else 0.0

@@ -10,16 +10,16 @@ from .description import Description
 
 
 class Model:
-    """A frozen dataclass of checked parameters, which gives `_describe`.
+    """The base class of models: a frozen dataclass of checked parameters, with `_describe`.
 
-    Its methods are private because users hold models, and all that they can see is a promise.
+    Its methods are private because users hold models, and would take any public name as a promise.
     """
 
     def _describe(self) -> Description:
         raise NotImplementedError(f"{type(self).__name__} must give _describe.")
 
     def _traced(self, trace: Tracer) -> Self:
-        """With each of the user's functions put through `trace`."""
+        """Return the model with each of the user's functions put through `trace`."""
         return self
 
 

@@ -20,9 +20,9 @@ SINGULAR = 1e-5  # an asset with less than this share of its vol to itself is re
 def check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]:
     matrix = checks.array("correlation", given)
     if matrix.ndim == 0 and n > 1:
-        each = float(matrix)
-        _require_semidefinite(min(1 - each, 1 + (n - 1) * each))
-        return tuple((each,) * k + (1.0,) + (each,) * (n - 1 - k) for k in range(n))
+        rho = float(matrix)
+        _require_semidefinite(min(1 - rho, 1 + (n - 1) * rho))
+        return tuple((rho,) * k + (1.0,) + (rho,) * (n - 1 - k) for k in range(n))
     if matrix.shape != (n, n):
         raise ValueError(
             f"correlation must be a {n} by {n} matrix, a row for each asset, "
@@ -46,7 +46,7 @@ def _require_semidefinite(least_eigenvalue: float) -> None:
 
 
 class Noises(NamedTuple):
-    """W = L B, where the `mixing` L is the lower Cholesky factor of the `correlation`.
+    """Correlated noises W = L B, where `mixing` is L, the `correlation`'s lower Cholesky factor.
 
     Both are None for independent noises. `equal` says whether all pairs have one correlation.
     """
@@ -74,28 +74,34 @@ class Noises(NamedTuple):
         return frozenset() if self.singular else frozenset({"correlation"})
 
     def built(self, program: Program) -> list[Node]:
+        """Return the increments of W in this program."""
         noises = self._mixed(program.increments)
         return program.correlated(noises, lambda: self._duals(noises, program.increments))
 
     def _duals(self, noises: list[Node], increments: list[Node]) -> list[Node]:
-        """The correlation's inverse times the noises."""
+        """Return the inverse of the correlation matrix times the noises."""
         assert self.correlation is not None
         assert self.mixing is not None
         if not self.equal:
             return [weighted(row, increments) for row in np.linalg.inv(self.mixing).T.tolist()]
-        each, n = float(self.correlation[0, 1]), len(noises)
-        common = total(noises) * (-each / (1 + (n - 1) * each))
-        return [(noise + common) * (1 / (1 - each)) for noise in noises]
+        rho, n = float(self.correlation[0, 1]), len(noises)
+        common = total(noises) * (-rho / (1 + (n - 1) * rho))
+        return [(noise + common) * (1 / (1 - rho)) for noise in noises]
 
     def _mixed(self, increments: list[Node]) -> list[Node]:
-        """If all correlations are equal, so are the entries of a column of L below its diagonal,
-        and the rows share one running sum."""
+        """Return L times the increments.
+
+        If all correlations are equal, so are the entries of a column of L below its diagonal, and
+        the rows share one running sum.
+        """
         if (mixing := self.mixing) is None:
             return increments
         if not self.equal:
             return [weighted(row, increments) for row in mixing.tolist()]
         noises, shared = [], ZERO
-        for own, below, increment in zip(mixing.diagonal(), mixing[-1], increments, strict=True):
-            noises.append(shared + weighted([own], [increment]))
+        for diagonal, below, increment in zip(
+            mixing.diagonal(), mixing[-1], increments, strict=True
+        ):
+            noises.append(shared + weighted([diagonal], [increment]))
             shared = shared + weighted([below], [increment])
         return noises

@@ -20,14 +20,16 @@ from .dividends import Dividends
 
 
 class Withheld(NamedTuple):
-    """The noise that steps leave out of a price's logarithm. It is that of the last factor, and is
-    Gaussian given the others.
+    """The part of a log price's noise that conditional Monte Carlo leaves out of the steps.
+
+    It comes from the last factor, and is Gaussian given the others, so it can be integrated out.
 
     Attributes:
-        variance, brownian: its variance so far, and that factor.
+        variance: the variance that has been left out so far.
+        brownian: the last factor's value.
         axis: a unit move of the price's whole noise, in this program's factors.
-        controls: functions of the other factors whose means are 0, and which a payoff's mean over
-            this noise is likely to follow.
+        controls: control variates. They are functions of the other factors whose means are 0, and
+            which a payoff's mean over this noise is likely to follow.
     """
 
     variance: Node
@@ -49,7 +51,7 @@ class Dynamics:
         features: the state beyond the assets' values that bears on the future.
         others: for each noise beyond the assets', how much it now matters, up to a factor.
         rate: the short rate at each node, if the description says that it is random.
-        withheld: if the program asks for that.
+        withheld: the noise that the steps leave out, if the program asks for that.
     """
 
     signals: tuple[Signal, ...]
@@ -82,7 +84,7 @@ class Gaussian:
         return value_after(self.vol, t)
 
     def drift_after(self, t: ArrayLike) -> Any:
-        """Of the coordinate."""
+        """Return the coordinate's drift just after t, with Itô's term if it is a logarithm."""
         return self.carry_after(t) - self.logarithmic * self.vol_after(t) ** 2 / 2
 
     @property
@@ -91,7 +93,7 @@ class Gaussian:
         return not isinstance(self.vol, Curve)
 
     def moved(self, t: ArrayLike, brownian: ArrayLike) -> Floats:
-        """That function: the coordinate's change since time 0."""
+        """Return the coordinate's change since time 0, given B_t. The vol must be constant."""
         assert not isinstance(self.vol, Curve)
         drift = integral(self.growth, t) - integral(self.leak, t)
         drift = drift - integral(self.logarithmic * self.vol**2 / 2, t)
@@ -100,10 +102,12 @@ class Gaussian:
 
 @dataclass(frozen=True, kw_only=True)
 class Description:
-    """Every model gives the first five fields. The defaults suit one Markov asset.
+    """All that the rest of the library knows about a model.
+
+    Every model gives the first five fields. The defaults suit one Markov asset.
 
     Attributes:
-        name: for messages.
+        name: the model's name in messages.
         spots: each asset's value now.
         build: writes the model's states into a program.
         vols: given a time and the length of the step after it, each asset's move from its spot per
@@ -111,7 +115,8 @@ class Description:
         order: the power of the step in the bias of the model's scheme. None if there is no bias,
             not even within a step, which takes `laws` or a `hurst`.
         moved_to: the model with these values as its spots. None refuses a history.
-        rate: at which payoffs are discounted, unless there is a `random_rate`.
+        rate: the rate at which payoffs are discounted, unless there is a `random_rate`.
+        random_rate: whether the short rate depends on the path. `Dynamics.rate` then gives it.
         curves: the other parameters that may change with time. Their knots become nodes.
         drops: the dividends that any asset drops by. Their times become nodes too.
         pace: the rate, per year, at which the model's character changes. Steps must be shorter.
@@ -128,7 +133,7 @@ class Description:
         unwatched: how many of them, the last ones, a skeleton lets move as they like.
         markov: whether a few states carry all that matters, however long the path.
         observable: whether the assets' values reveal those states.
-        laws: each asset's between its drops, if they are that simple.
+        laws: each asset's law between its dividends, if that is normal or lognormal.
         likeness: lognormal laws that are near enough to the assets' to guess a hedge by.
         withholds: whether its price is lognormal given all factors but one, and `build` can say
             how.
@@ -188,12 +193,12 @@ class Description:
 
     @property
     def gaussian(self) -> Gaussian | None:
-        """The law of the only asset, if it is that simple and never drops."""
+        """The `Gaussian` law of the only asset, if it has one and no discrete dividends."""
         return self.laws[0] if len(self.laws) == 1 and not self.drops else None
 
     @property
     def drop_times(self) -> list[float]:
-        return sorted({time for each in self.drops for time in each.times})
+        return sorted({time for dividends in self.drops for time in dividends.times})
 
     @property
     def assets(self) -> int:
@@ -201,7 +206,7 @@ class Description:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one observation of the assets."""
+        """The shape of one observation of the assets."""
         return (self.assets,) if self.several else ()
 
     @property
@@ -214,7 +219,7 @@ class Description:
         return self.hurst in (None, 1 / 2)
 
     def loadings(self, time: float, step: float) -> Floats:
-        """Each asset's move per unit move of each of the first factors, over the step from now."""
+        """Return each asset's move per unit of each of the first factors, over the next step."""
         vols = np.array(self.vols(time, step), np.float64)
         if vols.shape != (self.assets,):
             raise FaultyGraph("A model's vols must return a list, with one for each asset.")

@@ -61,8 +61,8 @@ class Dividends:
             continuous=check_parameter("continuous", continuous),
         )
         if max(self.fraction, default=0) > 1:
-            _, found = checks.told_apart(1, max(self.fraction))
-            raise ValueError(f"fraction must be at most 1, but got {found}: 3% is 0.03.")
+            _, shown = checks.told_apart(1, max(self.fraction))
+            raise ValueError(f"fraction must be at most 1, but got {shown}: 3% is 0.03.")
 
 
 Dividend = Parameter | Dividends
@@ -92,12 +92,12 @@ def yield_of(dividend: Dividend) -> Parameter:
 
 
 def drops_of(*dividends: Dividend) -> tuple[Dividends, ...]:
-    """Those that ever lower a price."""
+    """Return those of the dividends that ever lower a price on a date."""
     return tuple(d for d in dividends if isinstance(d, Dividends) and any(d.cash + d.fraction))
 
 
 def drops_on(dividends: Dividends, dates: Floats) -> tuple[Floats, Floats]:
-    """The share of the price that is kept on each of the dates, and the cash that then goes.
+    """Return the share of the price that is kept on each date, and the cash that is then paid.
 
     The dates end with the horizon, and stand for every dividend's time from the first of them on.
     """
@@ -116,7 +116,7 @@ def drops_on(dividends: Dividends, dates: Floats) -> tuple[Floats, Floats]:
 
 
 def numbers_on(dividends: Dividends, dates: Floats) -> Counts:
-    """Which of them is paid on each of the dates, or -1."""
+    """Return the index of the dividend that is paid on each date, or -1 where there is none."""
     times = snap(dividends.times, dates, dates[-1])
     numbers = times.searchsorted(dates).clip(max=len(times) - 1)
     return np.where(times[numbers] == dates, numbers, -1)

@@ -1,4 +1,4 @@
-"""Assets whose vols depend on time and on their own prices."""
+"""Local volatility: assets whose vols depend on time and on their own prices."""
 
 from __future__ import annotations
 
@@ -51,8 +51,8 @@ class LocalVol(Assets):
     def __post_init__(self) -> None:
         self._check()
         pairs = zip(self._each("vol"), self._each("spot"), strict=True)
-        each = (slips_in(vol, spot) for vol, spot in pairs if isinstance(vol, Surface))
-        slips = next(filter(None, each), ())  # of one asset, since the others' are likely the same
+        per_asset = (slips_in(vol, spot) for vol, spot in pairs if isinstance(vol, Surface))
+        slips = next(filter(None, per_asset), ())  # one asset's: the rest are likely the same
         warn_of_percentages(self, "rate", "dividend", vol=self._at_the_spots(), slips=slips)
 
     def _check_vol(self, name: str, value: object) -> Any:
@@ -67,7 +67,7 @@ class LocalVol(Assets):
         return checks.changed(self, vol=vols if isinstance(self.vol, tuple) else vols[0])
 
     def _at_the_spots(self, time: float = 0.0) -> tuple[Parameter, ...]:
-        """Each vol at its asset's spot. That of a function is for this time alone."""
+        """Return each vol at its asset's spot. A function is read at this time alone."""
         return tuple(map(partial(_at_spot, time), self._each("vol"), self._each("spot")))
 
     def _describe(self) -> Description:
@@ -91,16 +91,17 @@ class LocalVol(Assets):
         def formulas(program: Program, t: Node, x: Node) -> list[Node]:
             return [program.function(vol, t, multiple * x) for vol, multiple in functions]
 
-        own = {
+        fields = {
             "vols": moves,
             "order": LocalLogEuler.order,
             "formulas": formulas if functions else None,
             "local_vols": lambda asset, time, prices: _at_prices(vols[asset], time, prices),
         }
-        return self._description(schemes, likeness, **own)
+        return self._description(schemes, likeness, **fields)
 
 
 def _is_table(vol: object) -> bool:
+    """Return whether the vol is given by numbers, and not by a function."""
     return isinstance(vol, Surface | Curve | float)
 
 
@@ -119,6 +120,7 @@ def _at_prices(vol: Any, time: float, prices: Floats) -> Floats:
 
 
 def _over_the_step(vol: Any, asset: int, program: Program, price: Node) -> Node:
+    """Return the vol over a step that starts at this price, ready to be differentiated."""
     place = None
     if isinstance(vol, Surface):
         rows, detailed = indices(piece_after(vol, program.midpoints)), program.columns is not None

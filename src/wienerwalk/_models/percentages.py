@@ -22,21 +22,22 @@ _PERCENTAGES = {
 _LONGEST_SPIKE = 5 / 365
 
 # How far a spot may lie beyond a Surface's spots. A ladder of scenarios stays within these factors.
-_MOST_ABOVE = 10
-_MOST_BELOW = 40  # a crash takes a price further than a rally does
+_MOST_ABOVE = 10  # times the highest of them
+_MOST_BELOW = 40  # times below the lowest: a crash takes a price further than a rally does
 _MOST_ABOVE_MONEYNESS = 3  # where the spots lie about 1, and so are suspect already
 _HIGHEST_MONEYNESS = 5  # a table that goes further is one of prices
 _LONGEST_FIRST_ROW = 10  # years: no market's first expiry is later
 _LONGEST_TABLE = 75  # years: nor is its last
-_FOR_EVER = 8  # a last time that is this many times the one before only says "from then on"
+_OPEN_END_RATIO = 8  # a last time that is this many times the one before only says "from then on"
 # A cell in percent is about 100 times its neighbour, and no smile is a third as steep.
-_LEAST_LEAP = 30
-_MOST_LEAP = 300  # beyond this, the neighbour is rather a vol of about 0
-_REACH = 10  # times the spot, or a tenth of it: further out, a formula's true vol may leap too
+_LEAST_CELL_RATIO = 30
+_MOST_CELL_RATIO = 300  # beyond this, the neighbour is rather a vol of about 0
+# Cells are checked within this factor of the spot. Further out, a formula's true vol may leap too.
+_CHECKED_SPOT_RATIO = 10
 
 
 def _lasting(parameter: Parameter) -> list[float]:
-    """Its values, but for brief spikes."""
+    """Return the parameter's values, without those of brief spikes."""
     if not isinstance(parameter, Curve):
         return [parameter]
     spans = np.diff((0, *parameter.times[:-1], np.inf))
@@ -46,21 +47,23 @@ def _lasting(parameter: Parameter) -> list[float]:
 def warn_of_percentages(
     model: object, *names: str, slips: Iterable[str] = (), **others: Any
 ) -> None:
-    """Warn once, if any of these checked parameters, or `others`, looks like a percentage, or if
-    there are `slips` to tell of."""
-    doubts = list(slips)
+    """Warn once of all the parameters that look like percentages, and of any other `slips`.
+
+    `names` are checked attributes of the model, and `others` are further values, by name.
+    """
+    sentences = list(slips)
     for name, given in ({name: getattr(model, name) for name in names} | others).items():
         limit, rule = _PERCENTAGES[name]
-        each = given if isinstance(given, tuple) else (given,)
-        values = (x for p in each for x in _lasting(yield_of(p)))
+        per_asset = given if isinstance(given, tuple) else (given,)
+        values = (x for p in per_asset for x in _lasting(yield_of(p)))
         if abs(largest := max(values, key=abs)) > limit:
-            doubts.append(f"{name}={largest:g} looks like a percentage, but {rule}.")
-    if doubts:
-        checks.warn(" ".join(doubts))
+            sentences.append(f"{name}={largest:g} looks like a percentage, but {rule}.")
+    if sentences:
+        checks.warn(" ".join(sentences))
 
 
 def slips_in(surface: Surface, spot: float) -> list[str]:
-    """A sentence or two for each likely mistake in the table of an asset with this spot."""
+    """Return a message for each likely mistake in the vol table of an asset with this spot."""
     times, spots = surface.times, surface.spots
     days, units = _times_in_days(surface), _spots_in_other_units(surface, spot)
     crossed = times[0] <= spot <= times[-1] and not spots[0] <= spot <= spots[-1]
@@ -77,7 +80,7 @@ def _times_in_days(surface: Surface) -> str | None:
     times, rows = surface.times, surface.values
     if times[0] < 1 or all(row == rows[0] for row in rows):
         return None
-    last = times[-2] if times[-1] > _FOR_EVER * times[-2] else times[-1]
+    last = times[-2] if times[-1] > _OPEN_END_RATIO * times[-2] else times[-1]
     if times[0] <= _LONGEST_FIRST_ROW and last <= _LONGEST_TABLE:
         return None
     return (
@@ -93,27 +96,32 @@ def _spots_in_other_units(surface: Surface, spot: float) -> str | None:
         return None
     if all(min(row) == max(row) for row in surface.values):  # its spots then make no difference
         return None
-    found = f"vol has spots from {low:g} to {high:g}, far from the spot of {spot:g}."
+    mismatch = f"vol has spots from {low:g} to {high:g}, far from the spot of {spot:g}."
     if about_one:
-        return f"{found} They look like moneyness, but must be prices: multiply them by the spot."
+        return (
+            f"{mismatch} They look like moneyness, but must be prices: multiply them by the spot."
+        )
     if low <= 100 <= high:
         return (
-            f"{found} They look like moneyness in percent, but must be prices: multiply them by "
+            f"{mismatch} They look like moneyness in percent, but must be prices: multiply them by "
             "spot / 100."
         )
-    return f"{found} They must be prices, in the same units as the spot."
+    return f"{mismatch} They must be prices, in the same units as the spot."
 
 
 def _cell_in_percent(surface: Surface, spot: float) -> str | None:
-    """A whole row in percent is found as any vol is, by its value at the spot."""
+    """Return a message if a single cell looks like a percentage beside its neighbours.
+
+    A whole row in percent is found as any other vol is, by its value at the spot.
+    """
     spots = np.array(surface.spots)
-    within_reach = (spot / _REACH <= spots) & (spots <= spot * _REACH)
+    within_reach = (spot / _CHECKED_SPOT_RATIO <= spots) & (spots <= spot * _CHECKED_SPOT_RATIO)
     for time, row in zip(surface.times, surface.values, strict=True):
         if max(row) <= 1:
             continue
         vols = np.array(row)
-        sides = np.array([(np.nan, *row[:-1]), (*row[1:], np.nan)])
-        leaps = (_LEAST_LEAP * sides < vols) & (vols < _MOST_LEAP * sides)
+        neighbours = np.array([(np.nan, *row[:-1]), (*row[1:], np.nan)])
+        leaps = (_LEAST_CELL_RATIO * neighbours < vols) & (vols < _MOST_CELL_RATIO * neighbours)
         suspects = leaps.any(axis=0) & within_reach & (vols > 1)
         if suspects.any():
             k = suspects.argmax()
