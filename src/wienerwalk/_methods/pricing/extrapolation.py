@@ -1,10 +1,14 @@
-"""Where the figures of ever finer clocks are heading, with an error that does not assume the order.
+"""Richardson extrapolation to a time step of 0, with an error that does not assume the order.
 
-On a clock whose steps are h times the first one's, the figure is taken to be its limit plus
-a h^p + b h^q, plus an irregular part. Given p and q, those are Gaussian unknowns, and so is the
-limit given the changes that were sampled. The *orders* are weighed by how well they explain the
-changes. This is Richardson's extrapolation where the declared order fits, and grows its error where
-it does not, or where the samples cannot tell.
+On a clock whose steps are h times the first one's, a figure is modelled as
+
+    limit + a h^p + b h^q + an irregular part.
+
+Given the orders p and q, the unknowns a, b and the irregular part have Gaussian priors, so the
+limit is Gaussian given the sampled changes from clock to clock. The hypotheses about the orders are
+then combined by Bayesian model averaging: each is weighted by how well it explains the changes. The
+result is Richardson's extrapolation where the declared order fits. Its error grows where that order
+does not fit, or where the samples cannot tell.
 """
 
 from __future__ import annotations
@@ -17,34 +21,43 @@ import numpy as np
 from ..._base.checks import TINY, Floats
 from ..._run.planning import Bias
 
+# The leading orders of the bias that are tried besides the declared one, unless that is proved.
 _ORDERS = (0.2, 0.3, 0.4, 0.5, 0.7, 1.0, 1.4, 2.0)
-# The chance beforehand that the order is none that was declared. And that the bias is irregular, as
-# it is when a date falls between nodes: if the graph sees every function, and if not.
-_OTHER_ORDER, _IRREGULAR, _IRREGULAR_IF_HIDDEN = 0.2, 0.03, 0.3
-# The chance that a first clock is too coarse to follow any power; and how many may be, of how many.
-_TOO_COARSE, _MOST_SKIPPED, _FEWEST_KEPT = 0.02, 3, 3
-_ROOM = 2.0  # a and b may be this many times what the changes suggest
-_CLEAR = 2.5  # a change suggests a size by what it has beyond this many of its errors
-_MISFIT = 0.15  # of that, for the terms that the two powers leave out
-_MOST_USUAL = 1e3  # times the changes: if they are all so much smaller, that is no chance
-_ROUNDING = 1e-13  # of a variance, which keeps the matrices regular
-_LEAST_VARIANCE = 1e-200  # and so does this, where a figure is the same on every clock and path
 
-# Changes have stalled if the last few, each this many of its errors, surely fall by less than this
-# power of the step. What is to come is then summed at the lowest of the orders.
-_FEWEST_STALLED, _MOST_STALLED = 4, 6
-_SURE = 3.0
-_STALLED_ORDER = 0.3
+# The prior weights of the hypotheses, beside a weight of 1 for the declared orders.
+_PRIOR_OTHER_ORDER = 0.2  # shared equally among `_ORDERS`
+_PRIOR_IRREGULAR = 0.03  # for an irregular bias, as when a date falls between nodes
+_PRIOR_IRREGULAR_IF_HIDDEN = 0.3  # higher, as a function that the graph cannot see may hide a date
+_PRIOR_TOO_COARSE = 0.02  # a factor for each of the first clocks that follows no power law
+
+_MOST_SKIPPED = 3  # at most this many of the first clocks may be taken as too coarse
+_FEWEST_KEPT = 3  # at least this many clocks remain, so that the powers are fitted to two changes
+_SCALE_MARGIN = 2.0  # a and b have prior standard deviations this many times what changes suggest
+_NOISE_SIGMAS = 2.5  # a change suggests a scale by what it has beyond this many standard errors
+_MISFIT = 0.15  # the size, relative to that scale, of the terms that the two powers leave out
+# The floor that `Bias.usual` puts on the scale is at most this multiple of the largest change.
+# Changes that are all so much smaller than usual are not small by chance.
+_MOST_USUAL_BIAS = 1e3
+_ROUNDING = 1e-13  # the share by which a variance is raised, to keep the matrices invertible
+_LEAST_VARIANCE = 1e-200  # keeps them invertible if a figure is the same on every clock and path
+
+# Changes have stalled if the last few significant ones clearly fall more slowly than a low power of
+# the step. The changes still to come are then summed at the lowest of `_ORDERS`.
+_STALLED_ORDER = 0.3  # that low power
+_STALLED_SIGMAS = 3.0  # a change is significant if it exceeds this many standard errors
+_FEWEST_STALLED = 4  # with fewer significant changes, no rate of decay is fitted
+_MOST_STALLED = 6  # the fit uses at most this many, from the finest clocks
 
 
 class Limit(NamedTuple):
-    """Arrays have an entry for each figure.
+    """The extrapolated figures and their uncertainty. Each array has an entry for each figure.
 
     Attributes:
         floor: the part of the variance that no sample on these clocks could remove.
-        slow: the chance that the bias falls more slowly than was declared.
-        prior: the covariance beforehand, over all the orders as they are now weighed, of the
-            changes up to one more clock, and last of the whole change.
+        slow: the posterior probability that the bias falls more slowly than was declared.
+        prior: the prior covariance, averaged over the hypotheses by their posterior weights. Its
+            rows are the changes up to one more clock, and last the whole change from the first
+            clock to the limit.
     """
 
     value: Floats
@@ -55,36 +68,49 @@ class Limit(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _kinds(bias: Bias, sizes: tuple[float, ...]) -> tuple[Floats, ...]:
-    """For each kind of bias: its chance; its order; the changes of its first power; and the
-    covariance of the changes, and last of the whole change, for a and b of size 1."""
-    p, q = bias.orders[0], bias.orders[-1] if len(bias.orders) > 1 else _next(bias.orders[0])
-    kinds = [(1.0, p, q, _MISFIT, q + min(p, 1))]
+def _hypotheses(bias: Bias, sizes: tuple[float, ...]) -> tuple[Floats, ...]:
+    """Return four arrays, each with a row for each hypothesis about the bias.
+
+    They are: the logarithm of its prior weight; whether its order is below the declared one; the
+    changes in its leading power from clock to clock; and, at a scale of 1, the covariance of the
+    changes and, last, of the whole change to the limit.
+    """
+    p, q = bias.orders[0], bias.orders[-1] if len(bias.orders) > 1 else _next_order(bias.orders[0])
+    # Each row: the prior weight, the two orders, and the irregular part's size and order.
+    hypotheses = [(1.0, p, q, _MISFIT, q + min(p, 1))]
     if not bias.proved:
-        irregular = _IRREGULAR_IF_HIDDEN if bias.hidden else _IRREGULAR
-        kinds += [(irregular / 2, each, _next(each), 1 / 2, each) for each in (1 / 2, 1.0)]
-        kinds += [
-            (_OTHER_ORDER / len(_ORDERS), each, _next(each), _MISFIT, _next(each) + 1 / 2)
-            for each in _ORDERS
+        irregular = _PRIOR_IRREGULAR_IF_HIDDEN if bias.hidden else _PRIOR_IRREGULAR
+        hypotheses += [
+            (irregular / 2, order, _next_order(order), 1 / 2, order) for order in (1 / 2, 1.0)
         ]
-    probabilities, first, second, misfit, third = np.array(kinds).T[:, :, None]
+        hypotheses += [
+            (
+                _PRIOR_OTHER_ORDER / len(_ORDERS),
+                order,
+                _next_order(order),
+                _MISFIT,
+                _next_order(order) + 1 / 2,
+            )
+            for order in _ORDERS
+        ]
+    probabilities, first, second, misfit, third = np.array(hypotheses).T[:, :, None]
     h, n = np.array(sizes), len(sizes)
     changes = np.vstack([np.diff(np.eye(n), axis=0), -np.eye(n)[0]])
     later = [(h**second)[:, None], (misfit * h**third)[:, None] * np.eye(n)]
-    powers = np.concatenate([(h**first)[:, None], *(bias.rest * each for each in later)], axis=1)
+    powers = np.concatenate([(h**first)[:, None], *(bias.rest * term for term in later)], axis=1)
     moves = np.einsum("ktl,cl->ktc", powers, changes)
     covariances = np.einsum("ktc,ktd->kcd", moves, moves)
     return np.log(probabilities), first < p, moves[:, 0, :-1], covariances
 
 
-def _next(order: float) -> float:
-    """The power that usually follows."""
+def _next_order(order: float) -> float:
+    """Return the power of the step that usually follows this one in a bias's expansion."""
     return max(1.0, 2 * order)
 
 
 @lru_cache(maxsize=64)
 def _contrasts(count: int, coupled: bool) -> Floats:
-    """Takes what the levels sample to the changes between their clocks."""
+    """Return the matrix that maps the levels' values to the changes between their clocks."""
     return np.eye(count)[1:] if coupled else np.diff(np.eye(count), axis=0)
 
 
@@ -97,88 +123,126 @@ class LinearEstimate(NamedTuple):
 
 
 def fit(prior: Floats, noise: Floats, coupled: bool) -> LinearEstimate:
-    """`noise` has the variance of each level's figure, along its last axis. The first level is the
-    first clock's own figure. Later ones are changes if they are `coupled`, and else are too."""
+    """Return the linear estimate of the limit with the least mean squared error under this prior.
+
+    `noise` has the sampling variance of each level, along its last axis. The first level is the
+    first clock's own figure. Each later one is the change from the clock before if the levels are
+    `coupled`, and otherwise its own clock's figure.
+    """
     count = noise.shape[-1]
     contrasts = _contrasts(count, coupled)
-    among = prior[..., : count - 1, : count - 1]
-    among = among + (contrasts * noise[..., None, :]) @ contrasts.T
-    among = among + (_ROUNDING * among + _LEAST_VARIANCE) * np.eye(count - 1)
-    shared = prior[..., : count - 1, -1] - noise[..., :1] * contrasts[:, 0]
-    slopes = np.linalg.solve(among, shared[..., None])[..., 0]
-    variance = prior[..., -1, -1] + noise[..., 0] - (slopes * shared).sum(axis=-1)
+    covariance = prior[..., : count - 1, : count - 1]
+    covariance = covariance + (contrasts * noise[..., None, :]) @ contrasts.T
+    covariance = covariance + (_ROUNDING * covariance + _LEAST_VARIANCE) * np.eye(count - 1)
+    cross_covariance = prior[..., : count - 1, -1] - noise[..., :1] * contrasts[:, 0]
+    slopes = np.linalg.solve(covariance, cross_covariance[..., None])[..., 0]
+    variance = prior[..., -1, -1] + noise[..., 0] - (slopes * cross_covariance).sum(axis=-1)
     weights = np.eye(count)[0] + slopes @ contrasts
-    return LinearEstimate(weights, np.maximum(variance, (weights**2 * noise).sum(axis=-1)), among)
+    return LinearEstimate(
+        weights, np.maximum(variance, (weights**2 * noise).sum(axis=-1)), covariance
+    )
 
 
 def _priors(
-    firsts: Floats, covariances: Floats, seen: Floats, doubts: Floats, least: Floats, skip: int
+    leading: Floats,
+    covariances: Floats,
+    changes: Floats,
+    variances: Floats,
+    least: Floats,
+    skip: int,
 ) -> Floats:
-    """The covariances, at the size that the changes suggest, or the `least`. The first `skip`
-    changes follow no power, since their clocks were too coarse."""
-    firsts, later, doubts = firsts[:, None, skip:-1] ** 2, seen[:, skip:] ** 2, doubts[:, skip:]
-    clear = (np.maximum(later - _CLEAR**2 * doubts, 0) / firsts).max(axis=2)
-    scales = _ROOM**2 * (np.maximum(clear, ((later + doubts) / firsts).min(axis=2)) + _ROUNDING)
+    """Return the prior covariances, shaped (hypotheses, figures, changes, changes).
+
+    Each is scaled to the size that the sampled `changes` suggest, or to `least` if that is larger.
+    The first `skip` changes are taken to follow no power law, since their clocks were too coarse.
+    """
+    leading, later, variances = (
+        leading[:, None, skip:-1] ** 2,
+        changes[:, skip:] ** 2,
+        variances[:, skip:],
+    )
+    clear = (np.maximum(later - _NOISE_SIGMAS**2 * variances, 0) / leading).max(axis=2)
+    scales = _SCALE_MARGIN**2 * (
+        np.maximum(clear, ((later + variances) / leading).min(axis=2)) + _ROUNDING
+    )
     scales = np.maximum(scales, least**2)
-    own = np.eye(covariances.shape[-1])[:skip] + np.eye(covariances.shape[-1])[-1]
-    apart = np.einsum("fs,si,sj->fij", _ROOM**2 * seen[:, :skip] ** 2, own, own)
-    return np.asarray(scales[:, :, None, None] * covariances[:, None] + apart)
+    loadings = np.eye(covariances.shape[-1])[:skip] + np.eye(covariances.shape[-1])[-1]
+    skipped = np.einsum(
+        "fs,si,sj->fij", _SCALE_MARGIN**2 * changes[:, :skip] ** 2, loadings, loadings
+    )
+    return np.asarray(scales[:, :, None, None] * covariances[:, None] + skipped)
 
 
 def extrapolate(
     bias: Bias, sizes: tuple[float, ...], values: Floats, errors: Floats, coupled: bool
 ) -> Limit:
-    """The levels' `values` and `errors` are shaped (levels, figures). There is one more size."""
-    log_probabilities, slower, firsts, covariances = _kinds(bias, sizes)
+    """Return the limit of each figure as the step goes to 0.
+
+    The levels' `values` and `errors` are shaped (levels, figures). `sizes` has each level's step as
+    a share of the first one's, and then that of one more level.
+    """
+    log_probabilities, slower, leading, covariances = _hypotheses(bias, sizes)
     contrasts = _contrasts(len(values), coupled)
-    changes, doubts = contrasts @ values, np.sqrt(contrasts**2 @ errors**2)
-    unit = np.maximum((np.abs(changes) + doubts).max(axis=0), TINY)
-    seen, doubts, noise = (changes / unit).T, (doubts / unit).T ** 2, errors.T.copy()
+    changes, change_errors = contrasts @ values, np.sqrt(contrasts**2 @ errors**2)
+    unit = np.maximum((np.abs(changes) + change_errors).max(axis=0), TINY)
+    scaled_changes, scaled_variances = (changes / unit).T, (change_errors / unit).T ** 2
+    noise = errors.T.copy()
     if coupled:  # the first level's error then only adds to the rest, and may be of any size
         noise[:, 0] = 0
     noise = (noise / unit[:, None]) ** 2
-    # From here, kinds come before figures.
+    # From here on, the axis of hypotheses comes before that of figures.
     skips = range(min(_MOST_SKIPPED, max(0, len(values) - _FEWEST_KEPT)) + 1)
-    least = np.minimum(bias.usual * np.abs(values[0]) / unit, _MOST_USUAL)
+    least = np.minimum(bias.usual * np.abs(values[0]) / unit, _MOST_USUAL_BIAS)
     priors = np.concatenate(
-        [_priors(firsts, covariances, seen, doubts, least, skip) for skip in skips]
+        [
+            _priors(leading, covariances, scaled_changes, scaled_variances, least, skip)
+            for skip in skips
+        ]
     )
     log_probabilities = np.concatenate(
-        [log_probabilities + skip * np.log(_TOO_COARSE) for skip in skips]
+        [log_probabilities + skip * np.log(_PRIOR_TOO_COARSE) for skip in skips]
     )
     slower = np.tile(slower, (len(skips), 1))
-    (weights, _), variances, (among, _) = fit(
+    (weights, _), variances, (change_covariances, _) = fit(
         priors, np.stack([noise, 0 * noise])[:, None], coupled
     )
 
-    misfits = (seen * np.linalg.solve(among, seen[None, ..., None])[..., 0]).sum(axis=2)
-    logs = log_probabilities - (misfits + np.linalg.slogdet(among)[1]) / 2
-    probabilities = np.exp(logs - logs.max(axis=0))
+    misfits = (
+        scaled_changes
+        * np.linalg.solve(change_covariances, scaled_changes[None, ..., None])[..., 0]
+    ).sum(axis=2)
+    log_posteriors = log_probabilities - (misfits + np.linalg.slogdet(change_covariances)[1]) / 2
+    probabilities = np.exp(log_posteriors - log_posteriors.max(axis=0))
     probabilities /= probabilities.sum(axis=0)
-    moves = ((weights - np.eye(len(values))[0]) * values.T).sum(axis=2)
-    move = (probabilities * moves).sum(axis=0)
-    variance, floor = (probabilities * (variances * unit**2 + (moves - move) ** 2)).sum(axis=1)
+    corrections = ((weights - np.eye(len(values))[0]) * values.T).sum(axis=2)
+    correction = (probabilities * corrections).sum(axis=0)
+    variance, floor = (probabilities * (variances * unit**2 + (corrections - correction) ** 2)).sum(
+        axis=1
+    )
     prior = np.einsum("kf,kfij->fij", probabilities * unit**2, priors)
-    variance += coupled * errors[0] ** 2
-    return Limit(values[0] + move, variance, floor, (probabilities * slower).sum(axis=0), prior)
+    variance += coupled * errors[0] ** 2  # the error of the first level, if left out above
+    return Limit(
+        values[0] + correction, variance, floor, (probabilities * slower).sum(axis=0), prior
+    )
 
 
 def stalled_changes(changes: Floats, errors: Floats) -> Floats:
     """Return what may be left of each figure's changes if they barely shrink, and else 0.
 
-    They are shaped (levels, figures). No order fits such changes, so their limit is unknown.
+    Both arguments are shaped (levels, figures). No order fits changes that have stalled, so the
+    extrapolation cannot tell their limit.
     """
-    found = np.zeros(changes.shape[1])
-    clear = np.abs(changes) > _SURE * errors
-    for figure in np.flatnonzero(clear.sum(axis=0) >= _FEWEST_STALLED):
-        levels = np.flatnonzero(clear[:, figure])[-_MOST_STALLED:]
-        own = changes[levels, figure]
-        if levels[-1] < len(changes) - 2 or np.ptp(np.sign(own)):
+    to_come = np.zeros(changes.shape[1])
+    significant = np.abs(changes) > _STALLED_SIGMAS * errors
+    for figure in np.flatnonzero(significant.sum(axis=0) >= _FEWEST_STALLED):
+        levels = np.flatnonzero(significant[:, figure])[-_MOST_STALLED:]
+        last_changes = changes[levels, figure]
+        if levels[-1] < len(changes) - 2 or np.ptp(np.sign(last_changes)):
             continue  # they have since died away, or they do not go one way
-        doubts = np.hypot(errors[levels, figure] / own, _MISFIT**2)
-        (slope, _), spread = np.polyfit(
-            levels, np.log(np.abs(own)), 1, w=1 / doubts, cov="unscaled"
+        log_errors = np.hypot(errors[levels, figure] / last_changes, _MISFIT**2)
+        (slope, _), covariance = np.polyfit(
+            levels, np.log(np.abs(last_changes)), 1, w=1 / log_errors, cov="unscaled"
         )
-        if (2 * np.sqrt(spread[0, 0]) - slope) / np.log(2) < _STALLED_ORDER:
-            found[figure] = abs(own[-1]) / (2 ** _ORDERS[0] - 1)
-    return found
+        if (2 * np.sqrt(covariance[0, 0]) - slope) / np.log(2) < _STALLED_ORDER:
+            to_come[figure] = abs(last_changes[-1]) / (2 ** _ORDERS[0] - 1)
+    return to_come

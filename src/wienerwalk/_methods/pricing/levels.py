@@ -1,4 +1,11 @@
-"""One term of an estimate: a clock's own figures, or their change from the clock before."""
+"""One level of a multilevel estimator: a clock's figures, or their change from the clock before.
+
+With independent paths, the standard error is the usual one. With Sobol points it is that of
+randomised quasi-Monte Carlo: the sample is made of R independent scrambles, and the error is the
+standard deviation of their means over √R. Control variates are fitted by regression. The *effective
+sample size* of a variance is (Σ d²)² / Σ d⁴, where d is a path's distance from the mean. It is
+small if a few paths carry the variance, and the error is then raised.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +24,22 @@ from ..._run.sampling import Budget, in_chunks
 from .allocation import Outlook
 from .walks import CoupledWalks
 
-# On the spread of the scrambles. It makes a normal interval as wide as Student's at 3 errors.
-_STUDENT = 1.1
-# Each scramble may, by chance, put the same number of points on each side of a jump. So an error is
-# at least what this many paths would change; and where the jumps have been integrated out, this
-# few.
-_PATHS_AT_A_JUMP, _PATHS_AT_A_KINK = 2.0, 0.25
-_QUICKEST = 2.0  # the power of a sample's size by which its variance may be expected to fall
-_FEW = 4.0  # an error that rests on so few paths may be 40% too small, and is raised by that
-_CONTROL_GAIN = 0.7  # a control must cut the error to this: less could be chance
+# The standard error from the scrambles is raised by this factor, which makes a normal interval of 3
+# standard errors as wide as Student's.
+_STUDENT_FACTOR = 1.1
+# Every scramble may, by chance, put the same number of points on each side of a jump. So an error
+# is at least what this many paths would change.
+_PATHS_AT_A_JUMP = 2.0
+_PATHS_AT_A_KINK = 0.25  # the same floor, but lower, once the jumps have been integrated out
+_FASTEST_VARIANCE_POWER = 2.0  # a variance is never forecast to fall faster than n_paths ** -this
+# An error is multiplied by sqrt(1 + this / effective sample size). One that rests on this many
+# paths may be 40% too small, and is raised by that much.
+_FEW_PATHS = 4.0
+_CONTROL_GAIN = 0.7  # a control variate must cut the error to this share: less could be chance
 
 
 class Figure(NamedTuple):
-    """Arrays with an entry for each column."""
+    """Estimates and their standard errors, as arrays with an entry for each column."""
 
     value: Floats
     error: Floats
@@ -37,13 +47,15 @@ class Figure(NamedTuple):
 
 @dataclass
 class Level:
-    """Its methods take the name of a group of columns, and give an entry for each.
+    """The growing sample of one level, and the statistics of its columns.
+
+    Most methods take the name of a group of columns, such as "price", and return an entry for each.
 
     Attributes:
-        means: the true ones of its controls.
+        means: the exact means of its control variates.
         smooth: whether its kinks and jumps have been integrated out.
-        like: a level whose controls have much the same slopes, until it has paths enough for its
-            own.
+        like: a level whose control variates have much the same slopes. Those are used until this
+            one has enough paths to fit its own.
     """
 
     task: CoupledWalks
@@ -63,20 +75,20 @@ class Level:
         return self.n_paths * self.task.cost
 
     def grow(self, n_paths: int, budget: Budget, progress: Progress) -> None:
-        """To this many paths."""
+        """Sample more paths, until the level has `n_paths` in all."""
         for part in in_chunks(self.task, budget, self.key, self.n_paths, n_paths):
             self.tally = self.tally.merged(part) if self.tally else part
             self._known.clear()
             progress.advance(part.n)
 
     def effective_sizes(self, name: str) -> Floats:
-        """How many paths, in effect, each variance comes from. 0 if it is none."""
+        """Return the effective sample size of each column's variance, or 0 if it has none."""
         assert self.tally is not None
         columns = self.task.layout[name]
         return _effective_size(self.tally.squares[columns], self.tally.fourths[columns])
 
     def total_effective_size(self, name: str) -> float:
-        """The same for the sum of the variances."""
+        """Return the effective sample size of the group's columns taken together."""
         assert self.tally is not None
         columns = self.task.layout[name]
         return float(
@@ -84,18 +96,22 @@ class Level:
         )
 
     def path_std(self, name: str) -> Floats:
-        """Of one path."""
+        """Return each column's standard deviation over paths."""
         assert self.tally is not None
         return np.sqrt(self.tally.squares[self.task.layout[name]] / (self.tally.n - 1))
 
     def outlier(self, name: str) -> Floats:
-        """The usual distance from the mean of the paths that carry the variance."""
+        """Return the typical distance from the mean of the paths that carry each variance."""
         assert self.tally is not None
         squares = self.tally.squares[self.task.layout[name]]
         return np.sqrt(squares / np.maximum(self.effective_sizes(name), 1))
 
     def figure(self, name: str, least_std: Any = 0.0) -> Figure:
-        """`least_std` is that of a change that one path could make, even if none has."""
+        """Return each column's estimate and standard error.
+
+        `least_std` is the size of a change that one path could make, even if none has yet. It puts
+        a floor under the error. With independent paths, it counts only if it is an array.
+        """
         assert self.tally is not None
         independent = self.task.points is None
         if name not in self._known:
@@ -109,45 +125,60 @@ class Level:
             return Figure(value, error)
         paths = _PATHS_AT_A_KINK if self.smooth else _PATHS_AT_A_JUMP
         floor = paths / self.tally.n * np.maximum(self.path_std(name), least_std)
-        doubt = np.sqrt(1 + _FEW / np.maximum(self.effective_sizes(name), 1))
-        return Figure(value, np.hypot(error, floor) * doubt)
+        inflation = np.sqrt(1 + _FEW_PATHS / np.maximum(self.effective_sizes(name), 1))
+        return Figure(value, np.hypot(error, floor) * inflation)
 
     def outlook(self, name: str, column: int, error: float, most: float) -> Outlook:
-        """For one column. Its variance is taken to go on falling as it has since one path a
-        scramble, when it was that of independent paths."""
+        """Return a forecast of how one column's variance will fall with more paths.
+
+        With Sobol points, the variance is taken to go on falling at the power that leads from one
+        path's variance to the present `error` squared.
+        """
         power = 1.0
         if self.task.points is not None and error and (std := self.path_std(name)[column]):
             gain = 2 * (math.log(std) - math.log(error)) / math.log(self.n_paths)
-            power = min(max(gain, 1.0), _QUICKEST)
+            power = min(max(gain, 1.0), _FASTEST_VARIANCE_POWER)
         return Outlook(self.n_paths, error**2, power, self.task.cost, most)
 
     def slopes(self, name: str) -> Floats:
+        """Return each column's regression coefficients on the control variates."""
         assert self.tally is not None
-        own = self.tally.slopes(self.task.layout[name])
-        return own if own.any() or self.like is None else self.like.slopes(name)
+        fitted = self.tally.slopes(self.task.layout[name])
+        return fitted if fitted.any() or self.like is None else self.like.slopes(name)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _by_scrambles(self, name: str) -> Figure:
+        """Return the estimates, with errors from the scatter of the scrambles' means.
+
+        A control variate is used only for the columns whose error it clearly cuts.
+        """
         assert self.tally is not None
         tally, columns, count = self.tally, self.task.layout[name], SOBOL_REPLICATES
         value = tally.mean[columns]
-        own, controls = (tally.offsets[k] / (tally.n / count) for k in (columns, tally.controls))
-        variance = (own**2).sum(axis=1) / (count * (count - 1))
+        deviations, controls = (
+            tally.offsets[k] / (tally.n / count) for k in (columns, tally.controls)
+        )
+        variance = (deviations**2).sum(axis=1) / (count * (count - 1))
         gaps = tally.mean[tally.controls] - self.means
-        tried = [(controls[:1], gaps[:1])][: len(gaps)]
+        candidates = [(controls[:1], gaps[:1])] if len(gaps) else []
         if len(gaps) > 1:  # too many for the scrambles to fit, so the paths say how to combine them
             slopes = self.slopes(name)
-            tried.append((np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps)))
-        plain = value
-        for control, gap in tried:
-            size = (control**2).sum(axis=1).clip(TINY)
-            slope = (own * control).sum(axis=1) / size
-            left = ((own - slope[:, None] * control) ** 2).sum(axis=1) / (count - 2)
-            left *= 1 / count + gap**2 / size  # the second for the slope's own error
-            better = left < _CONTROL_GAIN**2 * variance
-            value = np.where(better, plain - slope * gap, value)
-            variance = np.where(better, left, variance)
-        return Figure(value, _STUDENT * np.sqrt(variance))
+            candidates.append(
+                (np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps))
+            )
+        uncontrolled = value
+        for control, gap in candidates:
+            control_squares = (control**2).sum(axis=1).clip(TINY)
+            slope = (deviations * control).sum(axis=1) / control_squares
+            controlled_variance = ((deviations - slope[:, None] * control) ** 2).sum(axis=1) / (
+                count - 2
+            )
+            # The second term is for the error of the fitted slope.
+            controlled_variance *= 1 / count + gap**2 / control_squares
+            better = controlled_variance < _CONTROL_GAIN**2 * variance
+            value = np.where(better, uncontrolled - slope * gap, value)
+            variance = np.where(better, controlled_variance, variance)
+        return Figure(value, _STUDENT_FACTOR * np.sqrt(variance))
 
 
 @np.errstate(all="ignore")
@@ -156,6 +187,9 @@ def _effective_size(squares: Any, fourths: Any) -> Floats:
 
 
 def whole_nets(n_paths: float) -> int:
-    """The least size from this one up that suits Sobol points: a power of 2, times at most 16."""
+    """Return the least size from this one up that suits Sobol points.
+
+    Such a size is a whole number of blocks: a power of 2, times at most 16.
+    """
     unit = BLOCK * 2 ** max(0, math.ceil(math.log2(max(n_paths, BLOCK) / BLOCK / 16)))
     return int(unit * math.ceil(n_paths / unit))

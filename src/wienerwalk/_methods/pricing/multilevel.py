@@ -1,7 +1,14 @@
-"""The levels of one design, and the figures that they add up to.
+"""The multilevel Monte Carlo estimator: the levels of one design, and the figures they add up to.
 
-The first level is a coarse clock's own figures. Each later clock is twice as fine, and its level is
-usually the change from the one before, on the same noise (Giles, 2008).
+If P_l is the figure on clock l, and each clock is twice as fine as the one before, then
+
+    E[P_L] = E[P_0] + Σ E[P_l - P_(l-1)],  for l from 1 to L.
+
+Each term is a level, with its own independent sample. The two clocks of a difference share their
+noise, so it varies little and needs few paths: see Giles, "Multilevel Monte Carlo path simulation"
+(2008). Here the levels are also extrapolated beyond the finest clock, by `extrapolation`. A level
+may shrink a bump as well as the step, or instead of it. Where sharing the noise does not pay, each
+level samples P_l alone.
 """
 
 from __future__ import annotations
@@ -21,20 +28,24 @@ from .designs import Coupling, Design
 from .extrapolation import Limit, extrapolate
 from .levels import Figure, Level, whole_nets
 
-# Levels that stand alone need about this share of the work of coupled ones that are as noisy, since
-# their errors do not add up from clock to clock.
-_ALONE = 1 / 4
-AMPLE_EFFECTIVE_SIZE, _FAIR = (
-    30.0,
-    8.0,
-)  # paths that a variance must come from: to be believed, or compared
-_LIKELIEST = 4  # columns of a group, in which to look for the largest error
-_STEEPEST = 2.0  # the most by which a spread is taken to fall from one level to the next
-_COLUMNS_AT_ONCE = 256  # to extrapolate: each takes over 30 KB while its orders are weighed
+# Uncoupled levels need about this share of the work of coupled ones that are as noisy, since their
+# errors do not add up from clock to clock.
+_UNCOUPLED_WORK = 1 / 4
+AMPLE_EFFECTIVE_SIZE = 30.0  # a variance is believed once its effective sample size is this large
+_COMPARABLE_EFFECTIVE_SIZE = 8.0  # this is enough to compare one coupling's variance with another's
+_CANDIDATE_COLUMNS = 4  # to save time, only so many are extrapolated to find the largest error
+# A path's standard deviation is taken to change by at most this factor from one level to the next.
+_MOST_STD_RATIO = 2.0
+_COLUMNS_AT_ONCE = 256  # extrapolated in a batch: each takes over 30 KB while orders are weighed
 
 
 class Total(NamedTuple):
-    """A figure, and the error of each level's part in it, along a first axis."""
+    """A group's figures, estimated from all the levels.
+
+    Attributes:
+        errors: each level's own standard errors, shaped (levels, columns).
+        limit: the extrapolation, or None if there is only one level.
+    """
 
     figure: Figure
     errors: Floats
@@ -42,6 +53,8 @@ class Total(NamedTuple):
 
 
 class Multilevel:
+    """A multilevel estimator, which begins with one empty level and is grown by its caller."""
+
     def __init__(self, design: Design, budget: Budget, progress: Progress) -> None:
         self.design, self._budget, self._progress = design, budget, progress
         self.first = design.level(0, budget.key)
@@ -53,7 +66,7 @@ class Multilevel:
 
     @property
     def clock(self) -> Clock:
-        """The finest so far."""
+        """The finest clock that has been sampled so far."""
         return self.design.problem.joined(self.design.plan.resolution(len(self.levels) - 1).clock)
 
     @property
@@ -62,16 +75,21 @@ class Multilevel:
 
     @property
     def complete(self) -> bool:
-        """Whether there can be no finer clock."""
+        """Whether the plan allows no further level."""
         return len(self.levels) == self.design.plan.most
 
     def grow(self, level: Level, n_paths: float) -> None:
+        """Grow a level to `n_paths`, rounded up to a size that suits any Sobol points."""
         size = int(n_paths) if level.task.points is None else whole_nets(n_paths)
         self._progress.total = max(self._progress.total, self._progress.done + size - level.n_paths)
         level.grow(size, self._budget, self._progress)
 
     def extend(self, judged_by: str | None = None) -> None:
-        """By a level. If it is to be judged, each coupling is tried, and the best is kept."""
+        """Add the next finer level, with one block of paths.
+
+        If `judged_by` names a group, every possible coupling is tried. The one that estimates that
+        group most cheaply is kept, for this level and for later ones.
+        """
         kinds = self.design.couplings if judged_by else [self._coupling]
         tried = {k: self.design.level(len(self.levels), self._budget.key, k) for k in kinds}
         efforts = {}
@@ -80,13 +98,14 @@ class Multilevel:
             level.like = self.first if alone else None
             self.grow(level, BLOCK)
             error = float(level.figure(judged_by).error.max()) if judged_by else 0.0
-            efforts[kind] = error * math.sqrt(level.task.cost * (_ALONE if alone else 1))
+            efforts[kind] = error * math.sqrt(level.task.cost * (_UNCOUPLED_WORK if alone else 1))
             if (
                 kind is Coupling.MIRRORED
                 and judged_by
-                and level.total_effective_size(judged_by) < _FAIR
+                and level.total_effective_size(judged_by) < _COMPARABLE_EFFECTIVE_SIZE
             ):
-                efforts[kind] = math.inf  # it is 0 but at kinks, which a block has hardly met
+                # Its samples are 0 except at kinks, which one block has hardly met.
+                efforts[kind] = math.inf
         self._coupling = min(kinds, key=efforts.__getitem__)
         self.levels.append(tried[self._coupling])
 
@@ -112,26 +131,30 @@ class Multilevel:
         return np.asarray(np.abs(changes[number:]).sum(axis=0) + np.abs(beyond))
 
     def worst(self, name: str, tol: float | None) -> tuple[int, Total, float]:
-        """The column with the largest error, its total alone, and the size of the group's largest.
+        """Return the column with the largest error, its total, and the group's largest magnitude.
 
-        Only the likeliest few are extrapolated, unless those all meet a `tol`.
+        Only the few likeliest columns are extrapolated, unless those all meet a `tol`.
         """
         values, errors = self._parts(name)
         changes = values[1:] if self.coupled else np.diff(values, axis=0)
-        rough = (errors**2).sum(axis=0) + (changes[-1:] ** 2).sum(axis=0)
-        columns = np.argsort(-rough, kind="stable")[:_LIKELIEST]
-        found = self._total(values[:, columns], errors[:, columns])
-        if tol and len(columns) < len(rough) and found.figure.error.max() <= tol:
-            columns, found = np.arange(len(rough)), self._total(values, errors)
-        k = slice(worst := int(found.figure.error.argmax()), worst + 1)
-        limit = found.limit and Limit(*(each[k] for each in found.limit))
-        total = Total(Figure(*(each[k] for each in found.figure)), found.errors[:, k], limit)
+        rough_variances = (errors**2).sum(axis=0) + (changes[-1:] ** 2).sum(axis=0)
+        columns = np.argsort(-rough_variances, kind="stable")[:_CANDIDATE_COLUMNS]
+        candidates = self._total(values[:, columns], errors[:, columns])
+        if tol and len(columns) < len(rough_variances) and candidates.figure.error.max() <= tol:
+            columns, candidates = np.arange(len(rough_variances)), self._total(values, errors)
+        k = slice(worst := int(candidates.figure.error.argmax()), worst + 1)
+        limit = candidates.limit and Limit(*(array[k] for array in candidates.limit))
+        total = Total(
+            Figure(*(array[k] for array in candidates.figure)), candidates.errors[:, k], limit
+        )
         size = max(
-            np.abs(found.figure.value).max(), np.abs(values[0]).max() * (len(columns) < len(rough))
+            np.abs(candidates.figure.value).max(),
+            np.abs(values[0]).max() * (len(columns) < len(rough_variances)),
         )
         return int(columns[worst]), total, float(size)
 
     def _total(self, values: Floats, errors: Floats) -> Total:
+        """Combine the levels' values and errors, by extrapolation if there are several."""
         if len(values) == 1:
             return Total(Figure(values[0], errors[0]), errors, None)
         plan = self.design.plan
@@ -143,47 +166,52 @@ class Multilevel:
         return Total(Figure(limit.value, np.sqrt(limit.variance)), errors, limit)
 
     def _parts(self, name: str) -> Floats:
-        """The values and then the errors, each shaped (levels, columns).
+        """Return the levels' values and errors, stacked in the shape (2, levels, columns).
 
-        A jump that no path has met between two clocks may still be there. And where few paths carry
-        a level's variance, that may be far too small, so the level before vouches for it.
+        The errors have two floors. One allows for a jump that no path has yet met between two
+        clocks. The other applies where few paths carry a level's variance, which may then be far
+        too small: its standard deviation is taken to be at least a share of the previous level's.
         """
         first, design = self.first, self.design
         figures = [first.figure(name, design.study.least_std(name, design, first))]
         least, std = first.path_std(name) if design.first.jumps else 0.0, np.zeros(1)
         power, nudge = design.study.sharpness(design), design.plan.first.nudge
         for number, level in enumerate(self.levels[1:], 1):
-            if (
-                power and design.plan.shrinks
-            ):  # fewer paths then straddle a kink, and count for more
+            if power and design.plan.shrinks:
+                # Fewer paths straddle a kink as the bump shrinks, and each counts for more.
                 least = (
                     first.outlier(name) * (nudge / design.plan.resolution(number).nudge) ** power
                 )
             value, error = level.figure(name, least)
-            vouched = (level.effective_sizes(name) < AMPLE_EFFECTIVE_SIZE) * std / _STEEPEST
-            std = np.maximum(level.path_std(name), vouched)
-            figures.append(Figure(value, np.maximum(error, vouched / math.sqrt(level.n_paths))))
+            std_floor = (level.effective_sizes(name) < AMPLE_EFFECTIVE_SIZE) * std / _MOST_STD_RATIO
+            std = np.maximum(level.path_std(name), std_floor)
+            figures.append(Figure(value, np.maximum(error, std_floor / math.sqrt(level.n_paths))))
         return np.swapaxes(figures, 0, 1)
 
     def independent_error(self, name: str) -> float:
-        """That of as many independent paths, on the first clock alone."""
+        """Return the largest error that the first level would have with independent paths."""
         return float(self.first.path_std(name).max()) / math.sqrt(self.first.n_paths)
 
     def outlooks(
-        self, name: str, column: int, errors: Floats, most: float, first: int | None
+        self, name: str, column: int, errors: Floats, most: float, most_in_first: int | None
     ) -> list[Outlook]:
-        """For a single figure: of each level, and of one more if there can be another. None may
-        have more than the `most` paths, or the first level than those given."""
-        found = [
+        """Return one column's variance forecast for each level, and for any next one.
+
+        No level may grow beyond `most` paths, except that `most_in_first`, if given, limits the
+        first.
+        """
+        outlooks = [
             level.outlook(name, column, error, most)
             for level, error in zip(self.levels, errors.tolist(), strict=True)
         ]
-        found[0] = found[0]._replace(most=first or most)
+        outlooks[0] = outlooks[0]._replace(most=most_in_first or most)
         if not self.complete:
-            variance = min(each.variance * each.n_paths for each in found[1:][-2:]) / UNBEGUN
+            variance = (
+                min(outlook.variance * outlook.n_paths for outlook in outlooks[1:][-2:]) / UNBEGUN
+            )
             if self.design.plan.shrinks:  # a smaller bump may be noisier
                 before, last = (level.path_std(name)[column] for level in self.levels[-2:])
-                variance *= np.clip(last / max(before, TINY), 1, _STEEPEST) ** 4
-            cost = found[-1].cost * (2 if self.design.plan.steps else 1)
-            found.append(Outlook(UNBEGUN, variance, 1.0, cost, most))
-        return found
+                variance *= np.clip(last / max(before, TINY), 1, _MOST_STD_RATIO) ** 4
+            cost = outlooks[-1].cost * (2 if self.design.plan.steps else 1)
+            outlooks.append(Outlook(UNBEGUN, variance, 1.0, cost, most))
+        return outlooks
