@@ -1,4 +1,15 @@
-"""How a problem is sampled: its points, its conditioning and its clocks, and the pilots' choice."""
+"""How a problem is sampled: its clocks, its Sobol points and its variance reduction.
+
+A plain design has scrambled Sobol points on a Brownian bridge, or else independent paths.
+`Design.tuned` then uses small pilot samples to choose among three methods:
+
+    conditional Monte Carlo  integrates the payoff exactly along one direction of the noise;
+    importance sampling      shifts the points towards rare regions that matter to the price;
+    a rotation               aligns the first, most even axes with the directions that matter.
+
+Their mathematics is in `conditioning`, `importance` and `pilots`. This module weighs what each
+would save against its cost, and builds the sample of each level.
+"""
 
 from __future__ import annotations
 
@@ -40,19 +51,27 @@ from .walks import CoupledWalks
 CONDITIONING = "conditional Monte Carlo, which integrates kinks and jumps out exactly"
 IMPORTANCE = "importance sampling"
 
-# Smoothness repays Sobol points more than the variance shows, by at least the first factor; and a
-# hedge across jumps by the second.
-_FOR_SMOOTHNESS, _FOR_A_HEDGE = 3.0, 10.0
-_FOR_PILOTS = 0.1  # the share of the work that they may take
-# Conditioning takes this long for each fixing, and for so many more. It must save a multiple of
-# that, which is larger at kinks alone, where turning the points does much of its work.
-_CONDITIONING, _FIXINGS_IN_HAND, _BEYOND_JUMPS, _BEYOND_KINKS = 3e-4 * SECOND, 15, 2, 10
-_ROTATION_WORK = 0.002 * SECOND  # besides its paths
-_MOST_COMMON = 4  # of a bridge's nodes at which the assets' common move gets an axis of its own
+# Sobol points gain more from a smooth integrand than its variance shows. So conditioning is kept
+# even if its variance times its cost is this many times that of plain sampling.
+_SMOOTHNESS_BONUS = 3.0
+_SMOOTHED_HEDGE_BONUS = 10.0  # the same for a hedge, which gains more when its jumps are removed
+_PILOTS_SHARE_OF_WORK = 0.1  # the share of a job's work that its pilot samples may take
+_CONDITIONING_WORK = 3e-4 * SECOND  # the work of setting conditioning up, for each fixing
+_OVERHEAD_IN_FIXINGS = 15  # the fixed part of that work, as a number of further fixings
+_PAYBACK = 2  # conditioning or a rotation is set up only for a job of this many times that work
+# The multiple for conditioning is larger if there are only kinks, since a rotation of the points
+# then gives much of the same gain.
+_PAYBACK_AT_KINKS = 10
+_ROTATION_WORK = 0.002 * SECOND  # the work of finding a rotation, besides that of its pilot paths
+_MOST_COMMON_MOVES = 4  # the assets' common move gets its own axis at so many of a bridge's nodes
 
 
 class Coupling(Enum):
-    """What a level after the first samples."""
+    """What a level after the first samples.
+
+    `MIRRORED` is the antithetic coupling of Giles and Szpruch, "Antithetic multilevel Monte Carlo
+    estimation for multi-dimensional SDEs without Lévy area simulation" (2014).
+    """
 
     PLAIN = "its clock's figures less those of the clock before, on the same noise"
     MIRRORED = "the same, with its own averaged over both orders of each pair of half steps"
@@ -61,13 +80,16 @@ class Coupling(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Attributes:
-    explicit: the user's own clock, if any.
-    points: None for independent paths.
-    direction: along which the payoff is integrated, if it is.
-    centres: each payoff's usual value. A likelihood weighs only its distance from that.
-    covers: False if a search found more rare regions than the points could be shifted to.
-    made: what has been compiled for it, or for others with the same line.
+    """The choices that fix how one study of one problem is sampled.
+
+    Attributes:
+        explicit: the user's own clock, if any.
+        points: the Sobol points, or None for independent paths.
+        direction: the conditioning direction along which the payoff is integrated, if there is one.
+        centres: each payoff's median on a pilot sample. Under importance sampling, the likelihood
+            ratio multiplies only the payoff's distance from that.
+        covers: False if a search found more rare regions than the points could be shifted to.
+        made: a cache of what has been compiled, which designs with the same direction share.
     """
 
     problem: Problem
@@ -83,7 +105,7 @@ class Design:
 
     @classmethod
     def plain(cls, problem: Problem, study: Study, explicit: Clock | None, sobol: bool) -> Design:
-        """With Sobol points on a bridge, if they are wanted and the clock is a grid."""
+        """Return an untuned design, with Sobol points if they are wanted and the clock allows."""
         chosen = plan(problem, explicit, hedging=study.reflected > 0, jumps=problem.traits.jumps)
         clock, points = chosen.first.clock, None
         if sobol and clock.mesh == np.inf and problem.time_left:
@@ -92,7 +114,10 @@ class Design:
         return study.fitted(cls(problem, study, explicit, chosen, points))
 
     def replanned(self, chosen: Plan) -> Design:
-        """On its own first clock, which any line was made for."""
+        """Return the design with another plan, but still with its own first clock and steps.
+
+        The first clock must stay, because any conditioning direction was made for it.
+        """
         first = Resolution(self.plan.first.clock, chosen.first.nudge)
         return replace(self, plan=replace(chosen, first=first, steps=self.plan.steps))
 
@@ -104,7 +129,7 @@ class Design:
     def variant(
         self, problem: Problem, clock: Clock, direction: ConditioningDirection | None
     ) -> CompiledDirect:
-        """For its own problem, or for one with a bumped model or a later start."""
+        """Compile a problem: the design's own, or one with a bumped model or a later start."""
         if direction is None:
             return CompiledDirect(problem, clock, self.study.opens, self.points is None)
         return CompiledConditioned(
@@ -114,6 +139,7 @@ class Design:
     def means(
         self, problem: Problem, clock: Clock, direction: ConditioningDirection
     ) -> ConditionalMeans:
+        """Return the formulas of the payoffs' conditional means, integrated along `direction`."""
         require_gaussian(problem.description)
         if (key := self._means_key(problem, clock)) not in self.made:
             plain = self.variant(problem, clock, None)
@@ -121,7 +147,11 @@ class Design:
         return self.made[key]  # type: ignore[no-any-return]
 
     def _means_key(self, problem: Problem, clock: Clock) -> Hashable:
-        """Given a variance, the formulas of fixed dates depend on neither clock nor model."""
+        """Return the key under which the conditional means are cached.
+
+        Given the variance, the formulas for fixed dates depend on neither the clock nor the model,
+        so they are shared.
+        """
         dated = not (problem.traits.averages or problem.traits.nodes_only)
         shared = dated and problem.description.withholds
         return ConditionalMeans, problem.start, None if shared else (problem, clock)
@@ -132,13 +162,14 @@ class Design:
 
     @property
     def couplings(self) -> list[Coupling]:
-        """Those that its levels can have."""
+        """The couplings that its levels can have."""
         if self.points is None or not self.plan.steps:
-            return [Coupling.PLAIN] + [Coupling.NONE] * self.plan.shrinks
+            return [Coupling.PLAIN, Coupling.NONE] if self.plan.shrinks else [Coupling.PLAIN]
         halved = self.plan.bias is not None and not self.plan.bias.hidden
-        return [each for each in Coupling if halved or each is not Coupling.MIRRORED]
+        return [kind for kind in Coupling if halved or kind is not Coupling.MIRRORED]
 
     def level(self, number: int, key: int, kind: Coupling = Coupling.PLAIN) -> Level:
+        """Return the empty level with this number, which has its own stream of random numbers."""
         alone = not number or kind is Coupling.NONE
         coarse = None if alone else self.plan.resolution(number - 1)
         key = subkey(key, Purpose.FINER_LEVEL, number) if number else key
@@ -157,28 +188,31 @@ class Design:
         if points is not None and fine is not self.plan.first:
             points = points.refined(times := np.union1d(times, points.bridge.times))
 
-        walks, own, study = [], self.compiled(fine.clock), self.study
-        count = len(controls_of(own, study.reflected, study.nudges(fine)))
+        walks, compiled, study = [], self.compiled(fine.clock), self.study
+        n_controls = len(controls_of(compiled, study.reflected, study.nudges(fine)))
         sizes = {
-            name: size * len(own.rewards) for name, size in ({"price": 1} | study.sizes).items()
+            name: size * len(compiled.rewards)
+            for name, size in ({"price": 1} | study.sizes).items()
         }
-        layout, means = Layout(**sizes, controls=count), np.zeros(count)
+        layout, means = Layout(**sizes, controls=n_controls), np.zeros(n_controls)
         for share, resolution, mirrored in parts:
-            found = study.walks(self, resolution, Sheet(layout, share, times, points, mirrored))
-            machine: Any = found[0].compiled
+            clock_walks = study.walks(
+                self, resolution, Sheet(layout, share, times, points, mirrored)
+            )
+            carrier: Any = clock_walks[0].compiled
             nudged = study.nudges(resolution)
             for k, control in enumerate(
-                controls_of(machine, study.reflected, nudged) if count else ()
+                controls_of(carrier, study.reflected, nudged) if n_controls else ()
             ):
                 means[k] += share * control.mean
                 for weight, outputs in control.terms:
-                    found[0].add(layout.column("controls", k), share * weight, *outputs)
-            walks += found
+                    clock_walks[0].add(layout.column("controls", k), share * weight, *outputs)
+            walks += clock_walks
         centres = np.zeros(layout.width)
         centres[layout["price"]] = self.centres if coarse is None else 0
         centres = centres if points and points.is_shifted else centres[:0]
-        task = CoupledWalks(walks, layout, None, points, times, centres, count)
-        smooth = self.direction is not None and not own.jumps
+        task = CoupledWalks(walks, layout, None, points, times, centres, n_controls)
+        smooth = self.direction is not None and not compiled.jumps
         return Level(task, key, means, smooth)
 
     def pilot(self, budget: Budget) -> Pilot:
@@ -187,78 +221,84 @@ class Design:
         return Pilot(self.first, self.points.unshifted(), key, budget.threads)
 
     def look(self, budget: Budget) -> Look:
+        """Return a pilot sample's summary of the payoff and its tails, which is drawn only once."""
         if not self._looks:
             self._looks.append(self.pilot(budget).look())
         return self._looks[0]
 
     def rare_part(self, budget: Budget, numbers: list[int]) -> float:
-        """Roughly how far these payoffs' price is from their usual value, as a search finds."""
+        """Return roughly how much rare regions add to these payoffs' price, as a search finds."""
         problem = self.problem.only(numbers)
         design = self
         if self.points is None or problem is not self.problem:
             clock = grid(problem, 1) if self.points is None else self.plan.first.clock
             design = Design.plain(problem, Study(), clock, sobol=True)
         pilot, look = design.pilot(budget), design.look(budget)
-        found = search(pilot, look.centre) if pilot.points.axes and look.hides else None
-        return found.mass if found else 0.0
+        regions = search(pilot, look.centre) if pilot.points.axes and look.hides else None
+        return regions.mass if regions else 0.0
 
     def set_up(self, number: int) -> float:
-        """The work of conditioning on that level's clock, if that has to be done afresh."""
+        """Return any further work of setting conditioning up on this level's clock."""
         problem = self.problem
         if self.direction is None or not (self.plan.steps and problem.traits.averages):
             return 0.0
         return self._conditioning(self.plan.steps * 2**number)
 
     def _conditioning(self, dates: float) -> float:
+        """Return the work of setting conditioning up for this many dates."""
         fixings = dates * self.problem.description.assets + len(self.problem.entries)
-        return _CONDITIONING * (_FIXINGS_IN_HAND + fixings) * self.study.set_up
+        return _CONDITIONING_WORK * (_OVERHEAD_IN_FIXINGS + fixings) * self.study.set_up
 
     def repays_conditioning(self, work: float) -> bool:
-        """Whether a sample that would take this much work is worth the time of those passes."""
+        """Return whether a job of this much work repays the cost of setting conditioning up."""
         problem, model = self.problem, self.problem.description
         dates = self.first.times if problem.traits.averages else problem.marks
-        beyond = _BEYOND_JUMPS if self.first.jumps or model.withholds else _BEYOND_KINKS
-        return work > beyond * self.plan.fewest * self._conditioning(len(dates))
+        payback = _PAYBACK if self.first.jumps or model.withholds else _PAYBACK_AT_KINKS
+        return work > payback * self.plan.fewest * self._conditioning(len(dates))
 
     def tuned(self, budget: Budget, work: float, declined: Declined) -> Design:
-        """For a sample that would take this much work as things are. It uses no method that has
-        been `declined`, and adds to those."""
-        # A search must reach each asset's own axis, if it can, and turning would scatter those.
-        many = self.problem.description.assets > MOST_SEARCHED
+        """Return the design with the variance reduction that repays a job of this much `work`.
+
+        `work` is what the job would take untuned. Conditioning is not tried if it is already in
+        `declined`, to which the reasons for any further refusals are added.
+        """
+        # A search must reach each asset's own axis, if it can, and a rotation would mix those axes.
+        many_assets = self.problem.description.assets > MOST_SEARCHED
         smoothed = None
         if CONDITIONING not in declined:
             try:
                 smoothed = self._conditioned(budget)
             except Unsupported as reason:
                 declined[CONDITIONING] = reason
-        design = smoothed or (self._with_common_moves() if many else self)
+        design = smoothed or (self._with_common_moves() if many_assets else self)
         assert design.points is not None
         pilot = design.pilot(budget)
         if not pilot.points.axes:
             return design
         look = design.look(budget)
-        if (
-            design.direction is not None and budget.tol and not self.study.opens
-        ):  # far less may be left
+        if design.direction is not None and budget.tol and not self.study.opens:
+            # After conditioning, far less work may be needed to reach `tol`.
             paths = min(look.std / budget.tol, LARGEST) ** (3 / 2)
             work = min(work, paths * pilot.cost * self.plan.fewest)
-        spare = _FOR_PILOTS * work
+        pilot_work = _PILOTS_SHARE_OF_WORK * work
         if not np.isfinite(look.centre):
             return design
-        if should_search(pilot, look, spare) and (found := search(pilot, look.centre)):
-            return replace(design, points=found.points, centres=look.centres, covers=found.whole)
+        if should_search(pilot, look, pilot_work) and (regions := search(pilot, look.centre)):
+            return replace(
+                design, points=regions.points, centres=look.centres, covers=regions.whole
+            )
         if not look.mild and not look.hides:
             declined[IMPORTANCE] = Unsupported("the sample is too small to repay a search")
         if design is self:
             pilot = (design := self._with_common_moves()).pilot(budget)
         untuned = pilot.points
         points = pilot.points if pilot.points.axes > 1 else pilot.widened()
-        if pilot.points.axes > 1 and pilot.gradient_cost() + _ROTATION_WORK < work / _BEYOND_JUMPS:
-            points = pilot.rotated(spare)
+        if pilot.points.axes > 1 and pilot.gradient_cost() + _ROTATION_WORK < work / _PAYBACK:
+            points = pilot.rotated(pilot_work)
         return design if points is untuned else replace(design, points=points, centres=look.centres)
 
     def _with_common_moves(self) -> Design:
-        """Several assets' first axes move them all together."""
+        """Return the design, rotated so that its first axes move all the assets together."""
         model, points = self.problem.description, self.points
         assert points is not None
         if model.assets == 1:
@@ -268,11 +308,14 @@ class Design:
         common[: model.assets] = np.einsum("i,ik", weights, model.loadings(self.problem.start, 1.0))
         if not (size := np.sqrt((common**2).sum())):
             return self
-        nodes = min(len(points.bridge.order), _MOST_COMMON)
+        nodes = min(len(points.bridge.order), _MOST_COMMON_MOVES)
         return replace(self, points=points.rotated(np.kron(np.eye(nodes), common / size)))
 
     def _conditioned(self, budget: Budget) -> Design:
-        """With the first line that the payoff can be integrated along, if that pays."""
+        """Return the design, conditioned along the first direction that the payoff allows.
+
+        Raise `Unsupported` if there is no such direction, or if conditioning does not pay.
+        """
         assert self.points is not None
         plain, reasons = self.first, list[Unsupported]()
         formulas = unrolled(plain, plain.hedge)
@@ -293,6 +336,7 @@ class Design:
         raise reasons[-1] if reasons else Unsupported("no direction of the noise moves every asset")
 
     def _along(self, direction: ConditioningDirection, means: ConditionalMeans) -> Design:
+        """Return the design with this conditioning direction, and with points that leave it out."""
         made = {self._means_key(self.problem, self.plan.first.clock): means}
         design = replace(self, direction=direction, made=made)
         points = Points(Bridge.through(design.first.times, design.first.drawn))
@@ -301,17 +345,18 @@ class Design:
         return self.study.fitted(replace(design, points=points))
 
     def require_to_pay(self, plain: Design, budget: Budget) -> None:
-        mine, cost, plain_cost = (
+        """Raise `Unsupported` if pilots show this conditioned design to be worse than `plain`."""
+        look, cost, plain_cost = (
             self.look(budget),
             self.pilot(budget).cost,
             plain.pilot(budget).cost,
         )
-        if not np.isfinite(mine.centre + mine.std):
+        if not np.isfinite(look.centre + look.std):
             raise Unsupported("its formulas are not finite on some paths")
         smoothed = self.study.opens and plain.first.jumps and not self.first.jumps
-        bonus = _FOR_A_HEDGE if smoothed else _FOR_SMOOTHNESS
-        if cost <= bonus * plain_cost:  # since a mean never varies more
+        bonus = _SMOOTHED_HEDGE_BONUS if smoothed else _SMOOTHNESS_BONUS
+        if cost <= bonus * plain_cost:  # a conditional mean never has the larger variance
             return
-        theirs = plain.look(budget)
-        if theirs.mild and mine.std**2 * cost > bonus * theirs.std**2 * plain_cost:
+        plain_look = plain.look(budget)
+        if plain_look.mild and look.std**2 * cost > bonus * plain_look.std**2 * plain_cost:
             raise Unsupported("on a pilot sample it cost more time than it saved")

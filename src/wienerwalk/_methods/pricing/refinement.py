@@ -1,4 +1,10 @@
-"""Spends a budget on one design: how much to tune it, and which level gets the next paths."""
+"""The adaptive loop of multilevel Monte Carlo, which spends a budget on one design.
+
+It first decides whether the job is large enough to repay tuning, and begins the fewest levels that
+the extrapolation needs. Each round then finds the figure whose error most needs cutting, and gives
+paths to the levels that cut it fastest, perhaps on a new and finer clock. The loop ends when the
+error meets its goal, when the work runs out, or when bias keeps the goal out of reach.
+"""
 
 from __future__ import annotations
 
@@ -19,26 +25,44 @@ from .conditioning import require_gaussian
 from .designs import CONDITIONING, Design
 from .multilevel import AMPLE_EFFECTIVE_SIZE, Multilevel, Total
 
-# Before any tuning: so many paths, or one block if they would take longer than this.
-_FIRST_SAMPLE, _FIRST_WORK = 4 * BLOCK, 0.004 * SECOND
-WORTH_TUNING = 16 * BLOCK  # paths: fewer are tuned only if they cannot support their own error
-_WORTH_A_CONTEST = 12 * BLOCK  # paths of the first level, in a job that tries each coupling
-_GROWTH, _BETWEEN_LOOKS = 3, 0.005 * SECOND  # of the work between two looks at the error, and more
-# With `n_paths`, all the clocks may take this many times the first one's work: or the second, while
-# the error exceeds that of so many independent paths. They stop at this multiple of its error.
-_FINER_WORK, _FINER_ERROR = (8, 64), 1.4
-_FINER_FOR_MANY = 4  # in place of those two, where there are several groups
-_LEAST_FINER_WORK = 0.05 * SECOND  # in that second case
-_GLARING = 10  # a bias this many times any sampling error warns, though the error includes it
-_STUCK = 0.6  # a share of the variance: if the finest clock leaves more, paths are of no use
-_PATIENCE = 30 * SECOND  # for a `tol` that a slow bias keeps out of reach
-ROUNDING = 1e-9  # of a figure: rounding, roots and nudges all leave such traces
-_POLISH = 1.5  # times the work that met a `tol`, after which the other groups have had their share
-_FOR_SET_UP = 0.07  # of the work and a second more: what conditioning on a finer clock may take
+_FIRST_SAMPLE = 4 * BLOCK  # the paths drawn at first, unless `n_paths` is given
+_MOST_FIRST_WORK = 0.004 * SECOND  # if those would take longer than this, one block is drawn
+# A sample of fewer paths is tuned only if too few of them carry its variance, or if its tails hide
+# something.
+WORTH_TUNING = 16 * BLOCK
+# Every coupling is tried only in a job with the work of more first-level paths than this.
+_WORTH_COMPARING_COUPLINGS = 12 * BLOCK
+_ROUND_GROWTH = 3  # a round may multiply the work by this much before the error is looked at again
+_ROUND_EXTRA_WORK = 0.005 * SECOND  # and it may add this much, so that small jobs take few rounds
+
+# `n_paths` fixes only the first level's size. These limit the work of all the levels together.
+_WORK_MULTIPLE = 8  # the usual limit, as a multiple of the first level's work
+_WORK_MULTIPLE_IF_POOR = 64  # the limit while the error is well above that of independent paths
+_WORK_MULTIPLE_FOR_GROUPS = 4  # the limit with several groups, one of which would always want more
+_LEAST_WORK_LIMIT = 0.05 * SECOND  # neither of the last two limits is less, since this is cheap
+# With `n_paths`, sampling stops at this multiple of the first level's error. An error is poor if it
+# exceeds the same multiple of the error of that many independent paths.
+_ERROR_MULTIPLE = 1.4
+
+_GLARING_BIAS = 10  # a bias this many times any sampling error warns, though the error includes it
+# If the finest clock's bias is more than this share of the variance, more paths are of no use.
+_STUCK_VARIANCE_SHARE = 0.6
+_PATIENCE = 30 * SECOND  # the work after which a `tol` that a slow bias keeps far off is given up
+ROUNDING = 1e-9  # rounding, root finding and nudges all leave traces of this share of a figure
+# Once `tol` is met, the other groups may take the work up to this multiple of what it was.
+_OTHER_GROUPS_WORK = 1.5
+# Setting conditioning up on a finer clock may take this share of the work limit plus one second.
+_SET_UP_SHARE = 0.07
 
 
 class Need(NamedTuple):
-    """One column's figure and error, the size of its group's largest, and the error to reach."""
+    """The column of a group that has the largest error, and the error that it should reach.
+
+    Attributes:
+        name: the group's name.
+        size: the largest magnitude among the group's figures.
+        goal: the error at which sampling may stop.
+    """
 
     name: str
     column: int
@@ -49,9 +73,10 @@ class Need(NamedTuple):
 
 
 class Refinement:
-    """Tunes a design, and samples its `multilevel`. With no budget, it takes about this much `work`.
+    """The loop that tunes a design and samples its `multilevel` estimator within a budget.
 
-    It uses no method that has been `declined`, and adds to those.
+    With neither `n_paths` nor `tol`, it takes about this much `work`. It does not try conditioning
+    if that is in `declined`, to which it adds the reasons for its own refusals.
     """
 
     multilevel: Multilevel
@@ -60,7 +85,7 @@ class Refinement:
         self._budget, self._default_work, self._declined = budget, work, declined
 
     def run(self, plain: Design, narrowing: float = 1.0) -> None:
-        """Begin afresh, with bumps that are the share `narrowing` of the study's own."""
+        """Sample the design from scratch, with the study's bumps multiplied by `narrowing`."""
         with Progress(self._budget.progress, self._budget.n_paths or _FIRST_SAMPLE) as progress:
             try:
                 self._sample(plain, narrowing, progress)
@@ -69,7 +94,7 @@ class Refinement:
                 self._sample(plain, narrowing, progress)
 
     def tighten(self, tol: float) -> None:
-        """Go on to a smaller error than the budget's."""
+        """Go on sampling until the error meets this `tol`, which is below the budget's."""
         self._settle(replace(self._budget, tol=tol))
 
     def _sample(self, plain: Design, narrowing: float, progress: Progress) -> None:
@@ -79,26 +104,27 @@ class Refinement:
         if asked:
             fix = "Lower n_paths, or use a coarser level or mesh."
             refuse_hopeless(asked * cost, f"n_paths={asked:.3g}", fix)
-        size = asked or (_FIRST_SAMPLE if _FIRST_SAMPLE * cost <= _FIRST_WORK else BLOCK)
+        size = asked or (_FIRST_SAMPLE if _FIRST_SAMPLE * cost <= _MOST_FIRST_WORK else BLOCK)
         work, design = self._tuned(size)
         if narrowing < 1:
             design = replace(design, plan=design.plan.narrowed(narrowing))
         if design is not plain:
             self.multilevel = multilevel = Multilevel(design, budget, progress)
         multilevel.grow(multilevel.first, size)
-        contest = work > _WORTH_A_CONTEST * multilevel.first.task.cost
+        compare_couplings = work > _WORTH_COMPARING_COUPLINGS * multilevel.first.task.cost
         for number in range(1, design.plan.fewest):
-            multilevel.extend(design.study.aim if contest and number == 1 else None)
+            multilevel.extend(design.study.aim if compare_couplings and number == 1 else None)
         self._settle()
         if budget.tol and len(multilevel.levels) > 1 and len(design.study.aims) > 1:
-            # The finer clocks may have been enough for that group, and for no other.
+            # The finer levels may be large enough for the group that `tol` is about, and no other.
             self._settle(
                 replace(budget, tol=None, n_paths=multilevel.first.n_paths),
-                _POLISH * multilevel.work,
+                _OTHER_GROUPS_WORK * multilevel.work,
             )
             self._settle()
 
     def _settle(self, budget: Budget | None = None, most_work: float = math.inf) -> None:
+        """Sample round after round, until the budget is met or `most_work` is reached."""
         budget = budget or self._budget
         while not (budget.n_paths and len(self.multilevel.levels) == 1) and self._improve(
             budget, most_work
@@ -106,7 +132,7 @@ class Refinement:
             pass
 
     def _tuned(self, size: int) -> tuple[float, Design]:
-        """The work that the job would take as it is, and its design if tuning is worth that."""
+        """Return the work that the job would take untuned, and the design, tuned if that pays."""
         budget, multilevel = self._budget, self.multilevel
         design, first, cost = multilevel.design, multilevel.first, multilevel.first.task.cost
         work = size * cost if budget.n_paths else min(self._default_work, MOST_DEFAULT * cost)
@@ -134,7 +160,7 @@ class Refinement:
         return work, design.tuned(budget, work, self._declined) if wanted else design
 
     def _decline_conditioning(self, reason: str) -> None:
-        """If the model rules it out anyway, that is the reason to give."""
+        """Record why conditioning is not used: the model's obstacle if any, or else `reason`."""
         try:
             require_gaussian(self.multilevel.design.problem.description)
             self._declined[CONDITIONING] = Unsupported(reason)
@@ -142,19 +168,22 @@ class Refinement:
             self._declined[CONDITIONING] = obstacle
 
     def _neediest(self, budget: Budget) -> Need:
-        """Among the groups that fall short, the figure whose error is largest for its units."""
+        """Return the figure with the largest error for its units, preferring any above its goal."""
         study, needs = self.multilevel.design.study, []
         for name in [study.aim] if budget.tol else study.aims:
             column, total, size = self.multilevel.worst(name, budget.tol)
             error = total.figure.error.item()
-            near = _FINER_ERROR * total.errors[0].item() if budget.n_paths else 0.0
-            goal, units = budget.tol or max(near, study.enough * size), study.units(name)
+            near_first_error = _ERROR_MULTIPLE * total.errors[0].item() if budget.n_paths else 0.0
+            goal, units = (
+                budget.tol or max(near_first_error, study.enough * size),
+                study.units(name),
+            )
             rank = (error > goal, error / units[column % len(units)])
             needs.append((rank, Need(name, column, total, error, size, goal)))
-        return max(needs, key=lambda each: each[0])[1]
+        return max(needs, key=lambda ranked: ranked[0])[1]
 
     def _improve(self, budget: Budget, most_work: float) -> bool:
-        """Sample some more, where the error falls fastest. False once there is no call for that."""
+        """Sample one round where the error falls fastest, or return False if it is time to stop."""
         multilevel, first = self.multilevel, self.multilevel.first
         name, column, total, error, size, goal = need = self._neediest(budget)
         early = multilevel.work + first.work <= self._default_work and first.n_paths < MOST_DEFAULT
@@ -173,21 +202,21 @@ class Refinement:
             needed = multilevel.work * min(error / goal, checks.LARGEST) ** (2 / outlooks[0].power)
             refuse_hopeless(needed, f"tol={goal:g}", "Raise tol, or pass n_paths.")
         most_work = min(most_work, self._most_work(budget, need))
-        room = min(_GROWTH * multilevel.work + _BETWEEN_LOOKS, most_work) - multilevel.work
+        room = min(_ROUND_GROWTH * multilevel.work + _ROUND_EXTRA_WORK, most_work) - multilevel.work
         if not multilevel.complete and multilevel.design.set_up(
             len(multilevel.levels)
-        ) > _FOR_SET_UP * (most_work + SECOND):
+        ) > _SET_UP_SHARE * (most_work + SECOND):
             outlooks[-1] = outlooks[-1]._replace(most=0)
         prior = total.limit and total.limit.prior[0]
         sizes = next_sizes(outlooks, prior, multilevel.coupled, (goal / error) ** 2, room)
-        if sizes == [each.n_paths for each in outlooks]:
+        if sizes == [outlook.n_paths for outlook in outlooks]:
             if not budget.tol:
                 if multilevel.design.study.leads:
                     self._warn_if_glaring(need)
                 return False
-            sizes = [each.grown().n_paths for each in outlooks]
+            sizes = [outlook.grown().n_paths for outlook in outlooks]
         if multilevel.design.study.opens:
-            sizes = with_no_gaps(sizes, [each.cost for each in outlooks])
+            sizes = with_no_gaps(sizes, [outlook.cost for outlook in outlooks])
         if len(sizes) > len(multilevel.levels) and sizes[-1] > UNBEGUN:
             multilevel.extend()
         for level, n_paths in zip(multilevel.levels, sizes, strict=False):
@@ -195,19 +224,23 @@ class Refinement:
         return True
 
     def _most_work(self, budget: Budget, need: Need) -> float:
+        """Return the limit on the work of all the levels together."""
         if not budget.n_paths:
             return math.inf if budget.tol else self._default_work
         work, compiled = self.multilevel.first.work, self.multilevel.design.first
-        # A long list's payoffs may be most of that, and cost no more on a finer clock.
-        own = compiled.cost_of_model / compiled.cost if len(compiled.rewards) > 1 else 1.0
-        usual, most = (work * (1 + (each - 1) * min(own, 1)) for each in _FINER_WORK)
-        if len(self.multilevel.design.study.aims) > 1:  # one of so many would always want more
-            return max(_FINER_FOR_MANY * work, _LEAST_FINER_WORK)
-        poor = need.error > _FINER_ERROR * self.multilevel.independent_error(need.name)
-        return max(most, _LEAST_FINER_WORK) if poor else usual
+        # A long list's payoffs may be most of that work, and cost no more on a finer clock.
+        model_share = compiled.cost_of_model / compiled.cost if len(compiled.rewards) > 1 else 1.0
+        usual, most = (
+            work * (1 + (multiple - 1) * min(model_share, 1))
+            for multiple in (_WORK_MULTIPLE, _WORK_MULTIPLE_IF_POOR)
+        )
+        if len(self.multilevel.design.study.aims) > 1:
+            return max(_WORK_MULTIPLE_FOR_GROUPS * work, _LEAST_WORK_LIMIT)
+        poor = need.error > _ERROR_MULTIPLE * self.multilevel.independent_error(need.name)
+        return max(most, _LEAST_WORK_LIMIT) if poor else usual
 
     def _unsure(self, need: Need) -> bool:
-        """Whether an error that is small enough rests on too few paths to be believed."""
+        """Return whether an error that meets its goal rests on too few paths to be believed."""
         first, design = self.multilevel.first, self.multilevel.design
         if not need.error:
             return design.first.random and design.direction is None and not design.study.stopped
@@ -215,11 +248,11 @@ class Refinement:
         return bool(varies and first.total_effective_size(need.name) < AMPLE_EFFECTIVE_SIZE)
 
     def _gives_up(self, need: Need) -> bool:
-        """With a warning, if the clocks' own bias keeps `tol` out of reach."""
+        """Return whether the clocks' bias keeps `tol` out of reach, and warn if it does."""
         if (limit := need.total.limit) is None:
             return False
         floor, error = limit.floor.item(), need.error
-        stuck = self.multilevel.complete and floor > _STUCK * error**2
+        stuck = self.multilevel.complete and floor > _STUCK_VARIANCE_SHARE * error**2
         slow = (
             limit.slow.item() > 1 / 2 and self.multilevel.work > _PATIENCE and error > 2 * need.goal
         )
@@ -230,12 +263,12 @@ class Refinement:
     def _warn_if_glaring(self, need: Need) -> None:
         bias = math.sqrt(need.total.limit.floor.item()) if need.total.limit else 0.0
         noise = max(self.multilevel.independent_error(need.name), need.total.errors.max())
-        if bias > _GLARING * max(noise, _GLARING * need.goal):
+        if bias > _GLARING_BIAS * max(noise, _GLARING_BIAS * need.goal):
             self._warn_of_bias(bias)
 
     def _warn_of_bias(self, bias: float) -> None:
         checks.warn(
-            f"The clocks converge slowly: on {self.multilevel.clock}, a bias of about {bias:.2g} may "
-            "remain. The reported error includes that, and more paths would not remove it. "
+            f"The clocks converge slowly: on {self.multilevel.clock}, a bias of about {bias:.2g} "
+            "may remain. The reported error includes that, and more paths would not remove it. "
             f"{on_slow_clocks(self.multilevel.design.problem)}"
         )

@@ -1,4 +1,4 @@
-"""What a valuation samples. This one is the price alone; hedges and sensitivities extend it."""
+"""What a valuation samples: `Study` is the price alone, and hedges and Greeks extend it."""
 
 from __future__ import annotations
 
@@ -19,12 +19,17 @@ if TYPE_CHECKING:
     from .designs import Design
     from .levels import Level
 
-_ENOUGH = 1e-6
+_ENOUGH_RELATIVE_ERROR = 1e-6  # with no budget given, sampling stops at this relative error
 
 
 class Sheet(NamedTuple):
-    """One clock's part in a level: its `share` of each column, on noise for the steps between
-    `times`. If it is `mirrored`, it takes each pair of steps in reverse."""
+    """One clock's part in a level's sample.
+
+    Attributes:
+        share: the weight with which this clock's figures are added to each column.
+        times: the nodes between which the level's shared noise is drawn.
+        mirrored: whether this clock takes each pair of steps' noise in reverse order.
+    """
 
     layout: Layout
     share: float
@@ -33,6 +38,7 @@ class Sheet(NamedTuple):
     mirrored: bool
 
     def options(self, compiled: CompiledDirect) -> dict[str, Any]:
+        """Return the options that make a walk take its steps from the level's shared noise."""
         options = coupling(compiled, self.times)
         if self.mirrored:
             options["swapped"] = len(compiled.program.dates) + 1 - len(self.times)
@@ -41,17 +47,17 @@ class Sheet(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
-    """Its sample has a group of columns for the "price" and for each of its `sizes`. Within a
-    group, each payoff's columns come together.
+    """The figures that a valuation samples, and the walks that give them.
+
+    The sample has a group of columns for the "price", and one for each entry of `sizes`. Within a
+    group, each payoff's columns are adjacent.
 
     Attributes:
-        aim: the group that a `tol` is about.
-        opens: whether its walks may begin with a step of their own.
-        reflected: how many factors' first increments they may weigh the payoff by.
-        stopped: whether a rule ends its paths, so that the payoff's own tails say nothing.
-        local: the groups that depend on the vol at the very spot, as gamma does.
-        may_use_adjoint, sweeps: whether it may take its derivatives by an adjoint, and whether it does.
-        declined: the better ways to its derivatives that it does not take.
+        opens: whether its walks may begin with an extra first step, as a hedge's do.
+        local: the groups that depend on the vol exactly at the spot, as gamma does.
+        may_use_adjoint: whether it is allowed to take its derivatives by a reverse pass.
+        uses_adjoint: whether it does take them so.
+        declined: the better methods for its derivatives that it does not use, with the reasons.
     """
 
     opens: ClassVar[bool] = False
@@ -62,55 +68,61 @@ class Study:
 
     @property
     def aim(self) -> str:
+        """The group whose error a `tol` applies to."""
         return "price"
 
     @property
     def aims(self) -> list[str]:
-        """The groups that any other budget is spent on."""
+        """The groups that the work is spent on when there is no `tol`."""
         return [self.aim]
 
     @property
     def enough(self) -> float:
-        """The share of a figure below which its error is worth no more work, by default."""
-        return _ENOUGH
+        """The relative error below which a figure is worth no more work, if there is no `tol`."""
+        return _ENOUGH_RELATIVE_ERROR
 
     @property
     def leads(self) -> bool:
-        """Whether it is a verb's first, and so the one to warn of a slow clock."""
+        """Whether this is a call's first study, and so the one that warns of slow convergence."""
         return True
 
     @property
     def reflected(self) -> int:
+        """The number of factors by whose first increments its walks may weight the payoff."""
         return 0
 
     @property
     def stopped(self) -> bool:
+        """Whether a stopping rule ends its paths, so that the payoff's own tails say nothing."""
         return False
 
     @property
     def sizes(self) -> dict[str, int]:
-        """For one payoff."""
+        """The number of columns that one payoff has in each group besides the price."""
         return {}
 
     @property
     def set_up(self) -> float:
-        """The work of conditioning for it, as a multiple of that for a price."""
+        """The work of setting conditioning up, as a multiple of that for a price alone."""
         return 1.0
 
     def units(self, name: str) -> Floats:
-        """What a change of 1 in the price, over a scale, would make of each figure."""
+        """Return each figure's natural unit, by which different groups' errors are compared.
+
+        It is the figure's size if the price changes by 1 when an argument moves by its own scale.
+        """
         return np.ones(1)
 
     def sharpness(self, design: Design) -> int:
-        """The power of 1 over the nudge by which one path's figure may grow."""
+        """Return the power of 1 / nudge at which one path's figure may grow."""
         return 0
 
     def nudges(self, resolution: Resolution) -> bool:
-        """Whether its walks begin with an instant's step."""
+        """Return whether its walks begin with a nudge, which is a step that takes no time."""
         return self.opens
 
     def fitted(self, design: Design) -> Design:
-        """With the study and the plan that suit its first clock, which must stay as it is."""
+        """Return the design with the study and plan that suit its first clock, which is kept."""
         return design
 
     def method(self, design: Design) -> str:
@@ -122,7 +134,7 @@ class Study:
         return False
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
-        """The first of them is to carry the controls."""
+        """Return the walks for one clock of a level. The first will carry any control variates."""
         compiled = design.compiled(resolution.clock)
         walk = CoupledWalk(compiled, sheet.options(compiled))
         for k, reward in enumerate(compiled.rewards):
@@ -130,9 +142,9 @@ class Study:
         return [walk]
 
     def least_std(self, name: str, design: Design, first: Level) -> Any:
-        """What one path could change in these columns, though none may have."""
+        """Return the change that one path could make in these columns, even if none has yet."""
         return 0.0
 
     def least_error(self, name: str, design: Design, first: Level) -> Any:
-        """What rounding may leave in them."""
+        """Return the error that rounding may leave in these columns."""
         return 0.0
