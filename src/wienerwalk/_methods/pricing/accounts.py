@@ -1,4 +1,4 @@
-"""Puts how a valuation was made into words, for `explain`."""
+"""Describes how a valuation was made, for `explain`."""
 
 from __future__ import annotations
 
@@ -13,22 +13,24 @@ from ..._run.sampling import Budget
 from .designs import Design
 from .multilevel import Multilevel
 
-_POINTS = "Sobol points, conditional Monte Carlo and importance sampling"
+_METHODS_THAT_NEED_SOBOL = "Sobol points, conditional Monte Carlo and importance sampling"
 
 
 def method_lines(multilevel: Multilevel) -> list[str]:
-    """Return the method, the clocks and the paths."""
+    """Return the lines that name the sampling method, the clocks and the numbers of paths."""
     design, plan, problem = multilevel.design, multilevel.design.plan, multilevel.design.problem
-    points, aids = design.points, []
+    points, reductions = design.points, []
     if design.direction is not None:
-        left = "though some jumps remain" if design.first.jumps else "which leaves no jump"
-        aids.append(f"conditional Monte Carlo along one direction of the noise ({left})")
+        jumps_left = "though some jumps remain" if design.first.jumps else "which leaves no jump"
+        reductions.append(
+            f"conditional Monte Carlo along one direction of the noise ({jumps_left})"
+        )
     if points is not None and points.is_shifted:
-        aids.append("importance sampling")
+        reductions.append("importance sampling")
     if multilevel.first.task.controls:
-        aids.append("control variates")
+        reductions.append("control variates")
     kind = "Monte Carlo on independent paths" if points is None else "scrambled Sobol points"
-    lines = [f"Method: {kind}{', with ' if aids else ''}{listed(aids)}."]
+    lines = [f"Method: {kind}{', with ' if reductions else ''}{listed(reductions)}."]
     if derivatives := design.study.method(design):
         lines.append(f"Derivatives: by {derivatives}.")
 
@@ -43,13 +45,13 @@ def method_lines(multilevel: Multilevel) -> list[str]:
             f"Richardson's extrapolation as the {shrinking} shrink."
         )
         return lines
-    exact = "yours, so its bias is not in the error" if design.explicit else "which has no bias"
+    bias_note = "yours, so its bias is not in the error" if design.explicit else "which has no bias"
     halved = ", as the bumps are halved and their bias extrapolated away" if plan.shrinks else ""
-    return [*lines, f"Clock: {first}, {exact}. Paths: {sizes}{halved}."]
+    return [*lines, f"Clock: {first}, {bias_note}. Paths: {sizes}{halved}."]
 
 
 def error_line(name: str, errors: Floats, biases: Floats) -> str:
-    """Return what the largest of these errors is made of."""
+    """Return a line that splits the largest of these errors into sampling error and bias."""
     worst = int(errors.argmax())
     error = float(errors[worst])
     bias = min(float(np.broadcast_to(biases, errors.shape)[worst]), error)
@@ -61,6 +63,7 @@ def error_line(name: str, errors: Floats, biases: Floats) -> str:
 
 
 def why_no_points(design: Design, budget: Budget) -> Declined:
+    """Return the reason why the design has no Sobol points, or nothing if none is needed."""
     if design.points is not None or not design.problem.time_left:
         return {}
     if design.study.stopped:
@@ -71,4 +74,4 @@ def why_no_points(design: Design, budget: Budget) -> Declined:
         reason = "the clock is a Skeleton, whose steps have random lengths"
     else:
         reason = "there are too few paths to repay setting them up"
-    return {_POINTS: Unsupported(reason)}
+    return {_METHODS_THAT_NEED_SOBOL: Unsupported(reason)}

@@ -1,4 +1,4 @@
-"""What a warning advises. It is always something that the call has not already done."""
+"""The advice that ends a warning, which is always something that the call has not yet tried."""
 
 import math
 
@@ -6,16 +6,19 @@ from ..._run.problems import Problem
 from ..._run.sampling import Budget
 from .multilevel import Multilevel
 
-_MORE_PATHS = 16  # times as many, which turn the few that met a rare event into enough
+# The advised multiple of the sample size, which turns a few hits of a rare event into enough.
+_MORE_PATHS = 16
 
 
 def on_slow_clocks(problem: Problem) -> str:
+    """Return the advice for a figure that converges slowly as the time steps shrink."""
     if problem.traits.whole_paths and problem.traits.nodes_only:
         return "If the PathPayoff looks at certain times, pass them as dates=. Or pass a Grid."
     return "Pass a Grid to get one clock's own value, or smooth the model's functions."
 
 
 def on_rare_events(multilevel: Multilevel, budget: Budget) -> str:
+    """Return the advice for a payoff whose variance comes from too few paths."""
     if not budget.sobol:
         return 'Leave points="random" out, so that importance sampling can seek them out.'
     if multilevel.design.plan.first.clock.mesh < math.inf:

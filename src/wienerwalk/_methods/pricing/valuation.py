@@ -1,7 +1,8 @@
 """Values a price and its derivatives: samples them, checks each shortcut, and settles the errors.
 
-A shortcut that fails its check gives way to a plainer route. A bias that sampling cannot remove is
-measured, and becomes an *allowance* in the error.
+A shortcut that fails its check gives way to a plainer method: an adjoint to bumps, and bumps to
+smaller ones. A bias that sampling cannot remove is measured, and becomes an *error allowance*,
+which is added to the standard error in quadrature.
 """
 
 from __future__ import annotations
@@ -42,20 +43,25 @@ from .verification import (
     roughness_of,
 )
 
-_FEWEST_FOR_SOBOL = 2 * BLOCK  # paths: with no more, setting the points up would outweigh them
-_LEAST_EFFECTIVE_SIZE = 4.0  # paths: a variance that comes from fewer draws a warning
-_MOST_NARROWINGS = 2  # of bumps that fail their check
-_LEAST_ERROR = 1e-7  # of a figure: no error is reported as less, unless `tol` asks
-_MOST_OF_TOL = 0.8  # for an allowance: what it leaves then takes under three times the paths
-# In a list, a payoff is valued apart if its variance comes from fewer paths than this, or if the
-# far paths of a pilot show this many times its spread. That takes this share of the work.
-_LEAST_EFFECTIVE_SIZE_IN_A_LIST, _HIDDEN, _APART = 8.0, 3.0, 1 / 4
+_FEWEST_FOR_SOBOL = 2 * BLOCK  # with no more paths, setting Sobol points up would outweigh them
+_LEAST_EFFECTIVE_SIZE = 4.0  # a variance with a smaller effective sample size is not trusted
+_MOST_NARROWINGS = 2  # bumps that fail their check are narrowed this many times before a warning
+_LEAST_ERROR = 1e-7  # with Sobol points, no smaller relative error is reported unless `tol` asks
+# An error allowance may take this share of `tol`. Meeting the rest then takes under three times the
+# paths.
+_MOST_OF_TOL = 0.8
+# A payoff in a list is valued apart if its effective sample size is less than this.
+_LEAST_EFFECTIVE_SIZE_IN_A_LIST = 8.0
+# It is also valued apart if a pilot's far paths show this many times its standard deviation.
+_HIDDEN_TAIL_RATIO = 3.0
+_APART_SHARE_OF_WORK = 1 / 4  # a separate valuation gets this share of the paths or the work
 
 
 class Valuation:
-    """The groups of figures that a study samples. With no budget, it takes about this much `work`.
+    """The sampled and checked figures of one study. Constructing it does all the sampling.
 
-    Those of a list's payoffs that rest on rare events are valued again, apart from the others.
+    With neither `n_paths` nor `tol`, it takes about this much `work`. Payoffs in a list that rest
+    on rare events are valued again, apart from the others.
     """
 
     def __init__(
@@ -102,20 +108,25 @@ class Valuation:
 
     @property
     def groups(self) -> list[str]:
-        """Those that it has for every payoff, besides the price."""
-        own = self._multilevel.design.study.sizes
-        return [name for name in own if all(name in each.groups for _, each in self._apart)]
+        """The groups of figures, besides the price, that are available for every payoff."""
+        sizes = self._multilevel.design.study.sizes
+        return [
+            name for name in sizes if all(name in valuation.groups for _, valuation in self._apart)
+        ]
 
     def estimate(self, name: str, shape: tuple[int, ...] = ()) -> Estimate:
-        """In this shape for each payoff."""
+        """Return a group's estimate, in which each payoff's figures have this shape."""
         shape = self._multilevel.design.problem.shape + shape
-        value, error = (each.reshape(shape)[()] for each in self._figure(name))
+        value, error = (array.reshape(shape)[()] for array in self._figure(name))
         return Estimate(
             value, error, self._budget.n_paths or self._multilevel.first.n_paths, self.clock
         )
 
     def _figure(self, name: str) -> Figure:
-        """With a row for each payoff."""
+        """Return a group's values and final errors, with a row for each payoff.
+
+        The errors include the floors for rounding and any error allowance.
+        """
         multilevel, design = self._multilevel, self._multilevel.design
         value, error = multilevel.total(name).figure
         least = design.study.least_error(name, design, multilevel.first)
@@ -130,13 +141,13 @@ class Valuation:
         elif design.study.opens and not design.study.reflected:
             error = np.maximum(error, np.minimum(least, self._budget.tol or np.inf))
         error = np.hypot(error, self._allowances.get(name, 0.0))
-        found = np.array([value, error]).reshape(2, len(design.problem.entries), -1)
+        figures = np.array([value, error]).reshape(2, len(design.problem.entries), -1)
         for numbers, valuation in self._apart:
-            found[:, numbers] = valuation._figure(name)  # noqa: SLF001
-        return Figure(*found)
+            figures[:, numbers] = valuation._figure(name)  # noqa: SLF001
+        return Figure(*figures)
 
     def account(self, names: Mapping[str, str]) -> list[str]:
-        """Return the lines that explain it. `names` has the user's name for each group to show."""
+        """Return the lines for `explain`. `names` maps each group to show to the user's name."""
         multilevel, lines = self._multilevel, []
         for group, name in names.items():
             bias = np.hypot(multilevel.bias(group), self._allowances.get(group, 0.0))
@@ -150,7 +161,10 @@ class Valuation:
         return lines
 
     def _sample_with_a_sound_adjoint(self, plain: Design) -> Design:
-        """Return the plain design that served: one with bumps, if its adjoint is of no use."""
+        """Sample the design, and do so again with bumps if its adjoint proves unusable.
+
+        Return the untuned design that was used in the end.
+        """
         try:
             self._refinement.run(plain)
             self._check_adjoint()
@@ -167,6 +181,7 @@ class Valuation:
         return plain
 
     def _check_adjoint(self) -> None:
+        """Raise `Unsupported` if an adjoint is too heavy-tailed, or disagrees with a difference."""
         first, design, budget = self._multilevel.first, self._multilevel.design, self._budget
         if design.study.uses_adjoint and design.problem.description.order:
             wild = any(
@@ -179,6 +194,7 @@ class Valuation:
             self._checked.append("Checked: the adjoint, against a difference on the same paths.")
 
     def _check_bumps(self, plain: Design) -> None:
+        """Narrow the bumps until much smaller ones agree, or else allow for the gap and warn."""
         for narrowings in range(_MOST_NARROWINGS + 1):
             if narrowings:
                 self._refinement.run(plain, NARROWER**-narrowings)
@@ -211,6 +227,7 @@ class Valuation:
             self._allow_for_roughness(rough)
 
     def _allow_for_roughness(self, rough: Roughness) -> None:
+        """Allow for features of the local vol that the coarse clocks step over."""
         effects, tol = (
             effects_of_roughness(self._multilevel, rough, self._budget.key),
             self._budget.tol,
@@ -235,57 +252,68 @@ class Valuation:
                 checks.warn(
                     f"The {'price' if name == 'price' else 'derivative'} barely settles: up to "
                     f"{self.clock}, each finer level moves it nearly as much as the last did, so "
-                    f"its error may be too small. {advice.on_slow_clocks(multilevel.design.problem)}"
+                    "its error may be too small. "
+                    f"{advice.on_slow_clocks(multilevel.design.problem)}"
                 )
                 return
 
     def _allow(self, name: str, errors: Floats) -> None:
+        """Add these errors to the group's error allowance, in quadrature."""
         self._allowances[name] = np.hypot(self._allowances.get(name, 0.0), errors)
 
     def _rare_entries(self) -> list[int]:
-        """The payoffs whose errors rest on too few paths."""
+        """Return the indices of the payoffs whose errors rest on too few paths."""
         first, design = self._multilevel.first, self._multilevel.design
         if first.n_paths < BLOCK or not design.first.random or not design.covers:
-            return [*design.problem.numbers] * (not design.covers)
-        listed, points = len(design.problem.entries) > 1, design.points
+            return [] if design.covers else [*design.problem.numbers]
+        is_list, points = len(design.problem.entries) > 1, design.points
         # A sample that is spread over several regions may have missed one, and needs more.
         regions = len(points.importance.shares) - 1 if points else 0
         needed = (
             AMPLE_EFFECTIVE_SIZE
             if regions > 1
             else _LEAST_EFFECTIVE_SIZE_IN_A_LIST
-            if listed and points
+            if is_list and points
             else _LEAST_EFFECTIVE_SIZE
         )
         few = first.effective_sizes("price") < needed
         stds, prices = first.path_std("price"), np.abs(first.figure("price").value)
-        if points and listed:
+        if points and is_list:
             look = design.look(self._budget)
-            # A shift narrows the spread of what it is for. If that was all of a payoff, it is seen.
-            few |= ~(look.tail_stds <= _HIDDEN * stds) & ((look.stds > 0) | (not regions))
+            # An importance shift lowers the standard deviation of the payoff that it aims at. So a
+            # payoff that varies only in the tails is exempt from this test if there is a shift.
+            few |= ~(look.tail_stds <= _HIDDEN_TAIL_RATIO * stds) & (
+                (look.stds > 0) | (not regions)
+            )
         elif few.any() and points and not points.is_shifted and design.look(self._budget).mild:
             return []  # a hedge's reflected paths have cancelled each other
         rare = few & (stds > ROUNDING * prices) & (points is not None)
-        still = np.flatnonzero(few & (stds == 0) & (not (listed and design.direction))).tolist()
-        if still and design.rare_part(self._budget, still) > _LEAST_ERROR * prices[still].min():
-            rare[still] = True
+        constant = np.flatnonzero(few & (stds == 0) & (not (is_list and design.direction))).tolist()
+        if (
+            constant
+            and design.rare_part(self._budget, constant) > _LEAST_ERROR * prices[constant].min()
+        ):
+            rare[constant] = True
         return np.flatnonzero(rare).tolist()
 
     def _value_apart(self, numbers: list[int], study: Study) -> None:
+        """Value these payoffs again on their own, in two halves if they are the whole list."""
         design, budget = self._multilevel.design, self._budget
         if budget.n_paths:
-            fewer = max(int(_APART * budget.n_paths), min(budget.n_paths, WORTH_TUNING))
+            fewer = max(
+                int(_APART_SHARE_OF_WORK * budget.n_paths), min(budget.n_paths, WORTH_TUNING)
+            )
             budget = replace(budget, n_paths=fewer)
         half = len(numbers) // 2 if len(numbers) == len(design.problem.entries) else 0
         for group in filter(None, (numbers[:half], numbers[half:])):
-            problem, work = design.problem.only(group), _APART * self._default_work
+            problem, work = design.problem.only(group), _APART_SHARE_OF_WORK * self._default_work
             self._apart.append((group, Valuation(problem, design.explicit, budget, study, work)))
 
     def _warn_of_rare_events(self, numbers: list[int]) -> None:
         problem = self._multilevel.design.problem
         named = checks.brief([problem.entries[k] for k in numbers])[1:-1] if problem.shape else ""
         checks.warn(
-            f"The payoff {named + ' ' * bool(named)}rests on rare events that "
-            f"{self._multilevel.first.n_paths:,} paths met too seldom for its error to be believed. "
-            f"{advice.on_rare_events(self._multilevel, self._budget)}"
+            f"The payoff {named + ' ' if named else ''}rests on rare events that "
+            f"{self._multilevel.first.n_paths:,} paths met too seldom for its error to be "
+            f"believed. {advice.on_rare_events(self._multilevel, self._budget)}"
         )

@@ -1,8 +1,8 @@
 """Checks of a valuation's shortcuts against plainer ways to the same figures, on the same problem.
 
-Each takes a small share of the valuation's work, and so is a net for gross faults: an adjoint that
-misses an argument, bumps that are wider than the payoff's features, or clocks that all agree since
-none is fine enough to see something.
+Each check takes a small share of the valuation's work, and so catches only gross faults: an adjoint
+that misses an argument, bumps that are wider than the payoff's features, or clocks that all agree
+because none is fine enough to see something.
 """
 
 from __future__ import annotations
@@ -31,29 +31,37 @@ from .walks import CoupledWalk, CoupledWalks, coupling
 Allowances = dict[str, Floats]
 """For each group of figures, a further error that a check has measured."""
 
-_SHARE_OF_WORK = 0.05  # that a check may take
-_SIGMAS = 6  # by which two figures may differ by chance
-_NEGLIGIBLE = 0.01  # of a group's largest figure: a smaller gap is no gross fault
+_SHARE_OF_WORK = 0.05  # the share of the valuation's work that one check may take
+_SIGMAS = 6  # two figures may differ by this many standard errors by chance
+_NEGLIGIBLE_GAP = 0.01  # a gap below this share of a group's largest figure is no gross fault
 
 # An adjoint is compared with a difference over the first of these shares of each argument's scale.
-# A path may happen to pass a kink within that, so it fails only if it also does over the second.
+# A path may happen to cross a kink within that step, so the check fails only if both steps fail.
 _ADJOINT_STEPS = (1e-5, 1e-8)
-_ADJOINT_AGREEMENT = 2e-3  # of the derivatives' sizes
-_CHAOTIC = 100  # times a payoff, for its derivative over a scale, which is usually about 1
-_ROUNDING = 1e-11  # of a price
+_ADJOINT_AGREEMENT = 2e-3  # the two may differ by this share of the derivatives' sizes
+# A pathwise derivative over one scale is usually about the payoff's size. If its standard deviation
+# is this many times that, the paths are chaotic.
+_CHAOTIC_RATIO = 100
+_ROUNDING = 1e-11  # the least relative rounding error that a price is taken to have
 
-NARROWER = 8  # times, for a much smaller bump
+NARROWER = 8  # bumps are checked against ones this many times smaller
 
-# A much finer clock has about a step a day, or the second number if that is more. Both are primes,
-# so that its nodes keep time with no cycle. Where a step's cost grows with their number, it has the
-# third.
-_FINE_STEPS_A_YEAR, _FINE_STEPS, _FINE_STEPS_WITH_MEMORY = 367, 2053, 512
-_MOST_FINE_STEPS = 2**14
-_UNFORESEEN = 8  # times the spread of the levels' own differences, which should only have fallen
+# The far finer clock's first two counts are primes, so that its nodes keep time with no cycle.
+_FINE_STEPS_A_YEAR = 367  # about a step a day
+_FINE_STEPS = 2053  # the fewest in all, however short the horizon
+_FINE_STEPS_WITH_MEMORY = 512  # fewer for a rough model, whose steps cost more as they multiply
+_MOST_FINE_STEPS = 2**14  # this limits the cost over a long horizon
+# The levels' standard deviations should only fall. One that is this many times the largest before
+# it shows something that the coarser clocks missed.
+_UNFORESEEN_STD_RATIO = 8
 
-_LAST_COARSE = 2  # the last of the levels that every extrapolation has, and mostly rests on
-_LEAST_EFFECT = 0.2  # of a payoff's spread for a like share of the vol, though its net vega be 0
-_ON_DERIVATIVES = 2  # times that share: a harmonic mean also rises faster with the vol than it does
+_LAST_COARSE_LEVEL = 2  # the last of the levels that every extrapolation has, and mostly rests on
+# An error of some share in the vol is taken to move a price by at least this times that share of
+# the payoff's standard deviation, even if its net vega is 0.
+_LEAST_EFFECT = 0.2
+# A derivative is taken to be off by at least this many times that share of itself, since a harmonic
+# mean also rises faster with the vol than the vol does.
+_EFFECT_ON_DERIVATIVES = 2
 
 
 def check_adjoint(
@@ -63,10 +71,11 @@ def check_adjoint(
     key: int,
     threads: int,
 ) -> None:
-    """Raise `FailedCheck` unless the derivatives along a direction match a difference, on a block.
+    """Raise `FailedCheck` unless the adjoint matches a finite difference on one block of paths.
 
-    The `direction` has a weight for each column of some groups. Given a step along it, `moved`
-    returns the problem then, and its spots' moves.
+    Both are taken along `direction`, which has a weight for each column of some groups. Given a
+    step along it, `moved` returns the compiled problem after that step, and the moves of its spots.
+    Raise `Unsupported` if the paths are so chaotic that pathwise derivatives are of no use.
     """
     task, count = design.level(0, key).task, len(design.problem.entries)
     rounding = max(_ROUNDING, design.problem.rounding)
@@ -79,7 +88,7 @@ def check_adjoint(
                 walk.add(entry, weight, reward)
         centres = np.zeros(count if task.centres.size else 0)
         plain = CoupledWalks(walks, Layout(price=count), None, task.points, task.times, centres)
-        differences, sample = (each(key, attempt, BLOCK, threads) for each in (plain, task))
+        differences, sample = (sampler(key, attempt, BLOCK, threads) for sampler in (plain, task))
 
         def along(columns: Floats, weigh: Callable[[Floats], Floats] = np.abs) -> Floats:
             rows = (columns[task.layout[n]].reshape(count, -1) * w for n, w in direction.items())
@@ -88,7 +97,7 @@ def check_adjoint(
         slopes, prices = along(sample.mean, np.asarray), task.layout["price"]
         sizes = np.abs(sample.mean[prices]) + np.sqrt(sample.squares[prices] / BLOCK)
         stds = np.sqrt(differences.squares / BLOCK)
-        if design.direction is None and (stds > _CHAOTIC * sizes).any():
+        if design.direction is None and (stds > _CHAOTIC_RATIO * sizes).any():
             raise Unsupported("nearby paths soon part, so that the derivative along each is wild")
         allowed = _ADJOINT_AGREEMENT * (along(sample.mean) + stds) + rounding * sizes / step
         if not (wrong := np.flatnonzero(np.abs(slopes - differences.mean) > allowed)).size:
@@ -100,23 +109,28 @@ def check_adjoint(
 
 
 def _sampled(multilevel: Multilevel, level: Level, share: float = _SHARE_OF_WORK) -> Level:
-    """Return it, grown to this share of the ladder's work, or to one block."""
+    """Return the level, grown to at most this share of the estimator's work, or to one block."""
     blocks = share * multilevel.work / level.task.cost / BLOCK
     multilevel.grow(level, BLOCK * 2 ** int(math.log2(max(blocks, 1))))
     return level
 
 
 def _gaps(
-    multilevel: Multilevel, name: str, found: Floats, error: Floats, clock_bias: Floats
+    multilevel: Multilevel, name: str, other: Floats, error: Floats, clock_bias: Floats
 ) -> Floats:
-    """Return how far other figures are from the ladder's, where that is beyond all doubt."""
+    """Return the distance of `other` from the estimator's figures, or 0 where it is excusable.
+
+    A distance is excused by sampling error, by `clock_bias`, or by being negligible.
+    """
     value, own_error = multilevel.total(name).figure
-    allowed = _SIGMAS * np.hypot(error, own_error) + clock_bias + _NEGLIGIBLE * np.abs(value).max()
-    return np.where(np.abs(found - value) > allowed, np.abs(found - value), 0.0)
+    allowed = (
+        _SIGMAS * np.hypot(error, own_error) + clock_bias + _NEGLIGIBLE_GAP * np.abs(value).max()
+    )
+    return np.where(np.abs(other - value) > allowed, np.abs(other - value), 0.0)
 
 
 def gaps_to_smaller_bumps(multilevel: Multilevel, key: int) -> Allowances:
-    """Return where the derivatives differ from those of bumps far smaller than the last level's."""
+    """Return how far the derivatives move with far smaller bumps, or 0 where they agree."""
     design, first, plan = multilevel.design, multilevel.first, multilevel.design.plan
     number = last = len(multilevel.levels) - 1
     while (
@@ -128,20 +142,20 @@ def gaps_to_smaller_bumps(multilevel: Multilevel, key: int) -> Allowances:
     level = _sampled(multilevel, design.sample_of(small, None, subkey(key, Purpose.CHECK, 1)))
     # Fewer paths then straddle a kink or a jump, and each counts for more.
     growth = (plan.first.nudge / small.nudge) ** max(design.study.sharpness(design), 1)
-    found = {}
+    allowances = {}
     for name in design.study.sizes:
         value, error = level.figure(name, first.outlier(name) * growth)
         error = np.maximum(error, design.study.least_error(name, design, first) * growth)
         clock_bias = multilevel.moves_after(name, max(number - 1, 0)) if plan.steps else 0 * value
-        found[name] = _gaps(multilevel, name, value, error, clock_bias)
-    return found
+        allowances[name] = _gaps(multilevel, name, value, error, clock_bias)
+    return allowances
 
 
 def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
-    """Return where the price differs from that of a far finer clock than the last level's.
+    """Return how far each price moves on a far finer clock than the last, or 0 if it agrees.
 
     A function of whole paths may look at a moment that every clock so far takes for another, and a
-    model's function may have a cycle that they all meet in one phase.
+    model's function may have a cycle that they all meet in the same phase.
     """
     design, problem = multilevel.design, multilevel.design.problem
     last = design.plan.resolution(len(multilevel.levels) - 1)
@@ -155,8 +169,8 @@ def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
     remaining = 2 * multilevel.moves_after("price", len(multilevel.levels) - 2)
     gaps = _gaps(multilevel, "price", value + change, error, remaining)
     # Extrapolation rests on the coarse levels, and is void if a finer one sees what they did not.
-    stds = np.array([each.path_std("price") for each in (*multilevel.levels[1:], level)])
-    foreseen = np.maximum(_UNFORESEEN * np.maximum.accumulate(stds)[:-1], own_error)
+    stds = np.array([sample.path_std("price") for sample in (*multilevel.levels[1:], level)])
+    foreseen = np.maximum(_UNFORESEEN_STD_RATIO * np.maximum.accumulate(stds)[:-1], own_error)
     void = (stds[1:] > foreseen).any(axis=0) | (own_error == 0)
     changes, errors = multilevel.changes("price")
     distance = multilevel.first.figure("price").value + changes.sum(axis=0) + change - value
@@ -164,48 +178,53 @@ def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
 
 
 def _roughness(multilevel: Multilevel, number: int) -> Roughness:
-    """Return that of the vol on this level's clock."""
+    """Return the roughness of the local vol, as this level's clock sees it."""
     problem, clock = multilevel.design.problem, multilevel.design.plan.resolution(number).clock
     steps = count_steps(clock, 1, problem.start)
     return Roughness.of(problem.description, problem.start, problem.time_left, steps)
 
 
 def roughness_of(multilevel: Multilevel) -> Roughness | None:
-    """Return how much of the vol's effect is in features that the coarse clocks leap over, unless
-    that is too little to matter beside the price's error."""
+    """Return how much of the vol's effect lies in features that the coarse clocks step over.
+
+    Return None if the model has no local vol, or if the effect is small beside the price's error.
+    """
     if multilevel.design.problem.description.local_vols is None:
         return None
-    rough = _roughness(multilevel, _LAST_COARSE)
+    rough = _roughness(multilevel, _LAST_COARSE_LEVEL)
     effects = rough.shares.max() * multilevel.first.path_std("price")
     return rough if (effects > multilevel.total("price").figure.error / 2).any() else None
 
 
 def effects_of_roughness(multilevel: Multilevel, rough: Roughness, key: int) -> Allowances:
-    """Return how far each figure may be off, given how it moves as the vols do.
+    """Return how far each figure may be off, judged by how it moves when the vols are raised.
 
-    A finer clock sees more of the features, but extrapolation trusts the coarse ones. So a fine
-    one counts only with all the noise of the levels up to it, and its distance from the limit.
+    A finer clock sees more of the vol's features, but the extrapolation trusts the coarse ones. So
+    a finer clock lowers the allowance only after counting the noise of all the levels up to it, and
+    its distance from the limit.
     """
     design, share = multilevel.design, float(rough.shares.max())
     model = rough.raised(design.problem.model)
     raised = replace(design, problem=design.problem.with_model(model), made={})
-    before, after = (each.level(0, subkey(key, Purpose.CHECK, 3)) for each in (design, raised))
+    before, after = (
+        variant.level(0, subkey(key, Purpose.CHECK, 3)) for variant in (design, raised)
+    )
     multilevel.grow(after, _sampled(multilevel, before, _SHARE_OF_WORK / 2).n_paths)
-    finer = range(_LAST_COARSE + 1, len(multilevel.levels))
+    finer = range(_LAST_COARSE_LEVEL + 1, len(multilevel.levels))
     unseen = {number: _roughness(multilevel, number).shares.max() / share for number in finer}
-    found: Allowances = {}
+    allowances: Allowances = {}
     for name in ("price", *design.study.sizes):
         limit, (changes, errors) = multilevel.total(name).figure.value, multilevel.changes(name)
         effect = np.abs(after.figure(name).value - before.figure(name).value) * rough.of_the_raise
         if name == "price":
             effect = np.maximum(effect, _LEAST_EFFECT * share * multilevel.first.path_std(name))
         else:
-            effect = np.maximum(effect, _ON_DERIVATIVES * share * np.abs(limit))
-        found[name] = effect
+            effect = np.maximum(effect, _EFFECT_ON_DERIVATIVES * share * np.abs(limit))
+        allowances[name] = effect
         for number, part in unseen.items():
             distance = multilevel.first.figure(name).value + changes[:number].sum(axis=0) - limit
             variance = (part * effect) ** 2 + distance**2 + (errors[:number] ** 2).sum(axis=0)
-            found[name] = np.minimum(found[name], np.sqrt(variance))
+            allowances[name] = np.minimum(allowances[name], np.sqrt(variance))
         if name in design.study.local and rough.is_material:
-            found[name] = found[name] + rough.at_the_spots * np.abs(limit)
-    return found
+            allowances[name] = allowances[name] + rough.at_the_spots * np.abs(limit)
+    return allowances
