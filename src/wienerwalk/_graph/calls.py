@@ -13,13 +13,14 @@ from .._core import calls
 from .._core.lanes import Stage
 from .operations import Operation, Step
 
-# Rough nanoseconds for each value, with the call's own cost shared by a block.
-PYTHON_COST, _COMPILED_COST = 40.0, 8.0
+# Costs are rough nanoseconds for each value, with the call's overhead shared by a block.
+PYTHON_COST = 40.0  # for a function that needs the GIL
+_COMPILED_COST = 8.0  # for a compiled function, which does not
 
 
 @dataclass(frozen=True)
 class Call(Operation):
-    """f(t, x), for a function that the graph cannot see into."""
+    """A call to a function f(t, x) that could not be traced into nodes."""
 
     function: PointFunction
 
@@ -35,12 +36,14 @@ class Call(Operation):
 
 
 class Culprit(Protocol):
+    """Anything that can supply the error for a result that is not finite."""
+
     def not_finite(self, t: float, x: float, result: float) -> ValueError: ...
 
 
 @dataclass(frozen=True)
 class OwnMessage:
-    """Stands in for a function, to give `Finite` a message of its own."""
+    """A stand-in for a function, which gives `Finite` a fixed error message."""
 
     message: str
 
@@ -50,7 +53,10 @@ class OwnMessage:
 
 @dataclass(frozen=True)
 class Finite(Operation):
-    """Its first input, the function's result at the other two. It must be finite."""
+    """A guard that passes on a function's result, and raises an error if it is not finite.
+
+    The inputs are the result, t and x. The last two serve only the error message.
+    """
 
     function: Culprit
 
@@ -66,6 +72,6 @@ class Finite(Operation):
 
 @dataclass(frozen=True, eq=False)
 class PathFunction(Operation):
-    """f(times, values) of its inputs' whole paths. It runs on recordings, outside the engine."""
+    """A function f(times, values) of whole paths. It runs on recordings, outside the engine."""
 
     function: Callable[..., Any]

@@ -1,4 +1,4 @@
-"""Outputs, and the recurrences of the states that they depend on."""
+"""The computation graph: outputs, and the recurrences of the states that they depend on."""
 
 from __future__ import annotations
 
@@ -15,17 +15,20 @@ class FaultyGraph(ValueError):
 
 
 class Role(Enum):
+    """What a state is for."""
+
     MODEL = "part of the model's state"
     MEMORY = "something that the payoff remembers"
     RECORD = "a copy of a formula, kept for the next step or for the output"
 
 
 class Recurrence(NamedTuple):
-    """How a state starts, and what each step makes of it.
+    """The rule for a state: how it starts, and how each step updates it.
 
     Attributes:
-        start: its value at time 0: one node for all its rows, or one for each.
-        inputs: with no `fused` operation, its new value; or nothing, if it never changes.
+        start: its value at time 0, as one node for all its rows or one for each.
+        inputs: the inputs of the `fused` operation. Without one, this is the state's new value, or
+            is empty if the state never changes.
         fixings: if not None, a flag for each date. The state then changes only on reaching a
             flagged date.
     """
@@ -38,12 +41,12 @@ class Recurrence(NamedTuple):
 
 
 class Graph:
-    """All that some outputs need.
+    """The nodes and recurrences that some outputs depend on, in topological order.
 
     Attributes:
         order: every node, each after its inputs. A state's inputs are those of its recurrence.
-        uses: for each, how often it is read.
-        recurrences: of the states among them, in the order given.
+        uses: how often each node is read.
+        recurrences: the rule for each state among the nodes, in the order given.
     """
 
     def __init__(self, outputs: Sequence[Node], recurrences: Mapping[Node, Recurrence]) -> None:
@@ -58,9 +61,13 @@ class Graph:
         return node.inputs if recurrence is None else recurrence.inputs
 
     def _sort(self) -> None:
-        """Depth first, with a stack of its own, since a sum may have thousands of terms."""
+        """Fill `order` and `uses` by a depth-first search.
+
+        It keeps an explicit stack, since a sum of thousands of terms is too deep for recursion.
+        """
         order, uses, recurrences = self.order, self.uses, self.recurrences
-        roots = list(self.outputs)  # which grow: what is read only at the start or late goes last
+        # The roots grow: start values, and states read only through `Previous`, are added last.
+        roots = list(self.outputs)
         stack: list[tuple[Node, Iterator[Node]]] = []
         waiting = iter(roots)
         while True:
@@ -90,7 +97,7 @@ class Graph:
 def unseen(root: Node, seen: Container[Node]) -> Iterator[Node]:
     """Yield the nodes of a formula that are not yet `seen`, each after its inputs.
 
-    The caller must add each to those. A formula that grows is then gone through only once.
+    The caller must add each node to `seen`. A formula that grows is then traversed only once.
     """
     stack = [root]
     while stack:
@@ -102,9 +109,9 @@ def unseen(root: Node, seen: Container[Node]) -> Iterator[Node]:
 
 
 class Flat(NamedTuple):
-    """Formulas as a list, since pickle would recurse along a chain of nodes.
+    """Formulas stored as a flat list, since pickle would recurse along a chain of nodes.
 
-    Each step has its inputs by their places, among any arguments and then the steps.
+    Each step names its inputs by index, in a list of any arguments followed by the steps.
     """
 
     steps: list[tuple[Operation, list[int]]]
@@ -115,12 +122,13 @@ def flattened(results: Sequence[Node], arguments: Sequence[Node] = ()) -> Flat:
     places, steps = {node: k for k, node in enumerate(arguments)}, []
     for node in Graph(results, {}).order:
         if node not in places:
-            steps.append((node.op, [places[each] for each in node.inputs]))
+            steps.append((node.op, [places[source] for source in node.inputs]))
             places[node] = len(places)
     return Flat(steps, [places[node] for node in results])
 
 
 def rebuilt(flat: Flat, arguments: Sequence[Node] = ()) -> list[Node]:
+    """Return the result nodes of flattened formulas, applied to these arguments."""
     nodes = list(arguments)
     for op, inputs in flat.steps:
         nodes.append(Node(op, *(nodes[k] for k in inputs)))
@@ -128,7 +136,7 @@ def rebuilt(flat: Flat, arguments: Sequence[Node] = ()) -> list[Node]:
 
 
 def substituted(results: Sequence[Node], leaf: Callable[[Node], Node]) -> list[Node]:
-    """The formulas, with what `leaf` gives in place of each of their leaves."""
+    """Return the formulas with each leaf replaced by what `leaf` gives for it."""
     new: dict[Node, Node] = {}
     for node in Graph(results, {}).order:
         new[node] = Node(node.op, *map(new.__getitem__, node.inputs)) if node.inputs else leaf(node)

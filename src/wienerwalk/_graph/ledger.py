@@ -12,15 +12,17 @@ from .nodes import ONE, ZERO, Node
 
 @dataclass(eq=False)
 class Ledger:
-    """Wrappers say how much of their inner payoffs' cash flows counts, with `scaled` and `gated`.
+    """The discount factor, and the cash flows that a payoff has paid so far.
+
+    A wrapper uses `scaled` and `gated` to say how much of its inner payoff's cash flows counts.
 
     Attributes:
         start: the valuation time. Flows before it are left out.
-        discount: from the present node back to the start.
-        exponent: the discount's logarithm, if that is a state.
-        rate: over the present step.
-        discount_from: the same from given times, unless the rate is random.
-        weight, gate: a flow that is paid now counts times both.
+        discount: the discount factor from the present node back to the start.
+        exponent: the discount factor's logarithm, if that is a state.
+        rate: the interest rate over the present step.
+        discount_from: gives the discount factors from given times, unless the rate is random.
+        weight, gate: a number and a node that both multiply a flow which is paid now.
         totals: for each source of flows, their discounted sum so far, times its weight.
         rebates: the state of each barrier that pays one, with the amount times its weight, or None
             if that is behind a gate.
@@ -41,7 +43,7 @@ class Ledger:
     offered: Node = ONE
 
     def enter(self, total: Node) -> None:
-        """A sum of flows, each times the `gate` and the `discount` of its own time."""
+        """Record a sum of flows, each already times the `gate` and `discount` of its own time."""
         self.totals.append(self.weight * total)
 
     @contextmanager

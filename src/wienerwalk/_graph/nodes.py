@@ -23,8 +23,10 @@ Operand: TypeAlias = "Node | float"
 
 
 class Node:
-    """An operation on other nodes. It never changes, but to learn its `place`: the line of a
-    contract that it comes from."""
+    """One quantity in the graph: an operation applied to other nodes.
+
+    A node never changes, except to learn its `place`: the line of a contract that it comes from.
+    """
 
     __slots__ = ("inputs", "op", "place")
 
@@ -114,13 +116,17 @@ def as_node(value: Operand) -> Node:
     return value if type(value) is Node else Node(ops.Constant(float(value)))  # type: ignore[arg-type]
 
 
-TIME, STEP_LENGTH, ARRIVED = Node(ops.Time()), Node(ops.Length()), Node(ops.Arrived())
+TIME = Node(ops.Time())
+STEP_LENGTH = Node(ops.Length())
+ARRIVED = Node(ops.Arrived())
 LIKELIHOOD = Node(ops.Likelihood())
-ZERO, ONE, _MINUS_ONE = as_node(0), as_node(1), as_node(-1)
+ZERO = as_node(0)
+ONE = as_node(1)
+_MINUS_ONE = as_node(-1)
 
 
 def schedule(values: Floats | float) -> Node:
-    """A parameter that is `values[i]` in the i-th interval between dates, or one number."""
+    """Return a parameter that is `values[i]` in the i-th interval between dates, or a constant."""
     if not isinstance(values, np.ndarray):
         return as_node(values)
     if len(values) == 1 or (values == values[0]).all():
@@ -133,6 +139,7 @@ def constant_value(node: Node) -> float | None:
 
 
 def part(wide: Node, row: int) -> Node:
+    """Return one row of a node that has several."""
     return Node(ops.Part(row), wide)
 
 
@@ -145,19 +152,19 @@ maximum, minimum, equal, where = map(_formula, (ops.MAXIMUM, ops.MINIMUM, ops.EQ
 
 
 def truth(value: Operand) -> Node:
-    """1 unless the value is 0."""
+    """Return a node that is 0 where the value is 0, and 1 elsewhere."""
     node = as_node(value)
     return node if node.op in (ops.LESS, ops.LESS_EQUAL, ops.EQUAL) else 1 - equal(node, 0)
 
 
 def power(base: Operand, exponent: Operand) -> Node:
     base, exponent = as_node(base), as_node(exponent)
-    fixed = constant_value(exponent)
-    if fixed == 1 / 2:
+    constant_exponent = constant_value(exponent)
+    if constant_exponent == 1 / 2:
         return sqrt(base)
-    if fixed in (0, 1, 2):  # NumPy takes the same short cuts
-        return product([base] * int(fixed))
-    if fixed == -1:
+    if constant_exponent in (0, 1, 2):  # NumPy takes the same short cuts
+        return product([base] * int(constant_exponent))
+    if constant_exponent == -1:
         return 1 / base
     return Node(ops.POWER, base, exponent)
 
@@ -191,7 +198,7 @@ def product(factors: Iterable[Node]) -> Node:
 
 
 def weighted(weights: Iterable[float], terms: Sequence[Node]) -> Node:
-    """The sum of the terms, each times its weight. Those of no weight are left out."""
+    """Return the weighted sum of the terms, leaving out those whose weight is 0."""
     return total(term * weight for weight, term in zip(weights, terms, strict=True) if weight)
 
 

@@ -16,20 +16,20 @@ from .._base.checks import Counts, Floats
 from .._core import formulas
 from .._core.lanes import Stage
 
-PASS_COST = 0.15  # of one simple loop over a row
+PASS_COST = 0.15  # the cost of one simple loop over a row
 
 
 @dataclass(frozen=True)
 class Step:
-    """What the clock drew for one step of a batch of paths. Arrays have an entry for each path.
+    """One step of a batch of paths, as the clock drew it. Arrays have an entry for each path.
 
     Attributes:
-        time: at which the step ends.
+        time: when the step ends.
         length: ΔT, which is 0 for a path that has ended.
         interval: the index of the first date at or after `time`.
         arrived: 1 if `time` is that date, and else 0.
         increments: ΔB, with a row for each factor.
-        uniforms: by their `Uniform.side`.
+        uniforms: the uniform draws, keyed by their `Uniform.side`.
         mesh: the band that factor 0 kept to. It is infinite on a grid, and 0 for straight lines.
         first: whether this is the first step from the valuation time.
         opening: whether it is a hedge's short first step, which is off the clock.
@@ -47,10 +47,10 @@ class Step:
 
 
 class Operation:
-    """An operation says twice what it does: as an engine `stage`, and as its `twin` in NumPy.
+    """What a node computes, written twice: as an engine `stage`, and as its `twin` in NumPy.
 
-    It reads its node's inputs, and writes `width` consecutive rows. It touches nothing else, but
-    for the clock's rows. Two operations that are equal must do the same.
+    It reads its node's inputs, and writes `width` consecutive rows. It touches nothing else, except
+    the clock's rows. Two operations that compare equal must compute the same thing.
     """
 
     in_step: ClassVar[bool] = False  # whether it has a value only while a step is being taken
@@ -64,25 +64,28 @@ class Operation:
         return PASS_COST
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        """The stage that writes from the row `out`, given the row of each input."""
+        """Return the stage that writes from the row `out` on, given the row of each input."""
         raise NotImplementedError
 
     def twin(self, step: Step, *inputs: Any) -> Any:
-        """The result. Paths run along the last axis of it and of the inputs."""
+        """Return the result in NumPy. Paths run along its last axis and those of the inputs."""
         raise NotImplementedError
 
 
 class Fused(Operation):
-    """A hand-tuned step of a state. It also reads the rows that it writes, so its twin's first
-    input is the state before the step. A step of length 0 must leave them as they are."""
+    """A hand-tuned update of a state over one step.
+
+    It also reads the rows that it writes, so its twin's first input is the state before the step. A
+    step of length 0 must leave those rows as they are.
+    """
 
     @property
     def spares(self) -> int:
-        """The rows after its own that it may overwrite."""
+        """The number of scratch rows, after its own, that it may overwrite."""
         return 0
 
     def reads_on(self, source: int) -> bytes | None:
-        """A flag for each date on which it reads this input, if those are fewer than its own."""
+        """Return a flag for each date on which it reads this input, or None for all its dates."""
         return None
 
 
@@ -110,13 +113,15 @@ class Time(Operation):
 
 
 class Likelihood(Operation):
-    """Of a whole path, where the noise is shifted."""
+    """The likelihood ratio of a whole path under importance sampling."""
 
     def twin(self, step: Step, *inputs: Any) -> Any:
         return np.float64(1)
 
 
 class Length(Operation):
+    """The step's length, ΔT."""
+
     in_step = True
 
     def twin(self, step: Step, *inputs: Any) -> Any:
@@ -124,6 +129,8 @@ class Length(Operation):
 
 
 class Arrived(Operation):
+    """A flag that is 1 if the step ends on a date, and else 0."""
+
     in_step = True
 
     def twin(self, step: Step, *inputs: Any) -> Any:
@@ -132,7 +139,7 @@ class Arrived(Operation):
 
 @dataclass(frozen=True)
 class Increment(Operation):
-    """ΔB along one factor."""
+    """The Brownian increment ΔB of one factor."""
 
     factor: int
     in_step = True
@@ -142,13 +149,16 @@ class Increment(Operation):
 
 
 class Reading(Increment):
-    """An asset's coordinate on a path that is given by its values. It comes in place of ΔB."""
+    """An asset's coordinate on a path that is given by its values. It takes the place of ΔB."""
 
 
 @dataclass(frozen=True)
 class Uniform(Operation):
-    """One of a step's uniforms. Those of `side` 1 and -1 are behind its highest and lowest points,
-    and all who watch that side share them. Those from 2 to 4 choose a point on its bridge."""
+    """One of a step's uniform draws.
+
+    Those of `side` 1 and -1 set the step's highest and lowest points, and everything that watches
+    that side shares them. Those from 2 to 4 choose a point on the step's bridge.
+    """
 
     side: float
     in_step = True
@@ -159,7 +169,7 @@ class Uniform(Operation):
 
 @dataclass(frozen=True, eq=False)
 class State(Operation):
-    """Rows that carry over from node to node. The graph's recurrences say how."""
+    """Rows that carry over from one time to the next, as the graph's recurrences specify."""
 
     rows: int = 1
 
@@ -179,7 +189,7 @@ class Previous(Operation):
 
 @dataclass(frozen=True)
 class Part(Operation):
-    """One row of a wide input."""
+    """One row of an input that has several."""
 
     row: int
 
@@ -228,14 +238,14 @@ LIBM: dict[Operation, Operation] = {
     COS: LIBM_COS,
     TANH: LIBM_TANH,
 }
-FROM_LIBM = {exact: op for op, exact in LIBM.items()}
-JUMPING = frozenset({LESS, LESS_EQUAL, EQUAL, FLOOR})
+FROM_LIBM = {libm_op: op for op, libm_op in LIBM.items()}
+JUMPING = frozenset({LESS, LESS_EQUAL, EQUAL, FLOOR})  # the discontinuous operations
 COMMUTATIVE = frozenset({ADD, MULTIPLY, MAXIMUM, MINIMUM, EQUAL})
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolate(Operation):
-    """`numpy.interp` in a table."""
+    """Linear interpolation in a table, as `numpy.interp` does it."""
 
     points: Floats
     values: Floats
@@ -252,7 +262,7 @@ class Interpolate(Operation):
 
 @dataclass(frozen=True)
 class FirstStep(Fused):
-    """Keeps the value that its input had in the first step."""
+    """An update that keeps the value which its input had in the first step."""
 
     cost = 0.0
 

@@ -1,4 +1,4 @@
-"""Where a model and a payoff write their graph, for one clock."""
+"""The builder in which a model and a payoff write their graph, for one clock."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Signal:
 
     @property
     def end(self) -> Node:
-        """Where the step's bridge ends."""
+        """The coordinate at which the step's bridge ends, before any dividend."""
         return self.coordinate if self.before_drop is None else self.before_drop
 
     @cached_property
@@ -61,21 +61,23 @@ class Signal:
 
 
 def exactly(recalled: Node, value: Node) -> Node:
-    return where(abs(recalled - value) < _ROUND_TRIP * value, recalled, value)
+    """Return the `recalled` value where `value` differs from it only by rounding, else `value`."""
+    return where(abs(recalled - value) < _ROUND_TRIP_TOLERANCE * value, recalled, value)
 
 
-_ROUND_TRIP = 1e-13  # of a value: more than its logarithm and exponential can lose
+_ROUND_TRIP_TOLERANCE = 1e-13  # relative: more than a logarithm and an exponential can lose
 FLAG = 1e3
 """The priority of a feature that takes few values: cells separate them first."""
 UNSEEN = -1.0
-"""That of a state which has no bearing on the future, and which the regression is not to see."""
+"""The priority of a state that has no bearing on the future: the regression does not see it."""
 
 
 @dataclass(frozen=True)
 class Feature:
     """A regression variable. Cells are cut finer along those of higher `priority`.
 
-    An asset's coordinate has priority 1. One of 0 enters the polynomials, but no cut.
+    An asset's coordinate has priority 1. A feature of priority 0 enters the polynomials, but no
+    cell is cut along it.
     """
 
     node: Node
@@ -83,26 +85,26 @@ class Feature:
 
 
 class Program:
-    """Collects the states of one problem on one clock.
+    """A builder that collects the states of one problem on one clock.
 
     Attributes:
         dates: the clock's fixed nodes after time 0. Parameters may change at these alone.
         increments: ΔB, for each factor.
-        sampled: whether a barrier is hit or not. Otherwise a path carries its chance of survival.
+        sampled: whether barrier hits are sampled. Otherwise a path carries its chance of survival.
         withholding: whether a model that can is to leave the price's own noise out of its steps.
-        correlation: of the assets' noises, once the model is built, unless they are independent.
-        role: of the states that are being made: first the model's, then the payoff's.
+        correlation: the matrix of the assets' noises, set by the model unless they are independent.
+        role: the role given to new states: first the model's, then the payoff's.
         ledger: the discount, and the payoff's cash flows.
         features: what the payoff adds to the regression's variables.
         ranking: 1 if the payoff looks at the best asset, and -1 if at the worst.
         handicaps: the multiple of each asset that it ranks, unless those are all 1.
-        weights: of the assets, if it looks at a basket of them.
-        whole_paths: whether it has a function of whole paths.
+        weights: the assets' weights, if the payoff looks at a basket of them.
+        whole_paths: whether the payoff has a function of whole paths.
         python_cost: the nanoseconds a path that those take, where they loop over the paths.
         reading: whether what is being built is a payoff that a contract reads.
         past: the values in the history, if there is one.
         start: the valuation time.
-        columns: if it is to be differentiated, the sample's first column for each slot that is.
+        columns: the sample's first column for each slot that is differentiated, if any is.
     """
 
     def __init__(
@@ -139,14 +141,17 @@ class Program:
 
     @cached_property
     def midpoints(self) -> Floats:
-        """Of the intervals between dates."""
+        """The midpoint of each interval between dates."""
         middles = self.dates / 2
         middles[1:] += middles[:-1]
         return middles
 
     def recalled(self, signal: Signal) -> Node | None:
-        """Its value, if that is one in the history. The way to a coordinate and back can change the
-        last bits, and those decide whether a fixing that was exactly on a level counts."""
+        """Return a node that gives the signal's exact value wherever that is in the history.
+
+        Converting to a coordinate and back can change the last bits, which decide whether a fixing
+        that was exactly on a level counts. Return None if there is no history or no conversion.
+        """
         if signal.unit is None or not self.past.size:
             return None
         points, first = np.unique(signal.coordinate_of(self.past), return_index=True)
@@ -162,18 +167,27 @@ class Program:
         gain: Operand = 1.0,
         place: Node | None = None,
     ) -> Node:
-        """The node, which moves by `gain` for each unit that this argument of the model does.
+        """Return the node, marked as moving by `gain` for each unit of the model's argument `name`.
 
-        `table` is the argument, if it may have several values, or else an array that says which
-        holds in each interval, or -1. A `Surface` is read at a `place` among its spots.
+        `table` is the argument itself, if it may have several values, or else an array of the index
+        that holds in each interval, with -1 for none. A `Surface` is read at the fractional index
+        `place` among its spots.
         """
         for parallel in (False, True) if self.columns else ():
             if (first := self.column(Slot(name, asset, parallel))) is None:
                 continue
-            pieces, own = np.zeros(len(self.dates), np.intc), None if parallel else table
-            if isinstance(own, Curve | Surface | np.ndarray):
-                pieces[:] = own if isinstance(own, np.ndarray) else piece_after(own, self.midpoints)
-            if isinstance(own, Surface) and place is not None and (count := len(own.spots)) > 1:
+            pieces, values = np.zeros(len(self.dates), np.intc), None if parallel else table
+            if isinstance(values, Curve | Surface | np.ndarray):
+                pieces[:] = (
+                    values
+                    if isinstance(values, np.ndarray)
+                    else piece_after(values, self.midpoints)
+                )
+            if (
+                isinstance(values, Surface)
+                and place is not None
+                and (count := len(values.spots)) > 1
+            ):
                 node = node + Node(SplitShift(first + pieces * count, count), place)
             else:
                 node = node + Node(
@@ -184,21 +198,21 @@ class Program:
     def correlated(
         self, noises: list[Node], duals: Callable[[], list[Node] | Floats]
     ) -> list[Node]:
-        """The noises, which move with their correlation. `duals` gives its inverse times them."""
+        """Return the noises W, marked as moving with their correlation C. `duals` gives C⁻¹ W."""
         if (first := self.column(Slot("correlation"))) is None:
             return noises
-        columns, own = np.array([first], np.intc), duals()
-        if isinstance(own, list):
-            shifts = Node(PairShift(columns, len(noises)), *own)
+        columns, dual_noises = np.array([first], np.intc), duals()
+        if isinstance(dual_noises, list):
+            shifts = Node(PairShift(columns, len(noises)), *dual_noises)
         else:
-            shifts = Node(PairShift(columns, len(noises), own), ZERO)
+            shifts = Node(PairShift(columns, len(noises), dual_noises), ZERO)
         return [noise + part(shifts, k) for k, noise in enumerate(noises)]
 
     def column(self, slot: Slot) -> int | None:
         return self.columns.get(slot) if self.columns else None
 
     def state(self, start: Operand, rows: int = 1) -> Node:
-        """A quantity that carries over from node to node. `update` or `fuse` must say how."""
+        """Return a new state, which carries over between steps. `update` or `fuse` must say how."""
         state = Node(ops.State(rows))
         self._unfinished[state] = as_node(start)
         self._made.append(state)
@@ -212,7 +226,7 @@ class Program:
         dates: Sequence[float] | None = None,
         idles: bool = False,
     ) -> None:
-        """The state becomes `value` at each step, or only on reaching one of `dates` after time 0.
+        """Set the state to `value` at each step, or only on reaching one of `dates` after time 0.
 
         The engine also takes steps of length 0, for paths that wait at a date for the rest. To save
         the test for that, say that the formula `idles`: it leaves the state as it is unless the
@@ -230,7 +244,7 @@ class Program:
         starts: Sequence[Operand] = (),
         dates: Sequence[float] | None = None,
     ) -> Node:
-        """Steps apply a hand-tuned operation to the state, whose rows may differ in `starts`."""
+        """Update the state by a hand-tuned operation. `starts` may give each row its own start."""
         self._finish(state, self.role, inputs, op, self._flags(dates), tuple(map(as_node, starts)))
         return state
 
@@ -259,24 +273,24 @@ class Program:
         return state
 
     def previous(self, node: Node) -> Node:
-        """What a state, or a formula of states and time, was before this step."""
+        """Return the value of a state, or of a formula of states and time, before this step."""
         if type(node.op) is ops.Part and type(node.inputs[0].op) is ops.State:
             return Node(ops.Previous(node.inputs[0], node.op.row))
         return Node(ops.Previous(node if type(node.op) is ops.State else self.kept(node)))
 
     def kept(self, node: Node) -> Node:
-        """A state that holds a formula of other states and time, as the last step left it."""
+        """Return a state that holds a formula of states and time, as the last step left it."""
         if node not in self._kept:
             self._kept[node] = self._record(node, node)
         return self._kept[node]
 
     def last_step(self, node: Node) -> Node:
-        """A quantity of the step that ended at this node, for recordings. At time 0 it is 0."""
+        """Return a state that records a quantity of the step just taken. At time 0 it is 0."""
         return self._record(ZERO, node)
 
     @cached_property
     def brownian(self) -> list[Node]:
-        """B, for each factor."""
+        """The Brownian motion B of each factor."""
         states = [self.state(ZERO) for _ in self.increments]
         for state, increment in zip(states, self.increments, strict=True):
             self._finish(state, Role.RECORD, (self.previous(state) + increment,))
@@ -284,15 +298,18 @@ class Program:
 
     @cached_property
     def first_increments(self) -> list[Node]:
-        """ΔB over the first step from the valuation time, for each factor."""
-        return [self.first_step(each) for each in self.increments]
+        """Each factor's increment ΔB over the first step from the valuation time."""
+        return [self.first_step(increment) for increment in self.increments]
 
     def first_step(self, node: Node) -> Node:
-        """A quantity as the first step from the valuation time left it. Until then it is 0."""
+        """Return a state that keeps a quantity of the first step from the valuation time.
+
+        It is 0 until that step is taken.
+        """
         return self._record(ZERO, node, ops.FirstStep())
 
     def fixings(self, dates: Sequence[float]) -> Flags:
-        """Whether time 0, and then each of the clock's dates, is one of these."""
+        """Return flags for whether time 0, and then each of the clock's dates, is among `dates`."""
         nodes = np.append(0, self.dates)
         wanted = snap(dates, nodes, self.clock.horizon)
         places = nodes.searchsorted(wanted).clip(max=len(nodes) - 1)
@@ -303,26 +320,26 @@ class Program:
         return flags
 
     def window(self, during: Sequence[float]) -> tuple[float, float, Flags]:
-        """The nodes at which a window opens and closes, and which intervals lie within it."""
+        """Return the times at which a window opens and closes, and flags for its intervals."""
         opens, closes = snap(during, np.append(0, self.dates), self.clock.horizon).tolist()
         return opens, closes, (opens < self.dates) & (self.dates <= closes)
 
     def uniform(self, side: float) -> Node:
-        """The uniform behind the step's highest (1) or lowest (-1) point. See `ops.Uniform`."""
+        """Return the uniform that sets a step's maximum (1) or minimum (-1). See `ops.Uniform`."""
         return Node(ops.Uniform(side))
 
     def function(self, function: PointFunction, t: Node, x: Node) -> Node:
-        """The user's f(t, x): its own nodes if it was traced, or else a call. It must be finite."""
+        """Return the user's f(t, x), checked to be finite: its traced nodes, or else a call."""
         if function.constant is not None:
             return as_node(function.constant)
-        own = function.function
-        if isinstance(own, Raised):
-            return self.function(own.function, t, x) + own.amount
-        result = own.on(t, x) if isinstance(own, Formula) else Node(Call(function), t, x)
+        inner = function.function
+        if isinstance(inner, Raised):
+            return self.function(inner.function, t, x) + inner.amount
+        result = inner.on(t, x) if isinstance(inner, Formula) else Node(Call(function), t, x)
         return Node(Finite(function), result, t, x)
 
     def path_function(self, function: Callable[..., Any], *inputs: Node) -> Node:
-        """The user's f(times, values), of the inputs' whole paths."""
+        """Return a node for the user's f(times, values) of the inputs' whole paths."""
         self.whole_paths = True
         return Node(PathFunction(function), *inputs)
 

@@ -1,7 +1,8 @@
-"""Where a graph's derivatives come from, and where they go.
+"""Marks a model's parameters for adjoint differentiation, and collects their sensitivities.
 
-A *shift* is a change of 0 in one of the model's arguments. It alters no value, and the simplify
-pass drops it. In the differentiate pass, its adjoint is *credited* to a column of the sample.
+A *shift* writes a parameter p as p + ε with ε = 0. It alters no value, and the simplify pass drops
+it. In the differentiate pass the adjoint of ε is the derivative in p, and is accumulated in a
+column of the sample. This is unrelated to the shift of importance sampling.
 """
 
 from __future__ import annotations
@@ -18,11 +19,14 @@ from .._core.lanes import Stage
 from .nodes import LIKELIHOOD, Node
 from .operations import Fused, Operation, Step
 
-WORTH = LIKELIHOOD  # in a backward graph: what each path counts for in the sample
+WORTH = LIKELIHOOD  # in a backward graph, this leaf holds each path's weight in the sample
 
 
 class Slot(NamedTuple):
-    """One asset's share of an argument: each of its values, or a `parallel` move of them all."""
+    """A key for one asset's entry in a model's argument.
+
+    The derivative is in each of its values apart, or in one `parallel` move of them all.
+    """
 
     name: str
     asset: int = 0
@@ -31,8 +35,11 @@ class Slot(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shift(Operation):
-    """Of the value that has the column `columns[i]` in the i-th interval, or of none if that is -1,
-    times its input."""
+    """A change of 0 in a parameter, multiplied by the node's input.
+
+    In the i-th interval its derivative goes to the sample's column `columns[i]`, or nowhere if that
+    is -1.
+    """
 
     columns: Rows
 
@@ -40,12 +47,12 @@ class Shift(Operation):
         return np.zeros((self.width, 1)) if self.width > 1 else np.float64(0)
 
     def accumulation(self, adjoints: Sequence[Node], inputs: Sequence[Node]) -> Node:
-        """Given the adjoint of each of its rows."""
+        """Return the node that adds this derivative to the sample, given each row's adjoint."""
         return Node(_Accumulate(self), adjoints[0] * inputs[0])
 
     @property
     def folded(self) -> list[int]:
-        """The columns that its credit folds, as `_core/sweeps.pyx` has it."""
+        """The columns that hold one sum for each replicate, not one value for each path."""
         return []
 
     def stage_of_accumulation(self, rows: list[int]) -> Stage:
@@ -54,7 +61,10 @@ class Shift(Operation):
 
 @dataclass(frozen=True, eq=False)
 class SplitShift(Shift):
-    """Of `count` values from there, between which its input is a fractional place."""
+    """A shift of `count` tabulated values, between which a parameter is interpolated.
+
+    Their columns start at `columns[i]`. The input is the fractional index into the values.
+    """
 
     count: int
 
@@ -71,10 +81,10 @@ class SplitShift(Shift):
 
 @dataclass(frozen=True, eq=False)
 class PairShift(Shift):
-    """Of `count` noises W, by a change dC in their correlation C. Its inputs are C⁻¹ W, unless
-    all paths share that, as a row of `duals` for each interval.
+    """A shift of `count` noises W, caused by a change dC in their correlation matrix C.
 
-    W + dC C⁻¹ W / 2 has the new correlation, to first order, and needs no Cholesky factor.
+    W + dC C⁻¹ W / 2 has the new correlation, to first order, and needs no Cholesky factor. The
+    inputs are C⁻¹ W, unless all paths share that, as a row of `duals` for each interval.
     """
 
     count: int
@@ -106,7 +116,7 @@ class PairShift(Shift):
 
 @dataclass(frozen=True, eq=False)
 class _Accumulate(Fused):
-    """It writes to the sample, and not to its own row."""
+    """The accumulation of a shift's adjoint. It writes to the sample, not to its own row."""
 
     shift: Shift
     cost: float = 0.3
@@ -117,7 +127,7 @@ class _Accumulate(Fused):
 
 @dataclass(frozen=True)
 class Geared(Operation):
-    """Its input, whose derivative counts `ratio` times."""
+    """The identity, with its derivative multiplied by `ratio`."""
 
     ratio: float
 
@@ -126,4 +136,5 @@ class Geared(Operation):
 
 
 def frozen(node: Node) -> Node:
+    """Return the same value with a derivative of 0, which is known as a stop-gradient."""
     return Node(Geared(0.0), node)
