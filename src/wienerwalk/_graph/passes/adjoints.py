@@ -1,8 +1,12 @@
-"""Each operation's adjoint: given that of its result, what each of its inputs gets.
+"""The rules of reverse-mode differentiation, also called adjoint algorithmic differentiation.
 
-A rule works out its slopes from the forward nodes alone before it multiplies by the adjoint, since
-the differentiate pass tapes one row for each such formula. Whatever may jump is `Unsupported`,
-since an adjoint would miss the jump.
+The adjoint of a node y is the derivative of the output V in it. For y = f(x₁, ..., xₙ), the chain
+rule adds (dV/dy) ∂f/∂xₖ to the adjoint of each input xₖ. See Griewank and Walther, "Evaluating
+Derivatives" (2008).
+
+A rule works out its partial derivatives from the forward nodes alone before it multiplies by the
+adjoint, since the differentiate pass tapes one row for each such formula. Whatever may jump is
+`Unsupported`, since a pathwise derivative would miss the jump.
 """
 
 from __future__ import annotations
@@ -47,11 +51,11 @@ from ..tracing.systems import SystemCall
 
 Rule = Callable[[Node, Node], Sequence[Node | None]]
 _JUMPS = "a formula jumps, and a derivative along each path would miss that"
-_LOCAL_STEP = 1e-7  # of an input's scale: it leaves about seven digits of a slope
+_DIFFERENCE_STEP = 1e-7  # relative to an input's scale: it leaves about seven digits of a slope
 
 
 def _unless_zero(adjoint: Node, slope: Node) -> Node:
-    """For a slope that may be infinite on paths where the result counts for nothing."""
+    """Return adjoint times slope, but 0 where the adjoint is 0, even if the slope is infinite."""
     return where(adjoint, adjoint * slope, 0)
 
 
@@ -63,11 +67,12 @@ def _divide(node: Node, adjoint: Node) -> list[Node]:
 
 
 def _either(chosen: Node, adjoint: Node) -> list[Node]:
+    """Give the adjoint to the first of two inputs where `chosen`, and else to the second."""
     return [where(chosen, adjoint, 0), where(chosen, 0, adjoint)]
 
 
 def _extreme(node: Node, adjoint: Node) -> list[Node]:
-    """A tie goes to a constant."""
+    """Give the adjoint to the input that a maximum or minimum picks. A constant wins a tie."""
     x, y = node.inputs if node.op is ops.MINIMUM else node.inputs[::-1]
     return _either(x < y if constant_value(node.inputs[0]) is None else x <= y, adjoint)
 
@@ -97,62 +102,68 @@ def _drop(node: Node, adjoint: Node) -> list[Node]:
 
 
 def _root(node: Node, adjoint: Node) -> list[Node]:
-    """The sum stays 0, so the root makes up for whatever an input adds to it."""
+    """Differentiate a root by the implicit function theorem.
+
+    The sum F stays 0 at its root u, so du/dx = -(∂F/∂x) / (∂F/∂u) for each input x.
+    """
     op: Any = node.op
-    _, sizes, spreads = op.split(node.inputs)
-    loadings = [
-        a * spread for a, spread in zip(op.loadings, spreads or [1] * len(sizes), strict=True)
-    ]
+    _, sizes, stds = op.split(node.inputs)
+    loadings = [a * std for a, std in zip(op.loadings, stds or [1] * len(sizes), strict=True)]
     growths = [scale * exp(a * node) for scale, a in zip(op.scales, loadings, strict=True)]
     terms = [growth * size for growth, size in zip(growths, sizes, strict=True)]
     share = _unless_zero(adjoint, -1 / total(a * t for a, t in zip(loadings, terms, strict=True)))
-    by_spread = [share * (a * node * t) for a, t in zip(op.loadings, terms, strict=True)]
-    return [share, *(share * growth for growth in growths), *by_spread * op.random]
+    by_std = [share * (a * node * t) for a, t in zip(op.loadings, terms, strict=True)]
+    return [share, *(share * growth for growth in growths), *(by_std if op.random else [])]
 
 
 def _unit_mean(node: Node, k: int) -> Node:
-    """Of one term of a partial mean, per unit of its input."""
+    """Return the partial mean of the k-th term alone, with its coefficient's node set to 1."""
     op: Any = node.op
-    ends, _, spreads = op.split(node.inputs)
-    own = replace(op, scales=op.scales[k : k + 1], loadings=op.loadings[k : k + 1])
-    return Node(own, *ends, ONE, *spreads[k : k + 1])
+    ends, _, stds = op.split(node.inputs)
+    one_term = replace(op, scales=op.scales[k : k + 1], loadings=op.loadings[k : k + 1])
+    return Node(one_term, *ends, ONE, *stds[k : k + 1])
 
 
 def by_terms(node: Node) -> Node:
-    """A partial mean as a sum of what its adjoint works out anyway."""
+    """Return a partial mean as a sum over its terms' means, which its adjoint needs anyway."""
     assert isinstance(node.op, PartialMean)
     return total(size * _unit_mean(node, k) for k, size in enumerate(node.op.split(node.inputs)[1]))
 
 
 def _partial_mean(node: Node, adjoint: Node) -> list[Node]:
+    """Differentiate a partial mean in its limits, coefficients and any random loadings."""
     op: Any = node.op
-    ends, sizes, spreads = op.split(node.inputs)
+    ends, sizes, stds = op.split(node.inputs)
     places = [end if type(end.op) is Root else clip(end, -REACH, REACH) for end in ends]
-    signs = [-1.0] * op.low + [1.0] * op.high
+    signs = ([-1.0] if op.low else []) + ([1.0] if op.high else [])
     density = (ends[0] < ends[1] if ends[1:] else ONE) / math.sqrt(2 * math.pi)
     weights = [
         sign * density * exp(u * u * (-1 / 2)) for sign, u in zip(signs, places, strict=True)
     ]
-    by_end, by_size, by_spread = [ZERO] * len(ends), [], []
+    by_end, by_size, by_std = [ZERO] * len(ends), [], []
     for k, (scale, loading, size) in enumerate(zip(op.scales, op.loadings, sizes, strict=True)):
-        a = loading * spreads[k] if spreads else loading
+        a = loading * stds[k] if stds else loading
         mean = _unit_mean(node, k)
         edges = [scale * size * exp(a * u) for u in places]
         by_end = [before + edge for before, edge in zip(by_end, edges, strict=True)]
         by_size.append(mean)
-        if spreads:
-            by_spread.append(loading * (a * size * mean - total(map(Node.__mul__, weights, edges))))
-    slopes = [*map(Node.__mul__, weights, by_end), *by_size, *by_spread]
+        if stds:
+            by_std.append(loading * (a * size * mean - total(map(Node.__mul__, weights, edges))))
+    slopes = [*map(Node.__mul__, weights, by_end), *by_size, *by_std]
     return [adjoint * slope for slope in slopes]
 
 
 def _by_local_differences(node: Node, adjoint: Node, scales: Sequence[Node]) -> list[Node | None]:
-    """For the series behind a bridge's chances, which are continuous in all their inputs."""
+    """Differentiate one operation by a forward difference in each input that has a scale.
+
+    This serves the series for a Brownian bridge's probabilities, which are continuous in all their
+    inputs.
+    """
     shares: list[Node | None] = []
     for k, (x, scale) in enumerate(zip(node.inputs, scales, strict=False)):
-        moved = x + _LOCAL_STEP * scale
-        again = Node(node.op, *(moved if each is x else each for each in node.inputs))
-        slope = (again - node) / maximum(moved - x, TINY)
+        moved = x + _DIFFERENCE_STEP * scale
+        bumped = Node(node.op, *(moved if source is x else source for source in node.inputs))
+        slope = (bumped - node) / maximum(moved - x, TINY)
         shares.append(None if x in node.inputs[:k] else adjoint * slope)
     return shares
 
@@ -198,7 +209,7 @@ RULES: dict[Any, Rule] = {
 
 
 def jumps(op: ops.Operation) -> bool:
-    """Whether its result may jump as its inputs move."""
+    """Return whether the operation's result may jump as its inputs move."""
     if type(op) is not ops.Interpolate:
         return op in ops.JUMPING
     points = np.concatenate([op.points[:1], op.points, op.points[-1:]])
@@ -206,10 +217,10 @@ def jumps(op: ops.Operation) -> bool:
 
 
 def spelled(op: ops.Fused, before: list[Node], inputs: Sequence[Node]) -> list[Node] | None:
-    """A fused step on a grid, as a formula for each of its rows, if it has those."""
+    """Return a fused update on a grid as a formula for each of its rows, or None if it has none."""
     if type(op) is Integral:
         return [before[0] + STEP_LENGTH * (1 / 2) * (before[1] + inputs[0]), inputs[0]]
-    if type(op) is ops.FirstStep:  # which is a nudge
+    if type(op) is ops.FirstStep:  # the first step is then a nudge, which reaches no date
         return [where(ARRIVED, before[0], inputs[0])]
     if type(op) is Barrier:
         return [before[0] * Node(Survival(op), *inputs)]
@@ -226,19 +237,19 @@ def spelled(op: ops.Fused, before: list[Node], inputs: Sequence[Node]) -> list[N
 
 
 def moves_with(node: Node, inputs: Iterable[Node], active: Container[Node]) -> bool:
-    """Whether it is *active*, which is to say has a derivative, given the nodes that are."""
+    """Return whether the node is *active*, meaning it has a derivative, given those that are."""
     op = node.op
     if isinstance(op, Shift) or (type(op) is Geared and not op.ratio):
         return isinstance(op, Shift)
-    return any(each in active for each in inputs)
+    return any(source in active for source in inputs)
 
 
 class Reverse:
-    """Passes adjoints from formulas to their `active` inputs.
+    """A reverse pass over formulas, which carries adjoints to their `active` inputs.
 
     Attributes:
         found: the adjoint so far of each node and row.
-        accumulations: for the shifts that were reached.
+        accumulations: a node for each shift that was reached, to add its derivative to the sample.
     """
 
     def __init__(self, active: Container[Node]) -> None:
@@ -252,21 +263,21 @@ class Reverse:
             self.found[node, row] = share if known is None else known + share
 
     def through(self, node: Node) -> None:
-        """Once all that read the node have been gone through."""
-        op, found = ops.FROM_LIBM.get(node.op, node.op), self.found
-        if not node.inputs or not any((node, row) in found for row in range(op.width)):
+        """Pass a node's adjoint to its inputs. Every reader of the node must be done first."""
+        op, adjoint_of = ops.FROM_LIBM.get(node.op, node.op), self.found
+        if not node.inputs or not any((node, row) in adjoint_of for row in range(op.width)):
             return
         if isinstance(op, Shift):
-            adjoints = [found.get((node, row), ZERO) for row in range(op.width)]
+            adjoints = [adjoint_of.get((node, row), ZERO) for row in range(op.width)]
             self.accumulations.append(op.accumulation(adjoints, node.inputs))
         elif type(op) is ops.Part:
-            self.add(node.inputs[0], found[node, 0], op.row)
+            self.add(node.inputs[0], adjoint_of[node, 0], op.row)
         elif op in ops.JUMPING or (op is ops.WHERE and node.inputs[0] in self._active):
             raise Unsupported(_JUMPS, node.place)
         elif rule := RULES.get(op if type(op) is ops.Pointwise else type(op)):
-            for each, share in zip(node.inputs, rule(node, found[node, 0]), strict=False):
+            for source, share in zip(node.inputs, rule(node, adjoint_of[node, 0]), strict=False):
                 if share is not None:
-                    self.add(each, share)
+                    self.add(source, share)
         elif isinstance(op, Call | SystemCall):
             raise Unsupported("a function of yours cannot be traced")
         else:

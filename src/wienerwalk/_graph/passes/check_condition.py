@@ -15,19 +15,28 @@ from ..nodes import ONE, Node
 from .condition import Conditioned
 from .interpret import evaluate
 
-_AGREEMENT = 1e-7  # of the payoff's largest value
-_LAST_DIGITS = 1e-15  # of a leaf
-_ROUNDING = 1e-10  # of the terms' sizes: they may cancel, and their loadings have twelve digits
+_AGREEMENT = 1e-7  # the mismatch allowed, relative to the payoff's largest value
+_LEAF_ROUNDING = 1e-15  # the relative rounding error of a leaf's value
+_ROUNDING = 1e-10  # relative to the terms' sizes: they may cancel, and loadings have 12 digits
 
 
-def check_pieces(found: Conditioned, draw: Callable[[Node], Floats], u: Floats) -> None:
-    """Raise `FailedCheck` unless they do. `draw` gives a leaf's values at u = 0, one for each u."""
+def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Floats) -> None:
+    """Raise `FailedCheck` unless the pieces add up to the plain payoff at each point of `u`.
+
+    `draw` gives a leaf's values at u = 0, one for each point.
+    """
 
     def loading(nominal: float) -> tuple[float, Node]:
-        return (nominal, ONE) if found.spread is None or not nominal else found.spread(nominal)
+        return (
+            (nominal, ONE)
+            if conditioned.spread is None or not nominal
+            else conditioned.spread(nominal)
+        )
 
-    needed = [node for at_zero, a in found.leaves.values() for node in (at_zero, loading(a)[1])]
-    for pieces in found.pieces:
+    needed = [
+        node for at_zero, a in conditioned.leaves.values() for node in (at_zero, loading(a)[1])
+    ]
+    for pieces in conditioned.pieces:
         for span, terms in pieces.items():
             needed += [end for end in span if end is not None]
             needed += [node for k, t in terms.items() for node in (t.node, loading(k.loading)[1])]
@@ -39,12 +48,12 @@ def check_pieces(found: Conditioned, draw: Callable[[Node], Floats], u: Floats) 
         factor, node = loading(nominal)
         return factor * values[node] * u
 
-    moved = {leaf: values[at_zero] + move(a) for leaf, (at_zero, a) in found.leaves.items()}
-    # A leaf that is vast beside its own noise tells u only roughly.
-    blurs = [np.abs(values[at_zero] / a).max() for at_zero, a in found.leaves.values() if a]
-    agreement = _AGREEMENT + _LAST_DIGITS * max(blurs, default=0)
-    plain = evaluate(Graph(found.outputs, {}).order, moved)
-    for output, pieces in zip(found.outputs, found.pieces, strict=True):
+    moved = {leaf: values[at_zero] + move(a) for leaf, (at_zero, a) in conditioned.leaves.items()}
+    # A leaf that is far larger than its loading determines u only roughly.
+    blurs = [np.abs(values[at_zero] / a).max() for at_zero, a in conditioned.leaves.values() if a]
+    agreement = _AGREEMENT + _LEAF_ROUNDING * max(blurs, default=0)
+    plain = evaluate(Graph(conditioned.outputs, {}).order, moved)
+    for output, pieces in zip(conditioned.outputs, conditioned.pieces, strict=True):
         total, sizes = np.zeros((2, len(u)))
         with np.errstate(all="ignore"):
             for (low, high), terms in pieces.items():

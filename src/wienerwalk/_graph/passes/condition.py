@@ -1,8 +1,13 @@
-"""The condition pass: a formula's mean over one standard normal, u, on which its leaves load.
+"""The condition pass: conditional Monte Carlo, also called preintegration, in closed form.
+
+Let u be the standard normal along the conditioning direction, and z the rest of the noise. The pass
+replaces a payoff f(u, z) by E[f | z], which has the same mean and no more variance. For conditional
+Monte Carlo, see Asmussen and Glynn, "Stochastic Simulation" (2007), chapter V.
 
 Each leaf is its value at u = 0, plus a loading times u. Sums, products, exponentials, comparisons
 and extremes of those stay within the functions of `pieces`, as long as each comparison changes
 sides only once along u. The mean is then exact, and has none of the kinks and jumps that u moves.
+Its main ingredient is E[exp(a u); l < u < h] = exp(a² / 2) (Φ(h - a) - Φ(l - a)).
 """
 
 from __future__ import annotations
@@ -21,10 +26,12 @@ from ..nodes import ONE, ZERO, Node, as_node, exp, log, maximum, total, truth, w
 from .pieces import EVERYWHERE, FIXED, LINEAR, Key, Pieces, Span, Sum, Term, added, joined
 from .ranges import ranges
 
-_WORK_PER_NODE, _LEAST_WORK = 8, 200  # products of terms, beyond which the result is too slow
-_MOST_CASES = 4  # of an extreme that is paid, and not only compared: the work is quadratic in them
-_LARGEST_LOADING = 8.0  # in a sum whose root is sought: more could overflow within its reach
-_MOST_TERMS = 2048  # of such a sum, each of which takes a row
+# Work is counted in products of terms. Beyond its budget, the result would be too slow to run.
+_LEAST_WORK = 200  # the budget that even the smallest formula gets
+_WORK_PER_NODE = 8  # what each node of the formula adds to the budget
+_MOST_CASES = 4  # in an extreme that is paid, and not only compared: the work is quadratic in them
+_LARGEST_LOADING = 8.0  # in a sum whose root is sought: more could overflow during the search
+_MOST_TERMS = 2048  # in a sum whose root is sought, since each term takes a row
 
 _NO_CLOSED_FORM = "a formula has no mean in closed form along a direction of the noise"
 _NO_SINGLE_CROSSING = "a comparison may change sides more than once along a direction of the noise"
@@ -32,22 +39,25 @@ _TOO_MANY_PIECES = "the payoff falls into too many pieces along a direction of t
 
 
 class Extreme(NamedTuple):
-    """The greatest of its cases if `sign` is 1, and else the least. A comparison with it is one
-    with each, so it is split into pieces only when it must be."""
+    """The maximum of its cases if `sign` is 1, and else their minimum.
+
+    A comparison with it is a comparison with each case, so it is split into pieces only when it
+    must be.
+    """
 
     sign: float
     cases: list[Value]
 
 
 Value: TypeAlias = "Term | Pieces | Extreme"
-"""A `Term` does not depend on u."""
+"""A node's value as a function of u. A bare `Term` does not depend on u."""
 
 Spread = Callable[[float], tuple[float, Node]]
-"""For random loadings: the number and the node whose product a nominal loading stands for."""
+"""Maps a nominal loading to a number and a node, whose product is the true, random loading."""
 
 
 class Conditioned(NamedTuple):
-    """Some `outputs`, as `pieces` along u, and the formulas of their `means`."""
+    """The result of the pass: the `outputs` as `pieces` along u, and formulas for their `means`."""
 
     outputs: Sequence[Node]
     leaves: dict[Node, tuple[Node, float]]
@@ -59,54 +69,60 @@ class Conditioned(NamedTuple):
 def condition(
     outputs: Sequence[Node], leaf: Callable[[Node], tuple[Node, float]], spread: Spread | None
 ) -> Conditioned:
-    """`leaf` gives each one's value at u = 0, and its loading."""
+    """Integrate u out of the outputs. `leaf` gives each leaf's value at u = 0, and its loading."""
     graph = Graph(outputs, {})
     leaves = {n: leaf(n) for n in graph.order if not n.inputs and type(n.op) is not ops.Constant}
     largest = max((abs(loading) for _, loading in leaves.values()), default=1.0)
     algebra = _Algebra(spread, largest, _LEAST_WORK + _WORK_PER_NODE * len(graph.order))
     values: dict[Node, Value] = {}
-    flags = {node for node, own in ranges(graph).items() if own.flag}
+    flags = {node for node, bounds in ranges(graph).items() if bounds.flag}
     for node in graph.order:
         if type(node.op) is ops.Constant:
             values[node] = Term(node.op.value)
         elif not node.inputs:
             values[node] = algebra.line(*leaves[node])
         else:
-            inputs = [values[each] for each in node.inputs]
+            inputs = [values[source] for source in node.inputs]
             try:
                 values[node] = algebra.apply(node.op, inputs, [n in flags for n in node.inputs])
             except Unsupported as refusal:
                 raise Unsupported(refusal.reason, node.place) from None
-        for each in node.inputs:  # or else a long sum would keep all of its partial sums
-            graph.uses[each] -= 1
-            if not graph.uses[each]:
-                del values[each]
+        for source in node.inputs:  # or else a long sum would keep all of its partial sums
+            graph.uses[source] -= 1
+            if not graph.uses[source]:
+                del values[source]
     pieces = [algebra.pieces(values[output]) for output in outputs]
     return Conditioned(outputs, leaves, spread, pieces, list(map(algebra.mean, pieces)))
 
 
 def _everywhere(value: Value) -> Sum | None:
+    """Return the value's terms if it is a single sum that holds for all u, and else None."""
     if isinstance(value, Term):
         return {FIXED: value} if value.scale else {}
     return value[EVERYWHERE] if isinstance(value, dict) and value.keys() == {EVERYWHERE} else None
 
 
 def _plainest(pieces: Pieces) -> Value:
+    """Return the pieces as a bare `Term` if they do not depend on u, and else unchanged."""
     terms = _everywhere(pieces) if pieces else {}
     return pieces if terms is None or terms.keys() - {FIXED} else terms.get(FIXED, Term(0.0))
 
 
 def _within(span: Span) -> Pieces:
+    """Return the indicator function of a span."""
     return {span: {FIXED: Term(1.0)}}
 
 
 class _Algebra:
+    """Arithmetic on functions of u. It raises `Unsupported` where there is no closed form."""
+
     def __init__(self, spread: Spread | None, largest: float, work: int) -> None:
         self._spread, self._work = spread, work
         self._key = partial(Key.of, largest=largest)
-        self._slopes: dict[Node, float] = {}  # the nominal loading of each random one
+        self._slopes: dict[Node, float] = {}  # the nominal loading per unit of each random slope
 
     def line(self, at_zero: Node, loading: float) -> Value:
+        """Return the affine function at_zero + loading * u."""
         if not (loading := self._key(loading).loading):
             return Term.of(at_zero)
         slope = Term(loading)
@@ -116,6 +132,7 @@ class _Algebra:
         return {EVERYWHERE: {FIXED: Term.of(at_zero), LINEAR: slope}}
 
     def apply(self, op: ops.Operation, inputs: list[Value], flags: list[bool]) -> Value:
+        """Return the operation's result. `flags` says which inputs are sure to be 0 or 1."""
         written, op = op, ops.FROM_LIBM.get(op, op)
         first, last = inputs[0], inputs[-1]
         fixed = [value for value in inputs if isinstance(value, Term)]
@@ -205,13 +222,13 @@ class _Algebra:
         for key, term in left.items():
             if any((key.linear and k != FIXED) or (k.linear and key != FIXED) for k in right):
                 raise Unsupported(_NO_CLOSED_FORM)
-            own = {
+            products = {
                 LINEAR
                 if key.linear or k.linear
                 else self._key(key.loading + k.loading): term.times(t)
                 for k, t in right.items()
             }
-            result = added(result, own)
+            result = added(result, products)
         return result
 
     def _spend(self, work: int) -> None:
@@ -246,7 +263,7 @@ class _Algebra:
     # Flags: values that are 0 or 1.
 
     def only_if(self, flag: Value, value: Value) -> Value:
-        """The product, but 0 even where the value is NaN, as a branch that is not taken may be."""
+        """Return flag times value, but 0 where the flag is 0, even if the value is NaN there."""
         if not isinstance(flag, Term) or flag.node is ONE:
             return self.multiply(flag, value)
 
@@ -260,7 +277,11 @@ class _Algebra:
         return self.add(Term(1.0), self.scaled(flag, -1.0))
 
     def both(self, a: Value, b: Value) -> Value:
-        """A flag that does not depend on u moves a span's end, so that spans stay single."""
+        """Return the logical and of two flags.
+
+        A flag that does not depend on u moves an end of the other's span, so the result is still
+        the indicator of one span.
+        """
         for term, flag in ((a, b), (b, a)):
             random = isinstance(term, Term) and term.node is not ONE
             if random and isinstance(flag, dict) and list(flag.values()) == [{FIXED: Term(1.0)}]:
@@ -281,10 +302,10 @@ class _Algebra:
             (key,) = left  # the two move together along u
             return {EVERYWHERE: {key: left[key].extreme(right[key], sign)}}
         cases = (v.cases if isinstance(v, Extreme) and v.sign == sign else [v] for v in (a, b))
-        return Extreme(sign, [case for each in cases for case in each])
+        return Extreme(sign, [case for group in cases for case in group])
 
     def positive(self, value: Value, op: ops.Operation = ops.LESS) -> Value:
-        """The flag of where 0 compares with the value by `op`."""
+        """Return the flag of 0 < value, or of 0 <= value if `op` is `LESS_EQUAL`."""
         if isinstance(value, Extreme):
             flags = (self.positive(case, op) for case in value.cases)
             return reduce(self.either if value.sign > 0 else self.both, flags)
@@ -308,9 +329,9 @@ class _Algebra:
         if len(signs) == 1 and (not rest.scale or rest.sign in signs):
             return Term(float(signs.pop() > 0))
         for side in (1.0, -1.0):
-            own = {key: term.scaled(side) for key, term in varying.items()}
-            if _rises(own, rest.scaled(side)):
-                root = self._root(own, rest.scaled(side))
+            signed = {key: term.scaled(side) for key, term in varying.items()}
+            if _rises(signed, rest.scaled(side)):
+                root = self._root(signed, rest.scaled(side))
                 return _within(Span(root, None) if side > 0 else Span(None, root))
         raise Unsupported(_NO_SINGLE_CROSSING)
 
@@ -320,7 +341,7 @@ class _Algebra:
         return self._spread(key.loading)
 
     def _root(self, terms: Sum, rest: Term) -> Node:
-        """Of a sum that rises through 0."""
+        """Return the u at which a sum rises through 0. With two terms it has a closed form."""
         if len(terms) + bool(rest.scale) == 2:
             (key, term), (other_key, other) = [*terms.items(), (FIXED, rest)][:2]
             size = other.log_size if other.sign else log(maximum(other.scaled(-term.sign).value, 0))
@@ -337,11 +358,11 @@ class _Algebra:
     def _columns(
         self, terms: Sum
     ) -> tuple[tuple[tuple[float, ...], tuple[float, ...], bool], list[Node]]:
-        """As the operations on exponentials take them."""
-        loadings, spreads = zip(*map(self._loading, terms), strict=True)
+        """Return the terms as the constants and the input nodes of a `Root` or a `PartialMean`."""
+        loadings, stds = zip(*map(self._loading, terms), strict=True)
         random, scales = self._spread is not None, tuple(term.scale for term in terms.values())
         nodes = [term.node for term in terms.values()]
-        return (scales, loadings, random), nodes + [*spreads] * random
+        return (scales, loadings, random), nodes + ([*stds] if random else [])
 
     def pieces(self, value: Value) -> Pieces:
         if isinstance(value, Term):
@@ -359,6 +380,7 @@ class _Algebra:
         return joined(self.pieces(taken), self.pieces(left))
 
     def mean(self, pieces: Pieces) -> Node:
+        """Return the formula for the pieces' expectation over u."""
         means = []
         for (low, high), terms in pieces.items():
             ends = [end for end in (low, high) if end is not None]
@@ -373,15 +395,18 @@ class _Algebra:
 
 
 def _rises(terms: Sum, rest: Term) -> bool:
-    """Whether all that adds has a larger loading than all that takes away. By Descartes' rule of
-    signs, the sum then passes 0 at most once, and upwards."""
+    """Return whether each positive term has a larger loading than every negative term.
+
+    By Descartes' rule of signs, the sum then passes 0 at most once, and upwards.
+    """
     adding, taking = ([k.loading for k, t in terms.items() if t.sign == sign] for sign in (1, -1))
-    adding += [0.0] * (bool(rest.scale) and rest.sign >= 0)
-    if rest.scale and not rest.sign:  # which may do either
+    adding += [0.0] if rest.scale and rest.sign >= 0 else []
+    if rest.scale and not rest.sign:  # the constant term may have either sign
         return all(key.loading * term.sign > 0 for key, term in terms.items())
-    taking += [0.0] * (rest.sign < 0)
+    taking += [0.0] if rest.sign < 0 else []
     return min(adding, default=math.inf) > max(taking, default=-math.inf)
 
 
 def _density(u: Node | None) -> Node:
+    """Return the standard normal density at u, where None stands for an infinite end."""
     return as_node(0) if u is None else exp(u * u * (-1 / 2)) / math.sqrt(2 * math.pi)

@@ -1,7 +1,16 @@
-"""The differentiate pass: one output's derivatives in every shift, and in where the assets start.
+"""The differentiate pass: pathwise Greeks by adjoint algorithmic differentiation.
 
-It makes two graphs for a grid. The *forward* one is the problem's own, and also tapes the slopes of
-each step. The *backward* one is linear in them: its states are the adjoints of the forward states.
+If a step is X[n+1] = F(X[n], p), then the adjoints A[n] = dV/dX[n] of an output V obey
+
+    A[n] = (∂F/∂X)ᵀ A[n+1],
+
+and each step adds (∂F/∂p)ᵀ A[n+1] to dV/dp. One reverse pass thus gives the derivatives in every
+shift, and in where the assets start. See Giles and Glasserman, "Smoking adjoints: fast Monte Carlo
+Greeks" (Risk, 2006).
+
+The pass makes two graphs for a grid. The *forward* one is the problem's own, and also writes each
+step's partial derivatives to a tape. The *backward* one reads the tape: its states are the adjoints
+of the forward states.
 """
 
 from __future__ import annotations
@@ -36,7 +45,7 @@ _NO_RULE = "a step of the model or of the payoff has no derivative rule"
 
 @dataclass(frozen=True, eq=False)
 class _Tape(ops.Fused):
-    """It writes its inputs to the tape, and nothing to its own row."""
+    """An operation that writes its inputs to the tape, and nothing to its own row."""
 
     cost: float = 0.0
 
@@ -46,12 +55,16 @@ class _Tape(ops.Fused):
 
 @dataclass(frozen=True, eq=False)
 class Adjoint:
-    """Attributes:
-    origin: the forward machine's kept rows at the valuation time.
-    places: of each of the coordinates among those.
-    slopes: the backward machine's row for the derivative in each.
-    seeds, late: as the engine's `Sweep` takes them.
-    folded: the columns that it folds.
+    """The forward and backward machines that differentiate one output.
+
+    Attributes:
+        origin: the forward machine's kept rows at the valuation time.
+        places: the index of each coordinate among those rows.
+        slopes: the backward machine's row for the derivative in each coordinate.
+        n_taped: how many rows each step writes to the tape.
+        seeds: pairs of a backward row and the forward row that it starts from, or -1 for 0.
+        late: for each interval, the final forward rows that hold the scripts' derivatives.
+        folded: the sample's columns that hold one sum for each replicate.
     """
 
     forward: Executable
@@ -65,12 +78,16 @@ class Adjoint:
     folded: list[int]
 
     def reverse_pass(self, n_steps: int, weight: float) -> sweeps.Sweep:
-        where = (self.forward.lowered.n_rows, n_steps, self.n_taped)
-        return sweeps.Sweep(self.backward.machine, *where, self.seeds, self.late, weight)
+        layout = (self.forward.lowered.n_rows, n_steps, self.n_taped)
+        return sweeps.Sweep(self.backward.machine, *layout, self.seeds, self.late, weight)
 
 
 class Now(NamedTuple):
-    """The valuation time, the interval that follows it among so many, and each state's rows."""
+    """The state of a problem at the valuation `time`.
+
+    `interval` is the index of the interval that follows that time, `intervals` is their number, and
+    `rows` gives each state's values.
+    """
 
     time: float
     interval: int
@@ -81,7 +98,7 @@ class Now(NamedTuple):
 def differentiate(
     graph: Graph, outputs: Sequence[Node], coordinates: Sequence[Node], now: Now, factors: int
 ) -> Adjoint:
-    """Of the first of the `outputs`, at the horizon. The forward machine gives them all."""
+    """Differentiate the first of the `outputs` at the horizon. The forward machine gives all."""
     rules = {state: _spelled(state, rule) for state, rule in graph.recurrences.items()}
     steps = Graph([outputs[0], *coordinates], rules)
     starts = {
@@ -106,7 +123,7 @@ def differentiate(
 
 
 def _spelled(state: Node, rule: Recurrence) -> Recurrence:
-    """With no start, and if it can be, with a formula for each row that holds at every step."""
+    """Return the rule without its start, and if possible as row formulas valid at every step."""
     before = [Node(ops.Previous(state, row)) for row in range(state.op.width)]
     rows = spelled(rule.fused, before, rule.inputs) if rule.fused else [*rule.inputs] or before
     if rows is None:
@@ -118,6 +135,7 @@ def _spelled(state: Node, rule: Recurrence) -> Recurrence:
 
 
 def _active(graph: Graph, given: Collection[Node]) -> set[Node]:
+    """Return the nodes that depend on a shift or on a `given` node. This is activity analysis."""
     active, known = set(given), -1
     while known < len(active):  # again, for what reads a state's previous value
         known = len(active)
@@ -130,7 +148,7 @@ def _active(graph: Graph, given: Collection[Node]) -> set[Node]:
 
 
 def _pulled(graph: Graph, active: set[Node], adjoint: Node) -> Reverse:
-    """From each of the outputs, down to the leaves."""
+    """Run a reverse pass from the outputs to the leaves, seeding each output with `adjoint`."""
     reverse = Reverse(active)
     for output in graph.outputs:
         reverse.add(output, adjoint)
@@ -140,14 +158,20 @@ def _pulled(graph: Graph, active: set[Node], adjoint: Node) -> Reverse:
 
 
 class _Sloped(NamedTuple):
-    """What is left of a timetable, with an output for the slope in each day's fixings."""
+    """The remaining days of a timetable, with extra outputs for the derivatives in its fixings.
+
+    `outputs` maps a day and a source to the output that holds the derivative in that fixing.
+    """
 
     timetable: Timetable
     outputs: dict[tuple[int, int], int]
 
 
 def _sloped(script: Script, row: int, sources: set[int], registers: Floats, first: int) -> _Sloped:
-    """For the sum in this row, from the `first` interval on. The past is in the `registers`."""
+    """Differentiate the sum in a script's `row` in its fixings, from the `first` interval on.
+
+    Past fixings enter as constants, from the `registers`.
+    """
     old, coming = script.timetable, [k for k in script.days[first:].tolist() if k]
     key = (row, frozenset(sources), tuple(coming), registers.tobytes())
     if key in old.derived:
@@ -165,7 +189,7 @@ def _sloped(script: Script, row: int, sources: set[int], registers: Floats, firs
     entries = [e._replace(node=value(e.node)) for k in coming for e in old.days[k].entries]
     graph, _ = rewrite(Graph([entry.node for entry in entries if entry.output == row], {}), {})
     fixings = {n: n.op for n in graph.order if type(n.op) is Fixing and n.op.source in sources}
-    found = _pulled(graph, _active(graph, fixings), ONE).found
+    adjoint_of = _pulled(graph, _active(graph, fixings), ONE).found
 
     means = {node: by_terms for node in graph.order if type(node.op) is PartialMean}
     values = iter(rewrite(graph, {}, means)[0].outputs)
@@ -173,9 +197,9 @@ def _sloped(script: Script, row: int, sources: set[int], registers: Floats, firs
 
     kept, outputs = old.kinds.count(Kind.OUTPUT), dict[tuple[int, int], int]()
     for node, op in fixings.items():
-        if (node, 0) in found:
+        if (node, 0) in adjoint_of:
             output = outputs.setdefault((old.dates[op.time], op.source), kept + len(outputs))
-            entries.append(Entry(coming[-1], output, found[node, 0], added=True))
+            entries.append(Entry(coming[-1], output, adjoint_of[node, 0], added=True))
     try:
         old.derived[key] = Timetable(entries, old.dates, kept + len(outputs)), outputs
     except TooManyRegisters:
@@ -184,7 +208,10 @@ def _sloped(script: Script, row: int, sources: set[int], registers: Floats, firs
 
 
 class _Late(NamedTuple):
-    """A leaf of the backward graph: the row `rows[i]` of a script's final state, or else 0."""
+    """A leaf of the backward graph that reads a derivative from a script's final state.
+
+    In the i-th interval it is the row `rows[i]` of that state, or 0 if that is -1.
+    """
 
     leaf: Node
     state: Node
@@ -192,9 +219,10 @@ class _Late(NamedTuple):
 
 
 class _Backward:
-    """Its formulas read the forward graph's nodes, until they are `joined` by a tape.
+    """The backward graph, whose formulas read forward nodes until it is `joined` by a tape.
 
-    A script works out its own slopes once it has all its fixings, and those are read *late*.
+    A script works out its own derivatives once it has all its fixings. The reverse pass reads those
+    *late*: from the script's final state, and not from the tape.
 
     Attributes:
         states: the adjoint of each row of an active state.
@@ -212,27 +240,27 @@ class _Backward:
             for row in range(state.op.width)
             if not rule.fused or (state, row) in ends
         }
-        self._seeds = {own: ends[row] for row, own in self.states.items() if row in ends}
-        for (state, row), own in self.states.items():
+        self._seeds = {adjoint: ends[row] for row, adjoint in self.states.items() if row in ends}
+        for (state, row), adjoint in self.states.items():
             if not rules[state].fused:
-                self._reverse.add(state, Node(ops.Previous(own)), row)
+                self._reverse.add(state, Node(ops.Previous(adjoint)), row)
 
-        before, found = Reverse(active), self._reverse.found
+        before, adjoint_of = Reverse(active), self._reverse.found
         for node in reversed(Graph(list(rules), steps.recurrences).order):
-            if type(node.op) is ops.Previous and (node, 0) in found:
+            if type(node.op) is ops.Previous and (node, 0) in adjoint_of:
                 if rules[node.op.state].fused:
                     raise Unsupported(_NO_RULE)
-                before.add(node.op.state, found[node, 0], node.op.row)
+                before.add(node.op.state, adjoint_of[node, 0], node.op.row)
             elif node not in rules:
                 self._reverse.through(node)
             elif rules[node].fused:
                 self._through_script(node, rules[node])
             else:
                 for row, update in enumerate(rules[node].inputs):
-                    self._reverse.add(update, found[node, row])
+                    self._reverse.add(update, adjoint_of[node, row])
         self._updates = {
-            own: () if rules[row[0]].fused else (before.found.get(row, ZERO),)
-            for row, own in self.states.items()
+            adjoint: () if rules[row[0]].fused else (before.found.get(row, ZERO),)
+            for row, adjoint in self.states.items()
         }
 
     def _through_script(self, state: Node, rule: Recurrence) -> None:
@@ -252,7 +280,7 @@ class _Backward:
         known = now.rows(state)[: script.timetable.kinds.count(Kind.OUTPUT)].tolist()
         starts = timetable.starts([*map(as_node, known), *[ZERO] * len(outputs)])
         values = evaluate(Graph(starts, {}).order, {})
-        self._starts[new] = np.array([values[each] for each in starts], np.float64)
+        self._starts[new] = np.array([values[start] for start in starts], np.float64)
         for source in sorted({source for _, source in outputs}):
             places = [outputs.get((day, source), -1) for day in script.days.tolist()]
             self._late.append(_Late(leaf := Node(ops.Operation()), state, places))
@@ -266,23 +294,26 @@ class _Backward:
         readouts: list[Node],
         factors: int,
     ) -> Adjoint:
-        """The first `readouts` are the slopes in the coordinates."""
-        recurrences = {s: Recurrence(Role.MODEL, (ZERO,), own) for s, own in self._updates.items()}
+        """Compile both graphs, taping the forward values that the backward graph reads.
+
+        The first `readouts` are the derivatives in the coordinates.
+        """
+        recurrences = {s: Recurrence(Role.MODEL, (ZERO,), new) for s, new in self._updates.items()}
         for accumulation in self._reverse.accumulations:
             fused: Any = accumulation.op
             recurrences[Node(ops.State())] = Recurrence(
                 Role.MODEL, (ZERO,), accumulation.inputs, fused
             )
         backward = Graph([*readouts, *recurrences], recurrences)
-        behind = {WORTH, *recurrences, *(late.leaf for late in self._late)}
+        in_backward = {WORTH, *recurrences, *(late.leaf for late in self._late)}
         for node in backward.order:
-            own = type(node.op) is ops.Previous and node.op.state in recurrences
-            if own or not behind.isdisjoint(node.inputs):
-                behind.add(node)
+            is_adjoint = type(node.op) is ops.Previous and node.op.state in recurrences
+            if is_adjoint or not in_backward.isdisjoint(node.inputs):
+                in_backward.add(node)
         reads = (
-            each for node in backward.order if node in behind for each in backward.inputs(node)
+            read for node in backward.order if node in in_backward for read in backward.inputs(node)
         )
-        frontier = [each for each in dict.fromkeys(reads) if each not in behind]
+        frontier = [read for read in dict.fromkeys(reads) if read not in in_backward]
 
         wanted = [*outputs, *coordinates, *self._seeds.values(), *self._scripts]
         simple, became = self._forward(graph, [*wanted, *frontier])
@@ -319,7 +350,7 @@ class _Backward:
         )
 
     def _forward(self, graph: Graph, outputs: list[Node]) -> tuple[Graph, dict[Node, Node]]:
-        """Simplified, with each script in its sloped form."""
+        """Return the simplified forward graph, whose scripts also give their derivatives."""
         rules = {s: rule._replace(start=(ZERO,)) for s, rule in graph.recurrences.items()}
         rules |= {new: rules[old]._replace(fused=op) for old, (new, op) in self._scripts.items()}
         replacements = {old: new for old, (new, _) in self._scripts.items()}

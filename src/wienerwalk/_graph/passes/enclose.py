@@ -1,7 +1,9 @@
 """The enclose pass: a plane that a formula stays near, over a whole box of its inputs.
 
-This is affine arithmetic. The box has two axes, which each run from -1 to 1, and a quantity is
-known as a `Form`. Sums keep their slopes exactly, so what cancels in a formula cancels in its form.
+This is affine arithmetic (Comba and Stolfi, "Affine arithmetic and its applications to computer
+graphics", 1993). The box has two axes, u and w, which each run from -1 to 1. A quantity is known as
+a `Form`: it lies within a radius of centre + along * u + across * w. Sums keep their slopes
+exactly, so what cancels in a formula cancels in its form.
 """
 
 from __future__ import annotations
@@ -21,7 +23,10 @@ _GENTLE = {ops.SIN, ops.COS, ops.TANH, ops.LIBM_SIN, ops.LIBM_COS, ops.LIBM_TANH
 
 
 class Form(NamedTuple):
-    """Within `radius` of centre + along * u + across * w. A part that is `ZERO` itself is free."""
+    """An affine form: a quantity that is within `radius` of centre + along * u + across * w.
+
+    A part that is the node `ZERO` itself is left out of the formulas, and so costs nothing.
+    """
 
     centre: Node
     along: Node = ZERO
@@ -30,6 +35,7 @@ class Form(NamedTuple):
 
     @classmethod
     def between(cls, a: Node, b: Node) -> Form:
+        """Return the form of a quantity that is known only to lie between a and b."""
         return cls((a + b) * (1 / 2), radius=abs(a - b) * (1 / 2))
 
     @property
@@ -38,6 +44,7 @@ class Form(NamedTuple):
 
     @property
     def reach(self) -> Node:
+        """The furthest that the quantity can be from the centre."""
         return _sum(*(abs(part) for part in self[1:] if part is not ZERO))
 
     @property
@@ -56,15 +63,17 @@ class Form(NamedTuple):
         along, across = (
             _sum(_product(x, b), _product(y, a)) for x, y in zip(self[1:3], other[1:3], strict=True)
         )
-        spread = _product(self.radius, abs(b)), _product(other.radius, abs(a))
-        return Form(a * b, along, across, _sum(*spread, _product(self.reach, other.reach)))
+        radii = _product(self.radius, abs(b)), _product(other.radius, abs(a))
+        return Form(a * b, along, across, _sum(*radii, _product(self.reach, other.reach)))
 
     def through(
         self, f: Callable[[Node], Node], bend: Callable[[Node], Node] | None = None
     ) -> Form:
-        """f of this. A convex or concave f keeps to one side of its chord, and strays at most twice
-        as far as it does in the middle. For any other, `bend(reach)` must bound how far it
-        strays."""
+        """Return the form of f applied to this quantity.
+
+        A convex or concave f keeps to one side of its chord, and strays from it at most twice as
+        far as it does in the middle. For any other f, `bend(reach)` must bound how far it strays.
+        """
         low, high = map(f, self.ends)
         reach, middle = self.reach, f(self.centre)
         slope = (high - low) / maximum(2 * reach, TINY)
@@ -74,7 +83,7 @@ class Form(NamedTuple):
         return Form(centre, along, across, _sum(radius, _product(self.radius, abs(slope))))
 
     def positive_part(self) -> Form:
-        """The same quantity, which is known not to be negative, with a form that knows it too."""
+        """Return a form with no negative values, for a quantity that is known to have none."""
         low, high = self.ends
         return _either(low > 0, self, Form.between(ZERO + TINY, maximum(high, TINY)))
 
@@ -93,20 +102,22 @@ def _either(condition: Node, yes: Form, no: Form) -> Form:
 
 
 def enclose(node: Node, leaves: Mapping[Node, Form]) -> Form:
-    """Its form, given those of the leaves that vary over the box. It may be NaN or infinite where
-    the box reaches past a function's domain."""
+    """Return the node's form, given the forms of the leaves that vary over the box.
+
+    It may be NaN or infinite where the box reaches past a function's domain.
+    """
     forms = dict(leaves)
-    for each in Graph([node], {}).order:
-        if each not in forms:
-            inputs = [forms[source] for source in each.inputs]
+    for current in Graph([node], {}).order:
+        if current not in forms:
+            inputs = [forms[source] for source in current.inputs]
             if not inputs:
-                forms[each] = Form(each)
-            elif type(each.op) is Finite:
-                forms[each] = inputs[0]
+                forms[current] = Form(current)
+            elif type(current.op) is Finite:
+                forms[current] = inputs[0]
             elif all(form.exact for form in inputs):
-                forms[each] = Form(Node(each.op, *(form.centre for form in inputs)))
+                forms[current] = Form(Node(current.op, *(form.centre for form in inputs)))
             else:
-                forms[each] = _apply(each.op, *inputs)
+                forms[current] = _apply(current.op, *inputs)
     return forms[node]
 
 
@@ -157,9 +168,11 @@ def _choice(condition: Form, yes: Form, no: Form) -> Form:
 
 
 def _sampled(op: ops.Operation, *inputs: Form) -> Form:
-    """For a power, a table, or a function that the graph cannot see into. It is taken to be convex
-    or concave across the box in each input, as it is if the box is small, and to add up their
-    effects."""
+    """Return an approximate form for a power, a table, or a function that could not be traced.
+
+    The function is taken to be convex or concave across the box in each input, as it is if the box
+    is small, and the inputs' effects are taken to add up.
+    """
     centres = [form.centre for form in inputs]
     middle = Node(op, *centres)
     result = Form(middle)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 from ..nodes import ONE, ZERO, Node, as_node, constant_value, exp, log, maximum, minimum
 from ..operations import Operation
 
-_DIGITS = 12  # loadings that agree to these are one
+_DIGITS = 12  # loadings that agree to this many digits are treated as equal
 
 
 class Term(NamedTuple):
-    """`scale` times a `node`. If the node is sure to be positive, `log` is its logarithm.
+    """A coefficient, `scale` times `node`. If the node is surely positive, `log` is its log.
 
     Gathering scales and logarithms changes the last digits, which decide a tie. So a term that does
     not depend on u also has the formula as it was `written`, for comparisons.
@@ -44,18 +44,18 @@ class Term(NamedTuple):
 
     @property
     def exact(self) -> Node:
-        """Its value, rounded as the plain payoff would round it."""
+        """The term's value, rounded as the plain payoff would round it."""
         return self.value if self.written is None else self.written
 
     def as_written(self, op: Operation, *inputs: Term) -> Term:
-        """Return it, as the result of this operation."""
+        """Return this term, recording that the payoff wrote it as `op` applied to `inputs`."""
         if self.node is ONE:
             return self
         return self._replace(written=Node(op, *(term.exact for term in inputs)))
 
     @property
     def sign(self) -> float:
-        """0 if that is not known."""
+        """The term's sign, 1 or -1, or 0 if it is zero or its sign is not known."""
         return 0.0 if self.log is None or not self.scale else math.copysign(1, self.scale)
 
     @property
@@ -82,7 +82,7 @@ class Term(NamedTuple):
         return Term(self.scale * other.scale, self.node * other.node, logs)
 
     def extreme(self, other: Term, sign: float) -> Term:
-        """The greater if the sign is 1, and the lesser if it is -1."""
+        """Return the greater of two terms if `sign` is 1, and the lesser if it is -1."""
         if self.node is other.node is ONE:
             return Term(sign * max(sign * self.scale, sign * other.scale))
         if self.log is not None and other.log is not None and self.sign == other.sign != 0:
@@ -93,32 +93,38 @@ class Term(NamedTuple):
 
 
 class Key(NamedTuple):
-    """What a term's coefficient multiplies: exp(loading u), or else if it is `linear` u itself."""
+    """The factor that a term's coefficient multiplies: exp(loading u), or u if it is `linear`."""
 
     loading: float = 0.0
     linear: bool = False
 
     @classmethod
     def of(cls, loading: float, largest: float = 1.0) -> Key:
-        """Its digits count from those of the `largest` loading in its formula, if that is small."""
+        """Return the key of a loading, rounded so that nearly equal loadings share one key.
+
+        If the `largest` loading in the formula is small, digits count from its leading one.
+        """
         decimals = _DIGITS - min(0, math.ceil(math.log10(largest or 1.0)))
         return cls(round(loading, decimals) + 0.0)
 
 
 class Span(NamedTuple):
-    """An end that is None is infinite. If the ends cross, it is empty."""
+    """An interval of u. An end that is None is infinite. If the ends cross, it is empty."""
 
     low: Node | None = None
     high: Node | None = None
 
     def meet(self, other: Span) -> Span:
+        """Return the intersection of two spans."""
         ends = []
         for a, b, pick in zip(self, other, (maximum, minimum), strict=True):
             ends.append(b if a is None or a is b else a if b is None else pick(a, b))
         return Span(*ends)
 
 
-FIXED, LINEAR, EVERYWHERE = Key(), Key(0.0, True), Span()
+FIXED = Key()  # the key of a term that does not depend on u
+LINEAR = Key(0.0, True)  # the key of a term that is proportional to u
+EVERYWHERE = Span()  # the span of all u
 Sum = dict[Key, Term]
 Pieces = dict[Span, Sum]
 
@@ -126,14 +132,14 @@ Pieces = dict[Span, Sum]
 def added(left: Sum, right: Sum) -> Sum:
     total, rest = (dict(left), right) if len(left) >= len(right) else (dict(right), left)
     for key, term in rest.items():
-        total[key] = own = total[key].plus(term) if key in total else term
-        if not own.scale:
+        total[key] = merged = total[key].plus(term) if key in total else term
+        if not merged.scale:
             del total[key]
     return total
 
 
 def joined(left: Pieces, right: Pieces) -> Pieces:
-    """Their sum."""
+    """Return the sum of two piecewise functions."""
     total = dict(left)
     for span, terms in right.items():
         total[span] = added(total[span], terms) if span in total else terms
@@ -143,7 +149,7 @@ def joined(left: Pieces, right: Pieces) -> Pieces:
 
 
 def _complemented(pieces: Pieces) -> Pieces | None:
-    """A constant, less the same on a half-line, is one piece on the other half."""
+    """Rewrite c - c 1{u in a half-line} as c on the other half-line, or else return None."""
     if len(pieces) != 2 or pieces.get(EVERYWHERE, {}).keys() != {FIXED}:
         return None
     (span,) = pieces.keys() - {EVERYWHERE}

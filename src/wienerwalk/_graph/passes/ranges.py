@@ -1,4 +1,4 @@
-"""The range pass: what is sure of each formula's value, whatever its leaves are."""
+"""The range pass: bounds by interval arithmetic on each formula, whatever its leaves are."""
 
 from __future__ import annotations
 
@@ -13,17 +13,21 @@ from ..nodes import Node
 
 
 class Range(NamedTuple):
+    """Bounds on a value, and whether it is sure to be a whole number."""
+
     low: float = -math.inf
     high: float = math.inf
     whole: bool = False
 
     @property
     def flag(self) -> bool:
-        """Whether it is 0 or 1."""
+        """Whether the value is always 0 or 1."""
         return self.whole and self.low >= 0 and self.high <= 1
 
 
-_ANY, _FLAG, _NOT_NEGATIVE = Range(), Range(0, 1, True), Range(0)
+_ANY = Range()
+_FLAG = Range(0, 1, True)
+_NOT_NEGATIVE = Range(0)
 _FIXED: dict[ops.Operation, Range] = {
     **dict.fromkeys((ops.LESS, ops.LESS_EQUAL, ops.EQUAL), _FLAG),
     **dict.fromkeys((ops.EXP, ops.SQRT, ops.ABSOLUTE), _NOT_NEGATIVE),
@@ -31,28 +35,28 @@ _FIXED: dict[ops.Operation, Range] = {
 
 
 def ranges(graph: Graph) -> dict[Node, Range]:
-    found: dict[Node, Range] = {}
+    known: dict[Node, Range] = {}
     for node in graph.order:
-        found[node] = _range(node, found)
-    return found
+        known[node] = _range(node, known)
+    return known
 
 
-def range_of(root: Node, found: dict[Node, Range]) -> Range:
-    """Return one formula's range. `found` keeps those of its parts, for the next call."""
-    for node in unseen(root, found):
-        found[node] = _range(node, found)
-    return found[root]
+def range_of(root: Node, known: dict[Node, Range]) -> Range:
+    """Return one formula's range. `known` caches the ranges of its parts, for the next call."""
+    for node in unseen(root, known):
+        known[node] = _range(node, known)
+    return known[root]
 
 
-def _range(node: Node, found: dict[Node, Range]) -> Range:
+def _range(node: Node, known: dict[Node, Range]) -> Range:
     op = node.op
     if type(op) is ops.Constant:
         return Range(op.value, op.value, op.value.is_integer())
     if op in _COMBINED:
-        a, b = found[node.inputs[-2]], found[node.inputs[-1]]
+        a, b = known[node.inputs[-2]], known[node.inputs[-1]]
         return _ANY if a is b is _ANY else Range(*_ends(op, a, b), a.whole and b.whole)
     if op is ops.FLOOR:
-        low, high = np.floor(found[node.inputs[0]][:2]).tolist()
+        low, high = np.floor(known[node.inputs[0]][:2]).tolist()
         return Range(low, high, whole=True)
     return _FIXED.get(op, _ANY)
 
