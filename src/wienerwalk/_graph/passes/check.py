@@ -44,6 +44,7 @@ def check(graph: Graph) -> None:
 
 
 def _of_last_step(node: Node, graph: Graph) -> bool:
+    """Return whether the node itself reads what would differ if the last step were cut in two."""
     if type(node.op) is Previous:
         rule = graph.recurrences.get(node.op.state)
         return rule is not None and rule.fixings is None

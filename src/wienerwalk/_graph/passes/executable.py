@@ -32,7 +32,7 @@ class Executable:
         self.rows = dict(zip(outputs, self.lowered.outputs, strict=False))
 
     def start(self, given: Mapping[Node, Floats] | None = None, n_paths: int = 1) -> Floats:
-        """The kept rows at time 0, shaped (rows, n_paths). Some states may be `given`."""
+        """Return the kept rows at time 0, shaped (rows, n_paths). Some states may be `given`."""
         return start_states(self.graph, given or {}, n_paths)
 
 
@@ -43,9 +43,9 @@ class Outputs:
     `feeds` from which `assemble` finishes the outputs that are `hosted` in NumPy.
 
     Attributes:
-        nodes: all that were asked for. Compiling again gives them the same `places`.
-        graph: the engine's share, as it was written.
-        path_functions: the node of each of those functions.
+        nodes: the outputs that were asked for. Compiling again gives them the same `places`.
+        graph: the part that the engine runs, before it is simplified.
+        path_functions: each function of whole paths, keyed by its node.
     """
 
     def __init__(self, program: Program, outputs: Sequence[Node]) -> None:
@@ -53,12 +53,12 @@ class Outputs:
         self.places = {node: place for place, node in enumerate(outputs)}
         self.hosted: dict[Node, None] = {}
         for node in program.graph(outputs).order if program.whole_paths else ():
-            if type(node.op) is PathFunction or any(each in self.hosted for each in node.inputs):
+            if type(node.op) is PathFunction or any(read in self.hosted for read in node.inputs):
                 self.hosted[node] = None
         self.path_functions = {
             node: node.op.function for node in self.hosted if type(node.op) is PathFunction
         }
-        inputs = (each for node in self.hosted for each in node.inputs)
+        inputs = (read for node in self.hosted for read in node.inputs)
         self.feeds = [node for node in dict.fromkeys(inputs) if node not in self.hosted]
 
         self._factors, self._recalled = len(program.increments), program.recalled
@@ -68,25 +68,27 @@ class Outputs:
         self.driven = Executable(self.graph.outputs, simple, self._factors)
 
     def simplified(self, node: Node) -> Node:
-        """What stands for it in the machine, where twins are merged."""
+        """Return the node that stands for this one in the machine, where duplicates are merged."""
         return self._became[node]
 
     def place(self, state: Node) -> int | None:
-        """Where it is among the machine's kept rows, if it is needed."""
+        """Return the state's index among the machine's kept rows, or None if it is not needed."""
         return self.driven.lowered.places.get(self._became.get(state, state))
 
     def assemble(
         self, feeds: Mapping[Node, Floats], on_paths: Callable[[Any, Sequence[Node]], Floats]
     ) -> dict[Node, Floats]:
-        """The hosted nodes' values. `on_paths(function, inputs)` gives each path function's."""
-        found = {node: on_paths(own, node.inputs) for node, own in self.path_functions.items()}
-        return evaluate(self.hosted, {**feeds, **found})
+        """Return the hosted nodes' values. `on_paths(function, inputs)` runs a path function."""
+        results = {
+            node: on_paths(function, node.inputs) for node, function in self.path_functions.items()
+        }
+        return evaluate(self.hosted, {**feeds, **results})
 
     def observer(self, observed: Sequence[Signal], unknown: Sequence[Node]) -> Executable:
-        """The machine for paths that are given by the coordinates of the `observed` signals.
+        """Return the machine for paths that are given by the `observed` signals' coordinates.
 
-        It keeps the same rows. The model's other states stay as they started, and the noise and
-        the `unknown` quantities of a step count as 0.
+        It keeps the same rows. The model's other states stay as they started, and the noise and the
+        `unknown` quantities of a step count as 0.
         """
         graph = self.driven.graph
         readings = {signal.coordinate: Node(Reading(k)) for k, signal in enumerate(observed)}

@@ -21,8 +21,9 @@ from .lower import indices
 from .simplify import simplify
 
 _DIFFERENCES = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
-_PARTS, _ROUNDS = 64, 10  # each round narrows a cell this many times, until nothing is left of it
-_MOST_BREAKS = 4096  # of one kind: a staircase with more is as good as smooth
+_SUBDIVISIONS = 64  # each round of the search for a break narrows its cell by this factor
+_ROUNDS = 10  # these narrow a cell by 2^60 in all, which is beyond a double's precision
+_MOST_BREAKS = 4096  # in one search: a staircase with more steps is as good as smooth
 
 X = Node(ops.State())
 """The coordinate, in a field's formulas. Time is `TIME`."""
@@ -34,7 +35,7 @@ class Field:
     Parameters may change at the `dates`, if there are any, and count as they are just after t.
 
     Attributes:
-        steady: whether they are sure not to depend on t between those.
+        steady: whether they are sure not to depend on t between the dates.
         timeless: whether they are sure not to depend on t at all.
         opaque: whether they call a function that the graph cannot see into.
     """
@@ -65,27 +66,27 @@ class Field:
     def of(
         cls, nodes: Sequence[Node], leaf: Callable[[Node], Node | None], dates: Floats | None = None
     ) -> Field:
-        """From a program's nodes. `leaf` says what stands for each state or previous value."""
+        """Make a field from a program's nodes. `leaf` replaces each state or previous value."""
         new: dict[Node, Node] = {}
         for node in Graph(nodes, {}).order:
             if type(node.op) is Finite:
                 new[node] = new[node.inputs[0]]
             elif node.inputs:
-                new[node] = Node(node.op, *(new[each] for each in node.inputs))
+                new[node] = Node(node.op, *(new[source] for source in node.inputs))
             elif (
                 node is TIME
                 or type(node.op) is ops.Constant
                 or (type(node.op) is ops.Schedule and dates is not None)
             ):
                 new[node] = node
-            elif (found := leaf(node)) is not None:
-                new[node] = found
+            elif (stand_in := leaf(node)) is not None:
+                new[node] = stand_in
             else:
                 raise Unsupported("the payoff or the model remembers more than the present value")
         return cls([new[node] for node in nodes], dates)
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Floats:
-        """With a first axis for the functions."""
+        """Return the values at (t, x), with a first axis that runs over the functions."""
         places = np.stack(np.broadcast_arrays(t, x)).astype(np.float64)
         states = places.reshape(2, -1)
         if not states.size:
@@ -110,11 +111,11 @@ class Field:
             )
 
     def breaks(self, t: float | Floats, x: float | Floats) -> Floats:
-        """Where a formula changes branch, along whichever of t and x is an increasing array.
+        """Return where a formula changes branch, along whichever of t and x is an increasing array.
 
         Each comparison is followed by itself, so a narrow band between two of them is found too.
         """
-        switches = [found for node in self._graph.order for found in _switches(node)]
+        switches = [switch for node in self._graph.order for switch in _switches(node)]
         if not switches:
             return np.empty(0)
         branches, grid = Field(switches, self._dates), np.asarray(x if np.ndim(x) else t)
@@ -127,15 +128,15 @@ class Field:
         low, high = grid[cell][:_MOST_BREAKS], grid[cell + 1][:_MOST_BREAKS]
         cases, which = np.arange(len(low)), which[:_MOST_BREAKS]
         for _ in range(_ROUNDS if len(low) else 0):
-            places = np.linspace(low, high, _PARTS + 1, axis=1)
-            own = along(places)[which, cases]
-            first = (own != own[:, :1]).argmax(axis=1).clip(1)
+            places = np.linspace(low, high, _SUBDIVISIONS + 1, axis=1)
+            branch = along(places)[which, cases]
+            first = (branch != branch[:, :1]).argmax(axis=1).clip(1)
             low, high = places[cases, first - 1], places[cases, first]
         return np.unique(high)
 
 
 def _switches(node: Node) -> list[Node]:
-    """Whole numbers that change where the node changes branch."""
+    """Return nodes with whole-number values that change where this node changes branch."""
     if node.op in _DIFFERENCES:
         return [node.inputs[0] < node.inputs[1]]
     if node.op is ops.ABSOLUTE:

@@ -1,7 +1,7 @@
 """The interpret pass: a graph's values in plain NumPy.
 
-It finds where paths start, finishes outputs that need whole paths, and is the tests' twin of the
-engine.
+It finds where paths start, finishes outputs that need whole paths, and is the reference against
+which the tests check the engine.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ AT_ZERO = Step(_NONE, _NONE, np.zeros(1, np.intp), _NONE, _NONE[None], {}, 0.0)
 
 
 def evaluate(nodes: Iterable[Node], known: Mapping[Node, Any], step: Step = AT_ZERO) -> Values:
-    """The `known` values, with those of the nodes, which each come after their inputs."""
+    """Return the `known` values and those of the nodes, which must each follow their inputs."""
     values = dict(known)
     with np.errstate(all="ignore"):
         for node in nodes:
@@ -33,7 +33,10 @@ def evaluate(nodes: Iterable[Node], known: Mapping[Node, Any], step: Step = AT_Z
 
 
 def start_states(graph: Graph, given: Mapping[Node, Floats], n_paths: int = 1) -> Floats:
-    """Time and then each state's rows at time 0, shaped (rows, n_paths). Some may be `given`."""
+    """Return time and then each state's rows at time 0, shaped (rows, n_paths).
+
+    A state that is in `given` takes those values in place of its own start.
+    """
     rows = np.zeros((1 + sum(state.op.width for state in graph.recurrences), n_paths))
     known: Values = {}
     end = 1
@@ -52,7 +55,7 @@ def start_states(graph: Graph, given: Mapping[Node, Floats], n_paths: int = 1) -
 
 
 def _missing(roots: Iterable[Node], known: Values, graph: Graph) -> list[Node]:
-    """The formulas that the roots still need, each after its inputs."""
+    """Return the nodes that the roots need and that are not yet known, each after its inputs."""
     needed, stack = set(), list(roots)
     while stack:
         node = stack.pop()
@@ -69,7 +72,7 @@ def _squeezed(rows: Floats) -> Any:
 
 
 def interpret(graph: Graph, steps: Iterable[Step], n_paths: int) -> Floats:
-    """The outputs at time 0 and after each step, shaped (n_paths, n_nodes, n_outputs)."""
+    """Return the outputs at time 0 and after each step, shaped (n_paths, n_nodes, n_outputs)."""
     ends = np.cumsum([1, *(state.op.width for state in graph.recurrences)])
     _, *starts, _ = np.split(start_states(graph, {}, n_paths), ends)
     states = dict(zip(graph.recurrences, starts, strict=True))
@@ -87,11 +90,12 @@ def interpret(graph: Graph, steps: Iterable[Step], n_paths: int) -> Floats:
 
 
 def _advance(graph: Graph, before: Values, step: Step) -> Values:
+    """Return each state's rows after one step."""
     values: Values = {}
     after = {}
     with np.errstate(all="ignore"):
         for node in graph.order:
-            inputs = [values[each] for each in graph.inputs(node)]
+            inputs = [values[source] for source in graph.inputs(node)]
             if type(node.op) is Previous:
                 values[node] = before[node.op.state][node.op.row]
             elif (rule := graph.recurrences.get(node)) is None:

@@ -1,7 +1,8 @@
 """The lower pass: give each node a row of the engine's block, and each instruction a stage.
 
-Only the states' rows are kept from node to node. All others are lent for one run of the steps or
-of the readouts, and used again as soon as they are free, so that a block stays in the cache.
+This is a compiler's register allocation, with rows for registers. Only the states' rows are kept
+from one time to the next. All others are lent for one run of the steps or of the readouts, and
+reused after their last read, so that a block stays in the cache.
 """
 
 from __future__ import annotations
@@ -33,10 +34,10 @@ class Lowered(NamedTuple):
     Attributes:
         outputs: the row of each output.
         kept: the rows that hold all that a path remembers: time, and then each state's.
-        n_rows: of its block.
-        places: where among those each state begins.
+        n_rows: the number of rows in the block.
+        places: the index in `kept` at which each state begins.
         uniforms: the row of the uniforms for each side, if they are drawn.
-        cost: of a step and its readouts, in rough nanoseconds a path.
+        cost: the time for a step and its readouts, in rough nanoseconds a path.
         needs_gil: whether a stage calls Python.
     """
 
@@ -63,7 +64,7 @@ def lower(graph: Graph, factors: int) -> Lowered:
         block.n_rows,
         len(block.uniforms),
     )
-    operations = [each.op for each in steps + readouts]
+    operations = [instruction.op for instruction in steps + readouts]
     return Lowered(
         machine,
         outputs,
@@ -77,25 +78,25 @@ def lower(graph: Graph, factors: int) -> Lowered:
 
 
 def _keep_previous(steps: list[Instruction]) -> list[Instruction]:
-    """States are updated in place, so copy a previous value that is read after that."""
+    """Insert a copy of each previous value that is read after its state is updated in place."""
     written: dict[Node, int] = {}
     copies: dict[Node, Node] = {}
     before: dict[int, list[Instruction]] = {}
     result = []
-    for index, each in enumerate(steps):
-        for read in each.reads:
+    for index, step in enumerate(steps):
+        for read in step.reads:
             if type(read.op) is not ops.Previous or read in copies:
                 continue
             # A fused stage may write before it has read all, so it counts as a later reader too.
-            own = read.op.state is each.out and isinstance(each.op, ops.Fused)
-            if own or read.op.state in written:
+            reads_itself = read.op.state is step.out and isinstance(step.op, ops.Fused)
+            if reads_itself or read.op.state in written:
                 copies[read] = Node(COPY, read)
                 copy = Instruction(COPY, copies[read], (read,), None)
                 before.setdefault(written.get(read.op.state, index), []).append(copy)
-        written[each.out] = index
-        reads = tuple(copies.get(read, read) for read in each.reads) if copies else each.reads
-        result.append(Instruction(each.op, each.out, reads, each.fixings))
-    return [each for k, own in enumerate(result) for each in (*before.get(k, ()), own)]
+        written[step.out] = index
+        reads = tuple(copies.get(read, read) for read in step.reads) if copies else step.reads
+        result.append(Instruction(step.op, step.out, reads, step.fixings))
+    return [item for k, reader in enumerate(result) for item in (*before.get(k, ()), reader)]
 
 
 def _whole(node: Node) -> Node:
@@ -103,7 +104,7 @@ def _whole(node: Node) -> Node:
 
 
 class _Block:
-    """The rows of a block. Those of the clock, the states and the constants are theirs for good."""
+    """The allocator of a block's rows. The clock, the states and the constants keep theirs."""
 
     def __init__(self, graph: Graph, factors: int) -> None:
         self.graph, self.n_rows = graph, lanes.INCREMENT_ROWS + factors
@@ -139,14 +140,16 @@ class _Block:
     def run(
         self, code: list[Instruction], outputs: tuple[Node, ...], stepping: bool
     ) -> tuple[list[lanes.Stage], list[int]]:
-        """The stages of one phase, and the rows that it leaves the outputs in.
+        """Return the stages of one phase, and the rows in which it leaves the outputs.
 
         It follows what each row holds as the stages will run, and refuses any read of a value that
         is not there: one that is yet to be written, or was overwritten, or left by another phase.
         """
         recurrences, fixed = self.graph.recurrences, self.fixed
-        stale = {each.out for each in code if each.out in recurrences}
-        last_read = {_whole(read): k for k, each in enumerate(code) for read in each.reads}
+        stale = {instruction.out for instruction in code if instruction.out in recurrences}
+        last_read = {
+            _whole(read): k for k, instruction in enumerate(code) for read in instruction.reads
+        }
         last_read.update(dict.fromkeys(map(_whole, outputs), len(code)))
         lent: dict[Node, int] = {}
         free: list[int] = []
@@ -175,7 +178,7 @@ class _Block:
                     for read in reads
                     if read in lent and last_read[read] == k and read.op.width == 1
                 ]
-                if type(op) is Primitive:  # which may write over its inputs
+                if type(op) is Primitive:  # a primitive may write over its inputs
                     free, spent = free + spent, []
                 if out in recurrences:
                     stale.remove(out)

@@ -21,9 +21,10 @@ from .timetable import Bank, Day, Fixing, Timetable
 
 @dataclass(frozen=True, eq=False)
 class Script(Fused):
-    """Its state is the registers, and its inputs are the fixings' sources.
+    """The update that runs a timetable's instructions on each of its dates.
 
-    `days[i]` is the timetable's day for the clock's i-th date, or 0 if it has none.
+    Its state is the registers, and its inputs are the fixings' sources. `days[i]` is the
+    timetable's day for the clock's i-th date, or 0 if it has none.
     """
 
     timetable: Timetable
@@ -52,13 +53,13 @@ class Script(Fused):
 
     @cached_property
     def _read(self) -> dict[int, list[int]]:
-        """The days on which each source is."""
-        found: dict[int, list[int]] = {}
+        """The days on which each source is read."""
+        days_read: dict[int, list[int]] = {}
         for number, day in enumerate(self.timetable.days[1:], 1):
             for node in day.nodes:
                 if type(node.op) is Fixing:
-                    found.setdefault(node.op.source, []).append(number)
-        return found
+                    days_read.setdefault(node.op.source, []).append(number)
+        return days_read
 
     def reads_on(self, source: int) -> bytes:
         flags = np.zeros(len(self.timetable.days), np.bool_)
@@ -83,7 +84,7 @@ class Script(Fused):
                 for day in self.timetable.days
             ]
         runs = self.timetable.derived[key]
-        written = indices([out + index for each in self._written for index in each])
+        written = indices([out + index for registers in self._written for index in registers])
         ends = indices(np.cumsum([0, *map(len, self._written)]))
         return scripts.Script(
             runs, indices(self.days), written, ends, spare + self.timetable.spares
@@ -98,8 +99,9 @@ class Script(Fused):
         return after
 
     def _after(self, day: Day, before: Any, sources: list[Any]) -> Any:
+        """Return the registers after one day's work, computed in NumPy."""
         homes, after, known = self.timetable.homes, before.copy(), dict[Node, Any]()
-        reads = [each for node in day.nodes for each in node.inputs] + [e.node for e in day.entries]
+        reads = [read for node in day.nodes for read in node.inputs] + [e.node for e in day.entries]
         for node in set(reads).difference(day.nodes):
             known[node] = before[homes[node]] if node in homes else np.float64(constant_value(node))
         known.update((n, sources[n.op.source]) for n in day.nodes if type(n.op) is Fixing)

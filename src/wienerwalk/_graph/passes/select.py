@@ -1,7 +1,7 @@
-"""The first half of lowering: choose an instruction for each node that is needed.
+"""Instruction selection, the first half of lowering: choose one for each node that is needed.
 
-One vector primitive can do several nodes in one loop, as `affine` does a x + b. It takes in only
-nodes that nothing else reads, and rounds just as they would.
+One vector primitive can compute several nodes in one loop, as `affine` does a x + b. It absorbs
+only nodes that nothing else reads, and rounds just as they would.
 """
 
 from __future__ import annotations
@@ -16,13 +16,13 @@ from ..nodes import Node
 from ..operations import Operation, Pointwise
 from .simplify import coefficient
 
-_NO_SHIFT = -0.0  # adding it changes nothing, not even the sign of a zero
+_NO_OFFSET = -0.0  # adding it changes nothing, not even the sign of a zero
 
 
 class Primitive(Operation):
-    """One of simd.h. Its coefficients are numbers, or arrays with one for each interval."""
+    """A vector loop from simd.h. Each coefficient is a number, or an array over the intervals."""
 
-    def __init__(self, name: str, a: Any = 1.0, b: Any = _NO_SHIFT, cost: float = ops.PASS_COST):
+    def __init__(self, name: str, a: Any = 1.0, b: Any = _NO_OFFSET, cost: float = ops.PASS_COST):
         self.name, self.a, self.b, self._cost = name, a, b, cost
 
     @property
@@ -37,7 +37,10 @@ COPY = Primitive("affine")
 
 
 class Instruction(NamedTuple):
-    """Writes the node `out`. With `fixings`, it runs only in steps that reach a flagged date."""
+    """An operation that writes the node `out`, from the nodes that it `reads`.
+
+    With `fixings`, it runs only in steps that reach a flagged date.
+    """
 
     op: Operation
     out: Node
@@ -46,13 +49,13 @@ class Instruction(NamedTuple):
 
 
 def select_steps(graph: Graph) -> list[Instruction]:
-    """What takes every state over one step."""
+    """Return the instructions that take every state over one step."""
     needed = {state: rule.fixings for state, rule in graph.recurrences.items()}
     return _Selector(graph).select(needed, stepping=True)
 
 
 def select_readouts(graph: Graph) -> list[Instruction]:
-    """What makes the outputs from the states alone, and so works at any node."""
+    """Return the instructions that compute the outputs from the states alone, at any time."""
     return _Selector(graph).select(dict.fromkeys(graph.outputs), stepping=False)
 
 
@@ -60,11 +63,16 @@ Choice = tuple[Operation, tuple[Node, ...]]
 
 
 class _Selector:
+    """A matcher of vector primitives to patterns of nodes, which works back from the results."""
+
     def __init__(self, graph: Graph) -> None:
         self.graph, self.uses = graph, graph.uses
 
     def select(self, needed: dict[Node, bytes | None], stepping: bool) -> list[Instruction]:
-        """`needed` has the dates on which each node is wanted, or None for every step."""
+        """Return the instructions for the `needed` nodes, in the order in which they run.
+
+        `needed` has the dates on which each node is wanted, or None for every step.
+        """
         chosen, recurrences = [], self.graph.recurrences
         for node in reversed(self.graph.order):
             if node not in needed:
@@ -90,29 +98,29 @@ class _Selector:
         return chosen[::-1]
 
     def assign(self, value: Node) -> Choice:
-        own = type(value.op) is Pointwise and self.uses[value] == 1
-        return self.formula(value) if own else (COPY, (value,))
+        absorbable = type(value.op) is Pointwise and self.uses[value] == 1
+        return self.formula(value) if absorbable else (COPY, (value,))
 
     def operands(self, node: Node, op: Operation) -> tuple[Node, ...]:
-        """The node's inputs, if it is this operation and may be taken in."""
+        """Return the node's inputs if it is this operation and has one reader, else nothing."""
         return node.inputs if node.op is op and self.uses[node] == 1 else ()
 
     def scaled(self, node: Node) -> tuple[Any, Node]:
-        """The node as a x."""
+        """Return (a, x) such that the node is a x."""
         factors = self.operands(node, ops.MULTIPLY)
         if factors and (a := coefficient(factors[0])) is not None:
             return a, factors[1]
         return 1.0, node
 
     def affine(self, node: Node) -> tuple[Any, Node, Any]:
-        """The node as a x + b."""
+        """Return (a, x, b) such that the node is a x + b."""
         terms = self.operands(node, ops.ADD)
         if terms and (b := coefficient(terms[0])) is not None:
             return *self.scaled(terms[1]), b
-        return *self.scaled(node), _NO_SHIFT
+        return *self.scaled(node), _NO_OFFSET
 
     def product(self, x: Node, y: Node) -> tuple[Any, Node, Node]:
-        """x y as a x y."""
+        """Return (a, p, q) such that x y is a p q."""
         a, inner = self.scaled(x)
         return (*self.scaled(y), x) if inner is x else (a, inner, y)
 

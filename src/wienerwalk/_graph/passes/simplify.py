@@ -1,7 +1,7 @@
-"""The simplify pass: work out what is constant, and do everything else once.
+"""The simplify pass: constant folding and common subexpression elimination.
 
-No rewrite changes a bit of any result, so a traced formula keeps NumPy's rounding. In particular
-0 x is not 0, since x may be NaN.
+No rewrite changes a bit of any result, so a traced formula keeps NumPy's rounding. In particular 0
+x is not 0, since x may be NaN.
 """
 
 from __future__ import annotations
@@ -20,13 +20,13 @@ from ..shifts import Geared, Shift
 
 
 def coefficient(node: Node) -> Any:
-    """The number, or the array with one for each interval, if all paths share it. Else None."""
+    """Return the value of a constant or the values of a schedule, and None for any other node."""
     op = node.op
     return op.value if type(op) is Constant else op.values if type(op) is Schedule else None
 
 
 def simplify(graph: Graph) -> tuple[Graph, dict[Node, Node]]:
-    """The simpler graph, and what each node has become."""
+    """Return the simplified graph, and a map from each old node to its new one."""
     simple, became = rewrite(graph, {})
     while twins := _twin_states(simple):
         simple, further = rewrite(simple, twins)
@@ -35,7 +35,10 @@ def simplify(graph: Graph) -> tuple[Graph, dict[Node, Node]]:
 
 
 class Nodes:
-    """Makes nodes, each only once, with any coefficient as its operation's first input."""
+    """A factory that makes each distinct node only once, which is known as hash-consing.
+
+    It puts the coefficient of a commutative operation first.
+    """
 
     def __init__(self) -> None:
         self.known: dict[Hashable, Node] = {}
@@ -67,7 +70,7 @@ class Nodes:
         return node
 
     def fold(self, op: Pointwise, inputs: tuple[Node, ...]) -> Node:
-        """The result of inputs that all paths share."""
+        """Return the constant or schedule that results from inputs which all paths share."""
         with np.errstate(all="ignore"):
             value = op.of(*map(coefficient, inputs))
         return self.leaf(schedule(value if value.ndim else float(value)))
@@ -78,8 +81,11 @@ def rewrite(
     replacements: Mapping[Node, Node],
     wrappers: Mapping[Node, Callable[[Node], Node]] | None = None,
 ) -> tuple[Graph, dict[Node, Node]]:
-    """Simplify the formulas, with leaves as `replacements` for some nodes, and `wrappers` around
-    others."""
+    """Return the graph with its formulas simplified, and a map from old nodes to new ones.
+
+    The nodes in `replacements` become the given leaves, and those in `wrappers` are passed through
+    the given functions.
+    """
     nodes = Nodes()
     became = {old: nodes.leaf(new) for old, new in replacements.items()}
     new_of = became.__getitem__
@@ -109,7 +115,7 @@ def rewrite(
 
 
 def _twin_states(graph: Graph) -> dict[Node, Node]:
-    """Each state that starts and steps just as an earlier one does, with that one.
+    """Map each state that starts and steps just as an earlier one does to that earlier one.
 
     A model's states are left alone: two assets may move alike, and yet be hedged apart.
     """
@@ -128,7 +134,7 @@ def _twin_states(graph: Graph) -> dict[Node, Node]:
 
 
 def _own_rule(rule: Recurrence, state: Node, twins: Mapping[Node, Node]) -> Hashable:
-    """A state's start and update, written so that another's is equal if it does the same."""
+    """Return a key for a state's start and update, equal for states that do the same thing."""
     listing: list[Hashable] = [len(rule.start)]
     seen: dict[Node, int] = {}
     stack = [*rule.start, *rule.inputs]

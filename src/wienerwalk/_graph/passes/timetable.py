@@ -1,8 +1,9 @@
 """The timetable pass: formulas of fixings become a short run of instructions for each date.
 
-A formula is worked out on the date of the last fixing that it reads. A result that a later date
-needs is held in a *register* until then, and the registers are all that a path remembers. So time
-and memory are linear in the size of the formulas.
+This is a compiler's instruction scheduling and register allocation, with dates for time. A formula
+is worked out on the date of the last fixing that it reads. A result that a later date needs is held
+in a *register* until then, and the registers are all that a path remembers. So time and memory are
+linear in the size of the formulas.
 """
 
 from __future__ import annotations
@@ -22,19 +23,20 @@ from .select import COPY, Instruction, Primitive, select_readouts
 from .simplify import simplify
 
 MOST_REGISTERS = 20_000  # they take 40 MB on each thread
-_ADD, _CLEAR = Primitive("combine", 1.0, 1.0), Primitive("fill", 0.0)
+_ADD = Primitive("combine", 1.0, 1.0)
+_CLEAR = Primitive("fill", 0.0)
 
 
 @dataclass(frozen=True)
 class Fixing(Operation):
-    """One of the inputs, as it is at this time."""
+    """The value of the input numbered `source` at a given time."""
 
     time: float
     source: int
 
 
 class Entry(NamedTuple):
-    """On the date of this number, 0 being time 0, a result is written to an output, or `added`."""
+    """A result that is written to an output, or `added` to it, on a date. Date 0 is time 0."""
 
     date: int
     output: int
@@ -56,6 +58,8 @@ class Kind(Enum):
 
 
 class Bank(Enum):
+    """The kind of row that a slot is: an input, a register, or one date's scratch row."""
+
     INPUT, REGISTER, SPARE = range(3)
 
 
@@ -66,11 +70,11 @@ Order = tuple[Operation, Slot, list[Slot]]
 
 @dataclass
 class Day:
-    """All that happens on one date.
+    """The work that is done on one date.
 
     Attributes:
-        nodes: those that are worked out, each after its inputs.
-        orders: the same for the engine, and then the entries.
+        nodes: the nodes that are worked out, each after its inputs.
+        orders: the engine's instructions for those nodes, and then for the entries.
         cleared: the registers that fall empty.
     """
 
@@ -81,15 +85,18 @@ class Day:
 
 
 class Timetable:
-    """`dates` numbers the time of each fixing. The first registers are the `outputs`.
+    """A contract's formulas, arranged by date, with the registers that link the dates.
+
+    `dates` maps each fixing's time to its date's number. The first `outputs` registers hold the
+    outputs.
 
     Attributes:
         graph: the entries' formulas, simplified.
-        days: one for each date. That of time 0 has no orders: see `starts`.
+        days: the work for each date. That of time 0 has no orders: see `starts`.
         homes: the register of each node that is held.
-        kinds: of each register.
-        spares: how many rows a date needs for its own work.
-        derived: what other passes have made of it, which then serves every clock.
+        kinds: the kind of each register.
+        spares: how many scratch rows a date needs.
+        derived: a cache of what other passes have made of it, which then serves every clock.
     """
 
     def __init__(self, entries: Sequence[Entry], dates: Mapping[float, int], outputs: int) -> None:
@@ -103,7 +110,7 @@ class Timetable:
         self.kinds, self.spares = [Kind.OUTPUT] * outputs, 0
         self._when, self._until = _dates(self.graph, entries, dates)
         self._shown = {entry.node for entry in entries if not entry.added}
-        self._flags = {node for node, own in ranges(self.graph).items() if own.flag}
+        self._flags = {node for node, bounds in ranges(self.graph).items() if bounds.flag}
         self._free: dict[Kind, list[int]] = {kind: [] for kind in Kind}
 
         for node, date in self._when.items():
@@ -113,8 +120,8 @@ class Timetable:
         for entry in entries:
             self.days[entry.date].entries.append(entry)
         code: list[list[Instruction]] = [[] for _ in self.days]
-        for each in select_readouts(self.graph):
-            code[self._when[each.out]].append(each)
+        for instruction in select_readouts(self.graph):
+            code[self._when[instruction.out]].append(instruction)
         for node in self.days[0].nodes:
             if self._until[node]:
                 self._hold(node)
@@ -122,7 +129,10 @@ class Timetable:
             self._arrange(date, code[date])
 
     def starts(self, outputs: Sequence[Node]) -> list[Node]:
-        """Each register at time 0, as a formula of fixings then, given the outputs before that."""
+        """Return each register at time 0 as a formula of that time's fixings.
+
+        `outputs` are the outputs' values before the entries of time 0.
+        """
         starts = [*outputs, *[ZERO] * (len(self.kinds) - len(outputs))]
         for node in self.days[0].nodes:
             if node in self.homes:
@@ -132,6 +142,7 @@ class Timetable:
         return starts
 
     def _hold(self, node: Node) -> int:
+        """Give the node a free register of its kind, or else a new one, and return its index."""
         kind = (
             Kind.COPY if node in self._shown else Kind.FLAG if node in self._flags else Kind.NUMBER
         )
@@ -151,7 +162,9 @@ class Timetable:
         day, slots = self.days[date], dict[Node, Slot]()
         fixings = [node for node in day.nodes if type(node.op) is Fixing]
         slots.update((node, (Bank.INPUT, node.op.source)) for node in fixings)  # type: ignore[attr-defined]
-        jobs: list[tuple[Operation, Node | Entry, tuple[Node, ...]]] = [each[:3] for each in code]
+        jobs: list[tuple[Operation, Node | Entry, tuple[Node, ...]]] = [
+            instruction[:3] for instruction in code
+        ]
         jobs += [(_ADD if entry.added else COPY, entry, (entry.node,)) for entry in day.entries]
         jobs += [(COPY, node, (node,)) for node in fixings if self._until[node] > date]
         last_read = {read: k for k, (_, _, reads) in enumerate(jobs) for read in reads}
@@ -160,7 +173,7 @@ class Timetable:
 
         def spare() -> Slot:
             nonlocal in_use
-            in_use += not idle
+            in_use += 0 if idle else 1
             return Bank.SPARE, idle.pop() if idle else in_use - 1
 
         def release(reads: tuple[Node, ...], k: int) -> None:
@@ -186,7 +199,7 @@ class Timetable:
                 release(reads, k)
             if isinstance(out, Entry):
                 target = Bank.REGISTER, out.output
-                sources += [target] * out.added
+                sources += [target] if out.added else []
             else:
                 held = self._until[out] > date
                 target = slots[out] = (Bank.REGISTER, self._hold(out)) if held else spare()
@@ -201,9 +214,9 @@ class Timetable:
 def _dates(
     graph: Graph, entries: Sequence[Entry], dates: Mapping[float, int]
 ) -> tuple[dict[Node, int], dict[Node, int]]:
-    """When each node but a constant is worked out, and when it is last read.
+    """Return the date on which each node but a constant is worked out, and that of its last read.
 
-    A multiple or a shift of one value waits until it is needed, so that one register serves all the
+    A value times or plus a constant waits until it is needed, so that one register serves all the
     levels that a contract derives from one fixing.
     """
     when: dict[Node, int] = {}
@@ -211,7 +224,7 @@ def _dates(
         if type(node.op) is Fixing:
             when[node] = dates[node.op.time]
         elif node.inputs:
-            when[node] = max(when.get(each, 0) for each in node.inputs)
+            when[node] = max(when.get(source, 0) for source in node.inputs)
     first: dict[Node, int] = {}
     until: dict[Node, int] = {}
 
@@ -223,9 +236,10 @@ def _dates(
     for node in reversed(when):
         if node.op in _LINEAR and node.inputs[node.op is ops.DIVIDE] not in when:
             when[node] = first[node]
-        for each in node.inputs:
-            read(each, when[node])
+        for source in node.inputs:
+            read(source, when[node])
     return when, until
 
 
-_LINEAR = {ops.ADD, ops.MULTIPLY, ops.DIVIDE}  # given a constant as the first input, or the divisor
+# These are affine in one input if the other, the first or for a division the divisor, is constant.
+_LINEAR = {ops.ADD, ops.MULTIPLY, ops.DIVIDE}

@@ -18,13 +18,15 @@ from .scripts import Script
 from .simplify import Nodes
 from .timetable import Fixing
 
-_INSTANT = 1e-100  # a nudge's length
+_NUDGE_LENGTH = 1e-100  # a nudge takes no time, but a length of 0 would leave states unchanged
 _WATCHES = "the payoff watches a barrier or an extreme between its dates"
 
 
 class Unroller:
-    """Coordinate k at time t becomes `Fixing(t, k)`. Nothing else of the model may be read.
-    A discount that is a state may follow the coordinates.
+    """A rewriter that writes out a payoff's recurrences, date by date, as one formula.
+
+    Coordinate k at time t becomes `Fixing(t, k)`. Nothing else of the model may be read, except
+    that a discount which is a state may be listed after the coordinates.
 
     `start` is the valuation time, and `now` gives the rows of each state then. If paths are
     `nudged`, they first take an instant's step, whose end is the fixing at `start`.
@@ -88,16 +90,19 @@ class Unroller:
         then: float,
         time: float,
     ) -> dict[Node, Any]:
-        """Of the nodes, in the step from `then` to `time`. The states that have `rules` take it."""
+        """Return the nodes' formulas in the step from `then` to `time`.
+
+        The states that have `rules` are advanced over that step.
+        """
         values: dict[Node, Any] = {}
         before, arrived = dict(self._states), time > then
-        numbers = {ops.Time: time, ops.Length: time - then or _INSTANT, ops.Arrived: arrived}
+        numbers = {ops.Time: time, ops.Length: time - then or _NUDGE_LENGTH, ops.Arrived: arrived}
         for node in order:
             op = node.op
             if node in rules:
                 rule = rules[node]
                 if rule.fixings is None or (arrived and rule.fixings[interval]):
-                    inputs = [values[each] for each in rule.inputs]
+                    inputs = [values[source] for source in rule.inputs]
                     self._states[node] = self._step(node, rule, inputs, interval, time - then)
             if node in self._states:
                 rows = self._states[node]
@@ -123,7 +128,7 @@ class Unroller:
             elif type(op) is Finite:  # what is not finite then shows in the result
                 values[node] = values[node.inputs[0]]
             else:
-                values[node] = self._nodes.apply(op, *(values[each] for each in node.inputs))
+                values[node] = self._nodes.apply(op, *(values[source] for source in node.inputs))
         return values
 
     def _step(
@@ -162,6 +167,6 @@ class Unroller:
 
 
 def _read(rule: Recurrence) -> Recurrence:
-    """With only what it reads on a grid. Its start is known already."""
+    """Return the rule with only the inputs that it reads on a grid, and without its known start."""
     inputs = rule.inputs[:1] if type(rule.fused) is Integral else rule.inputs
     return rule._replace(start=(), inputs=inputs)
