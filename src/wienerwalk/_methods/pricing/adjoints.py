@@ -1,4 +1,12 @@
-"""One payoff compiled for an adjoint, and the walk that sweeps back along it."""
+"""Pathwise derivatives by adjoint algorithmic differentiation (AAD).
+
+If a discounted payoff V is Lipschitz in a parameter θ, then d/dθ E[V] = E[dV/dθ]. A forward pass
+keeps each path's states on a tape, and one reverse pass then gives dV/dθ for every θ at once (Giles
+and Glasserman, "Smoking adjoints: fast Monte Carlo Greeks", 2006).
+
+The pathwise derivative misses a payoff's jumps. `DifferentiatedConditioned` integrates them out
+first, and `Perturbed` takes random differences across them.
+"""
 
 from __future__ import annotations
 
@@ -33,14 +41,22 @@ Columns = Mapping[Slot, int]
 Shares = tuple[float, ...]
 
 ADJOINT = "the adjoint, which gives derivatives with no bump"
-WALKS_AN_ADJOINT = 3  # about what one costs
-_USUAL_TAPE, _LONGEST_TAPE = 2**27, 2**30  # in bytes a thread: unless it must be more, and at most
-_ALONG = 1e-4  # deviations along a line: its square is a bias, and its inverse magnifies rounding
-_DIGITS = 1e6  # B's digits from this place on are as good as independent of its path
+WALKS_AN_ADJOINT = 3  # an adjoint costs about as much as this many plain walks
+_USUAL_TAPE_BYTES = 2**27  # per thread: optional finer levels stop at a tape of this size
+_MOST_TAPE_BYTES = 2**30  # per thread: if the required levels need more, no adjoint is used
+# A central difference along the conditioning direction steps this many standard deviations. Its
+# square is a bias, and its inverse magnifies rounding.
+_DIRECTION_BUMP = 1e-4
+# The digits of B times this, after the point, are as good as independent of B's path. The first
+# binary one gives a perturbation its random sign.
+_SIGN_SCALE = 1e6
 
 
 class Differentiated(CompiledDirect):
-    """The derivatives in these slots go to their `columns`."""
+    """One payoff, compiled with a reverse pass.
+
+    `columns` maps each parameter's slot to the column of the sample that receives its derivative.
+    """
 
     def __init__(self, problem: Problem, clock: Clock, columns: Columns) -> None:
         self._columns = columns
@@ -49,8 +65,10 @@ class Differentiated(CompiledDirect):
 
     @cached_property
     def adjoint(self) -> Adjoint:
+        """The forward and reverse programs. It raises `Unsupported` if there can be none."""
         traits, dates, start = self.problem.traits, self.program.dates, self.problem.start
-        # A barrier that changes on a payment's date cuts that off, with no bridge after it.
+        # A barrier that changes on a payment's date can cut the payment off, and no Brownian bridge
+        # follows to smooth that jump.
         if traits.jumps and traits.barriers and traits.payments:
             raise Unsupported("a barrier can cut off a payment, which is a jump")
         if self.outputs.hosted:
@@ -63,7 +81,10 @@ class Differentiated(CompiledDirect):
 
     @cached_property
     def needs_a_nudge(self) -> bool:
-        """To show where the assets start to anything that watches them all the time."""
+        """Whether walks must begin with a step that takes no time.
+
+        That step shows the spots to any state that watches the assets continuously.
+        """
         rules = self.outputs.graph.recurrences.items()
         watching = (s for s, rule in rules if rule.role is not Role.MODEL and rule.fixings is None)
         others = {self.program.ledger.exponent, *self.program.first_increments}
@@ -77,12 +98,14 @@ class Differentiated(CompiledDirect):
 
 
 class Perturbed(Differentiated):
-    """For a payoff of a few fixings, which may jump. Its reward is no price.
+    """A payoff of a few fixings, differentiated by simultaneous perturbation. It may have jumps.
 
-    Each fixing moves up or down by a small width, at random. The payoff's change, times a fixing's
-    sign and over its width, estimates its slope in that fixing, whatever the payoff is. The model's
-    adjoint does the rest. Each asset's width is its one of the `shares` of a deviation between
-    fixings.
+    Each fixing moves up or down by a small width, at random. The payoff's central difference, times
+    a fixing's sign and over its width, estimates the slope in that fixing, whatever the payoff is.
+    The model's adjoint carries those slopes back to the parameters. An asset's width is its entry
+    in `shares` times its standard deviation between fixings.
+
+    The reward serves only for its derivatives: its mean is not the price.
     """
 
     def __init__(self, problem: Problem, clock: Clock, columns: Columns, shares: Shares) -> None:
@@ -95,16 +118,16 @@ class Perturbed(Differentiated):
         dates = perturbed_dates(problem)
         gaps = np.diff(dates, prepend=problem.start)
         gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))[dates.searchsorted(program.dates)]
-        perturbations, pulls = [], []
+        perturbations, score_terms = [], []
         vols = problem.deviations * self._shares
         for signal, brownian, vol in zip(signals, program.brownian, vols, strict=False):
             widths = vol / (signal.unit or 1) * np.sqrt(gaps)
-            sign = 2 * floor(2 * _DIGITS * brownian) - 4 * floor(_DIGITS * brownian) - 1
+            sign = 2 * floor(2 * _SIGN_SCALE * brownian) - 4 * floor(_SIGN_SCALE * brownian) - 1
             sign = where(problem.start < TIME, sign, 0)
             perturbations.append(sign * schedule(widths))
-            pulls.append(sign * schedule(1 / widths) * signal.coordinate)
-        pull = program.state(0)
-        program.update(pull, program.previous(pull) + total(pulls), dates=dates.tolist())
+            score_terms.append(sign * schedule(1 / widths) * signal.coordinate)
+        score = program.state(0)
+        program.update(score, program.previous(score) + total(score_terms), dates=dates.tolist())
 
         def perturbed(side: float) -> Node:
             pairs = zip(signals, perturbations, strict=True)
@@ -112,23 +135,27 @@ class Perturbed(Differentiated):
                 Signal(frozen(x.coordinate) + side * perturbation, x.unit)
                 for x, perturbation in pairs
             ]
-            seen = tuple(replace(each, recalled=program.recalled(each)) for each in moved)
+            seen = tuple(replace(signal, recalled=program.recalled(signal)) for signal in moved)
             return self._reward_of(problem.entries[0], seen)
 
         up, down = perturbed(1), perturbed(-1)
-        return [(up + down + frozen(up - down) * pull) * (1 / 2)]
+        return [(up + down + frozen(up - down) * score) * (1 / 2)]
 
 
 def perturbed_dates(problem: Problem) -> Floats:
-    """Those on which a payoff that watches nothing continuously can see the assets."""
+    """Return the dates on which a payoff with no continuous monitoring can see the assets."""
     return np.union1d(problem.fixings[problem.fixings > problem.start], [problem.horizon])
 
 
 class DifferentiatedConditioned(CompiledConditioned, Differentiated):
-    """Gaussian assets' loadings on the line depend on their vols and correlation, but the means
-    hold them as numbers. A change of a loading adds u times itself to a fixing, and the mean of u
-    times any function is that mean's slope along the line. So the reward is taken a little to each
-    side, where such a change counts by the inverse of that distance, and with opposite signs."""
+    """A payoff's conditional mean, compiled with a reverse pass.
+
+    Let u be the standard normal along the conditioning direction. Gaussian assets' loadings on u
+    depend on their vols and correlation, but the conditional means hold them as plain numbers. A
+    change in a loading adds u times that change to a fixing, and E[u f(u)] = E[f'(u)] by Stein's
+    lemma. So the reward is averaged over a small step to each side along the direction. There a
+    loading's change counts by the inverse of that step, with opposite signs on the two sides.
+    """
 
     def __init__(
         self,
@@ -147,7 +174,10 @@ class DifferentiatedConditioned(CompiledConditioned, Differentiated):
         slots = self.program.columns or ()
         if self.model.withholds or all(slot.name not in ("vol", "correlation") for slot in slots):
             return super()._build_rewards()
-        offsets = [_ALONG * Node(Geared(_ALONG**-2), each) for each in self._loadings()]
+        offsets = [
+            _DIRECTION_BUMP * Node(Geared(_DIRECTION_BUMP**-2), loading)
+            for loading in self._loadings()
+        ]
         (up,), (down,) = (
             self._means_at(
                 [x + side * offset for x, offset in zip(self.coordinates, offsets, strict=True)]
@@ -157,6 +187,7 @@ class DifferentiatedConditioned(CompiledConditioned, Differentiated):
         return [(up + down) * (1 / 2)]
 
     def _loadings(self) -> list[Node]:
+        """Return a state for each asset: its coordinate's loading on u so far."""
         program, mixing = self.program, self.model.mixing
         nodes = np.append(0, program.dates)
         rates = np.diff(self._direction.moved(nodes), axis=0) / np.diff(nodes)[:, None]
@@ -166,7 +197,9 @@ class DifferentiatedConditioned(CompiledConditioned, Differentiated):
             assert mixing is not None
             return np.linalg.solve(mixing.T, rates.T).T.copy()
 
-        noises = program.correlated([schedule(each.copy()) for each in mixed.T], duals)
+        noises = program.correlated(
+            [schedule(asset_rates.copy()) for asset_rates in mixed.T], duals
+        )
         role, program.role = program.role, Role.MODEL
         loadings = [program.state(0) for _ in noises]
         for loading, signal, noise in zip(loadings, self.dynamics.signals, noises, strict=True):
@@ -184,7 +217,10 @@ def differentiated(
     columns: Columns | None = None,
     perturbation: Shares = (),
 ) -> Differentiated:
-    """For one of the design's payoffs. With no `columns`, it has the spots' slopes alone."""
+    """Return one of the design's payoffs compiled with a reverse pass, which the design caches.
+
+    With no `columns`, it has only the derivatives in the spots.
+    """
     columns = columns or {}
     key = (clock, entry, tuple(columns.items()), perturbation)
     if key not in design.made:
@@ -202,19 +238,26 @@ def differentiated(
 
 
 def adjoint_plan(design: Design, machines: Sequence[Differentiated]) -> Plan:
-    """That of the price, with no clock whose tape is too long. It raises `Unsupported` unless all
-    the machines have adjoints."""
+    """Return the price's plan, without the clocks whose tapes would be too long.
+
+    It raises `Unsupported` unless all of the compiled payoffs have adjoints, and the tapes of the
+    required levels fit.
+    """
     chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
-    step = ROW_BYTES * max(1, *(each.adjoint.n_taped for each in machines))
-    if step * design.first.steps * 2 ** (chosen.fewest - 1) > _LONGEST_TAPE:
+    step_bytes = ROW_BYTES * max(1, *(machine.adjoint.n_taped for machine in machines))
+    if step_bytes * design.first.steps * 2 ** (chosen.fewest - 1) > _MOST_TAPE_BYTES:
         raise Unsupported("the paths have too many steps to keep for a backward pass")
-    return replace(chosen, finest=min(chosen.finest, _USUAL_TAPE / step))
+    return replace(chosen, finest=min(chosen.finest, _USUAL_TAPE_BYTES / step_bytes))
 
 
 @dataclass(frozen=True)
 class AdjointWalk(CoupledWalk):
-    """All its derivatives count by `weight`. Each of its `slopes` is a column, a further weight,
-    and the asset in whose value it is."""
+    """A walk that is followed by a reverse pass.
+
+    Attributes:
+        weight: multiplies all of its derivatives.
+        slopes: a (column, further weight, asset) for each derivative in an asset's spot.
+    """
 
     compiled: Differentiated
     weight: float = 1.0
@@ -235,9 +278,12 @@ class AdjointWalk(CoupledWalk):
         nudge = {"nudge": np.zeros(compiled.model.factors)} if compiled.needs_a_nudge else {}
         options: dict[str, Any] = self.options | nudge
         walk = compiled.draw(start, noise=noise, executable=adjoint.forward, **options).walk
-        first = adjoint.forward.lowered.n_rows
+        first_reverse_row = adjoint.forward.lowered.n_rows
         terms = self.rows(adjoint.forward)
-        terms += [(column, first + adjoint.slopes[asset], -1) for column, _, asset in self.slopes]
-        weights = np.array([each[1] for each in (*self.terms, *self.slopes)])
+        terms += [
+            (column, first_reverse_row + adjoint.slopes[asset], -1)
+            for column, _, asset in self.slopes
+        ]
+        weights = np.array([term[1] for term in (*self.terms, *self.slopes)])
         reverse_pass = adjoint.reverse_pass(len(compiled.times) - 1 + len(nudge), self.weight)
         return samples.CoupledWalk(walk, reverse_pass, indices(terms).reshape(-1, 3), weights)

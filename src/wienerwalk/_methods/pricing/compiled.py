@@ -1,4 +1,4 @@
-"""A problem compiled for direct sampling: as it is, or with its payoff's mean along a line."""
+"""A problem compiled for direct sampling, with its payoff as it is or as a conditional mean."""
 
 from __future__ import annotations
 
@@ -24,20 +24,22 @@ from ..._run.compiled import CompiledProblem
 from ..._run.problems import Problem
 from ..._run.recordings import Origin
 
-_MOST_CONTROLLED = 32  # assets: with more, their mean follows few payoffs, and costs much
-_LARGEST_EXPONENT = 700  # that does not overflow
+# With more assets than this, their average is a good control for few payoffs, and costs much.
+_MOST_CONTROLLED_ASSETS = 32
+_LARGEST_EXPONENT = 700  # exp overflows a little above 709
 
 
 class CompiledDirect(CompiledProblem):
-    """For a `hedge` it also outputs the first step's increments, and otherwise any `controls`.
+    """A problem compiled to sample its discounted payoffs directly.
 
-    A control is an output whose mean is 0: what holding the assets gains. B itself is an output
-    only for `independent` paths, where it serves as a control too.
+    For a `hedge` it also outputs the first step's increments, and otherwise any `controls`. A
+    control is an output whose mean is 0: the gain from holding the assets. For `independent` paths
+    it outputs B, which serves as a control too. For Sobol points it outputs the likelihood ratio
+    instead.
 
     Attributes:
         jumps: whether the reward may jump as the noise moves.
-        drawn: how many of the factors its steps read.
-        axes: for each asset's factor, what a unit move of it is in the program's own.
+        drawn: how many of the Brownian factors its steps read.
     """
 
     def __init__(self, problem: Problem, clock: Clock, hedge: bool, independent: bool) -> None:
@@ -49,18 +51,19 @@ class CompiledDirect(CompiledProblem):
     def _more_outputs(self) -> list[Node]:
         self.controls = [] if self.hedge else self._gains()
         firsts = self.program.first_increments[: self.model.assets] if self.hedge else []
-        return [*self.controls, *firsts] + [LIKELIHOOD] * (not self.independent)
+        return [*self.controls, *firsts] + ([] if self.independent else [LIKELIHOOD])
 
     def _factors(self) -> list[Node]:
         return self.program.brownian if self.independent else []
 
     def _gains(self) -> list[Node]:
+        """Return the gain from holding the assets, whose mean is 0, or [] if it would not serve."""
         program, model, dynamics = self.program, self.model, self.dynamics
-        if model.assets > _MOST_CONTROLLED or model.hurst or not self.problem.time_left:
+        if model.assets > _MOST_CONTROLLED_ASSETS or model.hurst or not self.problem.time_left:
             return []
         if not model.positive:
             if not model.order:
-                return []  # they are B itself
+                return []  # the gains are B itself
             pairs = zip(dynamics.signals, dynamics.noises, strict=False)
             moves = total(signal.vol * noise for signal, noise in pairs if signal.vol is not None)
             gains = program.state(0)
@@ -69,7 +72,9 @@ class CompiledDirect(CompiledProblem):
             return [gains]
         # A skeleton's steps keep a price's mean only if they are exact, or its vol is frozen on
         # each.
-        if len(model.drops) > (model.assets == 1) or any(any(each.cash) for each in model.drops):
+        if len(model.drops) > (1 if model.assets == 1 else 0) or any(
+            any(drops.cash) for drops in model.drops
+        ):
             return []
         steps = np.diff(program.dates.clip(self.problem.start), prepend=self.problem.start)
         kept = math.prod(drops_on(d, program.dates)[0][steps > 0].prod() for d in model.drops)
@@ -90,6 +95,7 @@ class CompiledDirect(CompiledProblem):
 
     @property
     def axes(self) -> Floats:
+        """A row for each asset's factor: a unit move of it, in the program's own factors."""
         withheld = self.dynamics.withheld
         if withheld is None:
             return np.eye(self.model.assets, self.model.factors)
@@ -103,26 +109,33 @@ class CompiledDirect(CompiledProblem):
 
 
 class FixingSource(IntEnum):
-    """What a conditioned formula's fixing reads. Its source is this times the number of assets,
-    plus the asset's."""
+    """The kind of quantity that a conditional mean's fixing reads.
+
+    A `Fixing.source` is this value times the number of assets, plus the asset's index.
+    """
 
     COORDINATE = 0
     NUDGED = 1  # the coordinate just after a nudge
-    DISCOUNT = 2  # its logarithm, if that is a state
-    VARIANCE = 3  # of the noise that is withheld from the only asset
-    BROWNIAN = 4  # the factor of that noise
+    DISCOUNT = 2  # the discount's exponent, if that is a state
+    VARIANCE = 3  # the variance so far of the noise that is withheld from the only asset
+    BROWNIAN = 4  # the Brownian factor that drives that noise
 
 
 class ConditionalMeans:
-    """The `formulas` of `count` rewards, and then of controls, along a line. If they integrate the
-    `whole` of a noise that is withheld, that factor is not drawn."""
+    """The rewards' and controls' means along a conditioning direction, as formulas of fixings.
+
+    Attributes:
+        formulas: those of `count` rewards, and then those of the controls.
+        whole: whether they integrate out all of the price's own noise. Its factor is then not
+            drawn.
+    """
 
     def __init__(self, formulas: Sequence[Node], count: int, horizon: float, whole: bool) -> None:
         self.formulas, self.count, self.horizon, self.whole = formulas, count, horizon, whole
         order = Graph(formulas, {}).order
         self.jumps = any(jumps(node.op) or type(node.op) is Call for node in order)
         self.fixings = [node.op for node in order if type(node.op) is Fixing]
-        self.times = np.array(sorted({0.0, *(each.time for each in self.fixings), horizon}))
+        self.times = np.array(sorted({0.0, *(fixing.time for fixing in self.fixings), horizon}))
         self._singles: dict[int, ConditionalMeans] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -147,7 +160,7 @@ def _unpickled(formulas: Flat, *rest: Any) -> ConditionalMeans:
 
 
 class CompiledConditioned(CompiledDirect):
-    """Its rewards and controls are the `means`."""
+    """A compiled problem whose rewards and controls are the conditional `means`."""
 
     def __init__(
         self, problem: Problem, clock: Clock, means: ConditionalMeans, nudged: bool
@@ -163,14 +176,18 @@ class CompiledConditioned(CompiledDirect):
         return self._means_at(self.coordinates)
 
     def _means_at(self, coordinates: Sequence[Node]) -> list[Node]:
+        """Return the rewards' conditional means given these coordinates, and set `controls`."""
         program, withheld, means = self.program, self.dynamics.withheld, self._means
         self.jumps, self.drawn = means.jumps, self.model.factors - means.whole
         days = np.zeros(len(program.dates), np.intp)
         days[program.dates.searchsorted(means.times[1:])] = np.arange(1, len(means.times))
 
-        read, assets = {each.source for each in means.fixings}, len(coordinates)
+        sources_read, assets = {fixing.source for fixing in means.fixings}, len(coordinates)
         nudged = enumerate(self.coordinates, FixingSource.NUDGED * assets)
-        sources = [*coordinates, *(program.first_step(x) if k in read else ZERO for k, x in nudged)]
+        sources = [
+            *coordinates,
+            *(program.first_step(x) if k in sources_read else ZERO for k, x in nudged),
+        ]
         sources.append(ZERO if program.ledger.exponent is None else program.ledger.exponent)
         if withheld is not None:
             sources += [withheld.variance, ZERO if means.whole else withheld.brownian]
@@ -187,7 +204,7 @@ class CompiledConditioned(CompiledDirect):
 
     @cached_property
     def origin(self) -> Origin:
-        """The history is in the formulas already."""
+        """The starting state. It needs no history, since that is in the formulas already."""
         state = self.executable.start()[:, 0]
         state[0] = self.problem.start
         return Origin(state, self._no_past())

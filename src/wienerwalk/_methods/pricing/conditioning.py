@@ -1,7 +1,12 @@
-"""Chooses a direction of the noise along which a payoff can be integrated exactly.
+"""Conditional Monte Carlo, or preintegration: the choice of a direction to integrate out.
 
-Where the assets' logarithms are Gaussian, that is any direction. Under stochastic volatility they
-are Gaussian given the variance's path, and so it is one in the price's own noise.
+Write the noise as Z = u a + Z', where a is a unit vector, u is a standard normal, and Z' is
+independent of u. Then E[V] = E[E[V | Z']], and the inner mean has a closed form if each asset's
+coordinate is linear in u. It has no more variance than V, and none of the kinks and jumps that u
+moves, which suits Sobol points and derivatives. The `condition` pass finds that closed form.
+
+Where the assets' logarithms are Gaussian, a may be any direction. Under stochastic volatility they
+are Gaussian given the variance's path (Romano and Touzi, 1997), so a lies in the price's own noise.
 """
 
 from __future__ import annotations
@@ -26,46 +31,48 @@ from ..._models.description import Description
 from .compiled import CompiledDirect, ConditionalMeans, FixingSource
 from .points import Bridge
 
-_MOST_NODES = 50_000  # to unroll: more would take longer than most samples
-_TRIAL_POINTS = 256  # for the check, which takes little longer on so many than on one
-_TRIGGERS = {ops.LESS, ops.LESS_EQUAL, ops.MAXIMUM, ops.MINIMUM}
-_PASSED_ON = {ops.EXP, ops.LIBM_EXP, ops.LOG, ops.LIBM_LOG}
+_MOST_UNROLLED_NODES = 50_000  # more would take longer than most samples
+_TRIAL_POINTS = 256  # the check takes little longer on this many than on one
+_KINKS_AND_JUMPS = {ops.LESS, ops.LESS_EQUAL, ops.MAXIMUM, ops.MINIMUM}
+# The search for a trigger's weights looks through these, as if they were the identity.
+_MONOTONE_FUNCTIONS = {ops.EXP, ops.LIBM_EXP, ops.LOG, ops.LIBM_LOG}
 
 
 @dataclass(frozen=True, eq=False)
 class ConditioningDirection:
-    """Along it, B moves at these `rates` between these `times`, per unit of a standard normal.
+    """The direction of the noise along which a payoff is integrated exactly.
 
-    With no rates, it is all of the price's own noise at once.
+    Along it, B moves at these `rates` between these `times`, per unit of a standard normal. With no
+    rates, all of the price's own noise is integrated out at once.
     """
 
     times: Floats
     rates: Floats | None
 
     def moved(self, times: Floats) -> Floats:
-        """B at these times, with a last axis for the factors."""
+        """Return B's displacement at these times, with a last axis for the factors."""
         assert self.rates is not None
         moves = np.cumsum(self.rates * np.diff(self.times)[:, None], axis=0)
-        return np.column_stack([np.interp(times, self.times, [0, *each]) for each in moves.T])
+        return np.column_stack([np.interp(times, self.times, [0, *factor]) for factor in moves.T])
 
     def on(self, times: Floats) -> ConditioningDirection:
-        """The same in units of each step's deviation, between other times."""
+        """Return it between other times, with the same move in each step's standard deviations."""
         scales = np.sqrt(np.diff(self.times) / np.diff(times))[:, None]
         return ConditioningDirection(times, None if self.rates is None else self.rates * scales)
 
 
 def require_gaussian(model: Description) -> None:
-    """The assets' coordinates must be, at least given their variance."""
+    """Raise `Unsupported` unless the coordinates are Gaussian, at least given their variance."""
     if not (model.laws or model.withholds):
         raise Unsupported(
             f"it needs Gaussian moves, and under {model.name} the moves depend on where the path is"
         )
-    if any(any(each.cash) for each in model.drops):
+    if any(any(drops.cash) for drops in model.drops):
         raise Unsupported("it needs Gaussian moves, and a cash dividend spoils that")
 
 
 def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
-    """The reward and any control, as formulas of the coordinates' fixings."""
+    """Return the rewards and any controls, as formulas of the coordinates' fixings."""
     model = plain.model
     require_gaussian(model)
     if plain.outputs.hosted:
@@ -73,47 +80,52 @@ def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
     if not plain.problem.discount(plain.problem.horizon):  # which would hide an overflow
         raise Unsupported("the discount factor is too small to tell from 0")
 
-    own, graph, problem = plain.outputs.simplified, plain.executable.graph, plain.problem
+    simplified, graph, problem = plain.outputs.simplified, plain.executable.graph, plain.problem
     exponent = plain.program.ledger.exponent
     sources = [*plain.coordinates, *([] if exponent is None else [exponent])]
     unroller = Unroller(graph, sources, plain.program.dates, problem.start, _now(plain), nudged)
-    # What the line leaves follows the assets only in a basket, or if it leaves their variance.
-    followed = model.withholds or plain.program.weights
-    outputs = [*plain.rewards, *plain.controls] if followed else plain.rewards
-    return unroller.unroll([own(each) for each in outputs], _MOST_NODES)
+    # The conditional mean still follows the assets only for a basket, or under a random vol.
+    keeps_controls = model.withholds or plain.program.weights
+    outputs = [*plain.rewards, *plain.controls] if keeps_controls else plain.rewards
+    return unroller.unroll([simplified(output) for output in outputs], _MOST_UNROLLED_NODES)
 
 
 def _now(plain: CompiledDirect) -> Callable[[Node], Floats]:
+    """Return a function that gives a state's rows at the valuation time."""
     places, state = plain.executable.lowered.places, plain.origin.state
     return lambda node: state[places[node] : places[node] + node.op.width]
 
 
 def _fixings(formulas: Sequence[Node], assets: int) -> list[Fixing]:
-    """Of the assets, and not of the discount."""
-    found = (node.op for node in Graph(formulas, {}).order)
-    return [op for op in found if type(op) is Fixing and op.source < assets]
+    """Return the assets' fixings that the formulas read, without the discount's."""
+    operations = (node.op for node in Graph(formulas, {}).order)
+    return [op for op in operations if type(op) is Fixing and op.source < assets]
 
 
 def _widest_trigger(rewards: Sequence[Node], assets: int) -> dict[Fixing, float]:
-    """The weights of the linear formula of the most fixings on which a kink or a jump depends."""
+    """Return the weight of each fixing in the trigger that has the most fixings.
+
+    A trigger is a linear formula of fixings on which a kink or a jump depends, such as an Asian
+    option's average. Exponentials and logarithms within it are ignored.
+    """
     forms: dict[Node, dict[Fixing, float]] = {}
     widest: dict[Fixing, float] = {}
     graph = Graph(rewards, {})
     for node in graph.order:
-        op, known = node.op, [forms[each] for each in node.inputs if each in forms]
-        for each in node.inputs:  # or else a long sum would keep all of its partial sums
-            if graph.uses[each] == 1:
-                forms.pop(each, None)
-        number = constant_value(node.inputs[op is ops.DIVIDE]) if node.inputs else None
+        op, input_forms = node.op, [forms[operand] for operand in node.inputs if operand in forms]
+        for operand in node.inputs:  # or else a long sum would keep all of its partial sums
+            if graph.uses[operand] == 1:
+                forms.pop(operand, None)
+        number = constant_value(node.inputs[1 if op is ops.DIVIDE else 0]) if node.inputs else None
         if type(op) is Fixing and op.source < assets:
             forms[node] = {op: 1.0}
-        elif op in _TRIGGERS:
-            widest = max([widest, *known], key=len)
-        elif known and op in (ops.MULTIPLY, ops.DIVIDE) and number:
+        elif op in _KINKS_AND_JUMPS:
+            widest = max([widest, *input_forms], key=len)
+        elif input_forms and op in (ops.MULTIPLY, ops.DIVIDE) and number:
             factor = number if op is ops.MULTIPLY else 1 / number
-            forms[node] = {fixing: factor * weight for fixing, weight in known[0].items()}
-        elif known and (op is ops.ADD or op in _PASSED_ON):
-            *fewer, more = sorted(known, key=len)
+            forms[node] = {fixing: factor * weight for fixing, weight in input_forms[0].items()}
+        elif input_forms and (op is ops.ADD or op in _MONOTONE_FUNCTIONS):
+            *fewer, more = sorted(input_forms, key=len)
             forms[node] = more | {k: w + more.get(k, 0) for form in fewer for k, w in form.items()}
     return widest
 
@@ -121,12 +133,16 @@ def _widest_trigger(rewards: Sequence[Node], assets: int) -> dict[Fixing, float]
 def candidate_directions(
     plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge
 ) -> Iterator[ConditioningDirection]:
-    """Those worth trying, best first. Each is the one along which a weighted sum of the fixings
-    moves most: the trigger's own, then that of all of them alike, then that of the last date's."""
+    """Yield the conditioning directions that are worth trying, best first.
+
+    Each is the direction along which a weighted sum of the fixings moves most. The weights are
+    first the trigger's, then equal for all fixings, and then those of the move to the last date
+    alone.
+    """
     model, times = plain.model, plain.times
     rewards = formulas[: len(plain.rewards)]
-    fixings = [each for each in _fixings(rewards, model.assets) if each.time > times[0]]
-    dates = np.unique([each.time for each in fixings])
+    fixings = [fixing for fixing in _fixings(rewards, model.assets) if fixing.time > times[0]]
+    dates = np.unique([fixing.time for fixing in fixings])
     if not fixings:
         return
     if model.withholds and len(dates) == 1 and dates[0] == times[-1]:
@@ -139,6 +155,7 @@ def candidate_directions(
     mixing = np.eye(model.assets) if model.mixing is None else model.mixing
 
     def direction(rates: Floats) -> Iterator[ConditioningDirection]:
+        """Yield these rates as a unit direction on the bridge's nodes, unless that has no size."""
         if model.withholds:
             rates = rates * np.eye(model.factors)[-1]
         firsts, spans = times.searchsorted(bridge.times[:-1]), np.diff(bridge.times)[:, None]
@@ -169,10 +186,13 @@ def conditioned(
     direction: ConditioningDirection,
     checked: bool = False,
 ) -> ConditionalMeans:
-    """If they are to be `checked`, it raises `FailedCheck` unless they match the plain formulas."""
+    """Return the formulas' conditional means along this direction.
+
+    If `checked`, it raises `FailedCheck` unless their pieces match the plain formulas.
+    """
     model, times, start = plain.model, plain.times, plain.problem.start
     if model.withholds:
-        found = _given_the_variance(formulas, direction, start, times[1])
+        integrated = _given_the_variance(formulas, direction, start, times[1])
     else:
         middles, moves = times[:-1] + np.diff(times) / 2, np.diff(direction.moved(times), axis=0)
         moves = moves if model.mixing is None else np.einsum("ik,sk->si", model.mixing, moves)
@@ -190,16 +210,19 @@ def conditioned(
                 return Node(Fixing(times[1], FixingSource.NUDGED * model.assets + asset)), 0.0
             return node, loadings[time][asset]
 
-        found = condition(formulas, leaf, None)
+        integrated = condition(formulas, leaf, None)
     if checked:
-        _check(plain, found)
+        _check(plain, integrated)
     return ConditionalMeans(
-        found.means, len(plain.rewards), plain.problem.horizon, whole=direction.rates is None
+        integrated.means, len(plain.rewards), plain.problem.horizon, whole=direction.rates is None
     )
 
 
-def _check(plain: CompiledDirect, found: Conditioned) -> None:
-    """The trial fixings need not be of the model's law, since the pieces must hold on any."""
+def _check(plain: CompiledDirect, integrated: Conditioned) -> None:
+    """Raise `FailedCheck` unless the pieces match the plain formulas on random trial fixings.
+
+    Those need not follow the model's law, since the pieces must hold for any fixings.
+    """
     problem, assets, generator = plain.problem, plain.model.assets, np.random.default_rng(0)
     units = [signal.unit or 1.0 for signal in plain.dynamics.signals]
     vols = problem.deviations / units * np.geomspace(0.3, 1.5, _TRIAL_POINTS)[:, None]
@@ -219,7 +242,7 @@ def _check(plain: CompiledDirect, found: Conditioned) -> None:
             plain.now(plain.coordinates[asset]) + vols[:, asset] * normals * elapsed**0.5
         )
 
-    check_pieces(found, draw, generator.uniform(-3, 3, _TRIAL_POINTS))
+    check_pieces(integrated, draw, generator.uniform(-3, 3, _TRIAL_POINTS))
 
 
 def _discount(time: float, assets: int) -> Node:
@@ -229,8 +252,12 @@ def _discount(time: float, assets: int) -> Node:
 def _given_the_variance(
     formulas: Sequence[Node], direction: ConditioningDirection, start: float, first: float
 ) -> Conditioned:
-    """Between two fixings, the price's own noise is one normal times the root of its variance."""
-    dates = [start, *sorted({each.time for each in _fixings(formulas, 1)} - {start})]
+    """Return the formulas' conditional means under stochastic volatility.
+
+    Given the variance's path, the price's own noise between two fixings is one standard normal
+    times the root of the variance that accrues between them.
+    """
+    dates = [start, *sorted({fixing.time for fixing in _fixings(formulas, 1)} - {start})]
     weights = np.ones(1)
     if direction.rates is not None:
         weights = np.diff(direction.moved(np.array(dates))[:, -1]) / np.sqrt(np.diff(dates))
@@ -239,31 +266,34 @@ def _given_the_variance(
     # Nominal loadings stand for the random ones. They are irregular, so that no sum or difference
     # of them can pass for another.
     nominal = np.cumsum((weights > 0) * np.random.default_rng(0).uniform(1, 2, len(weights)))
-    known = {start: (Node(Fixing(first, FixingSource.NUDGED)), 0.0)}
-    spreads: dict[float, Node] = {}
-    variance = brownian = noise = spread = ZERO
+    leaves = {start: (Node(Fixing(first, FixingSource.NUDGED)), 0.0)}
+    random_loadings: dict[float, Node] = {}
+    variance = brownian = noise = random_loading = ZERO
     for then, time, weight, loading in zip(dates, dates[1:], weights, nominal, strict=False):
         (variance, last_variance) = Node(Fixing(time, FixingSource.VARIANCE)), variance
         deviation = sqrt(maximum(variance - last_variance, 0))
         if direction.rates is not None:
             brownian, last_brownian = Node(Fixing(time, FixingSource.BROWNIAN)), brownian
             noise = noise + deviation * (brownian - last_brownian) * (time - then) ** (-1 / 2)
-        spread = spreads.setdefault(Key.of(loading).loading, spread + deviation * float(weight))
-        known[time] = Node(Fixing(time, FixingSource.COORDINATE)) + noise, float(loading)
-    spreads.pop(0.0, None)
+        random_loading = random_loadings.setdefault(
+            Key.of(loading).loading, random_loading + deviation * float(weight)
+        )
+        leaves[time] = Node(Fixing(time, FixingSource.COORDINATE)) + noise, float(loading)
+    random_loadings.pop(0.0, None)
 
     def random(loading: float) -> tuple[float, Node]:
-        if len(spreads) == 1:
-            ((only, node),) = spreads.items()
+        """Return the multiple and the random loading for which a nominal loading stands."""
+        if len(random_loadings) == 1:
+            ((only, node),) = random_loadings.items()
             return round(loading / only, 9), node
-        if abs(loading) not in spreads:
+        if abs(loading) not in random_loadings:
             raise Unsupported(
                 "the payoff multiplies fixings of different dates, under a random vol"
             )
-        return float(np.sign(loading)), spreads[abs(loading)]
+        return float(np.sign(loading)), random_loadings[abs(loading)]
 
     def leaf(node: Node) -> tuple[Node, float]:
         assert isinstance(node.op, Fixing)
-        return (_discount(node.op.time, 1), 0.0) if node.op.source else known[node.op.time]
+        return (_discount(node.op.time, 1), 0.0) if node.op.source else leaves[node.op.time]
 
     return condition(formulas, leaf, random)

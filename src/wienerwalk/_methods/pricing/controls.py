@@ -1,4 +1,9 @@
-"""Control variates: outputs whose means are known, and which a price's noise follows."""
+"""Control variates: outputs whose means are known, and which are correlated with the payoff.
+
+For a control C, the estimator V - β (C - E[C]) has the mean of V, and the least variance when β is
+the slope of V's regression on C (Glasserman, "Monte Carlo Methods in Financial Engineering",
+section 4.1). This module chooses the controls. The slopes are fitted later, from the sample.
+"""
 
 from typing import NamedTuple, Self
 
@@ -7,13 +12,17 @@ import numpy as np
 from ..._graph.nodes import Node
 from .compiled import CompiledDirect
 
-_MOST_SQUARES = 5  # factors: with more, their squares cost more in moments than they save
-# Moments cost the square of the controls' number, so more assets than this share a few of them.
-_MOST_SEPARATE, _POOLS = 32, 16
+_MOST_SQUARED_FACTORS = 5  # with more, their squares cost more in moments than they save
+# Moments cost the square of the number of controls, so more assets than this share their controls.
+_MOST_SEPARATE_ASSETS = 32
+_POOLED_CONTROLS = 16  # how many they then share: few enough to keep the moments cheap
 
 
 class Control(NamedTuple):
-    """A sum of terms, each a weight times the product of one or two outputs at the horizon."""
+    """A control variate, with its true mean.
+
+    It is a sum of terms, each a weight times the product of one or two outputs at the horizon.
+    """
 
     mean: float
     terms: list[tuple[float, list[Node]]]
@@ -24,30 +33,34 @@ class Control(NamedTuple):
 
 
 def _pooled(compiled: CompiledDirect) -> list[Control]:
-    """Sums of B over runs of factors. Together they follow the basket, or the assets' sum."""
+    """Return weighted sums of B over runs of factors, whose total follows the basket or the sum."""
     model, program = compiled.model, compiled.program
     weights = program.weights or np.ones(model.assets)
     loadings = np.einsum("i,ik", weights, model.loadings(compiled.problem.start, 1.0))
     loadings /= np.abs(loadings).max() or 1.0
     return [
         Control(0.0, [(loadings[k], [program.brownian[k]]) for k in pool])
-        for pool in np.array_split(np.arange(model.assets), _POOLS)
+        for pool in np.array_split(np.arange(model.assets), _POOLED_CONTROLS)
     ]
 
 
 def controls_of(compiled: CompiledDirect, first_squares: int, nudged: bool) -> list[Control]:
-    """For independent paths, they include the squares of this many of the first increments."""
+    """Return the control variates for a compiled problem.
+
+    For independent paths with no nudge, they include B at the horizon, and the squares of the first
+    step's increments in the first `first_squares` factors.
+    """
     problem, program = compiled.problem, compiled.program
-    controls = [Control.of(0.0, each) for each in compiled.controls]
-    # Sobol points do better with all that the others could remove, and a nudge moves their means.
+    controls = [Control.of(0.0, output) for output in compiled.controls]
+    # Sobol points already remove what the controls below could, and a nudge moves their means.
     if nudged or not compiled.independent:
         return controls
     separate = program.brownian if problem.time_left else []
-    if separate and compiled.model.assets > _MOST_SEPARATE:
+    if separate and compiled.model.assets > _MOST_SEPARATE_ASSETS:
         controls, separate = _pooled(compiled), []
     for brownian in separate:
         controls.append(Control.of(0.0, brownian))
-        if compiled.model.factors <= _MOST_SQUARES:
+        if compiled.model.factors <= _MOST_SQUARED_FACTORS:
             controls.append(Control.of(problem.time_left, brownian, brownian))
     for first in program.first_increments[:first_squares] if first_squares else ():
         controls.append(Control.of(compiled.step_after(problem.start), first, first))

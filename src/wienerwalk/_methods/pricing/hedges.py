@@ -1,4 +1,10 @@
-"""The study of a hedge: by branches of a first step, or by an adjoint if that is quicker."""
+"""The study of a hedge: the price's derivative along each asset's Brownian factor.
+
+There are three estimators. The first is E[V ΔB] / E[ΔT], the payoff's covariance with the first
+step, with each path beside its reflection in that step. The second is a central difference across a
+nudge of B, on common random numbers. The third is each path's adjoint, which is used where it is
+possible and quicker. A matrix turns the derivatives into hedge ratios.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +26,21 @@ from .studies import Sheet, Study
 from .verification import check_adjoint
 from .walks import CoupledWalk, branches, lone_branch
 
-# Where a shift moves the first step by more deviations than this, its reflection would pay mostly
-# where no path goes. The step alone then says enough.
-_MOST_LOPSIDED = 0.4
-_LAST_BITS = 8 * sys.float_info.epsilon  # of a price, which a nudge's difference magnifies
-_FOR_SET_UP = 2  # walks that an adjoint must save, since it takes some milliseconds to prepare
+# If an importance shift moves the first step by more standard deviations than this, the step's
+# reflection would pay mostly where no path goes. The step is then used without its reflection.
+_MOST_LOPSIDEDNESS = 0.4
+# A price's relative rounding error, which a difference across a nudge magnifies.
+_PRICE_ROUNDING = 8 * sys.float_info.epsilon
+# An adjoint must save more walks than this, since it takes some milliseconds to prepare.
+_ADJOINT_SET_UP_WALKS = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Hedging(Study):
-    """The "derivatives" along the assets' factors, and the "ratios" that the `matrix` makes of
-    them. It uses an adjoint wherever that can be done and is quicker."""
+    """The study of a hedge, which samples two groups of columns besides the price.
+
+    The "derivatives" are along the assets' factors, and the "ratios" are `matrix` times those.
+    """
 
     matrix: Floats
     opens = True
@@ -53,8 +63,8 @@ class Hedging(Study):
     def fitted(self, design: Design) -> Design:
         problem, model = design.problem, design.problem.description
         if design.direction is not None:
-            # A hedge on the user's clock is that of its first step, which is the true one only
-            # then.
+            # On the user's clock the hedge is defined over the first step. A nudge agrees with it
+            # only if that step is exact.
             if design.explicit and not (problem.exact_at_nodes and model.laws):
                 raise Unsupported(
                     "a hedge on your own clock is over its first step, which is not exact"
@@ -66,11 +76,9 @@ class Hedging(Study):
                     "the payoff still jumps after it, so the hedge needs a whole first step"
                 )
             design = design.replanned(chosen)
-        saved = 2 * model.assets - WALKS_AN_ADJOINT * len(problem.entries)
+        walks_saved = 2 * model.assets - WALKS_AN_ADJOINT * len(problem.entries)
         true_slope = model.observable and (design.direction is not None or not design.explicit)
-        if (
-            not self.may_use_adjoint or saved <= _FOR_SET_UP
-        ):  # in the second case it would be no quicker
+        if not self.may_use_adjoint or walks_saved <= _ADJOINT_SET_UP_WALKS:
             return design
         try:
             if not true_slope:
@@ -109,12 +117,12 @@ class Hedging(Study):
             ]
         compiled = design.compiled(clock)
         options, step = sheet.options(compiled), np.diff(compiled.times[:2]).sum()
-        found = branches(compiled, count, design.problem.start, nudge, **options)
-        if not nudge and sheet.points and sheet.points.lopsidedness(step) > _MOST_LOPSIDED:
-            found = [lone_branch(compiled, count, design.centres, **options)]
-        for branch in found:
+        hedge_branches = branches(compiled, count, design.problem.start, nudge, **options)
+        if not nudge and sheet.points and sheet.points.lopsidedness(step) > _MOST_LOPSIDEDNESS:
+            hedge_branches = [lone_branch(compiled, count, design.centres, **options)]
+        for branch in hedge_branches:
             branch.add(sheet.layout, sheet.share, self.matrix)
-        return [branch.walk for branch in found]
+        return [branch.walk for branch in hedge_branches]
 
     def _with_adjoint(
         self, design: Design, resolution: Resolution, sheet: Sheet, entry: int
@@ -132,20 +140,25 @@ class Hedging(Study):
         return walk
 
     def _gains(self, name: str) -> Floats:
+        """Return the absolute weight of each derivative in each column of this group."""
         return np.abs(self.matrix) if name == "ratios" else np.eye(len(self.matrix))
 
     def least_std(self, name: str, design: Design, first: Level) -> Any:
-        """A kink that no path has reached could give any factor a derivative like the largest."""
+        """Return a floor on each column's standard deviation over paths.
+
+        A kink that no path has reached could give any factor a derivative like the largest.
+        """
         if name == "price" or not design.points or design.direction:
             return 0.0
         values, errors = (
-            each.reshape(-1, len(self.matrix)) for each in first.figure("derivatives")
+            array.reshape(-1, len(self.matrix)) for array in first.figure("derivatives")
         )
         largest = np.abs(values).max(axis=1) * errors.any(axis=1)
         return np.outer(largest, self._gains(name).max(axis=1)).ravel()
 
     def least_error(self, name: str, design: Design, first: Level) -> Any:
+        """Return the error that the price's rounding leaves in a difference across the nudge."""
         if name == "price" or not (nudge := design.plan.first.nudge):
             return 0.0
         prices = np.abs(first.figure("price").value)
-        return np.outer(_LAST_BITS * prices / nudge, self._gains(name).sum(axis=1)).ravel()
+        return np.outer(_PRICE_ROUNDING * prices / nudge, self._gains(name).sum(axis=1)).ravel()
