@@ -1,4 +1,11 @@
-"""Small trial samples, which look at a payoff's tails and find the directions that matter."""
+"""Pilot runs: small trial samples that measure a payoff's tails and find its main directions.
+
+The tails are measured on paths that are drawn too wide, and weighted by their likelihood ratios.
+
+The directions are the leading eigenvectors of E[∇V ∇Vᵀ], with the gradient taken in the normals
+that drive a path. They span the *active subspace* (Constantine, "Active Subspaces", 2015). A
+rotation that puts the first Sobol axes there lowers the payoff's effective dimension.
+"""
 
 from __future__ import annotations
 
@@ -15,26 +22,36 @@ from .compiled import CompiledDirect
 from .points import ImportanceShift, Points
 from .walks import rewards_at
 
-# Gradients are taken at so many points, along so many axes: at the least, and at the most.
-_FEWEST_POINTS, _MOST_POINTS, _FEWEST_AXES, _MOST_AXES = 32, BLOCK, 24, 64
-_BUMP, _BUMP_AT_JUMPS = 0.1, 0.7  # of an axis. Across a jump, only a wide one is met often enough
-_MOST_DIRECTIONS, _NEGLIGIBLE = 8, 1e-5  # one with less than this share of the variance stays put
-_WORTH_ROTATING = 3.0  # it costs a third of a cheap path, and must shrink the later axes' share so
-# If one axis carries all but the first share, the last stratum of its tails would set the error. So
-# it would for a smoothed payoff, if two carry all but the second. Those axes are then drawn wider
-# than they are, and the likelihood damps the tails.
-_BESIDE_ONE, _BESIDE_TWO, _WIDER = 0.02, 0.2, (1.3, 1.15)
+# Gradients are taken at a number of points, along a number of axes. Both grow with the budget.
+_FEWEST_POINTS = 32  # when there is no work to spare
+_MOST_POINTS = BLOCK  # always used if the payoff jumps, since few bumps then cross the jump
+_FEWEST_AXES = 24  # when there is no work to spare
+_MOST_AXES = 64  # each costs one more path at every point
+_BUMP = 0.1  # standard deviations along an axis, for a forward difference
+_BUMP_AT_JUMPS = 0.7  # only a wide bump crosses a jump often enough
+_MOST_DIRECTIONS = 8  # in a rotation: each adds to the cost of every path
+_NEGLIGIBLE_SHARE = 1e-5  # a direction with less of the squared gradient is not worth an axis
+# A rotation costs a third of a cheap path, so it must shrink the later axes' share by this factor.
+_LEAST_ROTATION_GAIN = 3.0
+# If one axis carries all but this share, the last stratum of its tails would set the error.
+_MOST_BEYOND_ONE_AXIS = 0.02
+# The same holds for a conditional mean, if two axes carry all but this share.
+_MOST_BEYOND_TWO_AXES = 0.2
+# The first two axes are then drawn this much wider, and the likelihood ratio damps their tails.
+_WIDENED_SCALES = (1.3, 1.15)
 
-# A first look at the tails reaches seven deviations along so many axes, with a block for each few.
-_FAR_SCALE, _MOST_FAR_AXES, _AXES_A_BLOCK = 2.5, 32, 4
-_HEAVY = 30.0  # a kurtosis: that of an event with a chance of 3%
-_HIDDEN = 3.0  # the tails hide something if they make the variance this many times the sample's
-_ROUNDING = 1e-10  # of a reward
+_FAR_SCALE = 2.5  # far paths are drawn this much wider, to reach about seven standard deviations
+_MOST_FAR_AXES = 32  # bounds the cost of looking at the tails when there are many factors
+_AXES_A_BLOCK = 4  # this many axes share each block of far paths
+_HEAVY_KURTOSIS = 30.0  # about that of an event with a probability of 3%
+# The tails hide something if the far paths imply this many times the ordinary paths' variance.
+_HIDDEN_VARIANCE_RATIO = 3.0
+_ROUNDING = 1e-10  # a reward within this share of the centre differs from it only by rounding
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """For the discounted payoff on one clock."""
+    """A source of trial samples of the discounted payoff, on one clock."""
 
     compiled: CompiledDirect
     points: Points
@@ -48,59 +65,69 @@ class Pilot:
         return np.asarray(self._rewards([self.compiled.reward], axes, period)[0])
 
     def _rewards(self, nodes: list[Node], axes: Floats, period: int = 2 * BLOCK) -> Floats:
-        """Far out, a payoff may overflow or its function object. It then counts as unknown."""
+        """Return a row for each node, on the paths with these values along the axes.
+
+        Far in the tails a payoff may overflow, or its function may raise. After an exception all
+        the values are NaN, which means unknown.
+        """
         try:
             return rewards_at(
                 self.compiled, nodes, self.points, axes, period, self.key, self.threads
             )
-        except Exception:  # if it does so on the real paths too, they will say so
+        except Exception:  # if the real paths raise it too, the user sees it then
             return np.full((len(nodes), axes.shape[1]), np.nan)
 
     def look(self) -> Look:
-        """At a block of ordinary paths, and at far ones. Each of those goes far along the first
-        axis and one other, by turns, so that every factor's own tails are seen."""
+        """Return the payoff's centre and tails, from a block of ordinary paths and some far ones.
+
+        Each far path is drawn wide along the first axis and one other, in turn, so that every
+        factor's own tails are seen.
+        """
         count = min(self.points.axes, max(2, self.points.bridge.factors), _MOST_FAR_AXES)
         n_far = BLOCK * math.ceil(max(count, 1) / _AXES_A_BLOCK)
         axes, turns = self.normals(BLOCK + n_far, 0), np.arange(n_far) % max(count - 1, 1) + 1
         rows = np.arange(count)[:, None]
         scales = np.where((rows == 0) | (rows == turns), _FAR_SCALE, 1.0)
         far = axes[:count, BLOCK:]
-        chances = (scales * np.exp(far**2 * (1 - scales**2) / 2)).prod(axis=0)
+        likelihoods = (scales * np.exp(far**2 * (1 - scales**2) / 2)).prod(axis=0)
         far *= scales
         rewards = self.compiled.rewards
-        found = self._rewards([self.compiled.reward, *rewards][len(rewards) == 1 :], axes)
+        values = self._rewards(
+            [*rewards] if len(rewards) == 1 else [self.compiled.reward, *rewards], axes
+        )
         with np.errstate(all="ignore"):
-            centres = np.sort(found[:, :BLOCK])[:, BLOCK // 2]
-            found = distances(centres[:, None], found)
-            units = np.maximum(np.abs(found[:, :BLOCK]).max(axis=1), TINY)
-            tails = np.nan_to_num(found[:, BLOCK:], posinf=0, neginf=0)
-            stds = found[:, :BLOCK].std(axis=1)
-            tail_stds = np.sqrt(np.mean(chances * tails**2, axis=1))
+            centres = np.sort(values[:, :BLOCK])[:, BLOCK // 2]
+            values = distances(centres[:, None], values)
+            units = np.maximum(np.abs(values[:, :BLOCK]).max(axis=1), TINY)
+            tails = np.nan_to_num(values[:, BLOCK:], posinf=0, neginf=0)
+            stds = values[:, :BLOCK].std(axis=1)
+            tail_stds = np.sqrt(np.mean(likelihoods * tails**2, axis=1))
             near, tails = (
-                found[0, :BLOCK] / units[0],
+                values[0, :BLOCK] / units[0],
                 np.nan_to_num(tails[0] / units[0], posinf=0, neginf=0),
             )
-            own, wide = np.mean(near**2), np.mean(chances * tails**2)
-            fourths = max(np.mean(near**4), np.mean(chances * tails**4))
-            known = wide <= _HIDDEN * own and fourths > 0
-            kurtosis = fourths / max(own, wide) ** 2 if known else math.inf
-        each = slice(-len(rewards), None)
+            near_variance, far_variance = np.mean(near**2), np.mean(likelihoods * tails**2)
+            fourth_moment = max(np.mean(near**4), np.mean(likelihoods * tails**4))
+            known = far_variance <= _HIDDEN_VARIANCE_RATIO * near_variance and fourth_moment > 0
+            kurtosis = fourth_moment / max(near_variance, far_variance) ** 2 if known else math.inf
+        entries = slice(-len(rewards), None)
         std = float(np.std(near) * units[0])
         return Look(
             float(centres[0]),
             std,
             float(kurtosis),
-            centres[each],
-            stds[each],
-            tail_stds[each],
+            centres[entries],
+            stds[entries],
+            tail_stds[entries],
         )
 
     def widened(self) -> Points:
-        scales = np.array([_WIDER[: self.points.axes]])
+        """Return the points with their first two axes drawn wider, to damp those axes' tails."""
+        scales = np.array([_WIDENED_SCALES[: self.points.axes]])
         return replace(self.points, importance=ImportanceShift(np.ones(1), 0 * scales, scales))
 
     def gradient_cost(self) -> float:
-        """The least that `rotated` can take."""
+        """Return the least work that `rotated` can take."""
         return self._gradient_paths(_FEWEST_AXES, _FEWEST_POINTS) * self.cost
 
     @property
@@ -113,17 +140,20 @@ class Pilot:
         )
 
     def rotated(self, work: float) -> Points:
-        """Towards the eigenvectors of the mean of the gradient times itself: an active subspace."""
+        """Return the points rotated onto the active subspace, if that pays, using about this work.
+
+        They are also widened if the first one or two axes then carry nearly everything.
+        """
         jumps, spare = self.compiled.jumps, max(1.0, work / self.gradient_cost())
         count = min(self.points.axes, _MOST_AXES, int(_FEWEST_AXES * math.sqrt(spare)))
-        n = (
+        n_points = (
             _MOST_POINTS
             if jumps
             else min(_MOST_POINTS, _FEWEST_POINTS * 2 ** int(math.log2(spare) / 2))
         )
-        axes = np.tile(self.normals(n, 1)[:, None], (1, count + 1, 1))
+        axes = np.tile(self.normals(n_points, 1)[:, None], (1, count + 1, 1))
         axes[np.arange(count), np.arange(count) + 1] += _BUMP_AT_JUMPS if jumps else _BUMP
-        rewards = self.rewards(axes.reshape(len(axes), -1), n).reshape(count + 1, n)
+        rewards = self.rewards(axes.reshape(len(axes), -1), n_points).reshape(count + 1, n_points)
         with np.errstate(all="ignore"):
             changes = rewards[1:] - rewards[0]
             changes /= np.abs(changes).max()
@@ -131,29 +161,37 @@ class Pilot:
             return self.points
         if jumps:  # single gradients are then mostly noise
             changes = changes.mean(axis=1, keepdims=True)
-        sizes, directions = eigenvectors(np.einsum("in,jn", changes, changes))
-        kept = directions[sizes > _NEGLIGIBLE * sizes.sum()][:_MOST_DIRECTIONS]
-        # What is left beyond the first few axes, if they are turned and if not.
-        rotated, now = (
-            each.sum() - each.cumsum()[: len(kept)] for each in (sizes, (changes**2).sum(axis=1))
+        eigenvalues, directions = eigenvectors(np.einsum("in,jn", changes, changes))
+        kept = directions[eigenvalues > _NEGLIGIBLE_SHARE * eigenvalues.sum()][:_MOST_DIRECTIONS]
+        # The squared gradient that is left beyond the first few axes, with a rotation and without.
+        left_rotated, left_plain = (
+            squares.sum() - squares.cumsum()[: len(kept)]
+            for squares in (eigenvalues, (changes**2).sum(axis=1))
         )
         points = (
-            self.points.rotated(kept) if (now > _WORTH_ROTATING * rotated).any() else self.points
+            self.points.rotated(kept)
+            if (left_plain > _LEAST_ROTATION_GAIN * left_rotated).any()
+            else self.points
         )
-        beside, most = (
-            (rotated[:2][-1], _BESIDE_TWO) if points.integrated else (rotated[0], _BESIDE_ONE)
+        left, most_left = (
+            (left_rotated[:2][-1], _MOST_BEYOND_TWO_AXES)
+            if points.integrated
+            else (left_rotated[0], _MOST_BEYOND_ONE_AXIS)
         )
-        if jumps or beside > most * sizes.sum():
+        if jumps or left > most_left * eigenvalues.sum():
             return points
         return replace(self, points=points).widened()
 
 
 @dataclass(frozen=True)
 class Look:
-    """A payoff's median, its spread, and its kurtosis: infinite if the tails hide anything.
+    """What a pilot sample shows of a payoff's distribution.
 
-    For each of a list of them, it also has the median, the spread, and the one that far paths
-    imply.
+    Attributes:
+        centre, std: its median and standard deviation on ordinary paths.
+        kurtosis: about the median. It is infinite if the tails hide much of the variance.
+        centres, stds: the median and standard deviation of each payoff in a list.
+        tail_stds: each payoff's root mean square distance from its median, as far paths imply it.
     """
 
     centre: float
@@ -165,22 +203,25 @@ class Look:
 
     @property
     def mild(self) -> bool:
-        return self.kurtosis <= _HEAVY
+        return self.kurtosis <= _HEAVY_KURTOSIS
 
     @property
     def hides(self) -> bool:
-        """Whether a block of ordinary paths says little of it."""
+        """Whether the tails are so heavy that a block of ordinary paths says little of them."""
         return not self.kurtosis <= BLOCK / 2
 
 
 def distances(centre: Any, rewards: Floats) -> Floats:
-    """Their distances from it, where those are more than rounding."""
+    """Return the rewards less the centre, with 0 where the difference is only rounding."""
     return np.where(np.abs(rewards - centre) <= _ROUNDING * abs(centre), 0, rewards - centre)
 
 
 def eigenvectors(matrix: Floats) -> tuple[Floats, Floats]:
-    """Largest first, as rows whose largest entries are positive, lest rounding flip them."""
-    sizes, columns = np.linalg.eigh(matrix)
+    """Return a symmetric matrix's eigenvalues, largest first, and its eigenvectors as rows.
+
+    Each row's largest entry is made positive, so that rounding cannot flip its sign.
+    """
+    eigenvalues, columns = np.linalg.eigh(matrix)
     rows = columns.T[::-1]
     signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
-    return sizes[::-1], rows * signs[:, None]
+    return eigenvalues[::-1], rows * signs[:, None]

@@ -1,8 +1,13 @@
-"""How scrambled Sobol points become Brownian paths.
+"""Randomised quasi-Monte Carlo: how scrambled Sobol points become Brownian paths.
 
-A point's first few axes are the most even, so they should carry the most. A Brownian bridge gives
-B at some nodes from standard normal *coordinates*, coarsest first. A rotation then turns the first
-axes towards the directions that matter. What the bridge leaves out is drawn independently.
+A point's first few axes are the most evenly spread, so they should carry the most variance. The
+Brownian bridge construction (Caflisch, Morokoff and Owen, 1997) gives B at some nodes from standard
+normal *coordinates* z, coarsest first. Between nodes l and r that are already drawn,
+
+    B(t) = (1 - s) B(l) + s B(r) + √((t - l)(1 - s)) z,  where s = (t - l) / (r - l).
+
+A rotation then maps the first axes onto the directions that matter. What the bridge leaves out is
+drawn independently.
 """
 
 from __future__ import annotations
@@ -21,23 +26,26 @@ from ..._core.sobol import SOBOL_AXES, Given, Sobol
 from ..._graph.operations import PASS_COST
 from ..._graph.passes.lower import indices
 
-_MOST_NODES = 64  # of a bridge: finer detail carries under a ten-thousandth of a path's variance
-_ALIGNED = 1e-28  # the squared distance within which a direction is its axis already
-_AXIS_COST, _TERM_COST = 1.5, 0.07  # beyond an independent normal's; and of one row in a mix
+_MOST_BRIDGE_NODES = 64  # finer detail carries under a ten-thousandth of a path's variance
+_ALIGNED = 1e-28  # a direction within this squared distance of its axis needs no reflection
+_AXIS_COST = 1.5  # the cost of one Sobol normal, beyond that of an independent one
+_TERM_COST = 0.07  # the cost of one term in a linear combination of rows
 
 
 def _thinned(times: Floats, most: int) -> Floats:
-    """At most that many, evenly by their number, with the last among them."""
+    """Return at most `most` of the times, evenly spaced by index and including the last."""
     count = min(len(times), most)
     return times[np.arange(1, count + 1) * len(times) // count - 1] if count > 0 else times[:0]
 
 
 @dataclass(frozen=True, eq=False)
 class Bridge:
-    """Node 0 is the valuation time, and the last is the horizon.
+    """The order in which a Brownian bridge fills in its nodes.
 
     Attributes:
-        order: a row for each node after the first: it, and the two between which it is drawn.
+        times: the nodes. Node 0 is the valuation time, and the last is the horizon.
+        order: a row for each node after the first: its index, and those of the two nodes between
+            which it is drawn. The horizon's has node 0 for both.
     """
 
     times: Floats
@@ -46,12 +54,12 @@ class Bridge:
 
     @classmethod
     def through(cls, times: Floats, factors: int) -> Bridge:
-        """Through as many of these, after the first, as the points have axes for."""
+        """Return a bridge through as many of these times as the Sobol points have axes for."""
         return cls(times[[0, -1]], ((1, 0, 0),), factors).refined(times)
 
     def refined(self, times: Floats) -> Bridge:
-        """With later coordinates for more of these times, as far as there is room."""
-        room = min(_MOST_NODES, SOBOL_AXES // self.factors) - len(self.order)
+        """Return it with later coordinates for more of these times, as far as there is room."""
+        room = min(_MOST_BRIDGE_NODES, SOBOL_AXES // self.factors) - len(self.order)
         if room <= 0 or not (new := np.setdiff1d(times, self.times, assume_unique=True)).size:
             return self
         merged = np.sort(np.append(self.times, _thinned(np.append(new, 0), room + 1)[:-1]))
@@ -71,31 +79,37 @@ class Bridge:
 
     @cached_property
     def steps(self) -> tuple[Any, Floats]:
-        """`order` as an array, and each node's weights on its own coordinate and on the two."""
+        """`order` as an array, and each node's weights on its coordinate and its two neighbours."""
         order = np.array(self.order)
-        own, left, right = self.times[order].T
-        share = (own - left) / np.where(right > left, right - left, np.inf)
-        return order, np.column_stack([np.sqrt((own - left) * (1 - share)), 1 - share, share])
+        time, left, right = self.times[order].T
+        share = (time - left) / np.where(right > left, right - left, np.inf)
+        return order, np.column_stack([np.sqrt((time - left) * (1 - share)), 1 - share, share])
 
     def coordinates(self, rates: Floats) -> Floats:
-        """Of the path on which B moves at these rates, shaped (intervals, factors)."""
+        """Return the coordinates of the path on which B moves at `rates[interval, factor]`."""
         order, weights = self.steps
         moves = np.cumsum(rates * np.diff(self.times)[:, None], axis=0)
-        own, left, right = np.vstack([np.zeros(self.factors), moves])[order.T]
-        own = own - weights[:, 1:2] * left - weights[:, 2:] * right
-        return np.asarray(own / weights[:, :1]).ravel()
+        middle, left, right = np.vstack([np.zeros(self.factors), moves])[order.T]
+        residual = middle - weights[:, 1:2] * left - weights[:, 2:] * right
+        return np.asarray(residual / weights[:, :1]).ravel()
 
     def legs(self, times: Floats) -> Floats:
-        """The members of the engine's `Leg`, for the steps between times that include the nodes."""
+        """Return a row of the engine's `Leg` for each step between these times.
+
+        The times must include the bridge's nodes.
+        """
         nodes, lengths = self.times.searchsorted(times[1:]), np.diff(times)
-        left = self.times[nodes] - times[:-1]
-        spreads, roots = np.sqrt((self.times[nodes] - times[1:]) / left), np.sqrt(lengths)
+        time_left = self.times[nodes] - times[:-1]
+        stds, roots = np.sqrt((self.times[nodes] - times[1:]) / time_left), np.sqrt(lengths)
         begins = self.times[nodes - 1] == times[:-1]
-        return np.column_stack([nodes, begins, roots / left, spreads, roots])
+        return np.column_stack([nodes, begins, roots / time_left, stds, roots])
 
 
 class ImportanceShift(NamedTuple):
-    """A mixture of normal laws for the first drawn axes: a row for each, with its share."""
+    """A mixture of normal laws, from which the first few axes are drawn.
+
+    Each law has an entry in `shares`, and a row of `shifts` and of `scales` with a column an axis.
+    """
 
     shares: Floats
     shifts: Floats
@@ -107,10 +121,13 @@ _NO_SHIFT = ImportanceShift(np.ones(1), np.empty((1, 0)), np.empty((1, 0)))
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Attributes:
-    directions: orthonormal rows of coordinates, which the first axes are turned onto.
-    integrated: whether the first of those stays at 0, since the payoff is its mean along it.
-    importance: for which a likelihood makes up.
+    """A recipe for making Brownian paths from Sobol points.
+
+    Attributes:
+        directions: orthonormal rows of coordinates, onto which the first axes are rotated.
+        integrated: whether the first of those is the conditioning direction. It then stays at 0,
+            since the payoff is replaced by its mean along it.
+        importance: the importance shift, for which a likelihood ratio corrects.
     """
 
     bridge: Bridge
@@ -127,24 +144,24 @@ class Points:
 
     @property
     def axes(self) -> int:
-        """How many are drawn."""
+        """The number of axes that are drawn."""
         return self.bridge.size - self.integrated
 
     @property
     def cost(self) -> float:
-        """Beyond that of independent paths, for one path."""
+        """The cost of one path, beyond that of an independent path."""
         terms = 3 + 2 * len(self.directions)
         return self.bridge.size * (_AXIS_COST + PASS_COST + _TERM_COST * terms)
 
     def lopsidedness(self, step: float) -> float:
-        """How far the shifts and scales move the first step, of this length, in its deviations."""
+        """Return how many standard deviations the importance shift moves a first step this long."""
         if not self.importance.shifts.any():
             return 0.0
         bridge, length = self.bridge, self.bridge.times[1] - self.bridge.times[0]
         rates = np.zeros((bridge.factors, len(bridge.order), bridge.factors))
         rates[:, 0] = np.eye(bridge.factors) * math.sqrt(step) / length
         axes = self.directions[self.integrated :][: self.importance.shifts.shape[1]]
-        shares = np.einsum("jc,kc->jk", axes, [bridge.coordinates(each) for each in rates]) ** 2
+        shares = np.einsum("jc,kc->jk", axes, [bridge.coordinates(rate) for rate in rates]) ** 2
         return math.sqrt(
             ((self.importance.shifts**2 + self.importance.scales**2 - 1) @ shares.sum(axis=1)).max()
         )
@@ -156,16 +173,22 @@ class Points:
         return replace(self, bridge=bridge, directions=directions)
 
     def rotated(self, towards: Floats) -> Points:
-        """With these rows first among the drawn axes, in terms of whose first few they are."""
-        own = np.zeros((len(towards), self.bridge.size))
-        own[:, self.integrated : self.integrated + towards.shape[1]] = towards
+        """Return the points with their first drawn axes rotated onto the rows of `towards`.
+
+        Those rows are given in terms of the first few axes that are drawn now.
+        """
+        rows = np.zeros((len(towards), self.bridge.size))
+        rows[:, self.integrated : self.integrated + towards.shape[1]] = towards
         normals, updates = self._rotation
-        own += np.einsum("jk,kc->jc", np.einsum("jc,kc->jk", own, normals), updates)
-        return replace(self, directions=np.vstack([*self.directions[: self.integrated], *own]))
+        rows += np.einsum("jk,kc->jc", np.einsum("jc,kc->jk", rows, normals), updates)
+        return replace(self, directions=np.vstack([*self.directions[: self.integrated], *rows]))
 
     @cached_property
     def _rotation(self) -> tuple[Floats, Floats]:
-        """Rows v and w for which it is z + Σ w (v · z): a Householder reflection each."""
+        """Rows v and w such that the rotation maps z to z + Σ w (v · z).
+
+        It is a product of Householder reflections, one for each direction.
+        """
         normals, updates = np.zeros((2, len(self.directions), self.bridge.size))
         for k, direction in enumerate(self.directions):
             v = direction + np.einsum("k,kc", np.einsum("kc,c", updates, direction), normals)
@@ -180,7 +203,7 @@ class Points:
 
     @cached_property
     def _layout(self) -> tuple[Any, ...]:
-        """The arguments of the engine's `Sobol`, but for the legs."""
+        """The arguments of the engine's `Sobol`, except for the legs."""
         (order, weights), factors = self.bridge.steps, self.bridge.factors
         weights = weights * (order > 0)  # since B is 0 at node 0
         sources = (order[:, None] * factors + np.arange(factors)[:, None]).reshape(-1, 3)
@@ -195,8 +218,10 @@ class Points:
             ]
         undrawn = np.append(np.arange(factors), rows[: self.integrated])
         mixes.insert(0, (undrawn, undrawn[:, None], np.zeros((len(undrawn), 1))))
-        outs, places, terms = (np.concatenate([np.ravel(m[k]) for m in mixes]) for k in range(3))
-        sizes = np.concatenate([np.count_nonzero(each, axis=1) for _, _, each in mixes])
+        outs, places, terms = (
+            np.concatenate([np.ravel(mix[k]) for mix in mixes]) for k in range(3)
+        )
+        sizes = np.concatenate([np.count_nonzero(matrix, axis=1) for _, _, matrix in mixes])
         places, terms = places[terms != 0], terms[terms != 0]
         ends = sizes.cumsum()
         table = indices(np.column_stack([outs, ends - sizes, ends]))
@@ -204,10 +229,13 @@ class Points:
         return factors, first_spare + count, drawn, *self.importance, table, indices(places), terms
 
     def noise(self, times: Floats) -> Sobol:
-        """For steps between these times."""
+        """Return the engine's noise for the steps between these times."""
         arguments: tuple[Any, ...] = (*self._layout, self.bridge.legs(times))
         return Sobol(*arguments)
 
     def given(self, times: Floats, axes: Floats, period: int) -> Given:
-        """The same, with the drawn axes given for each path, and all else repeating."""
+        """Return noise like that of `noise`, but with each path's drawn axes given in `axes`.
+
+        All of its other randomness repeats every `period` paths.
+        """
         return Given(axes, period, *self._layout, self.bridge.legs(times))

@@ -1,4 +1,9 @@
-"""Several walks to the horizon on the same noise, summed into one sample for each path."""
+"""Common random numbers: several walks on the same noise, summed into one sample for each path.
+
+A column of the sample is a weighted sum of the walks' outputs at the horizon. A finite difference,
+an antithetic pair and a multilevel correction all have that form. Their shared noise cancels path
+by path, and the column's own variance gives the standard error.
+"""
 
 from __future__ import annotations
 
@@ -31,9 +36,9 @@ _SUMS_BYTES = 1_120  # for each column on each thread: four blocks' sums, of 35 
 
 
 class Term(NamedTuple):
-    """Adds to a column its weight times the product of one or two outputs at the horizon.
+    """One term of a column: a weight times the product of one or two outputs at the horizon.
 
-    They are given by their places, since a worker compiles the problem into nodes of its own.
+    The outputs are given by index, since a worker compiles the problem into nodes of its own.
     """
 
     column: int
@@ -43,8 +48,12 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class CoupledWalk:
-    """One walk, with the `options` of `CompiledProblem.draw`, and what it adds to the sample. Its
-    assets may first make some `moves`."""
+    """One walk to the horizon, and the terms that it adds to the sample.
+
+    Attributes:
+        options: keywords for `CompiledProblem.draw`.
+        moves: changes to the assets' spots, which are made before it starts.
+    """
 
     compiled: CompiledProblem
     options: dict[str, Any] = field(default_factory=dict)
@@ -57,7 +66,7 @@ class CoupledWalk:
 
     @property
     def recorded(self) -> bool:
-        """Whether the engine alone cannot finish it."""
+        """Whether its paths must be recorded, because Python has to finish the payoff."""
         return bool(self.compiled.outputs.hosted)
 
     @property
@@ -69,7 +78,7 @@ class CoupledWalk:
         self.terms.append(Term(column, weight, [self.compiled.outputs.places[n] for n in outputs]))
 
     def rows(self, executable: Executable) -> list[tuple[int, int, int]]:
-        """Its terms, as the engine takes them."""
+        """Return its terms as the engine takes them: a column, a row, and a second row or -1."""
         nodes, rows = self.compiled.outputs.nodes, executable.rows
         return [
             (column, rows[nodes[x]], rows[nodes[y[0]]] if y else -1)
@@ -88,21 +97,27 @@ class CoupledWalk:
         run, weights = self._draw(origin, noise), np.array([term.weight for term in self.terms])
         return samples.CoupledWalk(run.walk, None, indices(self.rows(run.executable)), weights)
 
-    def finals(self, origin: Origin | None, noise: Noise | None, *where: int) -> dict[Node, Floats]:
-        """The outputs at the horizon, on recorded paths."""
+    def finals(self, origin: Origin | None, noise: Noise | None, *batch: int) -> dict[Node, Floats]:
+        """Record paths, and return the outputs at the horizon.
+
+        `batch` is the key, the first block, the number of paths and the number of threads.
+        """
         compiled = self.compiled
         return compiled.record(
-            self._draw(origin, noise), *where, finals=compiled.outputs.nodes
+            self._draw(origin, noise), *batch, finals=compiled.outputs.nodes
         ).finals
 
 
 @dataclass(frozen=True, eq=False)
 class CoupledWalks:
-    """A sampling task. Its paths start from `origin`, or else from the valuation time. Its last
-    columns are so many `controls`.
+    """A sampling task that runs several walks on the same noise.
 
-    Any `points` are for the steps between `times`. If they are shifted, each column has one of the
-    `centres`, from which its distance is weighed by the likelihood.
+    Attributes:
+        origin: where the paths start, if not at the valuation time.
+        points: Sobol points for the steps between `times`, or None for independent paths.
+        centres: one for each column, if the points have an importance shift. The likelihood ratio
+            then multiplies only the column's distance from its centre.
+        controls: how many of the last columns are control variates.
     """
 
     walks: list[CoupledWalk]
@@ -116,9 +131,13 @@ class CoupledWalks:
 
     @cached_property
     def cost(self) -> float:
-        whole = self.layout.width - int(self._folded.sum()) * (1 - SOBOL_REPLICATES / BLOCK)
-        own = whole * (costs.COLUMN + costs.PRODUCT * self.controls)
-        return own + (self.points.cost if self.points else 0) + sum(w.cost for w in self.walks)
+        columns = self.layout.width - int(self._folded.sum()) * (1 - SOBOL_REPLICATES / BLOCK)
+        tally_cost = columns * (costs.COLUMN + costs.PRODUCT * self.controls)
+        return (
+            tally_cost
+            + (self.points.cost if self.points else 0)
+            + sum(walk.cost for walk in self.walks)
+        )
 
     @cached_property
     def _recorded(self) -> bool:
@@ -133,8 +152,8 @@ class CoupledWalks:
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Tally:
         noise = self.points.noise(self.times) if self.points else None
         if self._recorded:
-            found = self.each_path(noise, key, first_block, n_paths, threads)
-            return Tally.of(found, SOBOL_REPLICATES, self.controls)
+            values = self.each_path(noise, key, first_block, n_paths, threads)
+            return Tally.of(values, SOBOL_REPLICATES, self.controls)
         sample, threads = self._sample(noise, threads)
         return Tally(n_paths, *sample.sums(key, first_block, n_paths, threads))
 
@@ -155,39 +174,47 @@ class CoupledWalks:
     def each_path(
         self, noise: Noise | None, key: int, first_block: int, n_paths: int, threads: int
     ) -> Floats:
-        """The samples, shaped (n_paths, columns)."""
+        """Return the samples, shaped (n_paths, columns)."""
         if self._recorded:
             first = self.walks[0].compiled
             batches = first.batches(first_block, n_paths, len(first.rewards) - 1, threads)
-            return np.vstack([self._record(noise, key, *each, threads) for each in batches])
+            return np.vstack([self._record(noise, key, *batch, threads) for batch in batches])
         assert not first_block
         sample, threads = self._sample(noise, threads)
         return sample.each_path(key, n_paths, threads).T
 
-    def _record(self, noise: Noise | None, *where: int) -> Floats:
-        found = np.zeros((self.layout.width, where[2]))
+    def _record(self, noise: Noise | None, *batch: int) -> Floats:
+        """Return one batch's samples from recorded paths. See `CoupledWalk.finals` for `batch`."""
+        values = np.zeros((self.layout.width, batch[2]))
         for walk in self.walks:
-            finals, nodes = walk.finals(self.origin, noise, *where), walk.compiled.outputs.nodes
+            finals, nodes = walk.finals(self.origin, noise, *batch), walk.compiled.outputs.nodes
             for column, weight, outputs in walk.terms:
-                found[column] += weight * math.prod(finals[nodes[k]] for k in outputs)
+                values[column] += weight * math.prod(finals[nodes[k]] for k in outputs)
         if not self.centres.size:
-            return found.T
-        return np.asarray(self.centres + finals[LIKELIHOOD][:, None] * (found.T - self.centres))
+            return values.T
+        return np.asarray(self.centres + finals[LIKELIHOOD][:, None] * (values.T - self.centres))
 
 
 @dataclass(frozen=True)
 class Branch:
-    """A walk, with its share of the price, and its weight in each derivative: on the payoff, or if
-    it is `reflected` on the payoff times that factor's first increment."""
+    """One of the walks that make up a hedge, with its weights in the price and the derivatives.
+
+    Attributes:
+        share: its weight in the price.
+        slopes: its weight in the derivative along each factor.
+        reflected: whether those weights apply to the payoff times that factor's first increment,
+            and not to the payoff alone.
+        centres: a value for each payoff, which is subtracted from it in the derivatives.
+    """
 
     walk: CoupledWalk
     share: float
     slopes: dict[int, float]
     reflected: bool = False
-    centres: Floats | None = None  # which are first taken from the payoffs
+    centres: Floats | None = None
 
     def add(self, layout: Layout, weight: float = 1.0, matrix: Floats | None = None) -> None:
-        """Add its part to the "price", the "derivatives", and by any `matrix` the "ratios"."""
+        """Add its terms to the "price", the "derivatives" and, given a `matrix`, the "ratios"."""
         walk, compiled, count = self.walk, self.walk.compiled, self.walk.compiled.model.assets
         for entry, reward in enumerate(compiled.rewards):
             walk.add(layout.column("price", entry), weight * self.share, reward)
@@ -205,11 +232,11 @@ class Branch:
 def branches(
     compiled: CompiledProblem, factors: int, time: float, /, nudge: float = 0.0, **options: Any
 ) -> list[Branch]:
-    """The walks that give the price and the derivatives along the first `factors`, from this time.
+    """Return the walks for the price and its derivatives along the first `factors`, from `time`.
 
-    The derivative along factor i is E[ΔV ΔBᵢ] / E[ΔT] over the first step. Each path is paired
-    with its reflection in that step, and the two share all later randomness. With a `nudge`, the
-    first step is instead one of just that size, up and down, in no time.
+    The derivative along factor i is E[ΔV ΔBᵢ] / E[ΔT] over the first step. Each path is paired with
+    its reflection in that step, and the two share all later randomness. With a `nudge`, the first
+    step is instead a move of just that size, up and down, which takes no time.
     """
     if nudge:
         assert isinstance(compiled, CompiledDirect)
@@ -223,24 +250,27 @@ def branches(
             for move in (nudge, -nudge)
         ]
     slope = 1 / (2 * compiled.step_after(time))
-    each = [({"factor": i, "reflected": True}, {i: slope}) for i in range(factors)]
-    each.insert(0, ({}, dict.fromkeys(range(factors), slope)))  # which serves every factor
+    variants = [({"factor": i, "reflected": True}, {i: slope}) for i in range(factors)]
+    variants.insert(0, ({}, dict.fromkeys(range(factors), slope)))  # one plain walk serves them all
     return [
-        Branch(CoupledWalk(compiled, options | extra), 1 / len(each), slopes, reflected=True)
-        for extra, slopes in each
+        Branch(CoupledWalk(compiled, options | extra), 1 / len(variants), slopes, reflected=True)
+        for extra, slopes in variants
     ]
 
 
 def lone_branch(
     compiled: CompiledDirect, factors: int, centres: Floats, /, **options: Any
 ) -> Branch:
-    """The same derivatives with no reflection, for a sample that is shifted away from its own."""
+    """Return one walk that gives the same derivatives as `branches`, with no reflection.
+
+    It is for a sample whose importance shift takes the paths far from their reflections.
+    """
     slopes = dict.fromkeys(range(factors), 1 / compiled.step_after(compiled.problem.start))
     return Branch(CoupledWalk(compiled, options), 1.0, slopes, True, centres)
 
 
 def coupling(compiled: CompiledDirect, times: Floats) -> dict[str, Any]:
-    """The options that make its steps from the noise of those between these times."""
+    """Return the options that build its steps from the noise of the steps between these times."""
     options: dict[str, Any] = {"factors": compiled.drawn}
     if len(times) > len(compiled.times):
         parts = times.searchsorted(np.append(0, compiled.program.dates))
@@ -258,7 +288,10 @@ def rewards_at(
     key: int,
     threads: int,
 ) -> Floats:
-    """A row for each, on the paths with these values along the points' axes. See `Points.given`."""
+    """Return a row for each reward, on the paths with these values along the points' axes.
+
+    See `Points.given` for `period`.
+    """
     options = coupling(compiled, compiled.times)
     if compiled.hedge and not compiled.outputs.hosted:
         options["nudge"] = np.zeros(compiled.model.factors)
