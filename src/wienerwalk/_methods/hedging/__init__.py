@@ -1,1 +1,1 @@
-"""The paper's own recipes for a hedge and a decomposition, and ratios in units of the assets."""
+"""Leão and Ohashi's nested hedge and decomposition, and hedge ratios in units of the assets."""

@@ -1,4 +1,14 @@
-"""A payoff's martingale part and drift along the skeleton, by probing each step's other ends."""
+"""The Doob-Meyer decomposition of a payoff along the skeleton: a martingale plus a drift.
+
+The skeleton steps whenever B has moved by one mesh ε. Let X be the payoff on the skeleton's path so
+far. Over a step, the derivative is ΔX / ΔB. At any moment within it, the generator is
+
+    U = (ΔX if B exits upwards now + ΔX if it exits downwards now) / (2 ε²).
+
+The drift is ∫ U h dt, where the intensity h is the hazard rate of the exit time from a unit band,
+at the step's age over ε². U is found by *probing*: evaluating the payoff at ends that the step did
+not have. The source is Leão and Ohashi, "Weak approximations for Wiener functionals" (2013).
+"""
 
 from __future__ import annotations
 
@@ -15,26 +25,27 @@ from ..._run.paths import CompiledPaths
 from ..._run.probes import Probe
 from ..._run.recordings import Recording
 
-_MOMENTS = 6  # within a step, at which the generator is found: the hazard is smooth
-_DEVIATIONS = 6  # that a short step to a date may cover
-_PROBES = 20  # of a step: both ends at each moment and at the exit, with a share of the dates'
-# For each node of a path so far, in all the probes of a function of whole paths.
+_QUADRATURE_TIMES = 6  # for ∫ U h dt over a step: few are enough, since the hazard rate is smooth
+_MOST_DEVIATIONS = 6  # a short step to a date is integrated over this many standard deviations
+# A step is probed at both ends at each quadrature time and at the exit, and more often at a date.
+_PROBES_A_STEP = 20
+# The cost of each earlier node of a path, over all of a step's probes of a function of whole paths.
 _PREFIX_COST = 50.0
 
 
 def decomposition_cost(compiled: CompiledPaths) -> float:
-    """Of one path."""
+    """Return the estimated cost of decomposing one path."""
     probe = costs.PROBE + costs.PROBED_ROW * len(compiled.origin.state)
     prefixes = _PREFIX_COST * compiled.steps**2 * len(compiled.outputs.path_functions)
-    return _PROBES * (compiled.cost + compiled.steps * probe) + prefixes
+    return _PROBES_A_STEP * (compiled.cost + compiled.steps * probe) + prefixes
 
 
 def decompose_batch(
     compiled: CompiledPaths, key: int, first_block: int, n_paths: int, threads: int
 ) -> dict[str, Any]:
-    """Fresh paths and their parts, by the names that `Paths` and `Decomposition` give them."""
-    factor, where = compiled.program.brownian, (first_block, n_paths, threads)
-    drawn = compiled.record(compiled.draw(), key, *where, outputs=factor, padded=True)
+    """Return fresh paths and their parts, under the names that `Paths` and `Decomposition` use."""
+    factor, batch = compiled.program.brownian, (first_block, n_paths, threads)
+    drawn = compiled.record(compiled.draw(), key, *batch, outputs=factor, padded=True)
     # Follow the same nodes again with nothing between them, as the probes will.
     brownian = drawn.stack(factor)
     paths = compiled.record(
@@ -48,14 +59,16 @@ def decompose_batch(
         padded=True,
         capacity=brownian.shape[1],
     )
-    seen = {"times": paths.times.copy(), "brownian": brownian, "lengths": paths.lengths}
+    skeleton = {"times": paths.times.copy(), "brownian": brownian, "lengths": paths.lengths}
     return (
-        seen | {"values": paths.stack(compiled.values)} | _Steps(compiled, paths, threads).parts()
+        skeleton
+        | {"values": paths.stack(compiled.values)}
+        | _Steps(compiled, paths, threads).parts()
     )
 
 
 class _Steps:
-    """Every step of a recording, and what the payoff would have done had it ended otherwise."""
+    """The steps of a recording, with what the payoff would have done had each ended otherwise."""
 
     def __init__(self, compiled: CompiledPaths, paths: Recording, threads: int) -> None:
         self.compiled, self.paths, self.probe = compiled, paths, Probe(compiled, threads)
@@ -70,7 +83,7 @@ class _Steps:
         self.interval = np.searchsorted(compiled.program.dates, self.end)
 
     def change(self, which: Counts, share: float, moves: Any, landing: bool = False) -> Floats:
-        """The payoff's change if these steps ended after this share of their time, at `moves`."""
+        """Return the payoff's change had these steps ended at `moves`, in `share` of their time."""
         compiled, lengths = self.compiled, share * (self.end - self.start)[which]
         ends = self.end[which] if share == 1 else self.start[which] + lengths
         steps = np.stack(np.broadcast_arrays(lengths, ends, moves))
@@ -91,7 +104,7 @@ class _Steps:
         if not self.compiled.outputs.hosted:
             return self.probe.rewards(probed)
         nodes, rewards = self.node[which], np.empty(len(which))
-        for node in np.unique(nodes).tolist():  # whose pasts have one length
+        for node in np.unique(nodes).tolist():  # the pasts in a group have one length
             group = slice(*np.searchsorted(nodes, (node, node + 1)))
             past = partial(self.past, self.path[which][group], node)
             rewards[group] = self.probe.rewards(probed[:, group], past)
@@ -101,18 +114,18 @@ class _Steps:
         return np.asarray(self.paths.of(output)[paths, : node + 1])
 
     def generator(self, share: float) -> Floats:
-        """U, this share of the way through each step."""
+        """Return the generator U, this share of the way through each step."""
         mesh, everything = self.compiled.clock.mesh, np.arange(len(self.path))
         up, down = (self.change(everything, share, side * mesh) for side in (1, -1))
         return (up + down) / (2 * mesh**2)
 
     def parts(self) -> dict[str, Floats]:
-        """The projection, derivative, generator, intensity and drift at the nodes."""
+        """Return the projection, derivative, generator, intensity and drift at the nodes."""
         compiled, paths, mesh = self.compiled, self.paths, self.compiled.clock.mesh
         spans = (self.end - self.start) / mesh**2
 
         # Gauss's rule for the integral of U·h, scaled so that it is exact for a constant U.
-        shares, weights = gauss_legendre(_MOMENTS)
+        shares, weights = gauss_legendre(_QUADRATURE_TIMES)
         hazards = weights[:, None] * exit_time.hazard(shares[:, None] * spans) + TINY
         mean = sum(
             h * self.generator(s) for s, h in zip(shares, hazards, strict=True)
@@ -125,13 +138,16 @@ class _Steps:
         if cut.size:
             # A date is known in advance, so the expected change on reaching it is drift too.
             points, weights = gauss_legendre(BAND_POINTS)
-            places = (2 * points[:, None] - 1) * np.minimum(1, _DEVIATIONS * np.sqrt(spans[cut]))
+            places = (2 * points[:, None] - 1) * np.minimum(
+                1, _MOST_DEVIATIONS * np.sqrt(spans[cut])
+            )
             masses = weights[:, None] * killed_density(spans[cut], places)
             outcomes = np.array([self.change(cut, 1, mesh * y, landing=True) for y in places])
             drift[cut] += (masses * outcomes).sum(axis=0) / masses.sum(axis=0)
             changes[cut] -= self.change(cut, 1, 0.0, landing=True)  # what time alone would do
 
-        def spread(per_step: Floats, *, repeat: bool = True) -> Floats:
+        def at_nodes(per_step: Floats, *, repeat: bool = True) -> Floats:
+            """Put each step's value at its end node. With `repeat`, the last fills the padding."""
             out = np.zeros(paths.times.shape)
             out[self.path, self.node + 1] = per_step
             return (
@@ -142,8 +158,8 @@ class _Steps:
 
         return {
             "projection": paths.rewards.copy(),
-            "derivative": spread(changes / np.where(moves == 0, np.inf, moves)),
-            "generator": spread(self.generator(1)),
-            "intensity": spread(exit_time.hazard(spans)),
-            "drift": np.cumsum(spread(drift, repeat=False), axis=1),
+            "derivative": at_nodes(changes / np.where(moves == 0, np.inf, moves)),
+            "generator": at_nodes(self.generator(1)),
+            "intensity": at_nodes(exit_time.hazard(spans)),
+            "drift": np.cumsum(at_nodes(drift, repeat=False), axis=1),
         }

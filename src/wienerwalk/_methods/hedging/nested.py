@@ -1,4 +1,9 @@
-"""Inner simulation from the nodes of outer paths: the paper's own recipes."""
+"""Nested Monte Carlo: inner simulations that start from the nodes of outer paths.
+
+The inner paths estimate the value V = E[payoff | the path so far] at a node. The derivative along a
+Brownian factor is then E[ΔV ΔB] / E[ΔT] over a step. `WindowTask` is algorithm S2 of Leão and
+Ohashi, "Weak approximations for Wiener functionals" (2013), as docs/method.md describes it.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +23,9 @@ from ..._run.recordings import Origin
 from ..._run.sampling import refuse_hopeless, whole_blocks
 from ..pricing.walks import CoupledWalk, CoupledWalks, branches
 
-# By default the outer paths take this long, up to this many. A job beyond the last is refused.
-_DEFAULT_COST, _MOST_OUTER, _LONGEST = 2 * costs.SECOND, 2**16, 1800 * costs.SECOND
+_DEFAULT_COST = 2 * costs.SECOND  # by default there are as many outer paths as take this long
+_MOST_OUTER_PATHS = 2**16  # the default's cap, however cheap they are
+_MOST_COST = 1800 * costs.SECOND  # a longer job is refused, with advice on making it smaller
 _PRICE = Layout(price=1)
 
 
@@ -28,13 +34,16 @@ def inner_cost(path_cost: float, inner: int) -> float:
 
 
 def refuse_costly(cost: float, n_paths: int | None) -> int:
-    """The default number of outer paths, unless the job would take over half an hour."""
-    default = whole_blocks(_DEFAULT_COST / cost, most=_MOST_OUTER)
+    """Return the default number of outer paths, given the cost of one.
+
+    It raises `ValueError` if the job would take over half an hour on one thread.
+    """
+    default = whole_blocks(_DEFAULT_COST / cost, most=_MOST_OUTER_PATHS)
     refuse_hopeless(
         cost * (n_paths or default),
         f"Nested simulation on {n_paths or default} outer paths",
         "Lower inner, n_paths or the level, or use the default estimator.",
-        limit=_LONGEST,
+        limit=_MOST_COST,
     )
     return default
 
@@ -42,21 +51,21 @@ def refuse_costly(cost: float, n_paths: int | None) -> int:
 def inner_derivatives(
     compiled: CompiledProblem, origin: Origin, inner: int, key: int, threads: int
 ) -> Floats:
-    """The discounted derivative along each asset's factor at a node, by the coupled first step."""
+    """Return the discounted derivative along each asset's factor at a node, by `branches`."""
     layout = Layout(price=1, derivatives=compiled.model.assets)
-    found = branches(compiled, compiled.model.assets, origin.time)
-    for branch in found:
+    hedge_branches = branches(compiled, compiled.model.assets, origin.time)
+    for branch in hedge_branches:
         branch.add(layout)
-    task = CoupledWalks([branch.walk for branch in found], layout, origin)
+    task = CoupledWalks([branch.walk for branch in hedge_branches], layout, origin)
     return task(key, 0, inner, threads).mean[layout["derivatives"]]
 
 
 @dataclass(frozen=True)
 class WindowTask:
-    """The paper's S2, as a sampling task.
+    """The sampling task for algorithm S2, which averages difference quotients over a time window.
 
     Each node's difference quotient counts until the next node or the window's end. A path with no
-    node in the window takes its first. The nodes of one outer path share their inner randomness.
+    node in the window uses its first. The nodes of one outer path share their inner randomness.
     """
 
     compiled: CompiledProblem
@@ -103,9 +112,11 @@ class WindowTask:
             ):
                 last = max(1, int(np.searchsorted(times, min(end, times[-1]))) - 1)
                 inner_key = subkey(key, Purpose.INNER_PATHS, block * BLOCK + path)
-                where = (inner_key, 0, self.inner, threads)
+                batch = (inner_key, 0, self.inner, threads)
                 origins = (outer.origin_at(path, node) for node in range(last + 1))
-                values = [CoupledWalks([walk], _PRICE, o)(*where).mean.item() for o in origins]
+                values = [
+                    CoupledWalks([walk], _PRICE, origin)(*batch).mean.item() for origin in origins
+                ]
                 steps = np.array([compiled.step_after(time) for time in times[:last]])
                 quotients = (np.diff(values) / steps)[:, None] * np.diff(
                     brownian[: last + 1], axis=0

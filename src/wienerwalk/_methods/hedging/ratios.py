@@ -1,4 +1,7 @@
-"""From derivatives along the Brownian factors to units of the assets."""
+"""Hedge ratios: from derivatives along the Brownian factors to units of the assets.
+
+If the assets move by dS = L dB and the value by dV = D · dB, the ratios Δ solve Lᵀ Δ = D.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,18 +17,19 @@ from ..._run.probes import Probe
 from ..._run.problems import Problem
 
 NEGLIGIBLE = 1e-100  # a loading or a discount factor that is too small to divide by
-# A payoff's slope is taken over this share of the value: a power of 2, so that the moved values are
-# exact, and small enough to leave `_DIGITS` good ones.
-_BUMP, _DIGITS = 2.0**-20, 8
-_JUMP = 1e3  # a slope steeper than this over that bump is a jump
+# A payoff's slope is taken over about this share of the asset's value. It is a power of 2, so that
+# the moved values are exact.
+_RELATIVE_BUMP = 2.0**-20
+_SLOPE_DIGITS = 8  # a slope is rounded to the significant digits that such a bump leaves good
+_STEEPEST_SLOPE = 1e3  # anything steeper over that bump is taken for a jump
 
 
 class NoRatio(ValueError):
-    """The assets' moves do not reveal the noise."""
+    """There is no hedge ratio, because the assets' moves do not reveal the noise."""
 
 
 def ratio_matrix(problem: Problem, first_step: float) -> Floats:
-    """The matrix that turns the derivatives into ratios."""
+    """Return the matrix that turns the derivatives into ratios, or raise `NoRatio`."""
     loadings = problem.description.loadings(problem.start, first_step)
     if loadings.size == 1 and abs(loadings.item()) > NEGLIGIBLE:
         return 1 / loadings
@@ -45,7 +49,7 @@ def ratio_matrix(problem: Problem, first_step: float) -> Floats:
 
 
 def check_first_step(problem: Problem, clock: Clock) -> float:
-    """Its mean length, with a warning if it can cross a barrier."""
+    """Return the first step's mean length, and warn if that step can cross a barrier."""
     step = problem.step_after(problem.joined(clock), problem.start)
     if any(0 < abs(gap) < clock.mesh < math.inf for gap in problem.barrier_gaps(step)):
         warn(
@@ -56,24 +60,24 @@ def check_first_step(problem: Problem, clock: Clock) -> float:
 
 
 def shaped(problem: Problem, rows: Floats) -> Floats:
-    """One row for each asset, or the only one if the model's spot is a plain number."""
+    """Return one row for each asset, or the only row if the model's spot is a plain number."""
     return rows if problem.description.several else rows[0]
 
 
 def exact(problem: Problem, values: Floats, clock: Clock) -> Estimate:
-    """One figure for each asset, with no error."""
+    """Return an estimate with these values, one for each asset, and no error."""
     values = shaped(problem, finite(values))
     return Estimate(values, np.zeros_like(values)[()], 0, clock)
 
 
 def payoff_now(compiled: CompiledProblem) -> tuple[float, Floats]:
-    """The payoff at the valuation time, and its slope in each asset with the past held fixed."""
+    """Return the payoff at the valuation time, and its slope in each asset with the past fixed."""
     origin, signals = compiled.origin, compiled.dynamics.signals
     assets, bumps = len(signals), np.zeros((len(origin.state), len(signals)))
     moves = np.empty(assets)
     for k, signal in enumerate(signals):
         place = compiled.place(signal.coordinate)
-        bump = _BUMP * (1 if signal.unit else 2.0 ** math.frexp(origin.state[place])[1])
+        bump = _RELATIVE_BUMP * (1 if signal.unit else 2.0 ** math.frexp(origin.state[place])[1])
         bumps[place, k] = bump
         moves[k] = 2 * (signal.unit * math.sinh(bump) if signal.unit else bump)
 
@@ -84,16 +88,22 @@ def payoff_now(compiled: CompiledProblem) -> tuple[float, Floats]:
     now, up, down = np.split(rewards, [1, 1 + assets])
     rises, falls = up - now, now - down
     # Just at a jump, the side without it gives the slope.
-    jump = compiled.problem.traits.jumps & (np.maximum(abs(rises), abs(falls)) > _JUMP * moves)
+    jump = compiled.problem.traits.jumps & (
+        np.maximum(abs(rises), abs(falls)) > _STEEPEST_SLOPE * moves
+    )
     gentler = np.where(abs(rises) < abs(falls), rises, falls)
     slopes = np.where(jump, 2 * gentler, rises + falls) / moves
-    return float(now[0]), np.array([float(f"{slope:.{_DIGITS}g}") for slope in slopes])
+    return float(now[0]), np.array([float(f"{slope:.{_SLOPE_DIGITS}g}") for slope in slopes])
 
 
 def stopping_ratio(
     compiled: CompiledProblem, clock: Clock, at_once: bool, going_on: Callable[[Floats], Estimate]
 ) -> Estimate | str:
-    """`going_on(matrix)` estimates the matrix times the derivatives of the value of going on."""
+    """Return the hedge ratio of a contract that can be exercised, or the reason that it has none.
+
+    If it is exercised `at_once`, that is the payoff's slope. Otherwise it is `going_on(matrix)`,
+    which estimates the matrix times the derivatives of the continuation value.
+    """
     problem = compiled.problem
     if at_once:
         return exact(problem, payoff_now(compiled)[1], clock)
