@@ -1,1 +1,1 @@
-"""Values and martingales that are fitted to training paths."""
+"""Least-squares Monte Carlo: values and martingales that are fitted to training paths."""

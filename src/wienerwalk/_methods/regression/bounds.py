@@ -1,4 +1,13 @@
-"""Bounds on the value of stopping at a clock's nodes, from a fitted envelope."""
+"""Primal and dual bounds on the value of stopping at a clock's nodes, from a regression.
+
+Let Z be the discounted reward. For any stopping time τ and any martingale M that starts at 0,
+
+    E[Z_τ - M_τ]  ≤  the value of stopping optimally  ≤  E[max_k (Z_k - M_k)],
+
+where k runs over the exercise dates. The upper bound is the dual of Rogers (2002) and of Haugh and
+Kogan (2004). One regression gives both τ and M, and both bounds are sampled on fresh paths. So a
+poor fit widens the bracket, but cannot make it false.
+"""
 
 from __future__ import annotations
 
@@ -27,20 +36,24 @@ from .fit import RegressionFit
 from .narrowing import Effort, by_default, to_width
 from .policies import NestedPolicy, NestedTask, RegressionPolicy, nested_cost
 
-# A step of several assets costs more, and a nested bound needs less of the martingale, so the steps
-# between their dates fall like the root of their number, down to this many in all.
+# A step of several assets costs more, and a nested bound needs less of the martingale. So the
+# number of steps falls like 1/√(number of assets), down to this many in all.
 _FEWEST_STEPS = 24
 
 
 def _may_cut(problem: Problem, clock: Clock) -> bool:
-    """Whether nodes at which no path may stop change nothing but the martingale."""
+    """Return whether extra nodes, at which no path may stop, change only the martingale."""
     return isinstance(clock, Grid) and problem.description.markov and problem.exact_at_nodes
 
 
 def _with_inner_nodes(
     problem: Problem, clock: Clock, allowed: Exercise, times: int = 1
 ) -> tuple[Clock, Exercise]:
-    """The clock to fit on: with the steps that suit the martingale, each cut that many `times`."""
+    """Return the clock to fit on, and the exercise dates on it.
+
+    Where `_may_cut` allows, nodes are added between the dates, since shorter steps give a better
+    martingale. Each of those steps is then cut into `times` parts.
+    """
     if not _may_cut(problem, clock):
         return clock, allowed
     nodes, assets = np.append(0, fixed_nodes(clock)), problem.description.assets
@@ -55,16 +68,16 @@ def _with_inner_nodes(
 
 
 def _stopping(fit: RegressionFit, policy: Policy, figures: Figures, upper: Estimate) -> Stopping:
-    def going_on(matrix: Floats) -> Estimate:
+    def continuation_ratio(matrix: Floats) -> Estimate:
         return figures.estimate("derivatives", shaped(fit.compiled.problem, matrix))
 
     clock = figures.clock
-    ratio = stopping_ratio(fit.compiled, clock, fit.stops_at_once(), going_on)
+    ratio = stopping_ratio(fit.compiled, clock, fit.stops_at_once(), continuation_ratio)
     return Stopping(figures.estimate("price"), upper, ratio, Rule(policy, clock), clock)
 
 
 def sample_bounds(fit: RegressionFit, policy: Policy, clock: Clock, budget: Budget) -> Stopping:
-    """Samples the fit's own bounds and hedge."""
+    """Sample the fit's lower bound, plain upper bound and hedge ratio on fresh paths."""
     figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
     return _stopping(fit, policy, figures, figures.estimate("upper"))
 
@@ -78,15 +91,16 @@ def by_regression(
     opens: bool = False,
     width: float | None = None,
 ) -> Stopping:
-    """If it `opens`, the hedge may take a first step of its own, shorter than the clock's.
+    """Train a regression, and return the bounds and the rule that it gives.
 
-    With a `width`, the result's interval is no wider, unless a limit on work or memory came first.
+    If `opens` is true, the hedge may take a first step of its own, shorter than the clock's. With a
+    `width`, the result's interval is no wider, unless a limit on work or memory came first.
     """
 
     def start(effort: Effort) -> Bracket:
-        fine, exercise = _with_inner_nodes(problem, clock, allowed, effort.nodes)
-        own = replace(estimator, n_paths=effort.paths)
-        fit = RegressionFit.train(problem, fine, own, exercise, budget)
+        fine_clock, exercise = _with_inner_nodes(problem, clock, allowed, effort.nodes)
+        sized_estimator = replace(estimator, n_paths=effort.paths)
+        fit = RegressionFit.train(problem, fine_clock, sized_estimator, exercise, budget)
         return Bracket(fit.opened() if opens else fit, exercise, clock, budget)
 
     if width is None:
@@ -100,13 +114,16 @@ def by_regression(
 def by_nesting(
     problem: Problem, clock: Clock, allowed: Exercise, inner: int, budget: Budget, opens: bool
 ) -> Stopping:
-    """The regression gives the upper bound and the hedge, and the rule that inner paths follow."""
-    fine, allowed = _with_inner_nodes(problem, clock, allowed)
-    cost = nested_cost(CompiledProblem(problem, fine), allowed, inner)
-    outer = refuse_costly(cost, budget.n_paths)  # before any training, so that a refusal is quick
-    fit = RegressionFit.train(problem, fine, Regression(), allowed, budget)
+    """Return bounds whose lower one is the value of a rule improved by nested Monte Carlo.
+
+    The regression gives the upper bound, the hedge, and the rule that inner paths follow.
+    """
+    fine_clock, allowed = _with_inner_nodes(problem, clock, allowed)
+    cost = nested_cost(CompiledProblem(problem, fine_clock), allowed, inner)
+    n_outer = refuse_costly(cost, budget.n_paths)  # before any training, so that a refusal is quick
+    fit = RegressionFit.train(problem, fine_clock, Regression(), allowed, budget)
     policy = NestedPolicy(fit, allowed, inner, subkey(budget.key, Purpose.NESTED_RULE))
     result = sample_bounds(fit.opened() if opens else fit, policy, clock, budget.by_default())
-    fresh = replace(budget, key=subkey(budget.key, Purpose.NESTED_OUTER))
-    figures = sample_figures(NestedTask(policy, cost), clock, fresh, outer, "price")
+    outer_budget = replace(budget, key=subkey(budget.key, Purpose.NESTED_OUTER))
+    figures = sample_figures(NestedTask(policy, cost), clock, outer_budget, n_outer, "price")
     return replace(result, lower=figures.estimate("price"))

@@ -1,8 +1,9 @@
 """The samples behind one fit's bounds, and the cheapest way to narrow them.
 
-There are two upper bounds to choose from. The *plain* one comes with each fresh path, and is too
-high by the first order of the fit's error. The nested one of `gaps` is too high by the second, and
-costs inner paths. Work is counted by the fixed cost model, so no timing decides a result.
+There are two upper bounds to choose from. The *plain* one is the dual bound of the fitted
+martingale. It comes with each fresh path, and is too high by the first order of the fit's error.
+The nested one, Andersen and Broadie's in `gaps`, is too high by the second order, and costs inner
+paths. Work is counted by the fixed cost model, so no timing decides a result.
 """
 
 from __future__ import annotations
@@ -25,22 +26,26 @@ from ..._run.sampling import Budget, sample_figures, whole_blocks
 from .fit import RegressionFit
 from .gaps import Gap, Outer, count_inner, exercise_dates, outer_cost
 
-_SIGMAS = 1.96  # that a 95% interval reaches beyond each bound
-# Most outer paths have no gap at all. This many hold enough that do for an honest error.
+_SIGMAS = 1.96  # standard errors that a 95% interval reaches beyond each bound
+# Most outer paths have no gap at all. This many include enough that do for a reliable error.
 _FEWEST_OUTER = 1024
-_INNER = (32, 64, 128, 256, 1024, 4096, 16384)  # the choices for a date's most inner paths
-_PILOT_INNER = (32, 128, 1024, 4096)
+_INNER_CHOICES = (32, 64, 128, 256, 1024, 4096, 16384)  # for the most inner paths at one date
+_PILOT_INNER = (32, 128, 1024, 4096)  # those that pilots try in turn, until the bias is small
 _GAP_SHARES = (0.2, 0.35, 0.5, 0.75, 1.0)  # the choices for the gap's part of the work
-_WORK_STEP = 1.2  # between the amounts of work that are tried for a width
+_WORK_STEP = 1.2  # the ratio between successive amounts of work that are tried for a width
 _AIM = 0.96  # plans aim at this share of the width, so that one round usually reaches it
-_PILOT_SHARE = 1 / 4  # of the work in view, that a pilot of the gap may take
-_SHARP = 1 / 4  # of the width or the gap: a pilot with more blur cannot tell the rule's own gap
+_PILOT_SHARE = 1 / 4  # pilots of the gap may take this share of the work in view
+# A pilot cannot tell the rule's own gap if the inner paths' bias is over this share of both the
+# width and the gap.
+_MOST_BIAS_SHARE = 1 / 4
 _TRAINING_PASSES = 2  # a training path costs about as much as this many fresh ones
 
 
 class SamplingOption(NamedTuple):
-    """More `fresh` and `outer` paths, and the width that they should leave. With no `inner` paths,
-    the upper bound is the plain one."""
+    """A way to spend `work` on more `fresh` and `outer` paths, and the `width` it should leave.
+
+    With no `inner` paths, the upper bound is the plain one.
+    """
 
     width: float
     work: float
@@ -49,39 +54,52 @@ class SamplingOption(NamedTuple):
     inner: int = 0
 
 
-class _Measured(NamedTuple):
-    """The gap with so many inner paths, how much of it is their blur, and one path's spread."""
+class _MeasuredGap(NamedTuple):
+    """A measurement of the duality gap, with at most `inner` inner paths at a date.
+
+    `inner_bias` is the part of the gap that their noise causes, and `path_std` is the gap's
+    standard deviation over outer paths.
+    """
 
     inner: int
     gap: float
-    blur: float
-    spread: float
+    inner_bias: float
+    path_std: float
 
     @classmethod
-    def of(cls, inner: int, moments: Moments) -> _Measured:
-        """A small sample tends to miss the rare large gaps, so one standard error is added."""
-        gap, blur = moments.mean.tolist()
-        spread = math.sqrt(moments.products[0, 0] / moments.n)
-        return cls(inner, gap + spread / math.sqrt(moments.n), min(max(blur, 0), gap), spread)
+    def of(cls, inner: int, moments: Moments) -> _MeasuredGap:
+        """Summarise a sample. Small ones tend to miss rare large gaps, so add a standard error."""
+        gap, inner_bias = moments.mean.tolist()
+        path_std = math.sqrt(moments.products[0, 0] / moments.n)
+        return cls(
+            inner, gap + path_std / math.sqrt(moments.n), min(max(inner_bias, 0), gap), path_std
+        )
 
     def gap_with(self, inner: float) -> float:
-        return self.gap + self.blur * (self.inner / inner - 1)
+        """Predict the gap with another number of inner paths, if their bias falls like 1/n."""
+        return self.gap + self.inner_bias * (self.inner / inner - 1)
 
 
-def _skewed(stderr: float, gap: float) -> float:
-    """A gap comes from a few rare paths, and a sample that has too few of them also understates its
-    error. This widens that as the score interval of a Poisson count does, at two errors."""
+def _skewed_stderr(stderr: float, gap: float) -> float:
+    """Return the gap's standard error, widened for its skew.
+
+    A gap comes from a few rare paths, and a sample that has too few of them also understates its
+    error. The widening is that of a Poisson count's score interval, at two standard errors.
+    """
     relative = stderr / gap if gap > stderr else 1.0
     return stderr * (relative + math.hypot(1, relative))
 
 
 class Bracket:
-    """It starts with the fresh sample that the budget asks for.
+    """One fit's lower and upper bounds, which more samples can narrow.
+
+    It starts with the fresh sample that the budget asks for.
 
     Attributes:
-        figures: of all the fresh paths.
+        figures: the statistics of all the fresh paths.
         sized: whether the budget fixes their number.
-        spent: the work so far, with that of the fit's `training`.
+        training: the work that the fit took.
+        spent: all the work so far, including `training`.
     """
 
     def __init__(
@@ -93,12 +111,12 @@ class Bracket:
         self.spent = self.training + self._n_paths * fit.cost
         self._dates = exercise_dates(fit, exercise)
         self.sized = budget.n_paths is not None or budget.tol is not None
-        self._noise = self._spread("price")
+        self._noise = self._path_std("price")
         self._key = subkey(budget.key, Purpose.NARROWING)
-        self._costs: dict[int, float] = {}  # of an outer path, for each number of inner ones
-        self._measured: _Measured | None = None
+        self._costs: dict[int, float] = {}  # an outer path's cost, by its most inner paths
+        self._measured: _MeasuredGap | None = None
         self._gaps: dict[int, Moments] = {}
-        self._inner = 0
+        self._inner = 0  # while it is 0, the upper bound is the plain one
 
     @property
     def lower(self) -> Estimate:
@@ -110,7 +128,7 @@ class Bracket:
             return self.figures.estimate("upper")
         lower, moments = self.lower, self._gaps[self._inner]
         gap = moments.estimate(Gap.layout["gap"], 1.0, self._clock)
-        stderr = math.hypot(lower.stderr, _skewed(gap.stderr, gap.value))
+        stderr = math.hypot(lower.stderr, _skewed_stderr(gap.stderr, gap.value))
         return replace(lower, value=lower.value + gap.value, stderr=stderr)
 
     @property
@@ -119,7 +137,7 @@ class Bracket:
 
     @property
     def rule_gap(self) -> float | None:
-        """What no martingale or sample could remove, if that has been measured."""
+        """The part of the gap that only a better rule could remove, or None if not measured."""
         return None if self._measured is None else self._measured.gap_with(math.inf)
 
     def try_nesting(self, width: float, most_work: float) -> None:
@@ -127,24 +145,24 @@ class Bracket:
         if self._dates is None or not self._noise or self.width <= width:
             return
         plain = self.plan(width, most_work)
-        allowed = _PILOT_SHARE * (plain.work if plain.width <= width else most_work)
-        if BLOCK * outer_cost(self.fit, self._dates, np.ones(len(self._dates))) > allowed:
+        pilot_work = _PILOT_SHARE * (plain.work if plain.width <= width else most_work)
+        if BLOCK * outer_cost(self.fit, self._dates, np.ones(len(self._dates))) > pilot_work:
             return
         outer = Outer.drawn(self.fit, self._dates, self._next_key(), 0, BLOCK, self._budget.threads)
-        for inner in _INNER:
+        for inner in _INNER_CHOICES:
             counts: Floats = count_inner(outer.margins, self._noise, inner).mean(axis=0)
             self._costs[inner] = outer_cost(self.fit, self._dates, counts)
         for inner in _PILOT_INNER:
-            blocks = min(allowed / self._costs[inner], _FEWEST_OUTER) // BLOCK
+            blocks = min(pilot_work / self._costs[inner], _FEWEST_OUTER) // BLOCK
             if not blocks:
                 return
-            self._measured = _Measured.of(inner, self._sample_gap(inner, int(blocks) * BLOCK))
-            allowed -= blocks * BLOCK * self._costs[inner]
-            if self._measured.blur <= _SHARP * max(width, self._measured.gap):
+            self._measured = _MeasuredGap.of(inner, self._sample_gap(inner, int(blocks) * BLOCK))
+            pilot_work -= blocks * BLOCK * self._costs[inner]
+            if self._measured.inner_bias <= _MOST_BIAS_SHARE * max(width, self._measured.gap):
                 return
 
     def plan(self, width: float, most_work: float) -> SamplingOption:
-        """The cheapest that should reach the width, or else about the narrowest for this work."""
+        """Return the cheapest option that should reach the width, or else about the narrowest."""
         narrowest, work = min(self._plans(most_work)).width, BLOCK * self.fit.cost
         aim = _AIM * width if narrowest <= width else narrowest / _AIM
         while True:
@@ -154,6 +172,7 @@ class Bracket:
             work *= _WORK_STEP
 
     def follow(self, plan: SamplingOption) -> None:
+        """Draw the plan's paths, and use its kind of upper bound from now on."""
         if plan.fresh:
             more = sample_figures(self.fit, self._clock, self._exactly(plan.fresh), BLOCK, "price")
             self.figures = replace(more, moments=self.figures.moments.merged(more.moments))
@@ -161,42 +180,47 @@ class Bracket:
         if plan.outer:
             gaps, earlier = self._sample_gap(plan.inner, plan.outer), self._gaps.get(plan.inner)
             self._gaps[plan.inner] = earlier.merged(gaps) if earlier else gaps
-            self._measured = _Measured.of(plan.inner, self._gaps[plan.inner])
+            self._measured = _MeasuredGap.of(plan.inner, self._gaps[plan.inner])
         self._inner = plan.inner
 
     def _plans(self, work: float) -> Iterator[SamplingOption]:
-        """Ways to spend up to this much."""
-        noise, cost = self._spread("price"), self.fit.cost
+        """Yield the ways to spend up to this much work: the plain bound, then nested ones."""
+        noise, cost = self._path_std("price"), self.fit.cost
 
         def fresh(work: float) -> tuple[int, float]:
-            more = 0 if self.sized else BLOCK * int(max(work, 0) / cost / BLOCK)
-            return more, math.sqrt(self._n_paths + more)
+            n_fresh = 0 if self.sized else BLOCK * int(max(work, 0) / cost / BLOCK)
+            return n_fresh, math.sqrt(self._n_paths + n_fresh)
 
-        more, root = fresh(work)
+        n_fresh, root_n = fresh(work)
         gap = self.figures.estimate("upper").value - self.lower.value
         yield SamplingOption(
-            gap + _SIGMAS * (noise + self._spread("upper")) / root, more * cost, more
+            gap + _SIGMAS * (noise + self._path_std("upper")) / root_n, n_fresh * cost, n_fresh
         )
         if (measured := self._measured) is None:
             return
-        for inner, each in self._costs.items():
-            done = self._gaps[inner].n if inner in self._gaps else 0
+        for inner, outer_path_cost in self._costs.items():
+            n_done = self._gaps[inner].n if inner in self._gaps else 0
             for share in (0.0, *_GAP_SHARES):
-                outer = whole_blocks(share * work / each - BLOCK, least=0)
-                if done + outer < _FEWEST_OUTER:
+                outer = whole_blocks(share * work / outer_path_cost - BLOCK, least=0)
+                if n_done + outer < _FEWEST_OUTER:
                     continue
-                more, root = fresh(work - outer * each)
+                n_fresh, root_n = fresh(work - outer * outer_path_cost)
                 gap = measured.gap_with(inner)
-                errors = noise / root, _skewed(measured.spread / math.sqrt(done + outer), gap)
+                errors = (
+                    noise / root_n,
+                    _skewed_stderr(measured.path_std / math.sqrt(n_done + outer), gap),
+                )
                 width = gap + _SIGMAS * (errors[0] + math.hypot(*errors))
-                yield SamplingOption(width, more * cost + outer * each, more, outer, inner)
+                yield SamplingOption(
+                    width, n_fresh * cost + outer * outer_path_cost, n_fresh, outer, inner
+                )
 
     @property
     def _n_paths(self) -> int:
         return self.figures.moments.n
 
-    def _spread(self, name: str) -> float:
-        """Of one path."""
+    def _path_std(self, name: str) -> float:
+        """Return a figure's standard deviation over paths."""
         return float(self.figures.estimate(name).stderr * math.sqrt(self._n_paths))
 
     def _next_key(self) -> int:
@@ -204,7 +228,7 @@ class Bracket:
         return self._key
 
     def _exactly(self, n_paths: int) -> Budget:
-        """For so many paths, independent of all before."""
+        """Return a budget for exactly this many paths, independent of all earlier ones."""
         return replace(self._budget, n_paths=n_paths, tol=None, key=self._next_key())
 
     def _sample_gap(self, inner: int, outer: int) -> Moments:

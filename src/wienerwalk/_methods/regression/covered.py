@@ -1,4 +1,9 @@
-"""A regression whose upper bound also covers the time between a skeleton's nodes.
+"""A regression whose dual upper bound also covers the time between a skeleton's nodes.
+
+Within a step, the Brownian motion stays within the mesh of where it began, so the path lies in a
+known box. There the reward Z lies under a plane, and the fitted martingale M is a polynomial in
+(ΔB, ΔT). So Z - M has a bound over each box, and the mean of each path's largest is an upper bound
+for stopping in continuous time.
 
 It serves one Gaussian asset, with any payoff whose memory is exact: extremes, barriers and fixings.
 """
@@ -29,13 +34,15 @@ from .compiled import CompiledRegression
 from .fit import RegressionFit
 from .policies import RegressionPolicy
 
-_FOR_NOISE = 0.3  # of a width that is asked for
-_MOST_HALVINGS = 2  # of the mesh, for a width. Each takes over four times as long
+_NOISE_SHARE = 0.3  # sampling error may take this share of a width that is asked for
+_MOST_HALVINGS = 2  # of the mesh, to reach a width: each takes over four times as long
 
 
 class CompiledWithBoxes(CompiledRegression):
-    """Also outputs the `box` of each step, as `_core/covers.pyx` lays it out, but for whether it
-    allows stopping."""
+    """A compiled regression that also outputs the `box` of each step.
+
+    It is laid out as in `_core/covers.pyx`, without the first member: whether it allows stopping.
+    """
 
     def _more_outputs(self) -> list[Node]:
         outputs, program, law = super()._more_outputs(), self.program, self.model.gaussian
@@ -60,7 +67,11 @@ class CompiledWithBoxes(CompiledRegression):
 
 @dataclass(frozen=True, eq=False)
 class CoveredFit(RegressionFit):
-    """`earliest` is None while it trains, when the bound at the nodes serves."""
+    """A fit whose upper bound holds between the nodes too.
+
+    `earliest` is the first time at which the holder may stop. It is None during training, when the
+    bound at the nodes serves.
+    """
 
     earliest: float | None = None
 
@@ -74,6 +85,7 @@ class CoveredFit(RegressionFit):
         assert self.earliest is not None
         _, loadings = self.envelope.inspect(data, lengths, len(compiled.moves), threads)
         boxes = data[:, :, paths.fields[compiled.box[0]] - 1 :]
+        # The field before the box is the time. Turn it into whether the step allows stopping.
         boxes[:, :, 0] = boxes[:, :, 0] > self.earliest
         between = upper_bounds(boxes, loadings, lengths, compiled.clock.mesh, self.least, threads)
         if not (between < math.inf).all():
@@ -84,16 +96,20 @@ class CoveredFit(RegressionFit):
 def by_covering(
     problem: Problem, allowed: Exercise, estimator: Regression, budget: Budget, width: float | None
 ) -> Stopping:
-    """It raises `Unsupported` unless the problem is of this kind, with a useful bound."""
+    """Return bounds that hold for stopping in continuous time.
+
+    Raise `Unsupported` if the problem is not of this module's kind, or the bound is too wide to
+    use.
+    """
     traits = problem.traits
     if problem.description.gaussian is None:
         raise Unsupported("it needs one asset with Gaussian moves and no dividend dates")
     if not problem.exact_at_nodes or traits.windows or traits.flows or traits.whole_paths:
         raise Unsupported("the payoff has an average, a window, cash flows or a whole path")
-    clock, given = path_skeleton(problem), estimator.n_paths
+    clock, given_paths = path_skeleton(problem), estimator.n_paths
     if width:
-        budget = replace(budget, tol=_FOR_NOISE * width / (2 * SPREAD))
-    for _ in range(1 + _MOST_HALVINGS * bool(width)):
+        budget = replace(budget, tol=_NOISE_SHARE * width / (2 * SPREAD))
+    for _ in range(1 + _MOST_HALVINGS if width else 1):
         fit = CoveredFit.train(
             problem, clock, estimator, allowed, budget, CompiledWithBoxes
         ).opened()
@@ -105,6 +121,7 @@ def by_covering(
         if width is None or width_of(result) <= width:
             break
         clock = Skeleton(problem.horizon, mesh=clock.mesh / 2)
-        more = min(2 * fit.trained, fit.most_trained // 2**2)  # each will have four times the nodes
-        estimator = replace(estimator, n_paths=given or more)
+        # Half the mesh gives each path four times the nodes, so memory holds a quarter as many.
+        more_paths = min(2 * fit.trained, fit.most_trained // 2**2)
+        estimator = replace(estimator, n_paths=given_paths or more_paths)
     return replace(result, continuous=True)

@@ -1,7 +1,7 @@
-"""Andersen and Broadie's upper bound, as the *gap* by which it lies above the rule's value.
+"""Andersen and Broadie's (2004) nested upper bound, as the duality *gap* above the rule's value.
 
-Let Z be the reward, and C the value of going on under the rule. On an outer path, the rule's own
-martingale makes max(Z - M) exceed the rule's value by
+Let Z be the reward, and C the continuation value under the rule. On an outer path, the rule's own
+martingale M makes max(Z - M) exceed the rule's value by
 
     the largest, over the dates k, of (Z_k - C_k if the rule goes on at k, and else 0)
     less the sum of Z_j - C_j over the earlier dates j at which the rule stops.
@@ -31,21 +31,23 @@ from ..._run.recordings import Origin, Recording
 from ..._run.sampling import whole_blocks
 from .fit import RegressionFit
 
-# Inner paths at a date, however hopeless. With none the bound would not hold, and with fewer than
-# this their outliers would show.
+# Even a hopeless date gets this many inner paths. With none the bound would not hold, and with
+# fewer their outliers would show.
 _FEWEST_INNER = 4
-# A date gets half of the most inner paths if the fit puts it this many times (their number)^-¼ of
-# one path's noise from mattering. Dates far off then stay four standard errors clear of it with 64
-# paths, and eight with 1,024.
+# A date gets half of the most inner paths, n, if its margin is this times n^-¼ standard deviations
+# of one path's value. Dates far off then stay four standard errors from mattering if n is 64, and
+# eight if it is 1,024.
 _REACH = 1.4
-# Paths are drawn about this many bytes at a time, but in no fewer blocks than keep threads busy.
-_BATCH_BYTES, _FEWEST_BLOCKS = 2**24, 4
-_MOST_BYTES = 1e9  # of a block of outer paths, which keeps all its states at every node
+_BATCH_BYTES = 2**24  # inner paths are drawn about this many bytes at a time
+_FEWEST_BLOCKS = 4  # in such a batch, to keep threads busy
+_MOST_BYTES = 1e9  # the limit for a block of outer paths, which keeps all its states at every node
 
 
 def exercise_dates(fit: RegressionFit, exercise: Exercise) -> Floats | None:
-    """The times before the horizon at which paths may stop, if there are any and inner paths can
-    start from them."""
+    """Return the times before the horizon at which paths may stop.
+
+    Return None if there are none, or if inner paths cannot start from them.
+    """
     compiled = fit.compiled
     if not compiled.program.on_grid and (exercise.dates is None or compiled.seen):
         return None
@@ -58,7 +60,7 @@ def exercise_dates(fit: RegressionFit, exercise: Exercise) -> Floats | None:
 
 @dataclass(frozen=True)
 class Outer:
-    """Outer paths. The arrays have a row for each, and a column for each of the dates.
+    """A batch of outer paths. Each array has a row for each path, and a column for each date.
 
     Attributes:
         nodes: each date's place in the path.
@@ -84,9 +86,9 @@ class Outer:
         n_paths: int,
         threads: int,
     ) -> Outer:
-        compiled, where = fit.compiled, (key, first_block, n_paths, threads)
+        compiled, batch = fit.compiled, (key, first_block, n_paths, threads)
         options: Any = {"outputs": [compiled.offered], "states": True, "padded": True}
-        paths = compiled.record_fields(compiled.draw(), *where, **options)
+        paths = compiled.record_fields(compiled.draw(), *batch, **options)
         nodes = np.column_stack([(paths.times < date).sum(axis=1) for date in dates])
         at_dates = np.take_along_axis(paths.data, nodes[:, :, None], axis=1)
         gains = fit.envelope.gains(at_dates, np.full(n_paths, len(dates), np.intp), threads)
@@ -100,24 +102,29 @@ class Outer:
         return cls(paths, nodes, rewards, stops, np.where(matters, margins, np.inf))
 
     def origins(self, paths: Counts, date: int) -> Origin:
-        """Of inner paths, one from each of these outer paths at this date."""
+        """Return the starting states of inner paths, one from each of these paths at this date."""
         recording, nodes = self.paths, self.nodes[paths, date]
         past = {}
         if len(recording.past) > 1:  # then the clock is a grid, and all paths are at one node
             for output, earlier in recording.past.items():
-                own = recording.of(output)[paths, : nodes[0]]
-                past[output] = np.hstack([np.broadcast_to(earlier, (len(own), len(earlier))), own])
+                so_far = recording.of(output)[paths, : nodes[0]]
+                past[output] = np.hstack(
+                    [np.broadcast_to(earlier, (len(so_far), len(earlier))), so_far]
+                )
             past[TIME] = past[TIME][0]
         return Origin(recording.states[paths, nodes].T, past)
 
 
 def _before(terms: Floats) -> Floats:
-    """The sum over earlier dates."""
+    """Return, at each date, the sum of the terms at earlier dates."""
     return np.cumsum(terms, axis=-1) - terms
 
 
 def count_inner(margins: Floats, noise: float, most: int) -> Counts:
-    """The inner paths at each date: an even number. `noise` is the spread of one path's value."""
+    """Return how many inner paths each date gets: an even number, so that they can be halved.
+
+    `noise` is the standard deviation of one path's value.
+    """
     reach = _REACH * noise * most**-0.25
     with np.errstate(over="ignore"):
         wanted = np.maximum(most / (1 + (margins / reach) ** 2), _FEWEST_INNER)
@@ -125,17 +132,22 @@ def count_inner(margins: Floats, noise: float, most: int) -> Counts:
 
 
 def outer_cost(fit: RegressionFit, dates: Floats, counts: Floats) -> float:
-    """Of one outer path, given the mean number of its inner paths at each date."""
-    problem, state = fit.compiled.problem, costs.PROBED_ROW * len(fit.compiled.origin.state)
-    each = fit.path_cost * (problem.horizon - dates) / problem.time_left + state
-    own = fit.path_cost + state * fit.compiled.steps + len(dates) * costs.CALL / BLOCK
-    return own + float((counts * each).sum())
+    """Return one outer path's cost, given the mean number of its inner paths at each date."""
+    problem, state_cost = fit.compiled.problem, costs.PROBED_ROW * len(fit.compiled.origin.state)
+    per_inner = fit.path_cost * (problem.horizon - dates) / problem.time_left + state_cost
+    without_inner = (
+        fit.path_cost + state_cost * fit.compiled.steps + len(dates) * costs.CALL / BLOCK
+    )
+    return without_inner + float((counts * per_inner).sum())
 
 
 @dataclass(frozen=True)
 class Gap:
-    """A sampling task. `blur` is how much larger the gap is with half of the inner paths: about
-    what their noise adds to it."""
+    """The sampling task for the duality gap.
+
+    Its figure "blur" is how much larger the gap is with half of the inner paths. That is about the
+    bias that their noise adds to it.
+    """
 
     fit: RegressionFit
     dates: Floats
@@ -150,14 +162,16 @@ class Gap:
         for start in range(0, n_paths, BLOCK):
             block, size = first_block + start // BLOCK, min(BLOCK, n_paths - start)
             outer = Outer.drawn(self.fit, self.dates, key, block, size, threads)
-            halves = self._going_on(outer, subkey(key, Purpose.INNER_PATHS, block), threads)
+            halves = self._continuation_values(
+                outer, subkey(key, Purpose.INNER_PATHS, block), threads
+            )
             gaps = _gaps(outer, halves.mean(axis=0))
-            blurs = _gaps(outer, halves).mean(axis=0) - gaps
-            samples.append(self.layout.stack(gap=gaps, blur=blurs))
+            biases = _gaps(outer, halves).mean(axis=0) - gaps
+            samples.append(self.layout.stack(gap=gaps, blur=biases))
         return Moments.of(np.vstack(samples))
 
-    def _going_on(self, outer: Outer, key: int, threads: int) -> Floats:
-        """Two independent estimates of C, shaped (2, outer paths, dates)."""
+    def _continuation_values(self, outer: Outer, key: int, threads: int) -> Floats:
+        """Return two independent estimates of C, shaped (2, outer paths, dates)."""
         fit, compiled = self.fit, self.fit.compiled
         counts = count_inner(outer.margins, self.noise, self.inner)
         n_paths, sums = len(counts), np.zeros((2, *counts.shape))
@@ -179,9 +193,9 @@ class Gap:
         return np.asarray(2 * sums / counts.clip(1))
 
 
-def _gaps(outer: Outer, going_on: Floats) -> Floats:
-    """Each outer path's gap, given C. At the horizon the rule always stops."""
-    excess = outer.rewards - going_on
+def _gaps(outer: Outer, continuation: Floats) -> Floats:
+    """Return each outer path's gap, given C. At the horizon the rule always stops."""
+    excess = outer.rewards - continuation
     taken = np.where(outer.stops, excess, 0)
     terms = np.where(outer.margins < np.inf, excess - taken - _before(taken), -np.inf)
     return np.asarray(np.maximum(terms.max(axis=-1), -taken.sum(axis=-1)))

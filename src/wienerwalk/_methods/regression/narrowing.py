@@ -1,4 +1,4 @@
-"""How much to spend on a bracket, and on which of its rule, its martingale and its samples."""
+"""Decides how much to spend on a bracket, and whether on its rule, martingale or samples."""
 
 from __future__ import annotations
 
@@ -10,31 +10,34 @@ from ..._run.costs import SECOND
 from ..._run.sampling import whole_blocks
 from .brackets import Bracket
 
-# With no width given, more is spent to reach this share of the value: at most the next share of
-# the work so far. Several assets train quickly on their few steps, and may always take the last.
-_DEFAULT_WIDTH, _DEFAULT_SHARE, _WORK_FOR_SEVERAL = 1e-3, 1 / 3, 1.5 * SECOND
-# A contract's value is often mostly principal, and its many fixings make even a short run of the
-# nested bound take seconds. So it has a width and work of its own.
-_CONTRACT_WIDTH, _WORK_FOR_CONTRACTS = 5e-4, 15 * SECOND
-_WORTHWHILE = 0.8  # more work or a larger fit must promise to cut the width or the work to this
-_NOTICEABLE = 0.95  # of the width: the same for a last round of samples that cannot reach the goal
-_MOST_WORK = 150 * SECOND  # for a given width: a few minutes on one thread
-_TRAINING_SHARE = 1 / 3  # of the work that is left, that another fit may take
-_GROWTH, _LEAST_GROWTH = 4, 1.5  # of a fit's paths or nodes, unless memory allows only the second
+_DEFAULT_WIDTH = 1e-3  # with no width given, the aim is this share of the value
+_DEFAULT_SHARE = 1 / 3  # the extra work for that aim is at most this share of the work so far
+_WORK_FOR_SEVERAL = 1.5 * SECOND  # several assets train quickly, and may always take this much
+_CONTRACT_WIDTH = 5e-4  # a contract's aim is narrower, since its value is often mostly principal
+_WORK_FOR_CONTRACTS = 15 * SECOND  # its many fixings make even a short nested run take seconds
+_WORTHWHILE = 0.8  # more work or a larger fit must promise to cut the width or work to this share
+_NOTICEABLE = 0.95  # samples that cannot reach the goal must still cut the width to this share
+_MOST_WORK = 150 * SECOND  # the limit for a given width: a few minutes on one thread
+_TRAINING_SHARE = 1 / 3  # another fit may take this share of the work that is left
+_GROWTH = 4  # the next fit has this many times the paths or nodes, if memory allows
+_LEAST_GROWTH = 1.5  # if memory allows less growth than this, no larger fit is tried
 _PAYBACK = 3  # a larger fit is tried if the samples would cost this many times its training
-_RULE_SHARE = 1 / 4  # of the width: a rule whose own gap is less is not the limit
+_RULE_SHARE = 1 / 4  # a rule whose own gap is under this share of the width is not the limit
 
 
 class Effort(NamedTuple):
-    """A fit's training paths, or None for the default, and a multiple of its usual inner nodes."""
+    """The size of a fit: its training paths (None for the default), and a factor on its nodes."""
 
     paths: int | None
     nodes: int = 1
 
 
 def by_default(bracket: Bracket) -> Bracket:
-    """Narrowed as far as a little more work allows. If the user has sized the fresh sample, that
-    work is in proportion to it."""
+    """Narrow the bracket as far as a little more work allows, and return it.
+
+    That work is a share of the work so far. Contracts and several assets get allowances of their
+    own, unless the user has sized the fresh sample.
+    """
     width, work = _DEFAULT_WIDTH * abs(bracket.lower.value), _DEFAULT_SHARE * bracket.spent
     several = bracket.fit.compiled.model.assets > 1
     if bracket.fit.compiled.problem.traits.offers and not bracket.sized:
@@ -53,12 +56,13 @@ def by_default(bracket: Bracket) -> Bracket:
 def to_width(
     start: Callable[[Effort], Bracket], width: float, paths: int | None, may_refine: bool
 ) -> Bracket:
-    """The bracket that reaches the width, or else the narrowest within the limits.
+    """Return a bracket that reaches the width, or else the narrowest within the limits.
 
-    `start` trains a fit and begins its bracket. Only if `paths` is None may their number grow, and
-    only if it `may_refine` may that of the nodes.
+    `start` trains a fit and begins its bracket. Larger fits are tried while they pay, and the rest
+    of the work goes on samples. The training paths may grow only if `paths` is None, and the nodes
+    only if `may_refine` is true.
     """
-    effort, limit = Effort(paths), _MOST_WORK  # less what went on fits that were given up
+    effort, limit = Effort(paths), _MOST_WORK  # the work of discarded fits comes off the limit
     best = start(effort)
     best.try_nesting(width, limit - best.spent)
     while best.width > width:
@@ -73,19 +77,19 @@ def to_width(
         except NotEnoughMemory:
             break
         rival.try_nesting(width, limit - best.spent - rival.spent)
-        left = limit - best.spent - rival.spent
-        promise = _outlay(rival, width, left) / _outlay(best, width, left)
-        if promise < 1:
+        work_left = limit - best.spent - rival.spent
+        work_ratio = _outlay(rival, width, work_left) / _outlay(best, width, work_left)
+        if work_ratio < 1:
             best, rival, effort = rival, best, larger
         limit -= rival.spent
-        if promise > _WORTHWHILE:
+        if work_ratio > _WORTHWHILE:
             break
     while best.width > width:
-        plan, before = best.plan(width, limit - best.spent), best.spent
+        plan, spent_before = best.plan(width, limit - best.spent), best.spent
         if plan.width > max(width, _NOTICEABLE * best.width):
             break
         best.follow(plan)
-        if best.spent == before:
+        if best.spent == spent_before:
             break
     return best
 
@@ -93,8 +97,10 @@ def to_width(
 def _larger(
     bracket: Bracket, effort: Effort, width: float, may_grow: bool, may_refine: bool
 ) -> tuple[Effort, float]:
-    """More paths if the rule is the limit, and else more nodes for the martingale; and by what
-    factor that grows the training."""
+    """Return the next effort to try, and the factor by which it grows the training.
+
+    It has more paths if the rule is the limit, and otherwise more nodes for the martingale.
+    """
     fit, rule_gap = bracket.fit, bracket.rule_gap
     room = min(_GROWTH, fit.most_trained / fit.trained)
     rule_limits = rule_gap is not None and rule_gap > _RULE_SHARE * width
@@ -104,8 +110,10 @@ def _larger(
 
 
 def _outlay(bracket: Bracket, width: float, most_work: float) -> float:
-    """The work that is still needed for the width. Beyond the limit, it is taken to grow as a
-    sample's would."""
+    """Return the work that is still needed for the width, plus 1 so that it can be a divisor.
+
+    Beyond `most_work`, it is taken to grow like 1/width², as a sample's would.
+    """
     if bracket.width <= width:
         return 1.0
     plan = bracket.plan(width, most_work)

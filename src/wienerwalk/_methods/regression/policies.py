@@ -1,4 +1,4 @@
-"""Stopping by a fitted envelope, alone or improved by inner simulation."""
+"""Stopping policies from a fitted Snell envelope, alone or improved by nested Monte Carlo."""
 
 from __future__ import annotations
 
@@ -23,26 +23,29 @@ from ..stopping.rules import Policy
 from .compiled import FIRST_FEATURE
 from .fit import RegressionFit
 
-# A fit is poor in its tails, and so is trusted only within the range of a sample this much smaller.
-_TRUSTED_SHARE, _MOST_TRUSTED = 1 / 16, 1024
-_ROUNDING = 1e-9  # of a feature, between a simulated path and one that is followed
+# A fit is poor in its tails, so it is trusted only within the range of a smaller sample.
+_TRUSTED_SHARE = 1 / 16  # that sample's size beside the training sample's
+_MOST_TRUSTED = 1024  # paths in that sample, however large the training sample
+_ROUNDING = 1e-9  # a feature may differ by this between a simulated path and one that is followed
 
 
 class RegressionPolicy(Policy):
+    """A policy that stops where the fitted gain from continuing is not positive."""
+
     def __init__(self, fit: RegressionFit, exercise: Exercise) -> None:
         super().__init__(fit.compiled, exercise)
         self.fit = fit
         self._trusted: tuple[Floats, ...] = ()
 
-    def record(self, run: Run, *where: int, **options: Any) -> Recording:
+    def record(self, run: Run, *batch: int, **options: Any) -> Recording:
         self._trusted = self._trusted or self._usual_range()
         compiled = self.fit.compiled
         return compiled.record_fields(
-            run, *where, outputs=[compiled.offered], padded=True, **options
+            run, *batch, outputs=[compiled.offered], padded=True, **options
         )
 
     def _usual_range(self) -> tuple[Floats, Floats]:
-        """Of the leading feature, in each slab."""
+        """Return the leading feature's trusted range in each time bucket."""
         compiled, edges = self.fit.compiled, self.fit.envelope.span(FIRST_FEATURE)[0]
         low, high = np.full(len(edges), np.inf), np.full(len(edges), -np.inf)
         n_paths = whole_blocks(_TRUSTED_SHARE * self.fit.trained, most=_MOST_TRUSTED)
@@ -62,7 +65,7 @@ class RegressionPolicy(Policy):
         envelope, asked = self.fit.envelope, asked & (paths.of(self.fit.compiled.offered) > 0)
         stops, _ = envelope.inspect(paths.data, paths.lengths, 0, threads)
         # After a jump, a path can be where no training path had yet got to. Ask the first later
-        # slab that knows the place, rather than extrapolate.
+        # time bucket that knows the place, rather than extrapolate.
         strays = asked & self._beyond_training(paths.data, FIRST_FEATURE)
         if strays.any():
             (edges, allowed, *_), nodes = envelope.span(FIRST_FEATURE), paths.data[strays]
@@ -76,7 +79,10 @@ class RegressionPolicy(Policy):
         return asked & stops
 
     def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
-        """Where the fit is not to be trusted, solve again from there if the model allows that."""
+        """Return whether to stop at the end of one observed path.
+
+        Where the fit is not to be trusted, train another from there, if the model allows that.
+        """
         compiled, node = self.fit.compiled, path.data[0, path.lengths[0] - 1]
         bucket = (
             np.searchsorted(self.fit.envelope.span(FIRST_FEATURE)[0], node[0], side="right") - 1
@@ -88,11 +94,11 @@ class RegressionPolicy(Policy):
         worthless |= path.last(path.of(compiled.offered)) == 0
         if trusted or worthless or compiled.model.moved_to is None:
             return super().decide_last(path, observed, threads)
-        old, clock = compiled.problem, compiled.clock
+        original, clock = compiled.problem, compiled.clock
         problem = Problem.check(
-            old.model,
-            old.payoff,
-            old.horizon,
+            original.model,
+            original.payoff,
+            original.horizon,
             observed,
             self.exercise.marks,
             clock=clock,
@@ -109,28 +115,29 @@ class RegressionPolicy(Policy):
 
 
 def _misses(x: Floats, low: Floats, high: Floats) -> Floats:
-    """How far x is outside a range."""
+    """Return how far x is outside a range, beyond rounding, or 0 if it is inside."""
     return np.asarray((np.maximum(low - x, x - high) - _ROUNDING * (1 + np.abs(x))).clip(0))
 
 
 class NestedPolicy(RegressionPolicy):
-    """The paper's A1, made a true stopping rule: stop if the reward beats the mean over inner paths
-    that go on from here under the fitted rule.
+    """A policy that improves on the fitted rule by nested Monte Carlo.
 
-    The inner randomness is keyed by the node's time, so a decision depends on the past alone.
+    It is Leão and Ohashi's algorithm A1, made a true stopping rule: stop if the reward is at least
+    the mean over inner paths that continue from here under the fitted rule. The inner randomness is
+    keyed by the node's time, so a decision depends on the past alone.
     """
 
     def __init__(self, fit: RegressionFit, exercise: Exercise, inner: int, key: int) -> None:
         super().__init__(fit, exercise)
         self.inner, self.key = inner, key
 
-    def record(self, run: Run, *where: int, **options: Any) -> Recording:
-        return super().record(run, *where, states=True, **options)
+    def record(self, run: Run, *batch: int, **options: Any) -> Recording:
+        return super().record(run, *batch, states=True, **options)
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         stops, fit = np.zeros_like(asked), self.fit
         asked = asked & (paths.rewards > fit.envelope.floor) & (paths.of(fit.compiled.offered) > 0)
-        # On average a path stops half way through its chances, and an inner one is half as long.
+        # On average a path stops after half of its exercise dates. An inner one is half as long.
         cost = asked.sum(axis=1).mean() / 2 * inner_cost(fit.cost / 2, self.inner)
         refuse_costly(cost + 1, len(asked))
         for path, nodes in enumerate(asked):
@@ -146,15 +153,18 @@ class NestedPolicy(RegressionPolicy):
 
 
 def nested_cost(compiled: CompiledProblem, exercise: Exercise, inner: int) -> float:
-    """Of one outer path, before there is a fit. A cell's terms cost about as much as finding it."""
-    exercise_dates = compiled.steps if exercise.dates is None else len(exercise.dates)
-    path = compiled.cost + 2 * costs.CELL * compiled.steps
-    return max(1, exercise_dates / 2) * inner_cost(path / 2, inner)
+    """Return the cost of one outer path, as estimated before there is a fit.
+
+    Evaluating a cell's terms is taken to cost as much as finding the cell.
+    """
+    n_dates = compiled.steps if exercise.dates is None else len(exercise.dates)
+    path_cost = compiled.cost + 2 * costs.CELL * compiled.steps
+    return max(1, n_dates / 2) * inner_cost(path_cost / 2, inner)
 
 
 @dataclass(frozen=True)
 class NestedTask:
-    """Values a `NestedPolicy` on fresh outer paths, with the fitted martingale as a control."""
+    """The sampling task that values a `NestedPolicy`, with the fitted martingale as a control."""
 
     policy: NestedPolicy
     cost: float
