@@ -28,27 +28,31 @@ from .crowds import crowd_of
 from .features import default_features
 from .martingales import MartingaleIncrements
 
-FIRST_FEATURE = 2  # the field after time and the reward
-# A monomial is a pair of these: the constant, and then the recording's fields.
+FIRST_FEATURE = 2  # the index of the recorded field that follows time and the reward
+# A monomial is the product of two variables. They are numbered from the constant, through the
+# recording's fields: time, the reward, the leading feature, and so on.
 _ONE, _TIME, _REWARD, _LEADING = range(4)
-_SQUARED = 3  # the leading features, whose products are monomials too
+_QUADRATIC_FEATURES = 3  # the products of this many leading features are monomials too
 _MOST_LOADING_TERMS = 48  # shared among the noises, so that many assets stay affordable
-_MOST_HEDGED = 64  # assets, when each needs a channel of its own: the envelope has room for 80
-_LEADER_TERMS, _PRODUCT_TERMS = 2, 3  # in a crowd's lesser loadings: more only overfit
-# Cells are cut along the user's first few features, each this much less than the one before.
-_CUT_ALONG, _NEXT_FEATURE = 4, 0.7
-# The user's functions are tried on at least this many paths, and up to this many nodes in all.
-_FEWEST_TRIED, _MOST_NODES_TRIED = 8, 2**18
+_MOST_HEDGED = 64  # assets with a martingale increment each: the envelope has room for 80 in all
+_LEADER_TERMS = 2  # monomials in the loading on each of a crowd's leaders: more only overfit
+_PRODUCT_TERMS = 3  # monomials in the loading on each of a crowd's products: more only overfit
+_CUT_FEATURES = 4  # cells are cut along this many of the user's features, the first ones
+_PRIORITY_DECAY = 0.7  # each of those has this share of the priority of the one before
+_FEWEST_TRIED = 8  # the user's functions are tried on at least this many paths
+_MOST_NODES_TRIED = 2**18  # more paths are tried only up to this many nodes in all
 
 
 class CompiledRegression(CompiledPaths):
-    """Also outputs features, channels, and the first step's increments.
+    """A compiled problem that also outputs what a regression needs.
+
+    That is the features, the martingale increments, and the first step's Brownian increments.
 
     Attributes:
-        order: which asset has each rank, if the features and channels go by rank.
-        moves: the channels of the step that ended at a node.
-        carries, vols, scales: of that step too, unless this is for `stopping`.
-        ends: likewise, the values before any drop, if the model has those.
+        order: which asset has each rank, if the features and martingale increments go by rank.
+        moves: the martingale increments of the step that ended at a node.
+        carries, vols, scales: those of the same step. They are empty if this is for `stopping`.
+        ends: likewise, the values before any dividend drop, if the model has drops.
         offered: whether a contract's own terms allow stopping at a node.
     """
 
@@ -70,27 +74,21 @@ class CompiledRegression(CompiledPaths):
         else:
             self._features, self.order = [], []
             self.seen += values
-        self.martingale_increments = martingale_increments = (
+        self.martingale_increments = increments = (
             MartingaleIncrements.of_crowd(self, crowd)
             if crowd
             else MartingaleIncrements.of(self, self.order, self.stopping)
         )
-        increments = (
-            martingale_increments.sources
-            + martingale_increments.products
-            + martingale_increments.cubes
-        )
-        self.moves = [
-            program.last_step(martingale_increment) for martingale_increment in increments
-        ]
-        ends = [Signal(each.end, each.unit).value for each in self.dynamics.signals]
+        moves = increments.sources + increments.products + increments.cubes
+        self.moves = [program.last_step(move) for move in moves]
+        ends = [Signal(signal.end, signal.unit).value for signal in self.dynamics.signals]
         self.carries, self.vols, self.scales, self.ends = (
             [] if self.stopping else [program.last_step(node) for node in nodes]
             for nodes in (
                 self.dynamics.carry,
-                martingale_increments.vols,
-                martingale_increments.scales,
-                ends * bool(self.model.drops),
+                increments.vols,
+                increments.scales,
+                ends if self.model.drops else [],
             )
         )
         features = [feature.node for feature in self._features]
@@ -108,64 +106,76 @@ class CompiledRegression(CompiledPaths):
 
     @cached_property
     def priorities(self) -> list[float]:
-        """One for each feature."""
+        """Each feature's priority: cells are cut finer along those with a higher one."""
         if self.user_features is None:
             return [feature.priority for feature in self._features]
         tried = self.record(self.draw(), 0, 0, _FEWEST_TRIED, 1)
         n = feature_values(self.user_features, *tried.whole(self.values)).shape[-1]
         if n > (most := MOST_VARIABLES - FIRST_FEATURE):
             raise ValueError(f"features must number at most {most}, not {n}.")
-        return [_NEXT_FEATURE**k if k < _CUT_ALONG else 0.0 for k in range(n)]
+        return [_PRIORITY_DECAY**k if k < _CUT_FEATURES else 0.0 for k in range(n)]
 
     def basis(self, pooled: bool) -> tuple[list[tuple[int, int]], list[int]]:
-        """The monomials, and how many of them each channel takes.
+        """Return the monomials, and how many of the first ones each increment's loading uses.
 
-        Time is needed only if nodes at different times are `pooled`.
+        Time is a variable only if nodes at different times are `pooled` in one time bucket.
         """
         features = dict(enumerate(self.priorities, _LEADING))
         smooth = [feature for feature, priority in features.items() if priority < FLAG]
-        monomials = [(_ONE, _ONE), *((_ONE, f) for f in features), *([(_ONE, _TIME)] * pooled)]
-        whole_paths = self.program.whole_paths  # the reward may then be the past's best summary
-        monomials += [(_ONE, _REWARD)] * whole_paths
-        linear = len(monomials)
-        monomials += combinations_with_replacement(smooth[:_SQUARED], 2)
-        quadratic = len(monomials)
-        monomials += [(_TIME, _LEADING)] * pooled + [(_ONE, _REWARD)] * (not whole_paths)
+        monomials = [(_ONE, _ONE), *((_ONE, feature) for feature in features)]
+        if pooled:
+            monomials.append((_ONE, _TIME))
+        if self.program.whole_paths:  # the reward may then be the past's best summary
+            monomials.append((_ONE, _REWARD))
+        n_linear = len(monomials)
+        monomials += combinations_with_replacement(smooth[:_QUADRATIC_FEATURES], 2)
+        n_quadratic = len(monomials)
+        if pooled:
+            monomials.append((_TIME, _LEADING))
+        if not self.program.whole_paths:
+            monomials.append((_ONE, _REWARD))
 
-        martingale_increments, assets = self.martingale_increments, self.model.assets
-        if martingale_increments.pooled:
-            sizes = [linear] * martingale_increments.pooled
-            sizes += [_LEADER_TERMS] * (
-                len(martingale_increments.sources) - martingale_increments.pooled
-            )
-            sizes += [_PRODUCT_TERMS] * len(martingale_increments.products)
-            return monomials, [min(size, linear) for size in sizes]
-        each = max(2, _MOST_LOADING_TERMS // len(martingale_increments.sources))
-        first = quadratic if len(smooth) < _SQUARED else min(linear, each)
-        sizes = [first] * assets + [min(first, linear)] * (
-            len(martingale_increments.sources) - assets
+        increments, assets = self.martingale_increments, self.model.assets
+        if increments.pooled:
+            sizes = [n_linear] * increments.pooled
+            sizes += [_LEADER_TERMS] * (len(increments.sources) - increments.pooled)
+            sizes += [_PRODUCT_TERMS] * len(increments.products)
+            return monomials, [min(size, n_linear) for size in sizes]
+        terms_per_source = max(2, _MOST_LOADING_TERMS // len(increments.sources))
+        asset_terms = (
+            n_quadratic if len(smooth) < _QUADRATIC_FEATURES else min(n_linear, terms_per_source)
         )
-        sizes += [1 + min(len(features), 2)] * len(martingale_increments.products)
-        return monomials, sizes + [1] * len(martingale_increments.cubes)
+        sizes = [asset_terms] * assets + [min(asset_terms, n_linear)] * (
+            len(increments.sources) - assets
+        )
+        sizes += [1 + min(len(features), 2)] * len(increments.products)
+        return monomials, sizes + [1] * len(increments.cubes)
 
     def fields(self) -> list[Node]:
-        """Those after time and the reward. The user's features are filled in afterwards."""
+        """Return the fields that follow time and the reward: features, then increments.
+
+        Time stands in for each of the user's features, which `record_fields` fills in afterwards.
+        """
         features = [feature.node for feature in self._features]
         return (
             features if self.user_features is None else [TIME] * len(self.priorities)
         ) + self.moves
 
     def record_fields(
-        self, run: Run, *where: int, outputs: Sequence[Node] = (), **options: Any
+        self, run: Run, *batch: int, outputs: Sequence[Node] = (), **options: Any
     ) -> Recording:
-        """A recording that is laid out as the envelope expects, with other `outputs` at the end."""
-        recording = self.record(run, *where, outputs=[*self.fields(), *outputs], **options)
+        """Record paths in the layout that the envelope expects, with other `outputs` last."""
+        recording = self.record(run, *batch, outputs=[*self.fields(), *outputs], **options)
         if self.user_features is not None:
-            width, n = recording.lengths.max(), len(self.priorities)
+            width, n_features = recording.lengths.max(), len(self.priorities)
             values = feature_values(self.user_features, *recording.whole(self.values))
-            if values.shape[-1] != n:
-                raise ValueError(f"features must always number {n}, but gave {values.shape[-1]}.")
-            recording.data[:, :width, FIRST_FEATURE : FIRST_FEATURE + n] = values[:, -width:]
+            if values.shape[-1] != n_features:
+                raise ValueError(
+                    f"features must always number {n_features}, but gave {values.shape[-1]}."
+                )
+            recording.data[:, :width, FIRST_FEATURE : FIRST_FEATURE + n_features] = values[
+                :, -width:
+            ]
         return recording
 
 

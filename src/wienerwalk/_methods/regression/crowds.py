@@ -21,32 +21,40 @@ from ..._graph.nodes import TIME, Node, as_node, exp, log, maximum, minimum, sqr
 from ..._graph.program import Feature
 from ..._run.compiled import CompiledProblem
 
-MOST_SEPARATE = 32  # assets that may each have a channel of their own, when stopping
-_ALL_BUT_GONE = -7.0  # the logarithm of a thousandth of the spot
-_FEWEST = 3  # with two assets, each one's own feature and channel say all that there is
-_LEADERS = 3  # ranks that have their own channels: a fourth changes nothing measurable
-# The log of an asset's odds of winning rises by the first number for each standard deviation that
-# it gains. In a larger field the winner comes from further out in the tail, where the normal law
-# is steeper, so the second number times the log of their count is added.
-_SLOPE, _SLOPE_PER_LOG = 0.8, 0.3
-_DUEL_SLOPE = 1.7  # the same against one rival: the logistic law that is nearest to the normal
-_MOST_LOG_ODDS = 10.0  # of a rival whose carry will take it past the leader, so that none overflows
-_TRACE = 1e-9  # of a rival, which keeps a mean over rivals defined when all are far behind
-# Spreads divide, so they are kept from 0 by this share of the time left, and of the largest vol.
-_LEAST_TIME, _LEAST_VOL = 1e-3, 1e-2
-# Priorities beside 1 for the leader. What the others add to it comes just after the leader. Then
-# come what decides a close call, and what says little more than those.
-_TIME_VALUE, _CLOSE_CALL, _WHO_LEADS, _MINOR = 0.99, 0.5, 0.4, 0.1
+MOST_SEPARATE = 32  # when stopping, up to this many assets may have a martingale increment each
+_LOWEST_LOG_PRICE = -7.0  # about a thousandth of the spot: anything lower would be an outlier
+_FEWEST_ASSETS = 3  # with two, each one's own feature and increment say all that there is
+_LEADERS = 3  # ranks with their own martingale increments: a fourth changes nothing measurable
+# The log of an asset's odds of winning rises by this for each standard deviation that it gains.
+_SLOPE = 0.8
+# In a larger field the winner comes from further out in the tail, where the normal law is steeper.
+# So this times the log of the number of assets is added to the slope.
+_SLOPE_PER_LOG = 0.3
+_DUEL_SLOPE = 1.7  # the slope against one rival: the logistic law that is nearest to the normal
+_MOST_LOG_ODDS = 10.0  # so that a rival whose carry will take it past the leader cannot overflow
+_LEAST_ODDS = 1e-9  # added to keep a mean over rivals defined when all are far behind
+_LEAST_TIME = 1e-3  # this share of the time left is added to it, since its root is a divisor
+# Vols are divisors too, so each counts as at least this share of the largest. For the same reason,
+# the mean correlation is kept this far below 1.
+_LEAST_VOL = 1e-2
+# The priorities of a race's features, beside 1 for the leader.
+_TIME_VALUE = 0.99  # what the other assets add to the leader comes just after it
+_CLOSE_CALL = 0.5  # what decides a close race
+_WHO_LEADS = 0.4  # the leader's own vol or carry, if the assets differ in those
+_MINOR = 0.1  # what says little more than the features above
 
 
 @dataclass(frozen=True)
 class Crowd:
-    """Formulas of a node, but for the last two, which are of the node before a step.
+    """The features and hedging portfolios that stand in for many assets.
+
+    `features` and `order` are taken at a node, and `value` and `portfolios` at the node before a
+    step.
 
     Attributes:
         order: which assets lead a race.
-        value: of each portfolio, discounted.
-        portfolios: the share of each asset in each. The first is the best guess at the hedge.
+        value: the discounted value of each portfolio.
+        portfolios: each asset's share in each portfolio. The first is the best guess at the hedge.
     """
 
     features: list[Feature]
@@ -56,7 +64,7 @@ class Crowd:
 
 
 class _Typical(NamedTuple):
-    """Each asset's vol and carry over the time left, and the mean of their correlations."""
+    """Each asset's average vol and carry over the time left, and their mean correlation."""
 
     vols: Floats
     carries: Floats
@@ -70,12 +78,14 @@ class _Typical(NamedTuple):
             compiled.problem.start,
         )
         times, n = compiled.program.midpoints, len(laws)
-        shares = np.diff(compiled.program.dates.clip(start), prepend=start)
-        shares /= shares.sum() or 1.0
-        vols = np.sqrt([(law.vol_after(times) ** 2 * shares).sum() for law in laws])
-        carries = np.array([(law.carry_after(times) * shares).sum() for law in laws])
-        mean = 0.0 if matrix is None else float(matrix.sum() - n) / (n * (n - 1))
-        return cls(vols.clip(_LEAST_VOL * (vols.max() or 1.0)), carries, min(mean, 1 - _LEAST_VOL))
+        time_shares = np.diff(compiled.program.dates.clip(start), prepend=start)
+        time_shares /= time_shares.sum() or 1.0
+        vols = np.sqrt([(law.vol_after(times) ** 2 * time_shares).sum() for law in laws])
+        carries = np.array([(law.carry_after(times) * time_shares).sum() for law in laws])
+        correlation = 0.0 if matrix is None else float(matrix.sum() - n) / (n * (n - 1))
+        return cls(
+            vols.clip(_LEAST_VOL * (vols.max() or 1.0)), carries, min(correlation, 1 - _LEAST_VOL)
+        )
 
     @property
     def alike(self) -> bool:
@@ -83,25 +93,27 @@ class _Typical(NamedTuple):
 
 
 def heights(compiled: CompiledProblem) -> list[Node]:
-    """The assets' coordinates, but that a price which has all but gone is no outlier."""
+    """Return the assets' coordinates, floored where a price can fall to almost nothing."""
     model = compiled.model
     ruinable = model.positive and (model.drops or model.order)
-    return [maximum(x, _ALL_BUT_GONE) if ruinable else x for x in compiled.coordinates]
+    return [maximum(x, _LOWEST_LOG_PRICE) if ruinable else x for x in compiled.coordinates]
 
 
 def standings(compiled: CompiledProblem) -> list[Node]:
-    """Those heights, in the order in which the payoff ranks the assets."""
+    """Return the `heights`, adjusted so that they compare as the payoff compares the assets."""
     signals = compiled.dynamics.signals
     handicaps = compiled.program.handicaps or [1.0] * len(signals)
-    units = [(signal.unit or 1.0) * each for signal, each in zip(signals, handicaps, strict=True)]
+    units = [
+        (signal.unit or 1.0) * handicap for signal, handicap in zip(signals, handicaps, strict=True)
+    ]
     pairs = zip(heights(compiled), units, strict=True)
     return [x + math.log(unit / units[0]) if signals[0].unit else x * unit for x, unit in pairs]
 
 
 def crowd_of(compiled: CompiledProblem) -> Crowd | None:
-    """None if the assets are better taken one by one."""
+    """Return the assets' summary, or None if they are better taken one by one."""
     program, n = compiled.program, compiled.model.assets
-    if n < _FEWEST or not compiled.model.likeness:
+    if n < _FEWEST_ASSETS or not compiled.model.likeness:
         return None
     if n <= MOST_SEPARATE and bool(program.ranking) == bool(program.weights):
         return None  # the payoff is of both kinds, or of neither
@@ -109,69 +121,77 @@ def crowd_of(compiled: CompiledProblem) -> Crowd | None:
 
 
 def _race(compiled: CompiledProblem) -> Crowd:
+    """Summarise the assets for a payoff of the best or the worst of them."""
     program, problem, signals = compiled.program, compiled.problem, compiled.dynamics.signals
-    typical, sign, first = _Typical.of(compiled), program.ranking, signals[0].unit or 1.0
+    typical, sign, first_unit = _Typical.of(compiled), program.ranking, signals[0].unit or 1.0
     scores = [sign * x for x in standings(compiled)]
-    order = [program.kept(each) for each in leaders(scores, 1, _LEADERS)]
+    order = [program.kept(asset) for asset in leaders(scores, 1, _LEADERS)]
     leader, second, third = arranged(order, scores)
 
-    left = problem.horizon + _LEAST_TIME * (problem.time_left or 1.0) - TIME
-    means, best, root = scores, leader, sqrt(left)
+    time_left = problem.horizon + _LEAST_TIME * (problem.time_left or 1.0) - TIME
+    means, best, root_time = scores, leader, sqrt(time_left)
     if not typical.alike:
-        means = [x + sign * c * left for x, c in zip(scores, typical.carries.tolist(), strict=True)]
+        means = [
+            x + sign * c * time_left for x, c in zip(scores, typical.carries.tolist(), strict=True)
+        ]
         best = reduce(maximum, means)
     slope = _SLOPE + _SLOPE_PER_LOG * math.log(len(scores))
     slopes, per_root = (
         (slope / typical.vols / math.sqrt(1 - typical.correlation)).tolist(),
-        1 / root,
+        1 / root_time,
     )
     odds = [
         program.kept(exp(b * ((mean - best) * per_root)))
         for b, mean in zip(slopes, means, strict=True)
     ]
     # Squared odds are those for a quarter of the time left, as if the holder were to stop sooner.
-    whole, squares = total(odds), total(each * each for each in odds)
-    time_value = best - leader + root * log(whole) * whole / weighted(slopes, odds)
+    sum_odds, sum_squares = total(odds), total(weight * weight for weight in odds)
+    time_value = best - leader + root_time * log(sum_odds) * sum_odds / weighted(slopes, odds)
 
     features = [Feature(sign * leader, 1)]
     if typical.alike:
         features += [Feature(time_value, _TIME_VALUE), Feature(leader - second, _CLOSE_CALL)]
-        features += [Feature(root * log(squares), 0), Feature(leader - third, 0)]
+        features += [Feature(root_time * log(sum_squares), 0), Feature(leader - third, 0)]
     else:
-        features += _duels(typical, order[0], means, root)
+        features += _duels(typical, order[0], means, root_time)
         features += [Feature(time_value, _MINOR), Feature(leader - second, _MINOR)]
-    before = [program.previous(each) for each in odds]
-    per_whole, per_squares = program.previous(1 / whole), program.previous(1 / squares)
+    earlier_odds = [program.previous(weight) for weight in odds]
+    per_sum, per_squares = program.previous(1 / sum_odds), program.previous(1 / sum_squares)
     return Crowd(
         [Feature(program.kept(feature.node), feature.priority) for feature in features],
         order,
-        program.previous(compiled.discount * first * exp(sign * leader)),
-        [[each * per_whole for each in before], [each * each * per_squares for each in before]],
+        program.previous(compiled.discount * first_unit * exp(sign * leader)),
+        [
+            [weight * per_sum for weight in earlier_odds],
+            [weight * weight * per_squares for weight in earlier_odds],
+        ],
     )
 
 
-def _duels(typical: _Typical, leader: Node, means: list[Node], root: Node) -> list[Feature]:
-    """Unlike assets threaten the leader by their options to exchange with it, not by their ranks.
+def _duels(typical: _Typical, leader: Node, means: list[Node], root_time: Node) -> list[Feature]:
+    """Return the features of a race among assets that differ in vol or carry.
 
-    `means` are the assets' forward logarithms, and `root` is that of the time left.
+    Such assets threaten the leader by their options to exchange with it, not by their ranks.
+    `means` are the assets' forward logarithms, and `root_time` is the square root of the time left.
     """
 
     def leaders_own(values: list[Node]) -> Node:
         return arranged([leader], values)[0]
 
     vols, rho = typical.vols.tolist(), typical.correlation
-    vol, ahead = leaders_own([*map(as_node, vols)]), leaders_own(means)
-    spreads = [root * sqrt(vol * (vol - 2 * rho * other) + other**2) for other in vols]
+    vol, leader_mean = leaders_own([*map(as_node, vols)]), leaders_own(means)
+    stds = [root_time * sqrt(vol * (vol - 2 * rho * other) + other**2) for other in vols]
     rivals = [
-        (exp(minimum(_DUEL_SLOPE * (mean - ahead) / spread, _MOST_LOG_ODDS)), spread)
-        for mean, spread in zip(means, spreads, strict=True)
+        (exp(minimum(_DUEL_SLOPE * (mean - leader_mean) / std, _MOST_LOG_ODDS)), std)
+        for mean, std in zip(means, stds, strict=True)
     ]
-    own_spread = leaders_own(spreads)
+    leader_std = leaders_own(stds)
 
     def threat(power: int) -> Node:
-        """The rivals' options, with odds to this power. The leader's own odds are 1."""
-        odds = maximum(total(each**power for each, _ in rivals) - 1, 0) + _TRACE
-        options = total(each**power * spread for each, spread in rivals) - own_spread
+        """Return the rivals' rough option value, with their odds raised to this power."""
+        # The sums include the leader, whose odds are 1, so its term is taken out of each.
+        odds = maximum(total(rival_odds**power for rival_odds, _ in rivals) - 1, 0) + _LEAST_ODDS
+        options = total(rival_odds**power * std for rival_odds, std in rivals) - leader_std
         return log(1 + odds) * maximum(options, 0) / odds
 
     features = [Feature(threat(1), _TIME_VALUE), Feature(threat(2), _CLOSE_CALL)]
@@ -182,14 +202,17 @@ def _duels(typical: _Typical, leader: Node, means: list[Node], root: Node) -> li
 
 
 def _basket(compiled: CompiledProblem) -> Crowd:
-    """The basket's own value is a feature already. With no basket, all assets count alike."""
+    """Summarise the assets for a payoff of their weighted sum.
+
+    The basket's own value is a feature already. With no basket, all assets count alike.
+    """
     program, typical = compiled.program, _Typical.of(compiled)
     weights = np.array(program.weights or np.ones(compiled.model.assets))
     values = [program.kept(signal.value) for signal in compiled.dynamics.signals]
     gross = weighted(np.abs(weights).tolist(), values) + TINY
     risks, rho = (weights * typical.vols).tolist(), max(typical.correlation, 0)
-    own = weighted(np.square(risks).tolist(), [value * value for value in values])
-    vol = sqrt((1 - rho) * own + rho * weighted(risks, values) ** 2) / gross
+    own_variance = weighted(np.square(risks).tolist(), [value * value for value in values])
+    vol = sqrt((1 - rho) * own_variance + rho * weighted(risks, values) ** 2) / gross
     features = [Feature(vol, 1)]
     if np.ptp(typical.carries):
         features.append(Feature(weighted((weights * typical.carries).tolist(), values) / gross, 1))
@@ -203,7 +226,7 @@ def _basket(compiled: CompiledProblem) -> Crowd:
     ]
     # The other portfolios are the slopes of those features.
     squared = [s * s * v**2 for s, v in zip(shares, typical.vols.tolist(), strict=True)]
-    tilts = [trait.tolist() for trait in (typical.vols, typical.carries) if np.ptp(trait)]
-    tilted = [[s * t for s, t in zip(shares, tilt, strict=True)] for tilt in tilts]
+    traits = [trait.tolist() for trait in (typical.vols, typical.carries) if np.ptp(trait)]
+    trait_weighted = [[s * t for s, t in zip(shares, by_asset, strict=True)] for by_asset in traits]
     value = program.previous(compiled.discount * gross)
-    return Crowd(features, [], value, [shares, squared, *tilted])
+    return Crowd(features, [], value, [shares, squared, *trait_weighted])

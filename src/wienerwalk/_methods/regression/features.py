@@ -1,4 +1,4 @@
-"""What the regression sees at a node, by default."""
+"""The default features: the state variables that the regression sees at a node."""
 
 from __future__ import annotations
 
@@ -10,22 +10,23 @@ from ..._payoffs.running import running_extreme, time_average, time_integral
 from ..._run.compiled import CompiledProblem
 from .crowds import Crowd, heights, standings
 
-# More would leave too few paths to a cell: each flag doubles the cells, and each other adds terms.
-_MOST_SMOOTH, _MOST_FLAGS = 8, 3
-# Priorities, beside 1 for an asset's coordinate. The leader's lead comes just after the leader, and
-# each later rank's gap counts for under half of the one before.
-_FIRST_GAP, _NEXT_GAP = 0.99, 0.45
-# Unlike assets get a cell for each leader, up to this many. Then who leads, and who is next.
-_MOST_LEADERS, _WHO_LEADS, _WHO_FOLLOWS = 6, 0.9, 0.4
+_MOST_SMOOTH = 8  # each smooth feature adds terms, and more would leave too few paths to a cell
+_MOST_FLAGS = 3  # each flag doubles the number of cells
+_MOST_LEADERS = 6  # up to this many unlike assets, each possible leader gets cells of its own
+# The rest are priorities, beside 1 for an asset's coordinate.
+_FIRST_GAP = 0.99  # the leader's lead comes just after the leader
+_NEXT_GAP = 0.45  # each later rank's gap has this share of the priority of the one before
+_WHO_LEADS = 0.9  # which asset leads, if they are unlike and too many for cells of their own
+_WHO_FOLLOWS = 0.4  # which of the unlike assets is second
 _BESIDE_FORECASTS = 0.7  # a process with memory is its forecasts: where it is now matters less
-_DISCOUNT_PRIORITY = 0.2
-GUESS = 0.5  # at what a function of whole paths remembers
+_DISCOUNT_PRIORITY = 0.2  # the discount factor, if the rate is random
+GUESS = 0.5  # a feature that only guesses at what a function of whole paths remembers
 
 
 def default_features(
     compiled: CompiledProblem, crowd: Crowd | None = None
 ) -> tuple[list[Feature], list[Node]]:
-    """The features, with flags last. If they go by rank, also which asset has each rank."""
+    """Return the features, with flags last, and which asset has each rank if they go by rank."""
     program = compiled.program
     if crowd is not None:
         features, order = [*crowd.features], crowd.order
@@ -57,21 +58,25 @@ def _by_asset(compiled: CompiledProblem) -> list[Feature]:
 
 
 def _by_rank(compiled: CompiledProblem) -> tuple[list[Feature], list[Node]]:
-    """When the payoff looks at the best or worst asset, one fit can serve every order."""
+    """Return the leader and its leads over the others, and which asset has each rank.
+
+    When the payoff looks at the best or worst asset, one fit to these can serve every order.
+    """
     program, n = compiled.program, compiled.model.assets
-    sizes = standings(compiled)
-    order = [program.kept(each) for each in leaders(sizes, program.ranking, n)]
-    leader, *others = arranged(order, sizes)
+    scores = standings(compiled)
+    order = [program.kept(asset) for asset in leaders(scores, program.ranking, n)]
+    leader, *others = arranged(order, scores)
     features = [Feature(leader, 1)]
     features += [Feature(leader - x, _FIRST_GAP * _NEXT_GAP**k) for k, x in enumerate(others)]
     if not compiled.model.exchangeable:
         features.append(Feature(order[0], FLAG if n <= _MOST_LEADERS else _WHO_LEADS))
-        features += [Feature(order[1], _WHO_FOLLOWS)] * (len(others) > 1)
+        if len(others) > 1:
+            features.append(Feature(order[1], _WHO_FOLLOWS))
     return features, order
 
 
 def _undeclared(compiled: CompiledProblem) -> list[Feature]:
-    """The states that the payoff remembers, and that no feature of its own speaks for."""
+    """Return a feature for each state that the payoff remembers and its own features omit."""
     program = compiled.program
     declared = program.graph([feature.node for feature in program.features]).recurrences
     return [

@@ -1,4 +1,14 @@
-"""Fits the value of a contract on training paths, and samples its bounds on fresh ones."""
+"""Least-squares Monte Carlo: fit a contract's value, then sample its bounds on fresh paths.
+
+Going back in time, what each training path went on to earn is regressed on functions of its state,
+as in Longstaff and Schwartz (2001). Here the regression is local, and also fits the loadings on
+martingale increments. So it gives both a stopping time τ and a martingale M. With Z for the
+discounted reward, each fresh path then gives a sample of
+
+    the lower bound, Z_τ - M_τ, in which M is a control variate;
+    the dual upper bound, the largest Z - M over the exercise dates;
+    the derivative in each Brownian motion, E[V ΔB] / ΔT, where V is the value after one step.
+"""
 
 from __future__ import annotations
 
@@ -26,23 +36,30 @@ from .compiled import CompiledRegression, require_adapted
 from .crowds import MOST_SEPARATE
 from .training import Trainer
 
-# Multiples of the smallest default training sample. A hedge has no bracket to judge by, and so
-# takes a large one at once.
-_EFFORTS_TO_STOP, _EFFORTS_TO_HEDGE = (1, 4), (6,)
+# An effort is a multiple of the smallest default training sample.
+_EFFORTS_TO_STOP = (1, 4)  # the second is tried only if the first leaves a wide bracket
+_EFFORTS_TO_HEDGE = (6,)  # a hedge has no bracket to judge by, so it takes a large sample at once
 _NARROW = 6e-4  # a bracket of this share of the value is as narrow as the default clock's error
 _FRESH_PER_TRAINED = 8  # for a small training sample, whose martingale leaves more noise
-_PILOT_SHARE, _MOST_PILOT = 1 / 8, 2048  # of the training sample: the gap has little noise
-_FEWEST_GROUPS = 256  # of paths in a chunk, whose spread gives the errors to 5%
-_RIDGE = 1e-9  # since a first step may leave a factor still
+_PILOT_SHARE = 1 / 8  # the pilot's size beside the training sample's: the gap has little noise
+_MOST_PILOT = 2048  # paths in the pilot, however large the training sample
+_FEWEST_GROUPS = 256  # of paths in a chunk, so that their variance gives the errors to 5%
+_RIDGE = 1e-9  # keeps the control's regression solvable if a first step leaves a factor still
 
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
-    """A fitted envelope, as a sampling task. Its "price" is the lower bound.
+    """A fitted Snell envelope, as a sampling task whose "price" is the lower bound.
 
-    `centre` and `slopes` roughly predict the value after the first step, as a control for the
-    derivatives. With an `opening`, those come instead from two branches of a first step that small.
-    It was `trained` on so many paths, and memory would allow for `most_trained`.
+    Attributes:
+        cost: the work of one fresh path.
+        default_paths: how many fresh paths to draw if the budget does not say.
+        centre, slopes: a rough linear prediction of the value after the first step, which is a
+            control variate for the derivatives.
+        opening: if not 0, the derivatives come instead from two antithetic branches of a first step
+            this small.
+        trained: the number of training paths.
+        most_trained: the number that memory would allow.
     """
 
     compiled: CompiledRegression
@@ -62,13 +79,13 @@ class RegressionFit:
 
     @property
     def least(self) -> float:
-        """A proven least reward."""
+        """A proven lower limit on the reward, which may be -inf."""
         return 0.0 if self.compiled.problem.traits.nonnegative else -math.inf
 
     @property
     def path_cost(self) -> float:
-        """Without an opening's branches."""
-        return self.cost / (1 + 2 * bool(self.opening))
+        """The work of one path, without an opening's two branches."""
+        return self.cost / (1 + 2 if self.opening else 1)
 
     @classmethod
     def train(
@@ -80,7 +97,10 @@ class RegressionFit:
         budget: Budget,
         kind: type[CompiledRegression] = CompiledRegression,
     ) -> RegressionFit:
-        """By default, a small training sample that leaves a wide bracket gives way to a larger."""
+        """Fit the envelope on training paths. With no `exercise`, the contract runs to its end.
+
+        By default, a small training sample that leaves a wide bracket gives way to a larger one.
+        """
         stopping = exercise is not None
         compiled = kind(problem, clock, estimator.features, stopping)
         require_adapted(compiled, per_node=stopping, features=estimator.features)
@@ -88,20 +108,23 @@ class RegressionFit:
         key = subkey(budget.key, Purpose.TRAINING)
         pilot_key = subkey(budget.key, Purpose.TRAINING_PILOT)
         efforts = _EFFORTS_TO_STOP if stopping else _EFFORTS_TO_HEDGE
-        for n in sorted({estimator.n_paths or trainer.default_paths(k) for k in efforts}):
-            envelope = trainer.train(n, key, budget.threads, budget.progress)
-            fresh = max(n, min(_FRESH_PER_TRAINED * n, trainer.default_paths(1)))
+        for n_training in sorted(
+            {estimator.n_paths or trainer.default_paths(effort) for effort in efforts}
+        ):
+            envelope = trainer.train(n_training, key, budget.threads, budget.progress)
+            fresh = max(n_training, min(_FRESH_PER_TRAINED * n_training, trainer.default_paths(1)))
             fresh = whole_blocks(fresh, most=trainer.default_paths(2))
             fit = cls(compiled, envelope, trainer.node_cost * compiled.steps, fresh)
-            size = whole_blocks(_PILOT_SHARE * n, most=_MOST_PILOT)
-            pilot, moves = fit.samples(pilot_key, 0, size, budget.threads)
+            n_pilot = whole_blocks(_PILOT_SHARE * n_training, most=_MOST_PILOT)
+            pilot, moves = fit.samples(pilot_key, 0, n_pilot, budget.threads)
             if (pilot.upper - pilot.lower).mean() <= _NARROW * abs(pilot.lower.mean()):
-                fit = replace(fit, default_paths=whole_blocks(fresh / 2))  # they vary little too
+                fit = replace(fit, default_paths=whole_blocks(fresh / 2))  # paths vary little too
                 break
-        fit = replace(fit, trained=n, most_trained=trainer.most_paths)
+        fit = replace(fit, trained=n_training, most_trained=trainer.most_paths)
         return fit.with_control(pilot.moved, moves)
 
     def with_control(self, values: Floats, moves: Floats) -> RegressionFit:
+        """Return the fit with `centre` and `slopes` from regressing `values` on `moves`."""
         if moves.shape[1] > MOST_SEPARATE:  # the factors are independent, so take each alone
             centred = moves - moves.mean(axis=0)
             squares = np.einsum("nk,nk->k", centred, centred)
@@ -109,15 +132,15 @@ class RegressionFit:
             return replace(self, centre=values.mean(), slopes=slopes)
         layout = Layout(value=1, moves=moves.shape[1])
         sums = Moments.of(layout.stack(value=values, moves=moves))
-        value, each = layout.column("value"), layout["moves"]
-        size = np.diagonal(sums.products)[each].mean() or 1.0
-        covariance = sums.products[each, each] / size + _RIDGE * np.eye(moves.shape[1])
-        slopes = np.linalg.solve(covariance, sums.products[value, each] / size)
-        centre = sums.mean[value] - (slopes * sums.mean[each]).sum()
+        value, columns = layout.column("value"), layout["moves"]
+        scale = np.diagonal(sums.products)[columns].mean() or 1.0
+        covariance = sums.products[columns, columns] / scale + _RIDGE * np.eye(moves.shape[1])
+        slopes = np.linalg.solve(covariance, sums.products[value, columns] / scale)
+        centre = sums.mean[value] - (slopes * sums.mean[columns]).sum()
         return replace(self, centre=centre, slopes=slopes)
 
     def opened(self) -> RegressionFit:
-        """With a first step of its own for the hedge, if the clock's is too long for that."""
+        """Return the fit with a short first step for the hedge, if the clock's is too long."""
         problem = self.compiled.problem
         opening = stopping_opening(problem, self.compiled.step_after(problem.start))
         # The opening's two branches are walked beside each path.
@@ -129,7 +152,7 @@ class RegressionFit:
         return bool(stops[0, 0])
 
     def _extra_outputs(self) -> list[Node]:
-        """To record after the fields. If there are any, each batch goes through `_amended`."""
+        """Return what to record after the fields. If any, each batch goes through `_amended`."""
         return []
 
     def _amended(self, outcomes: Outcomes, paths: Recording, threads: int) -> Outcomes:
@@ -144,43 +167,46 @@ class RegressionFit:
         origin: Origin | None = None,
         **first_step: Any,
     ) -> tuple[Outcomes, Floats]:
-        """Each path's outcomes, and its first step's increments."""
+        """Return each path's outcomes, and its first step's Brownian increments."""
         compiled, outcomes, moves = self.compiled, [], []
         run, firsts = compiled.draw(origin, **first_step), compiled.program.first_increments
         extra = [] if first_step else self._extra_outputs()  # an opening's bounds go unread
         n_fields = len(compiled.fields() + extra)
         for batch in compiled.batches(first_block, n_paths, n_fields, threads):
             paths = compiled.record_fields(run, key, *batch, threads, outputs=extra, finals=firsts)
-            found = self.envelope.value(paths.data, paths.lengths, self.least, threads)
-            outcomes.append(self._amended(found, paths, threads) if extra else found)
+            at_nodes = self.envelope.value(paths.data, paths.lengths, self.least, threads)
+            outcomes.append(self._amended(at_nodes, paths, threads) if extra else at_nodes)
             moves.append(np.column_stack([paths.finals[first] for first in firsts]))
             del paths  # so that the next batch takes over its memory, and touches no new pages
         return Outcomes(*np.hstack(outcomes)), np.vstack(moves)
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         assert self.slopes is not None
-        where, assets = (key, first_block, n_paths, threads), self.compiled.model.assets
-        outcomes, moves = self.samples(*where)
+        batch, assets = (key, first_block, n_paths, threads), self.compiled.model.assets
+        outcomes, moves = self.samples(*batch)
         step = self.compiled.step_after(self.compiled.problem.start, self.opening)
         if self.opening:
             (up, moves), (down, _) = (
-                self.samples(*where, opening=self.opening, reflected=reflected)
+                self.samples(*batch, opening=self.opening, reflected=reflected)
                 for reflected in (False, True)
             )
             derivatives = (up.moved - down.moved)[:, None] * moves[:, :assets] / (2 * step)
         else:
-            surprise = outcomes.moved - self.centre - (moves * self.slopes).sum(axis=1)
-            derivatives = self.slopes[:assets] + surprise[:, None] * moves[:, :assets] / step
+            residual = outcomes.moved - self.centre - (moves * self.slopes).sum(axis=1)
+            derivatives = self.slopes[:assets] + residual[:, None] * moves[:, :assets] / step
         samples = self.layout.stack(
             price=outcomes.lower, upper=outcomes.upper, derivatives=derivatives
         )
-        group = min(assets // MOST_SEPARATE, n_paths // _FEWEST_GROUPS)
-        return _grouped_moments(samples, group) if group > 1 else Moments.of(samples)
+        group_size = min(assets // MOST_SEPARATE, n_paths // _FEWEST_GROUPS)
+        return _grouped_moments(samples, group_size) if group_size > 1 else Moments.of(samples)
 
 
 def _grouped_moments(samples: Floats, size: int) -> Moments:
-    """With the sums of products estimated from the means of groups of paths. They cost the square
-    of the number of assets, so groups that grow with that number keep a path's cost linear."""
+    """Return moments whose sums of products are estimated from the means of groups of paths.
+
+    The products cost the square of the number of assets, so groups whose `size` grows with that
+    number keep a path's cost linear.
+    """
     n, groups = len(samples), len(samples) // size
     means = Moments.of(samples[: groups * size].reshape(groups, size, -1).mean(axis=1))
     mean = samples[0] + (checks.finite(samples) - samples[0]).mean(axis=0)

@@ -1,7 +1,9 @@
-"""*Channels*: increments whose conditional mean is zero, from which a martingale is made.
+"""Martingale increments: quantities with conditional mean zero, from which a martingale is made.
 
-They are space-time Hermite polynomials of the step's noises, each noise times a scale that was
-known before the step.
+Most are space-time Hermite polynomials of a step's noises, such as ΔB, ΔB² - ΔT and ΔB³ - 3 ΔB ΔT,
+with each noise times a scale that was known before the step. The regression fits a loading on each.
+The loadings are known before the step too, so the sum of loadings times increments is a martingale
+however poor the fit. It is the lower bound's control variate, and gives the dual upper bound.
 """
 
 from __future__ import annotations
@@ -19,8 +21,8 @@ from ..._payoffs.state import Put
 from ..._run.compiled import CompiledProblem
 from .crowds import MOST_SEPARATE, Crowd
 
-# The noises whose products are channels too: the leading assets', or an asset's and its variance's.
-_PAIRED_ASSETS, _PAIRED_NOISES = 3, 2
+_PAIRED_ASSETS = 3  # the products of this many leading assets' noises are increments too
+_PAIRED_NOISES = 2  # with one asset, the products are of its noise and its variance's
 # In products, a scale counts as at most this many times the largest at the start. Otherwise a fresh
 # path 1,000 times higher than any in training would move the martingale 1,000³ times as far.
 _LARGEST_SCALE = 4
@@ -31,16 +33,17 @@ _HEAVY_TAILS = 1.0
 
 @dataclass(frozen=True)
 class MartingaleIncrements:
-    """Quantities of one step.
+    """The martingale increments of one step, and the scales that they are made from.
 
     Attributes:
         sources: each noise times its scale. The assets' come first, in order of rank if there is
-            one. They are discounted moves over `size`, so their loadings are hedge ratios.
-            To stop a heavy-tailed price on a grid, the only one is that price's exact move.
-        products: of pairs of the leading sources, less their means.
-        cubes: of the first source, less its mean, for stopping alone.
-        scales, vols: of each noise and of each asset, in their own order.
-        tame: the first source's scale, as it enters the products.
+            one. They are discounted moves divided by `size`, so their loadings are hedge ratios. To
+            stop a heavy-tailed price on a grid, the only one is that price's exact move.
+        products: the products of pairs of the leading sources, less their means.
+        cubes: the first source's third Hermite polynomial, which only stopping uses.
+        scales, vols: each noise's scale and each asset's vol, in the model's order.
+        size: the largest loading of an asset on its noise at the start.
+        tame: the first source's scale, clipped as it enters the products.
         pooled: how many of the sources, the first ones, are a `Crowd`'s portfolios instead.
     """
 
@@ -69,15 +72,19 @@ class MartingaleIncrements:
         scales += [program.previous(discount * other) for other in dynamics.others]
         n = len(dynamics.noises)
         scales += scales[:1] * (n - len(scales))
-        before, noises, spreads = [program.previous(k) for k in order], [*dynamics.noises], scales
+        earlier_order, noises, ranked_scales = (
+            [program.previous(k) for k in order],
+            [*dynamics.noises],
+            scales,
+        )
         if order:
-            noises, spreads = (
-                arranged(before, each[: len(order)]) + each[len(order) :]
-                for each in (noises, scales)
+            noises, ranked_scales = (
+                arranged(earlier_order, nodes[: len(order)]) + nodes[len(order) :]
+                for nodes in (noises, scales)
             )
-        sources = [noise * scale for noise, scale in zip(noises, spreads, strict=True)]
+        sources = [noise * scale for noise, scale in zip(noises, ranked_scales, strict=True)]
         paired = min(n, _PAIRED_ASSETS if compiled.model.assets > 1 else _PAIRED_NOISES)
-        tame = [clip(scale, -_LARGEST_SCALE, _LARGEST_SCALE) for scale in spreads[:paired]]
+        tame = [clip(scale, -_LARGEST_SCALE, _LARGEST_SCALE) for scale in ranked_scales[:paired]]
         moves = [noise * scale for noise, scale in zip(noises, tame, strict=False)]
         if stopping and _has_heavy_tails(compiled):
             price = program.previous(discount * dynamics.signals[0].value)
@@ -87,17 +94,23 @@ class MartingaleIncrements:
         def covariance(a: int, b: int) -> Node:
             correlation = float(matrix[a, b]) * ONE
             if a < b < len(order) and np.ptp(matrix[np.triu_indices(n, 1)]):
-                correlation = interp(n * before[a] + before[b], np.arange(n * n), matrix.ravel())
+                correlation = interp(
+                    n * earlier_order[a] + earlier_order[b], np.arange(n * n), matrix.ravel()
+                )
             return correlation * tame[a] * tame[b] * STEP_LENGTH
 
         pairs = combinations_with_replacement(range(paired), 2)
         products = [moves[a] * moves[b] - covariance(a, b) for a, b in pairs]
-        cubes = [moves[0] * (products[0] - 2 * covariance(0, 0))] * stopping
+        cubes = [moves[0] * (products[0] - 2 * covariance(0, 0))] if stopping else []
         return cls(sources, products, cubes, scales, vols, size, tame[0])
 
     @classmethod
     def of_crowd(cls, compiled: CompiledProblem, crowd: Crowd) -> MartingaleIncrements:
-        """Its portfolios' gains, then each leader's part in the first, and that one's convexity."""
+        """Return the increments for a crowd of assets.
+
+        The sources are its portfolios' gains, and then each leader's part in the first portfolio's.
+        The products are that portfolio's second-order terms.
+        """
         program, dynamics, size = compiled.program, compiled.dynamics, _size(compiled)
         vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]
         scale, shares = crowd.value / size, crowd.portfolios[0]
@@ -114,7 +127,7 @@ class MartingaleIncrements:
         products = [_dot(risks, squares)]
         if (variance := _variance(risks, dynamics.correlation)) is not None:
             products.append(_dot(risks, dynamics.noises) ** 2 - variance * STEP_LENGTH)
-        sources, products = ([scale * each for each in nodes] for nodes in (gains, products))
+        sources, products = ([scale * node for node in nodes] for nodes in (gains, products))
         return cls(sources, products, [], [], vols, size, scale, len(crowd.portfolios))
 
 
@@ -123,7 +136,7 @@ def _size(compiled: CompiledProblem) -> float:
 
 
 def _has_heavy_tails(compiled: CompiledProblem) -> bool:
-    """Whether the price has them, and the payoff is not known to ignore them."""
+    """Return whether a price on a grid has heavy tails that might matter to the payoff."""
     law, program, problem = compiled.model.gaussian, compiled.program, compiled.problem
     bounded = problem.traits.flat or isinstance(problem.payoff, Put)
     if law is None or bounded or not (law.logarithmic and program.on_grid):
@@ -133,7 +146,7 @@ def _has_heavy_tails(compiled: CompiledProblem) -> bool:
 
 
 def _growth(vol: Node, noise: Node) -> Node:
-    """A lognormal price's return over the step, beyond its carry. Its mean is exactly 0."""
+    """Return a lognormal price's growth over the step, beyond its carry. Its mean is exactly 0."""
     return exp(vol * noise - vol * vol / 2 * STEP_LENGTH) - 1
 
 
@@ -142,7 +155,7 @@ def _dot(left: Sequence[Node], right: Sequence[Node]) -> Node:
 
 
 def _variance(risks: list[Node], correlation: Floats | None) -> Node | None:
-    """Of the sum of the risks times the noises, per unit of time, unless it costs too much."""
+    """Return the variance rate of the sum of risks times noises, or None if it costs too much."""
     if correlation is None:
         return _dot(risks, risks)
     pairs = correlation[np.triu_indices(len(risks), 1)]

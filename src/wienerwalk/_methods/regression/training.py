@@ -1,4 +1,10 @@
-"""Sets up and runs the backward induction on training paths."""
+"""Sets up and runs the backward induction of least-squares Monte Carlo on training paths.
+
+Time is cut into buckets, and each bucket's state space into cells. From the last bucket to the
+first, `_core/induction.pyx` regresses what each path went on to earn, less the martingale fitted so
+far, on the monomials and on their products with each martingale increment. This module chooses the
+buckets, the number of cells and the number of paths.
+"""
 
 from __future__ import annotations
 
@@ -18,37 +24,40 @@ from ..._run.sampling import refuse_hopeless, whole_blocks
 from .compiled import FIRST_FEATURE, CompiledRegression
 from .features import GUESS
 
-# The default training sample: this many nodes, up to a number of paths, and at least so many paths
-# for a state of one dimension and of more. It never takes more memory than the last.
-_DEFAULT_NODES, _MOST_ON_SHORT_PATHS, _FEWEST_SIMPLE, _FEWEST = 2**20, 2**15, 2**12, 2**15
-_DEFAULT_BYTES = 5e8
-_MOST_BYTES = 2e9  # that it grows to for a `width`, which keeps the whole call under 4 GB
-_FIELD_BYTES, _PATH_BYTES = 4, 64  # stored for each field of a node, and for each path
+_DEFAULT_NODES = 2**20  # in the smallest default training sample, if the state has one dimension
+_MOST_ON_SHORT_PATHS = 2**15  # paths in that sample, however few nodes each has
+_FEWEST_SIMPLE = 2**12  # paths in that sample, however many nodes each has
+_FEWEST_OTHERWISE = 2**15  # paths in the default sample, if the state has more dimensions
+_DEFAULT_BYTES = 5e8  # no default sample takes more memory than this
+_MOST_BYTES = 2e9  # the sample may grow to this for a `width`, which keeps the call under 4 GB
+_FIELD_BYTES = 4  # each field of a node is stored in single precision
+_PATH_BYTES = 64  # stored for each path, besides its nodes
 _PASSES = 4  # training costs about this many times as much as sampling
 _ROWS_PER_TERM = 12  # in a cell: fewer overfit, and more leave the cells too coarse
-_CROWDED = 3  # times as many for a crowd, whose features are nearly collinear
+_CROWD_FACTOR = 3  # a crowd's features are nearly collinear, and need this many times the rows
 # More cells than this gain nothing for quadratics, and slow the look-up. A small sample of one
-# dimension takes half. All slabs' coefficients together stay within the last number.
-_MOST_CELLS, _MOST_COEFFICIENTS = 64, 1e7
-_LONG_GRID = 160  # steps, beyond which neighbouring dates are pooled in one slab
-# A slab spans this share of the time from it to the horizon, up to this share of all the time.
-_BUCKET_GROWTH, _WIDEST_BUCKET = 0.15, 1 / 40
-_SLIVER = 0.7  # of a step: a narrower slab beside a date would hold too few rows
+# dimension takes half as many.
+_MOST_CELLS = 64
+_MOST_COEFFICIENTS = 1e7  # in all time buckets together, which limits the envelope's size
+_LONG_GRID = 160  # with more steps than this, neighbouring dates may share a time bucket
+_BUCKET_GROWTH = 0.15  # a time bucket spans this share of the time from it to the horizon
+_WIDEST_BUCKET = 1 / 40  # the limit on that span, as a share of all the time left
+_SLIVER = 0.7  # a bucket beside a date holds too few rows if it spans under this share of a step
 # Each step back moves a path's realised value this far towards the fitted one. That sheds the
 # noise of distant steps, which would otherwise blur every earlier loading.
-_TRUST = 0.15
+_FITTED_WEIGHT = 0.15
 
 
 def _time_buckets(
     compiled: CompiledRegression, exercise: Exercise | None, wide: bool
 ) -> tuple[Floats, Flags, bool]:
-    """Where slabs start, whether each allows stopping, and whether any pools different times.
+    """Return where time buckets start, whether each allows stopping, and whether any pools times.
 
-    Slabs narrow towards the horizon, where the value changes fastest. The start and each exercise
-    date get one to themselves. Unless they may be `wide`, they all span one step.
+    Buckets narrow towards the horizon, where the value changes fastest. The start and each exercise
+    date get one to themselves. Unless `wide` is true, each spans about one step.
     """
     problem, dates = compiled.problem, compiled.program.dates
-    start, left, step = problem.start, problem.time_left, 1 / compiled.steps
+    start, time_left, step = problem.start, problem.time_left, 1 / compiled.steps
     fractional = compiled.model.hurst is not None  # whose kink needs single dates
     pooled = not compiled.program.on_grid or (
         wide and compiled.steps > _LONG_GRID and not fractional
@@ -56,13 +65,12 @@ def _time_buckets(
     if pooled:
         shares = [step]
         while shares[-1] < 1:
-            shares.append(
-                shares[-1] + max(step, wide * min(_BUCKET_GROWTH * shares[-1], _WIDEST_BUCKET))
-            )
-        edges = problem.horizon - left * np.array(shares[:-1])
+            span = min(_BUCKET_GROWTH * shares[-1], _WIDEST_BUCKET) if wide else 0.0
+            shares.append(shares[-1] + max(step, span))
+        edges = problem.horizon - time_left * np.array(shares[:-1])
         after = np.searchsorted(problem.marks, edges).clip(1)
-        clear = np.minimum(problem.marks[after] - edges, edges - problem.marks[after - 1])
-        edges = edges[clear > _SLIVER * left / compiled.steps]
+        to_nearest_mark = np.minimum(problem.marks[after] - edges, edges - problem.marks[after - 1])
+        edges = edges[to_nearest_mark > _SLIVER * time_left / compiled.steps]
         if compiled.program.on_grid:
             edges = dates[np.searchsorted(dates, edges)]
     else:
@@ -75,28 +83,35 @@ def _time_buckets(
     return edges, allowed, pooled
 
 
-def _guides(compiled: CompiledRegression, edges: Floats) -> Counts:
-    """For each slab, the next whose steps are not much shorter than its own, or else itself.
+def _stand_in_buckets(compiled: CompiledRegression, edges: Floats) -> Counts:
+    """Return, for each time bucket, the later one whose fit stands in until it has its own.
 
-    Loadings fitted to very short steps would be wild on longer ones.
+    A training path follows that fit between two nodes in one bucket. It is the next bucket whose
+    steps are not much shorter, since loadings fitted to very short steps would be wild on longer
+    ones. A bucket with no such successor gets its own index.
     """
     dates, step = compiled.program.dates, compiled.problem.time_left / compiled.steps
-    room = np.minimum(step, dates[np.searchsorted(dates, edges, side="right")] - edges)
-    guides = np.arange(len(edges), dtype=np.intp)
+    longest_step = np.minimum(step, dates[np.searchsorted(dates, edges, side="right")] - edges)
+    stand_ins = np.arange(len(edges), dtype=np.intp)
     for k in range(len(edges)):
-        guides[k] = next((j for j in range(k + 1, len(edges)) if room[j] > room[k] / 2), k)
-    return guides
+        stand_ins[k] = next(
+            (j for j in range(k + 1, len(edges)) if longest_step[j] > longest_step[k] / 2), k
+        )
+    return stand_ins
 
 
 class Trainer:
-    """With no `exercise`, the contract runs to the horizon."""
+    """The sizes and time buckets of a regression, from which `train` fits an envelope.
+
+    With no `exercise`, the contract runs to the horizon.
+    """
 
     def __init__(
         self, compiled: CompiledRegression, exercise: Exercise | None, n_paths: int | None
     ) -> None:
         self.compiled, self.exercise = compiled, exercise
-        # Between its nodes in one slab, a path follows another slab's fit. With few paths, or a
-        # volatile variance, the errors of that would compound from slab to slab.
+        # Between its nodes in one time bucket, a path follows another bucket's fit. With few paths,
+        # or a volatile variance, the errors of that would compound from bucket to bucket.
         wide = compiled.model.factors == 1 and (n_paths is None or n_paths >= BLOCK)
         self.edges, self.allowed, self.pooled = _time_buckets(compiled, exercise, wide)
         self.monomials, self.sizes = compiled.basis(self.pooled)
@@ -109,9 +124,14 @@ class Trainer:
         self.most_paths = whole_blocks(_MOST_BYTES / self._path_bytes)
 
     def default_paths(self, effort: int) -> int:
-        """`effort` multiplies the sample for a state of one dimension, which is cheap."""
+        """Return the default number of training paths.
+
+        `effort` multiplies it only for a state of one dimension, which is cheap.
+        """
         fewest = min(_DEFAULT_NODES / self.compiled.steps, _MOST_ON_SHORT_PATHS)
-        wanted = effort * max(_FEWEST_SIMPLE, fewest) if self.simple else _FEWEST * self._noise
+        wanted = (
+            effort * max(_FEWEST_SIMPLE, fewest) if self.simple else _FEWEST_OTHERWISE * self._noise
+        )
         return whole_blocks(min(wanted, _DEFAULT_BYTES / self._path_bytes))
 
     def train(self, n_paths: int, key: int, threads: int, progress: bool | None) -> Envelope:
@@ -122,7 +142,7 @@ class Trainer:
         refuse_hopeless(_PASSES * n_paths * compiled.steps * self.node_cost, what, fix)
 
         rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
-        rows_per_cell *= _CROWDED if compiled.martingale_increments.pooled else 1
+        rows_per_cell *= _CROWD_FACTOR if compiled.martingale_increments.pooled else 1
         cells = min(
             2 * n_paths / rows_per_cell,  # by paths, not rows, for the same reason as `wide`
             _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS,
@@ -132,10 +152,18 @@ class Trainer:
         kinked = american and not self.pooled and compiled.model.hurst is not None
         basis = (FIRST_FEATURE + len(compiled.priorities), self.monomials, self.sizes)
         envelope = Envelope(edges, self.allowed.view(np.uint8), *basis, max(1, int(cells)), kinked)
-        priorities = np.array([0.0, GUESS * compiled.program.whole_paths, *compiled.priorities])
-        trust = 0 if compiled.seen else _TRUST  # the user's functions may hide part of the state
+        reward_priority = GUESS if compiled.program.whole_paths else 0.0
+        priorities = np.array([0.0, reward_priority, *compiled.priorities])
+        # The user's functions may hide part of the state, which a fitted value would then lose.
+        fitted_weight = 0 if compiled.seen else _FITTED_WEIGHT
         induction = Induction(
-            envelope, priorities, _guides(compiled, edges), n_paths, rows_per_cell, trust, threads
+            envelope,
+            priorities,
+            _stand_in_buckets(compiled, edges),
+            n_paths,
+            rows_per_cell,
+            fitted_weight,
+            threads,
         )
 
         run, rows = compiled.draw(), n_paths * compiled.steps
