@@ -1,4 +1,4 @@
-"""How conditional expectations are computed."""
+"""The estimators: the ways of computing conditional expectations that a user can choose."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 from .._base import checks
 
-_MOST_INNER = 10**8  # already minutes for each node
+_MOST_INNER = 10**8  # this many inner paths already take minutes at each node
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ Estimator = Nested | Regression | Quadrature
 
 
 def name_of(estimator: Estimator) -> str:
-    """Return its usual name, for `explain`."""
+    """Return the estimator's usual name in the field, for `explain`."""
     if isinstance(estimator, Nested):
         return f"nested Monte Carlo, with {estimator.inner:,} inner paths"
     return "quadrature" if isinstance(estimator, Quadrature) else "least-squares Monte Carlo"

@@ -1,24 +1,29 @@
-"""How far a figure may still be from its limit, judging by three or more resolutions."""
+"""Estimates how far a figure still is from its limit, from three or more resolutions.
+
+If each refinement leaves the share r of the error, and the last changed the figure by d, then the
+changes to come add up to d r / (1 - r). This is the error estimate of Richardson extrapolation,
+with r measured from the last two changes.
+"""
 
 import itertools
 from collections.abc import Sequence
 
-_SLOWEST = 0.75  # the most of an error that is believed to be left by a refinement, unless known
-_CAUTION = 1.5  # since the rate is itself measured
+_SLOWEST = 0.75  # the largest r that is believed, unless the method is known to be slower
+_CAUTION = 1.5  # a safety factor on the error, since r is itself measured
 
 
 def barely_shrinks(figures: Sequence[float], fastest: float, noise: float) -> bool:
-    """Whether the last two changes clearly go one way, and fall too slowly to be summed."""
+    """Return whether the last two changes clearly go one way, and fall too slowly to sum."""
     before, last = (b - a for a, b in itertools.pairwise(figures[-3:]))
     one_way = before * last > 0 and abs(before) > noise
     return one_way and abs(last) - noise > max(_SLOWEST, fastest) * (abs(before) + noise)
 
 
 def remaining_error(figures: Sequence[float], fastest: float, noise: float = 0.0) -> float:
-    """Of the last figure. Each refinement leaves at least the share `fastest` of the error.
+    """Return an estimate of the last figure's distance from the limit.
 
-    The changes to come are summed as a geometric series, at the rate that the last two show. Two
-    figures can agree by chance, so earlier changes count too. Any change may be off by `noise`.
+    Each refinement leaves at least the share `fastest` of the error. Two figures can agree by
+    chance, so earlier changes count too. Any change may be off by `noise`.
     """
     changes = [abs(b - a) for a, b in itertools.pairwise(reversed(figures))]
     last, before = changes[:2]

@@ -1,4 +1,8 @@
-"""Adds the clock's error to a stopping result, as three resolutions measure it."""
+"""Adds the clock's discretisation error to a stopping result, as three resolutions measure it.
+
+The problem is also solved on two coarser clocks. `convergence` turns the changes in the lower bound
+into an error allowance, which widens the interval. The hedge ratio gets one in the same way.
+"""
 
 from __future__ import annotations
 
@@ -16,42 +20,47 @@ from ..._run.problems import Problem
 from .convergence import barely_shrinks, remaining_error
 from .results import Margins, Stopping, widened, with_more_margin
 
-_SIGMAS = 2  # by which a change between two resolutions may be noise
-_LEAST_ORDER = 0.01  # at which the changes to come already add up to many times the last
-_FOR_CLOCK = 0.6  # of a width that is asked for
+_SIGMAS = 2  # a change between two resolutions may be noise, up to this many standard errors
+_LEAST_ORDER = 0.01  # of convergence: the changes to come then add up to many times the last
+_CLOCK_SHARE = 0.6  # the clock's error may take this share of a width that is asked for
 
 Solver = Callable[[Clock, float | None], Stopping]
-"""Solves on a clock, to a width if there is one."""
+"""A function that solves the problem on a clock, to a width if one is given."""
 
 
 def with_clock_error(
     problem: Problem, clock: Clock, solve: Solver, rough: Solver, width: float | None
 ) -> Stopping:
-    """`solve` gives the result. `rough` is for coarser clocks, whose upper bounds go unread."""
+    """Return the result of `solve`, widened by the clock's error.
+
+    `rough` is a cheaper solver for measuring that error, whose upper bounds go unread. With a
+    `width`, the clock is refined until its error fits within its share, or the steps reach their
+    limit.
+    """
     (*coarser, clock), factor = path_resolutions(problem, clock)
-    results = [rough(each, width) for each in coarser]
+    results = [rough(coarse, width) for coarse in coarser]
     while True:
-        own = rough(clock, width) if width else solve(clock, None)
-        results.append(own)
+        finest = rough(clock, width) if width else solve(clock, None)
+        results.append(finest)
         errors = _errors(problem, results, factor)
         if width is None:
             _warn_if_stalled(problem, results, factor)
-            return widened(own, *errors)
-        taken = sum(errors[0])
+            return widened(finest, *errors)
+        allowance = sum(errors[0])
         if (
-            taken <= _FOR_CLOCK * width
+            allowance <= _CLOCK_SHARE * width
             or factor * count_steps(clock, 1, problem.start) > MOST_STEPS
         ):
             _warn_if_stalled(problem, results, factor)
-            final = solve(clock, max(width - taken, (1 - _FOR_CLOCK) * width))
+            final = solve(clock, max(width - allowance, (1 - _CLOCK_SHARE) * width))
             return widened(final, *errors)
         clock = finer(problem, clock, factor)
 
 
 def with_ratio_error(problem: Problem, result: Stopping, rough: Solver) -> Stopping:
-    """For bounds that need no allowance, with a hedge that does."""
+    """Add the clock's error to the hedge ratio alone, for bounds that need no allowance."""
     (*coarser, _), factor = path_resolutions(problem, result.clock)
-    results = [*(rough(each, None) for each in coarser), result]
+    results = [*(rough(coarse, None) for coarse in coarser), result]
     return widened(result, (0.0, 0.0), _errors(problem, results, factor)[1])
 
 
@@ -62,14 +71,16 @@ def with_roughness_error(
     if problem.description.local_vols is None:
         return result
     steps = count_steps(result.clock, 1, problem.start)
-    rough = Roughness.of(problem.description, problem.start, problem.time_left, steps)
-    if not rough.is_material:
+    roughness = Roughness.of(problem.description, problem.start, problem.time_left, steps)
+    if not roughness.is_material:
         return result
-    if rough.is_glaring:
-        rough.warn()
+    if roughness.is_glaring:
+        roughness.warn()
     (clock, *_), _ = path_resolutions(problem, result.clock)
-    change = value(problem.with_model(rough.raised(problem.model)), clock) - value(problem, clock)
-    return with_more_margin(result, _SIGMAS * abs(change) * rough.of_the_raise)
+    change = value(problem.with_model(roughness.raised(problem.model)), clock) - value(
+        problem, clock
+    )
+    return with_more_margin(result, _SIGMAS * abs(change) * roughness.of_the_raise)
 
 
 def _warn_if_stalled(problem: Problem, results: Sequence[Stopping], factor: int) -> None:
@@ -84,32 +95,40 @@ def _warn_if_stalled(problem: Problem, results: Sequence[Stopping], factor: int)
 
 
 def _fastest(problem: Problem, factor: int) -> float:
-    """Waiting for a node costs at least in proportion to the step, and more on rough paths."""
+    """Return the least share of the error that a clock `factor` times finer can leave.
+
+    Waiting for a node costs at least in proportion to the step, and more on rough paths.
+    """
     model = problem.description
     return float(factor ** -np.clip(min(model.hurst or 1, model.order or 1), _LEAST_ORDER, 1))
 
 
 def _noise(estimates: Sequence[Estimate]) -> Floats:
+    """Return how large a change between the last two estimates may be from sampling alone."""
     return np.asarray(_SIGMAS * np.hypot(estimates[-1].stderr, estimates[-2].stderr))
 
 
 def _errors(problem: Problem, results: Sequence[Stopping], factor: int) -> tuple[Margins, Floats]:
-    """Of the value, and of the ratio."""
-    lowers, fastest = [each.lower for each in results], _fastest(problem, factor)
-    values, noise = [each.value for each in lowers], float(_noise(lowers))
+    """Return the error allowances below and above the value, and the hedge ratio's."""
+    lowers, fastest = [result.lower for result in results], _fastest(problem, factor)
+    values, noise = [lower.value for lower in lowers], float(_noise(lowers))
     error, changes = remaining_error(values, fastest, noise), np.diff(values)[-2:]
-    # A value that has twice moved one way goes on that way. Where nodes are exact, a rule earns it.
+    # A value that has twice moved one way is taken to go on that way. Where the nodes are exact,
+    # the rule really earns the lower bound, so nothing is allowed below it.
     below = 0.0 if (changes > noise).all() or problem.exact_at_nodes else error
     above = 0.0 if (changes < -noise).all() else error
-    blur = error / max(abs(values[-1]), error, TINY) / _SIGMAS
-    return (below, above), _ratio_error(results, fastest, blur)
+    relative_error = error / max(abs(values[-1]), error, TINY) / _SIGMAS
+    return (below, above), _ratio_error(results, fastest, relative_error)
 
 
-def _ratio_error(results: Sequence[Stopping], fastest: float, blur: float) -> Floats:
-    """What stands out from the noise, which the ratio's own error already has. Ratios can agree by
-    chance, and so are no surer than the value, which is off by the share `blur`."""
+def _ratio_error(results: Sequence[Stopping], fastest: float, relative_error: float) -> Floats:
+    """Return the clock's error in each hedge ratio.
+
+    Only a change that stands out from the noise counts, since the ratio's own error has the noise.
+    Ratios can agree by chance, so none is taken to be surer than the value's `relative_error`.
+    """
     try:
-        ratios = [each.ratio for each in results]
+        ratios = [result.ratio for result in results]
     except ValueError:
         return np.zeros(())
     noises = np.ravel(_noise(ratios))
@@ -119,4 +138,4 @@ def _ratio_error(results: Sequence[Stopping], fastest: float, blur: float) -> Fl
         for values, noise in zip(series.tolist(), noises, strict=True)
     ]
     last = np.abs(ratios[-1].value)
-    return np.asarray(np.maximum(np.reshape(errors, last.shape), blur * last))
+    return np.asarray(np.maximum(np.reshape(errors, last.shape), relative_error * last))

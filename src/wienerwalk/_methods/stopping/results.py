@@ -1,4 +1,4 @@
-"""What `optimal_stopping` returns."""
+"""The result of `optimal_stopping`, and the functions that adjust and describe it."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ class Stopping(Result):
 
 
 def widened(result: Stopping, margins: Margins, ratio_error: Floats) -> Stopping:
-    """With the clock's errors."""
+    """Return the result with the clock's errors: margins on the value, and one on the ratio."""
     if ratio_error.any():
         ratio = replace(result.ratio, stderr=np.hypot(result.ratio.stderr, ratio_error))
         result = replace(result, _ratio=ratio)
@@ -78,7 +78,7 @@ def with_more_margin(result: Stopping, margin: float) -> Stopping:
 
 
 def for_the_holder(result: Stopping) -> Stopping:
-    """From the bounds on an issuer's best reward, which is the holder's loss."""
+    """Turn the bounds on an issuer's best reward, which is the holder's loss, into the holder's."""
 
     def negated(figure: Estimate) -> Estimate:
         return replace(figure, value=0.0 - figure.value)

@@ -1,4 +1,4 @@
-"""Stopping rules, which apply to any path, and the result that carries one."""
+"""Stopping rules: the public `Rule`, which checks and follows paths, and the `Policy` behind it."""
 
 from __future__ import annotations
 
@@ -18,41 +18,49 @@ from ..._run.compiled import CompiledProblem, Run
 from ..._run.problems import Problem, check_path, on_dates, require_observed
 from ..._run.recordings import Recording
 
-_SAME_FIXING = 1e-9  # relative: a value may have been through its logarithm
-_SAME_PATH = 1e-6  # of the paths' range: B is summed and differenced, and a scheme magnifies that
-_NODES_AT_ONCE = 2**19  # followed in one batch, which then takes some tens of megabytes
+_SAME_FIXING = 1e-9  # a relative tolerance, since a value may have been through its logarithm
+# A tolerance, as a share of the paths' range: B is summed and differenced, and a scheme magnifies
+# the rounding.
+_SAME_PATH = 1e-6
+_NODES_AT_ONCE = 2**19  # nodes followed in one batch, which then takes some tens of megabytes
 
 
 class Policy:
-    """Decides where to stop on recorded paths. This one waits for the horizon."""
+    """A way to decide where recorded paths stop. This base class waits for the horizon."""
 
     def __init__(self, compiled: CompiledProblem, exercise: Exercise) -> None:
         self.compiled, self.exercise = compiled, exercise
 
-    def record(self, run: Run, *where: int, **options: Any) -> Recording:
-        """A padded recording of all that `decide` needs."""
+    def record(self, run: Run, *batch: int, **options: Any) -> Recording:
+        """Return a padded recording of all that `decide` needs."""
         coordinates = self.compiled.coordinates
-        return self.compiled.record(run, *where, outputs=coordinates, padded=True, **options)
+        return self.compiled.record(run, *batch, outputs=coordinates, padded=True, **options)
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
-        """Where to stop, among the nodes asked about. Only each path's first stop need be right."""
+        """Return which of the `asked` nodes to stop at. Only each path's first need be right."""
         return np.zeros_like(asked)
 
     def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
-        """At the end of one path, which was recorded from these times and values."""
+        """Return whether to stop at the end of one path, of these `observed` times and values."""
         asked = np.zeros(path.times.shape, bool)
         asked[0, path.lengths[0] - 1] = True
         return bool(self.decide(path, asked, threads).any())
 
     def first_stops(self, paths: Recording, threads: int, after: float = -1.0) -> Counts:
+        """Return the index of each path's first stop later than `after`, or of its horizon."""
         ended = paths.times == self.compiled.problem.horizon
         asked = self.exercise.allows(paths.times) & ~ended & (paths.times > after)
         return np.asarray((self.decide(paths, asked, threads) | ended).argmax(axis=1))
 
 
 class Source(NamedTuple):
-    """The problem that a rule was asked for, the user's own clock if there was one, and how far the
-    rule's value on its clock may be from the contract's."""
+    """What a rule was solved for.
+
+    Attributes:
+        problem: the problem as the user posed it.
+        clock: the user's own clock, if there was one.
+        allowance: how far the rule's value on its clock may be from the contract's.
+    """
 
     problem: Problem
     clock: Clock | None
@@ -110,15 +118,17 @@ class Rule:
         return self._policy.decide_last(followed, (now, seen), threads)
 
     def _require_own_values(self, run: Run, values: Floats, threads: int) -> None:
-        """Paths that are followed through B must come to the values that they show."""
+        """Refuse paths whose Brownian motion does not lead to the values that they show."""
         compiled, (n_paths, n_nodes, _) = self._compiled, values.shape
         paths = compiled.record(
             run, 0, 0, n_paths, threads, outputs=compiled.coordinates, capacity=n_nodes, padded=True
         )
         signals = enumerate(compiled.dynamics.signals)
         given = np.stack([signal.coordinate_of(values[:, :, k]) for k, signal in signals], axis=-1)
-        own = paths.stack(compiled.coordinates)
-        if own.shape != given.shape or np.abs(own - given).max() > _SAME_PATH * np.ptp(own):
+        rebuilt = paths.stack(compiled.coordinates)
+        if rebuilt.shape != given.shape or np.abs(rebuilt - given).max() > _SAME_PATH * np.ptp(
+            rebuilt
+        ):
             raise ValueError(
                 f"paths.values are not what this rule's {compiled.model.name} makes of "
                 "paths.brownian, and its values alone do not reveal its state. Simulate that very "
@@ -126,10 +136,13 @@ class Rule:
             )
 
     def _require_same_fixings(self, times: Floats, values: Floats) -> None:
-        """What was fixed when a contract was valued has become part of its terms."""
+        """Refuse paths that differ from a contract's past fixings, which are part of its terms."""
         problem = self._compiled.problem
-        then, seen = problem.history or (np.zeros(1), np.array([self._compiled.model.spots]))
-        for time, fixed in zip(then, seen, strict=True):
+        past_times, past_values = problem.history or (
+            np.zeros(1),
+            np.array([self._compiled.model.spots]),
+        )
+        for time, fixed in zip(past_times, past_values, strict=True):
             if problem.traits.payments and time in problem.fixings:
                 given = values[times == time]
                 if not np.allclose(given, fixed, rtol=_SAME_FIXING, atol=0):
@@ -159,7 +172,7 @@ class Rule:
         return times
 
     def _checked_observations(self, paths: Paths) -> Floats:
-        """The values if they reveal the state, and else B, with a last axis."""
+        """Return the values if they reveal the state, or else the Brownian motion, in 3 axes."""
         compiled, model, by_value = self._compiled, self._compiled.model, self._observable()
         if not by_value and (
             compiled.problem.start > 0 or isinstance(paths.clock, Grid) != compiled.program.on_grid
@@ -183,6 +196,7 @@ class Rule:
         return np.append(0, self._compiled.program.dates)
 
     def _observable(self) -> bool:
+        """Return whether a path's values reveal the model's state on this clock."""
         model = self._compiled.model
         return model.observable or (
             model.innovations is not None and self._compiled.program.on_grid

@@ -1,6 +1,6 @@
-"""Lets a regression stop between its nodes, at those touches where any holder would.
+"""Lets a regression stop between its nodes, at those touches of a level where any holder would.
 
-The first node after such a touch pays for it. That is no look ahead, since there was no choice.
+The first node after such a touch pays for it. That does not look ahead, since there was no choice.
 """
 
 from __future__ import annotations
@@ -19,13 +19,18 @@ from ..._payoffs.base import Payoff, at_touches, traits_of
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import Problem
 
-# The distances from the spot at which a payoff is looked at: of a logarithm, and of a value.
-_LOG_DISTANCES, _DISTANCES = np.geomspace(1e-6, 100, 512), np.geomspace(1e-12, 1e30, 2048)
-_LEVEL_WITH = 1e-9  # a value this near to the peak, for its size, is on it
+# The payoff is searched for its peak at these distances on either side of the spot.
+_LOG_DISTANCES = np.geomspace(1e-6, 100, 512)  # if the coordinate is a price's logarithm
+_DISTANCES = np.geomspace(1e-12, 1e30, 2048)  # if it is the value itself, whose scale is unknown
+_PEAK_TOLERANCE = 1e-9  # a payoff within this share of the peak counts as on it
 
 
 def with_touches(problem: Problem, clock: Clock, earliest: float) -> Problem:
-    """For a holder who may stop at any time from `earliest`, and so just before a change too."""
+    """Return the problem for a holder who may stop at any time from `earliest`.
+
+    Its payoff pays for touches where that is safe, and it has a node just before each sudden
+    change.
+    """
     model = problem.description
     # A drop passes a level without touching it, and a random rate may make a later node pay more.
     if not (model.drops or model.random_rate):
@@ -38,7 +43,10 @@ def with_touches(problem: Problem, clock: Clock, earliest: float) -> Problem:
 
 
 def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
-    """None unless the payoff is of the value alone, and reaches its most at a kink or a jump."""
+    """Return a payoff that pays its maximum once the path touches a level where it has that.
+
+    Return None unless the payoff depends on the value alone, and peaks at a kink or a jump.
+    """
     (signal,) = compiled.dynamics.signals
     x = signal.coordinate
     if signal.vol is None or compiled.program.whole_paths or compiled.program.ledger.totals:
@@ -50,8 +58,8 @@ def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
     if field.opaque or not field.timeless:
         return None
 
-    def worth(places: Floats) -> Floats:
-        return places if signal.unit is None else signal.unit * np.exp(places)
+    def value_at(coordinates: Floats) -> Floats:
+        return coordinates if signal.unit is None else signal.unit * np.exp(coordinates)
 
     start = compiled.now(x)
     distances = _DISTANCES if signal.unit is None else _LOG_DISTANCES
@@ -60,10 +68,10 @@ def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
     beside = breaks + np.array([[-1], [1]]) * JUST_INSIDE * (1 + np.abs(breaks))
     heights = field(0, beside)[0].max(axis=0)
     peak = heights.max(initial=0)
-    rounding = _LEVEL_WITH * (peak + np.abs(worth(grid)))  # far out, large terms may cancel
+    rounding = _PEAK_TOLERANCE * (peak + np.abs(value_at(grid)))  # far out, large terms may cancel
     if not (peak > 0 and (field(0, grid)[0] <= peak + rounding).all()):
         return None
-    levels = breaks[heights >= peak * (1 - _LEVEL_WITH)]
-    below, above = worth(levels[levels < start]), worth(levels[levels >= start])
+    levels = breaks[heights >= peak * (1 - _PEAK_TOLERANCE)]
+    below, above = value_at(levels[levels < start]), value_at(levels[levels >= start])
     lower, upper = max(below, default=None), min(above, default=None)
     return AtPeak(compiled.problem.payoff, float(peak), earliest, lower=lower, upper=upper)
