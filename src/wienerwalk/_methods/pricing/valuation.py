@@ -245,17 +245,18 @@ class Valuation:
     def _check_convergence(self) -> None:
         """Allow for changes from level to level that barely shrink, and warn of them."""
         multilevel, study = self._multilevel, self._multilevel.design.study
+        stalled = []
         for name in dict.fromkeys(["price", self._aim] if study.leads else [self._aim]):
             to_come = stalled_changes(*multilevel.changes(name))
             self._allow(name, to_come)
             if to_come.any():
-                checks.warn(
-                    f"The {'price' if name == 'price' else 'derivative'} barely settles: up to "
-                    f"{self.clock}, each finer level moves it nearly as much as the last did, so "
-                    "its error may be too small. "
-                    f"{advice.on_slow_clocks(multilevel.design.problem)}"
-                )
-                return
+                stalled.append(name)
+        if stalled:
+            checks.warn(
+                f"The {'price' if 'price' in stalled else 'derivative'} barely settles: up to "
+                f"{self.clock}, each finer level moves it nearly as much as the last did, so its "
+                f"error may be too small. {advice.on_slow_clocks(multilevel.design.problem)}"
+            )
 
     def _allow(self, name: str, errors: Floats) -> None:
         """Add these errors to the group's error allowance, in quadrature."""
