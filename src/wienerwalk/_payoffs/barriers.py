@@ -1,4 +1,14 @@
-"""Payoffs that a touch switches off or on."""
+"""Barrier options: payoffs that the touch of a barrier switches off or on.
+
+A barrier that is watched continuously gets the Brownian bridge correction. On a grid, a bridge of
+variance v, whose ends lie at the distances d₀ and d₁ on one side of a level, reaches that level
+with the probability exp(-2 d₀ d₁ / v). A path carries the product of its steps' survival
+probabilities as a weight, which is a form of conditional Monte Carlo. Where a path must either
+touch or not, as for a stopping rule, the touch is sampled instead.
+
+See Glasserman (2004), Monte Carlo Methods in Financial Engineering, section 6.4. The steps
+themselves are in `_graph/fused/watchers.py`.
+"""
 
 from __future__ import annotations
 
@@ -34,12 +44,18 @@ from .running import Monitor
 from .setting import Setting
 from .traits import Traits
 
-JUST_INSIDE = 1e-12  # of a coordinate, so that a jump at the barrier itself counts for nothing
-_CLEAR = 12.0  # a bridge reaches a level with a chance of exp(-2 d₀ d₁ / variance), here 4e-11
+# A payoff's value at a barrier is taken this far inside it, relative to the coordinate, so that a
+# jump of the payoff at the barrier itself counts for nothing.
+JUST_INSIDE = 1e-12
+# A level counts as out of a step's reach if d₀ d₁ / variance exceeds this. The bridge then touches
+# it with a probability below exp(-24), or 4e-11.
+_OUT_OF_REACH = 12.0
 
 
 @dataclass(frozen=True)
 class _Barrier(Monitor):
+    """The base of payoffs that depend on whether a lower or an upper barrier has been touched."""
+
     _: KW_ONLY
     lower: float | Curve | None = None
     upper: float | Curve | None = None
@@ -60,7 +76,7 @@ class _Barrier(Monitor):
                 raise ValueError(f"lower must be below upper, but got {low} and {high}.")
 
     def _levels_after(self, times: Floats) -> tuple[Floats, Floats]:
-        """The lower and the upper value, whatever the window."""
+        """Return the lower and the upper barrier just after these times, ignoring any window."""
         lower = -math.inf if self.lower is None else value_after(self.lower, times)
         upper = math.inf if self.upper is None else value_after(self.upper, times)
         return np.broadcast_to(lower, times.shape), np.broadcast_to(upper, times.shape)
@@ -69,29 +85,30 @@ class _Barrier(Monitor):
         return setting
 
     def _traits(self) -> Traits:
-        inner, steps = self._inner_traits(), knots(self.lower, self.upper)
+        inner, level_changes = self._inner_traits(), knots(self.lower, self.upper)
         if inner.offers:
             raise ValueError(
                 f"A Contract with offers cannot be inside {type(self).__name__}. Read the barrier "
                 "within it: path.at(t, KnockOut(Cash(), ...)) is 1 until the touch."
             )
         # A payment counts only if the barrier allows it on its own date.
-        inner = replace(inner, knots=inner.knots + steps + inner.payments)
+        inner = replace(inner, knots=inner.knots + level_changes + inner.payments)
         if self.dates is not None:
             return replace(inner, jumps=True)
-        levels = np.unique(self._levels_after(np.array([0, *steps])))
+        levels = np.unique(self._levels_after(np.array([0, *level_changes])))
         barriers = inner.barriers + tuple(levels[np.isfinite(levels)].tolist())
-        nested = inner.bridges > 0  # then hits are sampled, to agree with the inner watcher
-        jumps = inner.jumps or nested or bool(inner.payments and (steps or self.during))
+        nested = inner.bridges > 0  # then touches are sampled, to agree with the inner monitor
+        jumps = inner.jumps or nested or bool(inner.payments and (level_changes or self.during))
         return replace(inner, barriers=barriers, bridges=inner.bridges + 1, jumps=jumps)
 
     def _levels(self, program: Program, signal: Signal) -> Levels:
+        """Return the barriers as coordinates of the signal, for each interval between dates."""
         times, horizon = program.midpoints, program.clock.horizon
         # A contract is worth the same on any horizon, so for it a step at the horizon counts too.
         in_contract = program.reading or self._inner_traits().last_date >= 0
-        steps = knots(self.lower, self.upper)
+        changes = knots(self.lower, self.upper)
         if in_contract and self.during is None and self.dates is None:
-            times = np.append(times, max([horizon, *(t for t in steps if not later(t, horizon))]))
+            times = np.append(times, max([horizon, *(t for t in changes if not later(t, horizon))]))
         lower, upper = self._levels_after(times)
         lows = np.where(lower > -math.inf, signal.coordinate_of(lower), -math.inf)
         highs = signal.coordinate_of(upper)
@@ -101,7 +118,7 @@ class _Barrier(Monitor):
         return Levels.of(lows, highs)
 
     def _alive(self, program: Program, signal: Signal) -> Node:
-        """Whether no barrier has been touched, or else the chance of that given the nodes."""
+        """Return whether no barrier has been touched, or the chance of that given the nodes."""
         levels, x = self._levels(program, signal), signal.coordinate
 
         def within(edges: Floats) -> Node:
@@ -122,7 +139,7 @@ class _Barrier(Monitor):
         return alive
 
     def _pay_touch(self, program: Program, signal: Signal, alive: Node) -> None:
-        """Enter in the ledger what a touch itself pays."""
+        """Enter in the ledger what a touch itself pays. By default it pays nothing."""
 
     def _build(self, program: Program, signals: Signals) -> Node:
         alive = self._alive(program, self._single(signals))
@@ -178,12 +195,12 @@ class KnockOut(_Barrier):
         touched = before - alive
         if self.dates is None and signal.vol is not None and ledger.rate is not ZERO:
             bridge = (program.previous(signal.coordinate), signal.end, signal.vol)
-            point = map(program.uniform, Interest.UNIFORMS)
+            uniforms = map(program.uniform, Interest.UNIFORMS)
             step = Interest(self._levels(program, signal))
-            touched = touched + Node(step, *bridge, before, ledger.rate, *point)
-        worth = where(ledger.start <= TIME, ledger.gate * ledger.discount, 0)
-        paid = program.state((1 - alive) * worth)
-        update = program.previous(paid) + touched * worth
+            touched = touched + Node(step, *bridge, before, ledger.rate, *uniforms)
+        discount = where(ledger.start <= TIME, ledger.gate * ledger.discount, 0)
+        paid = program.state((1 - alive) * discount)
+        update = program.previous(paid) + touched * discount
         program.update(paid, update, dates=self.dates, idles=True)
         program.features.append(Feature(paid, UNSEEN))
         ledger.enter(self.rebate * paid)
@@ -199,9 +216,10 @@ class KnockOut(_Barrier):
 
 @dataclass(frozen=True, repr=False)
 class _StoppedAtTouch(KnockOut):
-    """Nothing follows a knock-out, so its holder always takes what is left just before the touch.
+    """A knock-out whose holder may stop at any time, and so stops just before a touch.
 
-    The first node after the touch pays that. The reward then has no cliff for a rule to learn.
+    Nothing follows a knock-out, so the holder always takes what is left then. The first node after
+    the touch pays that amount. The reward then has no discontinuity for a stopping rule to learn.
     """
 
     earliest: float
@@ -211,13 +229,20 @@ class _StoppedAtTouch(KnockOut):
         return list(self._levels(program, signal).during(0).tolist())
 
     def _left(self, program: Program, signal: Signal, edge: float, inward: int) -> Node:
-        """The least that the payoff was worth at a barrier's coordinate, during the last step."""
+        """Return the lesser of the payoff's values at a barrier, now and one step ago.
+
+        `edge` is the barrier's coordinate, and `inward` is 1 for a lower barrier and -1 for an
+        upper one. A value below 0 counts as 0, since the holder need not stop.
+        """
         inside = Signal(as_node(edge + inward * JUST_INSIDE * (1 + abs(edge))), signal.unit)
         now = build(self.payoff, program, (inside,))
         return maximum(minimum(now, program.previous(now)), 0)
 
     def _at_the_touch(self, program: Program, signal: Signal) -> Node:
-        """If the last step had one. Where it may have been of either barrier, the lesser counts."""
+        """Return what the holder takes if the last step touched a barrier.
+
+        Where the touch may have been of either barrier, the lesser amount counts.
+        """
         (low, high), x = self._edges(program, signal), signal.coordinate
         sides = [(edge, inward) for edge, inward in ((low, 1), (high, -1)) if math.isfinite(edge)]
         amounts = [self._left(program, signal, *side) for side in sides]
@@ -225,7 +250,9 @@ class _StoppedAtTouch(KnockOut):
             return total(amounts)
         is_low = x < (low + high) / 2
         further, vol = where(is_low, high, low), ZERO if signal.vol is None else signal.vol
-        clear = (further - x) * (further - program.previous(x)) > _CLEAR * vol * vol * STEP_LENGTH
+        clear = (further - x) * (
+            further - program.previous(x)
+        ) > _OUT_OF_REACH * vol * vol * STEP_LENGTH
         return where(clear, where(is_low, *amounts), minimum(*amounts))
 
     def _build(self, program: Program, signals: Signals) -> Node:
@@ -266,9 +293,10 @@ class KnockIn(_Barrier):
 
 @dataclass(frozen=True, repr=False)
 class AtPeak(_Barrier):
-    """The payoff, or its `peak` at the first node after a touch of a level where it is that much.
+    """A payoff for a holder who stops on touching a level at which the payoff is greatest.
 
-    If no rate is negative, nothing can beat stopping at that touch.
+    It is worth `peak` at the first node after that touch, and otherwise the inner payoff. If no
+    rate is negative, nothing can beat stopping at the touch.
     """
 
     peak: float

@@ -1,4 +1,4 @@
-"""What every payoff provides, and their arithmetic."""
+"""The base class of all payoffs, and their sums and multiples."""
 
 from __future__ import annotations
 
@@ -13,43 +13,47 @@ from .traits import Traits, combined
 
 Signals = tuple[Signal, ...]
 
-# Printing, comparing, pickling and copying recurse through up to seven of Python's 1,000 frames
-# a level, and the caller needs some too.
+# Payoffs may be nested this deep. Printing, comparing, pickling and copying use up to seven of
+# Python's 1,000 stack frames for each layer, and the caller needs some too.
 MOST_DEPTH = 100
 
 
 class Payoff:
-    """A frozen dataclass of checked terms, which gives `_traits` and `_build`.
+    """The base class of payoffs.
 
-    Its methods are private because users hold payoffs, and all that they can see is a promise.
+    A subclass is a frozen dataclass of checked terms, and implements `_traits` and `_build`. The
+    methods are private because users hold payoffs, and any name that they can see is a promise.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a payoff comes to __rmul__
     _depth = 0  # how many wrappers and sums lie around its innermost part
 
     def _traits(self) -> Traits:
+        """Return what the choice of clock and estimator needs to know about the payoff."""
         raise NotImplementedError
 
     def _build(self, program: Program, signals: Signals) -> Node:
-        """The payoff's value at every node, given a signal for each asset."""
+        """Return the payoff's value at every node, given a signal for each asset."""
         raise NotImplementedError
 
     def _prepared(self, setting: Setting) -> Payoff:
-        """With labelled weights in the order of the assets, and its functions traced."""
+        """Return the payoff with labelled weights in the assets' order, and functions traced."""
         return self
 
     def _at_touches(self, earliest: float, decay: float) -> Payoff:
-        """For a holder who may stop at any time from `earliest`, and so at a touch between nodes.
+        """Return the payoff for a holder who may stop at any time from `earliest` on.
 
-        An amount that is paid late loses the rate `decay`, so that it gains nothing by the delay.
+        Such a holder may stop at a touch between two nodes. The amount is then paid at the next
+        node, and decays at the rate `decay`, so that it gains nothing by the delay.
         """
         return self
 
     def _ends_by_itself(self) -> bool:
-        """Whether it is worth the same on any horizon from its last date on."""
+        """Return whether the payoff is worth the same on any horizon from its last date on."""
         return False
 
     def _single(self, signals: Signals) -> Signal:
+        """Return the only signal, or raise an error if the model has several assets."""
         if len(signals) > 1:
             raise ValueError(
                 f"The payoff {type(self).__name__} takes one value, but the model has "
@@ -60,10 +64,11 @@ class Payoff:
         return signals[0]
 
     def _terms(self) -> tuple[tuple[float, Payoff], ...]:
+        """Return the payoff as the terms of a sum, each a pair of a weight and a payoff."""
         return ((1.0, self),)
 
     def _sum_depth(self) -> int:
-        """The depth of a sum of its terms."""
+        """Return the nesting depth that a sum of this payoff's terms would have."""
         return _deeper(self)
 
     def __add__(self, other: Payoff | float) -> Payoff:
@@ -135,7 +140,10 @@ def ends_by_itself(payoff: Payoff) -> bool:
 
 
 def check_level(name: str, value: object, example: str) -> float:
-    """A strike or a barrier. `example` makes a payoff from one of them, k."""
+    """Return a strike or a barrier as a float.
+
+    `example` is code that makes a payoff from one level, k. The error for a sequence quotes it.
+    """
     if getattr(value, "ndim", 0) or isinstance(value, list | tuple | range):
         raise TypeError(
             f"{name} must be a number, but got {checks.brief(value)}. For several, pass a list of "
@@ -149,6 +157,7 @@ def _amount(name: str, number: object) -> float:
 
 
 def _deeper(inner: Payoff) -> int:
+    """Return the nesting depth of a payoff around `inner`, or raise an error if it is too deep."""
     if inner._depth >= MOST_DEPTH:
         raise ValueError(
             f"payoff must be nested at most {MOST_DEPTH} deep, counting each wrapper and each sum "
@@ -159,7 +168,7 @@ def _deeper(inner: Payoff) -> int:
 
 @dataclass(frozen=True)
 class Wrapper(Payoff):
-    """A payoff that is made around another."""
+    """A payoff that is built around another payoff."""
 
     payoff: Payoff
 
@@ -170,6 +179,7 @@ class Wrapper(Payoff):
         return self.payoff._ends_by_itself()
 
     def _inner_setting(self, setting: Setting) -> Setting:
+        """Return the setting of the inner payoff, which by default sees one derived value."""
         return setting.of_a_statistic()
 
     def _prepared(self, setting: Setting) -> Payoff:
@@ -205,6 +215,8 @@ class Cash(Payoff):
 
 @dataclass(frozen=True, repr=False)
 class _Sum(Payoff):
+    """A weighted sum of payoffs, as their arithmetic operators return it."""
+
     terms: tuple[tuple[float, Payoff], ...]
     _depth: int = field(default=1, compare=False)
 
@@ -216,7 +228,11 @@ class _Sum(Payoff):
         return _Sum(terms, self._depth)
 
     def _at_touches(self, earliest: float, decay: float) -> Payoff:
-        """Other terms leave a choice at the touch, which the later node would inform."""
+        """Pass the request on only to a lone term whose weight is not negative.
+
+        With other terms the holder has a real choice at the touch. Making it at the next node would
+        use knowledge of the future.
+        """
         (weight, payoff), *others = self.terms
         if others or weight < 0:
             return self

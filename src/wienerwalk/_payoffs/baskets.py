@@ -17,33 +17,40 @@ from .base import Payoff, Signals, Wrapper, at_touches, build, traits_of
 from .setting import Setting
 from .traits import Traits
 
-_BASKET_PRIORITY = 8.0  # the basket's value tells the regression far more than any one asset's
+# The priority of a basket's value as a regression feature. It is high because that value tells the
+# regression far more than any one asset's does.
+_BASKET_PRIORITY = 8.0
 
 
 class _Combination(Wrapper):
-    """Continuous monitoring of it sees only the nodes, unless a plain horizon lets it be bridged.
+    """The base of payoffs that combine several assets into one value.
 
-    Then it counts as a Brownian bridge within each step, with its vol at the step's start.
-    `_levels` has its barriers, each as the value of the first asset that is as far from the spot.
+    Continuous monitoring of that value sees only the nodes, unless the caller gave a plain horizon,
+    which lets it be bridged. It is then treated as a Brownian bridge within each step, with its vol
+    at the step's start. In that case `_levels` holds its barriers, each expressed as the value of
+    the first asset that is relatively as far from that asset's spot.
     """
 
     _levels: tuple[float, ...] | None = None
 
     def _of(self, values: Sequence[Any]) -> Any:
-        """The combination of these nodes."""
+        """Return the combination of these values, of which there is one for each asset."""
         raise NotImplementedError
 
     def _relative_gap(self, level: float, spots: Floats) -> float:
-        """The move of all the assets that takes it to the level."""
+        """Return the relative move of every asset that takes the combination to the level."""
         raise NotImplementedError
 
     def _prepared(self, setting: Setting) -> Payoff:
-        own: Any = super()._prepared(setting)
-        inner, spots = traits_of(own.payoff), setting.seen[1][-1] if setting.seen else np.empty(0)
+        ready: Any = super()._prepared(setting)
+        inner, spots = traits_of(ready.payoff), setting.seen[1][-1] if setting.seen else np.empty(0)
         if not (setting.bridged and inner.bridges and len(spots) > 1 and (spots > 0).all()):
-            return own  # type: ignore[no-any-return]
-        levels = tuple(spots[0] * (1 + own._relative_gap(level, spots)) for level in inner.barriers)  # noqa: SLF001
-        return checks.changed(own, _levels=levels)  # type: ignore[no-any-return]
+            return ready  # type: ignore[no-any-return]
+        levels = tuple(
+            spots[0] * (1 + ready._relative_gap(level, spots))  # noqa: SLF001
+            for level in inner.barriers
+        )
+        return checks.changed(ready, _levels=levels)  # type: ignore[no-any-return]
 
     def _traits(self) -> Traits:
         inner = traits_of(self.payoff)
@@ -62,10 +69,11 @@ class _Combination(Wrapper):
         return checks.changed(self, payoff=at_touches(self.payoff, earliest, decay))
 
     def _vol(self, program: Program, values: list[Node], vols: list[Node]) -> Node:
-        """Its absolute vol, given the assets' values and absolute vols."""
+        """Return the combination's absolute vol, given the assets' values and absolute vols."""
         raise NotImplementedError
 
     def _applied(self, program: Program, signals: Signals, value: Node) -> Node:
+        """Return the inner payoff of the combined `value`, which has a vol if it is bridged."""
         if self._levels is None:
             return build(self.payoff, program, (Signal(value),))
         values = [program.previous(signal.value) for signal in signals]
@@ -78,11 +86,14 @@ class _Combination(Wrapper):
 
 
 def _absolute(signal: Signal, value: Node) -> Node:
+    """Return the signal's vol in the units of its value, even if its coordinate is a logarithm."""
     assert signal.vol is not None
     return signal.vol * value if signal.unit else signal.vol
 
 
 class _Ranked(_Combination):
+    """A payoff of the largest asset value if `_sign` is 1, or of the smallest if it is -1."""
+
     _sign: ClassVar[float]
 
     def _of(self, values: Sequence[Any]) -> Any:
@@ -153,10 +164,10 @@ class Basket(_Combination):
         checks.store(self, weights=labelled(tuple(weights.tolist()), labels_of(self.weights)))
 
     def _prepared(self, setting: Setting) -> Payoff:
-        own, assets = self, setting.labels
+        ordered, assets = self, setting.labels
         if assets and (places := asset_order("weights", labels_of(self.weights), assets)):
-            own = checks.changed(self, weights=tuple(self.weights[k] for k in places))
-        return super(Basket, own)._prepared(setting)
+            ordered = checks.changed(self, weights=tuple(self.weights[k] for k in places))
+        return super(Basket, ordered)._prepared(setting)
 
     def _of(self, values: Sequence[Any]) -> Any:
         return weighted(self.weights, values)
@@ -183,7 +194,7 @@ class Basket(_Combination):
 
 
 def note_basket(program: Program, signals: Signals, weights: Sequence[float]) -> Node:
-    """Its value, of which the regression is told."""
+    """Return the basket's value, and record it as a feature for the regression."""
     value = weighted(weights, [signal.value for signal in signals])
     program.weights = program.weights or tuple(weights)
     program.features.append(Feature(value, _BASKET_PRIORITY))

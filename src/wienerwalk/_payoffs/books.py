@@ -11,28 +11,31 @@ from .base import Payoff, check_payoff, ends_by_itself, prepared, traits_of
 from .setting import Setting
 from .traits import Traits, combined
 
-_MOST_PAYOFFS = 1_000_000  # in a list: the simplest then take over 4 GB
-_PAYOFF_BYTES = 3_500  # the least that one takes, on independent paths
-_TUNED_PAYOFF_BYTES = 12_000  # the same on Sobol points, whose pilots keep each path's value
+# A list may hold this many payoffs. So many of even the simplest take over 4 GB.
+_MOST_PAYOFFS = 1_000_000
+# The least memory that one payoff takes on independent paths.
+_PAYOFF_BYTES = 3_500
+# The least memory that one payoff takes on Sobol points, whose pilots keep each path's value.
+_TUNED_PAYOFF_BYTES = 12_000
 _SPLIT = "Split it into shorter lists."
 
 
 @dataclass(frozen=True)
 class Book(Payoff):
-    """It has a reward for each of its `entries`, and no value of its own."""
+    """A list of payoffs. It has a reward for each of its `entries`, and no value of its own."""
 
     entries: tuple[Payoff, ...]
 
     def _prepared(self, setting: Setting) -> Payoff:
         setting = replace(setting, payoffs=len(self.entries))
-        book = Book(tuple(prepared(each, setting) for each in self.entries))
+        book = Book(tuple(prepared(entry, setting) for entry in self.entries))
         if setting.horizon is None:
             book._require_own_ends()
         return book
 
     def _require_own_ends(self) -> None:
-        """Otherwise an entry would mature with the longest of the others."""
-        ends = [traits_of(each).last_date for each in self.entries]
+        """Refuse an entry that would silently take its maturity from the longest of the others."""
+        ends = [traits_of(entry).last_date for entry in self.entries]
         last = max(ends)
         for k, (entry, end) in enumerate(zip(self.entries, ends, strict=True)):
             if not ends_by_itself(entry) and (end < 0 or later(last, end)):
@@ -43,11 +46,11 @@ class Book(Payoff):
                 )
 
     def _traits(self) -> Traits:
-        return combined([traits_of(each) for each in self.entries])
+        return combined([traits_of(entry) for entry in self.entries])
 
 
 def check_payoffs(given: object) -> Payoff:
-    """One payoff, or the book of a list or tuple of them."""
+    """Return one checked payoff, or a `Book` if a list or a tuple of payoffs is given."""
     if not isinstance(given, list | tuple):
         return check_payoff(given)
     if not given:
@@ -65,8 +68,8 @@ def check_payoffs(given: object) -> Payoff:
 
 def require_room_for_list(count: int, tuned: bool) -> None:
     """Refuse a list that cannot fit, before any time goes into compiling it."""
-    each = _TUNED_PAYOFF_BYTES if tuned else _PAYOFF_BYTES
-    require_memory(each * count, f"A list of {count:,} payoffs", _SPLIT)
+    bytes_per_payoff = _TUNED_PAYOFF_BYTES if tuned else _PAYOFF_BYTES
+    require_memory(bytes_per_payoff * count, f"A list of {count:,} payoffs", _SPLIT)
 
 
 def entries_of(payoff: Payoff) -> tuple[Payoff, ...]:

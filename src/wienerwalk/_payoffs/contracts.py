@@ -1,4 +1,10 @@
-"""Term sheets that are written in plain NumPy."""
+"""Payoff scripting: term sheets that are written in plain NumPy.
+
+A contract's function is traced once, which gives a formula in the fixings for each cash flow
+(`statements.py`). The trace is checked against runs of the function on plain numbers
+(`plain_runs.py`). Its formulas are then laid out by date in a `Timetable`, which the engine
+evaluates as a path reaches each date. The contract's value is the sum of its discounted flows.
+"""
 
 from __future__ import annotations
 
@@ -32,11 +38,16 @@ from .setting import Setting
 from .statements import Act, Statement, Terms, Tracing, trace_terms
 from .traits import Traits
 
+# The priority, as a regression feature, of each kind of value that a contract remembers.
 _PRIORITIES = {Kind.FLAG: FLAG, Kind.NUMBER: 1.0}
-_STAKE_PRIORITY = 0.3  # it follows from the other features, but kinks where they do not
+# The priority of an offer's stake as a regression feature. The stake follows from the other
+# features, but has kinks where they have none.
+_STAKE_PRIORITY = 0.3
+# This stands for the time of the last offer when there is none. No node has a negative time.
 _NEVER = -1.0
-# Rough nanoseconds to run a contract's function on one plain path, and for each operation in it.
+# Rough nanoseconds to call a contract's function on one path of plain numbers.
 _PLAIN_RUN_COST = 15_000
+# Rough nanoseconds for each operation within that call.
 _PLAIN_OPERATION_COST = 1_000
 
 
@@ -91,7 +102,7 @@ class Contract(Payoff):
         return _TracedContract(_tie_proof(terms, assets), assets, repr(self), note)
 
     def _traced(self, setting: Setting) -> Tracing:
-        """An error that the function raises only on traced values is ours, and so is explained."""
+        """Trace the function. If it fails only on traced values, the error blames the tracing."""
         try:
             return trace_terms(self.f, setting)
         except Exception as error:
@@ -101,34 +112,41 @@ class Contract(Payoff):
 
 
 def _tie_proof(terms: Terms, assets: int) -> Terms:
+    """Return the terms, rewritten so that a tied comparison gives the same result as in NumPy."""
+
     def continuous(leaf: Node) -> bool:
         return isinstance(leaf.op, Fixing) and leaf.op.source < assets
 
-    formulas = [node for each in terms.statements for node in (each.amount, each.running)]
+    formulas = [
+        node for statement in terms.statements for node in (statement.amount, statement.running)
+    ]
     return _with_formulas(terms, tie_proof(formulas, continuous))
 
 
 def _with_formulas(terms: Terms, formulas: list[Node]) -> Terms:
-    """Given each statement's amount and then whether the function goes on."""
+    """Return the terms with new formulas: each statement's `amount`, and then its `running`."""
     parts = zip(terms.statements, formulas[::2], formulas[1::2], strict=True)
     return terms._replace(statements=[Statement._make((*old[:3], *new)) for old, *new in parts])
 
 
 class _Output(IntEnum):
-    TOTAL = 0  # of the flows that are settled, discounted
-    STAKE = (
-        1  # what taking the last offer would have added to that, less what it would have skipped
-    )
+    """The running values that a contract's timetable reports at every node."""
+
+    TOTAL = 0  # the discounted sum of the flows that are settled
+    STAKE = 1  # what taking the last offer would add to that sum, less what it would skip
     OFFERED = 2  # the time of that offer
     RUNNING = 3  # 0 once nothing more can be settled
 
 
 class _TracedContract(Payoff):
-    """It holds formulas in place of the function, and so pickles whatever that was."""
+    """A contract that holds its traced formulas in place of its function.
+
+    It can therefore be pickled even if the function cannot.
+    """
 
     def __init__(self, terms: Terms, assets: int, text: str, note: str) -> None:
         self.terms, self.assets, self.text, self.note = terms, assets, text, note
-        self._timetables: dict[bytes, Timetable] = {}  # which serve every clock of a problem
+        self._timetables: dict[bytes, Timetable] = {}  # shared by all clocks of a problem
         self._own_traits = self._find_traits()
 
     def __repr__(self) -> str:
@@ -136,8 +154,10 @@ class _TracedContract(Payoff):
 
     def __reduce__(self) -> tuple[Any, ...]:
         statements = self.terms.statements
-        flat = flattened([node for each in statements for node in (each.amount, each.running)])
-        rest = self.terms._replace(statements=[each[:3] for each in statements])  # type: ignore[misc]
+        flat = flattened(
+            [node for statement in statements for node in (statement.amount, statement.running)]
+        )
+        rest = self.terms._replace(statements=[statement[:3] for statement in statements])  # type: ignore[misc]
         return _unpickled, (rest, flat, self.assets, self.text, self.note)
 
     def _traits(self) -> Traits:
@@ -148,13 +168,15 @@ class _TracedContract(Payoff):
 
     def _find_traits(self) -> Traits:
         statements, readings, fixings, issuer = self.terms
-        read = [traits_of(each) for each in readings]
-        inner = sum(read, Traits())
-        graph = Graph([each.amount for each in statements], {})
-        offers = tuple(sorted({each.time for each in statements if each.act is Act.OFFER}))
-        payments = tuple(sorted({each.time for each in statements}))
+        read_traits = [traits_of(reading) for reading in readings]
+        inner = sum(read_traits, Traits())
+        graph = Graph([statement.amount for statement in statements], {})
+        offers = tuple(
+            sorted({statement.time for statement in statements if statement.act is Act.OFFER})
+        )
+        payments = tuple(sorted({statement.time for statement in statements}))
         barriers = inner.barriers
-        if watchers := {self.assets + k for k, each in enumerate(read) if each.bridges}:
+        if watchers := {self.assets + k for k, traits in enumerate(read_traits) if traits.bridges}:
             barriers += tuple(set(summaries.levels(simplify(graph)[0], watchers)))
         signs = ranges(graph) if offers and not issuer else None
         return replace(
@@ -172,12 +194,12 @@ class _TracedContract(Payoff):
             cliffs=(),
             notes=(self.note,),
             barriers=barriers,
-            bridges=sum(each.bridges for each in read),
+            bridges=sum(traits.bridges for traits in read_traits),
             nonnegative=signs is not None and all(signs[node].low >= 0 for node in graph.outputs),
         )
 
     def _sources(self, program: Program, signals: Signals) -> list[Node]:
-        """Return what its fixings read, and last what a flow that is paid now is worth."""
+        """Return the nodes that the fixings read, followed by the present value of 1 paid now."""
         sources = [signal.value for signal in signals]
         program.reading = True
         sources += [build(reading, program, signals) for reading in self.terms.readings]
@@ -200,7 +222,7 @@ class _TracedContract(Payoff):
         program.fuse(state, script, *sources, starts=starts, dates=times.tolist())
         total, stake, offered, running = (part(state, output) for output in _Output)
 
-        ends = any(each.act is Act.END for each in self.terms.statements)
+        ends = any(statement.act is Act.END for statement in self.terms.statements)
         program.features += [Feature(running, FLAG if ends else UNSEEN), Feature(total, UNSEEN)]
         ledger.running = running if ends else ONE
         for register, kind in enumerate(timetable.kinds):
@@ -210,12 +232,13 @@ class _TracedContract(Payoff):
             ledger.offered = equal(TIME, offered)
             total = total + (stake := stake * ledger.offered)
             program.features.append(Feature(stake, _STAKE_PRIORITY))
-        if self.assets > 1 and program.sampled:  # as it is for a regression
+        if self.assets > 1 and program.sampled:  # touches are sampled for a regression
             self._note_summaries(program, signals, timetable.graph)
         ledger.enter(total)
         return ZERO
 
     def _note_summaries(self, program: Program, signals: Signals, graph: Graph) -> None:
+        """Tell the regression of any best-of, worst-of or basket that the formulas contain."""
         forms = summaries.linear_forms(graph)
         if not program.ranking and (race := summaries.race(graph, forms, self.assets)):
             program.ranking, program.handicaps = race
@@ -223,12 +246,12 @@ class _TracedContract(Payoff):
             note_basket(program, signals, weights)
 
     def _timetable(self, program: Program, nodes: Floats) -> tuple[Timetable, Floats]:
-        """And the times of its days."""
+        """Return the contract's timetable on these nodes, and the time of each of its days."""
         ledger, horizon, statements = program.ledger, program.clock.horizon, self.terms.statements
-        paid = snap([each.time for each in statements], nodes, horizon)
-        known = snap([each.known for each in statements], nodes, horizon)
+        paid = snap([statement.time for statement in statements], nodes, horizon)
+        known = snap([statement.known for statement in statements], nodes, horizon)
         due = paid >= ledger.start
-        offers = due & [each.act is Act.OFFER for each in statements]
+        offers = due & [statement.act is Act.OFFER for statement in statements]
         if ledger.discount_from is not None and ledger.gate is ONE:
             # A flow counts as soon as it is settled, so its own date needs no node.
             settled = np.maximum(known, np.maximum.accumulate(np.where(offers, paid, 0)))
@@ -240,19 +263,25 @@ class _TracedContract(Payoff):
                     "With a random rate, a payment that is stated before an offer must not be due "
                     "after it, since its worth would not be known then. Move one of the two."
                 )
-        own = np.concatenate([[0], self.terms.fixings])
-        snapped = snap(own, nodes, horizon)
+        fixing_times = np.concatenate([[0], self.terms.fixings])
+        snapped = snap(fixing_times, nodes, horizon)
         times = np.union1d(snapped, settled[due])
         if (key := np.concatenate([times, due, discounts]).tobytes()) not in self._timetables:
-            dates = dict(zip(own.tolist(), times.searchsorted(snapped).tolist(), strict=True))
+            dates = dict(
+                zip(fixing_times.tolist(), times.searchsorted(snapped).tolist(), strict=True)
+            )
             dates.update(zip(times.tolist(), range(len(times)), strict=True))
-            worth = self.assets + len(self.terms.readings)
+            discount_source = self.assets + len(self.terms.readings)
             flows = [
-                (each, time, Node(Fixing(time, worth)) if np.isnan(discount) else discount)
-                for each, time, discount, counts in zip(
+                (
+                    statement,
+                    time,
+                    Node(Fixing(time, discount_source)) if np.isnan(discount) else discount,
+                )
+                for statement, time, discount, is_due in zip(
                     statements, settled.tolist(), discounts.tolist(), due, strict=True
                 )
-                if counts
+                if is_due
             ]
             entries = _entries(flows, dates, horizon, minimum if self.terms.issuer else maximum)
             self._timetables[key] = Timetable(entries, dates, len(_Output))
@@ -260,7 +289,10 @@ class _TracedContract(Payoff):
 
 
 class _PlainContract(_TracedContract):
-    """One whose trace failed its check. Only its dates and readings are kept from that."""
+    """A contract whose trace failed its check, so that its function is run on every path.
+
+    The trace still supplies the dates, and the payoffs that the function reads.
+    """
 
     def __init__(
         self, terms: Terms, assets: int, text: str, note: str, run: PlainRun, operations: int
@@ -269,7 +301,9 @@ class _PlainContract(_TracedContract):
         super().__init__(terms, assets, text, note)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        statements = [each._replace(amount=ZERO, running=ONE) for each in self.terms.statements]
+        statements = [
+            statement._replace(amount=ZERO, running=ONE) for statement in self.terms.statements
+        ]
         terms = self.terms._replace(statements=statements)
         return type(self), (terms, self.assets, self.text, self.note, self.run, self.operations)
 
@@ -294,7 +328,11 @@ def _entries(
     horizon: float,
     better: Callable[..., Node],
 ) -> list[Entry]:
-    """Given each statement, the time at which it is settled, and its discount."""
+    """Return the timetable's entries, which set the values in `_Output`.
+
+    Each of the `flows` is a statement, the time at which it is settled, and its discount factor.
+    `better` picks the amount that the party with the offers prefers.
+    """
     sums: dict[float, Node] = {}
     choices: dict[float, list[Node]] = {}
     offered: dict[float, Node] = {}
@@ -308,7 +346,7 @@ def _entries(
         else:
             sums[time] = so_far
         running[latest] = statement.running
-    if horizon in choices:  # when nothing is left to foresee
+    if horizon in choices:  # the last choice needs no forecast, so the better amount is paid
         sums[horizon] = reduce(better, choices.pop(horizon), sums.get(horizon, ZERO))
 
     entries = [Entry(dates[time], _Output.TOTAL, node, added=True) for time, node in sums.items()]

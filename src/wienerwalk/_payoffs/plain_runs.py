@@ -26,18 +26,26 @@ from .base import Payoff
 from .setting import Setting
 from .statements import Act, Path, Read, Tracing, trace_terms
 
-# There are as many trial paths as take this many operations, which is a few milliseconds' worth.
+# The trial paths take about this many operations in all, which is a few milliseconds' worth.
 _TRIAL_OPERATIONS = 4000
+# Even a long contract, or one in a long list, is checked on this many paths.
 _FEWEST_TRIALS = 4
+# A short contract is checked on no more than this many, to keep the check cheap.
 _MOST_TRIALS = 24
-# Trial paths spread from the first to the second of these multiples of the model's own deviation,
-# so that they reach levels near and far.
-_NARROWEST, _WIDEST = 0.3, 3.0
-_AGREEMENT = 1e-9  # of the largest amount: sums may be taken in another order
-_SAME_TIME = 1e-3  # relative: a time may have come as a float16
+# The calmest trial path has this multiple of the model's vol, to try levels near the spot.
+_LEAST_SCALE = 0.3
+# The wildest trial path has this multiple, to reach levels far from the spot.
+_MOST_SCALE = 3.0
+# Amounts agree if they differ by at most this share of the largest, since the trace may add in
+# another order.
+_AGREEMENT = 1e-9
+# Times agree within this relative tolerance, since a time may have come as a float16.
+_SAME_TIME = 1e-3
 
 
 class _Diverged(ValueError):
+    """An error for a function that reads or pays on other dates than when it was traced."""
+
     def __init__(self) -> None:
         super().__init__(
             "The contract's function must read and pay on the same dates each time that it runs."
@@ -45,7 +53,7 @@ class _Diverged(ValueError):
 
 
 class _PlainWriter:
-    """Gives the function what `read` returns, and notes what each statement pays."""
+    """A `Writer` on plain numbers, which gets values from `read` and records each payment."""
 
     def __init__(self, read: Callable[[Any, Payoff | None], Any], labels: Labels) -> None:
         self._read, self._labels, self._running = read, labels, True
@@ -72,7 +80,7 @@ class _PlainWriter:
 
 @dataclass(frozen=True, eq=False)
 class PlainRun:
-    """The `function`, which makes these `reads`, and has statements at these `times`."""
+    """A contract's function, with the `reads` and the statement `times` that its trace recorded."""
 
     function: Callable[[Any], Any]
     reads: list[Read]
@@ -111,7 +119,7 @@ class PlainRun:
 
 
 def runs_on_numbers(function: Callable[[Any], Any], setting: Setting) -> bool:
-    """Whether the function works on a path that stays where it is."""
+    """Return whether the function runs without an error on a constant path of plain numbers."""
     spots = np.ones(1) if setting.seen is None else setting.seen[1][-1]
 
     def read(t: Any, payoff: Payoff | None) -> Any:
@@ -165,7 +173,7 @@ def _amounts(tracing: Tracing, fixings: Mapping[Fixing, Floats], n_paths: int) -
 
 
 def _differs(traced: Floats, plain: Floats) -> Any:
-    """Where the function itself gives NaN it has no meaning, and the trace is free."""
+    """Return where the amounts disagree. Where the function gives NaN, any traced amount passes."""
     largest = np.abs(plain).max(where=np.isfinite(plain), initial=0)
     with np.errstate(invalid="ignore"):
         close = (traced == plain) | (np.abs(traced - plain) <= _AGREEMENT * largest)
@@ -173,15 +181,17 @@ def _differs(traced: Floats, plain: Floats) -> Any:
 
 
 def _trial_fixings(fixings: list[Fixing], setting: Setting, n_paths: int) -> dict[Fixing, Floats]:
-    """Return a row for each, on random walks of the model's own scale. They need not be of its law,
-    since the trace must hold on every path."""
+    """Return each fixing's values on trial paths, which are random walks of the model's scale.
+
+    The walks need not follow the model's law, since the trace must hold on every path.
+    """
     spots = np.ones(1) if setting.seen is None else setting.seen[1][-1]
     vols = np.ones(1) if setting.vols is None else setting.vols()
     times = sorted({fixing.time for fixing in fixings})
     generator = np.random.default_rng(0)
     steps = generator.standard_normal((len(times), 1 + len(spots), n_paths))
     steps = (steps[:, :1] + steps[:, 1:]) * np.sqrt(np.diff([0, *times]) / 2)[:, None, None]
-    moves = steps.cumsum(axis=0) * vols[:, None] * np.geomspace(_NARROWEST, _WIDEST, n_paths)
+    moves = steps.cumsum(axis=0) * vols[:, None] * np.geomspace(_LEAST_SCALE, _MOST_SCALE, n_paths)
     spots = spots[:, None]
     values = spots * np.exp(np.arcsinh(moves / spots)) if setting.positive else spots + moves
     on_date = dict(zip(times, values, strict=True))
@@ -198,9 +208,10 @@ def _trial_fixings(fixings: list[Fixing], setting: Setting, n_paths: int) -> dic
 
 @dataclass(frozen=True, eq=False)
 class DiscountedFlows:
-    """A function of whole paths: what the `run` pays from the `start` on, discounted.
+    """A function of whole paths that returns the discounted sum of a contract's cash flows.
 
-    The paths' last axis has the fixings' sources, and then what a flow on that date is worth.
+    Flows before `start` are left out. The paths' last axis holds the fixings' sources, followed by
+    the present value of 1 paid at that node.
     """
 
     run: PlainRun

@@ -1,4 +1,10 @@
-"""Payoffs of a running statistic of the path."""
+"""Asian and lookback options: payoffs of a running average, maximum or minimum.
+
+A continuous average is (1/t) ∫ x ds, by the trapezoidal rule. A continuous extreme is sampled
+within each step from the law of a Brownian bridge's extreme, given the step's two ends. See
+Glasserman (2004), Monte Carlo Methods in Financial Engineering, section 6.4. The steps themselves
+are in `_graph/fused/watchers.py`.
+"""
 
 from __future__ import annotations
 
@@ -30,18 +36,23 @@ from .._graph.program import FLAG, Feature, Program, Signal
 from .base import Signals, Wrapper, build, traits_of
 from .traits import Traits
 
-_GAP_PRIORITY = 1.5  # how far the value is from its extreme matters more than either does
+# The priority, as a regression feature, of the distance from a value to its running extreme. That
+# distance matters more than either of the two does.
+_GAP_PRIORITY = 1.5
 _NEGATIVE = OwnMessage(
     "A geometric Average met a negative value, or gave values that are not finite. Take it only of "
     "positive values, or leave geometric out."
 )
-_ROUNDING = 1e-12  # of a time, which a step's end less its length may be off by
-_MOST_CLIFFS = 2  # that get a flag, as a corridor's two would: each flag doubles the cells needed
+# The relative error of a step's start when it is computed as the step's end less its length.
+_ROUNDING = 1e-12
+# At most this many of a payoff's discontinuities get a flag in the regression. Two suffice for a
+# corridor, and each flag doubles the number of cells.
+_MOST_CLIFFS = 2
 
 
 @dataclass(frozen=True)
 class Monitor(Wrapper):
-    """Watches a value: at all times, at all times `during` a window, or on `dates`."""
+    """A payoff that watches a value: always, throughout the window `during`, or on `dates`."""
 
     _: KW_ONLY
     dates: Any = None
@@ -61,17 +72,18 @@ class Monitor(Wrapper):
                 )
 
     def _inner_traits(self) -> Traits:
+        """Return the inner payoff's traits, with this monitor's dates and window added."""
         inner = traits_of(self.payoff)
         windows = inner.windows if self.during is None else (*inner.windows, self.during)
         return replace(inner, dates=inner.dates + (self.dates or ()), windows=windows)
 
     def _watches_start(self, program: Program) -> bool:
-        """Whether time 0 is watched."""
+        """Return whether time 0 is watched."""
         return self.dates is None or bool(program.fixings(self.dates)[0])
 
 
 class Statistic(Monitor):
-    """Applies its payoff to a running statistic. A new one gives `_statistic`."""
+    """A payoff of a running statistic of the path. A subclass implements `_statistic`."""
 
     _jumps: ClassVar[bool] = True  # whether the statistic may jump as the path moves
 
@@ -79,7 +91,7 @@ class Statistic(Monitor):
         raise NotImplementedError(f"{type(self).__name__} must give _statistic.")
 
     def _continuous_traits(self, traits: Traits) -> Traits:
-        """What watching at all times adds. By default, only the nodes can be watched."""
+        """Return the traits under continuous monitoring. By default only the nodes are seen."""
         return replace(traits, nodes_only=True)
 
     def _traits(self) -> Traits:
@@ -104,24 +116,31 @@ class Statistic(Monitor):
 
 
 def time_integral(program: Program, x: Node, vol: Node = ZERO, exponential: bool = False) -> Node:
-    """`vol` and `exponential` describe the noise in x, as `watchers.Integral` takes them."""
+    """Return the integral of x over time, from 0 to the present node.
+
+    `vol` and `exponential` describe the noise in x, as `watchers.Integral` takes them.
+    """
     flat_vol = constant_value(vol)
     step, inputs = watchers.Integral(flat_vol, exponential), [x, vol] if flat_vol is None else [x]
     return part(program.fuse(program.state(0, step.width), step, *inputs, starts=(0, x)), 0)
 
 
 def time_average(program: Program, x: Node, integral: Node, during: Any = None) -> Node:
-    """Of x, given its integral from time 0. Until a window opens, it is x itself."""
+    """Return the running average of x, given its integral from time 0.
+
+    With a window, the average is over the part of it that has passed. Until it opens, the result is
+    x itself.
+    """
     if during is None:
         return where(TIME, integral / TIME, x)
-    (opens, closes, _), then = program.window(during), program.previous(TIME)
-    start, end = clip(then, opens, closes), clip(TIME, opens, closes)
+    (opens, closes, _), step_start = program.window(during), program.previous(TIME)
+    start, end = clip(step_start, opens, closes), clip(TIME, opens, closes)
     # Only a step between two observations can lie partly within the window. It is a straight line.
-    tilt = (x - program.previous(x)) * ((start - then) + (end - TIME)) * (1 / 2)
+    slope_term = (x - program.previous(x)) * ((start - step_start) + (end - TIME)) * (1 / 2)
     area = (
         (end - start)
-        / maximum(TIME - then, checks.TINY)
-        * (integral - program.previous(integral) + tilt)
+        / maximum(TIME - step_start, checks.TINY)
+        * (integral - program.previous(integral) + slope_term)
     )
     inside = program.state(0)
     program.update(inside, program.previous(inside) + where(start < end, area, 0), idles=True)
@@ -129,7 +148,7 @@ def time_average(program: Program, x: Node, integral: Node, during: Any = None) 
 
 
 def running_extreme(program: Program, signal: Signal, sign: float, during: Any = None) -> Node:
-    """Of the coordinate: the maximum for sign 1, and the minimum for -1."""
+    """Return the running maximum of the signal's coordinate for sign 1, or the minimum for -1."""
     x = signal.coordinate
     record, opens, watched = program.state(x), 0.0, np.empty(0, np.bool_)
     if during is not None:
@@ -189,21 +208,23 @@ class Average(Statistic):
             mean = self._over_fixings(program, x)
         else:
             mean = time_average(program, x, self._integral(program, signal, x), self.during)
-        if self.geometric and signal.unit is None:  # a value of 0 is welcome, and makes the mean 0
+        if self.geometric and signal.unit is None:  # a value of 0 is valid, and makes the mean 0
             mean = Node(Finite(_NEGATIVE), maximum(mean, -checks.LARGEST), TIME, signal.value)
         program.features.append(Feature(mean, 1))
         return Signal(mean, unit)
 
     def _integral(self, program: Program, signal: Signal, x: Node) -> Node:
-        # An exit is corrected by the noise in x, where that is the coordinate's own.
-        exits = not program.on_grid and len(program.increments) == 1
-        known = exits and (signal.unit is not None or not self.geometric)
-        vol = signal.vol if known and signal.vol is not None else ZERO
+        # On a skeleton with one factor, the trapezoid of a step that ends in an exit is corrected
+        # by the noise in x. That noise is known only if x is the coordinate or its exponential.
+        has_exits = not program.on_grid and len(program.increments) == 1
+        noise_known = has_exits and (signal.unit is not None or not self.geometric)
+        vol = signal.vol if noise_known and signal.vol is not None else ZERO
         integral = time_integral(program, x, vol, signal.unit is not None and not self.geometric)
         if signal.before_drop is None:
             return integral
         end = signal.end if self.geometric else Signal(signal.end, signal.unit).value
-        missed = program.state(0)  # by trapezoids that end after a drop, and not before it
+        # A trapezoid that ends at the price after a dividend, not before it, misses some area.
+        missed = program.state(0)
         area = (end - x) * STEP_LENGTH * (1 / 2)
         program.update(missed, program.previous(missed) + area, idles=True)
         return integral + missed
@@ -217,6 +238,8 @@ class Average(Statistic):
 
 
 class _Extreme(Statistic):
+    """A payoff of the running maximum if `_sign` is 1, or of the minimum if it is -1."""
+
     _sign: ClassVar[float]
     _jumps = False
 
@@ -230,7 +253,7 @@ class _Extreme(Statistic):
         else:
             record = self._over_fixings(program, x)
         program.features.append(Feature(record - x, _GAP_PRIORITY))
-        for cliff in traits_of(self.payoff).cliffs[:_MOST_CLIFFS]:  # which acts as a barrier
+        for cliff in traits_of(self.payoff).cliffs[:_MOST_CLIFFS]:  # each acts as a barrier
             program.features.append(Feature(record > float(signal.coordinate_of(cliff)), FLAG))
         return Signal(record, signal.unit, recalled=program.recalled(Signal(record, signal.unit)))
 

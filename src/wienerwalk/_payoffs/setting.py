@@ -12,19 +12,19 @@ from .._graph.tracing.formulas import Tracer
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The values that a payoff will be applied to.
+    """A description of the values that a payoff will be applied to.
 
     Attributes:
-        trace: for the user's functions of (t, x).
-        horizon: None if the payoff's own last date is to be that.
-        shape: of one observation of the values.
+        trace: the tracer for the user's functions of (t, x).
+        horizon: in years, or None if the payoff's own last date is to be the horizon.
+        shape: the shape of one observation of the values.
         labels: the assets' names, if they came in a pandas object.
         seen: the times up to the valuation time, and a row of the values at each, if those are the
             assets' own.
         bridged: whether a combination of the values may be followed between the nodes of a grid.
-        vols: of the values per root of time, roughly, if they are the assets' own.
-        positive: whether they are prices.
-        payoffs: how many are in the list, and so share the time for checks.
+        vols: returns the values' rough absolute vols, if the values are the assets' own.
+        positive: whether the values are prices, and so cannot be negative.
+        payoffs: how many payoffs are in the list, and so share the time for checks.
     """
 
     trace: Tracer
@@ -38,4 +38,5 @@ class Setting:
     payoffs: int = 1
 
     def of_a_statistic(self) -> Setting:
+        """Return the setting for one value that is derived from these, such as their average."""
         return Setting(self.trace, self.horizon)

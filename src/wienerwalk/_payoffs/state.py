@@ -1,4 +1,4 @@
-"""Payoffs of the current value, and the user's own."""
+"""Payoffs of the current value, and payoffs that wrap a function of the user's."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -16,6 +16,8 @@ from .traits import Traits
 
 @dataclass(frozen=True)
 class _Struck(Payoff):
+    """The base of payoffs that are a formula in the current value and a strike."""
+
     strike: float
 
     def __post_init__(self) -> None:

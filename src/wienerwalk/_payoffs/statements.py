@@ -1,4 +1,8 @@
-"""The `path` that a contract's function is given, which notes what it pays and checks its dates."""
+"""The `path` argument of a contract's function, and the tracer that records its statements.
+
+Every traced value carries the time at which it becomes known. A statement is refused if its amount
+or its condition is known only after its date, so a traced contract cannot look ahead.
+"""
 
 from __future__ import annotations
 
@@ -26,15 +30,19 @@ _PARTIES = ("holder", "issuer")
 
 
 class Act(Enum):
+    """The kind of a statement, named after the method of `Path` that makes it."""
+
     PAY, END, OFFER = range(3)
 
 
 class Statement(NamedTuple):
-    """Attributes:
-    time: of the payment.
-    known: when it is settled whether and how much is paid.
-    amount: which is 0 where the statement is not reached, or its condition fails.
-    running: whether the function goes on after it, but for offers.
+    """One call of `path.pay`, `path.end` or `path.offer`.
+
+    Attributes:
+        time: the date of the payment.
+        known: the time at which it is settled whether and how much is paid.
+        amount: what is paid. It is 0 where the statement is not reached, or its condition fails.
+        running: whether the contract goes on after the statement, if no offer is taken.
     """
 
     act: Act
@@ -45,8 +53,11 @@ class Statement(NamedTuple):
 
 
 class Read(NamedTuple):
-    """One call of `path.at` for one date: a `Fixing` or a known number for each value that it gave,
-    and whether those came as an array."""
+    """One call of `path.at` for one date.
+
+    `leaves` has a `Fixing` or a known number for each value that the call returned, and `several`
+    says whether those came as an array.
+    """
 
     time: float
     leaves: list[Operation]
@@ -54,7 +65,7 @@ class Read(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What a contract's function did.
+    """The record of what a contract's function read and paid.
 
     Attributes:
         readings: the payoffs that it read. Their fixings' sources are numbered after the values'.
@@ -69,12 +80,12 @@ class Terms(NamedTuple):
 
 
 class Tracing(NamedTuple):
-    """The `terms`, and what a run on plain numbers needs, to be compared with them.
+    """A contract's traced `terms`, with what is needed to check them against plain runs.
 
     Attributes:
         places: the line of each statement.
-        operations: how many the function took.
-        added_conditions: whether it took `+` of two conditions.
+        operations: how many operations the function performed.
+        added_conditions: whether it applied `+` to two conditions.
     """
 
     terms: Terms
@@ -85,7 +96,10 @@ class Tracing(NamedTuple):
 
 
 def trace_terms(function: Callable[[Any], Any], setting: Setting, counts: bool = True) -> Tracing:
-    """Run the function on traced values. Unless it `counts`, `+` of two conditions is "or"."""
+    """Run the function on traced values, and return the record of what it did.
+
+    If `counts` is true, `+` of two conditions counts them. Otherwise it means "or", as in NumPy.
+    """
     try:
         return _traced(function, setting, counts)
     except Mislabelled:
@@ -110,7 +124,7 @@ def _traced(function: Callable[[Any], Any], setting: Setting, counts: bool) -> T
 
 
 class Writer(Protocol):
-    """What is behind a `Path`: the tracer, or a run on plain numbers."""
+    """The object to which a `Path` passes its calls: the tracer, or a run on plain numbers."""
 
     def read(self, t: Any, payoff: Payoff | None) -> Any: ...
 
@@ -149,6 +163,8 @@ class Path:
 
 
 class _Writer:
+    """The `Writer` that traces: it records statements as formulas, and checks their dates."""
+
     def __init__(self, setting: Setting) -> None:
         self.setting, self.party = setting, ""
         self.statements: list[Statement] = []
@@ -162,7 +178,7 @@ class _Writer:
 
     def _time(self, t: Any) -> float:
         if isinstance(t, Value):
-            float(t)  # which refuses it
+            float(t)  # this raises the error for a date that depends on the path
         try:
             time = checks.time("t", t, least=0)
         except (TypeError, ValueError) as error:
@@ -177,7 +193,7 @@ class _Writer:
         return time
 
     def _seen(self, time: float) -> Floats | None:
-        """The values, if they are already fixed."""
+        """Return the assets' values at this time if they are already fixed, and otherwise None."""
         if self.setting.seen is None or later(time, self.setting.seen[0][-1]):
             return None
         times, values = self.setting.seen
@@ -202,6 +218,7 @@ class _Writer:
         return wrapped(np.array(values, dtype=object))
 
     def _source(self, payoff: Payoff) -> int:
+        """Return the number by which fixings refer to this payoff. Equal payoffs share one."""
         try:
             alike = self._sources.setdefault(repr(check_payoff(payoff)), [])
         except TypeError as error:
@@ -259,6 +276,7 @@ class _Writer:
 
 
 def _one(name: str, given: Any) -> Value:
+    """Return the argument as a single traced value, or raise an error if it has several entries."""
     if isinstance(given, np.ndarray | list | tuple) and np.ndim(given):
         if np.size(given) != 1:
             raise ValueError(
@@ -272,6 +290,7 @@ def _one(name: str, given: Any) -> Value:
 
 
 def _require_by(time: float, known: float, what: str, fix: str) -> None:
+    """Refuse a statement at `time` that depends on something which is `known` only later."""
     if later(known, time):
         raise ValueError(
             here(f"{what} is known only at {known:g}, after its date, {time:g}. {fix}")

@@ -1,4 +1,4 @@
-"""What a contract's formulas make of one date's fixings: a best or worst, a basket, or a level."""
+"""Recognises a best-of, a worst-of, a basket or a barrier level in a contract's formulas."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _SIGNS: dict[ops.Operation, float] = {ops.MAXIMUM: 1.0, ops.MINIMUM: -1.0}
 
 
 class Linear(NamedTuple):
-    """A constant, plus each source's fixing at one time, times its weight."""
+    """An affine function of one date's fixings: a constant, plus each fixing times its weight."""
 
     time: float
     weights: dict[int, float]
@@ -26,7 +26,10 @@ class Linear(NamedTuple):
 
 
 def _linear(node: Node, known: dict[Node, Linear]) -> Linear | None:
-    """A simplified formula has any constant as its first input, or as its divisor."""
+    """Return the node's affine form, given those of earlier nodes, or None if none is found.
+
+    It relies on a simplified formula having any constant as its first input, or as its divisor.
+    """
     if type(node.op) is Fixing:
         return Linear(node.op.time, {node.op.source: 1.0})
     if node.op not in (ops.ADD, ops.MULTIPLY, ops.DIVIDE):
@@ -46,15 +49,16 @@ def _linear(node: Node, known: dict[Node, Linear]) -> Linear | None:
 
 
 def linear_forms(graph: Graph) -> dict[Node, Linear]:
-    known: dict[Node, Linear] = {}
+    """Return the affine form of each node that is recognised as having one."""
+    forms: dict[Node, Linear] = {}
     for node in graph.order:
-        if (form := _linear(node, known)) is not None:
-            known[node] = form
-    return known
+        if (form := _linear(node, forms)) is not None:
+            forms[node] = form
+    return forms
 
 
 def levels(graph: Graph, sources: set[int]) -> Iterator[float]:
-    """The values of any of these sources at which a comparison changes sides."""
+    """Yield the values of these sources at which a comparison with a constant flips."""
     forms = linear_forms(graph)
     for node in graph.order:
         if node.op in (ops.LESS, ops.LESS_EQUAL):
@@ -67,23 +71,27 @@ def levels(graph: Graph, sources: set[int]) -> Iterator[float]:
 
 
 def race(graph: Graph, forms: dict[Node, Linear], assets: int) -> tuple[float, list[float]] | None:
-    """1 for a best of all the assets, or -1 for a worst, and the multiple of each that competes."""
-    fields: dict[Node, dict[int, float]] = {}
+    """Find a maximum or a minimum over positive multiples of all the assets.
+
+    Return its sign, which is 1 for a best-of and -1 for a worst-of, and each asset's multiple.
+    Return None if there is none.
+    """
+    multiples_of: dict[Node, dict[int, float]] = {}
     for node in graph.order:
         if node.op in _SIGNS:
-            field = fields[node] = {}
-            for each in node.inputs:
-                if each.op is node.op:
-                    field.update(fields[each])
-                elif each in forms and len(forms[each].weights) == 1:
-                    field.update(forms[each].weights)
-            if all(field.get(k, 0) > 0 for k in range(assets)):
-                return _SIGNS[node.op], [field[k] for k in range(assets)]
+            multiples = multiples_of[node] = {}
+            for operand in node.inputs:
+                if operand.op is node.op:
+                    multiples.update(multiples_of[operand])
+                elif operand in forms and len(forms[operand].weights) == 1:
+                    multiples.update(forms[operand].weights)
+            if all(multiples.get(k, 0) > 0 for k in range(assets)):
+                return _SIGNS[node.op], [multiples[k] for k in range(assets)]
     return None
 
 
 def basket(forms: dict[Node, Linear], assets: int) -> list[float] | None:
-    """The weights of the sum that has the most assets, if any has several."""
-    own = (form.weights for form in forms.values() if max(form.weights) < assets)
-    widest = max(own, key=len, default={})
+    """Return the weights of the sum that has the most assets, or None if no sum has several."""
+    asset_weights = (form.weights for form in forms.values() if max(form.weights) < assets)
+    widest = max(asset_weights, key=len, default={})
     return [widest.get(k, 0.0) for k in range(assets)] if len(widest) > 1 else None

@@ -20,9 +20,9 @@ class Traits:
         offers: the dates on which it may be ended by choice.
         issuer: whether that choice is the issuer's, and not the holder's.
         flows: whether it may pay before it ends, as on those dates or by a rebate.
-        last_date: of its contracts, if it has any, and else -1.
+        last_date: the last date of its contracts, or -1 if it has none.
         whole_paths: whether it has a function of whole paths.
-        hits: whether each path must hit a barrier or not, rather than carry its chance of that.
+        hits: whether each path must hit a barrier or not, rather than carry a probability.
         jumps: whether it may be discontinuous in the path, even with barriers as weights.
         cliffs: the values at which it is known to jump.
         barriers: the values that change it as soon as the asset touches them.
@@ -30,10 +30,10 @@ class Traits:
         lookback: whether it varies smoothly with a continuous extreme.
         averages: whether it takes a continuous average.
         nodes_only: whether it monitors something continuously that only nodes can show.
-        roughly_bridged: whether it takes a combination of assets for a bridge within each step.
+        roughly_bridged: whether it treats a combination of assets as a Brownian bridge in a step.
         flat: whether it is constant but for jumps.
         nonnegative: whether it is known never to be below 0.
-        notes: on how its contracts were traced and checked, for `explain`.
+        notes: sentences on how its contracts were traced and checked, for `explain`.
     """
 
     dates: tuple[float, ...] = ()
@@ -63,12 +63,16 @@ class Traits:
 
 
 def combined(parts: Sequence[Traits]) -> Traits:
-    """Those of a payoff that is made of one or more parts, in time linear in their number."""
-    found: dict[str, Any] = {}
+    """Return the traits of a payoff made of one or more parts, in time linear in their number.
+
+    Tuples are concatenated. `flat` and `nonnegative` must hold for every part, and each other field
+    takes its largest value.
+    """
+    fields: dict[str, Any] = {}
     for name, first in vars(parts[0]).items():
         values = (getattr(part, name) for part in parts)
         if isinstance(first, tuple):
-            found[name] = tuple(chain.from_iterable(values))
+            fields[name] = tuple(chain.from_iterable(values))
         else:
-            found[name] = min(values) if name in ("flat", "nonnegative") else max(values)
-    return Traits(**found)
+            fields[name] = min(values) if name in ("flat", "nonnegative") else max(values)
+    return Traits(**fields)
