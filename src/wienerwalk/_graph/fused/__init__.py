@@ -1,1 +1,1 @@
-"""Hand-tuned operations for models and payoffs, each with a Cython stage and a NumPy twin."""
+"""Fused operations for models and payoffs, each with a Cython stage and a NumPy reference twin."""

@@ -1,4 +1,11 @@
-"""Operations on a sum of exponentials in one standard normal, u."""
+"""The closed-form part of conditional Monte Carlo, for a sum of exponentials in one normal.
+
+Given everything but the standard normal u along the conditioning direction, a sum of lognormal
+prices is Σ cₖ exp(aₖ u). `Root` finds the u at which such a sum crosses a level. `PartialMean`
+integrates the sum between two limits, as in the Black–Scholes formula:
+
+    E[exp(a u); low < u < high] = exp(a² / 2) (Φ(high - a) - Φ(low - a)).
+"""
 
 from __future__ import annotations
 
@@ -13,15 +20,21 @@ from ..._core import exponentials
 from ..._core.lanes import Stage
 from ..operations import EXP, PASS_COST, Operation, Step
 
-_ROUNDS = 3  # that Newton's method usually takes after its first, free one
+# Newton's method usually takes this many iterations after its first, which costs nothing.
+_NEWTON_ITERATIONS = 3
+# The rough cost of one normal distribution function, in the units of `Operation.cost`.
 _CDF_COST = 3.0
+# The NumPy twin finds the root by bisection, with more halvings than a float has bits of precision.
 _HALVINGS = 60
 
 
 @dataclass(frozen=True)
 class _Exponentials(Operation):
-    """Term k is `scales[k]` times an input, times exp(a u). Its *loading* a is `loadings[k]`, times
-    another input if they are `random`. Those inputs come last: all the first kind, then the second.
+    """The base of operations on a sum of exponential terms.
+
+    Term k is `scales[k]` times an input, times exp(a u). Its *loading* a is `loadings[k]`, times
+    another input if the loadings are `random`. These inputs come last: first those of all the
+    terms' sizes, and then those of all their loadings.
     """
 
     scales: tuple[float, ...]
@@ -29,32 +42,34 @@ class _Exponentials(Operation):
     random: bool
 
     def split(self, inputs: Any) -> tuple[Any, Any, Any]:
-        """The leading inputs, the terms' own, and their loadings' if those are random."""
+        """Split the inputs into the leading ones, the terms' sizes, and any random loadings."""
         n = len(self.scales)
         first = len(inputs) - n * (1 + self.random)
         return inputs[:first], inputs[first : first + n], inputs[first + n :]
 
     def _terms(self, rows: list[int]) -> tuple[Any, ...]:
-        _, own, spreads = self.split(rows)
-        own, spreads = np.array(own, np.intc), np.array(spreads, np.intc)
-        return own, np.array(self.scales), np.array(self.loadings), spreads
+        """Return the arguments by which a Cython stage knows the terms."""
+        _, sizes, factors = self.split(rows)
+        sizes, factors = np.array(sizes, np.intc), np.array(factors, np.intc)
+        return sizes, np.array(self.scales), np.array(self.loadings), factors
 
     def _values(self, inputs: Any) -> list[tuple[Any, Any]]:
-        """Each term's size at u = 0, and its loading."""
-        _, own, spreads = self.split(inputs)
-        parts = zip(self.scales, own, self.loadings, spreads or [1] * len(own), strict=True)
-        return [(scale * size, loading * spread) for scale, size, loading, spread in parts]
+        """Return each term's size at u = 0, and its loading."""
+        _, sizes, factors = self.split(inputs)
+        parts = zip(self.scales, sizes, self.loadings, factors or [1] * len(sizes), strict=True)
+        return [(scale * size, loading * factor) for scale, size, loading, factor in parts]
 
 
 class Root(_Exponentials):
-    """The u from which the terms and the first input add up to more than 0.
+    """The value of u above which the terms and the first input add up to more than 0.
 
-    The terms' inputs are positive. The loadings of all that adds exceed those of all that takes.
+    The terms' inputs are positive. Every positive part of the sum has a larger loading than every
+    negative part, so the sum changes sign at most once.
     """
 
     @property
     def cost(self) -> float:
-        return _ROUNDS * (len(self.scales) * (EXP.cost + 3 * PASS_COST) + 8 * EXP.cost)
+        return _NEWTON_ITERATIONS * (len(self.scales) * (EXP.cost + 3 * PASS_COST) + 8 * EXP.cost)
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         return exponentials.Root(out, rows[0], *self._terms(rows))
@@ -70,8 +85,10 @@ class Root(_Exponentials):
 
 @dataclass(frozen=True)
 class PartialMean(_Exponentials):
-    """The mean of the terms' sum, counting only where u lies between its limits. Those that it has,
-    the `low` and then the `high`, are its first inputs."""
+    """The expectation of the terms' sum times the indicator that u lies between two limits.
+
+    `low` and `high` say which limits are finite. Those limits are the first inputs, in that order.
+    """
 
     low: bool
     high: bool

@@ -19,9 +19,10 @@ RUIN = math.log(1e-100)
 
 @dataclass(frozen=True, eq=False)
 class Smile(Operation):
-    """`numpy.interp` in the row `choices[i]` of `values`, in the i-th interval between dates.
+    """A local vol, interpolated linearly in one row of a table.
 
-    If it is `detailed`, two more rows have its slope, and its input's fractional place.
+    In the i-th interval between dates it is `numpy.interp` in the row `choices[i]` of `values`. If
+    it is `detailed`, two more rows hold its slope, and the input's fractional index in `points`.
     """
 
     points: Floats
@@ -49,8 +50,10 @@ class Smile(Operation):
 
 @dataclass(frozen=True, eq=False)
 class Drop(Operation):
-    """Its input is a price's logarithm. On reaching the i-th date, the price becomes `kept[i]`
-    times itself, less `cash[i]`."""
+    """A log price after a discrete dividend, given the log price before it.
+
+    On reaching the i-th date, the price becomes `kept[i]` times itself, less `cash[i]`.
+    """
 
     kept: Floats
     cash: Floats
@@ -66,4 +69,5 @@ class Drop(Operation):
 
 
 def dropped(x: Any, kept: Any, cash: Any) -> Any:
+    """Return the log price after a dividend, given the log price x. It is at least `RUIN`."""
     return np.log(np.maximum(kept * np.exp(x) - cash, math.exp(RUIN)))

@@ -15,8 +15,10 @@ from ..operations import Operation, Step
 
 @dataclass(frozen=True)
 class Order(Operation):
-    """Which of its `count` inputs has each of the first `ranks` ranks: largest first if `sign` is
-    1, and last if -1."""
+    """The indices of the inputs that hold the first `ranks` ranks, among `count` inputs.
+
+    The largest input ranks first if `sign` is 1, and the smallest if it is -1.
+    """
 
     count: int
     sign: float
@@ -40,7 +42,7 @@ class Order(Operation):
 
 @dataclass(frozen=True)
 class Arrange(Operation):
-    """Those of its later inputs that its first `count` name, in that order."""
+    """A selection of inputs by index. The first `count` inputs are indices into the others."""
 
     count: int
 
@@ -62,12 +64,12 @@ class Arrange(Operation):
 
 
 def leaders(nodes: list[Node], sign: float, count: int) -> list[Node]:
-    """Which of the nodes has each of the first `count` ranks."""
+    """Return, for each of the first `count` ranks, the index of the node that holds it."""
     wide = Node(Order(len(nodes), sign, count), *nodes)
     return [part(wide, rank) for rank in range(count)]
 
 
 def arranged(order: list[Node], nodes: list[Node]) -> list[Node]:
-    """The nodes that `order` names."""
+    """Return, on each path, the values of the nodes at the indices in `order`."""
     wide = Node(Arrange(len(order)), *order, *nodes)
     return [part(wide, rank) for rank in range(len(order))]

@@ -1,15 +1,16 @@
-"""Andersen's (2008) quadratic-exponential step of a square-root variance and its price.
+"""The quadratic-exponential (QE) scheme for a square-root variance and its price.
 
-It is a function of Gaussian increments, so nested grids and reflected paths stay coupled.
+The source is Andersen (2008), Journal of Computational Finance 11(3). Here the step is a function
+of Gaussian increments, so nested grids and antithetic paths stay coupled.
 
 The next variance is `mean` + vol_of_vol × `shock`. The shock has the exact mean, 0, and the exact
 variance, `spread`, and nothing divides by a vol_of_vol of 0.
 
-The log price needs the integrals of v dt and of √v dW over the step. Each is its exact mean plus
-a multiple of the shock, `weight` and `gain`. Those are the regression coefficients for a steady
+The log price needs the integrals of v dt and of √v dW over the step. Each is its exact mean plus a
+multiple of the shock, `weight` and `gain`. Those are the regression coefficients for a steady
 variance: Andersen's trapezoid on a short step, and still right on one that is long beside 1/kappa.
-What the shock leaves of √v dW joins the price's own Gaussian noise, whose variance is `apart`.
-The `correction`, log E exp(`tilt` × shock), makes the price a martingale.
+What the shock leaves of √v dW joins the price's own Gaussian noise, whose variance is `apart`. The
+martingale `correction`, log E exp(`tilt` × shock), keeps the price's expectation exact.
 """
 
 from __future__ import annotations
@@ -28,18 +29,21 @@ from ..operations import Operation, Step
 # Above this ratio of the next variance's own variance to its squared mean, it is drawn from an
 # exponential with a mass at 0. Both laws exist from 1 to 2, and Andersen takes the middle.
 _SWITCH = 1.5
-OWN_ROWS = 4  # before those of the tilts
+# The step has this many output rows before those of the tilts.
+OWN_ROWS = 4
 _TINY = 1e-300  # stands for 0 in a logarithm or a divisor
 
 
 @dataclass(frozen=True)
 class SquareRootStep(Operation):
-    """The variance after the step, the change in the log price but for its carry, the variance
-    that was expected on average over the step, and `apart`. Then, for each of some negative
-    `tilts`, that times the shock, less its correction.
+    """One QE step of the variance and the log price.
 
-    The inputs are the variance before it, ΔW, and the increment of the price's noise that is
-    independent of W. A hedge's opening is short and not Gaussian, so it takes Euler's step.
+    Its rows are the variance after the step, the change in the log price without its carry, the
+    expected average variance over the step, and `apart`. One more row follows for each of the
+    negative `tilts`: that tilt times the shock, less its martingale correction.
+
+    The inputs are the variance before the step, ΔW, and the increment of the price's noise that is
+    independent of W. A hedge's first step is short and not Gaussian, so it is an Euler step.
     """
 
     kappa: float
@@ -68,36 +72,35 @@ class SquareRootStep(Operation):
         if step.opening:
             vol = np.sqrt(before)
             change = vol * (rho * noise + math.sqrt(1 - rho**2) * other) - before * dt / 2
-            variance, none = np.maximum(mean + xi * vol * noise, 0), 0 * before
-            return np.vstack([variance, change, before, none, *[none] * len(self.tilts)])
+            variance, zeros = np.maximum(mean + xi * vol * noise, 0), 0 * before
+            return np.vstack([variance, change, before, zeros, *[zeros] * len(self.tilts)])
 
-        memory = np.where(
-            lost > _TINY, lost / (self.kappa or 1), dt
-        )  # the integral of e^(-kappa t)
+        # This is the integral of e^(-kappa t) over the step.
+        memory = np.where(lost > _TINY, lost / (self.kappa or 1), dt)
         spread = (self.theta * lost / 2 + (1 - lost) * before) * memory
         total = self.theta * (dt - memory) + memory * before
         gain, weight = 2 / (2 - lost), xi * memory / (2 - lost)
         # The cap keeps the correction finite. It binds only if rho > 0 and xi × memory is near 1.
         tilt = np.minimum(rho * (gain - rho * weight / 2), 1 / np.maximum(xi * memory, _TINY))
-        z, z_apart = (each / np.sqrt(np.maximum(dt, _TINY)) for each in (noise, other))
+        z, z_apart = (move / np.sqrt(np.maximum(dt, _TINY)) for move in (noise, other))
         with np.errstate(all="ignore"):  # each law is worked out where the other applies, too
             (variance, shock, correction), *tilted = (
                 np.where(
                     xi**2 * spread > _SWITCH * mean**2,
-                    self._exponential(np.maximum(mean, _TINY), spread, each, z),
-                    self._quadratic(mean, spread, each, z),
+                    self._exponential(np.maximum(mean, _TINY), spread, exponent, z),
+                    self._quadratic(mean, spread, exponent, z),
                 )
-                for each in (tilt, *self.tilts)
+                for exponent in (tilt, *self.tilts)
             )
         expected = np.where(dt > 0, np.maximum(total, 0) / np.maximum(dt, _TINY), before)
         left = np.maximum(total - gain**2 * spread, 0)
         apart = np.maximum((1 - rho**2) * (total + weight * shock) + rho**2 * left, 0)
         change = tilt * shock - correction + np.sqrt(apart) * z_apart - apart / 2
-        others = [a * shock - own for a, (_, _, own) in zip(self.tilts, tilted, strict=True)]
+        others = [a * shock - offset for a, (_, _, offset) in zip(self.tilts, tilted, strict=True)]
         return np.vstack([variance, change, expected, apart, *others])
 
     def _quadratic(self, mean: Floats, spread: Floats, tilt: Any, z: Floats) -> list[Floats]:
-        """The variance, shock and correction, if the variance is the square of a Gaussian."""
+        """Return the variance, shock and correction, where the variance is a squared Gaussian."""
         xi = self.vol_of_vol
         root = np.sqrt(np.maximum(mean**2 - xi**2 * spread / 2, 0))
         share = spread / np.maximum(2 * (mean + root), _TINY)
@@ -107,7 +110,10 @@ class SquareRootStep(Operation):
         return [np.maximum(mean + xi * shock, 0), shock, correction]
 
     def _exponential(self, mean: Floats, spread: Floats, tilt: Any, z: Floats) -> list[Floats]:
-        """The same, if it is exponential with the chance mean / scale, and else 0."""
+        """Return the variance, shock and correction, where the variance has a mass at 0.
+
+        It is exponential with the probability mean / scale, and otherwise 0.
+        """
         xi = self.vol_of_vol
         scale = (xi**2 * spread / mean + mean) / 2
         tails = np.vectorize(math.erfc)(z / math.sqrt(2))

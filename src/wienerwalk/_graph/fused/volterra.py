@@ -1,4 +1,9 @@
-"""Fused steps of the processes with memory. `_core/volterra.pyx` explains their methods."""
+"""Steps of Volterra processes, ∫ K(t, s) dB(s): fractional Brownian motion and rough variance.
+
+The kernel K is approximated by a short sum of powers or exponentials, which is known as a Markovian
+approximation. Each term needs one running sum, so a path costs time linear in its nodes.
+`Forecasts` instead keeps one row for each date of a grid. The stages are in `_core/volterra.pyx`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,8 @@ from ..._core import volterra
 from ..._core.lanes import Stage
 from ..operations import EXP, PASS_COST, Fused, Operation, Step
 
-_TERM_COST = EXP.cost + 3 * PASS_COST  # of one term of a kernel
+# The cost of updating one term of a kernel: an exponential and three passes over a row.
+_TERM_COST = EXP.cost + 3 * PASS_COST
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +49,7 @@ class Forecasts(Fused):
 
 @dataclass(frozen=True, eq=False)
 class Pick(Operation):
-    """Its wide input's row `choices[i]`, in the i-th interval between dates."""
+    """One row of a wide input: the row `choices[i]` in the i-th interval between dates."""
 
     choices: Rows
 
@@ -74,14 +80,17 @@ class PowerSums(Fused):
 
     def twin(self, step: Step, *inputs: Any) -> Any:
         (before, noise), p = inputs, self.powers[:, None]
-        ratio = np.maximum(1 - step.length / step.time, 0)  # of the old time to the new
+        ratio = np.maximum(1 - step.length / step.time, 0)  # the old time over the new
         kept = np.where(ratio > 0, before * ratio**p, 0)
         return kept + noise * (1 - ratio ** (p + 1)) / ((p + 1) * step.length / step.time)
 
 
 @dataclass(frozen=True, eq=False)
 class PowerForecast(Operation):
-    """fBm's forecast from its first input, `PowerSums`, for the time in its second."""
+    """The conditional mean of fractional Brownian motion at a later time.
+
+    The first input is a `PowerSums`, and the second is that time.
+    """
 
     powers: Floats
     weights: Floats
@@ -103,9 +112,10 @@ class PowerForecast(Operation):
 
 @dataclass(frozen=True, eq=False)
 class RoughVariance(Fused):
-    """Rough Bergomi's variance, and then a decaying sum of its noise for each of `rates`.
+    """The rough Bergomi variance, followed by a decaying sum of its noise for each of `rates`.
 
-    The inputs are the increments of that noise, and of one that stands for its detail in the step.
+    The inputs are the increment of that noise, and a second increment that stands for the noise's
+    detail within the step.
     """
 
     rates: Floats

@@ -1,8 +1,11 @@
-"""Fused steps of running statistics, which account for what a path does between its nodes.
+"""Brownian bridge corrections: what running statistics do between a path's nodes.
 
-There a coordinate is a Brownian bridge with the step's volatility, which on the skeleton has also
-kept B within the band. A bridge from y0 to y1 passes the height y with a chance that depends only
-on the *clearance* (y - y0)(y - y1) / vol².
+Between two nodes a coordinate is a Brownian bridge with the step's volatility. On a skeleton, the
+bridge is also conditioned on B having stayed within its band. A bridge from y0 to y1 passes the
+height y with a probability that depends only on the *clearance* c = (y - y0)(y - y1) / vol². On a
+grid that probability is exp(-2 c / ΔT), and inverting it samples the bridge's extreme. See
+Glasserman (2004), Monte Carlo Methods in Financial Engineering, section 6.4. Two barriers, or a
+band, need the series in `_stays`.
 """
 
 from __future__ import annotations
@@ -20,24 +23,32 @@ from ..._core.formulas import Primitive
 from ..._core.lanes import Stage
 from ..operations import Fused, Operation, Step
 
-# Rough nanoseconds: the series for a band, and for two barriers, are summed one path at a time.
-_ON_GRID_COST, _IN_BAND_COST, _TWO_BARRIERS_COST = 2.0, 15.0, 60.0
-_FAR = 10  # standard deviations, which a bridge passes with a chance of exp(-200)
-_TERMS = np.arange(1, 9)[:, None]  # of either series, which reach rounding error within five
+# Rough nanoseconds for one path's step on a grid, where one level has a closed form.
+_ON_GRID_COST = 2.0
+# Rough nanoseconds on a skeleton, where the band's series is summed one path at a time.
+_IN_BAND_COST = 15.0
+# Rough nanoseconds for two barriers on a grid, whose series is also summed one path at a time.
+_TWO_BARRIERS_COST = 60.0
+# A level is brought in to this many standard deviations beyond a bridge's ends. The bridge passes
+# it there with a probability of at most exp(-200).
+_FAR_DEVIATIONS = 10
+# The indices of the terms of either series in `_stays`. Both reach rounding error within five.
+_TERMS = np.arange(1, 9)[:, None]
 
 
 @dataclass(frozen=True)
 class Integral(Fused):
-    """The integral of x over time, and the last x, by the trapezoidal rule.
+    """The integral of x over time by the trapezoidal rule, with the last x in a second row.
 
-    An exit encloses a sixth of its rectangle on average, not half, so it is corrected by the noise
-    in x. That is vol ΔB, times x if x is an `exponential`. The inputs are x, and the vol unless it
-    is the constant `flat_vol`.
+    On a skeleton, a step that ends in an exit encloses a sixth of its rectangle on average, not
+    half, so it is corrected by the noise in x. That noise is vol ΔB, times x if x is an
+    `exponential`. The inputs are x, and the vol unless it is the constant `flat_vol`.
     """
 
     flat_vol: float | None
     exponential: bool
-    width, cost = 2, 0.5
+    width = 2
+    cost = 0.5
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         x, vol = rows if self.flat_vol is None else (rows[0], -1)
@@ -85,7 +96,8 @@ class Extreme(Fused):
         return np.where(step.time - step.length < self.opens, after, new) if self.opens else new
 
     def _bridged(self, step: Step, record: Any, last: Any, x: Any, vol: Any, uniform: Any) -> Any:
-        record, last, x = (self.sign * each for each in (record, last, x))
+        """Return the new record, with the step's extreme sampled at the quantile `uniform`."""
+        record, last, x = (self.sign * value for value in (record, last, x))
         record = np.maximum(record, x)
         if step.mesh == 0:
             return self.sign * record
@@ -100,8 +112,10 @@ class Extreme(Fused):
 
 
 class Levels(NamedTuple):
-    """A corridor's edges: one pair for all time, or one for each interval between dates. An edge
-    that is not watched is infinite."""
+    """The lower and upper barriers: one pair for all time, or one for each interval between dates.
+
+    A barrier that is not watched is infinite.
+    """
 
     lows: tuple[float, ...]
     highs: tuple[float, ...]
@@ -109,25 +123,25 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, lows: Floats, highs: Floats) -> Levels:
         steady = (lows == lows[0]).all() and (highs == highs[0]).all()
-        return cls(*(tuple(each[: 1 if steady else None].tolist()) for each in (lows, highs)))
+        return cls(*(tuple(edges[: 1 if steady else None].tolist()) for edges in (lows, highs)))
 
     def during(self, interval: Any) -> Floats:
-        """The low and the high edge."""
+        """Return the lower and the upper barrier in this interval."""
         return np.asarray(np.array(self).take(interval, axis=1, mode="clip"))
 
     def on_reaching(self, date: Any) -> Floats:
-        """The same for a date's own moment, when the next interval's count too."""
+        """Return the barriers at a date itself: the tighter of those just before and after it."""
         (low, high), (next_low, next_high) = self.during(date), self.during(date + 1)
         return np.stack([np.maximum(low, next_low), np.minimum(high, next_high)])
 
 
 @dataclass(frozen=True)
 class Barrier(Fused):
-    """The chance, given the nodes, that x has stayed strictly between the `levels`.
+    """The probability, given the nodes, that x has stayed strictly between the `levels`.
 
-    The inputs are x before the step, at its end and after any drop there; and its vol. With two
-    more, the uniforms of the running minimum and maximum, it is instead 0 or 1, in agreement with
-    those.
+    The inputs are x before the step, at its end and after any dividend there; and its vol. Two more
+    inputs may follow: the uniforms that sample the running minimum and maximum. The result is then
+    0 or 1, in agreement with those extremes.
     """
 
     levels: Levels
@@ -165,7 +179,7 @@ class Barrier(Fused):
 
 @dataclass(frozen=True)
 class Survival(Operation):
-    """The factor by which one step multiplies a barrier's state."""
+    """The probability of surviving one step: the factor by which it multiplies a `Barrier`."""
 
     barrier: Barrier
     in_step = True
@@ -183,10 +197,10 @@ class Survival(Operation):
 
 @dataclass(frozen=True)
 class Interest(Operation):
-    """What 1 that is paid at a touch within the step has earned by the step's end, without bias.
+    """An unbiased estimate of the interest that 1, paid at a touch, earns by the step's end.
 
-    The inputs are x before the step and at its end, its vol, the chance that there was no touch
-    before, the rate, and three uniforms. `_core/barriers.pyx` has the method.
+    The inputs are x before the step and at its end, its vol, the probability that there was no
+    touch before, the rate, and three uniforms. `_core/barriers.pyx` explains the method.
     """
 
     levels: Levels
@@ -215,7 +229,7 @@ class Interest(Operation):
 
 
 def _move(step: Step, last: Any, x: Any, vol: Any) -> Any:
-    """The step's end, in units of B and upwards."""
+    """Return the step's move in units of B, signed so that a positive move raises x."""
     on_grid = step.mesh == math.inf
     return _inside(
         (x - last) / abs(vol) if on_grid else np.sign(vol) * step.increments[0], step.mesh
@@ -223,27 +237,28 @@ def _move(step: Step, last: Any, x: Any, vol: Any) -> Any:
 
 
 def _heights(low: Any, high: Any, last: Any, x: Any, vol: Any, end: Any, mesh: float) -> Any:
-    """Two levels in units of B, for a bridge that ends between them, and no wider than the band."""
+    """Return two levels in units of B, cut to the band, for a bridge that ends between them."""
     below = np.maximum(-_height((low - last) * (low - x) / vol**2, -end), -mesh)
     return below, np.minimum(_height((high - last) * (high - x) / vol**2, end), mesh)
 
 
 def _height(clearance: Any, end: Any) -> Any:
-    """The u for which u (u - end) is the clearance."""
+    """Return the larger root u of u (u - end) = clearance."""
     return (end + np.sqrt(np.maximum(end**2 + 4 * clearance, 0))) / 2
 
 
 def _inside(end: Any, mesh: float) -> Any:
-    """An exit is the limit of bridges that end just inside the band."""
+    """Clip a move to just inside the band. An exit is the limit of bridges that end there."""
     return np.clip(end, -mesh * (1 - watchers.EDGE), mesh * (1 - watchers.EDGE))
 
 
 def _stays(low: Any, high: Any, end: Any, t: Any) -> Any:
-    """The chance that a Brownian bridge from 0 to `end` over time t stays in (low, high).
+    """Return the probability that a Brownian bridge from 0 to `end` stays in (low, high).
 
-    By images while the time is short, and else by the interval's modes.
+    The bridge lasts the time t. The method of images serves while that is short, and otherwise the
+    interval's eigenfunction expansion does.
     """
-    far = abs(end) + _FAR * np.sqrt(t)
+    far = abs(end) + _FAR_DEVIATIONS * np.sqrt(t)
     low, high = np.maximum(low, -far), np.minimum(high, far)
     width, shifts = high - low, np.concatenate([-_TERMS, [[0]], _TERMS]) * (high - low)
     direct, mirrored = (np.exp(-2 * s * (s - end) / t) for s in (shifts, shifts + high))
@@ -255,10 +270,10 @@ def _stays(low: Any, high: Any, end: Any, t: Any) -> Any:
 
 
 def _peak_in_band(known: Any, uniform: Any, end: Any, t: Any, mesh: float) -> Any:
-    """The quantile of a step's peak in B, or `known` if that is higher.
+    """Return the quantile `uniform` of a step's maximum of B, or `known` if that is higher.
 
-    The root is found only as closely as the engine finds it, and by the same rule: regula falsi,
-    halving the weight of an end that has stayed twice.
+    The root is found only as closely as the engine finds it, and by the same rule. That is the
+    Illinois method: regula falsi, halving the weight of an end that has stayed twice.
     """
     whole = _stays(-mesh, mesh, end, t)
     low, high, target = known, np.full_like(known, mesh), uniform * whole
