@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from .mistakes import Unsupported
 
+# `explain` shows this many notes on contracts, so that a long list of them stays readable.
 _MOST_NOTES = 5
 
 Declined = dict[str, Unsupported]
@@ -14,7 +15,7 @@ Declined = dict[str, Unsupported]
 
 
 def listed(parts: Sequence[str]) -> str:
-    """Return "a, b and c"."""
+    """Join the parts as prose does: "a, b and c"."""
     return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
 
 
@@ -23,7 +24,7 @@ def indented(lines: Sequence[str]) -> list[str]:
 
 
 def notes_of(notes: Sequence[str]) -> list[str]:
-    """Return those on a payoff's contracts, each once, and those of passed checks last."""
+    """Return the distinct notes on a payoff's contracts, with those of passed checks last."""
     distinct = sorted(dict.fromkeys(notes), key=lambda note: note.startswith("Checked"))
     if len(distinct) <= _MOST_NOTES:
         return distinct

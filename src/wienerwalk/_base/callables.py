@@ -11,14 +11,21 @@ import numpy as np
 from . import checks
 from .checks import Floats
 
-_PLAIN, _WITH_DATA = "double (double, double)", "double (double, double, void *)"
+# A compiled f(t, x) has this C signature, as `scipy.LowLevelCallable` spells it.
+_PLAIN = "double (double, double)"
+# It may instead have this one, which takes a pointer to the user's data as well.
+_WITH_DATA = "double (double, double, void *)"
 
-# A function that iterates until all of its values converge gives each slightly differently alone.
+# A path's value alone and in a batch may differ by this share of the largest value. A function that
+# iterates until all of its values converge gives each slightly differently alone.
 SAME = 1e-6
 
 
 def call(name: str, function: Callable[..., Any], *arguments: Floats) -> Floats:
-    """The function's result as floats. Its own exception goes through, with a note."""
+    """Call the user's function and return its result as floats.
+
+    An exception that it raises is passed on, with a note of how it was called.
+    """
     try:
         result = function(*arguments)
     except Exception as error:
@@ -38,7 +45,7 @@ def call(name: str, function: Callable[..., Any], *arguments: Floats) -> Floats:
 
 
 def is_function(given: object) -> bool:
-    """In any form that `PointFunction` takes. A `scipy.LowLevelCallable` is not callable."""
+    """Return whether this is a callable, or a `scipy.LowLevelCallable`, which is not callable."""
     return callable(given) or (isinstance(given, tuple) and hasattr(given, "signature"))
 
 
@@ -49,7 +56,7 @@ def _capsule(function: str, result: Any, *arguments: Any) -> Any:
 
 
 class PointFunction:
-    """f(t, x), for the engine's `Function` stage.
+    """A user's function f(t, x), wrapped for the engine's `Function` stage.
 
     It may be a number, a NumPy callable, or compiled code: a Numba `cfunc`, a ctypes function
     pointer, or a `scipy.LowLevelCallable`.
@@ -77,6 +84,7 @@ class PointFunction:
             raise TypeError(f"{name} must be a function of (t, x), not {checks.brief(function)}.")
 
     def _bind(self, signature: str, address: int | None, user_data: int | None) -> None:
+        """Check a compiled function's signature, and keep its address and its user data."""
         if signature not in (_PLAIN, _WITH_DATA):
             raise TypeError(
                 f"{self.name} is compiled with the signature '{signature}', but must have "
@@ -114,7 +122,7 @@ class PointFunction:
                 f"{self.name} must work elementwise: given arrays of shape {x.shape}, "
                 f"it returned shape {result.shape}."
             )
-        # Look again at ever rarer calls, and whenever a lone number is not the last one.
+        # Check for mixing on calls 1, 2, 4, 8 and so on, and whenever a scalar result changes.
         self._calls += 1
         if self._calls.bit_count() == 1 or not (result.ndim or result == self._last_number):
             self._refuse_mixing(t, x, result)
@@ -128,12 +136,12 @@ class PointFunction:
         """Refuse a function whose value on one path depends on the others in its batch."""
         together = np.broadcast_to(result, x.shape)
         if not np.isfinite(together).all():
-            return  # which has its own error
+            return  # values that are not finite get an error of their own
         allowed = SAME * np.abs(together).max()
         for k in {x.argmin(), x.argmax(), t.argmin(), t.argmax()}:
             with np.errstate(all="ignore"):
                 alone = self._call(np.full(x.shape, t[k]), np.full(x.shape, x[k])).flat[0]
-            # One that draws random numbers of its own differs from itself too, and may.
+            # A function that draws its own random numbers differs between calls, and is allowed.
             if not abs(alone - together[k]) <= allowed and (self._call(t, x) == result).all():
                 raise ValueError(
                     f"{self.name} must work elementwise, but it mixes the paths: at t={t[k]:g}, "
@@ -152,7 +160,7 @@ class PointFunction:
 
 @dataclass(frozen=True)
 class Raised:
-    """A function of (t, x), plus an amount."""
+    """A function of (t, x) with a constant amount added to it."""
 
     function: PointFunction
     amount: float

@@ -28,23 +28,24 @@ T = TypeVar("T")
 
 brief = reprlib.repr
 
-# Beyond this, squares of sums of squares overflow.
+# No number may be larger than this in size, since squares of sums of squares would soon overflow.
 LARGEST = 1e60
 TINY = 1e-300  # stands for 0 in a divisor or a logarithm
-# One block of paths with this many nodes takes seconds, and a useful sample hours.
+# A path may have this many nodes. One block of such paths takes seconds, and a useful sample hours.
 MOST_TIMES = 5_000_000
 MOST_WHOLE = 10**15  # a float holds every whole number up to here
-_USUAL_DIGITS = 6  # of a number in a message
-_ALL_DIGITS = 17  # which tell any two floats apart
+_USUAL_DIGITS = 6  # a message shows this many significant digits of a number
+_ALL_DIGITS = 17  # this many significant digits tell any two floats apart
 
 _CALENDAR_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-# Those of QuantLib, pandas and dateutil, which are not imported.
+# The date and duration types of QuantLib, pandas and dateutil go by name, to avoid importing them.
 _CALENDAR_NAMES = {"Date", "Period", "BaseOffset", "relativedelta"}
-_NOT_THE_USER = ("wienerwalk.", "dataclasses")  # whose `replace` builds models too
+# A warning skips the stack frames of these modules. `dataclasses.replace` builds models too.
+_NOT_THE_USER = ("wienerwalk.", "dataclasses")
 
 
 def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
-    """Refuse a value that holds these types, if any is a date or a duration."""
+    """Refuse the value if any of `kinds`, the types that it holds, is a date or a duration."""
     for kind in kinds:
         names = {base.__name__ for base in kind.__mro__}
         if issubclass(kind, _CALENDAR_TYPES) or names & _CALENDAR_NAMES:
@@ -89,7 +90,10 @@ def real(
     above: float | None = None,
     below: float | None = None,
 ) -> float:
-    """A finite number within the closed bounds `least`, `most` and the open `above`, `below`."""
+    """Return the value as a finite float within the given bounds, or raise an error.
+
+    The bounds `least` and `most` are inclusive, and `above` and `below` are exclusive.
+    """
     given = value if type(value) is float or type(value) is int else _number(name, value)
     try:
         number = float(given)
@@ -107,13 +111,13 @@ def real(
     ):
         if broken:
             assert bound is not None
-            limit, found = told_apart(bound, number)
-            raise ValueError(f"{name} must be {rule} {limit}, but got {found}.")
+            limit, shown = told_apart(bound, number)
+            raise ValueError(f"{name} must be {rule} {limit}, but got {shown}.")
     return number
 
 
 def told_apart(one: float, other: float) -> tuple[str, str]:
-    """Two numbers for a message, with enough digits to differ if they do."""
+    """Format two numbers for a message, with enough digits to show any difference between them."""
     digits = _USUAL_DIGITS
     while one != other and f"{one:.{digits}g}" == f"{other:.{digits}g}" and digits < _ALL_DIGITS:
         digits += 1
@@ -127,7 +131,7 @@ def _written(number: float, digits: int) -> str:
 
 
 def whole(name: str, value: object, *, least: int = 1, most: int = MOST_WHOLE) -> int:
-    """An integer within bounds. Floats such as 1e6 are welcome."""
+    """Return the value as an integer within the bounds. A whole float such as 1e6 is accepted."""
     number = real(name, value, least=least, most=most)
     if not number.is_integer():
         raise ValueError(f"{name} must be a whole number, but got {number}.")
@@ -135,7 +139,7 @@ def whole(name: str, value: object, *, least: int = 1, most: int = MOST_WHOLE) -
 
 
 def number_or_nan(entry: Any) -> float:
-    """What a label or a cell reads as, even if it is text."""
+    """Return a label or a cell as a float, even if it is text, or NaN if it is not a number."""
     try:
         return float(entry)
     except (TypeError, ValueError, OverflowError):
@@ -143,7 +147,7 @@ def number_or_nan(entry: Any) -> float:
 
 
 def floats(name: str, values: object) -> Floats:
-    """A new array of numbers, which need not be finite."""
+    """Return the values as a new array of floats, which need not be finite."""
     _refuse_hidden(name, values)
     try:
         given = np.asarray(values)
@@ -154,15 +158,15 @@ def floats(name: str, values: object) -> Floats:
     if given.dtype.kind in "iufO":
         with suppress(TypeError, ValueError, OverflowError):
             return given.astype(np.float64)
-    found = _unreadable_entry(values) if given.ndim and given.dtype.kind in "OU" else None
+    complaint = _unreadable_entry(values) if given.ndim and given.dtype.kind in "OU" else None
     raise TypeError(
         f"{name} must hold plain numbers, in a list or an array, but "
-        + (found or f"got {brief(values)}.")
+        + (complaint or f"got {brief(values)}.")
     )
 
 
 def _unreadable_entry(values: object) -> str | None:
-    """The end of a message about the first entry that is no finite number, if there is one."""
+    """Return the end of a message about the first entry that is not a finite number, or None."""
     entries = np.asarray(values, dtype=object)
     for place, entry in np.ndenumerate(entries):
         if not math.isfinite(number_or_nan(entry)):
@@ -173,7 +177,7 @@ def _unreadable_entry(values: object) -> str | None:
 
 
 def place_in(values: object, place: tuple[Any, ...]) -> str:
-    """Where an entry is, for a message: by its labels in a pandas object, and else by position."""
+    """Describe where an entry is: by its labels in a pandas object, and otherwise by position."""
     axes = getattr(values, "axes", ())
     if len(axes) == len(place):
         labels = (axis[k] for axis, k in zip(axes, place, strict=True))
@@ -185,7 +189,7 @@ def place_in(values: object, place: tuple[Any, ...]) -> str:
 
 
 def array(name: str, values: object) -> Floats:
-    """A new array of finite numbers."""
+    """Return the values as a new array of finite floats."""
     result = floats(name, values)
     finite = np.abs(result) <= LARGEST
     if finite.all():
@@ -200,7 +204,10 @@ def array(name: str, values: object) -> Floats:
 
 
 def years(name: str, values: Any) -> Floats:
-    """A new array of finite times. Those of low precision become the dates that they stand for."""
+    """Return a new array of finite times.
+
+    Times that came as float32 or float16 become the dates that they stand for.
+    """
     result = array(name, values)
     given = np.asarray(values)
     if given.dtype.type in NARROW:
@@ -213,7 +220,7 @@ def years(name: str, values: Any) -> Floats:
 
 
 def time(name: str, value: object, **bounds: float) -> float:
-    """One time, within the bounds that `real` takes."""
+    """Return one time in years, within the bounds that `real` takes."""
     number = real(name, value, **bounds)
     return number if isinstance(value, float | int) else float(years(name, value))
 
@@ -221,7 +228,7 @@ def time(name: str, value: object, **bounds: float) -> float:
 def times(
     name: str, values: object, *, may_be_empty: bool = False, most: float = MOST_TIMES
 ) -> tuple[float, ...]:
-    """A strictly increasing sequence of times from 0 on."""
+    """Return the values as a tuple of times, which must be at least 0 and strictly increasing."""
     if (count := values.size if isinstance(values, np.ndarray) else length_hint(values)) > most:
         raise ValueError(
             f"{name} must number at most {most:,}, the limit on a path's nodes, but there are "
@@ -267,7 +274,10 @@ def store(frozen: object, **fields: Any) -> None:
 
 
 def changed(frozen: T, **fields: Any) -> T:
-    """A copy with other checked fields. It runs no check again, and so repeats no warning."""
+    """Return a copy of a frozen dataclass with these fields replaced.
+
+    No check is run again, so no warning is repeated.
+    """
     other = copy.copy(frozen)
     store(other, **fields)
     return other
@@ -278,7 +288,7 @@ class NotFinite(ValueError):
 
 
 def finite(values: Floats) -> Floats:
-    """Refuse a result that overflowed."""
+    """Return the values, or raise `NotFinite` if any is infinite or NaN."""
     if not np.isfinite(values).all():
         raise NotFinite(
             "The model and payoff gave values that are not finite. Lower the vol, rate or horizon "
@@ -305,7 +315,7 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn from the user's own line."""
+    """Issue a warning that points at the user's own line."""
     frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1

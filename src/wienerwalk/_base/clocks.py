@@ -1,4 +1,4 @@
-"""Clocks: when a path is looked at."""
+"""Clocks, which set the times at which a path is observed, and the comparison of dates."""
 
 from __future__ import annotations
 
@@ -18,23 +18,28 @@ from .precision import SINGLE_ROUNDING, was_single
 # Dates closer than this share of the horizon differ only by rounding.
 _ROUNDING = 1e-9
 MOST_NODES = checks.MOST_TIMES
-# Within these ranges the squares and quotients of times and meshes neither overflow nor underflow.
-_SHORTEST, _LONGEST = 1e-30, 1e9
-_FINEST_LEVEL, _COARSEST_LEVEL = 100, -60
-_FINEST_MESH, _COARSEST_MESH = 1e-31, 1e20
-_DATES_SHOWN = 4
+
+# Within these limits the squares and quotients of times and meshes neither overflow nor underflow.
+_SHORTEST = 1e-30  # the least positive horizon, in years
+_LONGEST = 1e9  # the greatest horizon, in years
+_FINEST_MESH = 1e-31  # a step then lasts about 1e-62 years
+_COARSEST_MESH = 1e20  # an exit then takes about 1e40 years
+_FINEST_LEVEL = 100  # its mesh, 2^-100, is above the finest
+_COARSEST_LEVEL = -60  # its mesh, 2^60, is below the coarsest
+
+_DATES_SHOWN = 4  # a clock's repr lists up to this many dates, and otherwise only counts them
 
 
 def check_horizon(horizon: object) -> float:
     value = checks.time("horizon", horizon, least=0, most=_LONGEST)
     if 0 < value < _SHORTEST:
-        least, found = checks.told_apart(_SHORTEST, value)
-        raise ValueError(f"horizon must be 0 or at least {least}, but got {found}.")
+        least, shown = checks.told_apart(_SHORTEST, value)
+        raise ValueError(f"horizon must be 0 or at least {least}, but got {shown}.")
     return value
 
 
 def _same(a: Floats, b: Floats, horizon: float) -> Flags:
-    """Which dates differ only by rounding, in the precision that they or the horizon came in."""
+    """Return which dates differ only by rounding, allowing for any that came as float32."""
     gaps = np.abs(a - b)
     same, near = gaps <= _ROUNDING * horizon, gaps <= SINGLE_ROUNDING * horizon
     if np.count_nonzero(near) == np.count_nonzero(same):
@@ -44,12 +49,12 @@ def _same(a: Floats, b: Floats, horizon: float) -> Flags:
 
 
 def later(time: float, than: float) -> bool:
-    """By more than rounding."""
+    """Return whether `time` comes after `than` by more than rounding."""
     return time > than and not _same(np.array(time), np.array(than), time)
 
 
 def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
-    """The times, with those within rounding of one of the sorted `dates` moved onto it."""
+    """Return the times, moving each onto any of the sorted `dates` that is within rounding."""
     given, marks = np.asarray(times, np.float64), np.asarray(dates, np.float64)
     if not (marks.size and given.size):
         return given
@@ -58,7 +63,7 @@ def snap(times: ArrayLike, dates: ArrayLike, horizon: float) -> Floats:
 
 
 def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
-    """Dates that the horizon must cover."""
+    """Return the dates, snapped to 0 and the horizon, or raise an error if any is past it."""
     snapped = snap(dates, (0, horizon), horizon)
     if snapped.size and snapped.max() > horizon:
         end, last = checks.told_apart(horizon, snapped.max())
@@ -70,7 +75,10 @@ def within(name: str, dates: ArrayLike, horizon: float) -> Floats:
 
 
 def merge(firm: Floats, others: Sequence[float] | Floats, horizon: float) -> Floats:
-    """The sorted union, in which near-equal dates become one, and the `firm` date wins."""
+    """Return the sorted union of two sets of dates.
+
+    Dates that differ only by rounding become one, and a `firm` date is the one that is kept.
+    """
     if not len(others):
         return firm
     merged = np.sort(np.concatenate([firm, snap(others, firm, horizon)]))
@@ -78,16 +86,23 @@ def merge(firm: Floats, others: Sequence[float] | Floats, horizon: float) -> Flo
 
 
 def ends(horizon: float) -> Floats:
+    """Return time 0 and the horizon, or time 0 alone if the horizon is 0."""
     return np.array([0, horizon] if horizon else [0.0])
 
 
 @cache
 def _cube_exit(factors: int) -> float:
+    """Return the mean time that Brownian motion in this many dimensions takes to leave (-1, 1)ⁿ."""
     return mean_step(1.0, factors, math.inf)
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Clock:
+    """A rule for a path's nodes: fixed `dates`, and any time at which B has moved by `mesh`.
+
+    A grid's mesh is infinite.
+    """
+
     horizon: float
     mesh: float
     dates: tuple[float, ...]
@@ -99,24 +114,24 @@ class Clock:
 
 
 def fixed_nodes(clock: Clock) -> Floats:
-    """Those after time 0, ending with the horizon."""
+    """Return the clock's fixed nodes after time 0, ending with the horizon."""
     return clock._nodes
 
 
 def joined(clock: Clock, dates: Floats) -> Clock:
-    """The clock, with nodes at exactly these dates too. They run from 0 to the horizon."""
+    """Return the clock with nodes at exactly these dates too, which run from 0 to the horizon."""
     if not len(dates[1:-1]) or np.isin(dates[1:], clock._nodes).all():
         return clock
     return with_nodes(clock, merge(dates, clock.dates, clock.horizon)[1:])
 
 
 def with_nodes(clock: Clock, nodes: Floats) -> Clock:
-    """The clock, with just these fixed nodes after time 0."""
+    """Return the clock with these as its only fixed nodes after time 0."""
     return checks.changed(clock, dates=tuple(nodes.tolist()), _nodes=nodes)
 
 
 def count_steps(clock: Clock, factors: int, start: float = 0) -> float:
-    """About how many steps a path takes from `start`, if a skeleton watches this many factors."""
+    """Estimate a path's number of steps from `start` on, if a skeleton watches so many factors."""
     count = float(len(clock._nodes) - clock._nodes.searchsorted(start, side="right"))
     if clock.mesh < math.inf:
         count += (clock.horizon - start) / (clock.mesh**2 * _cube_exit(factors))
@@ -220,7 +235,7 @@ class Grid(Clock):
 
 
 def grid_between(marks: Floats, parts: ArrayLike) -> Grid:
-    """Each gap between the marks, cut into its number of even parts."""
+    """Return the grid that cuts each gap between the `marks` into its number of equal `parts`."""
     places = np.zeros(len(marks), np.intp)
     places[1:] = parts
     places = places.cumsum()

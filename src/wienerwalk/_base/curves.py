@@ -1,4 +1,4 @@
-"""Parameters that may change with time, and with a price."""
+"""Term structures and local vol surfaces: parameters that are piecewise constant in time."""
 
 from __future__ import annotations
 
@@ -13,9 +13,13 @@ from .checks import Floats
 from .labels import by_time, by_time_and_spot
 from .machine import require_memory
 
-_LARGEST = 1e3  # of a rate or a vol: the exponential of more overflows within a year
-_MOST_CELLS = 80_000_000  # of a Surface: so many take 4 GB to hold
-_CELL_BYTES = 48  # while it is built: a Python float, its place in a list and a tuple, and a double
+# The limit on the size of a rate or a vol. The exponential of more overflows within a year.
+_LARGEST = 1e3
+# The limit on a Surface's number of values. So many take 4 GB to hold.
+_MOST_CELLS = 80_000_000
+# The memory for one value while a Surface is built: a Python float, its place in a list and in a
+# tuple, and a double.
+_CELL_BYTES = 48
 AS_A_CURVE = "A term structure is Curve(times, values), with times in years and forward values."
 
 
@@ -140,24 +144,24 @@ def check_parameter(
 
 
 def knots(*parameters: object) -> tuple[float, ...]:
-    """The times at which any of them changes."""
+    """Return the times at which any of the parameters may change its value."""
     return tuple(t for p in parameters if isinstance(p, Curve | Surface) for t in p.times[:-1])
 
 
 def piece_after(table: Curve | Surface, t: ArrayLike) -> Any:
-    """Which of its values, or rows, holds just after t."""
+    """Return the index of the curve's value, or the surface's row, that holds just after t."""
     return np.searchsorted(table.times[:-1], t, side="right")
 
 
 def value_after(parameter: Parameter, t: ArrayLike) -> Any:
-    """An array shaped like t, or for a flat parameter its one number."""
+    """Return the value just after t: an array shaped like t, or a flat parameter's one number."""
     if not isinstance(parameter, Curve):
         return parameter
     return np.array(parameter.values)[piece_after(parameter, t)]
 
 
 def integral(parameter: Parameter, t: ArrayLike) -> Floats:
-    """From 0 to t."""
+    """Return the parameter's integral over time, from 0 to t."""
     end = np.asarray(t, dtype=np.float64)
     if not isinstance(parameter, Curve):
         return parameter * end

@@ -14,7 +14,11 @@ from .clocks import snap, within
 
 @dataclass(frozen=True, eq=False)
 class Exercise:
-    """At any node from `earliest` on, or only at those among `dates`; and always at the horizon."""
+    """The times at which a contract may be stopped.
+
+    They are every node from `earliest` on, or only those among `dates` if there are any. Stopping
+    at the horizon is always allowed.
+    """
 
     dates: Floats | None
     earliest: float
@@ -33,7 +37,7 @@ class Exercise:
         return np.append(() if self.dates is None else self.dates, self.earliest)
 
     def aligned(self, nodes: Floats, start: float) -> Exercise:
-        """With its dates moved onto the nodes that stand for them, and nothing before `start`."""
+        """Return a copy whose dates are snapped to the nodes, with none before `start`."""
         earliest = max(start, float(snap(self.earliest, nodes, nodes[-1])))
         dates = None if self.dates is None else snap(self.dates, nodes, nodes[-1])
         return Exercise(None if dates is None else dates[dates >= earliest], earliest)

@@ -1,4 +1,12 @@
-"""The law of the time that Brownian motion takes to leave (-1, 1)."""
+"""The law of τ, the first exit time of standard Brownian motion from (-1, 1).
+
+Its mean is 1 and its variance is 2/3. Its survival function is
+
+    P(τ > t) = (4 / π) Σ (-1)ᵏ exp(-(2k + 1)² π² t / 8) / (2k + 1), over k ≥ 0.
+
+The sampler "burq-jones" is from Burq and Jones (2008), "Simulation of Brownian motion at
+first-passage times", Mathematics and Computers in Simulation 77.
+"""
 
 import math
 from functools import cache
@@ -15,12 +23,18 @@ from .streams import draw_key
 
 SAMPLERS = ("strips", "burq-jones")
 DECAY = math.pi**2 / 8  # the rate of the law's exponential tail
-# Exits come between these times, but for a chance of 1e-22 before and of 1e-17 after.
-EARLIEST_EXIT, LATEST_EXIT = 0.01, 32
-BAND_POINTS = 48  # of Gauss's rule across the band: enough for the density of a short step too
-_CELLS, _POINTS = 24, 12  # geometric cells of that rule, which integrate the law to rounding error
-_IMAGES = 4  # on each side. Up to time 1, the next is below exp(-40)
-_RUNS_AT_ONCE = 128  # for each thread: a short enough piece that Ctrl-C works between them
+EARLIEST_EXIT = 0.01  # an exit comes before this time with a probability below 1e-22
+LATEST_EXIT = 32  # an exit comes after this time with a probability of about 1e-17
+# The number of Gauss–Legendre points across the band, enough for the density of a short step too.
+BAND_POINTS = 48
+# Integrals over time are split into this many cells, whose edges grow geometrically.
+_TIME_CELLS = 24
+# Each cell has this many Gauss–Legendre points, which integrates the law to rounding error.
+_POINTS_PER_CELL = 12
+# The method of images takes this many on each side. Up to time 1, the next is below exp(-40).
+_IMAGES = 4
+# Each thread fills this many runs of draws in one call, which is short enough for Ctrl-C to work.
+_RUNS_AT_ONCE = 128
 
 
 def _evaluate(function: str, name: str, points: ArrayLike) -> Any:
@@ -117,27 +131,27 @@ exit_time = _ExitTime()
 
 @cache
 def gauss_legendre(n: int) -> tuple[Floats, Floats]:
-    """Points and weights on (0, 1)."""
+    """Return the points and weights of the n-point Gauss–Legendre rule on (0, 1)."""
     points, weights = np.polynomial.legendre.leggauss(n)
     return (points + 1) / 2, weights / 2
 
 
 def mean_step(mesh: float, factors: int, limit: float) -> float:
-    """E[ΔT] for a step that ends when one of `factors` leaves its band, or else after `limit`."""
+    """Return E[ΔT] for a step that ends when any factor leaves its band, or else after `limit`."""
     span = limit / mesh**2
     if span < EARLIEST_EXIT:
         return limit
     if span > LATEST_EXIT and factors == 1:
         return mesh**2
-    edges = np.append(0, np.geomspace(EARLIEST_EXIT / 2, min(span, LATEST_EXIT), _CELLS))
-    points, weights = gauss_legendre(_POINTS)
+    edges = np.append(0, np.geomspace(EARLIEST_EXIT / 2, min(span, LATEST_EXIT), _TIME_CELLS))
+    points, weights = gauss_legendre(_POINTS_PER_CELL)
     widths = np.diff(edges)[:, None]
     survival = exit_time.sf(edges[:-1, None] + widths * points) ** factors
     return mesh**2 * float((survival * widths * weights).sum())
 
 
 def killed_density(t: Any, y: Floats) -> Floats:
-    """Up to a factor that depends on t, the density of B_t at y if it has stayed in (-1, 1)."""
+    """Return the density of B_t at y, killed on leaving (-1, 1), up to a factor in t alone."""
     short = np.minimum(t, 1)
     images = sum(
         (-1) ** k * np.exp(-((y - 2 * k) ** 2) / (2 * short)) for k in range(-_IMAGES, _IMAGES + 1)

@@ -1,4 +1,4 @@
-"""Arrays whose last axis is the assets', among pandas objects that may have another order."""
+"""Arrays with the assets on their last axis, which pair with pandas objects by label."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ def is_pandas(given: object) -> bool:
 
 
 def is_reordered(given: Any, assets: Labels) -> bool:
-    """Whether it is a pandas object with the assets along an axis, in another order."""
+    """Return whether this is a pandas object that has the assets in another order on some axis."""
     return is_pandas(given) and any(order(tuple(labels), assets) for labels in given.axes)
 
 
 def in_order(given: Any, assets: Labels) -> Any:
-    """Return it with each Series or DataFrame in it as an array, in the order of the assets."""
+    """Return `given` with each Series or DataFrame in it as an array, in the assets' order."""
     if is_pandas(given):
         if given.ndim > 1 and (rows := order(tuple(given.index), assets)):
             given = given.take(rows)
@@ -32,7 +32,7 @@ def in_order(given: Any, assets: Labels) -> Any:
 
 
 def is_label(index: object) -> bool:
-    """Whether this index is an asset's name, or a list of names. A number is always a position."""
+    """Return whether an index is an asset's name or a list of names. A number is a position."""
     if isinstance(index, list) or hasattr(index, "get_loc"):  # the second is a pandas Index
         return any(isinstance(entry, str) for entry in index)  # type: ignore[attr-defined]
     return isinstance(index, str)
@@ -57,14 +57,17 @@ def by_position(index: Any, assets: Labels) -> Any:
 
 
 class LabelledArray(np.ndarray[Any, Any]):
-    """Plain numbers, which pair with pandas objects and take names as traced values do."""
+    """An array of plain numbers that knows the assets' names.
+
+    Like a traced value, it can be indexed by name, and pairs with pandas objects by label.
+    """
 
     __pandas_priority__ = __array_priority__ = 5000  # so that a Series leaves its operators to ours
     assets: Labels
 
     @classmethod
     def of(cls, given: Any, assets: Labels) -> Any:
-        """Anything but an array with an axis, or a tuple that holds one, stays as it is."""
+        """Return `given` with labels on each array in it that has an axis."""
         if type(given) in (tuple, list):
             return type(given)(cls.of(entry, assets) for entry in given)
         if not (assets and isinstance(given, np.ndarray) and given.ndim):
@@ -85,8 +88,8 @@ class LabelledArray(np.ndarray[Any, Any]):
         return self.of(function(*arguments, **options), self.assets)
 
     def __getitem__(self, index: Any) -> Any:
-        found = super().__getitem__(by_position(index, self.assets))
-        return found[()] if is_label(index) and not found.ndim else found
+        selected = super().__getitem__(by_position(index, self.assets))
+        return selected[()] if is_label(index) and not selected.ndim else selected
 
     def __setitem__(self, index: Any, value: Any) -> None:
         super().__setitem__(by_position(index, self.assets), in_order(value, self.assets))

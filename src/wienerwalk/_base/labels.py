@@ -9,7 +9,9 @@ from .checks import Counts, Floats, brief, number_or_nan
 
 Labels = tuple[Hashable, ...]
 
-_SAME_LABEL = 1e-6  # of a time or a spot: float32, or a file with seven digits, is that close
+# A label matches a time or a spot within this relative tolerance. A float32, or a file with seven
+# digits, is that close.
+_SAME_LABEL = 1e-6
 
 
 class Labelled(tuple[Any, ...]):
@@ -27,13 +29,16 @@ def labelled(values: tuple[Any, ...], labels: Labels) -> tuple[Any, ...]:
 
 
 def labels_of(values: Any, axis: int = 0) -> Labels:
-    """Those along an axis of a Series or DataFrame. Anything else has none."""
+    """Return the labels along an axis of a Series or a DataFrame, or () if there are none."""
     axes = getattr(values, "axes", ())
     return tuple(axes[axis]) if axis < len(axes) else ()
 
 
 def order(given: Labels, wanted: Labels) -> list[int] | None:
-    """Where each wanted label is, if the given ones are the same in another order."""
+    """Return each wanted label's position among the given ones, if those are a reordering of them.
+
+    Return None if the order is already right, or if the labels differ.
+    """
     if given == wanted or len(given) != len(wanted):
         return None
     places = {label: k for k, label in enumerate(given)}
@@ -43,7 +48,7 @@ def order(given: Labels, wanted: Labels) -> list[int] | None:
 
 
 def asset_order(name: str, given: Labels, assets: Labels) -> list[int] | None:
-    """As `order`, but refuses labels that neither match the assets' nor leave the pairing alone.
+    """Return what `order` does, but refuse labels that put only some assets in other positions.
 
     Unrelated labels, and pandas' default numbering, pair by position.
     """
@@ -59,7 +64,7 @@ def asset_order(name: str, given: Labels, assets: Labels) -> list[int] | None:
 
 
 def by_asset(name: str, values: Any, assets: Labels, axis: int = 0) -> Any:
-    """The values, in the assets' order along this axis. It may run along the rows of a list."""
+    """Return the values in the assets' order along this axis, which may be within a list's rows."""
     if axis and assets and isinstance(values, list | tuple):
         return [by_asset(name, row, assets, axis - 1) for row in values]
     places = asset_order(name, labels_of(values, axis), assets) if assets else None
@@ -69,14 +74,14 @@ def by_asset(name: str, values: Any, assets: Labels, axis: int = 0) -> Any:
 
 
 def by_time(values: Any, times: Any, name: str = "values") -> Any:
-    """The values, with their rows in the order of the `times`, which have passed their checks."""
+    """Return the values with their rows in the order of the `times`, which are already checked."""
     if _lies_across(values, 1, times) and not _are_the_axis(labels_of(values), times):
         values = values.T
     return _along(name, values, 0, times)
 
 
 def by_time_and_spot(values: Any, times: Any, spots: Any) -> Any:
-    """A table with a row for each of the `times` and a column for each of the `spots`, in order."""
+    """Return the table with its rows ordered as `times`, and its columns as `spots`."""
     rows, columns = labels_of(values), labels_of(values, 1)
     upright = _are_the_axis(rows, times) or _are_the_axis(columns, spots)
     crossed = _are_the_axis(rows, spots) and _are_the_axis(columns, times)
@@ -85,19 +90,19 @@ def by_time_and_spot(values: Any, times: Any, spots: Any) -> Any:
     ):
         values = values.T
     values = _along("values", values, 0, times)
-    if isinstance(values, list | tuple):  # whose rows may each be a Series
+    if isinstance(values, list | tuple):  # each of its rows may be a Series
         return [_along("values", row, 0, spots, "spots") for row in values]
     return _along("values", values, 1, spots, "spots")
 
 
 def _lies_across(table: Any, axis: int, points: Any) -> bool:
-    """Whether a DataFrame has these points along this axis, as more than a chance numbering."""
+    """Return whether a DataFrame has these points on this axis, other than by default numbering."""
     labels = labels_of(table, axis)
     return bool(labels_of(table, 1)) and _are_the_axis(labels, points) and not _count_up(labels)
 
 
 def _along(name: str, values: Any, axis: int, points: Any, kind: str = "times") -> Any:
-    """The values, in the order of the `points`, which are times or spots.
+    """Return the values in the order of the `points`, which are times or spots.
 
     Their labels may be the points themselves, or those of a Series of the points. Any others pair
     by position, unless some of them are points that stand in another place.
@@ -117,7 +122,7 @@ def _along(name: str, values: Any, axis: int, points: Any, kind: str = "times") 
 
 
 def _order_by_value(name: str, labels: Labels, points: Floats, kind: str) -> list[int] | None:
-    """Where each point is among the labels, or None if they pair by position."""
+    """Return each point's position among the labels, or None if they pair by position."""
     numbers = _as_numbers(labels)
     places = _places_among(numbers, points)
     if ((places < 0) | (places == np.arange(len(points)))).all():
@@ -143,7 +148,7 @@ def _order_by_value(name: str, labels: Labels, points: Floats, kind: str) -> lis
 
 
 def _are_the_axis(labels: Labels, points: Any) -> bool:
-    """Whether the labels are these increasing points, in any order."""
+    """Return whether the labels are these increasing points, in any order."""
     if not labels or len(labels) != len(points):
         return False
     places = _places_among(_as_numbers(labels), _as_numbers(points))
@@ -155,16 +160,16 @@ def _are_whole(labels: Labels) -> bool:
 
 
 def _count_up(labels: Labels) -> bool:
-    """Whether they are a run of whole numbers in some order, as pandas' default labels are."""
+    """Return whether the labels are consecutive integers in some order, as pandas' defaults are."""
     return _are_whole(labels) and bool((np.diff(np.sort(_as_numbers(labels))) == 1).all())
 
 
 def _as_numbers(labels: Any) -> Floats:
-    """Each as a number, or else NaN. The header of a CSV file has its numbers as text."""
+    """Return each label as a number, or else NaN. A CSV file's header has its numbers as text."""
     return np.array([number_or_nan(label) for label in labels])
 
 
 def _places_among(numbers: Floats, points: Floats) -> Counts:
-    """Which of the increasing points each number is, or -1."""
+    """Return each number's index among the increasing points, or -1 if it matches none."""
     nearest = np.searchsorted((points[1:] + points[:-1]) / 2, numbers)
     return np.where(np.isclose(numbers, points[nearest], _SAME_LABEL, 0), nearest, -1)

@@ -8,7 +8,7 @@ from .checks import Floats
 
 
 class Layout:
-    """Groups of columns, in the order given, each with its number of them."""
+    """Named groups of a sample's columns, in the order given, each with its number of columns."""
 
     def __init__(self, **sizes: int) -> None:
         self.width = 0
@@ -24,5 +24,5 @@ class Layout:
         return int(self._groups[name].start) + index
 
     def stack(self, **groups: Any) -> Floats:
-        """Samples shaped (n, width), from each group's: (n, size), or (n,) for a single column."""
+        """Join the groups into samples shaped (n, width). Each is shaped (n, size), or (n,)."""
         return np.column_stack([groups[name] for name in self._groups])

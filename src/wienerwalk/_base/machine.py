@@ -11,13 +11,19 @@ from .._core import vector
 from . import checks
 from .version import __version__
 
+# The process that imported the library. One with another id is a forked child.
 _IMPORTED_BY = os.getpid()
 
-_MOST_THREADS = 1024  # more is a slip, and OpenMP aborts the process if it cannot start them
-_SMALL = 2**24  # bytes; reading the limits would be a noticeable part of a smaller job
-_SHARE = 0.8  # of the free memory; the rest is for temporaries that grow with the job
-_RESERVE = 2**25  # bytes, for those that do not: one batch of paths, and the threads' stacks
-# Windows does not overcommit, so its allocations fail cleanly, and we refuse only absurd ones.
+# More threads than this must be a slip, and OpenMP aborts the process if it cannot start them.
+_MOST_THREADS = 1024
+# A job this small is not checked, since reading the limits would be a noticeable part of it.
+_UNCHECKED_BYTES = 2**24
+# A job may take this share of the free memory. The rest is for temporaries that grow with the job.
+_USABLE_SHARE = 0.8
+# These bytes are kept for needs that do not grow: one batch of paths, and the threads' stacks.
+_RESERVED_BYTES = 2**25
+# The bytes assumed where the memory is not known, as on Windows. That does not overcommit, so its
+# allocations fail cleanly, and only absurd ones need to be refused.
 _UNKNOWN_MEMORY = 2.0**40
 _PROC = "/proc/self"
 # For each kind of mount: the files of the limit and the usage, and the prefix in memory.stat of
@@ -29,7 +35,10 @@ _CGROUP_FILES = {
 
 
 def count_threads(n_threads: int | None) -> int:
-    """The threads for one call. OpenMP's maximum is read afresh, so threadpoolctl governs it."""
+    """Return the number of threads for one call.
+
+    OpenMP's maximum is read afresh each time, so that threadpoolctl governs it.
+    """
     wanted = (
         vector.max_threads()
         if n_threads is None
@@ -41,7 +50,7 @@ def count_threads(n_threads: int | None) -> int:
 
 
 def _lines(folder: str, name: str) -> list[str]:
-    """Of one of the kernel's files, or none if this system lacks it."""
+    """Return the lines of one of the kernel's files, or no lines if this system lacks it."""
     try:
         with open(os.path.join(folder, name), errors="replace") as file:
             return file.read().splitlines()
@@ -50,13 +59,13 @@ def _lines(folder: str, name: str) -> list[str]:
 
 
 def _figures(folder: str, name: str) -> dict[str, int]:
-    """From lines such as "inactive_file 4096" and "VmSize: 8 kB"."""
+    """Return the numbers by name from lines such as "inactive_file 4096" and "VmSize: 8 kB"."""
     rows = (line.split() for line in _lines(folder, name))
     return {row[0].rstrip(":"): int(row[1]) for row in rows if len(row) > 1 and row[1].isdecimal()}
 
 
 def _cgroups() -> Iterator[tuple[str, str]]:
-    """The kind and folder of this process's memory cgroup, and of each visible one above it."""
+    """Yield the kind and folder of this process's memory cgroup, and of each visible ancestor."""
     paths = {}
     for line in _lines(_PROC, "cgroup"):
         _, controllers, path = line.split(":", 2)
@@ -85,7 +94,7 @@ def _free_in_cgroups() -> Iterator[float]:
 
 
 def _free_memory() -> Iterator[tuple[float, str]]:
-    """The bytes left under each limit on this process, with the limit's name."""
+    """Yield the bytes left under each limit on this process, with the limit's name."""
     if sys.platform == "win32":
         yield _UNKNOWN_MEMORY, "this machine"
         return
@@ -108,14 +117,18 @@ def _free_memory() -> Iterator[tuple[float, str]]:
 
 
 class NotEnoughMemory(MemoryError, ValueError):
-    """Raised before anything is allocated, so it is as much a bad argument as a shortage."""
+    """An error for a job that would not fit in memory.
+
+    It is raised before anything is allocated, so it is as much a bad argument as a shortage.
+    """
 
 
 def require_memory(n_bytes: float, what: str, fix: str) -> None:
-    if n_bytes <= _SMALL:
+    """Raise `NotEnoughMemory`, naming `what` and suggesting `fix`, unless `n_bytes` fit."""
+    if n_bytes <= _UNCHECKED_BYTES:
         return
     free, limit = min(_free_memory())
-    if n_bytes > (room := _SHARE * max(free - _RESERVE, 0)):
+    if n_bytes > (room := _USABLE_SHARE * max(free - _RESERVED_BYTES, 0)):
         raise NotEnoughMemory(
             f"{what} would need {n_bytes / 2**30:.3g} GiB of memory, and {limit} leaves room for "
             f"{room / 2**30:.3g} GiB. {fix}"

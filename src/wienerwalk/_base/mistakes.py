@@ -7,12 +7,14 @@ import sys
 from types import FrameType
 from typing import NamedTuple
 
+# Stack frames in these modules are skipped in the search for the user's own line.
 _NOT_THE_USER = ("wienerwalk.", "numpy.", "pandas.", "scipy.", "numba.", "statistics")
+# This text introduces a line of source in a message, as it does in a traceback.
 _FILE = "\n  File "
 
 
 def is_library(module: str) -> bool:
-    """Whether the module of this name is ours, or one that a user's formula only calls."""
+    """Return whether this module is part of wienerwalk, or a library that formulas only call."""
     return module.startswith(_NOT_THE_USER)
 
 
@@ -28,6 +30,7 @@ class Place(NamedTuple):
 
     @classmethod
     def of_caller(cls) -> Place:
+        """Return the innermost line of the user's code that is running now."""
         frame = sys._getframe(1)  # noqa: SLF001
         while frame.f_back and _in_library(frame):
             frame = frame.f_back
@@ -35,7 +38,7 @@ class Place(NamedTuple):
 
     @classmethod
     def of_error(cls, error: BaseException) -> Place:
-        """The last line of the user's that was running when it was raised."""
+        """Return the innermost line of the user's code that was running when the error arose."""
         place, link = cls.of_caller(), error.__traceback__
         while link is not None:
             if not _in_library(link.tb_frame):
@@ -45,11 +48,12 @@ class Place(NamedTuple):
 
     @classmethod
     def of(cls, function: object) -> Place:
-        """Where it is defined, if that is known."""
+        """Return the line at which the function is defined, or the caller's if that is unknown."""
         code = getattr(function, "__code__", None)
         return cls.of_caller() if code is None else cls(code.co_filename, code.co_firstlineno)
 
     def says(self, message: str) -> str:
+        """Return the message, followed by this line's file, number and source."""
         source = linecache.getline(self.file, self.line).strip()
         located = f'{message}{_FILE}"{self.file}", line {self.line}'
         return f"{located}\n    {source}" if source else located
@@ -60,7 +64,7 @@ def shows_a_place(error: Exception) -> bool:
 
 
 class Unsupported(Exception):
-    """A method does not apply to this problem, so a plainer one must serve.
+    """A signal that a method does not apply to this problem, so that a plainer one must serve.
 
     Attributes:
         reason: a clause about the problem, which `explain` shows to the user.
@@ -76,12 +80,12 @@ class Unsupported(Exception):
 
 
 class FailedCheck(Unsupported):
-    """A shortcut disagreed with the plain route, on the user's own problem."""
+    """A signal that a shortcut disagreed with the plain method, on the user's own problem."""
 
     def __str__(self) -> str:
         return f"it failed its check: {super().__str__()}"
 
 
 def here(message: str) -> str:
-    """The message, with the line of the user's that is running."""
+    """Return the message, followed by the line of the user's code that is running."""
     return Place.of_caller().says(message)

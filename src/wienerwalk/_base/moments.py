@@ -1,5 +1,8 @@
 """Means and covariances of samples, and the estimates that follow from them.
 
+Batches are merged by the pairwise update of Chan, Golub and LeVeque (1979): their centred sums of
+products add, plus d dᵀ n₁ n₂ / (n₁ + n₂), where d is the difference of their means.
+
 Sums over paths use `einsum`, never BLAS, whose threads could change the order of addition.
 """
 
@@ -20,7 +23,7 @@ from .results import Estimate
 
 @dataclass(frozen=True)
 class Moments:
-    """Of n paths: each column's mean, and the centred sums of their products."""
+    """The column means of a sample of n paths, and the centred sums of the columns' products."""
 
     n: int
     mean: Floats
@@ -31,7 +34,7 @@ class Moments:
 
     @classmethod
     def of(cls, samples: Floats) -> Moments:
-        """From an array shaped (n, columns)."""
+        """Return the moments of samples shaped (n, columns)."""
         # Measured from the first row, a constant column has exactly no variance.
         columns = np.subtract(checks.finite(samples).T, samples[:1].T, order="C")
         shift = columns.mean(axis=1)
@@ -44,7 +47,7 @@ class Moments:
         return Moments(n, self.mean + gap * (other.n / n), products)
 
     def estimate(self, columns: slice, weights: Any, clock: Clock | None) -> Estimate:
-        """The mean of `weights` times these columns: a float, or an array if `weights` has rows."""
+        """Estimate the mean of these columns' weighted sum, or of one for each row of `weights`."""
         mean, products = self.mean[columns], self.products[columns, columns]
         divisor = (self.n - 1) * self.n
         if len(mean) == 1 and np.ndim(weights) <= 1:  # the usual case, in plain floats for speed
@@ -58,12 +61,12 @@ class Moments:
 
 @dataclass(frozen=True)
 class Figures:
-    """Moments whose columns have names."""
+    """A sample's moments, together with its columns' names and its clock."""
 
     moments: Moments
     layout: Layout
     clock: Clock
 
     def estimate(self, name: str, weights: Any = 1.0) -> Estimate:
-        """Of a single column, or of `weights` times a group of them."""
+        """Estimate the mean of the named column, or of a weighted sum of the named group."""
         return self.moments.estimate(self.layout[name], weights, self.clock)

@@ -10,9 +10,13 @@ from .checks import Floats
 
 PathFunction = Callable[[Floats, Floats], Any]
 
-_FEW = 3  # paths that are tried apart from their batch
-_CUTS = 48  # nodes from which a path's future is changed: all of a short path's
-_ROUNDING = 1e-9  # a relative change that a sum in another order could cause
+# This many paths are evaluated apart from their batch, to see whether the others affect them.
+_PATHS_APART = 3
+# The look-ahead check changes a path's future from up to this many nodes, so from every node of a
+# short path.
+_CUTS = 48
+# A relative change up to this is not looking ahead, since a sum in another order could cause it.
+_ROUNDING = 1e-9
 
 
 def _require_finite(name: str, result: Floats) -> Floats:
@@ -36,14 +40,17 @@ def _call_payoff(function: PathFunction, times: Floats, values: Floats) -> Float
 
 
 def payoff_values(function: PathFunction, times: Floats, values: Floats) -> Floats:
-    """A `PathPayoff` at every node. One that gives a number per path is 0 before the last."""
+    """Return a `PathPayoff`'s value at every node.
+
+    If the function gives one number for each path, the value is 0 before the path's last node.
+    """
     ended = times == times[:, -1:]  # before the function can scribble on its arguments
     result = _call_payoff(function, times, values)
     return result if result.ndim == 2 else result[:, None] * ended
 
 
 class OnDates:
-    """The function, given only time 0 and the `dates`, which are among the paths' own times."""
+    """A path function that sees only time 0 and the `dates`, which are among the paths' times."""
 
     def __init__(self, function: PathFunction, dates: Floats) -> None:
         self.function, self.times = function, np.append(0, dates)
@@ -53,7 +60,7 @@ class OnDates:
         paths, nodes = np.nonzero(np.diff(latest, prepend=-1))
         places = np.zeros((len(times), len(self.times)), np.intp)
         places[paths, latest[paths, nodes]] = nodes
-        places = np.maximum.accumulate(places, axis=1)  # which pads a path that is still running
+        places = np.maximum.accumulate(places, axis=1)  # this pads a path that is still running
         rows = np.arange(len(times))[:, None]
         result = _call_payoff(self.function, times[rows, places], values[rows, places])
         return result if result.ndim == 1 else result[rows, latest]
@@ -63,13 +70,13 @@ def refuse_mixing(function: PathFunction, times: Floats, values: Floats) -> None
     """Refuse a `PathPayoff` whose value on one path depends on the others in its batch."""
 
     def on(paths: slice) -> Floats:
-        return payoff_values(function, times[paths].copy(), values[paths].copy())[:_FEW]
+        return payoff_values(function, times[paths].copy(), values[paths].copy())[:_PATHS_APART]
 
-    among, apart = on(slice(None)), on(slice(_FEW))
-    # One that draws random numbers of its own differs from itself too, and may.
+    among, apart = on(slice(None)), on(slice(_PATHS_APART))
+    # A function that draws its own random numbers differs between calls, and is allowed.
     if (
         np.abs(among - apart).max() > SAME * np.abs(among).max()
-        and (on(slice(_FEW)) == apart).all()
+        and (on(slice(_PATHS_APART)) == apart).all()
     ):
         raise ValueError(
             "PathPayoff's f mixes the paths: its value on one changes with the others in the "
@@ -78,6 +85,7 @@ def refuse_mixing(function: PathFunction, times: Floats, values: Floats) -> None
 
 
 def running_values(function: PathFunction, times: Floats, values: Floats) -> Floats:
+    """Return a `PathPayoff`'s value at every node, and refuse one that gives only a final value."""
     result = _call_payoff(function, times, values)
     if result.ndim == 1:
         raise ValueError(
@@ -90,7 +98,7 @@ def running_values(function: PathFunction, times: Floats, values: Floats) -> Flo
 def feature_values(
     features: PathFunction | Sequence[PathFunction], times: Floats, values: Floats
 ) -> Floats:
-    """The user's regression features, shaped (n_paths, n_nodes, n_features)."""
+    """Return the user's regression features, shaped (n_paths, n_nodes, n_features)."""
 
     def stacked(times: Floats, values: Floats) -> Any:
         result = (
@@ -112,7 +120,11 @@ def feature_values(
 def refuse_look_ahead(
     name: str, evaluate: PathFunction, times: Floats, values: Floats, random_times: bool
 ) -> None:
-    """Give each path another's future, from many nodes on, and see that its past stays the same."""
+    """Refuse a function that is not adapted.
+
+    Each path is given another's future, from each of many nodes on. The function's values before
+    that node must stay the same.
+    """
     before = evaluate(times.copy(), values.copy())
     tolerance = _ROUNDING * np.abs(before).max()
     width, end = times.shape[1], times[:, -1:]
@@ -120,7 +132,7 @@ def refuse_look_ahead(
         new_times, new_values, now = times.copy(), values.copy(), times[:, cut - 1 : cut]
         going = now[:, 0] < end[:, 0]
         new_values[going, cut:] = np.roll(values, 1, axis=0)[going, cut:]
-        if random_times:  # they are the future too
+        if random_times:  # later times are part of the future too
             share = (times[going, cut:] - now[going]) / (end - now)[going]
             new_times[going, cut:] -= share * (1 - share) * (end - now)[going] / 2
         change = np.abs(evaluate(new_times, new_values) - before)[:, :cut]

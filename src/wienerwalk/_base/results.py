@@ -13,8 +13,12 @@ from . import checks
 from .checks import Counts, Floats
 from .clocks import Clock
 
-_MOST_DECIMALS = 12  # beyond which an error is shown with an exponent
-_MOST_SHOWN, _AT_EACH_END = 100, 3  # entries of an array: of more, only those at its ends are
+# An error that needs more decimals than this is shown with an exponent.
+_MOST_DECIMALS = 12
+# An array with more entries than this is abbreviated when it is printed.
+_MOST_SHOWN = 100
+# An abbreviated axis shows this many entries at each end, as in NumPy.
+_AT_EACH_END = 3
 
 
 class Text(str):
@@ -26,7 +30,9 @@ class Text(str):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    _account = ""  # how it was found. The verb that returns it says, by `explained`
+    """The base class of results: immutable, compared by value, and able to explain their method."""
+
+    _account = ""  # the text of `explain`, which the verb sets by calling `explained`
 
     def explain(self) -> str:
         """Return a few lines on how this was found, for whoever must sign it off.
@@ -64,7 +70,10 @@ R = TypeVar("R", bound=Result)
 
 
 def explained(result: R, *lines: str) -> R:
-    """Return the result, having given this account to it, and to the results within it."""
+    """Set these lines as the `explain` text of the result, and return it.
+
+    The results within it get the same text, unless they have their own.
+    """
     checks.store(result, _account="\n".join(lines))
     for member in vars(result).values():
         if isinstance(member, Result) and not member._account:  # noqa: SLF001
@@ -73,7 +82,7 @@ def explained(result: R, *lines: str) -> R:
 
 
 def rounded(value: float, stderr: float) -> str:
-    """The value and its error, both to the error's second digit."""
+    """Format the value and its error, both rounded to the error's second significant digit."""
     if stderr == 0:
         return f"{value + 0.0:.10g} ± 0"
     decimals = 1 - math.floor(math.log10(stderr))
@@ -88,7 +97,8 @@ def _listed(values: Any, errors: Any) -> str:
     cut = np.size(values) > _MOST_SHOWN and len(values) > 2 * _AT_EACH_END
     shown = [*range(_AT_EACH_END), *range(-_AT_EACH_END, 0)] if cut else range(len(values))
     texts = [_listed(values[k], errors[k]) for k in shown]
-    texts[_AT_EACH_END:_AT_EACH_END] = ["..."] * cut
+    if cut:
+        texts.insert(_AT_EACH_END, "...")
     return f"[{', '.join(texts)}]"
 
 
@@ -134,11 +144,14 @@ class Estimate(Result):
 
 
 def stacked(estimates: Sequence[Estimate]) -> Estimate:
-    """With a new first axis."""
+    """Return the estimates as one, stacked along a new first axis."""
     values, errors = (
-        np.array([getattr(e, name) for e in estimates]) for name in ("value", "stderr")
+        np.array([getattr(estimate, name) for estimate in estimates])
+        for name in ("value", "stderr")
     )
-    return Estimate(values, errors, min(each.n_paths for each in estimates), estimates[0].clock)
+    return Estimate(
+        values, errors, min(estimate.n_paths for estimate in estimates), estimates[0].clock
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -27,7 +27,7 @@ class Purpose(Enum):
 
 
 def draw_key(rng: Any) -> int:
-    """The 64 bits from which all of a call's streams follow."""
+    """Return the 64-bit key from which all of a call's random streams are derived."""
     if rng is None:
         return int.from_bytes(os.urandom(8))
     try:
@@ -41,9 +41,10 @@ def draw_key(rng: Any) -> int:
 
 
 def subkey(key: int, purpose: Purpose, *numbers: int) -> int:
-    """The key for a purpose. If that has many samples, the `numbers` say which is meant.
+    """Return the key for a purpose. If the purpose has many samples, the `numbers` pick one.
 
-    It is a hash of them all, so no purpose can come to another's key, whatever its numbers are.
+    The key is a hash of all the arguments, so no choice of numbers leads to another purpose's key,
+    except by a collision of the hash.
     """
     name = " ".join(map(str, (key, purpose.name, *numbers)))
     return int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest())

@@ -1,6 +1,11 @@
-"""Sums over paths that take time linear in the number of a sample's columns.
+"""Running sums over paths, and the method of control variates.
 
-They use `einsum`, never BLAS, whose threads could change the order of addition.
+Controls C have known means μ. The estimate of E[Y] is mean(Y) - β·(mean(C) - μ), where β holds the
+least-squares slopes of Y on C. Its error follows from the residual variance. See Glasserman (2004),
+Monte Carlo Methods in Financial Engineering, section 4.1.
+
+Products are kept only with the controls, so the work is linear in the number of other columns. Sums
+over paths use `einsum`, never BLAS, whose threads could change the order of addition.
 """
 
 from __future__ import annotations
@@ -16,21 +21,27 @@ from .checks import Floats
 # Fitted slopes bias a mean by about controls / n standard deviations. With this many paths
 # for each control, that is a small share of its error.
 _PATHS_PER_CONTROL = 500
-_PATHS_PER_SLOPE = 100  # where scrambles then measure what is left
-# A control that varies less may be rounding alone, as the change of B from one clock to the next
-# is. Its mean is then not 0, for its size.
-_LEAST_SPREAD = 1e-10
-_RIDGE = 1e-12  # on the controls' correlations, since two of them may be the same
+# Fewer paths for each control suffice where independent scrambles then measure the remaining error.
+_PATHS_PER_SLOPE = 100
+# A control with a smaller standard deviation is left out. It may be rounding alone, as the change
+# of B from one clock to the next is, and its mean is then far from 0 beside that deviation.
+_LEAST_CONTROL_STD = 1e-10
+# This is added to the diagonal of the controls' correlations, since two controls may be the same.
+_RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Of n paths, with a row for each column. The last columns are *controls*, whose true means
-    are known. All sums are about the mean, those of `fourths` and `offsets` within each batch.
+    """The sums over a sample of n paths, with an entry or a row for each of its columns.
+
+    The last columns are control variates, whose true means are known. All sums are of deviations
+    from the mean. For `fourths` and `offsets`, that is the mean of the path's own batch.
 
     Attributes:
-        offsets: over each of some *replicates*, which take turns among the paths.
-        across: of its products with each control.
+        squares: the sums of squared deviations.
+        fourths: the sums of their fourth powers.
+        offsets: the sums within each *replicate*. Paths are dealt to the replicates in turn.
+        across: the sums of products with each control.
     """
 
     n: int
@@ -45,7 +56,7 @@ class Tally:
 
     @classmethod
     def of(cls, samples: Floats, replicates: int, controls: int) -> Tally:
-        """From an array shaped (n, columns)."""
+        """Return the tally of samples shaped (n, columns), whose last columns are the controls."""
         # Measured from the first row, a constant column has exactly no variance.
         columns = np.subtract(checks.finite(samples).T, samples[:1].T, order="C")
         shift = columns.mean(axis=1)
@@ -73,32 +84,37 @@ class Tally:
         return slice(len(self.mean) - self.across.shape[1], None)
 
     def _varied(self) -> Any:
-        return self.squares[self.controls] > self.n * _LEAST_SPREAD**2
+        """Return which controls vary by more than rounding."""
+        return self.squares[self.controls] > self.n * _LEAST_CONTROL_STD**2
 
     def _solved(self, rows: Floats) -> Floats:
-        """Each row, times the inverse of the products of the controls that vary."""
+        """Return each row times the inverse of the matrix of products of the controls that vary."""
         sizes = np.where(self._varied(), np.sqrt(self.squares[self.controls]), np.inf)
         correlations = self.across[self.controls] / sizes / sizes[:, None]
         correlations += _RIDGE * np.eye(len(sizes))
         return np.asarray(np.linalg.solve(correlations, (rows / sizes).T).T / sizes)
 
     def slopes(self, columns: slice) -> Floats:
-        """Of these columns on the controls, a row for each. They are 0 on too few paths."""
+        """Return a row of regression slopes on the controls for each column, or 0 on few paths."""
         across = self.across[columns]
         enough = 0 < across.shape[1] <= self.n / _PATHS_PER_SLOPE
         return self._solved(across) if enough else np.zeros(across.shape)
 
     def controlled(self, columns: slice, means: Floats) -> tuple[Floats, Floats]:
-        """The means of independent paths and their errors, with the controls regressed out."""
+        """Return these columns' control-variate estimates and their standard errors.
+
+        `means` holds the controls' true means. The paths must be independent. With too few paths
+        for each control, the plain means and errors are returned.
+        """
         mean, squares = self.mean[columns], self.squares[columns]
-        used = np.count_nonzero(self._varied()) if self.n >= _PATHS_PER_CONTROL else 0
-        if not 0 < used <= self.n / _PATHS_PER_CONTROL:
+        n_controls = np.count_nonzero(self._varied()) if self.n >= _PATHS_PER_CONTROL else 0
+        if not 0 < n_controls <= self.n / _PATHS_PER_CONTROL:
             return mean, np.sqrt(squares / ((self.n - 1) * self.n))
         gaps, across = self.mean[self.controls] - means, self.across[columns]
         solved = self._solved(np.vstack([gaps, across]))
-        left = (squares - (solved[1:] * across).sum(axis=1)).clip(0)
+        residual = (squares - (solved[1:] * across).sum(axis=1)).clip(0)
         # The slopes' own errors count for much if a heavy tail has left a control far from its
         # mean. And however well the controls fit, one path in n might have shown otherwise.
-        left = left * (1 + self.n * float((gaps * solved[0]).sum())) + squares / self.n
-        errors = np.sqrt(left / ((self.n - 1 - used) * self.n))
+        residual = residual * (1 + self.n * float((gaps * solved[0]).sum())) + squares / self.n
+        errors = np.sqrt(residual / ((self.n - 1 - n_controls) * self.n))
         return mean - np.einsum("ic,c->i", solved[1:], gaps), errors
