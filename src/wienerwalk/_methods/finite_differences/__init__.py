@@ -1,1 +1,1 @@
-"""Stopping with one factor: finite differences guide it, and a skeleton proves the bounds."""
+"""Optimal stopping with one factor, by finite differences and Monte Carlo bounds on them."""

@@ -1,8 +1,10 @@
-"""Brackets a one-factor contract, for stopping at any time or on dates.
+"""Bounds the value of a one-factor contract that may be stopped at any time or on dates.
 
-Finite differences give the value, the hedge and a rule, with errors that their finenesses measure.
-Where the model is exact, a skeleton then turns them into bounds that hold whatever those errors
-are.
+Finite differences give the value, the hedge ratio and a stopping rule. Their errors are estimated
+from the changes between refinement levels. If the coordinate is Gaussian, a skeleton follows it
+exactly, and the primal-dual method in `walks.py` turns the value table into bounds that hold
+whatever those errors are. Otherwise the interval is the table's value, plus or minus an error
+allowance.
 """
 
 from __future__ import annotations
@@ -30,23 +32,28 @@ from .refinement import TableSequence
 from .tables import OneFactorContract
 from .walks import tuned
 
-_DEFAULT_WIDTH = 6e-4  # of the value
+_DEFAULT_WIDTH = 6e-4  # the interval's default width, as a share of the value
 _FOR_TABLE = 0.1  # the share of the width that the finite differences' own error may take
-# The most entries in a table, and the most work for the paths: by default, and when given a width.
-_DEFAULT_LIMITS, _HIGHEST_LIMITS = (2**23, 1.5 * SECOND), (2**27, 200 * SECOND)
-# Where no skeleton checks the table, it is at least this fine, since the exercise boundary falls
-# anywhere within a cell and makes the first changes irregular. Its error then counts this many
-# times.
-_UNCHECKED_REFINEMENT, _ERRORS_ALLOWED = 3, 3
-_POOR, _LAST_RESORT = 3e-3, 2**25  # a default table that is off by this share may have so many
-_SURE = 0.9999
-_FEW_PAID = 10  # paths, which are too few to show up an error of the table
+# Each pair is the most entries in a value table, and the most work for the paths.
+_DEFAULT_LIMITS = (2**23, 1.5 * SECOND)
+_HIGHEST_LIMITS = (2**27, 200 * SECOND)  # when the user asks for a width
+# The least refinement level of a table that no skeleton checks. The exercise boundary falls
+# anywhere within a cell, which makes the changes between the first levels irregular.
+_UNCHECKED_REFINEMENT = 3
+_ERRORS_ALLOWED = 3  # such a table's error allowance is this many times its estimated error
+_POOR_ERROR = 3e-3  # a default table that is off by this share of the value is made again, larger
+_LAST_RESORT_ENTRIES = 2**25  # the most entries in that larger table
+_CONFIDENCE = 0.9999  # of the interval that a table's value must leave to count as wrong
+_FEW_PAID = 10  # this many paths with a payment are too few to reveal an error of the table
 
 
 def by_finite_differences(
     problem: Problem, clock: Clock, allowed: Exercise, budget: Budget, width: float | None
 ) -> Stopping:
-    """It raises `Unsupported` for other kinds of problem. `clock` is for the rule's paths."""
+    """Solve a one-factor stopping problem, or raise `Unsupported` for any other kind.
+
+    `clock` is the one that the resulting rule simulates its paths on.
+    """
     if problem.description.factors > 1:
         raise Unsupported("the model has more than one factor")
     if allowed.dates is None:
@@ -59,8 +66,8 @@ def by_finite_differences(
         error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
         share = math.inf if width else _FOR_TABLE * _DEFAULT_WIDTH
         sequence = TableSequence.best(contract, refinement, error, share, most_entries)
-        if not width and (sequence.error > _POOR * sequence.scale or sequence.diverges):
-            sequence = TableSequence.best(contract, refinement, error, share, _LAST_RESORT)
+        if not width and (sequence.error > _POOR_ERROR * sequence.scale or sequence.diverges):
+            sequence = TableSequence.best(contract, refinement, error, share, _LAST_RESORT_ENTRIES)
     except Unsupported:
         raise
     except Exception as fault:
@@ -80,25 +87,23 @@ def by_finite_differences(
                 f"outruns the noise. Pass {finer}estimator=Regression()."
             )
         allowance = _ERRORS_ALLOWED * sequence.error
-        ends = (
-            sequence.value - allowance * (not sequence.table.stops_at_once),
-            sequence.value + allowance,
-        )
+        below = 0.0 if sequence.table.stops_at_once else allowance
+        ends = (sequence.value - below, sequence.value + allowance)
         lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
         return _result(sequence, lower, upper, (rounding,) * 2)
     goal = width or _DEFAULT_WIDTH * sequence.scale
     sequence, walks, n_paths = tuned(sequence, goal, budget, most_entries, most_work)
     figures = sample_figures(walks, compiled.clock, budget, n_paths, "price")
     lower, upper, paid = (figures.estimate(name) for name in ("price", "upper", "paid"))
-    unseen = sequence.error / math.sqrt(1 + paid.value * paid.n_paths / _FEW_PAID)
+    unseen_error = sequence.error / math.sqrt(1 + paid.value * paid.n_paths / _FEW_PAID)
     if not sequence.table.stops_at_once:
-        lower = replace(lower, stderr=math.hypot(lower.stderr, unseen))
-    upper = replace(upper, stderr=math.hypot(upper.stderr, unseen))
+        lower = replace(lower, stderr=math.hypot(lower.stderr, unseen_error))
+    upper = replace(upper, stderr=math.hypot(upper.stderr, unseen_error))
     return _result(sequence, lower, upper, (rounding,) * 2)
 
 
 def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy | None:
-    """The rule of the finite differences alone, if the problem is of this kind."""
+    """Return the stopping rule of finite differences alone, or None if they do not apply."""
     try:
         share, most = _FOR_TABLE * _DEFAULT_WIDTH, _DEFAULT_LIMITS[0]
         return TablePolicy(
@@ -111,19 +116,20 @@ def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy
 def _result(
     sequence: TableSequence, lower: Estimate, upper: Estimate, margins: Margins
 ) -> Stopping:
+    """Combine the bounds with the table's hedge ratio and stopping rule."""
     table, compiled = sequence.table, sequence.table.contract.compiled
     problem, clock = compiled.problem, compiled.clock
     if table.stops_at_once:
         reward, slopes = payoff_now(compiled)
         ratio = exact(problem, slopes, clock)
-        if math.isclose(reward, lower.value):  # as it is but for rounding, unless it jumps here
+        if math.isclose(reward, lower.value):  # they differ only if the payoff jumps here
             lower = replace(lower, value=reward)
             upper = replace(upper, value=max(upper.value, reward))
     else:
-        # A table that the bounds show to be off has no better a slope.
-        low, high = lower.interval(_SURE)[0], upper.interval(_SURE)[1]
-        off = max(low - sequence.value, sequence.value - high) / sequence.deviation
-        figures = sequence.ratio, max(sequence.ratio_error, off)
+        # If the bounds show that the table's value is off, its slope is no more accurate.
+        low, high = lower.interval(_CONFIDENCE)[0], upper.interval(_CONFIDENCE)[1]
+        slope_error = max(low - sequence.value, sequence.value - high) / sequence.deviation
+        figures = sequence.ratio, max(sequence.ratio_error, slope_error)
         slope, error = (shaped(problem, np.array([figure])) for figure in figures)
         ratio = Estimate(slope, error, 0, clock)
     rule = Rule(TablePolicy(table), clock)

@@ -1,4 +1,10 @@
-"""The line of any model whose one state has a drift and a vol that are formulas of (t, x)."""
+"""The motion of a one-dimensional diffusion, dX = b(t, X) dt + σ(t, X) dB.
+
+The coefficients are surveyed once on a very wide grid. Distance is then the Lamperti transform, ∫
+dx / (σ √T), for the time left T and the root mean square of σ over it. A mesh ends where the
+large-deviation action of Freidlin and Wentzell ("Random Perturbations of Dynamical Systems") says
+that paths will not go.
+"""
 
 from __future__ import annotations
 
@@ -26,20 +32,25 @@ from .motions import (
     finest,
 )
 
-# The coefficients are surveyed at points 4% apart over 50 decades, and at this many times.
-_DECADES, _PER_DECADE, _SURVEY_TIMES = 25, 58, 24
-_LONGEST_CELL = 1e3  # distance: one across which the vol vanishes would have no end
-_ENERGIES = np.append(0, np.geomspace(0.1, 1e9, 36))[:, None]  # see `_effort`
-_MOST_DATES, _APART = 2000, 4e-9  # a date nearer to another than this share of the time is that one
-_REVERTING = 3  # mean reversion may keep paths within so small a part of a deviation
-# The drift's own path is followed if it starts by going this many times further than the noise. It
-# serves if the vol is within a factor of the second number all across a mesh that moves with it.
-_STRONG_DRIFT, _STEADY_VOL = 3, 3
-_FLOW_ERROR, _FLOW_TIMES = 1e-9, 513
-_LINEARISED = 1.5  # on the deviation, since the drift is not quite linear about its path
+_DECADES = 25  # the survey's offsets run from 10^-25 to 10^25 times their natural scale
+_PER_DECADE = 58  # survey points, which are then 4% apart
+_SURVEY_TIMES = 24  # evenly spaced times at which coefficients that depend on time are surveyed
+_LONGEST_CELL = 1e3  # caps a cell's distance, which is infinite if the vol vanishes across it
+_ENERGIES = np.append(0, np.geomspace(0.1, 1e9, 36))[:, None]  # that `_effort` maximises over
+_MOST_DATES = 2000  # the most times at which the coefficients may jump: each adds a row
+_SAME_DATE = 4e-9  # two dates that are nearer than this share of the time left count as one
+_REVERTING = 3  # mean reversion may confine paths to a standard deviation divided by this
+# The drift's own path is followed if it starts by going this many times further than the noise.
+_STRONG_DRIFT = 3
+_STEADY_VOL = 3  # a mesh may move with that path if the vol varies across it by at most this factor
+_FLOW_ERROR = 1e-9  # the tolerance of the ODE solver that finds that path
+_FLOW_TIMES = 513  # times at which the variance and the vol are checked along it
+_LINEARISED = 1.5  # widens the standard deviation, as the drift is not quite linear about its path
 
 
 class DiffusionMotion(Motion):
+    """The motion of a model whose one state has a drift and a vol that are formulas of (t, x)."""
+
     exact = False
 
     def __init__(self, compiled: CompiledProblem) -> None:
@@ -72,25 +83,29 @@ class DiffusionMotion(Motion):
         )
 
     def _add_dates(self) -> None:
+        """Add the times at which the coefficients change suddenly to the dates."""
         start, end = self.dates[0], self.dates[-1]
-        own = sudden_times(self._field, start, end, [self.start, self.start + self._size])
-        if len(own) > _MOST_DATES:
+        sudden = sudden_times(self._field, start, end, [self.start, self.start + self._size])
+        if len(sudden) > _MOST_DATES:
             raise Unsupported("the coefficients jump at too many times")
-        apart = np.abs(own[:, None] - self.dates).min(axis=1) > _APART * (end - start)
-        self.dates = np.union1d(self.dates, own[apart])
+        apart = np.abs(sudden[:, None] - self.dates).min(axis=1) > _SAME_DATE * (end - start)
+        self.dates = np.union1d(self.dates, sudden[apart])
 
     def _survey_points(self) -> Floats:
+        """Return points graded geometrically about the start, 0, and the vol's nearest zeros."""
         steps = np.logspace(-_DECADES, _DECADES, 2 * _DECADES * _PER_DECADE)
         near, about_zero = self._size * steps, (abs(self.start) or self._size) * steps
         grid = np.concatenate([self.start + near, self.start - near, about_zero, -about_zero, [0]])
         breaks = self._field.breaks(self.dates[0], np.unique(grid))
-        still = breaks[self._field(self.dates[0], breaks)[0] < self._size * THINNEST]
-        for zero in still[np.argsort(np.abs(still - self.start))[:2]]:  # which paths only approach
+        vol_zeros = breaks[self._field(self.dates[0], breaks)[0] < self._size * THINNEST]
+        for zero in vol_zeros[
+            np.argsort(np.abs(vol_zeros - self.start))[:2]
+        ]:  # which paths only approach
             grid = np.concatenate([grid, zero + near, zero - near])
         return np.union1d(grid[np.abs(grid - self.start) > self._size * THINNEST], self.start)
 
     def _survey(self, left: float) -> None:
-        """The noise and the drift in each cell of a vast grid, as far as they are finite."""
+        """Store the noise and the drift in each cell of a vast grid, as far as they are finite."""
         grid, times = self._survey_points(), self.dates[:1]
         weights: Any = None
         if not self._field.timeless:
@@ -120,18 +135,25 @@ class DiffusionMotion(Motion):
         self._distances = np.concatenate([-below[::-1], [0], above])
 
     def _follow(self) -> Flow | None:
+        """Return the drift's own path, or None if the ODE solver fails.
+
+        The path solves x' = b(t, x). The variance about it solves the linearised v' = σ² + 2 v
+        ∂b/∂x.
+        """
         from scipy.integrate import solve_ivp
 
-        nudges = self._size * np.array([0, FINEST, -FINEST])
+        offsets = self._size * np.array([0, FINEST, -FINEST])
 
         def rates(t: float, state: Floats) -> list[float]:  # of the shift, and of the variance
-            (vol, _, _), (drift, up, down) = self._field(t, self.start + state[0] + nudges)
-            return [drift, vol**2 + (up - down) / nudges[1] * state[1]]
+            (vol, _, _), (drift, up, down) = self._field(t, self.start + state[0] + offsets)
+            return [drift, vol**2 + (up - down) / offsets[1] * state[1]]
 
         times = np.linspace(self.dates[0], self.dates[-1], _FLOW_TIMES)
-        errors = {"rtol": _FLOW_ERROR, "atol": _FLOW_ERROR * self._size ** np.array([1, 2])}
+        tolerances = {"rtol": _FLOW_ERROR, "atol": _FLOW_ERROR * self._size ** np.array([1, 2])}
         with np.errstate(all="ignore"):
-            solved = solve_ivp(rates, times[[0, -1]], [0, 0], "LSODA", dense_output=True, **errors)  # type: ignore[call-overload]
+            solved = solve_ivp(
+                rates, times[[0, -1]], [0, 0], "LSODA", dense_output=True, **tolerances
+            )  # type: ignore[call-overload]
         if not (solved.success and np.isfinite(solved.y).all()):
             return None
         shifts, variances = solved.sol(times)
@@ -147,10 +169,11 @@ class DiffusionMotion(Motion):
         return Flow(self.start, shift, deviation, 0 if self.unit is None else deviation**2)
 
     def _effort(self, cells: slice, pushes: Floats) -> Floats:
-        """The least noise, in standard deviations, that takes a path across these cells in time.
+        """Return the least noise, in standard deviations, that takes a path past each cell in time.
 
-        It is √(2 S) for the action S of Freidlin and Wentzell: the most, over energies E, of the
-        integral of √(b² + 2E) - b over distance, less E, where b is the drift in that direction.
+        It is √(2 S) for the action S of Freidlin and Wentzell. S is the maximum, over energies E,
+        of the integral of √(b² + 2E) - b over distance, less E, where b is the drift in that
+        direction.
         """
         noise = self._noise[cells]
         with np.errstate(all="ignore"):
@@ -192,7 +215,11 @@ class DiffusionMotion(Motion):
         return np.asarray(self._field(_in_cells(self.dates), self.start)[0] ** 2)
 
     def coefficients(self, times: Floats, points: Floats, joints: Counts) -> tuple[Floats, Floats]:
-        """A point at a jump takes the two sides' means of 1 / variance and drift / variance."""
+        """Return the drift and the variance, which broadcast to (times, points).
+
+        A point at a jump takes the means of 1 / variance and of drift / variance over its two
+        sides, weighted by the cells' widths.
+        """
         times = times[:1, None] if self._field.timeless else times[:, None]
         vols, drifts = self._field(times, points)
         variances = vols**2
@@ -209,4 +236,5 @@ class DiffusionMotion(Motion):
 
 
 def _in_cells(values: Floats) -> Floats:
+    """Return the mean of each two neighbouring values."""
     return np.asarray((values[1:] + values[:-1]) / 2)

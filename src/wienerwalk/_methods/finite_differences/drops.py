@@ -1,4 +1,4 @@
-"""A price's dividends, as they move the coordinate of its line."""
+"""Discrete dividends, as jumps of the log price on a finite-difference mesh."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from .motions import AS_GOOD_AS_NOTHING
 _MOST_DROPS = 200_000  # laying meshes out about so many takes minutes, before any is solved
 
 Shift = Callable[[Floats], Floats]
-"""At given times, how far a mesh has moved."""
+"""A function that returns how far a mesh has moved at given times."""
 
 
 class Drops(NamedTuple):
-    """Those after the valuation time. The `cash` is in units of the spot."""
+    """The dividends that are paid after the valuation time.
+
+    At each of the `times`, a price S drops to `kept` * S - `cash`, in units of the spot.
+    """
 
     times: Floats
     kept: Floats
@@ -40,25 +43,29 @@ class Drops(NamedTuple):
             return cls(dates[paid], kept[paid], cash[paid] / model.spots[0])
         return cls(*np.empty((3, 0)))
 
-    def _each(self, shift: Shift) -> list[tuple[float, float, float]]:
+    def _terms(self, shift: Shift) -> list[tuple[float, float, float]]:
+        """Return the mesh's shift, the share kept and the cash at each dividend."""
         shifts = shift(self.times) if len(self.times) else self.times
         return list(zip(shifts, self.kept, self.cash, strict=True))
 
     def images(self, z: float, shift: Shift) -> list[float]:
-        """A place on a mesh, and where each drop in turn takes it."""
+        """Return the place `z` on a mesh, followed by where each drop in turn takes it."""
         places, least = [z], min(z, AS_GOOD_AS_NOTHING)
-        for moved, kept, cash in self._each(shift):
+        for moved, kept, cash in self._terms(shift):
             places.append(max(float(dropped(places[-1] + moved, kept, cash)) - moved, least))
         return places
 
     def sources(self, kinks: Floats, levels: Floats, shift: Shift) -> Floats:
-        """The places from which the drops lead onto the horizon's kinks, or each onto a level.
-        Those of the last drop come first."""
-        found = [np.empty(0)]
-        for moved, kept, cash in reversed(self._each(shift)):
+        """Return the places from which the drops lead onto a kink at the horizon, or onto a level.
+
+        Kinks are traced back through all later drops, and levels through one. The last drop's
+        places come first.
+        """
+        places = [np.empty(0)]
+        for moved, kept, cash in reversed(self._terms(shift)):
             if kept:
-                kinks, own = (
+                kinks, onto_levels = (
                     np.log((np.exp(z + moved) + cash) / kept) - moved for z in (kinks, levels)
                 )
-                found += [kinks, own]
-        return np.array(list(dict.fromkeys(np.concatenate(found).tolist())))
+                places += [kinks, onto_levels]
+        return np.array(list(dict.fromkeys(np.concatenate(places).tolist())))

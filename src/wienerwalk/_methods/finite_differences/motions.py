@@ -1,6 +1,7 @@
 """How one asset's coordinate moves, as finite differences need to know it.
 
-*Distance* along the line is in standard deviations of the noise over all the time left.
+The coordinate is the logarithm of a price over its unit, or else the asset's value itself. A
+*distance* between coordinates is in standard deviations of the noise over all the time left.
 """
 
 from __future__ import annotations
@@ -18,23 +19,23 @@ from ..._base.mistakes import Unsupported
 from ..._models.description import Gaussian
 from ..._run.compiled import CompiledProblem
 
-# The mesh reaches as far as noise of this many standard deviations can go, and is trusted by a rule
-# as far as the second number can.
-REACH, TRUSTED = 9.0, 5.0
-FINEST, THINNEST = 0.03, 1e-6  # distances: the usual scale about a kink, and the least
-_FAINTEST = 1e-7  # noise, for the size of the coordinate: rounding would blur a mesh for less
-LARGEST_EXPONENT = 300  # that can be squared without overflow
-AS_GOOD_AS_NOTHING = math.log(1e-12)  # a fall of a price to this share of itself ends a mesh
+REACH = 9.0  # a mesh reaches as far as noise of this many standard deviations can take a path
+TRUSTED = 5.0  # a stopping rule trusts it only this far, well clear of its ends
+FINEST = 0.03  # the usual distance over which a value turns near a kink
+THINNEST = 1e-6  # the least such distance
+_FAINTEST = 1e-7  # the least noise, relative to the coordinate: rounding would blur a finer mesh
+LARGEST_EXPONENT = 300  # the exponential of this can still be squared without overflow
+AS_GOOD_AS_NOTHING = math.log(1e-12)  # a mesh ends where a price has fallen to this share of itself
 
 
 @dataclass(frozen=True)
 class Flow:
-    """The drift's own path, and distance measured from it.
+    """The path that the drift alone would take, with distance measured from it.
 
     Attributes:
-        shift: at given times, how far the drift alone has taken the coordinate from `start`.
-        deviation: the largest standard deviation about that.
-        tilt: how much higher the paths are that matter to a payoff which grows with the value.
+        shift: returns how far the drift has taken the coordinate from `start` at given times.
+        deviation: the largest standard deviation of the coordinate about that path.
+        tilt: how much higher the paths are that matter to a payoff which grows with the price.
     """
 
     start: float
@@ -54,14 +55,14 @@ class Flow:
 
 
 class Motion:
-    """The base of both kinds.
+    """The dynamics of one coordinate: the base of `GaussianMotion` and `DiffusionMotion`.
 
     Attributes:
-        steady: whether its coefficients do not depend on time between dates.
-        exact: whether they do not depend on the place either, so that a skeleton can follow it.
-        dates: from the valuation time to the horizon, at which those may jump.
+        steady: whether the coefficients are constant in time between dates.
+        exact: whether they are constant in space too, so that a skeleton follows it exactly.
+        dates: the times at which the coefficients may jump, from the valuation time to the horizon.
         finest: the distance over which a value may turn, near a kink.
-        flow: None unless the drift goes further than the noise.
+        flow: the drift's own path, or None unless the drift goes further than the noise.
     """
 
     steady: bool
@@ -74,6 +75,7 @@ class Motion:
         self.start = compiled.now(*compiled.coordinates)
 
     def worth(self, x: Floats) -> Floats:
+        """Return the asset's value at these coordinates, in its `unit` if it has one."""
         return x if self.unit is None else np.exp(x)
 
     def _require_noise(self, deviation: float, travel: float) -> None:
@@ -81,32 +83,37 @@ class Motion:
             raise Unsupported("the vol is too small beside the drift and the spot")
 
     def reach(self, starts: Floats, deviations: float) -> tuple[float, float]:
-        """How far paths from these coordinates can go."""
+        """Return the lowest and highest coordinates that this much noise takes the starts to."""
         raise NotImplementedError
 
     def distance(self, x: Floats) -> Floats:
+        """Convert coordinates to signed distances from the start."""
         raise NotImplementedError
 
     def coordinate(self, distance: Floats) -> Floats:
+        """Convert signed distances from the start to coordinates."""
         raise NotImplementedError
 
     def breaks(self, low: float, high: float) -> Floats:
-        """The coordinates at which the coefficients kink or jump."""
+        """Return the coordinates at which the coefficients kink or jump."""
         return np.empty(0)
 
     def variances(self) -> Floats:
-        """A typical one for each interval between dates, up to a factor."""
+        """Return a typical variance rate for each interval between dates, up to a common factor."""
         raise NotImplementedError
 
     def coefficients(self, times: Floats, points: Floats, joints: Counts) -> tuple[Floats, Floats]:
-        """The drift and the variance, which broadcast to (times, points).
+        """Return the drift and the variance, which broadcast to (times, points).
 
-        The points may differ by time. Only at the `joints` among them may the coefficients jump.
+        The points may differ by time. The coefficients may jump only at the points whose indices
+        are the `joints`.
         """
         raise NotImplementedError
 
 
 class GaussianMotion(Motion):
+    """A Brownian motion whose drift and vol are constant between dates."""
+
     steady = exact = True
 
     def __init__(self, compiled: CompiledProblem, law: Gaussian) -> None:
@@ -147,7 +154,10 @@ class GaussianMotion(Motion):
 
 
 def finest(drifts: Floats, variances: Floats, deviation: float) -> float:
-    """Against a drift, a value turns within a layer of variance / (2 drift)."""
+    """Return the distance that a mesh must resolve near a kink.
+
+    Against a drift, a value turns within a boundary layer of width variance / (2 drift).
+    """
     with np.errstate(over="ignore"):
         layer = float((variances / np.maximum(2 * np.abs(drifts), TINY)).min()) / deviation
     return max(min(FINEST, layer / 2), THINNEST)

@@ -1,4 +1,4 @@
-"""A function of one variable as straight pieces, with its kinks and jumps at their ends."""
+"""Adaptive piecewise linear approximation of a reward, with kinks and jumps at the pieces' ends."""
 
 from __future__ import annotations
 
@@ -14,15 +14,19 @@ from ..._graph.passes.breaks import ROUNDING
 Function = Callable[[Floats], Floats]
 
 _STRAIGHT = 2e-6  # a piece may miss by this share of the function's size: far less than any bracket
-_SAMPLES = np.linspace(0, 1, 9)  # of a piece, at which it is compared with the function
-# A smooth function or a kink misses by less than this times the samples' most.
+_SAMPLES = np.linspace(0, 1, 9)  # the shares of a piece at which it is compared with the function
+# A smooth function or a kink misses by less than this times the largest miss at the samples.
 _BETWEEN_SAMPLES = 1.5
-_ROUNDS = 40  # of halving, after which a piece that still misses holds a jump
-_MOST_PIECES = 2**16
+_ROUNDS = 40  # a piece that still misses after this many rounds of halving holds a jump
+_MOST_PIECES = 2**16  # a payoff that needs more in one round is refused
 
 
 class Pieces(NamedTuple):
-    """Up to each of `ends`, the function is within `slacks` of intercepts + slopes * worth."""
+    """A function that is piecewise linear in the asset's value, its *worth*.
+
+    On the piece up to each of the coordinates `ends`, the true function is within `slacks` of
+    intercepts + slopes * worth.
+    """
 
     ends: Floats
     intercepts: Floats
@@ -33,9 +37,10 @@ class Pieces(NamedTuple):
 def straighten(
     function: Function, worth: Function, grid: Floats, breaks: Floats, weights: Floats
 ) -> Pieces:
-    """Between the grid's ends. A stretch between two `breaks` that is straight is one piece.
+    """Approximate a function by linear pieces between the grid's ends, halving those that miss.
 
-    The `weights`, up to 1, say roughly how much the function matters at each point of the grid.
+    A straight stretch between two `breaks` is one piece. The `weights`, up to 1, say roughly how
+    much the function matters at each point of the grid.
     """
     size = float(np.diff(grid).min())
     edges = np.concatenate([grid[:1], breaks, grid[-1:]])
@@ -47,12 +52,16 @@ def straighten(
     for attempt in range(_ROUNDS):
         pieces, sizes = _fit(function, worth, low, high, size)
         if attempt == 0:  # a long stretch must also be straight on the whole grid
-            own = np.searchsorted(high, grid[1:-1])
-            misses = pieces.intercepts[own] + pieces.slopes[own] * worth(grid[1:-1]) - values[1:-1]
-            clear = np.minimum(grid[1:-1] - low[own], high[own] - grid[1:-1]) > size / 2
+            piece_of = np.searchsorted(high, grid[1:-1])
+            misses = (
+                pieces.intercepts[piece_of]
+                + pieces.slopes[piece_of] * worth(grid[1:-1])
+                - values[1:-1]
+            )
+            clear = np.minimum(grid[1:-1] - low[piece_of], high[piece_of] - grid[1:-1]) > size / 2
             bent = np.abs(misses) > ROUNDING**0.75 * (np.abs(values[1:-1]) + typical)
             good = pieces.slacks <= ROUNDING**0.75 * (sizes + typical)
-            good[own[clear & bent]] = False
+            good[piece_of[clear & bent]] = False
             pieces.slacks[:] = 0
         else:
             good = (pieces.slacks <= _STRAIGHT * (sizes + typical)) | (attempt == _ROUNDS - 1)
@@ -74,7 +83,10 @@ def straighten(
 def _fit(
     function: Function, worth: Function, low: Floats, high: Floats, size: float
 ) -> tuple[Pieces, Floats]:
-    """Chords, and the least size of the function on each. They keep just inside their ends."""
+    """Return the chord on each interval, and the function's least absolute value there.
+
+    The samples keep just inside each interval, so that a jump at its end does not count.
+    """
     margin = np.minimum(ROUNDING * (np.abs(low) + np.abs(high) + size), (high - low) / 4)
     places = (low + margin)[:, None] + (high - low - 2 * margin)[:, None] * _SAMPLES
     worths, values = worth(places), function(places)
@@ -82,7 +94,7 @@ def _fit(
         raise Unsupported("the payoff is not finite on the mesh")
     spans = worths[:, -1] - worths[:, 0]
     slopes = (values[:, -1] - values[:, 0]) / np.where(spans > 0, spans, np.inf)
-    # From the end that is nearer to 0, or a huge worth would swamp the intercept.
+    # Take the intercept from the end that is nearer to 0, since a huge worth would swamp it.
     near = np.where(np.abs(worths[:, 0]) < np.abs(worths[:, -1]), 0, -1), np.arange(len(low))
     intercepts = values.T[near] - slopes * worths.T[near]
     lines = slopes[:, None] * worths

@@ -1,4 +1,4 @@
-"""The rule of a table of finite differences, on observed paths."""
+"""Applies a value table's stopping rule to observed paths."""
 
 from __future__ import annotations
 
@@ -14,13 +14,17 @@ from .motions import TRUSTED
 from .regimes import Regime
 from .tables import OneFactorContract, ValueTable
 
-_STRAYS_REFINEMENT = 1  # of a second table, for places far from the first: good to a few in 10,000
+# The refinement level of a second table, for paths that leave the first: good to a few in 10,000.
+_STRAYS_REFINEMENT = 1
 _AT_A_LEVEL = 1e-3  # a distance within which an observed value touches a barrier or a cap
 
 
 class TablePolicy(Policy):
-    """A path that has passed a barrier since its last node has touched it, and stops if the holder
-    would have stopped there."""
+    """The stopping rule that a value table gives.
+
+    A path that has passed a barrier since its last node has touched it, and stops if the holder
+    would have stopped there.
+    """
 
     def __init__(self, table: ValueTable) -> None:
         super().__init__(table.contract.compiled, table.contract.exercise)
@@ -49,6 +53,7 @@ class TablePolicy(Policy):
 
 
 def _decide(table: ValueTable, times: Floats, x: Floats, asked: Flags) -> Flags:
+    """Return whether the table stops at each node that is `asked`, shaped (paths, nodes)."""
     contract, stops = table.contract, np.zeros(x.shape, bool)
     after = _regimes(contract, times, x)
     before = np.column_stack([np.full(len(x), len(contract.regimes) - 1), after[:, :-1]])
@@ -60,21 +65,22 @@ def _decide(table: ValueTable, times: Floats, x: Floats, asked: Flags) -> Flags:
     periods = contract.regimes.changes.searchsorted(times, side="right")
     for period, regimes in enumerate(contract.regimes.periods):
         for number, regime in enumerate(regimes):
-            own = asked & (before == number) & (periods == period)
-            when, where = times[own], x[own]
-            # Within reach of a level, on a side where the reward is about what the touch pays.
+            in_regime = asked & (before == number) & (periods == period)
+            node_times, places = times[in_regime], x[in_regime]
+            # A node counts as at a level if it is past the regime's edge there, or is close to it
+            # on a side where the reward is about what the touch pays.
             for level in levels[(regime.low <= levels) & (levels <= regime.high)]:
-                near = np.abs(distance(where) - distance(level)) <= _AT_A_LEVEL
-                near &= _no_worse(contract, regime, level, where)
-                near |= (level == regime.low) & (where <= level)
-                near |= (level == regime.high) & (where >= level)
-                near[near] = table.stops(number, when[near], np.full(near.sum(), level))
-                stops[own] |= near
+                near = np.abs(distance(places) - distance(level)) <= _AT_A_LEVEL
+                near &= _no_worse(contract, regime, level, places)
+                near |= (level == regime.low) & (places <= level)
+                near |= (level == regime.high) & (places >= level)
+                near[near] = table.stops(number, node_times[near], np.full(near.sum(), level))
+                stops[in_regime] |= near
     return stops
 
 
 def _no_worse(contract: OneFactorContract, regime: Regime, level: float, x: Floats) -> Flags:
-    """Whether x is on a side of the level where the reward's limit is the better one."""
+    """Return whether x is on a side of the level where the reward's limit is the higher one."""
     ends, intercepts, slopes, _ = regime.pieces
     sides = (np.searchsorted(ends, level) + np.arange(2)).clip(max=len(ends) - 1)
     limits = intercepts[sides] + slopes[sides] * contract.motion.worth(np.array(level))
@@ -83,7 +89,10 @@ def _no_worse(contract: OneFactorContract, regime: Regime, level: float, x: Floa
 
 
 def _regimes(contract: OneFactorContract, times: Floats, x: Floats) -> Counts:
-    """After each node. The present regime already accounts for any history."""
+    """Return the number of the regime that each path is in after each node.
+
+    Paths begin in the present regime, which already accounts for any history.
+    """
     numbers = np.full(x.shape, len(contract.regimes) - 1)
     spans = itertools.pairwise([contract.motion.dates[0], *contract.regimes.changes, np.inf])
     for (begins, ends), regimes in zip(spans, contract.regimes.periods, strict=True):

@@ -1,4 +1,9 @@
-"""Tables of growing fineness, and the errors that their changes show."""
+"""Mesh refinement: solves ever finer value tables, and estimates the error from their changes.
+
+Each refinement level halves the steps in space and time, so a table has about four times the
+entries of the last, and at best a quarter of its error. The changes still to come are summed as a
+geometric series. That sum is reported as the error, and the value is not extrapolated.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +19,16 @@ from ..._graph.passes.breaks import ROUNDING
 from ..stopping.convergence import remaining_error
 from .tables import Mesh, OneFactorContract, ValueTable
 
-_SECOND_ORDER = 1 / 4  # of an error is left by each halving, at best
-_RATIO_ERROR = 5e-4  # of the ratio, to aim at
-_LARGE = 1e-2  # a change, for the size of what changes
-_SMALLEST_SCALE = 1e-2  # of the value's range near the spot: the value itself may be 0 by chance
+_SECOND_ORDER = 1 / 4  # the share of an error that each halving of the mesh leaves, at best
+_RATIO_ERROR = 5e-4  # the relative error to aim at in the hedge ratio
+_LARGE_CHANGE = 1e-2  # a relative change above this that is still growing shows divergence
+# A value's scale is at least this share of its range near the spot, since it may be 0 by chance.
+_SMALLEST_SCALE = 1e-2
 
 
 @dataclass(frozen=True)
 class TableSequence:
-    """The finest table so far, and the value and the ratio at each fineness up to it."""
+    """The finest table so far, with the value and the hedge ratio at each refinement level."""
 
     table: ValueTable
     values: tuple[float, ...] = ()
@@ -32,14 +38,15 @@ class TableSequence:
     def best(
         cls, contract: OneFactorContract, refinement: int, error: float, share: float, most: float
     ) -> TableSequence:
-        """At least that fine, and until the value is within `error` and that `share` of its scale.
+        """Refine until the value's error is within both `error` and that `share` of its scale.
 
-        Each mesh is tried in turn until one gets there. No table has more than the `most` entries,
-        unless the first mesh needs them for its three finenesses.
+        Each kind of mesh is tried in turn, until one gets there at the level `refinement` or above.
+        No table has more than about the `most` entries, unless the first mesh needs them for its
+        first three refinement levels.
         """
-        found: list[TableSequence] = []
+        attempts: list[TableSequence] = []
         for mesh in contract.meshes():
-            if found and ValueTable(contract, 2, mesh).size > most:
+            if attempts and ValueTable(contract, 2, mesh).size > most:
                 continue
             sequence = cls._start(contract, mesh)
             while sequence.may_refine(most):
@@ -49,14 +56,15 @@ class TableSequence:
                 if miss * sequence.table.size > most and mesh is not contract.meshes()[-1]:
                     break  # even at second order it would not get there
                 sequence = sequence.finer()
-            found.append(sequence)
-        sequence = min(found, key=lambda each: each.error * each.table.size ** (1 / 2))
+            attempts.append(sequence)
+        sequence = min(attempts, key=lambda attempt: attempt.error * attempt.table.size ** (1 / 2))
         while sequence.may_refine(most) and sequence.miss(error, share) > 1:
             sequence = sequence.finer()
         return sequence
 
     @classmethod
     def _start(cls, contract: OneFactorContract, mesh: Mesh) -> TableSequence:
+        """Solve refinement levels 0, 1 and 2, the fewest that give an error estimate."""
         return cls(ValueTable(contract, -1, mesh)).finer().finer().finer()
 
     def finer(self) -> TableSequence:
@@ -67,10 +75,11 @@ class TableSequence:
         return TableSequence(table, (*self.values, value), (*self.ratios, ratio))
 
     def may_refine(self, most: float) -> bool:
+        """Return whether the next table would have at most this many entries."""
         return self.table.size / _SECOND_ORDER <= most
 
     def miss(self, error: float, share: float) -> float:
-        """By how many times the worse of the value and the ratio falls short."""
+        """Return the larger of the value's and the ratio's errors, as a multiple of its target."""
         ratio = 0 if self.table.stops_at_once else remaining_error(self.ratios, _SECOND_ORDER)
         allowed = _RATIO_ERROR * (
             abs(self.ratio) + _SMALLEST_SCALE * self.scale / (2 * self.deviation)
@@ -79,7 +88,7 @@ class TableSequence:
 
     @property
     def deviation(self) -> float:
-        """Of the asset's value, roughly."""
+        """A rough standard deviation of the asset's value over the time left."""
         motion = self.table.contract.motion
         ends = motion.worth(motion.coordinate(np.array([-1.0, 1.0])))
         return float(np.ptp(ends)) * (motion.unit or 1) / 2
@@ -89,7 +98,7 @@ class TableSequence:
         """Whether the last changes are large and still growing, so that they measure no error."""
         sizes = self.scale, abs(self.ratio) + _SMALLEST_SCALE * self.scale / self.deviation
         before, last = np.abs(np.diff([self.values, self.ratios]))[:, -2:].T
-        return bool((last > np.maximum(before, _LARGE * np.array(sizes))).any())
+        return bool((last > np.maximum(before, _LARGE_CHANGE * np.array(sizes))).any())
 
     @property
     def value(self) -> float:
@@ -101,7 +110,7 @@ class TableSequence:
 
     @cached_property
     def scale(self) -> float:
-        """The value's size."""
+        """The positive size of the value, against which its errors are measured."""
         table = self.table
         values = table.solved.values[-1, 0]
         if values.min() >= 0:
@@ -115,7 +124,11 @@ class TableSequence:
 
     @property
     def ratio_error(self) -> float:
-        """A ratio can seem settled while the mesh blurs the value, but is no surer than that."""
+        """The estimated error of the hedge ratio.
+
+        A ratio can seem settled while the mesh still blurs the value, so its relative error is
+        taken to be at least the value's.
+        """
         blur = min(1.0, self.error / self.scale) * abs(self.ratio)
         rounding = ROUNDING * self.scale / self.table.cell_at_spot
         return max(remaining_error(self.ratios, _SECOND_ORDER), blur, rounding)

@@ -1,6 +1,8 @@
-"""A contract as a few *regimes*: one for each set of its barriers that may still be untouched.
+"""Splits a contract into *regimes*: one for each set of its barriers that may still be untouched.
 
-In each, the reward is a function of the coordinate alone. Barriers stand still in a *period*.
+In a regime the reward is a function of the coordinate alone, so its value solves a one-dimensional
+problem. At a barrier, that value is the next regime's plus any rebate. A *period* is a span of time
+in which no barrier changes.
 """
 
 from __future__ import annotations
@@ -20,24 +22,28 @@ from ..._run.compiled import CompiledProblem
 from .motions import Motion
 from .pieces import Pieces, straighten
 
-_MOST_REGIMES, _MOST_LEVELS = 12, 256  # more would make the tables too large to be quick
-_MOST_SUMMITS = 16
+_MOST_REGIMES = 12  # each has its own values in a table, so more would make tables slow
+_MOST_LEVELS = 256  # each level needs mesh points, and each change of a barrier needs rows
+_MOST_SUMMITS = 16  # smooth maxima of a reward that become levels, the nearest to the spot first
 _SCANNED = 2048  # points at which a reward is first looked at, near the spot and over all its range
-_NEAR = 4.0  # that distance from the spot
-_FEWEST = 33  # of those points between two barriers
+_NEAR = 4.0  # the distance from the spot that counts as near
+_FEWEST_SCANNED = 33  # points between two barriers, however close those are
 _LEAST_WEIGHT = 0.1  # the share of a reward at the spot that the value is taken to be worth
-# A function that cannot be traced is looked at this many times more finely. To see that it does not
-# depend on time, it is tried on every date and at so many other times, at so many points each.
-_FINER, _TIMES_TRIED, _POINTS_TRIED = 4, 2049, 128
+_UNTRACED_FINER = 4  # a function that cannot be traced is scanned this many times more finely
+_TIMES_TRIED = 2049  # times besides the dates at which it is checked not to depend on time
+_POINTS_TRIED = 128  # about how many points are checked at each of those times
 _TURN = 1e-6  # a relative jump, or change of slope, that is more than the pieces' own error
 
 
 @dataclass(frozen=True)
 class Regime:
-    """Attributes:
-    low, high: the nearest barriers, or else the ends of the range.
-    below, above: the regimes that touching those leads to, or -1 for an end.
-    rebates: what those two touches pay.
+    """The contract in one period, while one set of its barriers is untouched.
+
+    Attributes:
+        low, high: the nearest barriers, or else the ends of the range.
+        below, above: the numbers of the regimes that touching those leads to, or -1 for an end.
+        rebates: what those two touches pay.
+        pieces: the reward between `low` and `high`.
     """
 
     low: float
@@ -49,13 +55,13 @@ class Regime:
 
 
 class Regimes:
-    """For coordinates from `low` to `high`.
+    """All the regimes that a contract can reach, for coordinates from `low` to `high`.
 
     Attributes:
         changes: the times at which one period gives way to the next.
-        periods: the regimes of each. They come after those that they lead to, the present one last.
-        breaks: where a reward kinks or jumps, or a barrier lies.
-        levels: those at which a touch may be worth stopping for, or changes the regime.
+        periods: each period's regimes. One follows those that it leads to, so the present is last.
+        breaks: the coordinates at which a reward kinks or jumps, or a barrier lies.
+        levels: the coordinates at which a touch may be worth stopping for, or changes the regime.
     """
 
     def __init__(self, compiled: CompiledProblem, motion: Motion, low: float, high: float) -> None:
@@ -85,6 +91,7 @@ class Regimes:
         return len(self._numbers)
 
     def _add(self, untouched: frozenset[Node]) -> int:
+        """Return the number of this regime, first adding it and those it leads to if it is new."""
         if untouched not in self._numbers:
             regimes = [self._regime(untouched, period) for period in range(len(self.periods))]
             self._numbers[untouched] = len(self._numbers)
@@ -100,10 +107,16 @@ class Regimes:
         high = min([self._range[1], *(high for _, high in edges.values())])
         if low >= high:
             raise Unsupported("the barriers leave no room between them")
-        left = [frozenset(s for s, (a, b) in edges.items() if a < x < b) for x in (low, high)]
-        below, above = (-1 if each == untouched else self._add(each) for each in left)
+        after_touch = [
+            frozenset(barrier for barrier, (a, b) in edges.items() if a < x < b)
+            for x in (low, high)
+        ]
+        below, above = (
+            -1 if survivors == untouched else self._add(survivors) for survivors in after_touch
+        )
         at_low, at_high = (
-            math.fsum(self._rebates.get(s, 0) for s in untouched - each) for each in left
+            math.fsum(self._rebates.get(barrier, 0) for barrier in untouched - survivors)
+            for survivors in after_touch
         )
         touched = [x for x, number in ((low, below), (high, above)) if number >= 0]
         self._breaks += touched
@@ -113,6 +126,7 @@ class Regimes:
         return Regime(low, high, below, above, (at_low, at_high), self._fitted[key])
 
     def _pieces(self, untouched: frozenset[Node], low: float, high: float) -> Pieces:
+        """Fit linear pieces to the reward in one regime, and record its breaks and levels."""
         compiled, times = self._compiled, self._motion.dates
 
         def leaf(node: Node) -> Node | None:
@@ -126,17 +140,23 @@ class Regimes:
             return np.asarray(field(times[-1], x)[0])
 
         inner = self._grid[(low < self._grid) & (self._grid < high)]
-        grid = distinct(np.concatenate([np.linspace(low, high, _FEWEST), inner]), self._size)
+        grid = distinct(
+            np.concatenate([np.linspace(low, high, _FEWEST_SCANNED), inner]), self._size
+        )
         if field.opaque:
             grid = np.interp(
-                np.arange(_FINER * (len(grid) - 1) + 1) / _FINER, range(len(grid)), grid
+                np.arange(_UNTRACED_FINER * (len(grid) - 1) + 1) / _UNTRACED_FINER,
+                range(len(grid)),
+                grid,
             )
         if not (field.timeless or (field.opaque and _ignores_time(field, times, grid))):
             raise Unsupported("the payoff depends on time")
-        found = [field.breaks(times[-1], grid)]
+        candidates = [field.breaks(times[-1], grid)]
         if field.opaque:
-            found.append(hidden_breaks(reward, self._motion.worth, grid))
-        breaks = np.array([self._known(x) for x in distinct(np.concatenate(found), self._size)])
+            candidates.append(hidden_breaks(reward, self._motion.worth, grid))
+        breaks = np.array(
+            [self._known(x) for x in distinct(np.concatenate(candidates), self._size)]
+        )
         breaks = breaks[
             np.minimum(breaks - low, high - breaks) > ROUNDING * (np.abs(breaks) + self._size)
         ]
@@ -147,7 +167,7 @@ class Regimes:
         return pieces
 
     def _known(self, x: float) -> float:
-        """The spot, a barrier or an earlier break, if one is this but for rounding."""
+        """Return the barrier, spot or earlier break that equals x but for rounding, or else x."""
         ends = (end for edges in self._barriers.values() for end in np.unique(edges).tolist())
         for other in (*filter(math.isfinite, ends), self._motion.start, *self._breaks):
             if abs(other - x) <= ROUNDING * (abs(x) + self._size):
@@ -155,7 +175,10 @@ class Regimes:
         return x
 
     def _classify(self, pieces: Pieces, breaks: Floats) -> None:
-        """A jump or a concave kink is a level. A convex kink is never worth stopping at."""
+        """Record each jump or kink as a break, and each jump or concave kink as a level too.
+
+        A convex kink is never worth stopping at.
+        """
         for x, worth in zip(breaks.tolist(), self._motion.worth(breaks), strict=True):
             sides = int(np.searchsorted(pieces.ends, x)) + np.arange(2)
             slopes = pieces.slopes[sides]
@@ -169,7 +192,10 @@ class Regimes:
                 self._levels.append(x)
 
     def _add_summits(self, pieces: Pieces, breaks: Floats) -> None:
-        """A smooth one is a level too, since a step could pass all the place to stop about it."""
+        """Record the reward's smooth maxima as levels.
+
+        Otherwise one step could pass over the whole stopping region about such a maximum.
+        """
         ends, intercepts, slopes, _ = pieces
         (tops,) = np.nonzero((slopes[:-1] > 0) & (slopes[1:] < 0) & ~np.isin(ends[:-1], breaks))
         heights = intercepts[tops] + slopes[tops] * self._motion.worth(ends[tops])
@@ -182,11 +208,12 @@ class Regimes:
         """Whether no reward or rebate is below 0."""
         return self._compiled.problem.traits.nonnegative or all(
             min(self._least(regime), *regime.rebates) >= 0
-            for each in self.periods
-            for regime in each
+            for period in self.periods
+            for regime in period
         )
 
     def _least(self, regime: Regime) -> float:
+        """Return a lower bound on a regime's reward, forgiving the pieces' own relative error."""
         ends, intercepts, slopes, slacks = regime.pieces
         worths = self._motion.worth(np.stack([np.append(regime.low, ends[:-1]), ends]))
         lines = slopes * worths
@@ -194,7 +221,7 @@ class Regimes:
 
 
 def _rebates(compiled: CompiledProblem) -> dict[Node, float]:
-    """Of each barrier that pays one. There must be no other cash flow."""
+    """Return each barrier's rebate, and raise `Unsupported` if there is any other cash flow."""
     ledger = compiled.program.ledger
     plain = {alive: amount for alive, amount in ledger.rebates.items() if amount is not None}
     if len(plain) < len(ledger.totals):
@@ -203,7 +230,7 @@ def _rebates(compiled: CompiledProblem) -> dict[Node, float]:
 
 
 def _periods(compiled: CompiledProblem) -> tuple[Floats, dict[Node, Floats]]:
-    """When any barrier changes, and each barrier's low and high edge in each period."""
+    """Return the times when any barrier changes, and each barrier's two edges in each period."""
     dates, rules = compiled.program.dates, compiled.program.graph([compiled.reward]).recurrences
     intervals = np.flatnonzero(dates > compiled.problem.start)
     edges = {
@@ -212,16 +239,19 @@ def _periods(compiled: CompiledProblem) -> tuple[Floats, dict[Node, Floats]]:
         if type(rule.fused) is Barrier
     }
     begins = np.zeros(len(intervals), np.bool_)
-    for each in edges.values():
-        begins[1:] |= (each[1:] != each[:-1]).any(axis=1)
+    for barrier_edges in edges.values():
+        begins[1:] |= (barrier_edges[1:] != barrier_edges[:-1]).any(axis=1)
     changes, begins[0] = dates[intervals[begins] - 1], True
     if len(changes) > _MOST_LEVELS:
         raise Unsupported("the barriers change too often")
-    return changes, {alive: each[begins] for alive, each in edges.items()}
+    return changes, {alive: barrier_edges[begins] for alive, barrier_edges in edges.items()}
 
 
 def _ignores_time(field: Field, dates: Floats, grid: Floats) -> bool:
-    """Each time takes other points of the grid, and each date all that it can afford."""
+    """Return whether the field equals its value at the horizon wherever it is tried.
+
+    It is tried on every date and at evenly spaced times, each on a different subset of the grid.
+    """
     last, times = field(dates[-1], grid)[0], np.linspace(dates[0], dates[-1], _TIMES_TRIED)
     for tried in (dates, times):
         stride = max(1, len(tried) * len(grid) // (_TIMES_TRIED * _POINTS_TRIED))

@@ -1,4 +1,14 @@
-"""A contract's value by finite differences, at one fineness."""
+"""Solves the obstacle problem of optimal stopping by finite differences, at one refinement level.
+
+For the reward g, the rate r, and a coordinate with drift b and vol σ, the value V satisfies
+
+    max(∂V/∂t + b ∂V/∂x + σ²/2 ∂²V/∂x² - r V, g - V) = 0
+
+wherever stopping is allowed, and V = g at the horizon. With exercise dates, the first term is 0
+between them and V becomes max(V, g) on them. This module lays out the mesh and the coefficients.
+`_core/obstacle.pyx` solves backwards, with a Markov chain approximation in space and TR-BDF2 steps
+in time.
+"""
 
 from __future__ import annotations
 
@@ -25,22 +35,26 @@ from .drops import Drops, Shift
 from .motions import REACH, Flow, GaussianMotion, Motion
 from .regimes import Regimes
 
-_ENTRY_BYTES = 9  # a value, and whether to stop
-_APART = 1e-4  # of the finest scale: a kink nearer than this to another point needs none of its own
+_ENTRY_BYTES = 9  # an entry holds a value, and whether to stop
+_APART = 1e-4  # a kink within this share of the finest scale of another point needs no point itself
 _MOST_SPECIAL = 24  # kinks that the mesh is graded about: with more, only the levels are
-_ROUTE_TIMES, _ROUTE_SPREAD = 64, 3.0  # samples of the drift's path, and the distance kept about it
+_ROUTE_TIMES = 64  # times at which the drift's path is sampled, to find its range
+_ROUTE_MARGIN = 3.0  # the distance added at each end of that range, for the noise
 
 
 class Mesh(Enum):
+    """The kinds of mesh in space."""
+
     STILL = "graded about the kinks alone"
     MOVING = "that, in a frame that moves with the drift"
     ALONG_ROUTE = "still, and also even wherever the drift takes a kink"
 
 
 class OneFactorContract:
-    """A problem as finite differences see it, for paths from its spot and from any `others`.
+    """A stopping problem as finite differences see it: a motion, dividends and regimes.
 
-    At its `jumps`, the price drops or a barrier changes.
+    It covers paths from the spot and from any `others`, which are coordinates. At the times
+    `jumps`, the price drops or a barrier changes.
     """
 
     def __init__(
@@ -63,7 +77,7 @@ class OneFactorContract:
     def reach(
         self, ruler: Motion | Flow, deviations: float, shift: Shift = np.zeros_like
     ) -> tuple[float, float]:
-        """How far paths can go, dividends and all."""
+        """Return the lowest and highest places that paths can reach, allowing for dividends."""
         low, high = ruler.reach(self.starts, deviations)
         if self.drops.times.size:  # noise may come before or after them, and a vol may differ below
             lowest = self.drops.images(self.starts.min(), shift)[-1]
@@ -76,7 +90,10 @@ class OneFactorContract:
         return OneFactorContract, (self.compiled, self.exercise, self.others)
 
     def meshes(self) -> list[Mesh]:
-        """Those worth trying. Levels must stay on points, so a mesh with any cannot move."""
+        """Return the kinds of mesh that are worth trying, in order.
+
+        Levels must stay on mesh points, so a mesh with any levels cannot move.
+        """
         flow = self.motion.flow
         if flow is None:
             return [Mesh.STILL]
@@ -87,7 +104,10 @@ class OneFactorContract:
 
 @dataclass(frozen=True, eq=False)
 class ValueTable:
-    """It is solved when first read, and again after pickling, which is quicker than sending it."""
+    """A contract's value and stopping decision at each time, regime and point of one mesh.
+
+    It is solved when first read, and again after pickling, which is quicker than sending it.
+    """
 
     contract: OneFactorContract
     refinement: int
@@ -98,22 +118,22 @@ class ValueTable:
 
     @property
     def frame(self) -> Flow | None:
-        """What the mesh moves with."""
+        """The drift's path if the mesh moves with it, and otherwise None."""
         return self.contract.motion.flow if self.mesh is Mesh.MOVING else None
 
     def shift(self, times: Floats) -> Floats:
-        """How far the mesh has moved."""
+        """Return how far the mesh has moved at these times."""
         if self.frame is None:
             return np.zeros(np.shape(times))
         return self.frame.shift(np.clip(times, *self.contract.motion.dates[[0, -1]]))
 
     def reach(self, deviations: float) -> tuple[float, float]:
-        """On the mesh."""
+        """Return the lowest and highest places that paths can reach, in the mesh's own frame."""
         return self.contract.reach(self.frame or self.contract.motion, deviations, self.shift)
 
     @cached_property
     def _jumping(self) -> Flags:
-        """Which rows come just before a jump."""
+        """Whether each row comes just before a jump."""
         return np.isin(self.times, self.contract.jumps) & (np.diff(self.times, prepend=-np.inf) > 0)
 
     @cached_property
@@ -124,7 +144,7 @@ class ValueTable:
             return 0.0, 0.0
         shifts = motion.flow.shift(np.linspace(motion.dates[0], motion.dates[-1], _ROUTE_TIMES))
         distances = motion.distance(motion.start + shifts)
-        return float(distances.min() - _ROUTE_SPREAD), float(distances.max() + _ROUTE_SPREAD)
+        return float(distances.min() - _ROUTE_MARGIN), float(distances.max() + _ROUTE_MARGIN)
 
     @cached_property
     def times(self) -> Floats:
@@ -168,12 +188,9 @@ class ValueTable:
 
     @cached_property
     def solved(self) -> Guide:
-        contract, motion, times, points = (
-            self.contract,
-            self.contract.motion,
-            self.times,
-            self.points,
-        )
+        """The engine's value table, filled by the finite-difference solver."""
+        contract, motion = self.contract, self.contract.motion
+        times, points = self.times, self.points
         require_memory(self.size * _ENTRY_BYTES, "The finite differences' table", "Raise width.")
         middles = np.append((times[1:] + times[:-1]) / 2, times[-1])
         shifts, spans = self.shift(times), np.diff(times, append=np.inf)
@@ -202,22 +219,16 @@ class ValueTable:
         return solved
 
     def _rows(self, middles: Floats, shifts: Floats, velocities: Floats) -> Floats:
-        """With the members of the engine's `Row` as columns."""
+        """Return a row for each time, with the members of the engine's `Row` as columns."""
         contract, times, jumping = self.contract, self.times, self._jumping
-        exercise, dates, changes = (
-            contract.exercise,
-            contract.motion.dates,
-            contract.regimes.changes,
-        )
+        exercise, dates = contract.exercise, contract.motion.dates
+        changes = contract.regimes.changes
         begun = np.where(jumping, times > exercise.earliest, times >= exercise.earliest)
         periods = np.where(
             jumping, changes.searchsorted(times), changes.searchsorted(times, "right")
         )
-        kept, cash, dropping = (
-            np.ones(len(times)),
-            np.zeros(len(times)),
-            times.searchsorted(contract.drops.times),
-        )
+        kept, cash = np.ones(len(times)), np.zeros(len(times))
+        dropping = times.searchsorted(contract.drops.times)
         kept[dropping], cash[dropping] = contract.drops.kept, contract.drops.cash
         columns = (
             times,
@@ -234,21 +245,23 @@ class ValueTable:
         return np.column_stack(np.broadcast_arrays(*columns))
 
     def _regimes(self) -> tuple[Floats, Counts, Floats]:
-        """Those of `Piece`; of `Regime`, for each period; and the rebates, likewise."""
-        periods, points, pieces, members, first = (
-            self.contract.regimes.periods,
-            self.points,
-            [],
-            [],
-            0,
-        )
+        """Return the engine's arrays of pieces, regimes and rebates.
+
+        The first has the members of its `Piece` as columns, and the second those of its `Regime`.
+        The last two are indexed by period and then by regime.
+        """
+        periods, points = self.contract.regimes.periods, self.points
+        pieces, members, first = [], [], 0
         for period in periods:
             for number, regime in enumerate(period):
                 pieces.append(np.column_stack(regime.pieces))
                 low = points.searchsorted(regime.low) if regime.below >= 0 else 0
                 high = points.searchsorted(regime.high) if regime.above >= 0 else len(points) - 1
                 last = first + len(regime.pieces.ends) - 1
-                lasting = all(max(each[number].below, each[number].above) < 0 for each in periods)
+                lasting = all(
+                    max(in_period[number].below, in_period[number].above) < 0
+                    for in_period in periods
+                )
                 members.append((low, high, regime.below, regime.above, first, last, lasting))
                 first = last + 1
         regimes = np.array(members, np.intp).reshape(len(periods), len(periods[0]), -1)
@@ -256,7 +269,7 @@ class ValueTable:
         return np.concatenate(pieces), regimes, rebates
 
     def _about_the_spot(self) -> tuple[Floats, Floats]:
-        """The asset's value and the contract's, now, at three points."""
+        """Return the asset's and the contract's values now, at the spot and its two neighbours."""
         motion = self.contract.motion
         centre = int(np.searchsorted(self.points, motion.start))
         near = slice(centre - 1, centre + 2)
@@ -264,6 +277,7 @@ class ValueTable:
 
     @property
     def cell_at_spot(self) -> float:
+        """The mean width of the two cells beside the spot, in the asset's value."""
         return float(np.ptp(self._about_the_spot()[0])) / 2
 
     @cached_property
@@ -272,8 +286,8 @@ class ValueTable:
         spots, values = self._about_the_spot()
         if not (np.diff(spots) > 0).all():  # the mesh is finer than rounding
             raise Unsupported("the mesh would be finer than rounding")
-        bend = 2 * np.diff(np.diff(values) / np.diff(spots)).item() / np.ptp(spots)
-        return np.array([values[1], np.gradient(values, spots)[1], bend])
+        gamma = 2 * np.diff(np.diff(values) / np.diff(spots)).item() / np.ptp(spots)
+        return np.array([values[1], np.gradient(values, spots)[1], gamma])
 
     @cached_property
     def stops_at_once(self) -> bool:
@@ -282,7 +296,7 @@ class ValueTable:
         return bool(self.stops(len(contract.regimes) - 1, now, here)[0])
 
     def stops(self, regimes: Any, times: Floats, x: Floats) -> Flags:
-        """The rule, at times before the horizon."""
+        """Return whether the holder stops in these regimes, at times before the horizon."""
         rows = np.searchsorted(self.times, times, "right") - 1
         # An exercise date's choice is in the first of its two rows, and an eve's in its jump's.
         rows -= (rows > 0) & (self.times[rows - 1] == times) & ~self._jumping[rows - 1]

@@ -1,4 +1,13 @@
-"""Samples the bounds on a table's skeleton, with steps as narrow as a pilot shows to be needed."""
+"""Primal-dual Monte Carlo bounds from a value table, sampled on an adaptive skeleton.
+
+For the discounted reward Z, any stopping time τ, and any martingale M that starts at 0,
+
+    E[Z_τ - M_τ]  ≤  value  ≤  E[sup_t (Z_t - M_t)].
+
+The upper bound is the dual of Rogers (2002), "Monte Carlo valuation of American options", and of
+Haugh and Kogan (2004), "Pricing American options: a duality approach". The table gives τ and M, so
+its errors widen the interval but do not make it wrong. Pilot runs choose how narrow the steps are.
+"""
 
 from __future__ import annotations
 
@@ -17,21 +26,27 @@ from .motions import GaussianMotion
 from .refinement import TableSequence
 from .tables import ValueTable
 
-_STEP_COST = 400.0  # in rough nanoseconds
-_LARGEST_LOG_STEP = 1.0  # over which a worth is still near a cubic
+_STEP_COST = 400.0  # of one step, in rough nanoseconds
+_LARGEST_LOG_STEP = 1.0  # over a step of this size in its logarithm, a price is still near a cubic
 _FOR_GAP = 0.55  # the share of the width that may lie between the bounds. The rest is for noise
 _ERROR_PER_GAP = 0.25  # a first guess at the steps' error that gives a gap, which pilots correct
-_MOST_ERROR = 1e-3  # beyond which the steps are no fewer
-_PILOT, _FEWEST_PATHS, _MOST_PILOTS = BLOCK, 4 * BLOCK, 10
+_MOST_ERROR = 1e-3  # allowing the steps a larger error would not make them fewer
+_PILOT = BLOCK  # the paths in a pilot run
+_FEWEST_PATHS = 4 * BLOCK  # in the final sample, unless the limit on work forbids so many
+_MOST_PILOTS = 10  # after this many, the last one's settings are used
 _SPARE = 2  # times the paths that a pilot asks for, since it may have missed the wildest
-_MOSTLY_FREE = 0.1  # if the table holds back more than this share of the steps, it is the limit
-# Otherwise a pilot shrinks the steps' error a little more than in proportion, up to so many times.
-_BEYOND, _MOST_ASKED = 1.3, 8
+_MOSTLY_FREE = 0.1  # if the table is too coarse for more than this share of steps, it is refined
+_OVERSHOOT = 1.3  # otherwise the steps' error shrinks by this much more than in proportion
+_MOST_SHRINK = 8  # the largest factor by which one pilot shrinks it
 
 
 @dataclass(frozen=True)
 class Walks:
-    """A sampling task. Its "price" is the lower bound."""
+    """The sampling task for both bounds.
+
+    Its columns are the lower bound ("price"), the upper bound, whether the rule was paid anything,
+    the number of steps, and the number of those that the table was too coarse to narrow enough.
+    """
 
     table: ValueTable
     error: float
@@ -52,16 +67,18 @@ class Walks:
             widest,
             regimes.nonnegative,
         )
-        found = guided.walk(self.table.solved, *terms, key, first_block * BLOCK, n_paths, threads)
-        return Moments.of(self.layout.stack(price=found.lower, **found._asdict()))
+        outcomes = guided.walk(
+            self.table.solved, *terms, key, first_block * BLOCK, n_paths, threads
+        )
+        return Moments.of(self.layout.stack(price=outcomes.lower, **outcomes._asdict()))
 
 
 def tuned(
     sequence: TableSequence, goal: float, budget: Budget, most_entries: float, most_work: float
 ) -> tuple[TableSequence, Walks, int]:
-    """Narrows the steps, or refines the table, until the interval would be within `goal`.
+    """Narrow the steps, or refine the table, until the interval would be within `goal`.
 
-    It also gives the number of paths for that.
+    Return the tables, the sampling task, and the number of paths to sample.
     """
     error = min(_ERROR_PER_GAP * _FOR_GAP * goal / sequence.scale, _MOST_ERROR)
     key, clock = subkey(budget.key, Purpose.GUIDED_PILOT), sequence.table.contract.compiled.clock
@@ -78,7 +95,7 @@ def tuned(
         if excess <= 1 or 2 * walks.cost * _FEWEST_PATHS > most_work:
             break
         if not held_back:
-            error /= min(_BEYOND * excess, _MOST_ASKED)
+            error /= min(_OVERSHOOT * excess, _MOST_SHRINK)
         elif sequence.may_refine(most_entries):
             sequence = sequence.finer()
         else:
