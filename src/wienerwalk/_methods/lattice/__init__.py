@@ -1,1 +1,1 @@
-"""Values of functions of (t, B_t), with no sampling."""
+"""Backward induction on a lattice, for functions of (t, B_t), with no sampling."""

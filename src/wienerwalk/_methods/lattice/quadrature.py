@@ -1,4 +1,13 @@
-"""Values of functions of (t, B_t), by integrating backwards on a lattice in time and B."""
+"""Values functions of (t, B_t) by quadrature: backward induction on a lattice in time and B.
+
+With the discounted reward Z, the continuation value at a node of the clock is
+
+    C(t, b) = E[V(t + ΔT, b + ΔB)],
+
+where (ΔT, ΔB) is the clock's next step. V is Z at the horizon, max(Z, C) where stopping is allowed,
+and C elsewhere. `steps.py` computes the expectation. The result is the value on the given clock,
+with no sampling error.
+"""
 
 from __future__ import annotations
 
@@ -27,25 +36,37 @@ from .steps import Slice, gaussian_step, skeleton_steps
 _DEFAULT_STEPS = 2048  # of the skeleton: they leave an American put about 1e-5 of its value short
 _NO_EXIT = 100  # if the mesh² is this many times the time left, an exit is a ten-sigma event
 _REACH = 7  # standard deviations of B on each side of 0
-# Spacing for an error near 1e-6: points to a grid step's standard deviation, or to the reach.
-_PER_DEVIATION, _PER_REACH = 8, 1500
-_PER_MESH, _PER_ROOT_TIME = 8, 64  # the same on a skeleton with dates
-_ALIGNED = 4  # the sweep's vector code takes a multiple of twice this many points
-_STEP_COST, _DATE_COST, _LONGEST = 500, 3e4, 300 * SECOND  # for each point, and for the whole job
+# These four set the spacing in B, for an error near 1e-6.
+_PER_DEVIATION = 8  # on a grid: the fewest points to the standard deviation of a typical step
+_PER_REACH = 1500  # on a grid: the fewest points from 0 to the lattice's end
+_PER_MESH = 8  # on a skeleton with dates: the fewest points to a mesh
+_PER_ROOT_TIME = 64  # on a skeleton with dates: about the fewest points to √(time left)
+_ALIGNED = 4  # the vector code of `_core/lattice.pyx` takes a multiple of twice this many points
+_STEP_COST = 500  # of a step of the clock, for each point, in rough nanoseconds
+_DATE_COST = 3e4  # of a date, for each point, in rough nanoseconds
+_LONGEST = 300 * SECOND  # a job that would take longer is refused
 
 
 def lattice_clock(problem: Problem, exercise: Exercise) -> Clock:
-    """For a plain horizon. With dates alone to stop on, a grid through them is exact."""
+    """Return the clock to use for a plain horizon.
+
+    If stopping is allowed only on dates, a grid through them is exact.
+    """
     if exercise.dates is not None:
         return grid(problem, 1)
     return Skeleton(problem.horizon, mesh=math.sqrt(problem.time_left / _DEFAULT_STEPS))
 
 
 class Lattice:
-    """The clock's own value and first-step derivative, and a table over (t, B).
+    """A problem solved by backward induction on a lattice in time and B.
 
-    The table holds the gain from going on if there is an `exercise`, and else the value.
-    `floor` is the least reward on the lattice.
+    It keeps a table over (t, B). That holds the continuation value less the reward if there is an
+    `exercise`, and otherwise the value.
+
+    Attributes:
+        value: the value now, on the given clock.
+        derivative: E[V ΔB] / E[ΔT] over the clock's first step.
+        floor: the least reward on the lattice.
     """
 
     def __init__(
@@ -79,9 +100,9 @@ class Lattice:
                 self.tabulate(np.array([start]), finite(continuation)[None], interval)
                 ahead = Slice(start, interval - 1, continuation)
         reward = float(self.rewards(zero + problem.start, zero, first)[0, 0])
-        going_on = float(continuation[len(continuation) // 2])
-        self.stops_at_once = self.allows(problem.start) and self.floor < reward >= going_on
-        self.value = reward if self.stops_at_once else going_on
+        continuation_now = float(continuation[len(continuation) // 2])
+        self.stops_at_once = self.allows(problem.start) and self.floor < reward >= continuation_now
+        self.value = reward if self.stops_at_once else continuation_now
 
     def _lay_out(self, gaps: Floats, on_grid: bool) -> None:
         """Choose the `points` in B, with 0 in the middle."""
@@ -111,7 +132,7 @@ class Lattice:
         return np.asarray(origin.state[self._place] + moved)
 
     def rewards(self, times: Floats, points: Floats, interval: int) -> Floats:
-        """The discounted payoff, shaped (times, points)."""
+        """Return the discounted payoff, shaped (times, points)."""
         compiled, shape = self.compiled, (len(times), len(points))
         states = np.empty((len(compiled.origin.state), *shape))
         states[:] = compiled.origin.state[:, None, None]
@@ -122,7 +143,10 @@ class Lattice:
         return rewards.reshape(shape)
 
     def values(self, ahead: Slice, points: Floats) -> Floats:
-        """At a date, anywhere. Only the smooth part is interpolated; the payoff is exact."""
+        """Return the value on the date `ahead`, at any values of B.
+
+        Only the smooth continuation value is interpolated. The payoff is evaluated exactly.
+        """
         rewards = self.rewards(np.array([ahead.time]), points, ahead.interval)[0]
         if ahead.continuation is None:
             return np.asarray(rewards)
@@ -133,12 +157,15 @@ class Lattice:
         return np.asarray(np.maximum(going_on, rewards) if self.allows(ahead.time) else going_on)
 
     def subdivided(self, ahead: Slice, parts: int, margin: int) -> Floats:
-        """The values at the midpoints of `parts` pieces of each cell, with `margin` more cells at
-        either end."""
+        """Return the values at the midpoints of `parts` equal pieces of each cell.
+
+        The lattice is extended by `margin` cells at either end.
+        """
         pieces = np.arange((len(self.points) - 1 + 2 * margin) * parts) + 0.5
         return self.values(ahead, self.points[0] + self.spacing * (pieces / parts - margin))
 
     def tabulate(self, times: Floats, continuation: Floats, interval: int) -> None:
+        """Add rows to the table, given the continuation values at these times, latest first."""
         if self.exercise is not None and len(times):
             continuation = continuation - self.rewards(times, self.points, interval)
         self._rows.extend(zip(times, continuation, strict=True))
@@ -149,8 +176,11 @@ class Lattice:
         return np.array(times), np.array(rows)
 
     def interpolate(self, times: Floats, coordinates: Floats, shift: float = 0) -> Floats:
-        """The table at these times and coordinates, with B moved by `shift`. Between its times it
-        takes the latest row, so that no date is looked across."""
+        """Return the table at these times and coordinates, with B moved by `shift`.
+
+        It is linear in B. In time it takes the latest row, so that it never interpolates across a
+        date.
+        """
         marks, table = self._table
         row = (np.searchsorted(marks, times, side="right") - 1).clip(0)
         brownian = (coordinates - self._coordinates(times, np.zeros(()))) / (
@@ -162,12 +192,14 @@ class Lattice:
         return np.asarray(low + (place - column) * (high - low))
 
     def slopes(self, times: Floats, coordinates: Floats) -> Floats:
-        """The table's derivative in B."""
+        """Return the table's derivative in B, by a central difference."""
         up, down = (self.interpolate(times, coordinates, side * self.spacing) for side in (1, -1))
         return (up - down) / (2 * self.spacing)
 
 
 class LatticePolicy(Policy):
+    """The rule that stops where going on gains nothing, unless the reward is at its floor."""
+
     def __init__(self, lattice: Lattice, exercise: Exercise) -> None:
         super().__init__(lattice.compiled, exercise)
         self.lattice = lattice
@@ -178,6 +210,7 @@ class LatticePolicy(Policy):
 
 
 def by_quadrature(problem: Problem, clock: Clock, allowed: Exercise, budget: Budget) -> Stopping:
+    """Solve a stopping problem on a lattice. Both bounds are the value on this clock."""
     lattice = Lattice(problem, clock, allowed, budget)
     clock = lattice.compiled.clock
     value = Estimate(lattice.value, 0.0, 0, clock)

@@ -1,6 +1,15 @@
-"""Takes a lattice back from one date to the one before.
+"""Takes a lattice back from one date to the one before, on a grid or on a skeleton.
 
-Each function returns the value of going on from `start`, and E[V ΔB] / E[ΔT] from B = 0 there.
+A grid's step is a convolution with a Gaussian kernel. On a skeleton, B moves by ±mesh after an exit
+time with density f, so with a time s left to the date the value solves a renewal equation,
+
+    C(t, b) = ∫₀ˢ f(u) [V(t + u, b + mesh) + V(t + u, b - mesh)] / 2 du + L(s, b),
+
+where L comes from the steps that reach the date before they exit. The integral is taken with V
+linear in time between evenly spaced *ticks*.
+
+`gaussian_step` and `skeleton_steps` each return the continuation values at `start`, and E[V ΔB] /
+E[ΔT] from B = 0 there.
 """
 
 from __future__ import annotations
@@ -22,22 +31,27 @@ if TYPE_CHECKING:
 
 _LONGEST_STEP = 28  # in units of mesh²: a longer one has probability 1e-15
 _ONE_MODE = 2.5  # from here on, the exit density is a single exponential to 1e-10
-_DEVIATIONS = 8  # at which a Gaussian kernel is cut off
+_DEVIATIONS = 8  # standard deviations at which a Gaussian kernel is cut off
 _GAUSS_POINTS = 12  # in each tick, which integrate the exit density to rounding error
-# Pieces that a cell is cut into, to place a payoff's kinks and jumps, and a smooth value's.
-_PAYOFF_PIECES, _VALUE_PIECES = 64, 4
-# Likewise for one mesh: at most, and at least. In between, all the pieces fit the last number.
-_MOST_PAYOFF_PIECES, _MOST_VALUE_PIECES, _FEWEST_PIECES, _ALL_PIECES = 2048, 256, 64, 2**21
+# On a grid, each cell is cut into pieces.
+_PAYOFF_PIECES = 64  # at the horizon, to place the payoff's kinks and jumps
+_VALUE_PIECES = 4  # at earlier dates, where the value is smoother
+# On a skeleton, each mesh is cut into pieces.
+_MOST_PAYOFF_PIECES = 2048  # at the horizon, to place the payoff's kinks and jumps
+_MOST_VALUE_PIECES = 256  # at earlier dates, where the value is smoother
+_FEWEST_PIECES = 64  # however large the lattice is
+_ALL_PIECES = 2**21  # between those bounds, this limits the pieces that all the points sum over
 _FADED = 32  # a mode that falls by this exponent within a tick is left out
-# Ticks of time: this many in all, but within these bounds for each mesh².
-_TICKS, _FEWEST_TICKS, _MOST_TICKS = 4096, 16, 512
-_POINTS_AT_ONCE = 2**18  # swept between two looks at Ctrl-C
-_TABLE_SPACING = 0.5  # of the rows kept for a rule, in units of mesh²
+_TICKS = 4096  # over all the time left, if the next two bounds allow
+_FEWEST_TICKS = 16  # for each mesh² of time, to resolve the exit density
+_MOST_TICKS = 512  # for each mesh² of time, on a coarse skeleton
+_POINTS_AT_ONCE = 2**18  # lattice points that are solved between two checks for Ctrl-C
+_TABLE_SPACING = 0.5  # the time between the rows that are kept for a rule, in units of mesh²
 
 
 @dataclass(frozen=True)
 class Slice:
-    """A date, the interval that it ends, and the value of going on from it: None at the horizon."""
+    """A date, the interval that it ends, and its continuation values, or None at the horizon."""
 
     time: float
     interval: int
@@ -47,6 +61,7 @@ class Slice:
 def gaussian_step(
     lattice: Lattice, ahead: Slice, start: float, bar: Progress
 ) -> tuple[Floats, float]:
+    """Go back from the date `ahead` to `start` in one Gaussian step."""
     from scipy.ndimage import correlate1d
 
     step, spacing, half = ahead.time - start, lattice.spacing, len(lattice.points) // 2
@@ -70,8 +85,11 @@ def gaussian_step(
 
 
 def _lag_weights(tick: float, count: int) -> tuple[Floats, Floats]:
-    """The exit density's integrals against the hat function at each lag from 1 to `count`, and
-    against just the later half of the hat at each lag from 0."""
+    """Return the quadrature weights of the exit density, for values that are linear between ticks.
+
+    The first array has its integrals against the hat function at each lag from 1 to `count`. The
+    second has those against only the later half of the hat, at each lag from 0.
+    """
     points, weights = gauss_legendre(_GAUSS_POINTS)
     masses = tick * weights * exit_time.pdf(tick * (np.arange(count + 1)[:, None] + points))
     rising, falling = (masses * points).sum(axis=1), (masses * (1 - points)).sum(axis=1)
@@ -81,8 +99,11 @@ def _lag_weights(tick: float, count: int) -> tuple[Floats, Floats]:
 
 
 class _Landing:
-    """What steps that reach the date add to the value. They end at y in (-1, 1) with the density
-    of B killed at ±1, which is a sum of cosines that each decay at their own rate."""
+    """The part of the value that comes from steps which reach the date before they exit.
+
+    They end at y in (-1, 1) with the density of B killed at ±1. That is a sum of cosines, each of
+    which decays at its own rate.
+    """
 
     def __init__(self, lattice: Lattice, ahead: Slice, reach: int, tick: float) -> None:
         most = _MOST_PAYOFF_PIECES if ahead.continuation is None else _MOST_VALUE_PIECES
@@ -98,10 +119,12 @@ class _Landing:
         self.projections = np.einsum("my,xy->mx", shapes, self.stencils)
 
     def values(self, spans: Floats) -> Floats:
+        """Return E[V; no exit] at every point, for each of these spans of time to the date."""
         decays = np.exp(-DECAY * spans[:, None] * self.modes**2)
         return np.asarray(np.einsum("tm,mx->tx", decays, self.projections))
 
     def moment(self, span: float, point: int) -> float:
+        """Return E[V y; no exit] from one point, with this span of time to the date."""
         density = killed_density(span, self.y)
         mean = (density * self.y * self.stencils[point]).sum() / max(density.sum(), TINY)
         return float(exit_time.sf(span) * mean)
@@ -110,7 +133,10 @@ class _Landing:
 def skeleton_steps(
     lattice: Lattice, ahead: Slice, start: float, bar: Progress
 ) -> tuple[Floats, float]:
-    """Spans of time are in units of mesh² here, and moves of B in units of the mesh."""
+    """Go back from the date `ahead` to `start` on a skeleton, tick by tick.
+
+    Spans of time are in units of mesh² here, and moves of B in units of the mesh.
+    """
     compiled, points, gap = lattice.compiled, lattice.points, ahead.time - start
     mesh, width = compiled.clock.mesh, len(points)
     span, reach = gap / mesh**2, round(mesh / lattice.spacing)
@@ -118,10 +144,8 @@ def skeleton_steps(
     tick, near = span / count, min(count, math.ceil(_LONGEST_STEP * count / span))
     hats, later_halves = _lag_weights(tick, near + 1)
     lags = max(2, min(near, math.ceil(_ONE_MODE / tick)))
-    landing, neighbours = (
-        _Landing(lattice, ahead, reach, tick),
-        [width // 2 + reach, width // 2 - reach],
-    )
+    landing = _Landing(lattice, ahead, reach, tick)
+    neighbours = [width // 2 + reach, width // 2 - reach]
 
     american = lattice.allows(start + gap / 2)
     at_date = lattice.values(ahead, points)
