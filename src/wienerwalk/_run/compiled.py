@@ -31,14 +31,15 @@ from .problems import Problem
 from .recordings import Origin, Past, Recording
 from .sampling import whole_blocks
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
-DOUBLE = 8  # bytes
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples modulo 1 give irregular weights
+DOUBLE = 8  # the bytes in one number
 _BATCH_BYTES = 2**24  # recorded at a time: enough for Python callbacks, and about a cache's worth
-# In bytes, to which long paths may stretch a batch so that it feeds all threads.
+# Long paths may stretch a batch to this many bytes, so that it feeds all threads.
 _LARGEST_BATCH = 2**29
-# A skeleton's number of exits has a standard deviation of √(2n/3), so this is over six of them. The
-# second number covers the skew on short paths.
-_SPARE_PER_ROOT, _SPARE_NODES = 5, 6
+# Spare nodes in a recording, for each root of the mean number of steps n. A skeleton's number of
+# exits has a standard deviation of √(2n/3), so this is over six of them.
+_SPARE_PER_ROOT = 5
+_SPARE_NODES = 6  # further spare nodes, which cover the skew on short paths
 
 
 Moves = tuple[tuple[int, float], ...]
@@ -58,13 +59,12 @@ class Run:
 class CompiledProblem:
     """The graph of one problem on one clock, and the machine that runs it.
 
-    Every one can output time, the discounted `reward`, each asset's coordinate, and B. A method
-    that needs more extends `_more_outputs`. The reward includes the cash flows so far, and is that
-    of whoever may stop: an issuer's is the holder's loss.
+    It can always output time, the discounted `reward`, each asset's coordinate, and B. A method
+    that needs more overrides `_more_outputs`. The reward includes the cash flows so far, and is
+    that of whoever may stop: an issuer's reward is the holder's loss.
 
     Attributes:
-        rewards: one for each of a list of payoffs. The `reward` is then a blend of them, for
-            pilots.
+        rewards: the reward of each payoff. With several, `reward` is a blend of them for pilots.
         seen: the outputs whose whole paths the user's functions take.
     """
 
@@ -83,8 +83,8 @@ class CompiledProblem:
             start=problem.start,
             columns=self._columns,
         )
-        # The last bit of a past value matters only at a jump, and an adjoint takes its test for
-        # one.
+        # The last bit of a past value matters only if the payoff jumps, and a reverse pass would
+        # mistake the lookup that restores it for a jump.
         if problem.history is not None and (self._columns is None or problem.traits.jumps):
             program.past = problem.history[1].ravel()
         self.dynamics = self.model.build(program)
@@ -98,9 +98,10 @@ class CompiledProblem:
             self.reward = weighted(1 + np.arange(len(self.rewards)) * _GOLDEN % 1, self.rewards)
         self._check_traits()
         self.seen: list[Node] = []
-        own = [TIME, self.reward, *self.coordinates, *self._factors(), *self.rewards * bool(others)]
-        self.outputs = Outputs(program, own + self._more_outputs())
-        self.seen += (each for node in self.outputs.path_functions for each in node.inputs)
+        separate_rewards = self.rewards if others else []
+        standard = [TIME, self.reward, *self.coordinates, *self._factors(), *separate_rewards]
+        self.outputs = Outputs(program, standard + self._more_outputs())
+        self.seen += (source for node in self.outputs.path_functions for source in node.inputs)
         self.executable, self._untried = self.outputs.driven, True
         self.noise = BurqJones() if getattr(clock, "sampler", "") == "burq-jones" else Noise()
 
@@ -108,13 +109,14 @@ class CompiledProblem:
         return type(self), self._arguments
 
     def again(self, problem: Problem, clock: Clock) -> Self:
-        """Of the same kind, for another problem."""
+        """Compile another problem and clock with the same class and options."""
         return type(self)(problem, clock, *self._arguments[2:])
 
     def _build_rewards(self) -> list[Node]:
-        return [self._reward_of(each, self.dynamics.signals) for each in self.problem.entries]
+        return [self._reward_of(payoff, self.dynamics.signals) for payoff in self.problem.entries]
 
     def _reward_of(self, payoff: Payoff, signals: Signals) -> Node:
+        """Build a payoff's discounted value plus its cash flows so far, negated for an issuer."""
         earlier = len(self.program.ledger.totals)
         self.payoff = build(payoff, self.program, signals)
         reward = self.payoff if self.discount is ONE else self.payoff * self.discount
@@ -141,9 +143,13 @@ class CompiledProblem:
 
     @cached_property
     def running(self) -> Node:
-        """0 once the reward is sure not to change again, as far as that is known."""
-        ledger, own = self.program.ledger, self.program.graph([self.payoff])
-        alone = len(ledger.totals) == 1 and not own.recurrences and TIME not in own.uses
+        """A node that is 0 once the reward is known not to change again, and otherwise 1."""
+        ledger, payoff_graph = self.program.ledger, self.program.graph([self.payoff])
+        alone = (
+            len(ledger.totals) == 1
+            and not payoff_graph.recurrences
+            and TIME not in payoff_graph.uses
+        )
         return ledger.running if alone and not self.model.random_rate else ONE
 
     @property
@@ -154,55 +160,57 @@ class CompiledProblem:
 
     @cached_property
     def steps(self) -> float:
-        """About how many a path takes."""
+        """The approximate number of steps in a path."""
         return count_steps(self.clock, self.model.banded, self.problem.start)
 
     @cached_property
     def cost(self) -> float:
-        """Of a path, in rough nanoseconds."""
+        """The cost of one path, in rough nanoseconds."""
         lowered, banded = self.executable.lowered, self.model.banded
         step = costs.STEP + costs.NORMAL * self.model.factors
         step += lowered.cost
         step += costs.PATH_FUNCTION * self.program.whole_paths
         if not self.program.on_grid:
-            step += costs.INSIDE_BAND * (banded - 1) + costs.BURQ_JONES * (
-                type(self.noise) is BurqJones
-            )
+            exit_cost = costs.BURQ_JONES if type(self.noise) is BurqJones else 0.0
+            step += costs.INSIDE_BAND * (banded - 1) + exit_cost
             step += costs.LANDING * banded * len(self.program.dates) / self.steps
         return costs.PATH + self.program.python_cost + step * self.steps
 
     @cached_property
     def cost_of_model(self) -> float:
-        """Roughly, what is left of that on a grid with no payoff."""
+        """The cost of one path on a grid with no payoff, in rough nanoseconds."""
         graph = self.program.graph(self.coordinates)
         fused = [rule.fused for rule in graph.recurrences.values() if rule.fused]
         step = sum(op.cost for op in (*fused, *(node.op for node in graph.order if node.inputs)))
         return costs.PATH + (costs.STEP + costs.NORMAL * self.model.factors + step) * self.steps
 
     def threads(self, wanted: int) -> int:
-        """Threads would only queue for the GIL if Python is called at every step."""
+        """Return the threads to use: one if every step calls Python, and so needs the GIL."""
         return 1 if self.executable.lowered.needs_gil else wanted
 
     def step_after(self, time: float, opening: float = 0) -> float:
-        """The mean length of the step from this time."""
+        """Return the mean length of the step from this time."""
         return self.problem.step_after(self.clock, time, opening)
 
     def place(self, state: Node) -> int:
-        """Where a state is among the kept rows."""
+        """Return a state's index among the rows that the machine keeps from step to step."""
         return self.executable.lowered.places[self.outputs.simplified(state)]
 
     def now(self, state: Node) -> float:
-        """Its value at the valuation time."""
+        """Return a state's value at the valuation time."""
         return float(self.origin.state[self.place(state)])
 
     def rows_now(self, state: Node) -> Floats:
-        """The same for all its rows. They are 0 if no output needs it."""
+        """Return all of a state's rows at the valuation time, or zeros if no output needs it."""
         if (place := self.outputs.place(state)) is None:
             return np.zeros(state.op.width)
         return self.origin.state[place : place + state.op.width]
 
     def displaced(self, state: Floats, places: Sequence[int], moves: Moves) -> Floats:
-        """The kept rows with some assets moved, given where each one's coordinate is among them."""
+        """Return a copy of the kept rows with some assets moved.
+
+        `places` gives the index of each asset's coordinate among those rows.
+        """
         state = state.copy()
         for asset, amount in moves:
             unit = self.dynamics.signals[asset].unit
@@ -210,17 +218,23 @@ class CompiledProblem:
         return state
 
     def moved_origin(self, moves: Moves) -> Origin:
-        """The payoff is yet to see the move. A nudge of 0 shows it."""
+        """Return the origin with some assets moved, before the payoff has seen the move.
+
+        A nudge of 0, which is a first step that takes no time, then shows the move to the payoff.
+        """
         places = [self.place(x) for x in self.coordinates]
         return Origin(self.displaced(self.origin.state, places, moves), self.origin.past)
 
     def shown_origin(self, moves: Moves) -> Origin:
-        """The payoff has seen the move, which took no node of its own."""
+        """Return the origin with some assets moved, after the payoff has seen the move.
+
+        The move takes no node of its own.
+        """
         if not moves:
             return self.origin
-        nudge, where = np.zeros(self.model.factors), (0, 0, 1, 1, self.capacity())
+        nudge, one_path = np.zeros(self.model.factors), (0, 0, 1, 1, self.capacity())
         before, after = (
-            self._record(self.draw(origin, nudge=nudge), self.seen, (), True, *where)
+            self._record(self.draw(origin, nudge=nudge), self.seen, (), True, *one_path)
             for origin in (self.origin, self.moved_origin(moves))
         )
         fixed = {output: float(before.of(output)[0, 0]) for output in self.seen}
@@ -249,15 +263,13 @@ class CompiledProblem:
         executable: Executable | None = None,
         **options: Any,
     ) -> Run:
-        """Random paths from the origin, which may `leap` from date to date, with no exits.
+        """Prepare random paths from the origin.
 
-        The options are those of the engine's `Sampler`.
+        With `leap`, they go straight from date to date, with no exits. The `options` are those of
+        the engine's `Sampler`.
         """
-        origin, model, mesh = (
-            origin or self.origin,
-            self.model,
-            math.inf if leap else self.clock.mesh,
-        )
+        origin, model = origin or self.origin, self.model
+        mesh = math.inf if leap else self.clock.mesh
         dates = self.program.dates
         stepper = steppers.Sampler(
             noise or self.noise, dates, mesh, factors or model.factors, model.banded, **options
@@ -267,11 +279,11 @@ class CompiledProblem:
         return Run(walk, executable, origin.past, origin.fixed)
 
     def follow_brownian(self, times: Floats, brownian: Floats) -> Run:
-        """Paths from time 0 that are given by B, shaped (n_paths, n_nodes, n_factors)."""
+        """Prepare paths from time 0 that follow B, shaped (n_paths, n_nodes, n_factors)."""
         return self._follow(self.executable, self.executable.start(), times, brownian, True)
 
     def follow_values(self, times: Floats, values: Floats) -> Run:
-        """Paths from time 0 that are given by values, shaped (n_paths, n_nodes, n_assets)."""
+        """Prepare paths from time 0 that follow values, shaped (n_paths, n_nodes, n_assets)."""
         signals = enumerate(self.dynamics.signals)
         seen = np.stack([signal.coordinate_of(values[:, :, k]) for k, signal in signals], axis=-1)
         starts = self._observer.start(
@@ -293,7 +305,7 @@ class CompiledProblem:
         return Run(Walk(executable.machine, stepper, starts), executable, self._no_past(), {})
 
     def capacity(self) -> int:
-        """Nodes that all but one path in many millions stay within."""
+        """Return a number of nodes that all but one path in many millions stay within."""
         spare = _SPARE_PER_ROOT * math.sqrt(self.steps) + _SPARE_NODES
         return math.ceil(self.steps + (0 if self.program.on_grid else spare)) + 1
 
@@ -309,7 +321,11 @@ class CompiledProblem:
         threads: int,
         capacity: int,
     ) -> Recording:
-        """Only the engine's share: a hosted output's field is left to be filled."""
+        """Run the engine and record its outputs, again with more room if a path outgrows
+        `capacity`.
+
+        The field of a hosted output, which Python computes, is left for the caller to fill.
+        """
         rows, hosted = run.executable.rows, self.outputs.hosted
         wanted = indices([TIME_ROW if output in hosted else rows[output] for output in outputs])
         wanted = indices([*wanted, *run.executable.kept]) if states else wanted
@@ -346,15 +362,15 @@ class CompiledProblem:
         capacity: int | None = None,
         padded: bool = False,
     ) -> Recording:
-        """Time, the reward and `outputs` at every node, and `finals` at the last.
+        """Record time, the reward and `outputs` at every node, and `finals` at the last.
 
-        Unless it is `padded`, what follows a path's last node is undefined. A `PathPayoff` that
-        gives one number a path counts only at the last node.
+        Unless the recording is `padded`, what follows a path's last node is undefined. A
+        `PathPayoff` that gives one number a path counts only at the last node.
         """
         hosted, feeds = self.outputs.hosted, self.outputs.feeds
         outputs = [TIME, self.reward, *outputs, *dict.fromkeys(self.seen + feeds)]
-        where = (key, first_block, n_paths, threads, capacity or self.capacity())
-        recording = self._record(run, outputs, finals, states, *where)
+        batch = (key, first_block, n_paths, threads, capacity or self.capacity())
+        recording = self._record(run, outputs, finals, states, *batch)
         if padded or self.seen:
             drivers.pad(recording.data, recording.lengths, threads)
         if hosted:
@@ -381,7 +397,11 @@ class CompiledProblem:
         whole: Callable[[Sequence[Node]], tuple[Floats, Floats]],
         nodes: slice | int,
     ) -> dict[Node, Floats]:
-        """The hosted outputs at these nodes of the `whole` paths, at which the feeds are given."""
+        """Compute the hosted outputs, which call the user's functions of whole paths, at `nodes`.
+
+        `feeds` has the engine's outputs at those nodes, and `whole` returns the paths for a
+        function.
+        """
 
         def on_paths(function: Callable[..., Any], inputs: Sequence[Node]) -> Floats:
             return payoff_values(function, *whole(inputs))[:, nodes]
@@ -391,7 +411,7 @@ class CompiledProblem:
     def batches(
         self, first_block: int, n_paths: int, n_fields: int, threads: int
     ) -> Iterator[tuple[int, int]]:
-        """(first block, number of paths) of each piece that is small enough to record."""
+        """Yield (first block, number of paths) of each batch that is small enough to record."""
         n_fields += len((TIME, self.reward)) + 2 * len(self.seen)  # whole paths are copied
         block_bytes = DOUBLE * BLOCK * self.capacity() * n_fields
         size = whole_blocks(BLOCK * (_BATCH_BYTES // block_bytes))

@@ -1,4 +1,4 @@
-"""A problem's discount, as nodes."""
+"""Builds a problem's discount factor, exp(-∫ r dt) from the valuation time, as graph nodes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from .problems import Problem
 
 
 def open_ledger(problem: Problem, program: Program, short_rate: Node | None) -> Ledger:
-    """`short_rate` is the rate at each node, if it is random."""
+    """Return a ledger with the problem's discount and no cash flows yet.
+
+    `short_rate` is the rate at each node if it is random, and is integrated by the trapezoidal
+    rule.
+    """
     problem = problem.discounted_as or problem
     rate, start = problem.description.rate, problem.start
     if short_rate is not None:
@@ -30,7 +34,10 @@ def open_ledger(problem: Problem, program: Program, short_rate: Node | None) -> 
 
 
 def _accrued(program: Program, rate: Node, table: object) -> Ledger:
-    """Step by step. It is a record, so that it also follows observed paths."""
+    """Return a ledger whose discount accrues step by step.
+
+    Its exponent is a state with the role of a record, so that it also follows observed paths.
+    """
     program.role = Role.RECORD
     rate, exponent = program.shifted(rate, "rate", table=table), program.state(0)
     accrued = where(program.start < TIME, rate * STEP_LENGTH, 0)

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Chunk = tuple[int, int, int]
-"""The key, the first block, and the number of paths."""
+"""A run of paths: its random key, its first block, and its number of paths."""
 Work = Callable[[int, int, int, int], T]
-"""Samples a chunk on a number of threads."""
+"""A function that samples a chunk on a number of threads."""
 
 _POLL = 0.2  # seconds between looks at a future; on Windows, Ctrl-C cannot end a longer wait
 _MOST_IN_FLIGHT = 1024  # chunks: enough for a large cluster, and their results take little memory
@@ -99,10 +99,10 @@ def _cancel(executor: Executor, futures: Collection[Future[T]]) -> None:
 def farm_out(
     task: Work[T], chunks: Iterator[Chunk], executor: Executor, threads: int, n_threads: int | None
 ) -> Iterator[T]:
-    """Results in order, with a bounded number of chunks in flight.
+    """Yield the chunks' results in order, with a bounded number of chunks in flight.
 
-    Dask replaces a dead worker by itself. A process pool cannot, so then the rest runs here, on
-    `threads`. Workers take `n_threads`, or else one.
+    Dask replaces a dead worker by itself. A process pool cannot, so then the rest runs in this
+    process, on `threads`. Each worker uses `n_threads`, or else one thread.
     """
     from concurrent.futures import BrokenExecutor
     from itertools import chain, islice

@@ -8,30 +8,33 @@ from .._base.results import Paths, explained
 from .._graph.nodes import Node
 from .compiled import DOUBLE, CompiledProblem
 
-_DEFAULT_PATHS_BYTES = 2**28  # that a verb's result takes at most, unless it is told `n_paths`
-DEFAULT_PATHS = 10_000  # that a verb returns: enough to see a figure to 1% of its spread
+_DEFAULT_PATHS_BYTES = 2**28  # the most that a verb's result takes, unless it is told `n_paths`
+DEFAULT_PATHS = 10_000  # enough to estimate a mean to 1% of the standard deviation over paths
 
 
 class CompiledPaths(CompiledProblem):
-    """Also outputs the assets' `values`."""
+    """A compiled problem that also outputs the assets' `values`."""
 
     def _more_outputs(self) -> list[Node]:
         self.values = [signal.value for signal in self.dynamics.signals]
         return list(self.values)
 
     def count_paths(self, n_paths: int | None, arrays: float, default: int = DEFAULT_PATHS) -> int:
-        """How many paths to keep in that many arrays, having checked that they fit."""
-        each = DOUBLE * self.capacity() * arrays
-        n_paths = n_paths or int(np.clip(_DEFAULT_PATHS_BYTES / each, 2, default))
+        """Return how many paths to keep in this many arrays, having checked that they fit."""
+        path_bytes = DOUBLE * self.capacity() * arrays
+        n_paths = n_paths or int(np.clip(_DEFAULT_PATHS_BYTES / path_bytes, 2, default))
         require_memory(
-            n_paths * each,
+            n_paths * path_bytes,
             f"n_paths={n_paths} with about {self.steps:.3g} nodes each",
             "Lower n_paths, or use a coarser level or mesh.",
         )
         return n_paths
 
     def paths(self, times: Floats, brownian: Floats, values: Floats, lengths: Counts) -> Paths:
-        """From arrays with a last axis, which is dropped for one factor or asset."""
+        """Build the result from arrays whose last axis is the factor or the asset.
+
+        That axis is dropped for a model of a single asset, unless it holds several factors.
+        """
         several = self.model.several
         brownian = brownian if several or self.model.factors > 1 else brownian[:, :, 0]
         values = finite(values if several else values[:, :, 0])

@@ -1,4 +1,13 @@
-"""Chooses clocks for a plain horizon, and the extrapolation that removes their bias."""
+"""Chooses clocks for a plain horizon, and plans the Richardson extrapolation of their bias.
+
+On a grid with step h, a figure is taken to be its limit plus c₁ h^p₁ + c₂ h^p₂ + …, where the
+orders p follow from the model's scheme and from what the payoff watches. A `Plan` holds those
+orders and a sequence of ever finer resolutions, which the multilevel estimator samples. A hedge's
+*nudge*, a first move of B that takes no time, and the bump of a Greek shrink along the same
+sequence.
+
+Methods that work along whole paths get a single clock, from `path_clock`.
+"""
 
 from __future__ import annotations
 
@@ -23,57 +32,66 @@ from .._base.clocks import (
 )
 from .problems import Problem
 
-MOST_STEPS = 2048  # of a path that is recorded for stopping
-# The coarsest of a plain horizon's clocks has this many steps for each unit of the model's pace,
-# and no fewer than these: if its bias falls like h², and if more slowly. It has at most the next
-# number, and the finest the last, since that takes few paths.
-_STEPS_PER_PACE, _STEPS_FOR_SQUARE, _FEWEST_STEPS = 8, 8, 16
-_MOST_FIRST_STEPS, _MOST_FINEST_STEPS = 1024, 2**14
-_MOST_STABLE_STEPS = 2**18  # that a stiff drift may ask for: the fewest paths then take seconds
+MOST_STEPS = 2048  # in a path that is recorded for stopping
+
+# The numbers of steps in a plain horizon's clocks.
+_STEPS_PER_PACE = 8  # in the coarsest, for each unit of the model's pace times the time left
+_STEPS_FOR_SQUARE = 8  # the fewest in the coarsest, if the bias falls like h²
+_FEWEST_STEPS = 16  # the fewest in the coarsest, if the bias falls more slowly
+_MOST_FIRST_STEPS = 1024  # the most in the coarsest, unless stability needs more
+_MOST_FINEST_STEPS = 2**14  # the most in the finest, which can afford them as it takes few paths
+_MOST_STABLE_STEPS = 2**18  # the most for a stiff drift: the fewest paths then take seconds
+_STEPS_WITHOUT_LIMIT = 512  # for a figure that converges too slowly to extrapolate
 _MOST_HALVINGS = 8  # of a nudge alone, whose bias is then far below its noise
-_STEPS_WITHOUT_LIMIT = 512  # for what converges too slowly to extrapolate
 _WHOLE = 1e-6  # a count of steps this near above a whole number is that number
 
-# The value is smooth over these multiples of the distance to the nearer barrier, of a corridor's
-# width, and of the distance over which the drift matches the noise.
-_TO_BARRIER, _OF_CORRIDOR, _OF_DRIFT = 2.5, 1 / 3, 0.5
-# Nudges, as shares of that scale. With no jump the variance stays bounded, so one can be tiny.
-# Otherwise it shrinks from clock to clock, and begins within this share of the root of a step too.
-_TINY_NUDGE, _FIRST_NUDGE, _NUDGE_PER_ROOT = 1e-5, 0.35, 0.5
+# The value is taken to be smooth over the least of these multiples of three distances.
+_TO_BARRIER = 2.5  # of the distance to the nearer barrier
+_OF_CORRIDOR = 1 / 3  # of the width between two barriers
+_OF_DRIFT = 0.5  # of the distance over which the drift matches the noise
+
+# First moves of B, as shares of that smooth scale.
+_TINY_NUDGE = 1e-5  # with no jump the variance stays bounded, so a nudge can be tiny
+_FIRST_NUDGE = 0.35  # otherwise it starts at this, and shrinks from one resolution to the next
+_RULE_OPENING = 0.1  # the first exit step of a stopping rule's hedge, which is not extrapolated
+_RULE_LOOKBACK_OPENING = 0.002  # that step for a lookback, whose bias falls more slowly with it
+_FIRST_TRADE = 0.25  # the square root of `replicate`'s first step, near a barrier
+
+_NUDGE_PER_ROOT = 0.5  # a shrinking nudge also starts within this share of the root of a step
 _USUAL_BIAS = 1 / 6  # of a difference, for each square of its bump's share: by Taylor's series
-# The first exit step of a stopping rule's hedge, which is not extrapolated.
-_RULE_OPENING, _RULE_LOOKBACK_OPENING = 0.1, 0.002
+_MOST_DOUBLINGS = 12  # of `replicate`'s short first step, until it is as long as the others
 
-_FIRST_TRADE, _MOST_DOUBLINGS = 0.25, 12  # the root of `replicate`'s first step, and their number
-
-# Steps along a whole path. A one-factor skeleton's leave an American put a few parts in 10,000
-# short. Steps of several factors cost more, and those between exact dates only tighten a
-# martingale.
-_SKELETON_STEPS, _GRID_STEPS, BETWEEN_DATES_STEPS = 256, 128, 72
-# A model whose pace or drift is high gets up to this many times as many. The two factors put the
-# first increase at a vol of 70%, or at a drift of three times the vol, over a year.
-_MOST_STRETCH, _PACE_FACTOR, _DRIFT_FACTOR = 8.0, 4, 1 / 8
+# The numbers of steps along a whole path.
+_SKELETON_STEPS = 256  # with one factor: these leave an American put a few parts in 10,000 short
+_GRID_STEPS = 128  # fewer, since steps of several factors cost more
+BETWEEN_DATES_STEPS = 72  # fewer still, since steps between exact dates only tighten a martingale
+_MOST_STRETCH = 8.0  # a model whose pace or drift is high gets up to this many times as many
+_PACE_FACTOR = 4  # puts the first increase at a vol of 70%, over a year
+_DRIFT_FACTOR = 1 / 8  # puts it at a drift of about three times the vol, over a year
 _RESOLUTION_FACTOR = 4  # in steps: a change then stands well out of the noise, and costs little
-_DENSE_DATES = 64  # with more, a skeleton spends most of its time landing on them
+_DENSE_DATES = 64  # with more dates, a skeleton spends most of its time landing on them
 
 
 class Resolution(NamedTuple):
-    """A hedge first moves B by ±`nudge`, or if that is 0 reflects the clock's first step."""
+    """A clock and a nudge: one member of the sequence that a figure is extrapolated from.
+
+    A hedge first moves B by ±`nudge`, or if that is 0 reflects the clock's first step.
+    """
 
     clock: Clock
     nudge: float = 0.0
 
 
 class Bias(NamedTuple):
-    """What is known of how a figure depends on its resolution.
+    """What is known of how a figure's bias depends on its resolution.
 
     Attributes:
-        orders: the leading powers of the step in it.
-        proved: whether those are sure.
+        orders: the leading powers of the step in the bias.
+        proved: whether those powers are certain.
         hidden: whether a function that the graph cannot see into may hide a date or a jump.
-        rest: the size of the later powers beside the first, on the first resolution.
-        usual: the least that the first is then taken to be, as a share of the figure, since it may
-            be small by chance where they are not.
+        rest: the size of the later terms relative to the first, on the first resolution.
+        usual: the least that the first term is then taken to be, as a share of the figure. It may
+            be small by chance where the later terms are not.
     """
 
     orders: tuple[float, ...]
@@ -85,13 +103,14 @@ class Bias(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Ever finer resolutions, of which `fewest` to `most` are sampled. With no `bias`, there is
-    one.
+    """A sequence of ever finer resolutions, of which `fewest` to `most` are sampled.
+
+    With no `bias`, there is only the first.
 
     Attributes:
-        steps: about how many the first has, or 0 if the clock stays the same.
-        shrinks: whether the nudge does.
-        finest: the most steps that any may have, beyond the `fewest`.
+        steps: about how many steps the first has, or 0 if the clock stays the same.
+        shrinks: whether the nudge shrinks from one resolution to the next.
+        finest: the most steps that a resolution beyond the `fewest` may have.
     """
 
     problem: Problem
@@ -106,7 +125,8 @@ class Plan:
     def fewest(self) -> int:
         if self.bias is None:
             return 1
-        return 3 + (self.bias.hidden or self.bias.orders[0] < 1)  # two changes can agree by chance
+        # Two changes can agree by chance, so a hidden or slowly falling bias needs a third.
+        return 4 if self.bias.hidden or self.bias.orders[0] < 1 else 3
 
     @property
     def most(self) -> int:
@@ -116,8 +136,11 @@ class Plan:
         return max(self.fewest, 1 + int(math.log2(max(room, 1))))
 
     def resolution(self, number: int) -> Resolution:
-        """If a function is hidden, its grids share no nodes but the dates. Grids that did could all
-        miss the same moment."""
+        """Return the resolution with this number, counting from 0.
+
+        If a function is hidden, the grids are not nested, since nested grids could all miss the
+        same moment.
+        """
         if not number:
             return self.first
         if number not in self._made:
@@ -130,21 +153,25 @@ class Plan:
         return self._made[number]
 
     def narrowed(self, share: float) -> Plan:
-        """Return it with this share of its nudges."""
+        """Return this plan with its nudges multiplied by `share`."""
         return replace(self, first=self.first._replace(nudge=share * self.first.nudge))
 
     def sizes(self, count: int) -> tuple[float, ...]:
-        """The steps of the first resolutions, or else their nudges, as shares of the first one's.
-        The next one's follows."""
+        """Return the step lengths of the first `count` + 1 resolutions, relative to the first.
+
+        If the clock stays the same, they are the nudges' relative sizes instead.
+        """
         if not self.steps:
             return tuple(2.0**-k for k in range(count + 1))
         steps = [count_steps(self.resolution(k).clock, 1, self.problem.start) for k in range(count)]
-        return tuple(steps[0] / each for each in (*steps, 2 * steps[-1]))
+        return tuple(steps[0] / n_steps for n_steps in (*steps, 2 * steps[-1]))
 
 
 def grid(problem: Problem, steps: float, times: int = 1, more: int = 0) -> Grid:
-    """About `steps` steps over the time left, each then cut into `times`, through every date. Each
-    gap between dates may take some `more`."""
+    """Return a grid through every date, with about `steps` steps over the time left.
+
+    Each step is then cut into `times` parts, and each gap between dates gets `more` extra steps.
+    """
     marks = problem.marks
     if len(marks) == 1 or (len(problem.dates) == 2 and steps == times == 1 and not more):
         return Grid(problem.horizon, 1)
@@ -163,7 +190,7 @@ def _stable_steps(problem: Problem) -> float:
 
 
 def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ...]:
-    """The leading powers of the step in a grid's bias. There are none if it is exact."""
+    """Return the leading powers of the step in a grid's bias, or none if the grid is exact."""
     model, traits, formulas = problem.description, problem.traits, problem.formulas
     if model.hurst is not None and (traits.bridges or traits.nodes_only):
         return (model.hurst,)
@@ -181,15 +208,17 @@ def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, .
 
 
 def _gaps(problem: Problem) -> tuple[float, float]:
-    """How far B is from the nearest barrier above, and from the nearest below."""
+    """Return the distances in B to the nearest barrier above and to the nearest below."""
     gaps = problem.barrier_gaps()
     above = min([gap for gap in gaps if gap > 0], default=math.inf)
     return above, min([-gap for gap in gaps if gap < 0], default=math.inf)
 
 
 def smooth_reach(problem: Problem, exercise_dates: Iterable[float] = ()) -> float:
-    """The distance in B over which the value is smooth, on one side of any barrier. A holder may
-    stop on the `exercise_dates`."""
+    """Return the distance in B over which the value is smooth, on one side of any barrier.
+
+    The `exercise_dates` count among the times at which the value may kink.
+    """
     model, start = problem.description, problem.start
     dates = snap([*problem.jumps, *exercise_dates, problem.horizon], problem.dates, problem.horizon)
     reach = math.sqrt(dates[dates > start].min() - start)
@@ -200,7 +229,10 @@ def smooth_reach(problem: Problem, exercise_dates: Iterable[float] = ()) -> floa
 
 
 def safe_scale(problem: Problem) -> float:
-    """The same to both sides, and before the next date of any kind."""
+    """Return the distance in B over which the value is smooth to both sides of the spot.
+
+    It is at most the standard deviation of B up to the next date of any kind.
+    """
     soon = math.sqrt(problem.marks[1] - problem.start)
     return min(smooth_reach(problem), soon, _TO_BARRIER * min(_gaps(problem)))
 
@@ -208,16 +240,16 @@ def safe_scale(problem: Problem) -> float:
 def plan(
     problem: Problem, explicit: Clock | None, *, hedging: bool, jumps: bool, nudged: bool = False
 ) -> Plan:
-    """For `price` or `hedge`, of a reward that `jumps` or not.
+    """Plan the resolutions for `price` or `hedge`, given whether the reward `jumps`.
 
     The user's own clock keeps its own first step, unless the hedge may be `nudged`.
     """
     model, traits = problem.description, problem.traits
     if problem.time_left == 0:
         return Plan(problem, Resolution(explicit or grid(problem, 1)))
-    tiny = _TINY_NUDGE * safe_scale(problem) if hedging and not jumps else 0.0
+    nudge = _TINY_NUDGE * safe_scale(problem) if hedging and not jumps else 0.0
     if explicit:
-        return Plan(problem, Resolution(explicit, tiny * nudged))
+        return Plan(problem, Resolution(explicit, nudge if nudged else 0.0))
     orders = _bias_orders(problem, hedging, jumps)
     if orders and orders[0] < 0.5:
         checks.warn(
@@ -229,7 +261,7 @@ def plan(
     if not orders:
         # A Gaussian first step has no bias, unless something watches the path meanwhile.
         if not (hedging and jumps and traits.bridges):
-            return Plan(problem, Resolution(grid(problem, 1), tiny))
+            return Plan(problem, Resolution(grid(problem, 1), nudge))
         first = Resolution(grid(problem, 1), _FIRST_NUDGE * safe_scale(problem))
         return Plan(
             problem, first, Bias((1.0,) if traits.lookback else (2.0,), False, False), shrinks=True
@@ -243,19 +275,20 @@ def plan(
     # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.
     shrinks = hedging and (jumps or bool(model.order and model.markov))
     if shrinks:
-        tiny = min(
+        nudge = min(
             _FIRST_NUDGE * safe_scale(problem),
             _NUDGE_PER_ROOT * math.sqrt(problem.time_left / steps),
         )
         orders = (0.5, 1.0) if traits.lookback else orders
     bias = Bias(orders, orders == (2.0,), hidden)
-    return Plan(problem, Resolution(grid(problem, steps, more=hidden), tiny), bias, steps, shrinks)
+    return Plan(problem, Resolution(grid(problem, steps, more=hidden), nudge), bias, steps, shrinks)
 
 
 def with_bumps(chosen: Plan, share: float, central: bool) -> Plan:
-    """For differences, whose nudge is their bumps' size as a share of some scales. It shrinks.
+    """Adapt a plan to Greeks by bumping, where the nudge is the bumps' size and shrinks.
 
-    Within those scales the value is smooth, so each further power of a bump brings that share.
+    That size starts at this `share` of the scales over which the value is smooth. So each further
+    power of the bump in the bias brings a factor of that share.
     """
     first, traits = chosen.first._replace(nudge=share), chosen.problem.traits
     orders, rest = ((2.0, 4.0), share**2) if central else ((2.0, 3.0), share)
@@ -269,7 +302,7 @@ def with_bumps(chosen: Plan, share: float, central: bool) -> Plan:
 
 
 def stopping_opening(problem: Problem, step: float) -> float:
-    """A first step for the hedge of a stopping rule, or 0 if the clock's own is short enough."""
+    """Return the mesh of a short first step for a stopping rule's hedge, or 0 if none is needed."""
     model = problem.description
     if model.hurst is not None or not problem.traits.bridges:
         return 0.0
@@ -281,7 +314,7 @@ def stopping_opening(problem: Problem, step: float) -> float:
 
 
 def _stretch(problem: Problem) -> float:
-    """How many times the usual number of steps a path needs."""
+    """Return how many times the usual number of steps a path needs."""
     model = problem.description
     drift = min(model.drift_in_noise(problem.start), checks.LARGEST)
     pace = max(_PACE_FACTOR * model.pace, _DRIFT_FACTOR * drift**2)
@@ -294,7 +327,7 @@ def path_skeleton(problem: Problem) -> Skeleton:
 
 
 def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
-    """For the verbs that work along paths, with a plain horizon.
+    """Return the clock for the verbs that work along paths, with a plain horizon.
 
     A skeleton's step leaves a third of the variance that a grid's does, so it wins with one factor.
     With more, its steps cost ten times as much. It also loses if stopping is only `on_dates`.
@@ -311,8 +344,11 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
 
 
 def trading_clock(problem: Problem) -> Clock:
-    """The same for `replicate`. From a start that is within a step or two of a barrier, its steps
-    begin short and double, since a longer one would hold its ratio long after a touch."""
+    """Return the clock for `replicate`, with a plain horizon.
+
+    It is `path_clock`, unless the start is within a step or two of a barrier. Then the steps begin
+    short and double, since a longer one would hold its hedge ratio long after a touch.
+    """
     clock = path_clock(problem)
     if not (problem.time_left and problem.traits.bridges and problem.traits.barriers):
         return clock
@@ -323,7 +359,7 @@ def trading_clock(problem: Problem) -> Clock:
 
 
 def finer(problem: Problem, clock: Clock, factor: float) -> Clock:
-    """With this many times the steps: a whole number of times, for a grid."""
+    """Return a clock with `factor` times the steps. For a grid, `factor` must be whole."""
     if isinstance(clock, Grid):
         nodes = np.append(0, fixed_nodes(clock))
         return grid_between(nodes[nodes >= problem.start], int(factor))
@@ -331,7 +367,9 @@ def finer(problem: Problem, clock: Clock, factor: float) -> Clock:
 
 
 def path_resolutions(problem: Problem, clock: Clock) -> tuple[list[Clock], int]:
-    """Three clocks, the last about as fine as this or finer, and the factor between their steps.
+    """Return three ever finer clocks, and the factor between their numbers of steps.
+
+    The last is about as fine as `clock`, or finer.
 
     Even the coarsest has every date, and is stable. So dense dates or a stiff drift take a smaller
     factor, and may take more steps.

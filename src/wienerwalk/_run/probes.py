@@ -1,4 +1,4 @@
-"""The reward in given states, which need not lie on any path."""
+"""Evaluates the reward in given states, which need not lie on any path."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from .recordings import times_and_values
 
 
 class Probe:
-    """`read` runs the engine, and `rewards` finishes its `outputs`."""
+    """An evaluator of the reward in given states.
+
+    `read` runs the engine to get the `outputs`, and `rewards` turns those into rewards.
+    """
 
     def __init__(self, compiled: CompiledProblem, threads: int = 1) -> None:
         self.compiled, self.threads = compiled, compiled.threads(threads)
@@ -25,9 +28,10 @@ class Probe:
     def read(
         self, states: Floats, interval: int, steps: Floats | None = None, landing: bool = False
     ) -> Floats:
-        """The outputs in each of the states, shaped (kept rows, n), after any steps.
+        """Return the outputs in each of the `states`, after any `steps` from them.
 
-        `steps` has rows of their lengths, of their ends, and of the only factor's increments.
+        `states` is shaped (kept rows, n). `steps` has rows of the steps' lengths, of their ends,
+        and of the only factor's increments.
         """
         steps, executable = np.empty((0, 0)) if steps is None else steps, self.compiled.executable
         rows = indices([executable.rows[output] for output in self.outputs])
@@ -35,8 +39,11 @@ class Probe:
         return prober.run(self.threads)
 
     def rewards(self, probed: Floats, past: Callable[[Node], Floats] | None = None) -> Floats:
-        """From what `read` gave. `past` gives an output's earlier values, with a row for each case
-        or one for all, and is needed only if the payoff takes whole paths."""
+        """Return the rewards, given what `read` returned.
+
+        `past` gives an output's earlier values, with a row for each state or one for all. It is
+        needed only if the payoff takes whole paths.
+        """
         now = dict(zip(self.outputs, probed, strict=True))
         if not self.compiled.outputs.hosted:
             return np.asarray(now[self.compiled.reward])

@@ -43,22 +43,22 @@ from .._payoffs.traits import Traits
 
 Path = tuple[Floats, Floats]
 
-EVE = 1e-7  # of the horizon: how long before a sudden change the last chance to stop is
+EVE = 1e-7  # the last chance to stop comes this share of the horizon before a sudden change
 _MOST_SUDDEN = 4096  # changes of a function with time: with more, it counts as rough throughout
-_STILL = 1e-3  # of an asset's value: the vol that stands in for one of 0
-_STEPS_A_PULL = 2  # in the time that a drift takes to act: a quarter as many would be unstable
-_LAST_DIGITS = 1e-15  # of a double, after a few operations
-_MOST_UNRESOLVED = 0.01  # of the variance: finer clocks and their extrapolation make up for less
+_STAND_IN_VOL = 1e-3  # the share of an asset's value that stands in for a vol of 0
+_STEPS_A_PULL = 2  # steps in the time that a drift takes to act: a quarter as many are unstable
+_LAST_DIGITS = 1e-15  # the relative rounding error of a double, after a few operations
+_MOST_UNRESOLVED = 0.01  # finer clocks and extrapolation make up for a smaller share of variance
 _SPARE = 1.1  # a clock at the limit on nodes may still take a problem's own dates
 
 
 def check_optional_clock(clock: object) -> tuple[Clock | None, float | None]:
-    """As `check_clock`, for the verbs that may leave the horizon to a contract."""
+    """Check a clock as `check_clock` does, or accept None to leave the horizon to a contract."""
     return (None, None) if clock is None else check_clock(clock)
 
 
 def check_clock(clock: object) -> tuple[Clock | None, float]:
-    """The clock, if it is an explicit one, and the horizon."""
+    """Return the explicit clock, or None for a plain horizon, and the horizon."""
     if isinstance(clock, Clock):
         return clock, clock.horizon
     if not isinstance(clock, checks.Number | np.ndarray):
@@ -70,7 +70,7 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
 
 
 def check_path(name: str, times: object, values: object, model: Description) -> Path:
-    """One observed path: its times, and a row of values for each."""
+    """Check one observed path, and return its times and a row of values for each."""
     moments = np.array(checks.times(f"{name} times", times, most=np.inf))  # they are not nodes
     values = by_time(values, times, f"{name} values")
     values = by_asset(f"{name} values", values, model.labels, axis=1)
@@ -84,7 +84,7 @@ def check_path(name: str, times: object, values: object, model: Description) -> 
 
 
 def on_dates(name: str, path: Path, dates: Floats, horizon: float) -> Path:
-    """With its times moved onto any of the `dates` that they match."""
+    """Return the path with its times moved onto any of the `dates` that they match."""
     moments = snap(within(f"{name} times", path[0], horizon), dates, horizon)
     if moments[0] != 0:
         raise ValueError(
@@ -94,7 +94,7 @@ def on_dates(name: str, path: Path, dates: Floats, horizon: float) -> Path:
 
 
 def require_observed(name: str, times: Floats, dates: Floats) -> None:
-    """Each row of times must have every date up to its own end."""
+    """Raise unless every row of times has each date up to the end of the shortest row."""
     for date in np.unique(dates[dates <= times[:, -1].min()]):
         if not (times == date).any(axis=1).all():
             raise ValueError(
@@ -104,6 +104,7 @@ def require_observed(name: str, times: Floats, dates: Floats) -> None:
 
 
 def _require_watched(times: Floats, windows: Floats) -> None:
+    """Raise unless a history has an observation in each window that has already closed."""
     for opens, closes in windows[windows[:, 1] < times[-1]]:
         if not ((opens <= times) & (times <= closes)).any():
             raise ValueError(
@@ -124,6 +125,7 @@ def _split_history(history: Any) -> tuple[Any, Any]:
 
 
 def _moved(model: Description, values: Floats) -> Any:
+    """Return the model with these values as its spots."""
     if model.moved_to is None:
         reason = "its future depends on the whole Brownian path, which values do not reveal"
         reason = "its description has no moved_to" if model.markov else reason
@@ -134,8 +136,9 @@ def _moved(model: Description, values: Floats) -> Any:
 
 
 def _deviations(model: Description, time: float) -> Floats:
+    """Return each asset's vol in units of its value, with a small stand-in for a vol of 0."""
     vols, sizes = np.abs(model.vols(time, 1.0)), np.abs(model.spots)
-    return np.where(vols > 0, vols, _STILL * np.where(sizes > 0, sizes, 1))
+    return np.where(vols > 0, vols, _STAND_IN_VOL * np.where(sizes > 0, sizes, 1))
 
 
 def _checked_horizon(horizon: float | None, traits: Traits, stopping: bool) -> float:
@@ -159,16 +162,16 @@ class Problem:
     """What is to be valued, whatever the clock.
 
     Attributes:
-        model: with the history's last values as its spot.
-        payoff: like the model, with its functions traced where they can be. So a problem pickles
-            even if they do not, and keeps what they meant when the verb was called.
+        model: the model, with the history's last values as its spot.
+        payoff: the payoff. Its functions, like the model's, are traced where they can be. So a
+            problem pickles even if they do not, and keeps what they meant when the verb was called.
         fixings: the payoff's dates.
         dates: every date that must be a node, from 0 to the horizon.
-        history: times and values, or None.
+        history: the observed times and values, or None.
         floating: whether the discount is a state, and each flow waits for its own date. The rate
             can then change, and leave the payoff's formulas as they are.
-        like: for a model that was bumped, the one whose scales and symmetry it is to keep.
-        discounted_as: for a problem that was moved, one whose discount it is to keep.
+        like: for a model that was bumped, the model whose scales and symmetry it is to keep.
+        discounted_as: for a problem that was moved, the problem whose discount it is to keep.
     """
 
     model: Model
@@ -197,9 +200,11 @@ class Problem:
         floating: bool = False,
         lists: bool = False,
     ) -> Problem:
-        """`clock` is the explicit one, if there is one. Only for `stopping` may there be offers.
+        """Check a verb's arguments against each other, and return their problem.
 
-        If it may be `bridged`, a plain horizon follows combinations of assets between its nodes.
+        `clock` is the explicit clock, if there is one. A contract may have offers only for
+        `stopping`. With `bridged`, a plain horizon follows combinations of assets between its
+        nodes. With `lists`, the payoff may be a list of payoffs.
         """
         model, payoff = check_model(model), (check_payoffs if lists else check_payoff)(payoff)
         given = describe(model)
@@ -225,7 +230,8 @@ class Problem:
                 "out of spot if it has been paid, or else give it a later time."
             )
         changes = [*knots(given.rate, *given.curves), *given.drop_times, *traits.knots]
-        changes += [*windows.flat, *traits.payments * (given.random_rate or floating)]
+        payments = traits.payments if given.random_rate or floating else ()
+        changes += [*windows.flat, *payments]
         changes = [time for time in changes if time < horizon]
         final = model if clock or floating or given.limit is None else given.limit
         if history is not None:
@@ -247,7 +253,7 @@ class Problem:
 
     @cached_property
     def formulas(self) -> Field | None:
-        """The functions of the user's in the model, if it has any."""
+        """The user's functions in the model, as a field over (t, x), or None if it has none."""
         if (formulas := self.description.formulas) is None:
             return None
         nodes = formulas(Program(Grid(1, 1), 0, sampled=False), TIME, X)
@@ -255,15 +261,17 @@ class Problem:
 
     @cached_property
     def description(self) -> Description:
-        own = describe(self.model)
+        described = describe(self.model)
         if self.like is None:
-            return own
+            return described
         like = describe(self.like)
-        return replace(own, vols=like.vols, exchangeable=like.exchangeable, likeness=like.likeness)
+        return replace(
+            described, vols=like.vols, exchangeable=like.exchangeable, likeness=like.likeness
+        )
 
     @property
     def entries(self) -> tuple[Payoff, ...]:
-        """The payoff, or each of a list of them."""
+        """The payoffs of a list, or else the one payoff, as a tuple."""
         return entries_of(self.payoff)
 
     @property
@@ -272,11 +280,11 @@ class Problem:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the price."""
+        """The shape of the price."""
         return (len(self.entries),) if isinstance(self.payoff, Book) else ()
 
     def only(self, numbers: Sequence[int]) -> Problem:
-        """With these entries, and all the dates."""
+        """Return the problem with only these entries of its list of payoffs, but all its dates."""
         if len(numbers) == len(self.entries):
             return self
         payoff = Book(tuple(self.entries[k] for k in numbers))
@@ -287,18 +295,21 @@ class Problem:
         return checks.changed(self, payoff=payoff, traits=traits)
 
     def with_model(self, model: Model) -> Problem:
-        """One that differs only in its numbers."""
+        """Return the problem with another model, which must differ only in its numbers."""
         return replace(self, model=model)
 
     def later(self, delay: float) -> Problem:
-        """Once this much time has passed, before the next date, with the assets standing still."""
+        """Return the problem once `delay` has passed with the assets standing still.
+
+        The delay must end before the next date.
+        """
         times, values = self.history or (np.zeros(1), np.array([self.description.spots]))
         history = np.append(times, self.start + delay), np.vstack([values, values[-1]])
         return replace(self, history=history, dates=np.union1d(self.dates, history[0][-1:]))
 
     @cached_property
     def deviations(self) -> Floats:
-        """Of each asset's value, per root of time. They are never 0, and so serve as scales."""
+        """Each asset's standard deviation per root of time, kept above 0 to serve as a scale."""
         return _deviations(self.description, self.start)
 
     @property
@@ -341,23 +352,25 @@ class Problem:
         return bridged and not (model.order or traits.averages or traits.nodes_only)
 
     def discount(self, t: Any) -> Floats:
-        """From t back to the start, or 1 if the rate is random."""
+        """Return the discount factor from t back to the start, or 1 if the rate is random."""
         rate = self.description.rate
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(integral(rate, self.start) - integral(rate, t)))
 
     def barrier_gaps(self, step: float = 1.0) -> list[float]:
-        """How far B must move, up or down, to take the asset from its spot to each barrier."""
+        """Return how far B must move, up or down, to take the asset to each barrier."""
         model, barriers, spot = self.description, self.traits.barriers, self.description.spots[0]
         if model.positive:
-            gaps = [spot * (math.log(each) - math.log(spot)) for each in barriers if each > 0]
+            gaps = [
+                spot * (math.log(barrier) - math.log(spot)) for barrier in barriers if barrier > 0
+            ]
         else:
-            gaps = [each - spot for each in barriers]
+            gaps = [barrier - spot for barrier in barriers]
         vol = abs(model.vols(self.start, step)[0]) if gaps else 0
         return [gap / vol for gap in gaps] if vol else []
 
     def step_after(self, clock: Clock, time: float, opening: float = 0) -> float:
-        """The mean length of the step from this time, on a clock that has this problem's dates."""
+        """Return the mean length of the step from this time. The clock must have all the dates."""
         dates = fixed_nodes(clock)
         limit = float(dates[dates.searchsorted(time, side="right")]) - time
         if opening:
@@ -365,19 +378,22 @@ class Problem:
         return mean_step(clock.mesh, self.description.banded, limit)
 
     def with_eves(self, times: ArrayLike, earliest: float) -> Problem:
-        """With a node just before each of these times, for a holder who may stop then."""
+        """Return the problem with a node just before each of these times, as a chance to stop."""
         eves = np.asarray(times, np.float64)
         eves = eves[snap(eves, self.dates, self.horizon) <= self.horizon] - EVE * self.horizon
         eves = eves[eves > earliest]
         return replace(self, dates=merge(self.dates, eves, self.horizon)) if eves.size else self
 
     def times_on(self, clock: Clock) -> Floats:
-        """The start, and the clock's fixed nodes after it."""
+        """Return the start, and the clock's fixed nodes after it."""
         dates = fixed_nodes(self.joined(clock))
         return np.append(self.start, dates[dates > self.start])
 
     def warn_of(self, clock: Clock | None) -> None:
-        """For a verb to call once, with the clock that it was given."""
+        """Warn if the clock, or any clock for a plain horizon, cannot follow the model.
+
+        A verb calls this once, with the clock that it was given.
+        """
         if clock is not None:
             self.description.caveat(self.joined(clock))
         elif self.time_left and self.formulas is not None:
@@ -390,7 +406,7 @@ class Problem:
                 )
 
     def joined(self, clock: Clock) -> Clock:
-        """The clock with this problem's dates, unless its paths would be too long."""
+        """Return the clock with this problem's dates, or raise if its paths would be too long."""
         clock = joined(clock, self.dates)
         if (nodes := count_steps(clock, self.description.banded, self.start)) > _SPARE * MOST_NODES:
             raise ValueError(

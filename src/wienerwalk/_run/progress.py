@@ -11,7 +11,11 @@ _PATIENCE = 2  # seconds before a bar appears
 
 
 class Progress:
-    """A bar, if asked for, or by default on a terminal or in a notebook after two seconds."""
+    """A progress bar.
+
+    It appears at once if it is `wanted`, or by default after two seconds on a terminal or in a
+    notebook.
+    """
 
     def __init__(self, wanted: bool | None, total: float, unit: str = "paths") -> None:
         self.total, self.done, self._unit = total, 0.0, unit

@@ -20,7 +20,7 @@ class Origin:
     """A node to start paths from: the machine's kept rows, of which time is first, and its past.
 
     Paths may also start from many nodes at one time. Then `state` has a column for each path of a
-    batch that begins with block 0, and each past but time's has a row for each.
+    batch that begins with block 0, and each array in `past` but time's has a row for each path.
 
     If the assets have been moved, the user's functions still see the `fixed` values at this node.
     """
@@ -36,7 +36,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class Recording:
-    """A batch of paths.
+    """A batch of recorded paths.
 
     Attributes:
         data: shaped (n_paths, n_nodes, fields). The fields are time, the discounted payoff, the
@@ -45,7 +45,7 @@ class Recording:
         lengths: each path's number of nodes.
         finals: outputs that were asked for at the last node alone.
         states: the machine's kept rows, shaped (n_paths, n_nodes, rows), if they were asked for.
-        past, fixed: those of the `Origin`.
+        past, fixed: copied from the `Origin` that the paths started at.
     """
 
     data: Floats
@@ -57,6 +57,7 @@ class Recording:
     fixed: dict[Node, float]
 
     def of(self, output: Node) -> Floats:
+        """Return one output, shaped (n_paths, n_nodes)."""
         return self.data[:, :, self.fields[output]]
 
     def stack(self, outputs: Sequence[Node]) -> Floats:
@@ -71,10 +72,11 @@ class Recording:
         return self.data[:, :, 1]
 
     def last(self, values: Floats) -> Floats:
+        """Return each path's entry of `values` at its own last node."""
         return values[np.arange(len(values)), self.lengths - 1]
 
     def whole(self, outputs: Sequence[Node]) -> tuple[Floats, Floats]:
-        """Fresh arrays of the times and of these outputs, from time 0, for a user's function."""
+        """Return fresh arrays of the times and these outputs from time 0, for a user's function."""
         width, n_past = self.lengths.max(), len(self.past.get(TIME, ()))
         out = np.empty((1 + len(outputs), len(self.data), n_past + width))
         for part, output in zip(out, (TIME, *outputs), strict=True):
@@ -85,7 +87,10 @@ class Recording:
         return times_and_values(out)
 
     def origin_at(self, path: int, node: int) -> Origin:
-        """This needs the `states`, and a past for each output that is to have one."""
+        """Return one node of one path as an origin for new paths.
+
+        The recording must have the `states`. Only outputs that are already in `past` get a past.
+        """
         past = {
             output: np.append(earlier, self.of(output)[path, :node])
             for output, earlier in self.past.items()
@@ -94,14 +99,16 @@ class Recording:
 
 
 def times_and_values(fields: Floats) -> tuple[Floats, Floats]:
-    """As the user's functions take them, from time's paths and then each asset's."""
+    """Split the paths of time and then of each asset into the arguments of a user's function."""
     times, values = fields[0], fields[1:]
     return times, values[0] if len(values) == 1 else np.moveaxis(values, 0, -1)
 
 
 def join(pieces: list[dict[str, Any]]) -> dict[str, Any]:
-    """Concatenate batches of named arrays, among which are the paths' "lengths". Those with a node
-    axis are brought to the length of the longest path."""
+    """Concatenate batches of named arrays, among which are the paths' "lengths".
+
+    Arrays with a node axis are brought to the length of the longest path.
+    """
     nodes = np.arange(max(piece["lengths"].max() for piece in pieces))
 
     def fitted(array: Floats) -> Floats:

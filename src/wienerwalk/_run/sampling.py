@@ -1,5 +1,8 @@
 """How many paths to draw, where to draw them, and how to pool them: written once, for all verbs.
 
+With a tolerance, sampling is sequential. If n paths leave a standard error s, about n (s / tol)²
+are needed, and the sample grows towards that number in rounds, each of which estimates s again.
+
 A job is cut into chunks by its estimated cost alone, and chunks are merged in order. So neither
 the thread count nor the executor can change a bit of the result.
 """
@@ -29,19 +32,22 @@ if TYPE_CHECKING:
 
 _HOUR = 3600 * SECOND
 _HOPELESS = 2e5 * SECOND  # over two days on one thread
-_BEYOND_DOUBT = 1e4  # times that is refused on a pilot alone, whose error may be far off
+# A pilot's error may be far off, so it refuses a job only at this many times the hopeless cost.
+_SURELY_HOPELESS = 1e4
 BUSY = 32  # blocks in a chunk that keep many threads busy
 MOST_DEFAULT = 2**22  # paths in a default sample: independent ones then leave an error of 0.05%
-# The pilot is this share of the default sample, within these sizes: it knows its error to a few %.
-_PILOT_SHARE, _FEWEST_PILOT, _MOST_PILOT = 1 / 16, 2**11, 2**14
-_GROWTH = 8  # of a sample between two looks at its error
+_PILOT_SHARE = 1 / 16  # the pilot's share of the default sample
+_FEWEST_PILOT = 2**11  # paths in a pilot, which then knows its error to a few percent
+_MOST_PILOT = 2**14  # paths in a pilot, which needs to know its error no better
+_GROWTH = 8  # the largest factor by which a sample grows between two looks at its error
 _MARGIN = 1.05  # on the paths that `tol` seems to need, so that one more round usually ends it
-# A chunk is long beside an executor's overhead, and short enough for Ctrl-C and for memory.
-_CHUNK_COST, _MOST_IN_CHUNK = 0.2 * SECOND, 2**20
+_CHUNK_COST = 0.2 * SECOND  # long beside an executor's overhead, and short enough for Ctrl-C
+_MOST_IN_CHUNK = 2**20  # paths, which limits the memory that a chunk takes
 T = TypeVar("T", covariant=True)
 
 
 def whole_blocks(n_paths: float, least: float = BLOCK, most: float = math.inf) -> int:
+    """Clip a number of paths between `least` and `most`, and round it up to whole blocks."""
     return BLOCK * math.ceil(min(max(n_paths, least), most) / BLOCK)
 
 
@@ -58,11 +64,11 @@ def refuse_tol(tol: float) -> NoReturn:
 
 
 class Task(Protocol[T]):
-    """Samples a run of paths. It must pickle, to reach an executor."""
+    """A callable that samples a run of paths. It must pickle, to reach an executor."""
 
     @property
     def cost(self) -> float:
-        """Of one path."""
+        """The cost of one path, in rough nanoseconds."""
 
     @property
     def grain(self) -> int:
@@ -73,7 +79,7 @@ class Task(Protocol[T]):
 
 @dataclass(frozen=True)
 class Budget:
-    """The keywords that every sampling verb shares, checked."""
+    """The checked keywords that every sampling verb shares."""
 
     n_paths: int | None
     tol: float | None
@@ -117,14 +123,14 @@ class Budget:
         )
 
     def by_default(self) -> Budget:
-        """With neither `n_paths` nor `tol`."""
+        """Return this budget with neither `n_paths` nor `tol`."""
         return replace(self, n_paths=None, tol=None)
 
 
 def _sample(
     task: Task[Moments], budget: Budget, stderr: Callable[[Moments], float], default: int
 ) -> Moments:
-    """Sample until the budget is met. `stderr` is that of the headline figure."""
+    """Sample until the budget is met. `stderr` gives the standard error that `tol` limits."""
     pilot = whole_blocks(default * _PILOT_SHARE, min(default, _FEWEST_PILOT), _MOST_PILOT)
     goal: float = budget.n_paths or (default if budget.tol is None else pilot)
     refuse_hopeless(
@@ -147,6 +153,8 @@ def _sample(
 
 
 class LaidOutTask(Task[Moments], Protocol):
+    """A sampling task whose columns have names."""
+
     @property
     def layout(self) -> Layout: ...
 
@@ -154,7 +162,10 @@ class LaidOutTask(Task[Moments], Protocol):
 def sample_figures(
     task: LaidOutTask, clock: Clock, budget: Budget, default: int, name: str, weights: Any = 1.0
 ) -> Figures:
-    """`tol` is about the largest error among `weights` times the columns of this name."""
+    """Sample a task until the budget is met, or `default` paths if it sets no size.
+
+    `tol` limits the largest standard error among `weights` times the columns called `name`.
+    """
 
     def stderr(moments: Moments) -> float:
         return float(np.max(Figures(moments, task.layout, clock).estimate(name, weights).stderr))
@@ -163,18 +174,22 @@ def sample_figures(
 
 
 def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task[Moments]) -> int:
+    """Return the total number of paths that `tol` needs, given the error after `n_paths`."""
     if stderr == 0:  # perhaps only because a rare event has not yet come up
         return max(n_paths, default)
     if stderr <= tol:
         return n_paths
     needed = _MARGIN * n_paths * min(stderr / tol, checks.LARGEST) ** 2
-    if n_paths >= default or needed * task.cost > _BEYOND_DOUBT * _HOPELESS:
+    if n_paths >= default or needed * task.cost > _SURELY_HOPELESS * _HOPELESS:
         refuse_hopeless(needed * task.cost, f"tol={tol:g}", "Raise tol, or pass n_paths.")
     return whole_blocks(needed)
 
 
 def in_chunks(task: Task[T], budget: Budget, key: int, start: int, end: int) -> Iterator[T]:
-    """The results for the paths from `start`, which begins a block, to `end`, in order."""
+    """Return each chunk's result in order, for the paths from `start` to `end`.
+
+    `start` must be the first path of a block.
+    """
     size = whole_blocks(_CHUNK_COST / task.cost, task.grain * BLOCK, _MOST_IN_CHUNK)
     chunks = ((key, n // BLOCK, min(size, end - n)) for n in range(start, end, size))
     if budget.executor is None:
