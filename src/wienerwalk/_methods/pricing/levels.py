@@ -22,19 +22,10 @@ from ..._core.sobol import SOBOL_REPLICATES
 from ..._run.progress import Progress
 from ..._run.sampling import Budget, in_chunks
 from .allocation import Outlook
+from .errors import from_scrambles, with_unmet_paths
 from .walks import CoupledWalks
 
-# The standard error from the scrambles is raised by this factor, which makes a normal interval of 3
-# standard errors as wide as Student's.
-_STUDENT_FACTOR = 1.1
-# Every scramble may, by chance, put the same number of points on each side of a jump. So an error
-# is at least what this many paths would change.
-_PATHS_AT_A_JUMP = 2.0
-_PATHS_AT_A_KINK = 0.25  # the same floor, but lower, once the jumps have been integrated out
 _FASTEST_VARIANCE_POWER = 2.0  # a variance is never forecast to fall faster than n_paths ** -this
-# An error is multiplied by sqrt(1 + this / effective sample size). One that rests on this many
-# paths may be 40% too small, and is raised by that much.
-_FEW_PATHS = 4.0
 _CONTROL_GAIN = 0.7  # a control variate must cut the error to this share: less could be chance
 
 
@@ -123,10 +114,8 @@ class Level:
         value, error = self._known[name]
         if independent and not isinstance(least_std, np.ndarray):
             return Figure(value, error)
-        paths = _PATHS_AT_A_KINK if self.smooth else _PATHS_AT_A_JUMP
-        floor = paths / self.tally.n * np.maximum(self.path_std(name), least_std)
-        inflation = np.sqrt(1 + _FEW_PATHS / np.maximum(self.effective_sizes(name), 1))
-        return Figure(value, np.hypot(error, floor) * inflation)
+        std, sizes = np.maximum(self.path_std(name), least_std), self.effective_sizes(name)
+        return Figure(value, with_unmet_paths(error, std, self.tally.n, sizes, self.smooth))
 
     def outlook(self, name: str, column: int, error: float, most: float) -> Outlook:
         """Return a forecast of how one column's variance will fall with more paths.
@@ -178,7 +167,7 @@ class Level:
             better = controlled_variance < _CONTROL_GAIN**2 * variance
             value = np.where(better, uncontrolled - slope * gap, value)
             variance = np.where(better, controlled_variance, variance)
-        return Figure(value, _STUDENT_FACTOR * np.sqrt(variance))
+        return Figure(value, from_scrambles(variance))
 
 
 @np.errstate(all="ignore")

@@ -25,17 +25,15 @@ from ..._run.progress import Progress
 from ..._run.sampling import Budget
 from .allocation import UNBEGUN, Outlook
 from .designs import Coupling, Design
+from .errors import MOST_STD_RATIO, least_std_after
 from .extrapolation import Limit, extrapolate
 from .levels import Figure, Level, whole_nets
 
 # Uncoupled levels need about this share of the work of coupled ones that are as noisy, since their
 # errors do not add up from clock to clock.
 _UNCOUPLED_WORK = 1 / 4
-AMPLE_EFFECTIVE_SIZE = 30.0  # a variance is believed once its effective sample size is this large
 _COMPARABLE_EFFECTIVE_SIZE = 8.0  # this is enough to compare one coupling's variance with another's
 _CANDIDATE_COLUMNS = 4  # to save time, only so many are extrapolated to find the largest error
-# A path's standard deviation is taken to change by at most this factor from one level to the next.
-_MOST_STD_RATIO = 2.0
 _COLUMNS_AT_ONCE = 256  # extrapolated in a batch: each takes over 30 KB while orders are weighed
 
 
@@ -183,7 +181,7 @@ class Multilevel:
                     first.outlier(name) * (nudge / design.plan.resolution(number).nudge) ** power
                 )
             value, error = level.figure(name, least)
-            std_floor = (level.effective_sizes(name) < AMPLE_EFFECTIVE_SIZE) * std / _MOST_STD_RATIO
+            std_floor = least_std_after(std, level.effective_sizes(name))
             std = np.maximum(level.path_std(name), std_floor)
             figures.append(Figure(value, np.maximum(error, std_floor / math.sqrt(level.n_paths))))
         return np.swapaxes(figures, 0, 1)
@@ -211,7 +209,7 @@ class Multilevel:
             )
             if self.design.plan.shrinks:  # a smaller bump may be noisier
                 before, last = (level.path_std(name)[column] for level in self.levels[-2:])
-                variance *= np.clip(last / max(before, TINY), 1, _MOST_STD_RATIO) ** 4
+                variance *= np.clip(last / max(before, TINY), 1, MOST_STD_RATIO) ** 4
             cost = outlooks[-1].cost * (2 if self.design.plan.steps else 1)
             outlooks.append(Outlook(UNBEGUN, variance, 1.0, cost, most))
         return outlooks

@@ -23,7 +23,8 @@ from .advice import on_slow_clocks
 from .allocation import UNBEGUN, next_sizes, with_no_gaps
 from .conditioning import require_gaussian
 from .designs import CONDITIONING, Design
-from .multilevel import AMPLE_EFFECTIVE_SIZE, Multilevel, Total
+from .errors import AMPLE_EFFECTIVE_SIZE, ROUNDING
+from .multilevel import Multilevel, Total
 
 _FIRST_SAMPLE = 4 * BLOCK  # the paths drawn at first, unless `n_paths` is given
 _MOST_FIRST_WORK = 0.004 * SECOND  # if those would take longer than this, one block is drawn
@@ -48,7 +49,6 @@ _GLARING_BIAS = 10  # a bias this many times any sampling error warns, though th
 # If the finest clock's bias is more than this share of the variance, more paths are of no use.
 _STUCK_VARIANCE_SHARE = 0.6
 _PATIENCE = 30 * SECOND  # the work after which a `tol` that a slow bias keeps far off is given up
-ROUNDING = 1e-9  # rounding, root finding and nudges all leave traces of this share of a figure
 # Once `tol` is met, the other groups may take the work up to this multiple of what it was.
 _OTHER_GROUPS_WORK = 1.5
 # Setting conditioning up on a finer clock may take this share of the work limit plus one second.

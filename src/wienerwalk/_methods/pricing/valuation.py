@@ -29,10 +29,11 @@ from . import advice
 from .accounts import error_line, method_lines, why_no_points
 from .adjoints import ADJOINT
 from .designs import Design
+from .errors import AMPLE_EFFECTIVE_SIZE, LEAST_ERROR, ROUNDING, with_allowance, with_rounding
 from .extrapolation import stalled_changes
 from .levels import Figure
-from .multilevel import AMPLE_EFFECTIVE_SIZE, Multilevel
-from .refinement import ROUNDING, WORTH_TUNING, Refinement
+from .multilevel import Multilevel
+from .refinement import WORTH_TUNING, Refinement
 from .studies import Study
 from .verification import (
     NARROWER,
@@ -46,7 +47,6 @@ from .verification import (
 _FEWEST_FOR_SOBOL = 2 * BLOCK  # with no more paths, setting Sobol points up would outweigh them
 _LEAST_EFFECTIVE_SIZE = 4.0  # a variance with a smaller effective sample size is not trusted
 _MOST_NARROWINGS = 2  # bumps that fail their check are narrowed this many times before a warning
-_LEAST_ERROR = 1e-7  # with Sobol points, no smaller relative error is reported unless `tol` asks
 # An error allowance may take this share of `tol`. Meeting the rest then takes under three times the
 # paths.
 _MOST_OF_TOL = 0.8
@@ -131,16 +131,14 @@ class Valuation:
         value, error = multilevel.total(name).figure
         least = design.study.least_error(name, design, multilevel.first)
         if design.points is not None:
-            sampled = error.reshape(len(design.problem.entries), -1).any(axis=1) | bool(
-                design.direction
-            )
-            least = np.maximum(_LEAST_ERROR * np.abs(value), least)
-            if self._budget.tol and name in ("price", self._aim):
-                least = np.maximum(np.minimum(least, self._budget.tol), ROUNDING * abs(value))
-            error = np.maximum(error, least * np.repeat(sampled, len(value) // np.size(sampled)))
+            # A payoff that no path has moved, and that is not conditioned, keeps its error of 0.
+            sampled = error.reshape(len(design.problem.entries), -1).any(axis=1)
+            sampled = np.repeat(sampled | bool(design.direction), len(value) // np.size(sampled))
+            tol = self._budget.tol if name in ("price", self._aim) else None
+            error = np.where(sampled, with_rounding(value, error, least, tol), error)
         elif design.study.opens and not design.study.reflected:
             error = np.maximum(error, np.minimum(least, self._budget.tol or np.inf))
-        error = np.hypot(error, self._allowances.get(name, 0.0))
+        error = with_allowance(error, self._allowances.get(name, 0.0))
         figures = np.array([value, error]).reshape(2, len(design.problem.entries), -1)
         for numbers, valuation in self._apart:
             figures[:, numbers] = valuation._figure(name)  # noqa: SLF001
@@ -292,7 +290,7 @@ class Valuation:
         constant = np.flatnonzero(few & (stds == 0) & (not (is_list and design.direction))).tolist()
         if (
             constant
-            and design.rare_part(self._budget, constant) > _LEAST_ERROR * prices[constant].min()
+            and design.rare_part(self._budget, constant) > LEAST_ERROR * prices[constant].min()
         ):
             rare[constant] = True
         return np.flatnonzero(rare).tolist()

@@ -16,6 +16,7 @@ from ..._run.compiled import CompiledProblem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
+from ..pricing.errors import allowance_under_a_rule, with_allowance
 from ..pricing.valuation import Valuation
 from .studies import Sensitivity, Stopper
 
@@ -24,10 +25,6 @@ Figures = dict[str, Estimate]
 
 _LATER_WORK_RATIO = 2.0  # with a `tol`, a later study may take this many times the first one's work
 _LEAST_WORK = 0.2 * SECOND  # and at least this much, since the first may have needed very little
-# A rule that is held fixed loses the square of its distance from the best one, which moves with the
-# model's arguments. So the loss's slope in an argument is at most about √(2 * loss * |Greek|), with
-# the loss in the Greek's units. That counts as two standard errors, so one is √2 / 2 of the root.
-_HELD_RULE = 0.7
 _SAME = 1e-9  # the tolerance, relative and absolute, within which two fingerprints agree
 
 
@@ -86,10 +83,8 @@ class Sampler:
             units = units * (self.beside_gamma if name == "gamma" else 1)
             allowances = self.allowance * units
             if name not in ("price", "delta", "gamma", "theta"):
-                allowances = np.maximum(
-                    allowances, _HELD_RULE * np.sqrt(allowances * np.abs(estimate.value))
-                )
-            error = np.hypot(estimate.stderr, allowances)
+                allowances = allowance_under_a_rule(allowances, estimate.value)
+            error = with_allowance(estimate.stderr, allowances)
             figures[name] = replace(estimate, value=self.sign * estimate.value + 0.0, stderr=error)
         account = valuation.account(study.names(valuation.groups))
         if self.allowance:
