@@ -2,18 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Self
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Self
 
 from .._base import checks
 from .._graph.tracing.formulas import Tracer
 from .description import Description
 
 
+class Domain(NamedTuple):
+    """What a bump must know of one of a model's own arguments.
+
+    Attributes:
+        bounds: the interval that it must stay inside, if it has two ends.
+        least_scale: the change that matters to a price, even where the argument is near 0 or a
+            bound.
+        is_correlation: whether it mixes the noises.
+    """
+
+    bounds: tuple[float, float] | None = None
+    least_scale: float = 0.0
+    is_correlation: bool = False
+
+
+HURST = Domain(bounds=(0, 1))
+
+
 class Model:
     """The base class of models: a frozen dataclass of checked parameters, with `_describe`.
 
     Its methods are private because users hold models, and would take any public name as a promise.
+    `_domains` names the arguments for which a bump in proportion to their value would not do.
     """
+
+    _domains: ClassVar[Mapping[str, Domain]] = {}
 
     def _describe(self) -> Description:
         raise NotImplementedError(f"{type(self).__name__} must give _describe.")
@@ -30,6 +52,10 @@ def check_model(model: object) -> Model:
 
 def describe(model: Model) -> Description:
     return model._describe()
+
+
+def domain_of(model: Model, name: str) -> Domain:
+    return model._domains.get(name, Domain(is_correlation=name == "correlation"))
 
 
 def traced(model: Model, trace: Tracer) -> Model:

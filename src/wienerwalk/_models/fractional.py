@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from .._graph.fused import volterra
 from .._graph.nodes import TIME, ZERO, Node
 from .._graph.passes.lower import indices
 from .._graph.program import Feature, Program, Signal
-from .base import Model
+from .base import HURST, Model
 from .description import Description, Dynamics
 from .diffusions import Brownian
 from .kernels import molchan_golosov
@@ -68,6 +69,8 @@ class FractionalBrownian(Model):
     """
 
     hurst: float
+
+    _domains: ClassVar = {"hurst": HURST}
 
     def __post_init__(self) -> None:
         checks.store(self, hurst=checks.real("hurst", self.hurst, above=0, below=1))

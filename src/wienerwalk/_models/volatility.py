@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,7 +39,7 @@ from .._graph.nodes import (
 )
 from .._graph.program import Feature, Program, Signal
 from . import martingales
-from .base import Model, check_spot
+from .base import HURST, Domain, Model, check_spot
 from .description import Description, Dynamics, Gaussian, Withheld
 from .dividends import OF_A_PRICE, Dividend, check_dividend, drops_of, yield_of
 from .kernels import riemann_liouville, unexplained_variance
@@ -58,6 +58,7 @@ _MOST_PRIORITY_FACTOR = 3
 _SOON = 0.01  # rough Bergomi's regression sees the vol expected this share of the horizon ahead
 _LATER = 0.1  # and this share ahead, which is the forecast that has the variance's priority
 _NEGLIGIBLE_TERM = 1e-6  # a forecast leaves out terms below this share of the largest
+_RHO = Domain(bounds=(-1, 1), least_scale=0.1, is_correlation=True)
 
 
 class _StochasticVolatility(Model):
@@ -180,6 +181,12 @@ class Heston(_StochasticVolatility):
     rho: float
     dividend: Dividend = 0.0
 
+    _domains: ClassVar = {
+        "kappa": Domain(least_scale=0.5),
+        "vol_of_vol": Domain(least_scale=0.1),
+        "rho": _RHO,
+    }
+
     _reaches_zero = False  # whether the variance can
 
     def __post_init__(self) -> None:
@@ -261,6 +268,8 @@ class RoughBergomi(_StochasticVolatility):
     rho: float
     xi0: Parameter
     dividend: Dividend = 0.0
+
+    _domains: ClassVar = {"hurst": HURST, "eta": Domain(least_scale=0.25), "rho": _RHO}
 
     def __post_init__(self) -> None:
         self._check(

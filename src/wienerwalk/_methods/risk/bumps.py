@@ -33,21 +33,19 @@ from ..._graph.graph import Graph
 from ..._graph.nodes import Node
 from ..._graph.passes.interpret import evaluate
 from ..._models.arguments import Argument, bumped, component_vols
+from ..._models.base import domain_of
 from ..._run.compiled import CompiledProblem, Moves
 from ..._run.planning import smooth_reach
 from ..._run.problems import Problem
 from .spreads import shares_read
 
 LARGEST_SHARE = 0.35  # of its scale: the size of the widest bump
-CORRELATIONS = ("rho", "correlation")  # the names of the model arguments that are correlations
 _TIE = 1e-9  # of a spot's scale: an extreme or a barrier that is nearer counts as at the spot
 _MOST_OF_A_PRICE = 0.8  # the largest scale, so that no bump takes a price to 0
 _INSTANT_DELAY = 1e-6  # of time's scale: after this delay, what is due just now has been paid
 _MOST_RATE_TIMES_TIME = 0.1  # the cap on a rate's scale times the time left
 _NEAR_A_BOUND = 1e-3  # an argument that is this near to one is bumped away from it alone
-# The least scales of the arguments that matter little when they are near 0.
-_LEAST_SCALES = {"kappa": 0.5, "vol_of_vol": 0.1, "eta": 0.25}
-_SCALE_AT_ZERO = 0.01  # for any other argument that is 0, and so has no size of its own
+_SCALE_AT_ZERO = 0.01  # for an argument that is 0, and so has no size of its own
 
 # Second-order differences, as weights on multiples of a step: central, and then to one side.
 _FIRST_DIFFERENCES = ({-1: -1 / 2, 1: 1 / 2}, {0: -3 / 2, 1: 2.0, 2: -1 / 2})
@@ -172,20 +170,14 @@ class Bumps:
             return Bump(share * vol / root / 2)
         if name == "start":  # of a component that may have to keep its sign
             return Bump(min(vol * root, abs(value) or math.inf) / 2)
-        if name == "hurst":
-            room = min(value, 1 - value)
-            return (
-                Bump(room / 2)
-                if room > _NEAR_A_BOUND
-                else Bump(_NEAR_A_BOUND, 1 - 2 * round(value))
-            )
-        if name in CORRELATIONS:
-            room = 1 - abs(value) if name == "rho" else _room(argument, index)
-            return (
-                Bump(room / 2)
-                if room > _NEAR_A_BOUND or name != "rho"
-                else Bump(0.1, -int(np.sign(value)))
-            )
+        if name == "correlation":
+            return Bump(_room(argument, index) / 2)
+        domain = domain_of(self._problem.model, name)
+        if domain.bounds is not None:
+            below, above = value - domain.bounds[0], domain.bounds[1] - value
+            if min(below, above) > _NEAR_A_BOUND:
+                return Bump(min(below, above) / 2)
+            return Bump(max(domain.least_scale, _NEAR_A_BOUND), side=1 if below < above else -1)
         if name in ("cash", "fraction"):
             scale = (
                 min(share * vol * root, 1.0) / 2 * (sizes[asset] if name == "cash" else 1 - value)
@@ -193,8 +185,8 @@ class Bumps:
         elif argument.parallel:
             scale = share * vol / 2
         else:
-            typical = max(value, float(argument.values[asset].max()) / 10)
-            scale = max(share * typical / 2 or _SCALE_AT_ZERO, _LEAST_SCALES.get(name, 0))
+            typical = max(abs(value), float(argument.values[asset].max()) / 10)
+            scale = max(share * typical / 2 or _SCALE_AT_ZERO, domain.least_scale)
         return Bump(max(scale, TINY), side=int(value < LARGEST_SHARE * scale))
 
     def delta(self, stencil: Stencil, share: float) -> None:

@@ -15,11 +15,12 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.mistakes import FailedCheck, Unsupported
 from ..._models.arguments import Argument, bumped
+from ..._models.base import domain_of
 from ..._run.compiled import Moves
 from ..pricing.compiled import CompiledDirect
 from ..pricing.designs import Design
 from ..pricing.verification import check_adjoint
-from .bumps import CORRELATIONS, Bump, Bumps
+from .bumps import Bump, Bumps
 
 
 class RandomMove(NamedTuple):
@@ -49,7 +50,7 @@ class RandomMove(NamedTuple):
             if argument.name == "vol" and design.direction and not argument.parallel:
                 # In proportion, so that the assets still move alike in the conditioning direction.
                 amounts[argument] = np.concatenate([*argument.values.values()]) / 2
-            elif argument.name in CORRELATIONS:
+            elif domain_of(design.problem.model, argument.name).is_correlation:
                 continue
             elif argument.is_table:
                 amounts[argument] = moves(bumps.of(argument, *argument.cells[0]), argument.size)
