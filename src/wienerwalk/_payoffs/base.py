@@ -26,6 +26,7 @@ class Payoff:
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a payoff comes to __rmul__
+    _bounded = False  # whether it is known to stay bounded as a price grows
     _depth = 0  # how many wrappers and sums lie around its innermost part
 
     def _traits(self) -> Traits:
@@ -117,6 +118,10 @@ def check_payoff(payoff: object) -> Payoff:
         )
     example = "a payoff such as Call(100), or a function wrapped in StatePayoff or PathPayoff"
     return checks.instance("payoff", payoff, Payoff, example)
+
+
+def is_bounded(payoff: Payoff) -> bool:
+    return payoff._bounded or traits_of(payoff).flat
 
 
 def traits_of(payoff: Payoff) -> Traits:

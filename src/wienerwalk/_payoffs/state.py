@@ -64,6 +64,8 @@ class Put(_Struck):
         5.57
     """
 
+    _bounded = True
+
     def _formula(self, x: Node) -> Node:
         return maximum(self.strike - x, 0)
 

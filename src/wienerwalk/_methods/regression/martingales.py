@@ -17,7 +17,7 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._graph.fused.ranks import arranged
 from ..._graph.nodes import ONE, STEP_LENGTH, Node, clip, exp, interp, total, weighted
-from ..._payoffs.state import Put
+from ..._payoffs.base import is_bounded
 from ..._run.compiled import CompiledProblem
 from .crowds import MOST_SEPARATE, Crowd
 
@@ -138,7 +138,7 @@ def _size(compiled: CompiledProblem) -> float:
 def _has_heavy_tails(compiled: CompiledProblem) -> bool:
     """Return whether a price on a grid has heavy tails that might matter to the payoff."""
     law, program, problem = compiled.model.gaussian, compiled.program, compiled.problem
-    bounded = problem.traits.flat or isinstance(problem.payoff, Put)
+    bounded = is_bounded(problem.payoff)
     if law is None or bounded or not (law.logarithmic and program.on_grid):
         return False
     steps = np.diff(program.dates.clip(problem.start), prepend=problem.start)
