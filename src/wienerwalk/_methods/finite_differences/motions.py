@@ -35,13 +35,13 @@ class Flow:
     Attributes:
         shift: returns how far the drift has taken the coordinate from `start` at given times.
         deviation: the largest standard deviation of the coordinate about that path.
-        tilt: how much higher the paths are that matter to a payoff which grows with the price.
+        upward_reach: how much higher the paths are that matter to a payoff which grows with the price.
     """
 
     start: float
     shift: Callable[[Floats], Floats]
     deviation: float
-    tilt: float = 0.0
+    upward_reach: float = 0.0
 
     def distance(self, x: Floats) -> Floats:
         return (x - self.start) / self.deviation
@@ -51,7 +51,7 @@ class Flow:
 
     def reach(self, starts: Floats, deviations: float) -> tuple[float, float]:
         noise = deviations * self.deviation
-        return float(starts.min() - noise), float(starts.max() + noise + self.tilt)
+        return float(starts.min() - noise), float(starts.max() + noise + self.upward_reach)
 
 
 class Motion:

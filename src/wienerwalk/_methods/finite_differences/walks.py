@@ -21,7 +21,7 @@ from ..._core import guided
 from ..._core.lanes import BLOCK
 from ..._run import costs
 from ..._run.sampling import Budget, whole_blocks
-from ..stopping.results import SPREAD
+from ..stopping.results import NORMAL_QUANTILE
 from .motions import GaussianMotion
 from .refinement import TableSequence
 from .tables import ValueTable
@@ -89,7 +89,7 @@ def tuned(
         walks = replace(walks, cost=costs.PATH + _STEP_COST * steps.value)
         gap = upper.value - lower.value
         room = max(goal - gap, (1 - _FOR_GAP) * goal, gap / 2)
-        n_paths = _SPARE * _PILOT * (SPREAD * (lower.stderr + upper.stderr) / room) ** 2
+        n_paths = _SPARE * _PILOT * (NORMAL_QUANTILE * (lower.stderr + upper.stderr) / room) ** 2
         excess = max(gap / (_FOR_GAP * goal), n_paths * walks.cost / most_work)
         held_back = coarse.value > _MOSTLY_FREE * steps.value
         if excess <= 1 or 2 * walks.cost * _FEWEST_PATHS > most_work:

@@ -84,7 +84,7 @@ class Lattice:
         self._law, self._place = law, compiled.place(*compiled.coordinates)
         self._vol = float(law.vol_after(problem.start))
         # An exponential payoff weighs paths as if B had this drift.
-        self.tilt = self._vol if compiled.dynamics.signals[0].unit else 0.0
+        self.upward_drift = self._vol if compiled.dynamics.signals[0].unit else 0.0
         dates = compiled.program.dates
         first = int(dates.searchsorted(problem.start, side="right"))
         starts = np.append(problem.start, dates[first:-1])
@@ -107,7 +107,7 @@ class Lattice:
     def _lay_out(self, gaps: Floats, on_grid: bool) -> None:
         """Choose the `points` in B, with 0 in the middle."""
         left, mesh = self.compiled.problem.time_left, self.compiled.clock.mesh
-        reach = _REACH * math.sqrt(left) + self.tilt * left
+        reach = _REACH * math.sqrt(left) + self.upward_drift * left
         if on_grid:
             self.spacing = min(math.sqrt(np.median(gaps)) / _PER_DEVIATION, reach / _PER_REACH)
         else:  # paths keep to multiples of the mesh until the first date, and go anywhere after

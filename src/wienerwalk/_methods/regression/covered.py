@@ -28,7 +28,7 @@ from ..._run.problems import Problem
 from ..._run.recordings import Recording
 from ..._run.sampling import Budget
 from ..estimators import Regression
-from ..stopping.results import SPREAD, Stopping, width_of
+from ..stopping.results import NORMAL_QUANTILE, Stopping, width_of
 from .bounds import sample_bounds
 from .compiled import CompiledRegression
 from .fit import RegressionFit
@@ -108,7 +108,7 @@ def by_covering(
         raise Unsupported("the payoff has an average, a window, cash flows or a whole path")
     clock, given_paths = path_skeleton(problem), estimator.n_paths
     if width:
-        budget = replace(budget, tol=_NOISE_SHARE * width / (2 * SPREAD))
+        budget = replace(budget, tol=_NOISE_SHARE * width / (2 * NORMAL_QUANTILE))
     for _ in range(1 + _MOST_HALVINGS if width else 1):
         fit = CoveredFit.train(
             problem, clock, estimator, allowed, budget, CompiledWithBoxes

@@ -11,7 +11,7 @@ from ..._base.clocks import Clock
 from ..._base.results import Estimate, Result, explained
 from .rules import Rule
 
-SPREAD = 1.96  # standard errors from a bound to the end of the default interval
+NORMAL_QUANTILE = 1.96  # standard errors from a bound to the end of the default interval
 
 Margins = tuple[float, float]
 """How far a contract's value may lie below `lower`, and above `upper`, because of the clock."""
