@@ -145,7 +145,7 @@ def outer_cost(fit: RegressionFit, dates: Floats, counts: Floats) -> float:
 class Gap:
     """The sampling task for the duality gap.
 
-    Its figure "blur" is how much larger the gap is with half of the inner paths. That is about the
+    Its figure "inner_bias" is how much larger the gap is with half of the inner paths. That is about the
     bias that their noise adds to it.
     """
 
@@ -155,7 +155,7 @@ class Gap:
     inner: int
     cost: float
     grain = 1
-    layout = Layout(gap=1, blur=1)
+    layout = Layout(gap=1, inner_bias=1)
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         samples = []
@@ -167,7 +167,7 @@ class Gap:
             )
             gaps = _gaps(outer, halves.mean(axis=0))
             biases = _gaps(outer, halves).mean(axis=0) - gaps
-            samples.append(self.layout.stack(gap=gaps, blur=biases))
+            samples.append(self.layout.stack(gap=gaps, inner_bias=biases))
         return Moments.of(np.vstack(samples))
 
     def _continuation_values(self, outer: Outer, key: int, threads: int) -> Floats:
