@@ -121,7 +121,7 @@ def check_payoff(payoff: object) -> Payoff:
 
 
 def is_bounded(payoff: Payoff) -> bool:
-    return payoff._bounded or traits_of(payoff).flat
+    return payoff._bounded
 
 
 def traits_of(payoff: Payoff) -> Traits:

@@ -138,7 +138,7 @@ def _size(compiled: CompiledProblem) -> float:
 def _has_heavy_tails(compiled: CompiledProblem) -> bool:
     """Return whether a price on a grid has heavy tails that might matter to the payoff."""
     law, program, problem = compiled.model.gaussian, compiled.program, compiled.problem
-    bounded = is_bounded(problem.payoff)
+    bounded = problem.traits.flat or is_bounded(problem.payoff)
     if law is None or bounded or not (law.logarithmic and program.on_grid):
         return False
     steps = np.diff(program.dates.clip(problem.start), prepend=problem.start)
