@@ -35,7 +35,7 @@ class Flow:
     Attributes:
         shift: returns how far the drift has taken the coordinate from `start` at given times.
         deviation: the largest standard deviation of the coordinate about that path.
-        upward_reach: how much higher the paths are that matter to a payoff which grows with the price.
+        upward_reach: how much higher the paths are that matter, if the payoff grows with the price.
     """
 
     start: float

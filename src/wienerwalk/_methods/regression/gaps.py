@@ -145,8 +145,8 @@ def outer_cost(fit: RegressionFit, dates: Floats, counts: Floats) -> float:
 class Gap:
     """The sampling task for the duality gap.
 
-    Its figure "inner_bias" is how much larger the gap is with half of the inner paths. That is about the
-    bias that their noise adds to it.
+    Its figure "inner_bias" is how much larger the gap is with half of the inner paths. That is
+    about the bias that their noise adds to it.
     """
 
     fit: RegressionFit
