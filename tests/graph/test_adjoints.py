@@ -1,4 +1,4 @@
-"""Each operation's adjoint against differences of its NumPy twin, and whole sweeps path by path."""
+"""Each operation's adjoint against differences of its NumPy twin, and reverse passes path by path."""
 
 import math
 
@@ -173,7 +173,7 @@ def a_smooth_case(name, rng):
         found += filter(None, (parallel(problem.model, k, assets) for k in ("vol", "rate")))
         # A correlation's adjoint turns the noise too, and so agrees only in the mean.
         found = {a.group: a for a in found if a.name not in ("correlation", "rho")}
-        found = [each for each in found.values() if each.is_tracked(own)]
+        found = [each for each in found.values() if each.is_differentiated(own)]
         layout = Layout(delta=assets, **{each.group: each.size for each in found})
         columns = {k: v for a in found for k, v in a.columns(layout.column(a.group)).items()}
         compiled = Differentiated(problem, clock, columns)
@@ -186,7 +186,7 @@ def a_smooth_case(name, rng):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_sweep_is_each_paths_own_slope(name, seed):
+def test_a_reverse_pass_is_each_paths_own_slope(name, seed):
     for case in range(8):
         compiled, arguments, layout = a_smooth_case(name, np.random.default_rng([seed, case]))
         problem, clock, assets = compiled.problem, compiled.clock, compiled.model.assets

@@ -119,7 +119,7 @@ def test_a_formula_means_what_it_does_in_numpy(function, rng):
 @pytest.mark.parametrize("path", [name for name in vector.AVAILABLE if name != vector.ACTIVE])
 def test_on_every_vector_path(path):
     code = """
-import numpy as np, test_tracing as t
+import numpy as np, graph.test_tracing as t
 for f in t.EXACT + t.CLOSE:
     t.test_a_formula_means_what_it_does_in_numpy(f, np.random.default_rng(0))
 """

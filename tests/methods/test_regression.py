@@ -119,7 +119,7 @@ def test_the_leading_ranks_with_ties(sign, rng):
 @pytest.mark.parametrize(
     "correlation", [0.6, 0.7 ** np.abs(np.subtract.outer(range(4), range(4)))], ids=["equal", "any"]
 )
-def test_a_crowds_channels_have_no_mean(payoff, correlation, seed):
+def test_a_crowds_martingale_increments_have_no_mean(payoff, correlation, seed):
     vols = [0.2, 0.3, ww.Curve([0.5, 1], [0.6, 0.2]), 0.5]
     model = ww.BlackScholes(
         spot=[90, 100, 110, 100],
@@ -130,7 +130,7 @@ def test_a_crowds_channels_have_no_mean(payoff, correlation, seed):
     )
     problem, clock, _ = posed(model, payoff, ww.Grid(1, 2))
     compiled, n = CompiledRegression(problem, clock, None, True), 50_000
-    assert compiled.channels.pooled
+    assert compiled.martingale_increments.pooled
     moves = compiled.record_fields(compiled.draw(), seed, 0, n, 1).stack(compiled.moves)[:, 1:]
     assert (np.abs(moves.mean(axis=0)) <= SIGMAS * moves.std(axis=0) / np.sqrt(n)).all()
 

@@ -139,7 +139,7 @@ class Arrived(Operation):
 
 @dataclass(frozen=True)
 class Increment(Operation):
-    """The Brownian increment ΔB of one factor."""
+    """The increment ΔB of one Brownian factor."""
 
     factor: int
     in_step = True

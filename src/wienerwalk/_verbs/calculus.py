@@ -1,4 +1,4 @@
-"""The verb `decompose`: a payoff's Doob–Meyer decomposition on a Brownian skeleton.
+"""The verb `decompose`: a payoff's Doob–Meyer decomposition on a skeleton.
 
 The discounted payoff, projected on the skeleton, is split as X = X(0) + M + A, where M is a
 martingale and A is a predictable drift. This follows sections 2 to 4 of the paper.

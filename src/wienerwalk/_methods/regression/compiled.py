@@ -46,7 +46,7 @@ _MOST_NODES_TRIED = 2**18  # more paths are tried only up to this many nodes in 
 class CompiledRegression(CompiledPaths):
     """A compiled problem that also outputs what a regression needs.
 
-    That is the features, the martingale increments, and the first step's Brownian increments.
+    That is the features, the martingale increments, and the first step's ΔB.
 
     Attributes:
         order: which asset has each rank, if the features and martingale increments go by rank.

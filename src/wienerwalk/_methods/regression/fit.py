@@ -167,7 +167,7 @@ class RegressionFit:
         origin: Origin | None = None,
         **first_step: Any,
     ) -> tuple[Outcomes, Floats]:
-        """Return each path's outcomes, and its first step's Brownian increments."""
+        """Return each path's outcomes, and its first step's ΔB."""
         compiled, outcomes, moves = self.compiled, [], []
         run, firsts = compiled.draw(origin, **first_step), compiled.program.first_increments
         extra = [] if first_step else self._extra_outputs()  # an opening's bounds go unread
