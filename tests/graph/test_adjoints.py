@@ -1,4 +1,4 @@
-"""Each operation's adjoint against differences of its NumPy twin, and reverse passes path by path."""
+"""Each adjoint against differences of its NumPy twin, and whole reverse passes path by path."""
 
 import math
 
