@@ -16,6 +16,7 @@ import wienerwalk as ww
 from wienerwalk._base.streams import Purpose, subkey
 from wienerwalk._graph import operations
 from wienerwalk._graph.passes import adjoints, pieces
+from wienerwalk._methods.pricing.extrapolation import stalled_changes
 from wienerwalk._methods.risk import bumps
 
 STOCK = ww.BlackScholes(spot=100, rate=0, vol=0.2)
@@ -356,6 +357,14 @@ def test_a_vol_that_no_clock_resolves_warns(verb):
 
 
 @pytest.mark.long
+def test_changes_that_grow_at_first_and_then_shrink_have_not_stalled():
+    """These are the changes in a continuous Asian's theta, and then ones that do stall."""
+    changes = np.array([[0.0066, 0.0275, 0.0185, 0.0103], [0.0275, 0.0262, 0.0251, 0.0238]]).T
+    to_come = stalled_changes(changes, np.full(changes.shape, 2e-4))
+    assert to_come[0] == 0
+    assert to_come[1] > 0.1
+
+
 def test_changes_that_barely_shrink_warn(seed):
     product = ww.PathPayoff(lambda t, x: np.prod(1 + 0.5 * np.diff(x), axis=1))
     with pytest.warns(ww.AccuracyWarning, match="barely settles"):

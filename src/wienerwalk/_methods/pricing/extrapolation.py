@@ -240,6 +240,9 @@ def stalled_changes(changes: Floats, errors: Floats) -> Floats:
         if levels[-1] < len(changes) - 2 or np.ptp(np.sign(last_changes)):
             continue  # they have since died away, or they do not go one way
         log_errors = np.hypot(errors[levels, figure] / last_changes, _MISFIT**2)
+        last_fall = np.log(last_changes[-2] / last_changes[-1]) - 2 * np.hypot(*log_errors[-2:])
+        if last_fall / np.log(2) / (levels[-1] - levels[-2]) > 2 * _STALLED_ORDER:
+            continue  # they grew on the coarse clocks, but now clearly shrink
         (slope, _), covariance = np.polyfit(
             levels, np.log(np.abs(last_changes)), 1, w=1 / log_errors, cov="unscaled"
         )
