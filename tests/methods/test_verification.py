@@ -111,8 +111,8 @@ def test_bumps_are_narrow_where_tests_of_close_assets_are_joined(seed):
     level, own = 100 * np.exp(-0.22), 0.01  # one deviation down; and each one's own share of noise
     model = ww.BlackScholes(spot=[100] * 3, rate=0, vol=0.2, correlation=1 - own**2)
     all_above = paid(lambda s: (s[0] > level) & (s[1] > level) & (s[2] > level))
-    risk = ww.greeks(model, all_above, ww.Grid(1, 1), points="random", n_paths=2**19, rng=seed)
-    assert_close(risk.delta, norm.pdf(1) / 20 / 3, power=4e-4, slack=5e-5)
+    risk = ww.greeks(model, all_above, ww.Grid(1, 1), points="random", n_paths=2**22, rng=seed)
+    assert_close(risk.delta, norm.pdf(1) / 20 / 3, power=2.5e-4, slack=5e-5)
 
 
 def test_a_figure_of_zero_fails_no_check():
