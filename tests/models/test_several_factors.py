@@ -178,7 +178,7 @@ def test_rough_bergomi_european_puts(strike, truth, seed):
     ("clock", "slack"), [(ww.Grid(1, 50), 0), (ww.Skeleton(1, level=3), 0.004)]
 )
 def test_rough_bergomi_keeps_its_forward_variance(clock, slack, seed):
-    paths = ww.simulate(ROUGH, clock, n_paths=20_000, rng=seed)
+    paths = ww.simulate(ROUGH, clock, n_paths=50_000, rng=seed)
     assert_mean(
         (np.diff(np.log(paths.values)) ** 2).sum(axis=1), 0.09, power=1e-3, slack=slack + 5e-4
     )
