@@ -148,7 +148,7 @@ class Valuation:
         """Return the lines for `explain`. `names` maps each group to show to the user's name."""
         multilevel, lines = self._multilevel, []
         for group, name in names.items():
-            bias = np.hypot(multilevel.bias(group), self._allowances.get(group, 0.0))
+            bias = with_allowance(multilevel.bias(group), self._allowances.get(group, 0.0))
             lines.append(error_line(name, self._figure(group).error.ravel(), bias))
         declined = why_no_points(multilevel.design, self._budget) | self._declined
         lines = [*method_lines(multilevel), *lines, *self._checked]
@@ -258,7 +258,7 @@ class Valuation:
 
     def _allow(self, name: str, errors: Floats) -> None:
         """Add these errors to the group's error allowance, in quadrature."""
-        self._allowances[name] = np.hypot(self._allowances.get(name, 0.0), errors)
+        self._allowances[name] = with_allowance(self._allowances.get(name, 0.0), errors)
 
     def _rare_entries(self) -> list[int]:
         """Return the indices of the payoffs whose errors rest on too few paths."""
