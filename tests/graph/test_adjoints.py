@@ -21,9 +21,10 @@ from wienerwalk._graph.passes.adjoints import RULES, Reverse, spelled
 from wienerwalk._graph.passes.interpret import evaluate
 from wienerwalk._graph.shifts import Geared
 from wienerwalk._methods.pricing.adjoints import AdjointWalk, Differentiated
-from wienerwalk._methods.pricing.compiled import CompiledDirect
+from wienerwalk._methods.pricing.requests import Sampling
 from wienerwalk._methods.pricing.walks import CoupledWalk, CoupledWalks
 from wienerwalk._models.arguments import arguments_of, bumped, parallel
+from wienerwalk._run.compiled import compile_problem
 from wienerwalk._run.problems import Problem
 
 N = 64
@@ -128,7 +129,7 @@ def test_what_may_jump_has_no_adjoint(op):
 
 
 def rewards(problem, clock, moves=()):
-    compiled = CompiledDirect(problem, clock, True, False)
+    compiled = compile_problem(problem, clock, Sampling(True, False))
     walk = CoupledWalk(compiled, {"nudge": np.zeros(compiled.model.factors)}, moves)
     walk.add(0, 1.0, compiled.reward)
     return CoupledWalks([walk], Layout(price=1)).each_path(None, 5, 0, N, 1)[:, 0]
@@ -176,10 +177,10 @@ def a_smooth_case(name, rng):
         found = [each for each in found.values() if each.is_differentiated(own)]
         layout = Layout(delta=assets, **{each.group: each.size for each in found})
         columns = {k: v for a in found for k, v in a.columns(layout.column(a.group)).items()}
-        compiled = Differentiated(problem, clock, columns)
+        compiled = compile_problem(problem, clock, Sampling(True, columns=columns))
         try:
-            if compiled.adjoint and compiled.random:
-                return compiled, found, layout
+            if compiled.random:
+                return Differentiated(compiled), found, layout
         except Unsupported:
             continue
     raise AssertionError("No case had an adjoint.")
@@ -188,9 +189,10 @@ def a_smooth_case(name, rng):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_reverse_pass_is_each_paths_own_slope(name, seed):
     for case in range(8):
-        compiled, arguments, layout = a_smooth_case(name, np.random.default_rng([seed, case]))
+        passes, arguments, layout = a_smooth_case(name, np.random.default_rng([seed, case]))
+        compiled = passes.compiled
         problem, clock, assets = compiled.problem, compiled.clock, compiled.model.assets
-        walk = AdjointWalk(compiled)
+        walk = AdjointWalk(compiled, passes=passes)
         for asset in range(assets):
             walk.add_slope(asset, 1.0, asset)
         found = CoupledWalks([walk], layout).each_path(None, 5, 0, N, 1)
@@ -204,7 +206,7 @@ def test_a_reverse_pass_is_each_paths_own_slope(name, seed):
 
         up, level, down = map(moved, (1e-7, 0, -1e-7))
         sides = np.array([up - level, level - down]) / 1e-7  # which differ if the start is a kink
-        for column in compiled.adjoint.folded:  # which has sums of every 32nd path
+        for column in passes.adjoint.folded:  # which has sums of every 32nd path
             found[32:, column] = found[:32, column]
             sides[:, :, column] += np.roll(sides[:, :, column], 32, axis=1)
         agree = np.isclose(found, sides, rtol=1e-4, atol=1e-5).any(axis=0)

@@ -12,7 +12,7 @@ from scipy.special import erf, erfc, ndtr
 
 import wienerwalk as ww
 from wienerwalk._graph.tracing.array_functions import _exchanges
-from wienerwalk._run.compiled import CompiledProblem
+from wienerwalk._run.compiled import compile_problem
 from wienerwalk._run.problems import Problem
 
 DATES = [1, 2, 3, 4]
@@ -118,7 +118,7 @@ def test_the_engine_gives_what_numpy_does(form):
     clock = ww.Grid(4, 4)
     problem = Problem.check(TRIO, contract, 4, clock=clock)
     assert "Checked" in problem.traits.notes[0]
-    compiled = CompiledProblem(problem, clock)
+    compiled = compile_problem(problem, clock)
     paths = compiled.record(compiled.draw(), 0, 0, 200, 1, outputs=compiled.coordinates)
     with np.errstate(all="ignore"):
         expected = [form(100 * np.exp(x[1:])) for x in paths.stack(compiled.coordinates)]

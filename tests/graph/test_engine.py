@@ -12,8 +12,9 @@ from wienerwalk._graph.fused.watchers import Extreme
 from wienerwalk._graph.operations import Step
 from wienerwalk._graph.passes.interpret import interpret
 from wienerwalk._graph.passes.lower import indices
-from wienerwalk._methods.pricing.compiled import CompiledDirect
-from wienerwalk._methods.regression.compiled import CompiledRegression
+from wienerwalk._methods.pricing.requests import Sampling
+from wienerwalk._methods.regression.compiled import Regressing
+from wienerwalk._run.compiled import compile_problem
 from wienerwalk._run.problems import Problem
 
 N_PATHS = 3 * lanes.BLOCK  # so that each of three threads starts on a fresh workspace
@@ -68,9 +69,12 @@ def test_the_engine_equals_the_interpreter(name, seed):
         payoff = nestings.with_flows(rng, model, payoff) if rng.random() < 0.4 else payoff
         problem = Problem.check(model, payoff, clock.horizon, clock=clock)
         if rng.random() < 0.5:
-            compiled, options = CompiledRegression(problem, clock, None, rng.random() < 0.5), {}
+            compiled, options = (
+                compile_problem(problem, clock, Regressing(None, rng.random() < 0.5)),
+                {},
+            )
         else:
-            compiled = CompiledDirect(problem, clock, True, True)
+            compiled = compile_problem(problem, clock, Sampling(True, True))
             options = {"opening": rng.choice([0, 0.1]), "reflected": rng.random() < 0.5}
         graph = compiled.outputs.graph  # as it was written, before any pass
         rows = [compiled.executable.rows[output] for output in graph.outputs]
@@ -94,8 +98,8 @@ def test_the_engine_equals_the_interpreter(name, seed):
 def test_a_graph_means_what_its_payoff_says(name, seed):
     """On paths that are followed with straight lines between their nodes, by B and by value."""
     for _, model, payoff, clock in cases(name, seed):
-        compiled = CompiledRegression(
-            Problem.check(model, payoff, 0.5, clock=clock), clock, None, True
+        compiled = compile_problem(
+            Problem.check(model, payoff, 0.5, clock=clock), clock, Regressing(None, True)
         )
         outputs = [*compiled.program.brownian, *compiled.values]
         drawn = compiled.record(compiled.draw(), 3, 0, 20, 1, outputs=outputs, padded=True)
@@ -124,6 +128,8 @@ def test_a_history_leaves_the_payoff_where_its_path_does(name, seed):
 def test_a_workspace_starts_as_nan():
     """Which makes the tests above fail on any read before a write."""
     model, clock = ww.Brownian(), ww.Grid(1, 1)
-    compiled = CompiledDirect(Problem.check(model, ww.Cash(), 1.0, clock=clock), clock, True, True)
+    compiled = compile_problem(
+        Problem.check(model, ww.Cash(), 1.0, clock=clock), clock, Sampling(True, True)
+    )
     data, _ = record(compiled, [lanes.DT_ROW, lanes.UNIFORM_ROWS], 1)
     assert np.isnan(data[: lanes.BLOCK, 0]).all()

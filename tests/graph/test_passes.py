@@ -13,7 +13,7 @@ from wienerwalk._graph.passes.executable import Outputs
 from wienerwalk._graph.program import Program, Signal
 from wienerwalk._models.description import Description
 from wienerwalk._payoffs.running import Statistic
-from wienerwalk._run.compiled import CompiledProblem
+from wienerwalk._run.compiled import compile_problem
 from wienerwalk._run.problems import Problem
 
 GRID, STOCK = ww.Grid(1, 4), ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
@@ -117,7 +117,7 @@ def test_states_may_swap_their_previous_values():
 
 
 def compiled(payoff, model=STOCK):
-    return CompiledProblem(Problem.check(model, payoff, 1.0, clock=GRID), GRID).executable
+    return compile_problem(Problem.check(model, payoff, 1.0, clock=GRID), GRID).executable
 
 
 def test_payoffs_share_their_work():

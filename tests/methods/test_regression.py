@@ -16,11 +16,11 @@ from wienerwalk._graph.passes.lower import indices
 from wienerwalk._graph.program import Program
 from wienerwalk._methods.regression import narrowing
 from wienerwalk._methods.regression.bounds import by_regression
-from wienerwalk._methods.regression.compiled import CompiledRegression
+from wienerwalk._methods.regression.compiled import Regressing, record_fields
 from wienerwalk._methods.regression.fit import RegressionFit
 from wienerwalk._methods.regression.gaps import Gap, exercise_dates
 from wienerwalk._methods.stopping.results import width_of
-from wienerwalk._run.compiled import CompiledProblem
+from wienerwalk._run.compiled import compile_problem
 from wienerwalk._run.problems import Problem
 from wienerwalk._run.sampling import Budget
 
@@ -91,8 +91,8 @@ def test_a_paths_work_is_linear_in_the_assets(payoff):
         )
         problem, clock, _ = posed(model, payoff(n), ww.Grid(1, 2))
         priced, stopped = (
-            CompiledProblem(problem, clock),
-            CompiledRegression(problem, clock, None, True),
+            compile_problem(problem, clock),
+            compile_problem(problem, clock, Regressing(None, True)),
         )
         return np.array([priced.cost, stopped.cost, len(stopped.outputs.graph.order)])
 
@@ -129,9 +129,11 @@ def test_a_crowds_martingale_increments_have_no_mean(payoff, correlation, seed):
         correlation=correlation,
     )
     problem, clock, _ = posed(model, payoff, ww.Grid(1, 2))
-    compiled, n = CompiledRegression(problem, clock, None, True), 50_000
-    assert compiled.martingale_increments.pooled
-    moves = compiled.record_fields(compiled.draw(), seed, 0, n, 1).stack(compiled.moves)[:, 1:]
+    compiled, n = compile_problem(problem, clock, Regressing(None, True)), 50_000
+    assert compiled.requested.increments.pooled
+    moves = record_fields(compiled, compiled.draw(), seed, 0, n, 1).stack(compiled.requested.moves)[
+        :, 1:
+    ]
     assert (np.abs(moves.mean(axis=0)) <= SIGMAS * moves.std(axis=0) / np.sqrt(n)).all()
 
 

@@ -17,7 +17,7 @@ from term_sheets import LAG, MONTHS, QUARTERS, SHEETS, autocall, phoenix
 import wienerwalk as ww
 from wienerwalk._graph.passes.scripts import Script
 from wienerwalk._graph.tracing import traces
-from wienerwalk._run.compiled import CompiledProblem
+from wienerwalk._run.compiled import compile_problem
 from wienerwalk._run.problems import Problem
 
 RATE, VOL = 0.05, 0.25
@@ -155,7 +155,7 @@ def test_work_and_memory_are_those_of_each_dates_own_statements():
             path.pay(days / 252, total)
 
         problem = Problem.check(STOCK, ww.Contract(contract), None, clock=None)
-        graph = CompiledProblem(problem, ww.Grid(problem.horizon, 1)).executable.graph
+        graph = compile_problem(problem, ww.Grid(problem.horizon, 1)).executable.graph
         (script,) = (r.fused for r in graph.recurrences.values() if type(r.fused) is Script)
         return script.width, max(len(day.orders) for day in script.timetable.days)
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Generic
 
 import numpy as np
 
@@ -18,20 +18,16 @@ from .._core import drivers, steppers
 from .._core.engine import Walk
 from .._core.lanes import BLOCK, TIME_ROW
 from .._core.noise import BurqJones, Noise
-from .._graph.graph import FaultyGraph, Role
-from .._graph.nodes import ONE, TIME, Node, total, weighted
+from .._graph.graph import Role
+from .._graph.nodes import TIME, Node
 from .._graph.passes.executable import Executable, Outputs
 from .._graph.passes.lower import indices
-from .._graph.program import Program
-from .._graph.shifts import Slot
-from .._payoffs.base import Payoff, Signals, build
 from . import costs
-from .discounts import open_ledger
 from .problems import Problem
 from .recordings import Origin, Past, Recording
+from .requests import REWARDS, Draft, Request, Requested
 from .sampling import whole_blocks
 
-_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples modulo 1 give irregular weights
 DOUBLE = 8  # the bytes in one number
 _BATCH_BYTES = 2**24  # recorded at a time: enough for Python callbacks, and about a cache's worth
 # Long paths may stretch a batch to this many bytes, so that it feeds all threads.
@@ -56,101 +52,48 @@ class Run:
     fixed: dict[Node, float]
 
 
-class CompiledProblem:
+def compile_problem(
+    problem: Problem, clock: Clock, request: Request[Requested] = REWARDS
+) -> CompiledProblem[Requested]:
+    """Return the machine that gives what the request asks for, along paths on this clock."""
+    draft, requested = request.write(problem, clock)
+    outputs = Outputs(draft.program, [TIME, draft.reward, *draft.coordinates, *draft.outputs])
+    return CompiledProblem(request, requested, draft, outputs)
+
+
+class CompiledProblem(Generic[Requested]):
     """The graph of one problem on one clock, and the machine that runs it.
 
-    It can always output time, the discounted `reward`, each asset's coordinate, and B. A method
-    that needs more overrides `_more_outputs`. The reward includes the cash flows so far, and is
-    that of whoever may stop: an issuer's reward is the holder's loss.
-
-    Attributes:
-        rewards: the reward of each payoff. With several, `reward` is a blend of them for pilots.
-        seen: the outputs whose whole paths the user's functions take.
+    It has the attributes of its `draft` that every method reads. `requested` is the record of its
+    request's own outputs.
     """
 
-    _withholding = False
-    _columns: Mapping[Slot, int] | None = None
-
-    def __init__(self, problem: Problem, clock: Clock, sampled: bool = False) -> None:
-        self._arguments: tuple[Any, ...] = (problem, clock, sampled)
-        self.problem, self.clock, self.model = problem, problem.joined(clock), problem.description
-        sampled = sampled or problem.traits.hits or problem.traits.bridges > 1
-        self.program = program = Program(
-            self.clock,
-            self.model.factors,
-            sampled=sampled,
-            withholding=self._withholding,
-            start=problem.start,
-            columns=self._columns,
-        )
-        # The last bit of a past value matters only if the payoff jumps, and a reverse pass would
-        # mistake the lookup that restores it for a jump.
-        if problem.history is not None and (self._columns is None or problem.traits.jumps):
-            program.past = problem.history[1].ravel()
-        self.dynamics = self.model.build(program)
-        self.coordinates = [signal.coordinate for signal in self.dynamics.signals]
-        program.correlation = self.dynamics.correlation
-        program.ledger = open_ledger(problem, program, self.dynamics.rate)
-        program.role, self.discount = Role.MEMORY, program.ledger.discount
-        self.rewards = self._build_rewards()
-        self.reward, *others = self.rewards
-        if others:  # irregular weights, lest a long and a short position cancel
-            self.reward = weighted(1 + np.arange(len(self.rewards)) * _GOLDEN % 1, self.rewards)
-        self._check_traits()
-        self.seen: list[Node] = []
-        separate_rewards = self.rewards if others else []
-        standard = [TIME, self.reward, *self.coordinates, *self._factors(), *separate_rewards]
-        self.outputs = Outputs(program, standard + self._more_outputs())
-        self.seen += (source for node in self.outputs.path_functions for source in node.inputs)
-        self.executable, self._untried = self.outputs.driven, True
-        self.noise = BurqJones() if getattr(clock, "sampler", "") == "burq-jones" else Noise()
+    def __init__(
+        self, request: Request[Requested], requested: Requested, draft: Draft, outputs: Outputs
+    ) -> None:
+        self.request, self.requested, self.draft, self.outputs = request, requested, draft, outputs
+        self.problem, self.clock, self.model = draft.problem, draft.clock, draft.model
+        self.program, self.dynamics = draft.program, draft.dynamics
+        self.coordinates, self.values = draft.coordinates, draft.values
+        self.reward, self.rewards, self.discount = draft.reward, draft.rewards, draft.discount
+        self.seen = draft.seen + [read for node in outputs.path_functions for read in node.inputs]
+        self.executable, self._untried = outputs.driven, True
+        self.noise = BurqJones() if getattr(self.clock, "sampler", "") == "burq-jones" else Noise()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._arguments
-
-    def again(self, problem: Problem, clock: Clock) -> Self:
-        """Compile another problem and clock with the same class and options."""
-        return type(self)(problem, clock, *self._arguments[2:])
-
-    def _build_rewards(self) -> list[Node]:
-        return [self._reward_of(payoff, self.dynamics.signals) for payoff in self.problem.entries]
-
-    def _reward_of(self, payoff: Payoff, signals: Signals) -> Node:
-        """Build a payoff's discounted value plus its cash flows so far, negated for an issuer."""
-        earlier = len(self.program.ledger.totals)
-        self.payoff = build(payoff, self.program, signals)
-        reward = self.payoff if self.discount is ONE else self.payoff * self.discount
-        if flows := self.program.ledger.totals[earlier:]:
-            reward = reward + total(flows)
-        return -reward if self.problem.traits.issuer else reward
-
-    def _factors(self) -> list[Node]:
-        return self.program.brownian
-
-    def _more_outputs(self) -> list[Node]:
-        return []
-
-    def _check_traits(self) -> None:
-        traits = self.problem.traits
-        if not (traits.nodes_only or traits.averages or traits.bridges) and any(
-            rule.role is Role.MEMORY and rule.fixings is None
-            for rule in self.program.recurrences.values()
-        ):
-            raise FaultyGraph(
-                "A payoff that changes a state at every step depends on the clock, and its traits "
-                "must say so: set nodes_only."
-            )
+        return compile_problem, (self.problem, self.clock, self.request)
 
     @cached_property
-    def running(self) -> Node:
-        """A node that is 0 once the reward is known not to change again, and otherwise 1."""
-        ledger, payoff_graph = self.program.ledger, self.program.graph([self.payoff])
-        alone = (
-            len(ledger.totals) == 1
-            and not payoff_graph.recurrences
-            and TIME not in payoff_graph.uses
-        )
-        return ledger.running if alone and not self.model.random_rate else ONE
+    def times(self) -> Floats:
+        """The valuation time, and the clock's dates after it."""
+        dates, start = self.program.dates, self.problem.start
+        return np.append(start, dates[dates > start])
+
+    @cached_property
+    def random(self) -> bool:
+        """Whether the reward depends on the noise at all, as far as its graph shows."""
+        rules = self.program.graph([self.reward]).recurrences.values()
+        return self.problem.time_left > 0 and any(rule.role is Role.MODEL for rule in rules)
 
     @property
     def remembers(self) -> bool:
@@ -243,8 +186,10 @@ class CompiledProblem:
     @cached_property
     def origin(self) -> Origin:
         """The valuation time's node. With a history, it is found by following that from time 0."""
-        if self.problem.history is None:
-            return Origin(self.executable.start()[:, 0], self._no_past())
+        if self.problem.history is None or not self.draft.follows_history:
+            state = self.executable.start()[:, 0]
+            state[0] = self.problem.start
+            return Origin(state, self._no_past())
         times, values = self.problem.history
         run = self.follow_values(times[None], values[None])
         recording = self._record(run, [*run.past], (), True, 0, 0, 1, 1, len(times))

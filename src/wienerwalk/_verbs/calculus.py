@@ -20,11 +20,13 @@ from .._methods.hedging.decomposition import decompose_batch, decomposition_cost
 from .._methods.regression.compiled import require_adapted
 from .._models.base import Model
 from .._payoffs.base import Payoff
+from .._run.compiled import compile_problem
 from .._run.costs import SECOND
-from .._run.paths import DEFAULT_PATHS, CompiledPaths
+from .._run.paths import DEFAULT_PATHS, count_paths, paths_of
 from .._run.problems import Problem, check_clock
 from .._run.progress import Progress
 from .._run.recordings import join
+from .._run.requests import Rewards
 from .._run.sampling import Budget, refuse_hopeless
 
 _DEFAULT_STEPS = 256  # with a plain horizon: the paper's level 4, over a year
@@ -78,11 +80,11 @@ def decompose(
             f"decompose is defined for one Brownian factor, but the model has {factors}. "
             "Use replicate for the integrand."
         )
-    compiled = CompiledPaths(problem, skeleton)
+    compiled = compile_problem(problem, skeleton, Rewards(values=True))
     require_adapted(compiled, per_node=True)
     cost = decomposition_cost(compiled)
     default = int(np.clip(_DEFAULT_COST / cost, BLOCK, DEFAULT_PATHS))
-    n = compiled.count_paths(budget.n_paths, _PEAK_ARRAYS, default)
+    n = count_paths(compiled, budget.n_paths, _PEAK_ARRAYS, default)
     refuse_hopeless(n * cost, f"n_paths={n}", "Lower n_paths, or use a coarser level or mesh.")
     problem.warn_of(skeleton)
 
@@ -92,7 +94,9 @@ def decompose(
             pieces.append(decompose_batch(compiled, budget.key, block, count, budget.threads))
             bar.advance(count)
     parts = join(pieces)
-    paths = compiled.paths(*(parts[name] for name in ("times", "brownian", "values", "lengths")))
+    paths = paths_of(
+        compiled, *(parts[name] for name in ("times", "brownian", "values", "lengths"))
+    )
     projection, drift = parts["projection"], finite(parts["drift"])
     changes = np.diff(projection, axis=1, prepend=projection[:, :1])
     energies = (changes**2).sum(axis=1, keepdims=True)

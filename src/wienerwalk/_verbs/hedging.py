@@ -37,7 +37,7 @@ from .._methods.pricing.valuation import Valuation
 from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
 from .._payoffs.base import Payoff, traits_of
-from .._run.compiled import CompiledProblem
+from .._run.compiled import compile_problem
 from .._run.planning import grid, path_clock
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget, sample_figures
@@ -118,7 +118,7 @@ def _hedge(
 ) -> Hedge:
     """Return the hedge by the method that suits. Any `ends` are the payoffs' own horizons."""
     if problem.time_left == 0:
-        compiled = CompiledProblem(problem, explicit or grid(problem, 1))
+        compiled = compile_problem(problem, explicit or grid(problem, 1))
         reward, ratios = payoff_now(compiled)
         derivatives = ratios @ problem.description.loadings(problem.start, 1.0)
         result = _exact_hedge(problem, reward, ratios, derivatives, compiled.clock)
@@ -212,6 +212,6 @@ def _by_estimator(
         task = RegressionFit.train(problem, clock, estimator, None, budget)
         default = task.default_paths
     else:
-        task = WindowTask(CompiledProblem(problem, clock), estimator.inner, window)
+        task = WindowTask(compile_problem(problem, clock), estimator.inner, window)
         default = refuse_costly(task.cost, budget.n_paths)
     return sample_figures(task, task.compiled.clock, budget, default, "derivatives", ratios)

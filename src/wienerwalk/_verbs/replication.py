@@ -34,12 +34,14 @@ from .._methods.hedging.ratios import ratio_matrix
 from .._methods.lattice.quadrature import Lattice
 from .._methods.pricing.hedges import Hedging
 from .._methods.pricing.valuation import Valuation
-from .._methods.regression.compiled import CompiledRegression
+from .._methods.regression.compiled import CompiledRegression, Regressing, record_fields
 from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
 from .._models.correlation import SINGULAR
 from .._payoffs.base import Payoff
+from .._run.compiled import compile_problem
 from .._run.costs import SECOND
+from .._run.paths import count_paths, paths_of
 from .._run.planning import trading_clock
 from .._run.problems import Problem, check_optional_clock
 from .._run.progress import Progress
@@ -101,9 +103,11 @@ def replicate(
             "optimal_stopping."
         )
     features = estimator.features if isinstance(estimator, Regression) else None
-    compiled = CompiledRegression(problem, explicit or trading_clock(problem), features, False)
+    compiled = compile_problem(
+        problem, explicit or trading_clock(problem), Regressing(features, False)
+    )
     assets, factors = compiled.model.assets, compiled.model.factors
-    n = compiled.count_paths(budget.n_paths, _PEAK_COPIES * (2 + factors + 2 * assets))
+    n = count_paths(compiled, budget.n_paths, _PEAK_COPIES * (2 + factors + 2 * assets))
     pricing = replace(budget, n_paths=None, key=subkey(budget.key, Purpose.STARTING_PRICE))
     if nested := isinstance(estimator, Nested):
         n = budget.n_paths or BLOCK
@@ -122,7 +126,9 @@ def replicate(
         price = explained(find_price(), method)
 
     traded = _trade(compiled, find_ratios, price.value, n, budget, states=nested)
-    paths = compiled.paths(*(traded[name] for name in ("times", "brownian", "values", "lengths")))
+    paths = paths_of(
+        compiled, *(traded[name] for name in ("times", "brownian", "values", "lengths"))
+    )
     ratios = finite(traded["ratios"] if compiled.model.several else traded["ratios"][:, :, 0])
     errors = finite(traded["errors"])
     return explained(
@@ -145,17 +151,18 @@ def _trade(
 ) -> dict[str, Any]:
     """Run the portfolio on fresh paths, and return its arrays by name."""
     brownian, pieces = compiled.program.brownian, []
-    outputs = [*brownian, *compiled.values, *compiled.coordinates, *compiled.order]
-    outputs += [*compiled.carries, *compiled.vols, *compiled.scales, *compiled.ends]
-    outputs += [compiled.discount, compiled.running]
-    n_fields = len(compiled.fields()) + len(outputs) + states * len(compiled.origin.state)
+    variables = compiled.requested
+    outputs = [*brownian, *compiled.values, *compiled.coordinates, *variables.order]
+    outputs += [*variables.carries, *variables.vols, *variables.scales, *variables.ends]
+    outputs += [compiled.discount, compiled.draft.running]
+    n_fields = len(compiled.requested.fields) + len(outputs) + states * len(compiled.origin.state)
     with Progress(budget.progress, n_paths) as bar:
         for block, count in compiled.batches(0, n_paths, n_fields, 1):
             batch = (budget.key, block, count, budget.threads)
-            paths = compiled.record_fields(
-                compiled.draw(), *batch, outputs=outputs, states=states, padded=True
+            paths = record_fields(
+                compiled, compiled.draw(), *batch, outputs=outputs, states=states, padded=True
             )
-            running = (paths.times < compiled.problem.horizon) * paths.of(compiled.running)
+            running = (paths.times < compiled.problem.horizon) * paths.of(compiled.draft.running)
             ratios = find_ratios(paths) * running[:, :, None]
             portfolio = price + np.cumsum(_gains(compiled, paths, ratios), axis=1)
             pieces.append(
@@ -176,9 +183,9 @@ def _trade(
 def _gains(compiled: CompiledRegression, paths: Recording, ratios: Floats) -> Floats:
     """Return the portfolio's discounted gain over the step that ends at each node."""
     values, steps = finite(paths.stack(compiled.values)), np.diff(paths.times)[:, :, None]
-    growth = paths.stack(compiled.carries)[:, 1:] * steps
+    growth = paths.stack(compiled.requested.carries)[:, 1:] * steps
     if compiled.dynamics.signals[0].unit:
-        ends = paths.stack(compiled.ends) if compiled.ends else values  # with their dividends
+        ends = paths.stack(compiled.requested.ends or compiled.values)  # with their dividends
         moves = ends[:, 1:] * np.exp(-growth) - values[:, :-1]
     else:
         moves = np.diff(values, axis=1) - growth
@@ -238,19 +245,19 @@ def _fitted_ratios(
     """Return the ratios from the fitted martingale's loadings on its increments."""
     assets, sources, size = (
         compiled.model.assets,
-        len(compiled.scales),
-        compiled.martingale_increments.size,
+        len(compiled.requested.scales),
+        compiled.requested.increments.size,
     )
     correlation = compiled.dynamics.correlation
     _, loadings = fit.envelope.inspect(paths.data, paths.lengths, sources, threads)
     ratios = loadings[:, :, :assets] / size
     if sources > assets == 1 and correlation is not None:  # the asset hedges part of the others
-        scales = paths.stack(compiled.scales)[:, 1:]
+        scales = paths.stack(compiled.requested.scales)[:, 1:]
         shared = (loadings[:, :-1] * scales * correlation[0])[:, :, 1:].sum(axis=2)
         ratios[:, :-1, 0] += shared / np.maximum(scales[:, :, 0], TINY) / size
-    if compiled.order:
+    if compiled.requested.order:
         np.put_along_axis(
-            ratios, paths.stack(compiled.order).astype(np.intp), ratios.copy(), axis=2
+            ratios, paths.stack(compiled.requested.order).astype(np.intp), ratios.copy(), axis=2
         )
     return ratios
 
@@ -262,7 +269,7 @@ def _nested_ratios(
     problem, model = compiled.problem, compiled.model
     ratios = np.zeros((*paths.times.shape, model.assets))
     mixing = np.eye(model.assets) if model.mixing is None else model.mixing
-    sizes = paths.of(compiled.discount)[:, :-1, None] * paths.stack(compiled.vols)[:, 1:]
+    sizes = paths.of(compiled.discount)[:, :-1, None] * paths.stack(compiled.requested.vols)[:, 1:]
     if compiled.dynamics.signals[0].unit:
         sizes *= paths.stack(compiled.values)[:, :-1]
     sizes[sizes == 0] = math.inf

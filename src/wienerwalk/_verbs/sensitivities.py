@@ -23,7 +23,7 @@ from .._methods.risk.stopped import solver_of, stops_at_once
 from .._methods.stopping.rules import Rule, policy_of, source_of
 from .._models.base import Model
 from .._payoffs.base import Payoff, check_payoff
-from .._run.compiled import CompiledProblem
+from .._run.compiled import CompiledProblem, compile_problem
 from .._run.planning import grid
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget
@@ -78,7 +78,7 @@ def greeks(
         terms = {"clock": explicit, "bridged": True, "floating": True, "lists": True}
         problem = Problem.check(model, payoff, horizon, history, **terms)  # type: ignore[arg-type]
         problem.warn_of(explicit)
-        compiled = CompiledProblem(problem, explicit or grid(problem, 1))
+        compiled = compile_problem(problem, explicit or grid(problem, 1))
         solver, exercise_dates = Sampler(problem, explicit, budget), []
     else:
         rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
@@ -127,7 +127,7 @@ def _require_its_own(
     if same:
         nodes = grid(solved, _FINGERPRINT_STEPS)
         same = same_paths(
-            *(fingerprint(CompiledProblem(problem, nodes)) for problem in (solved, given))
+            *(fingerprint(compile_problem(problem, nodes)) for problem in (solved, given))
         )
     if not (same and np.array_equal(given.description.spots, solved.description.spots)):
         raise ValueError(
@@ -139,7 +139,7 @@ def _require_its_own(
 def _at_the_horizon(compiled: CompiledProblem) -> Report:
     """Return the report when no time is left: the payoff and its slopes, with no error."""
     problem, clock = compiled.problem, compiled.clock
-    singles = (CompiledProblem(problem.only([k]), clock) for k in problem.numbers)
+    singles = (compile_problem(problem.only([k]), clock) for k in problem.numbers)
     prices, slopes = zip(*map(payoff_now, singles), strict=True)
     known = {}
     for name, values in (("price", prices), ("delta", slopes)):

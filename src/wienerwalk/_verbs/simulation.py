@@ -16,11 +16,13 @@ from .._graph.nodes import TIME
 from .._graph.passes.lower import indices
 from .._models.base import Model
 from .._payoffs.base import Cash
+from .._run.compiled import compile_problem
 from .._run.costs import SECOND
-from .._run.paths import CompiledPaths
+from .._run.paths import count_paths, paths_of
 from .._run.planning import path_clock
 from .._run.problems import Problem, check_clock
 from .._run.progress import Progress
+from .._run.requests import Rewards
 from .._run.sampling import BUSY, Budget, whole_blocks
 
 _PIECE_COST = 0.1 * SECOND  # of the paths drawn between two moves of the progress bar
@@ -54,11 +56,11 @@ def simulate(
     explicit, horizon = check_clock(clock)
     problem = Problem.check(model, Cash(), horizon, clock=explicit)
     budget = Budget.check(n_paths, None, rng, n_threads, None, progress, fewest=1)
-    compiled = CompiledPaths(problem, explicit or path_clock(problem))
+    compiled = compile_problem(problem, explicit or path_clock(problem), Rewards(values=True))
     brownian, values = compiled.program.brownian, compiled.values
     layout = Layout(times=1, brownian=len(brownian), values=len(values))
     copies = 1 if len(brownian) == 1 else 2  # arrays with a last axis are rearranged
-    n = compiled.count_paths(budget.n_paths, copies * layout.width)
+    n = count_paths(compiled, budget.n_paths, copies * layout.width)
     problem.warn_of(explicit)
 
     rows = indices([compiled.executable.rows[output] for output in (TIME, *brownian, *values)])
@@ -82,6 +84,6 @@ def simulate(
             record(0)  # only counts the nodes, so that the arrays are no wider than needed
         data = record(compiled.capacity() - (horizon == 0) if on_grid else lengths.max())
     times = data[:, :, layout.column("times")]
-    return compiled.paths(
-        times, data[:, :, layout["brownian"]], data[:, :, layout["values"]], lengths
+    return paths_of(
+        compiled, times, data[:, :, layout["brownian"]], data[:, :, layout["values"]], lengths
     )

@@ -39,7 +39,7 @@ from .._methods.stopping.rules import Policy, Rule, Source, note_source, policy_
 from .._methods.stopping.touches import with_touches
 from .._models.base import Model
 from .._payoffs.base import Payoff
-from .._run.compiled import CompiledProblem
+from .._run.compiled import compile_problem
 from .._run.costs import SECOND
 from .._run.planning import grid, path_clock
 from .._run.problems import Problem, check_optional_clock
@@ -283,7 +283,7 @@ def _roughly(
 
 
 def _at_the_horizon(problem: Problem, clock: Clock, allowed: Exercise) -> Stopping:
-    compiled = CompiledProblem(problem, clock)
+    compiled = compile_problem(problem, clock)
     (reward, slopes), clock = payoff_now(compiled), compiled.clock
     paid, rule = Estimate(reward, 0.0, 0, clock), Rule(Policy(compiled, allowed), clock)
     return Stopping(paid, paid, exact(problem, slopes, clock), rule, clock, continuous=True)

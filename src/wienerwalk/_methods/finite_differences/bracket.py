@@ -20,7 +20,7 @@ from ..._base.exercise import Exercise
 from ..._base.mistakes import Unsupported
 from ..._base.results import Estimate
 from ..._graph.passes.breaks import ROUNDING
-from ..._run.compiled import CompiledProblem
+from ..._run.compiled import CompiledProblem, compile_problem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget, sample_figures
@@ -58,7 +58,7 @@ def by_finite_differences(
         raise Unsupported("the model has more than one factor")
     if allowed.dates is None:
         clock = problem.with_eves(problem.jumps, allowed.earliest).joined(clock)
-    compiled = CompiledProblem(problem, clock)
+    compiled = compile_problem(problem, clock)
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
     try:
         contract = OneFactorContract(compiled, allowed)

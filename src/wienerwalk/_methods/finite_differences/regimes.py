@@ -134,7 +134,7 @@ class Regimes:
                 return as_node(node in untouched)
             return X if node is compiled.coordinates[0] else None
 
-        field = Field.of([compiled.payoff], leaf)
+        field = Field.of([compiled.draft.payoff], leaf)
 
         def reward(x: Floats) -> Floats:
             return np.asarray(field(times[-1], x)[0])

@@ -21,7 +21,7 @@ from ..._base.checks import TINY, Counts, Floats, finite
 from ..._base.exit_time import BAND_POINTS, exit_time, gauss_legendre, killed_density
 from ..._graph.nodes import Node
 from ..._run import costs
-from ..._run.paths import CompiledPaths
+from ..._run.compiled import CompiledProblem
 from ..._run.probes import Probe
 from ..._run.recordings import Recording
 
@@ -33,7 +33,7 @@ _PROBES_A_STEP = 20
 _PREFIX_COST = 50.0
 
 
-def decomposition_cost(compiled: CompiledPaths) -> float:
+def decomposition_cost(compiled: CompiledProblem) -> float:
     """Return the estimated cost of decomposing one path."""
     probe = costs.PROBE + costs.PROBED_ROW * len(compiled.origin.state)
     prefixes = _PREFIX_COST * compiled.steps**2 * len(compiled.outputs.path_functions)
@@ -41,7 +41,7 @@ def decomposition_cost(compiled: CompiledPaths) -> float:
 
 
 def decompose_batch(
-    compiled: CompiledPaths, key: int, first_block: int, n_paths: int, threads: int
+    compiled: CompiledProblem, key: int, first_block: int, n_paths: int, threads: int
 ) -> dict[str, Any]:
     """Return fresh paths and their parts, under the names that `Paths` and `Decomposition` use."""
     factor, batch = compiled.program.brownian, (first_block, n_paths, threads)
@@ -70,7 +70,7 @@ def decompose_batch(
 class _Steps:
     """The steps of a recording, with what the payoff would have done had each ended otherwise."""
 
-    def __init__(self, compiled: CompiledPaths, paths: Recording, threads: int) -> None:
+    def __init__(self, compiled: CompiledProblem, paths: Recording, threads: int) -> None:
         self.compiled, self.paths, self.probe = compiled, paths, Probe(compiled, threads)
         # Sorted by node, which is how a PathPayoff must be asked.
         self.node, self.path = np.nonzero(np.diff(paths.times).T > 0)

@@ -20,7 +20,7 @@ from ..._base.checks import Flags, Floats, finite
 from ..._base.clocks import Clock, Skeleton
 from ..._base.exercise import Exercise
 from ..._base.results import Estimate
-from ..._run.compiled import CompiledProblem
+from ..._run.compiled import compile_problem
 from ..._run.costs import SECOND
 from ..._run.planning import grid
 from ..._run.probes import Probe
@@ -72,7 +72,7 @@ class Lattice:
     def __init__(
         self, problem: Problem, clock: Clock, exercise: Exercise | None, budget: Budget
     ) -> None:
-        self.compiled = compiled = CompiledProblem(problem, clock)
+        self.compiled = compiled = compile_problem(problem, clock)
         law, zero = compiled.model.gaussian, np.zeros(1)
         if law is None or not law.follows_brownian or compiled.remembers:
             raise ValueError(

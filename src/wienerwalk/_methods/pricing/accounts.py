@@ -21,7 +21,7 @@ def method_lines(multilevel: Multilevel) -> list[str]:
     design, plan, problem = multilevel.design, multilevel.design.plan, multilevel.design.problem
     points, reductions = design.points, []
     if design.direction is not None:
-        jumps_left = "though some jumps remain" if design.first.jumps else "which leaves no jump"
+        jumps_left = "though some jumps remain" if design.jumps else "which leaves no jump"
         reductions.append(
             f"conditional Monte Carlo along one direction of the noise ({jumps_left})"
         )

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,37 +27,15 @@ from ..._graph.passes.pieces import Key
 from ..._graph.passes.timetable import Fixing
 from ..._graph.passes.unroll import Unroller
 from ..._models.description import Description
-from .compiled import CompiledDirect, ConditionalMeans, FixingSource
+from .means import ConditionalMeans, ConditioningDirection, FixingSource
 from .points import Bridge
+from .requests import CompiledSampling
 
 _MOST_UNROLLED_NODES = 50_000  # more would take longer than most samples
 _TRIAL_POINTS = 256  # the check takes little longer on this many than on one
 _KINKS_AND_JUMPS = {ops.LESS, ops.LESS_EQUAL, ops.MAXIMUM, ops.MINIMUM}
 # The search for a trigger's weights looks through these, as if they were the identity.
 _MONOTONE_FUNCTIONS = {ops.EXP, ops.LIBM_EXP, ops.LOG, ops.LIBM_LOG}
-
-
-@dataclass(frozen=True, eq=False)
-class ConditioningDirection:
-    """The direction of the noise along which a payoff is integrated exactly.
-
-    Along it, B moves at these `rates` between these `times`, per unit of a standard normal. With no
-    rates, all of the price's own noise is integrated out at once.
-    """
-
-    times: Floats
-    rates: Floats | None
-
-    def moved(self, times: Floats) -> Floats:
-        """Return B's displacement at these times, with a last axis for the factors."""
-        assert self.rates is not None
-        moves = np.cumsum(self.rates * np.diff(self.times)[:, None], axis=0)
-        return np.column_stack([np.interp(times, self.times, [0, *factor]) for factor in moves.T])
-
-    def on(self, times: Floats) -> ConditioningDirection:
-        """Return it between other times, with the same move in each step's standard deviations."""
-        scales = np.sqrt(np.diff(self.times) / np.diff(times))[:, None]
-        return ConditioningDirection(times, None if self.rates is None else self.rates * scales)
 
 
 def require_gaussian(model: Description) -> None:
@@ -71,7 +48,7 @@ def require_gaussian(model: Description) -> None:
         raise Unsupported("it needs Gaussian moves, and a cash dividend spoils that")
 
 
-def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
+def unrolled(plain: CompiledSampling, nudged: bool) -> list[Node]:
     """Return the rewards and any controls, as formulas of the coordinates' fixings."""
     model = plain.model
     require_gaussian(model)
@@ -86,11 +63,11 @@ def unrolled(plain: CompiledDirect, nudged: bool) -> list[Node]:
     unroller = Unroller(graph, sources, plain.program.dates, problem.start, _now(plain), nudged)
     # The conditional mean still follows the assets only for a basket, or under a random vol.
     keeps_controls = model.withholds or plain.program.weights
-    outputs = [*plain.rewards, *plain.controls] if keeps_controls else plain.rewards
+    outputs = [*plain.rewards, *plain.requested.controls] if keeps_controls else plain.rewards
     return unroller.unroll([simplified(output) for output in outputs], _MOST_UNROLLED_NODES)
 
 
-def _now(plain: CompiledDirect) -> Callable[[Node], Floats]:
+def _now(plain: CompiledSampling) -> Callable[[Node], Floats]:
     """Return a function that gives a state's rows at the valuation time."""
     places, state = plain.executable.lowered.places, plain.origin.state
     return lambda node: state[places[node] : places[node] + node.op.width]
@@ -131,7 +108,7 @@ def _widest_trigger(rewards: Sequence[Node], assets: int) -> dict[Fixing, float]
 
 
 def candidate_directions(
-    plain: CompiledDirect, formulas: Sequence[Node], bridge: Bridge
+    plain: CompiledSampling, formulas: Sequence[Node], bridge: Bridge
 ) -> Iterator[ConditioningDirection]:
     """Yield the conditioning directions that are worth trying, best first.
 
@@ -181,7 +158,7 @@ def candidate_directions(
 
 
 def conditioned(
-    plain: CompiledDirect,
+    plain: CompiledSampling,
     formulas: Sequence[Node],
     direction: ConditioningDirection,
     checked: bool = False,
@@ -218,7 +195,7 @@ def conditioned(
     )
 
 
-def _check(plain: CompiledDirect, integrated: Conditioned) -> None:
+def _check(plain: CompiledSampling, integrated: Conditioned) -> None:
     """Raise `FailedCheck` unless the pieces match the plain formulas on random trial fixings.
 
     Those need not follow the model's law, since the pieces must hold for any fixings.

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..._graph.nodes import Node
-from .compiled import CompiledDirect
+from .requests import CompiledSampling
 
 _MOST_SQUARED_FACTORS = 5  # with more, their squares cost more in moments than they save
 # Moments cost the square of the number of controls, so more assets than this share their controls.
@@ -32,7 +32,7 @@ class Control(NamedTuple):
         return cls(mean, [(1.0, list(outputs))])
 
 
-def _pooled(compiled: CompiledDirect) -> list[Control]:
+def _pooled(compiled: CompiledSampling) -> list[Control]:
     """Return weighted sums of B over runs of factors, whose total follows the basket or the sum."""
     model, program = compiled.model, compiled.program
     weights = program.weights or np.ones(model.assets)
@@ -44,16 +44,16 @@ def _pooled(compiled: CompiledDirect) -> list[Control]:
     ]
 
 
-def controls_of(compiled: CompiledDirect, first_squares: int, nudged: bool) -> list[Control]:
+def controls_of(compiled: CompiledSampling, first_squares: int, nudged: bool) -> list[Control]:
     """Return the control variates for a compiled problem.
 
     For independent paths with no nudge, they include B at the horizon, and the squares of the first
     step's increments in the first `first_squares` factors.
     """
     problem, program = compiled.problem, compiled.program
-    controls = [Control.of(0.0, output) for output in compiled.controls]
+    controls = [Control.of(0.0, output) for output in compiled.requested.controls]
     # Sobol points already remove what the controls below could, and a nudge moves their means.
-    if nudged or not compiled.independent:
+    if nudged or not compiled.requested.request.independent:
         return controls
     separate = program.brownian if problem.time_left else []
     if separate and compiled.model.assets > _MOST_SEPARATE_ASSETS:

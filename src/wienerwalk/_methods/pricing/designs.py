@@ -28,13 +28,12 @@ from ..._base.layouts import Layout
 from ..._base.mistakes import FailedCheck, Unsupported
 from ..._base.streams import Purpose, subkey
 from ..._payoffs.books import require_room_for_list
+from ..._run.compiled import compile_problem
 from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, grid, plan
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
-from .compiled import CompiledConditioned, CompiledDirect, ConditionalMeans
 from .conditioning import (
-    ConditioningDirection,
     candidate_directions,
     conditioned,
     require_gaussian,
@@ -43,8 +42,10 @@ from .conditioning import (
 from .controls import controls_of
 from .importance import MOST_SEARCHED, search, should_search
 from .levels import Level
+from .means import ConditionalMeans, ConditioningDirection
 from .pilots import Look, Pilot
 from .points import Bridge, Points
+from .requests import CompiledSampling, Sampling
 from .studies import Sheet, Study
 from .walks import CoupledWalks
 
@@ -121,20 +122,19 @@ class Design:
         first = Resolution(self.plan.first.clock, chosen.first.nudge)
         return replace(self, plan=replace(chosen, first=first, steps=self.plan.steps))
 
-    def compiled(self, clock: Clock) -> CompiledDirect:
+    def compiled(self, clock: Clock) -> CompiledSampling:
         if clock not in self.made:
             self.made[clock] = self.variant(self.problem, clock, self.direction)
         return self.made[clock]  # type: ignore[no-any-return]
 
     def variant(
         self, problem: Problem, clock: Clock, direction: ConditioningDirection | None
-    ) -> CompiledDirect:
+    ) -> CompiledSampling:
         """Compile a problem: the design's own, or one with a bumped model or a later start."""
         if direction is None:
-            return CompiledDirect(problem, clock, self.study.opens, self.points is None)
-        return CompiledConditioned(
-            problem, clock, self.means(problem, clock, direction), self.study.opens
-        )
+            return compile_problem(problem, clock, Sampling(self.study.opens, self.points is None))
+        means = self.means(problem, clock, direction)
+        return compile_problem(problem, clock, Sampling(self.study.opens, False, means, direction))
 
     def means(
         self, problem: Problem, clock: Clock, direction: ConditioningDirection
@@ -143,7 +143,9 @@ class Design:
         require_gaussian(problem.description)
         if (key := self._means_key(problem, clock)) not in self.made:
             plain = self.variant(problem, clock, None)
-            self.made[key] = conditioned(plain, unrolled(plain, plain.hedge), direction)
+            self.made[key] = conditioned(
+                plain, unrolled(plain, plain.requested.request.hedge), direction
+            )
         return self.made[key]  # type: ignore[no-any-return]
 
     def _means_key(self, problem: Problem, clock: Clock) -> Hashable:
@@ -157,8 +159,13 @@ class Design:
         return ConditionalMeans, problem.start, None if shared else (problem, clock)
 
     @cached_property
-    def first(self) -> CompiledDirect:
+    def first(self) -> CompiledSampling:
         return self.compiled(self.plan.resolution(0).clock)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the reward that it samples may jump as the noise moves."""
+        return self.first.requested.jumps
 
     @property
     def couplings(self) -> list[Coupling]:
@@ -212,7 +219,7 @@ class Design:
         centres[layout["price"]] = self.centres if coarse is None else 0
         centres = centres if points and points.is_shifted else centres[:0]
         task = CoupledWalks(walks, layout, None, points, times, centres, n_controls)
-        smooth = self.direction is not None and not compiled.jumps
+        smooth = self.direction is not None and not compiled.requested.jumps
         return Level(task, key, means, smooth)
 
     def pilot(self, budget: Budget) -> Pilot:
@@ -253,7 +260,7 @@ class Design:
         """Return whether a job of this much work repays the cost of setting conditioning up."""
         problem, model = self.problem, self.problem.description
         dates = self.first.times if problem.traits.averages else problem.marks
-        payback = _PAYBACK if self.first.jumps or model.withholds else _PAYBACK_AT_KINKS
+        payback = _PAYBACK if self.jumps or model.withholds else _PAYBACK_AT_KINKS
         return work > payback * self.plan.fewest * self._conditioning(len(dates))
 
     def tuned(self, budget: Budget, work: float, declined: Declined) -> Design:
@@ -318,7 +325,7 @@ class Design:
         """
         assert self.points is not None
         plain, reasons = self.first, list[Unsupported]()
-        formulas = unrolled(plain, plain.hedge)
+        formulas = unrolled(plain, plain.requested.request.hedge)
         for direction in candidate_directions(plain, formulas, self.points.bridge):
             try:
                 design = self._along(
@@ -339,7 +346,7 @@ class Design:
         """Return the design with this conditioning direction, and with points that leave it out."""
         made = {self._means_key(self.problem, self.plan.first.clock): means}
         design = replace(self, direction=direction, made=made)
-        points = Points(Bridge.through(design.first.times, design.first.drawn))
+        points = Points(Bridge.through(design.first.times, design.first.requested.drawn))
         if direction.rates is not None:
             points = Points(points.bridge, points.bridge.coordinates(direction.rates)[None], True)
         return self.study.fitted(replace(design, points=points))
@@ -353,7 +360,7 @@ class Design:
         )
         if not np.isfinite(look.centre + look.std):
             raise Unsupported("its formulas are not finite on some paths")
-        smoothed = self.study.opens and plain.first.jumps and not self.first.jumps
+        smoothed = self.study.opens and plain.jumps and not self.jumps
         bonus = _SMOOTHED_HEDGE_BONUS if smoothed else _SMOOTHNESS_BONUS
         if cost <= bonus * plain_cost:  # a conditional mean never has the larger variance
             return

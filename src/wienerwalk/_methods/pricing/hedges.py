@@ -19,9 +19,9 @@ from ..._base.mistakes import Unsupported
 from ..._run.compiled import Moves
 from ..._run.planning import Resolution, plan, safe_scale
 from .adjoints import ADJOINT, WALKS_AN_ADJOINT, AdjointWalk, adjoint_plan, differentiated
-from .compiled import CompiledDirect
 from .designs import Design
 from .levels import Level
+from .requests import CompiledSampling
 from .studies import Sheet, Study
 from .verification import check_adjoint
 from .walks import CoupledWalk, branches, lone_branch
@@ -69,7 +69,7 @@ class Hedging(Study):
                 raise Unsupported(
                     "a hedge on your own clock is over its first step, which is not exact"
                 )
-            jumps = design.first.jumps
+            jumps = design.jumps
             chosen = plan(problem, design.explicit, hedging=True, jumps=jumps, nudged=True)
             if not chosen.first.nudge:
                 raise Unsupported(
@@ -103,7 +103,7 @@ class Hedging(Study):
             scales = design.problem.deviations * safe_scale(design.problem)
             direction = scales * np.random.default_rng(key).uniform(1 / 2, 1, len(scales))
 
-            def moved(step: float) -> tuple[CompiledDirect, Moves]:
+            def moved(step: float) -> tuple[CompiledSampling, Moves]:
                 return design.first, tuple(enumerate((step * direction).tolist()))
 
             check_adjoint(design, {"ratios": direction}, moved, key, threads)
@@ -128,8 +128,9 @@ class Hedging(Study):
         self, design: Design, resolution: Resolution, sheet: Sheet, entry: int
     ) -> AdjointWalk:
         problem, layout, count = design.problem, sheet.layout, len(self.matrix)
-        compiled = differentiated(design, resolution.clock, entry)
-        walk = AdjointWalk(compiled, sheet.options(compiled), weight=sheet.share)
+        passes = differentiated(design, resolution.clock, entry)
+        compiled = passes.compiled
+        walk = AdjointWalk(compiled, sheet.options(compiled), passes=passes, weight=sheet.share)
         walk.add(layout.column("price", entry), sheet.share, compiled.reward)
         loadings = problem.description.loadings(problem.start, 1.0)
         for asset in range(count):

@@ -172,7 +172,7 @@ class Multilevel:
         """
         first, design = self.first, self.design
         figures = [first.figure(name, design.study.least_std(name, design, first))]
-        least, std = first.path_std(name) if design.first.jumps else 0.0, np.zeros(1)
+        least, std = first.path_std(name) if design.jumps else 0.0, np.zeros(1)
         power, nudge = design.study.sharpness(design), design.plan.first.nudge
         for number, level in enumerate(self.levels[1:], 1):
             if power and design.plan.shrinks:

@@ -18,8 +18,8 @@ import numpy as np
 from ..._base.checks import TINY, Floats
 from ..._core.lanes import BLOCK
 from ..._graph.nodes import Node
-from .compiled import CompiledDirect
 from .points import ImportanceShift, Points
+from .requests import CompiledSampling
 from .walks import rewards_at
 
 # Gradients are taken at a number of points, along a number of axes. Both grow with the budget.
@@ -53,7 +53,7 @@ _ROUNDING = 1e-10  # a reward within this share of the centre differs from it on
 class Pilot:
     """A source of trial samples of the discounted payoff, on one clock."""
 
-    compiled: CompiledDirect
+    compiled: CompiledSampling
     points: Points
     key: int
     threads: int
@@ -136,7 +136,7 @@ class Pilot:
 
     def _gradient_paths(self, axes: int, n_points: int) -> int:
         return (1 + min(axes, self.points.axes)) * (
-            _MOST_POINTS if self.compiled.jumps else n_points
+            _MOST_POINTS if self.compiled.requested.jumps else n_points
         )
 
     def rotated(self, work: float) -> Points:
@@ -144,7 +144,7 @@ class Pilot:
 
         They are also widened if the first one or two axes then carry nearly everything.
         """
-        jumps, spare = self.compiled.jumps, max(1.0, work / self.gradient_cost())
+        jumps, spare = self.compiled.requested.jumps, max(1.0, work / self.gradient_cost())
         count = min(self.points.axes, _MOST_AXES, int(_FEWEST_AXES * math.sqrt(spare)))
         n_points = (
             _MOST_POINTS

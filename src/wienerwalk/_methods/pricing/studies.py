@@ -11,8 +11,8 @@ from ..._base.accounts import Declined
 from ..._base.checks import Floats
 from ..._base.layouts import Layout
 from ..._run.planning import Resolution
-from .compiled import CompiledDirect
 from .points import Points
+from .requests import CompiledSampling
 from .walks import CoupledWalk, coupling
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Sheet(NamedTuple):
     points: Points | None
     mirrored: bool
 
-    def options(self, compiled: CompiledDirect) -> dict[str, Any]:
+    def options(self, compiled: CompiledSampling) -> dict[str, Any]:
         """Return the options that make a walk take its steps from the level's shared noise."""
         options = coupling(compiled, self.times)
         if self.mirrored:

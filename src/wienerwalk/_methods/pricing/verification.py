@@ -22,10 +22,10 @@ from ..._core.lanes import BLOCK
 from ..._models.roughness import Roughness
 from ..._run.compiled import Moves
 from ..._run.planning import Resolution, grid
-from .compiled import CompiledDirect
 from .designs import Design
 from .levels import Level
 from .multilevel import Multilevel
+from .requests import CompiledSampling
 from .walks import CoupledWalk, CoupledWalks, coupling
 
 Allowances = dict[str, Floats]
@@ -67,7 +67,7 @@ _EFFECT_ON_DERIVATIVES = 2
 def check_adjoint(
     design: Design,
     direction: Mapping[str, Floats],
-    moved: Callable[[float], tuple[CompiledDirect, Moves]],
+    moved: Callable[[float], tuple[CompiledSampling, Moves]],
     key: int,
     threads: int,
 ) -> None:

@@ -29,8 +29,8 @@ from ..._run import costs
 from ..._run.compiled import CompiledProblem, Moves, Run
 from ..._run.recordings import Origin
 from ..._run.sampling import BUSY
-from .compiled import CompiledDirect
 from .points import Points
+from .requests import CompiledSampling
 
 _SUMS_BYTES = 1_120  # for each column on each thread: four blocks' sums, of 35 doubles each
 
@@ -239,14 +239,16 @@ def branches(
     step is instead a move of just that size, up and down, which takes no time.
     """
     if nudge:
-        assert isinstance(compiled, CompiledDirect)
+        model, withheld = compiled.model, compiled.dynamics.withheld
+        # A row for each asset's factor: a unit move of it, in the program's own factors.
+        axes = np.array([withheld.axis]) if withheld else np.eye(model.assets, model.factors)
         return [
             Branch(
                 CoupledWalk(compiled, options | {"nudge": move * axis}),
                 1 / (2 * factors),
                 {i: 1 / (2 * move)},
             )
-            for i, axis in enumerate(compiled.axes)
+            for i, axis in enumerate(axes)
             for move in (nudge, -nudge)
         ]
     slope = 1 / (2 * compiled.step_after(time))
@@ -259,7 +261,7 @@ def branches(
 
 
 def lone_branch(
-    compiled: CompiledDirect, factors: int, centres: Floats, /, **options: Any
+    compiled: CompiledSampling, factors: int, centres: Floats, /, **options: Any
 ) -> Branch:
     """Return one walk that gives the same derivatives as `branches`, with no reflection.
 
@@ -269,9 +271,9 @@ def lone_branch(
     return Branch(CoupledWalk(compiled, options), 1.0, slopes, True, centres)
 
 
-def coupling(compiled: CompiledDirect, times: Floats) -> dict[str, Any]:
+def coupling(compiled: CompiledSampling, times: Floats) -> dict[str, Any]:
     """Return the options that build its steps from the noise of the steps between these times."""
-    options: dict[str, Any] = {"factors": compiled.drawn}
+    options: dict[str, Any] = {"factors": compiled.requested.drawn}
     if len(times) > len(compiled.times):
         parts = times.searchsorted(np.append(0, compiled.program.dates))
         lengths = np.diff(compiled.times)[compiled.times.searchsorted(times[1:]) - 1]
@@ -280,7 +282,7 @@ def coupling(compiled: CompiledDirect, times: Floats) -> dict[str, Any]:
 
 
 def rewards_at(
-    compiled: CompiledDirect,
+    compiled: CompiledSampling,
     rewards: list[Node],
     points: Points,
     axes: Floats,
@@ -293,7 +295,7 @@ def rewards_at(
     See `Points.given` for `period`.
     """
     options = coupling(compiled, compiled.times)
-    if compiled.hedge and not compiled.outputs.hosted:
+    if compiled.requested.request.hedge and not compiled.outputs.hosted:
         options["nudge"] = np.zeros(compiled.model.factors)
     walk = CoupledWalk(compiled, options)
     for column, reward in enumerate(rewards):

@@ -22,7 +22,7 @@ from ..._base.exercise import Exercise
 from ..._base.moments import Figures
 from ..._base.results import Estimate
 from ..._base.streams import Purpose, subkey
-from ..._run.compiled import CompiledProblem
+from ..._run.compiled import compile_problem
 from ..._run.planning import BETWEEN_DATES_STEPS, grid
 from ..._run.problems import Problem
 from ..._run.sampling import Budget, sample_figures
@@ -119,7 +119,7 @@ def by_nesting(
     The regression gives the upper bound, the hedge, and the rule that inner paths follow.
     """
     fine_clock, allowed = _with_inner_nodes(problem, clock, allowed)
-    cost = nested_cost(CompiledProblem(problem, fine_clock), allowed, inner)
+    cost = nested_cost(compile_problem(problem, fine_clock), allowed, inner)
     n_outer = refuse_costly(cost, budget.n_paths)  # before any training, so that a refusal is quick
     fit = RegressionFit.train(problem, fine_clock, Regression(), allowed, budget)
     policy = NestedPolicy(fit, allowed, inner, subkey(budget.key, Purpose.NESTED_RULE))

@@ -1,11 +1,12 @@
-"""A problem compiled with the regression's variables, and the polynomials fitted to them."""
+"""The request for a regression's variables, and the polynomials that are fitted to them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, partial
-from itertools import combinations_with_replacement
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from ..._base.path_functions import (
 from ..._core.lanes import BLOCK
 from ..._core.snell import MOST_VARIABLES
 from ..._graph.nodes import TIME, Node
-from ..._graph.program import FLAG, Signal
-from ..._run.compiled import Run
-from ..._run.paths import CompiledPaths
+from ..._graph.program import FLAG, Feature, Signal
+from ..._run.compiled import CompiledProblem, Run, compile_problem
 from ..._run.problems import Problem
 from ..._run.recordings import Recording
+from ..._run.requests import Draft, Rewards
 from .crowds import crowd_of
 from .features import default_features
 from .martingales import MartingaleIncrements
@@ -43,143 +44,149 @@ _FEWEST_TRIED = 8  # the user's functions are tried on at least this many paths
 _MOST_NODES_TRIED = 2**18  # more paths are tried only up to this many nodes in all
 
 
-class CompiledRegression(CompiledPaths):
-    """A compiled problem that also outputs what a regression needs.
-
-    That is the features, the martingale increments, and the first step's ΔB.
+class Variables(NamedTuple):
+    """The outputs that a regression reads.
 
     Attributes:
+        user_features: the user's function, if that gives the features.
+        fields: the recorded fields after time and the reward: the features, and then the `moves`.
+            Time stands in for each of the user's features, which `record_fields` fills in.
+        priorities: each feature's. Cells are cut finer along those with a higher one.
         order: which asset has each rank, if the features and martingale increments go by rank.
-        moves: the martingale increments of the step that ended at a node.
-        carries, vols, scales: those of the same step. They are empty if this is for `stopping`.
-        ends: likewise, the values before any dividend drop, if the model has drops.
+        moves: the martingale `increments` of the step that ended at a node.
         offered: whether a contract's own terms allow stopping at a node.
+        carries, vols, scales: those of the last step. They are empty if this is for stopping.
+        ends: likewise, the values before any dividend drop, if the model has drops.
+        box: what `covered` needs to know of each step, if it asked for that.
     """
 
-    def __init__(self, problem: Problem, clock: Clock, features: Any, stopping: bool) -> None:
-        self.user_features, self.stopping = features, stopping
-        super().__init__(problem, clock, sampled=True)
-        self._arguments = (problem, clock, features, stopping)
+    user_features: Any
+    fields: list[Node]
+    priorities: list[float]
+    order: list[Node]
+    increments: MartingaleIncrements
+    moves: list[Node]
+    offered: Node
+    carries: list[Node]
+    vols: list[Node]
+    scales: list[Node]
+    ends: list[Node]
+    box: list[Node]
 
-    def _more_outputs(self) -> list[Node]:
-        values, program = super()._more_outputs(), self.program
-        crowd = crowd_of(self) if self.stopping else None
-        if crowd is None and self.model.assets > _MOST_HEDGED:
+
+CompiledRegression = CompiledProblem[Variables]
+
+
+@dataclass(frozen=True)
+class Regressing:
+    """A request for the features, the martingale increments, and the first step's ΔB.
+
+    `features` is the user's function, or None. Unless the fit is for `stopping`, it is for a hedge.
+    """
+
+    features: Any
+    stopping: bool
+
+    def write(self, problem: Problem, clock: Clock) -> tuple[Draft, Variables]:
+        draft = Draft(problem, clock, sampled=True)
+        draft.pay()
+        program, model = draft.program, draft.model
+        draft.outputs += program.brownian + draft.values
+        crowd = crowd_of(draft) if self.stopping else None
+        if crowd is None and model.assets > _MOST_HEDGED:
             raise ValueError(
-                f"A fitted hedge takes at most {_MOST_HEDGED} assets, not {self.model.assets}. Use "
+                f"A fitted hedge takes at most {_MOST_HEDGED} assets, not {model.assets}. Use "
                 "hedge with its default estimator, or the ratio of optimal_stopping."
             )
-        if self.user_features is None:
-            self._features, self.order = default_features(self, crowd)
+        if self.features is None:
+            features, order = default_features(draft, crowd)
         else:
-            self._features, self.order = [], []
-            self.seen += values
-        self.martingale_increments = increments = (
-            MartingaleIncrements.of_crowd(self, crowd)
-            if crowd
-            else MartingaleIncrements.of(self, self.order, self.stopping)
-        )
-        moves = increments.sources + increments.products + increments.cubes
-        self.moves = [program.last_step(move) for move in moves]
-        ends = [Signal(signal.end, signal.unit).value for signal in self.dynamics.signals]
-        self.carries, self.vols, self.scales, self.ends = (
-            [] if self.stopping else [program.last_step(node) for node in nodes]
-            for nodes in (
-                self.dynamics.carry,
-                increments.vols,
-                increments.scales,
-                ends if self.model.drops else [],
-            )
-        )
-        features = [feature.node for feature in self._features]
-        self.offered = program.ledger.offered
-        traded = [
-            *self.carries,
-            *self.vols,
-            *self.scales,
-            *self.ends,
-            self.discount,
-            self.running,
-            self.offered,
+            features, order = self._stand_ins(problem, clock), []
+            draft.seen += draft.values
+        if crowd:
+            increments = MartingaleIncrements.of_crowd(draft, crowd)
+        else:
+            increments = MartingaleIncrements.of(draft, order, self.stopping)
+        moves = [
+            *map(program.last_step, increments.sources + increments.products + increments.cubes)
         ]
-        return values + features + self.order + self.moves + traded + program.first_increments
+        ends = [Signal(x.end, x.unit).value for x in draft.dynamics.signals] if model.drops else []
+        of_a_step = (draft.dynamics.carry, increments.vols, increments.scales, ends)
+        traded = [[] if self.stopping else [*map(program.last_step, nodes)] for nodes in of_a_step]
+        fields, offered = [feature.node for feature in features] + moves, program.ledger.offered
+        draft.outputs += [*fields, *order, *chain(*traded), draft.discount, draft.running, offered]
+        draft.outputs += program.first_increments
+        priorities = [feature.priority for feature in features]
+        of_the_fit = (self.features, fields, priorities, order, increments, moves, offered)
+        return draft, Variables._make([*of_the_fit, *traded, []])
 
-    @cached_property
-    def priorities(self) -> list[float]:
-        """Each feature's priority: cells are cut finer along those with a higher one."""
-        if self.user_features is None:
-            return [feature.priority for feature in self._features]
-        tried = self.record(self.draw(), 0, 0, _FEWEST_TRIED, 1)
-        n = feature_values(self.user_features, *tried.whole(self.values)).shape[-1]
+    def _stand_ins(self, problem: Problem, clock: Clock) -> list[Feature]:
+        """Return a stand-in for each of the user's features, which a few paths serve to count."""
+        plain = compile_problem(problem, clock, Rewards(values=True, seen=True))
+        tried = plain.record(plain.draw(), 0, 0, _FEWEST_TRIED, 1)
+        n = feature_values(self.features, *tried.whole(plain.values)).shape[-1]
         if n > (most := MOST_VARIABLES - FIRST_FEATURE):
             raise ValueError(f"features must number at most {most}, not {n}.")
-        return [_PRIORITY_DECAY**k if k < _CUT_FEATURES else 0.0 for k in range(n)]
-
-    def basis(self, pooled: bool) -> tuple[list[tuple[int, int]], list[int]]:
-        """Return the monomials, and how many of the first ones each increment's loading uses.
-
-        Time is a variable only if nodes at different times are `pooled` in one time bucket.
-        """
-        features = dict(enumerate(self.priorities, _LEADING))
-        smooth = [feature for feature, priority in features.items() if priority < FLAG]
-        monomials = [(_ONE, _ONE), *((_ONE, feature) for feature in features)]
-        if pooled:
-            monomials.append((_ONE, _TIME))
-        if self.program.whole_paths:  # the reward may then be the past's best summary
-            monomials.append((_ONE, _REWARD))
-        n_linear = len(monomials)
-        monomials += combinations_with_replacement(smooth[:_QUADRATIC_FEATURES], 2)
-        n_quadratic = len(monomials)
-        if pooled:
-            monomials.append((_TIME, _LEADING))
-        if not self.program.whole_paths:
-            monomials.append((_ONE, _REWARD))
-
-        increments, assets = self.martingale_increments, self.model.assets
-        if increments.pooled:
-            sizes = [n_linear] * increments.pooled
-            sizes += [_LEADER_TERMS] * (len(increments.sources) - increments.pooled)
-            sizes += [_PRODUCT_TERMS] * len(increments.products)
-            return monomials, [min(size, n_linear) for size in sizes]
-        terms_per_source = max(2, _MOST_LOADING_TERMS // len(increments.sources))
-        asset_terms = (
-            n_quadratic if len(smooth) < _QUADRATIC_FEATURES else min(n_linear, terms_per_source)
-        )
-        sizes = [asset_terms] * assets + [min(asset_terms, n_linear)] * (
-            len(increments.sources) - assets
-        )
-        sizes += [1 + min(len(features), 2)] * len(increments.products)
-        return monomials, sizes + [1] * len(increments.cubes)
-
-    def fields(self) -> list[Node]:
-        """Return the fields that follow time and the reward: features, then increments.
-
-        Time stands in for each of the user's features, which `record_fields` fills in afterwards.
-        """
-        features = [feature.node for feature in self._features]
-        return (
-            features if self.user_features is None else [TIME] * len(self.priorities)
-        ) + self.moves
-
-    def record_fields(
-        self, run: Run, *batch: int, outputs: Sequence[Node] = (), **options: Any
-    ) -> Recording:
-        """Record paths in the layout that the envelope expects, with other `outputs` last."""
-        recording = self.record(run, *batch, outputs=[*self.fields(), *outputs], **options)
-        if self.user_features is not None:
-            width, n_features = recording.lengths.max(), len(self.priorities)
-            values = feature_values(self.user_features, *recording.whole(self.values))
-            if values.shape[-1] != n_features:
-                raise ValueError(
-                    f"features must always number {n_features}, but gave {values.shape[-1]}."
-                )
-            recording.data[:, :width, FIRST_FEATURE : FIRST_FEATURE + n_features] = values[
-                :, -width:
-            ]
-        return recording
+        return [Feature(TIME, _PRIORITY_DECAY**k if k < _CUT_FEATURES else 0.0) for k in range(n)]
 
 
-def require_adapted(compiled: CompiledPaths, *, per_node: bool, features: Any = None) -> None:
+def basis(compiled: CompiledRegression, pooled: bool) -> tuple[list[tuple[int, int]], list[int]]:
+    """Return the monomials, and how many of the first ones each increment's loading uses.
+
+    Time is a variable only if nodes at different times are `pooled` in one time bucket.
+    """
+    features = dict(enumerate(compiled.requested.priorities, _LEADING))
+    smooth = [feature for feature, priority in features.items() if priority < FLAG]
+    monomials = [(_ONE, _ONE), *((_ONE, feature) for feature in features)]
+    if pooled:
+        monomials.append((_ONE, _TIME))
+    if compiled.program.whole_paths:  # the reward may then be the past's best summary
+        monomials.append((_ONE, _REWARD))
+    n_linear = len(monomials)
+    monomials += combinations_with_replacement(smooth[:_QUADRATIC_FEATURES], 2)
+    n_quadratic = len(monomials)
+    if pooled:
+        monomials.append((_TIME, _LEADING))
+    if not compiled.program.whole_paths:
+        monomials.append((_ONE, _REWARD))
+
+    increments, assets = compiled.requested.increments, compiled.model.assets
+    if increments.pooled:
+        sizes = [n_linear] * increments.pooled
+        sizes += [_LEADER_TERMS] * (len(increments.sources) - increments.pooled)
+        sizes += [_PRODUCT_TERMS] * len(increments.products)
+        return monomials, [min(size, n_linear) for size in sizes]
+    terms_per_source = max(2, _MOST_LOADING_TERMS // len(increments.sources))
+    asset_terms = (
+        n_quadratic if len(smooth) < _QUADRATIC_FEATURES else min(n_linear, terms_per_source)
+    )
+    sizes = [asset_terms] * assets + [min(asset_terms, n_linear)] * (
+        len(increments.sources) - assets
+    )
+    sizes += [1 + min(len(features), 2)] * len(increments.products)
+    return monomials, sizes + [1] * len(increments.cubes)
+
+
+def record_fields(
+    compiled: CompiledRegression,
+    run: Run,
+    *batch: int,
+    outputs: Sequence[Node] = (),
+    **options: Any,
+) -> Recording:
+    """Record paths in the layout that the envelope expects, with other `outputs` last."""
+    variables = compiled.requested
+    recording = compiled.record(run, *batch, outputs=[*variables.fields, *outputs], **options)
+    if variables.user_features is not None:
+        width, count = recording.lengths.max(), len(variables.priorities)
+        values = feature_values(variables.user_features, *recording.whole(compiled.values))
+        if values.shape[-1] != count:
+            raise ValueError(f"features must always number {count}, but gave {values.shape[-1]}.")
+        recording.data[:, :width, FIRST_FEATURE : FIRST_FEATURE + count] = values[:, -width:]
+    return recording
+
+
+def require_adapted(compiled: CompiledProblem, *, per_node: bool, features: Any = None) -> None:
     """Refuse a `PathPayoff` or features that look ahead, or a payoff that is not `per_node`.
 
     Even a contract held to the horizon must not: its value so far is a regression variable.

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._base.clocks import Skeleton
+from ..._base.clocks import Clock, Skeleton
 from ..._base.exercise import Exercise
 from ..._base.mistakes import Unsupported
 from ..._core.covers import upper_bounds
@@ -26,11 +26,12 @@ from ..._graph.passes.enclose import Form, enclose
 from ..._run.planning import path_skeleton
 from ..._run.problems import Problem
 from ..._run.recordings import Recording
+from ..._run.requests import Draft
 from ..._run.sampling import Budget
 from ..estimators import Regression
 from ..stopping.results import NORMAL_QUANTILE, Stopping, width_of
 from .bounds import sample_bounds
-from .compiled import CompiledRegression
+from .compiled import Regressing, Variables
 from .fit import RegressionFit
 from .policies import RegressionPolicy
 
@@ -38,31 +39,33 @@ _NOISE_SHARE = 0.3  # sampling error may take this share of a width that is aske
 _MOST_HALVINGS = 2  # of the mesh, to reach a width: each takes over four times as long
 
 
-class CompiledWithBoxes(CompiledRegression):
-    """A compiled regression that also outputs the `box` of each step.
+class RegressingWithBoxes(Regressing):
+    """A request for a regression that also outputs the `box` of each step.
 
     It is laid out as in `_core/covers.pyx`, without the first member: whether it allows stopping.
     """
 
-    def _more_outputs(self) -> list[Node]:
-        outputs, program, law = super()._more_outputs(), self.program, self.model.gaussian
-        (x,), (noise,), half = self.coordinates, program.increments, STEP_LENGTH * (1 / 2)
+    def write(self, problem: Problem, clock: Clock) -> tuple[Draft, Variables]:
+        draft, variables = super().write(problem, clock)
+        program, law = draft.program, draft.model.gaussian
+        (x,), (noise,), half = draft.coordinates, program.increments, STEP_LENGTH * (1 / 2)
         assert law is not None
         travel = schedule(law.drift_after(program.midpoints)) * half
-        band = schedule(law.vol_after(program.midpoints) * self.clock.mesh)
+        band = schedule(law.vol_after(program.midpoints) * clock.mesh)
         leaves = {
             TIME: Form(TIME - half, across=half),
             x: Form(program.previous(x) + travel, band, travel),
         }
-        for state, rule in program.graph([self.reward]).recurrences.items():
+        for state, rule in program.graph([draft.reward]).recurrences.items():
             if rule.role is Role.MEMORY:  # which moves one way within a step, or only at its end
                 before = program.previous(state)
                 leaves[state] = Form(before) if rule.fixings else Form.between(before, state)
-        centre, along, across, radius = enclose(self.reward, leaves)
-        scales = self.martingale_increments.scales[0], self.martingale_increments.tame
+        centre, along, across, radius = enclose(draft.reward, leaves)
+        scales = variables.increments.scales[0], variables.increments.tame
         parts = (centre + radius, along, across, STEP_LENGTH, noise, *scales)
-        self.box = [program.last_step(part) for part in parts]
-        return outputs + self.box
+        box = [program.last_step(part) for part in parts]
+        draft.outputs += box
+        return draft, variables._replace(box=box)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +79,13 @@ class CoveredFit(RegressionFit):
     earliest: float | None = None
 
     def _extra_outputs(self) -> list[Node]:
-        assert isinstance(self.compiled, CompiledWithBoxes)
-        return [] if self.earliest is None else [TIME, *self.compiled.box]
+        return [] if self.earliest is None else [TIME, *self.compiled.requested.box]
 
     def _amended(self, outcomes: Outcomes, paths: Recording, threads: int) -> Outcomes:
         compiled, data, lengths = self.compiled, paths.data, paths.lengths
-        assert isinstance(compiled, CompiledWithBoxes)
         assert self.earliest is not None
-        _, loadings = self.envelope.inspect(data, lengths, len(compiled.moves), threads)
-        boxes = data[:, :, paths.fields[compiled.box[0]] - 1 :]
+        _, loadings = self.envelope.inspect(data, lengths, len(compiled.requested.moves), threads)
+        boxes = data[:, :, paths.fields[compiled.requested.box[0]] - 1 :]
         # The field before the box is the time. Turn it into whether the step allows stopping.
         boxes[:, :, 0] = boxes[:, :, 0] > self.earliest
         between = upper_bounds(boxes, loadings, lengths, compiled.clock.mesh, self.least, threads)
@@ -111,7 +112,7 @@ def by_covering(
         budget = replace(budget, tol=_NOISE_SHARE * width / (2 * NORMAL_QUANTILE))
     for _ in range(1 + _MOST_HALVINGS if width else 1):
         fit = CoveredFit.train(
-            problem, clock, estimator, allowed, budget, CompiledWithBoxes
+            problem, clock, estimator, allowed, budget, RegressingWithBoxes
         ).opened()
         assert isinstance(fit, CoveredFit)
         fit = replace(fit, earliest=allowed.earliest)

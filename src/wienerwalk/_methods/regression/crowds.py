@@ -19,7 +19,7 @@ from ..._base.checks import TINY, Floats
 from ..._graph.fused.ranks import arranged, leaders
 from ..._graph.nodes import TIME, Node, as_node, exp, log, maximum, minimum, sqrt, total, weighted
 from ..._graph.program import Feature
-from ..._run.compiled import CompiledProblem
+from ..._run.requests import Draft
 
 MOST_SEPARATE = 32  # when stopping, up to this many assets may have a martingale increment each
 _LOWEST_LOG_PRICE = -7.0  # about a thousandth of the spot: anything lower would be an outlier
@@ -71,14 +71,14 @@ class _Typical(NamedTuple):
     correlation: float
 
     @classmethod
-    def of(cls, compiled: CompiledProblem) -> _Typical:
+    def of(cls, draft: Draft) -> _Typical:
         laws, matrix, start = (
-            compiled.model.likeness,
-            compiled.dynamics.correlation,
-            compiled.problem.start,
+            draft.model.likeness,
+            draft.dynamics.correlation,
+            draft.problem.start,
         )
-        times, n = compiled.program.midpoints, len(laws)
-        time_shares = np.diff(compiled.program.dates.clip(start), prepend=start)
+        times, n = draft.program.midpoints, len(laws)
+        time_shares = np.diff(draft.program.dates.clip(start), prepend=start)
         time_shares /= time_shares.sum() or 1.0
         vols = np.sqrt([(law.vol_after(times) ** 2 * time_shares).sum() for law in laws])
         carries = np.array([(law.carry_after(times) * time_shares).sum() for law in laws])
@@ -92,39 +92,39 @@ class _Typical(NamedTuple):
         return not (np.ptp(self.vols) or np.ptp(self.carries))
 
 
-def heights(compiled: CompiledProblem) -> list[Node]:
+def heights(draft: Draft) -> list[Node]:
     """Return the assets' coordinates, floored where a price can fall to almost nothing."""
-    model = compiled.model
+    model = draft.model
     ruinable = model.positive and (model.drops or model.order)
-    return [maximum(x, _LOWEST_LOG_PRICE) if ruinable else x for x in compiled.coordinates]
+    return [maximum(x, _LOWEST_LOG_PRICE) if ruinable else x for x in draft.coordinates]
 
 
-def standings(compiled: CompiledProblem) -> list[Node]:
+def standings(draft: Draft) -> list[Node]:
     """Return the `heights`, adjusted so that they compare as the payoff compares the assets."""
-    signals = compiled.dynamics.signals
-    handicaps = compiled.program.handicaps or [1.0] * len(signals)
+    signals = draft.dynamics.signals
+    handicaps = draft.program.handicaps or [1.0] * len(signals)
     units = [
         (signal.unit or 1.0) * handicap for signal, handicap in zip(signals, handicaps, strict=True)
     ]
-    pairs = zip(heights(compiled), units, strict=True)
+    pairs = zip(heights(draft), units, strict=True)
     return [x + math.log(unit / units[0]) if signals[0].unit else x * unit for x, unit in pairs]
 
 
-def crowd_of(compiled: CompiledProblem) -> Crowd | None:
+def crowd_of(draft: Draft) -> Crowd | None:
     """Return the assets' summary, or None if they are better taken one by one."""
-    program, n = compiled.program, compiled.model.assets
-    if n < _FEWEST_ASSETS or not compiled.model.likeness:
+    program, n = draft.program, draft.model.assets
+    if n < _FEWEST_ASSETS or not draft.model.likeness:
         return None
     if n <= MOST_SEPARATE and bool(program.ranking) == bool(program.weights):
         return None  # the payoff is of both kinds, or of neither
-    return _race(compiled) if program.ranking else _basket(compiled)
+    return _race(draft) if program.ranking else _basket(draft)
 
 
-def _race(compiled: CompiledProblem) -> Crowd:
+def _race(draft: Draft) -> Crowd:
     """Summarise the assets for a payoff of the best or the worst of them."""
-    program, problem, signals = compiled.program, compiled.problem, compiled.dynamics.signals
-    typical, sign, first_unit = _Typical.of(compiled), program.ranking, signals[0].unit or 1.0
-    scores = [sign * x for x in standings(compiled)]
+    program, problem, signals = draft.program, draft.problem, draft.dynamics.signals
+    typical, sign, first_unit = _Typical.of(draft), program.ranking, signals[0].unit or 1.0
+    scores = [sign * x for x in standings(draft)]
     order = [program.kept(asset) for asset in leaders(scores, 1, _LEADERS)]
     leader, second, third = arranged(order, scores)
 
@@ -160,7 +160,7 @@ def _race(compiled: CompiledProblem) -> Crowd:
     return Crowd(
         [Feature(program.kept(feature.node), feature.priority) for feature in features],
         order,
-        program.previous(compiled.discount * first_unit * exp(sign * leader)),
+        program.previous(draft.discount * first_unit * exp(sign * leader)),
         [
             [weight * per_sum for weight in earlier_odds],
             [weight * weight * per_squares for weight in earlier_odds],
@@ -201,14 +201,14 @@ def _duels(typical: _Typical, leader: Node, means: list[Node], root_time: Node) 
     return features
 
 
-def _basket(compiled: CompiledProblem) -> Crowd:
+def _basket(draft: Draft) -> Crowd:
     """Summarise the assets for a payoff of their weighted sum.
 
     The basket's own value is a feature already. With no basket, all assets count alike.
     """
-    program, typical = compiled.program, _Typical.of(compiled)
-    weights = np.array(program.weights or np.ones(compiled.model.assets))
-    values = [program.kept(signal.value) for signal in compiled.dynamics.signals]
+    program, typical = draft.program, _Typical.of(draft)
+    weights = np.array(program.weights or np.ones(draft.model.assets))
+    values = [program.kept(signal.value) for signal in draft.dynamics.signals]
     gross = weighted(np.abs(weights).tolist(), values) + TINY
     risks, rho = (weights * typical.vols).tolist(), max(typical.correlation, 0)
     own_variance = weighted(np.square(risks).tolist(), [value * value for value in values])
@@ -228,5 +228,5 @@ def _basket(compiled: CompiledProblem) -> Crowd:
     squared = [s * s * v**2 for s, v in zip(shares, typical.vols.tolist(), strict=True)]
     traits = [trait.tolist() for trait in (typical.vols, typical.carries) if np.ptp(trait)]
     trait_weighted = [[s * t for s, t in zip(shares, by_asset, strict=True)] for by_asset in traits]
-    value = program.previous(compiled.discount * gross)
+    value = program.previous(draft.discount * gross)
     return Crowd(features, [], value, [shares, squared, *trait_weighted])

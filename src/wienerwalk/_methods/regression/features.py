@@ -7,7 +7,7 @@ from ..._graph.graph import Role
 from ..._graph.nodes import Node
 from ..._graph.program import FLAG, UNSEEN, Feature, Signal
 from ..._payoffs.running import running_extreme, time_average, time_integral
-from ..._run.compiled import CompiledProblem
+from ..._run.requests import Draft
 from .crowds import Crowd, heights, standings
 
 _MOST_SMOOTH = 8  # each smooth feature adds terms, and more would leave too few paths to a cell
@@ -23,64 +23,62 @@ _DISCOUNT_PRIORITY = 0.2  # the discount factor, if the rate is random
 GUESS = 0.5  # a feature that only guesses at what a function of whole paths remembers
 
 
-def default_features(
-    compiled: CompiledProblem, crowd: Crowd | None = None
-) -> tuple[list[Feature], list[Node]]:
+def default_features(draft: Draft, crowd: Crowd | None = None) -> tuple[list[Feature], list[Node]]:
     """Return the features, with flags last, and which asset has each rank if they go by rank."""
-    program = compiled.program
+    program = draft.program
     if crowd is not None:
         features, order = [*crowd.features], crowd.order
-    elif compiled.model.assets > 1 and program.ranking:
-        features, order = _by_rank(compiled)
+    elif draft.model.assets > 1 and program.ranking:
+        features, order = _by_rank(draft)
     else:
-        features, order = _by_asset(compiled), []
-    undeclared = _undeclared(compiled)
-    if program.whole_paths and compiled.model.assets == 1:
-        (x,) = compiled.coordinates
+        features, order = _by_asset(draft), []
+    undeclared = _undeclared(draft)
+    if program.whole_paths and draft.model.assets == 1:
+        (x,) = draft.coordinates
         extremes = (running_extreme(program, Signal(x), sign) for sign in (1, -1))
         mean = time_average(program, x, time_integral(program, x))
         features += [Feature(guess, GUESS) for guess in (mean, *extremes)]
-    features += program.features + undeclared + compiled.dynamics.features
-    if compiled.model.random_rate:  # every gain is in proportion to it
-        features.append(Feature(compiled.discount, _DISCOUNT_PRIORITY))
+    features += program.features + undeclared + draft.dynamics.features
+    if draft.model.random_rate:  # every gain is in proportion to it
+        features.append(Feature(draft.discount, _DISCOUNT_PRIORITY))
     features.sort(key=lambda feature: -feature.priority)
     smooth = [feature for feature in features if UNSEEN < feature.priority < FLAG]
     flags = [feature for feature in features if feature.priority == FLAG]
     return smooth[:_MOST_SMOOTH] + flags[:_MOST_FLAGS], order
 
 
-def _by_asset(compiled: CompiledProblem) -> list[Feature]:
-    if compiled.model.markov or compiled.model.positive:
-        return [Feature(x, 1) for x in heights(compiled)]
-    if compiled.reward is compiled.coordinates[0]:
+def _by_asset(draft: Draft) -> list[Feature]:
+    if draft.model.markov or draft.model.positive:
+        return [Feature(x, 1) for x in heights(draft)]
+    if draft.reward is draft.coordinates[0]:
         return []  # the payoff is the value itself, so only changes matter
-    return [Feature(x, _BESIDE_FORECASTS) for x in compiled.coordinates]
+    return [Feature(x, _BESIDE_FORECASTS) for x in draft.coordinates]
 
 
-def _by_rank(compiled: CompiledProblem) -> tuple[list[Feature], list[Node]]:
+def _by_rank(draft: Draft) -> tuple[list[Feature], list[Node]]:
     """Return the leader and its leads over the others, and which asset has each rank.
 
     When the payoff looks at the best or worst asset, one fit to these can serve every order.
     """
-    program, n = compiled.program, compiled.model.assets
-    scores = standings(compiled)
+    program, n = draft.program, draft.model.assets
+    scores = standings(draft)
     order = [program.kept(asset) for asset in leaders(scores, program.ranking, n)]
     leader, *others = arranged(order, scores)
     features = [Feature(leader, 1)]
     features += [Feature(leader - x, _FIRST_GAP * _NEXT_GAP**k) for k, x in enumerate(others)]
-    if not compiled.model.exchangeable:
+    if not draft.model.exchangeable:
         features.append(Feature(order[0], FLAG if n <= _MOST_LEADERS else _WHO_LEADS))
         if len(others) > 1:
             features.append(Feature(order[1], _WHO_FOLLOWS))
     return features, order
 
 
-def _undeclared(compiled: CompiledProblem) -> list[Feature]:
+def _undeclared(draft: Draft) -> list[Feature]:
     """Return a feature for each state that the payoff remembers and its own features omit."""
-    program = compiled.program
+    program = draft.program
     declared = program.graph([feature.node for feature in program.features]).recurrences
     return [
         Feature(state, 1)
-        for state, rule in program.graph([compiled.reward]).recurrences.items()
+        for state, rule in program.graph([draft.reward]).recurrences.items()
         if rule.role is Role.MEMORY and state not in declared and state.op.width == 1
     ]

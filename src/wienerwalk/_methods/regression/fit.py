@@ -27,12 +27,13 @@ from ..._base.moments import Moments
 from ..._base.streams import Purpose, subkey
 from ..._core.snell import Envelope, Outcomes
 from ..._graph.nodes import Node
+from ..._run.compiled import compile_problem
 from ..._run.planning import stopping_opening
 from ..._run.problems import Problem
 from ..._run.recordings import Origin, Recording
 from ..._run.sampling import BUSY, Budget, whole_blocks
 from ..estimators import Regression
-from .compiled import CompiledRegression, require_adapted
+from .compiled import CompiledRegression, Regressing, record_fields, require_adapted
 from .crowds import MOST_SEPARATE
 from .training import Trainer
 
@@ -95,14 +96,14 @@ class RegressionFit:
         estimator: Regression,
         exercise: Exercise | None,
         budget: Budget,
-        kind: type[CompiledRegression] = CompiledRegression,
+        kind: type[Regressing] = Regressing,
     ) -> RegressionFit:
         """Fit the envelope on training paths. With no `exercise`, the contract runs to its end.
 
         By default, a small training sample that leaves a wide bracket gives way to a larger one.
         """
         stopping = exercise is not None
-        compiled = kind(problem, clock, estimator.features, stopping)
+        compiled = compile_problem(problem, clock, kind(estimator.features, stopping))
         require_adapted(compiled, per_node=stopping, features=estimator.features)
         trainer = Trainer(compiled, exercise, estimator.n_paths)
         key = subkey(budget.key, Purpose.TRAINING)
@@ -147,7 +148,7 @@ class RegressionFit:
         return replace(self, opening=opening, cost=(1 + 2) * self.cost) if opening else self
 
     def stops_at_once(self) -> bool:
-        path = self.compiled.record_fields(self.compiled.draw(), 0, 0, 1, 1)
+        path = record_fields(self.compiled, self.compiled.draw(), 0, 0, 1, 1)
         stops, _ = self.envelope.inspect(path.data, path.lengths, 0, 1)
         return bool(stops[0, 0])
 
@@ -171,9 +172,9 @@ class RegressionFit:
         compiled, outcomes, moves = self.compiled, [], []
         run, firsts = compiled.draw(origin, **first_step), compiled.program.first_increments
         extra = [] if first_step else self._extra_outputs()  # an opening's bounds go unread
-        n_fields = len(compiled.fields() + extra)
+        n_fields = len(compiled.requested.fields + extra)
         for batch in compiled.batches(first_block, n_paths, n_fields, threads):
-            paths = compiled.record_fields(run, key, *batch, threads, outputs=extra, finals=firsts)
+            paths = record_fields(compiled, run, key, *batch, threads, outputs=extra, finals=firsts)
             at_nodes = self.envelope.value(paths.data, paths.lengths, self.least, threads)
             outcomes.append(self._amended(at_nodes, paths, threads) if extra else at_nodes)
             moves.append(np.column_stack([paths.finals[first] for first in firsts]))

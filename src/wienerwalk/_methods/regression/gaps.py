@@ -29,6 +29,7 @@ from ..._run import costs
 from ..._run.compiled import DOUBLE
 from ..._run.recordings import Origin, Recording
 from ..._run.sampling import whole_blocks
+from .compiled import record_fields
 from .fit import RegressionFit
 
 # Even a hopeless date gets this many inner paths. With none the bound would not hold, and with
@@ -87,13 +88,13 @@ class Outer:
         threads: int,
     ) -> Outer:
         compiled, batch = fit.compiled, (key, first_block, n_paths, threads)
-        options: Any = {"outputs": [compiled.offered], "states": True, "padded": True}
-        paths = compiled.record_fields(compiled.draw(), *batch, **options)
+        options: Any = {"outputs": [compiled.requested.offered], "states": True, "padded": True}
+        paths = record_fields(compiled, compiled.draw(), *batch, **options)
         nodes = np.column_stack([(paths.times < date).sum(axis=1) for date in dates])
         at_dates = np.take_along_axis(paths.data, nodes[:, :, None], axis=1)
         gains = fit.envelope.gains(at_dates, np.full(n_paths, len(dates), np.intp), threads)
         rewards = np.take_along_axis(paths.rewards, nodes, axis=1)
-        offered = np.take_along_axis(paths.of(compiled.offered), nodes, axis=1) > 0
+        offered = np.take_along_axis(paths.of(compiled.requested.offered), nodes, axis=1) > 0
         stops = offered & (gains <= 0) & (rewards > fit.envelope.floor)
         margins = np.abs(gains) + _before(np.where(stops, -gains, 0))
         if compiled.model.positive:  # far up a price's tail, the noise grows with the reward
@@ -175,7 +176,7 @@ class Gap:
         fit, compiled = self.fit, self.fit.compiled
         counts = count_inner(outer.margins, self.noise, self.inner)
         n_paths, sums = len(counts), np.zeros((2, *counts.shape))
-        fields = len(compiled.origin.state) + compiled.capacity() * len(compiled.fields())
+        fields = len(compiled.origin.state) + compiled.capacity() * len(compiled.requested.fields)
         size = whole_blocks(_BATCH_BYTES / DOUBLE / fields, _FEWEST_BLOCKS * BLOCK)
         for date in range(len(self.dates)):
             parents = np.repeat(np.arange(n_paths), counts[:, date])
@@ -184,7 +185,7 @@ class Gap:
                 batch = parents[start : start + size]
                 run = compiled.draw(outer.origins(batch, date))
                 batch_key = subkey(key, Purpose.INNER_PATHS, date, start)
-                paths = compiled.record_fields(run, batch_key, 0, len(batch), threads)
+                paths = record_fields(compiled, run, batch_key, 0, len(batch), threads)
                 outcomes = fit.envelope.value(paths.data, paths.lengths, fit.least, threads)
                 values[start : start + size] = outcomes.going_on
                 del paths  # so that the next batch takes over its memory

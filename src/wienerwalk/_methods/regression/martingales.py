@@ -18,7 +18,7 @@ from ..._base.checks import Floats
 from ..._graph.fused.ranks import arranged
 from ..._graph.nodes import ONE, STEP_LENGTH, Node, clip, exp, interp, total, weighted
 from ..._payoffs.base import is_bounded
-from ..._run.compiled import CompiledProblem
+from ..._run.requests import Draft
 from .crowds import MOST_SEPARATE, Crowd
 
 _PAIRED_ASSETS = 3  # the products of this many leading assets' noises are increments too
@@ -57,13 +57,11 @@ class MartingaleIncrements:
     pooled: int = 0
 
     @classmethod
-    def of(
-        cls, compiled: CompiledProblem, order: list[Node], stopping: bool
-    ) -> MartingaleIncrements:
-        program, dynamics, discount = compiled.program, compiled.dynamics, compiled.discount
-        if compiled.running is not ONE:  # so that nothing is hedged after the contract has ended
-            discount = discount * compiled.running
-        size = _size(compiled)
+    def of(cls, draft: Draft, order: list[Node], stopping: bool) -> MartingaleIncrements:
+        program, dynamics, discount = draft.program, draft.dynamics, draft.discount
+        if draft.running is not ONE:  # so that nothing is hedged after the contract has ended
+            discount = discount * draft.running
+        size = _size(draft)
         vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]
         scales = [
             vol / size * program.previous(discount * signal.value if signal.unit else discount)
@@ -83,10 +81,10 @@ class MartingaleIncrements:
                 for nodes in (noises, scales)
             )
         sources = [noise * scale for noise, scale in zip(noises, ranked_scales, strict=True)]
-        paired = min(n, _PAIRED_ASSETS if compiled.model.assets > 1 else _PAIRED_NOISES)
+        paired = min(n, _PAIRED_ASSETS if draft.model.assets > 1 else _PAIRED_NOISES)
         tame = [clip(scale, -_LARGEST_SCALE, _LARGEST_SCALE) for scale in ranked_scales[:paired]]
         moves = [noise * scale for noise, scale in zip(noises, tame, strict=False)]
-        if stopping and _has_heavy_tails(compiled):
+        if stopping and _has_heavy_tails(draft):
             price = program.previous(discount * dynamics.signals[0].value)
             sources = [_growth(vols[0], noises[0]) * price / size]
         matrix = np.eye(n) if dynamics.correlation is None else dynamics.correlation
@@ -105,17 +103,17 @@ class MartingaleIncrements:
         return cls(sources, products, cubes, scales, vols, size, tame[0])
 
     @classmethod
-    def of_crowd(cls, compiled: CompiledProblem, crowd: Crowd) -> MartingaleIncrements:
+    def of_crowd(cls, draft: Draft, crowd: Crowd) -> MartingaleIncrements:
         """Return the increments for a crowd of assets.
 
         The sources are its portfolios' gains, and then each leader's part in the first portfolio's.
         The products are that portfolio's second-order terms.
         """
-        program, dynamics, size = compiled.program, compiled.dynamics, _size(compiled)
+        program, dynamics, size = draft.program, draft.dynamics, _size(draft)
         vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]
         scale, shares = crowd.value / size, crowd.portfolios[0]
-        if compiled.running is not ONE:
-            scale = scale * program.previous(compiled.running)
+        if draft.running is not ONE:
+            scale = scale * program.previous(draft.running)
         growths = [*map(_growth, vols, dynamics.noises)]
         gains = [_dot(portfolio, growths) for portfolio in crowd.portfolios]
         if crowd.order:
@@ -131,13 +129,13 @@ class MartingaleIncrements:
         return cls(sources, products, [], [], vols, size, scale, len(crowd.portfolios))
 
 
-def _size(compiled: CompiledProblem) -> float:
-    return float(np.abs(compiled.model.loadings(compiled.problem.start, 1.0)).max()) or 1.0
+def _size(draft: Draft) -> float:
+    return float(np.abs(draft.model.loadings(draft.problem.start, 1.0)).max()) or 1.0
 
 
-def _has_heavy_tails(compiled: CompiledProblem) -> bool:
+def _has_heavy_tails(draft: Draft) -> bool:
     """Return whether a price on a grid has heavy tails that might matter to the payoff."""
-    law, program, problem = compiled.model.gaussian, compiled.program, compiled.problem
+    law, program, problem = draft.model.gaussian, draft.program, draft.problem
     bounded = problem.traits.flat or is_bounded(problem.payoff)
     if law is None or bounded or not (law.logarithmic and program.on_grid):
         return False

@@ -20,7 +20,7 @@ from ..._run.sampling import Budget, whole_blocks
 from ..estimators import Regression
 from ..hedging.nested import inner_cost, refuse_costly
 from ..stopping.rules import Policy
-from .compiled import FIRST_FEATURE
+from .compiled import FIRST_FEATURE, record_fields
 from .fit import RegressionFit
 
 # A fit is poor in its tails, so it is trusted only within the range of a smaller sample.
@@ -40,8 +40,8 @@ class RegressionPolicy(Policy):
     def record(self, run: Run, *batch: int, **options: Any) -> Recording:
         self._trusted = self._trusted or self._usual_range()
         compiled = self.fit.compiled
-        return compiled.record_fields(
-            run, *batch, outputs=[compiled.offered], padded=True, **options
+        return record_fields(
+            compiled, run, *batch, outputs=[compiled.requested.offered], padded=True, **options
         )
 
     def _usual_range(self) -> tuple[Floats, Floats]:
@@ -49,8 +49,8 @@ class RegressionPolicy(Policy):
         compiled, edges = self.fit.compiled, self.fit.envelope.span(FIRST_FEATURE)[0]
         low, high = np.full(len(edges), np.inf), np.full(len(edges), -np.inf)
         n_paths = whole_blocks(_TRUSTED_SHARE * self.fit.trained, most=_MOST_TRUSTED)
-        for batch in compiled.batches(0, n_paths, len(compiled.fields()), 1):
-            paths = compiled.record_fields(compiled.draw(), 0, *batch, 1, padded=True)
+        for batch in compiled.batches(0, n_paths, len(compiled.requested.fields), 1):
+            paths = record_fields(compiled, compiled.draw(), 0, *batch, 1, padded=True)
             buckets = np.searchsorted(edges, paths.times.ravel(), side="right") - 1
             np.minimum.at(low, buckets, paths.data[:, :, FIRST_FEATURE].ravel())
             np.maximum.at(high, buckets, paths.data[:, :, FIRST_FEATURE].ravel())
@@ -62,7 +62,10 @@ class RegressionPolicy(Policy):
         return _misses(nodes[..., variable], low[buckets], high[buckets]) > 0
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
-        envelope, asked = self.fit.envelope, asked & (paths.of(self.fit.compiled.offered) > 0)
+        envelope, asked = (
+            self.fit.envelope,
+            asked & (paths.of(self.fit.compiled.requested.offered) > 0),
+        )
         stops, _ = envelope.inspect(paths.data, paths.lengths, 0, threads)
         # After a jump, a path can be where no training path had yet got to. Ask the first later
         # time bucket that knows the place, rather than extrapolate.
@@ -87,11 +90,11 @@ class RegressionPolicy(Policy):
         bucket = (
             np.searchsorted(self.fit.envelope.span(FIRST_FEATURE)[0], node[0], side="right") - 1
         )
-        features = range(FIRST_FEATURE, FIRST_FEATURE + len(compiled.priorities))
+        features = range(FIRST_FEATURE, FIRST_FEATURE + len(compiled.requested.priorities))
         trusted = _misses(node[FIRST_FEATURE], *(end[bucket] for end in self._trusted)) == 0
         trusted &= not any(self._beyond_training(node, feature) for feature in features)
         worthless = path.last(path.rewards) <= self.fit.least
-        worthless |= path.last(path.of(compiled.offered)) == 0
+        worthless |= path.last(path.of(compiled.requested.offered)) == 0
         if trusted or worthless or compiled.model.moved_to is None:
             return super().decide_last(path, observed, threads)
         original, clock = compiled.problem, compiled.clock
@@ -107,7 +110,7 @@ class RegressionPolicy(Policy):
         fit = RegressionFit.train(
             problem,
             problem.joined(clock),
-            Regression(features=compiled.user_features),
+            Regression(features=compiled.requested.user_features),
             self.exercise.aligned(problem.dates, problem.start),
             Budget.check(None, None, 0, threads, None, False),
         )
@@ -136,7 +139,11 @@ class NestedPolicy(RegressionPolicy):
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         stops, fit = np.zeros_like(asked), self.fit
-        asked = asked & (paths.rewards > fit.envelope.floor) & (paths.of(fit.compiled.offered) > 0)
+        asked = (
+            asked
+            & (paths.rewards > fit.envelope.floor)
+            & (paths.of(fit.compiled.requested.offered) > 0)
+        )
         # On average a path stops after half of its exercise dates. An inner one is half as long.
         cost = asked.sum(axis=1).mean() / 2 * inner_cost(fit.cost / 2, self.inner)
         refuse_costly(cost + 1, len(asked))
@@ -173,14 +180,14 @@ class NestedTask:
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         fit, compiled, samples = self.policy.fit, self.policy.fit.compiled, []
-        n_fields = len(compiled.fields()) + len(compiled.origin.state)
+        n_fields = len(compiled.requested.fields) + len(compiled.origin.state)
         for batch in compiled.batches(first_block, n_paths, n_fields, 1):
             paths = self.policy.record(compiled.draw(), key, *batch, threads)
             stops = self.policy.first_stops(paths, threads)
             _, loadings = fit.envelope.inspect(
-                paths.data, paths.lengths, len(compiled.moves), threads
+                paths.data, paths.lengths, len(compiled.requested.moves), threads
             )
-            moves = (loadings[:, :-1] * paths.stack(compiled.moves)[:, 1:]).sum(axis=2)
+            moves = (loadings[:, :-1] * paths.stack(compiled.requested.moves)[:, 1:]).sum(axis=2)
             moves[np.arange(moves.shape[1]) >= stops[:, None]] = 0
             samples.append(paths.rewards[np.arange(len(stops)), stops] - moves.sum(axis=1))
         return Moments.of(self.layout.stack(price=np.concatenate(samples)))

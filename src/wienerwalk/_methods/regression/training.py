@@ -21,7 +21,7 @@ from ..._graph.program import FLAG
 from ..._run import costs
 from ..._run.progress import Progress
 from ..._run.sampling import refuse_hopeless, whole_blocks
-from .compiled import FIRST_FEATURE, CompiledRegression
+from .compiled import FIRST_FEATURE, CompiledRegression, basis, record_fields
 from .features import GUESS
 
 _DEFAULT_NODES = 2**20  # in the smallest default training sample, if the state has one dimension
@@ -114,11 +114,11 @@ class Trainer:
         # or a volatile variance, the errors of that would compound from bucket to bucket.
         wide = compiled.model.factors == 1 and (n_paths is None or n_paths >= BLOCK)
         self.edges, self.allowed, self.pooled = _time_buckets(compiled, exercise, wide)
-        self.monomials, self.sizes = compiled.basis(self.pooled)
+        self.monomials, self.sizes = basis(compiled, self.pooled)
         self.n_terms = len(self.monomials) + sum(self.sizes)
         self.node_cost = compiled.cost / compiled.steps + costs.CELL + costs.TERM * self.n_terms
-        self.simple = sum(0 < priority < FLAG for priority in compiled.priorities) <= 1
-        fields = FIRST_FEATURE + len(compiled.fields()) + 1  # and the path's place
+        self.simple = sum(0 < priority < FLAG for priority in compiled.requested.priorities) <= 1
+        fields = FIRST_FEATURE + len(compiled.requested.fields) + 1  # and the path's place
         self._path_bytes = _FIELD_BYTES * fields * compiled.steps + _PATH_BYTES
         self._noise = 2 if compiled.dynamics.others else 1  # a rough variance leaves heavy tails
         self.most_paths = whole_blocks(_MOST_BYTES / self._path_bytes)
@@ -142,7 +142,7 @@ class Trainer:
         refuse_hopeless(_PASSES * n_paths * compiled.steps * self.node_cost, what, fix)
 
         rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
-        rows_per_cell *= _CROWD_FACTOR if compiled.martingale_increments.pooled else 1
+        rows_per_cell *= _CROWD_FACTOR if compiled.requested.increments.pooled else 1
         cells = min(
             2 * n_paths / rows_per_cell,  # by paths, not rows, for the same reason as `wide`
             _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS,
@@ -150,10 +150,10 @@ class Trainer:
         )
         american = self.exercise is not None and self.exercise.dates is None
         kinked = american and not self.pooled and compiled.model.hurst is not None
-        basis = (FIRST_FEATURE + len(compiled.priorities), self.monomials, self.sizes)
-        envelope = Envelope(edges, self.allowed.view(np.uint8), *basis, max(1, int(cells)), kinked)
+        terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)
+        envelope = Envelope(edges, self.allowed.view(np.uint8), *terms, max(1, int(cells)), kinked)
         reward_priority = GUESS if compiled.program.whole_paths else 0.0
-        priorities = np.array([0.0, reward_priority, *compiled.priorities])
+        priorities = np.array([0.0, reward_priority, *compiled.requested.priorities])
         # The user's functions may hide part of the state, which a fitted value would then lose.
         fitted_weight = 0 if compiled.seen else _FITTED_WEIGHT
         induction = Induction(
@@ -168,8 +168,8 @@ class Trainer:
 
         run, rows = compiled.draw(), n_paths * compiled.steps
         with Progress(progress, 3 * rows, "training steps") as bar:
-            for batch in compiled.batches(0, n_paths, len(compiled.fields()), threads):
-                paths = compiled.record_fields(run, key, *batch, threads)
+            for batch in compiled.batches(0, n_paths, len(compiled.requested.fields), threads):
+                paths = record_fields(compiled, run, key, *batch, threads)
                 checks.finite(paths.last(paths.rewards))
                 induction.add(paths.data, paths.lengths)
                 bar.advance(batch[1] * compiled.steps)

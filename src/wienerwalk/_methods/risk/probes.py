@@ -4,9 +4,10 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._core.lanes import BLOCK
-from ..._run.paths import CompiledPaths
+from ..._run.compiled import compile_problem
 from ..._run.planning import grid
 from ..._run.problems import Problem
+from ..._run.requests import Rewards
 
 _INSTANT = 1e-8  # of the time to the next node: how long the assets stand still
 _SPOT_MOVE = 1e-6  # of an asset's standard deviation in a year: small, to test the spot itself
@@ -20,7 +21,9 @@ class _Probe:
     """A probe is a block of paths with an extra node, an instant from now, at the same spots."""
 
     def __init__(self, problem: Problem, steps: int) -> None:
-        self._compiled = compiled = CompiledPaths(problem, grid(problem, steps))
+        self._compiled = compiled = compile_problem(
+            problem, grid(problem, steps), Rewards(values=True)
+        )
         run = compiled.draw()
         drawn = compiled.record(run, 0, 0, BLOCK, 1, outputs=compiled.values, padded=True)
         width = drawn.lengths.max()

@@ -17,8 +17,8 @@ from ..._base.mistakes import FailedCheck, Unsupported
 from ..._models.arguments import Argument, bumped
 from ..._models.base import domain_of
 from ..._run.compiled import Moves
-from ..pricing.compiled import CompiledDirect
 from ..pricing.designs import Design
+from ..pricing.requests import CompiledSampling
 from ..pricing.verification import check_adjoint
 from .bumps import Bump, Bumps
 
@@ -78,7 +78,7 @@ class RandomMove(NamedTuple):
             if others or self.spots.size:
                 self._replace(arguments=others).check(key, threads)
 
-    def _moved(self, step: float) -> tuple[CompiledDirect, Moves]:
+    def _moved(self, step: float) -> tuple[CompiledSampling, Moves]:
         """Return the compiled problem and the spots' moves after a step of this size."""
         design, model = self.design, self.design.problem.model
         for argument, amounts in self.arguments.items():

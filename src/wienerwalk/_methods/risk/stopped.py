@@ -21,14 +21,14 @@ from ..._base.results import Estimate
 from ..._core.noise import Noise
 from ..._graph.nodes import Node
 from ..._graph.passes.breaks import ROUNDING
-from ..._run.compiled import CompiledProblem
+from ..._run.compiled import compile_problem
 from ..._run.costs import SECOND
 from ..._run.recordings import Origin
 from ..._run.sampling import Budget
 from ..finite_differences.policy import TablePolicy
 from ..finite_differences.tables import OneFactorContract, ValueTable
 from ..pricing.walks import CoupledWalk
-from ..regression.compiled import CompiledRegression
+from ..regression.compiled import record_fields
 from ..regression.fit import RegressionFit
 from ..regression.policies import RegressionPolicy
 from ..stopping.convergence import remaining_error
@@ -152,7 +152,7 @@ class TableSolver:
         """
         old = self.table.contract
         base, problem = old.compiled.problem, move.problem(old.compiled.problem)
-        compiled = CompiledProblem(problem, move.clock(base, old.compiled.clock))
+        compiled = compile_problem(problem, move.clock(base, old.compiled.clock))
         exercise = old.exercise.aligned(problem.dates, problem.start)
         if exercise.dates is not None:
             exercise = replace(exercise, dates=exercise.dates[exercise.dates > problem.start])
@@ -170,10 +170,13 @@ class Stopper:
         problem = move.problem(old.problem)
         if problem is not old.problem:
             problem = problem if move.delay else replace(problem, like=old.problem.model)
-            policy.compiled = old.again(problem, move.clock(old.problem, old.clock))
+            policy.compiled = compile_problem(
+                problem, move.clock(old.problem, old.clock), old.request
+            )
         judged, rates = None, (problem.description.rate, old.model.rate)
         if isinstance(policy, RegressionPolicy) and (move.delay or rates[0] != rates[1]):
-            judged = old.again(replace(problem, discounted_as=old.problem), policy.compiled.clock)
+            at_old_discount = replace(problem, discounted_as=old.problem)
+            judged = compile_problem(at_old_discount, policy.compiled.clock, old.request)
         terms = {"policy": policy, "at_once": self._at_once, "judged": judged}
         return _StoppedWalk(policy.compiled, {}, move.spots, **terms)  # type: ignore[arg-type]
 
@@ -216,8 +219,7 @@ class _StoppedWalk(CoupledWalk):
             now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]
             return {compiled.reward: np.full(n_paths, now)}
         if isinstance(policy, RegressionPolicy):  # with its martingale, which serves any model
-            assert isinstance(compiled, CompiledRegression)
-            if len(compiled.fields()) != len(policy.fit.compiled.fields()):
+            if len(compiled.requested.fields) != len(policy.fit.compiled.requested.fields):
                 raise ValueError(
                     "This rule's features change in kind when that argument of the model moves, "
                     "so its sensitivity cannot be had with the rule held fixed."
@@ -236,8 +238,10 @@ class _StoppedWalk(CoupledWalk):
             fit = RegressionFit(compiled, envelope, self.policy.fit.cost, n_paths)
             return np.asarray(fit.samples(key, first_block, n_paths, threads, origin)[0].going_on)
         pieces = []
-        for batch in judged.batches(first_block, n_paths, 2 * len(judged.fields()), threads):
-            seen = judged.record_fields(judged.draw(), key, *batch, threads)
+        for batch in judged.batches(
+            first_block, n_paths, 2 * len(judged.requested.fields), threads
+        ):
+            seen = record_fields(judged, judged.draw(), key, *batch, threads)
             paid = compiled.record(compiled.draw(), key, *batch, threads)
             stops, _ = envelope.inspect(seen.data, seen.lengths, 0, threads)
             stops[:, 0], stops[np.arange(len(stops)), seen.lengths - 1] = False, True

@@ -36,10 +36,10 @@ from ..pricing.adjoints import (
     Differentiated,
     adjoint_plan,
     differentiated,
-    perturbed_dates,
 )
 from ..pricing.designs import Design
 from ..pricing.levels import Level
+from ..pricing.perturbation import perturbed_dates
 from ..pricing.studies import Sheet, Study
 from ..pricing.walks import CoupledWalk
 from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
@@ -105,7 +105,7 @@ class Sensitivity(Study):
     def method(self, design: Design) -> str:
         if self.stopped:
             return "bumps on common paths, with the rule held fixed"
-        return "bumps on common paths" + (_ACROSS_JUMPS if design.first.jumps else "")
+        return "bumps on common paths" + (_ACROSS_JUMPS if design.jumps else "")
 
     def names(self, groups: Sequence[str]) -> dict[str, str]:
         """Return what a user calls each of these groups, with the price if this study leads."""
@@ -113,7 +113,7 @@ class Sensitivity(Study):
         return {name: name.replace("by ", "the derivative in ", 1) for name in shown}
 
     def sharpness(self, design: Design) -> int:
-        return int(design.first.jumps or self.stopped)
+        return int(design.jumps or self.stopped)
 
     def stencil(self, share: float) -> Stencil:
         """Return its finite differences of prices, and the price itself, at this size of bump."""
@@ -145,7 +145,7 @@ class Sensitivity(Study):
 
     def least_std(self, name: str, design: Design, first: Level) -> Any:
         """Return a floor on a Greek's standard deviation, for a kink or jump that no path met."""
-        if name == "price" or (design.direction and not design.first.jumps):
+        if name == "price" or (design.direction and not design.jumps):
             return 0.0
         return np.outer(first.path_std("price"), self.units(name)).ravel()
 
@@ -249,7 +249,7 @@ class Slopes(Sensitivity):
         # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
         adjoint_pays = WALKS_AN_ADJOINT * len(problem.entries) <= max(2 * count, WALKS_AN_ADJOINT)
         if not (adjoint_pays or (design.direction and model.laws)):
-            share = LARGEST_SHARE if design.first.jumps else _SMOOTH_SHARE
+            share = LARGEST_SHARE if design.jumps else _SMOOTH_SHARE
             reason = Unsupported("bumps are quicker, for so many payoffs and so few derivatives")
             return self._with_bumps(design, share, {ADJOINT: reason})
         others = [a for a in self.others if a.is_differentiated(model) and a.size <= _MOST_AT_ONCE]
@@ -333,8 +333,10 @@ class Slopes(Sensitivity):
             else []
         )
         count, layout = (len(self.bumps.spots) if self.delta else 0), sheet.layout
-        for entry, compiled in enumerate(self._machines(design, resolution)):
-            walks.append(walk := AdjointWalk(compiled, sheet.options(compiled), weight=sheet.share))
+        for entry, passes in enumerate(self._machines(design, resolution)):
+            compiled = passes.compiled
+            walk = AdjointWalk(compiled, sheet.options(compiled), passes=passes, weight=sheet.share)
+            walks.append(walk)
             if not self.perturbs:
                 walk.add(layout.column("price", entry), sheet.share, compiled.reward)
             for asset in range(count):
@@ -439,8 +441,9 @@ class Curvature(Sensitivity):
         stencil.add(Move() if self.generator else next(iter(stencil)), "price", 0, 1.0)
         walks: list[CoupledWalk] = []
         for entry, (move, weights) in product(design.problem.numbers, stencil.items()):
-            compiled = differentiated(design, resolution.clock, entry)
-            walk = AdjointWalk(compiled, sheet.options(compiled), move.spots, weight=sheet.share)
+            passes = differentiated(design, resolution.clock, entry)
+            compiled, options = passes.compiled, sheet.options(passes.compiled)
+            walk = AdjointWalk(compiled, options, move.spots, passes=passes, weight=sheet.share)
             for name, place, weight, asset in self._terms(weights):
                 column = layout.column(name, entry * sizes.get(name, 1) + place)
                 if asset is None:

@@ -16,7 +16,7 @@ from ..._base.mistakes import Unsupported
 from ..._graph.passes.fields import Field, X
 from ..._payoffs.barriers import JUST_INSIDE, AtPeak
 from ..._payoffs.base import Payoff, at_touches, traits_of
-from ..._run.compiled import CompiledProblem
+from ..._run.compiled import CompiledProblem, compile_problem
 from ..._run.problems import Problem
 
 # The payoff is searched for its peak at these distances on either side of the spot.
@@ -37,7 +37,7 @@ def with_touches(problem: Problem, clock: Clock, earliest: float) -> Problem:
         least_rate = float(np.min(value_after(model.rate, problem.marks), initial=0))
         payoff = at_touches(problem.payoff, earliest, -least_rate)
         if least_rate == 0 and model.assets == 1:
-            payoff = _at_peak(CompiledProblem(problem, clock), earliest) or payoff
+            payoff = _at_peak(compile_problem(problem, clock), earliest) or payoff
         problem = replace(problem, payoff=payoff, traits=traits_of(payoff))
     return problem.with_eves(problem.jumps, earliest)
 
@@ -52,7 +52,7 @@ def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
     if signal.vol is None or compiled.program.whole_paths or compiled.program.ledger.totals:
         return None
     try:
-        field = Field.of([compiled.payoff], {x: X}.get)
+        field = Field.of([compiled.draft.payoff], {x: X}.get)
     except Unsupported:
         return None
     if field.opaque or not field.timeless:
