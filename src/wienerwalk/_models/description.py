@@ -113,7 +113,7 @@ class Description:
         vols: given a time and the length of the step after it, each asset's move from its spot per
             unit of its own noise.
         order: the power of the step in the bias of the model's scheme. None if there is no bias,
-            not even within a step, which takes `laws` or a `hurst`.
+            not even within a step, which takes `laws` or `exact_on_grids_alone`.
         moved_to: the model with these values as its spots. None refuses a history.
         rate: the rate at which payoffs are discounted, unless there is a `random_rate`.
         random_rate: whether the short rate depends on the path. `Dynamics.rate` then gives it.
@@ -140,9 +140,11 @@ class Description:
         formulas: the user's functions in a program, given time and the first asset's value.
         local_vols: given an asset, a time and an array of its values, the model's `vol` there, if
             that depends on them.
-        hurst: the paths' Hurst index, if they are not those of a diffusion. Then nothing is known
-            of them between nodes, they are exact on a grid alone, and trading them is no fair game.
-        innovations: for such paths, B, from a grid's dates and the values at 0 and its first dates.
+        regularity: the paths' Hölder exponent, ½ for a diffusion. With any other they are no
+            semimartingale, and trading them is no fair game.
+        exact_on_grids_alone: whether a grid's nodes have the true law, but nothing is known between
+            them. A skeleton's nodes then have a bias.
+        innovations: for such a model, B, from a grid's dates and the values at 0 and its first dates.
         limit: a simpler model with the same law in continuous time, for a plain horizon.
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
             other is bumped.
@@ -176,7 +178,8 @@ class Description:
     withholds: bool = False
     formulas: Callable[[Program, Node, Node], list[Node]] | None = None
     local_vols: Callable[[int, float, Floats], Floats] | None = None
-    hurst: float | None = None
+    regularity: float = 1 / 2
+    exact_on_grids_alone: bool = False
     innovations: Callable[[Floats, Floats], Floats] | None = None
     limit: Any = None
     differentiated: frozenset[str] = frozenset()
@@ -185,7 +188,7 @@ class Description:
     def __post_init__(self) -> None:
         if not isinstance(self.spots, tuple):
             raise FaultyGraph("A model's spots must be a tuple, with a value for each asset.")
-        if self.order is None and not self.laws and self.hurst is None:
+        if self.order is None and not (self.laws or self.exact_on_grids_alone):
             raise FaultyGraph(
                 "Barriers, extremes and hedges take the coefficients as fixed within a step, so "
                 "even a model that is exact at its nodes must say order=1."
@@ -216,7 +219,7 @@ class Description:
 
     @property
     def semimartingale(self) -> bool:
-        return self.hurst in (None, 1 / 2)
+        return self.regularity == 1 / 2
 
     def loadings(self, time: float, step: float) -> Floats:
         """Return each asset's move per unit of each of the first factors, over the next step."""

@@ -33,7 +33,7 @@ def paths_of(
     brownian = brownian if model.several or model.factors > 1 else brownian[:, :, 0]
     values = finite(values if model.several else values[:, :, 0])
     times, brownian, values = map(np.ascontiguousarray, (times, brownian, values))
-    exact = not model.order and (model.hurst is None or compiled.program.on_grid)
+    exact = not model.order and (compiled.program.on_grid or not model.exact_on_grids_alone)
     law = "have the model's exact law" if exact else "have the bias of its steps"
     return explained(
         Paths(times, brownian, values, lengths, clock),

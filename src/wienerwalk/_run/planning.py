@@ -192,8 +192,8 @@ def _stable_steps(problem: Problem) -> float:
 def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ...]:
     """Return the leading powers of the step in a grid's bias, or none if the grid is exact."""
     model, traits, formulas = problem.description, problem.traits, problem.formulas
-    if model.hurst is not None and (traits.bridges or traits.nodes_only):
-        return (model.hurst,)
+    if model.exact_on_grids_alone and (traits.bridges or traits.nodes_only):
+        return (model.regularity,)
     # An extreme of the nodes errs like √h, as does a step across a jump of a coefficient.
     if traits.nodes_only or (formulas is not None and formulas.jumps):
         return (0.5, 1.0)
@@ -304,7 +304,7 @@ def with_bumps(chosen: Plan, share: float, central: bool) -> Plan:
 def stopping_opening(problem: Problem, step: float) -> float:
     """Return the mesh of a short first step for a stopping rule's hedge, or 0 if none is needed."""
     model = problem.description
-    if model.hurst is not None or not problem.traits.bridges:
+    if model.exact_on_grids_alone or not problem.traits.bridges:
         return 0.0
     if not model.loadings(problem.start, step).any():  # then there is no ratio
         return 0.0
@@ -335,7 +335,7 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
     model = problem.description
     if problem.time_left == 0:
         return grid(problem, 1)
-    if model.hurst is not None and not on_dates:
+    if model.exact_on_grids_alone and not on_dates:
         return grid(problem, _SKELETON_STEPS)  # on which it is exact
     if model.factors > 1 or on_dates or len(problem.marks) > _DENSE_DATES:
         steps = BETWEEN_DATES_STEPS if on_dates and not model.order else _GRID_STEPS

@@ -227,7 +227,7 @@ def _is_exact(problem: Problem, clock: Clock, allowed: Exercise) -> bool:
     """Return whether stopping at the clock's nodes is the contract itself."""
     bridges, on_grid = problem.traits.bridges, isinstance(clock, Grid)
     on_dates = allowed.dates is not None or allowed.earliest == problem.horizon
-    between = bridges <= 1 if on_grid else not bridges and problem.description.hurst is None
+    between = bridges <= 1 if on_grid else not (bridges or problem.description.exact_on_grids_alone)
     # With a memory, a holder who sees the whole past knows more than the nodes tell.
     choices = allowed.allows(problem.marks[1:-1]).any()
     informed = problem.description.semimartingale or not choices

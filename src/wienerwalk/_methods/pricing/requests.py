@@ -85,11 +85,11 @@ class Sampling:
 def _gains(draft: Draft) -> list[Node]:
     """Return the gain from holding the assets, whose mean is 0, or [] if it would not serve."""
     program, model, dynamics = draft.program, draft.model, draft.dynamics
-    if model.assets > _MOST_CONTROLLED_ASSETS or model.hurst or not draft.problem.time_left:
+    if model.assets > _MOST_CONTROLLED_ASSETS or not draft.problem.time_left:
         return []
     if not model.positive:
         if not model.order:
-            return []  # the gains are B itself
+            return []  # the gains are B itself, or no martingale
         pairs = zip(dynamics.signals, dynamics.noises, strict=False)
         moves = total(signal.vol * noise for signal, noise in pairs if signal.vol is not None)
         gains = program.state(0)

@@ -58,7 +58,7 @@ def _time_buckets(
     """
     problem, dates = compiled.problem, compiled.program.dates
     start, time_left, step = problem.start, problem.time_left, 1 / compiled.steps
-    fractional = compiled.model.hurst is not None  # whose kink needs single dates
+    fractional = compiled.model.exact_on_grids_alone  # whose kink needs single dates
     pooled = not compiled.program.on_grid or (
         wide and compiled.steps > _LONG_GRID and not fractional
     )
@@ -149,7 +149,7 @@ class Trainer:
             _MOST_COEFFICIENTS / len(edges) / self.n_terms,
         )
         american = self.exercise is not None and self.exercise.dates is None
-        kinked = american and not self.pooled and compiled.model.hurst is not None
+        kinked = american and not self.pooled and compiled.model.exact_on_grids_alone
         terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)
         envelope = Envelope(edges, self.allowed.view(np.uint8), *terms, max(1, int(cells)), kinked)
         reward_priority = GUESS if compiled.program.whole_paths else 0.0

@@ -100,7 +100,8 @@ def _fastest(problem: Problem, factor: int) -> float:
     Waiting for a node costs at least in proportion to the step, and more on rough paths.
     """
     model = problem.description
-    return float(factor ** -np.clip(min(model.hurst or 1, model.order or 1), _LEAST_ORDER, 1))
+    order = model.regularity if model.exact_on_grids_alone else model.order or 1
+    return float(factor ** -np.clip(order, _LEAST_ORDER, 1))
 
 
 def _noise(estimates: Sequence[Estimate]) -> Floats:
