@@ -226,10 +226,8 @@ def _pay(
         raise ValueError(
             f"{name} take the whole spot of {spot:g} on the reference date. Mend them."
         )
-    fractions, amounts = (
-        [curves.tidy(1 - k) for k, _ in drops.values()],
-        [c for _, c in drops.values()],
-    )
+    fractions = [curves.tidy(1 - k) for k, _ in drops.values()]
+    amounts = [c for _, c in drops.values()]
     later = Dividends(list(drops), cash=amounts, fraction=fractions, continuous=paid)
     return spot * kept - cash, later if drops else paid
 

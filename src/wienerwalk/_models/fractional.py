@@ -138,10 +138,8 @@ class FractionalBrownian(Model):
     def _on_skeleton(self, program: Program) -> tuple[Node, Forecast]:
         horizon, steps = program.clock.horizon, count_steps(program.clock, 1)
         powers, weights = molchan_golosov(self.hurst, steps)
-        step, ahead = (
-            volterra.PowerSums(powers),
-            volterra.PowerForecast(powers, weights, self.hurst),
-        )
+        step = volterra.PowerSums(powers)
+        ahead = volterra.PowerForecast(powers, weights, self.hurst)
         sums = program.fuse(program.state(0, len(powers)), step, *program.increments)
 
         def forecast(share: float) -> Node:

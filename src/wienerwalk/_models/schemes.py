@@ -130,10 +130,8 @@ class Milstein:
     def build(self, program: Program) -> Dynamics:
         x, (noise,), clock = program.state(self.start), program.increments, program.clock
         then, before = program.previous(TIME), program.previous(x)
-        drift, unshifted_vol = (
-            program.shifted(_at(self.drift, then, before), "drift"),
-            _at(self.vol, then, before),
-        )
+        drift = program.shifted(_at(self.drift, then, before), "drift")
+        unshifted_vol = _at(self.vol, then, before)
         vol = program.shifted(unshifted_vol, "vol")
         after = before + drift * DT + vol * noise
         if constant_value(unshifted_vol) is None:

@@ -231,10 +231,8 @@ class _Row:
                 derivatives[rows, left + 1] += source * (place - left) * vols[left + 1]
                 most = 2 * sum(dt for dt, _ in steps) * local**2
                 variances = (after - before) / np.maximum(self.equation.curvature(after), 1e-30)
-                before, derivatives = (
-                    after,
-                    self.equation.solve(variances.clip(0, most), derivatives),
-                )
+                before = after
+                derivatives = self.equation.solve(variances.clip(0, most), derivatives)
             blocks.append(target.slopes(before, derivatives))
         return np.concatenate(blocks)
 

@@ -243,11 +243,9 @@ def _fitted_ratios(
     compiled: CompiledRegression, fit: RegressionFit, threads: int, paths: Recording
 ) -> Floats:
     """Return the ratios from the fitted martingale's loadings on its increments."""
-    assets, sources, size = (
-        compiled.model.assets,
-        len(compiled.requested.scales),
-        compiled.requested.increments.size,
-    )
+    assets = compiled.model.assets
+    sources = len(compiled.requested.scales)
+    size = compiled.requested.increments.size
     correlation = compiled.dynamics.correlation
     _, loadings = fit.envelope.inspect(paths.data, paths.lengths, sources, threads)
     ratios = loadings[:, :, :assets] / size

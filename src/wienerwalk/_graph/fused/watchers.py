@@ -159,10 +159,8 @@ class Barrier(Fused):
 
     def twin(self, step: Step, *inputs: Any) -> Any:
         alive, last, x, after, vol, *uniforms = inputs
-        (low, high), (last_low, last_high) = (
-            self.levels.during(step.interval),
-            self.levels.on_reaching(step.interval),
-        )
+        low, high = self.levels.during(step.interval)
+        last_low, last_high = self.levels.on_reaching(step.interval)
         between = (low < x) & (x < high)
         between &= (step.arrived == 0) | (last_low < after) & (after < last_high)
         if step.mesh == 0:

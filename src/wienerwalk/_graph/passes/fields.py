@@ -95,10 +95,8 @@ class Field:
             values = self._in_interval(0, states)
         else:
             intervals = self._dates[:-1].searchsorted(states[0], side="right")
-            order, values = (
-                intervals.argsort(kind="stable"),
-                np.empty((len(self._nodes), len(intervals))),
-            )
+            order = intervals.argsort(kind="stable")
+            values = np.empty((len(self._nodes), len(intervals)))
             for group in np.split(order, np.flatnonzero(np.diff(intervals[order])) + 1):
                 values[:, group] = self._in_interval(int(intervals[group[0]]), states[:, group])
         return values.reshape(len(self._nodes), *places.shape[1:])

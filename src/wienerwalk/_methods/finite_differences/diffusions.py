@@ -115,10 +115,8 @@ class DiffusionMotion(Motion):
         vols, drifts = self._field(times[:, None], grid)
         (bad,) = np.nonzero(~(np.maximum(np.abs(drifts), np.abs(vols)) < LARGEST).all(axis=0))
         centre = int(np.searchsorted(grid, self.start))
-        first, end = (
-            bad[bad <= centre].max(initial=-1) + 1,
-            bad[bad >= centre].min(initial=len(grid)),
-        )
+        first = bad[bad <= centre].max(initial=-1) + 1
+        end = bad[bad >= centre].min(initial=len(grid))
         if not first < centre < end - 1:
             raise Unsupported("the start is at the edge of where the coefficients are defined")
         self._grid, drifts, vols = grid[first:end], drifts[:, first:end], vols[:, first:end]
@@ -128,10 +126,8 @@ class DiffusionMotion(Motion):
         rises = drifts if self.unit is None else drifts + vols**2
         self._pushes = -left * _in_cells(drifts.min(axis=0)), left * _in_cells(rises.max(axis=0))
         lengths = np.minimum(np.diff(self._grid) / self._noise, _LONGEST_CELL)
-        below, above = (
-            np.cumsum(lengths[: centre - first][::-1]),
-            np.cumsum(lengths[centre - first :]),
-        )
+        below = np.cumsum(lengths[: centre - first][::-1])
+        above = np.cumsum(lengths[centre - first :])
         self._distances = np.concatenate([-below[::-1], [0], above])
 
     def _follow(self) -> Flow | None:

@@ -78,10 +78,8 @@ def times(
     ends = np.unique(np.concatenate([dates[[0, -1]], exercise_dates, jumps, [exercise.earliest]]))
     density = (_ROWS << refinement) * max(_FEWEST_ROWS, (len(ends) - 1) ** (-1 / 2))
     # A step that refinement never halves would hide the error of coefficients that change in it.
-    parts, fewest = (
-        [exercise_dates, jumps, dates],
-        1 if motion.steady else math.ceil(2 ** (refinement - 1)),
-    )
+    parts = [exercise_dates, jumps, dates]
+    fewest = 1 if motion.steady else math.ceil(2 ** (refinement - 1))
     for start, end in itertools.pairwise(ends):
         span_dates = dates[(start <= dates) & (dates <= end)]
         offsets = (end - start) * _SAMPLES

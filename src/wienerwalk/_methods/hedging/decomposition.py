@@ -74,10 +74,8 @@ class _Steps:
         self.compiled, self.paths, self.probe = compiled, paths, Probe(compiled, threads)
         # Sorted by node, which is how a PathPayoff must be asked.
         self.node, self.path = np.nonzero(np.diff(paths.times).T > 0)
-        self.start, self.end = (
-            paths.times[self.path, self.node],
-            paths.times[self.path, self.node + 1],
-        )
+        self.start = paths.times[self.path, self.node]
+        self.end = paths.times[self.path, self.node + 1]
         self.before = finite(paths.rewards)[self.path, self.node]
         self.states = paths.states[self.path, self.node].T
         self.interval = np.searchsorted(compiled.program.dates, self.end)
@@ -90,10 +88,8 @@ class _Steps:
         if len(compiled.program.dates) == 1 and len(which) == len(self.path):
             probed = self.probe.read(self.states, 0, steps, landing)
         else:
-            probed, intervals = (
-                np.empty((len(self.probe.outputs), len(which))),
-                self.interval[which],
-            )
+            probed = np.empty((len(self.probe.outputs), len(which)))
+            intervals = self.interval[which]
             for interval in np.unique(intervals).tolist():
                 group = intervals == interval
                 states = self.states[:, which[group]]

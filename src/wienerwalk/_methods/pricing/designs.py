@@ -353,11 +353,9 @@ class Design:
 
     def require_to_pay(self, plain: Design, budget: Budget) -> None:
         """Raise `Unsupported` if pilots show this conditioned design to be worse than `plain`."""
-        look, cost, plain_cost = (
-            self.look(budget),
-            self.pilot(budget).cost,
-            plain.pilot(budget).cost,
-        )
+        look = self.look(budget)
+        cost = self.pilot(budget).cost
+        plain_cost = plain.pilot(budget).cost
         if not np.isfinite(look.centre + look.std):
             raise Unsupported("its formulas are not finite on some paths")
         smoothed = self.study.opens and plain.jumps and not self.jumps

@@ -156,11 +156,9 @@ def _priors(
     Each is scaled to the size that the sampled `changes` suggest, or to `least` if that is larger.
     The first `skip` changes are taken to follow no power law, since their clocks were too coarse.
     """
-    leading, later, variances = (
-        leading[:, None, skip:-1] ** 2,
-        changes[:, skip:] ** 2,
-        variances[:, skip:],
-    )
+    leading = leading[:, None, skip:-1] ** 2
+    later = changes[:, skip:] ** 2
+    variances = variances[:, skip:]
     clear = (np.maximum(later - _NOISE_SIGMAS**2 * variances, 0) / leading).max(axis=2)
     scales = _SCALE_MARGIN**2 * (
         np.maximum(clear, ((later + variances) / leading).min(axis=2)) + _ROUNDING

@@ -102,10 +102,8 @@ class Pilot:
             tails = np.nan_to_num(values[:, BLOCK:], posinf=0, neginf=0)
             stds = values[:, :BLOCK].std(axis=1)
             tail_stds = np.sqrt(np.mean(likelihoods * tails**2, axis=1))
-            near, tails = (
-                values[0, :BLOCK] / units[0],
-                np.nan_to_num(tails[0] / units[0], posinf=0, neginf=0),
-            )
+            near = values[0, :BLOCK] / units[0]
+            tails = np.nan_to_num(tails[0] / units[0], posinf=0, neginf=0)
             near_variance, far_variance = np.mean(near**2), np.mean(likelihoods * tails**2)
             fourth_moment = max(np.mean(near**4), np.mean(likelihoods * tails**4))
             known = far_variance <= _HIDDEN_VARIANCE_RATIO * near_variance and fourth_moment > 0

@@ -142,10 +142,8 @@ class Refinement:
             excess = min(
                 float(first.figure(design.study.aim).error.max()) / budget.tol, checks.LARGEST
             )
-            work, needed = (
-                size * cost * excess ** (3 / 2) * design.plan.fewest,
-                design.look(budget).hides,
-            )
+            work = size * cost * excess ** (3 / 2) * design.plan.fewest
+            needed = design.look(budget).hides
             wanted = needed or excess > 1
             if not (wanted and (needed or design.repays_conditioning(work))):
                 self._decline_conditioning("tol is reached sooner without it")
@@ -174,10 +172,8 @@ class Refinement:
             column, total, size = self.multilevel.worst(name, budget.tol)
             error = total.figure.error.item()
             near_first_error = _ERROR_MULTIPLE * total.errors[0].item() if budget.n_paths else 0.0
-            goal, units = (
-                budget.tol or max(near_first_error, study.enough * size),
-                study.units(name),
-            )
+            goal = budget.tol or max(near_first_error, study.enough * size)
+            units = study.units(name)
             rank = (error > goal, error / units[column % len(units)])
             needs.append((rank, Need(name, column, total, error, size, goal)))
         return max(needs, key=lambda ranked: ranked[0])[1]

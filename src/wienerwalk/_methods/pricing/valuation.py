@@ -226,10 +226,8 @@ class Valuation:
 
     def _allow_for_roughness(self, rough: Roughness) -> None:
         """Allow for features of the local vol that the coarse clocks step over."""
-        effects, tol = (
-            effects_of_roughness(self._multilevel, rough, self._budget.key),
-            self._budget.tol,
-        )
+        effects = effects_of_roughness(self._multilevel, rough, self._budget.key)
+        tol = self._budget.tol
         for name, effect in effects.items():
             self._allow(name, effect)
         self._checked.append(f"The bias allows for this: {rough}.")

@@ -300,8 +300,6 @@ def rewards_at(
     walk = CoupledWalk(compiled, options)
     for column, reward in enumerate(rewards):
         walk.add(column, 1.0, reward)
-    task, noise = (
-        CoupledWalks([walk], Layout(price=len(rewards))),
-        points.given(compiled.times, axes, period),
-    )
+    task = CoupledWalks([walk], Layout(price=len(rewards)))
+    noise = points.given(compiled.times, axes, period)
     return task.each_path(noise, key, 0, axes.shape[1], threads).T

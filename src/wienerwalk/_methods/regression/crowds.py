@@ -72,11 +72,9 @@ class _Typical(NamedTuple):
 
     @classmethod
     def of(cls, draft: Draft) -> _Typical:
-        laws, matrix, start = (
-            draft.model.likeness,
-            draft.dynamics.correlation,
-            draft.problem.start,
-        )
+        laws = draft.model.likeness
+        matrix = draft.dynamics.correlation
+        start = draft.problem.start
         times, n = draft.program.midpoints, len(laws)
         time_shares = np.diff(draft.program.dates.clip(start), prepend=start)
         time_shares /= time_shares.sum() or 1.0
@@ -136,10 +134,8 @@ def _race(draft: Draft) -> Crowd:
         ]
         best = reduce(maximum, means)
     slope = _SLOPE + _SLOPE_PER_LOG * math.log(len(scores))
-    slopes, per_root = (
-        (slope / typical.vols / math.sqrt(1 - typical.correlation)).tolist(),
-        1 / root_time,
-    )
+    slopes = (slope / typical.vols / math.sqrt(1 - typical.correlation)).tolist()
+    per_root = 1 / root_time
     odds = [
         program.kept(exp(b * ((mean - best) * per_root)))
         for b, mean in zip(slopes, means, strict=True)

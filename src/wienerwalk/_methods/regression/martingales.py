@@ -70,11 +70,9 @@ class MartingaleIncrements:
         scales += [program.previous(discount * other) for other in dynamics.others]
         n = len(dynamics.noises)
         scales += scales[:1] * (n - len(scales))
-        earlier_order, noises, ranked_scales = (
-            [program.previous(k) for k in order],
-            [*dynamics.noises],
-            scales,
-        )
+        earlier_order = [program.previous(k) for k in order]
+        noises = [*dynamics.noises]
+        ranked_scales = scales
         if order:
             noises, ranked_scales = (
                 arranged(earlier_order, nodes[: len(order)]) + nodes[len(order) :]

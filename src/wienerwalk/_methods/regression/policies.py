@@ -62,10 +62,8 @@ class RegressionPolicy(Policy):
         return _misses(nodes[..., variable], low[buckets], high[buckets]) > 0
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
-        envelope, asked = (
-            self.fit.envelope,
-            asked & (paths.of(self.fit.compiled.requested.offered) > 0),
-        )
+        envelope = self.fit.envelope
+        asked = asked & (paths.of(self.fit.compiled.requested.offered) > 0)
         stops, _ = envelope.inspect(paths.data, paths.lengths, 0, threads)
         # After a jump, a path can be where no training path had yet got to. Ask the first later
         # time bucket that knows the place, rather than extrapolate.

@@ -223,10 +223,8 @@ class Bumps:
 
 def _room(correlation: Argument, pair: int) -> float:
     """Return how far one pair's correlation can move each way before the matrix is singular."""
-    matrix, (rows, columns) = (
-        np.eye(correlation.shape[0]),
-        np.tril_indices(correlation.shape[0], -1),
-    )
+    matrix = np.eye(correlation.shape[0])
+    rows, columns = np.tril_indices(correlation.shape[0], -1)
     matrix[rows, columns] = matrix[columns, rows] = correlation.values[0]
     inverse, i, j = np.linalg.inv(matrix), rows[pair], columns[pair]
     return float(1 / (math.sqrt(abs(inverse[i, i] * inverse[j, j])) + abs(inverse[i, j])))

@@ -223,10 +223,8 @@ class Report:
             delta = self._known["delta"]
             parts = np.concatenate([[delta.value, delta.stderr], parts], axis=-1)
         elif name == "correlation":
-            matrix, (i, j) = (
-                np.zeros(parts.shape[:-1] + argument.shape),
-                np.tril_indices(argument.shape[0], -1),
-            )
+            matrix = np.zeros(parts.shape[:-1] + argument.shape)
+            i, j = np.tril_indices(argument.shape[0], -1)
             matrix[..., i, j] = matrix[..., j, i] = parts
             parts = matrix
         else:

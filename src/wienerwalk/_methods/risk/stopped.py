@@ -209,11 +209,9 @@ class _StoppedWalk(CoupledWalk):
         return float(self.policy.fit.path_cost * (1 if self.judged is None else 2))
 
     def finals(self, origin: Origin | None, noise: Noise | None, *batch: int) -> dict[Node, Floats]:
-        compiled, policy, origin = (
-            self.compiled,
-            self.policy,
-            self.compiled.shown_origin(self.moves),
-        )
+        compiled = self.compiled
+        policy = self.policy
+        origin = self.compiled.shown_origin(self.moves)
         _, _, n_paths, threads = batch
         if self.at_once:
             now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]
