@@ -144,7 +144,7 @@ class Description:
             semimartingale, and trading them is no fair game.
         exact_on_grids_alone: whether a grid's nodes have the true law, but nothing is known between
             them. A skeleton's nodes then have a bias.
-        innovations: for such a model, B, from a grid's dates and the values at 0 and its first dates.
+        innovations: for such a model, B, from a grid's dates and the values on it so far.
         limit: a simpler model with the same law in continuous time, for a plain horizon.
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
             other is bumped.
