@@ -32,6 +32,7 @@ from wienerwalk._graph.program import Program
 from wienerwalk._methods.pricing.designs import Design
 from wienerwalk._methods.pricing.extrapolation import extrapolate
 from wienerwalk._methods.pricing.studies import Study
+from wienerwalk._methods.pricing.tuning import tune
 from wienerwalk._methods.pricing.walks import CoupledWalk, CoupledWalks
 from wienerwalk._run.planning import Bias
 from wienerwalk._run.problems import Problem
@@ -123,7 +124,9 @@ def test_roots_and_partial_means_equal_their_twins(random, rng):
 def test_every_control_has_a_mean_of_zero(model, seed):
     problem = Problem.check(model, ww.Call(model.spot), 2.0, clock=None)
     budget = Budget.check(2**16, None, seed, 1, None, False)
-    level = Design.plain(problem, Study(), ww.Grid(2, 8), True).tuned(budget, 0, {}).level(0, seed)
+    level = tune(Design.plain(problem, Study(), ww.Grid(2, 8), True), budget, 0, {}).design.level(
+        0, seed
+    )
     tally = level.task(seed, 0, 2**16, 1)
     errors = np.sqrt(tally.squares[1:]) / tally.n
     assert len(errors) == 7

@@ -14,6 +14,10 @@ Declined = dict[str, Unsupported]
 """Each better method that was not used, by its usual name, with the reason."""
 
 
+class Needless(Unsupported):
+    """A signal that a method applies, but would gain nothing here."""
+
+
 def listed(parts: Sequence[str]) -> str:
     """Join the parts as prose does: "a, b and c"."""
     return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
@@ -32,4 +36,7 @@ def notes_of(notes: Sequence[str]) -> list[str]:
 
 
 def not_used(declined: Mapping[str, Unsupported]) -> list[str]:
-    return [f"Not used: {method}, because {reason}" for method, reason in declined.items()]
+    return [
+        f"Not {'needed' if isinstance(reason, Needless) else 'used'}: {method}, because {reason}"
+        for method, reason in declined.items()
+    ]

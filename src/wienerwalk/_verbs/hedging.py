@@ -33,7 +33,7 @@ from .._methods.hedging.ratios import (
 )
 from .._methods.lattice.quadrature import Lattice
 from .._methods.pricing.hedges import Hedging
-from .._methods.pricing.valuation import Valuation
+from .._methods.pricing.valuation import Valuation, value
 from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
 from .._payoffs.base import Payoff, traits_of
@@ -141,7 +141,7 @@ def _hedge(
     first_step = check_first_step(problem, explicit) if explicit else 1.0
     ratios = ratio_matrix(problem, first_step)
     if estimator is None:
-        return _directly(problem, Valuation(problem, explicit, budget, Hedging(ratios)), ends)
+        return _directly(problem, value(problem, explicit, budget, Hedging(ratios)), ends)
     assert explicit is not None
     figures = _by_estimator(problem, explicit, estimator, window or 0.0, budget, ratios)
     undiscounted = np.eye(len(ratios)) / _final_discount(problem)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .._base.accounts import notes_of
 from .._base.clocks import Clock
 from .._base.results import Estimate, explained
-from .._methods.pricing.valuation import Valuation
+from .._methods.pricing.valuation import value
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.problems import Problem, check_optional_clock
@@ -68,6 +68,6 @@ def price(
     )
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
-    valuation = Valuation(problem, explicit, budget)
+    valuation = value(problem, explicit, budget)
     account = valuation.account({"price": "the price"})
     return explained(valuation.estimate("price"), *account, *notes_of(problem.traits.notes))

@@ -33,7 +33,7 @@ from .._methods.hedging.nested import inner_cost, inner_derivatives, refuse_cost
 from .._methods.hedging.ratios import ratio_matrix
 from .._methods.lattice.quadrature import Lattice
 from .._methods.pricing.hedges import Hedging
-from .._methods.pricing.valuation import Valuation
+from .._methods.pricing.valuation import value
 from .._methods.regression.compiled import CompiledRegression, Regressing, record_fields
 from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
@@ -201,7 +201,7 @@ def _strategy(
     problem, clock = compiled.problem, compiled.clock
     if problem.time_left == 0 or isinstance(estimator, Nested):
         ratios = partial(_nested_ratios, compiled, getattr(estimator, "inner", 1), budget)
-        return lambda: Valuation(problem, clock, budget).estimate("price"), ratios
+        return lambda: value(problem, clock, budget).estimate("price"), ratios
     if isinstance(estimator, Quadrature):
         lattice = Lattice(problem, clock, None, budget)
         per_unit = ratio_matrix(problem, 1.0).item()
@@ -217,9 +217,9 @@ def _strategy(
 def _in_continuous_time(problem: Problem, budget: Budget) -> tuple[Estimate, Floats]:
     """Return the continuous-time price, and the ratios at the start."""
     ratios = ratio_matrix(problem, 1.0)
-    valuation = Valuation(problem, None, budget, work=_FOR_THE_START)
+    valuation = value(problem, None, budget, work=_FOR_THE_START)
     price = explained(valuation.estimate("price"), *valuation.account({"price": "the price"}))
-    hedge = Valuation(problem, None, budget, Hedging(ratios), _FOR_THE_START)
+    hedge = value(problem, None, budget, Hedging(ratios), _FOR_THE_START)
     return price, np.asarray(hedge.estimate("ratios", (len(ratios),)).value)
 
 

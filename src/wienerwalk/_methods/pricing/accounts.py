@@ -27,6 +27,8 @@ def method_lines(multilevel: Multilevel) -> list[str]:
         )
     if points is not None and points.is_shifted:
         reductions.append("importance sampling")
+    if points is not None and len(points.directions) > points.integrated:
+        reductions.append("a rotation onto the directions that matter")
     if multilevel.first.task.controls:
         reductions.append("control variates")
     kind = "Monte Carlo on independent paths" if points is None else "scrambled Sobol points"

@@ -1,14 +1,8 @@
 """How a problem is sampled: its clocks, its Sobol points and its variance reduction.
 
-A plain design has scrambled Sobol points on a Brownian bridge, or else independent paths.
-`Design.tuned` then uses small pilot samples to choose among three methods:
-
-    conditional Monte Carlo  integrates the payoff exactly along one direction of the noise;
-    importance sampling      shifts the points towards rare regions that matter to the price;
-    a rotation               aligns the first, most even axes with the directions that matter.
-
-Their mathematics is in `conditioning`, `importance` and `pilots`. This module weighs what each
-would save against its cost, and builds the sample of each level.
+A plain design has scrambled Sobol points on a Brownian bridge, or else independent paths. `tuning`
+may add a conditioning direction, an importance shift and a rotation. A design compiles its problem
+on each clock that it needs, and builds the empty sample of each level.
 """
 
 from __future__ import annotations
@@ -21,26 +15,22 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.accounts import Declined
-from ..._base.checks import LARGEST, Floats
+from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
-from ..._base.mistakes import FailedCheck, Unsupported
 from ..._base.streams import Purpose, subkey
 from ..._payoffs.books import require_room_for_list
 from ..._run.compiled import compile_problem
 from ..._run.costs import SECOND
-from ..._run.planning import Plan, Resolution, grid, plan
+from ..._run.planning import Plan, Resolution, plan
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
 from .conditioning import (
-    candidate_directions,
     conditioned,
     require_gaussian,
     unrolled,
 )
 from .controls import controls_of
-from .importance import MOST_SEARCHED, search, should_search
 from .levels import Level
 from .means import ConditionalMeans, ConditioningDirection
 from .pilots import Look, Pilot
@@ -49,22 +39,8 @@ from .requests import CompiledSampling, Sampling
 from .studies import Sheet, Study
 from .walks import CoupledWalks
 
-CONDITIONING = "conditional Monte Carlo, which integrates kinks and jumps out exactly"
-IMPORTANCE = "importance sampling"
-
-# Sobol points gain more from a smooth integrand than its variance shows. So conditioning is kept
-# even if its variance times its cost is this many times that of plain sampling.
-_SMOOTHNESS_BONUS = 3.0
-_SMOOTHED_HEDGE_BONUS = 10.0  # the same for a hedge, which gains more when its jumps are removed
-_PILOTS_SHARE_OF_WORK = 0.1  # the share of a job's work that its pilot samples may take
 _CONDITIONING_WORK = 3e-4 * SECOND  # the work of setting conditioning up, for each fixing
 _OVERHEAD_IN_FIXINGS = 15  # the fixed part of that work, as a number of further fixings
-_PAYBACK = 2  # conditioning or a rotation is set up only for a job of this many times that work
-# The multiple for conditioning is larger if there are only kinks, since a rotation of the points
-# then gives much of the same gain.
-_PAYBACK_AT_KINKS = 10
-_ROTATION_WORK = 0.002 * SECOND  # the work of finding a rotation, besides that of its pilot paths
-_MOST_COMMON_MOVES = 4  # the assets' common move gets its own axis at so many of a bridge's nodes
 
 
 class Coupling(Enum):
@@ -143,9 +119,7 @@ class Design:
         require_gaussian(problem.description)
         if (key := self._means_key(problem, clock)) not in self.made:
             plain = self.variant(problem, clock, None)
-            self.made[key] = conditioned(
-                plain, unrolled(plain, plain.requested.request.hedge), direction
-            )
+            self.made[key] = conditioned(plain, unrolled(plain, self.study.opens), direction)
         return self.made[key]  # type: ignore[no-any-return]
 
     def _means_key(self, problem: Problem, clock: Clock) -> Hashable:
@@ -233,116 +207,18 @@ class Design:
             self._looks.append(self.pilot(budget).look())
         return self._looks[0]
 
-    def rare_part(self, budget: Budget, numbers: list[int]) -> float:
-        """Return roughly how much rare regions add to these payoffs' price, as a search finds."""
-        problem = self.problem.only(numbers)
-        design = self
-        if self.points is None or problem is not self.problem:
-            clock = grid(problem, 1) if self.points is None else self.plan.first.clock
-            design = Design.plain(problem, Study(), clock, sobol=True)
-        pilot, look = design.pilot(budget), design.look(budget)
-        regions = search(pilot, look.centre) if pilot.points.axes and look.hides else None
-        return regions.mass if regions else 0.0
-
-    def set_up(self, number: int) -> float:
-        """Return any further work of setting conditioning up on this level's clock."""
-        problem = self.problem
-        if self.direction is None or not (self.plan.steps and problem.traits.averages):
-            return 0.0
-        return self._conditioning(self.plan.steps * 2**number)
-
-    def _conditioning(self, dates: float) -> float:
+    def conditioning_work(self, dates: float) -> float:
         """Return the work of setting conditioning up for this many dates."""
         fixings = dates * self.problem.description.assets + len(self.problem.entries)
         return _CONDITIONING_WORK * (_OVERHEAD_IN_FIXINGS + fixings) * self.study.set_up
 
-    def repays_conditioning(self, work: float) -> bool:
-        """Return whether a job of this much work repays the cost of setting conditioning up."""
-        problem, model = self.problem, self.problem.description
-        dates = self.first.times if problem.traits.averages else problem.marks
-        payback = _PAYBACK if self.jumps or model.withholds else _PAYBACK_AT_KINKS
-        return work > payback * self.plan.fewest * self._conditioning(len(dates))
+    def set_up(self, number: int) -> float:
+        """Return any further work of setting conditioning up on this level's clock."""
+        if self.direction is None or not (self.plan.steps and self.problem.traits.averages):
+            return 0.0
+        return self.conditioning_work(self.plan.steps * 2**number)
 
-    def tuned(self, budget: Budget, work: float, declined: Declined) -> Design:
-        """Return the design with the variance reduction that repays a job of this much `work`.
-
-        `work` is what the job would take untuned. Conditioning is not tried if it is already in
-        `declined`, to which the reasons for any further refusals are added.
-        """
-        # A search must reach each asset's own axis, if it can, and a rotation would mix those axes.
-        many_assets = self.problem.description.assets > MOST_SEARCHED
-        smoothed = None
-        if CONDITIONING not in declined:
-            try:
-                smoothed = self._conditioned(budget)
-            except Unsupported as reason:
-                declined[CONDITIONING] = reason
-        design = smoothed or (self._with_common_moves() if many_assets else self)
-        assert design.points is not None
-        pilot = design.pilot(budget)
-        if not pilot.points.axes:
-            return design
-        look = design.look(budget)
-        if design.direction is not None and budget.tol and not self.study.opens:
-            # After conditioning, far less work may be needed to reach `tol`.
-            paths = min(look.std / budget.tol, LARGEST) ** (3 / 2)
-            work = min(work, paths * pilot.cost * self.plan.fewest)
-        pilot_work = _PILOTS_SHARE_OF_WORK * work
-        if not np.isfinite(look.centre):
-            return design
-        if should_search(pilot, look, pilot_work) and (regions := search(pilot, look.centre)):
-            return replace(
-                design, points=regions.points, centres=look.centres, covers=regions.whole
-            )
-        if not look.mild and not look.hides:
-            declined[IMPORTANCE] = Unsupported("the sample is too small to repay a search")
-        if design is self:
-            pilot = (design := self._with_common_moves()).pilot(budget)
-        untuned = pilot.points
-        points = pilot.points if pilot.points.axes > 1 else pilot.widened()
-        if pilot.points.axes > 1 and pilot.gradient_cost() + _ROTATION_WORK < work / _PAYBACK:
-            points = pilot.rotated(pilot_work)
-        return design if points is untuned else replace(design, points=points, centres=look.centres)
-
-    def _with_common_moves(self) -> Design:
-        """Return the design, rotated so that its first axes move all the assets together."""
-        model, points = self.problem.description, self.points
-        assert points is not None
-        if model.assets == 1:
-            return self
-        weights = self.first.program.weights or np.ones(model.assets)
-        common = np.zeros(model.factors)
-        common[: model.assets] = np.einsum("i,ik", weights, model.loadings(self.problem.start, 1.0))
-        if not (size := np.sqrt((common**2).sum())):
-            return self
-        nodes = min(len(points.bridge.order), _MOST_COMMON_MOVES)
-        return replace(self, points=points.rotated(np.kron(np.eye(nodes), common / size)))
-
-    def _conditioned(self, budget: Budget) -> Design:
-        """Return the design, conditioned along the first direction that the payoff allows.
-
-        Raise `Unsupported` if there is no such direction, or if conditioning does not pay.
-        """
-        assert self.points is not None
-        plain, reasons = self.first, list[Unsupported]()
-        formulas = unrolled(plain, plain.requested.request.hedge)
-        for direction in candidate_directions(plain, formulas, self.points.bridge):
-            try:
-                design = self._along(
-                    direction, conditioned(plain, formulas, direction, checked=True)
-                )
-            except FailedCheck:
-                raise
-            except Unsupported as reason:
-                reasons.append(reason)
-            except OverflowError:
-                raise Unsupported("its formulas would overflow") from None
-            else:
-                design.require_to_pay(self, budget)
-                return design
-        raise reasons[-1] if reasons else Unsupported("no direction of the noise moves every asset")
-
-    def _along(self, direction: ConditioningDirection, means: ConditionalMeans) -> Design:
+    def along(self, direction: ConditioningDirection, means: ConditionalMeans) -> Design:
         """Return the design with this conditioning direction, and with points that leave it out."""
         made = {self._means_key(self.problem, self.plan.first.clock): means}
         design = replace(self, direction=direction, made=made)
@@ -350,18 +226,3 @@ class Design:
         if direction.rates is not None:
             points = Points(points.bridge, points.bridge.coordinates(direction.rates)[None], True)
         return self.study.fitted(replace(design, points=points))
-
-    def require_to_pay(self, plain: Design, budget: Budget) -> None:
-        """Raise `Unsupported` if pilots show this conditioned design to be worse than `plain`."""
-        look = self.look(budget)
-        cost = self.pilot(budget).cost
-        plain_cost = plain.pilot(budget).cost
-        if not np.isfinite(look.centre + look.std):
-            raise Unsupported("its formulas are not finite on some paths")
-        smoothed = self.study.opens and plain.jumps and not self.jumps
-        bonus = _SMOOTHED_HEDGE_BONUS if smoothed else _SMOOTHNESS_BONUS
-        if cost <= bonus * plain_cost:  # a conditional mean never has the larger variance
-            return
-        plain_look = plain.look(budget)
-        if plain_look.mild and look.std**2 * cost > bonus * plain_look.std**2 * plain_cost:
-            raise Unsupported("on a pilot sample it cost more time than it saved")

@@ -23,6 +23,7 @@ import numpy as np
 from ..._base.checks import Floats
 
 AMPLE_EFFECTIVE_SIZE = 30.0  # a variance is believed once its effective sample size is this large
+LEAST_EFFECTIVE_SIZE = 4.0  # and with less than this, it is not to be trusted at all
 # A path's standard deviation is taken to change by at most this factor from one level to the next.
 MOST_STD_RATIO = 2.0
 ROUNDING = 1e-9  # of a figure: rounding, roots and nudges all leave such traces
@@ -33,7 +34,6 @@ _STUDENT_FACTOR = 1.1  # makes a normal interval of 3 standard errors as wide as
 # is at least what this many paths would change.
 _PATHS_AT_A_JUMP = 2.0
 _PATHS_AT_A_KINK = 0.25  # the same floor, but lower, once the jumps have been integrated out
-_FEW_PATHS = 4.0  # an error that rests on this many may be 40% too small, and is raised by that
 # A rule that is held fixed loses the square of its distance from the best one, which moves with the
 # model's arguments. So the loss's slope in an argument is at most about √(2 * loss * |Greek|), with
 # the loss in the Greek's units. That counts as two standard errors, so one is √2 / 2 of the root.
@@ -50,7 +50,8 @@ def with_unmet_paths(
 ) -> Floats:
     """Return one level's error, allowing for paths across a kink or a jump that it has not met."""
     floor = (_PATHS_AT_A_KINK if smooth else _PATHS_AT_A_JUMP) / n_paths * path_std
-    inflation = np.sqrt(1 + _FEW_PATHS / np.maximum(effective_sizes, 1))
+    # An error that rests on four paths may be 40% too small, and is raised by that.
+    inflation = np.sqrt(1 + LEAST_EFFECTIVE_SIZE / np.maximum(effective_sizes, 1))
     return np.asarray(np.hypot(error, floor) * inflation)
 
 

@@ -51,11 +51,10 @@ class Total(NamedTuple):
 
 
 class Multilevel:
-    """A multilevel estimator, which begins with one empty level and is grown by its caller."""
+    """A multilevel estimator, which begins with its `first` level and is grown by its caller."""
 
-    def __init__(self, design: Design, budget: Budget, progress: Progress) -> None:
-        self.design, self._budget, self._progress = design, budget, progress
-        self.first = design.level(0, budget.key)
+    def __init__(self, design: Design, first: Level, budget: Budget, progress: Progress) -> None:
+        self.design, self.first, self._budget, self._progress = design, first, budget, progress
         self.levels, self._coupling = [self.first], Coupling.PLAIN
 
     @property

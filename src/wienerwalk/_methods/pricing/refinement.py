@@ -1,9 +1,9 @@
 """The adaptive loop of multilevel Monte Carlo, which spends a budget on one design.
 
-It first decides whether the job is large enough to repay tuning, and begins the fewest levels that
-the extrapolation needs. Each round then finds the figure whose error most needs cutting, and gives
-paths to the levels that cut it fastest, perhaps on a new and finer clock. The loop ends when the
-error meets its goal, when the work runs out, or when bias keeps the goal out of reach.
+It begins the fewest levels that the extrapolation needs. Each round then finds the figure whose
+error most needs cutting, and gives paths to the levels that cut it fastest, perhaps on a new and
+finer clock. The loop ends when the error meets its goal, when the work runs out, or when bias keeps
+the goal out of reach.
 """
 
 from __future__ import annotations
@@ -13,24 +13,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..._base import checks
-from ..._base.accounts import Declined
-from ..._base.mistakes import Unsupported
 from ..._core.lanes import BLOCK
 from ..._run.costs import SECOND
-from ..._run.progress import Progress
 from ..._run.sampling import MOST_DEFAULT, Budget, refuse_hopeless, refuse_tol
 from .advice import on_slow_clocks
 from .allocation import UNBEGUN, next_sizes, with_no_gaps
-from .conditioning import require_gaussian
-from .designs import CONDITIONING, Design
 from .errors import AMPLE_EFFECTIVE_SIZE, ROUNDING
 from .multilevel import Multilevel, Total
+from .tuning import Tuning
 
-_FIRST_SAMPLE = 4 * BLOCK  # the paths drawn at first, unless `n_paths` is given
-_MOST_FIRST_WORK = 0.004 * SECOND  # if those would take longer than this, one block is drawn
-# A sample of fewer paths is tuned only if too few of them carry its variance, or if its tails hide
-# something.
-WORTH_TUNING = 16 * BLOCK
 # Every coupling is tried only in a job with the work of more first-level paths than this.
 _WORTH_COMPARING_COUPLINGS = 12 * BLOCK
 _ROUND_GROWTH = 3  # a round may multiply the work by this much before the error is looked at again
@@ -73,97 +64,34 @@ class Need(NamedTuple):
 
 
 class Refinement:
-    """The loop that tunes a design and samples its `multilevel` estimator within a budget.
+    """The loop that samples a multilevel estimator until a budget is met.
 
-    With neither `n_paths` nor `tol`, it takes about this much `work`. It does not try conditioning
-    if that is in `declined`, to which it adds the reasons for its own refusals.
+    With neither `n_paths` nor `tol`, the budget is `default_work`.
     """
 
-    multilevel: Multilevel
+    def __init__(self, multilevel: Multilevel, budget: Budget, default_work: float) -> None:
+        self.multilevel, self._budget, self._default_work = multilevel, budget, default_work
 
-    def __init__(self, budget: Budget, work: float, declined: Declined) -> None:
-        self._budget, self._default_work, self._declined = budget, work, declined
-
-    def run(self, plain: Design, narrowing: float = 1.0) -> None:
-        """Sample the design from scratch, with the study's bumps multiplied by `narrowing`."""
-        with Progress(self._budget.progress, self._budget.n_paths or _FIRST_SAMPLE) as progress:
-            try:
-                self._sample(plain, narrowing, progress)
-            except Unsupported as reason:  # conditioning cannot serve a finer clock, or a bump
-                self._declined.setdefault(CONDITIONING, reason)
-                self._sample(plain, narrowing, progress)
-
-    def tighten(self, tol: float) -> None:
-        """Go on sampling until the error meets this `tol`, which is below the budget's."""
-        self._settle(replace(self._budget, tol=tol))
-
-    def _sample(self, plain: Design, narrowing: float, progress: Progress) -> None:
-        budget, asked = self._budget, self._budget.n_paths
-        self.multilevel = multilevel = Multilevel(plain, budget, progress)
-        cost = multilevel.first.task.cost
-        if asked:
-            fix = "Lower n_paths, or use a coarser level or mesh."
-            refuse_hopeless(asked * cost, f"n_paths={asked:.3g}", fix)
-        size = asked or (_FIRST_SAMPLE if _FIRST_SAMPLE * cost <= _MOST_FIRST_WORK else BLOCK)
-        work, design = self._tuned(size)
-        if narrowing < 1:
-            design = replace(design, plan=design.plan.narrowed(narrowing))
-        if design is not plain:
-            self.multilevel = multilevel = Multilevel(design, budget, progress)
-        multilevel.grow(multilevel.first, size)
-        compare_couplings = work > _WORTH_COMPARING_COUPLINGS * multilevel.first.task.cost
-        for number in range(1, design.plan.fewest):
-            multilevel.extend(design.study.aim if compare_couplings and number == 1 else None)
-        self._settle()
-        if budget.tol and len(multilevel.levels) > 1 and len(design.study.aims) > 1:
+    def run(self, tuning: Tuning) -> None:
+        """Begin the levels, and grow them."""
+        multilevel, budget, study = self.multilevel, self._budget, tuning.design.study
+        multilevel.grow(multilevel.first, tuning.first_size)
+        compare_couplings = tuning.work > _WORTH_COMPARING_COUPLINGS * multilevel.first.task.cost
+        for number in range(1, tuning.design.plan.fewest):
+            multilevel.extend(study.aim if compare_couplings and number == 1 else None)
+        self.settle(budget)
+        if budget.tol and len(multilevel.levels) > 1 and len(study.aims) > 1:
             # The finer levels may be large enough for the group that `tol` is about, and no other.
-            self._settle(
-                replace(budget, tol=None, n_paths=multilevel.first.n_paths),
-                _OTHER_GROUPS_WORK * multilevel.work,
-            )
-            self._settle()
+            for_all_groups = replace(budget, tol=None, n_paths=multilevel.first.n_paths)
+            self.settle(for_all_groups, _OTHER_GROUPS_WORK * multilevel.work)
+            self.settle(budget)
 
-    def _settle(self, budget: Budget | None = None, most_work: float = math.inf) -> None:
-        """Sample round after round, until the budget is met or `most_work` is reached."""
-        budget = budget or self._budget
-        while not (budget.n_paths and len(self.multilevel.levels) == 1) and self._improve(
-            budget, most_work
-        ):
+    def settle(self, budget: Budget, most_work: float = math.inf) -> None:
+        """Sample round after round, until this budget is met or `most_work` is reached."""
+        if budget.n_paths and len(self.multilevel.levels) == 1:
+            return
+        while self._improve(budget, most_work):
             pass
-
-    def _tuned(self, size: int) -> tuple[float, Design]:
-        """Return the work that the job would take untuned, and the design, tuned if that pays."""
-        budget, multilevel = self._budget, self.multilevel
-        design, first, cost = multilevel.design, multilevel.first, multilevel.first.task.cost
-        work = size * cost if budget.n_paths else min(self._default_work, MOST_DEFAULT * cost)
-        wanted = design.points is not None and design.first.random
-        if wanted and budget.tol:
-            multilevel.grow(first, size)
-            excess = min(
-                float(first.figure(design.study.aim).error.max()) / budget.tol, checks.LARGEST
-            )
-            work = size * cost * excess ** (3 / 2) * design.plan.fewest
-            needed = design.look(budget).hides
-            wanted = needed or excess > 1
-            if not (wanted and (needed or design.repays_conditioning(work))):
-                self._decline_conditioning("tol is reached sooner without it")
-        elif wanted and (budget.n_paths or math.inf) < WORTH_TUNING:
-            multilevel.grow(first, size)
-            wanted = (
-                first.total_effective_size("price") < AMPLE_EFFECTIVE_SIZE
-                or design.look(budget).hides
-            )
-            if not wanted:
-                self._decline_conditioning(f"it is tried only from {WORTH_TUNING:,} paths up")
-        return work, design.tuned(budget, work, self._declined) if wanted else design
-
-    def _decline_conditioning(self, reason: str) -> None:
-        """Record why conditioning is not used: the model's obstacle if any, or else `reason`."""
-        try:
-            require_gaussian(self.multilevel.design.problem.description)
-            self._declined[CONDITIONING] = Unsupported(reason)
-        except Unsupported as obstacle:
-            self._declined[CONDITIONING] = obstacle
 
     def _neediest(self, budget: Budget) -> Need:
         """Return the figure with the largest error for its units, preferring any above its goal."""

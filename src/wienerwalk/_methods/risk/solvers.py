@@ -17,7 +17,7 @@ from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
 from ..pricing.errors import allowance_under_a_rule, with_allowance
-from ..pricing.valuation import Valuation
+from ..pricing.valuation import value
 from .studies import Sensitivity, Stopper
 
 Figures = dict[str, Estimate]
@@ -72,9 +72,9 @@ class Sampler:
 
     def solve(self, study: Sensitivity) -> Solution:
         study = replace(study, stopper=self.stopper, may_use_adjoint=self.stopper is None)
-        valuation = Valuation(self.problem, self.explicit, self.budget, study, self.work)
+        valuation = value(self.problem, self.explicit, self.budget, study, self.work)
         if self.budget.tol:
-            self.work = max(_LATER_WORK_RATIO * valuation.work, _LEAST_WORK)
+            self.work = max(_LATER_WORK_RATIO * valuation.multilevel.work, _LEAST_WORK)
             self.budget = self.budget.by_default()
         figures = {}
         for name in ("price", *valuation.groups):

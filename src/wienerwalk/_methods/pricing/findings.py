@@ -1,0 +1,106 @@
+"""What a valuation does about each check: a line for `explain`, an error allowance, or a warning.
+
+`verification` has the measurements themselves.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from ..._base import checks
+from ..._base.checks import Floats
+from ..._base.mistakes import Unsupported
+from ..._base.streams import Purpose, subkey
+from ..._run.sampling import Budget
+from . import advice, verification
+from .errors import AMPLE_EFFECTIVE_SIZE, LEAST_EFFECTIVE_SIZE, with_allowance
+from .extrapolation import stalled_changes
+from .multilevel import Multilevel
+
+# An error allowance may take this share of `tol`. Meeting the rest then takes under three times the
+# paths.
+_MOST_OF_TOL = 0.8
+
+
+@dataclass
+class Findings:
+    """The outcome of the checks so far.
+
+    Attributes:
+        lines: those for `explain`.
+        allowances: for each group of figures, the further error that the checks have measured.
+    """
+
+    lines: list[str] = field(default_factory=list)
+    allowances: verification.Allowances = field(default_factory=dict)
+
+    def _allow(self, name: str, errors: Floats) -> None:
+        """Add these errors to the group's error allowance, in quadrature."""
+        self.allowances[name] = with_allowance(self.allowances.get(name, 0.0), errors)
+
+    def check_adjoint(self, multilevel: Multilevel, budget: Budget) -> None:
+        """Raise `Unsupported` if an adjoint is too heavy-tailed, or disagrees with a difference."""
+        design, size = multilevel.design, multilevel.first.total_effective_size
+        if design.study.uses_adjoint and design.problem.description.order:
+            wild = any(0 < size(name) < LEAST_EFFECTIVE_SIZE for name in design.study.sizes)
+            if wild and size("price") >= AMPLE_EFFECTIVE_SIZE:
+                raise Unsupported("a few paths carry all of its derivatives' variance")
+        if design.study.checked_adjoint(design, subkey(budget.key, Purpose.CHECK), budget.threads):
+            self.lines.append("Checked: the adjoint, against a difference on the same paths.")
+
+    def check_bumps(self, multilevel: Multilevel, budget: Budget) -> bool:
+        """Return whether much smaller bumps agree, and allow for the gap where they do not."""
+        self.allowances = verification.gaps_to_smaller_bumps(multilevel, budget.key)
+        if any(gaps.any() for gaps in self.allowances.values()):
+            return False
+        self.lines.append(
+            f"Checked: the bumps, against ones {verification.NARROWER} times smaller."
+        )
+        return True
+
+    def check_clocks(self, multilevel: Multilevel, budget: Budget) -> None:
+        """Allow for what all of the clocks may have missed alike."""
+        problem = multilevel.design.problem
+        hides_dates = problem.traits.whole_paths and problem.traits.nodes_only
+        hides_cycles = problem.formulas is not None and not problem.formulas.steady
+        if (hides_dates or hides_cycles) and multilevel.design.study.leads:
+            self._allow("price", gaps := verification.gaps_to_a_finer_clock(multilevel, budget.key))
+            if gaps.any():
+                checks.warn(
+                    f"A far finer clock than {multilevel.clock} moves the price by "
+                    f"{gaps.max():.2g}, so something happens between its nodes. "
+                    f"{advice.on_slow_clocks(problem)}"
+                )
+
+    def check_roughness(self, multilevel: Multilevel, budget: Budget) -> float | None:
+        """Allow for features of the local vol that the coarse clocks step over.
+
+        Return what that leaves of a `tol`, if sampling should go on to meet it.
+        """
+        if not (rough := verification.roughness_of(multilevel)):
+            return None
+        effects = verification.effects_of_roughness(multilevel, rough, budget.key)
+        for name, effect in effects.items():
+            self._allow(name, effect)
+        self.lines.append(f"The bias allows for this: {rough}.")
+        study, tol = multilevel.design.study, budget.tol
+        allowance = float(effects[study.aim].max())
+        missed = tol is not None and allowance > _MOST_OF_TOL * tol
+        if study.leads and (missed or rough.is_glaring):
+            rough.warn()
+        return None if tol is None or missed else math.sqrt(tol**2 - allowance**2)
+
+    def check_convergence(self, multilevel: Multilevel) -> None:
+        """Allow for changes from level to level that barely shrink, and warn of them."""
+        study, stalled = multilevel.design.study, []
+        for name in dict.fromkeys(["price", study.aim] if study.leads else [study.aim]):
+            self._allow(name, to_come := stalled_changes(*multilevel.changes(name)))
+            if to_come.any():
+                stalled.append(name)
+        if stalled:
+            checks.warn(
+                f"The {'price' if 'price' in stalled else 'derivative'} barely settles: up to "
+                f"{multilevel.clock}, each finer level moves it nearly as much as the last did, so "
+                f"its error may be too small. {advice.on_slow_clocks(multilevel.design.problem)}"
+            )
