@@ -12,7 +12,7 @@ from wienerwalk._graph.passes.condition import condition
 from wienerwalk._graph.passes.select import Primitive
 from wienerwalk._graph.passes.timetable import Fixing
 from wienerwalk._methods.pricing import multilevel
-from wienerwalk._methods.pricing.conditioning import _widest_trigger
+from wienerwalk._methods.pricing.directions import _widest_trigger
 from wienerwalk._models.dividends import drops_on
 from wienerwalk._payoffs.traits import Traits
 

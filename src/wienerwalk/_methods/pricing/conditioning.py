@@ -1,4 +1,4 @@
-"""Conditional Monte Carlo, or preintegration: the choice of a direction to integrate out.
+"""Conditional Monte Carlo, or preintegration: a payoff's mean along one direction of the noise.
 
 Write the noise as Z = u a + Z', where a is a unit vector, u is a standard normal, and Z' is
 independent of u. Then E[V] = E[E[V | Z']], and the inner mean has a closed form if each asset's
@@ -12,30 +12,25 @@ are Gaussian given the variance's path (Romano and Touzi, 1997), so a lies in th
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
-from ..._graph import operations as ops
-from ..._graph.graph import Graph
-from ..._graph.nodes import ZERO, Node, constant_value, maximum, sqrt
+from ..._graph.nodes import ZERO, Node, maximum, sqrt
 from ..._graph.passes.check_condition import check_pieces
 from ..._graph.passes.condition import Conditioned, condition
 from ..._graph.passes.pieces import Key
 from ..._graph.passes.timetable import Fixing
 from ..._graph.passes.unroll import Unroller
 from ..._models.description import Description
-from .means import ConditionalMeans, ConditioningDirection, FixingSource
-from .points import Bridge
+from .directions import ConditioningDirection, fixings_read
+from .means import ConditionalMeans, FixingSource
 from .requests import CompiledSampling
 
 _MOST_UNROLLED_NODES = 50_000  # more would take longer than most samples
 _TRIAL_POINTS = 256  # the check takes little longer on this many than on one
-_KINKS_AND_JUMPS = {ops.LESS, ops.LESS_EQUAL, ops.MAXIMUM, ops.MINIMUM}
-# The search for a trigger's weights looks through these, as if they were the identity.
-_MONOTONE_FUNCTIONS = {ops.EXP, ops.LIBM_EXP, ops.LOG, ops.LIBM_LOG}
 
 
 def require_gaussian(model: Description) -> None:
@@ -73,90 +68,6 @@ def _now(plain: CompiledSampling) -> Callable[[Node], Floats]:
     return lambda node: state[places[node] : places[node] + node.op.width]
 
 
-def _fixings(formulas: Sequence[Node], assets: int) -> list[Fixing]:
-    """Return the assets' fixings that the formulas read, without the discount's."""
-    operations = (node.op for node in Graph(formulas, {}).order)
-    return [op for op in operations if type(op) is Fixing and op.source < assets]
-
-
-def _widest_trigger(rewards: Sequence[Node], assets: int) -> dict[Fixing, float]:
-    """Return the weight of each fixing in the trigger that has the most fixings.
-
-    A trigger is a linear formula of fixings on which a kink or a jump depends, such as an Asian
-    option's average. Exponentials and logarithms within it are ignored.
-    """
-    forms: dict[Node, dict[Fixing, float]] = {}
-    widest: dict[Fixing, float] = {}
-    graph = Graph(rewards, {})
-    for node in graph.order:
-        op, input_forms = node.op, [forms[operand] for operand in node.inputs if operand in forms]
-        for operand in node.inputs:  # or else a long sum would keep all of its partial sums
-            if graph.uses[operand] == 1:
-                forms.pop(operand, None)
-        number = constant_value(node.inputs[1 if op is ops.DIVIDE else 0]) if node.inputs else None
-        if type(op) is Fixing and op.source < assets:
-            forms[node] = {op: 1.0}
-        elif op in _KINKS_AND_JUMPS:
-            widest = max([widest, *input_forms], key=len)
-        elif input_forms and op in (ops.MULTIPLY, ops.DIVIDE) and number:
-            factor = number if op is ops.MULTIPLY else 1 / number
-            forms[node] = {fixing: factor * weight for fixing, weight in input_forms[0].items()}
-        elif input_forms and (op is ops.ADD or op in _MONOTONE_FUNCTIONS):
-            *fewer, more = sorted(input_forms, key=len)
-            forms[node] = more | {k: w + more.get(k, 0) for form in fewer for k, w in form.items()}
-    return widest
-
-
-def candidate_directions(
-    plain: CompiledSampling, formulas: Sequence[Node], bridge: Bridge
-) -> Iterator[ConditioningDirection]:
-    """Yield the conditioning directions that are worth trying, best first.
-
-    Each is the direction along which a weighted sum of the fixings moves most. The weights are
-    first the trigger's, then equal for all fixings, and then those of the move to the last date
-    alone.
-    """
-    model, times = plain.model, plain.times
-    rewards = formulas[: len(plain.rewards)]
-    fixings = [fixing for fixing in _fixings(rewards, model.assets) if fixing.time > times[0]]
-    dates = np.unique([fixing.time for fixing in fixings])
-    if not fixings:
-        return
-    if model.withholds and len(dates) == 1 and dates[0] == times[-1]:
-        yield ConditioningDirection(bridge.times, None)
-        return
-    lengths, middles = np.diff(times), times[:-1] + np.diff(times) / 2
-    vols = np.column_stack(
-        [law.vol_after(middles) + 0 * middles for law in model.laws] or [1 + 0 * middles]
-    )
-    mixing = np.eye(model.assets) if model.mixing is None else model.mixing
-
-    def direction(rates: Floats) -> Iterator[ConditioningDirection]:
-        """Yield these rates as a unit direction on the bridge's nodes, unless that has no size."""
-        if model.withholds:
-            rates = rates * np.eye(model.factors)[-1]
-        firsts, spans = times.searchsorted(bridge.times[:-1]), np.diff(bridge.times)[:, None]
-        rates = np.add.reduceat(rates * lengths[:, None], firsts) / spans
-        if 0 < (size := np.sqrt((rates**2 * spans).sum())) < np.inf:
-            yield ConditioningDirection(bridge.times, rates / size)
-
-    if len(trigger := _widest_trigger(rewards, model.assets)) > max(1, len(fixings) / 2):
-        weights = np.zeros((len(times), model.assets))
-        for fixing, weight in trigger.items():
-            weights[times.searchsorted(fixing.time), fixing.source] = weight
-        ahead = np.cumsum(weights[:0:-1], axis=0)[::-1]
-        yield from direction(np.einsum("si,ik->sk", ahead * vols, mixing))
-    if (vols > 0).all() and (np.diagonal(mixing) > 0).all():
-        # Along this, all the assets move alike, and so keep their order.
-        alike = np.linalg.solve(mixing, 1 / vols.T).T if model.assets > 1 else 1 / vols
-        alike /= (alike**2).sum(axis=1, keepdims=True)
-        yield from direction(alike * (len(dates) - dates.searchsorted(times[1:]))[:, None])
-        if len(dates) > 1:
-            yield from direction(
-                alike * ((dates[-2] < times[1:]) & (times[1:] <= dates[-1]))[:, None]
-            )
-
-
 def conditioned(
     plain: CompiledSampling,
     formulas: Sequence[Node],
@@ -171,11 +82,8 @@ def conditioned(
     if model.withholds:
         integrated = _given_the_variance(formulas, direction, start, times[1])
     else:
-        middles, moves = times[:-1] + np.diff(times) / 2, np.diff(direction.moved(times), axis=0)
-        moves = moves if model.mixing is None else np.einsum("ik,sk->si", model.mixing, moves)
-        vols = np.column_stack([law.vol_after(middles) + 0 * middles for law in model.laws])
         loadings = dict(
-            zip(times[1:].tolist(), np.cumsum(vols * moves, axis=0).tolist(), strict=True)
+            zip(times[1:].tolist(), direction.loadings(model, times).tolist(), strict=True)
         )
 
         def leaf(node: Node) -> tuple[Node, float]:
@@ -234,7 +142,7 @@ def _given_the_variance(
     Given the variance's path, the price's own noise between two fixings is one standard normal
     times the root of the variance that accrues between them.
     """
-    dates = [start, *sorted({fixing.time for fixing in _fixings(formulas, 1)} - {start})]
+    dates = [start, *sorted({fixing.time for fixing in fixings_read(formulas, 1)} - {start})]
     weights = np.ones(1)
     if direction.rates is not None:
         weights = np.diff(direction.moved(np.array(dates))[:, -1]) / np.sqrt(np.diff(dates))

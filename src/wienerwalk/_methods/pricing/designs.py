@@ -31,8 +31,9 @@ from .conditioning import (
     unrolled,
 )
 from .controls import controls_of
+from .directions import ConditioningDirection
 from .levels import Level
-from .means import ConditionalMeans, ConditioningDirection
+from .means import ConditionalMeans
 from .pilots import Look, Pilot
 from .points import Bridge, Points
 from .requests import CompiledSampling, Sampling

@@ -1,12 +1,11 @@
 """A payoff's conditional mean as formulas of fixings, and how those are written into a graph.
 
-`conditioning` chooses the direction and derives the formulas.
+`conditioning` derives the formulas.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -22,33 +21,11 @@ from ..._graph.passes.scripts import Script
 from ..._graph.passes.timetable import Entry, Fixing, Timetable
 from ..._graph.shifts import Geared
 from ..._run.requests import Draft
+from .directions import ConditioningDirection
 
 # A central difference along the conditioning direction steps this many standard deviations. Its
 # square is a bias, and its inverse magnifies rounding.
 _DIRECTION_BUMP = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class ConditioningDirection:
-    """The direction of the noise along which a payoff is integrated exactly.
-
-    Along it, B moves at these `rates` between these `times`, per unit of a standard normal. With no
-    rates, all of the price's own noise is integrated out at once.
-    """
-
-    times: Floats
-    rates: Floats | None
-
-    def moved(self, times: Floats) -> Floats:
-        """Return B's displacement at these times, with a last axis for the factors."""
-        assert self.rates is not None
-        moves = np.cumsum(self.rates * np.diff(self.times)[:, None], axis=0)
-        return np.column_stack([np.interp(times, self.times, [0, *factor]) for factor in moves.T])
-
-    def on(self, times: Floats) -> ConditioningDirection:
-        """Return it between other times, with the same move in each step's standard deviations."""
-        scales = np.sqrt(np.diff(self.times) / np.diff(times))[:, None]
-        return ConditioningDirection(times, None if self.rates is None else self.rates * scales)
 
 
 class FixingSource(IntEnum):

@@ -17,7 +17,8 @@ from ..._models.dividends import drops_on
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import Problem
 from ..._run.requests import Draft
-from .means import ConditionalMeans, ConditioningDirection, write_means
+from .directions import ConditioningDirection
+from .means import ConditionalMeans, write_means
 from .perturbation import perturbed_reward
 
 # With more assets than this, their average is a good control for few payoffs, and costs much.

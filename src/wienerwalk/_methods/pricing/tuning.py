@@ -23,8 +23,9 @@ from ..._core.lanes import BLOCK
 from ..._run.costs import SECOND
 from ..._run.progress import Progress
 from ..._run.sampling import MOST_DEFAULT, Budget, refuse_hopeless
-from .conditioning import candidate_directions, conditioned, require_gaussian, unrolled
+from .conditioning import conditioned, require_gaussian, unrolled
 from .designs import Design
+from .directions import NO_DIRECTION, candidate_directions
 from .errors import AMPLE_EFFECTIVE_SIZE
 from .importance import MOST_SEARCHED, search, should_search
 from .levels import Level, whole_nets
@@ -142,9 +143,11 @@ def _conditioned(plain: Design, budget: Budget, work: float) -> Design:
     """Return the design, conditioned along the first direction that the payoff allows."""
     assert plain.points is not None
     formulas = unrolled(plain.first, plain.study.opens)
-    refusal = Unsupported("no direction of the noise moves every asset")
-    for direction in candidate_directions(plain.first, formulas, plain.points.bridge):
+    model, nodes, refusal = plain.problem.description, plain.first.times, Unsupported(NO_DIRECTION)
+    rewards = formulas[: len(plain.problem.entries)]
+    for candidate in candidate_directions(rewards, model, nodes, plain.points.bridge.times):
         try:
+            direction = candidate.under(model, nodes)
             means = conditioned(plain.first, formulas, direction, checked=True)
             design = plain.along(direction, means)
         except FailedCheck:
