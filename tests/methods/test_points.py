@@ -121,7 +121,7 @@ def test_roots_and_partial_means_equal_their_twins(random, rng):
 @pytest.mark.parametrize(
     "model", [HARD, ROUGH, replace(HARD, kappa=20, v0=0.3, rho=0.5), replace(HARD, vol_of_vol=0.1)]
 )
-def test_every_control_has_a_mean_of_zero(model, seed):
+def test_every_control_has_its_stated_mean(model, seed):
     problem = Problem.check(model, ww.Call(model.spot), 2.0, clock=None)
     budget = Budget.check(2**16, None, seed, 1, None, False)
     level = tune(Design.plain(problem, Study(), ww.Grid(2, 8), True), budget, 0, {}).design.level(
@@ -131,7 +131,7 @@ def test_every_control_has_a_mean_of_zero(model, seed):
     errors = np.sqrt(tally.squares[1:]) / tally.n
     assert len(errors) == 7
     assert errors.max() < 0.02
-    assert np.all(np.abs(tally.mean[1:]) < SIGMAS * errors)
+    assert np.all(np.abs(tally.mean[1:] - level.means) < SIGMAS * errors)
 
 
 @pytest.mark.parametrize("digital", [False, True])

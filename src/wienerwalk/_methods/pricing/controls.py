@@ -52,6 +52,8 @@ def controls_of(compiled: CompiledSampling, first_squares: int, nudged: bool) ->
     """
     problem, program = compiled.problem, compiled.program
     controls = [Control.of(0.0, output) for output in compiled.requested.controls]
+    if (forwards := compiled.requested.forwards) is not None:
+        controls[0] = controls[0]._replace(mean=float((forwards * compiled.model.spots).sum()))
     # Sobol points already remove what the controls below could, and a nudge moves their means.
     if nudged or not compiled.requested.request.independent:
         return controls

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.checks import Floats
 from ..._base.clocks import Clock
-from ..._graph.nodes import LIKELIHOOD, Node, total
+from ..._graph.nodes import LIKELIHOOD, Node, exp, total
 from ..._graph.passes.simplify import coefficient
 from ..._graph.shifts import Slot
 from ..._models.dividends import drops_on
@@ -23,20 +24,23 @@ from .perturbation import perturbed_reward
 
 # With more assets than this, their average is a good control for few payoffs, and costs much.
 _MOST_CONTROLLED_ASSETS = 32
-_LARGEST_EXPONENT = 700  # exp overflows a little above 709
+_LARGEST_GROWTH = 10  # of a price's logarithm: with more, its value is no control variate
 
 
 class Sampled(NamedTuple):
     """What a `Sampling` request has written.
 
     Attributes:
-        controls: outputs whose means are 0, to serve as control variates.
+        controls: outputs that serve as control variates.
+        forwards: if any, the first control's mean is their product with the spots. All other
+            controls' means are 0.
         jumps: whether the reward may jump as the noise moves.
         drawn: how many of the Brownian factors its steps read.
     """
 
     request: Sampling
     controls: list[Node]
+    forwards: Floats | None
     jumps: bool
     drawn: int
 
@@ -70,46 +74,57 @@ class Sampling:
         means, model = self.means, problem.description
         withholding = means is not None and model.withholds
         draft = Draft(problem, clock, withholding=withholding, columns=self.columns)
+        controlled = (
+            not self.hedge and problem.time_left and model.assets <= _MOST_CONTROLLED_ASSETS
+        )
+        forwards = _forwards(draft) if controlled else None
         if means is not None and self.direction is not None:
             nodes, withheld = write_means(draft, means, self.direction), draft.dynamics.withheld
             draft.pay(nodes[: means.count])
-            controls = nodes[means.count :] + (withheld.controls if withheld else [])
+            forwards = forwards if len(nodes) > means.count else None
+            controls = [] if forwards is None else nodes[means.count :]
+            controls += withheld.controls if withheld else []
             draft.outputs += [LIKELIHOOD, *controls]
-            return draft, Sampled(self, controls, means.jumps, model.factors - means.whole)
+            return draft, Sampled(
+                self, controls, forwards, means.jumps, model.factors - means.whole
+            )
         draft.pay([perturbed_reward(draft, self.perturbation)] if self.perturbation else None)
         draft.outputs += draft.program.brownian if self.independent else [LIKELIHOOD]
-        controls = [] if self.hedge else _gains(draft)
+        controls = [] if forwards is None else [_holding(draft)]
+        if controlled and model.order and not model.positive:  # or else the gains are B itself
+            controls = [_gains(draft)]
         draft.outputs += draft.program.first_increments[: model.assets] if self.hedge else controls
-        return draft, Sampled(self, controls, problem.traits.jumps, model.factors)
+        return draft, Sampled(self, controls, forwards, problem.traits.jumps, model.factors)
 
 
-def _gains(draft: Draft) -> list[Node]:
-    """Return the gain from holding the assets, whose mean is 0, or [] if it would not serve."""
-    program, model, dynamics = draft.program, draft.model, draft.dynamics
-    if model.assets > _MOST_CONTROLLED_ASSETS or not draft.problem.time_left:
-        return []
-    if not model.positive:
-        if not model.order:
-            return []  # the gains are B itself, or no martingale
-        pairs = zip(dynamics.signals, dynamics.noises, strict=False)
-        moves = total(signal.vol * noise for signal, noise in pairs if signal.vol is not None)
-        gains = program.state(0)
-        update = program.previous(gains) + program.previous(draft.discount) * moves
-        program.update(gains, update, idles=True)
-        return [gains]
-    # A skeleton's steps keep a price's mean only if they are exact, or its vol is frozen on
-    # each.
-    if len(model.drops) > (1 if model.assets == 1 else 0) or any(
-        any(drops.cash) for drops in model.drops
-    ):
-        return []
-    steps = np.diff(program.dates.clip(draft.problem.start), prepend=draft.problem.start)
+def _forwards(draft: Draft) -> Floats | None:
+    """Return each asset's weight in the mean of `_holding`, per unit of its spot.
+
+    Return None if the assets are not prices, or if that mean is not known exactly.
+    """
+    program, model, start = draft.program, draft.model, draft.problem.start
+    if not model.positive or len(model.drops) > (1 if model.assets == 1 else 0):
+        return None
+    steps = np.diff(program.dates.clip(start), prepend=start)
+    growths = np.array([(coefficient(carry) * steps).sum() for carry in draft.dynamics.carry])
+    if any(any(drops.cash) for drops in model.drops) or np.abs(growths).max() > _LARGEST_GROWTH:
+        return None
     kept = math.prod(drops_on(d, program.dates)[0][steps > 0].prod() for d in model.drops)
-    growths = [float((coefficient(carry) * steps).sum()) for carry in dynamics.carry]
-    if not kept or max(map(abs, growths)) > _LARGEST_EXPONENT:
-        return []
-    shares = [
-        signal.value * (math.exp(-growth) / (spot * kept * model.assets))
-        for signal, growth, spot in zip(dynamics.signals, growths, model.spots, strict=True)
-    ]
-    return [total(shares) - 1]
+    units = np.array([signal.unit for signal in draft.dynamics.signals])
+    return np.asarray(kept * np.exp(growths) / (units * model.assets))
+
+
+def _holding(draft: Draft) -> Node:
+    """Return the value of holding equal amounts of the prices, which is 1 at their units."""
+    return total(exp(x) for x in draft.coordinates) * (1 / draft.model.assets)
+
+
+def _gains(draft: Draft) -> Node:
+    """Return the discounted gain from holding one of each asset, less its drift. Its mean is 0."""
+    program, dynamics = draft.program, draft.dynamics
+    pairs = zip(dynamics.signals, dynamics.noises, strict=False)
+    moves = total(signal.vol * noise for signal, noise in pairs if signal.vol is not None)
+    gains = program.state(0)
+    update = program.previous(gains) + program.previous(draft.discount) * moves
+    program.update(gains, update, idles=True)
+    return gains
