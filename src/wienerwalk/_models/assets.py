@@ -7,37 +7,35 @@ import re
 from collections.abc import Mapping, Sequence, Set
 from functools import partial
 from itertools import pairwise
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.callables import is_function
 from .._base.checks import Floats
-from .._base.curves import AS_A_CURVE, Curve, Parameter, check_parameter
+from .._base.curves import AS_A_CURVE, Curve, Parameter, check_parameter, value_after
 from .._base.labels import Labels, by_asset, labelled, labels_of
-from .._graph.nodes import Node
-from .._graph.program import Program, Signal
+from .._graph.program import Program
 from .base import Model, check_spot
 from .correlation import Noises, check_correlation
 from .description import Description, Dynamics, Gaussian
 from .dividends import OF_A_PRICE, check_dividend, drops_of, yield_of
+from .schemes import Exact, LocalLogEuler
 
 MOST_ASSETS = 500
 _TENOR = re.compile(r"\d+(\.\d+)? ?[DWMY]", re.IGNORECASE)  # such as 3M or 10y
 
 
 def is_sequence(name: str, value: object) -> bool:
-    if isinstance(value, float | int) or is_function(value):
+    if isinstance(value, float | int | str) or is_function(value):
         return False
     if isinstance(value, Mapping | Set | bytes) or getattr(value, "ndim", 1) > 1:
         raise TypeError(
             f"{name} must be a number, or a list, flat array or Series with an entry for each "
             f"asset, but got {checks.brief(value)}. For a dict, pass pd.Series({name})."
         )
-    return (
-        hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
-    )
+    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
 
 
 def _are_times(labels: Labels) -> bool:
@@ -56,13 +54,6 @@ def _are_times(labels: Labels) -> bool:
     return increasing and not all(year.is_integer() for year in years)
 
 
-class PriceScheme(Protocol):
-    """A scheme that steps one price."""
-
-    def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
-        """Write the state into the program, and return the price and its carry."""
-
-
 class Assets(Model):
     """The base class of models in which each price has a `spot`, a `vol` and a `dividend`.
 
@@ -78,7 +69,7 @@ class Assets(Model):
     _labels = ()  # of the assets, if they came in a pandas object
 
     def _check_vol(self, name: str, value: object) -> Any:
-        raise NotImplementedError
+        return check_parameter(name, value, least=0)
 
     def _check(self) -> None:
         rules: dict[str, Any] = {
@@ -141,21 +132,38 @@ class Assets(Model):
         spots = tuple(map(check_spot, values.tolist()))
         return checks.changed(self, spot=spots if isinstance(self.spot, tuple) else spots[0])
 
-    def _laws(self, vols: Sequence[Parameter]) -> tuple[Gaussian, ...]:
-        """Return the lognormal laws of the prices between dividends, if they had these vols."""
-        yields = map(yield_of, self._each("dividend"))
-        return tuple(Gaussian(self.rate, q, vol, True) for q, vol in zip(yields, vols, strict=True))
+    def _at_the_spots(self, time: float = 0.0) -> tuple[Parameter, ...]:
+        """Return each vol at its asset's spot. A function is read at this time alone."""
+        return self._each("vol")
 
-    def _description(
-        self, schemes: Sequence[PriceScheme], likeness: tuple[Gaussian, ...], **others: Any
-    ) -> Description:
+    def _absolute_vols(self, time: float, step: float) -> list[float]:
+        pairs = zip(self._each("spot"), self._at_the_spots(time), strict=True)
+        return [spot * float(value_after(vol, time)) for spot, vol in pairs]
+
+    def _laws(self) -> tuple[Gaussian, ...]:
+        """Return the prices' lognormal laws between dividends, with the vols at their spots."""
+        pairs = zip(self._each("dividend"), self._at_the_spots(), strict=True)
+        return tuple(Gaussian(self.rate, yield_of(paid), vol, True) for paid, vol in pairs)
+
+    def _description(self, schemes: Sequence[Exact | LocalLogEuler], **others: Any) -> Description:
+        """Describe the model, given the scheme that steps each price."""
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
+        likeness = tuple(scheme.law for scheme in schemes)
         noises, yields = Noises.of(self.correlation), [law.leak for law in likeness]
         variance = _largest(*(law.vol for law in likeness)) ** 2
+
+        def build(program: Program) -> Dynamics:
+            increments = noises.built(program)
+            prices = [s.build(program, noise) for s, noise in zip(schemes, increments, strict=True)]
+            signals, carries = zip(*prices, strict=True)
+            return Dynamics(signals, carries, tuple(increments), noises.correlation)
+
         return Description(
             name=type(self).__name__,
             spots=spots,
-            build=partial(_build, schemes, noises),
+            build=build,
+            vols=self._absolute_vols,
+            order=schemes[0].order,
             moved_to=self._moved_to,
             rate=self.rate,
             curves=(*vols, *yields),
@@ -172,15 +180,6 @@ class Assets(Model):
             differentiated=OF_A_PRICE | {"vol"} | noises.differentiated,
             **others,
         )
-
-
-def _build(schemes: Sequence[PriceScheme], noises: Noises, program: Program) -> Dynamics:
-    increments = noises.built(program)
-    assets = [
-        scheme.build(program, noise) for scheme, noise in zip(schemes, increments, strict=True)
-    ]
-    signals, carries = zip(*assets, strict=True)
-    return Dynamics(signals, carries, tuple(increments), noises.correlation)
 
 
 def _all_equal(values: Sequence[Any]) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from .._base.curves import Curve, Parameter, check_parameter, value_after
+from .._base.curves import Curve
 from .assets import Assets
 from .description import Description
 from .dividends import Dividend
@@ -46,18 +46,7 @@ class BlackScholes(Assets):
         self._check()
         warn_of_percentages(self, "vol", "rate", "dividend")
 
-    def _check_vol(self, name: str, value: object) -> Parameter:
-        return check_parameter(name, value, least=0)
-
     def _describe(self) -> Description:
-        spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
-        laws = self._laws(vols)
-        return self._description(
-            list(map(Exact, laws, spots, dividends, range(len(spots)))),
-            laws,
-            vols=lambda time, step: [
-                spot * float(value_after(vol, time)) for spot, vol in zip(spots, vols, strict=True)
-            ],
-            order=Exact.order,
-            laws=laws,
-        )
+        laws, spots, dividends = self._laws(), self._each("spot"), self._each("dividend")
+        schemes = [Exact(law, spots[k], dividends[k], k) for k, law in enumerate(laws)]
+        return self._description(schemes, laws=laws)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.callables import PointFunction
 from .._base.checks import Floats
-from .._base.curves import Curve, Parameter, Surface, check_parameter, piece_after, value_after
+from .._base.curves import Curve, Parameter, Surface, piece_after, value_after
 from .._graph.fused.prices import Smile
 from .._graph.nodes import TIME, Node, part, schedule
 from .._graph.passes.lower import indices
@@ -59,7 +59,7 @@ class LocalVol(Assets):
         if isinstance(value, Surface):
             return value
         if isinstance(value, Curve) or PointFunction(name, value).constant is not None:
-            return check_parameter(name, value, least=0)
+            return super()._check_vol(name, value)
         return value
 
     def _traced(self, trace: Tracer) -> Self:
@@ -67,37 +67,24 @@ class LocalVol(Assets):
         return checks.changed(self, vol=vols if isinstance(self.vol, tuple) else vols[0])
 
     def _at_the_spots(self, time: float = 0.0) -> tuple[Parameter, ...]:
-        """Return each vol at its asset's spot. A function is read at this time alone."""
         return tuple(map(partial(_at_spot, time), self._each("vol"), self._each("spot")))
 
     def _describe(self) -> Description:
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
-        likeness = self._laws(self._at_the_spots())
         schemes = [
             LocalLogEuler(spots[k], law, partial(_over_the_step, vols[k], k), dividends[k], k)
-            for k, law in enumerate(likeness)
+            for k, law in enumerate(self._laws())
         ]
-
-        def moves(time: float, step: float) -> list[float]:
-            now = (float(value_after(vol, time)) for vol in self._at_the_spots(time))
-            return [spot * vol for spot, vol in zip(spots, now, strict=True)]
-
-        functions = [
-            (PointFunction("vol", v), s / spots[0])
-            for v, s in zip(vols, spots, strict=True)
-            if not _is_table(v)
-        ]
+        functions = {k: PointFunction("vol", v) for k, v in enumerate(vols) if not _is_table(v)}
 
         def formulas(program: Program, t: Node, x: Node) -> list[Node]:
-            return [program.function(vol, t, multiple * x) for vol, multiple in functions]
+            return [program.function(f, t, spots[k] / spots[0] * x) for k, f in functions.items()]
 
-        fields = {
-            "vols": moves,
-            "order": LocalLogEuler.order,
-            "formulas": formulas if functions else None,
-            "local_vols": lambda asset, time, prices: _at_prices(vols[asset], time, prices),
-        }
-        return self._description(schemes, likeness, **fields)
+        return self._description(
+            schemes,
+            formulas=formulas if functions else None,
+            local_vols=lambda asset, time, prices: _at_prices(vols[asset], time, prices),
+        )
 
 
 def _is_table(vol: object) -> bool:
