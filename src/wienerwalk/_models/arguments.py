@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -63,11 +64,9 @@ class Argument:
 
     def columns(self, first: int) -> dict[Slot, int]:
         """Return the first column of each asset's derivatives, counting from `first`."""
-        starts = first + np.cumsum([0, *map(len, self.values.values())])
-        return {
-            Slot(self.name, asset, self.parallel): start
-            for asset, start in zip(self.values, starts.tolist(), strict=False)
-        }
+        slots = [Slot(self.name, asset, self.parallel) for asset in self.values]
+        starts = accumulate(map(len, self.values.values()), initial=first)
+        return dict(zip(slots, starts, strict=False))
 
     def is_differentiated(self, model: Description) -> bool:
         """Return whether the reverse pass gives its derivatives, so that it need not be bumped.
@@ -171,11 +170,8 @@ def bumped(model: Model, argument: Argument, asset: int, index: Any, amount: Any
     elif isinstance(value, SystemFunction):
         value = checks.changed(value, raised=_added(value.raised, asset, amount))
     elif _is_list(value):
-        value = (
-            *value[:asset],
-            _moved(value[asset], argument.name, place, amount),
-            *value[asset + 1 :],
-        )
+        moved = _moved(value[asset], argument.name, place, amount)
+        value = (*value[:asset], moved, *value[asset + 1 :])
     else:
         value = _moved(value, argument.name, place, amount)
     return checks.changed(model, **{name: value})

@@ -139,9 +139,8 @@ class Diffusion(Model):
         if self.assets is not None:
             checks.store(self, assets=checks.whole("assets", self.assets, most=n))
         if (given := self.correlation) is not None:
-            aligned = by_asset(
-                "correlation", by_asset("correlation", given, labels), labels, axis=1
-            )
+            by_row = by_asset("correlation", given, labels)
+            aligned = by_asset("correlation", by_row, labels, axis=1)
             checks.store(self, correlation=check_correlation(aligned, n))
         vol = self._system().vol.given
         if isinstance(vol, list) and min((v for v in vol if not callable(v)), default=0) < 0:
@@ -164,39 +163,31 @@ class Diffusion(Model):
 
         drift, vol = (function(name, len(start)) for name in ("drift", "vol"))
         rate = function("rate", 1) if self._random_rate else self.rate
-        return System(
-            start, drift, vol, rate, Noises.of(self.correlation), self.assets or len(start)
-        )
+        noises = Noises.of(self.correlation)
+        return System(start, drift, vol, rate, noises, self.assets or len(start))
 
     def _traced(self, trace: Tracer) -> Self:
         names = ("drift", "vol", "rate") if self._random_rate else ("drift", "vol")
         if isinstance(self.start, tuple):
             system = self._system()
-            return checks.changed(
-                self, **{k: getattr(system, k).traced(system.start) for k in names}
-            )
-        return checks.changed(self, **{k: trace(getattr(self, k)) for k in names})
+            traced = {name: getattr(system, name).traced(system.start) for name in names}
+            return checks.changed(self, **traced)
+        return checks.changed(self, **{name: trace(getattr(self, name)) for name in names})
 
     def _describe(self) -> Description:
-        fields = (
-            self._describe_system() if isinstance(self.start, tuple) else self._describe_single()
-        )
-        rate = 0.0 if self._random_rate else self.rate
-        return Description(
-            name=type(self).__name__, rate=rate, random_rate=self._random_rate, **fields
-        )
+        is_system, random_rate = isinstance(self.start, tuple), self._random_rate
+        fields = self._describe_system() if is_system else self._describe_single()
+        rate = 0.0 if random_rate else self.rate
+        return Description(name=type(self).__name__, rate=rate, random_rate=random_rate, **fields)
 
     def _describe_single(self) -> dict[str, Any]:
         """Return the fields of the `Description` that are particular to a single equation."""
         (drift, vol), start = self._functions(), float(self.start)  # type: ignore[arg-type]
-
         functions = [vol, drift, *([PointFunction("rate", self.rate)] if self._random_rate else [])]
 
         def build(program: Program) -> Dynamics:
-            scheme = Milstein(
-                start, *(partial(program.function, function) for function in (drift, vol))
-            )
-            dynamics = scheme.build(program)
+            coefficients = partial(program.function, drift), partial(program.function, vol)
+            dynamics = Milstein(start, *coefficients).build(program)
             if not self._random_rate:
                 return dynamics
             x = dynamics.signals[0].coordinate
@@ -223,24 +214,18 @@ class Diffusion(Model):
             "stiffness": stiffness,
             "local_vols": local_vols if vol.constant is None else None,
             "differentiated": _COEFFICIENTS,
-            "formulas": lambda program, t, x: [
-                program.function(function, t, x) for function in functions
-            ],
+            "formulas": lambda program, t, x: [program.function(f, t, x) for f in functions],
         }
 
     def _describe_system(self) -> dict[str, Any]:
         """Return the fields of the `Description` that are particular to a system."""
         system = self._system()
         start, n, mixing = system.start, system.assets, system.noises.mixing
-
-        def moved_to(values: Floats) -> Diffusion:
-            return checks.changed(self, start=(*values.tolist(), *start[n:]))
-
         return {
             "spots": start[:n],
             "build": system.build,
             "vols": lambda time, step: system.vol.at(time, start)[:n],
-            "moved_to": moved_to,
+            "moved_to": lambda values: checks.changed(self, start=(*values.tolist(), *start[n:])),
             "order": Euler.order,
             "formulas": lambda program, t, x: system.formulas(t, x),
             "stiffness": system.stiffness,

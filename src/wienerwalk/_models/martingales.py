@@ -43,7 +43,5 @@ def from_gaussian(program: Program, move: Node, variance: Node | float, usual: f
     Each step's `move` is Gaussian, with this `variance` v a year, which is `usual` on average.
     """
     total, total_variance = summed(program, move), summed(program, variance * STEP_LENGTH)
-    return [
-        exp(a * total - a * a / 2 * total_variance) - 1
-        for a in tilts(usual * program.clock.horizon)
-    ]
+    exponents = tilts(usual * program.clock.horizon)
+    return [exp(a * total - a * a / 2 * total_variance) - 1 for a in exponents]

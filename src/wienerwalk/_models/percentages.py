@@ -11,13 +11,11 @@ from .dividends import yield_of
 
 # For each parameter, the size beyond which it is surely a percentage, and how to write one. Real
 # vols reach 300%, and so variances 9.
-_PERCENTAGES = {
-    "vol": (4.0, "vols are fractions: 20% is 0.2"),
-    **dict.fromkeys(("rate", "dividend"), (1.0, "rates are fractions: 5% is 0.05")),
-    **dict.fromkeys(
-        ("v0", "theta", "xi0"), (9.0, "variances are squared fractions: a vol of 20% is 0.04")
-    ),
-}
+_VOL = 4.0, "vols are fractions: 20% is 0.2"
+_RATE = 1.0, "rates are fractions: 5% is 0.05"
+_VARIANCE = 9.0, "variances are squared fractions: a vol of 20% is 0.04"
+_PERCENTAGES = {"vol": _VOL, "rate": _RATE, "dividend": _RATE}
+_PERCENTAGES |= {"v0": _VARIANCE, "theta": _VARIANCE, "xi0": _VARIANCE}
 # Over an announcement or a year's turn, a true forward vol or rate can be of any size.
 _LONGEST_SPIKE = 5 / 365
 
@@ -96,17 +94,13 @@ def _spots_in_other_units(surface: Surface, spot: float) -> str | None:
         return None
     if all(min(row) == max(row) for row in surface.values):  # its spots then make no difference
         return None
-    mismatch = f"vol has spots from {low:g} to {high:g}, far from the spot of {spot:g}."
     if about_one:
-        return (
-            f"{mismatch} They look like moneyness, but must be prices: multiply them by the spot."
-        )
-    if low <= 100 <= high:
-        return (
-            f"{mismatch} They look like moneyness in percent, but must be prices: multiply them by "
-            "spot / 100."
-        )
-    return f"{mismatch} They must be prices, in the same units as the spot."
+        fix = "look like moneyness, but must be prices: multiply them by the spot"
+    elif low <= 100 <= high:
+        fix = "look like moneyness in percent, but must be prices: multiply them by spot / 100"
+    else:
+        fix = "must be prices, in the same units as the spot"
+    return f"vol has spots from {low:g} to {high:g}, far from the spot of {spot:g}. They {fix}."
 
 
 def _cell_in_percent(surface: Surface, spot: float) -> str | None:

@@ -116,9 +116,8 @@ def _at_time(
         return 0.0, 0.0, 0.0
 
     logs = 2 * np.log(np.clip(vols / usual, 1 / _WIDEST_RATIO, _WIDEST_RATIO))
-    fine, coarse = (
-        _narrow_part(logs, _POINTS / (2 * _REACH) * k / math.sqrt(steps)) for k in (1, 2)
-    )
+    step_width = _POINTS / (2 * _REACH) / math.sqrt(steps)  # in points
+    fine, coarse = _narrow_part(logs, step_width), _narrow_part(logs, 2 * step_width)
 
     def excess(part: Floats) -> float:
         return math.log(math.prod(np.average(np.exp(s * part), weights=weights) for s in (1, -1)))

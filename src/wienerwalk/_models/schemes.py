@@ -15,24 +15,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from .._base.clocks import count_steps
+from .._graph import nodes
 from .._graph.calls import Finite
 from .._graph.fused.prices import RUIN, Drop
 from .._graph.fused.square_root import SquareRootStep
-from .._graph.nodes import (
-    ARRIVED,
-    TIME,
-    Node,
-    Operand,
-    as_node,
-    clip,
-    constant_value,
-    exp,
-    maximum,
-    part,
-    schedule,
-    sqrt,
-    where,
-)
+from .._graph.nodes import ARRIVED, TIME, Node, Operand, as_node, exp, maximum, part, sqrt, where
 from .._graph.nodes import STEP_LENGTH as DT
 from .._graph.program import Program, Signal
 from .description import Dynamics, Gaussian
@@ -58,19 +45,13 @@ def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
 
 def carry_of(program: Program, law: Gaussian, asset: int = 0) -> Node:
     """Return the law's growth less its yield over each step, ready to be differentiated."""
-    carry = schedule(law.carry_after(program.midpoints))
+    carry = nodes.schedule(law.carry_after(program.midpoints))
     carry = program.shifted(carry, "rate" if law.logarithmic else "drift", table=law.growth)
     return program.shifted(carry, "dividend", asset, law.leak, gain=-1)
 
 
 def _price(
-    program: Program,
-    x: Node,
-    after: Node,
-    spot: float,
-    vol: Node,
-    dividend: Dividend,
-    asset: int = 0,
+    program: Program, x: Node, after: Node, spot: float, vol: Node, dividend: Dividend, asset: int
 ) -> Signal:
     """Update the state x to `after`, less any dividend's drop, and return the price's signal.
 
@@ -103,7 +84,8 @@ class Exact:
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
         """Write the state into the program, and return the value and its carry."""
         law, asset = self.law, self.asset
-        vol = program.shifted(schedule(law.vol_after(program.midpoints)), "vol", asset, law.vol)
+        vol = nodes.schedule(law.vol_after(program.midpoints))
+        vol = program.shifted(vol, "vol", asset, law.vol)
         carry = carry_of(program, law, asset)
         drift = carry + vol * vol * (-1 / 2) if law.logarithmic else carry
         x = program.state(0 if law.logarithmic else self.start)
@@ -134,7 +116,7 @@ class Milstein:
         unshifted_vol = _at(self.vol, then, before)
         vol = program.shifted(unshifted_vol, "vol")
         after = before + drift * DT + vol * noise
-        if constant_value(unshifted_vol) is None:
+        if nodes.constant_value(unshifted_vol) is None:
             bump = _SLOPE_BUMP * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
             change = _at(self.vol, then, before + bump * vol) - unshifted_vol
             after = after + 1 / (2 * bump) * change * (noise * noise - DT)
@@ -180,15 +162,12 @@ class Euler:
 
     def build(self, program: Program, noises: list[Node]) -> tuple[list[Node], ...]:
         """Return the components, and their drifts and vols at the start of the step."""
-        states = [
-            program.state(program.shifted(as_node(start), "start", k))
-            for k, start in enumerate(self.start)
-        ]
+
+        def shifted(name: str, values: list[Node]) -> list[Node]:
+            return [program.shifted(node, name, k) for k, node in enumerate(values)]
+
+        states = [program.state(x) for x in shifted("start", [as_node(x) for x in self.start])]
         then, before = program.previous(TIME), [program.previous(x) for x in states]
-
-        def shifted(name: str, nodes: list[Node]) -> list[Node]:
-            return [program.shifted(node, name, k) for k, node in enumerate(nodes)]
-
         drifts = mean_drifts = shifted("drift", self.drift(then, before))
         vols = shifted("vol", self.vol(then, before))
         if self.turns:
@@ -202,10 +181,10 @@ class Euler:
             if k in self.tamed:
                 limit = _LARGEST_TAMED_STEP * math.sqrt(steps_per_year) * size
                 is_tamed = (size > self.tamed[k]) * (abs(vols[k]) > limit)
-                vols[k] = where(is_tamed, clip(vols[k], -limit, limit), vols[k])
+                vols[k] = where(is_tamed, nodes.clip(vols[k], -limit, limit), vols[k])
             after = before[k] + mean_drifts[k] * DT + vols[k] * noises[k]
             if is_tamed is not None:
-                after = where(is_tamed, clip(after, -size, size), after)
+                after = where(is_tamed, nodes.clip(after, -size, size), after)
             program.update(x, Node(Finite(_Blame(k)), after, then, before[k]), idles=True)
         return states, drifts, vols
 
@@ -227,7 +206,7 @@ class LogEuler:
         x, frozen = program.state(0), maximum(variance, 0)
         drift, vol = self.carry - frozen * (1 / 2), sqrt(frozen)
         after = program.previous(x) + drift * DT + vol * noise
-        return _price(program, x, after, self.spot, vol, self.dividend)
+        return _price(program, x, after, self.spot, vol, self.dividend, asset=0)
 
 
 @dataclass(frozen=True)
@@ -269,9 +248,8 @@ class FullTruncation:
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noise: Node) -> Node:
-        v0, kappa, theta, vol_of_vol = (
-            program.shifted(as_node(value), name) for name, value in vars(self).items()
-        )
+        arguments = (program.shifted(as_node(value), name) for name, value in vars(self).items())
+        v0, kappa, theta, vol_of_vol = arguments
         variance = program.state(v0)
         before = program.previous(variance)
         frozen = maximum(before, 0)
@@ -309,4 +287,4 @@ class QuadraticExponential:
         after = Node(self.step, program.previous(variance), noise, other)
         program.update(variance, part(after, 0), idles=True)
         moved, vol = program.previous(x) + self.carry * DT + part(after, 1), sqrt(part(after, 2))
-        return _price(program, x, moved, self.spot, vol, self.dividend), variance, after
+        return _price(program, x, moved, self.spot, vol, self.dividend, asset=0), variance, after

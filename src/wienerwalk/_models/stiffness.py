@@ -17,13 +17,11 @@ from .._base.checks import Floats
 _RELATIVE_BUMP = 0.1  # central differences move a component by this share of its size
 _PROBED_TIMES = 32  # a drift may change with time, so it is read at this many
 
+Drift = Callable[[Floats, Floats], Floats]
+
 
 def drift_rates(
-    drift: Callable[[Floats, Floats], Floats],
-    start: ArrayLike,
-    sizes: ArrayLike,
-    first: float,
-    last: float,
+    drift: Drift, start: ArrayLike, sizes: ArrayLike, first: float, last: float
 ) -> NDArray[Any]:
     """Return the eigenvalues of the drift's Jacobian at the start, at times from `first` to `last`.
 
@@ -34,10 +32,9 @@ def drift_rates(
     points = np.asarray(start)[:, None] + np.hstack([np.diag(bumps), -np.diag(bumps)])
     times = np.linspace(first, last, _PROBED_TIMES, endpoint=False).repeat(points.shape[1])
     with np.errstate(all="ignore"):
-        drifts = drift(times, np.tile(points, _PROBED_TIMES)).reshape(
-            len(bumps), _PROBED_TIMES, 2, -1
-        )
-        jacobians = np.moveaxis((drifts[:, :, 0] - drifts[:, :, 1]) / (2 * bumps), 1, 0)
+        drifts = drift(times, np.tile(points, _PROBED_TIMES))
+        above, below = np.split(drifts.reshape(len(bumps), _PROBED_TIMES, -1), 2, axis=2)
+        jacobians = np.moveaxis((above - below) / (2 * bumps), 1, 0)
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
     distinct = jacobians[:1] if (jacobians == jacobians[0]).all() else jacobians
     return np.linalg.eigvals(distinct).ravel()

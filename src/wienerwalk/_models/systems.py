@@ -45,21 +45,18 @@ class System:
         sizes = np.abs(self.start) + np.abs(self.vol.at(0.0, self.start))
         return np.where(sizes > 0, sizes, 1)
 
-    def _moved(self, function: SystemFunction, values: Floats) -> Floats:
-        """Return each result k of the function, with component k alone moved to `values[k]`."""
+    def _vols_at(self, values: Floats) -> Floats:
+        """Return the size of each vol k, with component k alone moved to `values[k]`."""
         points = np.tile(np.array(self.start)[:, None], len(values) + 1)
         np.fill_diagonal(points, values)
         with np.errstate(all="ignore"):
-            return function.on_arrays(np.zeros(len(values) + 1), points).diagonal()
+            return np.abs(self.vol.on_arrays(np.zeros(len(values) + 1), points).diagonal())
 
     def _outgrown(self) -> dict[int, float]:
         """Return the components that their vols outgrow, each with a size that is far out."""
         far = _FAR * self._sizes()
-        near, further = (
-            np.fmax(*(np.abs(self._moved(self.vol, side * far * factor)) for side in (1, -1)))
-            / factor
-            for factor in (1, _FAR)
-        )
+        near = np.fmax(self._vols_at(far), self._vols_at(-far))
+        further = np.fmax(self._vols_at(far * _FAR), self._vols_at(-far * _FAR)) / _FAR
         return {int(k): float(far[k]) for k in np.flatnonzero(further > _OUTGROWTH * near)}
 
     def _rates(self, first: float, last: float) -> Any:
@@ -97,14 +94,13 @@ class System:
             correlation = np.eye(len(x))
             correlation[:n, :n] = self.noises.correlation[:n, :n]
         sizes = np.abs(self.vol.at(0.0, self.start)).tolist()
+        relative = [v / (size or 1) for v, size in zip(self.vol.on(TIME, x), sizes, strict=True)]
         return Dynamics(
             signals=tuple(Signal(state, vol=vol) for state, vol in zip(x[:n], vols, strict=False)),
             carry=tuple(drifts[:n]),
             noises=(*noises[:n], *program.increments[n:]),
             correlation=correlation,
             features=[Feature(state, _HIDDEN_PRIORITY) for state in x[n:]],
-            others=tuple(
-                now / (size or 1) for now, size in zip(self.vol.on(TIME, x), sizes, strict=True)
-            )[n:],
+            others=tuple(relative[n:]),
             rate=self.rate.on(TIME, x)[0] if isinstance(self.rate, SystemFunction) else None,
         )
