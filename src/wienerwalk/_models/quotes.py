@@ -91,12 +91,12 @@ class Market:
         logs = np.log(np.maximum(strikes, TINY)) - math.log(self.forwards[expiry])
         return np.asarray(logs.clip(-WIDEST, WIDEST))
 
-    def is_quoted(self, smile: Slice) -> Any:
+    def is_quoted(self, smile: VolSlice) -> Any:
         """Return, for each of the smile's strikes, whether it is surely a quote."""
         low, high = self.logs(smile.expiry, self.quoted(smile.expiry))
         return (low - _ROUNDING <= smile.logs) & (smile.logs <= high + _ROUNDING)
 
-    def reaches(self, smile: Slice) -> Floats:
+    def reaches(self, smile: VolSlice) -> Floats:
         """Return, for each strike, the deviations within which it must be matched."""
         extrapolated = self.last is not None and smile.expiry > self.last
         wings = _LATE_REACH if extrapolated else self.wing_reach
@@ -107,7 +107,7 @@ class Market:
         return f"{self.name(expiry)} and strike {self.forwards[expiry] * math.exp(log):.5g}"
 
 
-class Slice(NamedTuple):
+class VolSlice(NamedTuple):
     """One expiry's smile, against the logarithms of its strikes."""
 
     expiry: int
@@ -121,7 +121,7 @@ class Slice(NamedTuple):
         """Each strike's distance from the forward, in deviations at its own vol."""
         return np.asarray(np.abs(self.logs) / (self.vols * math.sqrt(self.time)))
 
-    def where(self, kept: Any) -> Slice:
+    def where(self, kept: Any) -> VolSlice:
         return self._replace(logs=self.logs[kept], vols=self.vols[kept])
 
     def prices(self, shift: float = 0.0) -> Floats:
@@ -164,7 +164,7 @@ def _wing_end(market: Market, expiry: int, start: float, limit: float) -> float:
             if not _LEAST_PACE < pace < _MOST_PACE:
                 break
         logs, stds = np.array(sorted(points.items())).T
-        wing = Slice(expiry, time, std, logs, stds / math.sqrt(time))
+        wing = VolSlice(expiry, time, std, logs, stds / math.sqrt(time))
         if _butterflies(wing).max() > 0:
             break
         outermost = wing.where(slice(-3, None) if outward > 0 else slice(3))
@@ -177,7 +177,7 @@ def _wing_end(market: Market, expiry: int, start: float, limit: float) -> float:
     return start + _WING_SHARE * (last_sound - start)
 
 
-def _relative_density(three: Slice) -> float:
+def _relative_density(three: VolSlice) -> float:
     """Return the price's density at the middle of three strikes, over Black's at that vol."""
     strikes = np.exp(three.logs)
     below, above = np.diff(three.calls()) / np.diff(strikes)
@@ -186,7 +186,7 @@ def _relative_density(three: Slice) -> float:
     return float(density / max(blacks, TINY))
 
 
-def read_slice(market: Market, expiry: int) -> Slice:
+def read_slice(market: Market, expiry: int) -> VolSlice:
     """Sample the quotes and the sound part of the wings, densely within reach."""
     time, forward = market.times[expiry], market.forwards[expiry]
     lowest, highest = market.logs(expiry, market.strikes)
@@ -245,7 +245,7 @@ def read_slice(market: Market, expiry: int) -> Slice:
                 break
             points[log] = std = math.sqrt(total)
     logs, stds = np.array(sorted(points.items())).T
-    return Slice(expiry, time, deviation, logs, stds / math.sqrt(time))
+    return VolSlice(expiry, time, deviation, logs, stds / math.sqrt(time))
 
 
 def find_pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
@@ -303,12 +303,12 @@ def find_pillars(market: Market, end: int) -> tuple[list[int], list[int]]:
     return ends, sorted({*filter(is_kink, ends), *market.pillars})
 
 
-def quoted_part(market: Market, smile: Slice) -> Slice:
+def quoted_part(market: Market, smile: VolSlice) -> VolSlice:
     """Return the strikes within reach that are surely quotes."""
     return smile.where(market.is_quoted(smile) & (smile.distances <= REACH))
 
 
-def _butterflies(smile: Slice) -> Floats:
+def _butterflies(smile: VolSlice) -> Floats:
     """Return the vol by which each call is too dear, after every vol has moved by the tolerance.
 
     Calls must fall, and be convex, in the strike.
@@ -347,7 +347,7 @@ def refuse_percentages(market: Market, expiry: int) -> None:
     refuse_percentage(vols.max(), market.place(expiry, logs[vols.argmax()]))
 
 
-def refuse_butterfly(market: Market, smile: Slice) -> None:
+def refuse_butterfly(market: Market, smile: VolSlice) -> None:
     excess = _butterflies(smile)
     if (excess > 0).any():
         place = market.place(smile.expiry, smile.logs[excess.argmax()])
@@ -357,7 +357,7 @@ def refuse_butterfly(market: Market, smile: Slice) -> None:
         )
 
 
-def refuse_calendar(market: Market, early: Slice, late: Slice) -> None:
+def refuse_calendar(market: Market, early: VolSlice, late: VolSlice) -> None:
     """Raise if the total variance falls with time, at a fixed share of the forward."""
     before = np.interp(late.logs, early.logs, early.vols, 0, 0)
     falls = before * math.sqrt(early.time / late.time) - late.vols

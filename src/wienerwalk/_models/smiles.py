@@ -34,8 +34,8 @@ from .quotes import (
     TOLERANCE,
     WIDEST,
     Market,
-    Slice,
     Unusable,
+    VolSlice,
     find_pillars,
     quoted_part,
     read_slice,
@@ -132,7 +132,7 @@ class _Equation:
 class _Target:
     """A smile to be matched, which compares prices on the mesh with its own, in implied vol."""
 
-    def __init__(self, equation: _Equation, smile: Slice) -> None:
+    def __init__(self, equation: _Equation, smile: VolSlice) -> None:
         strikes = np.exp(smile.logs)
         self.smile, self.prices = smile, smile.prices()
         self.scale = self.prices / smile.vegas()
@@ -172,7 +172,7 @@ class _Row:
         spots: Floats,
         start: float,
         prices: Floats,
-        smiles: list[Slice],
+        smiles: list[VolSlice],
         density: float,
     ) -> None:
         self.equation, self.prices, self.smiles = equation, prices, smiles
@@ -280,7 +280,7 @@ class _Row:
             emphasis = emphasis * np.sqrt(np.clip(2 * misses / AIM, 1, 4))
         return np.exp(kept)
 
-    def each_miss(self) -> Iterator[tuple[Slice, Miss]]:
+    def each_miss(self) -> Iterator[tuple[VolSlice, Miss]]:
         """Yield each smile with its worst miss."""
         ends = np.cumsum([len(smile.logs) for smile in self.smiles])
         for smile, misses in zip(self.smiles, np.split(self.misses, ends[:-1]), strict=True):
@@ -310,8 +310,8 @@ class SmileFit:
 
     def __init__(self, market: Market) -> None:
         self._market, times = market, market.times
-        self._slices: dict[int, Slice] = {}
-        self._checked: list[Slice] = []
+        self._slices: dict[int, VolSlice] = {}
+        self._checked: list[VolSlice] = []
         final = len(times) - 1
         ends, kinks = find_pillars(market, market.last or final)
         endless = min(int(times.searchsorted(_ENDLESS)), final)
@@ -340,7 +340,7 @@ class SmileFit:
         if self.worst.size > _LOST_MISS:
             refuse_percentages(market, self._last)
 
-    def _slice(self, expiry: int) -> Slice:
+    def _slice(self, expiry: int) -> VolSlice:
         """Return an expiry's smile, which is checked for arbitrage when it is first read."""
         if expiry not in self._slices:
             smile = read_slice(self._market, expiry)
