@@ -91,6 +91,10 @@ class Market:
         logs = np.log(np.maximum(strikes, TINY)) - math.log(self.forwards[expiry])
         return np.asarray(logs.clip(-WIDEST, WIDEST))
 
+    def variances_at(self, expiry: int, logs: Any) -> Floats:
+        """Return the total variances, or NaN, at these logarithms of strikes over the forward."""
+        return self.variances(expiry, self.forwards[expiry] * np.exp(logs))
+
     def is_quoted(self, smile: VolSlice) -> Any:
         """Return, for each of the smile's strikes, whether it is surely a quote."""
         low, high = self.logs(smile.expiry, self.quoted(smile.expiry))
@@ -150,12 +154,11 @@ def _wing_end(market: Market, expiry: int, start: float, limit: float) -> float:
     It ends at a missing value, at a butterfly, or where a strike's distance in its own deviations
     grows at an extreme pace. Dupire's local vol is about the implied one over that pace.
     """
-    time, forward = market.times[expiry], market.forwards[expiry]
-    outward = math.copysign(1, limit - start)
+    time, outward = market.times[expiry], math.copysign(1, limit - start)
     points: dict[float, float] = {}
     log, previous, last_sound, distance = start, start, start, 0.0
     while previous != limit:
-        (total,) = market.variances(expiry, forward * np.exp([log]))
+        (total,) = market.variances_at(expiry, [log])
         if not 0 < total < math.inf:
             break
         std = points[log] = math.sqrt(total)
@@ -188,13 +191,13 @@ def _relative_density(three: VolSlice) -> float:
 
 def read_slice(market: Market, expiry: int) -> VolSlice:
     """Sample the quotes and the sound part of the wings, densely within reach."""
-    time, forward = market.times[expiry], market.forwards[expiry]
+    time = market.times[expiry]
     lowest, highest = market.logs(expiry, market.strikes)
     low, high = market.logs(expiry, market.quoted(expiry))
     low, high = _wing_end(market, expiry, low, lowest), _wing_end(market, expiry, high, highest)
 
     def stds_at(logs: Any) -> Floats:
-        totals = market.variances(expiry, forward * np.exp(logs))
+        totals = market.variances_at(expiry, logs)
         if (bad := ~(np.isfinite(totals) & (totals > 0))).any():
             raise Unusable(
                 f"source has no positive volatility at {market.place(expiry, logs[bad.argmax()])}. "
@@ -226,13 +229,11 @@ def read_slice(market: Market, expiry: int) -> VolSlice:
         (gaps,) = np.nonzero(bent & (near[:-1] | near[1:]))
         middles = (logs[gaps] + logs[gaps + 1]) / 2
         middle_stds = stds_at(middles)
+        off_chord = np.abs(middle_stds - (stds[gaps] + stds[gaps + 1]) / 2)
+        is_wide = middles - logs[gaps] > deviation / _TABLE_SAMPLES
+        ends_reach = near[gaps] != near[gaps + 1]
         bent[:] = False
-        bent[gaps] = np.abs(middle_stds - (stds[gaps] + stds[gaps + 1]) / 2) > STRAIGHT * math.sqrt(
-            time
-        )
-        bent[gaps] |= (near[gaps] != near[gaps + 1]) & (
-            middles - logs[gaps] > deviation / _TABLE_SAMPLES
-        )
+        bent[gaps] = (off_chord > STRAIGHT * math.sqrt(time)) | (ends_reach & is_wide)
         logs, stds = np.insert(logs, gaps + 1, middles), np.insert(stds, gaps + 1, middle_stds)
         bent = np.insert(bent, gaps + 1, bent[gaps])
     near = np.abs(logs) <= REACH * stds
@@ -240,7 +241,7 @@ def read_slice(market: Market, expiry: int) -> VolSlice:
     for edge, (log, std) in ((low, min(points.items())), (high, max(points.items()))):
         while abs(log) < (REACH + _TAIL) * std and not math.isclose(log, edge):
             log = min(max(edge, log - std / 3), log + std / 3)
-            (total,) = market.variances(expiry, forward * np.exp([log]))
+            (total,) = market.variances_at(expiry, [log])
             if not (std / _JUMP) ** 2 < total < (std * _JUMP) ** 2:
                 break
             points[log] = std = math.sqrt(total)
@@ -342,7 +343,7 @@ def refuse_percentages(market: Market, expiry: int) -> None:
     if high - low > WIDEST:  # a formula has no end, and its vols may truly be huge far out
         low, high = 0.0, 0.0
     logs = np.linspace(low, high, _PERCENTAGE_STRIKES)
-    totals = market.variances(expiry, market.forwards[expiry] * np.exp(logs))
+    totals = market.variances_at(expiry, logs)
     vols = np.sqrt(np.fmax(totals, 0) / market.times[expiry])
     refuse_percentage(vols.max(), market.place(expiry, logs[vols.argmax()]))
 
@@ -362,8 +363,8 @@ def refuse_calendar(market: Market, early: VolSlice, late: VolSlice) -> None:
     before = np.interp(late.logs, early.logs, early.vols, 0, 0)
     falls = before * math.sqrt(early.time / late.time) - late.vols
     if falls.max() > TOLERANCE:
+        place = market.place(late.expiry, late.logs[falls.argmax()])
         raise Unusable(
-            "source has calendar arbitrage at "
-            f"{market.place(late.expiry, late.logs[falls.argmax()])}: its total variance falls "
-            f"with time from {market.name(early.expiry)}. Mend its volatilities there."
+            f"source has calendar arbitrage at {place}: its total variance falls with time from "
+            f"{market.name(early.expiry)}. Mend its volatilities there."
         )

@@ -16,7 +16,7 @@ and a *miss* is an error in implied vol.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -25,24 +25,8 @@ from scipy.linalg import lapack
 
 from .._base.checks import Floats
 from .._base.curves import Surface
-from .quotes import (
-    AIM,
-    LEAST_VOL,
-    POINT,
-    STRAIGHT,
-    TINY,
-    TOLERANCE,
-    WIDEST,
-    Market,
-    Unusable,
-    VolSlice,
-    find_pillars,
-    quoted_part,
-    read_slice,
-    refuse_butterfly,
-    refuse_calendar,
-    refuse_percentages,
-)
+from . import quotes
+from .quotes import AIM, POINT, Market, VolSlice
 
 _ENOUGH = 0.07 * POINT  # a fit that cannot reach its aim settles for this
 _WEEK = 6.5 / 365  # before it, and before the first pillar, a surface is only its own extrapolation
@@ -76,6 +60,9 @@ _LOST_MISS = 10 * POINT
 _CEILING = 4.0  # on a local vol, over the largest implied one: more gives tails too fat to sample
 
 
+_Smiles = list[VolSlice]
+
+
 class Miss(NamedTuple):
     """An error in implied vol, with the words for its expiry and strike."""
 
@@ -83,20 +70,29 @@ class Miss(NamedTuple):
     place: str = ""
 
 
+def _mesh(scale: float, spacing: float) -> Floats:
+    """Return shares of the forward that are even in arcsinh(log share / scale), about 1."""
+    half = math.ceil(math.asinh((quotes.WIDEST + _MARGIN) / scale) / spacing)
+    return np.asarray(np.exp(scale * np.sinh(spacing * np.arange(-half, half + 1))))
+
+
 class _Equation:
-    """Dupire's forward equation for time values, by finite differences on a mesh of strikes."""
+    """Dupire's forward equation for time values, by finite differences on a mesh of strikes.
+
+    The local vol is tabulated at its `spots`.
+    """
 
     def __init__(self, market: Market, scale: float) -> None:
-        half = math.ceil(math.asinh((WIDEST + _MARGIN) / scale) / _STRIKE_MESH)
-        edges = np.exp(scale * np.sinh(_STRIKE_MESH * np.arange(-half, half + 1)))
-        gaps = np.diff(edges)
-        self.market, self.strikes, self.money = market, edges[1:-1], half - 1
+        edges = _mesh(scale, _STRIKE_MESH)
+        self.market, self.strikes = market, edges[1:-1]
+        self.spots = market.forwards[0] * _mesh(2 * scale, _SPOT_MESH)
+        gaps, money = np.diff(edges), len(self.strikes) // 2
         weights = self.strikes**2 / (gaps[:-1] + gaps[1:])
         self.below, self.above = weights / gaps[:-1], weights / gaps[1:]
         self.centre = self.below + self.above
         self.initial: Floats = np.zeros(len(self.strikes))
         self.kink = np.zeros(len(self.strikes))
-        self.kink[self.money] = weights[self.money]
+        self.kink[money] = weights[money]
 
     def curvature(self, prices: Floats) -> Floats:
         """Return K²/2 times the call's second derivative in the strike."""
@@ -147,7 +143,7 @@ class _Target:
 
     def _values(self, prices: Floats) -> Floats:
         values = (self.weights * prices[self.nodes]).sum(1) + self.offset
-        return np.asarray(np.maximum(values, TINY))
+        return np.asarray(np.maximum(values, quotes.TINY))
 
     def misses(self, prices: Floats) -> Floats:
         """Return the errors in implied vol, to first order.
@@ -167,19 +163,13 @@ class _Row:
     """The fit of one row, from the prices at its start to the slices within it."""
 
     def __init__(
-        self,
-        equation: _Equation,
-        spots: Floats,
-        start: float,
-        prices: Floats,
-        smiles: list[VolSlice],
-        density: float,
+        self, equation: _Equation, start: float, prices: Floats, smiles: _Smiles, density: float
     ) -> None:
         self.equation, self.prices, self.smiles = equation, prices, smiles
         self.targets = [_Target(equation, smile) for smile in smiles]
         self.legs = [equation.steps(*span) for span in pairwise([start, *(s.time for s in smiles)])]
         self.ceiling = math.log(_CEILING * max(smile.vols.max() for smile in smiles))
-        last = smiles[-1]
+        last, spots = smiles[-1], equation.spots
         places = np.log(spots / equation.market.forwards[last.expiry]) / last.deviation
         low, high = last.logs[[0, -1]] / last.deviation + [-0.5, 0.5]
         knots = [max(int(places.searchsorted(low)) - 1, 0)]
@@ -191,13 +181,11 @@ class _Row:
         slopes = np.diff(np.eye(len(knots)), axis=0) / gaps
         bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)
         self.roughness = _gram(bends) + _TENSION * _gram(slopes * np.sqrt(gaps))
-        widths = (
-            np.diff(s.logs, prepend=s.logs[0] - s.deviation / 8) / s.deviation for s in smiles
-        )
+        spans = [np.diff(s.logs, prepend=s.logs[0] - s.deviation / 8) / s.deviation for s in smiles]
         distances = np.concatenate([s.distances for s in smiles])
         reaches = np.concatenate([equation.market.reaches(s) for s in smiles])
         self.near = distances <= reaches
-        self.weights = np.sqrt(np.concatenate(list(widths)).clip(1 / 32)) / STRAIGHT
+        self.weights = np.sqrt(np.concatenate(spans).clip(1 / 32)) / quotes.STRAIGHT
         self.weights *= np.where(self.near, 1, _TAIL_WEIGHT * np.exp(reaches - distances))
 
     def evolve(self, logs: Floats) -> tuple[list[list[Floats]], Floats]:
@@ -250,7 +238,7 @@ class _Row:
             move = -_solve(_gram(slopes) + penalty, gradient)
             move, before = move / max(1, np.abs(move).max()), cost(logs, misses)
             for _ in range(_BACKTRACKS):
-                trial = np.clip(logs + move, math.log(LEAST_VOL), self.ceiling)
+                trial = np.clip(logs + move, math.log(quotes.LEAST_VOL), self.ceiling)
                 outcome = self.evolve(trial)
                 if (after := cost(trial, outcome[1])) < before:
                     break
@@ -280,12 +268,17 @@ class _Row:
             emphasis = emphasis * np.sqrt(np.clip(2 * misses / AIM, 1, 4))
         return np.exp(kept)
 
-    def each_miss(self) -> Iterator[tuple[VolSlice, Miss]]:
-        """Yield each smile with its worst miss."""
+    def worst_miss(self, first: int) -> Miss:
+        """Return the worst miss of the smiles from the expiry `first` on."""
         ends = np.cumsum([len(smile.logs) for smile in self.smiles])
-        for smile, misses in zip(self.smiles, np.split(self.misses, ends[:-1]), strict=True):
-            place = self.equation.market.place(smile.expiry, smile.logs[misses.argmax()])
-            yield smile, Miss(misses.max(), place)
+        parts = zip(self.smiles, np.split(self.misses, ends[:-1]), strict=True)
+        misses = (_worst(self.equation.market, s, sizes) for s, sizes in parts if s.expiry >= first)
+        return max(misses, default=Miss())
+
+
+def _worst(market: Market, smile: VolSlice, sizes: Floats) -> Miss:
+    """Return the worst of a smile's misses, given the size of that at each strike."""
+    return Miss(sizes.max(), market.place(smile.expiry, smile.logs[sizes.argmax()]))
 
 
 def _gram(matrix: Floats) -> Floats:
@@ -311,9 +304,9 @@ class SmileFit:
     def __init__(self, market: Market) -> None:
         self._market, times = market, market.times
         self._slices: dict[int, VolSlice] = {}
-        self._checked: list[VolSlice] = []
+        self._checked: _Smiles = []
         final = len(times) - 1
-        ends, kinks = find_pillars(market, market.last or final)
+        ends, kinks = quotes.find_pillars(market, market.last or final)
         endless = min(int(times.searchsorted(_ENDLESS)), final)
         self._last = market.last or max(kinks, default=endless)
         self._first = min(int(times.searchsorted(_WEEK)), self._last, *kinks)
@@ -324,39 +317,36 @@ class SmileFit:
             for expiry in (*kinks, self._last, *self._bends, self._first):
                 if expiry <= self._last:
                     self._slice(expiry)
-        except Unusable:
+        except quotes.Unusable:
             for expiry in (*kinks, self._last):
-                refuse_percentages(market, expiry)
+                quotes.refuse_percentages(market, expiry)
             raise
 
         first = self._slice(self._first)
         scale = first.deviation * math.sqrt(times[1] / first.time)
         self._equation = _Equation(market, scale)
-        half = math.ceil(math.asinh((WIDEST + _MARGIN) / (2 * scale)) / _SPOT_MESH)
-        logs = 2 * scale * np.sinh(_SPOT_MESH * np.arange(-half, half + 1))
-        self._spots = market.forwards[0] * np.exp(logs)
         self.worst = Miss()
         self.surface = self._march()
         if self.worst.size > _LOST_MISS:
-            refuse_percentages(market, self._last)
+            quotes.refuse_percentages(market, self._last)
 
     def _slice(self, expiry: int) -> VolSlice:
         """Return an expiry's smile, which is checked for arbitrage when it is first read."""
         if expiry not in self._slices:
-            smile = read_slice(self._market, expiry)
+            smile = quotes.read_slice(self._market, expiry)
             if expiry >= self._first:
-                near = quoted_part(self._market, smile)
+                near = quotes.quoted_part(self._market, smile)
                 for other in self._checked:
                     early, late = (other, near) if other.expiry < expiry else (near, other)
-                    refuse_calendar(self._market, early, late)
-                refuse_butterfly(self._market, near)
+                    quotes.refuse_calendar(self._market, early, late)
+                quotes.refuse_butterfly(self._market, near)
                 self._checked.append(near)
             self._slices[expiry] = smile
         return self._slices[expiry]
 
     def _march(self) -> Surface:
         """Fit the rows in order of time, and split any that misses by too much."""
-        times, spots = self._market.times, self._spots
+        times, spots = self._market.times, self._equation.spots
         pending = sorted({*self._pillars, len(times) - 1}, reverse=True)
         start, prices = 0, self._equation.initial
         first = self._slice(self._first)
@@ -374,7 +364,7 @@ class SmileFit:
             within |= {expiry for expiry in self._bends if start < expiry < end}
             try:
                 smiles = [self._slice(expiry) for expiry in sorted(within)]
-            except Unusable:
+            except quotes.Unusable:
                 if end <= self._last:
                     raise
                 break
@@ -382,7 +372,7 @@ class SmileFit:
             hasty = end > self._last or self.worst.size > _HOPELESS_MISS
             splits = end > max(start + 1, start * (_HASTY_GROWTH if hasty else _LEAST_GROWTH))
             for density in (_KNOTS, _FINE_KNOTS):
-                row = _Row(self._equation, spots, times[start], prices, smiles, density)
+                row = _Row(self._equation, times[start], prices, smiles, density)
                 fitted = row.fit(np.interp(row.spots, spots, vols), density == _FINE_KNOTS)
                 if row.misses.max() > _LOST_MISS:
                     implied = smiles[-1].deviation / math.sqrt(smiles[-1].time)
@@ -393,10 +383,10 @@ class SmileFit:
                 pending.append((start + end) // 2)
                 growth = max(math.sqrt(end / start), _LEAST_GROWTH) if start else growth
                 continue
-            worst = max((m for s, m in row.each_miss() if s.expiry >= self._first), default=Miss())
+            worst = row.worst_miss(self._first)
             if end <= self._last:
                 self.worst = max(self.worst, worst)
-            elif worst.size > TOLERANCE:
+            elif worst.size > quotes.TOLERANCE:
                 break
             start, prices, vols = pending.pop(), row.end, np.interp(spots, row.spots, fitted)
             low, high = min(low, row.spots[0]), max(high, row.spots[-1])
@@ -427,6 +417,5 @@ class SmileFit:
             near = np.abs(smile.logs) <= reach * smile.deviation
             misses = np.abs(_Target(equation, smile).misses(prices)) * near
             if smile.expiry >= self._first:
-                place = market.place(smile.expiry, smile.logs[misses.argmax()])
-                worst = max(worst, Miss(misses.max(), place))
+                worst = max(worst, _worst(market, smile, misses))
         return worst
