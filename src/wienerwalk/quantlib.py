@@ -147,24 +147,22 @@ def _convert(source: Any, correlation: Any, dividends: Any) -> BlackScholes | Lo
         process, variance = source, _variance_of_process(source)
     else:
         extended = isinstance(source, ql.HestonModel | ql.HestonProcess)
+        given = "an extension of Heston, such as Bates" if extended else type(source).__name__
         raise TypeError(
             "source must be a QuantLib Black–Scholes process, a list or StochasticProcessArray of "
-            "those, a HestonProcess or a HestonModel, but "
-            f"got {'an extension of Heston, such as Bates' if extended else type(source).__name__}."
-            " Jumps and other dynamics cannot be carried over."
+            f"those, a HestonProcess or a HestonModel, but got {given}. Jumps and other dynamics "
+            "cannot be carried over."
         )
     rate, paid = curves.rates(process)
-    spot, dividend = _pay(
-        "dividends", dividends, process.riskFreeRate(), process.s0().value(), paid
-    )
+    clock, spot = process.riskFreeRate(), process.s0().value()
+    spot, dividend = _pay("dividends", dividends, clock, spot, paid)
     return Heston(spot=spot, rate=rate, dividend=dividend, **variance)
 
 
 def _several(processes: Sequence[Any], correlation: Any, dividends: Any) -> BlackScholes | LocalVol:
-    if not 1 <= len(processes) <= MOST_ASSETS:
-        raise ValueError(
-            f"source must have 1 to {MOST_ASSETS} processes, but has {len(processes)}."
-        )
+    count = len(processes)
+    if not 1 <= count <= MOST_ASSETS:
+        raise ValueError(f"source must have 1 to {MOST_ASSETS} processes, but has {count}.")
     for k, process in enumerate(processes):
         if not isinstance(process, ql.GeneralizedBlackScholesProcess):
             raise TypeError(
@@ -175,15 +173,12 @@ def _several(processes: Sequence[Any], correlation: Any, dividends: Any) -> Blac
         rows, columns = range(correlation.rows()), range(correlation.columns())
         correlation = [[correlation[i][j] for j in columns] for i in rows]
     # Smiles take seconds each, so a bad correlation is refused before they are read.
-    BlackScholes(spot=[1] * len(processes), rate=0, vol=0, correlation=correlation)
-    schedules = [None] * len(processes) if dividends is None else dividends
-    if (
-        not isinstance(schedules, list | tuple)
-        or len(schedules) != len(processes)
-        or any(isinstance(each, ql.Dividend) for each in schedules)
-    ):
+    BlackScholes(spot=[1] * count, rate=0, vol=0, correlation=correlation)
+    schedules = [None] * count if dividends is None else dividends
+    one_each = isinstance(schedules, list | tuple) and len(schedules) == count
+    if not one_each or any(isinstance(each, ql.Dividend) for each in schedules):
         raise ValueError(
-            f"dividends must be a list with a schedule, or None, for each of the {len(processes)} "
+            f"dividends must be a list with a schedule, or None, for each of the {count} "
             f"processes, but got {checks.brief(dividends)}."
         )
     clock, rate, assets = processes[0].riskFreeRate(), curves.rates(processes[0])[0], []
@@ -207,9 +202,8 @@ def _pay(
     """The spot after today's dividends, as in QuantLib's engines, and what is paid later."""
     if schedule is None:
         return spot, paid
-    if not isinstance(schedule, ql.DividendSchedule | list | tuple) or not all(
-        isinstance(each, ql.Dividend) for each in schedule
-    ):
+    is_list = isinstance(schedule, ql.DividendSchedule | list | tuple)
+    if not is_list or not all(isinstance(each, ql.Dividend) for each in schedule):
         raise TypeError(
             f"{name} must be a QuantLib DividendSchedule, or a list of FixedDividend and "
             f"FractionalDividend, but got {checks.brief(schedule)}. "

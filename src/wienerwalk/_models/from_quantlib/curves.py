@@ -38,11 +38,9 @@ def rates(process: Any) -> tuple[Parameter, Parameter]:
 def refuse_other_rate(curve: Any, own: Parameter, clock: Any, rate: Parameter) -> None:
     """Raise unless `curve`, whose rates are `own`, is the same as `clock`, with `rate`."""
     times = [*knots(own, rate), MOST_DAYS * DAY]
-    if (
-        curve.referenceDate() != clock.referenceDate()
-        or curve.dayCounter() != clock.dayCounter()
-        or np.abs(integral(own, times) - integral(rate, times)).max() > 2 * TOLERANCE
-    ):
+    gap = np.abs(integral(own, times) - integral(rate, times)).max()
+    redated = curve.referenceDate() != clock.referenceDate()
+    if redated or curve.dayCounter() != clock.dayCounter() or gap > 2 * TOLERANCE:
         raise ValueError(
             "source has risk-free curves that differ in their rates, reference dates or day "
             "counters. Give every process the same one, and put any spread in its dividend yield."

@@ -54,10 +54,6 @@ def _vol(surface: Any, when: Any, strike: float) -> float:
     return float(at_strikes(surface.blackVol, when, np.array([strike], dtype=float))[0])
 
 
-def _has_last_date(surface: Any) -> bool:
-    return bool(surface.maxDate() - surface.referenceDate() <= curves.MOST_DAYS)
-
-
 def _has_limits(surface: Any) -> bool:
     return bool(surface.maxStrike() < ql.nullDouble())
 
@@ -127,7 +123,7 @@ def market(
     surface, spot = process.blackVolatility(), check_spot(process.x0())
     times, days = _expiries(surface, process.riskFreeRate())
     last = None
-    if _has_last_date(surface):
+    if surface.maxDate() - surface.referenceDate() <= curves.MOST_DAYS:  # it has a last date
         last = max(bisect_left(days, surface.maxDate() + 1) - 1, 1)
     elif math.isnan(_vol(surface, days[-1], spot)):
         count = bisect_left(days, True, key=lambda day: surface.timeFromReference(day) > end)
@@ -193,14 +189,13 @@ def _by_delta(plain: Market, days: list[Any], surface: Any) -> Market:
     Its pillars are the kinks in the variance at the money, and the day when its smile stops
     changing.
     """
-    at_the_money = np.array([0.0, *(surface.blackVariance(day, 0, True) for day in days[1:])])
+    at_the_money = np.array([surface.blackVariance(day, 0, True) for day in days])
 
     def quoted(expiry: int) -> Strikes:
         width = math.exp(_DELTA_QUOTED * min(math.sqrt(max(at_the_money[expiry], 0)), 1))
         return plain.forwards[expiry] / width, plain.forwards[expiry] * width
 
     own_times = np.array([surface.timeFromReference(day) for day in days])
-    at_the_money[0] = surface.blackVariance(days[0], 0, True)
     kinks, _ = curves.slopes(own_times, at_the_money)
     pillars = set(own_times.searchsorted(kinks[:-1]).tolist())
 
@@ -213,10 +208,8 @@ def _by_delta(plain: Market, days: list[Any], surface: Any) -> Market:
     held_from = bisect_left(days, True, lo=1, key=is_final)
     if held_from < len(days) - 1:
         pillars.add(held_from)
-    last = max(pillars, default=None)
-    return replace(
-        plain, quoted=quoted, last=last, pillars=sorted(pillars), wing_reach=_DELTA_REACH
-    )
+    last, in_order = max(pillars, default=None), sorted(pillars)
+    return replace(plain, quoted=quoted, last=last, pillars=in_order, wing_reach=_DELTA_REACH)
 
 
 def _on_a_mesh(plain: Market, spot: float) -> Market:
@@ -225,8 +218,6 @@ def _on_a_mesh(plain: Market, spot: float) -> Market:
     The vols are far off near the mesh's ends, and a user's own mesh may have any margin.
     """
     low, high = plain.strikes
-    quoted = (
-        min(low * _MESH_MARGIN, max(spot / _LEAST_RANGE, math.sqrt(low * spot))),
-        max(high / _MESH_MARGIN, min(spot * _LEAST_RANGE, math.sqrt(high * spot))),
-    )
-    return replace(plain, quoted=lambda expiry: quoted, wing_reach=_MESH_REACH)
+    lowest = min(low * _MESH_MARGIN, max(spot / _LEAST_RANGE, math.sqrt(low * spot)))
+    highest = max(high / _MESH_MARGIN, min(spot * _LEAST_RANGE, math.sqrt(high * spot)))
+    return replace(plain, quoted=lambda expiry: (lowest, highest), wing_reach=_MESH_REACH)

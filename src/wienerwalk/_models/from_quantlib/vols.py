@@ -140,14 +140,10 @@ def _disagreement(detail: str = "") -> ValueError:
 
 def _own_and_derived(process: Any, times: Floats, strikes: Floats) -> tuple[Floats, Floats]:
     """Return the process's own local vols, and those derived from its Black vols alone."""
-    plain = ql.GeneralizedBlackScholesProcess(
-        process.stateVariable(),
-        process.dividendYield(),
-        process.riskFreeRate(),
-        process.blackVolatility(),
-    )
-    given, derived = (_local_vols(p.localVolatility(), times, strikes) for p in (process, plain))
-    return given, derived
+    rates = process.dividendYield(), process.riskFreeRate()
+    spot, surface = process.stateVariable(), process.blackVolatility()
+    plain = ql.GeneralizedBlackScholesProcess(spot, *rates, surface)
+    return _local_vols(process, times, strikes), _local_vols(plain, times, strikes)
 
 
 def _refuse_own_local_vol(process: Any, times: Floats, money: float, strikes: Floats) -> None:
@@ -155,21 +151,19 @@ def _refuse_own_local_vol(process: Any, times: Floats, money: float, strikes: Fl
 
     Some of QuantLib's engines use such a local vol, and others ignore it.
     """
-    surface = process.blackVolatility()
+    variance = process.blackVolatility().blackVariance
     given, derived = _own_and_derived(process, times, strikes)
     # QuantLib derives its own over a whole day, which blurs the jump at each pillar.
-    growth = [
-        surface.blackVariance(t + _INSTANT, money, True) - surface.blackVariance(t, money, True)
-        for t in times
-    ]
+    growth = [variance(t + _INSTANT, money, True) - variance(t, money, True) for t in times]
     forward_vols = np.sqrt(np.clip(growth, 0, None) / _INSTANT)[:, None]
     if not (_agrees(given, derived) | (np.abs(given - forward_vols) <= _LOCAL_TOLERANCE)).all():
         raise _disagreement()
 
 
-def _local_vols(local: Any, times: Floats, strikes: Floats) -> Floats:
-    """Return a local vol at each time (row) and strike (column).
+def _local_vols(process: Any, times: Floats, strikes: Floats) -> Floats:
+    """Return a process's local vol at each time (row) and strike (column).
 
     It is NaN where QuantLib has none, as where rounding makes a flat total variance fall.
     """
+    local = process.localVolatility()
     return np.array([at_strikes(local.localVol, time, strikes) for time in times])
