@@ -15,7 +15,7 @@ from .._graph.nodes import Node, maximum, minimum, sqrt, total, weighted
 from .._graph.program import Feature, Program, Signal
 from .base import Payoff, Signals, Wrapper, at_touches, build, traits_of
 from .setting import Setting
-from .traits import Traits
+from .traits import Traits, unbridged
 
 # The priority of a basket's value as a regression feature. It is high because that value tells the
 # regression far more than any one asset's does.
@@ -56,14 +56,7 @@ class _Combination(Wrapper):
         inner = traits_of(self.payoff)
         if self._levels is not None:
             return replace(inner, barriers=self._levels, roughly_bridged=True)
-        return replace(
-            inner,
-            jumps=inner.jumps or bool(inner.barriers),
-            nodes_only=inner.nodes_only or inner.bridges > 0,
-            barriers=(),
-            bridges=0,
-            lookback=False,
-        )
+        return unbridged(inner)
 
     def _at_touches(self, earliest: float, decay: float) -> Payoff:
         return checks.changed(self, payoff=at_touches(self.payoff, earliest, decay))

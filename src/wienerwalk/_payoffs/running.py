@@ -34,7 +34,7 @@ from .._graph.nodes import (
 )
 from .._graph.program import FLAG, Feature, Program, Signal
 from .base import Signals, Wrapper, build, traits_of
-from .traits import Traits
+from .traits import Traits, unbridged
 
 # The priority, as a regression feature, of the distance from a value to its running extreme. That
 # distance matters more than either of the two does.
@@ -97,15 +97,8 @@ class Statistic(Monitor):
     def _traits(self) -> Traits:
         # What the inner payoff monitors is a statistic, which has no bridge between nodes.
         inner = self._inner_traits()
-        traits = replace(
-            inner,
-            jumps=self._jumps or inner.jumps or bool(inner.barriers),
-            cliffs=inner.cliffs + inner.barriers,
-            barriers=(),
-            bridges=0,
-            lookback=False,
-            nodes_only=inner.nodes_only or inner.bridges > 0,
-        )
+        cliffs, jumps = inner.cliffs + inner.barriers, self._jumps or inner.jumps
+        traits = unbridged(replace(inner, cliffs=cliffs, jumps=jumps))
         return self._continuous_traits(traits) if self.dates is None else traits
 
     def _build(self, program: Program, signals: Signals) -> Node:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -60,6 +60,13 @@ class Traits:
 
     def __add__(self, other: Traits) -> Traits:
         return combined([self, other])
+
+
+def unbridged(inner: Traits) -> Traits:
+    """Return a payoff's traits when it is applied to a value that has no bridge between nodes."""
+    jumps, nodes_only = inner.jumps or bool(inner.barriers), inner.nodes_only or inner.bridges > 0
+    inner = replace(inner, barriers=(), bridges=0, lookback=False)
+    return replace(inner, jumps=jumps, nodes_only=nodes_only)
 
 
 def combined(parts: Sequence[Traits]) -> Traits:
