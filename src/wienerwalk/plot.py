@@ -82,7 +82,6 @@ def convergence(
 ) -> Axes:
     """The paper's figure: the first asset's hedge ratio, and its 95% interval, as one sample grows.
 
-
     Args:
         exact: a ratio to draw a line at.
         n_paths: the largest sample.
@@ -94,13 +93,11 @@ def convergence(
         >>> ax = ww.plot.convergence(stock, ww.Call(100), 1.0, exact=0.6368, n_paths=500, rng=0)
     """
     most, key = checks.whole("n_paths", n_paths, least=2 * _SMALLEST), draw_key(rng)
-    sizes = np.unique(
-        np.geomspace(max(_SMALLEST, most * _SMALLEST_SHARE), most, _SIZES).astype(int)
-    )
+    least = max(_SMALLEST, most * _SMALLEST_SHARE)
+    sizes = np.unique(np.geomspace(least, most, _SIZES).astype(int))
     ratios = [hedge(model, payoff, clock, n_paths=n, rng=key, **options).ratio for n in sizes]
-    value, low, high = np.array(
-        [np.reshape([r.value, *r.interval()], (3, -1))[:, 0] for r in ratios]
-    ).T
+    of_first_asset = [np.reshape([r.value, *r.interval()], (3, -1))[:, 0] for r in ratios]
+    value, low, high = np.transpose(of_first_asset)
     ax = _axes(ax, "paths", "hedge ratio")
     ax.fill_between(sizes, low, high, alpha=0.2, lw=0, label="95% interval")
     ax.semilogx(sizes, value, label="estimate")
@@ -138,9 +135,8 @@ def exercise_region(
     going = np.flatnonzero(times < stops)
     going = going[:: 1 + len(going) // _MOST_DOTS]
     ax = _axes(ax, "time", "value")
-    ax.scatter(
-        times.flat[going], values.flat[going], 2, "0.75", lw=0, label="goes on", rasterized=True
-    )
+    dots = times.flat[going], values.flat[going]
+    ax.scatter(*dots, 2, "0.75", lw=0, label="goes on", rasterized=True)
     ax.scatter(times[early], values[early], 7, "C3", lw=0, label="stops")
     ax.legend(markerscale=3, loc="upper left")
     return ax

@@ -22,22 +22,9 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import later
 from .._base.curves import Curve, knots, value_after
+from .._graph import nodes
 from .._graph.fused.watchers import Barrier, Interest, Levels
-from .._graph.nodes import (
-    ARRIVED,
-    ONE,
-    STEP_LENGTH,
-    TIME,
-    ZERO,
-    Node,
-    as_node,
-    exp,
-    maximum,
-    minimum,
-    schedule,
-    total,
-    where,
-)
+from .._graph.nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, maximum, minimum, where
 from .._graph.program import FLAG, UNSEEN, Feature, Program, Signal
 from .base import Payoff, Signals, build, check_level
 from .running import Monitor
@@ -122,7 +109,7 @@ class _Barrier(Monitor):
         levels, x = self._levels(program, signal), signal.coordinate
 
         def within(edges: Floats) -> Node:
-            low, high = map(schedule, edges)
+            low, high = map(nodes.schedule, edges)
             return (x > low) * (x < high)
 
         alive = program.state(within(levels.during([0])) if self._watches_start(program) else 1)
@@ -234,7 +221,7 @@ class _StoppedAtTouch(KnockOut):
         `edge` is the barrier's coordinate, and `inward` is 1 for a lower barrier and -1 for an
         upper one. A value below 0 counts as 0, since the holder need not stop.
         """
-        inside = Signal(as_node(edge + inward * JUST_INSIDE * (1 + abs(edge))), signal.unit)
+        inside = Signal(nodes.as_node(edge + inward * JUST_INSIDE * (1 + abs(edge))), signal.unit)
         now = build(self.payoff, program, (inside,))
         return maximum(minimum(now, program.previous(now)), 0)
 
@@ -247,23 +234,22 @@ class _StoppedAtTouch(KnockOut):
         sides = [(edge, inward) for edge, inward in ((low, 1), (high, -1)) if math.isfinite(edge)]
         amounts = [self._left(program, signal, *side) for side in sides]
         if len(amounts) <= 1:
-            return total(amounts)
+            return nodes.total(amounts)
         is_low = x < (low + high) / 2
         further, vol = where(is_low, high, low), ZERO if signal.vol is None else signal.vol
-        clear = (further - x) * (
-            further - program.previous(x)
-        ) > _OUT_OF_REACH * vol * vol * STEP_LENGTH
+        clearance = (further - x) * (further - program.previous(x))
+        clear = clearance > _OUT_OF_REACH * vol * vol * STEP_LENGTH
         return where(clear, where(is_low, *amounts), minimum(*amounts))
 
     def _build(self, program: Program, signals: Signals) -> Node:
         signal = self._single(signals)
         alive, (low, high) = self._alive(program, signal), self._edges(program, signal)
         program.features.append(Feature(alive, FLAG))
-        late = exp(-self.decay * STEP_LENGTH) * (self.earliest < TIME)
+        late = nodes.exp(-self.decay * STEP_LENGTH) * (self.earliest < TIME)
         paid = program.last_step(self._at_the_touch(program, signal) * late)
         before = 1 - program.last_step(1 - program.previous(alive))
         # In this form the terms cancel at a barrier, which keeps a bound over a step tight.
-        inside = Signal(minimum(maximum(signal.coordinate, low), high), signal.unit)
+        inside = Signal(nodes.clip(signal.coordinate, low, high), signal.unit)
         return alive * (build(self.payoff, program, (inside,)) - paid) + before * paid
 
     def __repr__(self) -> str:

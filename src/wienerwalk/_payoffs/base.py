@@ -185,7 +185,7 @@ class Wrapper(Payoff):
 
     def _inner_setting(self, setting: Setting) -> Setting:
         """Return the setting of the inner payoff, which by default sees one derived value."""
-        return setting.of_a_statistic()
+        return Setting(setting.trace, setting.horizon)
 
     def _prepared(self, setting: Setting) -> Payoff:
         inner = self.payoff._prepared(self._inner_setting(setting))
@@ -270,8 +270,8 @@ class _Sum(Payoff):
         return total(values)
 
     def __repr__(self) -> str:
-        text = " ".join(
-            f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{p!r}"
-            for weight, p in self.terms
-        )
-        return text.removeprefix("+ ")
+        words = []
+        for weight, payoff in self.terms:
+            factor = "" if abs(weight) == 1 else f"{abs(weight):g} * "
+            words += ["-" if weight < 0 else "+", f"{factor}{payoff!r}"]
+        return " ".join(words).removeprefix("+ ")

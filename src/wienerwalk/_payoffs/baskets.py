@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -42,15 +42,12 @@ class _Combination(Wrapper):
         raise NotImplementedError
 
     def _prepared(self, setting: Setting) -> Payoff:
-        ready: Any = super()._prepared(setting)
+        ready = cast(Self, super()._prepared(setting))
         inner, spots = traits_of(ready.payoff), setting.seen[1][-1] if setting.seen else np.empty(0)
         if not (setting.bridged and inner.bridges and len(spots) > 1 and (spots > 0).all()):
-            return ready  # type: ignore[no-any-return]
-        levels = tuple(
-            spots[0] * (1 + ready._relative_gap(level, spots))  # noqa: SLF001
-            for level in inner.barriers
-        )
-        return checks.changed(ready, _levels=levels)  # type: ignore[no-any-return]
+            return ready
+        gaps = [self._relative_gap(level, spots) for level in inner.barriers]
+        return checks.changed(ready, _levels=tuple(spots[0] * (1 + gap) for gap in gaps))
 
     def _traits(self) -> Traits:
         inner = traits_of(self.payoff)
@@ -173,16 +170,13 @@ class Basket(_Combination):
         risks = [weight * vol for weight, vol in zip(self.weights, vols, strict=True)]
         matrix = np.eye(len(risks)) if program.correlation is None else program.correlation
         rows = matrix[: len(risks), : len(risks)].tolist()
-        return sqrt(
-            maximum(total(r * weighted(row, risks) for r, row in zip(risks, rows, strict=True)), 0)
-        )
+        variance = total(risk * weighted(row, risks) for risk, row in zip(risks, rows, strict=True))
+        return sqrt(maximum(variance, 0))
 
     def _build(self, program: Program, signals: Signals) -> Node:
-        if len(self.weights) != len(signals):
-            raise ValueError(
-                f"weights must have one entry for each asset: {len(signals)}, "
-                f"not {len(self.weights)}."
-            )
+        assets, given = len(signals), len(self.weights)
+        if given != assets:
+            raise ValueError(f"weights must have one entry for each asset: {assets}, not {given}.")
         return self._applied(program, signals, note_basket(program, signals, self.weights))
 
 

@@ -61,9 +61,8 @@ def check_payoffs(given: object) -> Payoff:
         )
     require_room_for_list(len(given), tuned=False)
     example = "a payoff such as Call(100), or a Contract"
-    return Book(
-        tuple(checks.instance(f"payoff[{k}]", p, Payoff, example) for k, p in enumerate(given))
-    )
+    entries = (checks.instance(f"payoff[{k}]", p, Payoff, example) for k, p in enumerate(given))
+    return Book(tuple(entries))
 
 
 def require_room_for_list(count: int, tuned: bool) -> None:

@@ -14,24 +14,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base import checks
+from .._graph import nodes
 from .._graph.calls import Finite, OwnMessage
 from .._graph.fused import watchers
 from .._graph.graph import FaultyGraph
-from .._graph.nodes import (
-    ARRIVED,
-    STEP_LENGTH,
-    TIME,
-    ZERO,
-    Node,
-    clip,
-    constant_value,
-    log,
-    maximum,
-    minimum,
-    part,
-    schedule,
-    where,
-)
+from .._graph.nodes import ARRIVED, STEP_LENGTH, TIME, ZERO, Node, clip, maximum, minimum, where
 from .._graph.program import FLAG, Feature, Program, Signal
 from .base import Signals, Wrapper, build, traits_of
 from .traits import Traits, unbridged
@@ -113,9 +100,9 @@ def time_integral(program: Program, x: Node, vol: Node = ZERO, exponential: bool
 
     `vol` and `exponential` describe the noise in x, as `watchers.Integral` takes them.
     """
-    flat_vol = constant_value(vol)
+    flat_vol = nodes.constant_value(vol)
     step, inputs = watchers.Integral(flat_vol, exponential), [x, vol] if flat_vol is None else [x]
-    return part(program.fuse(program.state(0, step.width), step, *inputs, starts=(0, x)), 0)
+    return nodes.part(program.fuse(program.state(0, step.width), step, *inputs, starts=(0, x)), 0)
 
 
 def time_average(program: Program, x: Node, integral: Node, during: Any = None) -> Node:
@@ -130,11 +117,8 @@ def time_average(program: Program, x: Node, integral: Node, during: Any = None) 
     start, end = clip(step_start, opens, closes), clip(TIME, opens, closes)
     # Only a step between two observations can lie partly within the window. It is a straight line.
     slope_term = (x - program.previous(x)) * ((start - step_start) + (end - TIME)) * (1 / 2)
-    area = (
-        (end - start)
-        / maximum(TIME - step_start, checks.TINY)
-        * (integral - program.previous(integral) + slope_term)
-    )
+    share = (end - start) / maximum(TIME - step_start, checks.TINY)
+    area = share * (integral - program.previous(integral) + slope_term)
     inside = program.state(0)
     program.update(inside, program.previous(inside) + where(start < end, area, 0), idles=True)
     return where(opens < TIME, inside / (end - opens), x)
@@ -154,7 +138,7 @@ def running_extreme(program: Program, signal: Signal, sign: float, during: Any =
     before = program.previous(record)
     further = (maximum if sign > 0 else minimum)(before, x)
     if during is not None:
-        further = where(schedule(watched.astype(np.float64)), further, before)
+        further = where(nodes.schedule(watched.astype(np.float64)), further, before)
         further = where(program.previous(TIME) < opens, x, further)
     program.update(record, further, idles=True)
     return record
@@ -194,7 +178,7 @@ class Average(Statistic):
         if not self.geometric:
             x, unit = signal.value, None
         elif signal.unit is None:
-            x, unit = log(signal.value), 1.0
+            x, unit = nodes.log(signal.value), 1.0
         else:
             x, unit = signal.coordinate, signal.unit
         if self.dates is not None:

@@ -36,7 +36,3 @@ class Setting:
     vols: Callable[[], Floats] | None = None
     positive: bool = False
     payoffs: int = 1
-
-    def of_a_statistic(self) -> Setting:
-        """Return the setting for one value that is derived from these, such as their average."""
-        return Setting(self.trace, self.horizon)

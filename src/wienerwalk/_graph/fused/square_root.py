@@ -83,20 +83,19 @@ class SquareRootStep(Operation):
         # The cap keeps the correction finite. It binds only if rho > 0 and xi × memory is near 1.
         tilt = np.minimum(rho * (gain - rho * weight / 2), 1 / np.maximum(xi * memory, _TINY))
         z, z_apart = (move / np.sqrt(np.maximum(dt, _TINY)) for move in (noise, other))
-        with np.errstate(all="ignore"):  # each law is worked out where the other applies, too
-            (variance, shock, correction), *tilted = (
-                np.where(
-                    xi**2 * spread > _SWITCH * mean**2,
-                    self._exponential(np.maximum(mean, _TINY), spread, exponent, z),
-                    self._quadratic(mean, spread, exponent, z),
-                )
-                for exponent in (tilt, *self.tilts)
-            )
+        is_exponential = xi**2 * spread > _SWITCH * mean**2
+
+        @np.errstate(all="ignore")  # each law is worked out where the other applies, too
+        def drawn(exponent: Any) -> Floats:
+            exponential = self._exponential(np.maximum(mean, _TINY), spread, exponent, z)
+            return np.where(is_exponential, exponential, self._quadratic(mean, spread, exponent, z))
+
+        variance, shock, correction = drawn(tilt)
         expected = np.where(dt > 0, np.maximum(total, 0) / np.maximum(dt, _TINY), before)
         left = np.maximum(total - gain**2 * spread, 0)
         apart = np.maximum((1 - rho**2) * (total + weight * shock) + rho**2 * left, 0)
         change = tilt * shock - correction + np.sqrt(apart) * z_apart - apart / 2
-        others = [a * shock - offset for a, (_, _, offset) in zip(self.tilts, tilted, strict=True)]
+        others = [a * shock - drawn(a)[-1] for a in self.tilts]
         return np.vstack([variance, change, expected, apart, *others])
 
     def _quadratic(self, mean: Floats, spread: Floats, tilt: Any, z: Floats) -> list[Floats]:

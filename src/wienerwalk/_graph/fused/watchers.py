@@ -228,10 +228,8 @@ class Interest(Operation):
 
 def _move(step: Step, last: Any, x: Any, vol: Any) -> Any:
     """Return the step's move in units of B, signed so that a positive move raises x."""
-    on_grid = step.mesh == math.inf
-    return _inside(
-        (x - last) / abs(vol) if on_grid else np.sign(vol) * step.increments[0], step.mesh
-    )
+    move = (x - last) / abs(vol) if step.mesh == math.inf else np.sign(vol) * step.increments[0]
+    return _inside(move, step.mesh)
 
 
 def _heights(low: Any, high: Any, last: Any, x: Any, vol: Any, end: Any, mesh: float) -> Any:
