@@ -50,6 +50,9 @@ _PLAIN_RUN_COST = 15_000
 # Rough nanoseconds for each operation within that call.
 _PLAIN_OPERATION_COST = 1_000
 
+_Flow = tuple[Statement, float, Node | float]
+"""A statement, the time at which it is settled, and its discount factor."""
+
 
 @dataclass(frozen=True)
 class Contract(Payoff):
@@ -84,11 +87,9 @@ class Contract(Payoff):
             n_paths = check_trace(run, tracing, setting)
             note = f"Checked: the contract's trace, against its function on {n_paths} plain paths."
         except FailedCheck as failure:
-            offers = any(statement.act is Act.OFFER for statement in terms.statements)
-            if not (offers or tracing.added_conditions):
-                note = (
-                    f"Not used: the contract's trace, in place of its function, because {failure}"
-                )
+            if not (terms.times_of(Act.OFFER) or tracing.added_conditions):
+                note = "Not used: the contract's trace, in place of its function, because "
+                note += str(failure)
                 return _PlainContract(terms, assets, repr(self), note, run, tracing.operations)
             # Plain runs know nothing of a choice, and their `+` of conditions is no count.
             note = f"The contract's trace was used, though {failure}"
@@ -117,16 +118,18 @@ def _tie_proof(terms: Terms, assets: int) -> Terms:
     def continuous(leaf: Node) -> bool:
         return isinstance(leaf.op, Fixing) and leaf.op.source < assets
 
-    formulas = [
-        node for statement in terms.statements for node in (statement.amount, statement.running)
-    ]
-    return _with_formulas(terms, tie_proof(formulas, continuous))
+    return _with_formulas(terms, tie_proof(terms.formulas, continuous))
 
 
 def _with_formulas(terms: Terms, formulas: list[Node]) -> Terms:
-    """Return the terms with new formulas: each statement's `amount`, and then its `running`."""
+    """Return the terms with new formulas, given in the order of `Terms.formulas`."""
     parts = zip(terms.statements, formulas[::2], formulas[1::2], strict=True)
     return terms._replace(statements=[Statement._make((*old[:3], *new)) for old, *new in parts])
+
+
+def _without_formulas(terms: Terms) -> Terms:
+    """Return the terms with constants in place of the formulas, which may be too deep to pickle."""
+    return _with_formulas(terms, [ZERO, ONE] * len(terms.statements))
 
 
 class _Output(IntEnum):
@@ -153,11 +156,7 @@ class _TracedContract(Payoff):
         return self.text
 
     def __reduce__(self) -> tuple[Any, ...]:
-        statements = self.terms.statements
-        flat = flattened(
-            [node for statement in statements for node in (statement.amount, statement.running)]
-        )
-        rest = self.terms._replace(statements=[statement[:3] for statement in statements])  # type: ignore[misc]
+        rest, flat = _without_formulas(self.terms), flattened(self.terms.formulas)
         return _unpickled, (rest, flat, self.assets, self.text, self.note)
 
     def _traits(self) -> Traits:
@@ -171,13 +170,11 @@ class _TracedContract(Payoff):
         read_traits = [traits_of(reading) for reading in readings]
         inner = sum(read_traits, Traits())
         graph = Graph([statement.amount for statement in statements], {})
-        offers = tuple(
-            sorted({statement.time for statement in statements if statement.act is Act.OFFER})
-        )
-        payments = tuple(sorted({statement.time for statement in statements}))
+        offers, payments = self.terms.times_of(Act.OFFER), self.terms.times_of(*Act)
         barriers = inner.barriers
         if watchers := {self.assets + k for k, traits in enumerate(read_traits) if traits.bridges}:
             barriers += tuple(set(summaries.levels(simplify(graph)[0], watchers)))
+        may_jump = inner.jumps or bool(inner.barriers)
         signs = ranges(graph) if offers and not issuer else None
         return replace(
             inner,
@@ -188,9 +185,7 @@ class _TracedContract(Payoff):
             flows=True,
             last_date=max(*payments, *fixings, *inner.dates, *np.ravel(inner.windows), 0.0),
             hits=bool(inner.barriers),
-            jumps=inner.jumps
-            or bool(inner.barriers)
-            or any(jumps(node.op) for node in graph.order),
+            jumps=may_jump or any(jumps(node.op) for node in graph.order),
             cliffs=(),
             notes=(self.note,),
             barriers=barriers,
@@ -222,7 +217,7 @@ class _TracedContract(Payoff):
         program.fuse(state, script, *sources, starts=starts, dates=times.tolist())
         total, stake, offered, running = (part(state, output) for output in _Output)
 
-        ends = any(statement.act is Act.END for statement in self.terms.statements)
+        ends = bool(self.terms.times_of(Act.END))
         program.features += [Feature(running, FLAG if ends else UNSEEN), Feature(total, UNSEEN)]
         ledger.running = running if ends else ONE
         for register, kind in enumerate(timetable.kinds):
@@ -267,22 +262,14 @@ class _TracedContract(Payoff):
         snapped = snap(fixing_times, nodes, horizon)
         times = np.union1d(snapped, settled[due])
         if (key := np.concatenate([times, due, discounts]).tobytes()) not in self._timetables:
-            dates = dict(
-                zip(fixing_times.tolist(), times.searchsorted(snapped).tolist(), strict=True)
-            )
+            days = times.searchsorted(snapped).tolist()
+            dates = dict(zip(fixing_times.tolist(), days, strict=True))
             dates.update(zip(times.tolist(), range(len(times)), strict=True))
-            discount_source = self.assets + len(self.terms.readings)
-            flows = [
-                (
-                    statement,
-                    time,
-                    Node(Fixing(time, discount_source)) if np.isnan(discount) else discount,
-                )
-                for statement, time, discount, is_due in zip(
-                    statements, settled.tolist(), discounts.tolist(), due, strict=True
-                )
-                if is_due
-            ]
+            discount_source, flows = self.assets + len(self.terms.readings), []
+            for k in np.flatnonzero(due):
+                time, discount = float(settled[k]), float(discounts[k])
+                factor = Node(Fixing(time, discount_source)) if np.isnan(discount) else discount
+                flows.append((statements[k], time, factor))
             entries = _entries(flows, dates, horizon, minimum if self.terms.issuer else maximum)
             self._timetables[key] = Timetable(entries, dates, len(_Output))
         return self._timetables[key], times
@@ -301,10 +288,7 @@ class _PlainContract(_TracedContract):
         super().__init__(terms, assets, text, note)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        statements = [
-            statement._replace(amount=ZERO, running=ONE) for statement in self.terms.statements
-        ]
-        terms = self.terms._replace(statements=statements)
+        terms = _without_formulas(self.terms)
         return type(self), (terms, self.assets, self.text, self.note, self.run, self.operations)
 
     def _find_traits(self) -> Traits:
@@ -314,23 +298,18 @@ class _PlainContract(_TracedContract):
     def _build(self, program: Program, signals: Signals) -> Node:
         times = [*self.terms.fixings, *self.run.times]
         nodes = snap(times, np.append(0, program.dates), program.clock.horizon).tolist()
-        flows = DiscountedFlows(
-            self.run, program.ledger.start, dict(zip(times, nodes, strict=True))
-        )
+        node_of = dict(zip(times, nodes, strict=True))
+        flows = DiscountedFlows(self.run, program.ledger.start, node_of)
         program.ledger.enter(program.path_function(flows, *self._sources(program, signals)))
         program.python_cost += _PLAIN_RUN_COST + _PLAIN_OPERATION_COST * self.operations
         return ZERO
 
 
 def _entries(
-    flows: list[tuple[Statement, float, Node | float]],
-    dates: dict[float, int],
-    horizon: float,
-    better: Callable[..., Node],
+    flows: list[_Flow], dates: dict[float, int], horizon: float, better: Callable[..., Node]
 ) -> list[Entry]:
     """Return the timetable's entries, which set the values in `_Output`.
 
-    Each of the `flows` is a statement, the time at which it is settled, and its discount factor.
     `better` picks the amount that the party with the offers prefers.
     """
     sums: dict[float, Node] = {}

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from enum import Enum
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -77,6 +78,15 @@ class Terms(NamedTuple):
     readings: list[Payoff]
     fixings: tuple[float, ...]
     issuer: bool
+
+    @property
+    def formulas(self) -> list[Node]:
+        """Each statement's `amount`, and then its `running`."""
+        return [node for each in self.statements for node in (each.amount, each.running)]
+
+    def times_of(self, *acts: Act) -> tuple[float, ...]:
+        """Return the distinct dates of the statements of these kinds, in order."""
+        return tuple(sorted({each.time for each in self.statements if each.act in acts}))
 
 
 class Tracing(NamedTuple):
@@ -184,12 +194,9 @@ class _Writer:
         except (TypeError, ValueError) as error:
             raise type(error)(here(str(error))) from None
         if (horizon := self.setting.horizon) is not None and later(time, horizon):
-            raise ValueError(
-                here(
-                    f"The contract has the date {time:g}, which is past the horizon, {horizon:g}. "
-                    "Lengthen the horizon, or leave the clock out, to end on the last date."
-                )
-            )
+            fault = f"The contract has the date {time:g}, which is past the horizon, {horizon:g}."
+            fix = "Lengthen the horizon, or leave the clock out, to end on the last date."
+            raise ValueError(here(f"{fault} {fix}"))
         return time
 
     def _seen(self, time: float) -> Floats | None:
@@ -228,12 +235,9 @@ class _Writer:
                 return source
         reading = prepared(payoff, self.setting)
         if (traits := traits_of(reading)).flows or traits.whole_paths:
-            raise ValueError(
-                here(
-                    "path.at cannot read a Contract, a rebate or a PathPayoff. Write what it pays "
-                    "in this function, or add it to the contract: Contract(f) + payoff."
-                )
-            )
+            fault = "path.at cannot read a Contract, a rebate or a PathPayoff."
+            fix = "Write what it pays in this function, or add it to the contract"
+            raise ValueError(here(f"{fault} {fix}: Contract(f) + payoff."))
         alike.append((payoff, self._size + len(self.readings)))
         self.readings.append(reading)
         return alike[-1][1]
@@ -242,32 +246,28 @@ class _Writer:
         if to not in _PARTIES:
             raise ValueError(here(f"to must be 'holder' or 'issuer', not {checks.brief(to)}."))
         if self.party not in ("", to):
-            raise ValueError(
-                here("A contract cannot have offers to both holder and issuer. Keep one party's.")
-            )
+            fault = "A contract cannot have offers to both holder and issuer."
+            raise ValueError(here(f"{fault} Keep one party's."))
         self.party = str(to)
 
     def state(self, act: Act, t: Any, amount: Any, when: Any = None) -> None:
         count_operation()
         time, paid, running = self._time(t), _one("amount", amount), self._running
-        _require_by(time, paid.time, "The amount looks ahead: it", "Pay it then, or later.")
+        require = partial(_require_by, time)
+        require(paid.time, "The amount looks ahead: it", "Pay it then, or later.")
         order = "Write the statements in the order of their dates."
-        _require_by(
-            time, running.time, "This looks ahead: whether an earlier `end` skips it", order
-        )
-        _require_by(time, self._last_offer, "This looks ahead: whether an offer skips it", order)
+        require(running.time, "This looks ahead: whether an earlier `end` skips it", order)
+        require(self._last_offer, "This looks ahead: whether an offer skips it", order)
         reached, known = running.node, max(paid.time, running.time)
         if act is Act.END:
             condition = _one("when", when)
-            _require_by(
-                time, condition.time, "The condition looks ahead: it", "End then, or later."
-            )
+            require(condition.time, "The condition looks ahead: it", "End then, or later.")
             reached, known = where(condition.node, reached, 0), max(known, condition.time)
             going_on = where(running.node, equal(condition.node, 0), 0)
             self._running = Value(going_on, max(running.time, condition.time))
         if act is Act.OFFER:
             what = "The offer looks ahead: a payment that it would not skip"
-            _require_by(time, self._last_known, what, order)
+            require(self._last_known, what, order)
             known = self._last_offer = time
         self._last_known = max(self._last_known, known)
         self.places.append(place := Place.of_caller())
@@ -279,12 +279,8 @@ def _one(name: str, given: Any) -> Value:
     """Return the argument as a single traced value, or raise an error if it has several entries."""
     if isinstance(given, np.ndarray | list | tuple) and np.ndim(given):
         if np.size(given) != 1:
-            raise ValueError(
-                here(
-                    f"{name} must be one number, but has shape {np.shape(given)}. Reduce it, as "
-                    "with np.min, np.sum or np.any."
-                )
-            )
+            fault = f"{name} must be one number, but has shape {np.shape(given)}."
+            raise ValueError(here(f"{fault} Reduce it, as with np.min, np.sum or np.any."))
         given = np.asarray(given).item()
     return value_of(given)
 
@@ -292,6 +288,5 @@ def _one(name: str, given: Any) -> Value:
 def _require_by(time: float, known: float, what: str, fix: str) -> None:
     """Refuse a statement at `time` that depends on something which is `known` only later."""
     if later(known, time):
-        raise ValueError(
-            here(f"{what} is known only at {known:g}, after its date, {time:g}. {fix}")
-        )
+        fault = f"{what} is known only at {known:g}, after its date, {time:g}."
+        raise ValueError(here(f"{fault} {fix}"))
