@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from validation.contracts import audit, models, plain, reference
+from validation.contracts import audit, plain, reference, simulators
 from validation.contracts.forms import FORMS
 from validation.contracts.grammar import Unsuitable, Writer
 from validation.contracts.problems import draw_problem
@@ -98,17 +98,17 @@ MARKET = {
     "family": "",
     "source": "",
     "start": np.array([100.0]),
-    "rate": models.constant(0.03),
+    "rate": simulators.constant(0.03),
     "positive": True,
 }
-STOCK = models.Lognormal(
+STOCK = simulators.Lognormal(
     **MARKET,
-    vols=(models.constant(0.2),),
+    vols=(simulators.constant(0.2),),
     correlation=np.eye(1),
-    dividend_yield=models.constant(0.0),
+    dividend_yield=simulators.constant(0.0),
     dividend_fractions={},
 )
-FLAT_SURFACE = models.LocalVol(
+FLAT_SURFACE = simulators.LocalVol(
     **MARKET, times=(0.4, 2.0), spots=np.array([80.0, 125.0]), table=np.full((2, 2), 0.2)
 )
 DIGITAL = "def contract(path):\n    path.pay(1.0, 1.0 * (path.at(1.0) > 105))"

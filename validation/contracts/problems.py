@@ -6,7 +6,8 @@ import numpy as np
 
 from validation.contracts import plain, reference
 from validation.contracts.grammar import Script, choose, write_contract
-from validation.contracts.models import Gaussian, Model, draw_model
+from validation.contracts.models import draw_model
+from validation.contracts.simulators import Gaussian, Model
 
 JOB_SHARES = {"price": 0.71, "greeks": 0.22, "offers": 0.07}  # offers take half of the time
 PILOT_PATHS = 1024

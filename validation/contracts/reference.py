@@ -17,8 +17,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import signal, stats
 
-from validation.contracts.models import Gaussian, Model, Sampler
 from validation.contracts.plain import Floats, Function, Path, Statement, run
+from validation.contracts.simulators import Gaussian, Model, Sampler
 
 N_REPLICATES = 32
 N_GRIDS = 12
