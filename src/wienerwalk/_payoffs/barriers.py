@@ -40,7 +40,7 @@ _OUT_OF_REACH = 12.0
 
 
 @dataclass(frozen=True)
-class _Barrier(Monitor):
+class _BarrierOption(Monitor):
     """The base of payoffs that depend on whether a lower or an upper barrier has been touched."""
 
     _: KW_ONLY
@@ -138,7 +138,7 @@ class _Barrier(Monitor):
 
 
 @dataclass(frozen=True)
-class KnockOut(_Barrier):
+class KnockOut(_BarrierOption):
     """A payoff until the value touches a barrier, and then 0.
 
     Args:
@@ -256,7 +256,7 @@ class _StoppedAtTouch(KnockOut):
         return repr(KnockOut(self.payoff, lower=self.lower, upper=self.upper))
 
 
-class KnockIn(_Barrier):
+class KnockIn(_BarrierOption):
     """0 until the value touches a barrier, and then a payoff.
 
     Args:
@@ -278,7 +278,7 @@ class KnockIn(_Barrier):
 
 
 @dataclass(frozen=True, repr=False)
-class AtPeak(_Barrier):
+class AtPeak(_BarrierOption):
     """A payoff for a holder who stops on touching a level at which the payoff is greatest.
 
     It is worth `peak` at the first node after that touch, and otherwise the inner payoff. If no

@@ -214,7 +214,7 @@ class Average(Statistic):
         return where(count, total / count, x)
 
 
-class _Extreme(Statistic):
+class _Lookback(Statistic):
     """A payoff of the running maximum if `_sign` is 1, or of the minimum if it is -1."""
 
     _sign: ClassVar[float]
@@ -242,7 +242,7 @@ class _Extreme(Statistic):
         return where(fixed, record, x)
 
 
-class Maximum(_Extreme):
+class Maximum(_Lookback):
     """A payoff of the running maximum. Before its window or first fixing, that is the current
     value.
 
@@ -261,7 +261,7 @@ class Maximum(_Extreme):
     _sign = 1.0
 
 
-class Minimum(_Extreme):
+class Minimum(_Lookback):
     """A payoff of the running minimum. Before its window or first fixing, that is the current
     value.
 

@@ -121,7 +121,7 @@ def trace_terms(function: Callable[[Any], Any], setting: Setting, counts: bool =
 
 
 def _traced(function: Callable[[Any], Any], setting: Setting, counts: bool) -> Tracing:
-    writer = _Writer(setting)
+    writer = _TracingWriter(setting)
     with counting(setting.labels, counts) as trace, np.errstate(all="ignore"):
         returned = function(Path(writer))
     if returned is not None or not writer.statements:
@@ -172,7 +172,7 @@ class Path:
         self._writer.state(Act.OFFER, t, amount)
 
 
-class _Writer:
+class _TracingWriter:
     """The `Writer` that traces: it records statements as formulas, and checks their dates."""
 
     def __init__(self, setting: Setting) -> None:
