@@ -36,7 +36,7 @@ from .baskets import note_basket
 from .plain_runs import DiscountedFlows, PlainRun, check_trace, runs_on_numbers
 from .setting import Setting
 from .statements import Act, Statement, Terms, Tracing, trace_terms
-from .traits import Traits
+from .traits import Traits, combined
 
 # The priority, as a regression feature, of each kind of value that a contract remembers.
 _PRIORITIES = {Kind.FLAG: FLAG, Kind.NUMBER: 1.0}
@@ -168,7 +168,7 @@ class _TracedContract(Payoff):
     def _find_traits(self) -> Traits:
         statements, readings, fixings, issuer = self.terms
         read_traits = [traits_of(reading) for reading in readings]
-        inner = sum(read_traits, Traits())
+        inner = combined([Traits(), *read_traits])
         graph = Graph([statement.amount for statement in statements], {})
         offers, payments = self.terms.times_of(Act.OFFER), self.terms.times_of(*Act)
         barriers = inner.barriers

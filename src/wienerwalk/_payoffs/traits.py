@@ -58,9 +58,6 @@ class Traits:
     nonnegative: bool = False
     notes: tuple[str, ...] = ()
 
-    def __add__(self, other: Traits) -> Traits:
-        return combined([self, other])
-
 
 def unbridged(inner: Traits) -> Traits:
     """Return a payoff's traits when it is applied to a value that has no bridge between nodes."""
