@@ -39,14 +39,12 @@ def _main() -> None:
     for (name, claim), exact in zip(claims.items(), _closed_form_ratios(), strict=True):
         _show(name, ww.hedge(stock, claim, _HORIZON, rng=0).ratio, f"{exact:.6f}")
 
-    grid, estimator = ww.Grid(1.0, 100), ww.Regression(n_paths=8192)
+    reward, grid, estimator = ww.Identity(), ww.Grid(1.0, 100), ww.Regression(n_paths=8192)
     print(f"\nThe best expected value at which to stop fractional Brownian motion, on {grid}")
     _show("Hurst index", "lower bound", "upper bound")
     for hurst in (0.1, 0.3, 0.7, 0.9):
         fbm = ww.FractionalBrownian(hurst=hurst)
-        best = ww.optimal_stopping(
-            fbm, ww.Identity(), grid, estimator=estimator, n_paths=8192, rng=0
-        )
+        best = ww.optimal_stopping(fbm, reward, grid, estimator=estimator, n_paths=8192, rng=0)
         _show(hurst, best.lower, best.upper)
 
 

@@ -199,7 +199,6 @@ def _moved(entry: Any, name: str, place: Any, amount: float) -> Any:
 
 def component_vols(model: Model, description: Description, time: float) -> Floats:
     """Return the absolute vol of each asset, and then of any component that payoffs do not see."""
-    untyped: Any = model
-    if isinstance(getattr(untyped, "vol", None), SystemFunction):
-        return np.asarray(np.abs(untyped.vol.at(time, untyped.start)))
+    if isinstance(vol := getattr(model, "vol", None), SystemFunction):
+        return np.abs(vol.at(time, model.start))  # type: ignore[attr-defined]
     return np.abs(description.vols(time, 1.0))

@@ -78,9 +78,7 @@ class System:
     def formulas(self, t: Node, first: Node) -> list[Node]:
         """Return the vols, the drifts and any rate, as all the components move with the first."""
         x = [first + (start - self.start[0]) for start in self.start]
-        functions = [self.vol, self.drift]
-        if isinstance(self.rate, SystemFunction):
-            functions.append(self.rate)
+        functions = [f for f in (self.vol, self.drift, self.rate) if isinstance(f, SystemFunction)]
         return [node for function in functions for node in function.on(t, x)]
 
     def build(self, program: Program) -> Dynamics:
