@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from itertools import accumulate
 from typing import Any
@@ -79,6 +80,15 @@ class Argument:
 
 def spot_name(model: Model) -> str | None:
     return next((name for name in SPOTS if hasattr(model, name)), None)
+
+
+def with_spots(model: Model, spots: Sequence[float]) -> Model:
+    """Return the model with its first few spots replaced. No check is run again."""
+    name = spot_name(model)
+    assert name is not None
+    own = getattr(model, name)
+    moved = (*spots, *own[len(spots) :]) if isinstance(own, tuple) else spots[0]
+    return checks.changed(model, **{name: moved})
 
 
 def _is_list(value: object) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic
 
@@ -156,8 +156,9 @@ class CompiledProblem(Generic[Requested]):
         """
         state = state.copy()
         for asset, amount in moves:
-            unit = self.dynamics.signals[asset].unit
-            state[places[asset]] += amount if unit is None else math.log1p(amount / unit)
+            if self.dynamics.signals[asset].unit is not None:
+                amount = math.log1p(amount / self.model.spots[asset])
+            state[places[asset]] += amount
         return state
 
     def moved_origin(self, moves: Moves) -> Origin:
@@ -166,25 +167,56 @@ class CompiledProblem(Generic[Requested]):
         A nudge of 0, which is a first step that takes no time, then shows the move to the payoff.
         """
         places = [self.place(x) for x in self.coordinates]
-        return Origin(self.displaced(self.origin.state, places, moves), self.origin.past)
+        return replace(self.origin, state=self.displaced(self.origin.state, places, moves))
 
     def shown_origin(self, moves: Moves) -> Origin:
         """Return the origin with some assets moved, after the payoff has seen the move.
 
         The move takes no node of its own.
         """
-        if not moves:
-            return self.origin
+        return self._shown(self.origin, self.moved_origin(moves)) if moves else self.origin
+
+    def _shown(self, origin: Origin, moved: Origin) -> Origin:
+        """Return the `moved` origin after a nudge of 0, with what was seen at `origin` kept."""
+        if not (self.watches or self.seen):
+            return moved
         nudge, one_path = np.zeros(self.model.factors), (0, 0, 1, 1, self.capacity())
         before, after = (
-            self._record(self.draw(origin, nudge=nudge), self.seen, (), True, *one_path)
-            for origin in (self.origin, self.moved_origin(moves))
+            self._record(self.draw(start, nudge=nudge), self.seen, (), True, *one_path)
+            for start in (origin, moved)
         )
         fixed = {output: float(before.of(output)[0, 0]) for output in self.seen}
-        return Origin(after.states[0, 1], self.origin.past, fixed)
+        return Origin(after.states[0, 1], origin.past, origin.fixed or fixed)
+
+    @cached_property
+    def watches(self) -> bool:
+        """Whether any state follows the assets continuously, and so must be shown a move of them."""
+        program, rules = self.program, self.outputs.graph.recurrences.items()
+        watching = {s for s, rule in rules if rule.role is not Role.MODEL and rule.fixings is None}
+        watching -= {program.ledger.exponent, *program.first_increments}
+        return self.model.random_rate or bool(watching)
+
+    def moved_to(self, problem: Problem) -> CompiledProblem[Requested]:
+        """Return the same machine for this problem, which must differ in its spots alone."""
+        moved = object.__new__(CompiledProblem)
+        vars(moved).update(
+            vars(self), problem=problem, model=problem.description, watches=self.watches
+        )
+        vars(moved).pop("origin", None)
+        return moved
 
     @cached_property
     def origin(self) -> Origin:
+        """The valuation time's node, after any jump of the spots."""
+        if self.problem.fixed_at is None:
+            return self._before_any_jump
+        state = self._before_any_jump.state.copy()
+        for signal, spot in zip(self.dynamics.signals, self.model.spots, strict=True):
+            state[self.place(signal.coordinate)] = signal.coordinate_of(spot)
+        return self._shown(self._before_any_jump, replace(self._before_any_jump, state=state))
+
+    @cached_property
+    def _before_any_jump(self) -> Origin:
         """The valuation time's node. With a history, it is found by following that from time 0."""
         if self.problem.history is None or not self.draft.follows_history:
             state = self.executable.start()[:, 0]

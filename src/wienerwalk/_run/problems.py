@@ -34,6 +34,7 @@ from .._graph.passes.breaks import sudden_times, unresolved_share
 from .._graph.passes.fields import Field, X
 from .._graph.program import Program
 from .._graph.tracing.formulas import trace
+from .._models.arguments import with_spots
 from .._models.base import Model, check_model, describe, traced
 from .._models.description import Description
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
@@ -172,6 +173,8 @@ class Problem:
             can then change, and leave the payoff's formulas as they are.
         like: for a model that was bumped, the model whose scales and symmetry it is to keep.
         discounted_as: for a problem that was moved, the problem whose discount it is to keep.
+        fixed_at: if the spots have just moved, what they were. The payoff keeps all that it had
+            fixed by then, and the graph is that of the problem before the move.
     """
 
     model: Model
@@ -184,6 +187,7 @@ class Problem:
     floating: bool = False
     like: Model | None = None
     discounted_as: Problem | None = None
+    fixed_at: tuple[float, ...] | None = None
 
     @classmethod
     def check(
@@ -262,6 +266,9 @@ class Problem:
     @cached_property
     def description(self) -> Description:
         described = describe(self.model)
+        if self.fixed_at is not None:
+            unmoved = with_spots(self.model, self.fixed_at)
+            described = replace(described, build=lambda program: describe(unmoved).build(program))
         if self.like is None:
             return described
         like = describe(self.like)
@@ -298,19 +305,35 @@ class Problem:
         """Return the problem with another model, which must differ only in its numbers."""
         return replace(self, model=model)
 
+    def with_spots(self, spots: tuple[float, ...]) -> Problem:
+        """Return the problem an instant after the assets have jumped to these values."""
+        if spots == (before := self.description.spots):
+            return self
+        return replace(self, model=with_spots(self.model, spots), fixed_at=before)
+
     def later(self, delay: float) -> Problem:
         """Return the problem once `delay` has passed with the assets standing still.
 
         The delay must end before the next date.
         """
-        times, values = self.history or (np.zeros(1), np.array([self.description.spots]))
-        history = np.append(times, self.start + delay), np.vstack([values, values[-1]])
-        return replace(self, history=history, dates=np.union1d(self.dates, history[0][-1:]))
+        spots, added = self.description.spots, [self.start + delay]
+        times, values = self.history or (np.zeros(1), np.array([self.fixed_at or spots]))
+        if self.fixed_at is not None:  # the jump comes first
+            added.insert(0, math.nextafter(self.start + EVE * delay, math.inf))
+        history = np.append(times, added), np.vstack([values, *[spots] * len(added)])
+        return replace(
+            self, history=history, dates=np.union1d(self.dates, added[-1:]), fixed_at=None
+        )
 
     @cached_property
     def deviations(self) -> Floats:
         """Each asset's standard deviation per root of time, kept above 0 to serve as a scale."""
         return _deviations(self.description, self.start)
+
+    @property
+    def coordinate_deviations(self) -> Floats:
+        """The same for each asset's coordinate, which for a price is its logarithm."""
+        return self.deviations / (self.description.spots if self.description.positive else 1.0)
 
     @property
     def rounding(self) -> float:

@@ -21,7 +21,6 @@ from ..._base.mistakes import Unsupported
 from ..._core import samples
 from ..._core.lanes import ROW_BYTES
 from ..._core.noise import Noise
-from ..._graph.graph import Role
 from ..._graph.passes.differentiate import Now, differentiate
 from ..._graph.passes.lower import indices
 from ..._graph.shifts import Slot
@@ -41,10 +40,7 @@ _MOST_TAPE_BYTES = 2**30  # per thread: if the required levels need more, no adj
 class Differentiated:
     """One compiled payoff's forward and reverse passes. It raises `Unsupported` if it has none.
 
-    Attributes:
-        needs_a_nudge: whether walks must begin with a step that takes no time. That step shows the
-            spots to any state that watches the assets continuously.
-        extra_cost: what the two passes add to the cost of a path.
+    `extra_cost` is what the two passes add to the cost of a path.
     """
 
     def __init__(self, compiled: CompiledSampling) -> None:
@@ -62,11 +58,6 @@ class Differentiated:
         outputs = [compiled.reward, *compiled.requested.controls]
         self.compiled = compiled
         self.adjoint = differentiate(graph, outputs, compiled.coordinates, now, model.factors)
-
-        rules = graph.recurrences.items()
-        watching = {s for s, rule in rules if rule.role is not Role.MODEL and rule.fixings is None}
-        watching -= {program.ledger.exponent, *program.first_increments}
-        self.needs_a_nudge = model.random_rate or bool(watching)
         step_cost = self.adjoint.forward.lowered.cost + self.adjoint.backward.lowered.cost
         self.extra_cost = (step_cost - compiled.executable.lowered.cost) * compiled.steps
 
@@ -131,14 +122,14 @@ class AdjointWalk(CoupledWalk):
         return self.passes.adjoint.folded
 
     def add_slope(self, column: int, weight: float, asset: int) -> None:
-        unit = self.compiled.dynamics.signals[asset].unit
-        spot = 1.0 if unit is None else unit + dict(self.moves).get(asset, 0.0)
-        self.slopes.append((column, weight / spot, asset))
+        if self.compiled.dynamics.signals[asset].unit is not None:  # the slope is in the logarithm
+            weight /= self.compiled.model.spots[asset] + dict(self.moves).get(asset, 0.0)
+        self.slopes.append((column, weight, asset))
 
     def engine(self, origin: Origin | None, noise: Noise | None) -> samples.CoupledWalk:
         compiled, adjoint = self.compiled, self.passes.adjoint
         start = Origin(compiled.displaced(adjoint.origin, adjoint.places, self.moves), {})
-        nudge = {"nudge": np.zeros(compiled.model.factors)} if self.passes.needs_a_nudge else {}
+        nudge = {"nudge": np.zeros(compiled.model.factors)} if compiled.watches else {}
         options: dict[str, Any] = self.options | nudge
         walk = compiled.draw(start, noise=noise, executable=adjoint.forward, **options).walk
         first_reverse_row = adjoint.forward.lowered.n_rows

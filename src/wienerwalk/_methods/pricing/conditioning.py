@@ -109,8 +109,7 @@ def _check(plain: CompiledSampling, integrated: Conditioned) -> None:
     Those need not follow the model's law, since the pieces must hold for any fixings.
     """
     problem, assets, generator = plain.problem, plain.model.assets, np.random.default_rng(0)
-    units = [signal.unit or 1.0 for signal in plain.dynamics.signals]
-    vols = problem.deviations / units * np.geomspace(0.3, 1.5, _TRIAL_POINTS)[:, None]
+    vols = problem.coordinate_deviations * np.geomspace(0.3, 1.5, _TRIAL_POINTS)[:, None]
     drawn: dict[Fixing, Floats] = {}
 
     def draw(node: Node) -> Floats:

@@ -38,9 +38,9 @@ def perturbed_reward(draft: Draft, shares: tuple[float, ...]) -> Node:
     gaps = np.diff(dates, prepend=problem.start)
     gaps = np.minimum(gaps, np.append(gaps[1:], np.inf))[dates.searchsorted(program.dates)]
     perturbations, score_terms = [], []
-    vols = problem.deviations * shares
+    vols = problem.coordinate_deviations * shares
     for signal, brownian, vol in zip(signals, program.brownian, vols, strict=False):
-        widths = vol / (signal.unit or 1) * np.sqrt(gaps)
+        widths = vol * np.sqrt(gaps)
         sign = 2 * floor(2 * _SIGN_SCALE * brownian) - 4 * floor(_SIGN_SCALE * brownian) - 1
         sign = where(problem.start < TIME, sign, 0)
         perturbations.append(sign * schedule(widths))

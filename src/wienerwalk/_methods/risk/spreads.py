@@ -127,12 +127,9 @@ def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats
     Its values have a row for each trial point, and columns for no move and for each asset's.
     """
     problem, assets = compiled.problem, compiled.model.assets
-    units = np.array([signal.unit or 1.0 for signal in compiled.dynamics.signals])
-    deviations = problem.deviations / units * np.sqrt(problem.time_left)
+    deviations = problem.coordinate_deviations[:, None, None] * np.sqrt(problem.time_left)
     points = np.random.default_rng(0).standard_normal((assets, _TRIAL_POINTS, 1)) / 10
-    moves = (points + _GRADIENT_STEP * np.eye(assets, assets + 1, 1)[:, None]) * deviations[
-        :, None, None
-    ]
+    moves = (points + _GRADIENT_STEP * np.eye(assets, assets + 1, 1)[:, None]) * deviations
     known: dict[Node, Any] = {
         x: compiled.now(x) + move for x, move in zip(compiled.coordinates, moves, strict=True)
     }
