@@ -11,9 +11,11 @@ from ..._base.checks import Floats
 from ..._base.mistakes import FailedCheck
 from .. import operations as ops
 from ..graph import Graph
-from ..nodes import ONE, Node
+from ..nodes import Node
 from .condition import Conditioned
 from .interpret import evaluate
+from .partial_means import true_loading
+from .pieces import Key
 
 _AGREEMENT = 1e-7  # the mismatch allowed, relative to the payoff's largest value
 _LEAF_ROUNDING = 1e-15  # the relative rounding error of a leaf's value
@@ -27,11 +29,7 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
     """
 
     def loading(nominal: float) -> tuple[float, Node]:
-        return (
-            (nominal, ONE)
-            if conditioned.spread is None or not nominal
-            else conditioned.spread(nominal)
-        )
+        return true_loading(Key(nominal), conditioned.spread)
 
     needed = [
         node for at_zero, a in conditioned.leaves.values() for node in (at_zero, loading(a)[1])

@@ -7,7 +7,6 @@ Monte Carlo, see Asmussen and Glynn, "Stochastic Simulation" (2007), chapter V.
 Each leaf is its value at u = 0, plus a loading times u. Sums, products, exponentials, comparisons
 and extremes of those stay within the functions of `pieces`, as long as each comparison changes
 sides only once along u. The mean is then exact, and has none of the kinks and jumps that u moves.
-Its main ingredient is E[exp(a u); l < u < h] = exp(a² / 2) (Φ(h - a) - Φ(l - a)).
 """
 
 from __future__ import annotations
@@ -20,9 +19,10 @@ from typing import NamedTuple, TypeAlias
 from ..._base.checks import TINY
 from ..._base.mistakes import Unsupported
 from .. import operations as ops
-from ..fused.exponentials import PartialMean, Root
+from ..fused.exponentials import Root
 from ..graph import Graph
-from ..nodes import ONE, ZERO, Node, as_node, exp, log, maximum, total, truth, where
+from ..nodes import ONE, ZERO, Node, log, maximum, truth, where
+from .partial_means import Spread, mean_of, operands, true_loading
 from .pieces import EVERYWHERE, FIXED, LINEAR, Key, Pieces, Span, Sum, Term, added, joined
 from .ranges import ranges
 
@@ -38,7 +38,7 @@ _NO_SINGLE_CROSSING = "a comparison may change sides more than once along a dire
 _TOO_MANY_PIECES = "the payoff falls into too many pieces along a direction of the noise"
 
 
-class Extreme(NamedTuple):
+class Cases(NamedTuple):
     """The maximum of its cases if `sign` is 1, and else their minimum.
 
     A comparison with it is a comparison with each case, so it is split into pieces only when it
@@ -49,11 +49,8 @@ class Extreme(NamedTuple):
     cases: list[Value]
 
 
-Value: TypeAlias = "Term | Pieces | Extreme"
+Value: TypeAlias = "Term | Pieces | Cases"
 """A node's value as a function of u. A bare `Term` does not depend on u."""
-
-Spread = Callable[[float], tuple[float, Node]]
-"""Maps a nominal loading to a number and a node, whose product is the true, random loading."""
 
 
 class Conditioned(NamedTuple):
@@ -92,7 +89,7 @@ def condition(
             if not graph.uses[source]:
                 del values[source]
     pieces = [algebra.pieces(values[output]) for output in outputs]
-    return Conditioned(outputs, leaves, spread, pieces, list(map(algebra.mean, pieces)))
+    return Conditioned(outputs, leaves, spread, pieces, [mean_of(each, spread) for each in pieces])
 
 
 def _everywhere(value: Value) -> Sum | None:
@@ -180,9 +177,9 @@ class _Algebra:
             total = a.plus(b) if a.scale and b.scale else a if a.scale else b
             return total.as_written(ops.ADD, a, b)
         for extreme, other in ((a, b), (b, a)):
-            if isinstance(extreme, Extreme) and _everywhere(other) is not None:
+            if isinstance(extreme, Cases) and _everywhere(other) is not None:
                 self._spend(len(extreme.cases))
-                return Extreme(extreme.sign, [self.add(case, other) for case in extreme.cases])
+                return Cases(extreme.sign, [self.add(case, other) for case in extreme.cases])
         return _plainest(joined(self.pieces(a), self.pieces(b)))
 
     def scaled(self, value: Value, factor: float) -> Value:
@@ -192,9 +189,9 @@ class _Algebra:
         if isinstance(a, Term) and isinstance(b, Term):
             return a.times(b).as_written(ops.MULTIPLY, a, b)
         for term, extreme in ((a, b), (b, a)):
-            if isinstance(term, Term) and term.sign and isinstance(extreme, Extreme):
+            if isinstance(term, Term) and term.sign and isinstance(extreme, Cases):
                 cases = [self.multiply(term, case) for case in extreme.cases]
-                return Extreme(extreme.sign * term.sign, cases)
+                return Cases(extreme.sign * term.sign, cases)
         product: Pieces = {}
         right = self.pieces(b)
         for span, terms in self.pieces(a).items():
@@ -205,8 +202,8 @@ class _Algebra:
     def divide(self, a: Value, b: Value) -> Value:
         if not isinstance(b, Term):
             return self.multiply(a, self.power(b, -1.0))
-        if isinstance(a, Extreme) and b.sign:
-            return Extreme(a.sign * b.sign, [self.divide(case, b) for case in a.cases])
+        if isinstance(a, Cases) and b.sign:
+            return Cases(a.sign * b.sign, [self.divide(case, b) for case in a.cases])
         if isinstance(a, Term) and a.node is b.node is ONE and b.scale:
             return Term(a.scale / b.scale)
         if isinstance(a, Term) and not b.sign:
@@ -301,12 +298,12 @@ class _Algebra:
         if left and right and left.keys() == right.keys() and len(left) == 1 and LINEAR not in left:
             (key,) = left  # the two move together along u
             return {EVERYWHERE: {key: left[key].extreme(right[key], sign)}}
-        cases = (v.cases if isinstance(v, Extreme) and v.sign == sign else [v] for v in (a, b))
-        return Extreme(sign, [case for group in cases for case in group])
+        cases = (v.cases if isinstance(v, Cases) and v.sign == sign else [v] for v in (a, b))
+        return Cases(sign, [case for group in cases for case in group])
 
     def positive(self, value: Value, op: ops.Operation = ops.LESS) -> Value:
         """Return the flag of 0 < value, or of 0 <= value if `op` is `LESS_EQUAL`."""
-        if isinstance(value, Extreme):
+        if isinstance(value, Cases):
             flags = (self.positive(case, op) for case in value.cases)
             return reduce(self.either if value.sign > 0 else self.both, flags)
         if isinstance(value, Term):
@@ -335,63 +332,35 @@ class _Algebra:
                 return _within(Span(root, None) if side > 0 else Span(None, root))
         raise Unsupported(_NO_SINGLE_CROSSING)
 
-    def _loading(self, key: Key) -> tuple[float, Node]:
-        if self._spread is None or not key.loading:
-            return key.loading, ONE
-        return self._spread(key.loading)
-
     def _root(self, terms: Sum, rest: Term) -> Node:
         """Return the u at which a sum rises through 0. With two terms it has a closed form."""
         if len(terms) + bool(rest.scale) == 2:
             (key, term), (other_key, other) = [*terms.items(), (FIXED, rest)][:2]
             size = other.log_size if other.sign else log(maximum(other.scaled(-term.sign).value, 0))
-            (a, x), (b, y) = self._loading(key), self._loading(other_key)
+            (a, x), (b, y) = true_loading(key, self._spread), true_loading(other_key, self._spread)
             slope = maximum(term.sign * (a * x - b * y), TINY)
             return term.sign * (size - term.log_size) / slope
         if len(terms) > _MOST_TERMS:
             raise Unsupported(_TOO_MANY_PIECES)
         if self._spread is None and max(abs(key.loading) for key in terms) > _LARGEST_LOADING:
             raise Unsupported("the variance is too large to find where a comparison changes sides")
-        numbers, nodes = self._columns(terms)
+        numbers, nodes = operands(terms, self._spread)
         return Node(Root(*numbers), rest.value, *nodes)
-
-    def _columns(
-        self, terms: Sum
-    ) -> tuple[tuple[tuple[float, ...], tuple[float, ...], bool], list[Node]]:
-        """Return the terms as the constants and the input nodes of a `Root` or a `PartialMean`."""
-        loadings, stds = zip(*map(self._loading, terms), strict=True)
-        random, scales = self._spread is not None, tuple(term.scale for term in terms.values())
-        nodes = [term.node for term in terms.values()]
-        return (scales, loadings, random), nodes + ([*stds] if random else [])
 
     def pieces(self, value: Value) -> Pieces:
         if isinstance(value, Term):
             return {EVERYWHERE: {FIXED: value}} if value.scale else {}
-        if not isinstance(value, Extreme):
+        if not isinstance(value, Cases):
             return value
         if len(value.cases) > _MOST_CASES:
             raise Unsupported(_TOO_MANY_PIECES)
         *earlier, last = value.cases
-        others = Extreme(value.sign, earlier) if len(earlier) > 1 else earlier[0]
+        others = Cases(value.sign, earlier) if len(earlier) > 1 else earlier[0]
         if _everywhere(last) is None:
             others, last = last, others
         wins = self.positive(self.scaled(self.add(last, self.scaled(others, -1.0)), value.sign))
         taken, left = self.multiply(wins, last), self.multiply(self.negation(wins), others)
         return joined(self.pieces(taken), self.pieces(left))
-
-    def mean(self, pieces: Pieces) -> Node:
-        """Return the formula for the pieces' expectation over u."""
-        means = []
-        for (low, high), terms in pieces.items():
-            ends = [end for end in (low, high) if end is not None]
-            if exponentials := {key: term for key, term in terms.items() if key != LINEAR}:
-                numbers, nodes = self._columns(exponentials)
-                op = PartialMean(*numbers, low is not None, high is not None)
-                means.append(Node(op, *ends, *nodes))
-            if LINEAR in terms:
-                top = high if low is None or high is None else maximum(low, high)
-                means.append(terms[LINEAR].value * (_density(low) - _density(top)))
-        return total(means)
 
 
 def _rises(terms: Sum, rest: Term) -> bool:
@@ -405,8 +374,3 @@ def _rises(terms: Sum, rest: Term) -> bool:
         return all(key.loading * term.sign > 0 for key, term in terms.items())
     taking += [0.0] if rest.sign < 0 else []
     return min(adding, default=math.inf) > max(taking, default=-math.inf)
-
-
-def _density(u: Node | None) -> Node:
-    """Return the standard normal density at u, where None stands for an infinite end."""
-    return as_node(0) if u is None else exp(u * u * (-1 / 2)) / math.sqrt(2 * math.pi)

@@ -98,9 +98,10 @@ def conditioned(
         integrated = condition(formulas, leaf, None)
     if checked:
         _check(plain, integrated)
-    return ConditionalMeans(
-        integrated.means, len(plain.rewards), plain.problem.horizon, whole=direction.rates is None
-    )
+    whole = direction.rates is None
+    means = ConditionalMeans(integrated.means, len(plain.rewards), plain.problem.horizon, whole)
+    means.pieces = integrated.pieces
+    return means
 
 
 def _check(plain: CompiledSampling, integrated: Conditioned) -> None:

@@ -14,9 +14,11 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._graph.calls import Call
-from ..._graph.graph import Flat, Graph, Role, flattened, rebuilt
-from ..._graph.nodes import STEP_LENGTH, ZERO, Node, part, schedule
+from ..._graph.graph import Flat, Graph, Role, flattened, rebuilt, substituted
+from ..._graph.nodes import STEP_LENGTH, ZERO, Node, as_node, part, schedule
 from ..._graph.passes.adjoints import jumps
+from ..._graph.passes.partial_means import mean_of
+from ..._graph.passes.pieces import Pieces
 from ..._graph.passes.scripts import Script
 from ..._graph.passes.timetable import Entry, Fixing, Timetable
 from ..._graph.shifts import Geared
@@ -26,6 +28,8 @@ from .directions import ConditioningDirection
 # A central difference along the conditioning direction steps this many standard deviations. Its
 # square is a bias, and its inverse magnifies rounding.
 _DIRECTION_BUMP = 1e-4
+# Stands for the standard deviation along the direction. It is known at time 0, and so is no input.
+_STD = Node(Fixing(0.0, 0))
 
 
 class FixingSource(IntEnum):
@@ -48,10 +52,15 @@ class ConditionalMeans:
         formulas: those of `count` rewards, and then those of the controls.
         whole: whether they integrate out all of the price's own noise. Its factor is then not
             drawn.
+        std: the standard deviation along the direction, which only `rescaled` formulas read.
+        pieces: what the formulas are the means of, if they are to be `rescaled`.
     """
 
-    def __init__(self, formulas: Sequence[Node], count: int, horizon: float, whole: bool) -> None:
+    def __init__(
+        self, formulas: Sequence[Node], count: int, horizon: float, whole: bool, std: float = 1.0
+    ) -> None:
         self.formulas, self.count, self.horizon, self.whole = formulas, count, horizon, whole
+        self.std, self.pieces = std, list[Pieces]()
         order = Graph(formulas, {}).order
         self.jumps = any(jumps(node.op) or type(node.op) is Call for node in order)
         self.fixings = [node.op for node in order if type(node.op) is Fixing]
@@ -59,7 +68,28 @@ class ConditionalMeans:
         self._singles: dict[int, ConditionalMeans] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (flattened(self.formulas), self.count, self.horizon, self.whole)
+        return _unpickled, (
+            flattened(self.formulas),
+            self.count,
+            self.horizon,
+            self.whole,
+            self.std,
+        )
+
+    def rescaled(self, factor: float) -> ConditionalMeans:
+        """Return the means if every loading were this many times as large.
+
+        That is the same as a direction with this standard deviation, so the pieces stay.
+        """
+        rescaled = object.__new__(ConditionalMeans)
+        vars(rescaled).update(vars(self._of_any_std), std=factor, _singles={})
+        rescaled.timetable = self._of_any_std.timetable
+        return rescaled
+
+    @cached_property
+    def _of_any_std(self) -> ConditionalMeans:
+        formulas = [mean_of(pieces, None, _STD) for pieces in self.pieces]
+        return ConditionalMeans(formulas, self.count, self.horizon, self.whole)
 
     @cached_property
     def timetable(self) -> Timetable:
@@ -69,9 +99,8 @@ class ConditionalMeans:
 
     def only(self, entry: int) -> ConditionalMeans:
         if self.count > 1 and entry not in self._singles:
-            self._singles[entry] = ConditionalMeans(
-                [self.formulas[entry]], 1, self.horizon, self.whole
-            )
+            formulas = [self.formulas[entry]]
+            self._singles[entry] = ConditionalMeans(formulas, 1, self.horizon, self.whole, self.std)
         return self._singles.get(entry, self)
 
 
@@ -118,6 +147,7 @@ def _means_at(draft: Draft, means: ConditionalMeans, coordinates: Sequence[Node]
     script = Script(means.timetable, days)
     state = program.state(0, script.width)
     starts = means.timetable.starts([ZERO] * len(means.formulas))
+    starts = substituted(starts, lambda leaf: as_node(means.std) if leaf.op == _STD.op else leaf)
     program.fuse(state, script, *sources, starts=starts, dates=means.times.tolist())
     return [part(state, k) for k in range(len(means.formulas))]
 
