@@ -37,6 +37,7 @@ _NAMES = {
     "_payoffs.state": "Call DigitalCall DigitalPut Identity PathPayoff Put StatePayoff",
     "_verbs.calculus": "decompose",
     "_verbs.hedging": "hedge",
+    "_verbs.preparation": "prepare",
     "_verbs.pricing": "price",
     "_verbs.replication": "replicate",
     "_verbs.sensitivities": "greeks",

@@ -27,6 +27,7 @@ from ._payoffs.state import (
 )
 from ._verbs.calculus import decompose
 from ._verbs.hedging import hedge
+from ._verbs.preparation import prepare
 from ._verbs.pricing import price
 from ._verbs.replication import replicate
 from ._verbs.sensitivities import greeks
@@ -77,6 +78,7 @@ __all__ = [
     "greeks",
     "hedge",
     "optimal_stopping",
+    "prepare",
     "price",
     "replicate",
     "show_config",

@@ -27,6 +27,12 @@ def indented(lines: Sequence[str]) -> list[str]:
     return [textwrap.indent(line, "  ") for line in lines]
 
 
+def by_model(accounts: Sequence[str]) -> list[str]:
+    """Return the lines for a list of models. Any whose account is empty is left out."""
+    shown = [(k, account) for k, account in enumerate(accounts) if account]
+    return [line for k, text in shown for line in (f"For model[{k}]:", *indented([text]))]
+
+
 def notes_of(notes: Sequence[str]) -> list[str]:
     """Return the distinct notes on a payoff's contracts, with those of passed checks last."""
     distinct = sorted(dict.fromkeys(notes), key=lambda note: note.startswith("Checked"))

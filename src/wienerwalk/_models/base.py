@@ -44,6 +44,10 @@ class Model:
         """Return the model with each of the user's functions put through `trace`."""
         return self
 
+    def _in_place_of(self, prepared: Self) -> Self:
+        """Return the model with any choice of scheme that it can keep from a prepared one."""
+        return self
+
 
 def check_model(model: object) -> Model:
     example = "a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)"
@@ -60,6 +64,10 @@ def domain_of(model: Model, name: str) -> Domain:
 
 def traced(model: Model, trace: Tracer) -> Model:
     return model._traced(trace)
+
+
+def in_place_of(model: Model, prepared: Model) -> Model:
+    return model._in_place_of(prepared)
 
 
 def check_spot(value: object) -> float:

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -51,6 +51,8 @@ _LARGEST_ETA = 100  # the same limit, for rough Bergomi's vol of variance
 _SMALLEST_VARIANCE = 1e-4  # that counts in Heston's pace: a vol of 1%
 _STEPS_IN_HAND = 4  # a plain horizon's fewest steps already follow a variance this quick
 _RESTLESS_STEPS_IN_HAND = 32  # and one whose noise is this quick, as each step matches its moments
+# A prepared pricer keeps full truncation until the Feller condition fails by this factor.
+_MOST_TRUNCATED_EXCESS = 1.5
 _VARIANCE_PRIORITY = 0.3  # the regression's priority for the variance, beside 1 for the price
 # The worse the Feller condition fails, the more paths differ in their variance. So that priority
 # grows, by up to this factor.
@@ -197,6 +199,11 @@ class Heston(_StochasticVolatility):
         # Settled here, so that a copy with a bumped argument keeps the same scheme.
         checks.store(self, _reaches_zero=self.vol_of_vol**2 > 2 * self.kappa * self.theta)
         warn_of_percentages(self, "v0", "theta", "rate", "dividend")
+
+    def _in_place_of(self, prepared: Self) -> Self:
+        # A change of scheme makes the figures jump, so it waits until truncation would be poor.
+        far_beyond = self.vol_of_vol**2 > _MOST_TRUNCATED_EXCESS * 2 * self.kappa * self.theta
+        return checks.changed(self, _reaches_zero=prepared._reaches_zero or far_beyond)
 
     def _describe(self) -> Description:
         restlessness = self.vol_of_vol**2 / max(self.theta, self.v0, _SMALLEST_VARIANCE) / 2

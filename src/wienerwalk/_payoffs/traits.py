@@ -58,6 +58,11 @@ class Traits:
     nonnegative: bool = False
     notes: tuple[str, ...] = ()
 
+    @property
+    def dated(self) -> bool:
+        """Whether it looks at the assets only on its dates, and at the horizon."""
+        return not (self.bridges or self.averages or self.nodes_only)
+
 
 def unbridged(inner: Traits) -> Traits:
     """Return a payoff's traits when it is applied to a value that has no bridge between nodes."""

@@ -190,7 +190,7 @@ class CompiledProblem(Generic[Requested]):
 
     @cached_property
     def watches(self) -> bool:
-        """Whether any state follows the assets continuously, and so must be shown a move of them."""
+        """Whether any state follows the assets continuously, and so must be shown their move."""
         program, rules = self.program, self.outputs.graph.recurrences.items()
         watching = {s for s, rule in rules if rule.role is not Role.MODEL and rule.fixings is None}
         watching -= {program.ledger.exponent, *program.first_increments}

@@ -188,6 +188,7 @@ class Problem:
     like: Model | None = None
     discounted_as: Problem | None = None
     fixed_at: tuple[float, ...] | None = None
+    unmoved = None  # the problem that `with_spots` made this one from
 
     @classmethod
     def check(
@@ -309,7 +310,9 @@ class Problem:
         """Return the problem an instant after the assets have jumped to these values."""
         if spots == (before := self.description.spots):
             return self
-        return replace(self, model=with_spots(self.model, spots), fixed_at=before)
+        moved = replace(self, model=with_spots(self.model, spots), fixed_at=before)
+        checks.store(moved, unmoved=self, formulas=self.formulas)
+        return moved
 
     def later(self, delay: float) -> Problem:
         """Return the problem once `delay` has passed with the assets standing still.

@@ -98,10 +98,8 @@ class Draft:
         if others:  # irregular weights, lest a long and a short position cancel
             self.reward = weighted(1 + np.arange(len(self.rewards)) * _GOLDEN % 1, self.rewards)
             self.outputs += self.rewards
-        if not (traits.nodes_only or traits.averages or traits.bridges) and any(
-            rule.role is Role.MEMORY and rule.fixings is None
-            for rule in self.program.recurrences.values()
-        ):
+        rules = self.program.recurrences.values()
+        if traits.dated and any(rule.role is Role.MEMORY and not rule.fixings for rule in rules):
             raise FaultyGraph(
                 "A payoff that changes a state at every step depends on the clock, and its traits "
                 "must say so: set nodes_only."

@@ -72,41 +72,51 @@ def greeks(
     """
     explicit, horizon = check_optional_clock(clock)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
-    solver: Solver
-    known: Figures = {}
     if rule is None:
         terms = {"clock": explicit, "bridged": True, "floating": True, "lists": True}
         problem = Problem.check(model, payoff, horizon, history, **terms)  # type: ignore[arg-type]
         problem.warn_of(explicit)
-        compiled = compile_problem(problem, explicit or grid(problem, 1))
-        solver, exercise_dates = Sampler(problem, explicit, budget), []
-    else:
-        rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
-        if isinstance(payoff, list | tuple):
-            raise TypeError("A rule stops one payoff. Call greeks for each, with its own rule.")
-        _require_its_own(rule, model, check_payoff(payoff), horizon, history)
-        policy, (_, own_clock, allowance) = policy_of(rule), source_of(rule)
-        compiled, dates = policy.compiled, policy.exercise.dates
-        if isinstance(policy, LatticePolicy) and own_clock is None:
-            policy = value_table_for(compiled, policy.exercise) or policy
-        solver = solver_of(policy, allowance, budget)
-        exercise_dates = [] if dates is None else list(dates)
-        if dates is not None and compiled.problem.time_left and stops_at_once(policy):
-            known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
+        return greeks_of(sampled_report(Sampler(problem, explicit, budget)))
+    rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
+    if isinstance(payoff, list | tuple):
+        raise TypeError("A rule stops one payoff. Call greeks for each, with its own rule.")
+    _require_its_own(rule, model, check_payoff(payoff), horizon, history)
+    policy, (_, own_clock, allowance) = policy_of(rule), source_of(rule)
+    compiled, dates, known = policy.compiled, policy.exercise.dates, Figures()
+    if isinstance(policy, LatticePolicy) and own_clock is None:
+        policy = value_table_for(compiled, policy.exercise) or policy
+    solver = solver_of(policy, allowance, budget)
+    if dates is not None and compiled.problem.time_left and stops_at_once(policy):
+        known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
+    return greeks_of(_report(compiled, solver, [] if dates is None else list(dates), known))
 
+
+def greeks_of(report: Report) -> Greeks:
+    price = report.price()
+    assert price.clock is not None
+    return Greeks(price, price.clock, report)
+
+
+def sampled_report(sampler: Sampler) -> Report:
+    """Return the report of a problem with no stopping."""
+    clock = sampler.explicit or grid(sampler.problem, 1)
+    return _report(compile_problem(sampler.problem, clock), sampler, [], {})
+
+
+def _report(
+    compiled: CompiledProblem, solver: Solver, exercise: list[float], known: Figures
+) -> Report:
+    """Return the report, with its first study solved. `exercise` has any dates for stopping."""
     if not compiled.problem.time_left:
-        report = _at_the_horizon(compiled)
-    else:
-        _warn_if_still(compiled.problem)
-        report = Report(compiled, solver, Bumps(compiled, exercise_dates), known)
-    if executor is not None and isinstance(solver, Sampler):  # which may soon be shut down
+        return _at_the_horizon(compiled)
+    _warn_if_still(compiled.problem)
+    report = Report(compiled, solver, Bumps(compiled, exercise), known)
+    if isinstance(solver, Sampler) and solver.budget.executor:  # which may soon be shut down
         for member in (report.gamma, report.theta):
             with suppress(NoSuchFigure):
                 member()
         solver.budget = replace(solver.budget, executor=None)
-    price = report.price()
-    assert price.clock is not None
-    return Greeks(price, price.clock, report)
+    return report
 
 
 def _warn_if_still(problem: Problem) -> None:

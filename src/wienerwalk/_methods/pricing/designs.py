@@ -118,19 +118,18 @@ class Design:
     ) -> ConditionalMeans:
         """Return the formulas of the payoffs' conditional means, integrated along `direction`."""
         require_gaussian(problem.description)
-        if (key := self._means_key(problem, clock)) not in self.made:
+        if (key := self.means_key(problem, clock)) not in self.made:
             plain = self.variant(problem, clock, None)
             self.made[key] = conditioned(plain, unrolled(plain, self.study.opens), direction)
         return self.made[key]  # type: ignore[no-any-return]
 
-    def _means_key(self, problem: Problem, clock: Clock) -> Hashable:
+    def means_key(self, problem: Problem, clock: Clock) -> Hashable:
         """Return the key under which the conditional means are cached.
 
         Given the variance, the formulas for fixed dates depend on neither the clock nor the model,
         so they are shared.
         """
-        dated = not (problem.traits.averages or problem.traits.nodes_only)
-        shared = dated and problem.description.withholds
+        shared = problem.traits.dated and problem.description.withholds
         return ConditionalMeans, problem.start, None if shared else (problem, clock)
 
     @cached_property
@@ -221,7 +220,7 @@ class Design:
 
     def along(self, direction: ConditioningDirection, means: ConditionalMeans) -> Design:
         """Return the design with this conditioning direction, and with points that leave it out."""
-        made = {self._means_key(self.problem, self.plan.first.clock): means}
+        made = {self.means_key(self.problem, self.plan.first.clock): means}
         design = replace(self, direction=direction, made=made)
         points = Points(Bridge.through(design.first.times, design.first.requested.drawn))
         if direction.rates is not None:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.checks import TINY, Floats
+from ..._base.checks import TINY, Flags, Floats
 from ..._base.tallies import Tally
 from ..._core.lanes import BLOCK
 from ..._core.sobol import SOBOL_REPLICATES
@@ -27,6 +27,9 @@ from .walks import CoupledWalks
 
 _FASTEST_VARIANCE_POWER = 2.0  # a variance is never forecast to fall faster than n_paths ** -this
 _CONTROL_GAIN = 0.7  # a control variate must cut the error to this share: less could be chance
+
+
+ControlUses = dict[str, list[Flags]]
 
 
 class Figure(NamedTuple):
@@ -47,6 +50,8 @@ class Level:
         smooth: whether its kinks and jumps have been integrated out.
         like: a level whose control variates have much the same slopes. Those are used until this
             one has enough paths to fit its own.
+        uses: for each group and each way to combine the controls, which columns use it.
+        kept_uses: the same, if it is to be as in another sample, and not chosen by this one.
     """
 
     task: CoupledWalks
@@ -55,6 +60,8 @@ class Level:
     smooth: bool = False
     like: Level | None = None
     tally: Tally | None = None
+    uses: ControlUses = field(default_factory=dict)
+    kept_uses: ControlUses = field(default_factory=dict)
     _known: dict[str, Figure] = field(default_factory=dict)
 
     @property
@@ -155,18 +162,21 @@ class Level:
             candidates.append(
                 (np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps))
             )
-        uncontrolled = value
+        uncontrolled, kept, uses = value, self.kept_uses.get(name, []), list[Flags]()
         for control, gap in candidates:
             control_squares = (control**2).sum(axis=1).clip(TINY)
             slope = (deviations * control).sum(axis=1) / control_squares
-            controlled_variance = ((deviations - slope[:, None] * control) ** 2).sum(axis=1) / (
-                count - 2
-            )
+            residuals = deviations - slope[:, None] * control
+            controlled_variance = (residuals**2).sum(axis=1) / (count - 2)
             # The second term is for the error of the fitted slope.
             controlled_variance *= 1 / count + gap**2 / control_squares
             better = controlled_variance < _CONTROL_GAIN**2 * variance
+            if len(uses) < len(kept) and kept[len(uses)].shape == better.shape:
+                better = kept[len(uses)] & np.isfinite(controlled_variance)
             value = np.where(better, uncontrolled - slope * gap, value)
             variance = np.where(better, controlled_variance, variance)
+            uses.append(better)
+        self.uses[name] = uses
         return Figure(value, from_scrambles(variance))
 
 

@@ -27,7 +27,7 @@ from .allocation import UNBEGUN, Outlook
 from .designs import Coupling, Design
 from .errors import MOST_STD_RATIO, least_std_after
 from .extrapolation import Limit, extrapolate
-from .levels import Figure, Level, whole_nets
+from .levels import ControlUses, Figure, Level, whole_nets
 
 # Uncoupled levels need about this share of the work of coupled ones that are as noisy, since their
 # errors do not add up from clock to clock.
@@ -48,6 +48,14 @@ class Total(NamedTuple):
     figure: Figure
     errors: Floats
     limit: Limit | None
+
+
+class Allocation(NamedTuple):
+    """How a budget was spent: each level's number of paths, and its use of control variates."""
+
+    sizes: list[int]
+    uses: list[ControlUses]
+    coupling: Coupling
 
 
 class Multilevel:
@@ -105,6 +113,21 @@ class Multilevel:
                 efforts[kind] = math.inf
         self._coupling = min(kinds, key=efforts.__getitem__)
         self.levels.append(tried[self._coupling])
+
+    def allocation(self) -> Allocation:
+        for name in ("price", *self.design.study.sizes):
+            self._parts(name)  # which chooses the controls
+        sizes = [level.n_paths for level in self.levels]
+        return Allocation(sizes, [level.uses for level in self.levels], self._coupling)
+
+    def follow(self, allocation: Allocation) -> None:
+        """Begin the levels, and grow them, just as another estimator's were."""
+        self._coupling = allocation.coupling
+        while len(self.levels) < len(allocation.sizes):
+            self.extend()
+        for level, n_paths, uses in zip(self.levels, *allocation[:2], strict=True):
+            level.kept_uses = uses
+            level.grow(n_paths, self._budget, self._progress)
 
     def total(self, name: str) -> Total:
         return self._total(*self._parts(name))

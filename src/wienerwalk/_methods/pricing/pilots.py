@@ -208,6 +208,11 @@ class Look:
         """Whether the tails are so heavy that a block of ordinary paths says little of them."""
         return not self.kurtosis <= BLOCK / 2
 
+    def is_like(self, other: Look, factor: float) -> bool:
+        """Return whether the tails' sizes are within this factor of another's, and no heavier."""
+        low, high = np.sort([self.tail_stds, other.tail_stds], axis=0)
+        return bool((high <= factor * low).all()) and self.kurtosis <= factor**2 * other.kurtosis
+
 
 def distances(centre: Any, rewards: Floats) -> Floats:
     """Return the rewards less the centre, with 0 where the difference is only rounding."""

@@ -142,6 +142,13 @@ class Points:
     def unshifted(self) -> Points:
         return replace(self, importance=_NO_SHIFT) if self.is_shifted else self
 
+    @cached_property
+    def unrotated(self) -> Points:
+        """The points with no importance shift, and no direction but any that is integrated out."""
+        if len(self.directions) == self.integrated and not self.is_shifted:
+            return self
+        return Points(self.bridge, self.directions[: self.integrated], self.integrated)
+
     @property
     def axes(self) -> int:
         """The number of axes that are drawn."""
@@ -171,6 +178,13 @@ class Points:
         directions = np.zeros((len(self.directions), bridge.size))
         directions[:, : self.directions.shape[1]] = self.directions
         return replace(self, bridge=bridge, directions=directions)
+
+    def along(self, first: Floats) -> Points:
+        """Return the points with another first direction, and the others changed little to suit."""
+        if np.abs(first - self.directions[0]).max() < math.sqrt(_ALIGNED):
+            return self
+        columns, triangle = np.linalg.qr(np.vstack([first, self.directions[1:]]).T)
+        return replace(self, directions=(columns * np.copysign(1, triangle.diagonal())).T)
 
     def rotated(self, towards: Floats) -> Points:
         """Return the points with their first drawn axes rotated onto the rows of `towards`.

@@ -29,6 +29,7 @@ from .directions import NO_DIRECTION, candidate_directions
 from .errors import AMPLE_EFFECTIVE_SIZE
 from .importance import MOST_SEARCHED, search, should_search
 from .levels import Level, whole_nets
+from .multilevel import Allocation
 from .verification import NARROWER
 
 CONDITIONING = "conditional Monte Carlo, which integrates kinks and jumps out exactly"
@@ -64,6 +65,7 @@ class Tuning:
         work: roughly what the job would take untuned.
         trial: a sample of the design's first level, if one was drawn in order to decide.
         narrowings: how many times the bumps have been narrowed, after failing their check.
+        allocation: each level's size and controls, if those are kept from another valuation.
     """
 
     design: Design
@@ -72,6 +74,7 @@ class Tuning:
     work: float
     trial: Level | None = None
     narrowings: int = 0
+    allocation: Allocation | None = None
 
     def narrowed(self) -> Tuning:
         """Return the tuning with narrower bumps, since these have failed their check."""

@@ -37,7 +37,7 @@ from .tuning import CONDITIONING, WORTH_TUNING, Tuning, tune
 
 _FEWEST_FOR_SOBOL = 2 * BLOCK  # with no more paths, setting Sobol points up would outweigh them
 _MOST_NARROWINGS = 2  # bumps that fail their check are narrowed this many times before a warning
-_APART_SHARE_OF_WORK = 1 / 4  # a payoff that is valued apart gets this share of the paths or work
+APART_SHARE = 1 / 4  # a payoff that is valued apart gets this share of the paths or work
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +126,7 @@ def value(
     study = study or Study()
     sobol = budget.sobol and (budget.n_paths or math.inf) > _FEWEST_FOR_SOBOL
     valuation = _with_fallbacks(Design.plain(problem, study, explicit, sobol), budget, work, {})
-    design = valuation.tuning.design
-    rare = [] if study.stopped else rare_entries(valuation.multilevel, budget)
-    if rare and len(problem.entries) > 1 and design.points:
-        valuation.apart.extend(valued_apart(design, rare, study, budget, work))
-    elif rare:
-        warn_of_rare_events(valuation.multilevel, budget, rare)
+    attend_to_rare_events(valuation, study, work)
     return valuation
 
 
@@ -167,7 +162,10 @@ def evaluate(tuning: Tuning, budget: Budget, work: float) -> Valuation | None:
             first = tuning.trial or design.level(0, budget.key)
             multilevel = Multilevel(design, first, budget, progress)
             refinement = Refinement(multilevel, budget, work)
-            refinement.run(tuning)
+            if tuning.allocation is None:
+                refinement.run(tuning)
+            else:
+                multilevel.follow(tuning.allocation)
     except Unsupported as failure:
         raise ConditioningFailed(*failure.args) if design.direction else failure from None
     findings.check_adjoint(multilevel, budget)
@@ -181,23 +179,38 @@ def evaluate(tuning: Tuning, budget: Budget, work: float) -> Valuation | None:
         )
     if design.plan.steps and not design.study.stopped:
         findings.check_clocks(multilevel, budget)
-        if tighter := findings.check_roughness(multilevel, budget):
+        if (tighter := findings.check_roughness(multilevel, budget)) and not tuning.allocation:
             refinement.settle(replace(budget, tol=tighter))
         findings.check_convergence(multilevel)
     return Valuation(tuning, multilevel, budget, findings)
 
 
-def valued_apart(
-    design: Design, numbers: list[int], study: Study, budget: Budget, work: float
-) -> list[tuple[list[int], Valuation]]:
-    """Value these payoffs again on their own, in two halves if they are the whole list."""
+def attend_to_rare_events(valuation: Valuation, study: Study, work: float) -> None:
+    """Value again, apart, the payoffs of a list that rest on rare events; or else warn of them."""
+    multilevel, design, budget = valuation.multilevel, valuation.tuning.design, valuation.budget
+    problem, done = design.problem, {k for numbers, _ in valuation.apart for k in numbers}
+    rare = [] if study.stopped else [k for k in rare_entries(multilevel, budget) if k not in done]
+    if not rare:
+        return
+    if design.points and len(problem.entries) > 1:
+        half = len(rare) // 2 if len(rare) == len(problem.entries) else 0  # lest it never end
+        for group in filter(None, (rare[:half], rare[half:])):
+            apart = value(
+                problem.only(group),
+                design.explicit,
+                budget_apart(budget),
+                study,
+                work * APART_SHARE,
+            )
+            valuation.apart.append((group, apart))
+    elif design.points and valuation.tuning.allocation:
+        raise Unsupported("the payoff now rests on events that those paths meet too seldom")
+    else:
+        warn_of_rare_events(multilevel, budget, rare)
+
+
+def budget_apart(budget: Budget) -> Budget:
+    """Return the budget for some payoffs of a list that are valued apart."""
     if asked := budget.n_paths:
-        fewer = max(int(_APART_SHARE_OF_WORK * asked), min(asked, WORTH_TUNING))
-        budget = replace(budget, n_paths=fewer)
-    problem, work = design.problem, _APART_SHARE_OF_WORK * work
-    half = len(numbers) // 2 if len(numbers) == len(problem.entries) else 0
-    groups = filter(None, (numbers[:half], numbers[half:]))
-    return [
-        (group, value(problem.only(group), design.explicit, budget, study, work))
-        for group in groups
-    ]
+        return replace(budget, n_paths=max(int(APART_SHARE * asked), min(asked, WORTH_TUNING)))
+    return budget

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, partialmethod
 from typing import Any
 
 import numpy as np
 
 from ..._base import checks
-from ..._base.accounts import indented, listed, notes_of
+from ..._base.accounts import by_model, indented, listed, notes_of
 from ..._base.clocks import snap
 from ..._base.curves import value_after
-from ..._base.results import Estimate, explained
+from ..._base.results import Estimate, explained, stacked
 from ..._models.arguments import (
     Argument,
     arguments_of,
@@ -252,6 +252,17 @@ class Report:
             error[...] = np.hypot(error, moves)
         return parts
 
+    def work_out(self, group: str) -> None:
+        """Run the study that gives this group of figures, if there is one and it has not run."""
+        if group == "gamma":
+            self._find_gamma()
+        elif group == "theta":
+            with suppress(NoSuchFigure):
+                self.theta()
+        for argument in (*self._arguments.values(), *self._parallel.values()):
+            if argument is not None and argument.group == group:
+                self._find(argument)
+
     def headline(self) -> dict[str, Callable[[], Estimate]]:
         """Return a function for each Greek that a table shows, leaving out the slow ones."""
         members = {"delta": self.delta, "gamma": self.gamma, "theta": self.theta}
@@ -278,6 +289,39 @@ class Report:
                 with suppress(NoSuchFigure):
                     member()
             self._solver = self._bumps = self._opaque = None
+
+
+class Reports(Report):
+    """The reports of several markets as one, whose figures have a first axis for the markets."""
+
+    _reports: Sequence[Report]
+
+    def __init__(self, reports: Sequence[Report]) -> None:
+        vars(self).update(
+            vars(first := reports[0]), _reports=reports, shape=(len(reports), *first.shape)
+        )
+        self.names = [name for name in first.names if all(name in r.names for r in reports)]
+        texts = [f", {text}" for text in first.payoffs] if first.shape else [""]
+        self.payoffs = [f"model[{k}]{text}" for k in range(len(reports)) for text in texts]
+
+    def _stacked(self, member: str, *names: str) -> Estimate:
+        estimates = [getattr(report, member)(*names) for report in self._reports]
+        return explained(stacked(estimates), *by_model([e.explain() for e in estimates]))
+
+    price: Any = partialmethod(_stacked, "price")
+    delta: Any = partialmethod(_stacked, "delta")
+    gamma: Any = partialmethod(_stacked, "gamma")
+    theta: Any = partialmethod(_stacked, "theta")
+    parallel: Any = partialmethod(_stacked, "parallel")
+    by_parameter: Any = partialmethod(_stacked, "by_parameter")
+
+    def account(self) -> list[str]:
+        return by_model(["\n".join(report.account()) for report in self._reports])
+
+    def release(self) -> None:
+        for report in self._reports:
+            report.release()
+        self._solver = self._bumps = self._opaque = None
 
 
 def _generator(compiled: CompiledProblem) -> Generator | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -17,7 +18,7 @@ from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
 from ..pricing.errors import allowance_under_a_rule, with_allowance
-from ..pricing.valuation import value
+from ..pricing.valuation import Valuation, value
 from .studies import Sensitivity, Stopper
 
 Figures = dict[str, Estimate]
@@ -54,6 +55,7 @@ class Sampler:
             that Greek's scale.
         work: the default budget for the next study.
         beside_gamma: a further factor on gamma's error allowance.
+        valuer: what values a study, given the arguments of `value`.
     """
 
     problem: Problem
@@ -64,6 +66,7 @@ class Sampler:
     allowance: float = 0.0
     work: float = SECOND
     beside_gamma: float = 1.0
+    valuer: Callable[..., Valuation] = value
 
     @property
     def is_plain(self) -> bool:
@@ -72,7 +75,7 @@ class Sampler:
 
     def solve(self, study: Sensitivity) -> Solution:
         study = replace(study, stopper=self.stopper, may_use_adjoint=self.stopper is None)
-        valuation = value(self.problem, self.explicit, self.budget, study, self.work)
+        valuation = self.valuer(self.problem, self.explicit, self.budget, study, self.work)
         if self.budget.tol:
             self.work = max(_LATER_WORK_RATIO * valuation.multilevel.work, _LEAST_WORK)
             self.budget = self.budget.by_default()

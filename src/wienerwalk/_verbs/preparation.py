@@ -1,0 +1,213 @@
+"""The verb `prepare`, and the pricer that it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.accounts import by_model, notes_of
+from .._base.clocks import Clock
+from .._base.results import Estimate, explained, stacked
+from .._methods.pricing.prepared import Prepared
+from .._methods.pricing.studies import Study
+from .._methods.pricing.tuning import WORTH_TUNING
+from .._methods.pricing.valuation import Valuation, value
+from .._methods.risk.greeks import Greeks
+from .._methods.risk.reports import Report, Reports
+from .._methods.risk.solvers import Sampler
+from .._models.arguments import spot_name, with_spots
+from .._models.base import Model, check_model, describe, in_place_of
+from .._models.structure import changed_arguments
+from .._payoffs.base import Payoff
+from .._run.costs import SECOND
+from .._run.problems import Problem, check_optional_clock
+from .._run.sampling import Budget
+from .sensitivities import greeks_of, sampled_report
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+Models = Model | Sequence[Model] | None
+
+
+def prepare(
+    model: Model,
+    payoff: Payoff | Sequence[Payoff],
+    clock: Clock | float | None = None,
+    *,
+    history: Any = None,
+    n_paths: int | None = None,
+    tol: float | None = None,
+    points: str = "auto",
+    rng: Any = None,
+    n_threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Pricer:
+    """A pricer for one contract in many markets. It traces and tunes once, as `price` would.
+
+    Its `.price(model)` and `.greeks(model)` take a model that differs from this one in its numbers
+    alone, or a list of them, which adds a first axis. By default they take this one. The draws, the
+    clocks and the numbers of paths stay, so the figures are smooth in the market. Each error is
+    measured again, and may then exceed `tol`. A market that the tuning cannot serve is tuned
+    afresh, and its `.explain()` says why.
+
+    A new spot is a jump just now: what the contract has already fixed, such as `path.at(0)` or a
+    running maximum, stays. With a `history`, today's price moves by the same factor as the spot.
+    The arguments are those of `price`. An `executor` must stay open while the pricer is used.
+
+    Returns:
+        The pricer.
+
+    Examples:
+        >>> from dataclasses import replace
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> pricer = ww.prepare(stock, ww.Call(100), 1.0, rng=0)
+        >>> pricer.price([replace(stock, spot=spot) for spot in (90, 100, 110)]).value.round(3)
+        array([ 5.091, 10.451, 17.663])
+    """
+    explicit, horizon = check_optional_clock(clock)
+    problem = Problem.check(
+        model, payoff, horizon, history, clock=explicit, bridged=True, lists=True
+    )
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
+    problem.warn_of(explicit)
+    return Pricer(model, problem, explicit, budget)
+
+
+class Pricer:
+    """A contract that has been prepared in one market, and is valued in others. See `prepare`."""
+
+    def __init__(self, model: Model, problem: Problem, clock: Clock | None, budget: Budget) -> None:
+        self._model, self._problem, self._clock, self._budget = model, problem, clock, budget
+        self._spots = describe(model).spots
+        self._prepared = Prepared(value(problem, clock, budget))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Pricer, (
+            self._model,
+            self._problem,
+            self._clock,
+            replace(self._budget, executor=None),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<a pricer of {checks.brief(self._problem.payoff)} under {type(self._model).__name__}>"
+        )
+
+    def price(self, model: Models = None) -> Estimate:
+        """The price under this model, or with a first axis under each of a list."""
+        valuations = [self._valuation(problem) for problem in self._problems(model, self._problem)]
+        estimates, names = [each.estimate("price") for each in valuations], {"price": "the price"}
+        notes = notes_of(self._problem.traits.notes)
+        if not isinstance(model, list | tuple):
+            return explained(estimates[0], *valuations[0].account(names), *notes)
+        # The method is the same for all, so only the first and those tuned afresh are explained.
+        own, first = self._prepared.own, valuations[0]
+        shown = [v is first or not (v is own or v.tuning.allocation) for v in valuations]
+        accounts = [
+            "\n".join(v.account(names) if s else ()) for v, s in zip(valuations, shown, strict=True)
+        ]
+        return explained(stacked(estimates), *by_model(accounts), *notes)
+
+    def greeks(self, model: Models = None) -> Greeks:
+        """The Greeks under this model, or with a first axis under each of a list.
+
+        They take as many paths as the price does, and are tuned when they are first asked for.
+        """
+        reports = [
+            self._risk.report(problem) for problem in self._problems(model, self._risk.problem)
+        ]
+        return greeks_of(Reports(reports) if isinstance(model, list | tuple) else reports[0])
+
+    def _valuation(self, problem: Problem) -> Valuation:
+        if problem is self._problem:
+            return self._prepared.own
+        return self._prepared.value(problem, self._budget, Study(), SECOND)
+
+    @cached_property
+    def _risk(self) -> _PreparedGreeks:
+        n_paths = self._budget.n_paths or max(
+            self._prepared.own.multilevel.first.n_paths, WORTH_TUNING
+        )
+        problem = self._checked(self._with_traced_functions(self._model, []), floating=True)
+        return _PreparedGreeks(
+            problem, self._clock, replace(self._budget, n_paths=n_paths, tol=None)
+        )
+
+    def _problems(self, given: Models, own: Problem) -> list[Problem]:
+        """Check a model or a list of them, and return the `own` problem under each."""
+        if not isinstance(given, list | tuple):
+            return [own if given is None else self._under(given, "model", own)]
+        if not given:
+            raise ValueError(
+                "model must be a model or a list of one or more, but the list is empty."
+            )
+        return [self._under(model, f"model[{k}]", own) for k, model in enumerate(given)]
+
+    def _under(self, given: object, name: str, own: Problem) -> Problem:
+        """Return the problem with this model's other numbers, and then with a jump to its spots."""
+        model, spots, problem = check_model(given), self._spots, own
+        changed = changed_arguments(self._model, model, name)
+        if (spot := spot_name(model)) in changed:
+            spots = tuple(np.ravel(getattr(model, spot)).tolist()[: len(spots)])
+            model = with_spots(model, self._spots)
+            if getattr(model, spot) == getattr(self._model, spot):
+                changed.remove(spot)
+        if changed:
+            model = self._with_traced_functions(in_place_of(model, self._model), changed)
+            problem = self._checked(model, own.floating)
+            problem.warn_of(self._clock)
+        if own.history is not None:
+            moves = zip(own.description.spots, self._spots, spots, strict=True)
+            spots = tuple(now * (new / old) if old else now + new for now, old, new in moves)
+        return problem.with_spots(spots)
+
+    def _with_traced_functions(self, model: Model, changed: list[str]) -> Model:
+        """Return the model with the prepared one's traced form of every unchanged argument."""
+        traced, skipped = self._problem.model, [*changed, spot_name(model)]
+        names = [f.name for f in fields(model) if f.name not in skipped]  # type: ignore[arg-type]
+        kept = {name: getattr(traced, name) for name in names if type(traced) is type(model)}
+        return checks.changed(model, **kept)
+
+    def _checked(self, model: Model, floating: bool) -> Problem:
+        own = self._problem
+        check = partial(Problem.check, clock=self._clock, bridged=True, lists=True)
+        return check(model, own.payoff, own.horizon, own.history, floating=floating)
+
+
+class _PreparedGreeks:
+    """The studies behind the Greeks, each tuned in the own market when it is first needed."""
+
+    def __init__(self, problem: Problem, clock: Clock | None, budget: Budget) -> None:
+        self.problem, self._clock, self._budget = problem, clock, budget
+        self._studies: dict[str, Prepared] = {}
+        self._own = sampled_report(Sampler(problem, clock, budget, valuer=self._tuned))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PreparedGreeks, (self.problem, self._clock, replace(self._budget, executor=None))
+
+    def report(self, problem: Problem) -> Report:
+        if problem is self.problem:
+            return self._own
+        return sampled_report(Sampler(problem, self._clock, self._budget, valuer=self._as_tuned))
+
+    def _tuned(
+        self, problem: Problem, clock: Clock | None, budget: Budget, study: Study, work: float
+    ) -> Valuation:
+        self._studies[study.aim] = Prepared(value(problem, clock, budget, study, work))
+        return self._studies[study.aim].own
+
+    def _as_tuned(
+        self, problem: Problem, clock: Clock | None, budget: Budget, study: Study, work: float
+    ) -> Valuation:
+        self._own.work_out(study.aim)
+        if study.aim not in self._studies:  # the own market had this figure from another study
+            return value(problem, clock, budget, study, work)
+        return self._studies[study.aim].value(problem, budget, study, work)
