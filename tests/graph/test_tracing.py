@@ -16,7 +16,7 @@ from wienerwalk._graph.passes.executable import Outputs
 from wienerwalk._graph.passes.lower import indices
 from wienerwalk._graph.program import Program
 from wienerwalk._graph.tracing.formulas import Formula, trace
-from wienerwalk._graph.tracing.traced import Traced
+from wienerwalk._graph.tracing.values import Value, as_values
 
 STOCK, SKELETON = ww.BlackScholes(spot=100, rate=0.05, vol=0.2), ww.Skeleton(1, level=2)
 SPECIAL = [0, -0.0, 1, -1, 2, -2, 0.5, 3, 10, 1e-310, 1e300, -1e300, 1e9, np.inf, -np.inf, np.nan]
@@ -78,6 +78,8 @@ EXACT = [
     ),
     lambda t, x: np.float64(2) * x + np.array(3) + np.float32(0.1) * t,
     lambda t, x: x**2 + x**0 + t**-1,
+    lambda t, x: np.where(x > 0, x, np.nan),
+    lambda t, x: np.full_like(1 * (x > 0), 2.7) + ((x > 0) + True),
     lambda t, x: 0.25,
     lambda t, x: x,
     in_place,
@@ -170,7 +172,11 @@ def test_random_formulas_round_as_numpy_does(rng):
 def test_formulas_over_assets(function, rng):
     assets = rng.normal(size=(3, 50))
     assets[1, 0] = np.nan
-    found = on_the_engine(lambda *nodes: Traced.single(function(Traced.of(nodes))), *assets)
+
+    def formula(*nodes):
+        return function(as_values([Value(node, 0.0) for node in nodes])).node
+
+    found = on_the_engine(formula, *assets)
     np.testing.assert_allclose(found, [function(path) for path in assets.T], rtol=1e-13, atol=1e-15)
 
 
@@ -203,6 +209,12 @@ def forgiving(t, x):
     return y
 
 
+def forgiving_a_table(t, x):
+    with contextlib.suppress(Exception):
+        return x + np.interp(x, [0, 124, 124.2, 124.4], [0, 0, 1, 0], period=1e6)
+    return x
+
+
 class Remembering:
     t = None
 
@@ -225,6 +237,9 @@ UNTRACEABLE = [
     lambda t, x: 0.5 if x.size else None,
     sneaky,
     forgiving,
+    forgiving_a_table,
+    lambda t, x: np.log1p(x),
+    lambda t, x: x * len(x[:1]),
     Remembering(),
     lambda t, x: x * getattr(x, "ndim", 1),
     lambda t, x: sum(np.maximum(x - k, 0) for k in range(1000)),

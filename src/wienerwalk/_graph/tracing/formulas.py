@@ -13,8 +13,8 @@ from ..graph import Flat, Graph, flattened, rebuilt
 from ..nodes import Node
 from ..operations import Operation
 from ..passes.interpret import evaluate
+from .batches import node_of
 from .ties import tie_proof
-from .traced import Traced, watching
 
 # The trace and the function may round differently in exp, log and the like, and a formula that
 # subtracts two such results magnifies that.
@@ -72,9 +72,7 @@ def trace(function: Any, horizon: float, typical: float) -> Any:
     try:
         with np.errstate(all="ignore"):
             expected = np.asarray(function(times.copy(), values.copy()), np.float64)
-            with watching():
-                result = Traced.single(function(Traced.of(t), Traced.of(x)))
-            formula = Formula(repr(function), t, x, result)
+            formula = Formula(repr(function), t, x, node_of(function, t, x))
             if expected.shape in ((), values.shape) and agree(formula(times, values), expected):
                 return formula
     except Exception:

@@ -1,4 +1,4 @@
-"""What is kept while a contract's function runs, and the errors that point at its lines."""
+"""What is kept while a user's function runs, and the errors that point at its lines."""
 
 from __future__ import annotations
 
@@ -23,22 +23,30 @@ MOST_OPERATIONS = 1_000_000  # they take some seconds to compile, and some hundr
 
 @dataclass
 class Trace:
-    """Attributes:
-    labels: of the assets.
-    counts: whether `+` of two conditions counts them. Otherwise it is "or", as in NumPy.
-    added_conditions: whether the function has taken such a sum.
-    place: the line of the function that is running.
-    ranges: of the formulas that have served as indices, and of their parts.
-    replaced: arrays of floats for which `+=` gave an array of values, and which should be gone.
+    """What is known of one run of a function on stand-ins.
+
+    Attributes:
+        labels: of the assets.
+        counts: whether `+` of two conditions counts them. Otherwise it is "or", as in NumPy.
+        allows_nan: whether a plain number may be NaN. In a contract, that is a mistake.
+        added_conditions: whether the function has taken such a sum.
+        place: the line of the function that is running.
+        ranges: of the formulas that have served as indices, and of their parts.
+        replaced: arrays of floats for which `+=` gave an array of values. They should be gone.
+        batches: the stand-ins for arrays of paths. They should be gone once the function returns.
+        refusal: why the trace of a function of such arrays is not to be trusted.
     """
 
     labels: Labels
     counts: bool = True
+    allows_nan: bool = False
     added_conditions: bool = False
     place: Place | None = None
     ranges: dict[Node, Range] = field(default_factory=dict)
     operations: int = 0
     replaced: list[weakref.ref[Any]] = field(default_factory=list)
+    batches: list[weakref.ref[Any]] = field(default_factory=list)
+    refusal: str = ""
 
 
 TRACE: ContextVar[Trace | None] = ContextVar("trace", default=None)
@@ -53,9 +61,9 @@ class Mislabelled(Refusal):
 
 
 @contextmanager
-def counting(labels: Labels = (), counts: bool = True) -> Iterator[Trace]:
+def counting(labels: Labels = (), counts: bool = True, allows_nan: bool = False) -> Iterator[Trace]:
     """For one trace, whose operations it limits."""
-    token = TRACE.set(trace := Trace(labels, counts))
+    token = TRACE.set(trace := Trace(labels, counts, allows_nan))
     try:
         yield trace
     finally:

@@ -114,5 +114,7 @@ TESTS = {
 """The formulas that give a condition."""
 CHOICES = {where, maximum, minimum, Node.__mul__, Node.__abs__, abs, *WITHOUT_NAN}
 """Those that give one if all that they choose from are conditions."""
+BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert}
+"""The ufuncs whose formulas hold only for conditions."""
 CASTS: dict[str, Formula] = {"b": nodes.truth, "i": truncated, "u": truncated}
 """To each kind of type, but for floats."""

@@ -2,6 +2,7 @@
 
 A `Value` behaves as a float does, and `Values` as an array of any shape. A comparison is 1 or 0.
 Ufuncs are handled here, indices in `indexing`, and NumPy's other functions in `array_functions`.
+In `batches`, a `Value` is made to pass for a whole array of paths.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from ..._base import checks
 from ..._base.labelled_arrays import LabelledArray, in_order, is_pandas, is_reordered
 from ..._base.labels import order
 from ..._base.mistakes import here
-from ..nodes import Node, as_node, where
+from ..nodes import Node, as_node, maximum, where
 from . import ufuncs
 from .traces import (
     TRACE,
@@ -35,7 +36,6 @@ from .ufuncs import CASTS, Formula, formula_of
 
 SEVERAL = -1  # the `asset` of a value that depends on more than one
 
-_BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert}
 _METHODS = {"all", "any", "astype", "clip", "max", "mean", "min", "prod", "round", "sum"}
 
 
@@ -167,28 +167,32 @@ def value_of(given: Any) -> Value:
         return value_of(given[()])
     if not isinstance(given, float | int | checks.Number | np.bool_):
         raise Refusal(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
-    if math.isnan(given):
+    if math.isnan(given) and not current_trace().allows_nan:
         raise ValueError(here("A number here is NaN. Every amount and level must be a number."))
     return Value(as_node(float(given)), 0.0, isinstance(given, bool | np.bool_))
 
 
 def apply(formula: Formula, *inputs: Any) -> Value:
     values = [given if type(given) is Value else value_of(given) for given in inputs]
-    trace, operands = current_trace(), [value.node for value in values]
-    may_be_nan = any(value.may_be_nan for value in values)
+    operands, time, asset, may_be_nan = [], values[0].time, None, False
+    for value in values:
+        operands.append(value.node)
+        time = max(time, value.time)
+        may_be_nan |= value.may_be_nan
+        if value.asset not in (None, asset):
+            asset = value.asset if asset is None else SEVERAL
+    trace = current_trace()
     if not may_be_nan:
         formula = ufuncs.WITHOUT_NAN.get(formula, formula)
     if formula is Node.__add__ and values[0].boolean and values[1].boolean:
         trace.added_conditions = True
-        formula = formula if trace.counts else Node.__or__
+        formula = formula if trace.counts else maximum
     boolean = formula in ufuncs.TESTS
     if formula in ufuncs.CHOICES:
         choices = values[1:] if formula is where else values
         boolean = all(value.boolean for value in choices)
 
-    assets = {value.asset for value in values} - {None}
-    asset = SEVERAL if len(assets) > 1 else next(iter(assets), None)
-    result = Value(formula(*operands), max(value.time for value in values), boolean, asset)
+    result = Value(formula(*operands), time, boolean, asset)
     result.may_be_nan = may_be_nan or ufuncs.may_give_nan(formula, operands)
     new = [result.node] if trace.place else []
     while new:
@@ -237,7 +241,9 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
         )
     if method in ("at", "reduceat") or (mask is not True and method != "reduce" and out is None):
         raise untraceable(f"This form of np.{ufunc.__name__}")
-    if ufunc in _BITWISE and not all(map(_is_bit, chain(*(as_objects(x).flat for x in inputs)))):
+    if ufunc in ufuncs.BITWISE and not all(
+        map(_is_bit, chain(*(as_objects(x).flat for x in inputs)))
+    ):
         raise Refusal(
             here(
                 "In a contract, &, |, ^ and ~ combine conditions, not numbers. Compare first, as "
