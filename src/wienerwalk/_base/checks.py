@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .mistakes import in_library
 from .precision import NARROW, widened
 
 Floats = NDArray[np.floating[Any]]  # always float64; NumPy's stubs cannot prove that
@@ -40,8 +41,6 @@ _ALL_DIGITS = 17  # this many significant digits tell any two floats apart
 _CALENDAR_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 # The date and duration types of QuantLib, pandas and dateutil go by name, to avoid importing them.
 _CALENDAR_NAMES = {"Date", "Period", "BaseOffset", "relativedelta"}
-# A warning skips the stack frames of these modules. `dataclasses.replace` builds models too.
-_NOT_THE_USER = ("wienerwalk.", "dataclasses")
 
 
 def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
@@ -317,6 +316,6 @@ class AccuracyWarning(UserWarning):
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the user's own line."""
     frame, level = sys._getframe(), 1  # noqa: SLF001
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
+    while frame.f_back and in_library(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

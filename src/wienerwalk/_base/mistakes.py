@@ -8,17 +8,19 @@ from types import FrameType
 from typing import NamedTuple
 
 # Stack frames in these modules are skipped in the search for the user's own line.
-_NOT_THE_USER = ("wienerwalk.", "numpy.", "pandas.", "scipy.", "numba.", "statistics")
+# `dataclasses.replace` builds models too.
+_NOT_THE_USER = {"wienerwalk", "numpy", "pandas", "scipy", "numba", "statistics", "dataclasses"}
 # This text introduces a line of source in a message, as it does in a traceback.
 _FILE = "\n  File "
 
 
 def is_library(module: str) -> bool:
     """Return whether this module is part of wienerwalk, or a library that formulas only call."""
-    return module.startswith(_NOT_THE_USER)
+    return module.partition(".")[0] in _NOT_THE_USER
 
 
-def _in_library(frame: FrameType) -> bool:
+def in_library(frame: FrameType) -> bool:
+    """Return whether this stack frame runs a library's code, and not the user's."""
     return is_library(frame.f_globals.get("__name__", ""))
 
 
@@ -32,7 +34,7 @@ class Place(NamedTuple):
     def of_caller(cls) -> Place:
         """Return the innermost line of the user's code that is running now."""
         frame = sys._getframe(1)  # noqa: SLF001
-        while frame.f_back and _in_library(frame):
+        while frame.f_back and in_library(frame):
             frame = frame.f_back
         return cls(frame.f_code.co_filename, frame.f_lineno)
 
@@ -41,7 +43,7 @@ class Place(NamedTuple):
         """Return the innermost line of the user's code that was running when the error arose."""
         place, link = cls.of_caller(), error.__traceback__
         while link is not None:
-            if not _in_library(link.tb_frame):
+            if not in_library(link.tb_frame):
                 place = cls(link.tb_frame.f_code.co_filename, link.tb_lineno)
             link = link.tb_next
         return place
