@@ -44,7 +44,7 @@ def node_of(function: Callable[..., Any], *arguments: Node) -> Node:
     return node
 
 
-def _refusal(reason: str) -> Refusal:
+def _spoil(reason: str) -> Refusal:
     """Return the error, and spoil the trace whether or not the function catches it."""
     current_trace().refusal = reason
     return Refusal(reason)
@@ -60,23 +60,23 @@ class Batch(NDArrayOperatorsMixin):
         self.dtype = np.dtype(dtype)
         self._value = Value(node, 0.0, boolean=self.dtype.kind == "b")
         if self.dtype not in _SPECIMENS:
-            raise _refusal(f"An array of {self.dtype} cannot be traced.")
+            raise _spoil(f"An array of {self.dtype} cannot be traced.")
         if (trace := TRACE.get()) is None or len(trace.batches) >= _MOST_OPERATIONS:
-            raise _refusal(f"At most {_MOST_OPERATIONS} operations can be traced, in one thread.")
+            raise _spoil(f"At most {_MOST_OPERATIONS} operations can be traced, in one thread.")
         trace.batches.append(weakref.ref(self))
 
     @property  # type: ignore[misc]
     def __class__(self) -> type[Batch]:
-        _refusal("The function asks for its argument's type.")  # as a failed `isinstance` does
+        _spoil("The function asks for its argument's type.")  # as a failed `isinstance` does
         return Batch
 
     def __getattr__(self, name: str) -> NoReturn:
         if not name.startswith("__"):
-            _refusal(f"The attribute {name} cannot be traced.")
+            _spoil(f"The attribute {name} cannot be traced.")
         raise AttributeError(name)
 
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise _refusal("The paths cannot be counted, picked out, or made plain numbers.")
+        raise _spoil("The paths cannot be counted, picked out, or made plain numbers.")
 
     __len__ = __getitem__ = __array__ = _refuse
     __bool__ = __float__ = __int__ = __index__ = __round__ = _refuse
@@ -85,14 +85,14 @@ class Batch(NDArrayOperatorsMixin):
         (out,) = options.pop("out", (None,))
         formula = formula_of(ufunc) if ufunc in UFUNCS or ufunc in BITWISE else None
         if method != "__call__" or options or formula is None:
-            raise _refusal(f"np.{ufunc.__name__} cannot be traced in this form.")
+            raise _spoil(f"np.{ufunc.__name__} cannot be traced in this form.")
         result = _traced(ufunc, partial(apply, formula), inputs, {})
         if result.dtype.kind == "i" and (ufunc in BITWISE or ufunc is np.reciprocal):
-            raise _refusal(f"np.{ufunc.__name__} of whole numbers cannot be traced.")
+            raise _spoil(f"np.{ufunc.__name__} of whole numbers cannot be traced.")
         if out is None:
             return result
         if type(out) is not Batch or not np.can_cast(result.dtype, out.dtype):
-            raise _refusal("A traced value cannot be written into this array.")
+            raise _spoil("A traced value cannot be written into this array.")
         out._value = Value(result._value.node, 0.0, boolean=out.dtype.kind == "b")
         return out
 
@@ -103,20 +103,20 @@ class Batch(NDArrayOperatorsMixin):
             return self.copy()
         if function in _FILLING and "shape" not in options and len(arguments) <= 3:
             return _filled(function, *arguments, **options)
-        raise _refusal(f"np.{function.__name__} cannot be traced in this form.")
+        raise _spoil(f"np.{function.__name__} cannot be traced in this form.")
 
     def __setitem__(self, mask: Any, value: Any) -> None:
         if not (type(mask) is Batch and mask.dtype.kind == "b" and np.isscalar(value)):
-            raise _refusal("Only a number can be assigned, and only under a condition.")
+            raise _spoil("Only a number can be assigned, and only under a condition.")
         self._value = apply(where, mask._value, np.asarray(value).astype(self.dtype), self._value)
 
     def astype(self, dtype: DTypeLike, *others: Any, **options: Any) -> Batch:
         if others or options:
-            raise _refusal("astype can be traced only with a type, and no other argument.")
+            raise _spoil("astype can be traced only with a type, and no other argument.")
         if np.dtype(dtype).kind == "b":
             return Batch(truth(self._value.node), dtype)
         if not np.can_cast(self.dtype, dtype):
-            raise _refusal("Rounding to whole numbers cannot be traced: use np.floor.")
+            raise _spoil("Rounding to whole numbers cannot be traced: use np.floor.")
         return Batch(self._value.node, dtype)
 
     def copy(self) -> Batch:
@@ -134,7 +134,7 @@ def _traced(function: Any, rule: Any, arguments: Sequence[Any], options: dict[st
         named = {name: _as_specimen(given) for name, given in options.items()}
         return Batch(value.node, function(*map(_as_specimen, arguments), **named).dtype)
     except Exception as error:
-        raise _refusal(f"This use of np.{function.__name__} cannot be traced.") from error
+        raise _spoil(f"This use of np.{function.__name__} cannot be traced.") from error
 
 
 def _filled(function: Any, a: Batch, *others: Any, **options: Any) -> Batch:
@@ -158,7 +158,7 @@ def _as_value(given: Any) -> Any:
         return list(map(_as_value, given))
     is_real = given is None or np.asarray(given).dtype.kind in "biuf"
     if not is_real or isinstance(given, np.ma.MaskedArray):
-        raise _refusal("Only real numbers can be traced, and no masked ones.")
+        raise _spoil("Only real numbers can be traced, and no masked ones.")
     return given
 
 

@@ -20,7 +20,7 @@ from ..._base.labelled_arrays import by_position, in_order, is_label
 from ..._base.mistakes import here
 from ..nodes import Node, as_node, equal, where
 from ..passes.ranges import range_of
-from .traces import Refusal, current_trace, note_place, untraceable
+from .traces import current_trace, note_place, refused, untraceable
 from .values import Value, apply, as_objects, elementwise, is_traced, value_of, wrapped
 
 
@@ -30,12 +30,10 @@ def entries_at(array: Any, index: Any) -> Any:
     if not is_traced(index):
         return wrapped(array[index])
     if any(map(_is_mask, _parts(index))):
-        raise Refusal(
-            here(
-                "A condition on the path cannot pick entries out, since their number would differ "
-                "from path to path. Write np.where(mask, x, 0), or x.sum(where=mask) and the like. "
-                "To look a condition up in a table, write table[1 * condition]."
-            )
+        raise refused(
+            "A condition on the path cannot pick entries out, since their number would differ "
+            "from path to path. Write np.where(mask, x, 0), or x.sum(where=mask) and the like. "
+            "To look a condition up in a table, write table[1 * condition]."
         )
     coordinates, choosers = _coordinates(array.shape, _parts(index))
     result = np.empty(coordinates[0].shape, object)
@@ -92,7 +90,7 @@ def _from_start(index: Any, count: int) -> Value:
     value = value_of(index)
     low, _, whole = range_of(value.node, current_trace().ranges)
     if not whole:
-        raise Refusal(here("An index must be a whole number. Write value.astype(int)."))
+        raise refused("An index must be a whole number. Write value.astype(int).")
     return value if low >= 0 else apply(lambda k: where(k < 0, k + count, k), value)
 
 
@@ -145,11 +143,9 @@ def _write_under_mask(array: Any, parts: list[Any], value: Any) -> None:
             here(f"A mask of shape {mask.shape} does not fit an array of shape {array.shape}.")
         )
     if np.ndim(value) > (array.ndim - mask.ndim if len(parts) == 1 else 0):
-        raise Refusal(
-            here(
-                "Under a condition on the path, each entry must be given the same value. Write "
-                "x = np.where(mask, new, x)."
-            )
+        raise refused(
+            "Under a condition on the path, each entry must be given the same value. Write "
+            "x = np.where(mask, new, x)."
         )
     grids = np.indices(array.shape)[axis : axis + mask.ndim]
     conditions = np.broadcast_to(mask[tuple(grids)], array.shape)[plain]
@@ -170,11 +166,9 @@ def _without_labels(array: Any, index: Any) -> Any:
         if is_label(part):
             rows = np.moveaxis(array, _axes(_parts(plain), array.ndim)[k], 0)
             if len(rows) != len(assets) or not all(map(_is_of_asset, range(len(rows)), rows)):
-                raise Refusal(
-                    here(
-                        "These values are no longer one for each asset, in order, so a label does "
-                        "not say which is meant. Take it by its label first, from path.at(t)."
-                    )
+                raise refused(
+                    "These values are no longer one for each asset, in order, so a label does "
+                    "not say which is meant. Take it by its label first, from path.at(t)."
                 )
     return plain
 

@@ -53,16 +53,16 @@ TRACE: ContextVar[Trace | None] = ContextVar("trace", default=None)
 
 
 class Refusal(TypeError):
-    """One that already says where the mistake is."""
+    """An error for code that cannot be traced. A contract's already says where the mistake is."""
 
 
 class Mislabelled(Refusal):
-    """pandas would pair assets by position, on plain numbers just as on traced ones."""
+    """An error for pandas code that pairs assets by position, even on plain numbers."""
 
 
 @contextmanager
 def counting(labels: Labels = (), counts: bool = True, allows_nan: bool = False) -> Iterator[Trace]:
-    """For one trace, whose operations it limits."""
+    """Open a trace, and limit the number of its operations."""
     token = TRACE.set(trace := Trace(labels, counts, allows_nan))
     try:
         yield trace
@@ -71,7 +71,7 @@ def counting(labels: Labels = (), counts: bool = True, allows_nan: bool = False)
 
 
 def current_trace() -> Trace:
-    """Return the one that is being made. A value that has outlived its own gets a blank one."""
+    """Return the trace that is being made. A value that has outlived its own gets a blank one."""
     return TRACE.get() or Trace(())
 
 
@@ -98,6 +98,7 @@ def note_place() -> None:
 
 
 def count_operation() -> None:
+    """Count one more operation, and refuse to go on if the one before lost its result."""
     if (trace := TRACE.get()) is None:
         return
     trace.operations += 1
@@ -114,21 +115,25 @@ def count_operation() -> None:
             raise unwritable()
 
 
-def unwritable() -> TypeError:
-    return Refusal(
-        here(
-            "An array of numbers cannot hold a value of the path, so by this line `out=` or `+=` "
-            "has failed to change one that is still in use. Write `total = total + value`, and "
-            "use that result."
-        )
+def refused(message: str, place: Place | None = None) -> Refusal:
+    """Return the error, which points at this line of the user's, or else at the running one."""
+    return Refusal((place or Place.of_caller()).says(message))
+
+
+def unwritable() -> Refusal:
+    """Return the error for a traced value that was meant to go into an array of numbers."""
+    return refused(
+        "An array of numbers cannot hold a value of the path, so by this line `out=` or `+=` "
+        "has failed to change one that is still in use. Write `total = total + value`, and "
+        "use that result."
     )
 
 
-def untraceable(what: str, place: Place | None = None) -> TypeError:
-    return Refusal(
-        (place or Place.of_caller()).says(
-            f"{what} cannot be traced. Write it with arithmetic, comparisons, np.where, "
-            "np.maximum, np.exp, np.log, scipy.special.ndtr and the like, or as a table with "
-            "np.interp. A PathPayoff or a StatePayoff may call any function."
-        )
+def untraceable(what: str, place: Place | None = None) -> Refusal:
+    """Return the error for something that has no formula."""
+    return refused(
+        f"{what} cannot be traced. Write it with arithmetic, comparisons, np.where, "
+        "np.maximum, np.exp, np.log, scipy.special.ndtr and the like, or as a table with "
+        "np.interp. A PathPayoff or a StatePayoff may call any function.",
+        place,
     )

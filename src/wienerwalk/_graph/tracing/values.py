@@ -22,16 +22,8 @@ from ..._base.labelled_arrays import LabelledArray, in_order, is_pandas, is_reor
 from ..._base.labels import order
 from ..._base.mistakes import here
 from ..nodes import Node, as_node, maximum, where
-from . import ufuncs
-from .traces import (
-    TRACE,
-    Refusal,
-    count_operation,
-    current_trace,
-    note_place,
-    untraceable,
-    unwritable,
-)
+from . import traces, ufuncs
+from .traces import Refusal, current_trace, note_place, refused, untraceable
 from .ufuncs import CASTS, Formula, formula_of
 
 SEVERAL = -1  # the `asset` of a value that depends on more than one
@@ -55,7 +47,7 @@ class Value(NDArrayOperatorsMixin):
     def __init__(
         self, node: Node, time: float, boolean: bool = False, asset: int | None = None
     ) -> None:
-        count_operation()
+        traces.count_operation()
         self.node, self.time, self.boolean, self.asset = node, time, boolean, asset
         self.may_be_nan = False
 
@@ -76,23 +68,19 @@ class Value(NDArrayOperatorsMixin):
         raise AttributeError(f"A value of the path is one number, with no attribute {name!r}.")
 
     def __bool__(self) -> NoReturn:
-        raise Refusal(
-            here(
-                "A value of the path cannot steer Python, since it differs from path to path. For "
-                "`if`, write np.where(condition, a, b), or path.end(t, amount, when=condition). "
-                "For max and min, write np.maximum(a, b) and np.minimum(a, b). For and, or and "
-                "not, write &, | and ~. For sorted, write np.sort(np.stack(values))."
-            )
+        raise refused(
+            "A value of the path cannot steer Python, since it differs from path to path. For "
+            "`if`, write np.where(condition, a, b), or path.end(t, amount, when=condition). "
+            "For max and min, write np.maximum(a, b) and np.minimum(a, b). For and, or and "
+            "not, write &, | and ~. For sorted, write np.sort(np.stack(values))."
         )
 
     def __float__(self) -> NoReturn:
-        raise Refusal(
-            here(
-                "A value of the path cannot be made a plain number, so it cannot be a date, or "
-                "enter the math module or an array of floats. Write np.exp for math.exp, "
-                "1.0 * condition for float(condition), value.astype(int) for int(value), "
-                "np.stack(values) for an array, and np.choose(index, table) for a look-up."
-            )
+        raise refused(
+            "A value of the path cannot be made a plain number, so it cannot be a date, or "
+            "enter the math module or an array of floats. Write np.exp for math.exp, "
+            "1.0 * condition for float(condition), value.astype(int) for int(value), "
+            "np.stack(values) for an array, and np.choose(index, table) for a look-up."
         )
 
     __int__ = __index__ = __float__
@@ -166,7 +154,7 @@ def value_of(given: Any) -> Value:
     if isinstance(given, np.ndarray) and given.ndim == 0:
         return value_of(given[()])
     if not isinstance(given, float | int | checks.Number | np.bool_):
-        raise Refusal(here(f"Only real numbers can be traced, not {checks.brief(given)}."))
+        raise refused(f"Only real numbers can be traced, not {checks.brief(given)}.")
     if math.isnan(given) and not current_trace().allows_nan:
         raise ValueError(here("A number here is NaN. Every amount and level must be a number."))
     return Value(as_node(float(given)), 0.0, isinstance(given, bool | np.bool_))
@@ -233,22 +221,18 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
     (out, *_), formula = options.pop("out", (None,)), formula_of(ufunc)
     mask = options.pop("where", True)
     if out is not None and not isinstance(out, np.ndarray):
-        raise Refusal(
-            here(
-                f"np.{ufunc.__name__} takes {ufunc.nin} values, and one more would be where to put "
-                "the result. For many, write np.min([a, b, c]), or np.max, np.all or np.any."
-            )
+        raise refused(
+            f"np.{ufunc.__name__} takes {ufunc.nin} values, and one more would be where to put "
+            "the result. For many, write np.min([a, b, c]), or np.max, np.all or np.any."
         )
     if method in ("at", "reduceat") or (mask is not True and method != "reduce" and out is None):
         raise untraceable(f"This form of np.{ufunc.__name__}")
     if ufunc in ufuncs.BITWISE and not all(
         map(_is_bit, chain(*(as_objects(x).flat for x in inputs)))
     ):
-        raise Refusal(
-            here(
-                "In a contract, &, |, ^ and ~ combine conditions, not numbers. Compare first, as "
-                "in (count > 0) & (x < 1), and write count % 2 for count & 1."
-            )
+        raise refused(
+            "In a contract, &, |, ^ and ~ combine conditions, not numbers. Compare first, as "
+            "in (count > 0) & (x < 1), and write count % 2 for count & 1."
         )
     if ufunc is np.matmul:
         result = wrapped(np.matmul(*map(as_objects, inputs)))
@@ -264,8 +248,8 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
         np.asarray(out)[...] = result
         return wrapped(out)
     if out is not None:  # `+=` takes the result in its place, and nothing else can
-        if out is not inputs[0] or not (trace := TRACE.get()):
-            raise unwritable()
+        if out is not inputs[0] or not (trace := traces.TRACE.get()):
+            raise traces.unwritable()
         trace.replaced.append(weakref.ref(out if out.base is None else out.base))
     return result
 
@@ -279,12 +263,10 @@ def _refuse_shuffled_assets(operands: Sequence[Any]) -> None:
         if isinstance(operand, Values) and operand.shape[-1:] == (len(labels),):
             for row in np.asarray(operand).reshape(-1, len(labels)):
                 if order(tuple(value_of(entry).asset for entry in row), tuple(range(len(labels)))):
-                    raise Refusal(
-                        here(
-                            "These values are no longer in the model's order of assets, in which "
-                            "a pandas object is paired with them. Leave them as path.at(t) gives "
-                            "them, or write weights.to_numpy() to pair them by position."
-                        )
+                    raise refused(
+                        "These values are no longer in the model's order of assets, in which "
+                        "a pandas object is paired with them. Leave them as path.at(t) gives "
+                        "them, or write weights.to_numpy() to pair them by position."
                     )
 
 
