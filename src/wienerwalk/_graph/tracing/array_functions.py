@@ -12,20 +12,12 @@ import numpy as np
 
 from ..._base.mistakes import here
 from .. import nodes
-from ..nodes import Node, equal, maximum, minimum, where
+from ..nodes import Node, as_node, equal, maximum, minimum, where
+from . import values
 from .indexing import choose, entries_at
 from .traces import untraceable
 from .ufuncs import CASTS, rint
-from .values import (
-    apply,
-    as_objects,
-    as_values,
-    by_numpy,
-    elementwise,
-    is_traced,
-    value_of,
-    wrapped,
-)
+from .values import apply, as_objects, as_values, elementwise, is_traced, value_of, wrapped
 
 # Entry by entry.
 
@@ -87,17 +79,16 @@ def _nan_to_num(
 
 
 def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
-    a, b = (elementwise(nodes.as_node, given) for given in (a, b))
+    a, b = (elementwise(as_node, given) for given in (a, b))
     return abs(a - b) <= atol + rtol * abs(b)
 
 
 def _full_like(
     a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None, **layout: Any
 ) -> Any:
-    """The result can hold traced values, and has the type of `a` unless it is given another."""
-    are_conditions = all(value_of(entry).boolean for entry in as_objects(a).flat)
-    kind = np.dtype(dtype or (bool if are_conditions else float)).kind
-    filled = elementwise(CASTS.get(kind, nodes.as_node), fill_value)
+    """Return an array that can hold traced values, of the type of `a` unless given another."""
+    kind = np.dtype(dtype or (bool if values.are_conditions(a) else float)).kind
+    filled = elementwise(CASTS.get(kind, as_node), fill_value)
     shape = np.shape(a) if shape is None else shape
     return wrapped(np.broadcast_to(as_objects(filled), shape).copy())
 
@@ -106,17 +97,14 @@ def _full_like(
 
 
 def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
-    """Of conditions, it is whether they differ."""
+    """Return the differences. Between conditions, those are whether they differ."""
     whole = as_objects(a)
     shape = (*whole.shape[:axis], 1, *whole.shape[axis:][1:])
-    before, after = (
-        [np.broadcast_to(end, shape) if (end := as_objects(ends[name])).ndim == 0 else end]
-        if name in ends
-        else []
-        for name in ("prepend", "append")
-    )
-    entries = wrapped(np.moveaxis(np.concatenate([*before, whole, *after], axis), axis, 0))
-    change = np.not_equal if all(value_of(each).boolean for each in entries.flat) else np.subtract
+    added = {name: as_objects(end) for name, end in ends.items()}
+    parts = [added.get("prepend"), whole, added.get("append")]
+    pieces = [p if p.ndim else np.broadcast_to(p, shape) for p in parts if p is not None]
+    entries = wrapped(np.moveaxis(np.concatenate(pieces, axis), axis, 0))
+    change = np.not_equal if values.are_conditions(entries) else np.subtract
     for _ in range(n):
         entries = change(entries[1:], entries[:-1])
     return np.moveaxis(entries, 0, axis)
@@ -124,16 +112,14 @@ def _diff(a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
 
 def _mean(a: Any, axis: Any = None, dtype: Any = None, *, where: Any = True, **options: Any) -> Any:
     a = as_values(a)
-    if where is True:
-        counts = np.sum(np.ones(a.shape), axis, **options)
-    else:
-        counts = np.sum(wrapped(np.broadcast_to(as_objects(where), a.shape)), axis, **options)
+    counted = np.ones(a.shape) if where is True else np.broadcast_to(as_objects(where), a.shape)
+    counts = np.sum(wrapped(counted), axis, **options)
     return np.sum(a, axis, dtype, where=where, **options) / counts
 
 
 def _average(a: Any, axis: Any = None, weights: Any = None, **options: Any) -> Any:
     if not is_traced(weights):
-        return by_numpy(np.average, (a, axis, weights), options)
+        return values.by_numpy(np.average, (a, axis, weights), options)
     a, weights = as_values(a), as_values(weights)
     if weights.shape != a.shape:  # they are then for that axis alone
         weights = np.expand_dims(weights, [k for k in range(a.ndim) if k != axis % a.ndim])
@@ -183,10 +169,8 @@ def _order(run: list[Any]) -> list[Any]:
     for i, j in _exchanges(len(run)):
         swaps = (run[j] < run[i]) | ((run[j] <= run[i]) & (places[j] < places[i]))
         for row in (run, places):
-            row[i], row[j] = (
-                apply(where, swaps, row[j], row[i]),
-                apply(where, swaps, row[i], row[j]),
-            )
+            a, b = row[i], row[j]
+            row[i], row[j] = apply(where, swaps, b, a), apply(where, swaps, a, b)
     return places
 
 
@@ -205,9 +189,7 @@ def _reduced(result: Any, a: Any, axis: int | None, keepdims: bool) -> Any:
     return result if keepdims else wrapped(as_objects(result).squeeze(axis))
 
 
-def _place_of_extreme(
-    lowest: bool, a: Any, axis: int | None = None, *, keepdims: bool = False
-) -> Any:
+def _arg_extreme(lowest: bool, a: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
     def first(run: list[Any]) -> list[Any]:
         record, place = value_of(run[0]), value_of(0)
         for k, value in enumerate(run[1:], 1):
@@ -229,7 +211,7 @@ def _median(a: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
 def _quantile(
     function: Any, a: Any, q: Any, axis: int | None = None, *, keepdims: bool = False, **method: Any
 ) -> Any:
-    """The `function`, np.quantile or np.percentile, finds the rank by any of its methods."""
+    """Return quantiles. The `function`, np.quantile or np.percentile, finds their ranks."""
     ordered = _sort(a, axis)
     rows = ordered if axis is None else np.moveaxis(ordered, axis, 0)
 
@@ -265,9 +247,7 @@ def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
 def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") -> Any:
     entries = as_objects(a).ravel() if axis is None else as_objects(a)
     axis = (axis or 0) % entries.ndim
-    indices = (
-        elementwise(nodes.as_node, indices) if is_traced(indices) else np.asarray(indices, int)
-    )
+    indices = elementwise(as_node, indices) if is_traced(indices) else np.asarray(indices, int)
     if mode == "clip":
         indices = np.clip(indices, 0, entries.shape[axis] - 1)
     if mode == "wrap":
@@ -313,8 +293,8 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.count_nonzero: _count_nonzero,
     np.sort: _sort,
     np.argsort: _argsort,
-    np.argmin: partial(_place_of_extreme, True),
-    np.argmax: partial(_place_of_extreme, False),
+    np.argmin: partial(_arg_extreme, True),
+    np.argmax: partial(_arg_extreme, False),
     np.median: _median,
     np.quantile: partial(_quantile, np.quantile),
     np.percentile: partial(_quantile, np.percentile),

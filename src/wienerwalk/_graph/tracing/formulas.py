@@ -32,6 +32,18 @@ def flat_function(results: Sequence[Node], arguments: Sequence[Node]) -> Flat:
     return flattened(tie_proof(results, continuous=lambda leaf: False), arguments)
 
 
+def evaluated(flat: Flat, arguments: Sequence[Floats]) -> Floats:
+    """Return the function's values on these arrays, with a first axis for its results.
+
+    The arguments are t, and then x or its components, which share a shape.
+    """
+    leaves = {Node(Operation()): argument for argument in arguments}
+    results = rebuilt(flat, list(leaves))
+    values = evaluate(Graph(results, {}).order, leaves)
+    shape = np.broadcast(*arguments[:2]).shape
+    return np.array([np.full(shape, values[result]) for result in results])
+
+
 class Formula:
     """A traced f(t, x). It can be called as f was, and it pickles whatever f is."""
 
@@ -42,25 +54,23 @@ class Formula:
         return rebuilt(self._flat, [t, x])[0]
 
     def __call__(self, t: Floats, x: Floats) -> Floats:
-        result = self.on(time := Node(Operation()), value := Node(Operation()))
-        values = evaluate(Graph([result], {}).order, {time: t, value: x})
-        return np.full(np.broadcast(t, x).shape, values[result])
+        return np.asarray(evaluated(self._flat, [t, x])[0])
 
     def __repr__(self) -> str:
         return self._text
 
 
 Tracer = Callable[[Any], Any]
-"""Gives a function's `Formula`, or else the function itself."""
+"""A function that gives a function's `Formula`, or else the function itself."""
 
 
 def sample_points(horizon: float, typical: float) -> tuple[Floats, Floats]:
-    """Times and values at which a trace is checked."""
+    """Return the times and values at which a trace is checked."""
     return horizon * _SHARES, (typical or 1.0) * _MULTIPLES
 
 
 def trace(function: Any, horizon: float, typical: float) -> Any:
-    """The function's `Formula`, if it has one that agrees with it on sample points. Else itself.
+    """Return the function's `Formula` if one agrees with it on sample points, and else itself.
 
     Whatever goes wrong here, the function is then called on the paths' own values, which is where
     an error of its own belongs.
@@ -81,8 +91,8 @@ def trace(function: Any, horizon: float, typical: float) -> Any:
 
 
 def agree(found: Floats, expected: Floats) -> bool:
+    """Return whether a trace's values at the sample points are the function's own, to rounding."""
     sizes = np.abs(np.where(np.isfinite(expected), expected, 0))
-    close = np.abs(found - expected) <= _AGREEMENT * np.maximum(
-        sizes, sizes.ravel()[: len(_NEAR)].max()
-    )
+    typical = sizes.ravel()[: len(_NEAR)].max()
+    close = np.abs(found - expected) <= _AGREEMENT * np.maximum(sizes, typical)
     return bool((close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all())

@@ -20,6 +20,7 @@ from ..._base.labelled_arrays import by_position, in_order, is_label
 from ..._base.mistakes import here
 from ..nodes import Node, as_node, equal, where
 from ..passes.ranges import range_of
+from . import values
 from .traces import current_trace, note_place, refused, untraceable
 from .values import Value, apply, as_objects, elementwise, is_traced, value_of, wrapped
 
@@ -55,14 +56,14 @@ def write_at(array: Any, index: Any, value: Any) -> None:
         _write_under_mask(array, _parts(index), value)
     else:
         coordinates, choosers = _coordinates(array.shape, _parts(index))
-        values = np.broadcast_to(as_objects(value).copy(), coordinates[0].shape)
-        for place in np.ndindex(values.shape):
+        given = np.broadcast_to(as_objects(value).copy(), coordinates[0].shape)
+        for place in np.ndindex(given.shape):
             at = {axis: coordinate[place] for axis, coordinate in enumerate(coordinates)}
             chosen = [_from_start(choosers[axis][at[axis]], array.shape[axis]) for axis in choosers]
             for target in product(*(range(array.shape[axis]) for axis in choosers)):
                 hits = [apply(equal, *pair) for pair in zip(chosen, target, strict=True)]
                 cell = tuple((at | dict(zip(choosers, target, strict=True))).values())
-                array[cell] = apply(where, reduce(operator.and_, hits), values[place], array[cell])
+                array[cell] = apply(where, reduce(operator.and_, hits), given[place], array[cell])
 
 
 def by_key(table: Iterable[tuple[Any, Any]], key: Any) -> Any:
@@ -99,7 +100,7 @@ def _parts(index: Any) -> list[Any]:
 
 
 def _is_mask(part: Any) -> bool:
-    return is_traced(part) and all(value_of(entry).boolean for entry in as_objects(part).flat)
+    return is_traced(part) and values.are_conditions(part)
 
 
 def _axes(parts: list[Any], ndim: int) -> list[int]:

@@ -46,15 +46,14 @@ def intercepted(function: Any) -> Any:
     source = "".join(linecache.getlines(code.co_filename, function.__globals__))
     if (hooked := _with_hooks(code, source)) is None:
         return function
-    copy = FunctionType(
-        hooked, function.__globals__, function.__name__, function.__defaults__, function.__closure__
-    )
+    name, defaults = function.__name__, function.__defaults__
+    copy = FunctionType(hooked, function.__globals__, name, defaults, function.__closure__)
     copy.__kwdefaults__ = function.__kwdefaults__
     return copy
 
 
 class _Table:
-    """Stands for whatever is being indexed."""
+    """A stand-in for whatever is being indexed."""
 
     def __init__(self, table: Any) -> None:
         self._table = table
@@ -98,10 +97,8 @@ def _numpy_call(function: Callable[..., Any], /, *arguments: Any, **options: Any
 
 
 def _as_array(given: Any) -> Any:
-    is_even = (
-        type(given) in (list, tuple) and is_traced(given) and len({*map(np.shape, given)}) == 1
-    )
-    return as_values(given) if is_even else wrapped(given)
+    is_list = type(given) in (list, tuple) and is_traced(given)
+    return as_values(given) if is_list and len({*map(np.shape, given)}) == 1 else wrapped(given)
 
 
 class _AddHooks(ast.NodeTransformer):
@@ -119,14 +116,13 @@ class _AddHooks(ast.NodeTransformer):
     @staticmethod
     def _hooked(name: str, argument: ast.expr) -> ast.expr:
         hook = ast.Attribute(ast.Constant(_PLACEHOLDER), name, ast.Load())
-        return ast.fix_missing_locations(
-            ast.copy_location(ast.Call(hook, [argument], []), argument)
-        )
+        hooked = ast.Call(hook, [argument], [])
+        return ast.fix_missing_locations(ast.copy_location(hooked, argument))
 
 
 @lru_cache(maxsize=256)
 def _with_hooks(code: CodeType, source: str) -> CodeType | None:
-    """None unless the source of its file is seen to hold just this code."""
+    """Return the code with the hooks, or None unless the source is seen to hold just this code."""
     pairs = _both_ways(code.co_filename, source)
     alike = [pair for pair in pairs if _outline(pair[0]) == _outline(code)]
     if len(alike) > 1:  # they are lambdas on one line
@@ -152,7 +148,7 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _outline(code: CodeType) -> tuple[Any, ...]:
-    """What two compilations of one function share. A notebook's may differ in its instructions."""
+    """Return what two compilations of a function share. A notebook's instructions may differ."""
     constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
     return code.co_qualname, code.co_firstlineno, code.co_names, code.co_freevars, constants
 

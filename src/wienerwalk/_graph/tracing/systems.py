@@ -16,17 +16,16 @@ from ..._base.labels import Labels
 from ..._core import calls
 from ..._core.lanes import Stage
 from ..calls import PYTHON_COST
-from ..graph import Graph, rebuilt
+from ..graph import rebuilt
 from ..nodes import Node, part
 from ..operations import Operation, Step
-from ..passes.interpret import evaluate
-from .formulas import agree, flat_function, sample_points
+from .formulas import agree, evaluated, flat_function, sample_points
 from .traces import Mislabelled, counting
 from .values import Value, as_values, value_of
 
 
 class SystemFunction:
-    """f(t, x), where x has a first axis for the `size` components. It gives `count` results.
+    """A function f(t, x) with `count` results, where x has a first axis of `size` components.
 
     It may be one function, or one number for all, or a sequence with either for each result.
 
@@ -84,22 +83,18 @@ class SystemFunction:
         return self._flat is None
 
     def on(self, t: Node, x: Sequence[Node]) -> list[Node]:
-        pairs = zip(self._nodes(t, x), self.raised, strict=True)
+        if self._flat is not None:
+            results = rebuilt(self._flat, [t, *x])
+        else:
+            wide = Node(SystemCall(self), t, *x)
+            results = [part(wide, k) for k in range(self.count)] if self.count > 1 else [wide]
+        pairs = zip(results, self.raised, strict=True)
         return [node + amount if amount else node for node, amount in pairs]
 
-    def _nodes(self, t: Node, x: Sequence[Node]) -> list[Node]:
-        if self._flat is not None:
-            return rebuilt(self._flat, [t, *x])
-        wide = Node(SystemCall(self), t, *x)
-        return [part(wide, k) for k in range(self.count)] if self.count > 1 else [wide]
-
     def on_arrays(self, t: Floats, x: Floats) -> Floats:
-        """Shaped (count, n), from times shaped (n,) and components shaped (size, n)."""
+        """Return results shaped (count, n), from times (n,) and components (size, n)."""
         if self._flat is not None:
-            arguments = [Node(Operation()) for _ in range(1 + self.size)]
-            results = rebuilt(self._flat, arguments)
-            values = evaluate(Graph(results, {}).order, dict(zip(arguments, [t, *x], strict=True)))
-            return np.array([np.broadcast_to(values[each], t.shape) for each in results])
+            return evaluated(self._flat, [t, *x])
 
         def stacked(t: Floats, x: Floats) -> Any:
             results = self._results(t, x)
@@ -141,7 +136,7 @@ class SystemFunction:
                 )
 
     def traced(self, start: Sequence[float]) -> SystemFunction:
-        """As formulas, if they agree with the function on single paths about `start`. Else itself.
+        """Return it as formulas if they agree with it on paths about `start`, and else as it is.
 
         Whatever goes wrong here, the function is then called on the paths' own values.
         """
@@ -171,7 +166,7 @@ class SystemFunction:
 
 
 def _is_a_row(result: Any, n_paths: int) -> bool:
-    """Whether it has several values for a path, and so is a row of a matrix."""
+    """Return whether it has several values for a path, and so is a row of a matrix."""
     if not isinstance(result, list | tuple) and not np.ndim(result):
         return False
     return len(result) not in (1, n_paths) or bool(np.ndim(result[0]))

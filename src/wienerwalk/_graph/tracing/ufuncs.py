@@ -19,7 +19,7 @@ _BELOW = PartialMean(scales=(1.0,), loadings=(0.0,), random=False, low=False, hi
 
 
 def rint(x: Node) -> Node:
-    """To the nearest whole number, and from a half to the even one."""
+    """Round to the nearest whole number, and from a half to the even one."""
     near = floor(x + 1 / 2)
     return where(equal(near - x, 1 / 2), 2 * floor(near / 2), near)
 
@@ -87,7 +87,7 @@ _HOMES = ("numpy._core._multiarray_umath", "numpy.core._multiarray_umath", "scip
 
 
 def formula_of(ufunc: np.ufunc) -> Formula | None:
-    """None for any other ufunc, even one that has the name of one of these."""
+    """Return the ufunc's formula, or None if it has none, even if it has the name of one here."""
     if ufunc in _FORMULAS:
         return _FORMULAS[ufunc]
     name = ufunc.__name__
@@ -96,14 +96,13 @@ def formula_of(ufunc: np.ufunc) -> Formula | None:
 
 
 def may_give_nan(formula: Formula, inputs: list[Node]) -> bool:
-    """Whether it may, from numbers."""
+    """Return whether the formula may give NaN from inputs that are numbers."""
     return formula in _PARTIAL and not (formula is Node.__truediv__ and constant_value(inputs[1]))
 
 
-_PARTIAL = {
-    _FORMULAS[getattr(np, name)]
-    for name in ("divide", "floor_divide", "remainder", "power", "sqrt", "log", "log1p", "log2")
-} | {_FORMULAS[np.log10]}
+_DIVISIONS = (np.divide, np.floor_divide, np.remainder)
+_LOGARITHMS = (np.log, np.log1p, np.log2, np.log10)
+_PARTIAL = {_FORMULAS[ufunc] for ufunc in (*_DIVISIONS, *_LOGARITHMS, np.power, np.sqrt)}
 WITHOUT_NAN = {_FORMULAS[np.fmax]: maximum, _FORMULAS[np.fmin]: minimum}
 """What these formulas come to if no input can be NaN. It has no jump, and so has an adjoint."""
 TESTS = {
@@ -117,4 +116,4 @@ CHOICES = {where, maximum, minimum, Node.__mul__, Node.__abs__, abs, *WITHOUT_NA
 BITWISE = {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert}
 """The ufuncs whose formulas hold only for conditions."""
 CASTS: dict[str, Formula] = {"b": nodes.truth, "i": truncated, "u": truncated}
-"""To each kind of type, but for floats."""
+"""The formula of a cast to each kind of type, but for floats."""

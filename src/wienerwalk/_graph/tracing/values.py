@@ -11,7 +11,6 @@ import math
 import weakref
 from collections.abc import Sequence
 from functools import partial
-from itertools import chain
 from typing import Any, NoReturn
 
 import numpy as np
@@ -58,7 +57,7 @@ class Value(NDArrayOperatorsMixin):
         return call(function, arguments, options)
 
     def __getattr__(self, name: str) -> Any:
-        """The methods of NumPy's numbers, and those that it looks for in an array of objects."""
+        """Return a method of NumPy's numbers, or one that it looks for in an array of objects."""
         if name in _METHODS:
             return getattr(as_values(self), name)
         if isinstance(ufunc := getattr(np, name, None), np.ufunc):
@@ -139,7 +138,7 @@ class Values(np.ndarray[Any, Any]):
 
 
 def is_traced(given: Any) -> bool:
-    """Whether it is a `Value`, or holds one at any depth."""
+    """Return whether it is a `Value`, or holds one at any depth."""
     if isinstance(given, np.ndarray):
         return given.dtype == object and any(type(entry) is Value for entry in given.flat)
     if type(given) in (list, tuple):
@@ -147,8 +146,13 @@ def is_traced(given: Any) -> bool:
     return type(given) is Value
 
 
+def are_conditions(given: Any) -> bool:
+    """Return whether every entry is one that NumPy would hold as a boolean."""
+    return all(value_of(entry).boolean for entry in as_objects(given).flat)
+
+
 def value_of(given: Any) -> Value:
-    """Of a `Value`, or of a plain number, which is known from the start."""
+    """Return it as a `Value`. A plain number is known from the start."""
     if type(given) is Value:
         return given
     if isinstance(given, np.ndarray) and given.ndim == 0:
@@ -161,6 +165,7 @@ def value_of(given: Any) -> Value:
 
 
 def apply(formula: Formula, *inputs: Any) -> Value:
+    """Return the formula of these numbers, with all that can be known of it from theirs."""
     values = [given if type(given) is Value else value_of(given) for given in inputs]
     operands, time, asset, may_be_nan = [], values[0].time, None, False
     for value in values:
@@ -192,7 +197,7 @@ def apply(formula: Formula, *inputs: Any) -> Value:
 
 
 def wrapped(result: Any) -> Any:
-    """With any array of objects as `Values`, or as its only entry if it has no axis."""
+    """Return it with any array of objects as `Values`, or as its only entry if it has no axis."""
     if isinstance(result, np.ndarray) and result.dtype == object:
         return result.view(Values) if result.ndim else np.asarray(result)[()]
     return type(result)(map(wrapped, result)) if type(result) in (tuple, list) else result
@@ -227,9 +232,7 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
         )
     if method in ("at", "reduceat") or (mask is not True and method != "reduce" and out is None):
         raise untraceable(f"This form of np.{ufunc.__name__}")
-    if ufunc in ufuncs.BITWISE and not all(
-        map(_is_bit, chain(*(as_objects(x).flat for x in inputs)))
-    ):
+    if ufunc in ufuncs.BITWISE and not all(map(_are_bits, inputs)):
         raise refused(
             "In a contract, &, |, ^ and ~ combine conditions, not numbers. Compare first, as "
             "in (count > 0) & (x < 1), and write count % 2 for count & 1."
@@ -255,7 +258,7 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
 
 
 def _refuse_shuffled_assets(operands: Sequence[Any]) -> None:
-    """A pandas object is put in the model's order, which is wrong if the values have left it."""
+    """Refuse to put a pandas object in the model's order if the values have left that order."""
     labels = current_trace().labels
     if not labels or not any(is_reordered(operand, labels) for operand in operands):
         return
@@ -270,8 +273,8 @@ def _refuse_shuffled_assets(operands: Sequence[Any]) -> None:
                     )
 
 
-def _is_bit(given: Any) -> bool:
-    return given.boolean if type(given) is Value else given in (0, 1)
+def _are_bits(given: Any) -> bool:
+    return all(x.boolean if type(x) is Value else x in (0, 1) for x in as_objects(given).flat)
 
 
 def _has_conditions(given: Any) -> bool:
@@ -279,14 +282,9 @@ def _has_conditions(given: Any) -> bool:
 
 
 def _along_axes(
-    ufunc: np.ufunc,
-    formula: Formula,
-    method: str,
-    inputs: tuple[Any, ...],
-    options: dict[str, Any],
-    mask: Any,
+    ufunc: np.ufunc, formula: Formula, method: str, inputs: Any, options: dict[str, Any], mask: Any
 ) -> Any:
-    """`reduce`, `accumulate` or `outer`. A reduction takes only the entries under the `mask`."""
+    """Trace `reduce`, `accumulate` or `outer`. A reduction takes only the entries under `mask`."""
     kept = {name: options[name] for name in ("axis", "keepdims", "initial") if name in options}
     if mask is not True:
         neutral = kept.get("initial") if ufunc.identity is None else ufunc.identity
@@ -323,11 +321,8 @@ def by_numpy(function: Any, arguments: Any, options: Any) -> Any:
     """Run NumPy's own code for a function, which mostly comes down to ufuncs and to indices."""
     arguments = tuple(as_values(given) if type(given) is Value else given for given in arguments)
     try:
-        result = np.ndarray.__array_function__(
-            np.empty(0), function, (np.ndarray,), arguments, options
-        )
+        return wrapped(np.empty(0).__array_function__(function, (np.ndarray,), arguments, options))
     except (AttributeError, TypeError) as error:
         if isinstance(error, Refusal) and error.__cause__ is None:
             raise
         raise untraceable(f"This use of np.{function.__name__}") from error
-    return wrapped(result)
