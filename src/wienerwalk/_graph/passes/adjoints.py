@@ -21,35 +21,18 @@ import numpy as np
 from ..._base.checks import TINY
 from ..._base.mistakes import Unsupported
 from ..._core.exponentials import REACH
+from .. import nodes
 from .. import operations as ops
 from ..calls import Call, Finite
 from ..fused.exponentials import PartialMean, Root
 from ..fused.prices import RUIN, Drop, Smile
 from ..fused.watchers import Barrier, Extreme, Integral, Interest, Survival
-from ..nodes import (
-    ARRIVED,
-    ONE,
-    STEP_LENGTH,
-    TIME,
-    ZERO,
-    Node,
-    clip,
-    constant_value,
-    exp,
-    interp,
-    log,
-    maximum,
-    minimum,
-    part,
-    schedule,
-    sqrt,
-    total,
-    where,
-)
+from ..nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, exp, log, sqrt, total, where
 from ..shifts import Geared, Shift
 from ..tracing.systems import SystemCall
 
 Rule = Callable[[Node, Node], Sequence[Node | None]]
+NO_RULE = "a step of the model or of the payoff has no derivative rule"
 _JUMPS = "a formula jumps, and a derivative along each path would miss that"
 _DIFFERENCE_STEP = 1e-7  # relative to an input's scale: it leaves about seven digits of a slope
 
@@ -61,7 +44,7 @@ def _unless_zero(adjoint: Node, slope: Node) -> Node:
 
 def _divide(node: Node, adjoint: Node) -> list[Node]:
     _, y = node.inputs
-    if constant_value(y):
+    if nodes.constant_value(y):
         return [adjoint * (1 / y)]
     return [_unless_zero(adjoint, 1 / y), _unless_zero(adjoint, -node / y)]
 
@@ -74,7 +57,7 @@ def _either(chosen: Node, adjoint: Node) -> list[Node]:
 def _extreme(node: Node, adjoint: Node) -> list[Node]:
     """Give the adjoint to the input that a maximum or minimum picks. A constant wins a tie."""
     x, y = node.inputs if node.op is ops.MINIMUM else node.inputs[::-1]
-    return _either(x < y if constant_value(node.inputs[0]) is None else x <= y, adjoint)
+    return _either(x < y if nodes.constant_value(node.inputs[0]) is None else x <= y, adjoint)
 
 
 def _power(node: Node, adjoint: Node) -> list[Node]:
@@ -87,17 +70,17 @@ def _interpolate(node: Node, adjoint: Node) -> list[Node]:
     if jumps(op):
         raise Unsupported(_JUMPS, node.place)
     slopes = np.diff(op.values) / np.maximum(np.diff(op.points), TINY)
-    return [adjoint * interp(node.inputs[0], op.points.repeat(2), [0, *slopes.repeat(2), 0])]
+    return [adjoint * nodes.interp(node.inputs[0], op.points.repeat(2), [0, *slopes.repeat(2), 0])]
 
 
 def _smile(node: Node, adjoint: Node) -> list[Node]:
     assert node.op.width > 1
-    return [adjoint * part(node, 1)]
+    return [adjoint * nodes.part(node, 1)]
 
 
 def _drop(node: Node, adjoint: Node) -> list[Node]:
     op: Any = node.op
-    slope = where(node > RUIN + 1, schedule(op.kept) * exp(node.inputs[0] - node), 0)
+    slope = where(node > RUIN + 1, nodes.schedule(op.kept) * exp(node.inputs[0] - node), 0)
     return [adjoint * where(ARRIVED, slope, 1)]
 
 
@@ -134,12 +117,11 @@ def _partial_mean(node: Node, adjoint: Node) -> list[Node]:
     """Differentiate a partial mean in its limits, coefficients and any random loadings."""
     op: Any = node.op
     ends, sizes, stds = op.split(node.inputs)
-    places = [end if type(end.op) is Root else clip(end, -REACH, REACH) for end in ends]
+    places = [end if type(end.op) is Root else nodes.clip(end, -REACH, REACH) for end in ends]
     signs = ([-1.0] if op.low else []) + ([1.0] if op.high else [])
     density = (ends[0] < ends[1] if ends[1:] else ONE) / math.sqrt(2 * math.pi)
-    weights = [
-        sign * density * exp(u * u * (-1 / 2)) for sign, u in zip(signs, places, strict=True)
-    ]
+    bells = [exp(u * u * (-1 / 2)) for u in places]
+    weights = [sign * density * bell for sign, bell in zip(signs, bells, strict=True)]
     by_end, by_size, by_std = [ZERO] * len(ends), [], []
     for k, (scale, loading, size) in enumerate(zip(op.scales, op.loadings, sizes, strict=True)):
         a = loading * stds[k] if stds else loading
@@ -163,7 +145,7 @@ def _by_local_differences(node: Node, adjoint: Node, scales: Sequence[Node]) -> 
     for k, (x, scale) in enumerate(zip(node.inputs, scales, strict=False)):
         moved = x + _DIFFERENCE_STEP * scale
         bumped = Node(node.op, *(moved if source is x else source for source in node.inputs))
-        slope = (bumped - node) / maximum(moved - x, TINY)
+        slope = (bumped - node) / nodes.maximum(moved - x, TINY)
         shares.append(None if x in node.inputs[:k] else adjoint * slope)
     return shares
 
@@ -226,13 +208,14 @@ def spelled(op: ops.Fused, before: list[Node], inputs: Sequence[Node]) -> list[N
         return [before[0] * Node(Survival(op), *inputs)]
     if type(op) is not Extreme:
         return None
-    (last, x, after, vol, uniform), further = inputs, maximum if op.sign > 0 else minimum
+    last, x, after, vol, uniform = inputs
+    further = nodes.maximum if op.sign > 0 else nodes.minimum
     half = (x - last) * (1 / 2)
     reach = sqrt(half * half + vol * vol * (STEP_LENGTH * (-1 / 2) * log(1 - uniform)))
     record = further(last + half + op.sign * reach, before[0])
     record = record if after is x else further(after, record)
     if op.watched:
-        record = where(schedule(1.0 * np.frombuffer(op.watched, np.bool_)), record, before[0])
+        record = where(nodes.schedule(1.0 * np.frombuffer(op.watched, np.bool_)), record, before[0])
     return [where(op.opens > TIME - STEP_LENGTH, after, record) if op.opens else record]
 
 
@@ -281,4 +264,4 @@ class Reverse:
         elif isinstance(op, Call | SystemCall):
             raise Unsupported("a function of yours cannot be traced")
         else:
-            raise Unsupported("a step of the model or of the payoff has no derivative rule")
+            raise Unsupported(NO_RULE)

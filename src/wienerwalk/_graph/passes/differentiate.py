@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from ..fused.exponentials import PartialMean
 from ..graph import Graph, Recurrence, Role
 from ..nodes import ARRIVED, ONE, ZERO, Node, as_node, schedule, where
 from ..shifts import WORTH
-from .adjoints import Reverse, by_terms, moves_with, spelled
+from .adjoints import NO_RULE, Reverse, by_terms, moves_with, spelled
 from .executable import Executable
 from .interpret import evaluate
 from .lower import indices
@@ -39,8 +39,7 @@ from .simplify import coefficient, rewrite
 from .timetable import Entry, Fixing, Kind, Timetable, TooManyRegisters
 
 Row = tuple[Node, int]
-
-_NO_RULE = "a step of the model or of the payoff has no derivative rule"
+_Sloped = tuple[Timetable, dict[tuple[int, int], int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,20 +105,16 @@ def differentiate(
         for state, rule in steps.recurrences.items()
         if rule.role is Role.MODEL
     }
-    shifted = {state for state, start in starts.items() if _active(start, ())}
+    shifted = {state: moved for state, start in starts.items() if (moved := _active(start, ()))}
     active = _active(steps, {*coordinates, *shifted})
 
     ends = _pulled(Graph(outputs[:1], {}), active, ONE)
     assert not ends.accumulations
     back = _Backward(steps, active, ends.found, now)
-    slopes = [back.states[x, 0] for x in coordinates]
-    opening = [
-        accumulation
-        for state, start in starts.items()
-        if state in shifted
-        for accumulation in _pulled(start, _active(start, ()), back.states[state, 0]).accumulations
-    ]
-    return back.joined(graph, outputs, coordinates, [*slopes, *opening], factors)
+    readouts = [back.states[x, 0] for x in coordinates]
+    for state, moved in shifted.items():
+        readouts += _pulled(starts[state], moved, back.states[state, 0]).accumulations
+    return back.joined(graph, outputs, coordinates, readouts, factors)
 
 
 def _spelled(state: Node, rule: Recurrence) -> Recurrence:
@@ -157,25 +152,16 @@ def _pulled(graph: Graph, active: set[Node], adjoint: Node) -> Reverse:
     return reverse
 
 
-class _Sloped(NamedTuple):
-    """The remaining days of a timetable, with extra outputs for the derivatives in its fixings.
-
-    `outputs` maps a day and a source to the output that holds the derivative in that fixing.
-    """
-
-    timetable: Timetable
-    outputs: dict[tuple[int, int], int]
-
-
 def _sloped(script: Script, row: int, sources: set[int], registers: Floats, first: int) -> _Sloped:
     """Differentiate the sum in a script's `row` in its fixings, from the `first` interval on.
 
-    Past fixings enter as constants, from the `registers`.
+    Past fixings enter as constants, from the `registers`. Return a timetable of the remaining days,
+    and for each day and source, its extra output that holds the derivative in that fixing.
     """
     old, coming = script.timetable, [k for k in script.days[first:].tolist() if k]
     key = (row, frozenset(sources), tuple(coming), registers.tobytes())
     if key in old.derived:
-        return _Sloped(*old.derived[key])
+        return cast(_Sloped, old.derived[key])
     new: dict[Node, Node] = {}
 
     def value(node: Node) -> Node:
@@ -204,7 +190,7 @@ def _sloped(script: Script, row: int, sources: set[int], registers: Floats, firs
         old.derived[key] = Timetable(entries, old.dates, kept + len(outputs)), outputs
     except TooManyRegisters:
         raise Unsupported("the contract has too many fixings to remember their slopes") from None
-    return _Sloped(*old.derived[key])
+    return cast(_Sloped, old.derived[key])
 
 
 class _Late(NamedTuple):
@@ -249,7 +235,7 @@ class _Backward:
         for node in reversed(Graph(list(rules), steps.recurrences).order):
             if type(node.op) is ops.Previous and (node, 0) in adjoint_of:
                 if rules[node.op.state].fused:
-                    raise Unsupported(_NO_RULE)
+                    raise Unsupported(NO_RULE)
                 before.add(node.op.state, adjoint_of[node, 0], node.op.row)
             elif node not in rules:
                 self._reverse.through(node)
@@ -266,12 +252,12 @@ class _Backward:
     def _through_script(self, state: Node, rule: Recurrence) -> None:
         script, rows = rule.fused, [(state, row) for row in range(state.op.width)]
         read = [row for row in rows if row in self.states]
-        if any(row in self._reverse.found for row in rows) or len(read) > 1:
-            raise Unsupported(_NO_RULE)
+        if any(row in self._reverse.found for row in rows):
+            raise Unsupported(NO_RULE)
         if not read:
             return
-        if type(script) is not Script:
-            raise Unsupported(_NO_RULE)
+        if type(script) is not Script or len(read) > 1:
+            raise Unsupported(NO_RULE)
         sources = {k for k, source in enumerate(rule.inputs) if source in self._active}
         now = self._now
         timetable, outputs = _sloped(script, read[0][1], sources, now.rows(state), now.interval)
@@ -299,20 +285,16 @@ class _Backward:
         The first `readouts` are the derivatives in the coordinates.
         """
         recurrences = {s: Recurrence(Role.MODEL, (ZERO,), new) for s, new in self._updates.items()}
-        for accumulation in self._reverse.accumulations:
-            fused: Any = accumulation.op
-            recurrences[Node(ops.State())] = Recurrence(
-                Role.MODEL, (ZERO,), accumulation.inputs, fused
-            )
+        for node in self._reverse.accumulations:
+            rule = Recurrence(Role.MODEL, (ZERO,), node.inputs, cast(ops.Fused, node.op))
+            recurrences[Node(ops.State())] = rule
         backward = Graph([*readouts, *recurrences], recurrences)
         in_backward = {WORTH, *recurrences, *(late.leaf for late in self._late)}
         for node in backward.order:
             is_adjoint = type(node.op) is ops.Previous and node.op.state in recurrences
             if is_adjoint or not in_backward.isdisjoint(node.inputs):
                 in_backward.add(node)
-        reads = (
-            read for node in backward.order if node in in_backward for read in backward.inputs(node)
-        )
+        reads = (x for node in backward.order if node in in_backward for x in backward.inputs(node))
         frontier = [read for read in dict.fromkeys(reads) if read not in in_backward]
 
         wanted = [*outputs, *coordinates, *self._seeds.values(), *self._scripts]
@@ -325,9 +307,8 @@ class _Backward:
 
         inputs = [*taped, *(late.leaf for late in self._late)]
         leaves = {node: Node(ops.Increment(k)) for k, node in enumerate(inputs)}
-        given = {node: leaves.get(became[node], became[node]) for node in frontier} | {
-            late.leaf: leaves[late.leaf] for late in self._late
-        }
+        given = {node: leaves.get(became[node], became[node]) for node in frontier}
+        given |= {late.leaf: leaves[late.leaf] for late in self._late}
         back = Executable(backward.outputs, rewrite(backward, given)[0], len(inputs))
         seeds = [
             (back.rows[state], forward.rows[self._seeds[state]] if state in self._seeds else -1)

@@ -60,9 +60,8 @@ class Form(NamedTuple):
 
     def times(self, other: Form) -> Form:
         a, b = self.centre, other.centre
-        along, across = (
-            _sum(_product(x, b), _product(y, a)) for x, y in zip(self[1:3], other[1:3], strict=True)
-        )
+        along = _sum(_product(self.along, b), _product(other.along, a))
+        across = _sum(_product(self.across, b), _product(other.across, a))
         radii = _product(self.radius, abs(b)), _product(other.radius, abs(a))
         return Form(a * b, along, across, _sum(*radii, _product(self.reach, other.reach)))
 

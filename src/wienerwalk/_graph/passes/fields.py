@@ -1,4 +1,4 @@
-"""The analyse pass: nodes as plain functions of (t, x), and the places where those kink or jump."""
+"""The fields pass: nodes as plain functions of (t, x), and the places where those kink or jump."""
 
 from __future__ import annotations
 
@@ -68,16 +68,13 @@ class Field:
     ) -> Field:
         """Make a field from a program's nodes. `leaf` replaces each state or previous value."""
         new: dict[Node, Node] = {}
+        kept = (ops.Constant,) if dates is None else (ops.Constant, ops.Schedule)
         for node in Graph(nodes, {}).order:
             if type(node.op) is Finite:
                 new[node] = new[node.inputs[0]]
             elif node.inputs:
                 new[node] = Node(node.op, *(new[source] for source in node.inputs))
-            elif (
-                node is TIME
-                or type(node.op) is ops.Constant
-                or (type(node.op) is ops.Schedule and dates is not None)
-            ):
+            elif node is TIME or type(node.op) in kept:
                 new[node] = node
             elif (stand_in := leaf(node)) is not None:
                 new[node] = stand_in
@@ -103,10 +100,9 @@ class Field:
 
     def _in_interval(self, interval: int, states: Floats) -> Floats:
         no_steps = np.empty((0, 0))
+        prober = drivers.Prober(self._machine, interval, False, states, no_steps, self._rows)
         with np.errstate(all="ignore"):
-            return drivers.Prober(self._machine, interval, False, states, no_steps, self._rows).run(
-                1
-            )
+            return prober.run(1)
 
     def breaks(self, t: float | Floats, x: float | Floats) -> Floats:
         """Return where a formula changes branch, along whichever of t and x is an increasing array.
