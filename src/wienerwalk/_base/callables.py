@@ -49,10 +49,10 @@ def is_function(given: object) -> bool:
     return callable(given) or (isinstance(given, tuple) and hasattr(given, "signature"))
 
 
-def _capsule(function: str, result: Any, *arguments: Any) -> Any:
+def _capsule(function: str, *arguments: Any) -> Any:
     """Call CPython's capsule API without touching the prototypes that other libraries share."""
     types: list[Any] = [ctypes.py_object, ctypes.c_char_p][: len(arguments)]
-    return ctypes.PYFUNCTYPE(result, *types)((function, ctypes.pythonapi))(*arguments)
+    return ctypes.PYFUNCTYPE(ctypes.c_void_p, *types)((function, ctypes.pythonapi))(*arguments)
 
 
 class PointFunction:
@@ -75,11 +75,8 @@ class PointFunction:
             self._bind(signature, ctypes.cast(pointer, ctypes.c_void_p).value, 0)
         elif isinstance(function, tuple) and hasattr(function, "signature"):  # LowLevelCallable
             capsule, signature = tuple.__getitem__(function, 0), function.signature
-            self._bind(
-                signature,
-                _capsule("PyCapsule_GetPointer", ctypes.c_void_p, capsule, signature.encode()),
-                _capsule("PyCapsule_GetContext", ctypes.c_void_p, capsule),
-            )
+            address = _capsule("PyCapsule_GetPointer", capsule, signature.encode())
+            self._bind(signature, address, _capsule("PyCapsule_GetContext", capsule))
         elif self.constant is None and not callable(function):
             raise TypeError(f"{name} must be a function of (t, x), not {checks.brief(function)}.")
 

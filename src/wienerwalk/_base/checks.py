@@ -158,10 +158,8 @@ def floats(name: str, values: object) -> Floats:
         with suppress(TypeError, ValueError, OverflowError):
             return given.astype(np.float64)
     complaint = _unreadable_entry(values) if given.ndim and given.dtype.kind in "OU" else None
-    raise TypeError(
-        f"{name} must hold plain numbers, in a list or an array, but "
-        + (complaint or f"got {brief(values)}.")
-    )
+    complaint = complaint or f"got {brief(values)}."
+    raise TypeError(f"{name} must hold plain numbers, in a list or an array, but {complaint}")
 
 
 def _unreadable_entry(values: object) -> str | None:
@@ -283,7 +281,7 @@ def changed(frozen: T, **fields: Any) -> T:
 
 
 class NotFinite(ValueError):
-    pass
+    """An error for results that are infinite or NaN."""
 
 
 def finite(values: Floats) -> Floats:

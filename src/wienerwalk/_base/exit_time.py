@@ -62,23 +62,23 @@ class _ExitTime:
     """
 
     def pdf(self, t: ArrayLike) -> Any:
-        """The density."""
+        """Return the density."""
         return _evaluate("pdf", "t", t)
 
     def cdf(self, t: ArrayLike) -> Any:
-        """P(τ ≤ t)."""
+        """Return P(τ ≤ t)."""
         return _evaluate("cdf", "t", t)
 
     def sf(self, t: ArrayLike) -> Any:
-        """P(τ > t)."""
+        """Return P(τ > t)."""
         return _evaluate("sf", "t", t)
 
     def ppf(self, q: ArrayLike) -> Any:
-        """The inverse of `cdf`."""
+        """Return the inverse of `cdf`."""
         return _evaluate("ppf", "q", q)
 
     def hazard(self, t: ArrayLike) -> Any:
-        """pdf / sf, the paper's λ. It rises to π²/8."""
+        """Return pdf / sf, the paper's λ. It rises to π²/8."""
         return _evaluate("hazard", "t", t)
 
     def mean(self) -> float:
@@ -96,7 +96,7 @@ class _ExitTime:
         out: Floats | None = None,
         n_threads: int | None = None,
     ) -> Any:
-        """Exact draws, by the fast "strips" or by "burq-jones", the paper's method.
+        """Return exact draws, by the fast "strips" or by "burq-jones", the paper's method.
 
         `out` is a contiguous float64 array to fill. With neither it nor `size`, returns a float.
         """
@@ -105,9 +105,8 @@ class _ExitTime:
         sides = () if size is None else size if isinstance(size, tuple | list) else (size,)
         shape = tuple(checks.whole("size", side, least=0) for side in sides)
         if out is None:
-            require_memory(
-                np.float64().nbytes * math.prod(shape), f"size={size}", "Draw in smaller pieces."
-            )
+            n_bytes = np.float64().nbytes * math.prod(shape)
+            require_memory(n_bytes, f"size={size}", "Draw in smaller pieces.")
             draws: Floats = np.empty(shape)
         elif not (isinstance(out, np.ndarray) and out.dtype == np.float64 and out.flags.carray):
             raise ValueError("out must be a writeable, C-contiguous array of float64.")
@@ -153,8 +152,7 @@ def mean_step(mesh: float, factors: int, limit: float) -> float:
 def killed_density(t: Any, y: Floats) -> Floats:
     """Return the density of B_t at y, killed on leaving (-1, 1), up to a factor in t alone."""
     short = np.minimum(t, 1)
-    images = sum(
-        (-1) ** k * np.exp(-((y - 2 * k) ** 2) / (2 * short)) for k in range(-_IMAGES, _IMAGES + 1)
-    )
+    places = range(-_IMAGES, _IMAGES + 1)
+    images = sum((-1) ** k * np.exp(-((y - 2 * k) ** 2) / (2 * short)) for k in places)
     modes = np.cos(np.pi / 2 * y) + np.exp(-8 * DECAY * t) * np.cos(3 * np.pi / 2 * y)
     return np.where(t < 1, images, modes)

@@ -68,9 +68,16 @@ def by_asset(name: str, values: Any, assets: Labels, axis: int = 0) -> Any:
     if axis and assets and isinstance(values, list | tuple):
         return [by_asset(name, row, assets, axis - 1) for row in values]
     places = asset_order(name, labels_of(values, axis), assets) if assets else None
-    if places and isinstance(values, Labelled):
+    return _taken(values, places, axis)
+
+
+def _taken(values: Any, places: list[int] | None, axis: int) -> Any:
+    """Return the entries at these places along the axis, or with no places, all as they are."""
+    if places is None:
+        return values
+    if isinstance(values, Labelled):
         return [values[k] for k in places]
-    return values.take(places, axis=axis) if places else values
+    return values.take(places, axis=axis)
 
 
 def by_time(values: Any, times: Any, name: str = "values") -> Any:
@@ -85,9 +92,8 @@ def by_time_and_spot(values: Any, times: Any, spots: Any) -> Any:
     rows, columns = labels_of(values), labels_of(values, 1)
     upright = _are_the_axis(rows, times) or _are_the_axis(columns, spots)
     crossed = _are_the_axis(rows, spots) and _are_the_axis(columns, times)
-    if not upright and (
-        crossed or _lies_across(values, 0, spots) or _lies_across(values, 1, times)
-    ):
+    across = _lies_across(values, 0, spots) or _lies_across(values, 1, times)
+    if not upright and (crossed or across):
         values = values.T
     values = _along("values", values, 0, times)
     if isinstance(values, list | tuple):  # each of its rows may be a Series
@@ -114,11 +120,7 @@ def _along(name: str, values: Any, axis: int, points: Any, kind: str = "times") 
     places = order(labels, shared) if kind == "times" or not _count_up(labels) else None
     if places is None:
         places = _order_by_value(name, labels, _as_numbers(points), kind)
-    if places is None:
-        return values
-    if isinstance(values, Labelled):
-        return [values[k] for k in places]
-    return values.take(places, axis=axis)
+    return _taken(values, places, axis)
 
 
 def _order_by_value(name: str, labels: Labels, points: Floats, kind: str) -> list[int] | None:

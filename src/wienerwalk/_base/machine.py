@@ -39,11 +39,9 @@ def count_threads(n_threads: int | None) -> int:
 
     OpenMP's maximum is read afresh each time, so that threadpoolctl governs it.
     """
-    wanted = (
-        vector.max_threads()
-        if n_threads is None
-        else checks.whole("n_threads", n_threads, most=_MOST_THREADS)
-    )
+    if n_threads is not None:
+        n_threads = checks.whole("n_threads", n_threads, most=_MOST_THREADS)
+    wanted = n_threads or vector.max_threads()
     # A forked child inherits libgomp's record of a thread pool, but not the threads, and would
     # wait for them for ever. A team of one never touches the pool.
     return wanted if vector.OPENMP and os.getpid() == _IMPORTED_BY else 1
@@ -144,11 +142,9 @@ def show_config() -> None:
     """
     import platform
 
-    openmp = (
-        f"enabled (version {vector.OPENMP}), {count_threads(None)} threads"
-        if vector.OPENMP
-        else "disabled: this build is serial, and n_threads has no effect"
-    )
+    openmp = "disabled: this build is serial, and n_threads has no effect"
+    if vector.OPENMP:
+        openmp = f"enabled (version {vector.OPENMP}), {count_threads(None)} threads"
     print(f"wienerwalk {__version__}, NumPy {np.__version__}, Python {platform.python_version()}")
     print(f"Platform: {platform.system()} {platform.machine()}")
     print(f"Vector path: {vector.ACTIVE}")
@@ -157,7 +153,7 @@ def show_config() -> None:
 
 
 def get_include() -> str:
-    """The folder that holds `wienerwalk.h`, the header of the C API.
+    """Return the folder that holds `wienerwalk.h`, the header of the C API.
 
     Examples:
         >>> from pathlib import Path

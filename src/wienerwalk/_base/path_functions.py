@@ -73,11 +73,9 @@ def refuse_mixing(function: PathFunction, times: Floats, values: Floats) -> None
         return payoff_values(function, times[paths].copy(), values[paths].copy())[:_PATHS_APART]
 
     among, apart = on(slice(None)), on(slice(_PATHS_APART))
+    differs = np.abs(among - apart).max() > SAME * np.abs(among).max()
     # A function that draws its own random numbers differs between calls, and is allowed.
-    if (
-        np.abs(among - apart).max() > SAME * np.abs(among).max()
-        and (on(slice(_PATHS_APART)) == apart).all()
-    ):
+    if differs and (on(slice(_PATHS_APART)) == apart).all():
         raise ValueError(
             "PathPayoff's f mixes the paths: its value on one changes with the others in the "
             "batch. Take sums and extremes along axis=1, as in values.max(axis=1)."
@@ -100,13 +98,11 @@ def feature_values(
 ) -> Floats:
     """Return the user's regression features, shaped (n_paths, n_nodes, n_features)."""
 
-    def stacked(times: Floats, values: Floats) -> Any:
-        result = (
-            features(times, values) if callable(features) else [f(times, values) for f in features]
-        )
-        if isinstance(result, list | tuple):
-            return np.stack(np.broadcast_arrays(*result), axis=-1)
-        return result
+    def stacked(t: Floats, x: Floats) -> Any:
+        found = features(t, x) if callable(features) else [f(t, x) for f in features]
+        if isinstance(found, list | tuple):
+            return np.stack(np.broadcast_arrays(*found), axis=-1)
+        return found
 
     result = call("features", stacked, times, values)
     if result.shape[:2] != times.shape or result.ndim > 3 or not result.size:
