@@ -19,7 +19,7 @@ def is_reordered(given: Any, assets: Labels) -> bool:
 
 
 def in_order(given: Any, assets: Labels) -> Any:
-    """Return `given` with each Series or DataFrame in it as an array, in the assets' order."""
+    """Return `given` with each labelled object in it as a plain array, in the assets' order."""
     if is_pandas(given):
         if given.ndim > 1 and (rows := order(tuple(given.index), assets)):
             given = given.take(rows)
@@ -28,7 +28,7 @@ def in_order(given: Any, assets: Labels) -> Any:
         return type(given)(in_order(entry, assets) for entry in given)
     if type(given) is dict:
         return {name: in_order(entry, assets) for name, entry in given.items()}
-    return given
+    return np.asarray(given) if type(given) is LabelledArray else given
 
 
 def is_label(index: object) -> bool:
@@ -80,11 +80,11 @@ class LabelledArray(np.ndarray[Any, Any]):
         self.assets = getattr(source, "assets", ())
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        inputs, options = _unlabelled(in_order((inputs, options), self.assets))
+        inputs, options = in_order((inputs, options), self.assets)
         return self.of(getattr(ufunc, method)(*inputs, **options), self.assets)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        arguments, options = _unlabelled(in_order((arguments, options), self.assets))
+        arguments, options = in_order((arguments, options), self.assets)
         return self.of(function(*arguments, **options), self.assets)
 
     def __getitem__(self, index: Any) -> Any:
@@ -96,11 +96,3 @@ class LabelledArray(np.ndarray[Any, Any]):
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return np.dot(self, other)
-
-
-def _unlabelled(given: Any) -> Any:
-    if type(given) in (tuple, list):
-        return type(given)(map(_unlabelled, given))
-    if type(given) is dict:
-        return {name: _unlabelled(entry) for name, entry in given.items()}
-    return np.asarray(given) if isinstance(given, LabelledArray) else given
