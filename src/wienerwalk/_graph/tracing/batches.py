@@ -156,7 +156,7 @@ def _as_value(given: Any) -> Any:
         return given._value
     if _holds_batches(given):
         return list(map(_as_value, given))
-    is_real = given is None or np.asarray(given).dtype.kind in "biuf"
+    is_real = given is None or type(given) is float or np.asarray(given).dtype.kind in "biuf"
     if not is_real or isinstance(given, np.ma.MaskedArray):
         raise _spoil("Only real numbers can be traced, and no masked ones.")
     return given

@@ -32,8 +32,8 @@ def flat_function(results: Sequence[Node], arguments: Sequence[Node]) -> Flat:
     return flattened(tie_proof(results, continuous=lambda leaf: False), arguments)
 
 
-def evaluated(flat: Flat, arguments: Sequence[Floats]) -> Floats:
-    """Return the function's values on these arrays, with a first axis for its results.
+def evaluated(flat: Flat, arguments: Sequence[Floats]) -> list[Floats]:
+    """Return each of the function's results on these arrays.
 
     The arguments are t, and then x or its components, which share a shape.
     """
@@ -41,7 +41,7 @@ def evaluated(flat: Flat, arguments: Sequence[Floats]) -> Floats:
     results = rebuilt(flat, list(leaves))
     values = evaluate(Graph(results, {}).order, leaves)
     shape = np.broadcast(*arguments[:2]).shape
-    return np.array([np.full(shape, values[result]) for result in results])
+    return [np.full(shape, values[result]) for result in results]
 
 
 class Formula:
@@ -54,7 +54,7 @@ class Formula:
         return rebuilt(self._flat, [t, x])[0]
 
     def __call__(self, t: Floats, x: Floats) -> Floats:
-        return np.asarray(evaluated(self._flat, [t, x])[0])
+        return evaluated(self._flat, [t, x])[0]
 
     def __repr__(self) -> str:
         return self._text

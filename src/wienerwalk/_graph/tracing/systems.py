@@ -94,7 +94,7 @@ class SystemFunction:
     def on_arrays(self, t: Floats, x: Floats) -> Floats:
         """Return results shaped (count, n), from times (n,) and components (size, n)."""
         if self._flat is not None:
-            return evaluated(self._flat, [t, *x])
+            return np.array(evaluated(self._flat, [t, *x]))
 
         def stacked(t: Floats, x: Floats) -> Any:
             results = self._results(t, x)

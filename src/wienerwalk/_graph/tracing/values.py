@@ -27,6 +27,7 @@ from .ufuncs import CASTS, Formula, formula_of
 
 SEVERAL = -1  # the `asset` of a value that depends on more than one
 
+_NUMBER = float | int | checks.Number | np.bool_
 _METHODS = {"all", "any", "astype", "clip", "max", "mean", "min", "prod", "round", "sum"}
 
 
@@ -157,11 +158,11 @@ def value_of(given: Any) -> Value:
         return given
     if isinstance(given, np.ndarray) and given.ndim == 0:
         return value_of(given[()])
-    if not isinstance(given, float | int | checks.Number | np.bool_):
+    if not isinstance(given, _NUMBER):
         raise refused(f"Only real numbers can be traced, not {checks.brief(given)}.")
     if math.isnan(given) and not current_trace().allows_nan:
         raise ValueError(here("A number here is NaN. Every amount and level must be a number."))
-    return Value(as_node(float(given)), 0.0, isinstance(given, bool | np.bool_))
+    return Value(as_node(float(given)), 0.0, type(given) in (bool, np.bool_))
 
 
 def apply(formula: Formula, *inputs: Any) -> Value:
@@ -215,7 +216,7 @@ def as_values(given: Any) -> Any:
 
 
 def elementwise(formula: Formula, *inputs: Any) -> Any:
-    if all(isinstance(given, Value | float | int) for given in inputs):
+    if all(isinstance(given, (Value, float, int)) for given in inputs):
         return apply(formula, *inputs)
     return wrapped(np.frompyfunc(partial(apply, formula), len(inputs), 1)(*map(as_objects, inputs)))
 
