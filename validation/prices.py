@@ -1,10 +1,13 @@
 """Draw random prices and ratios, and count how often our 95% intervals hold the right answer.
 
-    python -m validation.prices SEED [RUNS] [--only FAMILY] [--show NUMBER]
+    python -m validation.prices SEED [RUNS] [--only FAMILY] [--show NUMBER] [--prepared]
 
 Each run has its own problem, verb, seed, and `tol` or `n_paths`. Strikes reach events as rare as
 one in a million, and total variances 25. It fails unless the intervals cover 93% in all and 90% in
 each family, and no answer is six errors off without a warning.
+
+With `--prepared`, each price or delta comes from a pricer that was prepared in a far market: with
+spots up to 40% away, a vol from a quarter to three times as large, and any variance process.
 """
 
 import argparse
@@ -13,6 +16,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,7 +32,10 @@ SPOT, RAREST = 100.0, 4.75  # deviations: a chance of one in a million
 
 class Case(NamedTuple):
     """`value` is the price given the first asset's spot. It is smooth over the `scale` of that.
-    `more` is what the ratio has beyond its slope."""
+
+    `more` is what the ratio has beyond its slope. `side` is where an earlier spot would have
+    changed the contract: 1 for above, and -1 for below. `scaled` multiplies the model's vol.
+    """
 
     model: Any
     payoff: Any
@@ -37,6 +44,8 @@ class Case(NamedTuple):
     scale: float
     more: Callable[[], float] = float
     hard: bool = False
+    side: int = 0
+    scaled: Callable[[float], Any] | None = None
 
 
 class Run(NamedTuple):
@@ -46,6 +55,7 @@ class Run(NamedTuple):
     warned: bool
     seconds: float
     text: str
+    tuned_afresh: bool = False
 
 
 def spread_out(rng: Generator, low: float, high: float) -> float:
@@ -121,7 +131,7 @@ def barrier(rng: Generator) -> Case:
     leg, payoff = leg_of(rng, math.log(SPOT) + mean, market.spread)
     value = partial(right.knock_out, market, leg, level, side)
     watched = ww.KnockOut(payoff, **{"upper" if side > 0 else "lower": level})
-    return Case(model, watched, market.horizon, value, min(gap, market.spread))
+    return Case(model, watched, market.horizon, value, min(gap, market.spread), side=side)
 
 
 def lookback(rng: Generator) -> Case:
@@ -132,13 +142,8 @@ def lookback(rng: Generator) -> Case:
     )
     leg, payoff = paired(Leg(sign, SPOT * math.exp(sign * gap), rng.random() < 0.3))
     extreme = (ww.Maximum if sign > 0 else ww.Minimum)(payoff)
-    return Case(
-        model,
-        extreme,
-        market.horizon,
-        partial(right.lookback, market, leg),
-        min(gap, market.spread),
-    )
+    value = partial(right.lookback, market, leg)
+    return Case(model, extreme, market.horizon, value, min(gap, market.spread), side=sign)
 
 
 def dated(rng: Generator) -> Case:
@@ -194,13 +199,16 @@ def cev(rng: Generator) -> Case:
     vol = min(spread_out(rng, 0.1, 1), 0.8 / math.sqrt(horizon))
     scale, spread = vol * SPOT ** (1 - power), vol * math.sqrt(horizon)
     strike = SPOT * (1 + (1 - power) * spread * deviations(rng)) ** (1 / (1 - power))
-    model = ww.LocalVol(spot=SPOT, rate=0, vol=lambda t, s: scale * s ** (power - 1))
-    if rng.random() < 0.5:
-        model = ww.Diffusion(
-            start=SPOT, drift=0, vol=lambda t, s: scale * np.maximum(s, 0) ** power
-        )
+    relative = rng.random() >= 0.5
+
+    def model(multiple: float) -> Any:
+        size = multiple * scale
+        if relative:
+            return ww.LocalVol(spot=SPOT, rate=0, vol=lambda t, s: size * s ** (power - 1))
+        return ww.Diffusion(start=SPOT, drift=0, vol=lambda t, s: size * np.maximum(s, 0) ** power)
+
     value = partial(right.cev_call, scale, power, horizon, strike)
-    return Case(model, ww.Call(strike), horizon, value, spread, hard=True)
+    return Case(model(1), ww.Call(strike), horizon, value, spread, hard=True, scaled=model)
 
 
 def heston(rng: Generator) -> Case:
@@ -232,14 +240,44 @@ def heston(rng: Generator) -> Case:
 FAMILIES = (european, untraced, asian, barrier, lookback, dated, several, cev, heston)
 
 
-def run(seed: int, number: int) -> Run:
+def far_market(rng: Generator, case: Case) -> Any:
+    """A model from which the case's own is a large move."""
+    model, multiple = case.model, 1 / spread_out(rng, 1 / 4, 3) if rng.random() < 0.7 else 1.0
+    if isinstance(model, ww.Heston):
+        variances = {"v0": model.v0 * multiple**2, "theta": model.theta * multiple**2}
+        model = replace(model, vol_of_vol=spread_out(rng, 0.1, 1.2), **variances)
+    else:
+        model = (
+            case.scaled(multiple)
+            if case.scaled
+            else replace(model, vol=np.multiply(model.vol, multiple))
+        )
+    name = "spot" if hasattr(model, "spot") else "start"
+    moves = rng.uniform(-0.4, 0.4, np.shape(getattr(model, name))) * (rng.random() < 0.7)
+    return replace(model, **{name: SPOT / (1 + (case.side * abs(moves) if case.side else moves))})
+
+
+def from_afar(rng: Generator, case: Case, delta: bool, budget: dict[str, Any]) -> Any:
+    """The price or the delta, by a pricer that was prepared in a far market."""
+    with warnings.catch_warnings(action="ignore"):  # these are about the other market
+        far = far_market(rng, case)
+        if "tol" in budget:
+            size = ww.price(far, case.payoff, case.horizon, n_paths=4096, rng=rng).value
+            budget = {"tol": max(size, 1e-6) * spread_out(rng, 1e-2 if case.hard else 1e-3, 1e-1)}
+        pricer = ww.prepare(far, case.payoff, case.horizon, rng=rng, **budget)
+        if delta:
+            pricer.greeks()
+    return pricer.greeks(case.model).delta if delta else pricer.price(case.model)
+
+
+def run(seed: int, number: int, prepared: bool = False) -> Run:
     rng, family = np.random.default_rng([seed, number]), FAMILIES[number % len(FAMILIES)]
     while (truth := (case := family(rng)).value(SPOT)) < 1e-9:  # which the formulas cannot check
         pass
     hedging, size, unsure = rng.random() < 0.5, truth, 1e-10 * truth + 1e-13
     if hedging:
         step = SPOT * min(case.scale, 1) / 400
-        truth = right.slope(case.value, SPOT, step) + case.more()
+        truth = right.slope(case.value, SPOT, step) + (0 if prepared else case.more())
         size = max(abs(truth), size / SPOT / max(case.scale, 1) / 10)
         unsure = 1e-8 * size + 1e-14 * case.value(SPOT) / step
     budget: dict[str, Any] = {"n_paths": int(spread_out(rng, 1000, 50_000))}
@@ -249,15 +287,19 @@ def run(seed: int, number: int) -> Run:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = verb(case.model, case.payoff, case.horizon, rng=rng, **budget)
+            if prepared:
+                estimate = from_afar(rng, case, hedging, budget)
+            else:
+                found = verb(case.model, case.payoff, case.horizon, rng=rng, **budget)
+                estimate = found.ratio if hedging else found
         except ValueError as refusal:  # which counts as a miss with a warning
             return Run(number, family.__name__, math.inf, True, 0, f"{case[:3]}: {refusal}")
-    estimate = found.ratio if hedging else found
     value, error = (np.ravel(each)[0] for each in (estimate.value, estimate.stderr))
     text = f"{verb.__name__}({case.model}, {case.payoff}, {case.horizon}, {budget}): "
     text += f"{value:.8g} ± {error:.2g} for {truth:.8g}"
+    afresh = "Not used: the prepared tuning" in estimate.explain()
     errors, seconds = (value - truth) / math.hypot(error, unsure), time.perf_counter() - start
-    return Run(number, family.__name__, errors, bool(caught), seconds, text)
+    return Run(number, family.__name__, errors, bool(caught), seconds, text, afresh)
 
 
 def report(runs: list[Run]) -> bool:
@@ -270,6 +312,8 @@ def report(runs: list[Run]) -> bool:
         warned = sum(each.warned for each in own)
         print(f"| {name} | {len(own)} | {covered:.1%} | {worst:.1f} | {warned} |")
         passed &= covered >= (0.93 if name == "all" else 0.9) and worst < 6
+    if afresh := sum(each.tuned_afresh for each in runs):
+        print(f"{afresh} were tuned afresh.")
     return passed
 
 
@@ -279,10 +323,11 @@ if __name__ == "__main__":
     parser.add_argument("runs", type=int, nargs="?", default=1000)
     parser.add_argument("--only", help="a family")
     parser.add_argument("--show", type=int, help="the number of one run")
+    parser.add_argument("--prepared", action="store_true", help="price from a far market")
     options, runs = parser.parse_args(), []
     for number in range(options.runs) if options.show is None else [options.show]:
         if options.only in (None, FAMILIES[number % len(FAMILIES)].__name__):
-            runs.append(last := run(options.seed, number))
+            runs.append(last := run(options.seed, number, options.prepared))
             if (
                 abs(last.errors) > 3.5
                 or last.warned
