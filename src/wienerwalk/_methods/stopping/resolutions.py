@@ -24,8 +24,8 @@ _SIGMAS = 2  # a change between two resolutions may be noise, up to this many st
 _LEAST_ORDER = 0.01  # of convergence: the changes to come then add up to many times the last
 _CLOCK_SHARE = 0.6  # the clock's error may take this share of a width that is asked for
 
-Solver = Callable[[Clock, float | None], Stopping]
-"""A function that solves the problem on a clock, to a width if one is given."""
+Solver = Callable[[Problem, Clock, float | None], Stopping]
+"""A function that solves a problem on a clock, to a width if one is given."""
 
 
 def with_clock_error(
@@ -38,36 +38,30 @@ def with_clock_error(
     limit.
     """
     (*coarser, clock), factor = path_resolutions(problem, clock)
-    results = [rough(coarse, width) for coarse in coarser]
+    results = [rough(problem, coarse, width) for coarse in coarser]
     while True:
-        finest = rough(clock, width) if width else solve(clock, None)
-        results.append(finest)
+        results.append(rough(problem, clock, width) if width else solve(problem, clock, None))
         errors = _errors(problem, results, factor)
-        if width is None:
-            _warn_if_stalled(problem, results, factor)
-            return widened(finest, *errors)
-        allowance = sum(errors[0])
-        if (
-            allowance <= _CLOCK_SHARE * width
-            or factor * count_steps(clock, 1, problem.start) > MOST_STEPS
-        ):
-            _warn_if_stalled(problem, results, factor)
-            final = solve(clock, max(width - allowance, (1 - _CLOCK_SHARE) * width))
-            return widened(final, *errors)
+        allowance, next_steps = sum(errors[0]), factor * count_steps(clock, 1, problem.start)
+        if width is None or allowance <= _CLOCK_SHARE * width or next_steps > MOST_STEPS:
+            break
         clock = finer(problem, clock, factor)
+    _warn_if_stalled(problem, results, factor)
+    if width is None:
+        return widened(results[-1], *errors)
+    final = solve(problem, clock, max(width - allowance, (1 - _CLOCK_SHARE) * width))
+    return widened(final, *errors)
 
 
 def with_ratio_error(problem: Problem, result: Stopping, rough: Solver) -> Stopping:
     """Add the clock's error to the hedge ratio alone, for bounds that need no allowance."""
     (*coarser, _), factor = path_resolutions(problem, result.clock)
-    results = [*(rough(coarse, None) for coarse in coarser), result]
+    results = [*(rough(problem, coarse, None) for coarse in coarser), result]
     return widened(result, (0.0, 0.0), _errors(problem, results, factor)[1])
 
 
-def with_roughness_error(
-    problem: Problem, result: Stopping, value: Callable[[Problem, Clock], float]
-) -> Stopping:
-    """Allow for features of the vol that no clock resolves. `value` solves a problem roughly."""
+def with_roughness_error(problem: Problem, result: Stopping, rough: Solver) -> Stopping:
+    """Allow for features of the vol that no clock resolves."""
     if problem.description.local_vols is None:
         return result
     steps = count_steps(result.clock, 1, problem.start)
@@ -77,9 +71,8 @@ def with_roughness_error(
     if roughness.is_glaring:
         roughness.warn()
     (clock, *_), _ = path_resolutions(problem, result.clock)
-    change = value(problem.with_model(roughness.raised(problem.model)), clock) - value(
-        problem, clock
-    )
+    raised = problem.with_model(roughness.raised(problem.model))
+    change = rough(raised, clock, None).lower.value - rough(problem, clock, None).lower.value
     return with_more_margin(result, _SIGMAS * abs(change) * roughness.of_the_raise)
 
 
