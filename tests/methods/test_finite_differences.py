@@ -292,3 +292,16 @@ def test_a_function_that_cannot_be_traced(seed):
     best = ww.optimal_stopping(stock(), ww.StatePayoff(capped), 1.0, rng=seed)
     assert best.continuous
     assert_holds(best, 8.3542, width=1.5e-3, slack=2e-4)
+
+
+def test_greeks_keep_a_lattices_rule_if_the_payoff_objects_to_a_tables_mesh(seed):
+    def put(t, x):
+        if np.asarray(x, float).max() > 550:  # beyond the lattice, and within a table's mesh
+            raise ValueError("No such price.")
+        return np.maximum(100 - x, 0)
+
+    terms = ww.BlackScholes(spot=100, rate=0.05, vol=0.2), ww.StatePayoff(put), 1.0
+    best = ww.optimal_stopping(*terms, estimator=ww.Quadrature(), exercise=[0.5])
+    found = ww.greeks(*terms, rule=best.rule, n_paths=2**14, rng=seed)
+    assert found.price.stderr < 0.1
+    assert abs(found.price.value - best.lower.value) < SIGMAS * found.price.stderr

@@ -10,6 +10,8 @@ allowance.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +19,7 @@ import numpy as np
 from ..._base import checks
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
+from ..._base.machine import NotEnoughMemory
 from ..._base.mistakes import Unsupported
 from ..._base.results import Estimate
 from ..._graph.passes.breaks import ROUNDING
@@ -25,7 +28,7 @@ from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget, sample_figures
 from ..hedging.ratios import exact, payoff_now, shaped
-from ..stopping.results import Margins, Stopping
+from ..stopping.results import Stopping
 from ..stopping.rules import Rule
 from .policy import TablePolicy
 from .refinement import TableSequence
@@ -60,7 +63,7 @@ def by_finite_differences(
         clock = problem.with_eves(problem.jumps, allowed.earliest).joined(clock)
     compiled = compile_problem(problem, clock)
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
-    try:
+    with _far_from_the_spot(compiled):
         contract = OneFactorContract(compiled, allowed)
         refinement = 0 if contract.motion.exact else _UNCHECKED_REFINEMENT
         error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
@@ -68,16 +71,6 @@ def by_finite_differences(
         sequence = TableSequence.best(contract, refinement, error, share, most_entries)
         if not width and (sequence.error > _POOR_ERROR * sequence.scale or sequence.diverges):
             sequence = TableSequence.best(contract, refinement, error, share, _LAST_RESORT_ENTRIES)
-    except Unsupported:
-        raise
-    except Exception as fault:
-        # The user's function has been tried far beyond where paths go, and may object to that. If
-        # it objects to the paths too, it will do so again.
-        if compiled.executable.lowered.needs_gil:
-            raise Unsupported(f"far from the spot, a function of yours raises {fault!r}") from None
-        raise
-
-    rounding = ROUNDING * sequence.scale
     if not contract.motion.exact:
         if sequence.diverges:
             finer = "" if width else "width= to allow finer meshes, or "
@@ -90,7 +83,7 @@ def by_finite_differences(
         below = 0.0 if sequence.table.stops_at_once else allowance
         ends = (sequence.value - below, sequence.value + allowance)
         lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
-        return _result(sequence, lower, upper, (rounding,) * 2)
+        return _result(sequence, lower, upper)
     goal = width or _DEFAULT_WIDTH * sequence.scale
     sequence, walks, n_paths = tuned(sequence, goal, budget, most_entries, most_work)
     figures = sample_figures(walks, compiled.clock, budget, n_paths, "price")
@@ -99,23 +92,35 @@ def by_finite_differences(
     if not sequence.table.stops_at_once:
         lower = replace(lower, stderr=math.hypot(lower.stderr, unseen_error))
     upper = replace(upper, stderr=math.hypot(upper.stderr, unseen_error))
-    return _result(sequence, lower, upper, (rounding,) * 2)
+    return _result(sequence, lower, upper)
 
 
 def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy | None:
-    """Return the stopping rule of finite differences alone, or None if they do not apply."""
+    """Return the stopping rule of finite differences alone, or None if no table can be made."""
+    share, most = _FOR_TABLE * _DEFAULT_WIDTH, _DEFAULT_LIMITS[0]
     try:
-        share, most = _FOR_TABLE * _DEFAULT_WIDTH, _DEFAULT_LIMITS[0]
-        return TablePolicy(
-            TableSequence.best(OneFactorContract(compiled, allowed), 0, math.inf, share, most).table
-        )
-    except Unsupported:
+        with _far_from_the_spot(compiled):
+            contract = OneFactorContract(compiled, allowed)
+            return TablePolicy(TableSequence.best(contract, 0, math.inf, share, most).table)
+    except (Unsupported, NotEnoughMemory):
         return None
 
 
-def _result(
-    sequence: TableSequence, lower: Estimate, upper: Estimate, margins: Margins
-) -> Stopping:
+@contextmanager
+def _far_from_the_spot(compiled: CompiledProblem) -> Iterator[None]:
+    """Raise `Unsupported` if a function of the user's objects to the mesh.
+
+    The mesh tries it far beyond where paths go. If it objects to paths too, it will do so again.
+    """
+    try:
+        yield
+    except Exception as fault:
+        if compiled.executable.lowered.needs_gil and not isinstance(fault, Unsupported):
+            raise Unsupported(f"far from the spot, a function of yours raises {fault!r}") from None
+        raise
+
+
+def _result(sequence: TableSequence, lower: Estimate, upper: Estimate) -> Stopping:
     """Combine the bounds with the table's hedge ratio and stopping rule."""
     table, compiled = sequence.table, sequence.table.contract.compiled
     problem, clock = compiled.problem, compiled.clock
@@ -132,5 +137,5 @@ def _result(
         figures = sequence.ratio, max(sequence.ratio_error, slope_error)
         slope, error = (shaped(problem, np.array([figure])) for figure in figures)
         ratio = Estimate(slope, error, 0, clock)
-    rule = Rule(TablePolicy(table), clock)
+    rule, margins = Rule(TablePolicy(table), clock), (ROUNDING * sequence.scale,) * 2
     return Stopping(lower, upper, ratio, rule, clock, table.contract.motion.exact, margins)
