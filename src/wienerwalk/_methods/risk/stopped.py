@@ -4,14 +4,14 @@ The value is V(θ) = max over rules τ of V(θ, τ). By the envelope theorem, it
 is the same whether the best rule is held fixed or is found again after each bump.
 
 `TableSolver` solves the pricing equation by finite differences again after each bump. For any other
-rule, `Stopper` holds the rule fixed and applies it to bumped paths on common random numbers. Such a
-rule is not quite the best, so the errors include an error allowance for that.
+rule, `FixedRule` applies it unchanged to bumped paths on common random numbers. Such a rule is not
+quite the best, so the errors include an error allowance for that.
 """
 
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,9 +58,8 @@ def solver_of(policy: Policy, allowance: float, budget: Budget) -> Solver:
     sign, budget = -1.0 if problem.traits.issuer else 1.0, replace(budget, sobol=False)
     # A rule that may stop at once must do so where no training path began, and loses most there.
     beside_gamma = STOPPED_SHARE**-2 if policy.exercise.dates is None else 1.0
-    return Sampler(
-        problem, clock, budget, Stopper(policy), sign, allowance, _DEFAULT_WORK, beside_gamma
-    )
+    rule = FixedRule(policy)
+    return Sampler(problem, clock, budget, rule, sign, allowance, _DEFAULT_WORK, beside_gamma)
 
 
 def stops_at_once(policy: Policy) -> bool:
@@ -83,38 +82,26 @@ class TableSolver:
     tol: float | None
 
     def solve(self, study: Sensitivity) -> Solution:
-        tol, self.tol, sizes = self.tol, None, {"price": 1} | study.sizes
+        tol, self.tol = self.tol, None
         history: list[dict[str, Floats]] = []
         while True:
             figures, entries = self._at(study, len(history))
             history.append(figures)
             if len(history) < _FEWEST_REFINEMENTS - (entries > _MOST_ENTRIES):
                 continue
-            size = abs(figures["price"].item())
-            errors = {
-                name: np.maximum(
-                    [
-                        _ERROR_MARGIN * remaining_error(sequence, _SECOND_ORDER)
-                        for sequence in np.transpose([f[name] for f in history]).tolist()
-                    ],
-                    ROUNDING * size * (1 if name == "price" else study.units(name)),
-                )
-                for name in sizes
-            }
-            goals = {name: _RELATIVE_GOAL * np.abs(figures[name]).max() for name in sizes}
+            errors = {name: _error(study, name, history) for name in ("price", *study.sizes)}
+            goals = {name: _RELATIVE_GOAL * np.abs(figures[name]).max() for name in errors}
             goals |= {study.aim: tol} if tol else {}
             done = all(errors[name].max() <= goal for name, goal in goals.items())
             if done or entries / _SECOND_ORDER > _MOST_ENTRIES * (4 if tol else 1):
-                clock = self.table.contract.compiled.clock
-                estimates = {
-                    name: Estimate(figures[name], errors[name], 0, clock) for name in sizes
-                }
-                account = [
-                    "Method: finite differences, solved again after each bump, with no sampling.",
-                    f"Errors: all bias, measured as the mesh and the bumps were halved "
-                    f"{len(history) - 1} times.",
-                ]
-                return Solution(estimates, account)
+                break
+        clock, halvings = self.table.contract.compiled.clock, len(history) - 1
+        estimates = {name: Estimate(figures[name], errors[name], 0, clock) for name in errors}
+        account = [
+            "Method: finite differences, solved again after each bump, with no sampling.",
+            f"Errors: all bias, measured as the mesh and the bumps were halved {halvings} times.",
+        ]
+        return Solution(estimates, account)
 
     def _at(self, study: Sensitivity, refinement: int) -> tuple[dict[str, Floats], int]:
         """Return the Greeks at one refinement level, and the total size of the value tables.
@@ -122,25 +109,18 @@ class TableSolver:
         The price, delta and gamma all come from the unbumped table.
         """
         table = replace(self.table, refinement=refinement)
-        figures: dict[str, Floats] = {
-            name: np.zeros(size) for name, size in ({"price": 1} | study.sizes).items()
-        }
+        figures: dict[str, Floats] = {name: np.zeros(size) for name, size in study.sizes.items()}
         for name, value in zip(("price", "delta", "gamma"), table.derivatives, strict=True):
             figures[name] = np.array([value])
-        exercise = table.contract.exercise
-        choosing = exercise.dates is not None and exercise.allows(
-            table.contract.compiled.problem.start
-        )
+        exercise, start = table.contract.exercise, table.contract.compiled.problem.start
+        choosing = exercise.dates is not None and exercise.allows(start)
         if isinstance(study, Curvature) or (choosing and self.table.stops_at_once):
             return figures, table.size
         study = replace(study, delta=False) if isinstance(study, Slopes) else study
         stencil = study.stencil(_FIRST_SHARE * 2.0**-refinement)
         for move, weights in stencil.items():
-            moved_table = (
-                table
-                if move == Move() and not choosing
-                else replace(table, contract=self._contract(move))
-            )
+            unmoved = move == Move() and not choosing
+            moved_table = table if unmoved else replace(table, contract=self._contract(move))
             for (name, place), weight in weights.items():
                 figures[name][place] += weight * moved_table.derivatives[0] * (name != "price")
         return figures, table.size * len(stencil)
@@ -159,8 +139,16 @@ class TableSolver:
         return OneFactorContract(compiled, exercise)
 
 
-class Stopper:
-    """A Stopper applies a policy, as a fixed function of the state, to each bumped problem."""
+def _error(study: Sensitivity, name: str, history: list[dict[str, Floats]]) -> Floats:
+    """Return the errors in one group of the last figures, from their changes over the `history`."""
+    sequences = np.transpose([figures[name] for figures in history]).tolist()
+    errors = [_ERROR_MARGIN * remaining_error(sequence, _SECOND_ORDER) for sequence in sequences]
+    units = 1 if name == "price" else study.units(name)
+    return np.asarray(np.maximum(errors, ROUNDING * abs(history[-1]["price"].item()) * units))
+
+
+class FixedRule:
+    """A FixedRule applies a policy, as a fixed function of the state, to each bumped problem."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy, self._at_once = policy, stops_at_once(policy)
@@ -170,9 +158,8 @@ class Stopper:
         problem = move.problem(old.problem)
         if problem is not old.problem:
             problem = problem if move.delay else replace(problem, like=old.problem.model)
-            policy.compiled = compile_problem(
-                problem, move.clock(old.problem, old.clock), old.request
-            )
+            clock = move.clock(old.problem, old.clock)
+            policy.compiled = compile_problem(problem, clock, old.request)
         judged, rates = None, (problem.description.rate, old.model.rate)
         if isinstance(policy, RegressionPolicy) and (move.delay or rates[0] != rates[1]):
             at_old_discount = replace(problem, discounted_as=old.problem)
@@ -193,7 +180,7 @@ class _StoppedWalk(CoupledWalk):
     old discount.
     """
 
-    policy: Any = field(default=None)
+    policy: Any = None
     at_once: bool = False
     judged: Any = None
 
@@ -203,15 +190,13 @@ class _StoppedWalk(CoupledWalk):
 
     @property
     def cost(self) -> float:
-        fitted = isinstance(self.policy, RegressionPolicy)
-        if not fitted:
+        if not isinstance(self.policy, RegressionPolicy):
             return _FOLLOWING_COST * self.compiled.cost
         return float(self.policy.fit.path_cost * (1 if self.judged is None else 2))
 
     def finals(self, origin: Origin | None, noise: Noise | None, *batch: int) -> dict[Node, Floats]:
-        compiled = self.compiled
-        policy = self.policy
-        origin = self.compiled.shown_origin(self.moves)
+        compiled, policy = self.compiled, self.policy
+        origin = compiled.shown_origin(self.moves)
         _, _, n_paths, threads = batch
         if self.at_once:
             now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]
@@ -235,10 +220,8 @@ class _StoppedWalk(CoupledWalk):
         if judged is None:
             fit = RegressionFit(compiled, envelope, self.policy.fit.cost, n_paths)
             return np.asarray(fit.samples(key, first_block, n_paths, threads, origin)[0].going_on)
-        pieces = []
-        for batch in judged.batches(
-            first_block, n_paths, 2 * len(judged.requested.fields), threads
-        ):
+        pieces, n_fields = [], 2 * len(judged.requested.fields)
+        for batch in judged.batches(first_block, n_paths, n_fields, threads):
             seen = record_fields(judged, judged.draw(), key, *batch, threads)
             paid = compiled.record(compiled.draw(), key, *batch, threads)
             stops, _ = envelope.inspect(seen.data, seen.lengths, 0, threads)
