@@ -18,7 +18,7 @@ from ..._models.roughness import Roughness
 from ..._run.planning import MOST_STEPS, finer, path_resolutions
 from ..._run.problems import Problem
 from .convergence import barely_shrinks, remaining_error
-from .results import Margins, Stopping, widened, with_more_margin
+from .results import Margins, Stopping, widened
 
 _SIGMAS = 2  # a change between two resolutions may be noise, up to this many standard errors
 _LEAST_ORDER = 0.01  # of convergence: the changes to come then add up to many times the last
@@ -73,7 +73,7 @@ def with_roughness_error(problem: Problem, result: Stopping, rough: Solver) -> S
     (clock, *_), _ = path_resolutions(problem, result.clock)
     raised = problem.with_model(roughness.raised(problem.model))
     change = rough(raised, clock, None).lower.value - rough(problem, clock, None).lower.value
-    return with_more_margin(result, _SIGMAS * abs(change) * roughness.of_the_raise)
+    return widened(result, (_SIGMAS * abs(change) * roughness.of_the_raise,) * 2)
 
 
 def _warn_if_stalled(problem: Problem, results: Sequence[Stopping], factor: int) -> None:

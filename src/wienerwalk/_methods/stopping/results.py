@@ -52,9 +52,8 @@ class Stopping(Result):
         below, above = self._margins
         low, high = self.lower.value - below, self.upper.value + above
         error = abs(high - low) / 2 + max(self.lower.stderr, self.upper.stderr)
-        return explained(
-            Estimate((low + high) / 2, error, self.lower.n_paths, self.clock), self._account
-        )
+        middle = Estimate((low + high) / 2, error, self.lower.n_paths, self.clock)
+        return explained(middle, self._account)
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """From the foot of the lower bound's interval to the top of the upper bound's, and with a
@@ -64,17 +63,13 @@ class Stopping(Result):
         return low - below, high + above
 
 
-def widened(result: Stopping, margins: Margins, ratio_error: Floats) -> Stopping:
-    """Return the result with the clock's errors: margins on the value, and one on the ratio."""
-    if ratio_error.any():
+def widened(result: Stopping, margins: Margins, ratio_error: Floats | float = 0.0) -> Stopping:
+    """Return the result with further errors: margins on the value, and one on the ratio."""
+    if np.any(ratio_error):
         ratio = replace(result.ratio, stderr=np.hypot(result.ratio.stderr, ratio_error))
         result = replace(result, _ratio=ratio)
-    return replace(result, _margins=margins)
-
-
-def with_more_margin(result: Stopping, margin: float) -> Stopping:
     below, above = result._margins  # noqa: SLF001
-    return replace(result, _margins=(below + margin, above + margin))
+    return replace(result, _margins=(below + margins[0], above + margins[1]))
 
 
 def for_the_holder(result: Stopping) -> Stopping:

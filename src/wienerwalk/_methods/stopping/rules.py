@@ -93,7 +93,7 @@ class Rule:
             run = follow(times[part], seen[part])
             if not self._observable():
                 self._require_own_values(run, np.atleast_3d(paths.values)[part], threads)
-            followed = self._record(run, times[part].shape, threads)
+            followed = self._record(run, len(times[part]), times.shape[1], threads)
             stops = self._policy.first_stops(followed, threads)
             result[part] = followed.times[np.arange(len(stops)), stops]
         return result
@@ -114,21 +114,19 @@ class Rule:
         if now[-1] == problem.horizon or not self._policy.exercise.allows(now[-1]):
             return bool(now[-1] == problem.horizon)
         threads = count_threads(None)
-        followed = self._record(run, (1, len(now)), threads)
+        followed = self._record(run, 1, len(now), threads)
         return self._policy.decide_last(followed, (now, seen), threads)
 
     def _require_own_values(self, run: Run, values: Floats, threads: int) -> None:
         """Refuse paths whose Brownian motion does not lead to the values that they show."""
         compiled, (n_paths, n_nodes, _) = self._compiled, values.shape
-        paths = compiled.record(
-            run, 0, 0, n_paths, threads, outputs=compiled.coordinates, capacity=n_nodes, padded=True
-        )
+        options: Any = {"outputs": compiled.coordinates, "capacity": n_nodes, "padded": True}
+        paths = compiled.record(run, 0, 0, n_paths, threads, **options)
         signals = enumerate(compiled.dynamics.signals)
         given = np.stack([signal.coordinate_of(values[:, :, k]) for k, signal in signals], axis=-1)
         rebuilt = paths.stack(compiled.coordinates)
-        if rebuilt.shape != given.shape or np.abs(rebuilt - given).max() > _SAME_PATH * np.ptp(
-            rebuilt
-        ):
+        tolerance = _SAME_PATH * np.ptp(rebuilt)
+        if rebuilt.shape != given.shape or np.abs(rebuilt - given).max() > tolerance:
             raise ValueError(
                 f"paths.values are not what this rule's {compiled.model.name} makes of "
                 "paths.brownian, and its values alone do not reveal its state. Simulate that very "
@@ -137,11 +135,8 @@ class Rule:
 
     def _require_same_fixings(self, times: Floats, values: Floats) -> None:
         """Refuse paths that differ from a contract's past fixings, which are part of its terms."""
-        problem = self._compiled.problem
-        past_times, past_values = problem.history or (
-            np.zeros(1),
-            np.array([self._compiled.model.spots]),
-        )
+        problem, spots = self._compiled.problem, self._compiled.model.spots
+        past_times, past_values = problem.history or (np.zeros(1), np.array([spots]))
         for time, fixed in zip(past_times, past_values, strict=True):
             if problem.traits.payments and time in problem.fixings:
                 given = values[times == time]
@@ -155,28 +150,21 @@ class Rule:
     def _checked_times(self, paths: Paths) -> Floats:
         problem, dates = self._compiled.problem, self._policy.exercise.dates
         times = snap(checks.years("paths.times", paths.times), self._nodes(), problem.horizon)
-        if (
-            times.ndim != 2
-            or not times.size
-            or (times[:, 0] != 0).any()
-            or (times[:, -1] != problem.horizon).any()
-            or (np.diff(times) < 0).any()
-        ):
+        spans = times.ndim == 2 and times.size and (times[:, [0, -1]] == (0, problem.horizon)).all()
+        if not spans or (np.diff(times) < 0).any():
             raise ValueError(
                 f"paths must run from time 0 to the rule's horizon, {problem.horizon:g}. "
                 "Simulate on the result's .clock."
             )
-        require_observed(
-            "paths", times, np.union1d(problem.fixings, () if dates is None else dates)
-        )
+        needed = np.union1d(problem.fixings, () if dates is None else dates)
+        require_observed("paths", times, needed)
         return times
 
     def _checked_observations(self, paths: Paths) -> Floats:
         """Return the values if they reveal the state, or else the Brownian motion, in 3 axes."""
         compiled, model, by_value = self._compiled, self._compiled.model, self._observable()
-        if not by_value and (
-            compiled.problem.start > 0 or isinstance(paths.clock, Grid) != compiled.program.on_grid
-        ):
+        other_kind = isinstance(paths.clock, Grid) != compiled.program.on_grid
+        if not by_value and (compiled.problem.start > 0 or other_kind):
             raise ValueError(
                 f"paths for {model.name} are followed through their Brownian motion, so they must "
                 "come from the result's .clock, with no history."
@@ -197,10 +185,8 @@ class Rule:
 
     def _observable(self) -> bool:
         """Return whether a path's values reveal the model's state on this clock."""
-        model = self._compiled.model
-        return model.observable or (
-            model.innovations is not None and self._compiled.program.on_grid
-        )
+        model, on_grid = self._compiled.model, self._compiled.program.on_grid
+        return model.observable or (model.innovations is not None and on_grid)
 
     def _follow(self, times: Floats, values: Floats) -> Run:
         compiled, model = self._compiled, self._compiled.model
@@ -215,8 +201,7 @@ class Rule:
         brownian = model.innovations(compiled.program.dates, values[:, :, 0])
         return compiled.follow_brownian(times, brownian[:, :, None])
 
-    def _record(self, run: Run, shape: tuple[int, ...], threads: int) -> Recording:
-        n_paths, n_nodes = shape
+    def _record(self, run: Run, n_paths: int, n_nodes: int, threads: int) -> Recording:
         return self._policy.record(run, 0, 0, n_paths, threads, capacity=n_nodes)
 
     def __repr__(self) -> str:
