@@ -71,9 +71,8 @@ class _MeasuredGap(NamedTuple):
         """Summarise a sample. Small ones tend to miss rare large gaps, so add a standard error."""
         gap, inner_bias = moments.mean.tolist()
         path_std = math.sqrt(moments.products[0, 0] / moments.n)
-        return cls(
-            inner, gap + path_std / math.sqrt(moments.n), min(max(inner_bias, 0), gap), path_std
-        )
+        stderr = path_std / math.sqrt(moments.n)
+        return cls(inner, gap + stderr, min(max(inner_bias, 0), gap), path_std)
 
     def gap_with(self, inner: float) -> float:
         """Predict the gap with another number of inner paths, if their bias falls like 1/n."""
@@ -102,14 +101,12 @@ class Bracket:
         spent: all the work so far, including `training`.
     """
 
-    def __init__(
-        self, fit: RegressionFit, exercise: Exercise, clock: Clock, budget: Budget
-    ) -> None:
-        self.fit, self.exercise, self._clock, self._budget = fit, exercise, clock, budget
+    def __init__(self, fit: RegressionFit, allowed: Exercise, clock: Clock, budget: Budget) -> None:
+        self.fit, self.exercise, self._clock, self._budget = fit, allowed, clock, budget
         self.figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
         self.training = _TRAINING_PASSES * fit.trained * fit.path_cost
-        self.spent = self.training + self._n_paths * fit.cost
-        self._dates = exercise_dates(fit, exercise)
+        self.spent = self.training + self.figures.moments.n * fit.cost
+        self._dates = exercise_dates(fit, allowed)
         self.sized = budget.n_paths is not None or budget.tol is not None
         self._noise = self._path_std("price")
         self._key = subkey(budget.key, Purpose.NARROWING)
@@ -189,13 +186,12 @@ class Bracket:
 
         def fresh(work: float) -> tuple[int, float]:
             n_fresh = 0 if self.sized else BLOCK * int(max(work, 0) / cost / BLOCK)
-            return n_fresh, math.sqrt(self._n_paths + n_fresh)
+            return n_fresh, math.sqrt(self.figures.moments.n + n_fresh)
 
         n_fresh, root_n = fresh(work)
         gap = self.figures.estimate("upper").value - self.lower.value
-        yield SamplingOption(
-            gap + _SIGMAS * (noise + self._path_std("upper")) / root_n, n_fresh * cost, n_fresh
-        )
+        width = gap + _SIGMAS * (noise + self._path_std("upper")) / root_n
+        yield SamplingOption(width, n_fresh * cost, n_fresh)
         if (measured := self._measured) is None:
             return
         for inner, outer_path_cost in self._costs.items():
@@ -206,22 +202,15 @@ class Bracket:
                     continue
                 n_fresh, root_n = fresh(work - outer * outer_path_cost)
                 gap = measured.gap_with(inner)
-                errors = (
-                    noise / root_n,
-                    _skewed_stderr(measured.path_std / math.sqrt(n_done + outer), gap),
-                )
-                width = gap + _SIGMAS * (errors[0] + math.hypot(*errors))
-                yield SamplingOption(
-                    width, n_fresh * cost + outer * outer_path_cost, n_fresh, outer, inner
-                )
-
-    @property
-    def _n_paths(self) -> int:
-        return self.figures.moments.n
+                gap_error = _skewed_stderr(measured.path_std / math.sqrt(n_done + outer), gap)
+                error = noise / root_n
+                width = gap + _SIGMAS * (error + math.hypot(error, gap_error))
+                needed = n_fresh * cost + outer * outer_path_cost
+                yield SamplingOption(width, needed, n_fresh, outer, inner)
 
     def _path_std(self, name: str) -> float:
         """Return a figure's standard deviation over paths."""
-        return float(self.figures.estimate(name).stderr * math.sqrt(self._n_paths))
+        return float(self.figures.estimate(name).stderr * math.sqrt(self.figures.moments.n))
 
     def _next_key(self) -> int:
         self._key = subkey(self._key, Purpose.NARROWING)

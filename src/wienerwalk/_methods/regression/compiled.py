@@ -10,13 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base import path_functions
 from ..._base.clocks import Clock
-from ..._base.path_functions import (
-    feature_values,
-    payoff_values,
-    refuse_look_ahead,
-    running_values,
-)
 from ..._core.lanes import BLOCK
 from ..._core.snell import MOST_VARIABLES
 from ..._graph.nodes import TIME, Node
@@ -107,9 +102,8 @@ class Regressing:
             increments = MartingaleIncrements.of_crowd(draft, crowd)
         else:
             increments = MartingaleIncrements.of(draft, order, self.stopping)
-        moves = [
-            *map(program.last_step, increments.sources + increments.products + increments.cubes)
-        ]
+        all_increments = increments.sources + increments.products + increments.cubes
+        moves = [*map(program.last_step, all_increments)]
         ends = [Signal(x.end, x.unit).value for x in draft.dynamics.signals] if model.drops else []
         of_a_step = (draft.dynamics.carry, increments.vols, increments.scales, ends)
         traded = [[] if self.stopping else [*map(program.last_step, nodes)] for nodes in of_a_step]
@@ -124,7 +118,7 @@ class Regressing:
         """Return a stand-in for each of the user's features, which a few paths serve to count."""
         plain = compile_problem(problem, clock, Rewards(values=True, seen=True))
         tried = plain.record(plain.draw(), 0, 0, _FEWEST_TRIED, 1)
-        n = feature_values(self.features, *tried.whole(plain.values)).shape[-1]
+        n = path_functions.feature_values(self.features, *tried.whole(plain.values)).shape[-1]
         if n > (most := MOST_VARIABLES - FIRST_FEATURE):
             raise ValueError(f"features must number at most {most}, not {n}.")
         return [Feature(TIME, _PRIORITY_DECAY**k if k < _CUT_FEATURES else 0.0) for k in range(n)]
@@ -157,12 +151,10 @@ def basis(compiled: CompiledRegression, pooled: bool) -> tuple[list[tuple[int, i
         sizes += [_PRODUCT_TERMS] * len(increments.products)
         return monomials, [min(size, n_linear) for size in sizes]
     terms_per_source = max(2, _MOST_LOADING_TERMS // len(increments.sources))
-    asset_terms = (
-        n_quadratic if len(smooth) < _QUADRATIC_FEATURES else min(n_linear, terms_per_source)
-    )
-    sizes = [asset_terms] * assets + [min(asset_terms, n_linear)] * (
-        len(increments.sources) - assets
-    )
+    few_features = len(smooth) < _QUADRATIC_FEATURES
+    asset_terms = n_quadratic if few_features else min(n_linear, terms_per_source)
+    sizes = [asset_terms] * assets
+    sizes += [min(asset_terms, n_linear)] * (len(increments.sources) - assets)
     sizes += [1 + min(len(features), 2)] * len(increments.products)
     return monomials, sizes + [1] * len(increments.cubes)
 
@@ -179,7 +171,8 @@ def record_fields(
     recording = compiled.record(run, *batch, outputs=[*variables.fields, *outputs], **options)
     if variables.user_features is not None:
         width, count = recording.lengths.max(), len(variables.priorities)
-        values = feature_values(variables.user_features, *recording.whole(compiled.values))
+        whole = recording.whole(compiled.values)
+        values = path_functions.feature_values(variables.user_features, *whole)
         if values.shape[-1] != count:
             raise ValueError(f"features must always number {count}, but gave {values.shape[-1]}.")
         recording.data[:, :width, FIRST_FEATURE : FIRST_FEATURE + count] = values[:, -width:]
@@ -191,15 +184,17 @@ def require_adapted(compiled: CompiledProblem, *, per_node: bool, features: Any 
 
     Even a contract held to the horizon must not: its value so far is a regression variable.
     """
-    values = running_values if per_node else payoff_values
+    values = path_functions.running_values if per_node else path_functions.payoff_values
     suspects = [
         ("PathPayoff's f", partial(values, function), node.inputs)
         for node, function in compiled.outputs.path_functions.items()
     ]
     if features is not None:
-        suspects.append(("features", partial(feature_values, features), tuple(compiled.values)))
+        of_features = partial(path_functions.feature_values, features)
+        suspects.append(("features", of_features, tuple(compiled.values)))
     if suspects:
         n_paths = int(np.clip(_MOST_NODES_TRIED / compiled.capacity(), _FEWEST_TRIED, BLOCK))
         tried = compiled.record(compiled.draw(), 0, 0, n_paths, 1)
         for name, evaluate, inputs in suspects:
-            refuse_look_ahead(name, evaluate, *tried.whole(inputs), not compiled.program.on_grid)
+            whole = tried.whole(inputs)
+            path_functions.refuse_look_ahead(name, evaluate, *whole, not compiled.program.on_grid)

@@ -111,11 +111,8 @@ def by_covering(
     if width:
         budget = replace(budget, tol=_NOISE_SHARE * width / (2 * NORMAL_QUANTILE))
     for _ in range(1 + _MOST_HALVINGS if width else 1):
-        fit = CoveredFit.train(
-            problem, clock, estimator, allowed, budget, RegressingWithBoxes
-        ).opened()
-        assert isinstance(fit, CoveredFit)
-        fit = replace(fit, earliest=allowed.earliest)
+        fit = CoveredFit.train(problem, clock, estimator, allowed, budget, RegressingWithBoxes)
+        fit = replace(fit.opened(), earliest=allowed.earliest)
         result = sample_bounds(fit, RegressionPolicy(fit, allowed), fit.compiled.clock, budget)
         if result.upper.value - result.lower.value > abs(result.lower.value) > 0:
             raise Unsupported("it came out more than twice the lower bound")

@@ -81,9 +81,8 @@ class _Typical(NamedTuple):
         vols = np.sqrt([(law.vol_after(times) ** 2 * time_shares).sum() for law in laws])
         carries = np.array([(law.carry_after(times) * time_shares).sum() for law in laws])
         correlation = 0.0 if matrix is None else float(matrix.sum() - n) / (n * (n - 1))
-        return cls(
-            vols.clip(_LEAST_VOL * (vols.max() or 1.0)), carries, min(correlation, 1 - _LEAST_VOL)
-        )
+        vols = vols.clip(_LEAST_VOL * (vols.max() or 1.0))
+        return cls(vols, carries, min(correlation, 1 - _LEAST_VOL))
 
     @property
     def alike(self) -> bool:
@@ -101,9 +100,7 @@ def standings(draft: Draft) -> list[Node]:
     """Return the `heights`, adjusted so that they compare as the payoff compares the assets."""
     signals = draft.dynamics.signals
     handicaps = draft.program.handicaps or [1.0] * len(signals)
-    units = [
-        (signal.unit or 1.0) * handicap for signal, handicap in zip(signals, handicaps, strict=True)
-    ]
+    units = [(x.unit or 1.0) * handicap for x, handicap in zip(signals, handicaps, strict=True)]
     pairs = zip(heights(draft), units, strict=True)
     return [x + math.log(unit / units[0]) if signals[0].unit else x * unit for x, unit in pairs]
 
@@ -129,17 +126,14 @@ def _race(draft: Draft) -> Crowd:
     time_left = problem.horizon + _LEAST_TIME * (problem.time_left or 1.0) - TIME
     means, best, root_time = scores, leader, sqrt(time_left)
     if not typical.alike:
-        means = [
-            x + sign * c * time_left for x, c in zip(scores, typical.carries.tolist(), strict=True)
-        ]
+        carries = typical.carries.tolist()
+        means = [x + sign * c * time_left for x, c in zip(scores, carries, strict=True)]
         best = reduce(maximum, means)
     slope = _SLOPE + _SLOPE_PER_LOG * math.log(len(scores))
     slopes = (slope / typical.vols / math.sqrt(1 - typical.correlation)).tolist()
     per_root = 1 / root_time
-    odds = [
-        program.kept(exp(b * ((mean - best) * per_root)))
-        for b, mean in zip(slopes, means, strict=True)
-    ]
+    lags = [(mean - best) * per_root for mean in means]
+    odds = [program.kept(exp(b * lag)) for b, lag in zip(slopes, lags, strict=True)]
     # Squared odds are those for a quarter of the time left, as if the holder were to stop sooner.
     sum_odds, sum_squares = total(odds), total(weight * weight for weight in odds)
     time_value = best - leader + root_time * log(sum_odds) * sum_odds / weighted(slopes, odds)
@@ -153,15 +147,11 @@ def _race(draft: Draft) -> Crowd:
         features += [Feature(time_value, _MINOR), Feature(leader - second, _MINOR)]
     earlier_odds = [program.previous(weight) for weight in odds]
     per_sum, per_squares = program.previous(1 / sum_odds), program.previous(1 / sum_squares)
-    return Crowd(
-        [Feature(program.kept(feature.node), feature.priority) for feature in features],
-        order,
-        program.previous(draft.discount * first_unit * exp(sign * leader)),
-        [
-            [weight * per_sum for weight in earlier_odds],
-            [weight * weight * per_squares for weight in earlier_odds],
-        ],
-    )
+    shares = [weight * per_sum for weight in earlier_odds]
+    sooner_shares = [weight * weight * per_squares for weight in earlier_odds]
+    features = [Feature(program.kept(feature.node), feature.priority) for feature in features]
+    value = program.previous(draft.discount * first_unit * exp(sign * leader))
+    return Crowd(features, order, value, [shares, sooner_shares])
 
 
 def _duels(typical: _Typical, leader: Node, means: list[Node], root_time: Node) -> list[Feature]:
@@ -216,10 +206,8 @@ def _basket(draft: Draft) -> Crowd:
         features.append(Feature(gross, 1))
 
     per_gross = program.previous(1 / gross)
-    shares = [
-        weight * program.previous(value) * per_gross
-        for weight, value in zip(weights.tolist(), values, strict=True)
-    ]
+    earlier = map(program.previous, values)
+    shares = [w * value * per_gross for w, value in zip(weights.tolist(), earlier, strict=True)]
     # The other portfolios are the slopes of those features.
     squared = [s * s * v**2 for s, v in zip(shares, typical.vols.tolist(), strict=True)]
     traits = [trait.tolist() for trait in (typical.vols, typical.carries) if np.ptp(trait)]

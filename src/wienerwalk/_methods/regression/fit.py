@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class RegressionFit:
         exercise: Exercise | None,
         budget: Budget,
         kind: type[Regressing] = Regressing,
-    ) -> RegressionFit:
+    ) -> Self:
         """Fit the envelope on training paths. With no `exercise`, the contract runs to its end.
 
         By default, a small training sample that leaves a wide bracket gives way to a larger one.
@@ -109,9 +109,8 @@ class RegressionFit:
         key = subkey(budget.key, Purpose.TRAINING)
         pilot_key = subkey(budget.key, Purpose.TRAINING_PILOT)
         efforts = _EFFORTS_TO_STOP if stopping else _EFFORTS_TO_HEDGE
-        for n_training in sorted(
-            {estimator.n_paths or trainer.default_paths(effort) for effort in efforts}
-        ):
+        sizes = {estimator.n_paths or trainer.default_paths(effort) for effort in efforts}
+        for n_training in sorted(sizes):
             envelope = trainer.train(n_training, key, budget.threads, budget.progress)
             fresh = max(n_training, min(_FRESH_PER_TRAINED * n_training, trainer.default_paths(1)))
             fresh = whole_blocks(fresh, most=trainer.default_paths(2))
@@ -124,7 +123,7 @@ class RegressionFit:
         fit = replace(fit, trained=n_training, most_trained=trainer.most_paths)
         return fit.with_control(pilot.moved, moves)
 
-    def with_control(self, values: Floats, moves: Floats) -> RegressionFit:
+    def with_control(self, values: Floats, moves: Floats) -> Self:
         """Return the fit with `centre` and `slopes` from regressing `values` on `moves`."""
         if moves.shape[1] > MOST_SEPARATE:  # the factors are independent, so take each alone
             centred = moves - moves.mean(axis=0)
@@ -140,7 +139,7 @@ class RegressionFit:
         centre = sums.mean[value] - (slopes * sums.mean[columns]).sum()
         return replace(self, centre=centre, slopes=slopes)
 
-    def opened(self) -> RegressionFit:
+    def opened(self) -> Self:
         """Return the fit with a short first step for the hedge, if the clock's is too long."""
         problem = self.compiled.problem
         opening = stopping_opening(problem, self.compiled.step_after(problem.start))
@@ -187,17 +186,14 @@ class RegressionFit:
         outcomes, moves = self.samples(*batch)
         step = self.compiled.step_after(self.compiled.problem.start, self.opening)
         if self.opening:
-            (up, moves), (down, _) = (
-                self.samples(*batch, opening=self.opening, reflected=reflected)
-                for reflected in (False, True)
-            )
+            up, moves = self.samples(*batch, opening=self.opening, reflected=False)
+            down, _ = self.samples(*batch, opening=self.opening, reflected=True)
             derivatives = (up.moved - down.moved)[:, None] * moves[:, :assets] / (2 * step)
         else:
             residual = outcomes.moved - self.centre - (moves * self.slopes).sum(axis=1)
             derivatives = self.slopes[:assets] + residual[:, None] * moves[:, :assets] / step
-        samples = self.layout.stack(
-            price=outcomes.lower, upper=outcomes.upper, derivatives=derivatives
-        )
+        lower, upper = outcomes.lower, outcomes.upper
+        samples = self.layout.stack(price=lower, upper=upper, derivatives=derivatives)
         group_size = min(assets // MOST_SEPARATE, n_paths // _FEWEST_GROUPS)
         return _grouped_moments(samples, group_size) if group_size > 1 else Moments.of(samples)
 

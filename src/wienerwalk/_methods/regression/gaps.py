@@ -79,15 +79,9 @@ class Outer:
 
     @classmethod
     def drawn(
-        cls,
-        fit: RegressionFit,
-        dates: Floats,
-        key: int,
-        first_block: int,
-        n_paths: int,
-        threads: int,
+        cls, fit: RegressionFit, dates: Floats, key: int, block: int, n_paths: int, threads: int
     ) -> Outer:
-        compiled, batch = fit.compiled, (key, first_block, n_paths, threads)
+        compiled, batch = fit.compiled, (key, block, n_paths, threads)
         options: Any = {"outputs": [compiled.requested.offered], "states": True, "padded": True}
         paths = record_fields(compiled, compiled.draw(), *batch, **options)
         nodes = np.column_stack([(paths.times < date).sum(axis=1) for date in dates])
@@ -109,9 +103,8 @@ class Outer:
         if len(recording.past) > 1:  # then the clock is a grid, and all paths are at one node
             for output, earlier in recording.past.items():
                 so_far = recording.of(output)[paths, : nodes[0]]
-                past[output] = np.hstack(
-                    [np.broadcast_to(earlier, (len(so_far), len(earlier))), so_far]
-                )
+                before = np.broadcast_to(earlier, (len(so_far), len(earlier)))
+                past[output] = np.hstack([before, so_far])
             past[TIME] = past[TIME][0]
         return Origin(recording.states[paths, nodes].T, past)
 
@@ -136,10 +129,10 @@ def outer_cost(fit: RegressionFit, dates: Floats, counts: Floats) -> float:
     """Return one outer path's cost, given the mean number of its inner paths at each date."""
     problem, state_cost = fit.compiled.problem, costs.PROBED_ROW * len(fit.compiled.origin.state)
     per_inner = fit.path_cost * (problem.horizon - dates) / problem.time_left + state_cost
-    without_inner = (
-        fit.path_cost + state_cost * fit.compiled.steps + len(dates) * costs.CALL / BLOCK
+    calls = len(dates) * costs.CALL / BLOCK
+    return (
+        fit.path_cost + state_cost * fit.compiled.steps + calls + float((counts * per_inner).sum())
     )
-    return without_inner + float((counts * per_inner).sum())
 
 
 @dataclass(frozen=True)
@@ -163,9 +156,8 @@ class Gap:
         for start in range(0, n_paths, BLOCK):
             block, size = first_block + start // BLOCK, min(BLOCK, n_paths - start)
             outer = Outer.drawn(self.fit, self.dates, key, block, size, threads)
-            halves = self._continuation_values(
-                outer, subkey(key, Purpose.INNER_PATHS, block), threads
-            )
+            inner_key = subkey(key, Purpose.INNER_PATHS, block)
+            halves = self._continuation_values(outer, inner_key, threads)
             gaps = _gaps(outer, halves.mean(axis=0))
             biases = _gaps(outer, halves).mean(axis=0) - gaps
             samples.append(self.layout.stack(gap=gaps, inner_bias=biases))

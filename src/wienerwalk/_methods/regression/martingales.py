@@ -71,13 +71,10 @@ class MartingaleIncrements:
         n = len(dynamics.noises)
         scales += scales[:1] * (n - len(scales))
         earlier_order = [program.previous(k) for k in order]
-        noises = [*dynamics.noises]
-        ranked_scales = scales
+        noises, ranked_scales = [*dynamics.noises], [*scales]
         if order:
-            noises, ranked_scales = (
-                arranged(earlier_order, nodes[: len(order)]) + nodes[len(order) :]
-                for nodes in (noises, scales)
-            )
+            for nodes in (noises, ranked_scales):
+                nodes[: len(order)] = arranged(earlier_order, nodes[: len(order)])
         sources = [noise * scale for noise, scale in zip(noises, ranked_scales, strict=True)]
         paired = min(n, _PAIRED_ASSETS if draft.model.assets > 1 else _PAIRED_NOISES)
         tame = [clip(scale, -_LARGEST_SCALE, _LARGEST_SCALE) for scale in ranked_scales[:paired]]
@@ -90,9 +87,8 @@ class MartingaleIncrements:
         def covariance(a: int, b: int) -> Node:
             correlation = float(matrix[a, b]) * ONE
             if a < b < len(order) and np.ptp(matrix[np.triu_indices(n, 1)]):
-                correlation = interp(
-                    n * earlier_order[a] + earlier_order[b], np.arange(n * n), matrix.ravel()
-                )
+                entry = n * earlier_order[a] + earlier_order[b]
+                correlation = interp(entry, np.arange(n * n), matrix.ravel())
             return correlation * tame[a] * tame[b] * STEP_LENGTH
 
         pairs = combinations_with_replacement(range(paired), 2)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import Flags, Floats
+from ..._base.checks import Counts, Flags, Floats
 from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
 from ..._base.moments import Moments
@@ -39,10 +39,13 @@ class RegressionPolicy(Policy):
 
     def record(self, run: Run, *batch: int, **options: Any) -> Recording:
         self._trusted = self._trusted or self._usual_range()
-        compiled = self.fit.compiled
-        return record_fields(
-            compiled, run, *batch, outputs=[compiled.requested.offered], padded=True, **options
-        )
+        compiled, offered = self.fit.compiled, self.fit.compiled.requested.offered
+        return record_fields(compiled, run, *batch, outputs=[offered], padded=True, **options)
+
+    def _buckets(self, times: Any) -> Counts:
+        """Return the time bucket that each of these times is in."""
+        edges = self.fit.envelope.span(FIRST_FEATURE)[0]
+        return np.asarray(np.searchsorted(edges, times, side="right") - 1)
 
     def _usual_range(self) -> tuple[Floats, Floats]:
         """Return the leading feature's trusted range in each time bucket."""
@@ -51,14 +54,13 @@ class RegressionPolicy(Policy):
         n_paths = whole_blocks(_TRUSTED_SHARE * self.fit.trained, most=_MOST_TRUSTED)
         for batch in compiled.batches(0, n_paths, len(compiled.requested.fields), 1):
             paths = record_fields(compiled, compiled.draw(), 0, *batch, 1, padded=True)
-            buckets = np.searchsorted(edges, paths.times.ravel(), side="right") - 1
+            buckets = self._buckets(paths.times.ravel())
             np.minimum.at(low, buckets, paths.data[:, :, FIRST_FEATURE].ravel())
             np.maximum.at(high, buckets, paths.data[:, :, FIRST_FEATURE].ravel())
         return low, high
 
     def _beyond_training(self, nodes: Floats, variable: int) -> Flags:
-        edges, _, low, high = self.fit.envelope.span(variable)
-        buckets = np.searchsorted(edges, nodes[..., 0], side="right") - 1
+        (*_, low, high), buckets = self.fit.envelope.span(variable), self._buckets(nodes[..., 0])
         return _misses(nodes[..., variable], low[buckets], high[buckets]) > 0
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
@@ -73,10 +75,8 @@ class RegressionPolicy(Policy):
             later = np.append(edges[1:], np.inf) > nodes[:, :1]
             misses = _misses(nodes[:, FIRST_FEATURE, None], *self._trusted)
             nodes[:, 0] = edges[np.where(later & (allowed > 0), misses, np.inf).argmin(axis=1)]
-            asked_later, _ = envelope.inspect(
-                nodes[:, None], np.ones(len(nodes), np.intp), 0, threads
-            )
-            stops[strays] = asked_later[:, 0]
+            lengths = np.ones(len(nodes), np.intp)
+            stops[strays] = envelope.inspect(nodes[:, None], lengths, 0, threads)[0][:, 0]
         return asked & stops
 
     def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
@@ -85,9 +85,7 @@ class RegressionPolicy(Policy):
         Where the fit is not to be trusted, train another from there, if the model allows that.
         """
         compiled, node = self.fit.compiled, path.data[0, path.lengths[0] - 1]
-        bucket = (
-            np.searchsorted(self.fit.envelope.span(FIRST_FEATURE)[0], node[0], side="right") - 1
-        )
+        bucket = self._buckets(node[0])
         features = range(FIRST_FEATURE, FIRST_FEATURE + len(compiled.requested.priorities))
         trusted = _misses(node[FIRST_FEATURE], *(end[bucket] for end in self._trusted)) == 0
         trusted &= not any(self._beyond_training(node, feature) for feature in features)
@@ -95,23 +93,13 @@ class RegressionPolicy(Policy):
         worthless |= path.last(path.of(compiled.requested.offered)) == 0
         if trusted or worthless or compiled.model.moved_to is None:
             return super().decide_last(path, observed, threads)
-        original, clock = compiled.problem, compiled.clock
-        problem = Problem.check(
-            original.model,
-            original.payoff,
-            original.horizon,
-            observed,
-            self.exercise.marks,
-            clock=clock,
-            stopping=True,
-        )
-        fit = RegressionFit.train(
-            problem,
-            problem.joined(clock),
-            Regression(features=compiled.requested.user_features),
-            self.exercise.aligned(problem.dates, problem.start),
-            Budget.check(None, None, 0, threads, None, False),
-        )
+        old, clock = compiled.problem, compiled.clock
+        terms = old.model, old.payoff, old.horizon
+        problem = Problem.check(*terms, observed, self.exercise.marks, clock=clock, stopping=True)
+        estimator = Regression(features=compiled.requested.user_features)
+        exercise = self.exercise.aligned(problem.dates, problem.start)
+        budget = Budget.check(None, None, 0, threads, None, False)
+        fit = RegressionFit.train(problem, problem.joined(clock), estimator, exercise, budget)
         return fit.stops_at_once()
 
 
@@ -137,11 +125,8 @@ class NestedPolicy(RegressionPolicy):
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         stops, fit = np.zeros_like(asked), self.fit
-        asked = (
-            asked
-            & (paths.rewards > fit.envelope.floor)
-            & (paths.of(fit.compiled.requested.offered) > 0)
-        )
+        offered = paths.of(fit.compiled.requested.offered) > 0
+        asked = asked & offered & (paths.rewards > fit.envelope.floor)
         # On average a path stops after half of its exercise dates. An inner one is half as long.
         cost = asked.sum(axis=1).mean() / 2 * inner_cost(fit.cost / 2, self.inner)
         refuse_costly(cost + 1, len(asked))
@@ -178,14 +163,13 @@ class NestedTask:
 
     def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
         fit, compiled, samples = self.policy.fit, self.policy.fit.compiled, []
+        increments = compiled.requested.moves
         n_fields = len(compiled.requested.fields) + len(compiled.origin.state)
         for batch in compiled.batches(first_block, n_paths, n_fields, 1):
             paths = self.policy.record(compiled.draw(), key, *batch, threads)
             stops = self.policy.first_stops(paths, threads)
-            _, loadings = fit.envelope.inspect(
-                paths.data, paths.lengths, len(compiled.requested.moves), threads
-            )
-            moves = (loadings[:, :-1] * paths.stack(compiled.requested.moves)[:, 1:]).sum(axis=2)
+            _, loadings = fit.envelope.inspect(paths.data, paths.lengths, len(increments), threads)
+            moves = (loadings[:, :-1] * paths.stack(increments)[:, 1:]).sum(axis=2)
             moves[np.arange(moves.shape[1]) >= stops[:, None]] = 0
             samples.append(paths.rewards[np.arange(len(stops)), stops] - moves.sum(axis=1))
         return Moments.of(self.layout.stack(price=np.concatenate(samples)))

@@ -59,9 +59,8 @@ def _time_buckets(
     problem, dates = compiled.problem, compiled.program.dates
     start, time_left, step = problem.start, problem.time_left, 1 / compiled.steps
     fractional = compiled.model.exact_on_grids_alone  # whose kink needs single dates
-    pooled = not compiled.program.on_grid or (
-        wide and compiled.steps > _LONG_GRID and not fractional
-    )
+    long_grid = wide and compiled.steps > _LONG_GRID and not fractional
+    pooled = long_grid or not compiled.program.on_grid
     if pooled:
         shares = [step]
         while shares[-1] < 1:
@@ -94,9 +93,8 @@ def _stand_in_buckets(compiled: CompiledRegression, edges: Floats) -> Counts:
     longest_step = np.minimum(step, dates[np.searchsorted(dates, edges, side="right")] - edges)
     stand_ins = np.arange(len(edges), dtype=np.intp)
     for k in range(len(edges)):
-        stand_ins[k] = next(
-            (j for j in range(k + 1, len(edges)) if longest_step[j] > longest_step[k] / 2), k
-        )
+        later = (j for j in range(k + 1, len(edges)) if longest_step[j] > longest_step[k] / 2)
+        stand_ins[k] = next(later, k)
     return stand_ins
 
 
@@ -128,10 +126,10 @@ class Trainer:
 
         `effort` multiplies it only for a state of one dimension, which is cheap.
         """
-        fewest = min(_DEFAULT_NODES / self.compiled.steps, _MOST_ON_SHORT_PATHS)
-        wanted = (
-            effort * max(_FEWEST_SIMPLE, fewest) if self.simple else _FEWEST_OTHERWISE * self._noise
+        fewest = max(
+            _FEWEST_SIMPLE, min(_DEFAULT_NODES / self.compiled.steps, _MOST_ON_SHORT_PATHS)
         )
+        wanted = effort * fewest if self.simple else _FEWEST_OTHERWISE * self._noise
         return whole_blocks(min(wanted, _DEFAULT_BYTES / self._path_bytes))
 
     def train(self, n_paths: int, key: int, threads: int, progress: bool | None) -> Envelope:
@@ -155,15 +153,10 @@ class Trainer:
         reward_priority = GUESS if compiled.program.whole_paths else 0.0
         priorities = np.array([0.0, reward_priority, *compiled.requested.priorities])
         # The user's functions may hide part of the state, which a fitted value would then lose.
-        fitted_weight = 0 if compiled.seen else _FITTED_WEIGHT
+        weight = 0 if compiled.seen else _FITTED_WEIGHT
+        stand_ins = _stand_in_buckets(compiled, edges)
         induction = Induction(
-            envelope,
-            priorities,
-            _stand_in_buckets(compiled, edges),
-            n_paths,
-            rows_per_cell,
-            fitted_weight,
-            threads,
+            envelope, priorities, stand_ins, n_paths, rows_per_cell, weight, threads
         )
 
         run, rows = compiled.draw(), n_paths * compiled.steps
