@@ -21,16 +21,8 @@ from ..._graph.nodes import TIME, Node
 from ..._graph.passes.breaks import all_breaks, sudden_times
 from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
-from .motions import (
-    AS_GOOD_AS_NOTHING,
-    FINEST,
-    LARGEST_EXPONENT,
-    REACH,
-    THINNEST,
-    Flow,
-    Motion,
-    finest,
-)
+from . import motions
+from .motions import FINEST, THINNEST, Flow, Motion
 
 _DECADES = 25  # the survey's offsets run from 10^-25 to 10^25 times their natural scale
 _PER_DECADE = 58  # survey points, which are then 4% apart
@@ -73,14 +65,13 @@ class DiffusionMotion(Motion):
         self._size = abs(vol.item()) * math.sqrt(left)
         if not (self._size > 0 and np.isfinite(drift + vol).all()):
             raise Unsupported("the vol is 0 at the start, or a coefficient is not finite there")
-        self._require_noise(self._size, abs(drift.item()) * left)
-        self.finest = min(FINEST / _REVERTING, finest(drift, vol**2, self._size))
+        travel = abs(drift.item()) * left
+        self._require_noise(self._size, travel)
+        self.finest = min(FINEST / _REVERTING, motions.finest(drift, vol**2, self._size))
         self.steady = self._field.steady
         self._add_dates()
         self._survey(left)
-        self.flow = (
-            self._follow() if abs(drift.item()) * left > _STRONG_DRIFT * self._size else None
-        )
+        self.flow = self._follow() if travel > _STRONG_DRIFT * self._size else None
 
     def _add_dates(self) -> None:
         """Add the times at which the coefficients change suddenly to the dates."""
@@ -98,9 +89,8 @@ class DiffusionMotion(Motion):
         grid = np.concatenate([self.start + near, self.start - near, about_zero, -about_zero, [0]])
         breaks = self._field.breaks(self.dates[0], np.unique(grid))
         vol_zeros = breaks[self._field(self.dates[0], breaks)[0] < self._size * THINNEST]
-        for zero in vol_zeros[
-            np.argsort(np.abs(vol_zeros - self.start))[:2]
-        ]:  # which paths only approach
+        nearest = np.argsort(np.abs(vol_zeros - self.start))[:2]
+        for zero in vol_zeros[nearest]:  # which paths only approach
             grid = np.concatenate([grid, zero + near, zero - near])
         return np.union1d(grid[np.abs(grid - self.start) > self._size * THINNEST], self.start)
 
@@ -145,16 +135,14 @@ class DiffusionMotion(Motion):
             return [drift, vol**2 + (up - down) / offsets[1] * state[1]]
 
         times = np.linspace(self.dates[0], self.dates[-1], _FLOW_TIMES)
-        tolerances = {"rtol": _FLOW_ERROR, "atol": _FLOW_ERROR * self._size ** np.array([1, 2])}
+        options: Any = {"rtol": _FLOW_ERROR, "atol": _FLOW_ERROR * self._size ** np.array([1, 2])}
         with np.errstate(all="ignore"):
-            solved = solve_ivp(
-                rates, times[[0, -1]], [0, 0], "LSODA", dense_output=True, **tolerances
-            )  # type: ignore[call-overload]
+            solved = solve_ivp(rates, times[[0, -1]], [0, 0], "LSODA", dense_output=True, **options)  # type: ignore[call-overload]
         if not (solved.success and np.isfinite(solved.y).all()):
             return None
         shifts, variances = solved.sol(times)
         deviation = _LINEARISED * math.sqrt(max(variances.max(), solved.y[1].max()))
-        edges = self.start + shifts + REACH * deviation * np.array([[-1], [0], [1]])
+        edges = self.start + shifts + motions.REACH * deviation * np.array([[-1], [0], [1]])
         vols = np.abs(self._field(times, edges)[0])
         if not (vols.max(axis=0) <= _STEADY_VOL * vols.min(axis=0)).all():
             deviation = math.inf
@@ -193,9 +181,9 @@ class DiffusionMotion(Motion):
         lowest, highest = float(grid[low - counts[0]]), float(grid[high + counts[1]])
         if self.unit is None:
             return lowest, highest
-        if highest > LARGEST_EXPONENT:
+        if highest > motions.LARGEST_EXPONENT:
             raise Unsupported("the mesh would overflow")
-        return max(lowest, starts.min() + AS_GOOD_AS_NOTHING), highest
+        return max(lowest, starts.min() + motions.AS_GOOD_AS_NOTHING), highest
 
     def distance(self, x: Floats) -> Floats:
         return np.asarray(np.interp(x, self._grid, self._distances))

@@ -64,8 +64,7 @@ class Drops(NamedTuple):
         places = [np.empty(0)]
         for moved, kept, cash in reversed(self._terms(shift)):
             if kept:
-                kinks, onto_levels = (
-                    np.log((np.exp(z + moved) + cash) / kept) - moved for z in (kinks, levels)
-                )
+                kinks = np.log((np.exp(kinks + moved) + cash) / kept) - moved
+                onto_levels = np.log((np.exp(levels + moved) + cash) / kept) - moved
                 places += [kinks, onto_levels]
         return np.array(list(dict.fromkeys(np.concatenate(places).tolist())))

@@ -32,11 +32,7 @@ _SAMPLES = np.geomspace(1e-13, 0.5, 200)  # shares of a span from each end, to i
 
 
 def points(
-    ruler: Motion | Flow,
-    marks: Floats,
-    finest: float,
-    route: tuple[float, float],
-    refinement: int,
+    ruler: Motion | Flow, marks: Floats, finest: float, route: tuple[float, float], refinement: int
 ) -> Floats:
     """Return a mesh in space through the sorted `marks`, graded about all but the two ends.
 
@@ -54,9 +50,8 @@ def points(
         folds -= below_b * np.log1p(np.minimum(b - samples, reach).clip(0) / finest)
         folds += _POINTS_ON_ROUTE / _POINTS * samples.clip(*route)
         count = max(1, math.ceil(_POINTS * np.ptp(folds))) << refinement
-        inner = ruler.coordinate(
-            np.interp(np.linspace(folds[0], folds[-1], count + 1), folds, samples)
-        )
+        even_folds = np.linspace(folds[0], folds[-1], count + 1)
+        inner = ruler.coordinate(np.interp(even_folds, folds, samples))
         parts.append(inner[1:-1].clip(marks[k], marks[k + 1]))
     return np.unique(np.concatenate(parts))
 
@@ -71,9 +66,8 @@ def times(
     """
     dates = motion.dates
     variances = np.append(0, np.cumsum(motion.variances() * np.diff(dates)))
-    exercise_dates = (
-        np.empty(0) if exercise.dates is None else exercise.dates[exercise.dates < dates[-1]]
-    )
+    exercise_dates = np.empty(0) if exercise.dates is None else exercise.dates
+    exercise_dates = exercise_dates[exercise_dates < dates[-1]]
     # Exercise dates and jumps leave kinks, and so does the beginning of stopping at any time.
     ends = np.unique(np.concatenate([dates[[0, -1]], exercise_dates, jumps, [exercise.earliest]]))
     density = (_ROWS << refinement) * max(_FEWEST_ROWS, (len(ends) - 1) ** (-1 / 2))

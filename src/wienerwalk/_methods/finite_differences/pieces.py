@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.checks import Floats
+from ..._base.checks import Counts, Floats
 from ..._base.mistakes import Unsupported
 from ..._graph.passes.breaks import ROUNDING
 
@@ -33,6 +33,10 @@ class Pieces(NamedTuple):
     slopes: Floats
     slacks: Floats
 
+    def at(self, pieces: Counts, worth: Floats) -> Floats:
+        """Return the values of the lines of these pieces."""
+        return self.intercepts[pieces] + self.slopes[pieces] * worth
+
 
 def straighten(
     function: Function, worth: Function, grid: Floats, breaks: Floats, weights: Floats
@@ -53,11 +57,7 @@ def straighten(
         pieces, sizes = _fit(function, worth, low, high, size)
         if attempt == 0:  # a long stretch must also be straight on the whole grid
             piece_of = np.searchsorted(high, grid[1:-1])
-            misses = (
-                pieces.intercepts[piece_of]
-                + pieces.slopes[piece_of] * worth(grid[1:-1])
-                - values[1:-1]
-            )
+            misses = pieces.at(piece_of, worth(grid[1:-1])) - values[1:-1]
             clear = np.minimum(grid[1:-1] - low[piece_of], high[piece_of] - grid[1:-1]) > size / 2
             bent = np.abs(misses) > ROUNDING**0.75 * (np.abs(values[1:-1]) + typical)
             good = pieces.slacks <= ROUNDING**0.75 * (sizes + typical)

@@ -39,9 +39,8 @@ class TablePolicy(Policy):
         strays = asked & ~((low <= x - travel) & (x - travel <= high))
         if strays.any():  # they get a table that reaches them
             try:
-                wider = OneFactorContract(
-                    self.compiled, self.exercise, (x[strays].min(), x[strays].max())
-                )
+                extremes = x[strays].min(), x[strays].max()
+                wider = OneFactorContract(self.compiled, self.exercise, extremes)
                 again = _decide(ValueTable(wider, _STRAYS_REFINEMENT), paths.times, x, strays)
                 stops[strays] = again[strays]
             except Unsupported:
@@ -81,9 +80,9 @@ def _decide(table: ValueTable, times: Floats, x: Floats, asked: Flags) -> Flags:
 
 def _no_worse(contract: OneFactorContract, regime: Regime, level: float, x: Floats) -> Flags:
     """Return whether x is on a side of the level where the reward's limit is the higher one."""
-    ends, intercepts, slopes, _ = regime.pieces
+    ends = regime.pieces.ends
     sides = (np.searchsorted(ends, level) + np.arange(2)).clip(max=len(ends) - 1)
-    limits = intercepts[sides] + slopes[sides] * contract.motion.worth(np.array(level))
+    limits = regime.pieces.at(sides, contract.motion.worth(np.array(level)))
     below, above = np.isclose(limits, limits.max())
     return np.asarray(np.where(x < level, below, above))
 

@@ -17,7 +17,7 @@ from ..._base.checks import TINY
 from ..._base.mistakes import Unsupported
 from ..._graph.passes.breaks import ROUNDING
 from ..stopping.convergence import remaining_error
-from .tables import Mesh, OneFactorContract, ValueTable
+from .tables import OneFactorContract, ValueTable
 
 _SECOND_ORDER = 1 / 4  # the share of an error that each halving of the mesh leaves, at best
 _RATIO_ERROR = 5e-4  # the relative error to aim at in the hedge ratio
@@ -48,7 +48,8 @@ class TableSequence:
         for mesh in contract.meshes():
             if attempts and ValueTable(contract, 2, mesh).size > most:
                 continue
-            sequence = cls._start(contract, mesh)
+            # Levels 0, 1 and 2 are the fewest that give an error estimate.
+            sequence = cls(ValueTable(contract, -1, mesh)).finer().finer().finer()
             while sequence.may_refine(most):
                 miss = sequence.miss(error, share)
                 if sequence.table.refinement >= refinement and miss <= 1:
@@ -61,11 +62,6 @@ class TableSequence:
         while sequence.may_refine(most) and sequence.miss(error, share) > 1:
             sequence = sequence.finer()
         return sequence
-
-    @classmethod
-    def _start(cls, contract: OneFactorContract, mesh: Mesh) -> TableSequence:
-        """Solve refinement levels 0, 1 and 2, the fewest that give an error estimate."""
-        return cls(ValueTable(contract, -1, mesh)).finer().finer().finer()
 
     def finer(self) -> TableSequence:
         table = replace(self.table, refinement=self.table.refinement + 1)
@@ -81,9 +77,8 @@ class TableSequence:
     def miss(self, error: float, share: float) -> float:
         """Return the larger of the value's and the ratio's errors, as a multiple of its target."""
         ratio = 0 if self.table.stops_at_once else remaining_error(self.ratios, _SECOND_ORDER)
-        allowed = _RATIO_ERROR * (
-            abs(self.ratio) + _SMALLEST_SCALE * self.scale / (2 * self.deviation)
-        )
+        least_ratio = _SMALLEST_SCALE * self.scale / (2 * self.deviation)
+        allowed = _RATIO_ERROR * (abs(self.ratio) + least_ratio)
         return max(self.error / min(error, share * self.scale), ratio / allowed)
 
     @property
@@ -115,7 +110,7 @@ class TableSequence:
         values = table.solved.values[-1, 0]
         if values.min() >= 0:
             return max(self.value, TINY)
-        near = np.abs((table.frame or table.contract.motion).distance(table.points)) <= 1
+        near = np.abs(table.ruler.distance(table.points)) <= 1
         return max(abs(self.value), _SMALLEST_SCALE * float(np.ptp(values[near])), TINY)
 
     @property

@@ -74,10 +74,8 @@ class Regimes:
         self._breaks: list[float] = []
         self._levels: list[float] = []
         first, last = motion.distance(np.array([low, high]))
-        distances = np.union1d(
-            np.linspace(first, last, _SCANNED), np.linspace(-_NEAR, _NEAR, _SCANNED)
-        )
-        self._grid = motion.coordinate(distances)
+        near = np.linspace(-_NEAR, _NEAR, _SCANNED)
+        self._grid = motion.coordinate(np.union1d(np.linspace(first, last, _SCANNED), near))
         self._size = float(np.ptp(motion.coordinate(np.array([-1.0, 1.0]))))
         untouched = frozenset(alive for alive in self._barriers if compiled.now(alive))
         if not untouched.issuperset(self._rebates):  # one of those may be due just now
@@ -107,23 +105,20 @@ class Regimes:
         high = min([self._range[1], *(high for _, high in edges.values())])
         if low >= high:
             raise Unsupported("the barriers leave no room between them")
-        after_touch = [
-            frozenset(barrier for barrier, (a, b) in edges.items() if a < x < b)
-            for x in (low, high)
-        ]
-        below, above = (
-            -1 if survivors == untouched else self._add(survivors) for survivors in after_touch
-        )
-        at_low, at_high = (
-            math.fsum(self._rebates.get(barrier, 0) for barrier in untouched - survivors)
-            for survivors in after_touch
-        )
+        below, at_low = self._touch(edges, low)
+        above, at_high = self._touch(edges, high)
         touched = [x for x, number in ((low, below), (high, above)) if number >= 0]
         self._breaks += touched
         self._levels += touched
         if (key := (untouched, low, high)) not in self._fitted:
             self._fitted[key] = self._pieces(*key)
         return Regime(low, high, below, above, (at_low, at_high), self._fitted[key])
+
+    def _touch(self, edges: dict[Node, list[float]], x: float) -> tuple[int, float]:
+        """Return the regime that touching x leads to, or -1 for no change, and the rebate."""
+        survivors = frozenset(barrier for barrier, (a, b) in edges.items() if a < x < b)
+        rebate = math.fsum(self._rebates.get(barrier, 0) for barrier in edges.keys() - survivors)
+        return -1 if len(survivors) == len(edges) else self._add(survivors), rebate
 
     def _pieces(self, untouched: frozenset[Node], low: float, high: float) -> Pieces:
         """Fit linear pieces to the reward in one regime, and record its breaks and levels."""
@@ -140,26 +135,18 @@ class Regimes:
             return np.asarray(field(times[-1], x)[0])
 
         inner = self._grid[(low < self._grid) & (self._grid < high)]
-        grid = distinct(
-            np.concatenate([np.linspace(low, high, _FEWEST_SCANNED), inner]), self._size
-        )
+        grid = distinct(np.append(np.linspace(low, high, _FEWEST_SCANNED), inner), self._size)
         if field.opaque:
-            grid = np.interp(
-                np.arange(_UNTRACED_FINER * (len(grid) - 1) + 1) / _UNTRACED_FINER,
-                range(len(grid)),
-                grid,
-            )
+            places = np.arange(_UNTRACED_FINER * (len(grid) - 1) + 1) / _UNTRACED_FINER
+            grid = np.interp(places, range(len(grid)), grid)
         if not (field.timeless or (field.opaque and _ignores_time(field, times, grid))):
             raise Unsupported("the payoff depends on time")
         candidates = [field.breaks(times[-1], grid)]
         if field.opaque:
             candidates.append(hidden_breaks(reward, self._motion.worth, grid))
-        breaks = np.array(
-            [self._known(x) for x in distinct(np.concatenate(candidates), self._size)]
-        )
-        breaks = breaks[
-            np.minimum(breaks - low, high - breaks) > ROUNDING * (np.abs(breaks) + self._size)
-        ]
+        breaks = np.array([*map(self._known, distinct(np.concatenate(candidates), self._size))])
+        to_an_end = np.minimum(breaks - low, high - breaks)
+        breaks = breaks[to_an_end > ROUNDING * (np.abs(breaks) + self._size)]
         weights = _LEAST_WEIGHT * np.exp(-(self._motion.distance(grid) ** 2))
         pieces = straighten(reward, self._motion.worth, grid, breaks, weights)
         self._classify(pieces, breaks)
@@ -181,8 +168,7 @@ class Regimes:
         """
         for x, worth in zip(breaks.tolist(), self._motion.worth(breaks), strict=True):
             sides = int(np.searchsorted(pieces.ends, x)) + np.arange(2)
-            slopes = pieces.slopes[sides]
-            values = pieces.intercepts[sides] + slopes * worth
+            slopes, values = pieces.slopes[sides], pieces.at(sides, worth)
             noise = _TURN * np.abs(slopes).max()
             reach = self._size * (1 if self._motion.unit is None else worth)
             jumps = np.ptp(values) > noise * reach + 2 * pieces.slacks[sides].sum()
@@ -196,9 +182,9 @@ class Regimes:
 
         Otherwise one step could pass over the whole stopping region about such a maximum.
         """
-        ends, intercepts, slopes, _ = pieces
+        ends, slopes = pieces.ends, pieces.slopes
         (tops,) = np.nonzero((slopes[:-1] > 0) & (slopes[1:] < 0) & ~np.isin(ends[:-1], breaks))
-        heights = intercepts[tops] + slopes[tops] * self._motion.worth(ends[tops])
+        heights = pieces.at(tops, self._motion.worth(ends[tops]))
         tops = tops[heights > _TURN * heights.max(initial=0)]
         nearest = np.argsort(np.abs(ends[tops] - self._motion.start))[:_MOST_SUMMITS]
         self._levels += ends[tops[nearest]].tolist()
@@ -206,11 +192,9 @@ class Regimes:
     @property
     def nonnegative(self) -> bool:
         """Whether no reward or rebate is below 0."""
-        return self._compiled.problem.traits.nonnegative or all(
-            min(self._least(regime), *regime.rebates) >= 0
-            for period in self.periods
-            for regime in period
-        )
+        regimes = (regime for period in self.periods for regime in period)
+        least = (min(self._least(regime), *regime.rebates) for regime in regimes)
+        return self._compiled.problem.traits.nonnegative or all(value >= 0 for value in least)
 
     def _least(self, regime: Regime) -> float:
         """Return a lower bound on a regime's reward, forgiving the pieces' own relative error."""

@@ -81,9 +81,8 @@ class OneFactorContract:
         low, high = ruler.reach(self.starts, deviations)
         if self.drops.times.size:  # noise may come before or after them, and a vol may differ below
             lowest = self.drops.images(self.starts.min(), shift)[-1]
-            low = min(
-                self.drops.images(low, shift)[-1], ruler.reach(np.array([lowest]), deviations)[0]
-            )
+            noise_last, _ = ruler.reach(np.array([lowest]), deviations)
+            low = min(self.drops.images(low, shift)[-1], noise_last)
         return low, high
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -117,6 +116,11 @@ class ValueTable:
         return ValueTable, (self.contract, self.refinement, self.mesh)
 
     @property
+    def ruler(self) -> Motion | Flow:
+        """What measures distances on the mesh."""
+        return self.frame or self.contract.motion
+
+    @property
     def frame(self) -> Flow | None:
         """The drift's path if the mesh moves with it, and otherwise None."""
         return self.contract.motion.flow if self.mesh is Mesh.MOVING else None
@@ -129,7 +133,7 @@ class ValueTable:
 
     def reach(self, deviations: float) -> tuple[float, float]:
         """Return the lowest and highest places that paths can reach, in the mesh's own frame."""
-        return self.contract.reach(self.frame or self.contract.motion, deviations, self.shift)
+        return self.contract.reach(self.ruler, deviations, self.shift)
 
     @cached_property
     def _jumping(self) -> Flags:
@@ -148,16 +152,14 @@ class ValueTable:
 
     @cached_property
     def times(self) -> Floats:
-        contract, travel = self.contract, self._route[1] - self._route[0]
-        return meshes.times(
-            contract.motion, contract.exercise, contract.jumps, travel, self.refinement
-        )
+        motion, exercise, jumps = self.contract.motion, self.contract.exercise, self.contract.jumps
+        travel = self._route[1] - self._route[0]
+        return meshes.times(motion, exercise, jumps, travel, self.refinement)
 
     @cached_property
     def _marks(self) -> Floats:
         """The mesh's ends, and between them the points that it is graded about."""
         contract, motion, regimes = self.contract, self.contract.motion, self.contract.regimes
-        ruler = self.frame or motion
         (low, high), travel = self.reach(REACH), self.shift(motion.dates[-1:])
         loose: Floats = np.empty(0)
         for breaks in (regimes.breaks, motion.breaks(low, high)):
@@ -165,22 +167,19 @@ class ValueTable:
             loose = more if len(more) <= _MOST_SPECIAL else loose
         sources = contract.drops.sources(regimes.breaks - travel, regimes.levels, self.shift)
         images = contract.drops.images(motion.start, self.shift)[1:]
-        loose = np.concatenate(
-            [loose, contract.starts[1:], sources[:_MOST_SPECIAL], images[:_MOST_SPECIAL]]
-        )
-        loose, firm = np.unique(loose), np.union1d(regimes.levels, [low, motion.start, high])
-        distances = ruler.distance(loose)
-        apart = np.abs(distances[:, None] - ruler.distance(firm)).min(axis=1)
+        others = contract.starts[1:], sources[:_MOST_SPECIAL], images[:_MOST_SPECIAL]
+        loose = np.unique(np.concatenate([loose, *others]))
+        firm = np.union1d(regimes.levels, [low, motion.start, high])
+        distances = self.ruler.distance(loose)
+        apart = np.abs(distances[:, None] - self.ruler.distance(firm)).min(axis=1)
         apart = np.minimum(apart, np.diff(distances, prepend=-np.inf))
         marks = np.union1d(firm, loose[apart > motion.finest * _APART])
         return marks[(low <= marks) & (marks <= high)]
 
     @cached_property
     def points(self) -> Floats:
-        motion = self.contract.motion
-        return meshes.points(
-            self.frame or motion, self._marks, motion.finest, self._route, self.refinement
-        )
+        finest = self.contract.motion.finest
+        return meshes.points(self.ruler, self._marks, finest, self._route, self.refinement)
 
     @property
     def size(self) -> int:
@@ -206,15 +205,10 @@ class ValueTable:
             drifts, variances = motion.coefficients(middles, places, np.empty(0, np.intp))
             drifts = drifts - velocities[:, None]
         shape = (len(times), len(points))
-        solved = Guide(
-            points,
-            np.concatenate([[-np.inf], contract.regimes.levels, [np.inf]]),
-            self._rows(middles, shifts, velocities),
-            *self._regimes(),
-            np.broadcast_to(drifts, shape),
-            np.broadcast_to(variances, shape),
-            motion.unit is not None,
-        )
+        levels = np.concatenate([[-np.inf], contract.regimes.levels, [np.inf]])
+        rows, logarithmic = self._rows(middles, shifts, velocities), motion.unit is not None
+        drifts, variances = np.broadcast_to(drifts, shape), np.broadcast_to(variances, shape)
+        solved = Guide(points, levels, rows, *self._regimes(), drifts, variances, logarithmic)
         obstacle.solve(solved, centred=self.mesh is Mesh.ALONG_ROUTE)
         return solved
 
@@ -224,24 +218,15 @@ class ValueTable:
         exercise, dates = contract.exercise, contract.motion.dates
         changes = contract.regimes.changes
         begun = np.where(jumping, times > exercise.earliest, times >= exercise.earliest)
-        periods = np.where(
-            jumping, changes.searchsorted(times), changes.searchsorted(times, "right")
-        )
+        before, after = changes.searchsorted(times), changes.searchsorted(times, "right")
+        periods = np.where(jumping, before, after)
         kept, cash = np.ones(len(times)), np.zeros(len(times))
         dropping = times.searchsorted(contract.drops.times)
         kept[dropping], cash[dropping] = contract.drops.kept, contract.drops.cash
-        columns = (
-            times,
-            value_after(contract.compiled.model.rate, middles),
-            shifts,
-            velocities,
-            dates[np.searchsorted(dates, times, "right").clip(max=len(dates) - 1)],
-            begun & (exercise.dates is None),
-            periods,
-            jumping,
-            kept,
-            cash,
-        )
+        rates = value_after(contract.compiled.model.rate, middles)
+        next_dates = dates[np.searchsorted(dates, times, "right").clip(max=len(dates) - 1)]
+        free = begun & (exercise.dates is None)
+        columns = times, rates, shifts, velocities, next_dates, free, periods, jumping, kept, cash
         return np.column_stack(np.broadcast_arrays(*columns))
 
     def _regimes(self) -> tuple[Floats, Counts, Floats]:
@@ -258,10 +243,7 @@ class ValueTable:
                 low = points.searchsorted(regime.low) if regime.below >= 0 else 0
                 high = points.searchsorted(regime.high) if regime.above >= 0 else len(points) - 1
                 last = first + len(regime.pieces.ends) - 1
-                lasting = all(
-                    max(in_period[number].below, in_period[number].above) < 0
-                    for in_period in periods
-                )
+                lasting = all(max(each[number].below, each[number].above) < 0 for each in periods)
                 members.append((low, high, regime.below, regime.above, first, last, lasting))
                 first = last + 1
         regimes = np.array(members, np.intp).reshape(len(periods), len(periods[0]), -1)

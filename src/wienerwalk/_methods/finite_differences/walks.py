@@ -59,17 +59,9 @@ class Walks:
         motion, regimes = self.table.contract.motion, self.table.contract.regimes
         assert isinstance(motion, GaussianMotion)
         widest = min(motion.deviation / 2, math.inf if motion.unit is None else _LARGEST_LOG_STEP)
-        terms = (
-            motion.start,
-            len(regimes) - 1,
-            self.error,
-            self.scale,
-            widest,
-            regimes.nonnegative,
-        )
-        outcomes = guided.walk(
-            self.table.solved, *terms, key, first_block * BLOCK, n_paths, threads
-        )
+        terms = motion.start, len(regimes) - 1, self.error, self.scale, widest, regimes.nonnegative
+        first_path = first_block * BLOCK
+        outcomes = guided.walk(self.table.solved, *terms, key, first_path, n_paths, threads)
         return Moments.of(self.layout.stack(price=outcomes.lower, **outcomes._asdict()))
 
 

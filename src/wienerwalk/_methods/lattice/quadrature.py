@@ -111,12 +111,9 @@ class Lattice:
         if on_grid:
             self.spacing = min(math.sqrt(np.median(gaps)) / _PER_DEVIATION, reach / _PER_REACH)
         else:  # paths keep to multiples of the mesh until the first date, and go anywhere after
-            per_mesh = (
-                1
-                if len(gaps) == 1
-                else max(_PER_MESH, int(_PER_ROOT_TIME * mesh / math.sqrt(left)))
-            )
-            self.spacing, reach = mesh / per_mesh, reach + 2 * mesh
+            per_mesh = max(_PER_MESH, int(_PER_ROOT_TIME * mesh / math.sqrt(left)))
+            self.spacing = mesh if len(gaps) == 1 else mesh / per_mesh
+            reach += 2 * mesh
         half = _ALIGNED * math.ceil(reach / self.spacing / _ALIGNED + 1)
         cost = 2 * half * (_STEP_COST * self.compiled.steps + _DATE_COST * len(gaps))
         fix = "Use a coarser level or mesh, or fewer steps."
@@ -183,9 +180,8 @@ class Lattice:
         """
         marks, table = self._table
         row = (np.searchsorted(marks, times, side="right") - 1).clip(0)
-        brownian = (coordinates - self._coordinates(times, np.zeros(()))) / (
-            self._vol or math.inf
-        ) + shift
+        noise = coordinates - self._coordinates(times, np.zeros(()))
+        brownian = noise / (self._vol or math.inf) + shift
         place = ((brownian - self.points[0]) / self.spacing).clip(0, len(self.points) - 1)
         column = place.astype(np.intp).clip(max=len(self.points) - 2)
         low, high = table[row, column], table[row, column + 1]

@@ -74,9 +74,8 @@ def gaussian_step(
     pieces = lattice.subdivided(ahead, parts, 1)
     means = pieces[parts // 2 : -parts // 2].reshape(-1, parts).mean(axis=1)
     variance = step - spacing**2 * (1 - parts**-2) / 12
-    reach = min(
-        half - 1, math.ceil((_DEVIATIONS * math.sqrt(step) + lattice.upward_drift * step) / spacing)
-    )
+    farthest = _DEVIATIONS * math.sqrt(step) + lattice.upward_drift * step
+    reach = min(half - 1, math.ceil(farthest / spacing))
     moves = spacing * np.arange(-reach, reach + 1)
     kernel = np.exp(-(moves**2) / (2 * variance))
     kernel /= kernel.sum()
