@@ -10,7 +10,7 @@ the thread count nor the executor can change a bit of the result.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn, Protocol, TypeVar
 
@@ -127,31 +127,6 @@ class Budget:
         return replace(self, n_paths=None, tol=None)
 
 
-def _sample(
-    task: Task[Moments], budget: Budget, stderr: Callable[[Moments], float], default: int
-) -> Moments:
-    """Sample until the budget is met. `stderr` gives the standard error that `tol` limits."""
-    pilot = whole_blocks(default * _PILOT_SHARE, min(default, _FEWEST_PILOT), _MOST_PILOT)
-    goal: float = budget.n_paths or (default if budget.tol is None else pilot)
-    refuse_hopeless(
-        goal * task.cost, f"n_paths={goal:.3g}", "Lower n_paths, or use a coarser level or mesh."
-    )
-    moments = None
-    with Progress(budget.progress, goal) as progress:
-        while True:
-            done = moments.n if moments else 0
-            # Grow by steps while a poor guess at the goal could waste the work.
-            until = int(goal if budget.tol is None else min(goal, max(pilot, _GROWTH * done)))
-            for part in in_chunks(task, budget, budget.key, done, until):
-                moments = moments.merged(part) if moments else part
-                progress.advance(part.n)
-            assert moments is not None
-            if budget.tol is not None:
-                goal = progress.total = _goal_for(budget.tol, stderr(moments), until, default, task)
-            if until >= goal:
-                return moments
-
-
 class LaidOutTask(Task[Moments], Protocol):
     """A sampling task whose columns have names."""
 
@@ -167,10 +142,24 @@ def sample_figures(
     `tol` limits the largest standard error among `weights` times the columns called `name`.
     """
 
-    def stderr(moments: Moments) -> float:
-        return float(np.max(Figures(moments, task.layout, clock).estimate(name, weights).stderr))
-
-    return Figures(_sample(task, budget, stderr, default), task.layout, clock)
+    pilot = whole_blocks(default * _PILOT_SHARE, min(default, _FEWEST_PILOT), _MOST_PILOT)
+    goal = budget.n_paths or (default if budget.tol is None else pilot)
+    fix = "Lower n_paths, or use a coarser level or mesh."
+    refuse_hopeless(goal * task.cost, f"n_paths={goal:.3g}", fix)
+    moments, done = None, 0
+    with Progress(budget.progress, goal) as progress:
+        while done < goal:
+            # Grow by steps while a poor guess at the goal could waste the work.
+            until = goal if budget.tol is None else min(goal, max(pilot, _GROWTH * done))
+            for part in in_chunks(task, budget, budget.key, done, until):
+                moments = moments.merged(part) if moments else part
+                progress.advance(part.n)
+            assert moments is not None
+            figures, done = Figures(moments, task.layout, clock), until
+            if budget.tol is not None:
+                stderr = float(np.max(figures.estimate(name, weights).stderr))
+                goal = progress.total = _goal_for(budget.tol, stderr, done, default, task)
+    return figures
 
 
 def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task[Moments]) -> int:

@@ -7,6 +7,7 @@ martingale and A is a predictable drift. This follows sections 2 to 4 of the pap
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,8 @@ from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.compiled import compile_problem
 from .._run.costs import SECOND
-from .._run.paths import DEFAULT_PATHS, count_paths, paths_of
+from .._run.paths import DEFAULT_PATHS, count_paths, in_batches, paths_of
 from .._run.problems import Problem, check_clock
-from .._run.progress import Progress
-from .._run.recordings import join
 from .._run.requests import Rewards
 from .._run.sampling import Budget, refuse_hopeless
 
@@ -88,20 +87,14 @@ def decompose(
     refuse_hopeless(n * cost, f"n_paths={n}", "Lower n_paths, or use a coarser level or mesh.")
     problem.warn_of(skeleton)
 
-    pieces = []
-    with Progress(budget.progress, n) as bar:
-        for block, count in compiled.batches(0, n, _STATE_COPIES * len(compiled.origin.state), 1):
-            pieces.append(decompose_batch(compiled, budget.key, block, count, budget.threads))
-            bar.advance(count)
-    parts = join(pieces)
-    paths = paths_of(
-        compiled, *(parts[name] for name in ("times", "brownian", "values", "lengths"))
-    )
+    n_fields = _STATE_COPIES * len(compiled.origin.state)
+    parts = in_batches(compiled, n, n_fields, budget, partial(decompose_batch, compiled))
+
     projection, drift = parts["projection"], finite(parts["drift"])
     changes = np.diff(projection, axis=1, prepend=projection[:, :1])
     energies = (changes**2).sum(axis=1, keepdims=True)
     result = Decomposition(
-        paths,
+        paths_of(compiled, parts),
         projection,
         derivative=finite(parts["derivative"]),
         generator=finite(parts["generator"]),

@@ -21,14 +21,8 @@ from .._base.clocks import Clock
 from .._base.results import Estimate, Replication, explained
 from .._base.streams import Purpose, subkey
 from .._core.lanes import BLOCK
-from .._methods.estimators import (
-    Estimator,
-    Nested,
-    Quadrature,
-    Regression,
-    check_estimator,
-    name_of,
-)
+from .._methods import estimators
+from .._methods.estimators import Estimator, Nested, Quadrature, Regression
 from .._methods.hedging.nested import inner_cost, inner_derivatives, refuse_costly
 from .._methods.hedging.ratios import ratio_matrix
 from .._methods.lattice.quadrature import Lattice
@@ -41,11 +35,10 @@ from .._models.correlation import SINGULAR
 from .._payoffs.base import Payoff
 from .._run.compiled import compile_problem
 from .._run.costs import SECOND
-from .._run.paths import count_paths, paths_of
+from .._run.paths import count_paths, in_batches, path_arrays, paths_of
 from .._run.planning import trading_clock
 from .._run.problems import Problem, check_optional_clock
-from .._run.progress import Progress
-from .._run.recordings import Recording, join
+from .._run.recordings import Recording
 from .._run.sampling import Budget, sample_figures
 
 Ratios = Callable[[Recording], Floats]
@@ -95,7 +88,7 @@ def replicate(
     explicit, horizon = check_optional_clock(clock)
     problem = Problem.check(model, payoff, horizon, clock=explicit)
     budget = Budget.check(n_paths, None, rng, n_threads, None, progress, fewest=1)
-    estimator = check_estimator(estimator) or Regression()
+    estimator = estimators.check_estimator(estimator) or Regression()
     if not problem.description.semimartingale:
         raise ValueError(
             f"{problem.description.name} cannot replicate a payoff unless hurst is 0.5: its moves "
@@ -103,9 +96,8 @@ def replicate(
             "optimal_stopping."
         )
     features = estimator.features if isinstance(estimator, Regression) else None
-    compiled = compile_problem(
-        problem, explicit or trading_clock(problem), Regressing(features, False)
-    )
+    trading = explicit or trading_clock(problem)
+    compiled = compile_problem(problem, trading, Regressing(features, False))
     assets, factors = compiled.model.assets, compiled.model.factors
     n = count_paths(compiled, budget.n_paths, _PEAK_COPIES * (2 + factors + 2 * assets))
     pricing = replace(budget, n_paths=None, key=subkey(budget.key, Purpose.STARTING_PRICE))
@@ -115,26 +107,25 @@ def replicate(
         node_cost = inner_cost((1 + assets) * compiled.cost / 2, estimator.inner)
         refuse_costly(compiled.steps * node_cost, n)
     find_price, find_ratios = _strategy(compiled, estimator, pricing)
+    name = estimators.name_of(estimator)
     if explicit is None and problem.time_left:
         continuous = Problem.check(model, payoff, horizon, clock=None, bridged=True)
-        price, first = _in_continuous_time(
-            continuous, replace(pricing, n_paths=None, progress=False)
-        )
+        quiet = replace(pricing, n_paths=None, progress=False)
+        price, first = _in_continuous_time(continuous, quiet)
         find_ratios = partial(_starting_with, first, find_ratios)
     else:
-        method = f"Method: {name_of(estimator)}, on that clock, whose bias is not in the error."
+        method = f"Method: {name}, on that clock, whose bias is not in the error."
         price = explained(find_price(), method)
 
-    traded = _trade(compiled, find_ratios, price.value, n, budget, states=nested)
-    paths = paths_of(
-        compiled, *(traded[name] for name in ("times", "brownian", "values", "lengths"))
-    )
+    traded = _trade(compiled, find_ratios, n, budget, states=nested)
+    portfolio = np.add(price.value, traded["gains"], out=traded["gains"])
+    paths = paths_of(compiled, traded)
     ratios = finite(traded["ratios"] if compiled.model.several else traded["ratios"][:, :, 0])
-    errors = finite(traded["errors"])
+    errors = finite(portfolio[:, -1] - traded["paid"])
     return explained(
-        Replication(price, paths, ratios, traded["portfolio"], errors, compiled.clock),
-        f"Method: ratios by {name_of(estimator)}, held from node to node of {compiled.clock}, on "
-        f"{n:,} fresh paths. What that fails to hedge is in .errors.",
+        Replication(price, paths, ratios, portfolio, errors, compiled.clock),
+        f"Method: ratios by {name}, held from node to node of {compiled.clock}, on {n:,} fresh "
+        "paths. What that fails to hedge is in .errors.",
         "For the starting price:",
         *indented([price.explain()]),
         *notes_of(problem.traits.notes),
@@ -142,42 +133,25 @@ def replicate(
 
 
 def _trade(
-    compiled: CompiledRegression,
-    find_ratios: Ratios,
-    price: float,
-    n_paths: int,
-    budget: Budget,
-    states: bool,
+    compiled: CompiledRegression, find_ratios: Ratios, n_paths: int, budget: Budget, states: bool
 ) -> dict[str, Any]:
-    """Run the portfolio on fresh paths, and return its arrays by name."""
-    brownian, pieces = compiled.program.brownian, []
-    variables = compiled.requested
+    """Trade on fresh paths. Return their arrays, the ratios, the gains so far and what is paid."""
+    brownian, variables = compiled.program.brownian, compiled.requested
     outputs = [*brownian, *compiled.values, *compiled.coordinates, *variables.order]
     outputs += [*variables.carries, *variables.vols, *variables.scales, *variables.ends]
     outputs += [compiled.discount, compiled.draft.running]
-    n_fields = len(compiled.requested.fields) + len(outputs) + states * len(compiled.origin.state)
-    with Progress(budget.progress, n_paths) as bar:
-        for block, count in compiled.batches(0, n_paths, n_fields, 1):
-            batch = (budget.key, block, count, budget.threads)
-            paths = record_fields(
-                compiled, compiled.draw(), *batch, outputs=outputs, states=states, padded=True
-            )
-            running = (paths.times < compiled.problem.horizon) * paths.of(compiled.draft.running)
-            ratios = find_ratios(paths) * running[:, :, None]
-            portfolio = price + np.cumsum(_gains(compiled, paths, ratios), axis=1)
-            pieces.append(
-                {
-                    "times": paths.times.copy(),
-                    "brownian": paths.stack(brownian),
-                    "values": paths.stack(compiled.values),
-                    "lengths": paths.lengths,
-                    "ratios": ratios,
-                    "portfolio": portfolio,
-                    "errors": portfolio[:, -1] - paths.rewards[:, -1],
-                }
-            )
-            bar.advance(count)
-    return join(pieces)
+    n_fields = len(variables.fields) + len(outputs) + states * len(compiled.origin.state)
+
+    def trade(*batch: int) -> dict[str, Any]:
+        run = compiled.draw()
+        paths = record_fields(compiled, run, *batch, outputs=outputs, states=states, padded=True)
+        running = (paths.times < compiled.problem.horizon) * paths.of(compiled.draft.running)
+        ratios = find_ratios(paths) * running[:, :, None]
+        gains = np.cumsum(_gains(compiled, paths, ratios), axis=1)
+        trades = {"ratios": ratios, "gains": gains, "paid": paths.rewards[:, -1].copy()}
+        return path_arrays(compiled, paths) | trades
+
+    return in_batches(compiled, n_paths, n_fields, budget, trade)
 
 
 def _gains(compiled: CompiledRegression, paths: Recording, ratios: Floats) -> Floats:
@@ -209,9 +183,8 @@ def _strategy(
         return partial(Estimate, lattice.value, 0.0, 0, clock), ratios
     fit = RegressionFit.train(problem, clock, estimator, None, budget)
     figures = partial(sample_figures, fit, clock, budget, fit.default_paths, "price")
-    return lambda: figures().estimate("price"), partial(
-        _fitted_ratios, compiled, fit, budget.threads
-    )
+    ratios = partial(_fitted_ratios, compiled, fit, budget.threads)
+    return lambda: figures().estimate("price"), ratios
 
 
 def _in_continuous_time(problem: Problem, budget: Budget) -> tuple[Estimate, Floats]:
@@ -243,20 +216,17 @@ def _fitted_ratios(
     compiled: CompiledRegression, fit: RegressionFit, threads: int, paths: Recording
 ) -> Floats:
     """Return the ratios from the fitted martingale's loadings on its increments."""
-    assets = compiled.model.assets
-    sources = len(compiled.requested.scales)
-    size = compiled.requested.increments.size
-    correlation = compiled.dynamics.correlation
+    variables, correlation = compiled.requested, compiled.dynamics.correlation
+    assets, sources, size = compiled.model.assets, len(variables.scales), variables.increments.size
     _, loadings = fit.envelope.inspect(paths.data, paths.lengths, sources, threads)
     ratios = loadings[:, :, :assets] / size
     if sources > assets == 1 and correlation is not None:  # the asset hedges part of the others
-        scales = paths.stack(compiled.requested.scales)[:, 1:]
+        scales = paths.stack(variables.scales)[:, 1:]
         shared = (loadings[:, :-1] * scales * correlation[0])[:, :, 1:].sum(axis=2)
         ratios[:, :-1, 0] += shared / np.maximum(scales[:, :, 0], TINY) / size
-    if compiled.requested.order:
-        np.put_along_axis(
-            ratios, paths.stack(compiled.requested.order).astype(np.intp), ratios.copy(), axis=2
-        )
+    if variables.order:
+        order = paths.stack(variables.order).astype(np.intp)
+        np.put_along_axis(ratios, order, ratios.copy(), axis=2)
     return ratios
 
 

@@ -83,7 +83,6 @@ def simulate(
         if not on_grid:
             record(0)  # only counts the nodes, so that the arrays are no wider than needed
         data = record(compiled.capacity() - (horizon == 0) if on_grid else lengths.max())
+    arrays = {name: data[:, :, layout[name]] for name in ("brownian", "values")}
     times = data[:, :, layout.column("times")]
-    return paths_of(
-        compiled, times, data[:, :, layout["brownian"]], data[:, :, layout["values"]], lengths
-    )
+    return paths_of(compiled, {**arrays, "times": times, "lengths": lengths})

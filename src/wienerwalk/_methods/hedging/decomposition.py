@@ -22,6 +22,7 @@ from ..._base.exit_time import BAND_POINTS, exit_time, gauss_legendre, killed_de
 from ..._graph.nodes import Node
 from ..._run import costs
 from ..._run.compiled import CompiledProblem
+from ..._run.paths import path_arrays
 from ..._run.probes import Probe
 from ..._run.recordings import Recording
 
@@ -48,23 +49,11 @@ def decompose_batch(
     drawn = compiled.record(compiled.draw(), key, *batch, outputs=factor, padded=True)
     # Follow the same nodes again with nothing between them, as the probes will.
     brownian = drawn.stack(factor)
-    paths = compiled.record(
-        compiled.follow_brownian(drawn.times, brownian),
-        0,
-        0,
-        n_paths,
-        threads,
-        outputs=[*factor, *compiled.values],
-        states=True,
-        padded=True,
-        capacity=brownian.shape[1],
-    )
-    skeleton = {"times": paths.times.copy(), "brownian": brownian, "lengths": paths.lengths}
-    return (
-        skeleton
-        | {"values": paths.stack(compiled.values)}
-        | _Steps(compiled, paths, threads).parts()
-    )
+    run, outputs = compiled.follow_brownian(drawn.times, brownian), [*factor, *compiled.values]
+    options: Any = {"states": True, "padded": True, "capacity": brownian.shape[1]}
+    paths = compiled.record(run, 0, 0, n_paths, threads, outputs=outputs, **options)
+    parts = _Steps(compiled, paths, threads).parts()
+    return path_arrays(compiled, paths) | parts | {"brownian": brownian}
 
 
 class _Steps:
@@ -123,9 +112,8 @@ class _Steps:
         # Gauss's rule for the integral of U·h, scaled so that it is exact for a constant U.
         shares, weights = gauss_legendre(_QUADRATURE_TIMES)
         hazards = weights[:, None] * exit_time.hazard(shares[:, None] * spans) + TINY
-        mean = sum(
-            h * self.generator(s) for s, h in zip(shares, hazards, strict=True)
-        ) / hazards.sum(axis=0)
+        total = sum(h * self.generator(s) for s, h in zip(shares, hazards, strict=True))
+        mean = total / hazards.sum(axis=0)
         drift = -(mesh**2) * np.log(exit_time.sf(spans)) * mean
 
         moves = np.diff(paths.of(compiled.program.brownian[0]))[self.path, self.node]
@@ -134,9 +122,8 @@ class _Steps:
         if cut.size:
             # A date is known in advance, so the expected change on reaching it is drift too.
             points, weights = gauss_legendre(BAND_POINTS)
-            places = (2 * points[:, None] - 1) * np.minimum(
-                1, _MOST_DEVIATIONS * np.sqrt(spans[cut])
-            )
+            reach = np.minimum(1, _MOST_DEVIATIONS * np.sqrt(spans[cut]))
+            places = (2 * points[:, None] - 1) * reach
             masses = weights[:, None] * killed_density(spans[cut], places)
             outcomes = np.array([self.change(cut, 1, mesh * y, landing=True) for y in places])
             drift[cut] += (masses * outcomes).sum(axis=0) / masses.sum(axis=0)
@@ -146,11 +133,8 @@ class _Steps:
             """Put each step's value at its end node. With `repeat`, the last fills the padding."""
             out = np.zeros(paths.times.shape)
             out[self.path, self.node + 1] = per_step
-            return (
-                np.where(paths.times == compiled.problem.horizon, paths.last(out)[:, None], out)
-                if repeat
-                else out
-            )
+            padding = repeat & (paths.times == compiled.problem.horizon)
+            return np.where(padding, paths.last(out)[:, None], out)
 
         return {
             "projection": paths.rewards.copy(),

@@ -97,30 +97,18 @@ class WindowTask:
         walk.add(_PRICE.column("price"), 1.0, compiled.reward)
         factors = compiled.program.brownian[: compiled.model.assets]
         for block, count in compiled.batches(first_block, n_paths, len(compiled.origin.state), 1):
-            outer = compiled.record(
-                compiled.draw(),
-                key,
-                block,
-                count,
-                threads,
-                outputs=factors,
-                states=True,
-                padded=True,
-            )
-            for path, (times, brownian) in enumerate(
-                zip(outer.times, outer.stack(factors), strict=True)
-            ):
+            run, batch = compiled.draw(), (key, block, count, threads)
+            outer = compiled.record(run, *batch, outputs=factors, states=True, padded=True)
+            for path, brownian in enumerate(outer.stack(factors)):
+                times = outer.times[path]
                 last = max(1, int(np.searchsorted(times, min(end, times[-1]))) - 1)
                 inner_key = subkey(key, Purpose.INNER_PATHS, block * BLOCK + path)
-                batch = (inner_key, 0, self.inner, threads)
                 origins = (outer.origin_at(path, node) for node in range(last + 1))
-                values = [
-                    CoupledWalks([walk], _PRICE, origin)(*batch).mean.item() for origin in origins
-                ]
+                tasks = (CoupledWalks([walk], _PRICE, origin) for origin in origins)
+                values = [task(inner_key, 0, self.inner, threads).mean.item() for task in tasks]
                 steps = np.array([compiled.step_after(time) for time in times[:last]])
-                quotients = (np.diff(values) / steps)[:, None] * np.diff(
-                    brownian[: last + 1], axis=0
-                )
+                moves = np.diff(brownian[: last + 1], axis=0)
+                quotients = (np.diff(values) / steps)[:, None] * moves
                 spans = np.diff(times[1 : last + 1], append=end) if last > 1 else np.ones(1)
                 prices.append(values[0])
                 derivatives.append(np.average(quotients, axis=0, weights=spans))

@@ -88,9 +88,8 @@ def payoff_now(compiled: CompiledProblem) -> tuple[float, Floats]:
     now, up, down = np.split(rewards, [1, 1 + assets])
     rises, falls = up - now, now - down
     # Just at a jump, the side without it gives the slope.
-    jump = compiled.problem.traits.jumps & (
-        np.maximum(abs(rises), abs(falls)) > _STEEPEST_SLOPE * moves
-    )
+    steep = np.maximum(abs(rises), abs(falls)) > _STEEPEST_SLOPE * moves
+    jump = compiled.problem.traits.jumps & steep
     gentler = np.where(abs(rises) < abs(falls), rises, falls)
     slopes = np.where(jump, 2 * gentler, rises + falls) / moves
     return float(now[0]), np.array([float(f"{slope:.{_SLOPE_DIGITS}g}") for slope in slopes])
