@@ -4,12 +4,17 @@ Controls C have known means μ. The estimate of E[Y] is mean(Y) - β·(mean(C) -
 least-squares slopes of Y on C. Its error follows from the residual variance. See Glasserman (2004),
 Monte Carlo Methods in Financial Engineering, section 4.1.
 
-Products are kept only with the controls, so the work is linear in the number of other columns. Sums
-over paths use `einsum`, never BLAS, whose threads could change the order of addition.
+Batches are merged by the pairwise update of Chan, Golub and LeVeque (1979): their centred sums of
+products add, plus d dᵀ n₁ n₂ / (n₁ + n₂), where d is the difference of their means.
+
+Products are kept only with the controls, so the work is linear in the number of other columns. A
+*crossed* tally counts every column as a control, and so has their whole covariance. Sums over paths
+use `einsum`, never BLAS, whose threads could change the order of addition.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +22,8 @@ import numpy as np
 
 from . import checks
 from .checks import Floats
+from .clocks import Clock
+from .results import Estimate
 
 # Fitted slopes bias a mean by about controls / n standard deviations. With this many paths
 # for each control, that is a small share of its error.
@@ -30,12 +37,22 @@ _LEAST_CONTROL_STD = 1e-10
 _RIDGE = 1e-12
 
 
+def _centred(samples: Floats) -> tuple[Floats, Floats]:
+    """Return each column's mean, and a row of its deviations from that."""
+    # Measured from the first row, a constant column has exactly no variance.
+    columns = np.subtract(checks.finite(samples).T, samples[:1].T, order="C")
+    shift = columns.mean(axis=1)
+    columns -= shift[:, None]
+    return samples[0] + shift, columns
+
+
 @dataclass(frozen=True)
 class Tally:
     """The sums over a sample of n paths, with an entry or a row for each of its columns.
 
     The last columns are control variates, whose true means are known. All sums are of deviations
-    from the mean. For `fourths` and `offsets`, that is the mean of the path's own batch.
+    from the mean. For `fourths` and `offsets`, that is the mean of the path's own batch. A
+    `crossed` tally leaves those two empty.
 
     Attributes:
         squares: the sums of squared deviations.
@@ -57,15 +74,20 @@ class Tally:
     @classmethod
     def of(cls, samples: Floats, replicates: int, controls: int) -> Tally:
         """Return the tally of samples shaped (n, columns), whose last columns are the controls."""
-        # Measured from the first row, a constant column has exactly no variance.
-        columns = np.subtract(checks.finite(samples).T, samples[:1].T, order="C")
-        shift = columns.mean(axis=1)
-        columns = np.pad(columns - shift[:, None], ((0, 0), (0, -len(samples) % replicates)))
+        mean, columns = _centred(samples)
+        columns = np.pad(columns, ((0, 0), (0, -len(samples) % replicates)))
         offsets = columns.reshape(len(columns), -1, replicates).sum(axis=1)
         across = np.einsum("in,jn->ij", columns, columns[len(columns) - controls :])
         with np.errstate(over="ignore"):
             squares, fourths = ((columns**power).sum(axis=1) for power in (2, 4))
-        return cls(len(samples), samples[0] + shift, squares, fourths, offsets, across)
+        return cls(len(samples), mean, squares, fourths, offsets, across)
+
+    @classmethod
+    def crossed(cls, samples: Floats) -> Tally:
+        """Return the means of samples shaped (n, columns), and the products of all the columns."""
+        mean, columns = _centred(samples)
+        across = np.einsum("in,jn->ij", columns, columns)
+        return cls(len(samples), mean, across.diagonal(), np.empty(0), np.empty(0), across)
 
     def merged(self, other: Tally) -> Tally:
         n, gap = self.n + other.n, other.mean - self.mean
@@ -78,6 +100,22 @@ class Tally:
             self.offsets + other.offsets,
             self.across + other.across + np.outer(between, gap[self.controls]),
         )
+
+    def estimate(self, columns: slice, weights: Any, clock: Clock | None) -> Estimate:
+        """Estimate the mean of these columns' weighted sum, or of one for each row of `weights`.
+
+        The tally must be `crossed`.
+        """
+        assert self.across.shape[1] == len(self.mean)
+        mean, products = self.mean[columns], self.across[columns, columns]
+        divisor = (self.n - 1) * self.n
+        if len(mean) == 1 and np.ndim(weights) <= 1:  # the usual case, in plain floats for speed
+            weight = np.asarray(weights).item()
+            error = abs(weight) * math.sqrt(max(products.item(), 0) / divisor)
+            return Estimate(weight * mean.item(), error, self.n, clock)
+        squares = np.einsum("...i,...i", np.einsum("...i,ij", weights, products), weights)
+        errors = np.sqrt(np.maximum(squares, 0) / divisor)
+        return Estimate(np.einsum("...i,i", weights, mean), errors, self.n, clock)
 
     @property
     def controls(self) -> slice:

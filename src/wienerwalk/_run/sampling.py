@@ -20,8 +20,9 @@ from .._base import checks
 from .._base.clocks import Clock
 from .._base.layouts import Layout
 from .._base.machine import count_threads
-from .._base.moments import Figures, Moments
+from .._base.moments import Figures
 from .._base.streams import draw_key
+from .._base.tallies import Tally
 from .._core.lanes import BLOCK
 from .costs import SECOND
 from .executors import farm_out
@@ -127,7 +128,7 @@ class Budget:
         return replace(self, n_paths=None, tol=None)
 
 
-class LaidOutTask(Task[Moments], Protocol):
+class LaidOutTask(Task[Tally], Protocol):
     """A sampling task whose columns have names."""
 
     @property
@@ -146,23 +147,23 @@ def sample_figures(
     goal = budget.n_paths or (default if budget.tol is None else pilot)
     fix = "Lower n_paths, or use a coarser level or mesh."
     refuse_hopeless(goal * task.cost, f"n_paths={goal:.3g}", fix)
-    moments, done = None, 0
+    tally, done = None, 0
     with Progress(budget.progress, goal) as progress:
         while done < goal:
             # Grow by steps while a poor guess at the goal could waste the work.
             until = goal if budget.tol is None else min(goal, max(pilot, _GROWTH * done))
             for part in in_chunks(task, budget, budget.key, done, until):
-                moments = moments.merged(part) if moments else part
+                tally = tally.merged(part) if tally else part
                 progress.advance(part.n)
-            assert moments is not None
-            figures, done = Figures(moments, task.layout, clock), until
+            assert tally is not None
+            figures, done = Figures(tally, task.layout, clock), until
             if budget.tol is not None:
                 stderr = float(np.max(figures.estimate(name, weights).stderr))
                 goal = progress.total = _goal_for(budget.tol, stderr, done, default, task)
     return figures
 
 
-def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task[Moments]) -> int:
+def _goal_for(tol: float, stderr: float, n_paths: int, default: int, task: Task[Tally]) -> int:
     """Return the total number of paths that `tol` needs, given the error after `n_paths`."""
     if stderr == 0:  # perhaps only because a rare event has not yet come up
         return max(n_paths, default)

@@ -14,8 +14,8 @@ import numpy as np
 
 from .._base.checks import finite
 from .._base.clocks import Clock, Skeleton
-from .._base.moments import Moments
 from .._base.results import Decomposition, explained
+from .._base.tallies import Tally
 from .._core.lanes import BLOCK
 from .._methods.hedging.decomposition import decompose_batch, decomposition_cost
 from .._methods.regression.compiled import require_adapted
@@ -102,7 +102,7 @@ def decompose(
         martingale=projection - projection[:, :1] - drift,
         drift=drift,
         covariation=np.cumsum(changes * np.diff(parts["brownian"][:, :, 0], prepend=0), axis=1),
-        energy=Moments.of(energies).estimate(slice(1), 1.0, compiled.clock),
+        energy=Tally.crossed(energies).estimate(slice(1), 1.0, compiled.clock),
         clock=compiled.clock,
     )
     return explained(

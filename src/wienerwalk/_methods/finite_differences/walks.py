@@ -15,8 +15,9 @@ import math
 from dataclasses import dataclass, replace
 
 from ..._base.layouts import Layout
-from ..._base.moments import Figures, Moments
+from ..._base.moments import Figures
 from ..._base.streams import Purpose, subkey
+from ..._base.tallies import Tally
 from ..._core import guided
 from ..._core.lanes import BLOCK
 from ..._run import costs
@@ -55,14 +56,14 @@ class Walks:
     grain = 1
     layout = Layout(price=1, upper=1, paid=1, steps=1, coarse=1)
 
-    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Tally:
         motion, regimes = self.table.contract.motion, self.table.contract.regimes
         assert isinstance(motion, GaussianMotion)
         widest = min(motion.deviation / 2, math.inf if motion.unit is None else _LARGEST_LOG_STEP)
         terms = motion.start, len(regimes) - 1, self.error, self.scale, widest, regimes.nonnegative
         first_path = first_block * BLOCK
         outcomes = guided.walk(self.table.solved, *terms, key, first_path, n_paths, threads)
-        return Moments.of(self.layout.stack(price=outcomes.lower, **outcomes._asdict()))
+        return Tally.crossed(self.layout.stack(price=outcomes.lower, **outcomes._asdict()))
 
 
 def tuned(

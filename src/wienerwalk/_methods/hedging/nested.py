@@ -14,8 +14,8 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.clocks import snap
 from ..._base.layouts import Layout
-from ..._base.moments import Moments
 from ..._base.streams import Purpose, subkey
+from ..._base.tallies import Tally
 from ..._core.lanes import BLOCK
 from ..._run import costs
 from ..._run.compiled import CompiledProblem
@@ -90,7 +90,7 @@ class WindowTask:
         problem = self.compiled.problem
         return self.compiled.model.markov and problem.exact_at_nodes and problem.traits.bridges <= 1
 
-    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Tally:
         compiled, problem, prices, derivatives = self.compiled, self.compiled.problem, [], []
         end = float(snap(problem.start + self.window, compiled.program.dates, problem.horizon))
         walk = CoupledWalk(compiled, {"leap": self.leap})
@@ -112,4 +112,4 @@ class WindowTask:
                 spans = np.diff(times[1 : last + 1], append=end) if last > 1 else np.ones(1)
                 prices.append(values[0])
                 derivatives.append(np.average(quotients, axis=0, weights=spans))
-        return Moments.of(self.layout.stack(price=prices, derivatives=derivatives))
+        return Tally.crossed(self.layout.stack(price=prices, derivatives=derivatives))

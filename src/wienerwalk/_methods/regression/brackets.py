@@ -18,9 +18,9 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
-from ..._base.moments import Moments
 from ..._base.results import Estimate
 from ..._base.streams import Purpose, subkey
+from ..._base.tallies import Tally
 from ..._core.lanes import BLOCK
 from ..._run.sampling import Budget, sample_figures, whole_blocks
 from .fit import RegressionFit
@@ -67,11 +67,11 @@ class _MeasuredGap(NamedTuple):
     path_std: float
 
     @classmethod
-    def of(cls, inner: int, moments: Moments) -> _MeasuredGap:
+    def of(cls, inner: int, tally: Tally) -> _MeasuredGap:
         """Summarise a sample. Small ones tend to miss rare large gaps, so add a standard error."""
-        gap, inner_bias = moments.mean.tolist()
-        path_std = math.sqrt(moments.products[0, 0] / moments.n)
-        stderr = path_std / math.sqrt(moments.n)
+        gap, inner_bias = tally.mean.tolist()
+        path_std = math.sqrt(tally.across[0, 0] / tally.n)
+        stderr = path_std / math.sqrt(tally.n)
         return cls(inner, gap + stderr, min(max(inner_bias, 0), gap), path_std)
 
     def gap_with(self, inner: float) -> float:
@@ -105,14 +105,14 @@ class Bracket:
         self.fit, self.exercise, self._clock, self._budget = fit, allowed, clock, budget
         self.figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
         self.training = _TRAINING_PASSES * fit.trained * fit.path_cost
-        self.spent = self.training + self.figures.moments.n * fit.cost
+        self.spent = self.training + self.figures.tally.n * fit.cost
         self._dates = exercise_dates(fit, allowed)
         self.sized = budget.n_paths is not None or budget.tol is not None
         self._noise = self._path_std("price")
         self._key = subkey(budget.key, Purpose.NARROWING)
         self._costs: dict[int, float] = {}  # an outer path's cost, by its most inner paths
         self._measured: _MeasuredGap | None = None
-        self._gaps: dict[int, Moments] = {}
+        self._gaps: dict[int, Tally] = {}
         self._inner = 0  # while it is 0, the upper bound is the plain one
 
     @property
@@ -123,8 +123,8 @@ class Bracket:
     def upper(self) -> Estimate:
         if not self._inner:
             return self.figures.estimate("upper")
-        lower, moments = self.lower, self._gaps[self._inner]
-        gap = moments.estimate(Gap.layout["gap"], 1.0, self._clock)
+        lower, tally = self.lower, self._gaps[self._inner]
+        gap = tally.estimate(Gap.layout["gap"], 1.0, self._clock)
         stderr = math.hypot(lower.stderr, _skewed_stderr(gap.stderr, gap.value))
         return replace(lower, value=lower.value + gap.value, stderr=stderr)
 
@@ -172,7 +172,7 @@ class Bracket:
         """Draw the plan's paths, and use its kind of upper bound from now on."""
         if plan.fresh:
             more = sample_figures(self.fit, self._clock, self._exactly(plan.fresh), BLOCK, "price")
-            self.figures = replace(more, moments=self.figures.moments.merged(more.moments))
+            self.figures = replace(more, tally=self.figures.tally.merged(more.tally))
             self.spent += plan.fresh * self.fit.cost
         if plan.outer:
             gaps, earlier = self._sample_gap(plan.inner, plan.outer), self._gaps.get(plan.inner)
@@ -186,7 +186,7 @@ class Bracket:
 
         def fresh(work: float) -> tuple[int, float]:
             n_fresh = 0 if self.sized else BLOCK * int(max(work, 0) / cost / BLOCK)
-            return n_fresh, math.sqrt(self.figures.moments.n + n_fresh)
+            return n_fresh, math.sqrt(self.figures.tally.n + n_fresh)
 
         n_fresh, root_n = fresh(work)
         gap = self.figures.estimate("upper").value - self.lower.value
@@ -210,7 +210,7 @@ class Bracket:
 
     def _path_std(self, name: str) -> float:
         """Return a figure's standard deviation over paths."""
-        return float(self.figures.estimate(name).stderr * math.sqrt(self.figures.moments.n))
+        return float(self.figures.estimate(name).stderr * math.sqrt(self.figures.tally.n))
 
     def _next_key(self) -> int:
         self._key = subkey(self._key, Purpose.NARROWING)
@@ -220,8 +220,8 @@ class Bracket:
         """Return a budget for exactly this many paths, independent of all earlier ones."""
         return replace(self._budget, n_paths=n_paths, tol=None, key=self._next_key())
 
-    def _sample_gap(self, inner: int, outer: int) -> Moments:
+    def _sample_gap(self, inner: int, outer: int) -> Tally:
         assert self._dates is not None
         task = Gap(self.fit, self._dates, self._noise, inner, self._costs[inner])
         self.spent += outer * task.cost
-        return sample_figures(task, self._clock, self._exactly(outer), BLOCK, "gap").moments
+        return sample_figures(task, self._clock, self._exactly(outer), BLOCK, "gap").tally

@@ -23,8 +23,8 @@ from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
-from ..._base.moments import Moments
 from ..._base.streams import Purpose, subkey
+from ..._base.tallies import Tally
 from ..._core.snell import Envelope, Outcomes
 from ..._graph.nodes import Node
 from ..._run.compiled import compile_problem
@@ -131,11 +131,11 @@ class RegressionFit:
             slopes = np.einsum("n,nk->k", values, centred) / (squares + _RIDGE * squares.mean())
             return replace(self, centre=values.mean(), slopes=slopes)
         layout = Layout(value=1, moves=moves.shape[1])
-        sums = Moments.of(layout.stack(value=values, moves=moves))
+        sums = Tally.crossed(layout.stack(value=values, moves=moves))
         value, columns = layout.column("value"), layout["moves"]
-        scale = np.diagonal(sums.products)[columns].mean() or 1.0
-        covariance = sums.products[columns, columns] / scale + _RIDGE * np.eye(moves.shape[1])
-        slopes = np.linalg.solve(covariance, sums.products[value, columns] / scale)
+        scale = np.diagonal(sums.across)[columns].mean() or 1.0
+        covariance = sums.across[columns, columns] / scale + _RIDGE * np.eye(moves.shape[1])
+        slopes = np.linalg.solve(covariance, sums.across[value, columns] / scale)
         centre = sums.mean[value] - (slopes * sums.mean[columns]).sum()
         return replace(self, centre=centre, slopes=slopes)
 
@@ -180,7 +180,7 @@ class RegressionFit:
             del paths  # so that the next batch takes over its memory, and touches no new pages
         return Outcomes(*np.hstack(outcomes)), np.vstack(moves)
 
-    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Tally:
         assert self.slopes is not None
         batch, assets = (key, first_block, n_paths, threads), self.compiled.model.assets
         outcomes, moves = self.samples(*batch)
@@ -195,16 +195,17 @@ class RegressionFit:
         lower, upper = outcomes.lower, outcomes.upper
         samples = self.layout.stack(price=lower, upper=upper, derivatives=derivatives)
         group_size = min(assets // MOST_SEPARATE, n_paths // _FEWEST_GROUPS)
-        return _grouped_moments(samples, group_size) if group_size > 1 else Moments.of(samples)
+        return _grouped_tally(samples, group_size) if group_size > 1 else Tally.crossed(samples)
 
 
-def _grouped_moments(samples: Floats, size: int) -> Moments:
-    """Return moments whose sums of products are estimated from the means of groups of paths.
+def _grouped_tally(samples: Floats, size: int) -> Tally:
+    """Return a tally whose sums of products are estimated from the means of groups of paths.
 
     The products cost the square of the number of assets, so groups whose `size` grows with that
     number keep a path's cost linear.
     """
     n, groups = len(samples), len(samples) // size
-    means = Moments.of(samples[: groups * size].reshape(groups, size, -1).mean(axis=1))
+    means = Tally.crossed(samples[: groups * size].reshape(groups, size, -1).mean(axis=1))
     mean = samples[0] + (checks.finite(samples) - samples[0]).mean(axis=0)
-    return Moments(n, mean, means.products * (size * (n - 1) / (groups - 1)))
+    across = means.across * (size * (n - 1) / (groups - 1))
+    return replace(means, n=n, mean=mean, squares=across.diagonal(), across=across)

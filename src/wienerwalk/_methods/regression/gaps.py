@@ -21,8 +21,8 @@ import numpy as np
 from ..._base.checks import Counts, Flags, Floats
 from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
-from ..._base.moments import Moments
 from ..._base.streams import Purpose, subkey
+from ..._base.tallies import Tally
 from ..._core.lanes import BLOCK
 from ..._graph.nodes import TIME
 from ..._run import costs
@@ -151,7 +151,7 @@ class Gap:
     grain = 1
     layout = Layout(gap=1, inner_bias=1)
 
-    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Tally:
         samples = []
         for start in range(0, n_paths, BLOCK):
             block, size = first_block + start // BLOCK, min(BLOCK, n_paths - start)
@@ -161,7 +161,7 @@ class Gap:
             gaps = _gaps(outer, halves.mean(axis=0))
             biases = _gaps(outer, halves).mean(axis=0) - gaps
             samples.append(self.layout.stack(gap=gaps, inner_bias=biases))
-        return Moments.of(np.vstack(samples))
+        return Tally.crossed(np.vstack(samples))
 
     def _continuation_values(self, outer: Outer, key: int, threads: int) -> Floats:
         """Return two independent estimates of C, shaped (2, outer paths, dates)."""

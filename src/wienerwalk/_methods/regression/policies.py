@@ -10,8 +10,8 @@ import numpy as np
 from ..._base.checks import Counts, Flags, Floats
 from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
-from ..._base.moments import Moments
 from ..._base.streams import Purpose, subkey
+from ..._base.tallies import Tally
 from ..._run import costs
 from ..._run.compiled import CompiledProblem, Run
 from ..._run.problems import Problem
@@ -161,7 +161,7 @@ class NestedTask:
     grain = 1
     layout = Layout(price=1)
 
-    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Moments:
+    def __call__(self, key: int, first_block: int, n_paths: int, threads: int) -> Tally:
         fit, compiled, samples = self.policy.fit, self.policy.fit.compiled, []
         increments = compiled.requested.moves
         n_fields = len(compiled.requested.fields) + len(compiled.origin.state)
@@ -172,4 +172,4 @@ class NestedTask:
             moves = (loadings[:, :-1] * paths.stack(increments)[:, 1:]).sum(axis=2)
             moves[np.arange(moves.shape[1]) >= stops[:, None]] = 0
             samples.append(paths.rewards[np.arange(len(stops)), stops] - moves.sum(axis=1))
-        return Moments.of(self.layout.stack(price=np.concatenate(samples)))
+        return Tally.crossed(self.layout.stack(price=np.concatenate(samples)))
