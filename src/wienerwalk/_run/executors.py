@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING, TypeVar
@@ -21,7 +20,6 @@ Work = Callable[[int, int, int, int], T]
 
 _POLL = 0.2  # seconds between looks at a future; on Windows, Ctrl-C cannot end a longer wait
 _MOST_IN_FLIGHT = 1024  # chunks: enough for a large cluster, and their results take little memory
-_TAG_BYTES = 16  # random ones, as in a UUID, so that no two jobs on a cluster have the same tag
 _SHUT_DOWN = (
     "executor has been shut down, so it cannot run this job. Keep it open until the call returns, "
     "or leave executor out."
@@ -49,8 +47,10 @@ def _client_is_closed(executor: Executor) -> bool:
 
 
 def _submit(executor: Executor, task: Work[T], chunk: Chunk, n_threads: int | None) -> Future[T]:
+    from uuid import uuid4
+
     try:
-        return executor.submit(_work, task, chunk, n_threads, os.urandom(_TAG_BYTES))
+        return executor.submit(_work, task, chunk, n_threads, uuid4().bytes)
     except Exception as error:
         pool_is_closed = isinstance(error, RuntimeError) and "after shutdown" in str(error)
         if pool_is_closed or type(error).__name__ == "ClosedClientError":

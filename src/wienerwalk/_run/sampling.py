@@ -42,7 +42,8 @@ _FEWEST_PILOT = 2**11  # paths in a pilot, which then knows its error to a few p
 _MOST_PILOT = 2**14  # paths in a pilot, which needs to know its error no better
 _GROWTH = 8  # the largest factor by which a sample grows between two looks at its error
 _MARGIN = 1.05  # on the paths that `tol` seems to need, so that one more round usually ends it
-_CHUNK_COST = 0.2 * SECOND  # long beside an executor's overhead, and short enough for Ctrl-C
+CHUNK_COST = 0.2 * SECOND  # long beside an executor's overhead, and short enough for Ctrl-C
+NODES_AT_ONCE = 2**19  # in a batch that NumPy works on, which then takes some tens of megabytes
 _MOST_IN_CHUNK = 2**20  # paths, which limits the memory that a chunk takes
 T = TypeVar("T", covariant=True)
 
@@ -180,7 +181,7 @@ def in_chunks(task: Task[T], budget: Budget, key: int, start: int, end: int) -> 
 
     `start` must be the first path of a block.
     """
-    size = whole_blocks(_CHUNK_COST / task.cost, task.grain * BLOCK, _MOST_IN_CHUNK)
+    size = whole_blocks(CHUNK_COST / task.cost, task.grain * BLOCK, _MOST_IN_CHUNK)
     chunks = ((key, n // BLOCK, min(size, end - n)) for n in range(start, end, size))
     if budget.executor is None:
         return (task(*chunk, budget.threads) for chunk in chunks)

@@ -18,18 +18,17 @@ from .._base.results import Decomposition, explained
 from .._base.tallies import Tally
 from .._core.lanes import BLOCK
 from .._methods.hedging.decomposition import decompose_batch, decomposition_cost
+from .._methods.hedging.nested import DEFAULT_COST
 from .._methods.regression.compiled import require_adapted
 from .._models.base import Model
 from .._payoffs.base import Payoff
 from .._run.compiled import compile_problem
-from .._run.costs import SECOND
 from .._run.paths import DEFAULT_PATHS, count_paths, in_batches, paths_of
 from .._run.problems import Problem, check_clock
 from .._run.requests import Rewards
 from .._run.sampling import Budget, refuse_hopeless
 
 _DEFAULT_STEPS = 256  # with a plain horizon: the paper's level 4, over a year
-_DEFAULT_COST = 2 * SECOND  # the work that sets the number of paths, if none is given
 _PEAK_ARRAYS = 22  # at the peak: the result's ten, their pieces, and two for the work
 _STATE_COPIES = 6  # of a batch's kept rows, for the paths and for their probes
 
@@ -82,7 +81,7 @@ def decompose(
     compiled = compile_problem(problem, skeleton, Rewards(values=True))
     require_adapted(compiled, per_node=True)
     cost = decomposition_cost(compiled)
-    default = int(np.clip(_DEFAULT_COST / cost, BLOCK, DEFAULT_PATHS))
+    default = int(np.clip(DEFAULT_COST / cost, BLOCK, DEFAULT_PATHS))
     n = count_paths(compiled, budget.n_paths, _PEAK_ARRAYS, default)
     refuse_hopeless(n * cost, f"n_paths={n}", "Lower n_paths, or use a coarser level or mesh.")
     problem.warn_of(skeleton)

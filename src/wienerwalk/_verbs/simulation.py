@@ -17,15 +17,12 @@ from .._graph.passes.lower import indices
 from .._models.base import Model
 from .._payoffs.base import Cash
 from .._run.compiled import compile_problem
-from .._run.costs import SECOND
 from .._run.paths import count_paths, paths_of
 from .._run.planning import path_clock
 from .._run.problems import Problem, check_clock
 from .._run.progress import Progress
 from .._run.requests import Rewards
-from .._run.sampling import BUSY, Budget, whole_blocks
-
-_PIECE_COST = 0.1 * SECOND  # of the paths drawn between two moves of the progress bar
+from .._run.sampling import BUSY, CHUNK_COST, Budget, whole_blocks
 
 
 def simulate(
@@ -65,7 +62,7 @@ def simulate(
 
     rows = indices([compiled.executable.rows[output] for output in (TIME, *brownian, *values)])
     lengths, on_grid = np.zeros(n, np.intp), compiled.program.on_grid
-    size = whole_blocks(max(_PIECE_COST / compiled.cost, BUSY * BLOCK))
+    size = whole_blocks(CHUNK_COST / compiled.cost, least=BUSY * BLOCK)
 
     with Progress(budget.progress, n if on_grid else 2 * n) as bar:
 

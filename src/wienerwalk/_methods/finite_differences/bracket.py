@@ -28,24 +28,19 @@ from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.sampling import Budget, sample_figures
 from ..hedging.ratios import exact, payoff_now, shaped
-from ..stopping.results import Stopping
+from ..stopping.results import NARROW, Stopping
 from ..stopping.rules import Rule
 from .policy import TablePolicy
-from .refinement import TableSequence
+from .refinement import MANY_ENTRIES, UNCHECKED_REFINEMENT, TableSequence
 from .tables import OneFactorContract
 from .walks import tuned
 
-_DEFAULT_WIDTH = 6e-4  # the interval's default width, as a share of the value
 _FOR_TABLE = 0.1  # the share of the width that the finite differences' own error may take
 # Each pair is the most entries in a value table, and the most work for the paths.
 _DEFAULT_LIMITS = (2**23, 1.5 * SECOND)
 _HIGHEST_LIMITS = (2**27, 200 * SECOND)  # when the user asks for a width
-# The least refinement level of a table that no skeleton checks. The exercise boundary falls
-# anywhere within a cell, which makes the changes between the first levels irregular.
-_UNCHECKED_REFINEMENT = 3
 _ERRORS_ALLOWED = 3  # such a table's error allowance is this many times its estimated error
 _POOR_ERROR = 3e-3  # a default table that is off by this share of the value is made again, larger
-_LAST_RESORT_ENTRIES = 2**25  # the most entries in that larger table
 _CONFIDENCE = 0.9999  # of the interval that a table's value must leave to count as wrong
 _FEW_PAID = 10  # this many paths with a payment are too few to reveal an error of the table
 
@@ -65,12 +60,12 @@ def by_finite_differences(
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
     with _far_from_the_spot(compiled):
         contract = OneFactorContract(compiled, allowed)
-        refinement = 0 if contract.motion.exact else _UNCHECKED_REFINEMENT
+        refinement = 0 if contract.motion.exact else UNCHECKED_REFINEMENT
         error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
-        share = math.inf if width else _FOR_TABLE * _DEFAULT_WIDTH
+        share = math.inf if width else _FOR_TABLE * NARROW
         sequence = TableSequence.best(contract, refinement, error, share, most_entries)
         if not width and (sequence.error > _POOR_ERROR * sequence.scale or sequence.diverges):
-            sequence = TableSequence.best(contract, refinement, error, share, _LAST_RESORT_ENTRIES)
+            sequence = TableSequence.best(contract, refinement, error, share, MANY_ENTRIES)
     if not contract.motion.exact:
         if sequence.diverges:
             finer = "" if width else "width= to allow finer meshes, or "
@@ -84,7 +79,7 @@ def by_finite_differences(
         ends = (sequence.value - below, sequence.value + allowance)
         lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
         return _result(sequence, lower, upper)
-    goal = width or _DEFAULT_WIDTH * sequence.scale
+    goal = width or NARROW * sequence.scale
     sequence, walks, n_paths = tuned(sequence, goal, budget, most_entries, most_work)
     figures = sample_figures(walks, compiled.clock, budget, n_paths, "price")
     lower, upper, paid = (figures.estimate(name) for name in ("price", "upper", "paid"))
@@ -97,7 +92,7 @@ def by_finite_differences(
 
 def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy | None:
     """Return the stopping rule of finite differences alone, or None if no table can be made."""
-    share, most = _FOR_TABLE * _DEFAULT_WIDTH, _DEFAULT_LIMITS[0]
+    share, most = _FOR_TABLE * NARROW, _DEFAULT_LIMITS[0]
     try:
         with _far_from_the_spot(compiled):
             contract = OneFactorContract(compiled, allowed)

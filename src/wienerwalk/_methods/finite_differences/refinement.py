@@ -19,8 +19,12 @@ from ..._graph.passes.breaks import ROUNDING
 from ..stopping.convergence import remaining_error
 from .tables import OneFactorContract, ValueTable
 
-_SECOND_ORDER = 1 / 4  # the share of an error that each halving of the mesh leaves, at best
-_RATIO_ERROR = 5e-4  # the relative error to aim at in the hedge ratio
+SECOND_ORDER = 1 / 4  # the share of an error that each halving of the mesh leaves, at best
+GREEK_ERROR = 5e-4  # the relative error to aim at in the hedge ratio, or in a group of Greeks
+# The least refinement level of a table that no skeleton checks. The exercise boundary falls
+# anywhere within a cell, which makes the changes between the first levels irregular.
+UNCHECKED_REFINEMENT = 3
+MANY_ENTRIES = 2**25  # the most in the tables of one refinement level, unless more is asked for
 _LARGE_CHANGE = 1e-2  # a relative change above this that is still growing shows divergence
 # A value's scale is at least this share of its range near the spot, since it may be 0 by chance.
 _SMALLEST_SCALE = 1e-2
@@ -72,13 +76,13 @@ class TableSequence:
 
     def may_refine(self, most: float) -> bool:
         """Return whether the next table would have at most this many entries."""
-        return self.table.size / _SECOND_ORDER <= most
+        return self.table.size / SECOND_ORDER <= most
 
     def miss(self, error: float, share: float) -> float:
         """Return the larger of the value's and the ratio's errors, as a multiple of its target."""
-        ratio = 0 if self.table.stops_at_once else remaining_error(self.ratios, _SECOND_ORDER)
+        ratio = 0 if self.table.stops_at_once else remaining_error(self.ratios, SECOND_ORDER)
         least_ratio = _SMALLEST_SCALE * self.scale / (2 * self.deviation)
-        allowed = _RATIO_ERROR * (abs(self.ratio) + least_ratio)
+        allowed = GREEK_ERROR * (abs(self.ratio) + least_ratio)
         return max(self.error / min(error, share * self.scale), ratio / allowed)
 
     @property
@@ -115,7 +119,7 @@ class TableSequence:
 
     @property
     def error(self) -> float:
-        return remaining_error(self.values, _SECOND_ORDER)
+        return remaining_error(self.values, SECOND_ORDER)
 
     @property
     def ratio_error(self) -> float:
@@ -126,4 +130,4 @@ class TableSequence:
         """
         blur = min(1.0, self.error / self.scale) * abs(self.ratio)
         rounding = ROUNDING * self.scale / self.table.cell_at_spot
-        return max(remaining_error(self.ratios, _SECOND_ORDER), blur, rounding)
+        return max(remaining_error(self.ratios, SECOND_ORDER), blur, rounding)

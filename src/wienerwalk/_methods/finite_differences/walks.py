@@ -22,7 +22,7 @@ from ..._core import guided
 from ..._core.lanes import BLOCK
 from ..._run import costs
 from ..._run.sampling import Budget, whole_blocks
-from ..stopping.results import NORMAL_QUANTILE
+from ..stopping.results import FEWEST_PATHS, NORMAL_QUANTILE
 from .motions import GaussianMotion
 from .refinement import TableSequence
 from .tables import ValueTable
@@ -32,8 +32,6 @@ _LARGEST_LOG_STEP = 1.0  # over a step of this size in its logarithm, a price is
 _FOR_GAP = 0.55  # the share of the width that may lie between the bounds. The rest is for noise
 _ERROR_PER_GAP = 0.25  # a first guess at the steps' error that gives a gap, which pilots correct
 _MOST_ERROR = 1e-3  # allowing the steps a larger error would not make them fewer
-_PILOT = BLOCK  # the paths in a pilot run
-_FEWEST_PATHS = 4 * BLOCK  # in the final sample, unless the limit on work forbids so many
 _MOST_PILOTS = 10  # after this many, the last one's settings are used
 _SPARE = 2  # times the paths that a pilot asks for, since it may have missed the wildest
 _MOSTLY_FREE = 0.1  # if the table is too coarse for more than this share of steps, it is refined
@@ -71,21 +69,22 @@ def tuned(
 ) -> tuple[TableSequence, Walks, int]:
     """Narrow the steps, or refine the table, until the interval would be within `goal`.
 
-    Return the tables, the sampling task, and the number of paths to sample.
+    Each pilot is one block of paths. Return the tables, the sampling task, and the number of paths
+    to sample.
     """
     error = min(_ERROR_PER_GAP * _FOR_GAP * goal / sequence.scale, _MOST_ERROR)
     key, clock = subkey(budget.key, Purpose.GUIDED_PILOT), sequence.table.contract.compiled.clock
     for _ in range(_MOST_PILOTS):
         walks = Walks(sequence.table, error, sequence.scale)
-        pilot = Figures(walks(key, 0, _PILOT, budget.threads), walks.layout, clock)
+        pilot = Figures(walks(key, 0, BLOCK, budget.threads), walks.layout, clock)
         lower, upper, steps, coarse = map(pilot.estimate, ("price", "upper", "steps", "coarse"))
         walks = replace(walks, cost=costs.PATH + _STEP_COST * steps.value)
         gap = upper.value - lower.value
         room = max(goal - gap, (1 - _FOR_GAP) * goal, gap / 2)
-        n_paths = _SPARE * _PILOT * (NORMAL_QUANTILE * (lower.stderr + upper.stderr) / room) ** 2
+        n_paths = _SPARE * BLOCK * (NORMAL_QUANTILE * (lower.stderr + upper.stderr) / room) ** 2
         excess = max(gap / (_FOR_GAP * goal), n_paths * walks.cost / most_work)
         held_back = coarse.value > _MOSTLY_FREE * steps.value
-        if excess <= 1 or 2 * walks.cost * _FEWEST_PATHS > most_work:
+        if excess <= 1 or 2 * walks.cost * FEWEST_PATHS > most_work:
             break
         if not held_back:
             error /= min(_OVERSHOOT * excess, _MOST_SHRINK)
@@ -93,5 +92,5 @@ def tuned(
             sequence = sequence.finer()
         else:
             break
-    most = max(most_work / walks.cost, _PILOT)
-    return sequence, walks, whole_blocks(n_paths, min(_FEWEST_PATHS, most), most)
+    most = max(most_work / walks.cost, BLOCK)
+    return sequence, walks, whole_blocks(n_paths, min(FEWEST_PATHS, most), most)

@@ -23,7 +23,7 @@ from ..._run.recordings import Origin
 from ..._run.sampling import refuse_hopeless, whole_blocks
 from ..pricing.walks import CoupledWalk, CoupledWalks, branches
 
-_DEFAULT_COST = 2 * costs.SECOND  # by default there are as many outer paths as take this long
+DEFAULT_COST = 2 * costs.SECOND  # by default there are as many costly paths as take this long
 _MOST_OUTER_PATHS = 2**16  # the default's cap, however cheap they are
 _MOST_COST = 1800 * costs.SECOND  # a longer job is refused, with advice on making it smaller
 _PRICE = Layout(price=1)
@@ -38,7 +38,7 @@ def refuse_costly(cost: float, n_paths: int | None) -> int:
 
     It raises `ValueError` if the job would take over half an hour on one thread.
     """
-    default = whole_blocks(_DEFAULT_COST / cost, most=_MOST_OUTER_PATHS)
+    default = whole_blocks(DEFAULT_COST / cost, most=_MOST_OUTER_PATHS)
     refuse_hopeless(
         cost * (n_paths or default),
         f"Nested simulation on {n_paths or default} outer paths",

@@ -36,10 +36,9 @@ from .steps import Slice, gaussian_step, skeleton_steps
 _DEFAULT_STEPS = 2048  # of the skeleton: they leave an American put about 1e-5 of its value short
 _NO_EXIT = 100  # if the mesh² is this many times the time left, an exit is a ten-sigma event
 _REACH = 7  # standard deviations of B on each side of 0
-# These four set the spacing in B, for an error near 1e-6.
-_PER_DEVIATION = 8  # on a grid: the fewest points to the standard deviation of a typical step
+# These three set the spacing in B, for an error near 1e-6.
+_PER_STEP = 8  # the fewest points to a typical step's standard deviation, or to a mesh with dates
 _PER_REACH = 1500  # on a grid: the fewest points from 0 to the lattice's end
-_PER_MESH = 8  # on a skeleton with dates: the fewest points to a mesh
 _PER_ROOT_TIME = 64  # on a skeleton with dates: about the fewest points to √(time left)
 _ALIGNED = 4  # the vector code of `_core/lattice.pyx` takes a multiple of twice this many points
 _STEP_COST = 500  # of a step of the clock, for each point, in rough nanoseconds
@@ -109,9 +108,9 @@ class Lattice:
         left, mesh = self.compiled.problem.time_left, self.compiled.clock.mesh
         reach = _REACH * math.sqrt(left) + self.upward_drift * left
         if on_grid:
-            self.spacing = min(math.sqrt(np.median(gaps)) / _PER_DEVIATION, reach / _PER_REACH)
+            self.spacing = min(math.sqrt(np.median(gaps)) / _PER_STEP, reach / _PER_REACH)
         else:  # paths keep to multiples of the mesh until the first date, and go anywhere after
-            per_mesh = max(_PER_MESH, int(_PER_ROOT_TIME * mesh / math.sqrt(left)))
+            per_mesh = max(_PER_STEP, int(_PER_ROOT_TIME * mesh / math.sqrt(left)))
             self.spacing = mesh if len(gaps) == 1 else mesh / per_mesh
             reach += 2 * mesh
         half = _ALIGNED * math.ceil(reach / self.spacing / _ALIGNED + 1)

@@ -25,6 +25,7 @@ from ..._base.checks import TINY, Floats
 from ..._base.exit_time import DECAY, exit_time, gauss_legendre, killed_density
 from ..._core.lattice import Sweep
 from ..._run.progress import Progress
+from ..._run.sampling import NODES_AT_ONCE
 
 if TYPE_CHECKING:
     from .quadrature import Lattice
@@ -45,7 +46,6 @@ _FADED = 32  # a mode that falls by this exponent within a tick is left out
 _TICKS = 4096  # over all the time left, if the next two bounds allow
 _FEWEST_TICKS = 16  # for each mesh² of time, to resolve the exit density
 _MOST_TICKS = 512  # for each mesh² of time, on a coarse skeleton
-_POINTS_AT_ONCE = 2**18  # lattice points that are solved between two checks for Ctrl-C
 _TABLE_SPACING = 0.5  # the time between the rows that are kept for a rule, in units of mesh²
 
 
@@ -154,7 +154,7 @@ def skeleton_steps(
     state = (np.zeros((lags, width)), np.zeros(width), at_date)
     sweep = Sweep(hats[:lags], math.exp(-DECAY * tick), reach, *state)
 
-    size, every = max(1, _POINTS_AT_ONCE // width), max(1, round(_TABLE_SPACING / tick))
+    size, every = max(1, NODES_AT_ONCE // width), max(1, round(_TABLE_SPACING / tick))
     for first in range(1, count + 1, size):
         ticks = np.arange(first, min(first + size, count + 1))
         times = ahead.time - gap * ticks / count

@@ -23,21 +23,17 @@ from ..._base.streams import Purpose, subkey
 from ..._base.tallies import Tally
 from ..._core.lanes import BLOCK
 from ..._run.sampling import Budget, sample_figures, whole_blocks
+from ..stopping.results import FEWEST_PATHS, NORMAL_QUANTILE
 from .fit import RegressionFit
 from .gaps import Gap, Outer, count_inner, exercise_dates, outer_cost
 
-_SIGMAS = 1.96  # standard errors that a 95% interval reaches beyond each bound
-# Most outer paths have no gap at all. This many include enough that do for a reliable error.
-_FEWEST_OUTER = 1024
 _INNER_CHOICES = (32, 64, 128, 256, 1024, 4096, 16384)  # for the most inner paths at one date
 _PILOT_INNER = (32, 128, 1024, 4096)  # those that pilots try in turn, until the bias is small
 _GAP_SHARES = (0.2, 0.35, 0.5, 0.75, 1.0)  # the choices for the gap's part of the work
 _WORK_STEP = 1.2  # the ratio between successive amounts of work that are tried for a width
 _AIM = 0.96  # plans aim at this share of the width, so that one round usually reaches it
 _PILOT_SHARE = 1 / 4  # pilots of the gap may take this share of the work in view
-# A pilot cannot tell the rule's own gap if the inner paths' bias is over this share of both the
-# width and the gap.
-_MOST_BIAS_SHARE = 1 / 4
+SMALL_PART = 1 / 4  # an error under this share of a width or a gap is not what limits it
 _TRAINING_PASSES = 2  # a training path costs about as much as this many fresh ones
 
 
@@ -150,12 +146,12 @@ class Bracket:
             counts: Floats = count_inner(outer.margins, self._noise, inner).mean(axis=0)
             self._costs[inner] = outer_cost(self.fit, self._dates, counts)
         for inner in _PILOT_INNER:
-            blocks = min(pilot_work / self._costs[inner], _FEWEST_OUTER) // BLOCK
+            blocks = min(pilot_work / self._costs[inner], FEWEST_PATHS) // BLOCK
             if not blocks:
                 return
             self._measured = _MeasuredGap.of(inner, self._sample_gap(inner, int(blocks) * BLOCK))
             pilot_work -= blocks * BLOCK * self._costs[inner]
-            if self._measured.inner_bias <= _MOST_BIAS_SHARE * max(width, self._measured.gap):
+            if self._measured.inner_bias <= SMALL_PART * max(width, self._measured.gap):
                 return
 
     def plan(self, width: float, most_work: float) -> SamplingOption:
@@ -190,7 +186,7 @@ class Bracket:
 
         n_fresh, root_n = fresh(work)
         gap = self.figures.estimate("upper").value - self.lower.value
-        width = gap + _SIGMAS * (noise + self._path_std("upper")) / root_n
+        width = gap + NORMAL_QUANTILE * (noise + self._path_std("upper")) / root_n
         yield SamplingOption(width, n_fresh * cost, n_fresh)
         if (measured := self._measured) is None:
             return
@@ -198,13 +194,13 @@ class Bracket:
             n_done = self._gaps[inner].n if inner in self._gaps else 0
             for share in (0.0, *_GAP_SHARES):
                 outer = whole_blocks(share * work / outer_path_cost - BLOCK, least=0)
-                if n_done + outer < _FEWEST_OUTER:
+                if n_done + outer < FEWEST_PATHS:
                     continue
                 n_fresh, root_n = fresh(work - outer * outer_path_cost)
                 gap = measured.gap_with(inner)
                 gap_error = _skewed_stderr(measured.path_std / math.sqrt(n_done + outer), gap)
                 error = noise / root_n
-                width = gap + _SIGMAS * (error + math.hypot(error, gap_error))
+                width = gap + NORMAL_QUANTILE * (error + math.hypot(error, gap_error))
                 needed = n_fresh * cost + outer * outer_path_cost
                 yield SamplingOption(width, needed, n_fresh, outer, inner)
 

@@ -23,8 +23,9 @@ from ..._run.requests import Draft
 
 MOST_SEPARATE = 32  # when stopping, up to this many assets may have a martingale increment each
 _LOWEST_LOG_PRICE = -7.0  # about a thousandth of the spot: anything lower would be an outlier
-_FEWEST_ASSETS = 3  # with two, each one's own feature and increment say all that there is
-_LEADERS = 3  # ranks with their own martingale increments: a fourth changes nothing measurable
+# Leading assets with martingale increments of their own: a fourth changes nothing measurable. With
+# fewer assets than this there is no crowd, since each one's own feature and increment say it all.
+LEADERS = 3
 # The log of an asset's odds of winning rises by this for each standard deviation that it gains.
 _SLOPE = 0.8
 # In a larger field the winner comes from further out in the tail, where the normal law is steeper.
@@ -108,7 +109,7 @@ def standings(draft: Draft) -> list[Node]:
 def crowd_of(draft: Draft) -> Crowd | None:
     """Return the assets' summary, or None if they are better taken one by one."""
     program, n = draft.program, draft.model.assets
-    if n < _FEWEST_ASSETS or not draft.model.likeness:
+    if n < LEADERS or not draft.model.likeness:
         return None
     if n <= MOST_SEPARATE and bool(program.ranking) == bool(program.weights):
         return None  # the payoff is of both kinds, or of neither
@@ -120,7 +121,7 @@ def _race(draft: Draft) -> Crowd:
     program, problem, signals = draft.program, draft.problem, draft.dynamics.signals
     typical, sign, first_unit = _Typical.of(draft), program.ranking, signals[0].unit or 1.0
     scores = [sign * x for x in standings(draft)]
-    order = [program.kept(asset) for asset in leaders(scores, 1, _LEADERS)]
+    order = [program.kept(asset) for asset in leaders(scores, 1, LEADERS)]
     leader, second, third = arranged(order, scores)
 
     time_left = problem.horizon + _LEAST_TIME * (problem.time_left or 1.0) - TIME

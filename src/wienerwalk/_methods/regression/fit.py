@@ -33,6 +33,7 @@ from ..._run.problems import Problem
 from ..._run.recordings import Origin, Recording
 from ..._run.sampling import BUSY, Budget, whole_blocks
 from ..estimators import Regression
+from ..stopping.results import NARROW
 from .compiled import CompiledRegression, Regressing, record_fields, require_adapted
 from .crowds import MOST_SEPARATE
 from .training import Trainer
@@ -40,7 +41,6 @@ from .training import Trainer
 # An effort is a multiple of the smallest default training sample.
 _EFFORTS_TO_STOP = (1, 4)  # the second is tried only if the first leaves a wide bracket
 _EFFORTS_TO_HEDGE = (6,)  # a hedge has no bracket to judge by, so it takes a large sample at once
-_NARROW = 6e-4  # a bracket of this share of the value is as narrow as the default clock's error
 _FRESH_PER_TRAINED = 8  # for a small training sample, whose martingale leaves more noise
 _PILOT_SHARE = 1 / 8  # the pilot's size beside the training sample's: the gap has little noise
 _MOST_PILOT = 2048  # paths in the pilot, however large the training sample
@@ -117,7 +117,7 @@ class RegressionFit:
             fit = cls(compiled, envelope, trainer.node_cost * compiled.steps, fresh)
             n_pilot = whole_blocks(_PILOT_SHARE * n_training, most=_MOST_PILOT)
             pilot, moves = fit.samples(pilot_key, 0, n_pilot, budget.threads)
-            if (pilot.upper - pilot.lower).mean() <= _NARROW * abs(pilot.lower.mean()):
+            if (pilot.upper - pilot.lower).mean() <= NARROW * abs(pilot.lower.mean()):
                 fit = replace(fit, default_paths=whole_blocks(fresh / 2))  # paths vary little too
                 break
         fit = replace(fit, trained=n_training, most_trained=trainer.most_paths)

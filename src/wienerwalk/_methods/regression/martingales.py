@@ -19,9 +19,8 @@ from ..._graph.fused.ranks import arranged
 from ..._graph.nodes import ONE, STEP_LENGTH, Node, clip, exp, interp, total, weighted
 from ..._payoffs.base import is_bounded
 from ..._run.requests import Draft
-from .crowds import MOST_SEPARATE, Crowd
+from .crowds import LEADERS, MOST_SEPARATE, Crowd
 
-_PAIRED_ASSETS = 3  # the products of this many leading assets' noises are increments too
 _PAIRED_NOISES = 2  # with one asset, the products are of its noise and its variance's
 # In products, a scale counts as at most this many times the largest at the start. Otherwise a fresh
 # path 1,000 times higher than any in training would move the martingale 1,000³ times as far.
@@ -76,7 +75,7 @@ class MartingaleIncrements:
             for nodes in (noises, ranked_scales):
                 nodes[: len(order)] = arranged(earlier_order, nodes[: len(order)])
         sources = [noise * scale for noise, scale in zip(noises, ranked_scales, strict=True)]
-        paired = min(n, _PAIRED_ASSETS if draft.model.assets > 1 else _PAIRED_NOISES)
+        paired = min(n, LEADERS if draft.model.assets > 1 else _PAIRED_NOISES)
         tame = [clip(scale, -_LARGEST_SCALE, _LARGEST_SCALE) for scale in ranked_scales[:paired]]
         moves = [noise * scale for noise, scale in zip(noises, tame, strict=False)]
         if stopping and _has_heavy_tails(draft):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..._base.machine import NotEnoughMemory
 from ..._run.costs import SECOND
 from ..._run.sampling import whole_blocks
-from .brackets import Bracket
+from .brackets import SMALL_PART, Bracket
 
 _DEFAULT_WIDTH = 1e-3  # with no width given, the aim is this share of the value
 _DEFAULT_SHARE = 1 / 3  # the extra work for that aim is at most this share of the work so far
@@ -18,11 +18,9 @@ _WORK_FOR_CONTRACTS = 15 * SECOND  # its many fixings make even a short nested r
 _WORTHWHILE = 0.8  # more work or a larger fit must promise to cut the width or work to this share
 _NOTICEABLE = 0.95  # samples that cannot reach the goal must still cut the width to this share
 _MOST_WORK = 150 * SECOND  # the limit for a given width: a few minutes on one thread
-_TRAINING_SHARE = 1 / 3  # another fit may take this share of the work that is left
+_TRAINING_SHARE = 1 / 3  # another fit may take this share of the work left, or of the samples'
 _GROWTH = 4  # the next fit has this many times the paths or nodes, if memory allows
 _LEAST_GROWTH = 1.5  # if memory allows less growth than this, no larger fit is tried
-_PAYBACK = 3  # a larger fit is tried if the samples would cost this many times its training
-_RULE_SHARE = 1 / 4  # a rule whose own gap is under this share of the width is not the limit
 
 
 class Effort(NamedTuple):
@@ -69,7 +67,7 @@ def to_width(
         plan = best.plan(width, limit - best.spent)
         larger, growth = _larger(best, effort, width, paths is None, may_refine)
         work = growth * best.training
-        pays = plan.width > width or plan.work > _PAYBACK * work
+        pays = plan.width > width or work < _TRAINING_SHARE * plan.work
         if growth < _LEAST_GROWTH or not pays or work > _TRAINING_SHARE * (limit - best.spent):
             break
         try:
@@ -103,7 +101,7 @@ def _larger(
     """
     fit, rule_gap = bracket.fit, bracket.rule_gap
     room = min(_GROWTH, fit.most_trained / fit.trained)
-    rule_limits = rule_gap is not None and rule_gap > _RULE_SHARE * width
+    rule_limits = rule_gap is not None and rule_gap > SMALL_PART * width
     if may_refine and not (may_grow and rule_limits) and int(room) > 1:
         return Effort(fit.trained, effort.nodes * int(room)), int(room)
     return Effort(whole_blocks(room * fit.trained), effort.nodes), room if may_grow else 1

@@ -19,14 +19,13 @@ from ..._run.recordings import Recording
 from ..._run.sampling import Budget, whole_blocks
 from ..estimators import Regression
 from ..hedging.nested import inner_cost, refuse_costly
-from ..stopping.rules import Policy
+from ..stopping.rules import SAME_VALUE, Policy
 from .compiled import FIRST_FEATURE, record_fields
 from .fit import RegressionFit
 
 # A fit is poor in its tails, so it is trusted only within the range of a smaller sample.
 _TRUSTED_SHARE = 1 / 16  # that sample's size beside the training sample's
 _MOST_TRUSTED = 1024  # paths in that sample, however large the training sample
-_ROUNDING = 1e-9  # a feature may differ by this between a simulated path and one that is followed
 
 
 class RegressionPolicy(Policy):
@@ -105,7 +104,7 @@ class RegressionPolicy(Policy):
 
 def _misses(x: Floats, low: Floats, high: Floats) -> Floats:
     """Return how far x is outside a range, beyond rounding, or 0 if it is inside."""
-    return np.asarray((np.maximum(low - x, x - high) - _ROUNDING * (1 + np.abs(x))).clip(0))
+    return np.asarray((np.maximum(low - x, x - high) - SAME_VALUE * (1 + np.abs(x))).clip(0))
 
 
 class NestedPolicy(RegressionPolicy):

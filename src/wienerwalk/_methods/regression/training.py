@@ -25,9 +25,8 @@ from .compiled import FIRST_FEATURE, CompiledRegression, basis, record_fields
 from .features import GUESS
 
 _DEFAULT_NODES = 2**20  # in the smallest default training sample, if the state has one dimension
-_MOST_ON_SHORT_PATHS = 2**15  # paths in that sample, however few nodes each has
 _FEWEST_SIMPLE = 2**12  # paths in that sample, however many nodes each has
-_FEWEST_OTHERWISE = 2**15  # paths in the default sample, if the state has more dimensions
+_AMPLE = 2**15  # the most paths in that sample, and the default if the state has more dimensions
 _DEFAULT_BYTES = 5e8  # no default sample takes more memory than this
 _MOST_BYTES = 2e9  # the sample may grow to this for a `width`, which keeps the call under 4 GB
 _FIELD_BYTES = 4  # each field of a node is stored in single precision
@@ -126,10 +125,8 @@ class Trainer:
 
         `effort` multiplies it only for a state of one dimension, which is cheap.
         """
-        fewest = max(
-            _FEWEST_SIMPLE, min(_DEFAULT_NODES / self.compiled.steps, _MOST_ON_SHORT_PATHS)
-        )
-        wanted = effort * fewest if self.simple else _FEWEST_OTHERWISE * self._noise
+        fewest = max(_FEWEST_SIMPLE, min(_DEFAULT_NODES / self.compiled.steps, _AMPLE))
+        wanted = effort * fewest if self.simple else _AMPLE * self._noise
         return whole_blocks(min(wanted, _DEFAULT_BYTES / self._path_bytes))
 
     def train(self, n_paths: int, key: int, threads: int, progress: bool | None) -> Envelope:

@@ -26,6 +26,12 @@ from ..._run.costs import SECOND
 from ..._run.recordings import Origin
 from ..._run.sampling import Budget
 from ..finite_differences.policy import TablePolicy
+from ..finite_differences.refinement import (
+    GREEK_ERROR,
+    MANY_ENTRIES,
+    SECOND_ORDER,
+    UNCHECKED_REFINEMENT,
+)
 from ..finite_differences.tables import OneFactorContract, ValueTable
 from ..pricing.walks import CoupledWalk
 from ..regression.compiled import record_fields
@@ -38,13 +44,9 @@ from .solvers import Sampler, Solution, Solver
 from .studies import STOPPED_SHARE, Curvature, Sensitivity, Slopes
 
 _FIRST_SHARE = 0.2  # of its scale: the size of a bump at refinement level 0
-_SECOND_ORDER = 1 / 4  # the share of a second-order error that is left when the mesh is halved
-_FEWEST_REFINEMENTS = 4  # since the exercise boundary makes the first changes irregular
-_ERROR_MARGIN = 2.0  # a factor on the error that those changes show, for the same reason
+_ERROR_MARGIN = 2.0  # a factor on the error that the changes show, since they are irregular
 _FOLLOWING_COST = 20  # times a path's own cost, to record it and follow a rule along it in NumPy
 _DEFAULT_WORK = 3 * SECOND  # by default, since such paths are costly
-_RELATIVE_GOAL = 5e-4  # of a group's largest value: the error at which refinement stops by default
-_MOST_ENTRIES = 2**25  # in all the value tables of one refinement level, which limits the work
 
 
 def solver_of(policy: Policy, allowance: float, budget: Budget) -> Solver:
@@ -87,13 +89,13 @@ class TableSolver:
         while True:
             figures, entries = self._at(study, len(history))
             history.append(figures)
-            if len(history) < _FEWEST_REFINEMENTS - (entries > _MOST_ENTRIES):
+            if len(history) <= UNCHECKED_REFINEMENT - (entries > MANY_ENTRIES):
                 continue
             errors = {name: _error(study, name, history) for name in ("price", *study.sizes)}
-            goals = {name: _RELATIVE_GOAL * np.abs(figures[name]).max() for name in errors}
+            goals = {name: GREEK_ERROR * np.abs(figures[name]).max() for name in errors}
             goals |= {study.aim: tol} if tol else {}
             done = all(errors[name].max() <= goal for name, goal in goals.items())
-            if done or entries / _SECOND_ORDER > _MOST_ENTRIES * (4 if tol else 1):
+            if done or entries / SECOND_ORDER > MANY_ENTRIES * (4 if tol else 1):
                 break
         clock, halvings = self.table.contract.compiled.clock, len(history) - 1
         estimates = {name: Estimate(figures[name], errors[name], 0, clock) for name in errors}
@@ -142,7 +144,7 @@ class TableSolver:
 def _error(study: Sensitivity, name: str, history: list[dict[str, Floats]]) -> Floats:
     """Return the errors in one group of the last figures, from their changes over the `history`."""
     sequences = np.transpose([figures[name] for figures in history]).tolist()
-    errors = [_ERROR_MARGIN * remaining_error(sequence, _SECOND_ORDER) for sequence in sequences]
+    errors = [_ERROR_MARGIN * remaining_error(sequence, SECOND_ORDER) for sequence in sequences]
     units = 1 if name == "price" else study.units(name)
     return np.asarray(np.maximum(errors, ROUNDING * abs(history[-1]["price"].item()) * units))
 

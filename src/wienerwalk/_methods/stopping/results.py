@@ -12,6 +12,10 @@ from ..._base.results import Estimate, Result, explained
 from .rules import Rule
 
 NORMAL_QUANTILE = 1.96  # standard errors from a bound to the end of the default interval
+# A bracket of this share of the value is narrow enough by default: so is the default clock's error.
+NARROW = 6e-4
+# Most paths have no gap between the bounds. This many include enough that do for a reliable error.
+FEWEST_PATHS = 1024
 
 Margins = tuple[float, float]
 """How far a contract's value may lie below `lower`, and above `upper`, because of the clock."""

@@ -17,12 +17,12 @@ from ..._core.lanes import BLOCK
 from ..._run.compiled import CompiledProblem, Run
 from ..._run.problems import Problem, check_path, on_dates, require_observed
 from ..._run.recordings import Recording
+from ..._run.sampling import NODES_AT_ONCE
 
-_SAME_FIXING = 1e-9  # a relative tolerance, since a value may have been through its logarithm
+SAME_VALUE = 1e-9  # a relative tolerance, since a value may have been through its logarithm
 # A tolerance, as a share of the paths' range: B is summed and differenced, and a scheme magnifies
 # the rounding.
 _SAME_PATH = 1e-6
-_NODES_AT_ONCE = 2**19  # nodes followed in one batch, which then takes some tens of megabytes
 
 
 class Policy:
@@ -87,7 +87,7 @@ class Rule:
         self._require_same_fixings(times, np.atleast_3d(paths.values))
         follow = self._follow if self._observable() else self._compiled.follow_brownian
         result, threads = np.empty(len(times)), count_threads(None)
-        size = BLOCK * max(1, _NODES_AT_ONCE // BLOCK // times.shape[1])
+        size = BLOCK * max(1, NODES_AT_ONCE // BLOCK // times.shape[1])
         for start in range(0, len(times), size):
             part = slice(start, start + size)
             run = follow(times[part], seen[part])
@@ -140,7 +140,7 @@ class Rule:
         for time, fixed in zip(past_times, past_values, strict=True):
             if problem.traits.payments and time in problem.fixings:
                 given = values[times == time]
-                if not np.allclose(given, fixed, rtol=_SAME_FIXING, atol=0):
+                if not np.allclose(given, fixed, rtol=SAME_VALUE, atol=0):
                     raise ValueError(
                         f"This rule is for the contract as it was fixed at {time:g}, on "
                         f"{checks.brief(fixed.tolist())}, and the path differs there. Solve again, "

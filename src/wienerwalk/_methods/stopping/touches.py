@@ -18,11 +18,11 @@ from ..._payoffs.barriers import JUST_INSIDE, AtPeak
 from ..._payoffs.base import Payoff, at_touches, traits_of
 from ..._run.compiled import CompiledProblem, compile_problem
 from ..._run.problems import Problem
+from .rules import SAME_VALUE
 
 # The payoff is searched for its peak at these distances on either side of the spot.
 _LOG_DISTANCES = np.geomspace(1e-6, 100, 512)  # if the coordinate is a price's logarithm
 _DISTANCES = np.geomspace(1e-12, 1e30, 2048)  # if it is the value itself, whose scale is unknown
-_PEAK_TOLERANCE = 1e-9  # a payoff within this share of the peak counts as on it
 
 
 def with_touches(problem: Problem, clock: Clock, earliest: float) -> Problem:
@@ -68,10 +68,10 @@ def _at_peak(compiled: CompiledProblem, earliest: float) -> Payoff | None:
     beside = breaks + np.array([[-1], [1]]) * JUST_INSIDE * (1 + np.abs(breaks))
     heights = field(0, beside)[0].max(axis=0)
     peak = heights.max(initial=0)
-    rounding = _PEAK_TOLERANCE * (peak + np.abs(value_at(grid)))  # far out, large terms may cancel
+    rounding = SAME_VALUE * (peak + np.abs(value_at(grid)))  # far out, large terms may cancel
     if not (peak > 0 and (field(0, grid)[0] <= peak + rounding).all()):
         return None
-    levels = breaks[heights >= peak * (1 - _PEAK_TOLERANCE)]
+    levels = breaks[heights >= peak * (1 - SAME_VALUE)]
     below, above = value_at(levels[levels < start]), value_at(levels[levels >= start])
     lower, upper = max(below, default=None), min(above, default=None)
     return AtPeak(compiled.problem.payoff, float(peak), earliest, lower=lower, upper=upper)
