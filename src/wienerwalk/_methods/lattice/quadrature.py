@@ -31,11 +31,9 @@ from ..._run.sampling import Budget, refuse_hopeless
 from ..hedging.ratios import exact, stopping_ratio
 from ..stopping.results import Stopping
 from ..stopping.rules import Policy, Rule
-from .steps import Slice, gaussian_step, skeleton_steps
+from .steps import REACH, Slice, gaussian_step, skeleton_steps
 
 _DEFAULT_STEPS = 2048  # of the skeleton: they leave an American put about 1e-5 of its value short
-_NO_EXIT = 100  # if the mesh² is this many times the time left, an exit is a ten-sigma event
-_REACH = 7  # standard deviations of B on each side of 0
 # These three set the spacing in B, for an error near 1e-6.
 _PER_STEP = 8  # the fewest points to a typical step's standard deviation, or to a mesh with dates
 _PER_REACH = 1500  # on a grid: the fewest points from 0 to the lattice's end
@@ -87,7 +85,7 @@ class Lattice:
         dates = compiled.program.dates
         first = int(dates.searchsorted(problem.start, side="right"))
         starts = np.append(problem.start, dates[first:-1])
-        on_grid = clock.mesh**2 > _NO_EXIT * problem.time_left
+        on_grid = clock.mesh > REACH * math.sqrt(problem.time_left)  # so that no step exits
         self._lay_out(dates[first:] - starts, on_grid)
 
         self._rows: list[tuple[float, Floats]] = []
@@ -106,7 +104,7 @@ class Lattice:
     def _lay_out(self, gaps: Floats, on_grid: bool) -> None:
         """Choose the `points` in B, with 0 in the middle."""
         left, mesh = self.compiled.problem.time_left, self.compiled.clock.mesh
-        reach = _REACH * math.sqrt(left) + self.upward_drift * left
+        reach = REACH * math.sqrt(left) + self.upward_drift * left
         if on_grid:
             self.spacing = min(math.sqrt(np.median(gaps)) / _PER_STEP, reach / _PER_REACH)
         else:  # paths keep to multiples of the mesh until the first date, and go anywhere after

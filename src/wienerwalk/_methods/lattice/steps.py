@@ -30,19 +30,17 @@ from ..._run.sampling import NODES_AT_ONCE
 if TYPE_CHECKING:
     from .quadrature import Lattice
 
-_LONGEST_STEP = 28  # in units of mesh²: a longer one has probability 1e-15
 _ONE_MODE = 2.5  # from here on, the exit density is a single exponential to 1e-10
-_DEVIATIONS = 8  # standard deviations at which a Gaussian kernel is cut off
+REACH = 7  # standard deviations beyond which B is taken never to go
 _GAUSS_POINTS = 12  # in each tick, which integrate the exit density to rounding error
 # On a grid, each cell is cut into pieces.
-_PAYOFF_PIECES = 64  # at the horizon, to place the payoff's kinks and jumps
+_PAYOFF_PIECES = 64  # at the horizon, to place its kinks and jumps; and the fewest in any mesh
 _VALUE_PIECES = 4  # at earlier dates, where the value is smoother
 # On a skeleton, each mesh is cut into pieces.
 _MOST_PAYOFF_PIECES = 2048  # at the horizon, to place the payoff's kinks and jumps
 _MOST_VALUE_PIECES = 256  # at earlier dates, where the value is smoother
-_FEWEST_PIECES = 64  # however large the lattice is
 _ALL_PIECES = 2**21  # between those bounds, this limits the pieces that all the points sum over
-_FADED = 32  # a mode that falls by this exponent within a tick is left out
+_FADED = 32  # a mode of the exit law is left out once it has fallen by this exponent
 _TICKS = 4096  # over all the time left, if the next two bounds allow
 _FEWEST_TICKS = 16  # for each mesh² of time, to resolve the exit density
 _MOST_TICKS = 512  # for each mesh² of time, on a coarse skeleton
@@ -74,7 +72,7 @@ def gaussian_step(
     pieces = lattice.subdivided(ahead, parts, 1)
     means = pieces[parts // 2 : -parts // 2].reshape(-1, parts).mean(axis=1)
     variance = step - spacing**2 * (1 - parts**-2) / 12
-    farthest = _DEVIATIONS * math.sqrt(step) + lattice.upward_drift * step
+    farthest = REACH * math.sqrt(step) + lattice.upward_drift * step
     reach = min(half - 1, math.ceil(farthest / spacing))
     moves = spacing * np.arange(-reach, reach + 1)
     kernel = np.exp(-(moves**2) / (2 * variance))
@@ -106,7 +104,7 @@ class _Landing:
 
     def __init__(self, lattice: Lattice, ahead: Slice, reach: int, tick: float) -> None:
         most = _MOST_PAYOFF_PIECES if ahead.continuation is None else _MOST_VALUE_PIECES
-        affordable = max(_ALL_PIECES // len(lattice.points) // reach, _FEWEST_PIECES)
+        affordable = max(_ALL_PIECES // len(lattice.points) // reach, _PAYOFF_PIECES)
         parts = max(1, min(affordable, most) // reach)
         pieces = lattice.subdivided(ahead, parts, reach)
         self.stencils = sliding_window_view(pieces, 2 * reach * parts)[::parts]
@@ -140,7 +138,7 @@ def skeleton_steps(
     mesh, width = compiled.clock.mesh, len(points)
     span, reach = gap / mesh**2, round(mesh / lattice.spacing)
     count = math.ceil(span * min(max(_TICKS / compiled.steps, _FEWEST_TICKS), _MOST_TICKS))
-    tick, near = span / count, min(count, math.ceil(_LONGEST_STEP * count / span))
+    tick, near = span / count, min(count, math.ceil(_FADED / DECAY * count / span))
     hats, later_halves = _lag_weights(tick, near + 1)
     lags = max(2, min(near, math.ceil(_ONE_MODE / tick)))
     landing = _Landing(lattice, ahead, reach, tick)
