@@ -36,7 +36,7 @@ _REVERTING = 3  # mean reversion may confine paths to a standard deviation divid
 _STRONG_DRIFT = 3
 _STEADY_VOL = 3  # a mesh may move with that path if the vol varies across it by at most this factor
 _FLOW_ERROR = 1e-9  # the tolerance of the ODE solver that finds that path
-_FLOW_TIMES = 513  # times at which the variance and the vol are checked along it
+FLOW_TIMES = 513  # times at which that path is sampled, for its range, its variance and its vol
 _LINEARISED = 1.5  # widens the standard deviation, as the drift is not quite linear about its path
 
 
@@ -134,7 +134,7 @@ class DiffusionMotion(Motion):
             (vol, _, _), (drift, up, down) = self._field(t, self.start + state[0] + offsets)
             return [drift, vol**2 + (up - down) / offsets[1] * state[1]]
 
-        times = np.linspace(self.dates[0], self.dates[-1], _FLOW_TIMES)
+        times = np.linspace(self.dates[0], self.dates[-1], FLOW_TIMES)
         options: Any = {"rtol": _FLOW_ERROR, "atol": _FLOW_ERROR * self._size ** np.array([1, 2])}
         with np.errstate(all="ignore"):
             solved = solve_ivp(rates, times[[0, -1]], [0, 0], "LSODA", dense_output=True, **options)  # type: ignore[call-overload]

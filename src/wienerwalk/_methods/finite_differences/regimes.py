@@ -24,7 +24,7 @@ from .pieces import Pieces, straighten
 
 _MOST_REGIMES = 12  # each has its own values in a table, so more would make tables slow
 _MOST_LEVELS = 256  # each level needs mesh points, and each change of a barrier needs rows
-_MOST_SUMMITS = 16  # smooth maxima of a reward that become levels, the nearest to the spot first
+MOST_SPECIAL = 24  # points of one kind, such as kinks or smooth maxima, that a mesh is graded about
 _SCANNED = 2048  # points at which a reward is first looked at, near the spot and over all its range
 _NEAR = 4.0  # the distance from the spot that counts as near
 _FEWEST_SCANNED = 33  # points between two barriers, however close those are
@@ -186,7 +186,7 @@ class Regimes:
         (tops,) = np.nonzero((slopes[:-1] > 0) & (slopes[1:] < 0) & ~np.isin(ends[:-1], breaks))
         heights = pieces.at(tops, self._motion.worth(ends[tops]))
         tops = tops[heights > _TURN * heights.max(initial=0)]
-        nearest = np.argsort(np.abs(ends[tops] - self._motion.start))[:_MOST_SUMMITS]
+        nearest = np.argsort(np.abs(ends[tops] - self._motion.start))[:MOST_SPECIAL]
         self._levels += ends[tops[nearest]].tolist()
 
     @property

@@ -30,15 +30,13 @@ from ..._core.guide import Guide
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import EVE
 from . import meshes
-from .diffusions import DiffusionMotion
+from .diffusions import FLOW_TIMES, DiffusionMotion
 from .drops import Drops, Shift
 from .motions import REACH, Flow, GaussianMotion, Motion
-from .regimes import Regimes
+from .regimes import MOST_SPECIAL, Regimes
 
 _ENTRY_BYTES = 9  # an entry holds a value, and whether to stop
 _APART = 1e-4  # a kink within this share of the finest scale of another point needs no point itself
-_MOST_SPECIAL = 24  # kinks that the mesh is graded about: with more, only the levels are
-_ROUTE_TIMES = 64  # times at which the drift's path is sampled, to find its range
 _ROUTE_MARGIN = 3.0  # the distance added at each end of that range, for the noise
 
 
@@ -146,7 +144,7 @@ class ValueTable:
         motion = self.contract.motion
         if self.mesh is not Mesh.ALONG_ROUTE or motion.flow is None:
             return 0.0, 0.0
-        shifts = motion.flow.shift(np.linspace(motion.dates[0], motion.dates[-1], _ROUTE_TIMES))
+        shifts = motion.flow.shift(np.linspace(motion.dates[0], motion.dates[-1], FLOW_TIMES))
         distances = motion.distance(motion.start + shifts)
         return float(distances.min() - _ROUTE_MARGIN), float(distances.max() + _ROUTE_MARGIN)
 
@@ -164,10 +162,10 @@ class ValueTable:
         loose: Floats = np.empty(0)
         for breaks in (regimes.breaks, motion.breaks(low, high)):
             more = np.unique(np.concatenate([loose, breaks, breaks - travel]))
-            loose = more if len(more) <= _MOST_SPECIAL else loose
+            loose = more if len(more) <= MOST_SPECIAL else loose
         sources = contract.drops.sources(regimes.breaks - travel, regimes.levels, self.shift)
         images = contract.drops.images(motion.start, self.shift)[1:]
-        others = contract.starts[1:], sources[:_MOST_SPECIAL], images[:_MOST_SPECIAL]
+        others = contract.starts[1:], sources[:MOST_SPECIAL], images[:MOST_SPECIAL]
         loose = np.unique(np.concatenate([loose, *others]))
         firm = np.union1d(regimes.levels, [low, motion.start, high])
         distances = self.ruler.distance(loose)
