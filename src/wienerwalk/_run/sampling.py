@@ -39,7 +39,6 @@ BUSY = 32  # blocks in a chunk that keep many threads busy
 MOST_DEFAULT = 2**22  # paths in a default sample: independent ones then leave an error of 0.05%
 _PILOT_SHARE = 1 / 16  # the pilot's share of the default sample
 _FEWEST_PILOT = 2**11  # paths in a pilot, which then knows its error to a few percent
-_MOST_PILOT = 2**14  # paths in a pilot, which needs to know its error no better
 _GROWTH = 8  # the largest factor by which a sample grows between two looks at its error
 _MARGIN = 1.05  # on the paths that `tol` seems to need, so that one more round usually ends it
 CHUNK_COST = 0.2 * SECOND  # long beside an executor's overhead, and short enough for Ctrl-C
@@ -144,7 +143,7 @@ def sample_figures(
     `tol` limits the largest standard error among `weights` times the columns called `name`.
     """
 
-    pilot = whole_blocks(default * _PILOT_SHARE, min(default, _FEWEST_PILOT), _MOST_PILOT)
+    pilot = whole_blocks(default * _PILOT_SHARE, least=min(default, _FEWEST_PILOT))
     goal = budget.n_paths or (default if budget.tol is None else pilot)
     fix = "Lower n_paths, or use a coarser level or mesh."
     refuse_hopeless(goal * task.cost, f"n_paths={goal:.3g}", fix)
