@@ -26,15 +26,15 @@ from ..._run.sampling import Budget, sample_figures, whole_blocks
 from ..stopping.results import FEWEST_PATHS, NORMAL_QUANTILE
 from .fit import RegressionFit
 from .gaps import Gap, Outer, count_inner, exercise_dates, outer_cost
+from .training import TRAINING_PASSES
 
 _INNER_CHOICES = (32, 64, 128, 256, 1024, 4096, 16384)  # for the most inner paths at one date
 _PILOT_INNER = (32, 128, 1024, 4096)  # those that pilots try in turn, until the bias is small
 _GAP_SHARES = (0.2, 0.35, 0.5, 0.75, 1.0)  # the choices for the gap's part of the work
 _WORK_STEP = 1.2  # the ratio between successive amounts of work that are tried for a width
-_AIM = 0.96  # plans aim at this share of the width, so that one round usually reaches it
+AIM = 0.96  # plans aim at this share of the width, so that one round usually reaches it
 _PILOT_SHARE = 1 / 4  # pilots of the gap may take this share of the work in view
 SMALL_PART = 1 / 4  # an error under this share of a width or a gap is not what limits it
-_TRAINING_PASSES = 2  # a training path costs about as much as this many fresh ones
 
 
 class SamplingOption(NamedTuple):
@@ -100,7 +100,7 @@ class Bracket:
     def __init__(self, fit: RegressionFit, allowed: Exercise, clock: Clock, budget: Budget) -> None:
         self.fit, self.exercise, self._clock, self._budget = fit, allowed, clock, budget
         self.figures = sample_figures(fit, clock, budget, fit.default_paths, "price")
-        self.training = _TRAINING_PASSES * fit.trained * fit.path_cost
+        self.training = TRAINING_PASSES * fit.trained * fit.path_cost
         self.spent = self.training + self.figures.tally.n * fit.cost
         self._dates = exercise_dates(fit, allowed)
         self.sized = budget.n_paths is not None or budget.tol is not None
@@ -157,7 +157,7 @@ class Bracket:
     def plan(self, width: float, most_work: float) -> SamplingOption:
         """Return the cheapest option that should reach the width, or else about the narrowest."""
         narrowest, work = min(self._plans(most_work)).width, BLOCK * self.fit.cost
-        aim = _AIM * width if narrowest <= width else narrowest / _AIM
+        aim = AIM * width if narrowest <= width else narrowest / AIM
         while True:
             best = min(self._plans(min(work, most_work)))
             if best.width <= aim or work >= most_work:

@@ -20,6 +20,7 @@ from ..._run.compiled import CompiledProblem, Run, compile_problem
 from ..._run.problems import Problem
 from ..._run.recordings import Recording
 from ..._run.requests import Draft, Rewards
+from ..._run.sampling import NODES_AT_ONCE
 from .crowds import crowd_of
 from .features import default_features
 from .martingales import MartingaleIncrements
@@ -32,11 +33,10 @@ _QUADRATIC_FEATURES = 3  # the products of this many leading features are monomi
 _MOST_LOADING_TERMS = 48  # shared among the noises, so that many assets stay affordable
 _MOST_HEDGED = 64  # assets with a martingale increment each: the envelope has room for 80 in all
 _LEADER_TERMS = 2  # monomials in the loading on each of a crowd's leaders: more only overfit
-_PRODUCT_TERMS = 3  # monomials in the loading on each of a crowd's products: more only overfit
+_PRODUCT_TERMS = 3  # monomials in the loading on each product: more only overfit
 _CUT_FEATURES = 4  # cells are cut along this many of the user's features, the first ones
 _PRIORITY_DECAY = 0.7  # each of those has this share of the priority of the one before
 _FEWEST_TRIED = 8  # the user's functions are tried on at least this many paths
-_MOST_NODES_TRIED = 2**18  # more paths are tried only up to this many nodes in all
 
 
 class Variables(NamedTuple):
@@ -155,7 +155,7 @@ def basis(compiled: CompiledRegression, pooled: bool) -> tuple[list[tuple[int, i
     asset_terms = n_quadratic if few_features else min(n_linear, terms_per_source)
     sizes = [asset_terms] * assets
     sizes += [min(asset_terms, n_linear)] * (len(increments.sources) - assets)
-    sizes += [1 + min(len(features), 2)] * len(increments.products)
+    sizes += [min(_PRODUCT_TERMS, 1 + len(features))] * len(increments.products)
     return monomials, sizes + [1] * len(increments.cubes)
 
 
@@ -193,7 +193,7 @@ def require_adapted(compiled: CompiledProblem, *, per_node: bool, features: Any 
         of_features = partial(path_functions.feature_values, features)
         suspects.append(("features", of_features, tuple(compiled.values)))
     if suspects:
-        n_paths = int(np.clip(_MOST_NODES_TRIED / compiled.capacity(), _FEWEST_TRIED, BLOCK))
+        n_paths = int(np.clip(NODES_AT_ONCE / compiled.capacity(), _FEWEST_TRIED, BLOCK))
         tried = compiled.record(compiled.draw(), 0, 0, n_paths, 1)
         for name, evaluate, inputs in suspects:
             whole = tried.whole(inputs)

@@ -38,10 +38,10 @@ _LEAST_TIME = 1e-3  # this share of the time left is added to it, since its root
 # Vols are divisors too, so each counts as at least this share of the largest. For the same reason,
 # the mean correlation is kept this far below 1.
 _LEAST_VOL = 1e-2
-# The priorities of a race's features, beside 1 for the leader.
-_TIME_VALUE = 0.99  # what the other assets add to the leader comes just after it
-_CLOSE_CALL = 0.5  # what decides a close race
-_WHO_LEADS = 0.4  # the leader's own vol or carry, if the assets differ in those
+# The priorities of features, beside 1 for an asset or a race's leader.
+RUNNER_UP = 0.99  # what comes just after that, such as the leader's lead
+SECONDARY = 0.5  # what decides a close race, or only guesses at what a payoff remembers
+WHICH_ASSET = 0.4  # which of several unlike assets has a rank, or that asset's vol or carry
 _MINOR = 0.1  # what says little more than the features above
 
 
@@ -141,7 +141,7 @@ def _race(draft: Draft) -> Crowd:
 
     features = [Feature(sign * leader, 1)]
     if typical.alike:
-        features += [Feature(time_value, _TIME_VALUE), Feature(leader - second, _CLOSE_CALL)]
+        features += [Feature(time_value, RUNNER_UP), Feature(leader - second, SECONDARY)]
         features += [Feature(root_time * log(sum_squares), 0), Feature(leader - third, 0)]
     else:
         features += _duels(typical, order[0], means, root_time)
@@ -181,10 +181,10 @@ def _duels(typical: _Typical, leader: Node, means: list[Node], root_time: Node) 
         options = total(rival_odds**power * std for rival_odds, std in rivals) - leader_std
         return log(1 + odds) * maximum(options, 0) / odds
 
-    features = [Feature(threat(1), _TIME_VALUE), Feature(threat(2), _CLOSE_CALL)]
+    features = [Feature(threat(1), RUNNER_UP), Feature(threat(2), SECONDARY)]
     for trait in (typical.vols, typical.carries):
         if np.ptp(trait):
-            features.append(Feature(leaders_own([*map(as_node, trait)]), _WHO_LEADS))
+            features.append(Feature(leaders_own([*map(as_node, trait)]), WHICH_ASSET))
     return features
 
 

@@ -8,19 +8,13 @@ from ..._graph.nodes import Node
 from ..._graph.program import FLAG, UNSEEN, Feature, Signal
 from ..._payoffs.running import running_extreme, time_average, time_integral
 from ..._run.requests import Draft
-from .crowds import Crowd, heights, standings
+from .crowds import RUNNER_UP, SECONDARY, WHICH_ASSET, Crowd, heights, standings
 
 _MOST_SMOOTH = 8  # each smooth feature adds terms, and more would leave too few paths to a cell
 _MOST_FLAGS = 3  # each flag doubles the number of cells
 _MOST_LEADERS = 6  # up to this many unlike assets, each possible leader gets cells of its own
-# The rest are priorities, beside 1 for an asset's coordinate.
-_FIRST_GAP = 0.99  # the leader's lead comes just after the leader
-_NEXT_GAP = 0.45  # each later rank's gap has this share of the priority of the one before
-_WHO_LEADS = 0.9  # which asset leads, if they are unlike and too many for cells of their own
-_WHO_FOLLOWS = 0.4  # which of the unlike assets is second
-_BESIDE_FORECASTS = 0.7  # a process with memory is its forecasts: where it is now matters less
-_DISCOUNT_PRIORITY = 0.2  # the discount factor, if the rate is random
-GUESS = 0.5  # a feature that only guesses at what a function of whole paths remembers
+_BESIDE_FORECASTS = 0.7  # a process with memory is its forecasts: its value has only this priority
+_DISCOUNT_PRIORITY = 0.2  # the discount factor's, if the rate is random
 
 
 def default_features(draft: Draft, crowd: Crowd | None = None) -> tuple[list[Feature], list[Node]]:
@@ -37,7 +31,7 @@ def default_features(draft: Draft, crowd: Crowd | None = None) -> tuple[list[Fea
         (x,) = draft.coordinates
         extremes = (running_extreme(program, Signal(x), sign) for sign in (1, -1))
         mean = time_average(program, x, time_integral(program, x))
-        features += [Feature(guess, GUESS) for guess in (mean, *extremes)]
+        features += [Feature(guess, SECONDARY) for guess in (mean, *extremes)]
     features += program.features + undeclared + draft.dynamics.features
     if draft.model.random_rate:  # every gain is in proportion to it
         features.append(Feature(draft.discount, _DISCOUNT_PRIORITY))
@@ -65,11 +59,11 @@ def _by_rank(draft: Draft) -> tuple[list[Feature], list[Node]]:
     order = [program.kept(asset) for asset in leaders(scores, program.ranking, n)]
     leader, *others = arranged(order, scores)
     features = [Feature(leader, 1)]
-    features += [Feature(leader - x, _FIRST_GAP * _NEXT_GAP**k) for k, x in enumerate(others)]
+    features += [Feature(leader - x, RUNNER_UP * SECONDARY**k) for k, x in enumerate(others)]
     if not draft.model.exchangeable:
-        features.append(Feature(order[0], FLAG if n <= _MOST_LEADERS else _WHO_LEADS))
+        features.append(Feature(order[0], FLAG if n <= _MOST_LEADERS else RUNNER_UP))
         if len(others) > 1:
-            features.append(Feature(order[1], _WHO_FOLLOWS))
+            features.append(Feature(order[1], WHICH_ASSET))
     return features, order
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..._base.machine import NotEnoughMemory
 from ..._run.costs import SECOND
 from ..._run.sampling import whole_blocks
-from .brackets import SMALL_PART, Bracket
+from .brackets import AIM, SMALL_PART, Bracket
 
 _DEFAULT_WIDTH = 1e-3  # with no width given, the aim is this share of the value
 _DEFAULT_SHARE = 1 / 3  # the extra work for that aim is at most this share of the work so far
@@ -16,7 +16,6 @@ _WORK_FOR_SEVERAL = 1.5 * SECOND  # several assets train quickly, and may always
 _CONTRACT_WIDTH = 5e-4  # a contract's aim is narrower, since its value is often mostly principal
 _WORK_FOR_CONTRACTS = 15 * SECOND  # its many fixings make even a short nested run take seconds
 _WORTHWHILE = 0.8  # more work or a larger fit must promise to cut the width or work to this share
-_NOTICEABLE = 0.95  # samples that cannot reach the goal must still cut the width to this share
 _MOST_WORK = 150 * SECOND  # the limit for a given width: a few minutes on one thread
 _TRAINING_SHARE = 1 / 3  # another fit may take this share of the work left, or of the samples'
 _GROWTH = 4  # the next fit has this many times the paths or nodes, if memory allows
@@ -84,7 +83,7 @@ def to_width(
             break
     while best.width > width:
         plan, spent_before = best.plan(width, limit - best.spent), best.spent
-        if plan.width > max(width, _NOTICEABLE * best.width):
+        if plan.width > max(width, AIM * best.width):  # it would not even come noticeably nearer
             break
         best.follow(plan)
         if best.spent == spent_before:

@@ -22,7 +22,7 @@ from ..._run import costs
 from ..._run.progress import Progress
 from ..._run.sampling import refuse_hopeless, whole_blocks
 from .compiled import FIRST_FEATURE, CompiledRegression, basis, record_fields
-from .features import GUESS
+from .crowds import SECONDARY
 
 _DEFAULT_NODES = 2**20  # in the smallest default training sample, if the state has one dimension
 _FEWEST_SIMPLE = 2**12  # paths in that sample, however many nodes each has
@@ -31,7 +31,7 @@ _DEFAULT_BYTES = 5e8  # no default sample takes more memory than this
 _MOST_BYTES = 2e9  # the sample may grow to this for a `width`, which keeps the call under 4 GB
 _FIELD_BYTES = 4  # each field of a node is stored in single precision
 _PATH_BYTES = 64  # stored for each path, besides its nodes
-_PASSES = 4  # training costs about this many times as much as sampling
+TRAINING_PASSES = 2  # a training path costs about as much as this many fresh ones
 _ROWS_PER_TERM = 12  # in a cell: fewer overfit, and more leave the cells too coarse
 _CROWD_FACTOR = 3  # a crowd's features are nearly collinear, and need this many times the rows
 # More cells than this gain nothing for quadratics, and slow the look-up. A small sample of one
@@ -134,7 +134,7 @@ class Trainer:
         fix = "Lower Regression's n_paths, or use a coarser level or mesh."
         what = f"Training on {n_paths} paths of {compiled.steps:.3g} nodes"
         require_memory(n_paths * self._path_bytes, what, fix)
-        refuse_hopeless(_PASSES * n_paths * compiled.steps * self.node_cost, what, fix)
+        refuse_hopeless(TRAINING_PASSES * n_paths * compiled.steps * self.node_cost, what, fix)
 
         rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
         rows_per_cell *= _CROWD_FACTOR if compiled.requested.increments.pooled else 1
@@ -147,7 +147,7 @@ class Trainer:
         kinked = american and not self.pooled and compiled.model.exact_on_grids_alone
         terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)
         envelope = Envelope(edges, self.allowed.view(np.uint8), *terms, max(1, int(cells)), kinked)
-        reward_priority = GUESS if compiled.program.whole_paths else 0.0
+        reward_priority = SECONDARY if compiled.program.whole_paths else 0.0
         priorities = np.array([0.0, reward_priority, *compiled.requested.priorities])
         # The user's functions may hide part of the state, which a fitted value would then lose.
         weight = 0 if compiled.seen else _FITTED_WEIGHT
