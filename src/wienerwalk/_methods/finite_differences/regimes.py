@@ -217,11 +217,8 @@ def _periods(compiled: CompiledProblem) -> tuple[Floats, dict[Node, Floats]]:
     """Return the times when any barrier changes, and each barrier's two edges in each period."""
     dates, rules = compiled.program.dates, compiled.program.graph([compiled.reward]).recurrences
     intervals = np.flatnonzero(dates > compiled.problem.start)
-    edges = {
-        alive: rule.fused.levels.during(intervals).T
-        for alive, rule in rules.items()
-        if type(rule.fused) is Barrier
-    }
+    barriers = {alive: rule.fused for alive, rule in rules.items() if type(rule.fused) is Barrier}
+    edges = {alive: barrier.levels.during(intervals).T for alive, barrier in barriers.items()}
     begins = np.zeros(len(intervals), np.bool_)
     for barrier_edges in edges.values():
         begins[1:] |= (barrier_edges[1:] != barrier_edges[:-1]).any(axis=1)

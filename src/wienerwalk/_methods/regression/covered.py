@@ -52,10 +52,8 @@ class RegressingWithBoxes(Regressing):
         assert law is not None
         travel = schedule(law.drift_after(program.midpoints)) * half
         band = schedule(law.vol_after(program.midpoints) * clock.mesh)
-        leaves = {
-            TIME: Form(TIME - half, across=half),
-            x: Form(program.previous(x) + travel, band, travel),
-        }
+        leaves = {TIME: Form(TIME - half, across=half)}
+        leaves[x] = Form(program.previous(x) + travel, band, travel)
         for state, rule in program.graph([draft.reward]).recurrences.items():
             if rule.role is Role.MEMORY:  # which moves one way within a step, or only at its end
                 before = program.previous(state)

@@ -71,8 +71,6 @@ def _undeclared(draft: Draft) -> list[Feature]:
     """Return a feature for each state that the payoff remembers and its own features omit."""
     program = draft.program
     declared = program.graph([feature.node for feature in program.features]).recurrences
-    return [
-        Feature(state, 1)
-        for state, rule in program.graph([draft.reward]).recurrences.items()
-        if rule.role is Role.MEMORY and state not in declared and state.op.width == 1
-    ]
+    rules = program.graph([draft.reward]).recurrences
+    memory = [state for state, rule in rules.items() if rule.role is Role.MEMORY]
+    return [Feature(state, 1) for state in memory if state not in declared and state.op.width == 1]

@@ -130,14 +130,11 @@ class RegressionFit:
             squares = np.einsum("nk,nk->k", centred, centred)
             slopes = np.einsum("n,nk->k", values, centred) / (squares + _RIDGE * squares.mean())
             return replace(self, centre=values.mean(), slopes=slopes)
-        layout = Layout(value=1, moves=moves.shape[1])
-        sums = Tally.crossed(layout.stack(value=values, moves=moves))
-        value, columns = layout.column("value"), layout["moves"]
-        scale = np.diagonal(sums.across)[columns].mean() or 1.0
-        covariance = sums.across[columns, columns] / scale + _RIDGE * np.eye(moves.shape[1])
-        slopes = np.linalg.solve(covariance, sums.across[value, columns] / scale)
-        centre = sums.mean[value] - (slopes * sums.mean[columns]).sum()
-        return replace(self, centre=centre, slopes=slopes)
+        sums = Tally.crossed(np.column_stack([values, moves]))
+        scale = sums.squares[1:].mean() or 1.0
+        covariance = sums.across[1:, 1:] / scale + _RIDGE * np.eye(moves.shape[1])
+        slopes = np.linalg.solve(covariance, sums.across[0, 1:] / scale)
+        return replace(self, centre=sums.mean[0] - (slopes * sums.mean[1:]).sum(), slopes=slopes)
 
     def opened(self) -> Self:
         """Return the fit with a short first step for the hedge, if the clock's is too long."""

@@ -129,10 +129,8 @@ def outer_cost(fit: RegressionFit, dates: Floats, counts: Floats) -> float:
     """Return one outer path's cost, given the mean number of its inner paths at each date."""
     problem, state_cost = fit.compiled.problem, costs.PROBED_ROW * len(fit.compiled.origin.state)
     per_inner = fit.path_cost * (problem.horizon - dates) / problem.time_left + state_cost
-    calls = len(dates) * costs.CALL / BLOCK
-    return (
-        fit.path_cost + state_cost * fit.compiled.steps + calls + float((counts * per_inner).sum())
-    )
+    walk = fit.path_cost + state_cost * fit.compiled.steps
+    return walk + len(dates) * costs.CALL / BLOCK + float((counts * per_inner).sum())
 
 
 @dataclass(frozen=True)

@@ -125,8 +125,8 @@ class Trainer:
 
         `effort` multiplies it only for a state of one dimension, which is cheap.
         """
-        fewest = max(_FEWEST_SIMPLE, min(_DEFAULT_NODES / self.compiled.steps, _AMPLE))
-        wanted = effort * fewest if self.simple else _AMPLE * self._noise
+        simple = np.clip(_DEFAULT_NODES / self.compiled.steps, _FEWEST_SIMPLE, _AMPLE)
+        wanted = effort * simple if self.simple else _AMPLE * self._noise
         return whole_blocks(min(wanted, _DEFAULT_BYTES / self._path_bytes))
 
     def train(self, n_paths: int, key: int, threads: int, progress: bool | None) -> Envelope:
@@ -150,11 +150,9 @@ class Trainer:
         reward_priority = SECONDARY if compiled.program.whole_paths else 0.0
         priorities = np.array([0.0, reward_priority, *compiled.requested.priorities])
         # The user's functions may hide part of the state, which a fitted value would then lose.
-        weight = 0 if compiled.seen else _FITTED_WEIGHT
-        stand_ins = _stand_in_buckets(compiled, edges)
-        induction = Induction(
-            envelope, priorities, stand_ins, n_paths, rows_per_cell, weight, threads
-        )
+        fitted = 0 if compiled.seen else _FITTED_WEIGHT
+        later = _stand_in_buckets(compiled, edges)
+        induction = Induction(envelope, priorities, later, n_paths, rows_per_cell, fitted, threads)
 
         run, rows = compiled.draw(), n_paths * compiled.steps
         with Progress(progress, 3 * rows, "training steps") as bar:

@@ -127,9 +127,7 @@ def _ratio_error(results: Sequence[Stopping], fastest: float, relative_error: fl
         return np.zeros(())
     noises = np.ravel(_noise(ratios))
     series = np.reshape([ratio.value for ratio in ratios], (len(ratios), -1)).T
-    errors = [
-        remaining_error(values, fastest) if abs(values[-1] - values[-2]) > noise else 0.0
-        for values, noise in zip(series.tolist(), noises, strict=True)
-    ]
+    errors = np.array([remaining_error(values, fastest) for values in series.tolist()])
+    errors = np.where(np.abs(series[:, -1] - series[:, -2]) > noises, errors, 0.0)
     last = np.abs(ratios[-1].value)
     return np.asarray(np.maximum(np.reshape(errors, last.shape), relative_error * last))
