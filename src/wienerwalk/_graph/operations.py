@@ -89,7 +89,7 @@ class Fused(Operation):
         return None
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)  # it never changes, but a frozen one would take twice as long to make
 class Constant(Operation):
     value: float
 
@@ -208,11 +208,8 @@ class Pointwise(Operation):
     def cost(self) -> float:
         return self._cost
 
-    def of(self, *inputs: Any) -> Any:
+    def twin(self, step: Step | None, *inputs: Any) -> Any:
         return self._function(*inputs).astype(np.float64, copy=False)
-
-    def twin(self, step: Step, *inputs: Any) -> Any:
-        return self.of(*inputs)
 
     def __reduce__(self) -> str:
         return self.name.upper()  # each is one object, which the passes know by its identity

@@ -6,6 +6,7 @@ x is not 0, since x may be NaN.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -14,9 +15,12 @@ import numpy as np
 from ..._base.mistakes import Place
 from .. import operations as ops
 from ..graph import Graph, Recurrence, Role
-from ..nodes import ZERO, Node, schedule
+from ..nodes import ZERO, Node, as_node, schedule
 from ..operations import Constant, Operation, Pointwise, Previous, Schedule
 from ..shifts import Geared, Shift
+
+# Python rounds these just as NumPy does, and on two numbers is many times quicker.
+_IN_PYTHON = {ops.ADD: operator.add, ops.MULTIPLY: operator.mul, ops.DIVIDE: operator.truediv}
 
 
 def coefficient(node: Node) -> Any:
@@ -47,6 +51,9 @@ class Nodes:
         op = node.op
         return self.known.setdefault(op.value if type(op) is Constant else op, node)
 
+    def constant(self, value: float) -> Node:
+        return self.known[value] if value in self.known else self.leaf(as_node(value))
+
     def apply(self, op: Operation, *inputs: Node, place: Place | None = None) -> Node:
         if type(op) is Pointwise:
             first, last = coefficient(inputs[0]), coefficient(inputs[-1])
@@ -71,8 +78,15 @@ class Nodes:
 
     def fold(self, op: Pointwise, inputs: tuple[Node, ...]) -> Node:
         """Return the constant or schedule that results from inputs which all paths share."""
+        first, last = coefficient(inputs[0]), coefficient(inputs[-1])
+        if (
+            op in _IN_PYTHON
+            and type(first) is type(last) is float
+            and (last or op is not ops.DIVIDE)
+        ):
+            return self.constant(_IN_PYTHON[op](first, last))
         with np.errstate(all="ignore"):
-            value = op.of(*map(coefficient, inputs))
+            value = op.twin(None, *map(coefficient, inputs))
         return self.leaf(schedule(value if value.ndim else float(value)))
 
 

@@ -13,7 +13,7 @@ from .. import operations as ops
 from ..calls import Finite
 from ..fused.watchers import Integral
 from ..graph import Graph, Recurrence, Role
-from ..nodes import Node, as_node
+from ..nodes import Node
 from .scripts import Script
 from .simplify import Nodes
 from .timetable import Fixing
@@ -56,7 +56,9 @@ class Unroller:
     def unroll(self, outputs: Sequence[Node], most_nodes: int) -> list[Node]:
         rules = Graph(outputs, self._rules).recurrences
         steps = Graph(list(rules), rules).order
-        self._states = {state: [*map(self._constant, self._now(state).tolist())] for state in rules}
+        self._states = {
+            state: [*map(self._nodes.constant, self._now(state).tolist())] for state in rules
+        }
         active = np.zeros(len(self._dates), np.bool_)
         for rule in rules.values():
             active |= True if rule.fixings is None else np.frombuffer(rule.fixings, np.bool_)
@@ -72,14 +74,11 @@ class Unroller:
         values = self._values(Graph(outputs, {}).order, {}, last, times[-1], times[-1])
         return [values[output] for output in outputs]
 
-    def _constant(self, value: float) -> Node:
-        return self._nodes.leaf(as_node(value))
-
     def _coordinate(self, state: Node, time: float) -> Node:
         if state not in self._sources:
             raise Unsupported("the payoff reads more of the model than its assets")
         if time == self._start and not (self._nudged and state not in self._still):
-            return self._constant(self._now(state)[0])
+            return self._nodes.constant(self._now(state)[0])
         return self._nodes.leaf(Node(Fixing(time, self._sources[state])))
 
     def _values(
@@ -98,37 +97,37 @@ class Unroller:
         before, arrived = dict(self._states), time > then
         numbers = {ops.Time: time, ops.Length: time - then or _NUDGE_LENGTH, ops.Arrived: arrived}
         for node in order:
-            op = node.op
-            if node in rules:
-                rule = rules[node]
-                if rule.fixings is None or (arrived and rule.fixings[interval]):
+            op, kind = node.op, type(node.op)
+            value: Any
+            if kind is ops.Pointwise:
+                value = self._nodes.apply(op, *map(values.__getitem__, node.inputs))
+            elif kind is ops.Constant:
+                value = self._nodes.leaf(node)
+            elif node in self._states:
+                rule = rules.get(node)
+                if rule and (rule.fixings is None or (arrived and rule.fixings[interval])):
                     inputs = [values[source] for source in rule.inputs]
                     self._states[node] = self._step(node, rule, inputs, interval, time - then)
-            if node in self._states:
-                rows = self._states[node]
-                values[node] = rows if op.width > 1 else rows[0]
-            elif type(op) is ops.State:
-                values[node] = self._coordinate(node, time)
+                value = self._states[node] if op.width > 1 else self._states[node][0]
+            elif kind is ops.State:
+                value = self._coordinate(node, time)
             elif type(op) is ops.Previous:
                 known = op.state in before
-                values[node] = (
-                    before[op.state][op.row] if known else self._coordinate(op.state, then)
-                )
+                value = before[op.state][op.row] if known else self._coordinate(op.state, then)
             elif type(op) is ops.Part:
                 wide = values[node.inputs[0]]
-                values[node] = wide[op.row] if isinstance(wide, list) else wide
+                value = wide[op.row] if isinstance(wide, list) else wide
             elif type(op) is ops.Schedule:
-                values[node] = self._constant(op.values[interval])
-            elif type(op) in numbers:
-                values[node] = self._constant(numbers[type(op)])
-            elif type(op) is ops.Constant:
-                values[node] = self._nodes.leaf(node)
+                value = self._nodes.constant(op.values[interval])
+            elif kind in numbers:
+                value = self._nodes.constant(numbers[kind])
             elif op.in_step or op.width > 1 or not node.inputs:
                 raise Unsupported(_WATCHES)
-            elif type(op) is Finite:  # what is not finite then shows in the result
-                values[node] = values[node.inputs[0]]
+            elif kind is Finite:  # what is not finite then shows in the result
+                value = values[node.inputs[0]]
             else:
-                values[node] = self._nodes.apply(op, *(values[source] for source in node.inputs))
+                value = self._nodes.apply(op, *map(values.__getitem__, node.inputs))
+            values[node] = value
         return values
 
     def _step(
@@ -140,7 +139,9 @@ class Unroller:
         if type(rule.fused) is Integral:
             (total, last), (x,) = rows, inputs
             if length:
-                area = apply(ops.MULTIPLY, self._constant(length / 2), apply(ops.ADD, last, x))
+                area = apply(
+                    ops.MULTIPLY, self._nodes.constant(length / 2), apply(ops.ADD, last, x)
+                )
                 total = apply(ops.ADD, total, area)
             return [total, x]
         if type(rule.fused) is not Script:
@@ -153,7 +154,9 @@ class Unroller:
                 return known[node]
             if type(node.op) is ops.Constant:
                 return self._nodes.leaf(node)
-            return self._constant(self._now(state)[timetable.homes[node]])  # it is in the past
+            return self._nodes.constant(
+                self._now(state)[timetable.homes[node]]
+            )  # it is in the past
 
         for node in day.nodes:
             op = node.op

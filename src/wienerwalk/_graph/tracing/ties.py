@@ -84,7 +84,7 @@ def _atoms(
     if not (isinstance(op, ops.Pointwise) and cases.size):
         return set()
     with np.errstate(all="ignore"):
-        return set(filter(math.isfinite, op.of(*cases.T).tolist()))
+        return set(filter(math.isfinite, op.twin(None, *cases.T).tolist()))
 
 
 def _both_values(op: ops.Operation, x: float) -> tuple[float, float]:
@@ -94,4 +94,4 @@ def _both_values(op: ops.Operation, x: float) -> tuple[float, float]:
         by_libm = getattr(math, op.name)(x)
     except (ValueError, OverflowError):  # both then give NaN or an infinity
         return 0.0, 0.0
-    return float(op.of(np.float64(x))), by_libm
+    return float(op.twin(None, np.float64(x))), by_libm
