@@ -110,7 +110,8 @@ class _BarrierOption(Monitor):
 
         def within(edges: Floats) -> Node:
             low, high = map(nodes.schedule, edges)
-            return (x > low) * (x < high)
+            above = x > low if self.lower is not None else ONE
+            return above * (x < high if self.upper is not None else ONE)
 
         alive = program.state(within(levels.during([0])) if self._watches_start(program) else 1)
         if self.dates is None and signal.vol is not None:
