@@ -23,7 +23,7 @@ from ..fused.exponentials import Root
 from ..graph import Graph
 from ..nodes import ONE, ZERO, Node, log, maximum, truth, where
 from .partial_means import Spread, mean_of, operands, true_loading
-from .pieces import EVERYWHERE, FIXED, LINEAR, Key, Pieces, Span, Sum, Term, added, joined
+from .pieces import DIGITS, EVERYWHERE, FIXED, LINEAR, Key, Pieces, Span, Sum, Term, added, joined
 from .ranges import ranges
 
 # Work is counted in products of terms. Beyond its budget, the result would be too slow to run.
@@ -96,13 +96,15 @@ def _everywhere(value: Value) -> Sum | None:
     """Return the value's terms if it is a single sum that holds for all u, and else None."""
     if isinstance(value, Term):
         return {FIXED: value} if value.scale else {}
-    return value[EVERYWHERE] if isinstance(value, dict) and value.keys() == {EVERYWHERE} else None
+    return value.get(EVERYWHERE) if isinstance(value, dict) and len(value) == 1 else None
 
 
 def _plainest(pieces: Pieces) -> Value:
     """Return the pieces as a bare `Term` if they do not depend on u, and else unchanged."""
     terms = _everywhere(pieces) if pieces else {}
-    return pieces if terms is None or terms.keys() - {FIXED} else terms.get(FIXED, Term(0.0))
+    if terms is None or any(key != FIXED for key in terms):
+        return pieces
+    return terms.get(FIXED, Term(0.0))
 
 
 def _within(span: Span) -> Pieces:
@@ -115,7 +117,8 @@ class _Algebra:
 
     def __init__(self, spread: Spread | None, largest: float, work: int) -> None:
         self._spread, self._work = spread, work
-        self._key = partial(Key.of, largest=largest)
+        # If the largest loading is small, the digits of a key count from its leading one.
+        self._key = partial(Key.of, decimals=DIGITS - min(0, math.ceil(math.log10(largest or 1.0))))
         self._slopes: dict[Node, float] = {}  # the nominal loading per unit of each random slope
 
     def line(self, at_zero: Node, loading: float) -> Value:
@@ -161,6 +164,8 @@ class _Algebra:
         if op is ops.WHERE and (flags[0] or isinstance(first, Term)):
             chosen = Term.of(truth(first.exact)) if isinstance(first, Term) else first
             product = self.both if all(flags) else self.only_if
+            if number == 0:  # as for each of a contract's payments
+                return product(chosen, inputs[1])
             return self.add(product(chosen, inputs[1]), product(self.negation(chosen), last))
         if op is ops.ABSOLUTE:
             return self.extreme(1.0, first, self.scaled(first, -1.0))
@@ -192,6 +197,11 @@ class _Algebra:
             if isinstance(term, Term) and term.sign and isinstance(extreme, Cases):
                 cases = [self.multiply(term, case) for case in extreme.cases]
                 return Cases(extreme.sign * term.sign, cases)
+        for term, other in ((a, b), (b, a)):
+            if isinstance(term, Term) and term.node is ONE and term.scale and type(other) is dict:
+                self._spend(sum(map(len, other.values())))
+                scale = term.scale
+                return {s: {k: t.scaled(scale) for k, t in ts.items()} for s, ts in other.items()}
         product: Pieces = {}
         right = self.pieces(b)
         for span, terms in self.pieces(a).items():
@@ -320,8 +330,8 @@ class _Algebra:
             raise Unsupported(_NO_SINGLE_CROSSING)
         if LINEAR in varying:
             slope = varying[LINEAR]
-            size = abs(slope.scale) if slope.node is ONE else abs(slope.value) + TINY
-            root = rest.scaled(-slope.sign).value / size
+            root = rest.scaled(-1 / slope.scale).value
+            root = root if slope.node is ONE else root / (slope.node + TINY)
             return _within(Span(root, None) if slope.sign > 0 else Span(None, root))
         if len(signs) == 1 and (not rest.scale or rest.sign in signs):
             return Term(float(signs.pop() > 0))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ..nodes import ONE, ZERO, Node, as_node, constant_value, exp, log, maximum, minimum
 from ..operations import Operation
 
-_DIGITS = 12  # loadings that agree to this many digits are treated as equal
+DIGITS = 12  # loadings that agree to this many digits are treated as equal
 
 
 class Term(NamedTuple):
@@ -99,12 +99,8 @@ class Key(NamedTuple):
     linear: bool = False
 
     @classmethod
-    def of(cls, loading: float, largest: float = 1.0) -> Key:
-        """Return the key of a loading, rounded so that nearly equal loadings share one key.
-
-        If the `largest` loading in the formula is small, digits count from its leading one.
-        """
-        decimals = _DIGITS - min(0, math.ceil(math.log10(largest or 1.0)))
+    def of(cls, loading: float, decimals: int = DIGITS) -> Key:
+        """Return the key of a loading, rounded so that nearly equal loadings share one key."""
         return cls(round(loading, decimals) + 0.0)
 
 
@@ -145,12 +141,12 @@ def joined(left: Pieces, right: Pieces) -> Pieces:
         total[span] = added(total[span], terms) if span in total else terms
         if not total[span]:
             del total[span]
-    return _complemented(total) or total
+    return (len(total) == 2 and _complemented(total)) or total
 
 
 def _complemented(pieces: Pieces) -> Pieces | None:
     """Rewrite c - c 1{u in a half-line} as c on the other half-line, or else return None."""
-    if len(pieces) != 2 or pieces.get(EVERYWHERE, {}).keys() != {FIXED}:
+    if pieces.get(EVERYWHERE, {}).keys() != {FIXED}:
         return None
     (span,) = pieces.keys() - {EVERYWHERE}
     half_line = (span.low is None) != (span.high is None)
