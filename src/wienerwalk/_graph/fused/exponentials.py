@@ -11,11 +11,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from ..._base.checks import TINY
 from ..._core import exponentials
 from ..._core.lanes import Stage
 from ..operations import EXP, PASS_COST, Operation, Step
@@ -24,8 +24,8 @@ from ..operations import EXP, PASS_COST, Operation, Step
 _NEWTON_ITERATIONS = 3
 # The rough cost of one normal distribution function, in the units of `Operation.cost`.
 _CDF_COST = 3.0
-# The NumPy twin finds the root by bisection, with more halvings than a float has bits of precision.
-_HALVINGS = 60
+_SETTLED = 1e-7  # after a Newton step this short, about its square is left
+_MOST_ITERATIONS = 64  # bisection alone would need about as many
 
 
 @dataclass(frozen=True)
@@ -75,11 +75,23 @@ class Root(_Exponentials):
         return exponentials.Root(out, rows[0], *self._terms(rows))
 
     def twin(self, step: Step, *inputs: Any) -> Any:
-        u, *rows = np.broadcast_arrays(0.0, inputs[0], *chain(*self._values(inputs)))
-        rest, sizes, loadings = rows[0], np.array(rows[1::2]), np.array(rows[2::2])
-        for k in range(1, _HALVINGS):
-            total = rest + (sizes * np.exp(loadings * u)).sum(axis=0)
-            u = u + np.where(total > 0, -1, 1) * exponentials.REACH / 2**k
+        """Take Newton's steps on the log of the positive part over the negative one."""
+        rest, *rows = np.broadcast_arrays(*map(np.atleast_1d, inputs))
+        _, sizes, factors = map(np.array, self.split(rows))
+        scales, loadings = (np.array(numbers)[:, None] for numbers in (self.scales, self.loadings))
+        sizes, loadings = sizes * np.abs(scales), loadings * (factors if self.random else 1)
+        sides, reach = 1.0 * np.array([scales[:, 0] > 0, scales[:, 0] < 0]), exponentials.REACH
+        u, low, high = (np.full(rest.shape, start) for start in (0.0, -2 * reach, 2 * reach))
+        for _ in range(_MOST_ITERATIONS):
+            terms = sizes * np.exp(loadings * u)
+            parts = sides @ terms + np.maximum([rest, -rest], 0) + TINY
+            growths = sides @ (terms * loadings) / parts
+            change = np.diff(np.log(parts), axis=0)[0] / np.maximum(growths[0] - growths[1], TINY)
+            low, high = np.where(change > 0, u, low), np.where(change < 0, u, high)
+            guess = np.clip(u + change, -reach, reach)
+            if not (unsettled := np.abs(guess - u) > _SETTLED).any():
+                return guess
+            u = np.where(unsettled & ((guess <= low) | (high <= guess)), (low + high) / 2, guess)
         return u
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,7 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
 
     `draw` gives a leaf's values at u = 0, one for each point.
     """
-
-    def loading(nominal: float) -> tuple[float, Node]:
-        return true_loading(Key(nominal), conditioned.spread)
-
+    loading = cache(lambda nominal: true_loading(Key(nominal), conditioned.spread))
     needed = [
         node for at_zero, a in conditioned.leaves.values() for node in (at_zero, loading(a)[1])
     ]
@@ -42,14 +40,15 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
     leaves = [node for node in order if not node.inputs and type(node.op) is not ops.Constant]
     values = evaluate(order, {node: draw(node) for node in leaves})
 
+    @cache
     def move(nominal: float) -> Any:
         factor, node = loading(nominal)
         return factor * values[node] * u
 
     moved = {leaf: values[at_zero] + move(a) for leaf, (at_zero, a) in conditioned.leaves.items()}
     # A leaf that is far larger than its loading determines u only roughly.
-    blurs = [np.abs(values[at_zero] / a).max() for at_zero, a in conditioned.leaves.values() if a]
-    agreement = _AGREEMENT + _LEAF_ROUNDING * max(blurs, default=0)
+    loaded = [(values[at_zero], a) for at_zero, a in conditioned.leaves.values() if a]
+    blur = np.abs([at_zero / a for at_zero, a in loaded]).max(initial=0)
     plain = evaluate(Graph(conditioned.outputs, {}).order, moved)
     for output, pieces in zip(conditioned.outputs, conditioned.pieces, strict=True):
         total, sizes = np.zeros((2, len(u)))
@@ -57,16 +56,19 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
             for (low, high), terms in pieces.items():
                 within = (-np.inf if low is None else values[low]) < u
                 within &= u < (np.inf if high is None else values[high])
-                for key, term in terms.items():
-                    part = term.scale * values[term.node]
-                    part = np.where(
-                        within, part * (u if key.linear else np.exp(move(key.loading))), 0
-                    )
-                    total, sizes = total + part, sizes + np.abs(part)
+                parts = [
+                    term.scale
+                    * values[term.node]
+                    * (u if key.linear else np.exp(move(key.loading)))
+                    for key, term in terms.items()
+                ]
+                counted = np.where(within, np.reshape(parts, (-1, len(u))), 0)
+                total, sizes = total + counted.sum(axis=0), sizes + np.abs(counted).sum(axis=0)
             expected = plain[output] + np.zeros(len(u))
             largest = np.abs(expected).max(where=np.isfinite(expected), initial=0)
             # What is not finite passes here. A pilot then finds it, and declines conditioning.
-            wrong = np.abs(total - expected) > agreement * largest + _ROUNDING * sizes
+            allowed = (_AGREEMENT + _LEAF_ROUNDING * blur) * largest + _ROUNDING * sizes
+            wrong = np.abs(total - expected) > allowed
         for k in np.flatnonzero(wrong)[:1]:
             raise FailedCheck(
                 f"at a point it gives {total[k]:.10g}, and the plain payoff {expected[k]:.10g}"

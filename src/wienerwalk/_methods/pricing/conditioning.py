@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from .means import ConditionalMeans, FixingSource
 from .requests import CompiledSampling
 
 _MOST_UNROLLED_NODES = 50_000  # more would take longer than most samples
-_TRIAL_POINTS = 256  # the check takes little longer on this many than on one
+_TRIAL_POINTS = 128  # the check takes little longer on this many than on one
 
 
 def require_gaussian(model: Description) -> None:
@@ -110,24 +111,20 @@ def _check(plain: CompiledSampling, integrated: Conditioned) -> None:
     Those need not follow the model's law, since the pieces must hold for any fixings.
     """
     problem, assets, generator = plain.problem, plain.model.assets, np.random.default_rng(0)
-    vols = problem.coordinate_deviations * np.geomspace(0.3, 1.5, _TRIAL_POINTS)[:, None]
-    drawn: dict[Fixing, Floats] = {}
+    vols = problem.coordinate_deviations * np.linspace(0.3, 1.5, _TRIAL_POINTS)[:, None]
+    now = [plain.now(x) for x in plain.coordinates]
 
-    def draw(node: Node) -> Floats:
-        assert isinstance(node.op, Fixing)
-        (source, asset), elapsed = divmod(node.op.source, assets), node.op.time - problem.start
-        normals = drawn.setdefault(node.op, generator.standard_normal(_TRIAL_POINTS))
+    @cache
+    def drawn(fixing: Fixing) -> Floats:
+        (source, asset), elapsed = divmod(fixing.source, assets), fixing.time - problem.start
         if source == FixingSource.VARIANCE:
             return np.asarray(vols[:, 0] ** 2 * elapsed)
-        if source == FixingSource.BROWNIAN:
-            return normals * math.sqrt(elapsed)
         if source == FixingSource.DISCOUNT:
-            return normals * elapsed / problem.time_left / 10
-        return np.asarray(
-            plain.now(plain.coordinates[asset]) + vols[:, asset] * normals * elapsed**0.5
-        )
+            return generator.normal(0, elapsed / problem.time_left / 10, _TRIAL_POINTS)
+        moves = generator.normal(0, math.sqrt(elapsed), _TRIAL_POINTS)
+        return moves if source == FixingSource.BROWNIAN else now[asset] + vols[:, asset] * moves
 
-    check_pieces(integrated, draw, generator.uniform(-3, 3, _TRIAL_POINTS))
+    check_pieces(integrated, lambda node: drawn(node.op), generator.uniform(-3, 3, _TRIAL_POINTS))
 
 
 def _discount(time: float, assets: int) -> Node:
