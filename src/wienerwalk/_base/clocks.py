@@ -120,7 +120,7 @@ def fixed_nodes(clock: Clock) -> Floats:
 
 def joined(clock: Clock, dates: Floats) -> Clock:
     """Return the clock with nodes at exactly these dates too, which run from 0 to the horizon."""
-    if not len(dates[1:-1]) or np.isin(dates[1:], clock._nodes).all():
+    if len(dates) <= 2 or set(clock._nodes.tolist()).issuperset(dates[1:].tolist()):
         return clock
     return with_nodes(clock, merge(dates, clock.dates, clock.horizon)[1:])
 
@@ -229,7 +229,7 @@ class Grid(Clock):
 
     def __repr__(self) -> str:
         even = np.arange(1, self.steps + 1) / self.steps * self.horizon
-        if len(self.dates) == self.steps and np.allclose(self.dates, even, rtol=_ROUNDING, atol=0):
+        if len(self.dates) == self.steps and (abs(self._nodes - even) <= _ROUNDING * even).all():
             return f"Grid({self.horizon}, {self.steps})"
         return f"Grid({self.horizon}, {self.steps}, with dates {_describe(self.dates)})"
 

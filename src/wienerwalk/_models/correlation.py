@@ -61,8 +61,8 @@ class Noises(NamedTuple):
             return cls(None, None, True)
         correlation, mixing = np.array(checked), np.array(checked)
         linalg.cholesky(mixing)
-        pairs = correlation[np.triu_indices(len(correlation), 1)]
-        return cls(correlation, mixing, len(np.unique(pairs)) <= 1)
+        pairs = correlation[~np.eye(len(correlation), dtype=bool)]
+        return cls(correlation, mixing, bool((pairs == correlation[0, -1]).all()))
 
     @property
     def singular(self) -> bool:
