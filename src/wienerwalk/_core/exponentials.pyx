@@ -7,7 +7,7 @@ from .vector cimport vec
 
 cdef double TINY = 1e-300    # stands for 0 in a logarithm
 cdef double FARTHEST = 40    # no double can hold the chance of a u beyond this
-cdef double SETTLED = 1e-5   # after a Newton step this short, about its square is left
+cdef double SETTLED = 1e-9   # the error that may be left in a root
 cdef int MOST_ROUNDS = 64    # bisection alone would need about as many
 REACH = FARTHEST
 
@@ -39,43 +39,50 @@ cdef class Root(Exponentials):
         self.hold(out, rows, scales, loadings, spreads)
         self.rest = rest
 
-    cdef void newton(self, Lanes* lanes, double* u, bint at_zero, double* step) noexcept nogil:
-        cdef double sums[2][LANES]  # of the negative and of the positive part
-        cdef double slopes[2][LANES]
+    cdef void halley(self, Lanes* lanes, double* u, bint at_zero, double* step,
+                     double* left) noexcept nogil:
+        """Halley's `step` from u, and a bound on the error that is `left` after it."""
+        cdef double sums[2][3][LANES]  # the negative and the positive part, and two derivatives of each
         cdef double* term = row(lanes, SCRATCH)
         cdef double* factor
-        cdef int k, side
+        cdef double weight, slope, bend, newton
+        cdef int i, k, side, order
         for side in range(2):
-            vec.ramp(sums[side], 2 * side - 1, row(lanes, self.rest), 0, LANES)
-            vec.affine(sums[side], 1, sums[side], TINY, LANES)
-            vec.fill(slopes[side], 0, LANES)
+            vec.ramp(sums[side][0], 2 * side - 1, row(lanes, self.rest), 0, LANES)
+            vec.affine(sums[side][0], 1, sums[side][0], TINY, LANES)
+            vec.fill(sums[side][1], 0, 2 * LANES)
         for k in range(self.rows.shape[0]):
-            side, factor = self.scales[k] > 0, row(lanes, self.rows[k])
+            side, factor, weight = self.scales[k] > 0, row(lanes, self.rows[k]), fabs(self.scales[k])
             if not at_zero:
                 if self.spreads.shape[0]:
                     vec.multiply(term, 1, u, row(lanes, self.spreads[k]), LANES)
                 vec.exp(term, self.loadings[k], term if self.spreads.shape[0] else u, 1, LANES)
                 vec.multiply(term, 1, term, factor, LANES)
                 factor = term
-            vec.combine(sums[side], 1, sums[side], fabs(self.scales[k]), factor, LANES)
-            if self.spreads.shape[0]:
-                vec.multiply_add(slopes[side], slopes[side], fabs(self.scales[k]) * self.loadings[k],
-                                 factor, row(lanes, self.spreads[k]), LANES)
-            else:
-                vec.combine(slopes[side], 1, slopes[side], fabs(self.scales[k]) * self.loadings[k],
-                            factor, LANES)
+            for order in range(3):
+                if order and self.spreads.shape[0]:
+                    vec.multiply(term, 1, factor, row(lanes, self.spreads[k]), LANES)
+                    factor = term
+                vec.combine(sums[side][order], 1, sums[side][order], weight, factor, LANES)
+                weight *= self.loadings[k]
         for side in range(2):
-            vec.divide(slopes[side], slopes[side], sums[side], LANES)
-            vec.log(sums[side], sums[side], LANES)
-        vec.combine(step, 1, sums[0], -1, sums[1], LANES)
-        vec.combine(term, 1, slopes[1], -1, slopes[0], LANES)
-        vec.per(step, step, term, LANES)
+            for order in range(1, 3):
+                vec.divide(sums[side][order], sums[side][order], sums[side][0], LANES)
+            vec.log(sums[side][0], sums[side][0], LANES)
+        for i in range(LANES):
+            slope = max(sums[1][1][i] - sums[0][1][i], TINY)
+            bend = sums[1][2][i] - sums[0][2][i] - slope * (sums[1][1][i] + sums[0][1][i])
+            newton = (sums[0][0][i] - sums[1][0][i]) / slope
+            step[i] = newton / max(0.5, min(2.0, 1 + newton * bend / (2 * slope)))
+            weight = step[i] * (sums[1][2][i] + sums[0][2][i]) / slope
+            left[i] = fabs(step[i]) * min(1.0, weight * weight)
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef double* u = row(lanes, self.out)
         cdef double* step = row(lanes, SCRATCH + 1)
         cdef double* low = row(lanes, SCRATCH + 2)
         cdef double* high = row(lanes, SCRATCH + 3)
+        cdef double left[LANES]
         cdef double guess
         cdef bint going
         cdef int i, attempt
@@ -83,12 +90,12 @@ cdef class Root(Exponentials):
         vec.fill(low, -2 * FARTHEST, LANES)
         vec.fill(high, 2 * FARTHEST, LANES)
         for attempt in range(MOST_ROUNDS):
-            self.newton(lanes, u, attempt == 0, step)
+            self.halley(lanes, u, attempt == 0, step, left)
             going = False
             for i in range(LANES):
                 low[i], high[i] = (u[i] if step[i] > 0 else low[i]), (u[i] if step[i] < 0 else high[i])
                 guess = max(-FARTHEST, min(FARTHEST, u[i] + step[i]))
-                if fabs(guess - u[i]) > SETTLED:
+                if left[i] > SETTLED and guess != u[i]:
                     going = True
                     if not low[i] < guess < high[i]:
                         guess = (low[i] + high[i]) / 2
@@ -112,6 +119,9 @@ cdef class PartialMean(Exponentials):
     cdef void tail(self, Lanes* lanes, double* out, double sign, const double* signs, const double* end,
                    int k) noexcept nogil:
         """The normal distribution function at sign (end - a), with each path's own if it has one."""
+        if not (self.spreads.shape[0] or signs):
+            vec.normal_cdf(out, sign, end, -sign * self.loadings[k], LANES)
+            return
         if self.spreads.shape[0]:
             vec.combine(out, 1, end, -self.loadings[k], row(lanes, self.spreads[k]), LANES)
         else:

@@ -20,8 +20,8 @@ from ..._core import exponentials
 from ..._core.lanes import Stage
 from ..operations import EXP, PASS_COST, Operation, Step
 
-# Newton's method usually takes this many iterations after its first, which costs nothing.
-_NEWTON_ITERATIONS = 3
+# The engine's search for a root, by Halley's method, costs about this many passes over the terms.
+_PASSES = 1.5
 # The rough cost of one normal distribution function, in the units of `Operation.cost`.
 _CDF_COST = 3.0
 _SETTLED = 1e-7  # after a Newton step this short, about its square is left
@@ -69,7 +69,7 @@ class Root(_Exponentials):
 
     @property
     def cost(self) -> float:
-        return _NEWTON_ITERATIONS * (len(self.scales) * (EXP.cost + 3 * PASS_COST) + 8 * EXP.cost)
+        return _PASSES * (len(self.scales) * (EXP.cost + 4 * PASS_COST) + 8 * EXP.cost)
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         return exponentials.Root(out, rows[0], *self._terms(rows))
