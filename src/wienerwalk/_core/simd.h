@@ -80,6 +80,9 @@ typedef struct {
     /* A batch of uniforms: each of the `points`, whose first binary digit is their lowest bit, under
      * each scramble in turn. Those depend on the `axis`, and on two `seeds` for each. */
     void (*scramble)(double *out, const uint32_t *points, const uint32_t *seeds, uint32_t axis);
+    /* Their normal quantiles, to single precision: each errs by under 5e-7 of itself. */
+    void (*scrambled_normals)(double *out, const uint32_t *points, const uint32_t *seeds,
+                              uint32_t axis);
 
     double (*sum)(const double *x, int n);
     double (*dot)(const double *x, const double *y, int n);

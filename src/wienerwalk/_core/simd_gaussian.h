@@ -81,8 +81,9 @@ static inline uint32_t stir(uint32_t x) {
 
 /* Each step below changes a bit only by the bits under it, which are the digits before it. So it is
  * a nested scramble, as in Laine and Karras (2011). The compiler vectorises these loops. */
-static void k_scramble(double *out, const uint32_t *points, const uint32_t *seeds, uint32_t axis) {
-    uint32_t shifts[WW_REPLICATES], factors[WW_REPLICATES], words[WW_BATCH];
+static inline void scramble(uint32_t *words, const uint32_t *points, const uint32_t *seeds,
+                            uint32_t axis) {
+    uint32_t shifts[WW_REPLICATES], factors[WW_REPLICATES];
     for (int r = 0; r < WW_REPLICATES; r++) {
         shifts[r] = stir(seeds[r] + axis * 0x9E3779B9u);
         factors[r] = stir(seeds[WW_REPLICATES + r] + axis * 0x9E3779B9u);
@@ -94,12 +95,65 @@ static void k_scramble(double *out, const uint32_t *points, const uint32_t *seed
             x = (x + (factors[r] >> 11 | factors[r] << 21)) * (shifts[r] >> 13 | 1);
             words[k * WW_REPLICATES + r] = x ^ x * 0xBB67AE86u;
         }
-    for (int i = 0; i < WW_BATCH; i++) {
+    for (int i = 0; i < WW_BATCH; i++) { /* the digits, in reverse */
         uint32_t x = words[i];
         x = (x & 0x55555555u) << 1 | (x >> 1 & 0x55555555u);
         x = (x & 0x33333333u) << 2 | (x >> 2 & 0x33333333u);
         x = (x & 0x0F0F0F0Fu) << 4 | (x >> 4 & 0x0F0F0F0Fu);
         words[i] = x << 24 | (x & 0xFF00u) << 8 | (x >> 8 & 0xFF00u) | x >> 24;
     }
-    for (int i = 0; i < WW_BATCH; i++) out[i] = (int32_t)words[i] * 0x1p-32 + (0.5 + 0x1p-33);
+}
+
+static inline double uniform_of(uint32_t word) { return (int32_t)word * 0x1p-32 + (0.5 + 0x1p-33); }
+
+static void k_scramble(double *out, const uint32_t *points, const uint32_t *seeds, uint32_t axis) {
+    uint32_t words[WW_BATCH];
+    scramble(words, points, seeds, axis);
+    for (int i = 0; i < WW_BATCH; i++) out[i] = uniform_of(words[i]);
+}
+
+#if WIDTH > 1
+#define FMAF fmaf
+#else
+#define FMAF(a, b, c) ((a) * (b) + (c))
+#endif
+
+/* `k_quantile` again in single precision, which has twice the lanes. The tails keep double. */
+static void k_scrambled_normals(double *out, const uint32_t *points, const uint32_t *seeds,
+                                uint32_t axis) {
+    const uint32_t root_half = 0x3F3504F3u, one = 0x3F800000u;
+    uint32_t words[WW_BATCH];
+    float places[WW_BATCH];
+    int beyond = 0;
+    scramble(words, points, seeds, axis);
+    for (int i = 0; i < WW_BATCH; i++) {
+        const int32_t word = (int32_t)words[i], to_an_end = INT32_MAX - (word < 0 ? ~word : word);
+        const float p = FMAF((float)to_an_end, 0x1p-32f, 0x1p-33f); /* the lesser of u and 1 - u */
+        union { float real; uint32_t bits; } x = {FMAF(p, -4.0f, 4.0f) * p};
+        const uint32_t bits = x.bits + (one - root_half);
+        x.bits = (bits & 0x7FFFFFu) + root_half;
+        const float f = (x.real - 1) / (x.real + 1), f2 = f * f;
+        const float k = (float)((int32_t)(bits >> 23) - 127);
+        const float series =
+            FMAF(f2, FMAF(f2, FMAF(f2, FMAF(f2, 2 / 9.0f, 2 / 7.0f), 0.4f), 2 / 3.0f), 2.0f);
+        places[i] = FMAF(FMAF(k, 0.69314718f, f * series), -2 / 6.25f, -1.0f);
+        beyond |= places[i] > 1;
+    }
+    for (int i = 0; i < WW_BATCH; i++) {
+        const float square = places[i] * places[i];
+        float odd = (float)QUANTILE_BODY[0], even = (float)QUANTILE_BODY[1];
+        for (int k = 2; k < 16; k += 2) {
+            odd = FMAF(odd, square, (float)QUANTILE_BODY[k]);
+            even = FMAF(even, square, (float)QUANTILE_BODY[k + 1]);
+        }
+        out[i] = FMAF(odd, places[i], even) * ((float)(int32_t)words[i] * 0x1p-31f);
+    }
+    for (int first = 0; beyond && first < WW_BATCH; first += 16) {
+        double u[16];
+        int any = 0;
+        for (int i = first; i < first + 16; i++) any |= places[i] > 1;
+        if (!any) continue;
+        for (int i = 0; i < 16; i++) u[i] = uniform_of(words[first + i]);
+        k_quantile(out + first, u, 16);
+    }
 }

@@ -219,6 +219,6 @@ static const ww_kernels kernels = {
     k_fill, k_affine, k_ramp, k_combine, k_accumulate, k_multiply, k_multiply_add, k_divide, k_per,
     k_maximum, k_minimum, k_less, k_less_equal, k_equal, k_where, k_absolute, k_floor, k_sqrt,
     k_exp, k_log, k_power, k_sine, k_tanh,
-    k_quantile, k_normal_cdf, k_scramble,
+    k_quantile, k_normal_cdf, k_scramble, k_scrambled_normals,
     k_sum, k_dot, k_centre, k_fold, k_mix, k_gram,
 };

@@ -20,6 +20,9 @@ cdef enum:
     DIGITS = 32
     POINTS = 8        # of each replicate, in a block
     POINT_DIGITS = 3  # that count those
+    # Later axes take their normals in single precision, which is twice as quick. That changes their
+    # variance by under 1e-7 of itself, and they carry little of a payoff's.
+    PRECISE_AXES = 2
 
 cdef double FINEST = 0.5 ** (DIGITS + 1)  # the nearest that a point comes to 0 or 1
 
@@ -49,7 +52,10 @@ find_directions()
 
 cdef void draw_points(double* out, uint64_t key, Py_ssize_t block, int first, int count,
                       const int* rows, double* store) noexcept nogil:
-    """Uniforms along `count` axes from the `first`: into those rows of the store, or else `out`."""
+    """Points along `count` axes from the `first`: into those rows of the store, or else `out`.
+
+    They are uniforms, except in the store's rows after the `PRECISE_AXES`, which get normals.
+    """
     cdef uint32_t points[POINTS]
     cdef uint32_t seeds[2 * REPLICATES]
     cdef Stream stream
@@ -64,7 +70,10 @@ cdef void draw_points(double* out, uint64_t key, Py_ssize_t block, int first, in
         for k in range(POINT_DIGITS):
             for j in range(1 << k):
                 points[j + (1 << k)] = points[j] ^ directions[axis][k]
-        vec.scramble(store + rows[axis - first] * STRIDE if rows else out, points, seeds, axis)
+        if rows and axis >= PRECISE_AXES:
+            vec.scrambled_normals(store + rows[axis - first] * STRIDE, points, seeds, axis)
+        else:
+            vec.scramble(store + rows[axis - first] * STRIDE if rows else out, points, seeds, axis)
 
 
 cdef struct Leg:
@@ -102,7 +111,6 @@ cdef class Sobol(Noise):
     cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
         cdef int k
         if lanes.stored != lanes.block + 1:  # or else an earlier walk has drawn them
-            Noise.begin(self, lanes, key)
             lanes.stored, lanes.key = lanes.block + 1, key
             self.draw(lanes, key)
             self.tilt(lanes)
@@ -117,15 +125,17 @@ cdef class Sobol(Noise):
     cdef void draw(self, Lanes* lanes, uint64_t key) noexcept nogil:
         cdef int k, count = self.rows.shape[0]
         cdef double* out
+        if count > AXES:
+            Noise.begin(self, lanes, key)
         if count:
             draw_points(NULL, key, lanes.block, 0, min(count, <int>AXES), &self.rows[0], lanes.store)
         if self.shares.shape[0] > 1:
             self.choose(self.stored(lanes, self.rows[0]), row(lanes, SCRATCH))
         for k in range(count):
             out = self.stored(lanes, self.rows[k])
-            if k < AXES:
+            if k < PRECISE_AXES:
                 vec.quantile(out, out, LANES)
-            else:
+            elif k >= AXES:
                 Noise.normals(self, lanes, 1, out)
 
     cdef void choose(self, double* u, double* chosen) noexcept nogil:
@@ -177,13 +187,15 @@ cdef class Sobol(Noise):
         cdef const Leg* leg = <const Leg*>&self.legs[lanes.normals // self.factors, 0]
         cdef double* end = self.stored(lanes, <Py_ssize_t>leg.node * self.factors + factor)
         cdef double* left = self.stored(lanes, self.n_rows - 1 - self.factors + factor)
+        cdef double weight = 1 if leg.spread else scale * leg.pull
         lanes.normals += 1
-        if leg.begins and not leg.spread:
-            vec.combine(out, scale * leg.pull, end, -scale * leg.pull, end - self.factors * STRIDE,
+        if leg.begins and leg.node == 1:  # B is 0 at node 0, whose rows are never written
+            vec.affine(left if leg.spread else out, weight, end, 0, LANES)
+        elif leg.begins:
+            vec.combine(left if leg.spread else out, weight, end, -weight, end - self.factors * STRIDE,
                         LANES)
+        if leg.begins and not leg.spread:
             return
-        if leg.begins:
-            vec.combine(left, 1, end, -1, end - self.factors * STRIDE, LANES)
         if not leg.spread:
             vec.affine(out, scale * leg.pull, left, 0, LANES)
             return
@@ -215,7 +227,8 @@ cdef class Sobol(Noise):
 
 
 cdef class Given(Sobol):
-    """With the normals `given`, shaped (rows, paths). All other draws repeat after `period` paths."""
+    """With the first few normals `given`, shaped (rows, paths). All other draws are independent,
+    and repeat after `period` paths."""
 
     cdef const double[:, :] given
     cdef int period
@@ -232,8 +245,12 @@ cdef class Given(Sobol):
 
     cdef void draw(self, Lanes* lanes, uint64_t key) noexcept nogil:
         cdef int k
+        seed(&lanes.motion, key, 0 if self.period <= LANES else lanes.block, SCRAMBLES)
         for k in range(self.rows.shape[0]):
-            load_row(self.stored(lanes, self.rows[k]), self.given, k, lanes.block * LANES)
+            if k < self.given.shape[0]:
+                load_row(self.stored(lanes, self.rows[k]), self.given, k, lanes.block * LANES)
+            else:
+                self.fresh(lanes, 1, self.stored(lanes, self.rows[k]))
 
     cdef void repeat(self, double* out) noexcept nogil:
         cdef int i

@@ -41,6 +41,7 @@ cdef extern from "simd.h" nogil:
         void (*quantile)(double*, data, int) noexcept nogil
         void (*normal_cdf)(double*, double, data, double, int) noexcept nogil
         void (*scramble)(double*, const uint32_t*, const uint32_t*, uint32_t) noexcept nogil
+        void (*scrambled_normals)(double*, const uint32_t*, const uint32_t*, uint32_t) noexcept nogil
         double (*sum)(data, int) noexcept nogil
         double (*dot)(data, data, int) noexcept nogil
         void (*centre)(double*, double*) noexcept nogil

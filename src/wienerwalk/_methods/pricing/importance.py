@@ -143,12 +143,12 @@ class _Searcher:
         with other paths counted as 0. If `counts` is given, a path is kept only where
         `counts(places, log|V - c|)` is positive.
         """
-        axes = self._pilot.normals(_ROUND_PATHS, next(self._draws))
-        along = np.einsum("ki,in->kn", law.frame, axes[: self.axes])
+        axes = self._pilot.normals(self.axes, _ROUND_PATHS, next(self._draws))
+        along = np.einsum("ki,in->kn", law.frame, axes)
         moves = law.shifts[:, None] + (law.scales[:, None] - 1) * along
-        places = axes[: self.axes] = axes[: self.axes] + np.einsum("ki,kn->in", law.frame, moves)
+        places = axes + np.einsum("ki,kn->in", law.frame, moves)
         with np.errstate(all="ignore"):
-            logs = np.log(np.abs(distances(self._centre, self._pilot.rewards(axes))))
+            logs = np.log(np.abs(distances(self._centre, self._pilot.rewards(places))))
             paying = np.isfinite(logs) & (True if counts is None else counts(places, logs) > 0)
             logs = (logs - law.log_ratio(places))[paying]
             return places[:, paying], logs, float(np.exp(logs).sum()) / _ROUND_PATHS

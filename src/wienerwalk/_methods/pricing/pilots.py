@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,22 @@ _HIDDEN_VARIANCE_RATIO = 3.0
 _ROUNDING = 1e-10  # a reward within this share of the centre differs from it only by rounding
 
 
+@lru_cache(maxsize=2)  # for the looks of one call, or of one pricer
+def _near_and_far(key: int, count: int) -> tuple[Floats, Floats]:
+    """Return `count` axes of a block of ordinary paths and some far ones, and the latter's weights.
+
+    Each far path is drawn wide along the first axis and one other, in turn, so that every factor's
+    own tails are seen. Its weight is its likelihood ratio, over the number of far paths.
+    """
+    n_far = BLOCK * math.ceil(max(count, 1) / _AXES_A_BLOCK)
+    axes = np.random.default_rng([key, 0]).standard_normal((count, BLOCK + n_far))
+    rows, turns = np.arange(count)[:, None], np.arange(n_far) % max(count - 1, 1) + 1
+    scales, far = np.where((rows == 0) | (rows == turns), _FAR_SCALE, 1.0), axes[:, BLOCK:]
+    likelihoods = scales.prod(axis=0) * np.exp((far**2 * (1 - scales**2)).sum(axis=0) / 2)
+    far *= scales
+    return axes, likelihoods / n_far
+
+
 @dataclass(frozen=True)
 class Pilot:
     """A source of trial samples of the discounted payoff, on one clock."""
@@ -58,66 +75,52 @@ class Pilot:
     key: int
     threads: int
 
-    def normals(self, n_paths: int, draw: int) -> Floats:
-        return np.random.default_rng([self.key, draw]).standard_normal((self.points.axes, n_paths))
+    def normals(self, axes: int, n_paths: int, draw: int) -> Floats:
+        return np.random.default_rng([self.key, draw]).standard_normal((axes, n_paths))
 
     def rewards(self, axes: Floats, period: int = 2 * BLOCK) -> Floats:
         return np.asarray(self._rewards([self.compiled.reward], axes, period)[0])
 
     def _rewards(self, nodes: list[Node], axes: Floats, period: int = 2 * BLOCK) -> Floats:
-        """Return a row for each node, on the paths with these values along the axes.
+        """Return a row for each node, on the paths with these values along the first few axes.
 
         Far in the tails a payoff may overflow, or its function may raise. After an exception all
         the values are NaN, which means unknown.
         """
+        key, threads = self.key, self.threads
         try:
-            return rewards_at(
-                self.compiled, nodes, self.points, axes, period, self.key, self.threads
-            )
+            return rewards_at(self.compiled, nodes, self.points, axes, period, key, threads)
         except Exception:  # if the real paths raise it too, the user sees it then
             return np.full((len(nodes), axes.shape[1]), np.nan)
 
     def look(self) -> Look:
-        """Return the payoff's centre and tails, from a block of ordinary paths and some far ones.
-
-        Each far path is drawn wide along the first axis and one other, in turn, so that every
-        factor's own tails are seen.
-        """
+        """Return the payoff's centre and tails, from some ordinary paths and some far ones."""
         count = min(self.points.axes, max(2, self.points.bridge.factors), _MOST_FAR_AXES)
-        n_far = BLOCK * math.ceil(max(count, 1) / _AXES_A_BLOCK)
-        axes, turns = self.normals(BLOCK + n_far, 0), np.arange(n_far) % max(count - 1, 1) + 1
-        rows = np.arange(count)[:, None]
-        scales = np.where((rows == 0) | (rows == turns), _FAR_SCALE, 1.0)
-        far = axes[:count, BLOCK:]
-        likelihoods = (scales * np.exp(far**2 * (1 - scales**2) / 2)).prod(axis=0)
-        far *= scales
+        axes, likelihoods = _near_and_far(self.key, count)
         rewards = self.compiled.rewards
-        values = self._rewards(
-            [*rewards] if len(rewards) == 1 else [self.compiled.reward, *rewards], axes
-        )
+        values = self._rewards([self.compiled.reward, *rewards][len(rewards) == 1 :], axes)
         with np.errstate(all="ignore"):
             centres = np.sort(values[:, :BLOCK])[:, BLOCK // 2]
             values = distances(centres[:, None], values)
+            # In these units, no power of an ordinary path's value overflows.
             units = np.maximum(np.abs(values[:, :BLOCK]).max(axis=1), TINY)
-            tails = np.nan_to_num(values[:, BLOCK:], posinf=0, neginf=0)
-            stds = values[:, :BLOCK].std(axis=1)
-            tail_stds = np.sqrt(np.mean(likelihoods * tails**2, axis=1))
-            near = values[0, :BLOCK] / units[0]
-            tails = np.nan_to_num(tails[0] / units[0], posinf=0, neginf=0)
-            near_variance, far_variance = np.mean(near**2), np.mean(likelihoods * tails**2)
-            fourth_moment = max(np.mean(near**4), np.mean(likelihoods * tails**4))
-            known = far_variance <= _HIDDEN_VARIANCE_RATIO * near_variance and fourth_moment > 0
-            kurtosis = fourth_moment / max(near_variance, far_variance) ** 2 if known else math.inf
-        entries = slice(-len(rewards), None)
-        std = float(np.std(near) * units[0])
-        return Look(
-            float(centres[0]),
-            std,
-            float(kurtosis),
-            centres[entries],
-            stds[entries],
-            tail_stds[entries],
-        )
+            near, tails = values[:, :BLOCK] / units[:, None], values[:, BLOCK:]
+            tails = np.where(np.isfinite(tails), tails, 0)
+            tail_stds, stds = (
+                np.sqrt((tails**2 * likelihoods).sum(axis=1)),
+                near.std(axis=1) * units,
+            )
+            near_squares, far_squares = near[0] ** 2, (tails[0] / units[0]) ** 2
+            far_squares[np.isinf(tails[0] / units[0])] = 0
+            near_variance, far_variance = (
+                near_squares.sum() / BLOCK,
+                (far_squares * likelihoods).sum(),
+            )
+            fourth = max((near_squares**2).sum() / BLOCK, (far_squares**2 * likelihoods).sum())
+            known = far_variance <= _HIDDEN_VARIANCE_RATIO * near_variance and fourth > 0
+            kurtosis = fourth / max(near_variance, far_variance) ** 2 if known else math.inf
+        entries = (figures[-len(rewards) :] for figures in (centres, stds, tail_stds))
+        return Look(float(centres[0]), float(stds[0]), float(kurtosis), *entries)
 
     def widened(self) -> Points:
         """Return the points with their first two axes drawn wider, to damp those axes' tails."""
@@ -149,7 +152,7 @@ class Pilot:
             if jumps
             else min(_MOST_POINTS, _FEWEST_POINTS * 2 ** int(math.log2(spare) / 2))
         )
-        axes = np.tile(self.normals(n_points, 1)[:, None], (1, count + 1, 1))
+        axes = np.tile(self.normals(count, n_points, 1)[:, None], (1, count + 1, 1))
         axes[np.arange(count), np.arange(count) + 1] += _BUMP_AT_JUMPS if jumps else _BUMP
         rewards = self.rewards(axes.reshape(len(axes), -1), n_points).reshape(count + 1, n_points)
         with np.errstate(all="ignore"):

@@ -98,6 +98,13 @@ class Bridge:
 
         The times must include the bridge's nodes.
         """
+        return self._own_legs if len(times) == len(self.times) else self._legs(times)
+
+    @cached_property
+    def _own_legs(self) -> Floats:
+        return self._legs(self.times)
+
+    def _legs(self, times: Floats) -> Floats:
         nodes, lengths = self.times.searchsorted(times[1:]), np.diff(times)
         time_left = self.times[nodes] - times[:-1]
         stds, roots = np.sqrt((self.times[nodes] - times[1:]) / time_left), np.sqrt(lengths)
@@ -222,16 +229,18 @@ class Points:
         weights = weights * (order > 0)  # since B is 0 at node 0
         sources = (order[:, None] * factors + np.arange(factors)[:, None]).reshape(-1, 3)
         rows, first_spare = sources[:, 0], len(self.bridge.times) * factors
-        mixes = [(rows, sources, weights.repeat(factors, axis=0))]
-        if count := len(self.directions):
+        weights, count = weights.repeat(factors, axis=0), len(self.directions)
+        # The coordinate of a conditioning direction is not drawn, and must be 0.
+        undrawn = rows[: self.integrated]
+        mixes: list[tuple[Any, Any, Any]] = [
+            (undrawn, undrawn[:, None], np.zeros((len(undrawn), 1)))
+        ]
+        if count:
             (normals, updates), spare = self._rotation, first_spare + np.arange(count)
-            rotated = np.column_stack([rows, np.tile(spare, (len(rows), 1))])
-            mixes[:0] = [
-                (spare, np.tile(rows, (count, 1)), normals),
-                (rows, rotated, np.column_stack([np.ones(len(rows)), updates.T])),
-            ]
-        undrawn = np.append(np.arange(factors), rows[: self.integrated])
-        mixes.insert(0, (undrawn, undrawn[:, None], np.zeros((len(undrawn), 1))))
+            mixes.append((spare, np.tile(rows, (count, 1)), normals))
+            sources = np.column_stack([sources, np.tile(spare, (len(rows), 1))])
+            weights = np.column_stack([weights, weights[:, :1] * updates.T])
+        mixes.append((rows, sources, weights))
         outs, places, terms = (
             np.concatenate([np.ravel(mix[k]) for mix in mixes]) for k in range(3)
         )
@@ -248,7 +257,7 @@ class Points:
         return Sobol(*arguments)
 
     def given(self, times: Floats, axes: Floats, period: int) -> Given:
-        """Return noise like that of `noise`, but with each path's drawn axes given in `axes`.
+        """Return noise like that of `noise`, but with each path's first few axes given in `axes`.
 
         All of its other randomness repeats every `period` paths.
         """
