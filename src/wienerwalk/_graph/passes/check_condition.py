@@ -49,8 +49,8 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
     # A leaf that is far larger than its loading determines u only roughly.
     loaded = [(values[at_zero], a) for at_zero, a in conditioned.leaves.values() if a]
     blur = np.abs([at_zero / a for at_zero, a in loaded]).max(initial=0)
-    plain = evaluate(Graph(conditioned.outputs, {}).order, moved)
-    for output, pieces in zip(conditioned.outputs, conditioned.pieces, strict=True):
+    plain = evaluate(conditioned.graph.order, moved)
+    for output, pieces in zip(conditioned.graph.outputs, conditioned.pieces, strict=True):
         total, sizes = np.zeros((2, len(u)))
         with np.errstate(all="ignore"):
             for (low, high), terms in pieces.items():

@@ -54,9 +54,9 @@ Value: TypeAlias = "Term | Pieces | Cases"
 
 
 class Conditioned(NamedTuple):
-    """The result of the pass: the `outputs` as `pieces` along u, and formulas for their `means`."""
+    """The result of the pass: the `graph`'s outputs as `pieces` along u, and their `means`."""
 
-    outputs: Sequence[Node]
+    graph: Graph
     leaves: dict[Node, tuple[Node, float]]
     spread: Spread | None
     pieces: list[Pieces]
@@ -89,7 +89,7 @@ def condition(
             if not graph.uses[source]:
                 del values[source]
     pieces = [algebra.pieces(values[output]) for output in outputs]
-    return Conditioned(outputs, leaves, spread, pieces, [mean_of(each, spread) for each in pieces])
+    return Conditioned(graph, leaves, spread, pieces, [mean_of(each, spread) for each in pieces])
 
 
 def _everywhere(value: Value) -> Sum | None:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import heapq
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from .. import operations as ops
@@ -27,12 +27,13 @@ _ADD = Primitive("combine", 1.0, 1.0)
 _CLEAR = Primitive("fill", 0.0)
 
 
-@dataclass(frozen=True)
-class Fixing(Operation):
-    """The value of the input numbered `source` at a given time."""
-
+class _TimeAndSource(NamedTuple):
     time: float
     source: int
+
+
+class Fixing(_TimeAndSource, Operation):
+    """The value of the input numbered `source` at a given `time`. It hashes as fast as a tuple."""
 
 
 class Entry(NamedTuple):
@@ -48,16 +49,16 @@ class TooManyRegisters(ValueError):
     pass
 
 
-class Kind(Enum):
+class Kind(IntEnum):
     """What a register holds. It is 0 while it holds nothing."""
 
-    OUTPUT = "one of the timetable's outputs"
-    COPY = "a value that an output shows too"
-    FLAG = "a value that is 0 or 1"
-    NUMBER = "any other"
+    OUTPUT = 0  # one of the timetable's outputs
+    COPY = 1  # a value that an output shows too
+    FLAG = 2  # a value that is 0 or 1
+    NUMBER = 3  # any other
 
 
-class Bank(Enum):
+class Bank(IntEnum):
     """The kind of row that a slot is: an input, a register, or one date's scratch row."""
 
     INPUT, REGISTER, SPARE = range(3)
