@@ -40,7 +40,7 @@ from .requests import CompiledSampling, Sampling
 from .studies import Sheet, Study
 from .walks import CoupledWalks
 
-_CONDITIONING_WORK = 3e-4 * SECOND  # the work of setting conditioning up, for each fixing
+_CONDITIONING_WORK = 2e-4 * SECOND  # the work of setting conditioning up, for each fixing
 _OVERHEAD_IN_FIXINGS = 15  # the fixed part of that work, as a number of further fixings
 
 
@@ -222,7 +222,11 @@ class Design:
         """Return the design with this conditioning direction, and with points that leave it out."""
         made = {self.means_key(self.problem, self.plan.first.clock): means}
         design = replace(self, direction=direction, made=made)
-        points = Points(Bridge.through(design.first.times, design.first.requested.drawn))
+        assert self.points is not None
+        bridge, factors = self.points.bridge, design.first.requested.drawn
+        points = Points(
+            bridge if factors == bridge.factors else Bridge.through(design.first.times, factors)
+        )
         if direction.rates is not None:
             points = Points(points.bridge, points.bridge.coordinates(direction.rates)[None], True)
         return self.study.fitted(replace(design, points=points))

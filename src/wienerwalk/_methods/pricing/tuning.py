@@ -105,9 +105,9 @@ def tune(plain: Design, budget: Budget, default_work: float, declined: Declined)
         trial.grow(whole_nets(size), budget, Progress(False, size))
     if budget.tol:
         excess = min(float(trial.figure(plain.study.aim).error.max()) / budget.tol, LARGEST)
-        work, hides = size * cost * excess ** (3 / 2) * plain.plan.fewest, plain.look(budget).hides
-        worthwhile = hides or excess > 1
-        if not (hides or (worthwhile and _repays_conditioning(plain, work))):
+        work = size * cost * excess ** (3 / 2) * plain.plan.fewest
+        worthwhile = excess > 1 or plain.look(budget).hides
+        if not (worthwhile and (_repays_conditioning(plain, work) or plain.look(budget).hides)):
             declined[CONDITIONING] = _no_conditioning(plain, "tol is reached sooner without it")
     elif trial.n_paths:
         sparse = trial.total_effective_size("price") < AMPLE_EFFECTIVE_SIZE
