@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -106,6 +107,35 @@ def contracts() -> None:
     years = (asian(np.arange(1, 252 * k + 1) / 252) for k in (1, 10))
     one, ten = race(*(partial(price, each, clock=None, n_paths=256) for each in years), rounds=3)
     row("a `Contract` with 252 dates, on 256 paths", "one with 2,520", one, ten)
+
+
+def prepared() -> None:
+    import dal_peers
+
+    stocks = ww.BlackScholes(spot=[100] * 3, rate=0.03, vol=0.25, correlation=0.5)
+    note, n = ww.Contract(partial(dal_peers.autocall, 100)), 4096
+    fresh = partial(ww.price, payoff=note, n_paths=n, n_threads=1)
+    pricer = ww.prepare(stocks, note, n_paths=n, n_threads=1)
+    moved = replace(stocks, spot=[94, 103, 99], vol=[0.22, 0.3, 0.27])
+    ladder = [replace(stocks, spot=[spot] * 3) for spot in np.linspace(79, 119, 21)]
+    work = f"a prepared autocallable on {n:,} paths, at"
+    row(
+        f"{work} other spots and vols",
+        "a fresh call",
+        *race(partial(pricer.price, moved), partial(fresh, moved), rounds=40),
+    )
+    other_rate = replace(moved, rate=0.04)
+    row(
+        f"{work} another rate too",
+        "a fresh call",
+        *race(partial(pricer.price, other_rate), partial(fresh, other_rate), rounds=40),
+    )
+    one_call = partial(fresh, stocks, n_paths=len(ladder) * n)
+    row(
+        f"{work} {len(ladder)} spots",
+        "one call on as many paths in all",
+        *race(partial(pricer.price, ladder), one_call, rounds=40),
+    )
 
 
 def american() -> None:
@@ -248,6 +278,7 @@ if __name__ == "__main__":
         exit_times,
         asians,
         contracts,
+        prepared,
         american,
         ratios,
         risk,

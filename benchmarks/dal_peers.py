@@ -25,18 +25,20 @@ def timed(
     return value["PV"], time.perf_counter() - start
 
 
-def on_the_average(payoff: str, n_paths: int, points: str) -> tuple[float, float]:
-    events = ["total = spot()"] + ["total = total + spot()"] * (len(DAYS) - 1)
-    events[-1] += f" option pays {payoff.format(f'total / {len(DAYS)}')}"
-    return timed(DAYS, events, STOCK, n_paths, points)
+def on_the_average(payoff: str, days: list[int], n_paths: int, points: str) -> tuple[float, float]:
+    events = ["total = spot()"] + ["total = total + spot()"] * (len(days) - 1)
+    events[-1] += f" option pays {payoff.format(f'total / {len(days)}')}"
+    return timed(days, events, STOCK, n_paths, points)
 
 
 def asian(n_paths: int) -> tuple[float, float]:
-    return on_the_average("MAX({} - 100, 0)", n_paths, "mrg32")
+    return on_the_average("MAX({} - 100, 0)", DAYS, n_paths, "mrg32")
 
 
-def asian_spread(strike: float) -> tuple[float, float]:
-    return on_the_average(f"MIN(MAX({{}} - {strike}, 0), 10)", 2**19, "sobol")
+def asian_spread(every: int, strike: float) -> tuple[float, float]:
+    """It fixes `every` so many weeks, and takes about as long whatever that is."""
+    days = DAYS[every - 1 :: every]
+    return on_the_average(f"MIN(MAX({{}} - {strike}, 0), 10)", days, every * 2**19, "sobol")
 
 
 def autocall(strike: float, path: Any) -> None:

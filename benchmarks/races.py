@@ -117,15 +117,18 @@ def beside_dal() -> Iterator[Race]:
     stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
     stocks = ww.BlackScholes(spot=[100] * 3, rate=0.03, vol=0.25, correlation=0.5)
 
-    def spread(strike: float) -> Job:
-        payoff = ww.Average(ww.Call(strike) - ww.Call(strike + 10), dates=dal_peers.WEEKS)
+    def spread(every: int, strike: float) -> Job:
+        payoff = ww.Average(
+            ww.Call(strike) - ww.Call(strike + 10), dates=dal_peers.WEEKS[every - 1 :: every]
+        )
         return partial(ww.price, stock, payoff, dal_peers.WEEKS[-1], n_threads=1)
 
     def note(strike: float) -> Job:
         return partial(ww.price, stocks, ww.Contract(partial(dal_peers.autocall, strike)))
 
     for name, job, peer in (
-        ("Asian spread", spread, dal_peers.asian_spread),
+        ("Asian spread on 26 dates", partial(spread, 2), partial(dal_peers.asian_spread, 2)),
+        ("Asian spread on 52 dates", partial(spread, 1), partial(dal_peers.asian_spread, 1)),
         ("autocallable", note, dal_peers.autocallable),
     ):
         strikes = np.linspace(99, 101, 7)
