@@ -46,6 +46,7 @@ nav:
       - contracts.md
       - hedging.md
       - greeks.md
+      - prepared.md
       - stopping.md
       - many-assets.md
       - quantlib.md

@@ -3,6 +3,10 @@
 For a control C, the estimator V - β (C - E[C]) has the mean of V, and the least variance when β is
 the slope of V's regression on C (Glasserman, "Monte Carlo Methods in Financial Engineering",
 section 4.1). This module chooses the controls. The slopes are fitted later, from the sample.
+
+To add one, write its node in `Sampling.write`, and append it to the `controls` there. Its mean must
+be exactly 0 on every clock, since a clock's bias in it would go unseen. A control with any other
+mean is given that here, in `controls_of`.
 """
 
 from typing import NamedTuple, Self
