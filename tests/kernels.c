@@ -49,6 +49,13 @@ static void try_path(const char *name, const ww_kernels *k) {
     EACH near("normal_cdf", out[i], normal_cdf(x[i]));
     k->quantile(out, u, N);
     EACH check("quantile", fabs(normal_cdf(out[i]) - u[i]) < 1e-9);
+    uint32_t seeds[2 * WW_REPLICATES], points[8] = {0, 1, 2, 3, 4, 5, 6, 7};
+    for (int r = 0; r < 2 * WW_REPLICATES; r++) seeds[r] = 2654435761u * (uint32_t)(r + 1);
+    for (uint32_t axis = 0; axis < 400; axis++) { /* enough to meet the tails many times */
+        k->scramble(same, points, seeds, axis), k->quantile(same, same, N);
+        k->scrambled_normals(out, points, seeds, axis);
+        EACH check("scrambled_normals", fabs(out[i] - same[i]) <= 5e-7 * fabs(same[i]) + 1e-9);
+    }
     k->floor(out, x, N);
     EACH near("floor", out[i], floor(x[i]));
     k->accumulate(out, x, 2, u, 3, x, N); /* more arguments than fit in Windows' registers */
