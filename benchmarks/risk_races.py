@@ -135,17 +135,19 @@ def calibration() -> str:
     def model(x: Any) -> ww.RoughBergomi:
         return replace(ROUGH, **dict(zip(names, x, strict=True)))
 
+    guess = [1, -0.4, 0.03]
+    pricer, set_up = timed(lambda: ww.prepare(model(guess), calls, **terms))
+
     def jacobian(x: Any) -> Any:
-        found = ww.greeks(model(x), calls, **terms).by_parameter
+        found = pricer.greeks(model(x)).by_parameter
         return np.column_stack([found[name].value for name in names])
 
     def misses(x: Any) -> Any:
-        return ww.price(model(x), calls, **terms).value - quotes
+        return pricer.price(model(x)).value - quotes
 
     bounds = [0.1, -0.99, 1e-3], [4, 0.99, 1]
-    fit, seconds = timed(
-        lambda: least_squares(misses, [1, -0.4, 0.03], jacobian, bounds, x_scale="jac")
-    )
+    fit, seconds = timed(lambda: least_squares(misses, guess, jacobian, bounds, x_scale="jac"))
+    seconds += set_up
     found = ", ".join(
         f"{k} = {x:.4f} for {getattr(ROUGH, k):.4f}" for k, x in zip(names, fit.x, strict=True)
     )
