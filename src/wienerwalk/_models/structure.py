@@ -6,7 +6,9 @@ times, and the code of any function.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,8 +54,7 @@ def _differs(name: str, old: Any, new: Any) -> bool:
     if isinstance(old, checks.Number) and isinstance(new, checks.Number):
         return bool(old != new)
     if is_function(old) and is_function(new):
-        # Two closures of one code differ only in the numbers that they have captured.
-        if old != new and getattr(old, "__code__", old) != getattr(new, "__code__", new):
+        if _code(old) != _code(new):
             _refuse(name, f"the function {checks.brief(new)}", checks.brief(old))
         return bool(old != new)
     if is_dataclass(old) and type(old) is type(new):
@@ -64,11 +65,15 @@ def _differs(name: str, old: Any, new: Any) -> bool:
     return any([_differs(f"{name}[{k}]", *pair) for k, pair in pairs])  # noqa: C419  (check all)
 
 
-def _is_sequence(value: object) -> bool:
+def _code(function: Any) -> Any:
+    """Return what closures and partials have in common if they differ only in captured numbers."""
+    function = function.func if isinstance(function, partial) else function
+    return getattr(function, "__code__", function)
+
+
+def _is_sequence(value: Any) -> bool:
     return (
-        isinstance(value, tuple | list | np.ndarray)
-        and not is_function(value)
-        and bool(np.iterable(value))
+        isinstance(value, Sequence | np.ndarray) and np.iterable(value) and not is_function(value)
     )
 
 

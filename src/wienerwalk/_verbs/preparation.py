@@ -89,41 +89,32 @@ class Pricer:
         self._prepared = Prepared(value(problem, clock, budget))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Pricer, (
-            self._model,
-            self._problem,
-            self._clock,
-            replace(self._budget, executor=None),
-        )
+        budget = replace(self._budget, executor=None)
+        return Pricer, (self._model, self._problem, self._clock, budget)
 
     def __repr__(self) -> str:
-        return (
-            f"<a pricer of {checks.brief(self._problem.payoff)} under {type(self._model).__name__}>"
-        )
+        return f"<a pricer of {checks.brief(self._problem.payoff)}>"
 
     def price(self, model: Models = None) -> Estimate:
         """The price under this model, or with a first axis under each of a list."""
-        valuations = [self._valuation(problem) for problem in self._problems(model, self._problem)]
-        estimates, names = [each.estimate("price") for each in valuations], {"price": "the price"}
-        notes = notes_of(self._problem.traits.notes)
-        if not isinstance(model, list | tuple):
-            return explained(estimates[0], *valuations[0].account(names), *notes)
-        # The method is the same for all, so only the first and those tuned afresh are explained.
-        own, first = self._prepared.own, valuations[0]
-        shown = [v is first or not (v is own or v.tuning.allocation) for v in valuations]
-        accounts = [
-            "\n".join(v.account(names) if s else ()) for v, s in zip(valuations, shown, strict=True)
-        ]
-        return explained(stacked(estimates), *by_model(accounts), *notes)
+        estimates, accounts, notes = [], list[str](), notes_of(self._problem.traits.notes)
+        for problem in self._problems(model, self._problem):
+            valuation = self._valuation(problem)
+            estimates.append(valuation.estimate("price"))
+            # The method is the same for all, so after the first only those tuned afresh are told.
+            afresh = problem is not self._problem and valuation.tuning.allocation is None
+            lines = valuation.account({"price": "the price"}) if afresh or not accounts else []
+            accounts.append("\n".join(lines))
+        if isinstance(model, list | tuple):
+            return explained(stacked(estimates), *by_model(accounts), *notes)
+        return explained(estimates[0], *accounts, *notes)
 
     def greeks(self, model: Models = None) -> Greeks:
         """The Greeks under this model, or with a first axis under each of a list.
 
         They take as many paths as the price does, and are tuned when they are first asked for.
         """
-        reports = [
-            self._risk.report(problem) for problem in self._problems(model, self._risk.problem)
-        ]
+        reports = [*map(self._risk.report, self._problems(model, self._risk.problem))]
         return greeks_of(Reports(reports) if isinstance(model, list | tuple) else reports[0])
 
     def _valuation(self, problem: Problem) -> Valuation:
@@ -133,22 +124,17 @@ class Pricer:
 
     @cached_property
     def _risk(self) -> _PreparedGreeks:
-        n_paths = self._budget.n_paths or max(
-            self._prepared.own.multilevel.first.n_paths, WORTH_TUNING
-        )
+        for_the_price = max(self._prepared.own.multilevel.first.n_paths, WORTH_TUNING)
+        budget = replace(self._budget, n_paths=self._budget.n_paths or for_the_price, tol=None)
         problem = self._checked(self._with_traced_functions(self._model, []), floating=True)
-        return _PreparedGreeks(
-            problem, self._clock, replace(self._budget, n_paths=n_paths, tol=None)
-        )
+        return _PreparedGreeks(problem, self._clock, budget)
 
     def _problems(self, given: Models, own: Problem) -> list[Problem]:
         """Check a model or a list of them, and return the `own` problem under each."""
         if not isinstance(given, list | tuple):
             return [own if given is None else self._under(given, "model", own)]
         if not given:
-            raise ValueError(
-                "model must be a model or a list of one or more, but the list is empty."
-            )
+            raise ValueError("model must be one model or a list of some, but the list is empty.")
         return [self._under(model, f"model[{k}]", own) for k, model in enumerate(given)]
 
     def _under(self, given: object, name: str, own: Problem) -> Problem:

@@ -27,7 +27,7 @@ from .conditioning import conditioned, require_gaussian, unrolled
 from .designs import Design
 from .directions import ConditioningDirection
 from .means import ConditionalMeans
-from .pilots import Look, Pilot
+from .pilots import Look
 from .studies import Study
 from .valuation import APART_SHARE, Valuation, attend_to_rare_events, budget_apart, evaluate, value
 from .verification import NARROWER
@@ -126,11 +126,7 @@ class Prepared:
         On fixed dates, the formulas hold no number of the model's but the discounts and loadings.
         """
         own, model = self._design, problem.description
-        means, old_model, nodes = (
-            own.first.requested.request.means,
-            own.problem.description,
-            own.first.times,
-        )
+        means, old_model = own.first.requested.request.means, own.problem.description
         assert means is not None
         assert own.direction is not None
         same_discounts = problem.floating or model.rate == old_model.rate
@@ -138,7 +134,8 @@ class Prepared:
             return None
         if model.withholds:
             return means
-        old, new = own.direction.loadings(old_model, nodes), direction.loadings(model, nodes)
+        old = own.direction.loadings(old_model, own.first.times)
+        new = direction.loadings(model, own.first.times)
         factor = float(np.abs(new).max() / np.abs(old).max())
         proportional = np.abs(new - factor * old).max() <= _PROPORTIONAL * np.abs(new).max()
         if not (proportional and factor <= _MOST_CHANGE):
@@ -150,5 +147,4 @@ def _look(design: Design, budget: Budget) -> Look | None:
     """Return a pilot's summary along the design's axes before any rotation, if it has axes."""
     if design.points is None or not design.points.axes or not design.first.random:
         return None
-    pilot: Pilot = design.pilot(budget)
-    return replace(pilot, points=design.points.unrotated).look()
+    return replace(design.pilot(budget), points=design.points.unrotated).look()
