@@ -21,10 +21,8 @@ def method_lines(multilevel: Multilevel) -> list[str]:
     design, plan, problem = multilevel.design, multilevel.design.plan, multilevel.design.problem
     points, reductions = design.points, []
     if design.direction is not None:
-        jumps_left = "though some jumps remain" if design.jumps else "which leaves no jump"
-        reductions.append(
-            f"conditional Monte Carlo along one direction of the noise ({jumps_left})"
-        )
+        jumps = "though some jumps remain" if design.jumps else "which leaves no jump"
+        reductions.append(f"conditional Monte Carlo along one direction of the noise ({jumps})")
     if points is not None and points.is_shifted:
         reductions.append("importance sampling")
     if points is not None and len(points.directions) > points.integrated:
@@ -36,9 +34,7 @@ def method_lines(multilevel: Multilevel) -> list[str]:
     if derivatives := design.study.method(design):
         lines.append(f"Derivatives: by {derivatives}.")
 
-    first, last = (
-        problem.joined(plan.resolution(k).clock) for k in (0, len(multilevel.levels) - 1)
-    )
+    first, last = problem.joined(plan.resolution(0).clock), multilevel.clock
     sizes = listed([f"{level.n_paths:,}" for level in multilevel.levels])
     if plan.steps:
         shrinking = "steps and bumps" if plan.shrinks else "steps"

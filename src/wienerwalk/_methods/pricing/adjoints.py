@@ -81,9 +81,8 @@ def differentiated(
     if key not in design.made:
         means = design.means(design.problem, clock, direction).only(entry) if direction else None
         request = Sampling(True, False, means, direction, columns, perturbation)
-        design.made[key] = Differentiated(
-            compile_problem(design.problem.only([entry]), clock, request)
-        )
+        compiled = compile_problem(design.problem.only([entry]), clock, request)
+        design.made[key] = Differentiated(compiled)
     return design.made[key]  # type: ignore[no-any-return]
 
 
@@ -134,10 +133,8 @@ class AdjointWalk(CoupledWalk):
         walk = compiled.draw(start, noise=noise, executable=adjoint.forward, **options).walk
         first_reverse_row = adjoint.forward.lowered.n_rows
         terms = self.rows(adjoint.forward)
-        terms += [
-            (column, first_reverse_row + adjoint.slopes[asset], -1)
-            for column, _, asset in self.slopes
-        ]
+        for column, _, asset in self.slopes:
+            terms.append((column, first_reverse_row + adjoint.slopes[asset], -1))
         weights = np.array([term[1] for term in (*self.terms, *self.slopes)])
         reverse_pass = adjoint.reverse_pass(len(compiled.times) - 1 + len(nudge), self.weight)
         return samples.CoupledWalk(walk, reverse_pass, indices(terms).reshape(-1, 3), weights)

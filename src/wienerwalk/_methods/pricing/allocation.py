@@ -78,11 +78,8 @@ def next_sizes(
         grown = [level.grown() for level in levels]
         pairs = list(zip(levels, grown, strict=True))
         works = np.array([(new.n_paths - old.n_paths) * old.cost for old, new in pairs])
-        gains = (
-            weights**2
-            * noise
-            * [1 - (old.n_paths / new.n_paths) ** old.power for old, new in pairs]
-        )
+        shares_removed = [1 - (old.n_paths / new.n_paths) ** old.power for old, new in pairs]
+        gains = weights**2 * noise * shares_removed
         if unbegun and prior is not None:  # the new level's weight changes once it has paths
             noise[-1] = grown[-1].variance / unit
             gains[-1] = variance - fit(prior / unit, noise, coupled).variance

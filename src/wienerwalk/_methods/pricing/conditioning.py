@@ -37,9 +37,8 @@ _TRIAL_POINTS = 128  # the check takes little longer on this many than on one
 def require_gaussian(model: Description) -> None:
     """Raise `Unsupported` unless the coordinates are Gaussian, at least given their variance."""
     if not (model.laws or model.withholds):
-        raise Unsupported(
-            f"it needs Gaussian moves, and under {model.name} the moves depend on where the path is"
-        )
+        obstacle = f"under {model.name} the moves depend on where the path is"
+        raise Unsupported(f"it needs Gaussian moves, and {obstacle}")
     if any(any(drops.cash) for drops in model.drops):
         raise Unsupported("it needs Gaussian moves, and a cash dividend spoils that")
 
@@ -83,9 +82,8 @@ def conditioned(
     if model.withholds:
         integrated = _given_the_variance(formulas, direction, start, times[1])
     else:
-        loadings = dict(
-            zip(times[1:].tolist(), direction.loadings(model, times).tolist(), strict=True)
-        )
+        rows = direction.loadings(model, times).tolist()
+        loadings = dict(zip(times[1:].tolist(), rows, strict=True))
 
         def leaf(node: Node) -> tuple[Node, float]:
             assert isinstance(node.op, Fixing)
@@ -157,9 +155,8 @@ def _given_the_variance(
         if direction.rates is not None:
             brownian, last_brownian = Node(Fixing(time, FixingSource.BROWNIAN)), brownian
             noise = noise + deviation * (brownian - last_brownian) * (time - then) ** (-1 / 2)
-        random_loading = random_loadings.setdefault(
-            Key.of(loading).loading, random_loading + deviation * float(weight)
-        )
+        random_loading = random_loading + deviation * float(weight)
+        random_loading = random_loadings.setdefault(Key.of(loading).loading, random_loading)
         leaves[time] = Node(Fixing(time, FixingSource.COORDINATE)) + noise, float(loading)
     random_loadings.pop(0.0, None)
 
@@ -169,9 +166,8 @@ def _given_the_variance(
             ((only, node),) = random_loadings.items()
             return round(loading / only, 9), node
         if abs(loading) not in random_loadings:
-            raise Unsupported(
-                "the payoff multiplies fixings of different dates, under a random vol"
-            )
+            reason = "the payoff multiplies fixings of different dates, under a random vol"
+            raise Unsupported(reason)
         return float(np.sign(loading)), random_loadings[abs(loading)]
 
     def leaf(node: Node) -> tuple[Node, float]:

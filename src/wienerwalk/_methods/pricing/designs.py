@@ -25,11 +25,7 @@ from ..._run.costs import SECOND
 from ..._run.planning import Plan, Resolution, plan
 from ..._run.problems import Problem
 from ..._run.sampling import Budget
-from .conditioning import (
-    conditioned,
-    require_gaussian,
-    unrolled,
-)
+from .conditioning import conditioned, require_gaussian, unrolled
 from .controls import controls_of
 from .directions import ConditioningDirection
 from .levels import Level
@@ -171,20 +167,15 @@ class Design:
 
         walks, compiled, study = [], self.compiled(fine.clock), self.study
         n_controls = len(controls_of(compiled, study.reflected, study.nudges(fine)))
-        sizes = {
-            name: size * len(compiled.rewards)
-            for name, size in ({"price": 1} | study.sizes).items()
-        }
+        sizes = {name: size * len(compiled.rewards) for name, size in study.all_sizes.items()}
         layout, means = Layout(**sizes, controls=n_controls), np.zeros(n_controls)
         for share, resolution, mirrored in parts:
-            clock_walks = study.walks(
-                self, resolution, Sheet(layout, share, times, points, mirrored)
-            )
+            sheet = Sheet(layout, share, times, points, mirrored)
+            clock_walks = study.walks(self, resolution, sheet)
             carrier: Any = clock_walks[0].compiled
             nudged = study.nudges(resolution)
-            for k, control in enumerate(
-                controls_of(carrier, study.reflected, nudged) if n_controls else ()
-            ):
+            controls = controls_of(carrier, study.reflected, nudged) if n_controls else []
+            for k, control in enumerate(controls):
                 means[k] += share * control.mean
                 for weight, outputs in control.terms:
                     clock_walks[0].add(layout.column("controls", k), share * weight, *outputs)
@@ -224,9 +215,9 @@ class Design:
         design = replace(self, direction=direction, made=made)
         assert self.points is not None
         bridge, factors = self.points.bridge, design.first.requested.drawn
-        points = Points(
-            bridge if factors == bridge.factors else Bridge.through(design.first.times, factors)
-        )
+        if factors != bridge.factors:
+            bridge = Bridge.through(design.first.times, factors)
+        points = Points(bridge)
         if direction.rates is not None:
-            points = Points(points.bridge, points.bridge.coordinates(direction.rates)[None], True)
+            points = Points(bridge, bridge.coordinates(direction.rates)[None], True)
         return self.study.fitted(replace(design, points=points))

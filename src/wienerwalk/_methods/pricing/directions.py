@@ -147,6 +147,5 @@ def candidate_directions(
         yield ConditioningDirection(times, np.cumsum(weights[:0:-1], axis=0)[::-1])
     yield ConditioningDirection(times, 1.0 * (len(dates) - dates.searchsorted(ends)), alike=True)
     if len(dates) > 1:
-        yield ConditioningDirection(
-            times, 1.0 * (dates[-2] < ends) * (ends <= dates[-1]), alike=True
-        )
+        last_move = 1.0 * (dates[-2] < ends) * (ends <= dates[-1])
+        yield ConditioningDirection(times, last_move, alike=True)

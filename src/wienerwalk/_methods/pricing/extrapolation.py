@@ -80,19 +80,11 @@ def _hypotheses(bias: Bias, sizes: tuple[float, ...]) -> tuple[Floats, ...]:
     hypotheses = [(1.0, p, q, _MISFIT, q + min(p, 1))]
     if not bias.proved:
         irregular = _PRIOR_IRREGULAR_IF_HIDDEN if bias.hidden else _PRIOR_IRREGULAR
-        hypotheses += [
-            (irregular / 2, order, _next_order(order), 1 / 2, order) for order in (1 / 2, 1.0)
-        ]
-        hypotheses += [
-            (
-                _PRIOR_OTHER_ORDER / len(_ORDERS),
-                order,
-                _next_order(order),
-                _MISFIT,
-                _next_order(order) + 1 / 2,
-            )
-            for order in _ORDERS
-        ]
+        for order in (1 / 2, 1.0):
+            hypotheses.append((irregular / 2, order, _next_order(order), 1 / 2, order))
+        for order in _ORDERS:
+            weight, following = _PRIOR_OTHER_ORDER / len(_ORDERS), _next_order(order)
+            hypotheses.append((weight, order, following, _MISFIT, following + 1 / 2))
     probabilities, first, second, misfit, third = np.array(hypotheses).T[:, :, None]
     h, n = np.array(sizes), len(sizes)
     changes = np.vstack([np.diff(np.eye(n), axis=0), -np.eye(n)[0]])
@@ -138,37 +130,29 @@ def fit(prior: Floats, noise: Floats, coupled: bool) -> LinearEstimate:
     slopes = np.linalg.solve(covariance, cross_covariance[..., None])[..., 0]
     variance = prior[..., -1, -1] + noise[..., 0] - (slopes * cross_covariance).sum(axis=-1)
     weights = np.eye(count)[0] + slopes @ contrasts
-    return LinearEstimate(
-        weights, np.maximum(variance, (weights**2 * noise).sum(axis=-1)), covariance
-    )
+    sampling_variance = (weights**2 * noise).sum(axis=-1)
+    return LinearEstimate(weights, np.maximum(variance, sampling_variance), covariance)
 
 
 def _priors(
-    leading: Floats,
-    covariances: Floats,
-    changes: Floats,
-    variances: Floats,
-    least: Floats,
-    skip: int,
+    leading: Floats, shapes: Floats, changes: Floats, variances: Floats, least: Floats, skip: int
 ) -> Floats:
     """Return the prior covariances, shaped (hypotheses, figures, changes, changes).
 
-    Each is scaled to the size that the sampled `changes` suggest, or to `least` if that is larger.
-    The first `skip` changes are taken to follow no power law, since their clocks were too coarse.
+    Each of the `shapes` is scaled to the size that the sampled `changes` suggest, or to `least` if
+    that is larger. The first `skip` changes are taken to follow no power law, since their clocks
+    were too coarse.
     """
     leading = leading[:, None, skip:-1] ** 2
     later = changes[:, skip:] ** 2
     variances = variances[:, skip:]
     clear = (np.maximum(later - _NOISE_SIGMAS**2 * variances, 0) / leading).max(axis=2)
-    scales = _SCALE_MARGIN**2 * (
-        np.maximum(clear, ((later + variances) / leading).min(axis=2)) + _ROUNDING
-    )
-    scales = np.maximum(scales, least**2)
-    loadings = np.eye(covariances.shape[-1])[:skip] + np.eye(covariances.shape[-1])[-1]
-    skipped = np.einsum(
-        "fs,si,sj->fij", _SCALE_MARGIN**2 * changes[:, :skip] ** 2, loadings, loadings
-    )
-    return np.asarray(scales[:, :, None, None] * covariances[:, None] + skipped)
+    smallest = ((later + variances) / leading).min(axis=2)
+    scales = np.maximum(_SCALE_MARGIN**2 * (np.maximum(clear, smallest) + _ROUNDING), least**2)
+    loadings = np.eye(shapes.shape[-1])[:skip] + np.eye(shapes.shape[-1])[-1]
+    skipped_variances = _SCALE_MARGIN**2 * changes[:, :skip] ** 2
+    skipped = np.einsum("fs,si,sj->fij", skipped_variances, loadings, loadings)
+    return np.asarray(scales[:, :, None, None] * shapes[:, None] + skipped)
 
 
 def extrapolate(
@@ -179,7 +163,7 @@ def extrapolate(
     The levels' `values` and `errors` are shaped (levels, figures). `sizes` has each level's step as
     a share of the first one's, and then that of one more level.
     """
-    log_probabilities, slower, leading, covariances = _hypotheses(bias, sizes)
+    log_weights, slower, leading, shapes = _hypotheses(bias, sizes)
     contrasts = _contrasts(len(values), coupled)
     changes, change_errors = contrasts @ values, np.sqrt(contrasts**2 @ errors**2)
     unit = np.maximum((np.abs(changes) + change_errors).max(axis=0), TINY)
@@ -191,37 +175,25 @@ def extrapolate(
     # From here on, the axis of hypotheses comes before that of figures.
     skips = range(min(_MOST_SKIPPED, max(0, len(values) - _FEWEST_KEPT)) + 1)
     least = np.minimum(bias.usual * np.abs(values[0]) / unit, _MOST_USUAL_BIAS)
-    priors = np.concatenate(
-        [
-            _priors(leading, covariances, scaled_changes, scaled_variances, least, skip)
-            for skip in skips
-        ]
-    )
-    log_probabilities = np.concatenate(
-        [log_probabilities + skip * np.log(_PRIOR_TOO_COARSE) for skip in skips]
-    )
-    slower = np.tile(slower, (len(skips), 1))
-    (weights, _), variances, (change_covariances, _) = fit(
-        priors, np.stack([noise, 0 * noise])[:, None], coupled
-    )
+    by_skip = [_priors(leading, shapes, scaled_changes, scaled_variances, least, k) for k in skips]
+    priors, slower = np.concatenate(by_skip), np.tile(slower, (len(skips), 1))
+    log_weights = np.concatenate([log_weights + k * np.log(_PRIOR_TOO_COARSE) for k in skips])
+    with_and_without_noise = np.stack([noise, 0 * noise])[:, None]
+    (weights, _), variances, (covariances, _) = fit(priors, with_and_without_noise, coupled)
 
-    misfits = (
-        scaled_changes
-        * np.linalg.solve(change_covariances, scaled_changes[None, ..., None])[..., 0]
-    ).sum(axis=2)
-    log_posteriors = log_probabilities - (misfits + np.linalg.slogdet(change_covariances)[1]) / 2
+    solved = np.linalg.solve(covariances, scaled_changes[None, ..., None])[..., 0]
+    misfits = (scaled_changes * solved).sum(axis=2)
+    log_posteriors = log_weights - (misfits + np.linalg.slogdet(covariances)[1]) / 2
     probabilities = np.exp(log_posteriors - log_posteriors.max(axis=0))
     probabilities /= probabilities.sum(axis=0)
     corrections = ((weights - np.eye(len(values))[0]) * values.T).sum(axis=2)
     correction = (probabilities * corrections).sum(axis=0)
-    variance, floor = (probabilities * (variances * unit**2 + (corrections - correction) ** 2)).sum(
-        axis=1
-    )
+    squared_errors = variances * unit**2 + (corrections - correction) ** 2
+    variance, floor = (probabilities * squared_errors).sum(axis=1)
     prior = np.einsum("kf,kfij->fij", probabilities * unit**2, priors)
     variance += coupled * errors[0] ** 2  # the error of the first level, if left out above
-    return Limit(
-        values[0] + correction, variance, floor, (probabilities * slower).sum(axis=0), prior
-    )
+    slow = (probabilities * slower).sum(axis=0)
+    return Limit(values[0] + correction, variance, floor, slow, prior)
 
 
 def stalled_changes(changes: Floats, errors: Floats) -> Floats:
@@ -241,9 +213,8 @@ def stalled_changes(changes: Floats, errors: Floats) -> Floats:
         last_fall = np.log(last_changes[-2] / last_changes[-1]) - 2 * np.hypot(*log_errors[-2:])
         if last_fall / np.log(2) / (levels[-1] - levels[-2]) > 2 * _STALLED_ORDER:
             continue  # they grew on the coarse clocks, but now clearly shrink
-        (slope, _), covariance = np.polyfit(
-            levels, np.log(np.abs(last_changes)), 1, w=1 / log_errors, cov="unscaled"
-        )
+        logs = np.log(np.abs(last_changes))
+        (slope, _), covariance = np.polyfit(levels, logs, 1, w=1 / log_errors, cov="unscaled")
         if (2 * np.sqrt(covariance[0, 0]) - slope) / np.log(2) < _STALLED_ORDER:
             to_come[figure] = abs(last_changes[-1]) / (2 ** _ORDERS[0] - 1)
     return to_come

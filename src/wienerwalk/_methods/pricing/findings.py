@@ -54,9 +54,8 @@ class Findings:
         self.allowances = verification.gaps_to_smaller_bumps(multilevel, budget.key)
         if any(gaps.any() for gaps in self.allowances.values()):
             return False
-        self.lines.append(
-            f"Checked: the bumps, against ones {verification.NARROWER} times smaller."
-        )
+        narrower = verification.NARROWER
+        self.lines.append(f"Checked: the bumps, against ones {narrower} times smaller.")
         return True
 
     def check_clocks(self, multilevel: Multilevel, budget: Budget) -> None:

@@ -66,15 +66,12 @@ class Hedging(Study):
             # On the user's clock the hedge is defined over the first step. A nudge agrees with it
             # only if that step is exact.
             if design.explicit and not (problem.exact_at_nodes and model.laws):
-                raise Unsupported(
-                    "a hedge on your own clock is over its first step, which is not exact"
-                )
-            jumps = design.jumps
-            chosen = plan(problem, design.explicit, hedging=True, jumps=jumps, nudged=True)
+                reason = "a hedge on your own clock is over its first step, which is not exact"
+                raise Unsupported(reason)
+            chosen = plan(problem, design.explicit, hedging=True, jumps=design.jumps, nudged=True)
             if not chosen.first.nudge:
-                raise Unsupported(
-                    "the payoff still jumps after it, so the hedge needs a whole first step"
-                )
+                reason = "the payoff still jumps after it, so the hedge needs a whole first step"
+                raise Unsupported(reason)
             design = design.replanned(chosen)
         walks_saved = 2 * model.assets - WALKS_AN_ADJOINT * len(problem.entries)
         true_slope = model.observable and (design.direction is not None or not design.explicit)
@@ -85,10 +82,9 @@ class Hedging(Study):
                 raise Unsupported("this hedge is along the assets' noises, and is no plain slope")
             machines = [differentiated(design, design.first.clock, k) for k in problem.numbers]
             design = design.replanned(adjoint_plan(design, machines))
-        except Unsupported as reason:
-            return replace(
-                design, study=replace(self, uses_adjoint=False, declined={ADJOINT: reason})
-            )
+        except Unsupported as refusal:
+            study = replace(self, uses_adjoint=False, declined={ADJOINT: refusal})
+            return replace(design, study=study)
         return replace(design, study=replace(self, uses_adjoint=True, declined={}))
 
     def method(self, design: Design) -> str:
@@ -112,9 +108,8 @@ class Hedging(Study):
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
         (clock, nudge), count = resolution, len(self.matrix)
         if self.uses_adjoint:
-            return [
-                self._with_adjoint(design, resolution, sheet, k) for k in design.problem.numbers
-            ]
+            entries = design.problem.numbers
+            return [self._with_adjoint(design, resolution, sheet, entry) for entry in entries]
         compiled = design.compiled(clock)
         options, step = sheet.options(compiled), np.diff(compiled.times[:2]).sum()
         hedge_branches = branches(compiled, count, design.problem.start, nudge, **options)
@@ -151,9 +146,7 @@ class Hedging(Study):
         """
         if name == "price" or not design.points or design.direction:
             return 0.0
-        values, errors = (
-            array.reshape(-1, len(self.matrix)) for array in first.figure("derivatives")
-        )
+        values, errors = np.reshape(first.figure("derivatives"), (2, -1, len(self.matrix)))
         largest = np.abs(values).max(axis=1) * errors.any(axis=1)
         return np.outer(largest, self._gains(name).max(axis=1)).ravel()
 

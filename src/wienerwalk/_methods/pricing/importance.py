@@ -48,6 +48,8 @@ _NEGLIGIBLE = 1e-4
 _MOST_LAWS = 24  # each adds to the cost of every path's likelihood ratio
 _LEAST_SEPARATION = 2.0  # standard deviations between means: a nearer law would add nothing
 
+_Filter = Callable[[Floats, Floats], Floats]
+
 
 class Law(NamedTuple):
     """A normal law, with a shift and a scale along each row of `frame`.
@@ -113,9 +115,8 @@ def search(pilot: Pilot, centre: float) -> Found | None:
     shifts = np.einsum("li,ki->lk", np.vstack([0 * means[0], *means]), frame, order="C")
     scales = np.ones(shifts.shape)
     scales[1, : len(first.scales)] = first.scales
-    points = replace(
-        pilot.points.rotated(frame), importance=ImportanceShift(_shares(laws), shifts, scales)
-    )
+    importance = ImportanceShift(_shares(laws), shifts, scales)
+    points = replace(pilot.points.rotated(frame), importance=importance)
     return Found(points, sum(component.mass for component in laws), law is None)
 
 
@@ -130,13 +131,10 @@ class _Searcher:
 
     def __init__(self, pilot: Pilot, centre: float) -> None:
         self._pilot, self._centre, self._draws = pilot, centre, count(2)
-        self.axes = min(
-            pilot.points.axes, max(_FEWEST_AXES, pilot.points.bridge.factors), MOST_SEARCHED
-        )
+        wanted = max(_FEWEST_AXES, pilot.points.bridge.factors)
+        self.axes = min(wanted, pilot.points.axes, MOST_SEARCHED)
 
-    def _round(
-        self, law: Law, counts: Callable[[Floats, Floats], Floats] | None = None
-    ) -> tuple[Floats, Floats, float]:
+    def _round(self, law: Law, counts: _Filter | None = None) -> tuple[Floats, Floats, float]:
         """Draw one round of paths from this law, and return those that leave the centre.
 
         The results are their places, their values of log(|V - c| p/q), and the mean of |V - c| p/q
@@ -196,7 +194,7 @@ class _Searcher:
                 return law
         return None
 
-    def _climb(self, mean: Floats, counts: Callable[[Floats, Floats], Floats]) -> Law:
+    def _climb(self, mean: Floats, counts: _Filter) -> Law:
         """Return a law of unit variance, moved round by round to its paths' weighted mean."""
         mass, settled = 0.0, 0
         for _ in range(_MOST_ROUNDS):

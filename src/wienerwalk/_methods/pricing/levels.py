@@ -89,9 +89,8 @@ class Level:
         """Return the effective sample size of the group's columns taken together."""
         assert self.tally is not None
         columns = self.task.layout[name]
-        return float(
-            _effective_size(self.tally.squares[columns].sum(), self.tally.fourths[columns].sum())
-        )
+        squares, fourths = self.tally.squares[columns], self.tally.fourths[columns]
+        return float(_effective_size(squares.sum(), fourths.sum()))
 
     def path_std(self, name: str) -> Floats:
         """Return each column's standard deviation over paths."""
@@ -112,12 +111,10 @@ class Level:
         """
         assert self.tally is not None
         independent = self.task.points is None
-        if name not in self._known:
-            self._known[name] = (
-                Figure(*self.tally.controlled(self.task.layout[name], self.means))
-                if independent
-                else self._by_scrambles(name)
-            )
+        if name not in self._known and independent:
+            self._known[name] = Figure(*self.tally.controlled(self.task.layout[name], self.means))
+        elif name not in self._known:
+            self._known[name] = self._by_scrambles(name)
         value, error = self._known[name]
         if independent and not isinstance(least_std, np.ndarray):
             return Figure(value, error)
@@ -150,18 +147,15 @@ class Level:
         """
         assert self.tally is not None
         tally, columns, count = self.tally, self.task.layout[name], SOBOL_REPLICATES
-        value = tally.mean[columns]
-        deviations, controls = (
-            tally.offsets[k] / (tally.n / count) for k in (columns, tally.controls)
-        )
+        value, size = tally.mean[columns], tally.n / count
+        deviations, controls = tally.offsets[columns] / size, tally.offsets[tally.controls] / size
         variance = (deviations**2).sum(axis=1) / (count * (count - 1))
         gaps = tally.mean[tally.controls] - self.means
         candidates = [(controls[:1], gaps[:1])] if len(gaps) else []
         if len(gaps) > 1:  # too many for the scrambles to fit, so the paths say how to combine them
             slopes = self.slopes(name)
-            candidates.append(
-                (np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps))
-            )
+            combined = np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps)
+            candidates.append(combined)
         uncontrolled, kept, uses = value, self.kept_uses.get(name, []), list[Flags]()
         for control, gap in candidates:
             control_squares = (control**2).sum(axis=1).clip(TINY)

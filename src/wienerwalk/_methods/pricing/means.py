@@ -68,13 +68,8 @@ class ConditionalMeans:
         self._singles: dict[int, ConditionalMeans] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (
-            flattened(self.formulas),
-            self.count,
-            self.horizon,
-            self.whole,
-            self.std,
-        )
+        formulas = flattened(self.formulas)
+        return _unpickled, (formulas, self.count, self.horizon, self.whole, self.std)
 
     def rescaled(self, factor: float) -> ConditionalMeans:
         """Return the means if every loading were this many times as large.

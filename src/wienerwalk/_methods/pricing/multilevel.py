@@ -104,18 +104,15 @@ class Multilevel:
             self.grow(level, BLOCK)
             error = float(level.figure(judged_by).error.max()) if judged_by else 0.0
             efforts[kind] = error * math.sqrt(level.task.cost * (_UNCOUPLED_WORK if alone else 1))
-            if (
-                kind is Coupling.MIRRORED
-                and judged_by
-                and level.total_effective_size(judged_by) < _COMPARABLE_EFFECTIVE_SIZE
-            ):
-                # Its samples are 0 except at kinks, which one block has hardly met.
-                efforts[kind] = math.inf
+            # A mirrored level's samples are 0 except at kinks, which one block may hardly have met.
+            if kind is Coupling.MIRRORED and judged_by:
+                met = level.total_effective_size(judged_by) >= _COMPARABLE_EFFECTIVE_SIZE
+                efforts[kind] = efforts[kind] if met else math.inf
         self._coupling = min(kinds, key=efforts.__getitem__)
         self.levels.append(tried[self._coupling])
 
     def allocation(self) -> Allocation:
-        for name in ("price", *self.design.study.sizes):
+        for name in self.design.study.all_sizes:
             self._parts(name)  # which chooses the controls
         sizes = [level.n_paths for level in self.levels]
         return Allocation(sizes, [level.uses for level in self.levels], self._coupling)
@@ -160,17 +157,15 @@ class Multilevel:
         rough_variances = (errors**2).sum(axis=0) + (changes[-1:] ** 2).sum(axis=0)
         columns = np.argsort(-rough_variances, kind="stable")[:_CANDIDATE_COLUMNS]
         candidates = self._total(values[:, columns], errors[:, columns])
-        if tol and len(columns) < len(rough_variances) and candidates.figure.error.max() <= tol:
-            columns, candidates = np.arange(len(rough_variances)), self._total(values, errors)
-        k = slice(worst := int(candidates.figure.error.argmax()), worst + 1)
-        limit = candidates.limit and Limit(*(array[k] for array in candidates.limit))
-        total = Total(
-            Figure(*(array[k] for array in candidates.figure)), candidates.errors[:, k], limit
-        )
-        size = max(
-            np.abs(candidates.figure.value).max(),
-            np.abs(values[0]).max() * (len(columns) < len(rough_variances)),
-        )
+        partial = len(columns) < len(rough_variances)
+        if tol and partial and candidates.figure.error.max() <= tol:
+            columns, partial = np.arange(len(rough_variances)), False
+            candidates = self._total(values, errors)
+        (value, error), level_errors, limit = candidates
+        k = slice(worst := int(error.argmax()), worst + 1)
+        limit = limit and Limit(*(array[k] for array in limit))
+        total = Total(Figure(value[k], error[k]), level_errors[:, k], limit)
+        size = max(np.abs(value).max(), np.abs(values[0]).max() if partial else 0.0)
         return int(columns[worst]), total, float(size)
 
     def _total(self, values: Floats, errors: Floats) -> Total:
@@ -199,9 +194,8 @@ class Multilevel:
         for number, level in enumerate(self.levels[1:], 1):
             if power and design.plan.shrinks:
                 # Fewer paths straddle a kink as the bump shrinks, and each counts for more.
-                least = (
-                    first.outlier(name) * (nudge / design.plan.resolution(number).nudge) ** power
-                )
+                narrowing = nudge / design.plan.resolution(number).nudge
+                least = first.outlier(name) * narrowing**power
             value, error = level.figure(name, least)
             std_floor = least_std_after(std, level.effective_sizes(name))
             std = np.maximum(level.path_std(name), std_floor)
@@ -220,15 +214,11 @@ class Multilevel:
         No level may grow beyond `most` paths, except that `most_in_first`, if given, limits the
         first.
         """
-        outlooks = [
-            level.outlook(name, column, error, most)
-            for level, error in zip(self.levels, errors.tolist(), strict=True)
-        ]
+        pairs = zip(self.levels, errors.tolist(), strict=True)
+        outlooks = [level.outlook(name, column, error, most) for level, error in pairs]
         outlooks[0] = outlooks[0]._replace(most=most_in_first or most)
         if not self.complete:
-            variance = (
-                min(outlook.variance * outlook.n_paths for outlook in outlooks[1:][-2:]) / UNBEGUN
-            )
+            variance = min(last.variance * last.n_paths for last in outlooks[1:][-2:]) / UNBEGUN
             if self.design.plan.shrinks:  # a smaller bump may be noisier
                 before, last = (level.path_std(name)[column] for level in self.levels[-2:])
                 variance *= np.clip(last / max(before, TINY), 1, MOST_STD_RATIO) ** 4

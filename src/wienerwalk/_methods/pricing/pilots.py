@@ -106,16 +106,12 @@ class Pilot:
             units = np.maximum(np.abs(values[:, :BLOCK]).max(axis=1), TINY)
             near, tails = values[:, :BLOCK] / units[:, None], values[:, BLOCK:]
             tails = np.where(np.isfinite(tails), tails, 0)
-            tail_stds, stds = (
-                np.sqrt((tails**2 * likelihoods).sum(axis=1)),
-                near.std(axis=1) * units,
-            )
+            stds = near.std(axis=1) * units
+            tail_stds = np.sqrt((tails**2 * likelihoods).sum(axis=1))
             near_squares, far_squares = near[0] ** 2, (tails[0] / units[0]) ** 2
             far_squares[np.isinf(tails[0] / units[0])] = 0
-            near_variance, far_variance = (
-                near_squares.sum() / BLOCK,
-                (far_squares * likelihoods).sum(),
-            )
+            near_variance = near_squares.sum() / BLOCK
+            far_variance = (far_squares * likelihoods).sum()
             fourth = max((near_squares**2).sum() / BLOCK, (far_squares**2 * likelihoods).sum())
             known = far_variance <= _HIDDEN_VARIANCE_RATIO * near_variance and fourth > 0
             kurtosis = fourth / max(near_variance, far_variance) ** 2 if known else math.inf
@@ -129,16 +125,12 @@ class Pilot:
 
     def gradient_cost(self) -> float:
         """Return the least work that `rotated` can take."""
-        return self._gradient_paths(_FEWEST_AXES, _FEWEST_POINTS) * self.cost
+        n_points = _MOST_POINTS if self.compiled.requested.jumps else _FEWEST_POINTS
+        return (1 + min(_FEWEST_AXES, self.points.axes)) * n_points * self.cost
 
     @property
     def cost(self) -> float:
         return self.compiled.cost + self.points.cost
-
-    def _gradient_paths(self, axes: int, n_points: int) -> int:
-        return (1 + min(axes, self.points.axes)) * (
-            _MOST_POINTS if self.compiled.requested.jumps else n_points
-        )
 
     def rotated(self, work: float) -> Points:
         """Return the points rotated onto the active subspace, if that pays, using about this work.
@@ -147,11 +139,8 @@ class Pilot:
         """
         jumps, spare = self.compiled.requested.jumps, max(1.0, work / self.gradient_cost())
         count = min(self.points.axes, _MOST_AXES, int(_FEWEST_AXES * math.sqrt(spare)))
-        n_points = (
-            _MOST_POINTS
-            if jumps
-            else min(_MOST_POINTS, _FEWEST_POINTS * 2 ** int(math.log2(spare) / 2))
-        )
+        affordable = _FEWEST_POINTS * 2 ** int(math.log2(spare) / 2)
+        n_points = _MOST_POINTS if jumps else min(_MOST_POINTS, affordable)
         axes = np.tile(self.normals(count, n_points, 1)[:, None], (1, count + 1, 1))
         axes[np.arange(count), np.arange(count) + 1] += _BUMP_AT_JUMPS if jumps else _BUMP
         rewards = self.rewards(axes.reshape(len(axes), -1), n_points).reshape(count + 1, n_points)
@@ -165,20 +154,13 @@ class Pilot:
         eigenvalues, directions = eigenvectors(np.einsum("in,jn", changes, changes))
         kept = directions[eigenvalues > _NEGLIGIBLE_SHARE * eigenvalues.sum()][:_MOST_DIRECTIONS]
         # The squared gradient that is left beyond the first few axes, with a rotation and without.
-        left_rotated, left_plain = (
-            squares.sum() - squares.cumsum()[: len(kept)]
-            for squares in (eigenvalues, (changes**2).sum(axis=1))
-        )
-        points = (
-            self.points.rotated(kept)
-            if (left_plain > _LEAST_ROTATION_GAIN * left_rotated).any()
-            else self.points
-        )
-        left, most_left = (
-            (left_rotated[:2][-1], _MOST_BEYOND_TWO_AXES)
-            if points.integrated
-            else (left_rotated[0], _MOST_BEYOND_ONE_AXIS)
-        )
+        squares = (changes**2).sum(axis=1)
+        left_rotated = eigenvalues.sum() - eigenvalues.cumsum()[: len(kept)]
+        left_plain = squares.sum() - squares.cumsum()[: len(kept)]
+        pays = (left_plain > _LEAST_ROTATION_GAIN * left_rotated).any()
+        points = self.points.rotated(kept) if pays else self.points
+        left = left_rotated[:2][-1] if points.integrated else left_rotated[0]
+        most_left = _MOST_BEYOND_TWO_AXES if points.integrated else _MOST_BEYOND_ONE_AXIS
         if jumps or left > most_left * eigenvalues.sum():
             return points
         return replace(self, points=points).widened()

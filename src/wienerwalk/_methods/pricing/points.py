@@ -176,9 +176,8 @@ class Points:
         rates[:, 0] = np.eye(bridge.factors) * math.sqrt(step) / length
         axes = self.directions[self.integrated :][: self.importance.shifts.shape[1]]
         shares = np.einsum("jc,kc->jk", axes, [bridge.coordinates(rate) for rate in rates]) ** 2
-        return math.sqrt(
-            ((self.importance.shifts**2 + self.importance.scales**2 - 1) @ shares.sum(axis=1)).max()
-        )
+        excess_squares = self.importance.shifts**2 + self.importance.scales**2 - 1
+        return math.sqrt((excess_squares @ shares.sum(axis=1)).max())
 
     def refined(self, times: Floats) -> Points:
         bridge = self.bridge.refined(times)
@@ -232,18 +231,14 @@ class Points:
         weights, count = weights.repeat(factors, axis=0), len(self.directions)
         # The coordinate of a conditioning direction is not drawn, and must be 0.
         undrawn = rows[: self.integrated]
-        mixes: list[tuple[Any, Any, Any]] = [
-            (undrawn, undrawn[:, None], np.zeros((len(undrawn), 1)))
-        ]
+        mixes: list[tuple[Any, ...]] = [(undrawn, undrawn[:, None], np.zeros((len(undrawn), 1)))]
         if count:
             (normals, updates), spare = self._rotation, first_spare + np.arange(count)
             mixes.append((spare, np.tile(rows, (count, 1)), normals))
             sources = np.column_stack([sources, np.tile(spare, (len(rows), 1))])
             weights = np.column_stack([weights, weights[:, :1] * updates.T])
         mixes.append((rows, sources, weights))
-        outs, places, terms = (
-            np.concatenate([np.ravel(mix[k]) for mix in mixes]) for k in range(3)
-        )
+        outs, places, terms = (np.concatenate(part, axis=None) for part in zip(*mixes, strict=True))
         sizes = np.concatenate([np.count_nonzero(matrix, axis=1) for _, _, matrix in mixes])
         places, terms = places[terms != 0], terms[terms != 0]
         ends = sizes.cumsum()

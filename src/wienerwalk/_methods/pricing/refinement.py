@@ -127,9 +127,8 @@ class Refinement:
             refuse_hopeless(needed, f"tol={goal:g}", "Raise tol, or pass n_paths.")
         most_work = min(most_work, self._most_work(budget, need))
         room = min(_ROUND_GROWTH * multilevel.work + _ROUND_EXTRA_WORK, most_work) - multilevel.work
-        if not multilevel.complete and multilevel.design.set_up(
-            len(multilevel.levels)
-        ) > _SET_UP_SHARE * (most_work + SECOND):
+        set_up = multilevel.design.set_up(len(multilevel.levels))
+        if not multilevel.complete and set_up > _SET_UP_SHARE * (most_work + SECOND):
             outlooks[-1] = outlooks[-1]._replace(most=0)
         prior = total.limit and total.limit.prior[0]
         sizes = next_sizes(outlooks, prior, multilevel.coupled, (goal / error) ** 2, room)
@@ -152,16 +151,14 @@ class Refinement:
         if not budget.n_paths:
             return math.inf if budget.tol else self._default_work
         work, compiled = self.multilevel.first.work, self.multilevel.design.first
-        # A long list's payoffs may be most of that work, and cost no more on a finer clock.
-        model_share = compiled.cost_of_model / compiled.cost if len(compiled.rewards) > 1 else 1.0
-        usual, most = (
-            work * (1 + (multiple - 1) * min(model_share, 1))
-            for multiple in (_WORK_MULTIPLE, _WORK_MULTIPLE_IF_POOR)
-        )
         if len(self.multilevel.design.study.aims) > 1:
             return max(_WORK_MULTIPLE_FOR_GROUPS * work, _LEAST_WORK_LIMIT)
+        # A long list's payoffs may be most of that work, and cost no more on a finer clock.
+        model_share = compiled.cost_of_model / compiled.cost if len(compiled.rewards) > 1 else 1.0
         poor = need.error > _ERROR_MULTIPLE * self.multilevel.independent_error(need.name)
-        return max(most, _LEAST_WORK_LIMIT) if poor else usual
+        multiple = _WORK_MULTIPLE_IF_POOR if poor else _WORK_MULTIPLE
+        limit = work * (1 + (multiple - 1) * min(model_share, 1))
+        return max(limit, _LEAST_WORK_LIMIT) if poor else limit
 
     def _unsure(self, need: Need) -> bool:
         """Return whether an error that meets its goal rests on too few paths to be believed."""
@@ -177,9 +174,8 @@ class Refinement:
             return False
         floor, error = limit.floor.item(), need.error
         stuck = self.multilevel.complete and floor > _STUCK_VARIANCE_SHARE * error**2
-        slow = (
-            limit.slow.item() > 1 / 2 and self.multilevel.work > _PATIENCE and error > 2 * need.goal
-        )
+        far_off = self.multilevel.work > _PATIENCE and error > 2 * need.goal
+        slow = far_off and limit.slow.item() > 1 / 2
         if stuck or slow:
             self._warn_of_bias(math.sqrt(floor) if stuck else error)
         return stuck or slow

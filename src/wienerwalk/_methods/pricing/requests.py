@@ -74,9 +74,8 @@ class Sampling:
         means, model = self.means, problem.description
         withholding = means is not None and model.withholds
         draft = Draft(problem, clock, withholding=withholding, columns=self.columns)
-        controlled = (
-            not self.hedge and problem.time_left and model.assets <= _MOST_CONTROLLED_ASSETS
-        )
+        few_assets = model.assets <= _MOST_CONTROLLED_ASSETS
+        controlled = not self.hedge and problem.time_left and few_assets
         forwards = _forwards(draft) if controlled else None
         if means is not None and self.direction is not None:
             nodes, withheld = write_means(draft, means, self.direction), draft.dynamics.withheld
@@ -85,9 +84,8 @@ class Sampling:
             controls = [] if forwards is None else nodes[means.count :]
             controls += withheld.controls if withheld else []
             draft.outputs += [LIKELIHOOD, *controls]
-            return draft, Sampled(
-                self, controls, forwards, means.jumps, model.factors - means.whole
-            )
+            drawn = model.factors - means.whole
+            return draft, Sampled(self, controls, forwards, means.jumps, drawn)
         draft.pay([perturbed_reward(draft, self.perturbation)] if self.perturbation else None)
         draft.outputs += draft.program.brownian if self.independent else [LIKELIHOOD]
         controls = [] if forwards is None else [_holding(draft)]

@@ -102,6 +102,11 @@ class Study:
         return {}
 
     @property
+    def all_sizes(self) -> dict[str, int]:
+        """The same, with the price first."""
+        return {"price": 1} | self.sizes
+
+    @property
     def set_up(self) -> float:
         """The work of setting conditioning up, as a multiple of that for a price alone."""
         return 1.0

@@ -167,11 +167,8 @@ def _conditioned(plain: Design, budget: Budget, work: float) -> Design:
 
 def _require_to_pay(design: Design, plain: Design, budget: Budget) -> None:
     """Raise `Unsupported` if pilots show the conditioned design to be worse than the plain one."""
-    look, cost, plain_cost = (
-        design.look(budget),
-        design.pilot(budget).cost,
-        plain.pilot(budget).cost,
-    )
+    look = design.look(budget)
+    cost, plain_cost = design.pilot(budget).cost, plain.pilot(budget).cost
     if not np.isfinite(look.centre + look.std):
         raise Unsupported("its formulas are not finite on some paths")
     smoothed = design.study.opens and plain.jumps and not design.jumps

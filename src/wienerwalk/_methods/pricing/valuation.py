@@ -194,14 +194,9 @@ def attend_to_rare_events(valuation: Valuation, study: Study, work: float) -> No
         return
     if design.points and len(problem.entries) > 1:
         half = len(rare) // 2 if len(rare) == len(problem.entries) else 0  # lest it never end
+        smaller = budget_apart(budget)
         for group in filter(None, (rare[:half], rare[half:])):
-            apart = value(
-                problem.only(group),
-                design.explicit,
-                budget_apart(budget),
-                study,
-                work * APART_SHARE,
-            )
+            apart = value(problem.only(group), design.explicit, smaller, study, work * APART_SHARE)
             valuation.apart.append((group, apart))
     elif design.points and valuation.tuning.allocation:
         raise Unsupported("the payoff now rests on events that those paths meet too seldom")

@@ -123,20 +123,17 @@ def _gaps(
     A distance is excused by sampling error, by `clock_bias`, or by being negligible.
     """
     value, own_error = multilevel.total(name).figure
-    allowed = (
-        _SIGMAS * np.hypot(error, own_error) + clock_bias + _NEGLIGIBLE_GAP * np.abs(value).max()
-    )
-    return np.where(np.abs(other - value) > allowed, np.abs(other - value), 0.0)
+    distance, negligible = np.abs(other - value), _NEGLIGIBLE_GAP * np.abs(value).max()
+    allowed = _SIGMAS * np.hypot(error, own_error) + clock_bias + negligible
+    return np.where(distance > allowed, distance, 0.0)
 
 
 def gaps_to_smaller_bumps(multilevel: Multilevel, key: int) -> Allowances:
     """Return how far the derivatives move with far smaller bumps, or 0 where they agree."""
     design, first, plan = multilevel.design, multilevel.first, multilevel.design.plan
     number = last = len(multilevel.levels) - 1
-    while (
-        number
-        and multilevel.levels[number].task.cost * BLOCK > 2 * _SHARE_OF_WORK * multilevel.work
-    ):
+    most_work = 2 * _SHARE_OF_WORK * multilevel.work
+    while number and multilevel.levels[number].task.cost * BLOCK > most_work:
         number -= 1
     small = Resolution(plan.resolution(number).clock, plan.resolution(last).nudge / NARROWER)
     level = _sampled(multilevel, design.sample_of(small, None, subkey(key, Purpose.CHECK, 1)))
@@ -206,14 +203,13 @@ def effects_of_roughness(multilevel: Multilevel, rough: Roughness, key: int) -> 
     design, share = multilevel.design, float(rough.shares.max())
     model = rough.raised(design.problem.model)
     raised = replace(design, problem=design.problem.with_model(model), made={})
-    before, after = (
-        variant.level(0, subkey(key, Purpose.CHECK, 3)) for variant in (design, raised)
-    )
+    key = subkey(key, Purpose.CHECK, 3)
+    before, after = design.level(0, key), raised.level(0, key)
     multilevel.grow(after, _sampled(multilevel, before, _SHARE_OF_WORK / 2).n_paths)
     finer = range(_LAST_COARSE_LEVEL + 1, len(multilevel.levels))
     unseen = {number: _roughness(multilevel, number).shares.max() / share for number in finer}
     allowances: Allowances = {}
-    for name in ("price", *design.study.sizes):
+    for name in design.study.all_sizes:
         limit, (changes, errors) = multilevel.total(name).figure.value, multilevel.changes(name)
         effect = np.abs(after.figure(name).value - before.figure(name).value) * rough.of_the_raise
         if name == "price":

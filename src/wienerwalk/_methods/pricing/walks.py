@@ -35,7 +35,7 @@ from .requests import CompiledSampling
 _SUMS_BYTES = 1_120  # for each column on each thread: four blocks' sums, of 35 doubles each
 
 
-class Term(NamedTuple):
+class ColumnTerm(NamedTuple):
     """One term of a column: a weight times the product of one or two outputs at the horizon.
 
     The outputs are given by index, since a worker compiles the problem into nodes of its own.
@@ -58,7 +58,7 @@ class CoupledWalk:
     compiled: CompiledProblem
     options: dict[str, Any] = field(default_factory=dict)
     moves: Moves = ()
-    terms: list[Term] = field(default_factory=list)
+    terms: list[ColumnTerm] = field(default_factory=list)
 
     @property
     def cost(self) -> float:
@@ -75,7 +75,8 @@ class CoupledWalk:
         return []
 
     def add(self, column: int, weight: float, *outputs: Node) -> None:
-        self.terms.append(Term(column, weight, [self.compiled.outputs.places[n] for n in outputs]))
+        places = [self.compiled.outputs.places[node] for node in outputs]
+        self.terms.append(ColumnTerm(column, weight, places))
 
     def rows(self, executable: Executable) -> list[tuple[int, int, int]]:
         """Return its terms as the engine takes them: a column, a row, and a second row or -1."""
@@ -86,11 +87,10 @@ class CoupledWalk:
         ]
 
     def _draw(self, origin: Origin | None, noise: Noise | None) -> Run:
-        if self.moves:
-            nudged = "nudge" in self.options
-            origin = (self.compiled.moved_origin if nudged else self.compiled.shown_origin)(
-                self.moves
-            )
+        if self.moves and "nudge" in self.options:
+            origin = self.compiled.moved_origin(self.moves)
+        elif self.moves:
+            origin = self.compiled.shown_origin(self.moves)
         return self.compiled.draw(origin, noise=noise, **self.options)
 
     def engine(self, origin: Origin | None, noise: Noise | None) -> samples.CoupledWalk:
@@ -102,10 +102,8 @@ class CoupledWalk:
 
         `batch` is the key, the first block, the number of paths and the number of threads.
         """
-        compiled = self.compiled
-        return compiled.record(
-            self._draw(origin, noise), *batch, finals=compiled.outputs.nodes
-        ).finals
+        run = self._draw(origin, noise)
+        return self.compiled.record(run, *batch, finals=self.compiled.outputs.nodes).finals
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +131,8 @@ class CoupledWalks:
     def cost(self) -> float:
         columns = self.layout.width - int(self._folded.sum()) * (1 - SOBOL_REPLICATES / BLOCK)
         tally_cost = columns * (costs.COLUMN + costs.PRODUCT * self.controls)
-        return (
-            tally_cost
-            + (self.points.cost if self.points else 0)
-            + sum(walk.cost for walk in self.walks)
-        )
+        points_cost = self.points.cost if self.points else 0
+        return tally_cost + points_cost + sum(walk.cost for walk in self.walks)
 
     @cached_property
     def _recorded(self) -> bool:
@@ -160,16 +155,12 @@ class CoupledWalks:
     def _sample(self, noise: Noise | None, threads: int) -> tuple[samples.Sample, int]:
         walks = [walk.engine(self.origin, noise) for walk in self.walks]
         threads = min(walk.compiled.threads(threads) for walk in self.walks)
-        rows = self.layout.width + max(walk.n_rows for walk in walks)
-        sums = self.layout.width * _SUMS_BYTES
-        require_memory(
-            (ROW_BYTES * rows + sums) * threads,
-            f"A block of paths with {self.layout.width:,} figures on each thread",
-            "Lower n_threads, or ask for fewer payoffs, steps or values of a table at a time.",
-        )
-        return samples.Sample(
-            walks, self.layout.width, self.controls, self.centres, self._folded
-        ), threads
+        width = self.layout.width
+        rows = width + max(walk.n_rows for walk in walks)
+        what = f"A block of paths with {width:,} figures on each thread"
+        fix = "Lower n_threads, or ask for fewer payoffs, steps or values of a table at a time."
+        require_memory((ROW_BYTES * rows + _SUMS_BYTES * width) * threads, what, fix)
+        return samples.Sample(walks, width, self.controls, self.centres, self._folded), threads
 
     def each_path(
         self, noise: Noise | None, key: int, first_block: int, n_paths: int, threads: int
@@ -239,15 +230,11 @@ def branches(
     step is instead a move of just that size, up and down, which takes no time.
     """
     if nudge:
-        model, withheld = compiled.model, compiled.dynamics.withheld
+        model, withheld, share = compiled.model, compiled.dynamics.withheld, 1 / (2 * factors)
         # A row for each asset's factor: a unit move of it, in the program's own factors.
         axes = np.array([withheld.axis]) if withheld else np.eye(model.assets, model.factors)
         return [
-            Branch(
-                CoupledWalk(compiled, options | {"nudge": move * axis}),
-                1 / (2 * factors),
-                {i: 1 / (2 * move)},
-            )
+            Branch(CoupledWalk(compiled, options | {"nudge": move * axis}), share, {i: 0.5 / move})
             for i, axis in enumerate(axes)
             for move in (nudge, -nudge)
         ]
