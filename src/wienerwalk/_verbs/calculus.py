@@ -104,9 +104,7 @@ def decompose(
         energy=Tally.crossed(energies).estimate(slice(1), 1.0, compiled.clock),
         clock=compiled.clock,
     )
-    return explained(
-        result,
-        f"Method: the Doob–Meyer decomposition on {compiled.clock}, along {n:,} independent paths.",
-        "Nothing is fitted: the drift is a quadrature against the exit law's hazard.",
-        "The energy's error is from sampling alone, and leaves out that clock's bias.",
-    )
+    method = f"the Doob–Meyer decomposition on {compiled.clock}, along {n:,} independent paths"
+    fitted = "Nothing is fitted: the drift is a quadrature against the exit law's hazard."
+    error = "The energy's error is from sampling alone, and leaves out that clock's bias."
+    return explained(result, f"Method: {method}.", fitted, error)

@@ -14,14 +14,8 @@ from .._base.checks import Floats
 from .._base.clocks import Clock, snap
 from .._base.moments import Figures
 from .._base.results import Estimate, Hedge, explained, stacked
-from .._methods.estimators import (
-    Estimator,
-    Nested,
-    Quadrature,
-    Regression,
-    check_estimator,
-    name_of,
-)
+from .._methods import estimators
+from .._methods.estimators import Estimator, Nested, Quadrature, Regression
 from .._methods.hedging.nested import WindowTask, refuse_costly
 from .._methods.hedging.ratios import (
     NEGLIGIBLE,
@@ -87,7 +81,7 @@ def hedge(
         model, payoff, horizon, history, clock=explicit, bridged=estimator is None, lists=True
     )
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
-    estimator = check_estimator(estimator)
+    estimator = estimators.check_estimator(estimator)
     if window is not None:
         if not isinstance(estimator, Nested):
             raise ValueError("window belongs to the paper's S2: pass estimator=Nested() with it.")
@@ -101,10 +95,8 @@ def hedge(
     # The paper's estimators take one payoff at a time. They share the key, and so the paths.
     singles = (replace(problem.only([k]), payoff=p) for k, p in enumerate(problem.entries))
     hedges = [_hedge(single, explicit, estimator, window, budget) for single in singles]
-    price, ratio, derivative = (
-        stacked([getattr(result, name) for result in hedges])
-        for name in ("price", "ratio", "derivative")
-    )
+    names = ("price", "ratio", "derivative")
+    price, ratio, derivative = (stacked([getattr(h, name) for h in hedges]) for name in names)
     return explained(Hedge(price, ratio, derivative, hedges[0].clock), hedges[0].explain())
 
 
@@ -143,17 +135,26 @@ def _hedge(
     if estimator is None:
         return _directly(problem, value(problem, explicit, budget, Hedging(ratios)), ends)
     assert explicit is not None
-    figures = _by_estimator(problem, explicit, estimator, window or 0.0, budget, ratios)
+    task: RegressionFit | WindowTask
+    if isinstance(estimator, Regression):
+        task = RegressionFit.train(problem, explicit, estimator, None, budget)
+        default = task.default_paths
+    else:
+        task = WindowTask(compile_problem(problem, explicit), estimator.inner, window or 0.0)
+        default = refuse_costly(task.cost, budget.n_paths)
+    figures = sample_figures(task, task.compiled.clock, budget, default, "derivatives", ratios)
+    return _by_estimator(problem, figures, ratios, estimators.name_of(estimator))
+
+
+def _by_estimator(problem: Problem, figures: Figures, ratios: Floats, method: str) -> Hedge:
+    """Return the hedge from the derivatives in the Brownian factors that this method sampled."""
     undiscounted = np.eye(len(ratios)) / _final_discount(problem)
-    result = Hedge(
-        figures.estimate("price"),
-        figures.estimate("derivatives", shaped(problem, ratios)),
-        figures.estimate("derivatives", shaped(problem, undiscounted)),
-        figures.clock,
-    )
+    price, clock = figures.estimate("price"), figures.clock
+    ratio = figures.estimate("derivatives", shaped(problem, ratios))
+    derivative = figures.estimate("derivatives", shaped(problem, undiscounted))
     return explained(
-        result,
-        f"Method: {name_of(estimator)}. Clock: {result.clock}. Paths: {result.price.n_paths:,}.",
+        Hedge(price, ratio, derivative, clock),
+        f"Method: {method}. Clock: {clock}. Paths: {price.n_paths:,}.",
         "The errors are from sampling alone, and leave out that clock's bias.",
         "Not used: direct sampling, which removes that bias, because you passed an estimator.",
         *notes_of(problem.traits.notes),
@@ -165,9 +166,8 @@ def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) 
     shape = problem.description.shape
     derivative, discounts = valuation.estimate("derivatives", shape), _final_discount(problem, ends)
     discounts = np.reshape(discounts, (problem.shape if ends else ()) + (1,) * len(shape))
-    derivative = replace(
-        derivative, value=derivative.value / discounts, stderr=derivative.stderr / discounts
-    )
+    undiscounted, stderr = derivative.value / discounts, derivative.stderr / discounts
+    derivative = replace(derivative, value=undiscounted, stderr=stderr)
     ratio = valuation.estimate("ratios", shape)
     result = Hedge(valuation.estimate("price"), ratio, derivative, valuation.clock)
     account = valuation.account({"price": "the price", "ratios": "the ratio"})
@@ -176,18 +176,16 @@ def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) 
 
 def _final_discount(problem: Problem, ends: list[float] | None = None) -> Any:
     """Return the discount factor to the horizon or to each of the `ends`, kept above 0."""
-    return np.maximum(
-        problem.discount(np.maximum(ends or problem.horizon, problem.start)), NEGLIGIBLE
-    )
+    times = np.maximum(ends or problem.horizon, problem.start)
+    return np.maximum(problem.discount(times), NEGLIGIBLE)
 
 
 def _exact_hedge(
     problem: Problem, price: float, ratios: Floats, derivatives: Floats, clock: Clock
 ) -> Hedge:
     """Return a hedge with no sampling error, from discounted derivatives."""
-    ratio, derivative = (
-        exact(problem, values, clock) for values in (ratios, derivatives / _final_discount(problem))
-    )
+    ratio = exact(problem, ratios, clock)
+    derivative = exact(problem, derivatives / _final_discount(problem), clock)
     return Hedge(Estimate(price, 0.0, 0, clock), ratio, derivative, clock)
 
 
@@ -196,22 +194,3 @@ def _by_quadrature(problem: Problem, clock: Clock, budget: Budget) -> Hedge:
     derivatives = np.array([lattice.derivative])
     ratios = ratio_matrix(problem, lattice.compiled.step_after(problem.start)) @ derivatives
     return _exact_hedge(problem, lattice.value, ratios, derivatives, lattice.compiled.clock)
-
-
-def _by_estimator(
-    problem: Problem,
-    clock: Clock,
-    estimator: Nested | Regression,
-    window: float,
-    budget: Budget,
-    ratios: Floats,
-) -> Figures:
-    """Sample the price and its derivatives in the Brownian factors, by regression or nesting."""
-    task: RegressionFit | WindowTask
-    if isinstance(estimator, Regression):
-        task = RegressionFit.train(problem, clock, estimator, None, budget)
-        default = task.default_paths
-    else:
-        task = WindowTask(compile_problem(problem, clock), estimator.inner, window)
-        default = refuse_costly(task.cost, budget.n_paths)
-    return sample_figures(task, task.compiled.clock, budget, default, "derivatives", ratios)

@@ -136,9 +136,8 @@ def _require_its_own(
     same = given.horizon == solved.horizon and given.start == solved.start
     if same:
         nodes = grid(solved, _FINGERPRINT_STEPS)
-        same = same_paths(
-            *(fingerprint(compile_problem(problem, nodes)) for problem in (solved, given))
-        )
+        compiled = (compile_problem(problem, nodes) for problem in (solved, given))
+        same = same_paths(*map(fingerprint, compiled))
     if not (same and np.array_equal(given.description.spots, solved.description.spots)):
         raise ValueError(
             "rule was found for another model, payoff, horizon or history. Pass the same ones to "

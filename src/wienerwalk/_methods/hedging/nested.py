@@ -39,12 +39,9 @@ def refuse_costly(cost: float, n_paths: int | None) -> int:
     It raises `ValueError` if the job would take over half an hour on one thread.
     """
     default = whole_blocks(DEFAULT_COST / cost, most=_MOST_OUTER_PATHS)
-    refuse_hopeless(
-        cost * (n_paths or default),
-        f"Nested simulation on {n_paths or default} outer paths",
-        "Lower inner, n_paths or the level, or use the default estimator.",
-        limit=_MOST_COST,
-    )
+    what = f"Nested simulation on {n_paths or default} outer paths"
+    fix = "Lower inner, n_paths or the level, or use the default estimator."
+    refuse_hopeless(cost * (n_paths or default), what, fix, limit=_MOST_COST)
     return default
 
 

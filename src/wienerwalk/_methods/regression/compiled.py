@@ -185,10 +185,8 @@ def require_adapted(compiled: CompiledProblem, *, per_node: bool, features: Any 
     Even a contract held to the horizon must not: its value so far is a regression variable.
     """
     values = path_functions.running_values if per_node else path_functions.payoff_values
-    suspects = [
-        ("PathPayoff's f", partial(values, function), node.inputs)
-        for node, function in compiled.outputs.path_functions.items()
-    ]
+    functions = compiled.outputs.path_functions.items()
+    suspects = [("PathPayoff's f", partial(values, f), node.inputs) for node, f in functions]
     if features is not None:
         of_features = partial(path_functions.feature_values, features)
         suspects.append(("features", of_features, tuple(compiled.values)))

@@ -168,10 +168,8 @@ def _duels(typical: _Typical, leader: Node, means: list[Node], root_time: Node) 
     vols, rho = typical.vols.tolist(), typical.correlation
     vol, leader_mean = leaders_own([*map(as_node, vols)]), leaders_own(means)
     stds = [root_time * sqrt(vol * (vol - 2 * rho * other) + other**2) for other in vols]
-    rivals = [
-        (exp(minimum(_DUEL_SLOPE * (mean - leader_mean) / std, _MOST_LOG_ODDS)), std)
-        for mean, std in zip(means, stds, strict=True)
-    ]
+    lags = [_DUEL_SLOPE * (mean - leader_mean) / std for mean, std in zip(means, stds, strict=True)]
+    rivals = [(exp(minimum(lag, _MOST_LOG_ODDS)), std) for lag, std in zip(lags, stds, strict=True)]
     leader_std = leaders_own(stds)
 
     def threat(power: int) -> Node:

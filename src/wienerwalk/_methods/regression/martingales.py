@@ -62,10 +62,8 @@ class MartingaleIncrements:
             discount = discount * draft.running
         size = _size(draft)
         vols = [ONE if signal.vol is None else signal.vol for signal in dynamics.signals]
-        scales = [
-            vol / size * program.previous(discount * signal.value if signal.unit else discount)
-            for signal, vol in zip(dynamics.signals, vols, strict=True)
-        ]
+        worths = [discount * x.value if x.unit else discount for x in dynamics.signals]
+        scales = [vol / size * program.previous(x) for vol, x in zip(vols, worths, strict=True)]
         scales += [program.previous(discount * other) for other in dynamics.others]
         n = len(dynamics.noises)
         scales += scales[:1] * (n - len(scales))

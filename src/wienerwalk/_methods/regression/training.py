@@ -138,11 +138,9 @@ class Trainer:
 
         rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
         rows_per_cell *= _CROWD_FACTOR if compiled.requested.increments.pooled else 1
-        cells = min(
-            2 * n_paths / rows_per_cell,  # by paths, not rows, for the same reason as `wide`
-            _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS,
-            _MOST_COEFFICIENTS / len(edges) / self.n_terms,
-        )
+        filled = 2 * n_paths / rows_per_cell  # by paths, not rows, for the same reason as `wide`
+        most = _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS
+        cells = min(filled, most, _MOST_COEFFICIENTS / len(edges) / self.n_terms)
         american = self.exercise is not None and self.exercise.dates is None
         kinked = american and not self.pooled and compiled.model.exact_on_grids_alone
         terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)

@@ -179,9 +179,8 @@ class Bumps:
                 return Bump(min(below, above) / 2)
             return Bump(max(domain.least_scale, _NEAR_A_BOUND), side=1 if below < above else -1)
         if name in ("cash", "fraction"):
-            scale = (
-                min(share * vol * root, 1.0) / 2 * (sizes[asset] if name == "cash" else 1 - value)
-            )
+            room = sizes[asset] if name == "cash" else 1 - value
+            scale = min(share * vol * root, 1.0) / 2 * room
         elif argument.parallel:
             scale = share * vol / 2
         else:
@@ -209,9 +208,8 @@ class Bumps:
             for amount, weight in bump.weights(share, 2).items():
                 stencil.add(of_spots((i, amount)), "gamma", i * count + i, weight)
             for j, other in enumerate(self.spots[:i]):
-                for (a, x), (b, y) in product(
-                    bump.weights(share).items(), other.weights(share).items()
-                ):
+                corners = product(bump.weights(share).items(), other.weights(share).items())
+                for (a, x), (b, y) in corners:
                     for place in (i * count + j, j * count + i):
                         stencil.add(of_spots((j, b), (i, a)), "gamma", place, x * y)
 
@@ -246,10 +244,10 @@ class _Fences:
     """The fences are the barriers and running extremes now watched, which no bump may cross."""
 
     def __init__(self, compiled: CompiledProblem) -> None:
-        self._compiled, self._graph = compiled, compiled.executable.graph
+        self._compiled, self._places = compiled, compiled.executable.lowered.places
         interval = int(compiled.program.dates.searchsorted(compiled.problem.start, "right"))
         self._fences: list[_Fence] = []
-        for state, rule in self._graph.recurrences.items():
+        for state, rule in compiled.executable.graph.recurrences.items():
             op, (now, *_) = rule.fused, compiled.rows_now(state)
             if type(op) is Barrier and now > 0:
                 low, high = op.levels.during(interval)
@@ -263,19 +261,18 @@ class _Fences:
         """Return whether this move of a spot changes a watched quantity to beyond its fence."""
         if not self._fences:
             return False
-        compiled, values = self._compiled, []
-        for moves in ((), ((asset, amount),)):
-            state, places = compiled.moved_origin(moves).state, compiled.executable.lowered.places
-            rows = {
-                n: state[places[n] :][: n.op.width].squeeze() for n in self._order if n in places
-            }
-            values.append(evaluate(self._order, rows))
+        before, after = self._watched(()), self._watched(((asset, amount),))
         return any(
-            not low <= values[1][watched] <= high
-            and abs(values[1][watched] - values[0][watched]) > 0
+            not low <= after[watched] <= high and abs(after[watched] - before[watched]) > 0
             for watched, low, high, record in self._fences
             if record or not records_only
         )
+
+    def _watched(self, moves: Moves) -> dict[Node, Floats]:
+        """Return the values of the watched quantities after these moves of the spots."""
+        state, places = self._compiled.moved_origin(moves).state, self._places
+        rows = {n: state[places[n] :][: n.op.width].squeeze() for n in self._order if n in places}
+        return evaluate(self._order, rows)
 
     def bump(self, asset: int, scale: float) -> Bump:
         """Return the widest bump that crosses no fence, halving the scale until one fits.

@@ -21,9 +21,8 @@ class ByParameter(Mapping[str, Estimate]):
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self:
-            raise KeyError(
-                f"{name!r} is no numeric argument of this model, which has {', '.join(self)}."
-            )
+            names = ", ".join(self)
+            raise KeyError(f"{name!r} is no numeric argument of this model, which has {names}.")
         return self._report.by_parameter(name)
 
     def __contains__(self, name: object) -> bool:

@@ -17,14 +17,12 @@ _FEW_STEPS = 4  # a coarse grid, on which one more node weighs much
 _LEAST_CHANGE = 1e-5  # of the largest reward: a larger change shows that the extra node counts
 
 
-class _Probe:
-    """A probe is a block of paths with an extra node, an instant from now, at the same spots."""
+class _ExtraNode:
+    """A block of paths with an extra node, an instant from now, at the same spots."""
 
     def __init__(self, problem: Problem, steps: int) -> None:
-        self._compiled = compiled = compile_problem(
-            problem, grid(problem, steps), Rewards(values=True)
-        )
-        run = compiled.draw()
+        compiled = compile_problem(problem, grid(problem, steps), Rewards(values=True))
+        self._compiled, run = compiled, compiled.draw()
         drawn = compiled.record(run, 0, 0, BLOCK, 1, outputs=compiled.values, padded=True)
         width = drawn.lengths.max()
         ahead, seen = drawn.times[0, 1:width], drawn.stack(compiled.values)[:, 1:width]
@@ -54,17 +52,15 @@ def kinks_in(problem: Problem, asset: int) -> bool:
     A lookback at its extreme has one. The paths are followed in straight lines, so that the start
     often remains their extreme.
     """
-    probe, move = _Probe(problem, 1), _SPOT_MOVE * problem.deviations[asset]
+    probe, move = _ExtraNode(problem, 1), _SPOT_MOVE * problem.deviations[asset]
     down, unmoved, up = (probe.moved(asset, side * move) for side in (-1, 0, 1))
-    threshold = (
-        _LEAST_KINK * (np.abs(up - unmoved) + np.abs(unmoved - down))
-        + _ROUNDING * np.abs(unmoved).max()
-    )
+    slopes = np.abs(up - unmoved) + np.abs(unmoved - down)
+    threshold = _LEAST_KINK * slopes + _ROUNDING * np.abs(unmoved).max()
     return bool((np.abs(up + down - 2 * unmoved) > threshold).any())
 
 
 def counts_nodes(problem: Problem) -> bool:
     """Return whether an extra node changes the payoff, as it does a plain mean over the nodes."""
-    probe = _Probe(problem, _FEW_STEPS)
+    probe = _ExtraNode(problem, _FEW_STEPS)
     rewards = probe.moved(0, 0)
     return bool(np.abs(rewards - probe.without()).max() > _LEAST_CHANGE * np.abs(rewards).max())

@@ -70,9 +70,7 @@ class RandomMove(NamedTuple):
         except FailedCheck:
             raise
         except Unsupported:  # the payoff may no longer be conditioned once the vols have moved
-            others = {
-                moved: moves for moved, moves in self.arguments.items() if moved.name != "vol"
-            }
+            others = {moved: by for moved, by in self.arguments.items() if moved.name != "vol"}
             if self.design.direction is None or len(others) == len(self.arguments):
                 raise
             if others or self.spots.size:
@@ -83,9 +81,8 @@ class RandomMove(NamedTuple):
         design, model = self.design, self.design.problem.model
         for argument, amounts in self.arguments.items():
             ends = np.cumsum([len(values) for values in argument.values.values()])
-            for asset, changes in zip(
-                argument.values, np.split(step * amounts, ends), strict=False
-            ):
+            by_asset = np.split(step * amounts, ends)
+            for asset, changes in zip(argument.values, by_asset, strict=False):
                 place, amount = (slice(None), changes) if len(changes) > 1 else (0, changes.item())
                 model = bumped(model, argument, asset, place, amount)
         moves = tuple(enumerate((step * self.spots).tolist()))

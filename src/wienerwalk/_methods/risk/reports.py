@@ -15,13 +15,8 @@ from ..._base.accounts import by_model, indented, listed, notes_of
 from ..._base.clocks import snap
 from ..._base.curves import value_after
 from ..._base.results import Estimate, explained, stacked
-from ..._models.arguments import (
-    Argument,
-    arguments_of,
-    parallel,
-    require_room_for_slopes,
-    spot_name,
-)
+from ..._models import arguments
+from ..._models.arguments import Argument
 from ..._models.correlation import Noises
 from ..._run.compiled import CompiledProblem
 from ..._run.problems import EVE, Problem
@@ -49,42 +44,33 @@ class Report:
     """
 
     def __init__(
-        self,
-        compiled: CompiledProblem,
-        solver: Solver | None,
-        bumps: Bumps | None,
-        known: Figures | None = None,
+        self, compiled: CompiledProblem, solver: Solver | None, bumps: Bumps | None, known: Figures
     ) -> None:
         problem, model = compiled.problem, compiled.model
         self.shape, self.asset_shape, self.labels = problem.shape, model.shape, model.labels
         self.payoffs = [repr(payoff) for payoff in problem.entries]
         self._model_name, self._assets = model.name, model.assets
-        self._spot, self._known = spot_name(problem.model), known or {}
-        self._arguments = arguments_of(problem.model, model.assets)
-        self._parallel = {name: parallel(problem.model, name, model.assets) for name in _GREEKS}
+        self._spot, self._known = arguments.spot_name(problem.model), known
+        self._arguments = arguments.arguments_of(problem.model, model.assets)
+        self._parallel = {k: arguments.parallel(problem.model, k, model.assets) for k in _GREEKS}
         self.names = [*dict.fromkeys([*filter(None, [self._spot]), *self._arguments])]
         self._singular = Noises.of(getattr(problem.model, "correlation", None)).singular
         self._kinks = _kinks(compiled.problem, bumps) if bumps else ""
-        self._generator = (
-            _generator(compiled) if isinstance(solver, Sampler) and solver.is_plain else None
-        )
+        plain = isinstance(solver, Sampler) and solver.is_plain
+        self._generator = _generator(compiled) if plain else None
         self._solver, self._bumps = solver, bumps
         self._accounts: dict[str, tuple[str, ...]] = {}
         self._notes = notes_of(problem.traits.notes)
         undated = problem.traits.whole_paths and problem.traits.nodes_only
-        self._tied_to_nodes = (
-            undated
-            and isinstance(solver, Sampler)
-            and self._spot is not None
-            and (not solver.is_plain or counts_nodes(problem))
-        )
+        may_be_tied = undated and isinstance(solver, Sampler) and self._spot is not None
+        self._tied_to_nodes = may_be_tied and (not plain or counts_nodes(problem))
         self._opaque = (compiled, fingerprint(compiled)) if solver and is_opaque(compiled) else None
         if self._opaque and not same_paths(self._opaque[1], fingerprint(compiled)):
             self._opaque = compiled, np.empty(0)  # it draws random numbers of its own
         if solver is not None:
-            required = tuple(filter(None, self._parallel.values())) or tuple(
-                self._scalars()[: not self._spot]
-            )
+            # With no vol, rate or spot, the study needs some other argument to aim at.
+            fallback = () if self._spot else tuple(self._scalars()[:1])
+            required = tuple(filter(None, self._parallel.values())) or fallback
             others = tuple(self._arguments.values())
             self._run(Slopes, delta=self._spot is not None, arguments=required, others=others)
 
@@ -93,12 +79,8 @@ class Report:
         assert self._solver is not None
         assert self._bumps is not None
         compiled, before = self._opaque or (None, np.empty(0))
-        if (
-            self._known
-            and compiled
-            and before.size
-            and not same_paths(before, fingerprint(compiled))
-        ):
+        comparable = self._known and before.size
+        if compiled and comparable and not same_paths(before, fingerprint(compiled)):
             raise ValueError(
                 "A function in the payoff or the model has changed since greeks was called, as one "
                 "does that reads a loop's variable. Bind it, as in `lambda t, x, k=k:`, or read "
@@ -116,11 +98,9 @@ class Report:
 
     def _shaped(self, name: str, shape: tuple[int, ...], columns: Any = slice(None)) -> Estimate:
         """Return some columns of a known group, in the shape that a user sees."""
-        estimate = self._known[name]
-        value, error = (
-            a[..., columns].reshape(self.shape + shape)[()]
-            for a in (estimate.value, estimate.stderr)
-        )
+        estimate, shape = self._known[name], self.shape + shape
+        value = estimate.value[..., columns].reshape(shape)[()]
+        error = estimate.stderr[..., columns].reshape(shape)[()]
         return self._explained(name, replace(estimate, value=value, stderr=error))
 
     def _explained(self, name: str, figure: Estimate) -> Estimate:
@@ -136,13 +116,12 @@ class Report:
 
     def _require_spot(self, name: str) -> None:
         if self._spot is None:
-            raise NoSuchFigure(
-                f"{self._model_name} has no spot or start to hold or move, and so no {name}. "
-                f"{self._instead()}"
-            )
+            raise self._lacking("spot or start to hold or move", name)
 
-    def _instead(self) -> str:
-        return f"Use by_parameter, which has {', '.join(map(repr, self.names))}."
+    def _lacking(self, argument: str, greek: str) -> NoSuchFigure:
+        """Return the error for a Greek whose argument the model lacks."""
+        advice = f"Use by_parameter, which has {', '.join(map(repr, self.names))}."
+        return NoSuchFigure(f"{self._model_name} has no {argument}, and so no {greek}. {advice}")
 
     def _require_time(self, name: str) -> None:
         self._require_spot(name)
@@ -183,9 +162,7 @@ class Report:
     def parallel(self, name: str) -> Estimate:
         """Return the derivative for a parallel shift of "vol" or "rate"."""
         if (argument := self._parallel[name]) is None:
-            raise NoSuchFigure(
-                f"{self._model_name} has no {name}, and so no {_GREEKS[name]}. {self._instead()}"
-            )
+            raise self._lacking(name, _GREEKS[name])
         self._find(argument)
         shape = self.asset_shape if name == "vol" else ()
         return self._shaped(argument.group, shape, slice(self._assets))
@@ -202,11 +179,10 @@ class Report:
             zeros = np.zeros((*self.shape, argument.size))
             self._known[argument.group] = replace(self._known["price"], value=zeros, stderr=zeros)
         else:
-            require_room_for_slopes(argument, len(self.payoffs), bumps=False)
+            arguments.require_room_for_slopes(argument, len(self.payoffs), bumps=False)
             together = [scalar for scalar in self._scalars() if scalar.group not in self._known]
-            self._run(
-                Slopes, delta=False, arguments=tuple([argument] if argument.is_table else together)
-            )
+            wanted = [argument] if argument.is_table else together
+            self._run(Slopes, delta=False, arguments=tuple(wanted))
 
     def by_parameter(self, name: str) -> Estimate:
         if name not in self._arguments:
@@ -270,10 +246,8 @@ class Report:
             del members["gamma"]
         members |= {greek: partial(self.parallel, name) for name, greek in _GREEKS.items()}
         for argument in self._scalars():
-            if argument.name not in (*_GREEKS, self._spot) and argument.shape in (
-                (),
-                self.asset_shape,
-            ):
+            fits_a_row = argument.shape in ((), self.asset_shape)
+            if fits_a_row and argument.name not in (*_GREEKS, self._spot):
                 members[argument.group] = partial(self.by_parameter, argument.label)
         return members
 
@@ -297,9 +271,8 @@ class Reports(Report):
     _reports: Sequence[Report]
 
     def __init__(self, reports: Sequence[Report]) -> None:
-        vars(self).update(
-            vars(first := reports[0]), _reports=reports, shape=(len(reports), *first.shape)
-        )
+        first = reports[0]
+        vars(self).update(vars(first), _reports=reports, shape=(len(reports), *first.shape))
         self.names = [name for name in first.names if all(name in r.names for r in reports)]
         texts = [f", {text}" for text in first.payoffs] if first.shape else [""]
         self.payoffs = [f"model[{k}]{text}" for k in range(len(reports)) for text in texts]
@@ -340,9 +313,8 @@ def _generator(compiled: CompiledProblem) -> Generator | None:
         return None
     loadings = model.loadings(start + EVE * problem.time_left, 1.0)  # a vol may change just now
     drifts = np.array([law.carry_after(start) for law in model.likeness]) * model.spots
-    return Generator(
-        float(value_after(model.rate, start)), drifts, np.einsum("ik,jk", loadings, loadings)
-    )
+    covariance = np.einsum("ik,jk", loadings, loadings)
+    return Generator(float(value_after(model.rate, start)), drifts, covariance)
 
 
 def _kinks(problem: Problem, bumps: Bumps) -> str:

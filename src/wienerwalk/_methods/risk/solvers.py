@@ -91,18 +91,15 @@ class Sampler:
             figures[name] = replace(estimate, value=self.sign * estimate.value + 0.0, stderr=error)
         account = valuation.account(study.names(valuation.groups))
         if self.allowance:
-            account.append(
-                f"The errors also allow for a rule that is {self.allowance:.2g} from the best."
-            )
+            distance = f"{self.allowance:.2g}"
+            account.append(f"The errors also allow for a rule that is {distance} from the best.")
         return Solution(figures, account)
 
 
 def is_opaque(compiled: CompiledProblem) -> bool:
     """Return whether the problem calls a user's function that the graph cannot see into."""
-    operations = (node.op for node in compiled.outputs.graph.order)
-    return compiled.program.whole_paths or any(
-        isinstance(op, Call | SystemCall) for op in operations
-    )
+    calls = (isinstance(node.op, Call | SystemCall) for node in compiled.outputs.graph.order)
+    return compiled.program.whole_paths or any(calls)
 
 
 def fingerprint(compiled: CompiledProblem) -> Floats:

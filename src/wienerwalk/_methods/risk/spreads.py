@@ -40,6 +40,8 @@ _PLAIN = (ops.Pointwise, ops.Interpolate, PartialMean)  # the operations that ne
 _COMPARING = {ops.LESS, ops.LESS_EQUAL, ops.EQUAL, ops.MAXIMUM, ops.MINIMUM}
 _TESTING = {*_COMPARING, ops.FLOOR, ops.ABSOLUTE}  # the operations that kink or jump
 
+_Formula = tuple[ops.Operation, Floats]
+
 
 def shares_read(compiled: CompiledProblem) -> Floats:
     """Return the share of each asset's standard deviation to bump it over, which is at most 1."""
@@ -121,7 +123,7 @@ def _tested_jointly(order: Iterable[Node], assets: int) -> set[int]:
     return joined
 
 
-def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats]]:
+def _formulas(compiled: CompiledProblem) -> Iterator[_Formula]:
     """Yield each formula of the assets, or for a comparison the difference of its sides.
 
     Its values have a row for each trial point, and columns for no move and for each asset's.
@@ -130,9 +132,8 @@ def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats
     deviations = problem.coordinate_deviations[:, None, None] * np.sqrt(problem.time_left)
     points = np.random.default_rng(0).standard_normal((assets, _TRIAL_POINTS, 1)) / 10
     moves = (points + _GRADIENT_STEP * np.eye(assets, assets + 1, 1)[:, None]) * deviations
-    known: dict[Node, Any] = {
-        x: compiled.now(x) + move for x, move in zip(compiled.coordinates, moves, strict=True)
-    }
+    pairs = zip(compiled.coordinates, moves, strict=True)
+    known: dict[Node, Any] = {x: compiled.now(x) + move for x, move in pairs}
     yield from _evaluated(compiled.outputs.graph.order, known)
     for script, sources in _scripts(compiled):
         order = script.timetable.graph.order
@@ -140,9 +141,7 @@ def _formulas(compiled: CompiledProblem) -> Iterator[tuple[ops.Operation, Floats
         yield from _evaluated(order, fixings)
 
 
-def _evaluated(
-    order: Iterable[Node], known: dict[Node, Any]
-) -> Iterator[tuple[ops.Operation, Floats]]:
+def _evaluated(order: Iterable[Node], known: dict[Node, Any]) -> Iterator[_Formula]:
     """Evaluate the nodes into `known`, and yield those that vary as `_formulas` describes."""
     for node in order:
         if type(node.op) is ops.Constant:

@@ -91,7 +91,7 @@ class TableSolver:
             history.append(figures)
             if len(history) <= UNCHECKED_REFINEMENT - (entries > MANY_ENTRIES):
                 continue
-            errors = {name: _error(study, name, history) for name in ("price", *study.sizes)}
+            errors = {name: _error(study, name, history) for name in study.all_sizes}
             goals = {name: GREEK_ERROR * np.abs(figures[name]).max() for name in errors}
             goals |= {study.aim: tol} if tol else {}
             done = all(errors[name].max() <= goal for name, goal in goals.items())
@@ -166,8 +166,7 @@ class FixedRule:
         if isinstance(policy, RegressionPolicy) and (move.delay or rates[0] != rates[1]):
             at_old_discount = replace(problem, discounted_as=old.problem)
             judged = compile_problem(at_old_discount, policy.compiled.clock, old.request)
-        terms = {"policy": policy, "at_once": self._at_once, "judged": judged}
-        return _StoppedWalk(policy.compiled, {}, move.spots, **terms)  # type: ignore[arg-type]
+        return _StoppedWalk(policy.compiled, {}, move.spots, [], policy, self._at_once, judged)
 
 
 @dataclass(frozen=True)

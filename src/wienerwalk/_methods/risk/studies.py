@@ -133,7 +133,7 @@ class Sensitivity(Study):
         self, design: Design, clock: Clock, sheet: Sheet, stencil: Stencil
     ) -> list[CoupledWalk]:
         """Return a walk for each of the stencil's moves, with its weight in each column."""
-        walks, sizes = [], {"price": 1} | self.sizes
+        walks, sizes = [], self.all_sizes
         for move, weights in stencil.items():
             walk = self.stopper.walk(move) if self.stopper else _walk(design, clock, sheet, move)
             for entry, reward in enumerate(walk.compiled.rewards):
@@ -153,10 +153,8 @@ class Sensitivity(Study):
         if name == "price":
             return 0.0
         sizes = np.abs(first.figure("price").value) + first.path_std("price")
-        least = (
-            max(_PRICE_ROUNDING, design.problem.rounding)
-            * np.outer(sizes, self.units(name)).ravel()
-        )
+        rounding = max(_PRICE_ROUNDING, design.problem.rounding)
+        least = rounding * np.outer(sizes, self.units(name)).ravel()
         return np.maximum(least, _LEAST_ERROR * np.abs(first.figure(name).value))
 
 
@@ -209,9 +207,7 @@ class Slopes(Sensitivity):
 
     @property
     def central(self) -> bool:
-        bumps = (
-            self.bumps.of(argument, *cell) for argument in self.arguments for cell in argument.cells
-        )
+        bumps = (self.bumps.of(moved, *cell) for moved in self.arguments for cell in moved.cells)
         return super().central and not any(bump.side for bump in bumps)
 
     @property
@@ -228,10 +224,8 @@ class Slopes(Sensitivity):
             return np.reciprocal([bump.scale for bump in self.bumps.spots])
         argument = self._sampled[name]
         if argument.is_table:  # each value then acts for a part of the time, or on a pair
-            return np.full(
-                argument.size,
-                1 / self.bumps.of(argument, *argument.cells[0]).scale / argument.size ** (1 / 2),
-            )
+            scale = self.bumps.of(argument, *argument.cells[0]).scale
+            return np.full(argument.size, 1 / scale / argument.size ** (1 / 2))
         return np.reciprocal([self.bumps.of(argument, *cell).scale for cell in argument.cells])
 
     def fitted(self, design: Design) -> Design:
@@ -241,9 +235,7 @@ class Slopes(Sensitivity):
         count = deltas + sum(argument.size for argument in self.arguments)
         if not self.may_use_adjoint:
             return self._with_bumps(design, LARGEST_SHARE, self.declined)
-        if bumped_only := [
-            argument.name for argument in self.arguments if not argument.is_differentiated(model)
-        ]:
+        if bumped_only := [a.name for a in self.arguments if not a.is_differentiated(model)]:
             reason = Unsupported(f"this model has none in {', '.join(bumped_only)}")
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
         # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
@@ -305,15 +297,13 @@ class Slopes(Sensitivity):
     def _machines(self, design: Design, resolution: Resolution) -> list[Differentiated]:
         """Return a differentiated program for each payoff."""
         entries, machines = len(design.problem.entries), []
-        layout = Layout(price=entries, **{k: entries * size for k, size in self.sizes.items()})
+        layout = Layout(**{name: entries * size for name, size in self.all_sizes.items()})
+        shares = tuple((resolution.nudge * self.bumps.shares).tolist()) if self.perturbs else ()
         for entry in range(entries):
             columns: dict[Slot, int] = {}
             for group, argument in self._sampled.items():
                 columns |= argument.columns(layout.column(group, entry * argument.size))
-            perturbation = (
-                tuple((resolution.nudge * self.bumps.shares).tolist()) if self.perturbs else ()
-            )
-            machines.append(differentiated(design, resolution.clock, entry, columns, perturbation))
+            machines.append(differentiated(design, resolution.clock, entry, columns, shares))
         return machines
 
     def stencil(self, share: float) -> Stencil:
@@ -327,11 +317,8 @@ class Slopes(Sensitivity):
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
         if not self.uses_adjoint:
             return super().walks(design, resolution, sheet)
-        walks = (
-            self._bumped(design, resolution.clock, sheet, _priced(Stencil()))
-            if self.perturbs
-            else []
-        )
+        prices = _priced(Stencil()) if self.perturbs else Stencil()  # which no perturbed walk gives
+        walks = self._bumped(design, resolution.clock, sheet, prices)
         count, layout = (len(self.bumps.spots) if self.delta else 0), sheet.layout
         for entry, passes in enumerate(self._machines(design, resolution)):
             compiled = passes.compiled
@@ -358,18 +345,10 @@ class Generator(NamedTuple):
 
     def theta(self, figures: Mapping[tuple[str, int], float]) -> float:
         """Return the part of theta that these prices, deltas and gammas contribute."""
-        coefficients: dict[str, Any] = {
-            "price": [self.rate],
-            "delta": -self.drifts,
-            "gamma": -self.covariance.ravel() / 2,
-        }
-        return float(
-            sum(
-                coefficients[name][i] * value
-                for (name, i), value in figures.items()
-                if name in coefficients
-            )
-        )
+        factors: dict[str, Any] = {"price": [self.rate], "delta": -self.drifts}
+        factors["gamma"] = -self.covariance.ravel() / 2
+        terms = (factors[name][i] * x for (name, i), x in figures.items() if name in factors)
+        return float(sum(terms))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -408,9 +387,8 @@ class Curvature(Sensitivity):
             chosen = with_bumps(adjoint_plan(design, machines), LARGEST_SHARE, self.central)
         except Unsupported as reason:
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
-        return replace(
-            design.replanned(chosen), study=replace(self, uses_adjoint=True, declined={})
-        )
+        study = replace(self, uses_adjoint=True, declined={})
+        return replace(design.replanned(chosen), study=study)
 
     def method(self, design: Design) -> str:
         how = "differences of the adjoint's deltas" if self.uses_adjoint else super().method(design)

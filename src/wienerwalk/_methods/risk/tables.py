@@ -27,21 +27,13 @@ def table_of(members: dict[str, Estimate], report: Report) -> Display:
     """Return the Greeks for each pair of payoff and asset. Gamma shows its diagonal."""
     assets = int(np.prod(report.asset_shape))
     positions = [*product(range(len(report.payoffs)), range(assets))]
-    cells = [["", *(_heading(report, *position) for position in positions[:_MOST_ROWS])]]
+    shown = positions[:_MOST_ROWS]
+    cells = [["", *(_heading(report, *position) for position in shown)]]
     for name, figure in members.items():
-        values, errors = (
-            np.reshape(a, (len(report.payoffs), -1)) for a in (figure.value, figure.stderr)
-        )
-        places = [
-            (entry, k * (assets + 1) if name == "gamma" else k)
-            for entry, k in positions[:_MOST_ROWS]
-        ]
-        cells.append(
-            [
-                name,
-                *(rounded(values[p], errors[p]) if p[1] < values.shape[1] else "" for p in places),
-            ]
-        )
+        values, errors = np.reshape([figure.value, figure.stderr], (2, len(report.payoffs), -1))
+        places = [(entry, k * (assets + 1) if name == "gamma" else k) for entry, k in shown]
+        texts = [rounded(values[p], errors[p]) if p[1] < values.shape[1] else "" for p in places]
+        cells.append([name, *texts])
     if len(positions) > _MOST_COLUMNS:
         cells = [list(row) for row in zip(*cells, strict=True)]
     hidden = len(positions) - _MOST_ROWS

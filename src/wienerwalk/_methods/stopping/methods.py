@@ -151,10 +151,8 @@ def solve(job: Job, declined: Declined) -> tuple[Stopping, str]:
 def _least_squares(result: Stopping, improved: str = "") -> str:
     policy = policy_of(result.rule)
     assert isinstance(policy, RegressionPolicy)
-    return (
-        f"least-squares Monte Carlo on {policy.fit.trained:,} training paths for the rule"
-        f"{improved}, and a dual martingale for the other bound"
-    )
+    method = f"least-squares Monte Carlo on {policy.fit.trained:,} training paths for the rule"
+    return f"{method}{improved}, and a dual martingale for the other bound"
 
 
 def _from_nodes(job: Job, on_clock: Solver) -> Stopping:

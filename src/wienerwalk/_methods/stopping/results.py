@@ -99,11 +99,12 @@ def bounds_lines(result: Stopping, own_clock: bool) -> list[str]:
         holds = "The bounds hold on your clock, whose own bias is not in the error"
     else:
         holds = "The interval adds the clock's error, as coarser ones measure it"
+    sampling, half_gap = max(lower.stderr, upper.stderr), abs(upper.value - lower.value) / 2
+    bias = sum(margins) / 2
+    parts = f"from sampling {sampling:.2g}, from half the gap between the bounds {half_gap:.2g}"
     return [
         f"Clock: {result.clock}. {holds}. Fresh paths: {lower.n_paths:,}.",
-        f"Error of the price: {result.price.stderr:.2g}, from sampling "
-        f"{max(lower.stderr, upper.stderr):.2g}, from half the gap between the bounds "
-        f"{abs(upper.value - lower.value) / 2:.2g}, and from bias {sum(margins) / 2:.2g}.",
+        f"Error of the price: {result.price.stderr:.2g}, {parts}, and from bias {bias:.2g}.",
     ]
 
 
