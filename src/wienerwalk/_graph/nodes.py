@@ -182,11 +182,8 @@ def interp(
         raise ValueError("np.interp needs xp and fp to be sequences of one length.")
     if not (np.isfinite([points, values]).all() and (np.diff(points) >= 0).all()):
         raise ValueError("np.interp needs a finite table, with xp in increasing order.")
-    ends = (
-        float(values[0] if left is None else left),
-        float(values[-1] if right is None else right),
-    )
-    return Node(ops.Interpolate(points, values, *ends), as_node(x))
+    left, right = values[0] if left is None else left, values[-1] if right is None else right
+    return Node(ops.Interpolate(points, values, float(left), float(right)), as_node(x))
 
 
 def total(terms: Iterable[Node]) -> Node:

@@ -171,11 +171,7 @@ class Uniform(Operation):
 class State(Operation):
     """Rows that carry over from one time to the next, as the graph's recurrences specify."""
 
-    rows: int = 1
-
-    @property
-    def width(self) -> int:
-        return self.rows
+    width: int = 1
 
 
 @dataclass(frozen=True)
@@ -200,13 +196,11 @@ class Part(Operation):
 class Pointwise(Operation):
     """The NumPy function of this name, with 1 for true and 0 for false."""
 
-    def __init__(self, name: str, cost: float = PASS_COST) -> None:
-        self.name, self._cost = name, cost
-        self._function: Callable[..., Any] = getattr(np, name.removeprefix("libm_"))
+    cost: float = PASS_COST
 
-    @property
-    def cost(self) -> float:
-        return self._cost
+    def __init__(self, name: str, cost: float = PASS_COST) -> None:
+        self.name, self.cost = name, cost
+        self._function: Callable[..., Any] = getattr(np, name.removeprefix("libm_"))
 
     def twin(self, step: Step | None, *inputs: Any) -> Any:
         return self._function(*inputs).astype(np.float64, copy=False)
@@ -224,17 +218,10 @@ SIN, COS, TANH = Pointwise("sin", 1.5), Pointwise("cos", 1.5), Pointwise("tanh",
 
 # The C library's versions of those that are not exactly rounded. They are several times slower, but
 # give 2 ** 3 as 8, and exp(r) as Python does.
-LIBM_EXP, LIBM_LOG, LIBM_POWER, LIBM_SIN, LIBM_COS, LIBM_TANH = (
-    Pointwise(f"libm_{op.name}", 6 * op.cost) for op in (EXP, LOG, POWER, SIN, COS, TANH)
-)
-LIBM: dict[Operation, Operation] = {
-    EXP: LIBM_EXP,
-    LOG: LIBM_LOG,
-    POWER: LIBM_POWER,
-    SIN: LIBM_SIN,
-    COS: LIBM_COS,
-    TANH: LIBM_TANH,
-}
+_INEXACT = (EXP, LOG, POWER, SIN, COS, TANH)
+_FROM_C = [Pointwise(f"libm_{op.name}", 6 * op.cost) for op in _INEXACT]
+LIBM_EXP, LIBM_LOG, LIBM_POWER, LIBM_SIN, LIBM_COS, LIBM_TANH = _FROM_C
+LIBM: dict[Operation, Operation] = dict(zip(_INEXACT, _FROM_C, strict=True))
 FROM_LIBM = {libm_op: op for op, libm_op in LIBM.items()}
 JUMPING = frozenset({LESS, LESS_EQUAL, EQUAL, FLOOR})  # the discontinuous operations
 COMMUTATIVE = frozenset({ADD, MULTIPLY, MAXIMUM, MINIMUM, EQUAL})
@@ -266,6 +253,5 @@ class FirstStep(Fused):
     def stage(self, out: int, rows: list[int]) -> Stage:
         return formulas.FirstStep(out, rows[0])
 
-    def twin(self, step: Step, *inputs: Any) -> Any:
-        before, value = inputs
+    def twin(self, step: Step, before: Any, value: Any) -> Any:
         return value if step.first else before

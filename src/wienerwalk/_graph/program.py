@@ -23,6 +23,9 @@ from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, inte
 from .shifts import PairShift, Shift, Slot, SplitShift
 from .tracing.formulas import Formula
 
+Dates = Sequence[float] | None
+"""The dates on which a state changes, or None if it does at every step."""
+
 
 @dataclass(frozen=True, eq=False)
 class Signal:
@@ -177,22 +180,16 @@ class Program:
             if (first := self.column(Slot(name, asset, parallel))) is None:
                 continue
             pieces, values = np.zeros(len(self.dates), np.intc), None if parallel else table
-            if isinstance(values, Curve | Surface | np.ndarray):
-                pieces[:] = (
-                    values
-                    if isinstance(values, np.ndarray)
-                    else piece_after(values, self.midpoints)
-                )
-            if (
-                isinstance(values, Surface)
-                and place is not None
-                and (count := len(values.spots)) > 1
-            ):
+            if isinstance(values, Curve | Surface):
+                pieces[:] = piece_after(values, self.midpoints)
+            elif isinstance(values, np.ndarray):
+                pieces[:] = values
+            count = len(values.spots) if isinstance(values, Surface) else 1
+            if place is not None and count > 1:
                 node = node + Node(SplitShift(first + pieces * count, count), place)
             else:
-                node = node + Node(
-                    Shift(np.where(pieces < 0, pieces, first + pieces)), as_node(gain)
-                )
+                columns = np.where(pieces < 0, pieces, first + pieces)
+                node = node + Node(Shift(columns), as_node(gain))
         return node
 
     def correlated(
@@ -219,12 +216,7 @@ class Program:
         return state
 
     def update(
-        self,
-        state: Node,
-        value: Operand,
-        *,
-        dates: Sequence[float] | None = None,
-        idles: bool = False,
+        self, state: Node, value: Operand, *, dates: Dates = None, idles: bool = False
     ) -> None:
         """Set the state to `value` at each step, or only on reaching one of `dates` after time 0.
 
@@ -242,13 +234,13 @@ class Program:
         op: ops.Fused,
         *inputs: Node,
         starts: Sequence[Operand] = (),
-        dates: Sequence[float] | None = None,
+        dates: Dates = None,
     ) -> Node:
         """Update the state by a hand-tuned operation. `starts` may give each row its own start."""
         self._finish(state, self.role, inputs, op, self._flags(dates), tuple(map(as_node, starts)))
         return state
 
-    def _flags(self, dates: Sequence[float] | None) -> bytes | None:
+    def _flags(self, dates: Dates) -> bytes | None:
         return None if dates is None else self.fixings(dates)[1:].tobytes()
 
     def _finish(

@@ -106,12 +106,11 @@ class PairShift(Shift):
         return [*range(first, first + self.count * (self.count - 1) // 2)]
 
     def stage_of_accumulation(self, rows: list[int]) -> Stage:
+        sources, first = np.array(rows, np.intc), int(self.columns[0])
         if self.duals is not None:
-            return sweeps.SteadyPairCredit(
-                np.array(rows, np.intc), self.duals, int(self.columns[0])
-            )
-        adjoints, duals = np.split(np.array(rows, np.intc), 2)
-        return sweeps.PairCredit(adjoints, duals, int(self.columns[0]))
+            return sweeps.SteadyPairCredit(sources, self.duals, first)
+        adjoints, duals = np.split(sources, 2)
+        return sweeps.PairCredit(adjoints, duals, first)
 
 
 @dataclass(frozen=True, eq=False)

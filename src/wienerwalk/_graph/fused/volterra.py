@@ -42,8 +42,7 @@ class Forecasts(Fused):
     def stage(self, out: int, rows: list[int]) -> Stage:
         return volterra.Forecasts(out, rows[0], self.loadings)
 
-    def twin(self, step: Step, *inputs: Any) -> Any:
-        before, noise = inputs
+    def twin(self, step: Step, before: Any, noise: Any) -> Any:
         return before + np.triu(self.loadings)[step.interval].T * noise
 
 
@@ -104,8 +103,7 @@ class PowerForecast(Operation):
         sums, when = rows
         return volterra.PowerForecast(out, when, sums, self.powers, self.weights, self.hurst)
 
-    def twin(self, step: Step, *inputs: Any) -> Any:
-        sums, when = inputs
+    def twin(self, step: Step, sums: Any, when: Any) -> Any:
         terms = self.weights[:, None] * (step.time / when) ** self.powers[:, None] * sums
         return np.where(step.time > 0, when ** (self.hurst - 0.5) * terms.sum(axis=0), 0)
 

@@ -29,9 +29,8 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
     `draw` gives a leaf's values at u = 0, one for each point.
     """
     loading = cache(lambda nominal: true_loading(Key(nominal), conditioned.spread))
-    needed = [
-        node for at_zero, a in conditioned.leaves.values() for node in (at_zero, loading(a)[1])
-    ]
+    lines = conditioned.leaves.values()
+    needed = [node for at_zero, a in lines for node in (at_zero, loading(a)[1])]
     for pieces in conditioned.pieces:
         for span, terms in pieces.items():
             needed += [end for end in span if end is not None]
@@ -47,7 +46,7 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
 
     moved = {leaf: values[at_zero] + move(a) for leaf, (at_zero, a) in conditioned.leaves.items()}
     # A leaf that is far larger than its loading determines u only roughly.
-    loaded = [(values[at_zero], a) for at_zero, a in conditioned.leaves.values() if a]
+    loaded = [(values[at_zero], a) for at_zero, a in lines if a]
     blur = np.abs([at_zero / a for at_zero, a in loaded]).max(initial=0)
     plain = evaluate(conditioned.graph.order, moved)
     for output, pieces in zip(conditioned.graph.outputs, conditioned.pieces, strict=True):
@@ -56,12 +55,8 @@ def check_pieces(conditioned: Conditioned, draw: Callable[[Node], Floats], u: Fl
             for (low, high), terms in pieces.items():
                 within = (-np.inf if low is None else values[low]) < u
                 within &= u < (np.inf if high is None else values[high])
-                parts = [
-                    term.scale
-                    * values[term.node]
-                    * (u if key.linear else np.exp(move(key.loading)))
-                    for key, term in terms.items()
-                ]
+                factors = {key: u if key.linear else np.exp(move(key.loading)) for key in terms}
+                parts = [t.scale * values[t.node] * factors[key] for key, t in terms.items()]
                 counted = np.where(within, np.reshape(parts, (-1, len(u))), 0)
                 total, sizes = total + counted.sum(axis=0), sizes + np.abs(counted).sum(axis=0)
             expected = plain[output] + np.zeros(len(u))

@@ -227,14 +227,12 @@ class _Algebra:
         self._spend(len(left) * len(right))
         result: Sum = {}
         for key, term in left.items():
-            if any((key.linear and k != FIXED) or (k.linear and key != FIXED) for k in right):
-                raise Unsupported(_NO_CLOSED_FORM)
-            products = {
-                LINEAR
-                if key.linear or k.linear
-                else self._key(key.loading + k.loading): term.times(t)
-                for k, t in right.items()
-            }
+            products: Sum = {}
+            for k, t in right.items():
+                linear = key.linear or k.linear
+                if linear and FIXED not in (key, k):
+                    raise Unsupported(_NO_CLOSED_FORM)
+                products[LINEAR if linear else self._key(key.loading + k.loading)] = term.times(t)
             result = added(result, products)
         return result
 

@@ -100,11 +100,8 @@ def differentiate(
     """Differentiate the first of the `outputs` at the horizon. The forward machine gives all."""
     rules = {state: _spelled(state, rule) for state, rule in graph.recurrences.items()}
     steps = Graph([outputs[0], *coordinates], rules)
-    starts = {
-        state: Graph(graph.recurrences[state].start, {})
-        for state, rule in steps.recurrences.items()
-        if rule.role is Role.MODEL
-    }
+    of_model = [state for state, rule in steps.recurrences.items() if rule.role is Role.MODEL]
+    starts = {state: Graph(graph.recurrences[state].start, {}) for state in of_model}
     shifted = {state: moved for state, start in starts.items() if (moved := _active(start, ()))}
     active = _active(steps, {*coordinates, *shifted})
 
@@ -220,12 +217,9 @@ class _Backward:
         self._starts: dict[Node, Floats] = {}
         self._late: list[_Late] = []
         rules = {state: rule for state, rule in steps.recurrences.items() if state in active}
-        self.states = {
-            (state, row): Node(ops.State())
-            for state, rule in rules.items()
-            for row in range(state.op.width)
-            if not rule.fused or (state, row) in ends
-        }
+        rows = [(state, row) for state in rules for row in range(state.op.width)]
+        rows = [row for row in rows if row in ends or not rules[row[0]].fused]
+        self.states = {row: Node(ops.State()) for row in rows}
         self._seeds = {adjoint: ends[row] for row, adjoint in self.states.items() if row in ends}
         for (state, row), adjoint in self.states.items():
             if not rules[state].fused:
@@ -310,25 +304,17 @@ class _Backward:
         given = {node: leaves.get(became[node], became[node]) for node in frontier}
         given |= {late.leaf: leaves[late.leaf] for late in self._late}
         back = Executable(backward.outputs, rewrite(backward, given)[0], len(inputs))
-        seeds = [
-            (back.rows[state], forward.rows[self._seeds[state]] if state in self._seeds else -1)
-            for state in self._updates
-        ]
+        seed_rows = {state: forward.rows[seed] for state, seed in self._seeds.items()}
+        seeds = indices([(back.rows[state], seed_rows.get(state, -1)) for state in self._updates])
         late_rows = [
             [forward.rows[late.state] + row if row >= 0 else -1 for row in late.rows]
             for late in self._late
         ]
-        return Adjoint(
-            forward,
-            back,
-            self._origin(forward),
-            [forward.lowered.places[x] for x in coordinates],
-            [back.rows[node] for node in readouts[: len(coordinates)]],
-            len(taped),
-            indices(seeds),
-            indices(late_rows).reshape(-1, self._now.intervals).T.copy(),
-            [k for node in self._reverse.accumulations for k in node.op.shift.folded],  # type: ignore[attr-defined]
-        )
+        by_date = indices(late_rows).reshape(-1, self._now.intervals).T.copy()
+        origin, places = self._origin(forward), [forward.lowered.places[x] for x in coordinates]
+        slopes = [back.rows[node] for node in readouts[: len(coordinates)]]
+        folded = [k for node in self._reverse.accumulations for k in node.op.shift.folded]  # type: ignore[attr-defined]
+        return Adjoint(forward, back, origin, places, slopes, len(taped), seeds, by_date, folded)
 
     def _forward(self, graph: Graph, outputs: list[Node]) -> tuple[Graph, dict[Node, Node]]:
         """Return the simplified forward graph, whose scripts also give their derivatives."""

@@ -14,7 +14,7 @@ from ..operations import Increment, Reading
 from ..program import Program, Signal, exactly
 from .check import check
 from .interpret import evaluate, start_states
-from .lower import lower
+from .lower import Lowered
 from .simplify import rewrite, simplify
 
 
@@ -27,7 +27,7 @@ class Executable:
     """
 
     def __init__(self, outputs: Sequence[Node], graph: Graph, factors: int) -> None:
-        self.graph, self.lowered = graph, lower(graph, factors)
+        self.graph, self.lowered = graph, Lowered(graph, factors)
         self.machine, self.kept = self.lowered.machine, self.lowered.kept
         self.rows = dict(zip(outputs, self.lowered.outputs, strict=False))
 
@@ -55,9 +55,7 @@ class Outputs:
         for node in program.graph(outputs).order if program.whole_paths else ():
             if type(node.op) is PathFunction or any(read in self.hosted for read in node.inputs):
                 self.hosted[node] = None
-        self.path_functions = {
-            node: node.op.function for node in self.hosted if type(node.op) is PathFunction
-        }
+        self.path_functions = {n: n.op.function for n in self.hosted if type(n.op) is PathFunction}
         inputs = (read for node in self.hosted for read in node.inputs)
         self.feeds = [node for node in dict.fromkeys(inputs) if node not in self.hosted]
 
@@ -79,9 +77,7 @@ class Outputs:
         self, feeds: Mapping[Node, Floats], on_paths: Callable[[Any, Sequence[Node]], Floats]
     ) -> dict[Node, Floats]:
         """Return the hosted nodes' values. `on_paths(function, inputs)` runs a path function."""
-        results = {
-            node: on_paths(function, node.inputs) for node, function in self.path_functions.items()
-        }
+        results = {node: on_paths(f, node.inputs) for node, f in self.path_functions.items()}
         return evaluate(self.hosted, {**feeds, **results})
 
     def observer(self, observed: Sequence[Signal], unknown: Sequence[Node]) -> Executable:
@@ -101,15 +97,11 @@ class Outputs:
         hidden = [node for node in hidden if node.inputs]
         hidden += [node for node in graph.order if type(node.op) is Increment]
         everything = Graph([*graph.outputs, *recurrences], recurrences)
-        ends = {  # a price is seen only after its drop
-            self._became[signal.before_drop]: readings[signal.coordinate]
-            for signal in observed
-            if signal.before_drop is not None
-        }
-        exact = {
-            self._became[signal.value]: partial(exactly, recalled)
-            for signal in observed
-            if signal.value in self._became and (recalled := self._recalled(signal)) is not None
-        }
-        seen, _ = rewrite(everything, dict.fromkeys(hidden, ZERO) | ends, exact)
+        replacements, exact = dict.fromkeys(hidden, ZERO), {}
+        for signal in observed:
+            if signal.before_drop is not None:  # a price is seen only after its drop
+                replacements[self._became[signal.before_drop]] = readings[signal.coordinate]
+            if signal.value in self._became and (recalled := self._recalled(signal)) is not None:
+                exact[self._became[signal.value]] = partial(exactly, recalled)
+        seen, _ = rewrite(everything, replacements, exact)
         return Executable(self.graph.outputs, seen, self._factors)

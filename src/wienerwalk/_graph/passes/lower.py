@@ -8,7 +8,6 @@ reused after their last read, so that a block stays in the cache.
 from __future__ import annotations
 
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,55 +25,6 @@ from .select import COPY, Instruction, Primitive, select_readouts, select_steps
 
 def indices(rows: ArrayLike) -> Rows:
     return np.array(rows, dtype=np.intc)
-
-
-class Lowered(NamedTuple):
-    """A graph's machine, and where in its block to find things.
-
-    Attributes:
-        outputs: the row of each output.
-        kept: the rows that hold all that a path remembers: time, and then each state's.
-        n_rows: the number of rows in the block.
-        places: the index in `kept` at which each state begins.
-        uniforms: the row of the uniforms for each side, if they are drawn.
-        cost: the time for a step and its readouts, in rough nanoseconds a path.
-        needs_gil: whether a stage calls Python.
-    """
-
-    machine: Machine
-    outputs: list[int]
-    kept: list[int]
-    n_rows: int
-    places: dict[Node, int]
-    uniforms: dict[float, int]
-    cost: float
-    needs_gil: bool
-
-
-def lower(graph: Graph, factors: int) -> Lowered:
-    steps, readouts = _keep_previous(select_steps(graph)), select_readouts(graph)
-    block = _Block(graph, factors)
-    step_stages, _ = block.run(steps, (), stepping=True)
-    readout_stages, outputs = block.run(readouts, graph.outputs, stepping=False)
-    machine = Machine(
-        step_stages,
-        readout_stages,
-        block.constants,
-        indices(block.kept),
-        block.n_rows,
-        len(block.uniforms),
-    )
-    operations = [instruction.op for instruction in steps + readouts]
-    return Lowered(
-        machine,
-        outputs,
-        block.kept,
-        block.n_rows,
-        block.places,
-        block.uniforms,
-        sum(op.cost for op in operations),
-        any(op.function.needs_gil for op in operations if isinstance(op, Call | SystemCall)),
-    )
 
 
 def _keep_previous(steps: list[Instruction]) -> list[Instruction]:
@@ -103,41 +53,63 @@ def _whole(node: Node) -> Node:
     return node.inputs[0] if type(node.op) is ops.Part else node
 
 
-class _Block:
-    """The allocator of a block's rows. The clock, the states and the constants keep theirs."""
+class Lowered:
+    """A graph's machine, and where in its block to find things.
+
+    It allocates the block's rows. The clock, the states and the constants keep theirs.
+
+    Attributes:
+        outputs: the row of each output.
+        kept: the rows that hold all that a path remembers: time, and then each state's.
+        n_rows: the number of rows in the block.
+        places: the index in `kept` at which each state begins.
+        uniforms: the row of the uniforms for each side, if they are drawn.
+        cost: the time for a step and its readouts, in rough nanoseconds a path.
+        needs_gil: whether a stage calls Python.
+    """
 
     def __init__(self, graph: Graph, factors: int) -> None:
-        self.graph, self.n_rows = graph, lanes.INCREMENT_ROWS + factors
-        self.fixed = {TIME: lanes.TIME_ROW, STEP_LENGTH: lanes.DT_ROW, ARRIVED: lanes.ARRIVED_ROW}
-        self.fixed[LIKELIHOOD] = lanes.LIKELIHOOD_ROW
+        self._graph, self.n_rows = graph, lanes.INCREMENT_ROWS + factors
+        self._fixed = {TIME: lanes.TIME_ROW, STEP_LENGTH: lanes.DT_ROW, ARRIVED: lanes.ARRIVED_ROW}
+        self._fixed[LIKELIHOOD] = lanes.LIKELIHOOD_ROW
         self.kept, self.places = [lanes.TIME_ROW], {TIME: 0}
-        self.constants: list[lanes.Stage] = []
+        self._constants: list[lanes.Stage] = []
         self.uniforms: dict[float, int] = {}
         for state, rule in graph.recurrences.items():
-            self.fixed[state], self.places[state] = self.new_rows(state), len(self.kept)
-            self.kept += range(self.fixed[state], self.n_rows)
+            self._fixed[state], self.places[state] = self._new_rows(state), len(self.kept)
+            self.kept += range(self._fixed[state], self.n_rows)
             self.n_rows += rule.fused.spares if rule.fused else 0
 
-    def new_rows(self, node: Node) -> int:
+        steps, readouts = _keep_previous(select_steps(graph)), select_readouts(graph)
+        step_stages, _ = self._run(steps, (), stepping=True)
+        readout_stages, self.outputs = self._run(readouts, graph.outputs, stepping=False)
+        layout = (indices(self.kept), self.n_rows, len(self.uniforms))
+        self.machine = Machine(step_stages, readout_stages, self._constants, *layout)
+        operations = [instruction.op for instruction in steps + readouts]
+        self.cost = sum(op.cost for op in operations)
+        calls = (op for op in operations if isinstance(op, Call | SystemCall))
+        self.needs_gil = any(call.function.needs_gil for call in calls)
+
+    def _new_rows(self, node: Node) -> int:
         first = self.n_rows
         self.n_rows += node.op.width
         return first
 
-    def leaf_row(self, node: Node) -> int:
+    def _leaf_row(self, node: Node) -> int:
         op = node.op
         if type(op) is ops.Constant:
-            row = self.new_rows(node)
-            self.constants.append(Primitive("fill", op.value).stage(row, []))
+            row = self._new_rows(node)
+            self._constants.append(Primitive("fill", op.value).stage(row, []))
         elif isinstance(op, ops.Increment):
             row = lanes.INCREMENT_ROWS + op.factor
         elif type(op) is ops.Uniform:
             row = self.uniforms[op.side] = lanes.UNIFORM_ROWS + len(self.uniforms)
         else:
             raise FaultyGraph(f"{node} is read, but nothing has written it.")
-        self.fixed[node] = row
+        self._fixed[node] = row
         return row
 
-    def run(
+    def _run(
         self, code: list[Instruction], outputs: tuple[Node, ...], stepping: bool
     ) -> tuple[list[lanes.Stage], list[int]]:
         """Return the stages of one phase, and the rows in which it leaves the outputs.
@@ -145,11 +117,9 @@ class _Block:
         It follows what each row holds as the stages will run, and refuses any read of a value that
         is not there: one that is yet to be written, or was overwritten, or left by another phase.
         """
-        recurrences, fixed = self.graph.recurrences, self.fixed
+        recurrences, fixed = self._graph.recurrences, self._fixed
         stale = {instruction.out for instruction in code if instruction.out in recurrences}
-        last_read = {
-            _whole(read): k for k, instruction in enumerate(code) for read in instruction.reads
-        }
+        last_read = {_whole(read): k for k, line in enumerate(code) for read in line.reads}
         last_read.update(dict.fromkeys(map(_whole, outputs), len(code)))
         lent: dict[Node, int] = {}
         free: list[int] = []
@@ -166,25 +136,23 @@ class _Block:
                 if op.state not in stale and recurrences[op.state].inputs:
                     raise FaultyGraph("A state's previous value is read after its update.")
                 return fixed[op.state] + op.row
-            return fixed[node] if node in fixed else self.leaf_row(node)
+            return fixed[node] if node in fixed else self._leaf_row(node)
 
         stages: list[lanes.Stage] = []
         for fixings, group in groupby(enumerate(code), lambda item: item[1].fixings):
             run = []
             for k, (op, out, reads, _) in group:
-                rows = [row_of(read) for read in reads]
-                spent = [
-                    lent.pop(read)
-                    for read in reads
-                    if read in lent and last_read[read] == k and read.op.width == 1
-                ]
+                rows, spent = [row_of(read) for read in reads], []
+                for read in reads:
+                    if read in lent and last_read[read] == k and read.op.width == 1:
+                        spent.append(lent.pop(read))
                 if type(op) is Primitive:  # a primitive may write over its inputs
                     free, spent = free + spent, []
                 if out in recurrences:
                     stale.remove(out)
                     row = fixed[out]
                 else:
-                    row = lent[out] = free.pop() if free and op.width == 1 else self.new_rows(out)
+                    row = lent[out] = free.pop() if free and op.width == 1 else self._new_rows(out)
                 free += spent
                 run.append(op.stage(row, rows))
             stages += run if fixings is None else [OnDates(run, fixings)]

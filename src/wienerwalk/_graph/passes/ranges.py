@@ -28,10 +28,8 @@ class Range(NamedTuple):
 _ANY = Range()
 _FLAG = Range(0, 1, True)
 _NOT_NEGATIVE = Range(0)
-_FIXED: dict[ops.Operation, Range] = {
-    **dict.fromkeys((ops.LESS, ops.LESS_EQUAL, ops.EQUAL), _FLAG),
-    **dict.fromkeys((ops.EXP, ops.SQRT, ops.ABSOLUTE), _NOT_NEGATIVE),
-}
+_FIXED: dict[ops.Operation, Range] = dict.fromkeys((ops.LESS, ops.LESS_EQUAL, ops.EQUAL), _FLAG)
+_FIXED |= dict.fromkeys((ops.EXP, ops.SQRT, ops.ABSOLUTE), _NOT_NEGATIVE)
 
 
 def ranges(graph: Graph) -> dict[Node, Range]:

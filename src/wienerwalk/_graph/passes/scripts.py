@@ -37,10 +37,8 @@ class Script(Fused):
     @cached_property
     def _written(self) -> list[list[int]]:
         """The registers that change on each day."""
-        return [
-            sorted({index for _, (bank, index), _ in day.orders if bank is Bank.REGISTER})
-            for day in self.timetable.days
-        ]
+        targets = ([target for _, target, _ in day.orders] for day in self.timetable.days)
+        return [sorted({k for bank, k in slots if bank is Bank.REGISTER}) for slots in targets]
 
     @property
     def spares(self) -> int:
@@ -67,12 +65,8 @@ class Script(Fused):
         return flags[self.days].tobytes()
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        spare = out + self.width
-        places = {
-            Bank.INPUT: rows,
-            Bank.REGISTER: range(out, spare),
-            Bank.SPARE: range(spare, spare + self.timetable.spares),
-        }
+        spare, end = out + self.width, out + self.width + self.timetable.spares
+        places = {Bank.INPUT: rows, Bank.REGISTER: range(out, spare), Bank.SPARE: range(spare, end)}
         # Stages hold no state, so the machines of all the bumps and clocks can share them.
         key = (Stages, out, *rows)
         if key not in self.timetable.derived:
@@ -86,19 +80,16 @@ class Script(Fused):
         runs = self.timetable.derived[key]
         written = indices([out + index for registers in self._written for index in registers])
         ends = indices(np.cumsum([0, *map(len, self._written)]))
-        return scripts.Script(
-            runs, indices(self.days), written, ends, spare + self.timetable.spares
-        )
+        return scripts.Script(runs, indices(self.days), written, ends, end)
 
-    def twin(self, step: Step, *inputs: Any) -> Any:
-        before, *sources = inputs
+    def twin(self, step: Step, before: Any, *sources: Any) -> Any:
         after, today = before.copy(), self.days[step.interval]
         for number in np.unique(today[today > 0]):
             day = self.timetable.days[number]
             after = np.where(today == number, self._after(day, before, sources), after)
         return after
 
-    def _after(self, day: Day, before: Any, sources: list[Any]) -> Any:
+    def _after(self, day: Day, before: Any, sources: tuple[Any, ...]) -> Any:
         """Return the registers after one day's work, computed in NumPy."""
         homes, after, known = self.timetable.homes, before.copy(), dict[Node, Any]()
         reads = [read for node in day.nodes for read in node.inputs] + [e.node for e in day.entries]

@@ -22,12 +22,10 @@ _NO_OFFSET = -0.0  # adding it changes nothing, not even the sign of a zero
 class Primitive(Operation):
     """A vector loop from simd.h. Each coefficient is a number, or an array over the intervals."""
 
-    def __init__(self, name: str, a: Any = 1.0, b: Any = _NO_OFFSET, cost: float = ops.PASS_COST):
-        self.name, self.a, self.b, self._cost = name, a, b, cost
+    cost: float = ops.PASS_COST
 
-    @property
-    def cost(self) -> float:
-        return self._cost
+    def __init__(self, name: str, a: Any = 1.0, b: Any = _NO_OFFSET, cost: float = ops.PASS_COST):
+        self.name, self.a, self.b, self.cost = name, a, b, cost
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         return formulas.Primitive(self.name, out, rows, self.a, self.b)

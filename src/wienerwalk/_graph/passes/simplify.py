@@ -79,11 +79,8 @@ class Nodes:
     def fold(self, op: Pointwise, inputs: tuple[Node, ...]) -> Node:
         """Return the constant or schedule that results from inputs which all paths share."""
         first, last = coefficient(inputs[0]), coefficient(inputs[-1])
-        if (
-            op in _IN_PYTHON
-            and type(first) is type(last) is float
-            and (last or op is not ops.DIVIDE)
-        ):
+        numbers = type(first) is type(last) is float
+        if numbers and op in _IN_PYTHON and (last or op is not ops.DIVIDE):
             return self.constant(_IN_PYTHON[op](first, last))
         with np.errstate(all="ignore"):
             value = op.twin(None, *map(coefficient, inputs))

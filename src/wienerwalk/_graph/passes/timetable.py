@@ -102,9 +102,8 @@ class Timetable:
 
     def __init__(self, entries: Sequence[Entry], dates: Mapping[float, int], outputs: int) -> None:
         self.graph, _ = simplify(Graph([entry.node for entry in entries], {}))
-        entries = [
-            e._replace(node=node) for e, node in zip(entries, self.graph.outputs, strict=True)
-        ]
+        simplified = zip(entries, self.graph.outputs, strict=True)
+        entries = [entry._replace(node=node) for entry, node in simplified]
         self.days = [Day() for _ in range(max(dates.values()) + 1)]
         self.homes: dict[Node, int] = {}
         self.dates, self.derived = dates, dict[Hashable, Any]()
@@ -144,9 +143,8 @@ class Timetable:
 
     def _hold(self, node: Node) -> int:
         """Give the node a free register of its kind, or else a new one, and return its index."""
-        kind = (
-            Kind.COPY if node in self._shown else Kind.FLAG if node in self._flags else Kind.NUMBER
-        )
+        kind = Kind.FLAG if node in self._flags else Kind.NUMBER
+        kind = Kind.COPY if node in self._shown else kind
         if not self._free[kind]:
             if len(self.kinds) >= MOST_REGISTERS:
                 raise TooManyRegisters(
@@ -163,9 +161,8 @@ class Timetable:
         day, slots = self.days[date], dict[Node, Slot]()
         fixings = [node for node in day.nodes if type(node.op) is Fixing]
         slots.update((node, (Bank.INPUT, node.op.source)) for node in fixings)  # type: ignore[attr-defined]
-        jobs: list[tuple[Operation, Node | Entry, tuple[Node, ...]]] = [
-            instruction[:3] for instruction in code
-        ]
+        jobs: list[tuple[Operation, Node | Entry, tuple[Node, ...]]]
+        jobs = [instruction[:3] for instruction in code]
         jobs += [(_ADD if entry.added else COPY, entry, (entry.node,)) for entry in day.entries]
         jobs += [(COPY, node, (node,)) for node in fixings if self._until[node] > date]
         last_read = {read: k for k, (_, _, reads) in enumerate(jobs) for read in reads}

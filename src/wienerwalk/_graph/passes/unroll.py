@@ -20,6 +20,7 @@ from .timetable import Fixing
 
 _NUDGE_LENGTH = 1e-100  # a nudge takes no time, but a length of 0 would leave states unchanged
 _WATCHES = "the payoff watches a barrier or an extreme between its dates"
+_Rules = Mapping[Node, Recurrence]
 
 
 class Unroller:
@@ -42,12 +43,8 @@ class Unroller:
         nudged: bool,
     ) -> None:
         self._sources = {node: k for k, node in enumerate(coordinates)}
-        self._rules = {
-            state: _read(rule)
-            for state, rule in graph.recurrences.items()
-            if rule.role is not Role.MODEL and state not in self._sources
-        }
-        self._still = {s for s, rule in graph.recurrences.items() if rule.role is not Role.MODEL}
+        self._still = {s: r for s, r in graph.recurrences.items() if r.role is not Role.MODEL}
+        self._rules = {s: _read(rule) for s, rule in self._still.items() if s not in self._sources}
         self._dates, self._start, self._now, self._nudged = dates, start, now, nudged
         self._nodes = Nodes()
         self._states: dict[Node, list[Node]] = {}
@@ -56,9 +53,7 @@ class Unroller:
     def unroll(self, outputs: Sequence[Node], most_nodes: int) -> list[Node]:
         rules = Graph(outputs, self._rules).recurrences
         steps = Graph(list(rules), rules).order
-        self._states = {
-            state: [*map(self._nodes.constant, self._now(state).tolist())] for state in rules
-        }
+        self._states = {s: [*map(self._nodes.constant, self._now(s).tolist())] for s in rules}
         active = np.zeros(len(self._dates), np.bool_)
         for rule in rules.values():
             active |= True if rule.fixings is None else np.frombuffer(rule.fixings, np.bool_)
@@ -82,12 +77,7 @@ class Unroller:
         return self._nodes.leaf(Node(Fixing(time, self._sources[state])))
 
     def _values(
-        self,
-        order: list[Node],
-        rules: Mapping[Node, Recurrence],
-        interval: int,
-        then: float,
-        time: float,
+        self, order: list[Node], rules: _Rules, interval: int, then: float, time: float
     ) -> dict[Node, Any]:
         """Return the nodes' formulas in the step from `then` to `time`.
 
@@ -139,10 +129,8 @@ class Unroller:
         if type(rule.fused) is Integral:
             (total, last), (x,) = rows, inputs
             if length:
-                area = apply(
-                    ops.MULTIPLY, self._nodes.constant(length / 2), apply(ops.ADD, last, x)
-                )
-                total = apply(ops.ADD, total, area)
+                half, heights = self._nodes.constant(length / 2), apply(ops.ADD, last, x)
+                total = apply(ops.ADD, total, apply(ops.MULTIPLY, half, heights))
             return [total, x]
         if type(rule.fused) is not Script:
             raise Unsupported(_WATCHES)
@@ -154,9 +142,8 @@ class Unroller:
                 return known[node]
             if type(node.op) is ops.Constant:
                 return self._nodes.leaf(node)
-            return self._nodes.constant(
-                self._now(state)[timetable.homes[node]]
-            )  # it is in the past
+            # It was worked out in the past, and a register holds it.
+            return self._nodes.constant(self._now(state)[timetable.homes[node]])
 
         for node in day.nodes:
             op = node.op

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -79,14 +80,11 @@ def trace(function: Any, horizon: float, typical: float) -> Any:
         return function
     t, x = Node(Operation()), Node(Operation())
     times, values = sample_points(horizon, typical)
-    try:
-        with np.errstate(all="ignore"):
-            expected = np.asarray(function(times.copy(), values.copy()), np.float64)
-            formula = Formula(repr(function), t, x, node_of(function, t, x))
-            if expected.shape in ((), values.shape) and agree(formula(times, values), expected):
-                return formula
-    except Exception:
-        pass
+    with suppress(Exception), np.errstate(all="ignore"):
+        expected = np.asarray(function(times.copy(), values.copy()), np.float64)
+        formula = Formula(repr(function), t, x, node_of(function, t, x))
+        if expected.shape in ((), values.shape) and agree(formula(times, values), expected):
+            return formula
     return function
 
 

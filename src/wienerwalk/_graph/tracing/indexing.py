@@ -140,9 +140,8 @@ def _write_under_mask(array: Any, parts: list[Any], value: Any) -> None:
     if others or any(np.ndim(part) for part in plain):
         raise untraceable("A mask beside another array of indices")
     if mask.shape != array.shape[axis : axis + mask.ndim]:
-        raise IndexError(
-            here(f"A mask of shape {mask.shape} does not fit an array of shape {array.shape}.")
-        )
+        fault = f"A mask of shape {mask.shape} does not fit an array of shape {array.shape}."
+        raise IndexError(here(fault))
     if np.ndim(value) > (array.ndim - mask.ndim if len(parts) == 1 else 0):
         raise refused(
             "Under a condition on the path, each entry must be given the same value. Write "

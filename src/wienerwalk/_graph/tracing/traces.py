@@ -103,13 +103,9 @@ def count_operation() -> None:
         return
     trace.operations += 1
     if trace.operations > MOST_OPERATIONS:
-        raise ValueError(
-            here(
-                f"The function has passed the limit of {MOST_OPERATIONS:,} operations. Keep "
-                "running totals in place of sums that start again on each date, or use fewer "
-                "dates, or write it as a PathPayoff."
-            )
-        )
+        fault = f"The function has passed the limit of {MOST_OPERATIONS:,} operations."
+        fix = "Keep running totals in place of sums that start again on each date"
+        raise ValueError(here(f"{fault} {fix}, or use fewer dates, or write it as a PathPayoff."))
     while trace.replaced:
         if trace.replaced.pop()() is not None:
             raise unwritable()
