@@ -185,14 +185,9 @@ class Skeleton(Clock):
             mesh = 2.0**-level
         dates = checks.times("dates", dates, may_be_empty=True)
         within("dates", dates, horizon)
-        checks.store(
-            self,
-            horizon=horizon,
-            mesh=checks.real("mesh", mesh, above=0, least=_FINEST_MESH, most=_COARSEST_MESH),
-            dates=dates,
-            level=level,
-            sampler=checks.choice("sampler", sampler, SAMPLERS),
-        )
+        mesh = checks.real("mesh", mesh, above=0, least=_FINEST_MESH, most=_COARSEST_MESH)
+        sampler = checks.choice("sampler", sampler, SAMPLERS)
+        checks.store(self, horizon=horizon, mesh=mesh, dates=dates, level=level, sampler=sampler)
 
     def __repr__(self) -> str:
         size = f"mesh={self.mesh:.6g}" if self.level is None else f"level={self.level}"

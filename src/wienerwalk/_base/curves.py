@@ -103,10 +103,9 @@ class Surface:
         checks.store(self, times=ends, spots=tuple(prices.tolist()), values=rows)
 
     def __repr__(self) -> str:
-        return (
-            f"Surface(<{len(self.times)} times to {self.times[-1]:g}>, "
-            f"<{len(self.spots)} spots from {self.spots[0]:g} to {self.spots[-1]:g}>)"
-        )
+        times = f"{len(self.times)} times to {self.times[-1]:g}"
+        spots = f"{len(self.spots)} spots from {self.spots[0]:g} to {self.spots[-1]:g}"
+        return f"Surface(<{times}>, <{spots}>)"
 
 
 def _require_room(n_times: int, n_spots: int) -> None:

@@ -145,13 +145,10 @@ class Estimate(Result):
 
 def stacked(estimates: Sequence[Estimate]) -> Estimate:
     """Return the estimates as one, stacked along a new first axis."""
-    values, errors = (
-        np.array([getattr(estimate, name) for estimate in estimates])
-        for name in ("value", "stderr")
-    )
-    return Estimate(
-        values, errors, min(estimate.n_paths for estimate in estimates), estimates[0].clock
-    )
+    values = np.array([estimate.value for estimate in estimates])
+    errors = np.array([estimate.stderr for estimate in estimates])
+    n_paths = min(estimate.n_paths for estimate in estimates)
+    return Estimate(values, errors, n_paths, estimates[0].clock)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -92,14 +92,11 @@ class Tally:
     def merged(self, other: Tally) -> Tally:
         n, gap = self.n + other.n, other.mean - self.mean
         between = gap * (self.n * other.n / n)
-        return Tally(
-            n,
-            self.mean + gap * (other.n / n),
-            self.squares + other.squares + between * gap,
-            self.fourths + other.fourths,
-            self.offsets + other.offsets,
-            self.across + other.across + np.outer(between, gap[self.controls]),
-        )
+        mean = self.mean + gap * (other.n / n)
+        squares = self.squares + other.squares + between * gap
+        fourths, offsets = self.fourths + other.fourths, self.offsets + other.offsets
+        across = self.across + other.across + np.outer(between, gap[self.controls])
+        return Tally(n, mean, squares, fourths, offsets, across)
 
     def estimate(self, columns: slice, weights: Any, clock: Clock | None) -> Estimate:
         """Estimate the mean of these columns' weighted sum, or of one for each row of `weights`.

@@ -28,10 +28,8 @@ def check_correlation(given: ArrayLike, n: int) -> tuple[tuple[float, ...], ...]
             f"correlation must be a {n} by {n} matrix, a row for each asset, "
             f"but has shape {matrix.shape}."
         )
-    if (
-        np.abs(matrix - matrix.T).max() > _ROUNDING
-        or np.abs(np.diagonal(matrix) - 1).max() > _ROUNDING
-    ):
+    misses = np.abs(matrix - matrix.T).max(), np.abs(np.diagonal(matrix) - 1).max()
+    if max(misses) > _ROUNDING:
         raise ValueError("correlation must be symmetric, with ones on its diagonal.")
     _require_semidefinite(np.linalg.eigvalsh(matrix)[0])
     return tuple(map(tuple, matrix.tolist()))
@@ -99,9 +97,8 @@ class Noises(NamedTuple):
         if not self.equal:
             return [weighted(row, increments) for row in mixing.tolist()]
         noises, shared = [], ZERO
-        for diagonal, below, increment in zip(
-            mixing.diagonal(), mixing[-1], increments, strict=True
-        ):
+        columns = zip(mixing.diagonal(), mixing[-1], increments, strict=True)
+        for diagonal, below, increment in columns:
             noises.append(shared + weighted([diagonal], [increment]))
             shared = shared + weighted([below], [increment])
         return noises

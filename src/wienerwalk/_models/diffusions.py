@@ -49,12 +49,8 @@ class Brownian(Model):
     vol: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.store(
-            self,
-            start=checks.real("start", self.start),
-            drift=checks.real("drift", self.drift),
-            vol=checks.real("vol", self.vol, least=0),
-        )
+        start, drift = checks.real("start", self.start), checks.real("drift", self.drift)
+        checks.store(self, start=start, drift=drift, vol=checks.real("vol", self.vol, least=0))
 
     def _describe(self) -> Description:
         law = Gaussian(self.drift, 0.0, self.vol, logarithmic=False)

@@ -53,13 +53,10 @@ class Dividends:
                 "times must be greater than 0. Leave out a dividend at time 0, and give the price "
                 "after it as the spot."
             )
-        checks.store(
-            self,
-            times=dates,
-            cash=_amounts("cash", by_time(cash, times, "cash"), len(dates)),
-            fraction=_amounts("fraction", by_time(fraction, times, "fraction"), len(dates)),
-            continuous=check_parameter("continuous", continuous),
-        )
+        amounts = _amounts("cash", by_time(cash, times, "cash"), len(dates))
+        shares = _amounts("fraction", by_time(fraction, times, "fraction"), len(dates))
+        continuous = check_parameter("continuous", continuous)
+        checks.store(self, times=dates, cash=amounts, fraction=shares, continuous=continuous)
         if max(self.fraction, default=0) > 1:
             _, shown = checks.told_apart(1, max(self.fraction))
             raise ValueError(f"fraction must be at most 1, but got {shown}: 3% is 0.03.")

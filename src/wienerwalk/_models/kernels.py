@@ -90,9 +90,8 @@ def molchan_golosov(hurst: float, nodes: float) -> tuple[Floats, Floats]:
     alpha = hurst - 0.5
     if abs(alpha) < _BROWNIAN_TOLERANCE:
         return np.zeros(1), np.ones(1)
-    scale = math.sqrt(
-        2 * hurst * math.gamma(1 - alpha) / (math.gamma(1 + alpha) * math.gamma(1 - 2 * alpha))
-    )
+    divisor = math.gamma(1 + alpha) * math.gamma(1 - 2 * alpha)
+    scale = math.sqrt(2 * hurst * math.gamma(1 - alpha) / divisor)
 
     def kernel(age: Floats) -> Floats:  # K(1, exp(-age)) / scale
         series = hyp2f1(alpha, -alpha, alpha + 1, -np.expm1(age))

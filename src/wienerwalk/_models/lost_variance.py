@@ -12,16 +12,10 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from .._base import exit_time as exit_law
 from .._base.checks import TINY, Floats
 from .._base.clocks import Clock, count_steps, fixed_nodes
-from .._base.exit_time import (
-    BAND_POINTS,
-    EARLIEST_EXIT,
-    LATEST_EXIT,
-    exit_time,
-    gauss_legendre,
-    killed_density,
-)
+from .._base.exit_time import EARLIEST_EXIT, LATEST_EXIT, exit_time, killed_density
 from .kernels import molchan_golosov
 
 # This many paths find the loss to within about half a percent of the variance.
@@ -42,7 +36,7 @@ Integral = Callable[[Floats], Floats]
 def _survivor_squares() -> tuple[Floats, Floats]:
     """Return times t, and E[B_t²] / t given that B has stayed in (-1, 1)."""
     ages = np.geomspace(EARLIEST_EXIT, LATEST_EXIT, _AGES)
-    points, weights = gauss_legendre(BAND_POINTS)
+    points, weights = exit_law.gauss_legendre(exit_law.BAND_POINTS)
     masses = weights * killed_density(ages[:, None], points)
     return ages, (masses * points**2).sum(axis=1) / masses.sum(axis=1) / ages
 

@@ -67,10 +67,8 @@ def slips_in(surface: Surface, spot: float) -> list[str]:
     crossed = times[0] <= spot <= times[-1] and not spots[0] <= spot <= spots[-1]
     # Days and moneyness together can look like swapped axes, but expiries seldom end just over 1.
     if (days or units) and crossed and not spots[0] < 1 < spots[-1] < 2:
-        return [
-            f"vol is {surface} and the spot is {spot:g}, so its axes look swapped. Write "
-            "Surface(times, spots, values), with a row for each time."
-        ]
+        fault = f"vol is {surface} and the spot is {spot:g}, so its axes look swapped."
+        return [f"{fault} Write Surface(times, spots, values), with a row for each time."]
     return [slip for slip in (days, units, _cell_in_percent(surface, spot)) if slip]
 
 
@@ -81,10 +79,8 @@ def _times_in_days(surface: Surface) -> str | None:
     last = times[-2] if times[-1] > _OPEN_END_RATIO * times[-2] else times[-1]
     if times[0] <= _LONGEST_FIRST_ROW and last <= _LONGEST_TABLE:
         return None
-    return (
-        f"vol has times from {times[0]:g} to {times[-1]:g}, which look like days, but times are in "
-        "years: divide them by 365."
-    )
+    fault = f"vol has times from {times[0]:g} to {times[-1]:g}, which look like days"
+    return f"{fault}, but times are in years: divide them by 365."
 
 
 def _spots_in_other_units(surface: Surface, spot: float) -> str | None:
@@ -119,8 +115,7 @@ def _cell_in_percent(surface: Surface, spot: float) -> str | None:
         suspects = leaps.any(axis=0) & within_reach & (vols > 1)
         if suspects.any():
             k = suspects.argmax()
-            return (
-                f"vol has {vols[k]:g} at the time {time:g} and the spot {spots[k]:g}. Beside its "
-                f"neighbours that looks like a percentage, but {_PERCENTAGES['vol'][1]}."
-            )
+            cell = f"vol has {vols[k]:g} at the time {time:g} and the spot {spots[k]:g}."
+            rule = _PERCENTAGES["vol"][1]
+            return f"{cell} Beside its neighbours that looks like a percentage, but {rule}."
     return None

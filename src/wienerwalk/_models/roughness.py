@@ -45,10 +45,8 @@ class Roughness(NamedTuple):
     def of(cls, model: Description, start: float, time_left: float, steps: float) -> Roughness:
         """Measure the roughness for a clock that takes this many steps over the time left."""
         times = start + time_left * (np.arange(_TIMES) / _TIMES + 1e-6)
-        rows = [
-            [_at_time(model, asset, t, time_left, t - start, steps) for t in times.tolist()]
-            for asset in range(model.assets)
-        ]
+        cases = [(t, time_left, t - start, steps) for t in times.tolist()]
+        rows = [[_at_time(model, asset, *case) for case in cases] for asset in range(model.assets)]
         excesses, vols, at_the_spots = np.moveaxis(np.array(rows), -1, 0)
         shares = 1 - np.exp(-excesses.mean(axis=1) / 2)
         return cls(shares, shares * vols.mean(axis=1), float(at_the_spots[:, 0].max()))

@@ -399,11 +399,9 @@ class SmileFit:
 
     def shortest_wing(self) -> tuple[float, str]:
         """Return the fewest deviations from the forward at which a pillar's fit ends, and where."""
-        return min(
-            (smile.distances[side], self._market.place(smile.expiry, smile.logs[side]))
-            for smile in map(self._slice, self._pillars)
-            for side in (0, -1)
-        )
+        smiles, place = map(self._slice, self._pillars), self._market.place
+        ends = ((smile, side) for smile in smiles for side in (0, -1))
+        return min((smile.distances[k], place(smile.expiry, smile.logs[k])) for smile, k in ends)
 
     def miss_of(self, local: Callable[[float, Floats], Floats], reach: float) -> Miss:
         """Return the worst miss of another local vol at the pillars, within `reach` deviations."""

@@ -93,12 +93,8 @@ class System:
             correlation[:n, :n] = self.noises.correlation[:n, :n]
         sizes = np.abs(self.vol.at(0.0, self.start)).tolist()
         relative = [v / (size or 1) for v, size in zip(self.vol.on(TIME, x), sizes, strict=True)]
-        return Dynamics(
-            signals=tuple(Signal(state, vol=vol) for state, vol in zip(x[:n], vols, strict=False)),
-            carry=tuple(drifts[:n]),
-            noises=(*noises[:n], *program.increments[n:]),
-            correlation=correlation,
-            features=[Feature(state, _HIDDEN_PRIORITY) for state in x[n:]],
-            others=tuple(relative[n:]),
-            rate=self.rate.on(TIME, x)[0] if isinstance(self.rate, SystemFunction) else None,
-        )
+        signals = tuple(Signal(state, vol=vol) for state, vol in zip(x[:n], vols, strict=False))
+        carry, drivers = tuple(drifts[:n]), (*noises[:n], *program.increments[n:])
+        features = [Feature(state, _HIDDEN_PRIORITY) for state in x[n:]]
+        rate = self.rate.on(TIME, x)[0] if isinstance(self.rate, SystemFunction) else None
+        return Dynamics(signals, carry, drivers, correlation, features, tuple(relative[n:]), rate)

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,23 +21,10 @@ import numpy as np
 from .._base import checks
 from .._base.clocks import count_steps
 from .._base.curves import Curve, Parameter, check_parameter, integral, value_after
+from .._graph import nodes
 from .._graph.fused.square_root import OWN_ROWS, SquareRootStep
 from .._graph.fused.volterra import RoughVariance
-from .._graph.nodes import (
-    ARRIVED,
-    STEP_LENGTH,
-    TIME,
-    Node,
-    as_node,
-    exp,
-    log,
-    maximum,
-    part,
-    schedule,
-    sqrt,
-    weighted,
-    where,
-)
+from .._graph.nodes import ARRIVED, STEP_LENGTH, TIME, Node, maximum, part, sqrt, weighted, where
 from .._graph.program import Feature, Program, Signal
 from . import martingales
 from .base import HURST, Domain, Model, check_spot
@@ -60,6 +48,7 @@ _MOST_PRIORITY_FACTOR = 3
 _SOON = 0.01  # rough Bergomi's regression sees the vol expected this share of the horizon ahead
 _LATER = 0.1  # and this share ahead, which is the forecast that has the variance's priority
 _NEGLIGIBLE_TERM = 1e-6  # a forecast leaves out terms below this share of the largest
+_KAPPA, _VOL_OF_VOL = Domain(least_scale=0.5), Domain(least_scale=0.1)
 _RHO = Domain(bounds=(-1, 1), least_scale=0.1, is_correlation=True)
 
 
@@ -72,14 +61,10 @@ class _StochasticVolatility(Model):
     rho: float
 
     def _check(self, **others: Parameter) -> None:
-        checks.store(
-            self,
-            spot=check_spot(self.spot),
-            rate=check_parameter("rate", self.rate),
-            dividend=check_dividend("dividend", self.dividend),
-            rho=checks.real("rho", self.rho, least=-1, most=1),
-            **others,
-        )
+        spot, rate = check_spot(self.spot), check_parameter("rate", self.rate)
+        dividend = check_dividend("dividend", self.dividend)
+        rho = checks.real("rho", self.rho, least=-1, most=1)
+        checks.store(self, spot=spot, rate=rate, dividend=dividend, rho=rho, **others)
 
     def _description(
         self, variance: Parameter, differentiated: set[str], **others: Any
@@ -111,9 +96,8 @@ class _StochasticVolatility(Model):
             shared, independent = increments[0], where(ARRIVED, 0, increments[-1])
             noise = weighted((rho, rest), (shared, independent))
         else:
-            shared, independent = (
-                weighted(row, increments[:2]) for row in ((rho, rest), (rest, -rho))
-            )
+            shared = weighted((rho, rest), increments[:2])
+            independent = weighted((rest, -rho), increments[:2])
             noise = increments[0]
         if program.columns and rest:
             noise = program.shifted(noise, "rho", gain=shared - rho / rest * independent)
@@ -147,7 +131,7 @@ class _StochasticVolatility(Model):
             return signal, None
         move = sqrt(frozen) * program.increments[0]
         controls = martingales.from_gaussian(program, move, frozen, usual)
-        share = program.shifted(as_node(1 - self.rho**2), "rho", gain=-2 * self.rho)
+        share = program.shifted(nodes.as_node(1 - self.rho**2), "rho", gain=-2 * self.rho)
         return signal, self._withheld(program, share * frozen * STEP_LENGTH, controls)
 
 
@@ -183,19 +167,14 @@ class Heston(_StochasticVolatility):
     rho: float
     dividend: Dividend = 0.0
 
-    _domains: ClassVar = {
-        "kappa": Domain(least_scale=0.5),
-        "vol_of_vol": Domain(least_scale=0.1),
-        "rho": _RHO,
-    }
+    _domains: ClassVar = {"kappa": _KAPPA, "vol_of_vol": _VOL_OF_VOL, "rho": _RHO}
 
     _reaches_zero = False  # whether the variance can
 
     def __post_init__(self) -> None:
         names = ("v0", "kappa", "theta", "vol_of_vol")
-        self._check(
-            **{k: checks.real(k, getattr(self, k), least=0, most=_LARGEST_VARIANCE) for k in names}
-        )
+        check = partial(checks.real, least=0, most=_LARGEST_VARIANCE)
+        self._check(**{name: check(name, getattr(self, name)) for name in names})
         # Settled here, so that a copy with a bumped argument keeps the same scheme.
         checks.store(self, _reaches_zero=self.vol_of_vol**2 > 2 * self.kappa * self.theta)
         warn_of_percentages(self, "v0", "theta", "rate", "dividend")
@@ -230,12 +209,9 @@ class Heston(_StochasticVolatility):
             step = SquareRootStep(*terms, self.rho, tilts)
             scheme = QuadraticExponential(self.spot, carry, self.dividend, self.v0, step)
             signal, variance, after = scheme.build(program, shared, independent)
-            withheld_variance, *tilted = (
-                part(after, row) for row in range(OWN_ROWS - 1, step.width)
-            )
-            withheld = self._withheld(
-                program, withheld_variance, martingales.from_logarithms(program, tilted)
-            )
+            left_out, *tilted = (part(after, row) for row in range(OWN_ROWS - 1, step.width))
+            controls = martingales.from_logarithms(program, tilted)
+            withheld = self._withheld(program, left_out, controls)
         else:
             variance = FullTruncation(self.v0, *terms).build(program, shared)
             signal, withheld = self._price(program, program.previous(variance), noise, usual)
@@ -279,24 +255,18 @@ class RoughBergomi(_StochasticVolatility):
     _domains: ClassVar = {"hurst": HURST, "eta": Domain(least_scale=0.25), "rho": _RHO}
 
     def __post_init__(self) -> None:
-        self._check(
-            hurst=checks.real("hurst", self.hurst, above=0, below=1),
-            eta=checks.real("eta", self.eta, least=0, most=_LARGEST_ETA),
-            xi0=check_parameter("xi0", self.xi0, least=0, most=_LARGEST_VARIANCE),
-        )
+        hurst = checks.real("hurst", self.hurst, above=0, below=1)
+        eta = checks.real("eta", self.eta, least=0, most=_LARGEST_ETA)
+        xi0 = check_parameter("xi0", self.xi0, least=0, most=_LARGEST_VARIANCE)
+        self._check(hurst=hurst, eta=eta, xi0=xi0)
         warn_of_percentages(self, "xi0", "rate", "dividend")
 
     def _describe(self) -> Description:
         order = min(LogEuler.order, self.hurst + 1 / 2)
         least = np.min(self.xi0.values if isinstance(self.xi0, Curve) else self.xi0)
+        smooth = {"rho", "eta", "xi0"} if self.eta and least else {"rho"}
         return self._description(
-            self.xi0,
-            {"rho", "eta", "xi0"} if self.eta and least else {"rho"},
-            build=self._build,
-            order=order,
-            factors=3,
-            unwatched=1,
-            markov=False,
+            self.xi0, smooth, build=self._build, order=order, factors=3, unwatched=1, markov=False
         )
 
     def _build(self, program: Program) -> Dynamics:
@@ -311,38 +281,30 @@ class RoughBergomi(_StochasticVolatility):
         price_noise, variance_noise, _ = self._noises(program)
         detail = program.increments[1 if program.withholding else 2]
         starts = [flat, *np.zeros(len(rates))]
-        state = program.fuse(
-            program.state(0, step.width), step, variance_noise, detail, starts=starts
-        )
+        state = program.state(0, step.width)
+        program.fuse(state, step, variance_noise, detail, starts=starts)
         variance, *sums = (part(state, row) for row in range(step.width))
 
         def forecast(share: float) -> Node:
             """Return the vol expected this share of the horizon from now, up to a factor."""
             faded = weights * np.exp(-rates * share * horizon)
             kept = np.where(np.abs(faded) > _NEGLIGIBLE_TERM * np.abs(faded).max(), faded, 0)
-            return exp(self.eta / 2 * weighted(kept.tolist(), sums))
+            return nodes.exp(self.eta / 2 * weighted(kept.tolist(), sums))
 
         soon, later = forecast(_SOON), forecast(_LATER)
         before = program.previous(variance)
-        frozen = schedule(value_after(curve, program.midpoints)) * before
+        frozen = nodes.schedule(value_after(curve, program.midpoints)) * before
         if program.columns and "eta" in self._describe().differentiated:
             age = (program.previous(TIME) - program.start) ** (2 * self.hurst)
-            by_eta = log(before / flat + checks.TINY) / self.eta - self.eta / 2 * age
+            by_eta = nodes.log(before / flat + checks.TINY) / self.eta - self.eta / 2 * age
             frozen = program.shifted(frozen, "eta", gain=frozen * by_eta)
             frozen = program.shifted(frozen, "xi0", table=self.xi0, gain=before / flat)
         usual = float(integral(self.xi0, horizon)) / horizon
         signal, withheld = self._price(program, frozen, price_noise, usual)
-        return Dynamics(
-            (signal,),
-            (self._carry(program),),
-            noises=(price_noise, variance_noise, detail),
-            correlation=np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]]),
-            features=[
-                Feature(later, _VARIANCE_PRIORITY),
-                Feature(soon, 0),
-                Feature(sqrt(variance), 0),
-            ],
-            # W's effect scales with the forecasts, not with the far noisier variance of the moment.
-            others=(later, soon * soon),
-            withheld=withheld,
-        )
+        carry, noises = (self._carry(program),), (price_noise, variance_noise, detail)
+        correlation = np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]])
+        features = [Feature(later, _VARIANCE_PRIORITY)]
+        features += [Feature(soon, 0), Feature(sqrt(variance), 0)]
+        # W's effect scales with the forecasts, not with the far noisier variance of the moment.
+        others = (later, soon * soon)
+        return Dynamics((signal,), carry, noises, correlation, features, others, withheld=withheld)

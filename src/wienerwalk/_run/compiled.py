@@ -181,10 +181,8 @@ class CompiledProblem(Generic[Requested]):
         if not (self.watches or self.seen):
             return moved
         nudge, one_path = np.zeros(self.model.factors), (0, 0, 1, 1, self.capacity())
-        before, after = (
-            self._record(self.draw(start, nudge=nudge), self.seen, (), True, *one_path)
-            for start in (origin, moved)
-        )
+        before = self._record(self.draw(origin, nudge=nudge), self.seen, (), True, *one_path)
+        after = self._record(self.draw(moved, nudge=nudge), self.seen, (), True, *one_path)
         fixed = {output: float(before.of(output)[0, 0]) for output in self.seen}
         return Origin(after.states[0, 1], origin.past, origin.fixed or fixed)
 
@@ -199,9 +197,8 @@ class CompiledProblem(Generic[Requested]):
     def moved_to(self, problem: Problem) -> CompiledProblem[Requested]:
         """Return the same machine for this problem, which must differ in its spots alone."""
         moved = object.__new__(CompiledProblem)
-        vars(moved).update(
-            vars(self), problem=problem, model=problem.description, watches=self.watches
-        )
+        vars(moved).update(vars(self), watches=self.watches)
+        moved.problem, moved.model = problem, problem.description
         vars(moved).pop("origin", None)
         return moved
 
@@ -245,13 +242,10 @@ class CompiledProblem(Generic[Requested]):
         With `leap`, they go straight from date to date, with no exits. The `options` are those of
         the engine's `Sampler`.
         """
-        origin, model = origin or self.origin, self.model
-        mesh = math.inf if leap else self.clock.mesh
-        dates = self.program.dates
-        stepper = steppers.Sampler(
-            noise or self.noise, dates, mesh, factors or model.factors, model.banded, **options
-        )
-        executable = executable or self.executable
+        origin, executable = origin or self.origin, executable or self.executable
+        noise, factors = noise or self.noise, factors or self.model.factors
+        dates, mesh = self.program.dates, math.inf if leap else self.clock.mesh
+        stepper = steppers.Sampler(noise, dates, mesh, factors, self.model.banded, **options)
         walk = Walk(executable.machine, stepper, origin.state.reshape(len(origin.state), -1))
         return Run(walk, executable, origin.past, origin.fixed)
 
@@ -263,9 +257,8 @@ class CompiledProblem(Generic[Requested]):
         """Prepare paths from time 0 that follow values, shaped (n_paths, n_nodes, n_assets)."""
         signals = enumerate(self.dynamics.signals)
         seen = np.stack([signal.coordinate_of(values[:, :, k]) for k, signal in signals], axis=-1)
-        starts = self._observer.start(
-            dict(zip(self.coordinates, seen[:, 0].T, strict=True)), len(seen)
-        )
+        first_values = dict(zip(self.coordinates, seen[:, 0].T, strict=True))
+        starts = self._observer.start(first_values, len(seen))
         return self._follow(self._observer, starts, times, seen, False)
 
     @cached_property
@@ -287,33 +280,23 @@ class CompiledProblem(Generic[Requested]):
         return math.ceil(self.steps + (0 if self.program.on_grid else spare)) + 1
 
     def _record(
-        self,
-        run: Run,
-        outputs: Sequence[Node],
-        finals: Sequence[Node],
-        states: bool,
-        key: int,
-        first_block: int,
-        n_paths: int,
-        threads: int,
-        capacity: int,
+        self, run: Run, outputs: Sequence[Node], finals: Sequence[Node], states: bool, *batch: int
     ) -> Recording:
-        """Run the engine and record its outputs, again with more room if a path outgrows
-        `capacity`.
+        """Run the engine and record its outputs, again with more room if a path outgrows it.
 
-        The field of a hosted output, which Python computes, is left for the caller to fill.
+        `batch` is the key, the first block, and the numbers of paths, threads and nodes. The field
+        of a hosted output, which Python computes, is left for the caller to fill.
         """
+        key, first_block, n_paths, threads, capacity = batch
         rows, hosted = run.executable.rows, self.outputs.hosted
         wanted = indices([TIME_ROW if output in hosted else rows[output] for output in outputs])
         wanted = indices([*wanted, *run.executable.kept]) if states else wanted
         last = indices([TIME_ROW if output in hosted else rows[output] for output in finals])
         lengths, ends = np.zeros(n_paths, np.intp), np.empty((n_paths, len(finals)))
         while True:
-            require_memory(
-                DOUBLE * n_paths * capacity * len(wanted),
-                f"A batch of {n_paths} paths with {capacity} nodes",
-                "Use a coarser level or mesh, or fewer steps.",
-            )
+            what = f"A batch of {n_paths} paths with {capacity} nodes"
+            fix = "Use a coarser level or mesh, or fewer steps."
+            require_memory(DOUBLE * n_paths * capacity * len(wanted), what, fix)
             data = np.empty((n_paths, capacity, len(wanted)))
             recorder = drivers.Recorder(run.walk, wanted, last, data, ends, lengths)
             recorder.run(key, first_block, self.threads(threads))
@@ -353,9 +336,8 @@ class CompiledProblem(Generic[Requested]):
         if hosted:
             if self._untried and n_paths > 1:
                 for node, function in self.outputs.path_functions.items():
-                    refuse_mixing(
-                        function, *(part[:BLOCK] for part in recording.whole(node.inputs))
-                    )
+                    times, paths = recording.whole(node.inputs)
+                    refuse_mixing(function, times[:BLOCK], paths[:BLOCK])
                 self._untried = False
             width = recording.lengths.max()
             given = {feed: recording.of(feed)[:, :width] for feed in feeds}

@@ -128,9 +128,8 @@ def farm_out(
         if _client_is_closed(executor) and str(error) != _SHUT_DOWN:
             raise RuntimeError(_SHUT_DOWN) from error
         if any(words in str(error).lower() for words in ("pickle", "local object")):
-            error.add_note(
-                "With this executor, functions that cannot be traced must be module-level ones."
-            )
+            note = "With this executor, functions that cannot be traced must be module-level ones."
+            error.add_note(note)
         raise
     finally:
         _cancel(executor, futures)

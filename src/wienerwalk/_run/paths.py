@@ -59,8 +59,6 @@ def paths_of(compiled: CompiledProblem, arrays: dict[str, Any]) -> Paths:
     times, brownian, values = map(np.ascontiguousarray, (times, brownian, values))
     exact = not model.order and (compiled.program.on_grid or not model.exact_on_grids_alone)
     law = "have the model's exact law" if exact else "have the bias of its steps"
-    return explained(
-        Paths(times, brownian, values, arrays["lengths"], clock),
-        f"Method: {len(times):,} independent paths of {model.name} on {clock}.",
-        f"At the nodes, the values {law}.",
-    )
+    method = f"Method: {len(times):,} independent paths of {model.name} on {clock}."
+    paths = Paths(times, brownian, values, arrays["lengths"], clock)
+    return explained(paths, method, f"At the nodes, the values {law}.")

@@ -18,18 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import checks
-from .._base.clocks import (
-    Clock,
-    Grid,
-    Skeleton,
-    count_steps,
-    fixed_nodes,
-    grid_between,
-    joined,
-    merge,
-    snap,
-)
+from .._base import checks, clocks
+from .._base.clocks import Clock, Grid, Skeleton, count_steps, grid_between, merge, snap
 from .problems import Problem
 
 MOST_STEPS = 2048  # in a path that is recorded for stopping
@@ -263,9 +253,8 @@ def plan(
         if not (hedging and jumps and traits.bridges):
             return Plan(problem, Resolution(grid(problem, 1), nudge))
         first = Resolution(grid(problem, 1), _FIRST_NUDGE * safe_scale(problem))
-        return Plan(
-            problem, first, Bias((1.0,) if traits.lookback else (2.0,), False, False), shrinks=True
-        )
+        bias = Bias((1.0,) if traits.lookback else (2.0,), False, False)
+        return Plan(problem, first, bias, shrinks=True)
 
     hidden = traits.whole_paths and traits.nodes_only
     hidden |= problem.formulas is not None and problem.formulas.opaque
@@ -275,10 +264,8 @@ def plan(
     # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.
     shrinks = hedging and (jumps or bool(model.order and model.markov))
     if shrinks:
-        nudge = min(
-            _FIRST_NUDGE * safe_scale(problem),
-            _NUDGE_PER_ROOT * math.sqrt(problem.time_left / steps),
-        )
+        root_of_step = math.sqrt(problem.time_left / steps)
+        nudge = min(_FIRST_NUDGE * safe_scale(problem), _NUDGE_PER_ROOT * root_of_step)
         orders = (0.5, 1.0) if traits.lookback else orders
     bias = Bias(orders, orders == (2.0,), hidden)
     return Plan(problem, Resolution(grid(problem, steps, more=hidden), nudge), bias, steps, shrinks)
@@ -355,13 +342,15 @@ def trading_clock(problem: Problem) -> Clock:
     step = problem.time_left / count_steps(clock, problem.description.banded, problem.start)
     first = max((_FIRST_TRADE * safe_scale(problem)) ** 2, step / 2**_MOST_DOUBLINGS)
     dates = first * 2.0 ** np.arange(math.floor(math.log2(step / first)))
-    return joined(clock, merge(problem.dates, dates, problem.horizon)) if dates.size else clock
+    if not dates.size:
+        return clock
+    return clocks.joined(clock, merge(problem.dates, dates, problem.horizon))
 
 
 def finer(problem: Problem, clock: Clock, factor: float) -> Clock:
     """Return a clock with `factor` times the steps. For a grid, `factor` must be whole."""
     if isinstance(clock, Grid):
-        nodes = np.append(0, fixed_nodes(clock))
+        nodes = np.append(0, clocks.fixed_nodes(clock))
         return grid_between(nodes[nodes >= problem.start], int(factor))
     return Skeleton(problem.horizon, mesh=clock.mesh / math.sqrt(factor))
 

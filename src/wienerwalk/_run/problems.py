@@ -11,21 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import checks
+from .._base import checks, clocks
 from .._base.checks import Floats
-from .._base.clocks import (
-    MOST_NODES,
-    Clock,
-    Grid,
-    check_horizon,
-    count_steps,
-    ends,
-    fixed_nodes,
-    joined,
-    merge,
-    snap,
-    within,
-)
+from .._base.clocks import MOST_NODES, Clock, Grid, count_steps, ends, merge, snap, within
 from .._base.curves import integral, knots
 from .._base.exit_time import mean_step
 from .._base.labels import by_asset, by_time
@@ -67,7 +55,7 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
         raise TypeError(
             f"clock must be a Skeleton, a Grid or a horizon in years, not {checks.brief(clock)}."
         )
-    return None, check_horizon(clock)
+    return None, clocks.check_horizon(clock)
 
 
 def check_path(name: str, times: object, values: object, model: Description) -> Path:
@@ -155,7 +143,7 @@ def _checked_horizon(horizon: float | None, traits: Traits, stopping: bool) -> f
             "clock must be a Skeleton, a Grid or a horizon in years. Only with a Contract may it "
             "be left out."
         )
-    return check_horizon(traits.last_date)
+    return clocks.check_horizon(traits.last_date)
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,9 +261,8 @@ class Problem:
         if self.like is None:
             return described
         like = describe(self.like)
-        return replace(
-            described, vols=like.vols, exchangeable=like.exchangeable, likeness=like.likeness
-        )
+        kept = {name: getattr(like, name) for name in ("vols", "exchangeable", "likeness")}
+        return replace(described, **kept)
 
     @property
     def entries(self) -> tuple[Payoff, ...]:
@@ -297,9 +284,8 @@ class Problem:
             return self
         payoff = Book(tuple(self.entries[k] for k in numbers))
         traits = traits_of(payoff)
-        traits = replace(
-            traits, jumps=traits.jumps or bool(self.description.drops and traits.barriers)
-        )
+        drops_past = bool(self.description.drops and traits.barriers)
+        traits = replace(traits, jumps=traits.jumps or drops_past)
         return checks.changed(self, payoff=payoff, traits=traits)
 
     def with_model(self, model: Model) -> Problem:
@@ -324,9 +310,8 @@ class Problem:
         if self.fixed_at is not None:  # the jump comes first
             added.insert(0, math.nextafter(self.start + EVE * delay, math.inf))
         history = np.append(times, added), np.vstack([values, *[spots] * len(added)])
-        return replace(
-            self, history=history, dates=np.union1d(self.dates, added[-1:]), fixed_at=None
-        )
+        dates = np.union1d(self.dates, added[-1:])
+        return replace(self, history=history, dates=dates, fixed_at=None)
 
     @cached_property
     def deviations(self) -> Floats:
@@ -387,17 +372,15 @@ class Problem:
         """Return how far B must move, up or down, to take the asset to each barrier."""
         model, barriers, spot = self.description, self.traits.barriers, self.description.spots[0]
         if model.positive:
-            gaps = [
-                spot * (math.log(barrier) - math.log(spot)) for barrier in barriers if barrier > 0
-            ]
+            gaps = [spot * (math.log(level) - math.log(spot)) for level in barriers if level > 0]
         else:
-            gaps = [barrier - spot for barrier in barriers]
+            gaps = [level - spot for level in barriers]
         vol = abs(model.vols(self.start, step)[0]) if gaps else 0
         return [gap / vol for gap in gaps] if vol else []
 
     def step_after(self, clock: Clock, time: float, opening: float = 0) -> float:
         """Return the mean length of the step from this time. The clock must have all the dates."""
-        dates = fixed_nodes(clock)
+        dates = clocks.fixed_nodes(clock)
         limit = float(dates[dates.searchsorted(time, side="right")]) - time
         if opening:
             return mean_step(opening, 1, limit)
@@ -412,7 +395,7 @@ class Problem:
 
     def times_on(self, clock: Clock) -> Floats:
         """Return the start, and the clock's fixed nodes after it."""
-        dates = fixed_nodes(self.joined(clock))
+        dates = clocks.fixed_nodes(self.joined(clock))
         return np.append(self.start, dates[dates > self.start])
 
     def warn_of(self, clock: Clock | None) -> None:
@@ -433,7 +416,7 @@ class Problem:
 
     def joined(self, clock: Clock) -> Clock:
         """Return the clock with this problem's dates, or raise if its paths would be too long."""
-        clock = joined(clock, self.dates)
+        clock = clocks.joined(clock, self.dates)
         if (nodes := count_steps(clock, self.description.banded, self.start)) > _SPARE * MOST_NODES:
             raise ValueError(
                 f"With mesh={clock.mesh:.3g} a path has about {nodes:.3g} nodes, so the job could "

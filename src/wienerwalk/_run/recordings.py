@@ -91,10 +91,7 @@ class Recording:
 
         The recording must have the `states`. Only outputs that are already in `past` get a past.
         """
-        past = {
-            output: np.append(earlier, self.of(output)[path, :node])
-            for output, earlier in self.past.items()
-        }
+        past = {x: np.append(earlier, self.of(x)[path, :node]) for x, earlier in self.past.items()}
         return Origin(self.states[path, node], past)
 
 

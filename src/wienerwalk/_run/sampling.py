@@ -112,16 +112,12 @@ class Budget:
             )
         if callable(getattr(executor, "get_executor", None)):  # a Dask client itself
             executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
-        return cls(
-            None if n_paths is None else checks.whole("n_paths", n_paths, least=fewest),
-            None if tol is None else checks.real("tol", tol, above=0),
-            draw_key(rng),
-            count_threads(n_threads),
-            n_threads,
-            executor,
-            None if progress is None else checks.flag("progress", progress),
-            checks.choice("points", points, ("auto", "random")) == "auto",
-        )
+        n_paths = None if n_paths is None else checks.whole("n_paths", n_paths, least=fewest)
+        tol = None if tol is None else checks.real("tol", tol, above=0)
+        key, threads = draw_key(rng), count_threads(n_threads)
+        progress = None if progress is None else checks.flag("progress", progress)
+        sobol = checks.choice("points", points, ("auto", "random")) == "auto"
+        return cls(n_paths, tol, key, threads, n_threads, executor, progress, sobol)
 
     def by_default(self) -> Budget:
         """Return this budget with neither `n_paths` nor `tol`."""
