@@ -5,12 +5,12 @@ import math
 import nestings
 import numpy as np
 import pytest
+from interpreter import interpret
 
 import wienerwalk as ww
 from wienerwalk._core import drivers, lanes, watchers
 from wienerwalk._graph.fused.watchers import Extreme
 from wienerwalk._graph.operations import Step
-from wienerwalk._graph.passes.interpret import interpret
 from wienerwalk._graph.passes.lower import indices
 from wienerwalk._methods.pricing.requests import Sampling
 from wienerwalk._methods.regression.compiled import Regressing

@@ -1,7 +1,6 @@
 """The interpret pass: a graph's values in plain NumPy.
 
-It finds where paths start, finishes outputs that need whole paths, and is the reference against
-which the tests check the engine.
+It finds where paths start, and finishes outputs that need whole paths.
 """
 
 from __future__ import annotations
@@ -14,7 +13,7 @@ import numpy as np
 from ..._base.checks import Floats
 from ..graph import FaultyGraph, Graph
 from ..nodes import Node, constant_value
-from ..operations import Previous, Step
+from ..operations import Step
 
 Values = dict[Node, Any]
 
@@ -69,43 +68,3 @@ def _missing(roots: Iterable[Node], known: Values, graph: Graph) -> list[Node]:
 
 def _squeezed(rows: Floats) -> Any:
     return rows[0] if len(rows) == 1 else rows
-
-
-def interpret(graph: Graph, steps: Iterable[Step], n_paths: int) -> Floats:
-    """Return the outputs at time 0 and after each step, shaped (n_paths, n_nodes, n_outputs)."""
-    ends = np.cumsum([1, *(state.op.width for state in graph.recurrences)])
-    _, *starts, _ = np.split(start_states(graph, {}, n_paths), ends)
-    states = dict(zip(graph.recurrences, starts, strict=True))
-    readouts = _missing(graph.outputs, states, graph)
-
-    def outputs(step: Step) -> Floats:
-        values = evaluate(readouts, {s: _squeezed(rows) for s, rows in states.items()}, step)
-        return np.stack([np.broadcast_to(values[out], n_paths) for out in graph.outputs], axis=-1)
-
-    nodes = [outputs(AT_ZERO)]
-    for step in steps:
-        states = _advance(graph, states, step)
-        nodes.append(outputs(step))
-    return np.stack(nodes, axis=1)
-
-
-def _advance(graph: Graph, before: Values, step: Step) -> Values:
-    """Return each state's rows after one step."""
-    values: Values = {}
-    after = {}
-    with np.errstate(all="ignore"):
-        for node in graph.order:
-            inputs = [values[source] for source in graph.inputs(node)]
-            if type(node.op) is Previous:
-                values[node] = before[node.op.state][node.op.row]
-            elif (rule := graph.recurrences.get(node)) is None:
-                values[node] = node.op.twin(step, *inputs)
-            else:
-                old, moves = _squeezed(before[node]), step.length > 0
-                new = rule.fused.twin(step, old, *inputs) if rule.fused else [*inputs, old][0]
-                if rule.fixings is not None:
-                    flags = np.frombuffer(rule.fixings, np.bool_)
-                    moves = moves & flags[step.interval] & (step.arrived > 0)
-                after[node] = np.where(moves, new, before[node])
-                values[node] = _squeezed(after[node])
-    return after
