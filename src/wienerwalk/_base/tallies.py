@@ -23,6 +23,7 @@ import numpy as np
 from . import checks
 from .checks import Floats
 from .clocks import Clock
+from .layouts import Layout
 from .results import Estimate
 
 # Fitted slopes bias a mean by about controls / n standard deviations. With this many paths
@@ -153,3 +154,16 @@ class Tally:
         residual = residual * (1 + self.n * float((gaps * solved[0]).sum())) + squares / self.n
         errors = np.sqrt(residual / ((self.n - 1 - n_controls) * self.n))
         return mean - np.einsum("ic,c->i", solved[1:], gaps), errors
+
+
+@dataclass(frozen=True)
+class Figures:
+    """A sample's crossed tally, together with its columns' names and its clock."""
+
+    tally: Tally
+    layout: Layout
+    clock: Clock
+
+    def estimate(self, name: str, weights: Any = 1.0) -> Estimate:
+        """Estimate the mean of the named column, or of a weighted sum of the named group."""
+        return self.tally.estimate(self.layout[name], weights, self.clock)

@@ -20,9 +20,8 @@ from .._base import checks
 from .._base.clocks import Clock
 from .._base.layouts import Layout
 from .._base.machine import count_threads
-from .._base.moments import Figures
 from .._base.streams import draw_key
-from .._base.tallies import Tally
+from .._base.tallies import Figures, Tally
 from .._core.lanes import BLOCK
 from .costs import SECOND
 from .executors import farm_out

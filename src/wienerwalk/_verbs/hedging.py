@@ -12,8 +12,8 @@ from .._base import checks
 from .._base.accounts import notes_of
 from .._base.checks import Floats
 from .._base.clocks import Clock, snap
-from .._base.moments import Figures
 from .._base.results import Estimate, Hedge, explained, stacked
+from .._base.tallies import Figures
 from .._methods import estimators
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression
 from .._methods.hedging.nested import WindowTask, refuse_costly

@@ -15,9 +15,8 @@ import math
 from dataclasses import dataclass, replace
 
 from ..._base.layouts import Layout
-from ..._base.moments import Figures
 from ..._base.streams import Purpose, subkey
-from ..._base.tallies import Tally
+from ..._base.tallies import Figures, Tally
 from ..._core import guided
 from ..._core.lanes import BLOCK
 from ..._run import costs

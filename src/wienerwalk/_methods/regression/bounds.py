@@ -19,9 +19,9 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.clocks import Clock, Grid, count_steps, fixed_nodes, grid_between
 from ..._base.exercise import Exercise
-from ..._base.moments import Figures
 from ..._base.results import Estimate
 from ..._base.streams import Purpose, subkey
+from ..._base.tallies import Figures
 from ..._run.compiled import compile_problem
 from ..._run.planning import BETWEEN_DATES_STEPS, grid
 from ..._run.problems import Problem
