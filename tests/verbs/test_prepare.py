@@ -169,6 +169,12 @@ def test_with_a_history_todays_price_moves_by_the_spots_factor(seed):
         assert_agree(getattr(found, name), getattr(expected, name), 0.05, name)
 
 
+def test_at_the_horizon_delta_is_the_payoffs_slope_at_the_new_spot():
+    pricer = ww.prepare(STOCK, ww.Call(100), 1.0, history=([0, 1], [100, 100]))
+    found = pricer.greeks(replace(STOCK, spot=130))
+    assert (found.price.value, found.delta.value) == pytest.approx((30, 1))
+
+
 def test_theta_after_a_jump_averages_the_new_spot(seed):
     asian, moved = ww.Average(ww.Call(100)), replace(STOCK, spot=110)
     found = ww.prepare(STOCK, asian, 1.0, n_paths=4096, rng=seed).greeks(moved)

@@ -40,9 +40,9 @@ def _changed_fields(name: str, old: Any, new: Any) -> list[str]:
         before, after, path = getattr(old, argument), getattr(new, argument), f"{name}.{argument}"
         if argument in _STRUCTURAL and before != after:
             _refuse(path, after, before)
-        if (argument == "correlation" and (before is None) != (after is None)) or _differs(
-            path, before, after
-        ):  # None is all zeros
+        # A correlation of None is all zeros, and so has the structure of any other.
+        to_or_from_none = argument == "correlation" and (before is None) != (after is None)
+        if to_or_from_none or _differs(path, before, after):
             changed.append(argument)
     return changed
 
@@ -72,9 +72,8 @@ def _code(function: Any) -> Any:
 
 
 def _is_sequence(value: Any) -> bool:
-    return (
-        isinstance(value, Sequence | np.ndarray) and np.iterable(value) and not is_function(value)
-    )
+    is_listed = isinstance(value, Sequence | np.ndarray) and np.iterable(value)
+    return is_listed and not is_function(value)
 
 
 def _kind(value: Any) -> str:

@@ -79,7 +79,7 @@ def payoff_now(compiled: CompiledProblem) -> tuple[float, Floats]:
         place = compiled.place(signal.coordinate)
         bump = _RELATIVE_BUMP * (1 if signal.unit else 2.0 ** math.frexp(origin.state[place])[1])
         bumps[place, k] = bump
-        moves[k] = 2 * (signal.unit * math.sinh(bump) if signal.unit else bump)
+        moves[k] = 2 * (compiled.model.spots[k] * math.sinh(bump) if signal.unit else bump)
 
     states = origin.state[:, None] + np.column_stack([np.zeros(len(bumps)), bumps, -bumps])
     interval = int(np.searchsorted(compiled.program.dates, origin.time))
