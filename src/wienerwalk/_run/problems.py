@@ -33,6 +33,7 @@ from .._payoffs.traits import Traits
 Path = tuple[Floats, Floats]
 
 EVE = 1e-7  # the last chance to stop comes this share of the horizon before a sudden change
+NEGLIGIBLE = 1e-100  # a loading or a discount factor that is too small to divide by
 _MOST_SUDDEN = 4096  # changes of a function with time: with more, it counts as rough throughout
 _STAND_IN_VOL = 1e-3  # the share of an asset's value that stands in for a vol of 0
 _STEPS_A_PULL = 2  # steps in the time that a drift takes to act: a quarter as many are unstable
@@ -367,6 +368,10 @@ class Problem:
         rate = self.description.rate
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(integral(rate, self.start) - integral(rate, t)))
+
+    def final_discount(self, ends: list[float] | None = None) -> Any:
+        """Return the discount factor to the horizon or to each of the `ends`, kept above 0."""
+        return np.maximum(self.discount(np.maximum(ends or self.horizon, self.start)), NEGLIGIBLE)
 
     def barrier_gaps(self, step: float = 1.0) -> list[float]:
         """Return how far B must move, up or down, to take the asset to each barrier."""

@@ -17,14 +17,7 @@ from .._base.tallies import Figures
 from .._methods import estimators
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression
 from .._methods.hedging.nested import WindowTask, refuse_costly
-from .._methods.hedging.ratios import (
-    NEGLIGIBLE,
-    check_first_step,
-    exact,
-    payoff_now,
-    ratio_matrix,
-    shaped,
-)
+from .._methods.hedging.ratios import check_first_step, exact, payoff_now, ratio_matrix, shaped
 from .._methods.lattice.quadrature import Lattice
 from .._methods.pricing.hedges import Hedging
 from .._methods.pricing.valuation import Valuation, value
@@ -148,7 +141,7 @@ def _hedge(
 
 def _by_estimator(problem: Problem, figures: Figures, ratios: Floats, method: str) -> Hedge:
     """Return the hedge from the derivatives in the Brownian factors that this method sampled."""
-    undiscounted = np.eye(len(ratios)) / _final_discount(problem)
+    undiscounted = np.eye(len(ratios)) / problem.final_discount()
     price, clock = figures.estimate("price"), figures.clock
     ratio = figures.estimate("derivatives", shaped(problem, ratios))
     derivative = figures.estimate("derivatives", shaped(problem, undiscounted))
@@ -164,7 +157,7 @@ def _by_estimator(problem: Problem, figures: Figures, ratios: Floats, method: st
 def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) -> Hedge:
     """Return the hedge from a valuation by direct sampling."""
     shape = problem.description.shape
-    derivative, discounts = valuation.estimate("derivatives", shape), _final_discount(problem, ends)
+    derivative, discounts = valuation.estimate("derivatives", shape), problem.final_discount(ends)
     discounts = np.reshape(discounts, (problem.shape if ends else ()) + (1,) * len(shape))
     undiscounted, stderr = derivative.value / discounts, derivative.stderr / discounts
     derivative = replace(derivative, value=undiscounted, stderr=stderr)
@@ -174,18 +167,12 @@ def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) 
     return explained(result, *account, *notes_of(problem.traits.notes))
 
 
-def _final_discount(problem: Problem, ends: list[float] | None = None) -> Any:
-    """Return the discount factor to the horizon or to each of the `ends`, kept above 0."""
-    times = np.maximum(ends or problem.horizon, problem.start)
-    return np.maximum(problem.discount(times), NEGLIGIBLE)
-
-
 def _exact_hedge(
     problem: Problem, price: float, ratios: Floats, derivatives: Floats, clock: Clock
 ) -> Hedge:
     """Return a hedge with no sampling error, from discounted derivatives."""
     ratio = exact(problem, ratios, clock)
-    derivative = exact(problem, derivatives / _final_discount(problem), clock)
+    derivative = exact(problem, derivatives / problem.final_discount(), clock)
     return Hedge(Estimate(price, 0.0, 0, clock), ratio, derivative, clock)
 
 

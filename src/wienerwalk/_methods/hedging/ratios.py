@@ -14,9 +14,8 @@ from ..._base.results import Estimate
 from ..._models.correlation import SINGULAR
 from ..._run.compiled import CompiledProblem
 from ..._run.probes import Probe
-from ..._run.problems import Problem
+from ..._run.problems import NEGLIGIBLE, Problem
 
-NEGLIGIBLE = 1e-100  # a loading or a discount factor that is too small to divide by
 # A payoff's slope is taken over about this share of the asset's value. It is a power of 2, so that
 # the moved values are exact.
 _RELATIVE_BUMP = 2.0**-20

@@ -25,13 +25,9 @@ from ..._run.compiled import compile_problem
 from ..._run.costs import SECOND
 from ..._run.recordings import Origin
 from ..._run.sampling import Budget
+from ..finite_differences import refinement as limits
 from ..finite_differences.policy import TablePolicy
-from ..finite_differences.refinement import (
-    GREEK_ERROR,
-    MANY_ENTRIES,
-    SECOND_ORDER,
-    UNCHECKED_REFINEMENT,
-)
+from ..finite_differences.refinement import MANY_ENTRIES, SECOND_ORDER
 from ..finite_differences.tables import OneFactorContract, ValueTable
 from ..pricing.walks import CoupledWalk
 from ..regression.compiled import record_fields
@@ -89,10 +85,10 @@ class TableSolver:
         while True:
             figures, entries = self._at(study, len(history))
             history.append(figures)
-            if len(history) <= UNCHECKED_REFINEMENT - (entries > MANY_ENTRIES):
+            if len(history) <= limits.UNCHECKED_REFINEMENT - (entries > MANY_ENTRIES):
                 continue
             errors = {name: _error(study, name, history) for name in study.all_sizes}
-            goals = {name: GREEK_ERROR * np.abs(figures[name]).max() for name in errors}
+            goals = {name: limits.GREEK_ERROR * np.abs(figures[name]).max() for name in errors}
             goals |= {study.aim: tol} if tol else {}
             done = all(errors[name].max() <= goal for name, goal in goals.items())
             if done or entries / SECOND_ORDER > MANY_ENTRIES * (4 if tol else 1):

@@ -29,14 +29,8 @@ from ..._base.mistakes import Unsupported
 from ..._graph.shifts import Slot
 from ..._models.arguments import Argument, require_room_for_slopes
 from ..._run.planning import Resolution, plan, with_bumps
-from ..pricing.adjoints import (
-    ADJOINT,
-    WALKS_AN_ADJOINT,
-    AdjointWalk,
-    Differentiated,
-    adjoint_plan,
-    differentiated,
-)
+from ..pricing import adjoints
+from ..pricing.adjoints import ADJOINT, AdjointWalk, Differentiated, adjoint_plan, differentiated
 from ..pricing.designs import Design
 from ..pricing.levels import Level
 from ..pricing.perturbation import perturbed_dates
@@ -239,7 +233,8 @@ class Slopes(Sensitivity):
             reason = Unsupported(f"this model has none in {', '.join(bumped_only)}")
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
         # A Gaussian model's bumps would each be conditioned again, at more than an adjoint's cost.
-        adjoint_pays = WALKS_AN_ADJOINT * len(problem.entries) <= max(2 * count, WALKS_AN_ADJOINT)
+        walks = adjoints.WALKS_AN_ADJOINT
+        adjoint_pays = walks * len(problem.entries) <= max(2 * count, walks)
         if not (adjoint_pays or (design.direction and model.laws)):
             share = LARGEST_SHARE if design.jumps else _SMOOTH_SHARE
             reason = Unsupported("bumps are quicker, for so many payoffs and so few derivatives")
