@@ -1,7 +1,5 @@
 """The lines that a result's `explain` is made of."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Mapping, Sequence
 

@@ -1,7 +1,5 @@
 """Clocks, which set the times at which a path is observed, and the comparison of dates."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

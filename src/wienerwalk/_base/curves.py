@@ -1,7 +1,5 @@
 """Term structures and local vol surfaces: parameters that are piecewise constant in time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Arrays with the assets on their last axis, which pair with pandas objects by label."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the verbs return. Every result is immutable, and pickles."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields

@@ -1,7 +1,5 @@
 """Operations that run or guard the user's own functions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol

@@ -1,7 +1,5 @@
 """The computation graph: outputs, and the recurrences of the states that they depend on."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple

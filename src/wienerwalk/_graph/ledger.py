@@ -1,7 +1,5 @@
 """Discounting, and the record of what a payoff pays before it ends."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field

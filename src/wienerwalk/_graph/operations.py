@@ -4,8 +4,6 @@ Costs are rough nanoseconds for one path on one thread. They size samples and ch
 not depend on the machine.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar

@@ -1,7 +1,5 @@
 """The builder in which a model and a payoff write their graph, for one clock."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

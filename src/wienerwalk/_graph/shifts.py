@@ -5,8 +5,6 @@ it. In the differentiate pass the adjoint of ε is the derivative in p, and is a
 column of the sample. This is unrelated to the shift of importance sampling.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple

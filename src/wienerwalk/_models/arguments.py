@@ -1,7 +1,5 @@
 """A model's numeric arguments, value by value: what they are, and the model with one bumped."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from itertools import accumulate

@@ -1,7 +1,5 @@
 """The record of what a model is. Code outside this package knows a model by this alone."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Dividends that a price drops by, on their dates."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -5,8 +5,6 @@ A few of exp(a M - a² ∫v dt / 2) follow such a function closely. Each a, or *
 is large only where the variance has been, so a positive a would leave its mean to very rare paths.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

@@ -4,8 +4,6 @@ Near a point, dx = a(x) dt is linear, and each eigenvalue λ of a's Jacobian is 
 Euler's step multiplies that mode by 1 + λ ΔT, so steps that are long beside 1 / |λ| are unstable.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -4,8 +4,6 @@ The structure is the class, the assets and their labels, the kind and shape of e
 times, and the code of any function.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Several components, each with a drift and a vol that may depend on all of them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Lists of payoffs, which are valued on the same paths."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 from .._base import checks

@@ -6,8 +6,6 @@ Glasserman (2004), Monte Carlo Methods in Financial Engineering, section 6.4. Th
 are in `_graph/fused/watchers.py`.
 """
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 

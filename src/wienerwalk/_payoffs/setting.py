@@ -1,7 +1,5 @@
 """What a payoff learns of its problem, before any clock is chosen."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ Every traced value carries the time at which it becomes known. A statement is re
 or its condition is known only after its date, so a traced contract cannot look ahead.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from enum import Enum
 from functools import partial

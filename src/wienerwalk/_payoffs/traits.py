@@ -1,7 +1,5 @@
 """What is known of a payoff before a clock is chosen."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain

@@ -1,7 +1,5 @@
 """Builds a problem's discount factor, exp(-∫ r dt) from the valuation time, as graph nodes."""
 
-from __future__ import annotations
-
 from .._base.curves import Curve, integral, value_after
 from .._graph.graph import Role
 from .._graph.ledger import Ledger

@@ -4,8 +4,6 @@ The discounted payoff, projected on the skeleton, is split as X = X(0) + M + A, 
 martingale and A is a predictable drift. This follows sections 2 to 4 of the paper.
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import Any

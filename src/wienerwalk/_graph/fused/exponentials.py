@@ -7,8 +7,6 @@ integrates the sum between two limits, as in the Black–Scholes formula:
     E[exp(a u); low < u < high] = exp(a² / 2) (Φ(high - a) - Φ(low - a)).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

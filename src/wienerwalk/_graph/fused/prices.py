@@ -1,7 +1,5 @@
 """Operations in the step of a price: its local vol, and its drop by a dividend."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

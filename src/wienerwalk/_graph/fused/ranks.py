@@ -1,7 +1,5 @@
 """Operations that put the assets in order of rank, which differs from path to path."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -5,8 +5,6 @@ approximation. Each term needs one running sum, so a path costs time linear in i
 `Forecasts` instead keeps one row for each date of a grid. The stages are in `_core/volterra.pyx`.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

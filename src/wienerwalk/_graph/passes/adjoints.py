@@ -9,8 +9,6 @@ adjoint, since the differentiate pass tapes one row for each such formula. Whate
 `Unsupported`, since a pathwise derivative would miss the jump.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import replace

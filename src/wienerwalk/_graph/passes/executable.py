@@ -1,7 +1,5 @@
 """Takes a graph through the passes, and assembles its outputs from what the engine gives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any

@@ -3,8 +3,6 @@
 It finds where paths start, and finishes outputs that need whole paths.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

@@ -3,8 +3,6 @@
 The main ingredient is E[exp(a u); l < u < h] = exp(a² / 2) (Φ(h - a) - Φ(l - a)).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

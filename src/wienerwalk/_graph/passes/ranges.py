@@ -1,7 +1,5 @@
 """The range pass: bounds by interval arithmetic on each formula, whatever its leaves are."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

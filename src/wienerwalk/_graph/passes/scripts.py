@@ -1,7 +1,5 @@
 """The operation that runs a timetable on a clock."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

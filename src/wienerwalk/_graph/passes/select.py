@@ -4,8 +4,6 @@ One vector primitive can compute several nodes in one loop, as `affine` does a x
 only nodes that nothing else reads, and rounds just as they would.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 from ..._core import formulas

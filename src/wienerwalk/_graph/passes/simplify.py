@@ -4,8 +4,6 @@ No rewrite changes a bit of any result, so a traced formula keeps NumPy's roundi
 x is not 0, since x may be NaN.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any

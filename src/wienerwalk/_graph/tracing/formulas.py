@@ -1,7 +1,5 @@
 """Turns the user's NumPy function into nodes, by calling it on stand-ins for its arguments."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any

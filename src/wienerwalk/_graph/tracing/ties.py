@@ -6,8 +6,6 @@ its cap. There they give way to the C library's functions, and to NumPy's own va
 differs again.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection, Sequence
 from itertools import islice, product

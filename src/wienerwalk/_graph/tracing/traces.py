@@ -1,7 +1,5 @@
 """What is kept while a user's function runs, and the errors that point at its lines."""
 
-from __future__ import annotations
-
 import sys
 import weakref
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The formula of each ufunc that a contract may call, on one path's numbers."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable

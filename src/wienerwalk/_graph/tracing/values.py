@@ -5,8 +5,6 @@ Ufuncs are handled here, indices in `indexing`, and NumPy's other functions in `
 In `batches`, a `Value` is made to pass for a whole array of paths.
 """
 
-from __future__ import annotations
-
 import math
 import weakref
 from collections.abc import Sequence

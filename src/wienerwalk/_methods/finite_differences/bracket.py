@@ -7,8 +7,6 @@ whatever those errors are. Otherwise the interval is the table's value, plus or 
 allowance.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -5,8 +5,6 @@ at whatever scale it does. Each is built by equidistribution: an increasing func
 points that are wanted up to each place, and is inverted at even steps.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 

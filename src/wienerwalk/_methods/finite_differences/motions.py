@@ -4,8 +4,6 @@ The coordinate is the logarithm of a price over its unit, or else the asset's va
 *distance* between coordinates is in standard deviations of the noise over all the time left.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

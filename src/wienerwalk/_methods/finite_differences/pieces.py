@@ -1,7 +1,5 @@
 """Adaptive piecewise linear approximation of a reward, with kinks and jumps at the pieces' ends."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Applies a value table's stopping rule to observed paths."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

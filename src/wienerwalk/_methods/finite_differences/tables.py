@@ -10,8 +10,6 @@ between them and V becomes max(V, g) on them. This module lays out the mesh and 
 in time.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from enum import Enum

@@ -9,8 +9,6 @@ Haugh and Kogan (2004), "Pricing American options: a duality approach". The tabl
 its errors widen the interval but do not make it wrong. Pilot runs choose how narrow the steps are.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

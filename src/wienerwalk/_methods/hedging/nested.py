@@ -5,8 +5,6 @@ Brownian factor is then E[ΔV ΔB] / E[ΔT] over a step. `WindowTask` is algorit
 Ohashi, "Weak approximations for Wiener functionals" (2013), as docs/method.md describes it.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Describes how a valuation was made, for `explain`."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -8,8 +8,6 @@ The pathwise derivative misses a payoff's jumps. `conditioning` integrates them 
 `perturbation` takes random differences across them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any

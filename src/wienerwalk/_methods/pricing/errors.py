@@ -14,8 +14,6 @@ Each study says how large one path's change and its rounding can be, in `least_s
 `least_error`.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

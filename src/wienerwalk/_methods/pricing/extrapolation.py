@@ -11,8 +11,6 @@ result is Richardson's extrapolation where the declared order fits. Its error gr
 does not fit, or where the samples cannot tell.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 

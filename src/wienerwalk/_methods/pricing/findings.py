@@ -3,8 +3,6 @@
 `verification` has the measurements themselves.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

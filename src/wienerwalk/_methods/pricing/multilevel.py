@@ -11,8 +11,6 @@ may shrink a bump as well as the step, or instead of it. Where sharing the noise
 level samples P_l alone.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -8,8 +8,6 @@ A sample cannot show what it never meets, so a small pilot looks at the tails in
 they hide something new, or the kept design fails in any other way, that market is tuned afresh.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any

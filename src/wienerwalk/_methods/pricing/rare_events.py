@@ -4,8 +4,6 @@ A sample's variance comes from the paths that it has met. If a rare event carrie
 sample's *effective size* is small, or else is 0 because every path was paid the same.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._base import checks

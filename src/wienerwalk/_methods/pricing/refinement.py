@@ -6,8 +6,6 @@ finer clock. The loop ends when the error meets its goal, when the work runs out
 the goal out of reach.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple

@@ -5,8 +5,6 @@ an antithetic pair and a multilevel correction all have that form. Their shared 
 by path, and the column's own variance gives the standard error.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The request for a regression's variables, and the polynomials that are fitted to them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial

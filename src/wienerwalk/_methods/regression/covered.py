@@ -8,8 +8,6 @@ for stopping in continuous time.
 It serves one Gaussian asset, with any payoff whose memory is exact: extremes, barriers and fixings.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

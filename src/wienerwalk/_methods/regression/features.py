@@ -1,7 +1,5 @@
 """The default features: the state variables that the regression sees at a node."""
 
-from __future__ import annotations
-
 from ..._graph.fused.ranks import arranged, leaders
 from ..._graph.graph import Role
 from ..._graph.nodes import Node

@@ -10,8 +10,6 @@ discounted reward, each fresh path then gives a sample of
     the derivative in each Brownian motion, E[V ΔB] / ΔT, where V is the value after one step.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """Decides how much to spend on a bracket, and whether on its rule, martingale or samples."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

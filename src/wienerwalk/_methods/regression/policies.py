@@ -1,7 +1,5 @@
 """Stopping policies from a fitted Snell envelope, alone or improved by nested Monte Carlo."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

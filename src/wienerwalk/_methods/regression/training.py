@@ -6,8 +6,6 @@ far, on the monomials and on their products with each martingale increment. This
 buckets, the number of cells and the number of paths.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._base import checks

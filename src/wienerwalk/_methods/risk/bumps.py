@@ -16,8 +16,6 @@ step's. So a poor scale costs precision, and the reported error shows that.
 See Glasserman, Monte Carlo Methods in Financial Engineering (2004), section 7.1.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence

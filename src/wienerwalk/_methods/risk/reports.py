@@ -1,7 +1,5 @@
 """The lazy evaluation of Greeks: which study gives each one, and which ones do not exist."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace

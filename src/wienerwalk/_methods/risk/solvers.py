@@ -1,7 +1,5 @@
 """Solvers, which work the Greeks out one study at a time, and the Monte Carlo one among them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol

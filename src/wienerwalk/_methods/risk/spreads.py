@@ -12,8 +12,6 @@ than 1 / √((C⁻¹)ᵢᵢ), the asset's standard deviation given all the other
 formulas cannot be read.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import Any
 

@@ -8,8 +8,6 @@ rule, `FixedRule` applies it unchanged to bumped paths on common random numbers.
 quite the best, so the errors include an error allowance for that.
 """
 
-from __future__ import annotations
-
 import copy
 from dataclasses import dataclass, replace
 from typing import Any

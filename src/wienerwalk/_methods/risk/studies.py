@@ -12,8 +12,6 @@ See Broadie and Glasserman, "Estimating security price derivatives using simulat
 Giles and Glasserman, "Smoking adjoints: fast Monte Carlo Greeks" (2006).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product

@@ -4,8 +4,6 @@ The problem is also solved on two coarser clocks. `convergence` turns the change
 into an error allowance, which widens the interval. The hedge ratio gets one in the same way.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Stopping rules: the public `Rule`, which checks and follows paths, and the `Policy` behind it."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
