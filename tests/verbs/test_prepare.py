@@ -169,10 +169,22 @@ def test_with_a_history_todays_price_moves_by_the_spots_factor(seed):
         assert_agree(getattr(found, name), getattr(expected, name), 0.05, name)
 
 
-def test_at_the_horizon_delta_is_the_payoffs_slope_at_the_new_spot():
-    pricer = ww.prepare(STOCK, ww.Call(100), 1.0, history=([0, 1], [100, 100]))
-    found = pricer.greeks(replace(STOCK, spot=130))
-    assert (found.price.value, found.delta.value) == pytest.approx((30, 1))
+@pytest.mark.parametrize(
+    ("payoff", "price", "delta"),
+    [
+        (ww.Call(100), 30, 1),
+        (ww.PathPayoff(lambda t, x: x[:, -1] - 100), 30, 1),
+        (ww.Maximum(ww.Call(100)), 30, 0),
+        (ww.KnockOut(ww.Call(100), upper=120), 0, 0),
+        (ww.Average(ww.Call(90), dates=[1]), 10, 0),
+        (ww.Contract(lambda path: path.pay(1, path.at(1) - 90)), 10, 0),
+    ],
+)
+def test_a_jump_at_the_horizon_moves_all_that_is_not_fixed(payoff, price, delta):
+    pricer = ww.prepare(STOCK, payoff, 1.0, history=([0, 1], [100, 100]))
+    moved = replace(STOCK, spot=130)
+    found = pricer.price(moved), pricer.greeks(moved).price, pricer.greeks(moved).delta
+    assert [figure.value for figure in found] == pytest.approx([price, price, delta])
 
 
 def test_theta_after_a_jump_averages_the_new_spot(seed):

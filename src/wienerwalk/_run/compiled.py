@@ -180,11 +180,17 @@ class CompiledProblem(Generic[Requested]):
         """Return the `moved` origin after a nudge of 0, with what was seen at `origin` kept."""
         if not (self.watches or self.seen):
             return moved
-        nudge, one_path = np.zeros(self.model.factors), (0, 0, 1, 1, self.capacity())
-        before = self._record(self.draw(origin, nudge=nudge), self.seen, (), True, *one_path)
-        after = self._record(self.draw(moved, nudge=nudge), self.seen, (), True, *one_path)
-        fixed = {output: float(before.of(output)[0, 0]) for output in self.seen}
-        return Origin(after.states[0, 1], origin.past, origin.fixed or fixed)
+        now, recordings = origin.time, []
+        # A path at its horizon takes no step, so there the nudge comes an instant earlier. Nor has
+        # it a later node at which a user's function could see the move, so nothing is kept fixed.
+        earlier = min(now, np.nextafter(self.problem.horizon, -1))
+        for start in (origin, moved):
+            start = replace(start, state=np.append(earlier, start.state[1:]))
+            run = self.draw(start, nudge=np.zeros(self.model.factors))
+            recordings.append(self._record(run, self.seen, (), True, 0, 0, 1, 1, self.capacity()))
+        before, after = recordings
+        fixed = {output: float(before.of(output)[0, 0]) for output in self.seen if earlier == now}
+        return Origin(np.append(now, after.states[0, 1, 1:]), origin.past, origin.fixed or fixed)
 
     @cached_property
     def watches(self) -> bool:
