@@ -21,11 +21,12 @@ def method_lines(multilevel: Multilevel) -> list[str]:
     if design.direction is not None:
         jumps = "though some jumps remain" if design.jumps else "which leaves no jump"
         reductions.append(f"conditional Monte Carlo along one direction of the noise ({jumps})")
-    if points is not None and points.is_shifted:
-        reductions.append("importance sampling")
+    if points is not None and points.is_weighted:
+        shifted = points.importance.shifts.any()
+        reductions.append("importance sampling" if shifted else "wider draws on the first axes")
     if points is not None and len(points.directions) > points.integrated:
         reductions.append("a rotation onto the directions that matter")
-    if multilevel.first.task.controls:
+    if any(level.uses_controls for level in multilevel.levels):
         reductions.append("control variates")
     kind = "Monte Carlo on independent paths" if points is None else "scrambled Sobol points"
     lines = [f"Method: {kind}{', with ' if reductions else ''}{listed(reductions)}."]

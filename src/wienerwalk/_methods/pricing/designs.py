@@ -182,7 +182,7 @@ class Design:
             walks += clock_walks
         centres = np.zeros(layout.width)
         centres[layout["price"]] = self.centres if coarse is None else 0
-        centres = centres if points and points.is_shifted else centres[:0]
+        centres = centres if points and points.is_weighted else centres[:0]
         task = CoupledWalks(walks, layout, None, points, times, centres, n_controls)
         smooth = self.direction is not None and not compiled.requested.jumps
         return Level(task, key, means, smooth)
@@ -190,7 +190,7 @@ class Design:
     def pilot(self, budget: Budget) -> Pilot:
         assert self.points is not None
         key = subkey(budget.key, Purpose.SAMPLING_PILOT)
-        return Pilot(self.first, self.points.unshifted(), key, budget.threads)
+        return Pilot(self.first, self.points.unweighted(), key, budget.threads)
 
     def look(self, budget: Budget) -> Look:
         """Return a pilot sample's summary of the payoff and its tails, which is drawn only once."""

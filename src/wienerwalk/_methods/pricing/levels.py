@@ -1,10 +1,10 @@
 """One level of a multilevel estimator: a clock's figures, or their change from the clock before.
 
 With independent paths, the standard error is the usual one. With Sobol points it is that of
-randomised quasi-Monte Carlo: the sample is made of R independent scrambles, and the error is the
-standard deviation of their means over √R. Control variates are fitted by regression. The *effective
-sample size* of a variance is (Σ d²)² / Σ d⁴, where d is a path's distance from the mean. It is
-small if a few paths carry the variance, and the error is then raised.
+randomised quasi-Monte Carlo: the sample is made of 32 independent scrambles, and the error is the
+standard deviation of their means over √32. Control variates are fitted by regression. The
+*effective sample size* of a variance is (Σ d²)² / Σ d⁴, where d is a path's distance from the mean.
+It is small if a few paths carry the variance, and the error is then raised.
 """
 
 from __future__ import annotations
@@ -71,6 +71,13 @@ class Level:
     @property
     def work(self) -> float:
         return self.n_paths * self.task.cost
+
+    @property
+    def uses_controls(self) -> bool:
+        """Whether control variates enter any figure that has been asked for."""
+        if self.task.points is None:
+            return self.task.controls > 0
+        return any(columns.any() for uses in self.uses.values() for columns in uses)
 
     def grow(self, n_paths: int, budget: Budget, progress: Progress) -> None:
         """Sample more paths, until the level has `n_paths` in all."""

@@ -143,16 +143,17 @@ class Points:
     importance: ImportanceShift = _NO_SHIFT
 
     @property
-    def is_shifted(self) -> bool:
+    def is_weighted(self) -> bool:
+        """Whether the first axes are shifted or widened, so that paths have a likelihood ratio."""
         return self.importance.shifts.size > 0
 
-    def unshifted(self) -> Points:
-        return replace(self, importance=_NO_SHIFT) if self.is_shifted else self
+    def unweighted(self) -> Points:
+        return replace(self, importance=_NO_SHIFT) if self.is_weighted else self
 
     @cached_property
     def unrotated(self) -> Points:
         """The points with no importance shift, and no direction but any that is integrated out."""
-        if len(self.directions) == self.integrated and not self.is_shifted:
+        if len(self.directions) == self.integrated and not self.is_weighted:
             return self
         return Points(self.bridge, self.directions[: self.integrated], self.integrated)
 

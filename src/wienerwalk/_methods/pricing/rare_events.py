@@ -41,7 +41,7 @@ def rare_entries(multilevel: Multilevel, budget: Budget) -> list[int]:
         # payoff that varies only in the tails is exempt from this test if there is a shift.
         exempt = (look.stds == 0) & bool(regions)
         few |= ~(look.tail_stds <= _HIDDEN_TAIL_RATIO * stds) & ~exempt
-    elif few.any() and points and not points.is_shifted and design.look(budget).mild:
+    elif few.any() and points and not points.is_weighted and design.look(budget).mild:
         return []  # a hedge's reflected paths have cancelled each other
     rare = few & (stds > ROUNDING * prices) & (points is not None)
     constant = np.flatnonzero(few & (stds == 0) & (not (is_list and design.direction))).tolist()

@@ -207,7 +207,7 @@ def _shifted(design: Design, budget: Budget, work: float) -> Design:
 
 def _rotated(design: Design, budget: Budget, work: float) -> Design:
     """Return the design with its points rotated, or drawn wider along their first axes."""
-    if design.points and design.points.is_shifted:  # which has rotated them already
+    if design.points and design.points.is_weighted:  # which has rotated them already
         return design
     work, centres = _work_left(design, budget, work), design.look(budget).centres
     pilot = _with_common_moves(design).pilot(budget)
