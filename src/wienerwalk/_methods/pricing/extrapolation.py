@@ -51,7 +51,7 @@ class Limit(NamedTuple):
     """The extrapolated figures and their uncertainty. Each array has an entry for each figure.
 
     Attributes:
-        floor: the part of the variance that no sample on these clocks could remove.
+        bias_variance: the part of the variance that no sample on these clocks could remove.
         slow: the posterior probability that the bias falls more slowly than was declared.
         prior: the prior covariance, averaged over the hypotheses by their posterior weights. Its
             rows are the changes up to one more clock, and last the whole change from the first
@@ -60,7 +60,7 @@ class Limit(NamedTuple):
 
     value: Floats
     variance: Floats
-    floor: Floats
+    bias_variance: Floats
     slow: Floats
     prior: Floats
 
@@ -187,11 +187,11 @@ def extrapolate(
     corrections = ((weights - np.eye(len(values))[0]) * values.T).sum(axis=2)
     correction = (probabilities * corrections).sum(axis=0)
     squared_errors = variances * unit**2 + (corrections - correction) ** 2
-    variance, floor = (probabilities * squared_errors).sum(axis=1)
+    variance, bias_variance = (probabilities * squared_errors).sum(axis=1)
     prior = np.einsum("kf,kfij->fij", probabilities * unit**2, priors)
     variance += coupled * errors[0] ** 2  # the error of the first level, if left out above
     slow = (probabilities * slower).sum(axis=0)
-    return Limit(values[0] + correction, variance, floor, slow, prior)
+    return Limit(values[0] + correction, variance, bias_variance, slow, prior)
 
 
 def stalled_changes(changes: Floats, errors: Floats) -> Floats:

@@ -137,7 +137,7 @@ class Multilevel:
     def bias(self, name: str) -> Floats:
         """Return the part of each error that no more paths on these levels would remove."""
         total = self.total(name)
-        return 0 * total.figure.error if total.limit is None else np.sqrt(total.limit.floor)
+        return np.sqrt(total.limit.bias_variance) if total.limit else 0 * total.figure.error
 
     def moves_after(self, name: str, number: int) -> Floats:
         """Return how far the figures move in all, from this level's clock to their limit."""

@@ -170,16 +170,16 @@ class Refinement:
         """Return whether the clocks' bias keeps `tol` out of reach, and warn if it does."""
         if (limit := need.total.limit) is None:
             return False
-        floor, error = limit.floor.item(), need.error
-        stuck = self.multilevel.complete and floor > _STUCK_VARIANCE_SHARE * error**2
+        bias, error = math.sqrt(limit.bias_variance.item()), need.error
+        stuck = self.multilevel.complete and bias**2 > _STUCK_VARIANCE_SHARE * error**2
         far_off = self.multilevel.work > _PATIENCE and error > 2 * need.goal
         slow = far_off and limit.slow.item() > 1 / 2
         if stuck or slow:
-            self._warn_of_bias(math.sqrt(floor) if stuck else error)
+            self._warn_of_bias(bias if stuck else error)
         return stuck or slow
 
     def _warn_if_glaring(self, need: Need) -> None:
-        bias = math.sqrt(need.total.limit.floor.item()) if need.total.limit else 0.0
+        bias = math.sqrt(need.total.limit.bias_variance.item()) if need.total.limit else 0.0
         noise = max(self.multilevel.independent_error(need.name), need.total.errors.max())
         if bias > _GLARING_BIAS * max(noise, _GLARING_BIAS * need.goal):
             self._warn_of_bias(bias)
