@@ -121,7 +121,7 @@ def test_roots_and_partial_means_equal_their_twins(random, rng):
 @pytest.mark.parametrize(
     "model", [HARD, ROUGH, replace(HARD, kappa=20, v0=0.3, rho=0.5), replace(HARD, vol_of_vol=0.1)]
 )
-def test_every_control_has_its_stated_mean(model, seed):
+def test_the_controls_of_a_conditioned_price_have_their_stated_means(model, seed):
     problem = Problem.check(model, ww.Call(model.spot), 2.0, clock=None)
     budget = Budget.check(2**16, None, seed, 1, None, False)
     level = tune(Design.plain(problem, Study(), ww.Grid(2, 8), True), budget, 0, {}).design.level(
@@ -131,6 +131,26 @@ def test_every_control_has_its_stated_mean(model, seed):
     errors = np.sqrt(tally.squares[1:]) / tally.n
     assert len(errors) == 7
     assert errors.max() < 0.02
+    assert np.all(np.abs(tally.mean[1:] - level.means) < SIGMAS * errors)
+
+
+@pytest.mark.parametrize("history", [None, ([0, 0.2, 0.5], [100, 130, 110])])
+@pytest.mark.parametrize("sobol", [False, True])
+@pytest.mark.parametrize(
+    "model",
+    [
+        STOCK,
+        HARD,
+        ww.LocalVol(spot=100, rate=0.05, vol=lambda t, s: 2 / np.sqrt(s)),
+        ww.Diffusion(start=100, drift=lambda t, x: 100 - x, vol=20, rate=0.1),
+    ],
+)
+def test_every_control_has_its_stated_mean(model, sobol, history, seed):
+    problem = Problem.check(model, ww.Average(ww.Call(100)), 2.0, history, clock=None)
+    level = Design.plain(problem, Study(), ww.Grid(2, 8), sobol).level(0, seed)
+    tally = level.task(seed, 0, 2**16, 1)
+    errors = np.sqrt(tally.squares[1:]) / tally.n
+    assert errors.size
     assert np.all(np.abs(tally.mean[1:] - level.means) < SIGMAS * errors)
 
 

@@ -44,7 +44,7 @@ def require_gaussian(model: Description) -> None:
 
 
 def unrolled(plain: CompiledSampling, nudged: bool) -> list[Node]:
-    """Return the rewards and any controls, as formulas of the coordinates' fixings."""
+    """Return the rewards and any holding of the assets, as formulas of the coordinates' fixings."""
     model = plain.model
     require_gaussian(model)
     if plain.outputs.hosted:
@@ -57,8 +57,9 @@ def unrolled(plain: CompiledSampling, nudged: bool) -> list[Node]:
     sources = [*plain.coordinates, *([] if exponent is None else [exponent])]
     unroller = Unroller(graph, sources, plain.program.dates, problem.start, _now(plain), nudged)
     # The conditional mean still follows the assets only for a basket, or under a random vol.
-    keeps_controls = model.withholds or plain.program.weights
-    outputs = [*plain.rewards, *plain.requested.controls] if keeps_controls else plain.rewards
+    follows = model.withholds or plain.program.weights
+    holding = plain.requested.controls[:1] if plain.requested.forwards is not None else []
+    outputs = [*plain.rewards, *holding] if follows else plain.rewards
     return unroller.unroll([simplified(output) for output in outputs], _MOST_UNROLLED_NODES)
 
 

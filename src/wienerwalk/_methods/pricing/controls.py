@@ -4,9 +4,18 @@ For a control C, the estimator V - β (C - E[C]) has the mean of V, and the leas
 the slope of V's regression on C (Glasserman, "Monte Carlo Methods in Financial Engineering",
 section 4.1). This module chooses the controls. The slopes are fitted later, from the sample.
 
-To add one, write its node in `Sampling.write`, and append it to the `controls` there. Its mean must
-be exactly 0 on every clock, since a clock's bias in it would go unseen. A control with any other
-mean is given that here, in `controls_of`.
+The controls are:
+
+- the value of holding the prices, whose mean is their forward; or for other values, the gains from
+  holding them. These come from `plain_controls`, in `requests.py` beside this file. The first has a
+  test of its own on Sobol points, which often leave a control little to gain;
+- under conditioning, that holding's conditional mean, and the model's own `Withheld.controls`;
+- on independent paths, B and B² at the horizon, and a hedge's first steps squared.
+
+To add one, append its node to what `plain_controls` returns, with its mean subtracted. That mean
+must be exact on every clock, since a wrong one is a silent bias in the price. States also follow a
+history from time 0, so count only the steps with `TIME > draft.problem.start`. The test
+`test_every_control_has_its_stated_mean` checks both.
 """
 
 from typing import NamedTuple, Self

@@ -54,7 +54,7 @@ class Sampling:
 
     Attributes:
         hedge: whether walks may begin with an extra step, whose increments are then outputs.
-            Otherwise the gain from holding the assets is a control variate.
+            Otherwise there are control variates.
         independent: whether the paths are. B is then an output, to serve as a control variate too.
             For Sobol points, the likelihood ratio is an output instead.
         means, direction: the conditional means that stand in for the payoffs, if any, and the
@@ -75,7 +75,7 @@ class Sampling:
         withholding = means is not None and model.withholds
         draft = Draft(problem, clock, withholding=withholding, columns=self.columns)
         few_assets = model.assets <= _MOST_CONTROLLED_ASSETS
-        controlled = not self.hedge and problem.time_left and few_assets
+        controlled = bool(not self.hedge and problem.time_left and few_assets)
         forwards = _forwards(draft) if controlled else None
         if means is not None and self.direction is not None:
             nodes, withheld = write_means(draft, means, self.direction), draft.dynamics.withheld
@@ -87,12 +87,18 @@ class Sampling:
             drawn = model.factors - means.whole
             return draft, Sampled(self, controls, forwards, means.jumps, drawn)
         draft.pay([perturbed_reward(draft, self.perturbation)] if self.perturbation else None)
+        controls = plain_controls(draft, forwards is not None) if controlled else []
         draft.outputs += draft.program.brownian if self.independent else [LIKELIHOOD]
-        controls = [] if forwards is None else [_holding(draft)]
-        if controlled and model.order and not model.positive:  # or else the gains are B itself
-            controls = [_gains(draft)]
         draft.outputs += draft.program.first_increments[: model.assets] if self.hedge else controls
         return draft, Sampled(self, controls, forwards, problem.traits.jumps, model.factors)
+
+
+def plain_controls(draft: Draft, knows_forwards: bool) -> list[Node]:
+    """Return the control variates for a price that is not conditioned. See `controls.py`."""
+    if knows_forwards:
+        return [_holding(draft)]
+    is_brownian = not draft.model.order  # so that the gains would be B itself
+    return [] if is_brownian or draft.model.positive else [_gains(draft)]
 
 
 def _forwards(draft: Draft) -> Floats | None:
