@@ -179,6 +179,14 @@ def test_a_heavy_tail_is_not_left_out(rng):
         )
 
 
+def test_a_heavy_tailed_control_does_not_bias_a_bounded_payoff(rng):
+    wild, payoff = ww.BlackScholes(spot=100, rate=0, vol=1.6), ww.KnockOut(ww.Cash(), lower=96)
+    distance = math.log(100 / 96) / 1.6
+    survival = ndtr(distance - 0.8) - ndtr(-distance - 0.8) * 100 / 96
+    misses = [ww.price(wild, payoff, 1, n_paths=1024, rng=rng).value - survival for _ in range(150)]
+    assert abs(np.mean(misses)) < SIGMAS * np.std(misses) / math.sqrt(len(misses))
+
+
 def test_a_rare_payoff_that_cannot_be_smoothed_has_its_whole_ratio(rng):
     """The reflection of a shifted sample pays where no path goes, and once halved this."""
     untraced = ww.PathPayoff(lambda _, x: x[:, -1] > 230, dates=[0.5, 1])

@@ -22,11 +22,12 @@ from ..._core.sobol import SOBOL_REPLICATES
 from ..._run.progress import Progress
 from ..._run.sampling import Budget, in_chunks
 from .allocation import Outlook
-from .errors import from_scrambles, with_unmet_paths
+from .errors import AMPLE_EFFECTIVE_SIZE, from_scrambles, with_unmet_paths
 from .walks import CoupledWalks
 
 _FASTEST_VARIANCE_POWER = 2.0  # a variance is never forecast to fall faster than n_paths ** -this
 _CONTROL_GAIN = 0.7  # a control variate must cut the error to this share: less could be chance
+_ALIKE_TAILS = 2.0  # two tails are alike if their effective sample sizes are within this factor
 
 
 ControlUses = dict[str, list[Flags]]
@@ -158,20 +159,24 @@ class Level:
         deviations, controls = tally.offsets[columns] / size, tally.offsets[tally.controls] / size
         variance = (deviations**2).sum(axis=1) / (count * (count - 1))
         gaps = tally.mean[tally.controls] - self.means
-        candidates = [(controls[:1], gaps[:1])] if len(gaps) else []
+        # A sample usually misses part of a heavy tail, and the control would then add that part to
+        # a figure whose own tail is light. So it serves only those with a tail nearly as heavy.
+        tail = self.effective_sizes("controls")[:1].sum()
+        suits = (tail >= AMPLE_EFFECTIVE_SIZE) | (self.effective_sizes(name) <= _ALIKE_TAILS * tail)
+        candidates = [(controls[:1], gaps[:1], suits)] if len(gaps) else []
         if len(gaps) > 1:  # too many for the scrambles to fit, so the paths say how to combine them
             slopes = self.slopes(name)
             combined = np.einsum("ic,cr", slopes, controls), np.einsum("ic,c", slopes, gaps)
-            candidates.append(combined)
+            candidates.append((*combined, np.ones_like(suits)))
         uncontrolled, kept, uses = value, self.kept_uses.get(name, []), list[Flags]()
-        for control, gap in candidates:
+        for control, gap, allowed in candidates:
             control_squares = (control**2).sum(axis=1).clip(TINY)
             slope = (deviations * control).sum(axis=1) / control_squares
             residuals = deviations - slope[:, None] * control
             controlled_variance = (residuals**2).sum(axis=1) / (count - 2)
             # The second term is for the error of the fitted slope.
             controlled_variance *= 1 / count + gap**2 / control_squares
-            better = controlled_variance < _CONTROL_GAIN**2 * variance
+            better = allowed & (controlled_variance < _CONTROL_GAIN**2 * variance)
             if len(uses) < len(kept) and kept[len(uses)].shape == better.shape:
                 better = kept[len(uses)] & np.isfinite(controlled_variance)
             value = np.where(better, uncontrolled - slope * gap, value)
