@@ -232,6 +232,16 @@ def test_a_leg_that_comes_within_reach_is_found(seed):
     assert AFRESH in found.explain()
 
 
+def test_a_market_that_is_tuned_afresh_does_not_chase_the_prepared_tol(seed):
+    def cev(scale):
+        return ww.LocalVol(spot=100, rate=0, vol=lambda t, s: scale / np.sqrt(s))
+
+    pricer = ww.prepare(cev(0.8), ww.Call(150), 1.0, tol=1e-7, rng=seed)
+    found = pricer.price(cev(3))
+    assert "Not used: the prepared tuning" in found.explain()
+    assert_agree(found, ww.price(cev(3), ww.Call(150), 1.0, tol=0.003, rng=seed + 1), 0.03)
+
+
 def test_a_stiffer_drift_gets_its_own_clocks(seed):
     def pulled(rate):
         return ww.Diffusion(start=1, drift=lambda t, x: -rate * x, vol=1)

@@ -15,7 +15,6 @@ from .._base.clocks import Clock
 from .._base.results import Estimate, explained, stacked
 from .._methods.pricing.prepared import Prepared
 from .._methods.pricing.studies import Study
-from .._methods.pricing.tuning import WORTH_TUNING
 from .._methods.pricing.valuation import Valuation, value
 from .._methods.risk.greeks import Greeks
 from .._methods.risk.reports import Report, Reports
@@ -124,8 +123,8 @@ class Pricer:
 
     @cached_property
     def _risk(self) -> _PreparedGreeks:
-        for_the_price = max(self._prepared.own.multilevel.first.n_paths, WORTH_TUNING)
-        budget = replace(self._budget, n_paths=self._budget.n_paths or for_the_price, tol=None)
+        n_paths = self._budget.n_paths or self._prepared.n_paths
+        budget = replace(self._budget, n_paths=n_paths, tol=None)
         problem = self._checked(self._with_traced_functions(self._model, []), floating=True)
         return _PreparedGreeks(problem, self._clock, budget)
 

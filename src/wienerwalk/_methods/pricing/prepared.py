@@ -27,6 +27,7 @@ from .directions import ConditioningDirection
 from .means import ConditionalMeans
 from .pilots import Look
 from .studies import Study
+from .tuning import WORTH_TUNING
 from .valuation import APART_SHARE, Valuation, attend_to_rare_events, budget_apart, evaluate, value
 from .verification import NARROWER
 
@@ -45,6 +46,11 @@ class Prepared:
         self._apart = [(numbers, Prepared(valuation)) for numbers, valuation in own.apart]
         self._look = _look(self._design, own.budget)
 
+    @property
+    def n_paths(self) -> int:
+        """The size of a sample that is tuned later: the own one's, or enough to repay tuning."""
+        return max(self.own.multilevel.first.n_paths, WORTH_TUNING)
+
     def value(self, problem: Problem, budget: Budget, study: Study, work: float) -> Valuation:
         """Return the valuation of a problem that differs from the own one in its numbers alone."""
         try:
@@ -60,6 +66,8 @@ class Prepared:
             reason = Unsupported("it gives figures that are not finite here")
         except Unsupported as refusal:
             reason = refusal
+        if budget.tol:  # which suited the own market, and could take hours in this one
+            budget = replace(budget, n_paths=self.n_paths, tol=None)
         valuation = value(problem, self._design.explicit, budget, study, work)
         valuation.findings.lines.extend(not_used({"the prepared tuning": reason}))
         return valuation
