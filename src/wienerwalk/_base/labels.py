@@ -1,5 +1,6 @@
 """Pairs the entries of pandas objects by label, without importing pandas."""
 
+import operator
 from collections.abc import Hashable
 from typing import Any
 
@@ -66,7 +67,8 @@ def asset_order(name: str, given: Labels, assets: Labels) -> list[int] | None:
 def by_asset(name: str, values: Any, assets: Labels, axis: int = 0) -> Any:
     """Return the values in the assets' order along this axis, which may be within a list's rows."""
     if axis and assets and isinstance(values, list | tuple):
-        return [by_asset(name, row, assets, axis - 1) for row in values]
+        rows = [by_asset(name, row, assets, axis - 1) for row in values]
+        return values if all(map(operator.is_, rows, values)) else rows
     places = asset_order(name, labels_of(values, axis), assets) if assets else None
     return _taken(values, places, axis)
 
