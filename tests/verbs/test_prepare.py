@@ -3,7 +3,7 @@
 import math
 import pickle
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from multiprocessing import get_context
 
 import nestings
@@ -242,6 +242,25 @@ def test_a_market_that_is_tuned_afresh_does_not_chase_the_prepared_tol(seed):
     assert_agree(found, ww.price(cev(3), ww.Call(150), 1.0, tol=0.003, rng=seed + 1), 0.03)
 
 
+def test_a_ladder_of_plain_spots_keeps_the_labels(seed):
+    market = replace(STOCK, spot=pd.Series({"A": 100, "B": 50}), correlation=0.5)
+    pricer = ww.prepare(market, ww.Basket(ww.Identity(), [1, 0]), 1.0, n_paths=4096, rng=seed)
+    assert pricer.price(replace(market, spot=[90, 60])).value == pytest.approx(90, abs=0.1)
+
+
+def test_objects_of_one_class_differ_in_their_numbers_alone(seed):
+    @dataclass
+    class Flat:
+        vol: float
+
+        def __call__(self, t, s):
+            return self.vol + 0 * s
+
+    market = ww.LocalVol(spot=100, rate=STOCK.rate, vol=Flat(0.2))
+    found = ww.prepare(market, ww.Call(100), 1.0, rng=seed).price(replace(market, vol=Flat(0.4)))
+    assert_close(found, call(replace(STOCK, vol=0.4)), power=0.05)
+
+
 def test_a_stiffer_drift_gets_its_own_clocks(seed):
     def pulled(rate):
         return ww.Diffusion(start=1, drift=lambda t, x: -rate * x, vol=1)
@@ -315,7 +334,11 @@ PAYER = replace(STOCK, dividend=ww.Dividends([0.5], cash=2))
             r"model.dividend.times is \(0.6",
         ),
         (STOCK, [STOCK, PAYER], r"model\[1\].dividend is a Dividends"),
-        (LABELLED, ww.BlackScholes(spot=pd.Series({"b": 1, "a": 1}), rate=0, vol=0.2), "order"),
+        (
+            LABELLED,
+            ww.BlackScholes(spot=pd.Series({"b": 1, "a": 1}), rate=0, vol=0.2),
+            "list of model.s assets",
+        ),
         (
             ww.Diffusion(start=1, drift=0, vol=lambda t, x: 1 + t),
             ww.Diffusion(start=1, drift=0, vol=lambda t, x: 1 + x * x),

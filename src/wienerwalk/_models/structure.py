@@ -28,7 +28,7 @@ def changed_arguments(prepared: Model, model: Model, name: str) -> list[str]:
         _refuse(name, f"a {type(model).__name__}", f"a {type(prepared).__name__}")
     own: Labels = getattr(prepared, "_labels", ())
     if (labels := getattr(model, "_labels", ())) and labels != own:
-        _refuse(f"The order of {name}'s assets", list(labels), list(own) or "unlabelled")
+        _refuse(f"The list of {name}'s assets", list(labels), list(own) or "unlabelled")
     return _changed_fields(name, prepared, model)
 
 
@@ -64,8 +64,10 @@ def _differs(name: str, old: Any, new: Any) -> bool:
 
 
 def _code(function: Any) -> Any:
-    """Return what closures and partials have in common if they differ only in captured numbers."""
+    """Return what two functions have in common if they differ only in the numbers they hold."""
     function = function.func if isinstance(function, partial) else function
+    if callable(function) and hasattr(type(function).__call__, "__code__"):  # an object of a class
+        return type(function)
     return getattr(function, "__code__", function)
 
 
