@@ -8,25 +8,26 @@ class Pick(Stage):
     def __init__(self, out: int, first: int, choices: Rows) -> None: ...
 
 class PowerSums(Stage):
-    def __init__(self, sums: int, noise: int, powers: Floats) -> None: ...
+    def __init__(self, sums: int, heights: Rows, powers: Floats, left: Floats) -> None: ...
 
 class PowerForecast(Stage):
     def __init__(
         self, out: int, when: int, sums: int, powers: Floats, weights: Floats, hurst: float
     ) -> None: ...
 
-class RoughVariance(Stage):
+class Convolution(Stage):
     def __init__(
         self,
         out: int,
-        noise: int,
+        move: int,
         detail: int,
         rates: Floats,
         weights: Floats,
-        xi0: float,
-        eta: float,
-        hurst: float,
-        unexplained: float,
-        exits: bool,
-        start: float,
+        whites: Floats,
+        table: Floats,
+        at_once: float,
     ) -> None: ...
+
+def kalman_filter(
+    rates: Floats, weights: Floats, white: float, steps: Floats
+) -> tuple[Floats, Floats]: ...

@@ -1,16 +1,19 @@
-"""Steps of the models with memory: fractional Brownian motion and rough Bergomi's variance.
+"""Steps of the models with memory. `_graph/fused/volterra.py` has the formulas.
 
 A kernel that is a short sum of powers or exponentials needs one running sum per term, so a path
-costs time linear in its nodes. Each step's increment is weighted by the kernel's mean over the
-step, which is finite even where the kernel is not.
+costs time linear in its nodes.
 """
 
 import numpy as np
 
-from libc.math cimport expm1, pow, sqrt
+from libc.math cimport exp, expm1, sqrt
 
 from .lanes cimport DT, LANES, SCRATCH, STRIDE, TIME, Lanes, Stage, row
 from .vector cimport vec
+
+cdef enum:
+    MOST_PIECES = 8
+cdef double FADED = exp(-40)
 
 
 cdef inline void power(double* out, const double* x, double exponent) noexcept nogil:
@@ -55,35 +58,59 @@ cdef class Pick(Stage):
 
 
 cdef class PowerSums(Stage):
-    """Keeps the integrals of (s / t)^p dB(s) for each p in `powers`, in rows from `sums`."""
+    """Keeps the integrals of (s / t)^p dB(s) for each p in `powers`, in rows from `sums`.
 
-    cdef int sums, noise
-    cdef const double[::1] powers
+    Within the step B is a broken line. It has made the moves in the rows `heights` when the shares
+    `left` of the step are left. The last of those is 0, and its height is the whole increment.
+    """
 
-    def __init__(self, int sums, int noise, powers):
-        self.sums, self.noise, self.powers = sums, noise, powers
+    cdef int sums
+    cdef const int[::1] heights
+    cdef const double[::1] powers, left
+
+    def __init__(self, int sums, heights, powers, left):
+        if len(left) > MOST_PIECES:
+            raise ValueError(f"A step may have at most {MOST_PIECES} pieces.")
+        self.sums, self.heights, self.powers, self.left = sums, heights, powers, left
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        cdef double* log_ratio = row(lanes, SCRATCH)  # of the old time to the new
-        cdef double* upper = row(lanes, SCRATCH + 1)
-        cdef double* lower = row(lanes, SCRATCH + 2)
-        cdef double* decay = row(lanes, SCRATCH + 3)
+        # Summing by parts, a corner at s = r t adds (the fall in B's slope in r) r^(p + 1) / (p + 1).
+        cdef double logs[MOST_PIECES][LANES]     # log r at each corner but the last, where r is 1
+        cdef double raised[MOST_PIECES][LANES]   # r^p there
+        cdef double corners[MOST_PIECES][LANES]  # the fall in the slope there, times r
+        cdef double* span = row(lanes, SCRATCH)  # of the step in r
+        cdef double* slope = row(lanes, SCRATCH + 1)
+        cdef double* last_slope = row(lanes, SCRATCH + 2)
         cdef double* total
-        cdef double p
-        cdef int j
-        # With ratio r, the step adds dB (1 - r^(p + 1)) / ((p + 1) (1 - r)) to a sum decayed by r^p.
-        vec.per(decay, row(lanes, DT), row(lanes, TIME), LANES)
-        vec.per(upper, row(lanes, self.noise), decay, LANES)
-        vec.ramp(log_ratio, -1, decay, 1, LANES)
-        vec.multiply(lower, 1, upper, log_ratio, LANES)
-        vec.affine(log_ratio, 1, log_ratio, 1e-300, LANES)
-        vec.log(log_ratio, log_ratio, LANES)
+        cdef double p, share = 1
+        cdef int j, k, pieces = self.left.shape[0]
+        vec.per(span, row(lanes, DT), row(lanes, TIME), LANES)
+        vec.fill(last_slope, 0, LANES)
+        for k in range(pieces):
+            vec.combine(slope, 1 / (share - self.left[k]), row(lanes, self.heights[k]),
+                        -1 / (share - self.left[k]) if k else 0, row(lanes, self.heights[max(k - 1, 0)]),
+                        LANES)
+            vec.per(slope, slope, span, LANES)
+            vec.ramp(logs[k], -share, span, 1, LANES)
+            vec.combine(corners[k], 1, last_slope, -1, slope, LANES)
+            vec.multiply(corners[k], 1, corners[k], logs[k], LANES)
+            vec.affine(logs[k], 1, logs[k], 1e-300, LANES)
+            vec.log(logs[k], logs[k], LANES)
+            slope, last_slope, share = last_slope, slope, self.left[k]
         for j in range(self.powers.shape[0]):
             p, total = self.powers[j], row(lanes, self.sums + j)
-            vec.exp(decay, p, log_ratio, 1, LANES)
-            vec.combine(total, 1, total, -1 / (p + 1), lower, LANES)
-            vec.multiply(total, 1, total, decay, LANES)
-            vec.combine(total, 1, total, 1 / (p + 1), upper, LANES)
+            for k in range(pieces):
+                # Squaring is quicker, but it doubles the rounding, and would soon underflow.
+                if j % 4 and p == 2 * self.powers[j - 1]:
+                    vec.multiply(raised[k], 1, raised[k], raised[k], LANES)
+                else:
+                    vec.affine(slope, p, logs[k], 0, LANES)
+                    vec.ramp(slope, 1, slope, 40, LANES)  # a power under exp(-40) counts as that
+                    vec.exp(raised[k], 1, slope, FADED, LANES)
+            vec.multiply(total, 1, total, raised[0], LANES)
+            vec.combine(total, 1, total, 1 / (p + 1), last_slope, LANES)
+            for k in range(pieces):
+                vec.multiply_add(total, total, 1 / (p + 1), corners[k], raised[k], LANES)
 
 
 cdef class PowerForecast(Stage):
@@ -116,89 +143,124 @@ cdef class PowerForecast(Stage):
         vec.multiply(out, 1, out, factor, LANES)
 
 
-cdef class RoughVariance(Stage):
-    """v = xi0 exp(eta Y - eta^2 t^2H / 2), where Y integrates sum(weights exp(-rates age)).
+cdef class Convolution(Stage):
+    """A Volterra integral in the row `out`, and in the rows after it one sum for each of `rates`.
 
-    Its t counts from `start`. The row `out` holds v, and those after it the integral of each term.
-
-    The step's increment `noise` leaves part of Y undecided, because the kernel varies so much
-    within the step. The increment `detail` supplies it, with variance `unexplained^2 dt^2H`.
+    On a grid, `table[k, j]` has the j-th sum's loadings in the k-th interval: on its own last value,
+    on `move` and on `detail`. The integral is then the sums times `weights[k]`, plus `whites[k]`
+    times `detail`. On a skeleton the table is empty, and the others have one entry for all steps.
     """
 
-    cdef int variance, noise, detail, sums
-    cdef const double[::1] rates, weights
-    cdef const int[::1] terms
-    cdef double xi0, eta, hurst, unexplained, start
-    cdef bint exits  # whether the clock is a skeleton
+    cdef int out, move, detail
+    cdef double at_once
+    cdef const double[::1] rates, whites
+    cdef const double[:, ::1] weights
+    cdef const double[:, :, ::1] table
+    cdef const int[::1] sums
 
-    def __init__(self, int out, int noise, int detail, rates, weights, double xi0, double eta,
-                 double hurst, double unexplained, bint exits, double start):
-        self.variance, self.noise, self.detail, self.sums = out, noise, detail, out + 1
-        self.rates, self.weights, self.exits, self.start = rates, weights, exits, start
-        self.terms = np.arange(len(rates), dtype=np.intc)
-        self.xi0, self.eta, self.hurst, self.unexplained = xi0, eta, hurst, unexplained
+    def __init__(self, int out, int move, int detail, rates, weights, whites, table, double at_once):
+        self.out, self.move, self.detail, self.at_once = out, move, detail, at_once
+        self.rates, self.weights, self.whites, self.table = rates, weights, whites, table
+        self.sums = np.arange(out + 1, out + 1 + len(rates), dtype=np.intc)
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
-        cdef double* y = row(lanes, SCRATCH)
-        cdef double* work = row(lanes, SCRATCH + 1)
-        cdef double* speed = row(lanes, SCRATCH + 2)
-        cdef double* variance = row(lanes, self.variance)
-        cdef double* noise = row(lanes, self.noise)
-        cdef double* dt = row(lanes, DT)
-        cdef double* total
-        cdef double rate, lost, step = lanes.common_dt
-        cdef int i, j
-
-        if step:
-            vec.affine(y, self.unexplained * pow(step, self.hurst - 0.5), row(lanes, self.detail),
-                       -self.eta / 2 * pow(row(lanes, TIME)[0] - self.start, 2 * self.hurst), LANES)
-        else:
-            self.start_uneven(lanes, y)
-            vec.per(speed, noise, dt, LANES)
-
-        for j in range(self.rates.shape[0]):
-            rate, total = self.rates[j], row(lanes, self.sums + j)
-            if step:
-                lost = -expm1(-rate * step)
-                vec.combine(total, 1 - lost, total, lost / (rate * step), noise, LANES)
-            else:
-                vec.exp(work, -rate, dt, 1, LANES)
-                vec.combine(total, 1, total, -1 / rate, speed, LANES)
-                vec.multiply(total, 1, total, work, LANES)
-                vec.combine(total, 1, total, 1 / rate, speed, LANES)
-        vec.mix(work, row(lanes, self.sums), STRIDE, &self.terms[0], &self.weights[0],
-                self.rates.shape[0])
-        vec.combine(y, 1, y, 1, work, LANES)
-
-        if lanes.opening:  # which is part of the grid's first step
+        cdef double* value = row(lanes, self.out)
+        cdef double* new = value if lanes.common_dt else row(lanes, SCRATCH)
+        cdef int j, k = lanes.interval if self.table.shape[0] else 0
+        if lanes.opening:
+            for j in range(self.sums.shape[0]):
+                vec.combine(row(lanes, self.sums[j]), 1, row(lanes, self.sums[j]), 1,
+                            row(lanes, self.move), LANES)
+            vec.combine(value, 1, value, self.at_once, row(lanes, self.move), LANES)
             return
-        vec.exp(variance if step else y, self.eta, y, self.xi0, LANES)
-        if not step:
-            for i in range(LANES):
-                if dt[i] > 0:
-                    variance[i] = y[i]
+        if self.table.shape[0]:
+            self.by_table(lanes)
+        else:
+            self.by_lengths(lanes)
+        vec.mix(new, lanes.rows, STRIDE, &self.sums[0], &self.weights[k, 0], self.sums.shape[0])
+        if self.whites[k]:
+            vec.combine(new, 1, new, self.whites[k], row(lanes, self.detail), LANES)
+        if new != value:
+            vec.where(value, row(lanes, DT), new, value, LANES)
 
-    cdef void start_uneven(self, Lanes* lanes, double* y) noexcept nogil:
-        """The detail and the compensator, for steps of different lengths.
+    cdef void by_table(self, Lanes* lanes) noexcept nogil:
+        cdef double* total
+        cdef double* new
+        cdef const double* loadings
+        cdef int sources[3]
+        cdef int j
+        sources[1], sources[2] = self.move, self.detail
+        for j in range(self.sums.shape[0]):
+            sources[0], loadings = self.sums[j], &self.table[lanes.interval, j, 0]
+            total = row(lanes, self.sums[j])
+            new = total if lanes.common_dt else row(lanes, SCRATCH)
+            vec.mix(new, lanes.rows, STRIDE, sources, loadings, 3 if loadings[2] else 2)
+            if new != total:
+                vec.where(total, row(lanes, DT), new, total, LANES)
 
-        An exit's increment is far from Gaussian, and with a rough kernel its term x in the exponent
-        is large. So cosh(x) compensates it in place of exp(Var x / 2), which keeps v's mean at xi0.
-        """
-        cdef double* weight = row(lanes, SCRATCH + 1)
-        cdef double* x = row(lanes, SCRATCH + 2)
-        cdef double* work = row(lanes, SCRATCH + 3)
-        cdef double mean = sqrt(2 * self.hurst) / (self.hurst + 0.5)  # of the kernel on a unit step
-        vec.ramp(y, 1, row(lanes, TIME), -self.start, LANES)
-        power(y, y, 2 * self.hurst)
-        power(weight, row(lanes, DT), self.hurst - 0.5)
-        vec.affine(y, -self.eta / 2, y, 0, LANES)
-        vec.multiply_add(y, y, self.unexplained, weight, row(lanes, self.detail), LANES)
-        if self.exits and self.eta > 1e-6:
-            vec.multiply(work, 1, weight, row(lanes, DT), LANES)
-            vec.multiply_add(y, y, self.eta / 2 * mean * mean, work, weight, LANES)
-            vec.multiply(x, self.eta * mean, weight, row(lanes, self.noise), LANES)
-            vec.exp(work, -1, x, 0.5, LANES)
-            vec.exp(x, 1, x, 0.5, LANES)
-            vec.combine(x, 1, x, 1, work, LANES)
-            vec.log(x, x, LANES)
-            vec.combine(y, 1, y, -1 / self.eta, x, LANES)
+    cdef void by_lengths(self, Lanes* lanes) noexcept nogil:
+        """Each sum relaxes, as if the move came at an even speed, towards that speed over its rate."""
+        cdef double* speed = row(lanes, SCRATCH + 1)
+        cdef double* decay = row(lanes, SCRATCH + 2)
+        cdef double* total
+        cdef double rate
+        cdef int j
+        vec.per(speed, row(lanes, self.move), row(lanes, DT), LANES)
+        for j in range(self.sums.shape[0]):
+            rate, total = self.rates[j], row(lanes, self.sums[j])
+            if rate == 0:
+                vec.combine(total, 1, total, 1, row(lanes, self.move), LANES)
+                continue
+            vec.exp(decay, -rate, row(lanes, DT), 1, LANES)
+            vec.combine(total, 1, total, -1 / rate, speed, LANES)
+            vec.multiply(total, 1, total, decay, LANES)
+            vec.combine(total, 1, total, 1 / rate, speed, LANES)
+
+
+cdef inline double mean_decay(double lifetimes) noexcept nogil:
+    return -expm1(-lifetimes) / lifetimes if lifetimes > 1e-100 else 1.0
+
+
+def kalman_filter(const double[::1] rates, const double[::1] weights, double white,
+                  const double[::1] steps):
+    """Return a `Convolution`'s table and whites on a grid, for a move and a detail that are Brownian.
+
+    The sums are hidden, and what is drawn at each node is the move and the integral itself. So the
+    rows hold the sums' conditional means, and the detail is the integral's innovation.
+    """
+    cdef Py_ssize_t i, j, k, m = rates.shape[0]
+    cdef double[:, :, ::1] table = np.zeros((steps.shape[0], m, 3))
+    cdef double[::1] whites = np.zeros(steps.shape[0]), shared = np.zeros(m)
+    cdef double[:, ::1] hidden = np.zeros((m, m)), added = np.zeros((m, m))  # their covariances
+    cdef double step, last_step = 0, variance, scale
+    with nogil:
+        for k in range(steps.shape[0]):
+            step = steps[k]
+            for i in range(m):
+                table[k, i, 1] = mean_decay(rates[i] * step)
+                table[k, i, 0] = 1 + expm1(-rates[i] * step)
+            if step == 0:
+                continue
+            if abs(step - last_step) > 1e-9 * step:
+                last_step = step
+                for i in range(m):
+                    for j in range(m):
+                        added[i, j] = step * (mean_decay((rates[i] + rates[j]) * step)
+                                              - table[k, i, 1] * table[k, j, 1])
+            variance = white
+            for i in range(m):
+                shared[i] = 0
+                for j in range(m):
+                    hidden[i, j] = table[k, i, 0] * table[k, j, 0] * hidden[i, j] + added[i, j]
+                    shared[i] += hidden[i, j] * weights[j]
+                # The second term outweighs the rounding in `added`, where the kernel is smooth.
+                variance += weights[i] * shared[i] + 1e-13 * step * weights[i] * weights[i]
+            if not variance > 0:
+                continue
+            scale = 1 / sqrt(variance * step)
+            whites[k] = white * scale
+            for i in range(m):
+                table[k, i, 2] = shared[i] * scale
+                for j in range(m):
+                    hidden[i, j] -= shared[i] * shared[j] / variance
+    return np.asarray(table), np.asarray(whites)

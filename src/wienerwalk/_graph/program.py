@@ -105,6 +105,7 @@ class Program:
         reading: whether what is being built is a payoff that a contract reads.
         past: the values in the history, if there is one.
         start: the valuation time.
+        banded: how many of the factors a skeleton watches.
         columns: the sample's first column for each slot that is differentiated, if any is.
     """
 
@@ -116,12 +117,13 @@ class Program:
         sampled: bool,
         withholding: bool = False,
         start: float = 0.0,
+        banded: int = 1,
         columns: Mapping[Slot, int] | None = None,
     ) -> None:
         self.withholding, self.start, self.columns = withholding, start, columns
         self.clock, self.dates, self.sampled = clock, fixed_nodes(clock), sampled
         self.increments = [Node(ops.Increment(k)) for k in range(factors)]
-        self.role = Role.MODEL
+        self.banded, self.role = banded, Role.MODEL
         self.ledger = Ledger()
         self.correlation: Floats | None = None
         self.features: list[Feature] = []
@@ -146,6 +148,11 @@ class Program:
         middles = self.dates / 2
         middles[1:] += middles[:-1]
         return middles
+
+    @cached_property
+    def steps(self) -> Floats:
+        """The length of each interval between dates, as far as it is after the valuation time."""
+        return np.diff(self.dates.clip(self.start), prepend=self.start)
 
     def recalled(self, signal: Signal) -> Node | None:
         """Return a node that gives the signal's exact value wherever that is in the history.

@@ -26,8 +26,8 @@ from .._graph.program import Feature, Program, Signal
 from .base import HURST, Model
 from .description import Description, Dynamics
 from .diffusions import Brownian
-from .kernels import molchan_golosov
 from .lost_variance import lost_variance
+from .molchan_golosov import molchan_golosov
 
 MOST_GRID_DATES = 4096  # a path on a grid costs the square of its number of dates
 _MOST_LOST_VARIANCE = 0.02  # a loss of this share moves a price by about 1%
@@ -138,7 +138,7 @@ class FractionalBrownian(Model):
     def _on_skeleton(self, program: Program) -> tuple[Node, Forecast]:
         horizon, steps = program.clock.horizon, count_steps(program.clock, 1)
         powers, weights = molchan_golosov(self.hurst, steps)
-        step = volterra.PowerSums(powers)
+        step = volterra.PowerSums(powers, np.zeros(1))
         ahead = volterra.PowerForecast(powers, weights, self.hurst)
         sums = program.fuse(program.state(0, len(powers)), step, *program.increments)
 

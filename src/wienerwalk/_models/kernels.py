@@ -1,39 +1,214 @@
-"""Sum-of-exponentials approximations of fractional kernels, also called Markovian lifts.
+"""Sum-of-exponentials approximations of kernels, also called Markovian lifts.
 
-A Volterra process ∫ K(t - s) dW(s) depends on its whole past. If K(u) ≈ Σ cᵢ exp(-xᵢ u), it is a
-weighted sum of Ornstein–Uhlenbeck processes, which the engine can update step by step. Here the
-rates xᵢ double from term to term, and the weights cᵢ are fitted by least squares.
+A Volterra process ∫ K(t - s) dZ(s) depends on its whole past. If K(u) ≈ Σ cᵢ exp(-xᵢ u), it is a
+weighted sum of Ornstein–Uhlenbeck processes, which the engine can update step by step. The rates xᵢ
+grow geometrically until they fade within a small part of the shortest step, so their number grows
+like the logarithm of the number of steps. The weights cᵢ are fitted by least squares.
 
-Rough Bergomi uses the Riemann–Liouville kernel. Fractional Brownian motion (fBm) uses the
-Molchan–Golosov kernel K(t, s), which is fitted in the same way in the age -log(s / t).
+A kernel that is infinite at 0 has variance at every scale. What the fastest term misses of it is
+gone before the next node, and so is a *white* noise at the nodes.
+
+See Abi Jaber and El Euch, "Multifactor approximation of rough volatility models" (2019).
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import Floats
+from .._base import checks
+from .._base.callables import call
+from .._base.checks import TINY, Floats
 from .._base.exit_time import gauss_legendre
 
-# Doubling rates are nearly collinear, and this bounds their weights at no visible cost.
-_RIDGE = 1e-7
-_CELLS_PER_TERM = 6  # enough that the fit holds between its cells too
-_POINTS_PER_CELL = 8  # of the Gauss–Legendre rule that integrates the kernel over a cell
-# The first cell ends after this many of the fastest term's lifetimes: it cannot shape less.
-_FIRST_CELL = 16
-_PIECES = 29  # the first cell is integrated in this many, which shrink towards its singularity
-_SMALLEST_PIECE = 1e-9  # they stop at this share of the cell, and the rest has a closed form
-_FADES_PER_STEP = 200  # the fastest term has at least this many lifetimes within a step
-_FEWEST_STEPS = 16  # a clock with fewer steps gets the rates of one with this many
-_BROWNIAN_TOLERANCE = 1e-7  # a Hurst index this near to a half has the kernel 1
-_SLOWEST_POWER = 0.7  # the first of the doubling powers in fBm's kernel
-_OLDEST_AGE = 20  # that kernel is fitted up to this age, where s / t is 2e-9
-_STEADY_RATE = 0.05  # of the rough kernel's first term, which barely fades over the horizon
-_SLOWEST_RATE = 0.5  # the first of that kernel's doubling rates, per horizon
-_RATE_SAVING = 4  # its rates can stop this many times lower, as a third factor fills in each step
-_REMEMBERED_STEPS = 200  # older steps leave under a millionth unexplained
+# A kernel is read on cells that shrink geometrically, from the horizon to a trillionth of it.
+_OCTAVES = 40
+_CELLS_AN_OCTAVE = 6  # enough that a fit to their integrals holds within them too
+_POINTS_A_CELL = 8  # of the Gauss–Legendre rule on each
+
+_SLOWEST_RATE = 0.5  # per horizon: the first of the growing rates, which follow a rate of 0
+_FADES_A_STEP = 32  # the fastest term has at least this many lifetimes within the shortest step
+_RATES_AN_OCTAVE = (1, 2, 4)  # these are tried in turn, until the fit is good
+_GOOD_FIT = 3e-4  # its root-mean-square miss, over the kernel's own root-mean-square
+_POOREST_FIT = 2e-3  # a fit's miss is orthogonal to it, so a variance errs by about the square
+_RESOLVED = 16  # a miss counts in full only from this many of the fastest term's lifetimes on
+_SMALL_VALUE = 0.05  # of the kernel's root-mean-square: where it is less, a miss counts absolutely
+_RIDGE = 1e-7  # the rates are nearly collinear, and this bounds their weights at no visible cost
+_FLAT = 1e-3  # a kernel whose exponent is nearer to 0 has a finite limit at 0
+_MOST_UNSURE = 1e-3  # of the variance: how much may depend on what lies below the shortest lag
+
+
+class Lift(NamedTuple):
+    """A kernel as Σ weights exp(-rates u), and the variance of the `white` noise that is left."""
+
+    rates: Floats
+    weights: Floats
+    white: float
+
+
+def mean_decay(lifetimes: Any) -> Floats:
+    """Return (1 - exp(-x)) / x, the mean of a term over a span of x of its lifetimes."""
+    lifetimes = np.where(lifetimes == 0, TINY, lifetimes)
+    return np.asarray(-np.expm1(-lifetimes) / lifetimes)
+
+
+class Kernel:
+    """A function K of the lag, as a table up to a horizon. It must be like a power of u near 0.
+
+    The table keeps what the function meant when it was read, and pickles even if that does not.
+
+    Attributes:
+        exponent: that power. K is then square-integrable if it is over -½.
+    """
+
+    def __init__(self, function: Callable[..., Any], horizon: float, name: str = "kernel") -> None:
+        self.horizon, self._name, self._text = horizon, name, repr(function)
+        octaves = np.arange(-_OCTAVES * _CELLS_AN_OCTAVE, 1) / _CELLS_AN_OCTAVE
+        self._edges = horizon * 2.0**octaves
+        points, weights = gauss_legendre(_POINTS_A_CELL)
+        widths = np.diff(self._edges)[:, None]
+        self._lags, self._widths = self._edges[:-1, None] + widths * points, widths * weights
+        self._values = self._read(function)
+        self.exponent = self._exponent_at(0)
+        self._lifts: dict[int, Lift] = {}
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def _read(self, function: Callable[..., Any]) -> Floats:
+        lags = self._lags.ravel()
+        with np.errstate(all="ignore"):
+            values = call(self._name, function, lags.copy())
+        if values.shape not in ((), lags.shape):
+            raise ValueError(
+                f"{self._name} must work elementwise: given lags of shape {lags.shape}, it "
+                f"returned shape {values.shape}."
+            )
+        values = np.broadcast_to(values, lags.shape)
+        if (wild := ~(np.abs(values) < checks.LARGEST)).any():
+            raise ValueError(
+                f"{self._name} must be finite at every lag above 0 and up to the horizon, but is "
+                f"{values[wild][-1]:g} at {lags[wild][-1]:g}."
+            )
+        return values.reshape(self._lags.shape)
+
+    def _exponent_at(self, cell: int) -> float:
+        """Return the slope of log |K| in log u, over the octave that starts with this cell."""
+        near, far = np.abs(self._values[[cell, cell + _CELLS_AN_OCTAVE], 0]).tolist()
+        exponent = math.log2(far / near) if near and far else 1.0
+        return exponent if abs(exponent) > _FLAT else 0.0
+
+    def require_square_integrable(self) -> None:
+        """Raise `ValueError` unless the kernel's variance is finite, and its table can tell it."""
+        if self.exponent <= -1 / 2 + _FLAT:
+            raise ValueError(
+                f"{self._name} is not square-integrable: near 0 it grows like u to the power "
+                f"{self.exponent:.3g}, and that must be over -0.5. The Hurst index H gives H - 0.5."
+            )
+        whole, further_out = (
+            self._squares()[-1],
+            self._exponent_at(_CELLS_AN_OCTAVE * _OCTAVES // 8),
+        )
+        unsure = abs(further_out - self.exponent) / (self.exponent + 1 / 2) * self._squares()[0]
+        if unsure > _MOST_UNSURE * whole:
+            raise ValueError(
+                f"{self._name} cannot be fitted: near 0 it is not like any one power of the lag, "
+                "and too much of its variance is there. Cap it, as with (u + 1e-8) in place of u."
+            )
+
+    @property
+    def regularity(self) -> float:
+        """The Hölder exponent of the paths that it makes of Brownian motion, up to 1."""
+        return min(self.exponent + 1 / 2, 1.0)
+
+    @property
+    def at_once(self) -> float:
+        """K(0) if that is finite, and else 0: the part of a move that shows in no time at all."""
+        return 0.0 if self.exponent else float(self._values[0, 0])
+
+    def _integrals(self, values: Floats, exponent: float) -> Floats:
+        """Return a function's integral from 0 to each edge, given its power of u near 0."""
+        first = values[0, 0] * (self._edges[0] / self._lags[0, 0]) ** exponent * self._edges[0]
+        return np.cumsum(np.append(first / (1 + exponent), (values * self._widths).sum(axis=1)))
+
+    def _squares(self) -> Floats:
+        return self._integrals(self._values**2, 2 * self.exponent)
+
+    def step_with_mass(self, mass: float) -> float:
+        """Return the lag up to which |K| integrates to `mass`. Beyond the horizon it is a guess."""
+        masses = self._integrals(np.abs(self._values), self.exponent)
+        if mass >= masses[-1]:
+            return self.horizon * mass / max(float(masses[-1]), mass / checks.LARGEST)
+        return float(np.interp(mass, masses, self._edges))
+
+    def detail_correlation(self, other: Kernel, step: float) -> float:
+        """Return the correlation of ∫ K dW with the `other`'s over a step, given W's increment."""
+        k = min(int(self._edges.searchsorted(step)), len(self._edges) - 1)
+
+        factors = [(self._values, self.exponent), (other._values, other.exponent)]
+        means = [self._integrals(*factor)[k] for factor in factors]
+        products = [[self._integrals(x * y, a + b)[k] for y, b in factors] for x, a in factors]
+        covariance = np.array(products) - np.outer(means, means) / self._edges[k]
+        scale = math.sqrt(max(covariance.diagonal().prod(), TINY))
+        return float(np.clip(covariance[0, 1] / scale, -1, 1))
+
+    def weights_at(self, rates: Floats, damping: float = 0.0) -> Floats:
+        """Return the weights with which terms of these rates come nearest to the kernel.
+
+        The fit is of the integrals over the cells, in relative error, with both sides multiplied by
+        exp(-damping u). The terms cannot shape what is shorter than a few of their lifetimes, but
+        its whole mass matters. So those cells all start at 0, and the shortest count least.
+        """
+        first = int(self._edges.searchsorted(1 / rates.max()))
+        integrals = self._integrals(self._values * np.exp(-damping * self._lags), self.exponent)
+        ends, resolution = self._edges[first:], self._edges[first:] * rates.max() / _RESOLVED
+        starts = np.where(resolution > 1, self._edges[first - 1 : -1], 0)
+        masses = integrals[first:] - np.where(resolution > 1, integrals[first - 1 : -1], 0)
+        widths, speeds = (ends - starts)[:, None], rates + damping
+        terms = np.exp(-speeds * starts[:, None]) * widths * mean_decay(speeds * widths)
+        small = 0.0 if damping else _SMALL_VALUE * math.sqrt(self._squares()[-1] / self.horizon)
+        scales = (np.abs(masses) + small * widths[:, 0] + TINY) / np.minimum(resolution, 1) ** 2
+        return _least_squares(terms / scales[:, None], masses / scales)
+
+    def lifted(self, shortest_step: float) -> Lift:
+        """Return the lift for a clock with no step shorter than this, or raise `ValueError`."""
+        fastest = _FADES_A_STEP * self.horizon / max(shortest_step, TINY)
+        octaves = min(math.ceil(math.log2(fastest / _SLOWEST_RATE)), _OCTAVES)
+        if octaves not in self._lifts:
+            self._lifts[octaves] = self._fitted(octaves)
+        return self._lifts[octaves]
+
+    def _fitted(self, octaves: int) -> Lift:
+        for density in _RATES_AN_OCTAVE:
+            growth = 2 ** (np.arange(octaves * density + 1) / density)
+            rates = np.append(0, _SLOWEST_RATE / self.horizon * growth)
+            weights = self.weights_at(rates)
+            first = int(self._edges.searchsorted(_RESOLVED / rates[-1]))
+            lags, values, widths = (a[first:] for a in (self._lags, self._values, self._widths))
+            misses = (np.exp(-lags[:, :, None] * rates) * weights).sum(axis=2) - values
+            miss = math.sqrt((misses**2 * widths).sum() / (self._squares()[-1] + TINY))
+            if miss <= _GOOD_FIT:
+                break
+        if miss > _POOREST_FIT:
+            worst = lags.flat[np.abs(misses * np.sqrt(lags)).argmax()]
+            raise ValueError(
+                f"{self._name} cannot be fitted: the best sum of exponentials misses it by "
+                f"{miss:.1%}, most near the lag {worst:.3g}. It must be smooth above 0, with no "
+                "jump, kink or quick oscillation."
+            )
+        edge = self._edges[first]
+        products = edge * mean_decay(np.add.outer(rates, rates) * edge) * np.outer(weights, weights)
+        return Lift(rates, weights, max(float(self._squares()[first] - products.sum()), 0.0))
+
+
+@lru_cache(maxsize=64)
+def power_kernel(hurst: float, horizon: float) -> Kernel:
+    """Return the Riemann–Liouville kernel u^(H - ½)."""
+    return Kernel(lambda u: u ** (hurst - 1 / 2), horizon)
 
 
 def _least_squares(matrix: Floats, target: Floats) -> Floats:
@@ -53,65 +228,3 @@ def _least_squares(matrix: Floats, target: Floats) -> Floats:
     for j in reversed(range(n)):
         solution[j] = (triangle[j, n] - (triangle[j, :n] * solution).sum()) / triangle[j, j]
     return np.asarray(solution / sizes)
-
-
-def _fit(
-    kernel: Callable[[Floats], Floats], rates: Floats, alpha: float, damping: float, oldest: float
-) -> Floats:
-    """Return weights that make sum(weights exp(-rates w)) match a kernel like w^alpha near 0.
-
-    The fit is in relative error, of the kernel's integrals against exp(-damping w) over cells that
-    grow geometrically. The first cell starts at 0, and so holds the whole singularity.
-    """
-    edges = np.geomspace(_FIRST_CELL / rates.max(), oldest, _CELLS_PER_TERM * len(rates))
-    below = np.geomspace(_SMALLEST_PIECE * edges[0], edges[0], _PIECES + 1)
-    cuts = np.concatenate([below[:-1], edges])
-    points, weights = gauss_legendre(_POINTS_PER_CELL)
-    ages = cuts[:-1, None] + np.diff(cuts)[:, None] * points
-    masses = (kernel(ages) * np.exp(-damping * ages) * weights).sum(axis=1) * np.diff(cuts)
-    first = masses[:_PIECES].sum() + kernel(cuts[:1])[0] * cuts[0] / (1 + alpha)
-    masses = np.append(first, masses[_PIECES:])
-    starts, speeds = np.append(0, edges[:-1])[:, None], rates + damping
-    exact = -np.exp(-speeds * starts) * np.expm1(-speeds * (edges[:, None] - starts)) / speeds
-    return _least_squares(exact / masses[:, None], np.ones(len(masses)))
-
-
-def _doubling(slowest: float, nodes: float) -> Floats:
-    """Return rates that double from `slowest` until they fade within a small part of a step."""
-    fastest = _FADES_PER_STEP * max(nodes, _FEWEST_STEPS)
-    return slowest * 2.0 ** np.arange(math.ceil(math.log2(fastest / slowest)) + 1)
-
-
-@lru_cache(maxsize=64)
-def molchan_golosov(hurst: float, nodes: float) -> tuple[Floats, Floats]:
-    """Return powers p and weights c with fBm's kernel K(t, s) ≈ t^(H - ½) sum(c (s / t)^p)."""
-    from scipy.special import hyp2f1
-
-    alpha = hurst - 0.5
-    if abs(alpha) < _BROWNIAN_TOLERANCE:
-        return np.zeros(1), np.ones(1)
-    divisor = math.gamma(1 + alpha) * math.gamma(1 - 2 * alpha)
-    scale = math.sqrt(2 * hurst * math.gamma(1 - alpha) / divisor)
-
-    def kernel(age: Floats) -> Floats:  # K(1, exp(-age)) / scale
-        series = hyp2f1(alpha, -alpha, alpha + 1, -np.expm1(age))
-        return np.asarray((-np.expm1(-age)) ** alpha * series)
-
-    # As s / t tends to 0, the kernel is exactly a mix of the powers -alpha and alpha.
-    powers = np.concatenate([[-alpha, alpha], _doubling(_SLOWEST_POWER, nodes)])
-    return powers, scale * _fit(kernel, powers, alpha, damping=1, oldest=_OLDEST_AGE)
-
-
-@lru_cache(maxsize=64)
-def riemann_liouville(hurst: float, nodes: float) -> tuple[Floats, Floats]:
-    """Return rates x and weights c with sqrt(2H) u^(H - ½) ≈ sum(c exp(-x u)), for u up to 1."""
-    alpha = hurst - 0.5
-    rates = np.append(_STEADY_RATE, _doubling(_SLOWEST_RATE, nodes / _RATE_SAVING))
-    return rates, math.sqrt(2 * hurst) * _fit(lambda u: u**alpha, rates, alpha, 0, oldest=1)
-
-
-def unexplained_variance(hurst: float) -> float:
-    """Return the Riemann–Liouville process's variance, given its noise's unit-step increments."""
-    ends = np.arange(float(_REMEMBERED_STEPS))
-    means = np.diff(ends ** (hurst + 0.5)) / (hurst + 0.5)
-    return max(0.0, float((np.diff(ends ** (2 * hurst)) - 2 * hurst * means**2).sum()))

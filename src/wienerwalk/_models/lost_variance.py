@@ -16,7 +16,7 @@ from .._base import exit_time as exit_law
 from .._base.checks import TINY, Floats
 from .._base.clocks import Clock, count_steps, fixed_nodes
 from .._base.exit_time import EARLIEST_EXIT, LATEST_EXIT, exit_time, killed_density
-from .kernels import molchan_golosov
+from .molchan_golosov import molchan_golosov
 
 # This many paths find the loss to within about half a percent of the variance.
 _PILOT_PATHS = 512

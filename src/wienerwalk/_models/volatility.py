@@ -18,19 +18,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._base import checks
-from .._base.clocks import count_steps
-from .._base.curves import Curve, Parameter, check_parameter, integral, value_after
+from .._base import checks, curves
+from .._base.curves import Curve, Parameter, check_parameter, value_after
 from .._graph import nodes
 from .._graph.fused.square_root import OWN_ROWS, SquareRootStep
-from .._graph.fused.volterra import RoughVariance
 from .._graph.nodes import ARRIVED, STEP_LENGTH, TIME, Node, maximum, part, sqrt, weighted, where
 from .._graph.program import Feature, Program, Signal
 from . import martingales
 from .base import HURST, Domain, Model, check_spot
+from .convolutions import Integrator, rough_order
 from .description import Description, Dynamics, Gaussian, Withheld
 from .dividends import OF_A_PRICE, Dividend, check_dividend, drops_of, yield_of
-from .kernels import riemann_liouville, unexplained_variance
+from .kernels import power_kernel
 from .percentages import warn_of_percentages
 from .schemes import FullTruncation, LogEuler, QuadraticExponential, carry_of
 
@@ -45,9 +44,7 @@ _VARIANCE_PRIORITY = 0.3  # the regression's priority for the variance, beside 1
 # The worse the Feller condition fails, the more paths differ in their variance. So that priority
 # grows, by up to this factor.
 _MOST_PRIORITY_FACTOR = 3
-_SOON = 0.01  # rough Bergomi's regression sees the vol expected this share of the horizon ahead
-_LATER = 0.1  # and this share ahead, which is the forecast that has the variance's priority
-_NEGLIGIBLE_TERM = 1e-6  # a forecast leaves out terms below this share of the largest
+_LATER = 0.1  # that priority goes to the vol that is expected this share of the time left ahead
 _KAPPA, _VOL_OF_VOL = Domain(least_scale=0.5), Domain(least_scale=0.1)
 _RHO = Domain(bounds=(-1, 1), least_scale=0.1, is_correlation=True)
 
@@ -262,49 +259,45 @@ class RoughBergomi(_StochasticVolatility):
         warn_of_percentages(self, "xi0", "rate", "dividend")
 
     def _describe(self) -> Description:
-        order = min(LogEuler.order, self.hurst + 1 / 2)
         least = np.min(self.xi0.values if isinstance(self.xi0, Curve) else self.xi0)
-        smooth = {"rho", "eta", "xi0"} if self.eta and least else {"rho"}
+        smooth, order = {"rho", "eta", "xi0"} if least else {"rho"}, rough_order(self.hurst)
         return self._description(
             self.xi0, smooth, build=self._build, order=order, factors=3, unwatched=1, markov=False
         )
 
     def _build(self, program: Program) -> Dynamics:
         horizon = program.clock.horizon or 1.0
-        rates, weights = riemann_liouville(self.hurst, count_steps(program.clock, 2, program.start))
-        rates, weights = rates / horizon, weights * horizon ** (self.hurst - 1 / 2)
-        unexplained, exits = math.sqrt(unexplained_variance(self.hurst)), not program.on_grid
-        # A flat forward variance is part of the state. A curve multiplies it.
-        flat, curve = (1.0, self.xi0) if isinstance(self.xi0, Curve) else (self.xi0, 1.0)
-        terms = (flat, self.eta, self.hurst, unexplained, exits, program.start)
-        step = RoughVariance(rates, weights, *terms)
+        integrator = Integrator(power_kernel(self.hurst, horizon), program)
         price_noise, variance_noise, _ = self._noises(program)
         detail = program.increments[1 if program.withholding else 2]
-        starts = [flat, *np.zeros(len(rates))]
-        state = program.state(0, step.width)
-        program.fuse(state, step, variance_noise, detail, starts=starts)
-        variance, *sums = (part(state, row) for row in range(step.width))
+        integral, sums = integrator.of(variance_noise, detail)
+        eta = program.shifted(nodes.as_node(self.eta), "eta")
+        loading, relative = eta * math.sqrt(2 * self.hurst), program.state(1)  # it is v / xi0
+        if program.on_grid:
+            ages = (program.dates - program.start).clip(0) ** (2 * self.hurst)
+            exponent = loading * integral - eta * eta * nodes.schedule(ages / 2)
+            new = where(ARRIVED, nodes.exp(exponent), program.previous(relative))
+            program.update(relative, new, idles=True)
+        else:
+            age = maximum(TIME - program.start, 0) ** (2 * self.hurst)
+            # An exit's increment is far from Gaussian, and with a rough kernel its term x in the
+            # exponent is large. So cosh x compensates that term in place of exp(Var x / 2).
+            last = loading * integrator.on_move
+            exponent = loading * integral + (last * last * STEP_LENGTH - eta * eta * age) * (1 / 2)
+            cosh = (nodes.exp(last * variance_noise) + nodes.exp(-last * variance_noise)) * (1 / 2)
+            program.update(relative, nodes.exp(exponent) / cosh)
 
-        def forecast(share: float) -> Node:
-            """Return the vol expected this share of the horizon from now, up to a factor."""
-            faded = weights * np.exp(-rates * share * horizon)
-            kept = np.where(np.abs(faded) > _NEGLIGIBLE_TERM * np.abs(faded).max(), faded, 0)
-            return nodes.exp(self.eta / 2 * weighted(kept.tolist(), sums))
-
-        soon, later = forecast(_SOON), forecast(_LATER)
-        before = program.previous(variance)
-        frozen = nodes.schedule(value_after(curve, program.midpoints)) * before
-        if program.columns and "eta" in self._describe().differentiated:
-            age = (program.previous(TIME) - program.start) ** (2 * self.hurst)
-            by_eta = nodes.log(before / flat + checks.TINY) / self.eta - self.eta / 2 * age
-            frozen = program.shifted(frozen, "eta", gain=frozen * by_eta)
-            frozen = program.shifted(frozen, "xi0", table=self.xi0, gain=before / flat)
-        usual = float(integral(self.xi0, horizon)) / horizon
+        forward = nodes.schedule(value_after(self.xi0, program.midpoints))
+        frozen = program.shifted(forward, "xi0", table=self.xi0) * program.previous(relative)
+        usual = float(curves.integral(self.xi0, horizon)) / horizon
         signal, withheld = self._price(program, frozen, price_noise, usual)
         carry, noises = (self._carry(program),), (price_noise, variance_noise, detail)
         correlation = np.array([[1, self.rho, 0], [self.rho, 1, 0], [0, 0, 1.0]])
+        # These are the vols that are expected, up to a factor.
+        half = self.eta * math.sqrt(2 * self.hurst) / 2
+        soon, later = (nodes.exp(half * integrator.forecast(sums, share)) for share in (0, _LATER))
         features = [Feature(later, _VARIANCE_PRIORITY)]
-        features += [Feature(soon, 0), Feature(sqrt(variance), 0)]
+        features += [Feature(soon, 0), Feature(sqrt(relative), 0)]
         # W's effect scales with the forecasts, not with the far noisier variance of the moment.
         others = (later, soon * soon)
         return Dynamics((signal,), carry, noises, correlation, features, others, withheld=withheld)

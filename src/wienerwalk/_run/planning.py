@@ -188,7 +188,7 @@ def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, .
     if traits.nodes_only or (formulas is not None and formulas.jumps):
         return (0.5, 1.0)
     if model.order:
-        return (model.order,)
+        return (model.order, 1.0) if model.order < 1 else (model.order,)
     # A step's highest and lowest points are drawn independently.
     if traits.bridges > 1 or traits.roughly_bridged:
         return (1.0,)

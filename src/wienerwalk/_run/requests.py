@@ -65,6 +65,7 @@ class Draft:
             sampled=sampled or problem.traits.hits or problem.traits.bridges > 1,
             withholding=withholding,
             start=problem.start,
+            banded=self.model.banded,
             columns=columns,
         )
         # The last bit of a past value matters only if the payoff jumps, and a reverse pass would

@@ -1,19 +1,20 @@
-"""Steps of Volterra processes, ∫ K(t, s) dB(s): fractional Brownian motion and rough variance.
+"""Steps of Volterra processes, ∫ K(t, s) dZ(s), of which fractional Brownian motion is one.
 
 The kernel K is approximated by a short sum of powers or exponentials, which is known as a Markovian
 approximation. Each term needs one running sum, so a path costs time linear in its nodes.
 `Forecasts` instead keeps one row for each date of a grid. The stages are in `_core/volterra.pyx`.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._base.checks import Floats, Rows
+from ..._base.checks import TINY, Floats, Rows
 from ..._core import volterra
 from ..._core.lanes import Stage
+from ..nodes import ARRIVED, Node, schedule, where
 from ..operations import EXP, PASS_COST, Fused, Operation, Step
 
 # The cost of updating one term of a kernel: an exponential and three passes over a row.
@@ -60,9 +61,13 @@ class Pick(Operation):
 
 @dataclass(frozen=True, eq=False)
 class PowerSums(Fused):
-    """The integral of (s / t)^p dB(s) for each p of `powers`, given its input, ΔB."""
+    """The integral of (s / t)^p dB(s) for each p of `powers`, where B is a broken line in a step.
+
+    Each input is B's move since the step began, when a share of it is `left`. The last share is 0.
+    """
 
     powers: Floats
+    left: Floats
 
     @property
     def width(self) -> int:
@@ -70,16 +75,18 @@ class PowerSums(Fused):
 
     @property
     def cost(self) -> float:
-        return _TERM_COST * self.width
+        return 4 * PASS_COST * len(self.left) * self.width
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        return volterra.PowerSums(out, rows[0], self.powers)
+        return volterra.PowerSums(out, np.array(rows, np.intc), self.powers, self.left)
 
-    def twin(self, step: Step, *inputs: Any) -> Any:
-        (before, noise), p = inputs, self.powers[:, None]
-        ratio = np.maximum(1 - step.length / step.time, 0)  # the old time over the new
-        kept = np.where(ratio > 0, before * ratio**p, 0)
-        return kept + noise * (1 - ratio ** (p + 1)) / ((p + 1) * step.length / step.time)
+    def twin(self, step: Step, before: Any, *heights: Any) -> Any:
+        p = self.powers[:, None]
+        ratios = np.maximum(1 - np.outer([1, *self.left], step.length / step.time), 0)  # s over t
+        slopes = np.diff(np.broadcast_arrays(0, *heights), axis=0) / np.diff(ratios, axis=0)
+        masses = np.diff(ratios[:, None] ** (p + 1), axis=0) / (p + 1)
+        kept = np.where(ratios[0] > 0, before * ratios[0] ** p, 0)
+        return kept + (slopes[:, None] * masses).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,21 +114,25 @@ class PowerForecast(Operation):
 
 
 @dataclass(frozen=True, eq=False)
-class RoughVariance(Fused):
-    """The rough Bergomi variance, followed by a decaying sum of its noise for each of `rates`.
+class Convolution(Fused):
+    """The integral of a sum of exponentials against a move, followed by the sum for each rate.
 
-    The inputs are the increment of that noise, and a second increment that stands for the noise's
-    detail within the step.
+    The inputs are the step's move ΔZ, and a *detail*: a second increment, which stands for what Z
+    does within the step. A hedge's short first step is an impulse at the valuation time. Nothing
+    decays in it, and the integral shows only `at_once` times its move.
+
+    Attributes:
+        weights: of the sums in the integral, with a row for each interval. A skeleton has one row.
+        whites: the integral's own loading on the detail, likewise.
+        table: on a grid, each sum's loadings on its last value, the move and the detail, shaped
+            (intervals, rates, 3). On a skeleton it is empty, and the move comes at an even speed.
     """
 
     rates: Floats
     weights: Floats
-    xi0: float
-    eta: float
-    hurst: float
-    unexplained: float
-    exits: bool
-    start: float = 0.0
+    whites: Floats
+    table: Floats
+    at_once: float
 
     @property
     def width(self) -> int:
@@ -129,20 +140,31 @@ class RoughVariance(Fused):
 
     @property
     def cost(self) -> float:
-        return (_TERM_COST if self.exits else 2 * PASS_COST) * self.width
+        return (2 * PASS_COST if self.table.size else _TERM_COST) * self.width
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        noise, detail = rows
-        return volterra.RoughVariance(out, noise, detail, **vars(self))
+        move, detail = rows
+        return volterra.Convolution(out, move, detail, **vars(self))
 
-    def twin(self, step: Step, *inputs: Any) -> Any:
-        (before, noise, detail), dt, eta, hurst = inputs, step.length, self.eta, self.hurst
-        faded = self.rates[:, None] * dt
-        sums = before[1:] * np.exp(-faded) - noise * np.expm1(-faded) / faded
-        kernel = dt ** (hurst - 0.5)
-        driver = (self.weights[:, None] * sums).sum(axis=0) + self.unexplained * kernel * detail
-        exponent = eta * driver - eta**2 / 2 * (step.time - self.start) ** (2 * hurst)
-        if self.exits:  # the last increment is two-valued, so cosh compensates it
-            loading = eta * math.sqrt(2 * hurst) / (hurst + 0.5) * kernel
-            exponent += loading**2 * dt / 2 - np.log(np.cosh(loading * noise))
-        return np.vstack([before[0] if step.opening else self.xi0 * np.exp(exponent), sums])
+    def twin(self, step: Step, before: Any, move: Any, detail: Any) -> Any:
+        if step.opening:
+            return before + np.append(self.at_once, np.ones(len(self.rates)))[:, None] * move
+        if self.table.size:
+            k, (decays, gains, details) = step.interval, self.table[step.interval].T
+        else:
+            k, lifetimes = 0 * step.interval, self.rates[:, None] * step.length + TINY
+            decays, gains, details = np.exp(-lifetimes), -np.expm1(-lifetimes) / lifetimes, 0
+        sums = decays * before[1:] + gains * move + details * detail
+        return np.vstack([(self.weights[k].T * sums).sum(axis=0) + self.whites[k] * detail, sums])
+
+    def formulas(self, before: Sequence[Node], move: Node, detail: Node) -> list[Node]:
+        """Return each of its rows on a grid as a formula, for a reverse pass."""
+        sums, value = [], schedule(self.whites) * detail
+        for old, loadings, weights in zip(
+            before[1:], self.table.T.swapaxes(0, 1), self.weights.T, strict=True
+        ):
+            decay, gain, on_detail = (schedule(column.copy()) for column in loadings)
+            sums.append(decay * old + gain * move + on_detail * detail)
+            value = value + schedule(weights.copy()) * sums[-1]
+        impulses = [before[0] + self.at_once * move, *(old + move for old in before[1:])]
+        return [where(ARRIVED, *pair) for pair in zip([value, *sums], impulses, strict=True)]

@@ -24,6 +24,7 @@ from .. import operations as ops
 from ..calls import Call, Finite
 from ..fused.exponentials import PartialMean, Root
 from ..fused.prices import RUIN, Drop, Smile
+from ..fused.volterra import Convolution
 from ..fused.watchers import Barrier, Extreme, Integral, Interest, Survival
 from ..nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, exp, log, sqrt, total, where
 from ..shifts import Geared, Shift
@@ -202,6 +203,8 @@ def spelled(op: ops.Fused, before: list[Node], inputs: Sequence[Node]) -> list[N
         return [before[0] + STEP_LENGTH * (1 / 2) * (before[1] + inputs[0]), inputs[0]]
     if type(op) is ops.FirstStep:  # the first step is then a nudge, which reaches no date
         return [where(ARRIVED, before[0], inputs[0])]
+    if type(op) is Convolution:
+        return op.formulas(before, *inputs)
     if type(op) is Barrier:
         return [before[0] * Node(Survival(op), *inputs)]
     if type(op) is not Extreme:

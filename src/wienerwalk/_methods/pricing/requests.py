@@ -106,10 +106,9 @@ def _forwards(draft: Draft) -> Floats | None:
 
     Return None if the assets are not prices, or if that mean is not known exactly.
     """
-    program, model, start = draft.program, draft.model, draft.problem.start
+    program, model, steps = draft.program, draft.model, draft.program.steps
     if not model.positive or len(model.drops) > (1 if model.assets == 1 else 0):
         return None
-    steps = np.diff(program.dates.clip(start), prepend=start)
     growths = np.array([(coefficient(carry) * steps).sum() for carry in draft.dynamics.carry])
     if any(any(drops.cash) for drops in model.drops) or np.abs(growths).max() > _LARGEST_GROWTH:
         return None

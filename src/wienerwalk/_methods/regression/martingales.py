@@ -130,8 +130,7 @@ def _has_heavy_tails(draft: Draft) -> bool:
     bounded = problem.traits.flat or is_bounded(problem.payoff)
     if law is None or bounded or not (law.logarithmic and program.on_grid):
         return False
-    steps = np.diff(program.dates.clip(problem.start), prepend=problem.start)
-    return bool((law.vol_after(program.midpoints) ** 2 * steps).sum() > _HEAVY_TAILS)
+    return bool((law.vol_after(program.midpoints) ** 2 * program.steps).sum() > _HEAVY_TAILS)
 
 
 def _growth(vol: Node, noise: Node) -> Node:

@@ -1,0 +1,120 @@
+"""Writes a Volterra integral ∫ K(t - s) dZ(s) into a program, from the valuation time on.
+
+A step's increment of W does not settle the integral, since the kernel varies within the step. A
+second Brownian factor, the *detail*, supplies the rest. On a grid the detail is the innovation of a
+Kalman filter on the kernel's lift. So with a constant vol, W and the integral have their true joint
+law at the nodes, however uneven the steps are. On a skeleton the detail is a white noise with the
+variance that equal steps of that length would leave.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base.checks import TINY, Floats
+from .._base.clocks import count_steps
+from .._core.volterra import kalman_filter
+from .._graph.fused.volterra import Convolution
+from .._graph.nodes import STEP_LENGTH, Node, interp, log, part, schedule, total
+from .._graph.program import Program
+from .kernels import Kernel, Lift, mean_decay
+
+_SHORT_EXIT = 1 / 4  # a skeleton's lift resolves a step of this share of the mean length
+_LENGTHS = 2.0 ** np.arange(-16, 5, 1 / 2)  # the multiples of that mean at which tables are made
+_NEGLIGIBLE_TERM = 1e-6  # a forecast leaves out the terms below this share of the largest
+
+
+@dataclass(frozen=True, eq=False)
+class Integrator:
+    """A kernel on one program's clock, which integrates moves against it."""
+
+    kernel: Kernel
+    program: Program
+
+    @cached_property
+    def mean_step(self) -> float:
+        program = self.program
+        steps = count_steps(program.clock, program.banded, program.start)
+        return (program.clock.horizon - program.start) / steps or self.kernel.horizon
+
+    @cached_property
+    def lift(self) -> Lift:
+        steps = self.program.steps
+        shortest = steps[steps > 0].min(initial=self.mean_step)
+        return self.kernel.lifted(
+            shortest if self.program.on_grid else _SHORT_EXIT * self.mean_step
+        )
+
+    @cached_property
+    def _filter(self) -> tuple[Floats, Floats]:
+        return kalman_filter(*self.lift, self.program.steps)
+
+    def _by_length(self, values: Floats) -> Node:
+        """Return a skeleton step's entry in a table over `_LENGTHS`."""
+        return interp(log(STEP_LENGTH + TINY), np.log(self.mean_step * _LENGTHS), values)
+
+    @cached_property
+    def on_move(self) -> Node:
+        """The integral's loading on the step's move, which is the kernel's mean over the step."""
+        lengths = self.program.steps if self.program.on_grid else self.mean_step * _LENGTHS
+        means = (mean_decay(np.outer(lengths, self.lift.rates)) * self.lift.weights).sum(axis=1)
+        return schedule(means) if self.program.on_grid else self._by_length(means)
+
+    @cached_property
+    def on_detail(self) -> Node:
+        """The integral's loading on the step's detail."""
+        rates, weights, white = self.lift
+        if self.program.on_grid:
+            table, whites = self._filter
+            return schedule((table[:, :, 2] * weights).sum(axis=1) + whites)
+        lengths = self.mean_step * _LENGTHS
+        lifetimes = np.outer(lengths, rates[1:])  # the first rate is 0, and leaves no detail
+        pairs, means = lifetimes[:, :, None] + lifetimes[:, None], mean_decay(lifetimes)
+        left = (mean_decay(pairs) - means[:, :, None] * means[:, None]) / -np.expm1(-pairs)
+        variances = np.einsum("sij,i,j->s", left, weights[1:], weights[1:]) + white / lengths
+        return self._by_length(np.sqrt(variances.clip(0)))
+
+    def of(self, move: Node, detail: Node) -> tuple[Node, list[Node]]:
+        """Return the integral of the moves, and the sum for each of the lift's rates.
+
+        The detail must be scaled by the same vol as the move.
+        """
+        rates, weights, _ = self.lift
+        if self.program.on_grid:
+            (table, whites), weights = self._filter, np.tile(weights, (len(self.program.steps), 1))
+        else:
+            table, whites, weights = np.empty((0, 0, 3)), np.ones(1), weights[None]
+            detail = self.on_detail * detail
+        return self.written(
+            Convolution(rates, weights, whites, table, self.kernel.at_once), move, detail
+        )
+
+    def written(self, step: Convolution, move: Node, detail: Node) -> tuple[Node, list[Node]]:
+        state = self.program.fuse(self.program.state(0, step.width), step, move, detail)
+        integral, *sums = (part(state, row) for row in range(step.width))
+        return integral, sums
+
+    def forecast(self, sums: list[Node], share: float) -> Node:
+        """Return what the moves so far add to the integral a step and this share of the time left
+        from now.
+        """
+        program, (rates, weights, _) = self.program, self.lift
+        left = program.clock.horizon - (program.dates if program.on_grid else program.start)
+        lags = np.reshape(share * left + self.mean_step, (-1, 1))
+        return weighted_by_interval(weights * np.exp(-rates * lags), sums)
+
+
+def rough_order(hurst: float) -> float:
+    """Return the weak order of a scheme that freezes, over each step, a vol with this Hurst index.
+
+    See Gassiat, "Weak error rates of numerical schemes for rough volatility" (2023).
+    """
+    return min(1.0, 3 * hurst + 1 / 2)
+
+
+def weighted_by_interval(weights: Floats, terms: list[Node]) -> Node:
+    """Return the sum of the terms that matter. A row of weights is for one interval, or for all."""
+    sizes = np.abs(weights).max(axis=0)
+    kept = np.flatnonzero(sizes > _NEGLIGIBLE_TERM * sizes.max())
+    return total(schedule(weights[:, j].copy()) * terms[j] for j in kept)
