@@ -469,3 +469,13 @@ def test_little_or_no_vol(rng):
             replace(STOCK, rate=0.05, vol=0), ww.Call(104.5), 1, n_paths=2**15, rng=rng
         )
     assert_close(found.theta, -0.05 * 104.5 * math.exp(-0.05), power=1e-3, slack=1e-7)
+
+
+def test_a_far_strikes_theta_is_within_its_tiny_error(seed):
+    rate, vol, strike, horizon = 0.05, 0.17, 121.5, 0.056
+    high = (math.log(100 / strike) + (rate + vol**2 / 2) * horizon) / vol / math.sqrt(horizon)
+    decay = 100 * math.exp(-(high**2) / 2) * vol / math.sqrt(8 * math.pi * horizon)
+    chance = math.erfc((vol * math.sqrt(horizon) - high) / math.sqrt(2)) / 2
+    stock = ww.BlackScholes(spot=100, rate=rate, vol=vol)
+    found = ww.greeks(stock, ww.Call(strike), horizon, rng=seed).theta
+    assert_close(found, -decay - rate * strike * math.exp(-rate * horizon) * chance, power=1e-8)

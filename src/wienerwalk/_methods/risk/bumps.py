@@ -212,9 +212,14 @@ class Bumps:
                         stencil.add(of_spots((j, b), (i, a)), "gamma", place, x * y)
 
     def theta(self, stencil: Stencil, share: float) -> None:
-        """Add the forward difference in the valuation time to the stencil."""
-        for amount, weight in self.time.weights(share).items():
-            stencil.add(Move(delay=amount + _INSTANT_DELAY * self.time.scale), "theta", 0, weight)
+        """Add the forward difference in the valuation time to the stencil.
+
+        It starts an instant from now, and the second difference takes it back by that instant.
+        """
+        weights, instant = self.time.weights(share), _INSTANT_DELAY * self.time.scale
+        for (amount, weight), bend in zip(weights.items(), (1, -2, 1), strict=True):
+            weight -= instant * bend / (max(weights) / 2) ** 2
+            stencil.add(Move(delay=amount + instant), "theta", 0, weight)
 
 
 def _room(correlation: Argument, pair: int) -> float:
