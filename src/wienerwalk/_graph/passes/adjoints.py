@@ -24,6 +24,7 @@ from .. import operations as ops
 from ..calls import Call, Finite
 from ..fused.exponentials import PartialMean, Root
 from ..fused.prices import RUIN, Drop, Smile
+from ..fused.splines import Spline
 from ..fused.volterra import Convolution
 from ..fused.watchers import Barrier, Extreme, Integral, Interest, Survival
 from ..nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, exp, log, sqrt, total, where
@@ -75,6 +76,11 @@ def _interpolate(node: Node, adjoint: Node) -> list[Node]:
 def _smile(node: Node, adjoint: Node) -> list[Node]:
     assert node.op.width > 1
     return [adjoint * nodes.part(node, 1)]
+
+
+def _spline(node: Node, adjoint: Node) -> list[Node]:
+    op: Any = node.op
+    return [adjoint * Node(replace(op, slope=axis), *node.inputs) for axis in range(2)]
 
 
 def _drop(node: Node, adjoint: Node) -> list[Node]:
@@ -181,6 +187,7 @@ RULES: dict[Any, Rule] = {
     Finite: lambda node, adjoint: [adjoint],
     ops.Interpolate: _interpolate,
     Smile: _smile,
+    Spline: _spline,
     Drop: _drop,
     Root: _root,
     PartialMean: _partial_mean,
