@@ -2,13 +2,13 @@
 
 On a clock whose steps are h times the first one's, a figure is modelled as
 
-    limit + a h^p + b h^q + an irregular part.
+    limit + a h^p + b h^q + an irregular part,
 
-Given the orders p and q, the unknowns a, b and the irregular part have Gaussian priors, so the
-limit is Gaussian given the sampled changes from clock to clock. The hypotheses about the orders are
-then combined by Bayesian model averaging: each is weighted by how well it explains the changes. The
-result is Richardson's extrapolation where the declared order fits. Its error grows where that order
-does not fit, or where the samples cannot tell.
+with a third power if one is declared. Given the orders, the coefficients and the irregular part
+have Gaussian priors, so the limit is Gaussian given the sampled changes from clock to clock. The
+hypotheses about the orders are then combined by Bayesian model averaging: each is weighted by how
+well it explains the changes. The result is Richardson's extrapolation where the declared order
+fits. Its error grows where that order does not fit, or where the samples cannot tell.
 """
 
 from functools import lru_cache
@@ -22,6 +22,8 @@ from ..._run.planning import Bias
 # The leading orders of the bias that are tried besides the declared one, unless that is proved.
 _ORDERS = (0.2, 0.3, 0.4, 0.5, 0.7, 1.0, 1.4, 2.0)
 
+_NO_TERM = -1.0  # stands for the order of a third power, in a hypothesis that has none
+
 # The prior weights of the hypotheses, beside a weight of 1 for the declared orders.
 _PRIOR_OTHER_ORDER = 0.2  # shared equally among `_ORDERS`
 _PRIOR_IRREGULAR = 0.03  # for an irregular bias, as when a date falls between nodes
@@ -33,6 +35,7 @@ _FEWEST_KEPT = 3  # at least this many clocks remain, so that the powers are fit
 _SCALE_MARGIN = 2.0  # a and b have prior standard deviations this many times what changes suggest
 _NOISE_SIGMAS = 2.5  # a change suggests a scale by what it has beyond this many standard errors
 _MISFIT = 0.15  # the size, relative to that scale, of the terms that the two powers leave out
+_MISFIT_OF_THREE = 0.02  # the same for three, which can follow most of any smooth remainder
 # The floor that `Bias.usual` puts on the scale is at most this multiple of the largest change.
 # Changes that are all so much smaller than usual are not small by chance.
 _MOST_USUAL_BIAS = 1e3
@@ -42,6 +45,7 @@ _LEAST_VARIANCE = 1e-200  # keeps them invertible if a figure is the same on eve
 # Changes have stalled if the last few significant ones clearly fall more slowly than a low power of
 # the step. The changes still to come are then summed at the lowest of `_ORDERS`.
 _STALLED_ORDER = 0.3  # that low power
+_STALLED_SHARE = 0.6  # or this share of a declared order, if that is lower still
 _STALLED_SIGMAS = 3.0  # a change is significant if it exceeds this many standard errors
 _FEWEST_STALLED = 4  # with fewer significant changes, no rate of decay is fitted
 _MOST_STALLED = 6  # the fit uses at most this many, from the finest clocks
@@ -66,27 +70,30 @@ class Limit(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _hypotheses(bias: Bias, sizes: tuple[float, ...]) -> tuple[Floats, ...]:
+def _hypotheses(bias: Bias, sizes: tuple[float, ...], target: float) -> tuple[Floats, ...]:
     """Return four arrays, each with a row for each hypothesis about the bias.
 
     They are: the logarithm of its prior weight; whether its order is below the declared one; the
     changes in its leading power from clock to clock; and, at a scale of 1, the covariance of the
-    changes and, last, of the whole change to the limit.
+    changes and, last, of the whole change to the `target` size.
     """
-    p, q = bias.orders[0], bias.orders[-1] if len(bias.orders) > 1 else _next_order(bias.orders[0])
-    # Each row: the prior weight, the two orders, and the irregular part's size and order.
-    hypotheses = [(1.0, p, q, _MISFIT, q + min(p, 1))]
+    p, q, *third = (*bias.orders, _next_order(bias.orders[0]))[: max(len(bias.orders), 2)]
+    # Each row: the prior weight, three orders, and the irregular part's size and order.
+    hypotheses = [(1.0, p, q, _NO_TERM, _MISFIT, q + min(p, 1))]
+    if third:
+        hypotheses = [(1.0, p, q, third[0], _MISFIT_OF_THREE, third[0] + min(p, 1))]
     if not bias.proved:
         irregular = _PRIOR_IRREGULAR_IF_HIDDEN if bias.hidden else _PRIOR_IRREGULAR
         for order in (1 / 2, 1.0):
-            hypotheses.append((irregular / 2, order, _next_order(order), 1 / 2, order))
+            hypotheses.append((irregular / 2, order, _next_order(order), _NO_TERM, 1 / 2, order))
         for order in _ORDERS:
             weight, following = _PRIOR_OTHER_ORDER / len(_ORDERS), _next_order(order)
-            hypotheses.append((weight, order, following, _MISFIT, following + 1 / 2))
-    probabilities, first, second, misfit, third = np.array(hypotheses).T[:, :, None]
-    h, n = np.array(sizes), len(sizes)
-    changes = np.vstack([np.diff(np.eye(n), axis=0), -np.eye(n)[0]])
-    later = [(h**second)[:, None], (misfit * h**third)[:, None] * np.eye(n)]
+            hypotheses.append((weight, order, following, _NO_TERM, _MISFIT, following + 1 / 2))
+    probabilities, first, *later_orders, misfit, last = np.array(hypotheses).T[:, :, None]
+    h, n = np.array([*sizes, target]), len(sizes)
+    changes = np.vstack([np.diff(np.eye(n + 1)[:n], axis=0), np.eye(n + 1)[n] - np.eye(n + 1)[0]])
+    later = [np.where(order == _NO_TERM, 0, h ** np.abs(order))[:, None] for order in later_orders]
+    later.append((misfit * h**last)[:, None] * np.eye(n + 1))
     powers = np.concatenate([(h**first)[:, None], *(bias.rest * term for term in later)], axis=1)
     moves = np.einsum("ktl,cl->ktc", powers, changes)
     covariances = np.einsum("ktc,ktd->kcd", moves, moves)
@@ -154,14 +161,19 @@ def _priors(
 
 
 def extrapolate(
-    bias: Bias, sizes: tuple[float, ...], values: Floats, errors: Floats, coupled: bool
+    bias: Bias,
+    sizes: tuple[float, ...],
+    values: Floats,
+    errors: Floats,
+    coupled: bool,
+    target: float = 0.0,
 ) -> Limit:
-    """Return the limit of each figure as the step goes to 0.
+    """Return the limit of each figure as the step goes to 0, or else to the `target` size.
 
     The levels' `values` and `errors` are shaped (levels, figures). `sizes` has each level's step as
     a share of the first one's, and then that of one more level.
     """
-    log_weights, slower, leading, shapes = _hypotheses(bias, sizes)
+    log_weights, slower, leading, shapes = _hypotheses(bias, sizes, target)
     contrasts = _contrasts(len(values), coupled)
     changes, change_errors = contrasts @ values, np.sqrt(contrasts**2 @ errors**2)
     unit = np.maximum((np.abs(changes) + change_errors).max(axis=0), TINY)
@@ -194,12 +206,13 @@ def extrapolate(
     return Limit(values[0] + correction, variance, bias_variance, slow, prior)
 
 
-def stalled_changes(changes: Floats, errors: Floats) -> Floats:
+def stalled_changes(changes: Floats, errors: Floats, order: float = 1.0) -> Floats:
     """Return what may be left of each figure's changes if they barely shrink, and else 0.
 
-    Both arguments are shaped (levels, figures). No order fits changes that have stalled, so the
-    extrapolation cannot tell their limit.
+    Both arrays are shaped (levels, figures), and `order` is the declared one. No order fits changes
+    that have stalled, so the extrapolation cannot tell their limit.
     """
+    low = min(_STALLED_ORDER, _STALLED_SHARE * order)
     to_come = np.zeros(changes.shape[1])
     significant = np.abs(changes) > _STALLED_SIGMAS * errors
     for figure in np.flatnonzero(significant.sum(axis=0) >= _FEWEST_STALLED):
@@ -209,10 +222,10 @@ def stalled_changes(changes: Floats, errors: Floats) -> Floats:
             continue  # they have since died away, or they do not go one way
         log_errors = np.hypot(errors[levels, figure] / last_changes, _MISFIT**2)
         last_fall = np.log(last_changes[-2] / last_changes[-1]) - 2 * np.hypot(*log_errors[-2:])
-        if last_fall / np.log(2) / (levels[-1] - levels[-2]) > 2 * _STALLED_ORDER:
+        if last_fall / np.log(2) / (levels[-1] - levels[-2]) > 2 * low:
             continue  # they grew on the coarse clocks, but now clearly shrink
         logs = np.log(np.abs(last_changes))
         (slope, _), covariance = np.polyfit(levels, logs, 1, w=1 / log_errors, cov="unscaled")
-        if (2 * np.sqrt(covariance[0, 0]) - slope) / np.log(2) < _STALLED_ORDER:
-            to_come[figure] = abs(last_changes[-1]) / (2 ** _ORDERS[0] - 1)
+        if (2 * np.sqrt(covariance[0, 0]) - slope) / np.log(2) < low:
+            to_come[figure] = abs(last_changes[-1]) / (2 ** min(_ORDERS[0], low) - 1)
     return to_come

@@ -90,9 +90,10 @@ class Findings:
 
     def check_convergence(self, multilevel: Multilevel) -> None:
         """Allow for changes from level to level that barely shrink, and warn of them."""
-        study, stalled = multilevel.design.study, []
+        study, bias, stalled = multilevel.design.study, multilevel.design.plan.bias, []
+        order = bias.orders[0] if bias else 1.0
         for name in dict.fromkeys(["price", study.aim] if study.leads else [study.aim]):
-            self._allow(name, to_come := stalled_changes(*multilevel.changes(name)))
+            self._allow(name, to_come := stalled_changes(*multilevel.changes(name), order))
             if to_come.any():
                 stalled.append(name)
         if stalled:

@@ -30,6 +30,7 @@ from .levels import ControlUses, Figure, Level, whole_nets
 # Uncoupled levels need about this share of the work of coupled ones that are as noisy, since their
 # errors do not add up from clock to clock.
 _UNCOUPLED_WORK = 1 / 4
+_UNCOUPLED_WORK_IF_SLOW = 2.0  # but a slow bias magnifies each change, which then takes two levels
 _COMPARABLE_EFFECTIVE_SIZE = 8.0  # this is enough to compare one coupling's variance with another's
 _CANDIDATE_COLUMNS = 4  # to save time, only so many are extrapolated to find the largest error
 _COLUMNS_AT_ONCE = 256  # extrapolated in a batch: each takes over 30 KB while orders are weighed
@@ -95,13 +96,14 @@ class Multilevel:
         """
         kinds = self.design.couplings if judged_by else [self._coupling]
         tried = {k: self.design.level(len(self.levels), self._budget.key, k) for k in kinds}
-        efforts = {}
+        efforts, bias = {}, self.design.plan.bias
+        uncoupled = _UNCOUPLED_WORK_IF_SLOW if bias and bias.orders[0] < 1 / 2 else _UNCOUPLED_WORK
         for kind, level in tried.items():
             alone = kind is Coupling.NONE
             level.like = self.first if alone else None
             self.grow(level, BLOCK)
             error = float(level.figure(judged_by).error.max()) if judged_by else 0.0
-            efforts[kind] = error * math.sqrt(level.task.cost * (_UNCOUPLED_WORK if alone else 1))
+            efforts[kind] = error * math.sqrt(level.task.cost * (uncoupled if alone else 1))
             # A mirrored level's samples are 0 except at kinks, which one block may hardly have met.
             if kind is Coupling.MIRRORED and judged_by:
                 met = level.total_effective_size(judged_by) >= _COMPARABLE_EFFECTIVE_SIZE
