@@ -8,11 +8,20 @@ class Pick(Stage):
     def __init__(self, out: int, first: int, choices: Rows) -> None: ...
 
 class PowerSums(Stage):
-    def __init__(self, sums: int, heights: Rows, powers: Floats, left: Floats) -> None: ...
+    def __init__(
+        self, sums: int, time: int, heights: Rows, powers: Floats, left: Floats
+    ) -> None: ...
 
 class PowerForecast(Stage):
     def __init__(
-        self, out: int, when: int, sums: int, powers: Floats, weights: Floats, hurst: float
+        self,
+        out: int,
+        sums: int,
+        time: int,
+        when: int,
+        powers: Floats,
+        weights: Floats,
+        hurst: float,
     ) -> None: ...
 
 class Convolution(Stage):

@@ -6,14 +6,13 @@ costs time linear in its nodes.
 
 import numpy as np
 
-from libc.math cimport exp, expm1, sqrt
+from libc.math cimport expm1, sqrt
 
-from .lanes cimport DT, LANES, SCRATCH, STRIDE, TIME, Lanes, Stage, row
+from .lanes cimport DT, LANES, SCRATCH, STRIDE, Lanes, Stage, row
 from .vector cimport vec
 
 cdef enum:
     MOST_PIECES = 8
-cdef double FADED = exp(-40)
 
 
 cdef inline void power(double* out, const double* x, double exponent) noexcept nogil:
@@ -59,19 +58,20 @@ cdef class Pick(Stage):
 
 cdef class PowerSums(Stage):
     """Keeps the integrals of (s / t)^p dB(s) for each p in `powers`, in rows from `sums`.
+    The row `time` has t.
 
     Within the step B is a broken line. It has made the moves in the rows `heights` when the shares
     `left` of the step are left. The last of those is 0, and its height is the whole increment.
     """
 
-    cdef int sums
+    cdef int sums, time
     cdef const int[::1] heights
     cdef const double[::1] powers, left
 
-    def __init__(self, int sums, heights, powers, left):
+    def __init__(self, int sums, int time, heights, powers, left):
         if len(left) > MOST_PIECES:
             raise ValueError(f"A step may have at most {MOST_PIECES} pieces.")
-        self.sums, self.heights, self.powers, self.left = sums, heights, powers, left
+        self.sums, self.time, self.heights, self.powers, self.left = sums, time, heights, powers, left
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         # Summing by parts, a corner at s = r t adds (the fall in B's slope in r) r^(p + 1) / (p + 1).
@@ -84,7 +84,8 @@ cdef class PowerSums(Stage):
         cdef double* total
         cdef double p, share = 1
         cdef int j, k, pieces = self.left.shape[0]
-        vec.per(span, row(lanes, DT), row(lanes, TIME), LANES)
+        vec.per(span, row(lanes, DT), row(lanes, self.time), LANES)
+        vec.affine(span, 1, span, 1e-100, LANES)  # since a nudge takes no time
         vec.fill(last_slope, 0, LANES)
         for k in range(pieces):
             vec.combine(slope, 1 / (share - self.left[k]), row(lanes, self.heights[k]),
@@ -94,19 +95,17 @@ cdef class PowerSums(Stage):
             vec.ramp(logs[k], -share, span, 1, LANES)
             vec.combine(corners[k], 1, last_slope, -1, slope, LANES)
             vec.multiply(corners[k], 1, corners[k], logs[k], LANES)
-            vec.affine(logs[k], 1, logs[k], 1e-300, LANES)
+            vec.affine(logs[k], 1, logs[k], 1e-100, LANES)
             vec.log(logs[k], logs[k], LANES)
             slope, last_slope, share = last_slope, slope, self.left[k]
+        vec.fill(slope, 1e-100, LANES)  # which keeps squares from underflowing, as that is slow
         for j in range(self.powers.shape[0]):
             p, total = self.powers[j], row(lanes, self.sums + j)
             for k in range(pieces):
-                # Squaring is quicker, but it doubles the rounding, and would soon underflow.
-                if j % 4 and p == 2 * self.powers[j - 1]:
-                    vec.multiply(raised[k], 1, raised[k], raised[k], LANES)
+                if j and p == 2 * self.powers[j - 1]:
+                    vec.multiply_add(raised[k], slope, 1, raised[k], raised[k], LANES)
                 else:
-                    vec.affine(slope, p, logs[k], 0, LANES)
-                    vec.ramp(slope, 1, slope, 40, LANES)  # a power under exp(-40) counts as that
-                    vec.exp(raised[k], 1, slope, FADED, LANES)
+                    vec.exp(raised[k], p, logs[k], 1, LANES)
             vec.multiply(total, 1, total, raised[0], LANES)
             vec.combine(total, 1, total, 1 / (p + 1), last_slope, LANES)
             for k in range(pieces):
@@ -114,14 +113,14 @@ cdef class PowerSums(Stage):
 
 
 cdef class PowerForecast(Stage):
-    """The forecast of fBm for the time in the row `when`, or its value if that row is TIME."""
+    """The forecast of fBm for the time in the row `when`, or its value if that row is `time`."""
 
-    cdef int out, when, sums
+    cdef int out, time, when, sums
     cdef const double[::1] powers, weights
     cdef double exponent
 
-    def __init__(self, int out, int when, int sums, powers, weights, double hurst):
-        self.out, self.when, self.sums = out, when, sums
+    def __init__(self, int out, int sums, int time, int when, powers, weights, double hurst):
+        self.out, self.sums, self.time, self.when = out, sums, time, when
         self.powers, self.weights, self.exponent = powers, weights, hurst - 0.5
 
     cdef void advance(self, Lanes* lanes) noexcept nogil:
@@ -130,11 +129,11 @@ cdef class PowerForecast(Stage):
         cdef double* factor = row(lanes, SCRATCH + 1)
         cdef int j
         vec.fill(out, 0, LANES)
-        vec.per(log_ratio, row(lanes, TIME), row(lanes, self.when), LANES)
+        vec.per(log_ratio, row(lanes, self.time), row(lanes, self.when), LANES)
         vec.affine(log_ratio, 1, log_ratio, 1e-300, LANES)
         vec.log(log_ratio, log_ratio, LANES)
         for j in range(self.powers.shape[0]):
-            if self.when == TIME:
+            if self.when == self.time:
                 vec.combine(out, 1, out, self.weights[j], row(lanes, self.sums + j), LANES)
             else:
                 vec.exp(factor, self.powers[j], log_ratio, self.weights[j], LANES)

@@ -38,8 +38,8 @@ class Model:
     def _describe(self) -> Description:
         raise NotImplementedError(f"{type(self).__name__} must give _describe.")
 
-    def _traced(self, trace: Tracer) -> Self:
-        """Return the model with each of the user's functions put through `trace`."""
+    def _traced(self, trace: Tracer, horizon: float) -> Self:
+        """Return the model with each of the user's functions put through `trace`, or tabulated."""
         return self
 
     def _in_place_of(self, prepared: Self) -> Self:
@@ -60,8 +60,8 @@ def domain_of(model: Model, name: str) -> Domain:
     return model._domains.get(name, Domain(is_correlation=name == "correlation"))
 
 
-def traced(model: Model, trace: Tracer) -> Model:
-    return model._traced(trace)
+def traced(model: Model, trace: Tracer, horizon: float) -> Model:
+    return model._traced(trace, horizon)
 
 
 def in_place_of(model: Model, prepared: Model) -> Model:

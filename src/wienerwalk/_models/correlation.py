@@ -71,10 +71,11 @@ class Noises(NamedTuple):
         """The argument that `built` prepares a derivative in, if that exists."""
         return frozenset() if self.singular else frozenset({"correlation"})
 
-    def built(self, program: Program) -> list[Node]:
-        """Return the increments of W in this program."""
-        noises = self._mixed(program.increments)
-        return program.correlated(noises, lambda: self._duals(noises, program.increments))
+    def built(self, program: Program, count: int | None = None) -> list[Node]:
+        """Return the increments of W in this program, from all its factors or the first `count`."""
+        increments = program.increments[:count]
+        noises = self.mixed(increments)
+        return program.correlated(noises, lambda: self._duals(noises, increments))
 
     def _duals(self, noises: list[Node], increments: list[Node]) -> list[Node]:
         """Return the inverse of the correlation matrix times the noises."""
@@ -86,7 +87,7 @@ class Noises(NamedTuple):
         common = total(noises) * (-rho / (1 + (n - 1) * rho))
         return [(noise + common) * (1 / (1 - rho)) for noise in noises]
 
-    def _mixed(self, increments: list[Node]) -> list[Node]:
+    def mixed(self, increments: list[Node]) -> list[Node]:
         """Return L times the increments.
 
         If all correlations are equal, so are the entries of a column of L below its diagonal, and

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Floats
-from .._base.clocks import Clock
 from .._base.curves import Curve, Parameter, integral, value_after
 from .._base.labels import Labels
 from .._graph.graph import FaultyGraph
@@ -111,8 +110,9 @@ class Description:
         vols: given a time and the length of the step after it, each asset's move from its spot per
             unit of its own noise.
         order: the power of the step in the bias of the model's scheme. None if there is no bias,
-            not even within a step, which takes `laws` or `exact_on_grids_alone`.
-        moved_to: the model with these values as its spots. None refuses a history.
+            not even within a step, which takes `laws`, or on a grid if the noise is `fractional`.
+        moved_to: the model with these values as its spots.
+        given: in place of that, the model given a whole history. With neither, one is refused.
         rate: the rate at which payoffs are discounted, unless there is a `random_rate`.
         random_rate: whether the short rate depends on the path. `Dynamics.rate` then gives it.
         curves: the other parameters that may change with time. Their knots become nodes.
@@ -140,13 +140,12 @@ class Description:
             that depends on them.
         regularity: the paths' Hölder exponent, ½ for a diffusion. With any other they are no
             semimartingale, and trading them is no fair game.
-        exact_on_grids_alone: whether a grid's nodes have the true law, but nothing is known between
-            them. A skeleton's nodes then have a bias.
-        innovations: for such a model, B, from a grid's dates and the values on it so far.
+        fractional: whether the noise is fBm. That has its true law at a grid's nodes alone.
+        innovations: for fBm itself, B, from a grid's dates and the times and values on it so far.
+        most_steps: the most that a clock of the library's own choice may have.
         limit: a simpler model with the same law in continuous time, for a plain horizon.
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
             other is bumped.
-        caveat: warns if the model suffers on this clock.
     """
 
     name: str
@@ -155,6 +154,7 @@ class Description:
     vols: Callable[[float, float], Sequence[float]]
     order: float | None
     moved_to: Callable[[Floats], Any] | None = None
+    given: Callable[[Floats, Floats], Any] | None = None
     rate: Parameter = 0.0
     random_rate: bool = False
     curves: tuple[object, ...] = ()
@@ -177,16 +177,16 @@ class Description:
     formulas: Callable[[Program, Node, Node], list[Node]] | None = None
     local_vols: Callable[[int, float, Floats], Floats] | None = None
     regularity: float = 1 / 2
-    exact_on_grids_alone: bool = False
-    innovations: Callable[[Floats, Floats], Floats] | None = None
+    fractional: bool = False
+    innovations: Callable[[Floats, Floats, Floats], Floats] | None = None
+    most_steps: float = 2**14  # which the finest clock can afford, as it takes few paths
     limit: Any = None
     differentiated: frozenset[str] = frozenset()
-    caveat: Callable[[Clock], None] = lambda clock: None
 
     def __post_init__(self) -> None:
         if not isinstance(self.spots, tuple):
             raise FaultyGraph("A model's spots must be a tuple, with a value for each asset.")
-        if self.order is None and not (self.laws or self.exact_on_grids_alone):
+        if self.order is None and not (self.laws or self.fractional):
             raise FaultyGraph(
                 "Barriers, extremes and hedges take the coefficients as fixed within a step, so "
                 "even a model that is exact at its nodes must say order=1."
@@ -218,6 +218,11 @@ class Description:
     @property
     def semimartingale(self) -> bool:
         return self.regularity == 1 / 2
+
+    @property
+    def bridged(self) -> bool:
+        """Whether the assets are near to Brownian bridges between the nodes."""
+        return self.semimartingale and not self.fractional
 
     def loadings(self, time: float, step: float) -> Floats:
         """Return each asset's move per unit of each of the first factors, over the next step."""

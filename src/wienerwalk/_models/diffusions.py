@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._base import checks
-from .._base.callables import PointFunction, is_function
-from .._base.checks import Floats
-from .._base.curves import check_parameter
-from .._base.labels import by_asset, labelled, labels_of
-from .._graph.nodes import TIME
 from .._graph.program import Program
-from .._graph.tracing.formulas import Tracer
-from .._graph.tracing.systems import SystemFunction
-from .assets import MOST_ASSETS
-from .base import Model
-from .correlation import Noises, check_correlation
+from .._graph.tracing.formulas import sample_points
+from . import fractional_noise
+from .base import HURST, Domain, Model
 from .description import Description, Dynamics, Gaussian
-from .percentages import warn_of_percentages
-from .schemes import Euler, Exact, Milstein
-from .stiffness import drift_rates
-from .systems import System
+from .equations import Equations
+from .schemes import Coefficient, Exact, Young
 
-_COEFFICIENTS = frozenset({"drift", "vol", "rate"})
+_TOO_ROUGH = (
+    "With hurst under 0.5, vol may depend on time but not on the state, since the integral would "
+    "have no one meaning. Transform X so that its vol is constant, or use Volterra."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +65,7 @@ class Brownian(Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Diffusion(Model):
+class Diffusion(Equations):
     """Any diffusion, dX = drift(t, X) dt + vol(t, X) dB, or a system of them.
 
     Functions are elementwise in NumPy, or compiled with the signature `double (double, double)`.
@@ -88,6 +80,8 @@ class Diffusion(Model):
         assets: how many of a system's components, the first ones, payoffs see: by default all. If
             there are others, `hedge` gives the ratios of minimum variance, and with a `history`
             their `start` is their value at its last point.
+        hurst: for one equation, makes B a fractional Brownian motion. Under ½, `vol` may not depend
+            on X. Over ½, the integral is Young's, and so has no Itô term.
 
     Examples:
         >>> pulled = ww.Diffusion(start=1, drift=lambda t, x: -x, vol=0.1)
@@ -95,142 +89,51 @@ class Diffusion(Model):
         0.37
     """
 
-    start: float | ArrayLike
-    drift: Any
-    vol: Any
-    rate: Any = 0.0
-    correlation: ArrayLike | None = None
-    assets: int | None = None
-
-    _labels = ()  # of a system's components, if they came in a pandas object
+    hurst: float | None = None
 
     def __post_init__(self) -> None:
-        if hasattr(self.start, "__len__") and np.ndim(self.start) > 0:
-            self._check_system()
-        else:
-            self._check_single()
-        if not self._random_rate:
-            checks.store(self, rate=check_parameter("rate", self.rate))
-            warn_of_percentages(self, "rate")
-
-    def _check_single(self) -> None:
-        checks.store(self, start=checks.real("start", self.start))
-        if (self._functions()[1].constant or 0) < 0:
-            raise ValueError(f"vol must be at least 0, but got {self.vol}.")
-        if self._random_rate:
-            PointFunction("rate", self.rate)
-        if self.correlation is not None or self.assets not in (None, 1):
-            raise ValueError("correlation and assets are for a system: pass a sequence as start.")
-
-    def _check_system(self) -> None:
-        labels, start = labels_of(self.start), checks.array("start", self.start)
-        if start.ndim != 1 or not 1 <= (n := len(start)) <= MOST_ASSETS:
-            raise ValueError(
-                f"start must be a number, or a sequence of 1 to {MOST_ASSETS}, but has shape "
-                f"{start.shape}."
-            )
-        checks.store(self, start=labelled(tuple(start.tolist()), labels), _labels=labels)
-        for name in ("drift", "vol"):
-            checks.store(self, **{name: by_asset(name, getattr(self, name), labels)})
-        if self.assets is not None:
-            checks.store(self, assets=checks.whole("assets", self.assets, most=n))
-        if (given := self.correlation) is not None:
-            by_row = by_asset("correlation", given, labels)
-            aligned = by_asset("correlation", by_row, labels, axis=1)
-            checks.store(self, correlation=check_correlation(aligned, n))
-        vol = self._system().vol.given
-        if isinstance(vol, list) and min((v for v in vol if not callable(v)), default=0) < 0:
-            raise ValueError(f"vol must be at least 0, but got {checks.brief(self.vol)}.")
+        super().__post_init__()
+        if self.hurst is None:
+            return
+        checks.store(self, hurst=checks.real("hurst", self.hurst, above=0, below=1))
+        if isinstance(self.start, tuple):
+            raise ValueError("hurst is for one equation. For a system with memory, use Volterra.")
+        if self.hurst < 1 / 2 and self._vol_reads_the_state(1.0):
+            raise ValueError(_TOO_ROUGH)
+        if self.hurst == 1 / 2 and self._vol_reads_the_state(1.0):
+            checks.store(self, hurst=None)  # it is Itô's equation, which no other hurst comes near
 
     @property
-    def _random_rate(self) -> bool:
-        return isinstance(self.rate, SystemFunction) or is_function(self.rate)
+    def _domains(self) -> Mapping[str, Domain]:  # type: ignore[override]
+        is_young = self.hurst is not None and self._vol_reads_the_state(1.0)
+        return {"hurst": Domain(bounds=(1 / 2, 1)) if is_young else HURST}
 
-    def _functions(self) -> tuple[PointFunction, PointFunction]:
-        return PointFunction("drift", self.drift), PointFunction("vol", self.vol)
-
-    def _system(self) -> System:
-        start: Any = self.start
-
-        def function(name: str, count: int) -> SystemFunction:
-            given = getattr(self, name)
-            known = isinstance(given, SystemFunction)
-            return given if known else SystemFunction(name, given, len(start), count, self._labels)
-
-        drift, vol = (function(name, len(start)) for name in ("drift", "vol"))
-        rate = function("rate", 1) if self._random_rate else self.rate
-        noises = Noises.of(self.correlation)
-        return System(start, drift, vol, rate, noises, self.assets or len(start))
-
-    def _traced(self, trace: Tracer) -> Self:
-        names = ("drift", "vol", "rate") if self._random_rate else ("drift", "vol")
-        if isinstance(self.start, tuple):
-            system = self._system()
-            traced = {name: getattr(system, name).traced(system.start) for name in names}
-            return checks.changed(self, **traced)
-        return checks.changed(self, **{name: trace(getattr(self, name)) for name in names})
+    def _vol_reads_the_state(self, horizon: float) -> bool:
+        vol, start = self._functions()[1], float(self.start)  # type: ignore[arg-type]
+        if vol.constant is not None:
+            return False
+        times, values = sample_points(horizon, start)
+        with np.errstate(all="ignore"):
+            moved, still = (vol.on_arrays(times, x) for x in (values, np.full(len(times), start)))
+        return not np.array_equal(moved, still, equal_nan=True)
 
     def _describe(self) -> Description:
-        is_system, random_rate = isinstance(self.start, tuple), self._random_rate
-        fields = self._describe_system() if is_system else self._describe_single()
-        rate = 0.0 if random_rate else self.rate
-        return Description(name=type(self).__name__, rate=rate, random_rate=random_rate, **fields)
+        description, hurst = super()._describe(), self.hurst
+        if hurst is None or hurst == 1 / 2:
+            return description
 
-    def _describe_single(self) -> dict[str, Any]:
-        """Return the fields of the `Description` that are particular to a single equation."""
-        (drift, vol), start = self._functions(), float(self.start)  # type: ignore[arg-type]
-        functions = [vol, drift, *([PointFunction("rate", self.rate)] if self._random_rate else [])]
+        def vols(time: float, step: float) -> list[float]:
+            return [vol * step ** (hurst - 1 / 2) for vol in description.vols(time, step)]
 
-        def build(program: Program) -> Dynamics:
-            coefficients = partial(program.function, drift), partial(program.function, vol)
-            dynamics = Milstein(start, *coefficients).build(program)
-            if not self._random_rate:
-                return dynamics
-            x = dynamics.signals[0].coordinate
-            return replace(dynamics, rate=program.function(functions[-1], TIME, x))
+        fields = fractional_noise.described(hurst)
+        return replace(description, vols=vols, moved_to=None, local_vols=None, **fields)
 
-        def drifts(t: Floats, x: Floats) -> Floats:
-            return drift.on_arrays(t, x[0])[None]
-
-        def stiffness(first: float, last: float) -> float:
-            if drift.constant is not None:
-                return 0.0
-            size = abs(start) + abs(vol.at(first, start)) or 1.0
-            return float(np.abs(drift_rates(drifts, [start], [size], first, last)).max())
-
-        def local_vols(asset: int, time: float, values: Floats) -> Floats:
-            return vol.on_arrays(np.full(len(values), time), values)
-
-        return {
-            "spots": (start,),
-            "build": build,
-            "vols": lambda time, step: [vol.at(time, start)],
-            "moved_to": lambda values: checks.changed(self, start=float(values[0])),
-            "order": Milstein.order,
-            "stiffness": stiffness,
-            "local_vols": local_vols if vol.constant is None else None,
-            "differentiated": _COEFFICIENTS,
-            "formulas": lambda program, t, x: [program.function(f, t, x) for f in functions],
-        }
-
-    def _describe_system(self) -> dict[str, Any]:
-        """Return the fields of the `Description` that are particular to a system."""
-        system = self._system()
-        start, n, mixing = system.start, system.assets, system.noises.mixing
-        return {
-            "spots": start[:n],
-            "build": system.build,
-            "vols": lambda time, step: system.vol.at(time, start)[:n],
-            "moved_to": lambda values: checks.changed(self, start=(*values.tolist(), *start[n:])),
-            "order": Euler.order,
-            "formulas": lambda program, t, x: system.formulas(t, x),
-            "stiffness": system.stiffness,
-            "local_vols": system.local_vols if system.vol.numbers is None else None,
-            "several": n > 1 or self.assets is None,
-            "labels": self._labels[:n],
-            "exchangeable": False,
-            "mixing": None if mixing is None else mixing[:n, :n],
-            "factors": len(start),
-            "observable": n == len(start),
-            "differentiated": _COEFFICIENTS | {"start"} | system.noises.differentiated,
-        }
+    def _single(self, program: Program, drift: Coefficient, vol: Coefficient) -> Dynamics:
+        if self.hurst in (None, 1 / 2):
+            return super()._single(program, drift, vol)
+        assert self.hurst is not None
+        if self.hurst < 1 / 2 and self._vol_reads_the_state(program.clock.horizon):
+            raise ValueError(_TOO_ROUGH)
+        noise, features = fractional_noise.build(program, self.hurst)
+        dynamics = Young(float(self.start), drift, vol).build(program, noise)  # type: ignore[arg-type]
+        return replace(dynamics, features=features)

@@ -1,63 +1,32 @@
 """Fractional Brownian motion (Mandelbrot and Van Ness, 1968).
 
-It is the Gaussian process with mean 0 and covariance (t^2H + s^2H - |t - s|^2H) / 2. On a grid it
-is sampled exactly, by the Cholesky factor of that covariance. On a skeleton it is ∫ K(t, s) dB(s),
-with the Molchan–Golosov kernel K as `kernels` approximates it.
+It is the Gaussian process with mean 0 and covariance (t^2H + s^2H - |t - s|^2H) / 2.
+`fractional_noise` samples it.
 """
 
-from __future__ import annotations
-
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from .._base import checks
 from .._base.checks import Floats
-from .._base.clocks import Clock, count_steps
-from .._core import linalg
-from .._graph.fused import volterra
-from .._graph.nodes import TIME, ZERO, Node
-from .._graph.passes.lower import indices
-from .._graph.program import Feature, Program, Signal
+from .._graph.nodes import ZERO
+from .._graph.program import Program, Signal
+from . import fractional_noise
 from .base import HURST, Model
 from .description import Description, Dynamics
 from .diffusions import Brownian
-from .lost_variance import lost_variance
-from .molchan_golosov import molchan_golosov
-
-MOST_GRID_DATES = 4096  # a path on a grid costs the square of its number of dates
-_MOST_LOST_VARIANCE = 0.02  # a loss of this share moves a price by about 1%
-
-Forecast = Callable[[float], Node]
-"""The value that is expected this share of the time left from now, and at least one step ahead."""
-
-# The regression sees the expected change from now to these shares. Each comes with its priority.
-_LOOK_AHEADS = ((0.15, 1.0), (0.0, 0.6), (1.0, 0.4), (0.04, 0.0), (0.45, 0.0))
-
-
-@lru_cache(maxsize=2)
-def _grid_loadings(hurst: float, dates: tuple[float, ...]) -> Floats:
-    """Return fBm's move at each date (column) per unit of each increment of B (row)."""
-    t = np.array(dates)
-    covariance = np.add.outer(t ** (2 * hurst), t ** (2 * hurst))
-    covariance -= np.abs(np.subtract.outer(t, t)) ** (2 * hurst)
-    covariance /= 2
-    linalg.cholesky(covariance)
-    steps = np.maximum(np.diff(t, prepend=0), checks.TINY)
-    return np.ascontiguousarray((covariance / np.sqrt(steps)).T)
+from .fractional_noise import NOTHING, Observed
 
 
 @dataclass(frozen=True, kw_only=True)
 class FractionalBrownian(Model):
     """B^H, with Var(B^H_t) = t^2H, in its own filtration. Nothing is discounted.
 
-    On a `Grid` it is exact, and B is the walk of its innovations. On a `Skeleton` it is the
-    Molchan–Golosov kernel, averaged over each step, against the increments of B. That leaves out
-    some variance when `hurst` is far from ½, and a verb warns if it is over 2%.
+    On a `Grid` it is exact, and B is the walk of its innovations. On a `Skeleton` it is its
+    conditional mean given B's exits, plus a draw of the rest. With a `history`, which must start
+    from 0, it goes on given those observations.
 
     Args:
         hurst: H, between 0 and 1. At ½ it is Brownian motion, and below that it is rougher.
@@ -72,77 +41,51 @@ class FractionalBrownian(Model):
 
     _domains: ClassVar = {"hurst": HURST}
 
+    _seen = NOTHING  # of a history
+
     def __post_init__(self) -> None:
         checks.store(self, hurst=checks.real("hurst", self.hurst, above=0, below=1))
 
     def _describe(self) -> Description:
         return Description(
             name=type(self).__name__,
-            spots=(0.0,),
+            spots=self._seen.values[-1:] or (0.0,),
             build=self._build,
             vols=lambda time, step: [step ** (self.hurst - 1 / 2)],
             order=None,
-            markov=False,
-            observable=False,
-            regularity=self.hurst,
-            exact_on_grids_alone=True,
+            given=self._given,
             innovations=self._innovations,
             limit=Brownian() if self.hurst == 1 / 2 else None,
-            caveat=self._warn_of_lost_variance,
+            **fractional_noise.described(self.hurst),
         )
 
-    def _warn_of_lost_variance(self, clock: Clock) -> None:
-        if (lost := lost_variance(self.hurst, clock)) > _MOST_LOST_VARIANCE:
-            checks.warn(
-                f"FractionalBrownian loses about {lost:.0%} of its variance with "
-                f"hurst={self.hurst:g} on {clock}. Use a Grid, on which it is exact, or for "
-                "decompose a finer Skeleton."
+    def _given(self, times: Floats, values: Floats) -> Self:
+        if values[0, 0]:
+            raise ValueError(
+                f"history values must start from 0, as fBm does, but start from {values[0, 0]:g}. "
+                "Take that off them all, and off the payoff's levels."
             )
+        seen = Observed(tuple(times[1:].tolist()), tuple(values[1:, 0].tolist()))
+        return checks.changed(self, _seen=seen)
 
-    def _innovations(self, dates: Floats, values: Floats) -> Floats:
-        """Return the path of B that gives these values, by forward substitution.
+    def _innovations(self, dates: Floats, times: Floats, values: Floats) -> Floats:
+        """Return the path of B that gives these values, which are shaped (n_paths, n_nodes).
 
-        The values are at time 0 and the first dates of a grid, shaped (n_paths, n_nodes).
+        Their `times` must be those of any history, and then the first of a grid's later `dates`.
         """
-        loadings = _grid_loadings(self.hurst, tuple(dates.tolist()))
-        surprises = values[:, 1:].copy()
-        for k in range(n := surprises.shape[1]):
-            surprises[:, k] /= loadings[k, k] or math.inf
-            surprises[:, k + 1 :] -= surprises[:, k, None] * loadings[k, k + 1 : n]
-        return np.cumsum(np.pad(surprises, ((0, 0), (1, 0))), axis=1)
+        seen, past = self._seen, 1 + len(self._seen.times)
+        later = dates[dates > (0, *seen.times)[-1]]
+        nodes = np.concatenate([[0], seen.times, later])[: times.shape[1]]
+        on_nodes = past <= len(nodes) == times.shape[1] and (times == nodes).all()
+        if not on_nodes or (values[:, :past] != (0, *seen.values)).any():
+            raise ValueError(
+                "A path of FractionalBrownian must start from 0, or with the rule's history, and "
+                "its later times must be the dates of the rule's .clock."
+            )
+        means, loadings = fractional_noise.conditional_law(self.hurst, tuple(later.tolist()), seen)
+        moves = fractional_noise.surprises(loadings, values[:, past:] - means[: len(nodes) - past])
+        return np.cumsum(np.pad(moves, ((0, 0), (past, 0))), axis=1)
 
     def _build(self, program: Program) -> Dynamics:
-        x = program.state(0)
-        now, forecast = (self._on_grid if program.on_grid else self._on_skeleton)(program)
-        program.update(x, now, idles=True)
-        features = [Feature(forecast(share) - x, priority) for share, priority in _LOOK_AHEADS]
+        x, features = fractional_noise.build(program, self.hurst, self._seen)
         return Dynamics((Signal(x),), (ZERO,), tuple(program.increments), features=features)
-
-    def _on_grid(self, program: Program) -> tuple[Node, Forecast]:
-        dates = program.dates
-        if len(dates) > MOST_GRID_DATES:
-            raise ValueError(
-                f"FractionalBrownian on a Grid costs steps² a path, and allows {MOST_GRID_DATES} "
-                f"steps, not {len(dates)}. Use fewer steps, or a Skeleton."
-            )
-        step = volterra.Forecasts(_grid_loadings(self.hurst, tuple(dates.tolist())))
-        forecasts = program.fuse(program.state(0, len(dates)), step, *program.increments)
-        now, last = np.arange(len(dates)), len(dates) - 1
-
-        def forecast(share: float) -> Node:
-            ahead = np.minimum(now + 1 + np.ceil(share * (last - now)), last)
-            return Node(volterra.Pick(indices(ahead)), forecasts)
-
-        return Node(volterra.Pick(indices(now)), forecasts), forecast
-
-    def _on_skeleton(self, program: Program) -> tuple[Node, Forecast]:
-        horizon, steps = program.clock.horizon, count_steps(program.clock, 1)
-        powers, weights = molchan_golosov(self.hurst, steps)
-        step = volterra.PowerSums(powers, np.zeros(1))
-        ahead = volterra.PowerForecast(powers, weights, self.hurst)
-        sums = program.fuse(program.state(0, len(powers)), step, *program.increments)
-
-        def forecast(share: float) -> Node:
-            return Node(ahead, sums, (1 - share) * TIME + (share * horizon + horizon / steps))
-
-        return Node(ahead, sums, TIME), forecast

@@ -102,8 +102,11 @@ class Kernel:
         exponent = math.log2(far / near) if near and far else 1.0
         return exponent if abs(exponent) > _FLAT else 0.0
 
-    def require_square_integrable(self) -> None:
-        """Raise `ValueError` unless the kernel's variance is finite, and its table can tell it."""
+    def require_square_integrable(self, strictly: bool = True) -> None:
+        """Raise `ValueError` unless the kernel's variance is finite.
+
+        `strictly`, its table must also tell that variance closely.
+        """
         if self.exponent <= -1 / 2 + _FLAT:
             raise ValueError(
                 f"{self._name} is not square-integrable: near 0 it grows like u to the power "
@@ -114,7 +117,7 @@ class Kernel:
             self._exponent_at(_CELLS_AN_OCTAVE * _OCTAVES // 8),
         )
         unsure = abs(further_out - self.exponent) / (self.exponent + 1 / 2) * self._squares()[0]
-        if unsure > _MOST_UNSURE * whole:
+        if strictly and unsure > _MOST_UNSURE * whole:
             raise ValueError(
                 f"{self._name} cannot be fitted: near 0 it is not like any one power of the lag, "
                 "and too much of its variance is there. Cap it, as with (u + 1e-8) in place of u."
@@ -137,6 +140,12 @@ class Kernel:
 
     def _squares(self) -> Floats:
         return self._integrals(self._values**2, 2 * self.exponent)
+
+    def over(self, step: float) -> float:
+        """Return K(0) if that is finite and not 0, and else K's mean over a short step."""
+        return self.at_once or float(
+            self._values[0, 0] * (step / self._lags[0, 0]) ** self.exponent
+        ) / (1 + self.exponent)
 
     def step_with_mass(self, mass: float) -> float:
         """Return the lag up to which |K| integrates to `mass`. Beyond the horizon it is a guess."""

@@ -62,7 +62,7 @@ class LocalVol(Assets):
             return super()._check_vol(name, value)
         return value
 
-    def _traced(self, trace: Tracer) -> Self:
+    def _traced(self, trace: Tracer, horizon: float) -> Self:
         vols = tuple(vol if _is_table(vol) else trace(vol) for vol in self._each("vol"))
         return checks.changed(self, vol=vols if isinstance(self.vol, tuple) else vols[0])
 

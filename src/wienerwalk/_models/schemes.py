@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from .._base.clocks import count_steps
@@ -37,9 +37,10 @@ _LEAST_LOG_PRICE = math.log(1e-12)
 # A tamed step's standard deviation is at most this share of its component, which then changes sign
 # in three steps of 100,000.
 _LARGEST_TAMED_STEP = 1 / 4
+_JUST_BEFORE = 1e-6  # of a step
 
 
-def _at(coefficient: Coefficient, t: Node, x: Node) -> Node:
+def coefficient_at(coefficient: Coefficient, t: Node, x: Node) -> Node:
     return as_node(coefficient(t, x) if callable(coefficient) else coefficient)
 
 
@@ -112,16 +113,42 @@ class Milstein:
     def build(self, program: Program) -> Dynamics:
         x, (noise,), clock = program.state(self.start), program.increments, program.clock
         then, before = program.previous(TIME), program.previous(x)
-        drift = program.shifted(_at(self.drift, then, before), "drift")
-        unshifted_vol = _at(self.vol, then, before)
+        drift = program.shifted(coefficient_at(self.drift, then, before), "drift")
+        unshifted_vol = coefficient_at(self.vol, then, before)
         vol = program.shifted(unshifted_vol, "vol")
         after = before + drift * DT + vol * noise
         if nodes.constant_value(unshifted_vol) is None:
             bump = _SLOPE_BUMP * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
-            change = _at(self.vol, then, before + bump * vol) - unshifted_vol
+            change = coefficient_at(self.vol, then, before + bump * vol) - unshifted_vol
             after = after + 1 / (2 * bump) * change * (noise * noise - DT)
         program.update(x, after, idles=True)
         return Dynamics((Signal(x, vol=vol),), (drift,), (noise,))
+
+
+@dataclass(frozen=True)
+class Young:
+    """Heun's scheme for dX = drift dt + vol dY, where Y is fractional Brownian motion.
+
+    Each coefficient is the mean of its values at the step's start and at its predicted end. That is
+    the trapezoidal rule for Young's integral, which follows the ordinary chain rule.
+    """
+
+    start: float
+    drift: Coefficient
+    vol: Coefficient
+
+    def build(self, program: Program, driver: Node) -> Dynamics:
+        x, noise = program.state(self.start), driver - program.previous(driver)
+        then, before = program.previous(TIME), program.previous(x)
+
+        def change(t: Node, value: Node) -> Node:
+            drift = program.shifted(coefficient_at(self.drift, t, value), "drift")
+            return drift * DT + program.shifted(coefficient_at(self.vol, t, value), "vol") * noise
+
+        # A function may change at the step's end, so it is read just before that.
+        first, end = change(then, before), TIME - _JUST_BEFORE * DT
+        program.update(x, before + (first + change(end, before + first)) * (1 / 2), idles=True)
+        return Dynamics((Signal(x),), (nodes.ZERO,), tuple(program.increments))
 
 
 @dataclass(frozen=True)
@@ -151,6 +178,8 @@ class Euler:
 
     Euler's step spirals outwards where the drift `turns` the state, however short it is. The drift
     is then the mean of that at the step's start and that at its predicted end (Heun's method).
+
+    A component in `memories` moves by what its function makes of that step's move and of its vol.
     """
 
     start: Sequence[float]
@@ -158,6 +187,7 @@ class Euler:
     vol: Callable[[Node, Sequence[Node]], list[Node]]
     tamed: Mapping[int, float]
     turns: bool
+    memories: Mapping[int, Callable[[Node, Node], Node]] = field(default_factory=dict)
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noises: list[Node]) -> tuple[list[Node], ...]:
@@ -182,7 +212,10 @@ class Euler:
                 limit = _LARGEST_TAMED_STEP * math.sqrt(steps_per_year) * size
                 is_tamed = (size > self.tamed[k]) * (abs(vols[k]) > limit)
                 vols[k] = where(is_tamed, nodes.clip(vols[k], -limit, limit), vols[k])
-            after = before[k] + mean_drifts[k] * DT + vols[k] * noises[k]
+            if k in self.memories:
+                after = before[k] + self.memories[k](drifts[k] * DT + vols[k] * noises[k], vols[k])
+            else:
+                after = before[k] + mean_drifts[k] * DT + vols[k] * noises[k]
             if is_tamed is not None:
                 after = where(is_tamed, nodes.clip(after, -size, size), after)
             program.update(x, Node(Finite(_Blame(k)), after, then, before[k]), idles=True)

@@ -15,7 +15,7 @@ from .description import Dynamics
 from .schemes import Euler
 from .stiffness import drift_rates
 
-_HIDDEN_PRIORITY = 0.5  # for the regression, of a component that payoffs do not see
+HIDDEN_PRIORITY = 0.5  # for the regression, of a component that payoffs do not see
 _FAR = 10  # a vol is read at this many times its component's usual size, and as many times again
 _OUTGROWTH = 1.2  # it outgrows the component if their ratio rises by this factor between those
 # A rotation needs this many times the steps of a pull as quick, since its errors never die away.
@@ -79,20 +79,21 @@ class System:
         functions = [f for f in (self.vol, self.drift, self.rate) if isinstance(f, SystemFunction)]
         return [node for function in functions for node in function.on(t, x)]
 
-    def build(self, program: Program) -> Dynamics:
-        n, noises = self.assets, self.noises.built(program)
-        horizon = program.clock.horizon
+    def scheme(self, horizon: float) -> Euler:
         turns = np.abs(self._rates(0.0, horizon).imag).max() * horizon > _MOST_EULER_TURN
-        scheme = Euler(self.start, self.drift.on, self.vol.on, self._outgrown(), turns)
-        x, drifts, vols = scheme.build(program, noises)
+        return Euler(self.start, self.drift.on, self.vol.on, self._outgrown(), turns)
+
+    def build(self, program: Program, scheme: Euler | None = None) -> Dynamics:
+        n, noises = self.assets, self.noises.built(program, len(self.start))
+        x, drifts, vols = (scheme or self.scheme(program.clock.horizon)).build(program, noises)
         correlation = None
         if self.noises.correlation is not None:  # the other factors are independent of the assets'
-            correlation = np.eye(len(x))
+            correlation = np.eye(len(program.increments))
             correlation[:n, :n] = self.noises.correlation[:n, :n]
         sizes = np.abs(self.vol.at(0.0, self.start)).tolist()
         relative = [v / (size or 1) for v, size in zip(self.vol.on(TIME, x), sizes, strict=True)]
         signals = tuple(Signal(state, vol=vol) for state, vol in zip(x[:n], vols, strict=False))
         carry, drivers = tuple(drifts[:n]), (*noises[:n], *program.increments[n:])
-        features = [Feature(state, _HIDDEN_PRIORITY) for state in x[n:]]
+        features = [Feature(state, HIDDEN_PRIORITY) for state in x[n:]]
         rate = self.rate.on(TIME, x)[0] if isinstance(self.rate, SystemFunction) else None
         return Dynamics(signals, carry, drivers, correlation, features, tuple(relative[n:]), rate)

@@ -259,6 +259,15 @@ class CompiledProblem(Generic[Requested]):
         """Prepare paths from time 0 that follow B, shaped (n_paths, n_nodes, n_factors)."""
         return self._follow(self.executable, self.executable.start(), times, brownian, True)
 
+    def follow_both(self, times: Floats, brownian: Floats, values: Floats) -> Run:
+        """Prepare paths from time 0 that follow B, and values that B alone does not settle."""
+        seen = np.concatenate([brownian, values], axis=-1)
+        return self._follow(self._follower, self._follower.start(), times, seen, True)
+
+    @cached_property
+    def _follower(self) -> Executable:
+        return self.outputs.follower(self.coordinates)
+
     def follow_values(self, times: Floats, values: Floats) -> Run:
         """Prepare paths from time 0 that follow values, shaped (n_paths, n_nodes, n_assets)."""
         signals = enumerate(self.dynamics.signals)

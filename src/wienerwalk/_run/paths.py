@@ -57,7 +57,7 @@ def paths_of(compiled: CompiledProblem, arrays: dict[str, Any]) -> Paths:
     brownian = brownian if model.several or model.factors > 1 else brownian[:, :, 0]
     values = finite(values if model.several else values[:, :, 0])
     times, brownian, values = map(np.ascontiguousarray, (times, brownian, values))
-    exact = not model.order and (compiled.program.on_grid or not model.exact_on_grids_alone)
+    exact = not model.order and (compiled.program.on_grid or not model.fractional)
     law = "have the model's exact law" if exact else "have the bias of its steps"
     method = f"Method: {len(times):,} independent paths of {model.name} on {clock}."
     paths = Paths(times, brownian, values, arrays["lengths"], clock)

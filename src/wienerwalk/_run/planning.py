@@ -29,9 +29,7 @@ _STEPS_PER_PACE = 8  # in the coarsest, for each unit of the model's pace times 
 _STEPS_FOR_SQUARE = 8  # the fewest in the coarsest, if the bias falls like h²
 _FEWEST_STEPS = 16  # the fewest in the coarsest, if the bias falls more slowly
 _MOST_FIRST_STEPS = 1024  # the most in the coarsest, unless stability needs more
-_MOST_FINEST_STEPS = 2**14  # the most in the finest, which can afford them as it takes few paths
 _MOST_STABLE_STEPS = 2**18  # the most for a stiff drift: the fewest paths then take seconds
-_STEPS_WITHOUT_LIMIT = 512  # for a figure that converges too slowly to extrapolate
 _MOST_HALVINGS = 8  # of a nudge alone, whose bias is then far below its noise
 _WHOLE = 1e-6  # a count of steps this near above a whole number is that number
 
@@ -49,6 +47,9 @@ _FIRST_TRADE = 0.25  # the square root of `replicate`'s first step, near a barri
 
 _NUDGE_PER_ROOT = 0.5  # a shrinking nudge also starts within this share of the root of a step
 _USUAL_BIAS = 1 / 6  # of a difference, for each square of its bump's share: by Taylor's series
+# The later terms of the bias in a rough path's extreme, as a share of the first. From 16 steps on,
+# exact samples of fBm show a quarter at most, for H from 0.1 to 0.7.
+_BEYOND_EXTREMES = 1 / 2
 _MOST_DOUBLINGS = 12  # of `replicate`'s short first step, until it is as long as the others
 
 # The numbers of steps along a whole path.
@@ -58,7 +59,6 @@ BETWEEN_DATES_STEPS = 72  # fewer still, since steps between exact dates only ti
 _MOST_STRETCH = 8.0  # a model whose pace or drift is high gets up to this many times as many
 _PACE_FACTOR = 4  # puts the first increase at a vol of 70%, over a year
 _DRIFT_FACTOR = 1 / 8  # puts it at a drift of about three times the vol, over a year
-_RESOLUTION_FACTOR = 4  # in steps: a change then stands well out of the noise, and costs little
 _DENSE_DATES = 64  # with more dates, a skeleton spends most of its time landing on them
 
 
@@ -100,7 +100,7 @@ class Plan:
     Attributes:
         steps: about how many steps the first has, or 0 if the clock stays the same.
         shrinks: whether the nudge shrinks from one resolution to the next.
-        finest: the most steps that a resolution beyond the `fewest` may have.
+        finest: a limit, besides the model's own, on the steps of a resolution beyond the `fewest`.
     """
 
     problem: Problem
@@ -108,7 +108,7 @@ class Plan:
     bias: Bias | None = None
     steps: float = 0.0
     shrinks: bool = False
-    finest: float = _MOST_FINEST_STEPS
+    finest: float = math.inf
     _made: dict[int, Resolution] = field(default_factory=dict, init=False)
 
     @property
@@ -122,7 +122,8 @@ class Plan:
     def most(self) -> int:
         if not self.steps:
             return 1 if self.bias is None else _MOST_HALVINGS
-        room = self.finest / count_steps(self.first.clock, 1, self.problem.start)
+        finest = min(self.finest, self.problem.description.most_steps)
+        room = finest / count_steps(self.first.clock, 1, self.problem.start)
         return max(self.fewest, 1 + int(math.log2(max(room, 1))))
 
     def resolution(self, number: int) -> Resolution:
@@ -169,7 +170,7 @@ def grid(problem: Problem, steps: float, times: int = 1, more: int = 0) -> Grid:
     return grid_between(marks, parts * times + more)
 
 
-def _stable_steps(problem: Problem) -> float:
+def stable_steps(problem: Problem) -> float:
     if problem.stable_steps > _MOST_STABLE_STEPS:
         raise ValueError(
             f"drift acts so quickly beside the horizon that a path would need over "
@@ -179,11 +180,22 @@ def _stable_steps(problem: Problem) -> float:
     return problem.stable_steps
 
 
-def _bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ...]:
+def _misses_extremes(problem: Problem) -> bool:
+    """Return whether the payoff watches a path of which nothing is known between the nodes."""
+    traits = problem.traits
+    return not problem.description.bridged and bool(traits.bridges or traits.nodes_only)
+
+
+def multiples(order: float) -> tuple[float, ...]:
+    """Return the first three powers in a bias that begins with this one, and has a first power."""
+    return (order, *sorted([2 * order, 1.0]))
+
+
+def bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ...]:
     """Return the leading powers of the step in a grid's bias, or none if the grid is exact."""
     model, traits, formulas = problem.description, problem.traits, problem.formulas
-    if model.exact_on_grids_alone and (traits.bridges or traits.nodes_only):
-        return (model.regularity,)
+    if _misses_extremes(problem):
+        return multiples(model.regularity)  # the nodes miss an extreme by about h^H
     # An extreme of the nodes errs like √h, as does a step across a jump of a coefficient.
     if traits.nodes_only or (formulas is not None and formulas.jumps):
         return (0.5, 1.0)
@@ -240,14 +252,7 @@ def plan(
     nudge = _TINY_NUDGE * safe_scale(problem) if hedging and not jumps else 0.0
     if explicit:
         return Plan(problem, Resolution(explicit, nudge if nudged else 0.0))
-    orders = _bias_orders(problem, hedging, jumps)
-    if orders and orders[0] < 0.5:
-        checks.warn(
-            f"With hurst={orders[0]:g}, no clock converges quickly for a continuously monitored "
-            f"payoff. This is the value on {_STEPS_WITHOUT_LIMIT} steps, and its error leaves out "
-            "that bias. Give the payoff dates, or pass a clock."
-        )
-        return Plan(problem, Resolution(grid(problem, _STEPS_WITHOUT_LIMIT)))
+    orders = bias_orders(problem, hedging, jumps)
     if not orders:
         # A Gaussian first step has no bias, unless something watches the path meanwhile.
         if not (hedging and jumps and traits.bridges):
@@ -260,7 +265,7 @@ def plan(
     hidden |= problem.formulas is not None and problem.formulas.opaque
     fewest = _STEPS_FOR_SQUARE if orders == (2.0,) else _FEWEST_STEPS
     steps = min(max(_STEPS_PER_PACE * model.pace * problem.time_left, fewest), _MOST_FIRST_STEPS)
-    steps = max(steps, _stable_steps(problem))
+    steps = max(steps, stable_steps(problem))
     # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.
     shrinks = hedging and (jumps or bool(model.order and model.markov))
     if shrinks:
@@ -268,6 +273,8 @@ def plan(
         nudge = min(_FIRST_NUDGE * safe_scale(problem), _NUDGE_PER_ROOT * root_of_step)
         orders = (0.5, 1.0) if traits.lookback else orders
     bias = Bias(orders, orders == (2.0,), hidden)
+    if _misses_extremes(problem) and not hidden:
+        bias = Bias(orders, True, False, _BEYOND_EXTREMES)
     return Plan(problem, Resolution(grid(problem, steps, more=hidden), nudge), bias, steps, shrinks)
 
 
@@ -291,7 +298,7 @@ def with_bumps(chosen: Plan, share: float, central: bool) -> Plan:
 def stopping_opening(problem: Problem, step: float) -> float:
     """Return the mesh of a short first step for a stopping rule's hedge, or 0 if none is needed."""
     model = problem.description
-    if model.exact_on_grids_alone or not problem.traits.bridges:
+    if not (model.bridged and problem.traits.bridges):
         return 0.0
     if not model.loadings(problem.start, step).any():  # then there is no ratio
         return 0.0
@@ -309,7 +316,7 @@ def _stretch(problem: Problem) -> float:
 
 
 def path_skeleton(problem: Problem) -> Skeleton:
-    steps = max(_SKELETON_STEPS * _stretch(problem), _stable_steps(problem))
+    steps = max(_SKELETON_STEPS * _stretch(problem), stable_steps(problem))
     return Skeleton(problem.horizon, mesh=math.sqrt(problem.time_left / steps))
 
 
@@ -322,11 +329,13 @@ def path_clock(problem: Problem, *, on_dates: bool = False) -> Clock:
     model = problem.description
     if problem.time_left == 0:
         return grid(problem, 1)
-    if model.exact_on_grids_alone and not on_dates:
-        return grid(problem, _SKELETON_STEPS)  # on which it is exact
+    if not (model.bridged or on_dates):
+        return grid(
+            problem, max(_SKELETON_STEPS, stable_steps(problem))
+        )  # where the noise is exact
     if model.factors > 1 or on_dates or len(problem.marks) > _DENSE_DATES:
         steps = BETWEEN_DATES_STEPS if on_dates and not model.order else _GRID_STEPS
-        return grid(problem, max(steps * math.sqrt(_stretch(problem)), _stable_steps(problem)))
+        return grid(problem, max(steps * math.sqrt(_stretch(problem)), stable_steps(problem)))
     return path_skeleton(problem)
 
 
@@ -345,29 +354,3 @@ def trading_clock(problem: Problem) -> Clock:
     if not dates.size:
         return clock
     return clocks.joined(clock, merge(problem.dates, dates, problem.horizon))
-
-
-def finer(problem: Problem, clock: Clock, factor: float) -> Clock:
-    """Return a clock with `factor` times the steps. For a grid, `factor` must be whole."""
-    if isinstance(clock, Grid):
-        nodes = np.append(0, clocks.fixed_nodes(clock))
-        return grid_between(nodes[nodes >= problem.start], int(factor))
-    return Skeleton(problem.horizon, mesh=clock.mesh / math.sqrt(factor))
-
-
-def path_resolutions(problem: Problem, clock: Clock) -> tuple[list[Clock], int]:
-    """Return three ever finer clocks, and the factor between their numbers of steps.
-
-    The last is about as fine as `clock`, or finer.
-
-    Even the coarsest has every date, and is stable. So dense dates or a stiff drift take a smaller
-    factor, and may take more steps.
-    """
-    steps, stable = count_steps(clock, 1, problem.start), _stable_steps(problem)
-    fewest = max(len(problem.marks) - 1, 2 * stable)
-    factor = _RESOLUTION_FACTOR if fewest * _RESOLUTION_FACTOR**2 <= 2 * steps else 2
-    if isinstance(clock, Grid):
-        coarsest: Clock = grid(problem, max(steps / factor**2, stable))
-    else:
-        coarsest = finer(problem, clock, max(factor**-2, stable / steps))
-    return [coarsest, *(finer(problem, coarsest, factor**k) for k in (1, 2))], factor

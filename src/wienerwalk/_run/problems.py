@@ -114,15 +114,17 @@ def _split_history(history: Any) -> tuple[Any, Any]:
     return history[0], history[1]
 
 
-def _moved(model: Description, values: Floats) -> Any:
-    """Return the model with these values as its spots."""
+def _given(model: Description, history: Path) -> Any:
+    """Return the model that goes on from this history."""
+    if model.given is not None:
+        return model.given(*history)
     if model.moved_to is None:
         reason = "its future depends on the whole Brownian path, which values do not reveal"
         reason = "its description has no moved_to" if model.markov else reason
         raise ValueError(
             f"{model.name} cannot be conditioned on history: {reason}. Leave history out."
         )
-    return model.moved_to(values)
+    return model.moved_to(history[1][-1])
 
 
 def _deviations(model: Description, time: float) -> Floats:
@@ -230,12 +232,12 @@ class Problem:
         final = model if clock or floating or given.limit is None else given.limit
         if history is not None:
             history = on_dates("history", history, merge(marks, changes, horizon), horizon)
-            final = _moved(describe(final), history[1][-1])
+            final = _given(describe(final), history)
             require_observed("history", history[0][None], fixings)
             _require_watched(history[0], snap(windows, history[0], horizon).reshape(-1, 2))
             marks = merge(marks, history[0][-1:], horizon)
         marks = merge(marks, changes, horizon)
-        final = traced(final, tracer)
+        final = traced(final, tracer, horizon or 1.0)
         problem = cls(final, payoff, traits, horizon, fixings, marks, history, floating)
         if problem.model is model:
             checks.store(problem, description=given)
@@ -360,7 +362,7 @@ class Problem:
     def exact_at_nodes(self) -> bool:
         """Whether the payoff has its true law at the nodes of any grid."""
         model, traits = self.description, self.traits
-        bridged = model.markov or not traits.bridges
+        bridged = model.bridged or not traits.bridges
         return bridged and not (model.order or traits.averages or traits.nodes_only)
 
     def discount(self, t: Any) -> Floats:
@@ -404,13 +406,11 @@ class Problem:
         return np.append(self.start, dates[dates > self.start])
 
     def warn_of(self, clock: Clock | None) -> None:
-        """Warn if the clock, or any clock for a plain horizon, cannot follow the model.
+        """Warn if no clock for a plain horizon can follow the model.
 
         A verb calls this once, with the clock that it was given.
         """
-        if clock is not None:
-            self.description.caveat(self.joined(clock))
-        elif self.time_left and self.formulas is not None:
+        if clock is None and self.time_left and self.formulas is not None:
             share = unresolved_share(self.formulas, self.marks, self.description.spots[0])
             if share > _MOST_UNRESOLVED:
                 checks.warn(

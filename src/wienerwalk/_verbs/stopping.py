@@ -22,8 +22,9 @@ from .._base.clocks import Clock
 from .._base.exercise import Exercise
 from .._base.results import explained
 from .._methods.estimators import Estimator, check_estimator
+from .._methods.stopping import results
 from .._methods.stopping.methods import Job, solve
-from .._methods.stopping.results import Stopping, bounds_lines, for_the_holder, width_of
+from .._methods.stopping.results import Stopping, bounds_lines, distance_from_contract
 from .._methods.stopping.rules import Source, note_source
 from .._models.base import Model
 from .._payoffs.base import Payoff
@@ -58,7 +59,7 @@ def optimal_stopping(
 
     With a plain horizon, `.interval()` and `.price` are for the contract itself. For one Gaussian
     asset the upper bound covers the time between nodes, and `.continuous` is true. Elsewhere they
-    include the clock's measured error. An explicit clock gives bounds for stopping at its nodes.
+    are extrapolated from coarser clocks. An explicit clock gives bounds for stopping at its nodes.
 
     A `Contract` is stopped on its offers alone. If those are the issuer's, the bounds are on the
     least that it can be made worth to the holder. The other arguments are those of `price`, but
@@ -109,12 +110,13 @@ def optimal_stopping(
 
     declined = Declined()
     result, method = solve(Job(problem, allowed, explicit, estimator, budget, width), declined)
-    if width is not None and width_of(result) > width:
+    if width is not None and results.width_of(result) > width:
         checks.warn(
             f"width={width:g} was not reached within the limits on work and memory: the interval "
-            f"is {width_of(result):.2g} wide. It still holds. Ask for a larger width."
+            f"is {results.width_of(result):.2g} wide. It still holds. Ask for a larger width."
         )
-    note_source(result.rule, Source(problem, explicit, 0.0 if explicit else result.price.stderr))
-    result = for_the_holder(result) if problem.traits.issuer else result
+    allowance = 0.0 if explicit else distance_from_contract(result)
+    note_source(result.rule, Source(problem, explicit, allowance))
+    result = results.for_the_holder(result) if problem.traits.issuer else result
     lines = [f"Method: {method}.", *bounds_lines(result, explicit is not None)]
     return explained(result, *lines, *not_used(declined), *notes_of(problem.traits.notes))

@@ -36,7 +36,7 @@ class Forecasts(Fused):
 
     @property
     def cost(self) -> float:
-        return PASS_COST * self.width
+        return PASS_COST * self.width / 2  # since the dates that have passed are left alone
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         return volterra.Forecasts(out, rows[0], self.loadings)
@@ -63,7 +63,8 @@ class Pick(Operation):
 class PowerSums(Fused):
     """The integral of (s / t)^p dB(s) for each p of `powers`, where B is a broken line in a step.
 
-    Each input is B's move since the step began, when a share of it is `left`. The last share is 0.
+    The first input is t. Each other is B's move since the step began, when a share of it is `left`.
+    The last share is 0.
     """
 
     powers: Floats
@@ -78,11 +79,11 @@ class PowerSums(Fused):
         return 4 * PASS_COST * len(self.left) * self.width
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        return volterra.PowerSums(out, np.array(rows, np.intc), self.powers, self.left)
+        return volterra.PowerSums(out, rows[0], np.array(rows[1:], np.intc), self.powers, self.left)
 
-    def twin(self, step: Step, before: Any, *heights: Any) -> Any:
+    def twin(self, step: Step, before: Any, time: Any, *heights: Any) -> Any:
         p = self.powers[:, None]
-        ratios = np.maximum(1 - np.outer([1, *self.left], step.length / step.time), 0)  # s over t
+        ratios = np.maximum(1 - np.outer([1, *self.left], step.length / time), 0)  # s over t
         slopes = np.diff(np.broadcast_arrays(0, *heights), axis=0) / np.diff(ratios, axis=0)
         masses = np.diff(ratios[:, None] ** (p + 1), axis=0) / (p + 1)
         kept = np.where(ratios[0] > 0, before * ratios[0] ** p, 0)
@@ -93,7 +94,7 @@ class PowerSums(Fused):
 class PowerForecast(Operation):
     """The conditional mean of fractional Brownian motion at a later time.
 
-    The first input is a `PowerSums`, and the second is that time.
+    The inputs are a `PowerSums`, the time that it has reached, and that later time.
     """
 
     powers: Floats
@@ -105,12 +106,12 @@ class PowerForecast(Operation):
         return EXP.cost * len(self.powers)
 
     def stage(self, out: int, rows: list[int]) -> Stage:
-        sums, when = rows
-        return volterra.PowerForecast(out, when, sums, self.powers, self.weights, self.hurst)
+        sums, time, when = rows
+        return volterra.PowerForecast(out, sums, time, when, self.powers, self.weights, self.hurst)
 
-    def twin(self, step: Step, sums: Any, when: Any) -> Any:
-        terms = self.weights[:, None] * (step.time / when) ** self.powers[:, None] * sums
-        return np.where(step.time > 0, when ** (self.hurst - 0.5) * terms.sum(axis=0), 0)
+    def twin(self, step: Step, sums: Any, time: Any, when: Any) -> Any:
+        terms = self.weights[:, None] * (time / when) ** self.powers[:, None] * sums
+        return np.where(time > 0, when ** (self.hurst - 0.5) * terms.sum(axis=0), 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from ..._base.checks import Floats
 from ..calls import PathFunction
 from ..graph import Graph, Role
 from ..nodes import ZERO, Node
-from ..operations import Increment, Reading
+from ..operations import Increment, Previous, Reading
 from ..program import Program, Signal, exactly
 from .check import check
 from .interpret import evaluate, start_states
@@ -103,3 +103,15 @@ class Outputs:
                 exact[self._became[signal.value]] = partial(exactly, recalled)
         seen, _ = rewrite(everything, replacements, exact)
         return Executable(self.graph.outputs, seen, self._factors)
+
+    def follower(self, coordinates: Sequence[Node]) -> Executable:
+        """Return the machine for paths that are given by B, and by these coordinates as well.
+
+        It keeps the same rows. The coordinates' increments come after those of the factors.
+        """
+        graph, recurrences = self.driven.graph, dict(self.driven.graph.recurrences)
+        for k, x in enumerate(coordinates, self._factors):
+            moved = Node(Previous(x)) + Node(Increment(k))
+            recurrences[x] = recurrences[x]._replace(inputs=(moved,))
+        everything = rewrite(Graph([*graph.outputs, *recurrences], recurrences), {})[0]
+        return Executable(self.graph.outputs, everything, self._factors + len(coordinates))

@@ -157,7 +157,7 @@ def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
     design, problem = multilevel.design, multilevel.design.problem
     last = design.plan.resolution(len(multilevel.levels) - 1)
     steps = min(max(_FINE_STEPS, _FINE_STEPS_A_YEAR * problem.time_left), _MOST_FINE_STEPS)
-    steps = _FINE_STEPS_WITH_MEMORY if problem.description.exact_on_grids_alone else steps
+    steps = _FINE_STEPS_WITH_MEMORY if problem.description.fractional else steps
     if steps <= 2 * count_steps(last.clock, 1, problem.start):
         return np.zeros(1)
     fine = last._replace(clock=grid(problem, steps))

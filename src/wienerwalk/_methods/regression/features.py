@@ -40,10 +40,10 @@ def default_features(draft: Draft, crowd: Crowd | None = None) -> tuple[list[Fea
 
 
 def _by_asset(draft: Draft) -> list[Feature]:
-    if draft.model.markov or draft.model.positive:
+    if draft.model.bridged:
         return [Feature(x, 1) for x in heights(draft)]
-    if draft.reward is draft.coordinates[0]:
-        return []  # the payoff is the value itself, so only changes matter
+    if draft.reward is draft.coordinates[0] and draft.model.order is None:
+        return []  # the payoff is the noise itself, so only changes matter
     return [Feature(x, _BESIDE_FORECASTS) for x in draft.coordinates]
 
 

@@ -55,8 +55,8 @@ def _time_buckets(
     """
     problem, dates = compiled.problem, compiled.program.dates
     start, time_left, step = problem.start, problem.time_left, 1 / compiled.steps
-    fractional = compiled.model.exact_on_grids_alone  # whose kink needs single dates
-    long_grid = wide and compiled.steps > _LONG_GRID and not fractional
+    # Without a bridge the value kinks, and the fit of that needs single dates.
+    long_grid = wide and compiled.steps > _LONG_GRID and compiled.model.bridged
     pooled = long_grid or not compiled.program.on_grid
     if pooled:
         shares = [step]
@@ -140,7 +140,7 @@ class Trainer:
         most = _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS
         cells = min(filled, most, _MOST_COEFFICIENTS / len(edges) / self.n_terms)
         american = self.exercise is not None and self.exercise.dates is None
-        kinked = american and not self.pooled and compiled.model.exact_on_grids_alone
+        kinked = american and not self.pooled and not compiled.model.bridged
         terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)
         envelope = Envelope(edges, self.allowed.view(np.uint8), *terms, max(1, int(cells)), kinked)
         reward_priority = SECONDARY if compiled.program.whole_paths else 0.0

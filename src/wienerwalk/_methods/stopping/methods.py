@@ -27,6 +27,7 @@ from ..regression.bounds import by_nesting, by_regression, sample_bounds
 from ..regression.covered import by_covering
 from ..regression.fit import RegressionFit
 from ..regression.policies import RegressionPolicy
+from .clocks import resolutions
 from .resolutions import Solver, with_clock_error, with_ratio_error, with_roughness_error
 from .results import Stopping
 from .rules import Policy, Rule, policy_of
@@ -173,7 +174,8 @@ def _from_nodes(job: Job, on_clock: Solver) -> Stopping:
         return result
     if _is_exact(problem, clock, job.allowed):
         return marked(problem, clock, job.width)
-    result = with_clock_error(problem, clock, marked, rough, job.width)
+    plan = resolutions(problem, clock, on_dates=job.allowed.dates is not None)
+    result = with_clock_error(problem, plan, marked, rough, job.width)
     return with_roughness_error(problem, result, rough)
 
 
@@ -181,7 +183,7 @@ def _is_exact(problem: Problem, clock: Clock, allowed: Exercise) -> bool:
     """Return whether stopping at the clock's nodes is the contract itself."""
     bridges, on_grid = problem.traits.bridges, isinstance(clock, Grid)
     on_dates = allowed.dates is not None or allowed.earliest == problem.horizon
-    between = bridges <= 1 if on_grid else not (bridges or problem.description.exact_on_grids_alone)
+    between = bridges <= 1 if on_grid else not (bridges or problem.description.fractional)
     # With a memory, a holder who sees the whole past knows more than the nodes tell.
     choices = allowed.allows(problem.marks[1:-1]).any()
     informed = problem.description.semimartingale or not choices

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,24 @@ NARROW = 6e-4
 FEWEST_PATHS = 1024
 
 Margins = tuple[float, float]
-"""How far a contract's value may lie below `lower`, and above `upper`, because of the clock."""
+"""How far a contract's value may lie below `lower`, and above `upper`, by a measured bias."""
+
+
+class Remainder(NamedTuple):
+    """The extrapolated `change` in a value from its clock to continuous time, and its `error`.
+
+    If the rule's own bound is `earned`, the clock's nodes have their true law, so that the change
+    can only favour whoever stops. That side is 1 for the holder and -1 for the issuer, or else 0.
+    """
+
+    change: float = 0.0
+    error: float = 0.0
+    earned: int = 0
+
+    def margins(self, errors: float) -> Margins:
+        """Return how far it reaches below and above 0, within this many of its errors."""
+        below, above = errors * self.error - self.change, errors * self.error + self.change
+        return max(below, 0) * (self.earned != 1), max(above, 0) * (self.earned != -1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +51,7 @@ class Stopping(Result):
         rule: when to stop.
         clock: on which to simulate paths for the rule.
         continuous: whether both bounds hold for the contract itself. Otherwise they hold on
-            `clock`, and with a plain horizon `interval` and `price` add its measured error.
+            `clock`, and with a plain horizon `interval` and `price` are extrapolated from there.
     """
 
     lower: Estimate
@@ -42,6 +61,7 @@ class Stopping(Result):
     clock: Clock
     continuous: bool = False
     _margins: Margins = field(default=(0.0, 0.0), repr=False)
+    _remainder: Remainder = field(default=Remainder(), repr=False)
 
     @property
     def ratio(self) -> Estimate:
@@ -52,19 +72,32 @@ class Stopping(Result):
 
     @property
     def price(self) -> Estimate:
-        """The middle of the bracket. Its error is half the bracket's width plus the sample's."""
-        below, above = self._margins
+        """The middle of the bracket, extrapolated to continuous time if it is for a plain horizon.
+
+        Its error has half the bracket's width, the sample's error, and that of the extrapolation.
+        """
+        (below, above), (change, unsure, _) = self._margins, self._remainder
         low, high = self.lower.value - below, self.upper.value + above
-        error = abs(high - low) / 2 + max(self.lower.stderr, self.upper.stderr)
-        middle = Estimate((low + high) / 2, error, self.lower.n_paths, self.clock)
+        error = math.hypot(abs(high - low) / 2 + max(self.lower.stderr, self.upper.stderr), unsure)
+        middle = Estimate((low + high) / 2 + change, error, self.lower.n_paths, self.clock)
         return explained(middle, self._account)
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """From the foot of the lower bound's interval to the top of the upper bound's, and with a
-        plain horizon further by the clock's error."""
-        below, above = self._margins
+        plain horizon as much further as the extrapolation may lead."""
+        errors = Estimate(0.0, 1.0, 0).interval(confidence)[1]
+        below, above = np.add(self._margins, self._remainder.margins(errors)).tolist()
         low, high = self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
         return low - below, high + above
+
+
+def extrapolated(result: Stopping, remainder: Remainder) -> Stopping:
+    return replace(result, _remainder=remainder)
+
+
+def distance_from_contract(result: Stopping) -> float:
+    """Return how far the rule's value on its own clock may be from that of the contract."""
+    return float(result.price.stderr + abs(result._remainder.change))  # noqa: SLF001
 
 
 def widened(result: Stopping, margins: Margins, ratio_error: Floats | float = 0.0) -> Stopping:
@@ -85,12 +118,15 @@ def for_the_holder(result: Stopping) -> Stopping:
     ratio, margins = result._ratio, result._margins[::-1]  # noqa: SLF001
     ratio = ratio if isinstance(ratio, str) else negated(ratio)
     lower, upper = negated(result.upper), negated(result.lower)
-    return replace(result, lower=lower, upper=upper, _ratio=ratio, _margins=margins)
+    change, error, earned = result._remainder  # noqa: SLF001
+    result = replace(result, lower=lower, upper=upper, _ratio=ratio, _margins=margins)
+    return extrapolated(result, Remainder(-change, error, -earned))
 
 
 def bounds_lines(result: Stopping, own_clock: bool) -> list[str]:
     """Return what the bounds hold for, and what the price's error is made of, for `explain`."""
     lower, upper, margins = result.lower, result.upper, result._margins  # noqa: SLF001
+    change, unsure, _ = result._remainder  # noqa: SLF001
     if not (lower.n_paths or result.continuous or own_clock):
         holds = "The bounds are the value less and plus its measured error, and are not proved"
     elif result.continuous:
@@ -98,9 +134,9 @@ def bounds_lines(result: Stopping, own_clock: bool) -> list[str]:
     elif own_clock:
         holds = "The bounds hold on your clock, whose own bias is not in the error"
     else:
-        holds = "The interval adds the clock's error, as coarser ones measure it"
+        holds = f"The price adds {change:.2g}, as coarser clocks extrapolate to continuous time"
     sampling, half_gap = max(lower.stderr, upper.stderr), abs(upper.value - lower.value) / 2
-    bias = sum(margins) / 2
+    bias = math.hypot(sum(margins) / 2, unsure)
     parts = f"from sampling {sampling:.2g}, from half the gap between the bounds {half_gap:.2g}"
     return [
         f"Clock: {result.clock}. {holds}. Fresh paths: {lower.n_paths:,}.",

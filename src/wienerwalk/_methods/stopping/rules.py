@@ -1,5 +1,6 @@
 """Stopping rules: the public `Rule`, which checks and follows paths, and the `Policy` behind it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,16 +82,14 @@ class Rule:
     def stop_times(self, paths: Paths) -> Floats:
         """The time at which each path stops, shaped (n_paths,)."""
         paths = checks.instance("paths", paths, Paths, "the result of simulate")
-        times, seen = self._checked_times(paths), self._checked_observations(paths)
+        times = self._checked_times(paths)
+        follow, seen = self._way_to_follow(paths)
         self._require_same_fixings(times, np.atleast_3d(paths.values))
-        follow = self._follow if self._observable() else self._compiled.follow_brownian
         result, threads = np.empty(len(times)), count_threads(None)
         size = BLOCK * max(1, NODES_AT_ONCE // BLOCK // times.shape[1])
         for start in range(0, len(times), size):
             part = slice(start, start + size)
-            run = follow(times[part], seen[part])
-            if not self._observable():
-                self._require_own_values(run, np.atleast_3d(paths.values)[part], threads)
+            run = follow(times[part], *(array[part] for array in seen))
             followed = self._record(run, len(times[part]), times.shape[1], threads)
             stops = self._policy.first_stops(followed, threads)
             result[part] = followed.times[np.arange(len(stops)), stops]
@@ -115,9 +114,10 @@ class Rule:
         followed = self._record(run, 1, len(now), threads)
         return self._policy.decide_last(followed, (now, seen), threads)
 
-    def _require_own_values(self, run: Run, values: Floats, threads: int) -> None:
-        """Refuse paths whose Brownian motion does not lead to the values that they show."""
+    def _follow_brownian(self, times: Floats, brownian: Floats, values: Floats) -> Run:
+        """Follow the paths' Brownian motion, but refuse if that does not lead to their values."""
         compiled, (n_paths, n_nodes, _) = self._compiled, values.shape
+        run, threads = compiled.follow_brownian(times, brownian), count_threads(None)
         options: Any = {"outputs": compiled.coordinates, "capacity": n_nodes, "padded": True}
         paths = compiled.record(run, 0, 0, n_paths, threads, **options)
         signals = enumerate(compiled.dynamics.signals)
@@ -130,6 +130,7 @@ class Rule:
                 "paths.brownian, and its values alone do not reveal its state. Simulate that very "
                 "model on the result's .clock, or solve again for the model of these paths."
             )
+        return run
 
     def _require_same_fixings(self, times: Floats, values: Floats) -> None:
         """Refuse paths that differ from a contract's past fixings, which are part of its terms."""
@@ -158,25 +159,24 @@ class Rule:
         require_observed("paths", times, needed)
         return times
 
-    def _checked_observations(self, paths: Paths) -> Floats:
-        """Return the values if they reveal the state, or else the Brownian motion, in 3 axes."""
-        compiled, model, by_value = self._compiled, self._compiled.model, self._observable()
-        other_kind = isinstance(paths.clock, Grid) != compiled.program.on_grid
-        if not by_value and (compiled.problem.start > 0 or other_kind):
+    def _way_to_follow(self, paths: Paths) -> tuple[Callable[..., Run], list[Floats]]:
+        """Return a function that follows the paths, and the arrays that it takes after the times.
+
+        It goes by their values if those reveal the state, and otherwise needs their B.
+        """
+        compiled, model = self._compiled, self._compiled.model
+        values = _checked_array(paths, "values", model.assets)
+        if model.positive and (values <= 0).any():
+            raise ValueError("paths.values must be positive prices for this rule's model.")
+        if self._observable():
+            return self._follow, [values]
+        if compiled.problem.start > 0 or isinstance(paths.clock, Grid) != compiled.program.on_grid:
             raise ValueError(
                 f"paths for {model.name} are followed through their Brownian motion, so they must "
                 "come from the result's .clock, with no history."
             )
-        name, width = ("values", model.assets) if by_value else ("brownian", model.factors)
-        seen = np.atleast_3d(checks.array(f"paths.{name}", getattr(paths, name)))
-        if seen.shape != (shape := (*np.shape(paths.times), width)):
-            raise ValueError(
-                f"paths.{name} must have shape {shape} for this rule's model, "
-                f"but has shape {seen.shape}."
-            )
-        if by_value and model.positive and (seen <= 0).any():
-            raise ValueError("paths.values must be positive prices for this rule's model.")
-        return seen
+        follow = compiled.follow_both if model.innovations else self._follow_brownian
+        return follow, [_checked_array(paths, "brownian", model.factors), values]
 
     def _nodes(self) -> Floats:
         return np.append(0, self._compiled.program.dates)
@@ -190,20 +190,25 @@ class Rule:
         compiled, model = self._compiled, self._compiled.model
         if model.innovations is None:
             return compiled.follow_values(times, values)
-        nodes = self._nodes()[: times.shape[1]]
-        if len(nodes) != times.shape[1] or (times != nodes).any() or values[:, 0].any():
-            raise ValueError(
-                f"A path of {model.name} must start from 0, and its times must be the dates "
-                f"of the rule's clock, {self._clock}."
-            )
-        brownian = model.innovations(compiled.program.dates, values[:, :, 0])
-        return compiled.follow_brownian(times, brownian[:, :, None])
+        brownian = model.innovations(compiled.program.dates, times, values[:, :, 0])
+        return compiled.follow_both(times, brownian[:, :, None], values)
 
     def _record(self, run: Run, n_paths: int, n_nodes: int, threads: int) -> Recording:
         return self._policy.record(run, 0, 0, n_paths, threads, capacity=n_nodes)
 
     def __repr__(self) -> str:
         return f"Rule({self._compiled.problem.payoff!r}, clock={self._clock!r})"
+
+
+def _checked_array(paths: Paths, name: str, width: int) -> Floats:
+    """Return one of the paths' arrays, with a last axis of this width."""
+    array = np.atleast_3d(checks.array(f"paths.{name}", getattr(paths, name)))
+    if array.shape != (shape := (*np.shape(paths.times), width)):
+        raise ValueError(
+            f"paths.{name} must have shape {shape} for this rule's model, but has shape "
+            f"{array.shape}."
+        )
+    return array
 
 
 def problem_of(rule: Rule) -> Problem:
