@@ -29,6 +29,7 @@ _NAMES = {
     "_models.fractional": "FractionalBrownian",
     "_models.local_vol": "LocalVol",
     "_models.volatility": "Heston RoughBergomi",
+    "_models.volterra": "Volterra",
     "_payoffs.barriers": "KnockIn KnockOut",
     "_payoffs.base": "Cash",
     "_payoffs.baskets": "Basket BestOf WorstOf",

@@ -11,6 +11,7 @@ from ._models.dividends import Dividends
 from ._models.fractional import FractionalBrownian
 from ._models.local_vol import LocalVol
 from ._models.volatility import Heston, RoughBergomi
+from ._models.volterra import Volterra
 from ._payoffs.barriers import KnockIn, KnockOut
 from ._payoffs.base import Cash
 from ._payoffs.baskets import Basket, BestOf, WorstOf
@@ -71,6 +72,7 @@ __all__ = [
     "Skeleton",
     "StatePayoff",
     "Surface",
+    "Volterra",
     "WorstOf",
     "decompose",
     "exit_time",
