@@ -9,8 +9,10 @@ from ._models.black_scholes import BlackScholes
 from ._models.diffusions import Brownian, Diffusion
 from ._models.dividends import Dividends
 from ._models.fractional import FractionalBrownian
+from ._models.heston import Heston
 from ._models.local_vol import LocalVol
-from ._models.volatility import Heston, RoughBergomi
+from ._models.rough_bergomi import RoughBergomi
+from ._models.rough_heston import RoughHeston
 from ._models.volterra import Volterra
 from ._payoffs.barriers import KnockIn, KnockOut
 from ._payoffs.base import Cash
@@ -69,6 +71,7 @@ __all__ = [
     "Quadrature",
     "Regression",
     "RoughBergomi",
+    "RoughHeston",
     "Skeleton",
     "StatePayoff",
     "Surface",

@@ -13,8 +13,8 @@ from ._base.curves import Parameter, Surface
 from ._models.assets import MOST_ASSETS
 from ._models.black_scholes import BlackScholes
 from ._models.dividends import Dividend, Dividends
+from ._models.heston import Heston
 from ._models.local_vol import LocalVol
-from ._models.volatility import Heston
 
 try:
     import QuantLib as ql

@@ -91,6 +91,7 @@ class Program:
     Attributes:
         dates: the clock's fixed nodes after time 0. Parameters may change at these alone.
         increments: ΔB, for each factor.
+        moves: what a hedge takes for those. A scheme with skewed moves of its own puts them here.
         sampled: whether barrier hits are sampled. Otherwise a path carries its chance of survival.
         withholding: whether a model that can is to leave the price's own noise out of its steps.
         correlation: the matrix of the assets' noises, set by the model unless they are independent.
@@ -123,6 +124,7 @@ class Program:
         self.withholding, self.start, self.columns = withholding, start, columns
         self.clock, self.dates, self.sampled = clock, fixed_nodes(clock), sampled
         self.increments = [Node(ops.Increment(k)) for k in range(factors)]
+        self.moves = self.increments
         self.banded, self.role = banded, Role.MODEL
         self.ledger = Ledger()
         self.correlation: Floats | None = None
@@ -296,7 +298,7 @@ class Program:
     @cached_property
     def first_increments(self) -> list[Node]:
         """Each factor's increment ΔB over the first step from the valuation time."""
-        return [self.first_step(increment) for increment in self.increments]
+        return [self.first_step(move) for move in self.moves]
 
     def first_step(self, node: Node) -> Node:
         """Return a state that keeps a quantity of the first step from the valuation time.

@@ -7,6 +7,7 @@ law at the nodes, however uneven the steps are. On a skeleton the detail is a wh
 variance that equal steps of that length would leave.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from .._base.checks import TINY, Floats
 from .._base.clocks import count_steps
+from .._base.exit_time import gauss_legendre
 from .._core.volterra import kalman_filter
 from .._graph.fused.volterra import Convolution
 from .._graph.nodes import STEP_LENGTH, Node, interp, log, part, schedule, total
@@ -86,14 +88,15 @@ class Integrator:
         else:
             table, whites, weights = np.empty((0, 0, 3)), np.ones(1), weights[None]
             detail = self.on_detail * detail
-        return self.written(
-            Convolution(rates, weights, whites, table, self.kernel.at_once), move, detail
-        )
-
-    def written(self, step: Convolution, move: Node, detail: Node) -> tuple[Node, list[Node]]:
+        step = Convolution(rates, weights, whites, table, self.kernel.at_once)
         state = self.program.fuse(self.program.state(0, step.width), step, move, detail)
         integral, *sums = (part(state, row) for row in range(step.width))
         return integral, sums
+
+    def lagged(self, sums: list[Node], kernel: Callable[[Floats], Floats]) -> Node:
+        """Return the integral of the same moves against another kernel, which is no rougher."""
+        weights = Kernel(kernel, self.kernel.horizon).weights_at(self.lift.rates)
+        return weighted_by_interval(weights[None], sums)
 
     def forecast(self, sums: list[Node], share: float) -> Node:
         """Return what the moves so far add to the integral a step and this share of the time left
@@ -103,6 +106,12 @@ class Integrator:
         left = program.clock.horizon - (program.dates if program.on_grid else program.start)
         lags = np.reshape(share * left + self.mean_step, (-1, 1))
         return weighted_by_interval(weights * np.exp(-rates * lags), sums)
+
+
+def lags_ahead(span: float, points: int = 8) -> tuple[Floats, Floats]:
+    """Return lags and their widths, to integrate over a span what is singular at its start."""
+    shares, weights = gauss_legendre(points)
+    return span * shares**3, span * 3 * shares**2 * weights
 
 
 def rough_order(hurst: float) -> float:

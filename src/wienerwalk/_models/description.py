@@ -49,6 +49,9 @@ class Dynamics:
         others: for each noise beyond the assets', how much it now matters, up to a factor.
         rate: the short rate at each node, if the description says that it is random.
         withheld: the noise that the steps leave out, if the program asks for that.
+        variance: given a number of years, returns the mean variance that is expected over them.
+        revealing: the state which, with the assets' values, reveals all the rest.
+        for_stopping: if the noises are skewed, further increments of mean 0 for a dual martingale.
     """
 
     signals: tuple[Signal, ...]
@@ -59,6 +62,9 @@ class Dynamics:
     others: tuple[Node, ...] = ()
     rate: Node | None = None
     withheld: Withheld | None = None
+    variance: Callable[[float], Node] | None = None
+    revealing: Signal | None = None
+    for_stopping: tuple[Node, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -142,6 +148,11 @@ class Description:
             semimartingale, and trading them is no fair game.
         fractional: whether the noise is fBm. That has its true law at a grid's nodes alone.
         innovations: for fBm itself, B, from a grid's dates and the times and values on it so far.
+        has_variance: whether `Dynamics.variance` gives the price's variance.
+        variance_regularity: that variance's Hölder exponent, if the scheme leaves out what it does
+            within a step.
+        with_variance: the model with this as its variance now, if that and the price are its state.
+        regular_bias: whether the bias on dates is a series in the step's root, even on a few steps.
         most_steps: the most that a clock of the library's own choice may have.
         limit: a simpler model with the same law in continuous time, for a plain horizon.
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
@@ -179,6 +190,10 @@ class Description:
     regularity: float = 1 / 2
     fractional: bool = False
     innovations: Callable[[Floats, Floats, Floats], Floats] | None = None
+    has_variance: bool = False
+    variance_regularity: float | None = None
+    with_variance: Callable[[float], Any] | None = None
+    regular_bias: bool = False
     most_steps: float = 2**14  # which the finest clock can afford, as it takes few paths
     limit: Any = None
     differentiated: frozenset[str] = frozenset()

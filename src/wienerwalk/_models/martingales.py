@@ -41,5 +41,9 @@ def from_gaussian(program: Program, move: Node, variance: Node | float, usual: f
     Each step's `move` is Gaussian, with this `variance` v a year, which is `usual` on average.
     """
     total, total_variance = summed(program, move), summed(program, variance * STEP_LENGTH)
-    exponents = tilts(usual * program.clock.horizon)
-    return [exp(a * total - a * a / 2 * total_variance) - 1 for a in exponents]
+    return from_sums(total, total_variance, usual * program.clock.horizon)
+
+
+def from_sums(total: Node, variance: Node, usual: float) -> list[Node]:
+    """Return the same, given M and ∫v dt, which is `usual` on average at the horizon."""
+    return [exp(a * total - a * a / 2 * variance) - 1 for a in tilts(usual)]

@@ -51,7 +51,7 @@ def carry_of(program: Program, law: Gaussian, asset: int = 0) -> Node:
     return program.shifted(carry, "dividend", asset, law.leak, gain=-1)
 
 
-def _price(
+def price_of(
     program: Program, x: Node, after: Node, spot: float, vol: Node, dividend: Dividend, asset: int
 ) -> Signal:
     """Update the state x to `after`, less any dividend's drop, and return the price's signal.
@@ -92,7 +92,7 @@ class Exact:
         x = program.state(0 if law.logarithmic else self.start)
         after = program.previous(x) + drift * DT + vol * noise
         if law.logarithmic:
-            return _price(program, x, after, self.start, vol, self.dividend, asset), carry
+            return price_of(program, x, after, self.start, vol, self.dividend, asset), carry
         program.update(x, after, idles=True)
         return Signal(x, vol=vol), carry
 
@@ -239,7 +239,7 @@ class LogEuler:
         x, frozen = program.state(0), maximum(variance, 0)
         drift, vol = self.carry - frozen * (1 / 2), sqrt(frozen)
         after = program.previous(x) + drift * DT + vol * noise
-        return _price(program, x, after, self.spot, vol, self.dividend, asset=0)
+        return price_of(program, x, after, self.spot, vol, self.dividend, asset=0)
 
 
 @dataclass(frozen=True)
@@ -261,7 +261,7 @@ class LocalLogEuler:
         before = program.previous(x)
         vol = self.vol(program, self.spot * exp(maximum(before, _LEAST_LOG_PRICE)))
         after = maximum(before + (carry - vol * vol * (1 / 2)) * DT + vol * noise, RUIN)
-        return _price(program, x, after, self.spot, vol, self.dividend, self.asset), carry
+        return price_of(program, x, after, self.spot, vol, self.dividend, self.asset), carry
 
 
 @dataclass(frozen=True)
@@ -320,4 +320,4 @@ class QuadraticExponential:
         after = Node(self.step, program.previous(variance), noise, other)
         program.update(variance, part(after, 0), idles=True)
         moved, vol = program.previous(x) + self.carry * DT + part(after, 1), sqrt(part(after, 2))
-        return _price(program, x, moved, self.spot, vol, self.dividend, asset=0), variance, after
+        return price_of(program, x, moved, self.spot, vol, self.dividend, asset=0), variance, after

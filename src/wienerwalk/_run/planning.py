@@ -27,10 +27,12 @@ MOST_STEPS = 2048  # in a path that is recorded for stopping
 # The numbers of steps in a plain horizon's clocks.
 _STEPS_PER_PACE = 8  # in the coarsest, for each unit of the model's pace times the time left
 _STEPS_FOR_SQUARE = 8  # the fewest in the coarsest, if the bias falls like h²
+_STEPS_IF_REGULAR = 4  # the fewest in the coarsest, if the model says that its bias is regular
 _FEWEST_STEPS = 16  # the fewest in the coarsest, if the bias falls more slowly
 _MOST_FIRST_STEPS = 1024  # the most in the coarsest, unless stability needs more
 _MOST_STABLE_STEPS = 2**18  # the most for a stiff drift: the fewest paths then take seconds
 _MOST_HALVINGS = 8  # of a nudge alone, whose bias is then far below its noise
+_EFFORT_FOR_THREE_POWERS = 64  # a fit to so many needs finer clocks, each as precise as the first
 _WHOLE = 1e-6  # a count of steps this near above a whole number is that number
 
 # The value is taken to be smooth over the least of these multiples of three distances.
@@ -117,6 +119,11 @@ class Plan:
             return 1
         # Two changes can agree by chance, so a hidden or slowly falling bias needs a third.
         return 4 if self.bias.hidden or self.bias.orders[0] < 1 else 3
+
+    @property
+    def effort(self) -> float:
+        """About how many times the first resolution's work a given error takes."""
+        return _EFFORT_FOR_THREE_POWERS if self.bias and len(self.bias.orders) == 3 else self.fewest
 
     @property
     def most(self) -> int:
@@ -264,6 +271,8 @@ def plan(
     hidden = traits.whole_paths and traits.nodes_only
     hidden |= problem.formulas is not None and problem.formulas.opaque
     fewest = _STEPS_FOR_SQUARE if orders == (2.0,) else _FEWEST_STEPS
+    regular = model.regular_bias and orders == (1.0,) and traits.dated
+    fewest = _STEPS_IF_REGULAR if regular else fewest
     steps = min(max(_STEPS_PER_PACE * model.pace * problem.time_left, fewest), _MOST_FIRST_STEPS)
     steps = max(steps, stable_steps(problem))
     # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.
@@ -275,6 +284,8 @@ def plan(
     bias = Bias(orders, orders == (2.0,), hidden)
     if _misses_extremes(problem) and not hidden:
         bias = Bias(orders, True, False, _BEYOND_EXTREMES)
+    if regular:
+        bias = Bias((1.0, 1.5, 2.0), True, False)
     return Plan(problem, Resolution(grid(problem, steps, more=hidden), nudge), bias, steps, shrinks)
 
 

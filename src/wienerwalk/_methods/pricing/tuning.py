@@ -105,7 +105,7 @@ def tune(plain: Design, budget: Budget, default_work: float, declined: Declined)
         trial.grow(whole_nets(size), budget, Progress(False, size))
     if budget.tol:
         excess = min(float(trial.figure(plain.study.aim).error.max()) / budget.tol, LARGEST)
-        work = size * cost * excess ** (3 / 2) * plain.plan.fewest
+        work = size * cost * excess ** (3 / 2) * plain.plan.effort
         worthwhile = excess > 1 or plain.look(budget).hides
         if not (worthwhile and (_repays_conditioning(plain, work) or plain.look(budget).hides)):
             declined[CONDITIONING] = _no_conditioning(plain, "tol is reached sooner without it")
@@ -187,7 +187,7 @@ def _work_left(design: Design, budget: Budget, work: float) -> float:
     if design.direction is None or not budget.tol or design.study.opens:
         return work
     paths = min(design.look(budget).std / budget.tol, LARGEST) ** (3 / 2)
-    return float(min(work, paths * design.pilot(budget).cost * design.plan.fewest))
+    return float(min(work, paths * design.pilot(budget).cost * design.plan.effort))
 
 
 def _shifted(design: Design, budget: Budget, work: float) -> Design:
