@@ -38,6 +38,7 @@ _NAMES = {
     "_payoffs.contracts": "Contract",
     "_payoffs.running": "Average Maximum Minimum",
     "_payoffs.state": "Call DigitalCall DigitalPut Identity PathPayoff Put StatePayoff",
+    "_payoffs.variance": "Variance",
     "_verbs.calculus": "decompose",
     "_verbs.hedging": "hedge",
     "_verbs.preparation": "prepare",

@@ -28,6 +28,7 @@ from ._payoffs.state import (
     Put,
     StatePayoff,
 )
+from ._payoffs.variance import Variance
 from ._verbs.calculus import decompose
 from ._verbs.hedging import hedge
 from ._verbs.preparation import prepare
@@ -75,6 +76,7 @@ __all__ = [
     "Skeleton",
     "StatePayoff",
     "Surface",
+    "Variance",
     "Volterra",
     "WorstOf",
     "decompose",

@@ -159,6 +159,7 @@ class Paths(Result):
         values: the same, with a last axis for several assets.
         lengths: shaped (n_paths,). Row i has `lengths[i]` nodes, and then repeats the last of them.
         clock: the one that they are on.
+        variance: shaped as `times`, under a stochastic volatility model, and otherwise `None`.
 
     Examples:
         >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
@@ -172,6 +173,7 @@ class Paths(Result):
     values: Floats
     lengths: Counts
     clock: Clock | None = None
+    variance: Floats | None = None
 
     def __repr__(self) -> str:
         n_paths, n_nodes = self.times.shape

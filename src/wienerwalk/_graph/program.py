@@ -95,6 +95,7 @@ class Program:
         sampled: whether barrier hits are sampled. Otherwise a path carries its chance of survival.
         withholding: whether a model that can is to leave the price's own noise out of its steps.
         correlation: the matrix of the assets' noises, set by the model unless they are independent.
+        variance: set by a model that has one: its expected mean over so many years ahead.
         role: the role given to new states: first the model's, then the payoff's.
         ledger: the discount, and the payoff's cash flows.
         features: what the payoff adds to the regression's variables.
@@ -128,6 +129,7 @@ class Program:
         self.banded, self.role = banded, Role.MODEL
         self.ledger = Ledger()
         self.correlation: Floats | None = None
+        self.variance: Callable[[float], Node] | None = None
         self.features: list[Feature] = []
         self.ranking, self.whole_paths = 0.0, False
         self.python_cost = 0.0

@@ -1,10 +1,12 @@
 """The estimators: the ways of computing conditional expectations that a user can choose."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._base import checks
+
+Features = Callable[..., Any] | Sequence[Callable[..., Any]]
 
 _MOST_INNER = 10**8  # this many inner paths already take minutes at each node
 
@@ -43,6 +45,7 @@ class Regression:
             first. A constant, time, the payoff and low-order products are added for you. Features
             must not look ahead.
         n_paths: for training, apart from those that the verb reports on.
+        extra_features: like `features`, but beside the default ones, which know the model's state.
 
     Examples:
         >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
@@ -52,17 +55,19 @@ class Regression:
         6.0
     """
 
-    features: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None
+    features: Features | None = None
     n_paths: int | None = None
+    extra_features: Features | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        features = self.features
-        if isinstance(features, list | tuple) and features and all(map(callable, features)):
-            checks.store(self, features=tuple(features))
-        elif features is not None and not callable(features):
-            raise TypeError(
-                f"features must be a function of (times, values), not {checks.brief(features)}."
-            )
+        for name in ("features", "extra_features"):
+            given = getattr(self, name)
+            if isinstance(given, list | tuple) and given and all(map(callable, given)):
+                checks.store(self, **{name: tuple(given)})
+            elif given is not None and not callable(given):
+                raise TypeError(
+                    f"{name} must be a function of (times, values), not {checks.brief(given)}."
+                )
         if self.n_paths is not None:
             checks.store(self, n_paths=checks.whole("n_paths", self.n_paths))
 

@@ -1,5 +1,7 @@
 """The base of every model."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
@@ -42,6 +44,14 @@ class Model:
         """Return the model with each of the user's functions put through `trace`, or tabulated."""
         return self
 
+    def _for_plain_horizon(self, on_dates: bool, greeks: bool) -> Model:
+        """Return a model with the same law in continuous time, which is better to work with there.
+
+        It is `on_dates` if the figure will be extrapolated, and the payoff watches nothing between
+        its dates. For `greeks`, the model must keep its arguments.
+        """
+        return self
+
     def _in_place_of(self, prepared: Self) -> Self:
         """Return the model with any choice of scheme that it can keep from a prepared one."""
         return self
@@ -62,6 +72,10 @@ def domain_of(model: Model, name: str) -> Domain:
 
 def traced(model: Model, trace: Tracer, horizon: float) -> Model:
     return model._traced(trace, horizon)
+
+
+def for_plain_horizon(model: Model, on_dates: bool, greeks: bool) -> Model:
+    return model._for_plain_horizon(on_dates, greeks)
 
 
 def in_place_of(model: Model, prepared: Model) -> Model:

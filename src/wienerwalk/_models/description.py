@@ -51,7 +51,8 @@ class Dynamics:
         withheld: the noise that the steps leave out, if the program asks for that.
         variance: given a number of years, returns the mean variance that is expected over them.
         revealing: the state which, with the assets' values, reveals all the rest.
-        for_stopping: if the noises are skewed, further increments of mean 0 for a dual martingale.
+        for_stopping: if the noises have long tails, tamer increments of mean 0 for a martingale.
+            They stand for the price's relative move, the variance's noise, and the first's square.
     """
 
     signals: tuple[Signal, ...]
@@ -154,7 +155,6 @@ class Description:
         with_variance: the model with this as its variance now, if that and the price are its state.
         regular_bias: whether the bias on dates is a series in the step's root, even on a few steps.
         most_steps: the most that a clock of the library's own choice may have.
-        limit: a simpler model with the same law in continuous time, for a plain horizon.
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
             other is bumped.
     """
@@ -195,7 +195,6 @@ class Description:
     with_variance: Callable[[float], Any] | None = None
     regular_bias: bool = False
     most_steps: float = 2**14  # which the finest clock can afford, as it takes few paths
-    limit: Any = None
     differentiated: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:

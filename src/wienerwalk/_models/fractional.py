@@ -55,9 +55,11 @@ class FractionalBrownian(Model):
             order=None,
             given=self._given,
             innovations=self._innovations,
-            limit=Brownian() if self.hurst == 1 / 2 else None,
             **fractional_noise.described(self.hurst),
         )
+
+    def _for_plain_horizon(self, on_dates: bool, greeks: bool) -> Model:
+        return Brownian() if self.hurst == 1 / 2 and not greeks else self
 
     def _given(self, times: Floats, values: Floats) -> Self:
         if values[0, 0]:

@@ -99,9 +99,15 @@ class Heston(StochasticVolatility):
         far_beyond = self.vol_of_vol**2 > _MOST_TRUNCATED_EXCESS * 2 * self.kappa * self.theta
         return checks.changed(self, _reaches_zero=prepared._reaches_zero or far_beyond)
 
+    def _for_plain_horizon(self, on_dates: bool, greeks: bool) -> Self:
+        # On one clock the iVi scheme has the larger bias, but that extrapolates away far sooner.
+        return checks.changed(self, _integrates=on_dates and self._reaches_zero)
+
     def _describe(self) -> Description:
         restlessness = self.vol_of_vol**2 / max(self.theta, self.v0, _SMALLEST_VARIANCE) / 2
         pace = max(self.kappa / _STEPS_IN_HAND, restlessness / _RESTLESS_STEPS_IN_HAND)
+        if self._integrates:  # whose price is a martingale only if rho vol_of_vol h is under 1
+            pace = max(self.kappa, 2 * self.rho * self.vol_of_vol) / _INTEGRATED_STEPS_IN_HAND
         # Where a step's variance comes near 0, its root makes a path's derivatives wild.
         nears_zero = not self.vol_of_vol**2 < self.kappa * min(self.theta, 4 * self.v0)
         return self._description(
@@ -113,7 +119,7 @@ class Heston(StochasticVolatility):
             with_variance=lambda variance: checks.changed(self, v0=variance),
             regular_bias=self._integrates,
             order=min(LogEuler.order, FullTruncation.order, QuadraticExponential.order),
-            pace=self.kappa / _INTEGRATED_STEPS_IN_HAND if self._integrates else pace,
+            pace=pace,
             factors=2,
         )
 
@@ -128,13 +134,13 @@ class Heston(StochasticVolatility):
         else:
             dynamics, variance = self._by_truncation(program, usual)
         feller_excess = self.vol_of_vol**2 / max(2 * self.kappa * self.theta, 1 / checks.LARGEST)
-        priority = VARIANCE_PRIORITY * min(max(feller_excess, 1), _MOST_PRIORITY_FACTOR)
+        factor = 1 if dynamics.for_stopping else min(max(feller_excess, 1), _MOST_PRIORITY_FACTOR)
 
         def expected(ahead: float) -> Node:
             share = float(mean_decay(self.kappa * ahead))
             return share * maximum(variance, 0) + (1 - share) * self.theta
 
-        features = [Feature(sqrt(maximum(variance, 0)), priority)]
+        features = [Feature(sqrt(maximum(variance, 0)), factor * VARIANCE_PRIORITY)]
         return replace(dynamics, features=features, variance=expected, revealing=Signal(variance))
 
     def _by_truncation(self, program: Program, usual: float) -> tuple[Dynamics, Node]:

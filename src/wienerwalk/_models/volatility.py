@@ -28,6 +28,9 @@ from .schemes import LogEuler, carry_of, price_of
 
 LARGEST_VARIANCE = 1e4  # beyond this, every path overflows at once
 VARIANCE_PRIORITY = 0.3  # the regression's priority for the variance, beside 1 for the price
+# A dual martingale's increments are tilted by this, over the log price's standard deviation.
+_TILT = 1.35
+_LEAST_STD = 0.02  # for that purpose
 RHO = Domain(bounds=(-1, 1), least_scale=0.1, is_correlation=True)
 
 
@@ -121,7 +124,7 @@ class StochasticVolatility(Model):
         The variance's noise is then far from Gaussian, so the factors that a hedge and a martingale
         see are made of the scheme's own moves.
         """
-        (_, shared, independent), carry = self._noises(program), self._carry(program)
+        independent, carry = self._noises(program)[2], self._carry(program)
         rho = program.shifted(nodes.as_node(self.rho), "rho")
         rest = sqrt(1 - rho * rho)
         apart = sqrt(step.total / (STEP_LENGTH + checks.TINY)) * independent
@@ -134,8 +137,13 @@ class StochasticVolatility(Model):
             noise, total = (martingales.summed(program, node) for node in (step.noise, step.total))
             controls = martingales.from_sums(noise, total, usual * program.clock.horizon)
             withheld = self._withheld(program, rest * rest * step.total, controls)
-        root = sqrt(STEP_LENGTH + checks.TINY)
-        gaussian = (shared, shared * shared / root - root, shared * independent / root)
-        return Dynamics(
-            (signal,), (carry,), tuple(program.moves), withheld=withheld, for_stopping=gaussian
-        )
+
+        def tilted(tilt: float, noise: Node) -> Node:
+            return (nodes.exp(tilt * noise - tilt * tilt / 2 * step.total) - 1) * (1 / tilt)
+
+        # Z is bounded below and has a long tail, which these tilts leave with little weight.
+        tilt = _TILT / max(math.sqrt(usual * program.clock.horizon), _LEAST_STD)
+        curved = tilted(1 + tilt if self.rho <= 0 else -tilt, move)
+        tame = (tilted(1, move), tilted(-tilt, step.noise), curved)
+        noises = tuple(program.moves)
+        return Dynamics((signal,), (carry,), noises, withheld=withheld, for_stopping=tame)

@@ -176,8 +176,14 @@ class _TracedContract(Payoff):
             barriers += tuple(set(summaries.levels(simplify(graph)[0], watchers)))
         may_jump = inner.jumps or bool(inner.barriers)
         signs = ranges(graph) if offers and not issuer else None
+        of_variance = {self.assets + k for k, traits in enumerate(read_traits) if traits.ahead >= 0}
+        leaves = (node.op for node in graph.order if of_variance)
+        variance_dates = [
+            op.time for op in leaves if type(op) is Fixing and op.source in of_variance
+        ]
         return replace(
             inner,
+            variance_dates=(*inner.variance_dates, *variance_dates),
             dates=inner.dates + fixings,
             payments=payments,
             offers=offers,

@@ -31,6 +31,9 @@ class Traits:
         roughly_bridged: whether it treats a combination of assets as a Brownian bridge in a step.
         flat: whether it is constant but for jumps.
         nonnegative: whether it is known never to be below 0.
+        ahead: the most years over which it reads the model's `Variance`, or -1 if it reads none.
+        variance_dates: the times before the horizon whose variance it may keep. 0 stands for all.
+        spot_variance: whether it reads the variance of a moment, and not only its mean ahead.
         notes: sentences on how its contracts were traced and checked, for `explain`.
     """
 
@@ -54,6 +57,9 @@ class Traits:
     roughly_bridged: bool = False
     flat: bool = False
     nonnegative: bool = False
+    ahead: float = -1.0
+    variance_dates: tuple[float, ...] = ()
+    spot_variance: bool = False
     notes: tuple[str, ...] = ()
 
     @property

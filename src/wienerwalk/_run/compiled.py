@@ -78,6 +78,7 @@ class CompiledProblem(Generic[Requested]):
         self.reward, self.rewards, self.discount = draft.reward, draft.rewards, draft.discount
         self.seen = draft.seen + [read for node in outputs.path_functions for read in node.inputs]
         self.executable, self._untried = outputs.driven, True
+        self._observers: dict[int, Executable] = {}
         self.noise = BurqJones() if getattr(self.clock, "sampler", "") == "burq-jones" else Noise()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -269,17 +270,21 @@ class CompiledProblem(Generic[Requested]):
         return self.outputs.follower(self.coordinates)
 
     def follow_values(self, times: Floats, values: Floats) -> Run:
-        """Prepare paths from time 0 that follow values, shaped (n_paths, n_nodes, n_assets)."""
-        signals = enumerate(self.dynamics.signals)
-        seen = np.stack([signal.coordinate_of(values[:, :, k]) for k, signal in signals], axis=-1)
-        first_values = dict(zip(self.coordinates, seen[:, 0].T, strict=True))
-        starts = self._observer.start(first_values, len(seen))
-        return self._follow(self._observer, starts, times, seen, False)
+        """Prepare paths from time 0 that follow values, shaped (n_paths, n_nodes, n_assets).
 
-    @cached_property
-    def _observer(self) -> Executable:
-        vols = [signal.vol for signal in self.dynamics.signals if signal.vol is not None]
-        return self.outputs.observer(self.dynamics.signals, [*vols, *self.dynamics.carry])
+        After the assets' may come the values of the model's `revealing` state.
+        """
+        signals = [*self.dynamics.signals, *filter(None, [self.dynamics.revealing])]
+        signals = signals[: values.shape[-1]]
+        seen = np.stack([x.coordinate_of(values[:, :, k]) for k, x in enumerate(signals)], axis=-1)
+        first_values = {x.coordinate: seen[:, 0, k] for k, x in enumerate(signals)}
+        if len(signals) not in self._observers:
+            vols = [x.vol for x in signals if x.vol is not None]
+            self._observers[len(signals)] = self.outputs.observer(
+                signals, [*vols, *self.dynamics.carry]
+            )
+        observer = self._observers[len(signals)]
+        return self._follow(observer, observer.start(first_values, len(seen)), times, seen, False)
 
     def _follow(
         self, executable: Executable, starts: Floats, times: Floats, seen: Floats, differences: bool

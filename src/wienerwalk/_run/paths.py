@@ -43,8 +43,10 @@ def in_batches(
 def path_arrays(compiled: CompiledProblem, paths: Recording) -> dict[str, Any]:
     """Return the arrays of a padded recording that `paths_of` takes, by name."""
     brownian, values = paths.stack(compiled.program.brownian), paths.stack(compiled.values)
-    times = paths.times.copy()
-    return {"times": times, "brownian": brownian, "values": values, "lengths": paths.lengths}
+    arrays = {"times": paths.times.copy(), "brownian": brownian, "values": values}
+    if compiled.draft.variance:
+        arrays["variance"] = paths.of(*compiled.draft.variance).copy()
+    return arrays | {"lengths": paths.lengths}
 
 
 def paths_of(compiled: CompiledProblem, arrays: dict[str, Any]) -> Paths:
@@ -60,5 +62,5 @@ def paths_of(compiled: CompiledProblem, arrays: dict[str, Any]) -> Paths:
     exact = not model.order and (compiled.program.on_grid or not model.fractional)
     law = "have the model's exact law" if exact else "have the bias of its steps"
     method = f"Method: {len(times):,} independent paths of {model.name} on {clock}."
-    paths = Paths(times, brownian, values, arrays["lengths"], clock)
+    paths = Paths(times, brownian, values, arrays["lengths"], clock, arrays.get("variance"))
     return explained(paths, method, f"At the nodes, the values {law}.")

@@ -203,6 +203,8 @@ def bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ..
     model, traits, formulas = problem.description, problem.traits, problem.formulas
     if _misses_extremes(problem):
         return multiples(model.regularity)  # the nodes miss an extreme by about h^H
+    if traits.spot_variance and model.variance_regularity:  # whose noise in a step is left out
+        return multiples(2 * model.variance_regularity)
     # An extreme of the nodes errs like √h, as does a step across a jump of a coefficient.
     if traits.nodes_only or (formulas is not None and formulas.jumps):
         return (0.5, 1.0)

@@ -23,7 +23,7 @@ from .._graph.passes.fields import Field, X
 from .._graph.program import Program
 from .._graph.tracing.formulas import trace
 from .._models.arguments import with_spots
-from .._models.base import Model, check_model, describe, traced
+from .._models.base import Model, check_model, describe, for_plain_horizon, traced
 from .._models.description import Description
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
 from .._payoffs.books import Book, check_payoffs, entries_of
@@ -101,6 +101,14 @@ def _require_watched(times: Floats, windows: Floats) -> None:
                 f"history has no observation from {opens:g} to {closes:g}, one of the contract's "
                 "windows. Add what was seen then."
             )
+
+
+def _require_no_past_variance(start: float, traits: Traits, horizon: float) -> None:
+    if (earliest := snap(traits.variance_dates, [start], horizon).min(initial=start)) < start:
+        raise ValueError(
+            f"The payoff reads a Variance at {earliest:g}, but history has only the prices up to "
+            f"{start:g}. Put what is past into the payoff as a number."
+        )
 
 
 def _split_history(history: Any) -> tuple[Any, Any]:
@@ -212,6 +220,11 @@ class Problem:
         setting = replace(setting, vols=partial(_deviations, given, 0.0), positive=given.positive)
         payoff = prepared(payoff, setting)
         traits = traits_of(payoff)
+        if traits.ahead >= 0 and not given.has_variance:
+            raise ValueError(
+                f"Variance needs Heston, RoughHeston or RoughBergomi, and {given.name} has no "
+                "variance of its own. For a realised variance, sum squared returns in a Contract."
+            )
         if given.drops and traits.barriers:  # a price may drop past one, with no bridge after it
             traits = replace(traits, jumps=True)
         horizon = _checked_horizon(horizon, traits, stopping)
@@ -229,11 +242,13 @@ class Problem:
         payments = traits.payments if given.random_rate or floating else ()
         changes += [*windows.flat, *payments]
         changes = [time for time in changes if time < horizon]
-        final = model if clock or floating or given.limit is None else given.limit
+        on_its_dates = (bridged or stopping) and traits.dated and traits.ahead < 0
+        final = model if clock else for_plain_horizon(model, on_its_dates, greeks=floating)
         if history is not None:
             history = on_dates("history", history, merge(marks, changes, horizon), horizon)
             final = _given(describe(final), history)
             require_observed("history", history[0][None], fixings)
+            _require_no_past_variance(history[0][-1], traits, horizon)
             _require_watched(history[0], snap(windows, history[0], horizon).reshape(-1, 2))
             marks = merge(marks, history[0][-1:], horizon)
         marks = merge(marks, changes, horizon)

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import numpy as np
 
 from .._base.clocks import Clock
+from .._base.mistakes import Unsupported
 from .._graph.graph import FaultyGraph, Role
 from .._graph.nodes import ONE, TIME, Node, total, weighted
 from .._graph.program import Program
@@ -75,7 +76,9 @@ class Draft:
         self.dynamics = self.model.build(program)
         self.coordinates = [signal.coordinate for signal in self.dynamics.signals]
         self.values = [signal.value for signal in self.dynamics.signals]
-        program.correlation = self.dynamics.correlation
+        program.correlation, program.variance = self.dynamics.correlation, self.dynamics.variance
+        if columns and problem.traits.ahead >= 0:
+            raise Unsupported("the payoff reads the variance, whose formula has no derivatives")
         program.ledger = open_ledger(problem, program, self.dynamics.rate)
         program.role, self.discount = Role.MEMORY, program.ledger.discount
         self.outputs: list[Node] = []
@@ -107,6 +110,11 @@ class Draft:
             )
 
     @cached_property
+    def variance(self) -> list[Node]:
+        """The model's variance, in a list that is empty if it has none."""
+        return [] if self.dynamics.variance is None else [self.dynamics.variance(0.0)]
+
+    @cached_property
     def running(self) -> Node:
         """A node that is 0 once the reward is known not to change again, and otherwise 1."""
         ledger, graph = self.program.ledger, self.program.graph([self.payoff])
@@ -135,6 +143,7 @@ class Rewards:
         draft = Draft(problem, clock)
         draft.pay()
         draft.outputs += draft.program.brownian + (draft.values if self.values else [])
+        draft.outputs += draft.variance if self.values else []
         draft.seen += draft.values if self.seen else []
         return draft, None
 

@@ -54,13 +54,15 @@ def simulate(
     problem = Problem.check(model, Cash(), horizon, clock=explicit)
     budget = Budget.check(n_paths, None, rng, n_threads, None, progress, fewest=1)
     compiled = compile_problem(problem, explicit or path_clock(problem), Rewards(values=True))
-    brownian, values = compiled.program.brownian, compiled.values
-    layout = Layout(times=1, brownian=len(brownian), values=len(values))
+    brownian, values, variance = compiled.program.brownian, compiled.values, compiled.draft.variance
+    layout = Layout(times=1, brownian=len(brownian), values=len(values), variance=len(variance))
     copies = 1 if len(brownian) == 1 else 2  # arrays with a last axis are rearranged
     n = count_paths(compiled, budget.n_paths, copies * layout.width)
     problem.warn_of(explicit)
 
-    rows = indices([compiled.executable.rows[output] for output in (TIME, *brownian, *values)])
+    rows = indices(
+        [compiled.executable.rows[output] for output in (TIME, *brownian, *values, *variance)]
+    )
     lengths, on_grid = np.zeros(n, np.intp), compiled.program.on_grid
     size = whole_blocks(CHUNK_COST / compiled.cost, least=BUSY * BLOCK)
 
@@ -81,5 +83,7 @@ def simulate(
             record(0)  # only counts the nodes, so that the arrays are no wider than needed
         data = record(compiled.capacity() - (horizon == 0) if on_grid else lengths.max())
     arrays = {name: data[:, :, layout[name]] for name in ("brownian", "values")}
+    if variance:
+        arrays["variance"] = data[:, :, layout.column("variance")].copy()
     times = data[:, :, layout.column("times")]
     return paths_of(compiled, {**arrays, "times": times, "lengths": lengths})

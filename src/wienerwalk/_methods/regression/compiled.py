@@ -41,7 +41,7 @@ class Variables(NamedTuple):
     """The outputs that a regression reads.
 
     Attributes:
-        user_features: the user's function, if that gives the features.
+        user_features: each function of the user's, with the fields that it fills.
         fields: the recorded fields after time and the reward: the features, and then the `moves`.
             Time stands in for each of the user's features, which `record_fields` fills in.
         priorities: each feature's. Cells are cut finer along those with a higher one.
@@ -53,7 +53,7 @@ class Variables(NamedTuple):
         box: what `covered` needs to know of each step, if it asked for that.
     """
 
-    user_features: Any
+    user_features: list[tuple[Any, slice]]
     fields: list[Node]
     priorities: list[float]
     order: list[Node]
@@ -74,28 +74,35 @@ CompiledRegression = CompiledProblem[Variables]
 class Regressing:
     """A request for the features, the martingale increments, and the first step's ΔB.
 
-    `features` is the user's function, or None. Unless the fit is for `stopping`, it is for a hedge.
+    `features` and `extra_features` are those of `Regression`. Unless the fit is for `stopping`, it
+    is for a hedge.
     """
 
     features: Any
     stopping: bool
+    extra_features: Any = None
 
     def write(self, problem: Problem, clock: Clock) -> tuple[Draft, Variables]:
         draft = Draft(problem, clock, sampled=True)
         draft.pay()
         program, model = draft.program, draft.model
-        draft.outputs += program.brownian + draft.values
+        draft.outputs += program.brownian + draft.values + ([] if self.stopping else draft.variance)
         crowd = crowd_of(draft) if self.stopping else None
         if crowd is None and model.assets > _MOST_HEDGED:
             raise ValueError(
                 f"A fitted hedge takes at most {_MOST_HEDGED} assets, not {model.assets}. Use "
                 "hedge with its default estimator, or the ratio of optimal_stopping."
             )
-        if self.features is None:
-            features, order = default_features(draft, crowd)
-        else:
-            features, order = self._stand_ins(problem, clock), []
-            draft.seen += draft.values
+        features, order = default_features(draft, crowd) if self.features is None else ([], [])
+        user_features: list[tuple[Any, slice]] = []
+        for function in filter(None, (self.features, self.extra_features)):
+            # Extra features come straight after the leading one, so that they enter the products.
+            place = len(features) if user_features else min(len(features), 1)
+            stand_ins = _stand_ins(function, problem, clock, len(features))
+            features[place:place] = stand_ins
+            first = FIRST_FEATURE + place
+            user_features.append((function, slice(first, first + len(stand_ins))))
+        draft.seen += draft.values if user_features else []
         if crowd:
             increments = MartingaleIncrements.of_crowd(draft, crowd)
         else:
@@ -109,17 +116,19 @@ class Regressing:
         draft.outputs += [*fields, *order, *chain(*traded), draft.discount, draft.running, offered]
         draft.outputs += program.first_increments
         priorities = [feature.priority for feature in features]
-        of_the_fit = (self.features, fields, priorities, order, increments, moves, offered)
+        of_the_fit = (user_features, fields, priorities, order, increments, moves, offered)
         return draft, Variables._make([*of_the_fit, *traded, []])
 
-    def _stand_ins(self, problem: Problem, clock: Clock) -> list[Feature]:
-        """Return a stand-in for each of the user's features, which a few paths serve to count."""
-        plain = compile_problem(problem, clock, Rewards(values=True, seen=True))
-        tried = plain.record(plain.draw(), 0, 0, _FEWEST_TRIED, 1)
-        n = path_functions.feature_values(self.features, *tried.whole(plain.values)).shape[-1]
-        if n > (most := MOST_VARIABLES - FIRST_FEATURE):
-            raise ValueError(f"features must number at most {most}, not {n}.")
-        return [Feature(TIME, _PRIORITY_DECAY**k if k < _CUT_FEATURES else 0.0) for k in range(n)]
+
+def _stand_ins(function: Any, problem: Problem, clock: Clock, others: int) -> list[Feature]:
+    """Return a stand-in for each of the user's features, which a few paths serve to count."""
+    plain = compile_problem(problem, clock, Rewards(values=True, seen=True))
+    tried = plain.record(plain.draw(), 0, 0, _FEWEST_TRIED, 1)
+    n = path_functions.feature_values(function, *tried.whole(plain.values)).shape[-1]
+    if n > (most := MOST_VARIABLES - FIRST_FEATURE - others):
+        raise ValueError(f"features must number at most {most}, not {n}.")
+    ranks = range(bool(others), bool(others) + n)
+    return [Feature(TIME, _PRIORITY_DECAY**k if k < _CUT_FEATURES else 0.0) for k in ranks]
 
 
 def basis(compiled: CompiledRegression, pooled: bool) -> tuple[list[tuple[int, int]], list[int]]:
@@ -167,17 +176,16 @@ def record_fields(
     """Record paths in the layout that the envelope expects, with other `outputs` last."""
     variables = compiled.requested
     recording = compiled.record(run, *batch, outputs=[*variables.fields, *outputs], **options)
-    if variables.user_features is not None:
-        width, count = recording.lengths.max(), len(variables.priorities)
-        whole = recording.whole(compiled.values)
-        values = path_functions.feature_values(variables.user_features, *whole)
+    for function, fields in variables.user_features:
+        width, count = recording.lengths.max(), fields.stop - fields.start
+        values = path_functions.feature_values(function, *recording.whole(compiled.values))
         if values.shape[-1] != count:
             raise ValueError(f"features must always number {count}, but gave {values.shape[-1]}.")
-        recording.data[:, :width, FIRST_FEATURE : FIRST_FEATURE + count] = values[:, -width:]
+        recording.data[:, :width, fields] = values[:, -width:]
     return recording
 
 
-def require_adapted(compiled: CompiledProblem, *, per_node: bool, features: Any = None) -> None:
+def require_adapted(compiled: CompiledProblem, *, per_node: bool, features: Any = ()) -> None:
     """Refuse a `PathPayoff` or features that look ahead, or a payoff that is not `per_node`.
 
     Even a contract held to the horizon must not: its value so far is a regression variable.
@@ -185,8 +193,8 @@ def require_adapted(compiled: CompiledProblem, *, per_node: bool, features: Any 
     values = path_functions.running_values if per_node else path_functions.payoff_values
     functions = compiled.outputs.path_functions.items()
     suspects = [("PathPayoff's f", partial(values, f), node.inputs) for node, f in functions]
-    if features is not None:
-        of_features = partial(path_functions.feature_values, features)
+    for function in features:
+        of_features = partial(path_functions.feature_values, function)
         suspects.append(("features", of_features, tuple(compiled.values)))
     if suspects:
         n_paths = int(np.clip(NODES_AT_ONCE / compiled.capacity(), _FEWEST_TRIED, BLOCK))

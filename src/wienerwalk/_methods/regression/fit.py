@@ -101,8 +101,10 @@ class RegressionFit:
         By default, a small training sample that leaves a wide bracket gives way to a larger one.
         """
         stopping = exercise is not None
-        compiled = compile_problem(problem, clock, kind(estimator.features, stopping))
-        require_adapted(compiled, per_node=stopping, features=estimator.features)
+        request = kind(estimator.features, stopping, estimator.extra_features)
+        compiled = compile_problem(problem, clock, request)
+        functions = [function for function, _ in compiled.requested.user_features]
+        require_adapted(compiled, per_node=stopping, features=functions)
         trainer = Trainer(compiled, exercise, estimator.n_paths)
         key = subkey(budget.key, Purpose.TRAINING)
         pilot_key = subkey(budget.key, Purpose.TRAINING_PILOT)

@@ -91,8 +91,10 @@ class MartingaleIncrements:
         pairs = combinations_with_replacement(range(paired), 2)
         products = [moves[a] * moves[b] - covariance(a, b) for a, b in pairs]
         cubes = [moves[0] * (products[0] - 2 * covariance(0, 0))] if stopping else []
-        if stopping and dynamics.for_stopping:  # since a skewed noise's cube has a mean
-            products, cubes = products + [tame[0] * move for move in dynamics.for_stopping], []
+        if stopping and dynamics.for_stopping:
+            (growth, other, bend), worth = dynamics.for_stopping, program.previous(worths[0]) / size
+            sources = [worth * growth, program.previous(discount) * other]
+            products, cubes = [worth * bend], []
         return cls(sources, products, cubes, scales, vols, size, tame[0])
 
     @classmethod

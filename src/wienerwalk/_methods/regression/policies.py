@@ -10,6 +10,7 @@ from ..._base.exercise import Exercise
 from ..._base.layouts import Layout
 from ..._base.streams import Purpose, subkey
 from ..._base.tallies import Tally
+from ..._models.base import Model
 from ..._run import costs
 from ..._run.compiled import CompiledProblem, Run
 from ..._run.problems import Problem
@@ -76,7 +77,9 @@ class RegressionPolicy(Policy):
             stops[strays] = envelope.inspect(nodes[:, None], lengths, 0, threads)[0][:, 0]
         return asked & stops
 
-    def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
+    def decide_last(
+        self, path: Recording, model: Model, observed: tuple[Floats, Floats], threads: int
+    ) -> bool:
         """Return whether to stop at the end of one observed path.
 
         Where the fit is not to be trusted, train another from there, if the model allows that.
@@ -88,12 +91,18 @@ class RegressionPolicy(Policy):
         trusted &= not any(self._beyond_training(node, feature) for feature in features)
         worthless = path.last(path.rewards) <= self.fit.least
         worthless |= path.last(path.of(compiled.requested.offered)) == 0
-        if trusted or worthless or compiled.model.moved_to is None:
-            return super().decide_last(path, observed, threads)
+        if (
+            trusted
+            or worthless
+            or compiled.model.moved_to is None
+            or compiled.problem.traits.variance_dates
+        ):
+            return super().decide_last(path, model, observed, threads)
         old, clock = compiled.problem, compiled.clock
-        terms = old.model, old.payoff, old.horizon
+        terms = model, old.payoff, old.horizon
         problem = Problem.check(*terms, observed, self.exercise.marks, clock=clock, stopping=True)
-        estimator = Regression(features=compiled.requested.user_features)
+        request: Any = compiled.request
+        estimator = Regression(request.features, extra_features=request.extra_features)
         exercise = self.exercise.aligned(problem.dates, problem.start)
         budget = Budget.check(None, None, 0, threads, None, False)
         fit = RegressionFit.train(problem, problem.joined(clock), estimator, exercise, budget)

@@ -13,9 +13,11 @@ from ..._base.exercise import Exercise
 from ..._base.machine import count_threads
 from ..._base.results import Paths
 from ..._core.lanes import BLOCK
-from ..._run.compiled import CompiledProblem, Run
+from ..._models.base import Model, for_plain_horizon
+from ..._run.compiled import CompiledProblem, Run, compile_problem
 from ..._run.problems import Problem, check_path, on_dates, require_observed
 from ..._run.recordings import Recording
+from ..._run.requests import Rewards
 from ..._run.sampling import NODES_AT_ONCE
 
 SAME_VALUE = 1e-9  # a relative tolerance, since a value may have been through its logarithm
@@ -39,8 +41,13 @@ class Policy:
         """Return which of the `asked` nodes to stop at. Only each path's first need be right."""
         return np.zeros_like(asked)
 
-    def decide_last(self, path: Recording, observed: tuple[Floats, Floats], threads: int) -> bool:
-        """Return whether to stop at the end of one path, of these `observed` times and values."""
+    def decide_last(
+        self, path: Recording, model: Model, observed: tuple[Floats, Floats], threads: int
+    ) -> bool:
+        """Return whether to stop at the end of one path, of these `observed` times and values.
+
+        The `model` has any hidden state of that moment.
+        """
         asked = np.zeros(path.times.shape, bool)
         asked[0, path.lengths[0] - 1] = True
         return bool(self.decide(path, asked, threads).any())
@@ -95,28 +102,69 @@ class Rule:
             result[part] = followed.times[np.arange(len(stops)), stops]
         return result
 
-    def should_stop(self, times: ArrayLike, values: ArrayLike) -> bool:
-        """Whether to stop now, at the last point of one observed path that has not yet stopped."""
+    def should_stop(
+        self, times: ArrayLike, values: ArrayLike, *, variance: ArrayLike | None = None
+    ) -> bool:
+        """Whether to stop now, at the last point of one observed path that has not yet stopped.
+
+        A `Heston` rule also needs the `variance`: now, or at each of the times.
+        """
         problem, model = self._compiled.problem, self._compiled.model
-        if not self._observable():
+        if model.with_variance is None and variance is not None:
+            raise ValueError(f"variance is for a Heston rule, and this one is for {model.name}.")
+        if variance is None and not self._observable():
+            fix = "Pass variance= too, or use" if model.with_variance else "Use"
             raise ValueError(
-                f"The values of {model.name} on this clock do not reveal its state. Use stop_times "
-                "on simulated paths, or for fBm fit the rule on a Grid."
+                f"The values of {model.name} on this clock do not reveal its state. {fix} "
+                "stop_times on simulated paths, or for fBm fit the rule on a Grid."
             )
         path = check_path("The path's", times, values, model)
         now, seen = on_dates("The path's", path, self._nodes(), problem.horizon)
         require_observed("The path", now[None], problem.fixings)
         self._require_same_fixings(now[None], seen[None])
-        run = self._follow(now[None], seen[None])
+        state, today = seen, problem.model
+        if variance is not None and model.with_variance is not None:
+            state = np.column_stack([seen, self._checked_variance(variance, now)])
+            today = model.with_variance(float(state[-1, -1]))
+        run = self._follow(now[None], state[None])
         if now[-1] == problem.horizon or not self._policy.exercise.allows(now[-1]):
             return bool(now[-1] == problem.horizon)
         threads = count_threads(None)
         followed = self._record(run, 1, len(now), threads)
-        return self._policy.decide_last(followed, (now, seen), threads)
+        return self._policy.decide_last(followed, today, (now, seen), threads)
 
-    def _follow_brownian(self, times: Floats, brownian: Floats, values: Floats) -> Run:
+    def _checked_variance(self, variance: ArrayLike, times: Floats) -> Floats:
+        """Return the variance at each of the times, given that or the last of them."""
+        given = checks.array("variance", variance)
+        if given.shape not in ((), times.shape) or (given < 0).any():
+            raise ValueError(
+                f"variance must be a number of at least 0, or one for each of the {len(times)} "
+                f"times, but got {checks.brief(variance)}."
+            )
+        dates = self._compiled.problem.traits.variance_dates
+        if not given.ndim and min(dates, default=np.inf) < times[-1]:
+            raise ValueError("The payoff remembers past variances, so pass one for each time.")
+        return np.broadcast_to(given, times.shape)
+
+    def _follow_by_variance(self, times: Floats, brownian: Floats, values: Floats) -> Run:
+        """Follow paths that lack their variance, by that which `simulate` makes of their B."""
+        problem, (n_paths, n_nodes, _) = self._compiled.problem, values.shape
+        simulated = problem.with_model(for_plain_horizon(problem.model, False, False))
+        plain = compile_problem(simulated, self._compiled.clock, Rewards(values=True))
+        run = self._follow_brownian(times, brownian, values, plain)
+        options: Any = {"outputs": plain.draft.variance, "capacity": n_nodes, "padded": True}
+        paths = plain.record(run, 0, 0, n_paths, 1, **options)
+        return self._follow(times, np.concatenate([values, paths.stack(plain.draft.variance)], -1))
+
+    def _follow_brownian(
+        self,
+        times: Floats,
+        brownian: Floats,
+        values: Floats,
+        compiled: CompiledProblem | None = None,
+    ) -> Run:
         """Follow the paths' Brownian motion, but refuse if that does not lead to their values."""
-        compiled, (n_paths, n_nodes, _) = self._compiled, values.shape
+        compiled, (n_paths, n_nodes, _) = compiled or self._compiled, values.shape
         run, threads = compiled.follow_brownian(times, brownian), count_threads(None)
         options: Any = {"outputs": compiled.coordinates, "capacity": n_nodes, "padded": True}
         paths = compiled.record(run, 0, 0, n_paths, threads, **options)
@@ -170,12 +218,18 @@ class Rule:
             raise ValueError("paths.values must be positive prices for this rule's model.")
         if self._observable():
             return self._follow, [values]
+        if model.with_variance and paths.variance is not None:
+            return self._follow, [
+                np.concatenate([values, _checked_array(paths, "variance", 1)], -1)
+            ]
         if compiled.problem.start > 0 or isinstance(paths.clock, Grid) != compiled.program.on_grid:
             raise ValueError(
                 f"paths for {model.name} are followed through their Brownian motion, so they must "
                 "come from the result's .clock, with no history."
             )
-        follow = compiled.follow_both if model.innovations else self._follow_brownian
+        follow: Callable[..., Run] = self._follow_brownian
+        if model.innovations or model.with_variance:
+            follow = compiled.follow_both if model.innovations else self._follow_by_variance
         return follow, [_checked_array(paths, "brownian", model.factors), values]
 
     def _nodes(self) -> Floats:
