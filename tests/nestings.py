@@ -1,5 +1,7 @@
 """Random models, clocks and nested payoffs, and what a payoff is worth on given nodes, by hand."""
 
+from dataclasses import fields
+
 import numba
 import numpy as np
 
@@ -75,6 +77,36 @@ def rough(rng):
     )
 
 
+def rough_heston(rng):
+    return ww.RoughHeston(**vars_of(heston(rng)), hurst=rng.uniform(0.03, 0.5))
+
+
+def vars_of(model):
+    return {field.name: getattr(model, field.name) for field in fields(model)}
+
+
+def volterra(rng):
+    power, decay = rng.uniform(-0.45, 0.4), rng.uniform(0, 5)
+    kernels = [None, lambda u: u**power, lambda u: np.exp(-decay * u)]
+    if rng.random() < 0.5:
+        kernel, vol = kernels[rng.integers(1, 3)], [0.1, COMPILED][rng.integers(2)]
+        return ww.Volterra(start=1, kernel=kernel, drift=lambda t, x: 1 - x, vol=vol, rate=0.02)
+    return ww.Volterra(
+        start=[1, 1.1, 0],
+        kernel=[kernels[rng.integers(3)], kernels[rng.integers(3)], kernels[1]],
+        drift=lambda t, x: [x[1] - x[0], t / 10, -x[2]],
+        vol=lambda t, x: [0.1 * np.exp(np.tanh(x[2])), 0.1, 0.3],
+        correlation=[None, 0.4][rng.integers(2)],
+        assets=rng.integers(1, 3),
+    )
+
+
+def fractional(rng):
+    hurst = rng.uniform(0.1, 0.9)
+    vol = 0.1 if hurst < 0.5 else lambda t, x: 0.1 + 0.05 * np.sin(x)
+    return ww.Diffusion(start=1, drift=lambda t, x: 1 + t - x, vol=vol, hurst=hurst)
+
+
 MODELS = {
     "brownian": lambda rng: ww.Brownian(
         start=1, drift=rng.normal(0, 0.1), vol=rng.uniform(0, 0.15)
@@ -87,6 +119,9 @@ MODELS = {
     "fbm": lambda rng: ww.FractionalBrownian(hurst=rng.uniform(0.05, 0.95)),
     "heston": heston,
     "rough": rough,
+    "rough_heston": rough_heston,
+    "volterra": volterra,
+    "fractional": fractional,
 }
 
 

@@ -24,6 +24,7 @@ from .._graph.fused.volterra import Convolution
 from .._graph.nodes import (
     ARRIVED,
     STEP_LENGTH,
+    TIME,
     ZERO,
     Node,
     as_node,
@@ -147,7 +148,7 @@ class RoughHeston(StochasticVolatility):
         if not integrator.program.on_grid:
             return Convolution(rates, weights[None], np.zeros(1), np.empty((0, 0, 3)), 0.0)
         decays = np.exp(-np.outer(steps, rates))
-        means = weights * mean_decay(np.outer(np.append(steps[1:], steps[-1]), rates))
+        means = weights * mean_decay(np.outer(_following(steps), rates))
         first = steps[steps > 0][:1].sum() or 1.0
         at_once = first ** (self.hurst - 1 / 2) / (self.hurst + 1 / 2)
         table = np.stack([decays, decays, 0 * decays], axis=-1)
@@ -163,7 +164,13 @@ class RoughHeston(StochasticVolatility):
         """
         power, norm = self.hurst + 1 / 2, 1 / math.gamma(self.hurst + 1 / 2)
         if not ahead:
-            return maximum(self.v0 + norm * integral, 0)
+            variance, program = self.v0 + norm * integral, integrator.program
+            if program.on_grid:  # where the integral leaves out the drift within the next step
+                pull = schedule(self.kappa * self._masses(_following(program.steps)))
+                variance = variance + where(program.start < TIME, pull, 0) / (1 + pull) * (
+                    self.theta - variance
+                )
+            return maximum(variance, 0)
         halves = lags_ahead(ahead / 2, points=16)  # since the integrand is singular at both ends
         lags, widths = np.append(halves[0], ahead - halves[0]), np.tile(halves[1], 2)
         weights = widths / ahead * mittag_leffler(power, self.kappa * (ahead - lags) ** power)
@@ -173,6 +180,11 @@ class RoughHeston(StochasticVolatility):
         return maximum(
             self.theta + (self.v0 - self.theta) * float(weights.sum()) + norm * shocks, 0
         )
+
+
+def _following(steps: Floats) -> Floats:
+    """Return the length of the step after each. The horizon is taken to have one like its last."""
+    return np.append(steps[1:], steps[-1])
 
 
 def mittag_leffler(power: float, x: Floats) -> Floats:

@@ -33,7 +33,9 @@ def rare_entries(multilevel: Multilevel, budget: Budget) -> list[int]:
     needed = _LEAST_EFFECTIVE_SIZE_IN_A_LIST if is_list and points else LEAST_EFFECTIVE_SIZE
     if regions > 1:  # a sample that is spread over several may have missed one
         needed = AMPLE_EFFECTIVE_SIZE
-    few = first.effective_sizes("price") < needed
+    # Levels that are not differences all sample much the same tail.
+    samples = [first] if multilevel.coupled else multilevel.levels
+    few = np.sum([level.effective_sizes("price") for level in samples], axis=0) < needed
     stds, prices = first.path_std("price"), np.abs(first.figure("price").value)
     if points and is_list:
         look = design.look(budget)

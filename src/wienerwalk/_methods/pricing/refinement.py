@@ -34,6 +34,9 @@ _LEAST_WORK_LIMIT = 0.05 * SECOND  # neither of the last two limits is less, sin
 # exceeds the same multiple of the error of that many independent paths.
 _ERROR_MULTIPLE = 1.4
 
+_USABLE_ERROR = 0.04  # of a price that is never negative: by default, a larger error gets more work
+_WORK_MULTIPLE_IF_UNUSABLE = 16  # up to this many times the default
+
 _GLARING_BIAS = 10  # a bias this many times any sampling error warns, though the error includes it
 # If the finest clock's bias is more than this share of the variance, more paths are of no use.
 _STUCK_VARIANCE_SHARE = 0.6
@@ -146,8 +149,14 @@ class Refinement:
 
     def _most_work(self, budget: Budget, need: Need) -> float:
         """Return the limit on the work of all the levels together."""
+        if budget.tol:
+            return math.inf
         if not budget.n_paths:
-            return math.inf if budget.tol else self._default_work
+            design = self.multilevel.design
+            # Any other figure may be near 0 by cancellation, and is no worse for that.
+            is_rare = design.problem.traits.nonnegative and not design.study.opens
+            unusable = is_rare and need.error > _USABLE_ERROR * need.size
+            return self._default_work * (_WORK_MULTIPLE_IF_UNUSABLE if unusable else 1)
         work, compiled = self.multilevel.first.work, self.multilevel.design.first
         if len(self.multilevel.design.study.aims) > 1:
             return max(_WORK_MULTIPLE_FOR_GROUPS * work, _LEAST_WORK_LIMIT)

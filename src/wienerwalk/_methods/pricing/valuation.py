@@ -19,6 +19,7 @@ from ..._base.clocks import Clock
 from ..._base.mistakes import Unsupported
 from ..._base.results import Estimate
 from ..._core.lanes import BLOCK
+from ..._payoffs.base import traits_of
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
 from ..._run.progress import Progress
@@ -88,6 +89,9 @@ class Valuation:
         elif design.study.opens and not design.study.reflected:
             error = np.maximum(error, np.minimum(least, tol or np.inf))
         error = with_allowance(error, self.findings.allowances.get(name, 0.0))
+        if name == "price":  # since a control variate or a finer level may overshoot 0
+            positive = [traits_of(entry).nonnegative for entry in design.problem.entries]
+            value = np.where(positive, np.maximum(value, 0), value)
         figures = np.array([value, error]).reshape(2, len(design.problem.entries), -1)
         for numbers, valuation in self.apart:
             figures[:, numbers] = valuation.figure(name)
