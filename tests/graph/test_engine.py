@@ -114,7 +114,7 @@ def test_a_graph_means_what_its_payoff_says(name, seed):
             np.testing.assert_allclose(found, expected, 1e-7, 1e-7, err_msg=f"{payoff!r} {model!r}")
 
 
-@pytest.mark.parametrize("name", sorted(nestings.MODELS.keys() - {"fbm", "rough"}))
+@pytest.mark.parametrize("name", sorted(nestings.MODELS.keys() - {"fbm", "volterra", "fractional"}))
 def test_a_history_leaves_the_payoff_where_its_path_does(name, seed):
     for rng, model, payoff, _ in cases(name, seed):
         times = np.union1d([*nestings.DATES, 0.33], rng.uniform(0, 0.5, 3))

@@ -123,3 +123,21 @@ def test_an_american_put(seed):
         model, ww.Put(100), ww.Grid(1, 128), estimator=small, n_paths=16_384, rng=seed
     )
     assert_close(best.lower, 4.023, power=0.008, slack=0.02)
+
+
+def test_the_hard_cases_slopes_in_its_variance(seed):
+    terms = {
+        "spot": 100,
+        "rate": 0,
+        "v0": 0.04,
+        "kappa": 0.5,
+        "theta": 0.04,
+        "vol_of_vol": 1,
+        "rho": -0.9,
+    }
+    risk = ww.greeks(ww.Heston(**terms), ww.Call(100), 10.0, n_paths=2**14, rng=seed)
+    for name in ("v0", "vol_of_vol", "kappa", "theta", "rho"):
+        up, down = (
+            heston_european(100, 10, **terms | {name: terms[name] + x}) for x in (1e-3, -1e-3)
+        )
+        assert_close(risk.by_parameter[name], slope := (up - down) / 2e-3, power=0.03 * abs(slope))

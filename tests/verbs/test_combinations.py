@@ -15,6 +15,10 @@ MODELS = {
     "fbm": ww.FractionalBrownian(hurst=0.6),
     "heston": ww.Heston(spot=1, rate=0.02, v0=0.04, kappa=1, theta=0.04, vol_of_vol=0.3, rho=-0.5),
     "rough": ww.RoughBergomi(spot=1, rate=0.02, hurst=0.1, eta=1, rho=-0.5, xi0=0.04),
+    "rough_heston": ww.RoughHeston(
+        spot=1, rate=0.02, v0=0.04, kappa=1, theta=0.04, vol_of_vol=0.3, rho=-0.5, hurst=0.2
+    ),
+    "volterra": ww.Volterra(start=1, kernel=lambda u: np.exp(-u), drift=0.01, vol=0.1),
 }
 PUT = ww.Put(1)
 ANY_ASSETS = [

@@ -13,7 +13,6 @@ from oracles import assert_close
 from scipy.stats import norm
 
 import wienerwalk as ww
-from wienerwalk._models.lost_variance import lost_variance
 from wienerwalk._payoffs.base import MOST_DEPTH
 
 CALL, SQUARE = ww.Call(100), ww.StatePayoff(lambda t, x: x**2)
@@ -245,45 +244,6 @@ def test_only_sure_percentages_warn():
     stock(vol=ww.Curve([0.1, 0.1 + 1 / 365, 1], [0.2, 6, 0.2]))
     with pytest.warns(UserWarning, match="xi0=20"):
         ww.RoughBergomi(spot=1, rate=0, hurst=0.1, eta=1, rho=0, xi0=20)
-
-
-@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
-@pytest.mark.parametrize("hurst", [0.1, 0.3, 0.7, 0.99])
-@pytest.mark.parametrize(
-    "clock",
-    [
-        ww.Skeleton(2, level=1),
-        ww.Skeleton(1, level=4),
-        ww.Skeleton(1, level=2, dates=np.arange(1, 100) / 100),
-        ww.Skeleton(1, level=3, dates=[1e-4, 0.5, 0.999]),
-    ],
-    ids=repr,
-)
-def test_the_lost_variance_is_the_measured_one(hurst, clock, seed):
-    model, whole = ww.FractionalBrownian(hurst=hurst), clock.horizon ** (2 * hurst)
-    measured = ww.price(model, SQUARE, clock, n_paths=30_000, rng=seed)
-    kept = whole * (1 - lost_variance(hurst, clock))
-    assert kept == pytest.approx(measured.value, abs=4 * measured.stderr + 0.008 * whole)
-
-
-@pytest.mark.parametrize(
-    "verb",
-    [
-        lambda model, clock: ww.simulate(model, clock, **QUICK),
-        lambda model, clock: ww.price(model, SQUARE, clock, **QUICK),
-        lambda model, clock: ww.hedge(model, SQUARE, clock, **QUICK),
-        lambda model, clock: ww.decompose(model, SQUARE, clock.horizon, n_paths=2),
-        lambda model, clock: ww.optimal_stopping(
-            model, SQUARE, clock, estimator=ww.Regression(n_paths=512), **QUICK
-        ),
-    ],
-)
-def test_each_verb_warns_once_of_lost_variance(verb):
-    clock = ww.Skeleton(1, level=2)
-    with pytest.warns(UserWarning, match=r"loses about 7\d%.*Use a Grid") as caught:
-        verb(ww.FractionalBrownian(hurst=0.99), clock)
-    assert [warning.filename for warning in caught] == [__file__]
-    verb(ww.FractionalBrownian(hurst=0.45), clock)
 
 
 @pytest.mark.parametrize(

@@ -90,3 +90,26 @@ def test_other_models_and_payoffs(model, payoff, share, seed):
     assert_mean(result.errors, 0, power=0.05, slack=4 * result.price.stderr)
     ratio = ww.hedge(model, payoff, ww.Grid(1, 50), n_paths=50_000, rng=seed).ratio
     assert_close(ratio, result.ratios[0, 0], power=0.01, slack=0.03)
+
+
+def cosine_integral(t, x):
+    return np.cumsum(np.pad(np.cos(6 * t[:, :-1]) * np.diff(x), ((0, 0), (1, 0))), axis=1)
+
+
+def test_a_poor_fit_warns_and_an_extra_feature_mends_it(seed):
+    job = ww.Brownian(), ww.PathPayoff(lambda t, x: cosine_integral(t, x) ** 2), ww.Grid(1, 32)
+    with pytest.warns(ww.AccuracyWarning, match=r"fit is poor.*features="):
+        ww.replicate(*job, n_paths=500, rng=seed)
+    better = ww.Regression(extra_features=cosine_integral)
+    run = ww.replicate(*job, estimator=better, n_paths=500, rng=seed)
+    times, values = run.paths.times, run.paths.values
+    true = (2 * cosine_integral(times, values) * np.cos(6 * times))[:, :-1]
+    assert ((run.ratios[:, :-1] - true) ** 2).mean() < 0.05**2 * (true**2).mean()
+
+
+def test_the_errors_of_a_coarse_clock_draw_no_warning(seed):
+    digital = ww.PathPayoff(lambda t, x: 1.0 * (x > 0))
+    assert (
+        ww.replicate(ww.Brownian(), digital, ww.Grid(1, 8), n_paths=500, rng=seed).errors.std()
+        > 0.15
+    )

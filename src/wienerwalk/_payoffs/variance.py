@@ -17,7 +17,7 @@ _LONGEST_AHEAD = 100.0  # years
 class Variance(Wrapper):
     """A payoff of the mean variance that is expected over the next `ahead` years.
 
-    It is for `Heston`, `RoughHeston` and `RoughBergomi`. A VIX is the root of that over 30 days.
+    It is for the three stochastic volatility models. A VIX is the root of that over 30 days.
 
     Args:
         payoff: which gets that in place of the price. It may be an `Average`, or watch a barrier.

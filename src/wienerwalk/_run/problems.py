@@ -222,8 +222,8 @@ class Problem:
         traits = traits_of(payoff)
         if traits.ahead >= 0 and not given.has_variance:
             raise ValueError(
-                f"Variance needs Heston, RoughHeston or RoughBergomi, and {given.name} has no "
-                "variance of its own. For a realised variance, sum squared returns in a Contract."
+                f"Variance needs a stochastic volatility model, and {given.name} has no variance "
+                "of its own. For a realised variance, sum squared returns in a Contract."
             )
         if given.drops and traits.barriers:  # a price may drop past one, with no bridge after it
             traits = replace(traits, jumps=True)

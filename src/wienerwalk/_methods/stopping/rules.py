@@ -107,11 +107,12 @@ class Rule:
     ) -> bool:
         """Whether to stop now, at the last point of one observed path that has not yet stopped.
 
-        A `Heston` rule also needs the `variance`: now, or at each of the times.
+        Where the model's state is a price and its `variance`, pass that too: the one of the moment,
+        or one for each of the times.
         """
         problem, model = self._compiled.problem, self._compiled.model
         if model.with_variance is None and variance is not None:
-            raise ValueError(f"variance is for a Heston rule, and this one is for {model.name}.")
+            raise ValueError(f"Leave variance out: it does not reveal the state of {model.name}.")
         if variance is None and not self._observable():
             fix = "Pass variance= too, or use" if model.with_variance else "Use"
             raise ValueError(
