@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 import wienerwalk as ww
+from wienerwalk._base import checks
 
 HORIZON = 0.5
 DATES = np.array([0, 0.1, 0.2, 0.25, 0.4, 0.5])
@@ -119,6 +120,7 @@ MODELS = {
     "fbm": lambda rng: ww.FractionalBrownian(hurst=rng.uniform(0.05, 0.95)),
     "heston": heston,
     "rough": rough,
+    "integrated": lambda rng: checks.changed(heston(rng), _integrates=True),
     "rough_heston": rough_heston,
     "volterra": volterra,
     "fractional": fractional,

@@ -14,6 +14,7 @@ from wienerwalk._graph import operations as ops
 from wienerwalk._graph.calls import Call, Finite
 from wienerwalk._graph.fused.exponentials import PartialMean, Root
 from wienerwalk._graph.fused.prices import Drop, Smile
+from wienerwalk._graph.fused.splines import Spline
 from wienerwalk._graph.fused.watchers import Barrier, Extreme, Integral, Interest, Levels, Survival
 from wienerwalk._graph.graph import Graph
 from wienerwalk._graph.nodes import Node, part
@@ -45,6 +46,7 @@ OPERATIONS = [
     (Finite(None), [ANY, "uniform", "uniform"]),
     (ops.Interpolate(POINTS, TABLE[0], 1, 2.5), [ANY]),
     (Smile(POINTS, TABLE, np.array([1, 0]), True), [ANY]),
+    (Spline(np.outer(np.sin(np.arange(7)), np.cos(np.arange(6)))), [(1, 5), (1, 4)]),
     (Drop(np.array([0.97, 1]), np.array([0.3, 0])), [ANY]),
     (Root(*TERMS, False), [(-3, -1)] + [POSITIVE] * 3),
     (Root(*TERMS, True), [(-3, -1)] + [POSITIVE] * 6),
@@ -166,7 +168,7 @@ def a_smooth_case(name, rng):
             rebated = ww.WorstOf(ww.KnockOut(ww.Cash(), lower=0.85, rebate=2))
             payoff += [ww.Contract(note), rebated][rng.integers(2)]
         shape, history = nestings.assets_of(model), None
-        if name != "rough" and rng.random() < 0.3:
+        if name not in ("volterra", "fractional") and rng.random() < 0.3:
             history = [0, 0.1, 0.13], np.exp(rng.normal(0, 0.03, (3, *shape)))
         problem = Problem.check(model, payoff, 0.5, history, clock=clock, floating=True)
         own, assets = problem.description, problem.description.assets

@@ -109,6 +109,8 @@ def test_a_graph_means_what_its_payoff_says(name, seed):
         expected = nestings.by_hand(payoff, times, seen) * nestings.discount(model, times)
         brownian = drawn.stack(compiled.program.brownian)[:, :width]
         runs = [compiled.follow_values(times, values), compiled.follow_brownian(times, brownian)]
+        if compiled.model.fractional and clock.mesh < math.inf:  # B then gives the projection alone
+            runs[1:] = [compiled.follow_both(times, brownian, values)]
         for run in runs[: 1 if compiled.model.drops else 2]:  # B also shows a price before its drop
             found = compiled.record(run, 0, 0, 20, 1, padded=True, capacity=width).rewards
             np.testing.assert_allclose(found, expected, 1e-7, 1e-7, err_msg=f"{payoff!r} {model!r}")

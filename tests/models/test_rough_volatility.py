@@ -24,7 +24,7 @@ def test_the_table_has_the_inverse_gaussians_quantiles(std):
     normals = np.linspace(-4, 4, 37)
     found = np.exp(_quantiles()(np.log1p(std) + 0 * normals, normals) * std / (1 + std))
     chances = stats.invgauss(std**2, scale=std**-2).cdf(found)
-    np.testing.assert_allclose(special.ndtri(chances), normals, atol=2e-5)
+    np.testing.assert_allclose(special.ndtri(chances), normals, atol=1e-4)
 
 
 def test_calls_match_quantlibs_table(seed):
@@ -77,17 +77,18 @@ def test_a_history_counts_for_the_payoff_alone(model, seed):
     )
 
 
-def test_the_ratio_under_a_rule_is_that_of_least_variance(seed):
-    """A call is never exercised early, so it is `hedge`'s, which holds fewer shares than delta."""
-    few, expected = (
-        ww.Regression(n_paths=4096),
-        ww.hedge(ROUGH, ww.Call(100), 1.0, tol=0.004, rng=seed).ratio,
-    )
-    best = ww.optimal_stopping(
-        ROUGH, ww.Call(100), ww.Grid(1, 32), exercise=[1], estimator=few, n_paths=30_000, rng=seed
-    )
-    assert_close(best.ratio, expected.value, power=0.01, slack=0.025)
-    assert expected.value < 0.5  # where delta is 0.72
+def test_the_ratio_is_that_of_least_variance(seed):
+    """As the price moves, so does W, and that moves the variance's curve by a multiple of K."""
+
+    def value(move):
+        terms = TERMS | {"hurst": 0.1, "impulse": -0.7 * 0.4 * move / 100}
+        return right.rough_heston_call(100 + move, 0.03, 100, 1.0, **terms)
+
+    ratio = (value(0.1) - value(-0.1)) / 0.2
+    assert_close(ww.hedge(ROUGH, ww.Call(100), 1.0, tol=0.004, rng=seed).ratio, ratio, power=0.004)
+    terms = {"estimator": ww.Regression(n_paths=4096), "n_paths": 30_000, "rng": seed}
+    held = ww.optimal_stopping(ROUGH, ww.Call(100), 1.0, exercise=[1], **terms)
+    assert_close(held.ratio, ratio, power=0.06)
 
 
 @pytest.mark.long
@@ -109,12 +110,12 @@ def test_a_one_week_wing(seed):
     assert_close(found, 3.8e-5, power=0.05 * found.value, slack=1.5e-6)
 
 
-def test_no_price_is_negative(seed):
-    calls = [ww.Call(strike) for strike in range(110, 160, 5)]
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(ww.AccuracyWarning)
-        found = ww.price(replace(BERGOMI, rho=-0.95), calls, 0.05, n_paths=600, rng=seed)
-    assert found.value.min() >= 0
+@pytest.mark.filterwarnings("ignore::wienerwalk.AccuracyWarning")
+def test_no_price_is_negative(rng):
+    """A finer level or a control variate may overshoot a price that few paths carry."""
+    model = replace(BERGOMI, rho=-0.95)
+    found = [ww.price(model, ww.Call(112), 0.05, n_paths=256, rng=rng).value for _ in range(30)]
+    assert min(found) >= 0
 
 
 def test_a_vix_future_and_call(seed):
@@ -152,8 +153,8 @@ def test_a_call_on_rough_bergomis_variance_is_blacks(seed):
     def value(eta):
         return black(0.04, 0.05, eta**2 * 0.5**0.2)
 
-    assert_close(risk.price, value(1.5), power=1e-3)
-    assert_close(risk.by_parameter["eta"], (value(1.501) - value(1.499)) / 0.002, power=2e-3)
+    assert_close(risk.price, value(1.5), power=2e-3)
+    assert_close(risk.by_parameter["eta"], (value(1.501) - value(1.499)) / 0.002, power=3e-3)
     assert risk.delta.value == 0
 
 

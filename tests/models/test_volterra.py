@@ -9,6 +9,7 @@ from oracles import SIGMAS, assert_close, assert_mean
 import wienerwalk as ww
 from validation.memory import audit
 from validation.memory import formulas as right
+from wienerwalk._base.clocks import grid_between
 from wienerwalk._run.compiled import compile_problem
 from wienerwalk._run.problems import Problem
 
@@ -50,7 +51,10 @@ def test_a_linear_equation_has_its_gaussian_law(hurst, mean, std, seed):
 )
 def test_the_nodes_have_their_true_law_however_uneven(kernel, seed):
     dates = [0.5, 0.5001, 0.51, 2.0]
-    model, clock = ww.Volterra(start=0, kernel=kernel, drift=0, vol=1), ww.Grid(2, 1, dates=dates)
+    model, clock = (
+        ww.Volterra(start=0, kernel=kernel, drift=0, vol=1),
+        grid_between(np.array([0, *dates]), 1),
+    )
     paths = ww.simulate(model, clock, n_paths=100_000, rng=seed)
     _, covariances = right.linear_volterra(kernel, 0, 0, 0, 1, dates)
     for mix in np.array([[1, 0, 0, 0], [1, -1, 0, 0], [0, 1, -1, 0], [1, 0, 1, -1]]):

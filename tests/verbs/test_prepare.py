@@ -110,7 +110,9 @@ def test_nothing_is_traced_again(seed):
     assert not runs
 
 
-@pytest.mark.parametrize("name", sorted(nestings.MODELS.keys() - {"fbm", "volterra", "fractional"}))
+@pytest.mark.parametrize(
+    "name", sorted(nestings.MODELS.keys() - {"fbm", "volterra", "fractional", "integrated"})
+)
 @pytest.mark.filterwarnings("ignore::wienerwalk.AccuracyWarning")
 def test_a_new_spot_is_a_jump_that_a_history_could_show(name, seed):
     """For random nestings of every payoff, with cash flows, on random clocks."""

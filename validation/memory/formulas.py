@@ -88,6 +88,7 @@ def _rough_heston_exponent(z: np.ndarray, horizon: float, steps: int, **terms: f
     """log E[S^z] for a forward of 1, by the fractional Riccati equation of El Euch and Rosenbaum.
 
     It is h = K * F(h), and takes the implicit product rule with F constant over each graded step.
+    An `impulse` adds that multiple of K to the variance's starting curve.
     """
     power, xi = terms["hurst"] + 1 / 2, terms["vol_of_vol"]
     a, b, c = (z * z - z) / 2, terms["rho"] * xi * z - terms["kappa"], xi**2 / 2
@@ -100,7 +101,7 @@ def _rough_heston_exponent(z: np.ndarray, horizon: float, steps: int, **terms: f
         slopes[k] = a + b * h + c * h * h
         rate = terms["kappa"] * terms["theta"] * h + terms["v0"] * slopes[k]
         total = total + rate * (times[k + 1] - times[k])
-    return total
+    return total + terms.get("impulse", 0) * h
 
 
 def rough_heston_call(

@@ -3,8 +3,8 @@
 A step's increment of W does not settle the integral, since the kernel varies within the step. A
 second Brownian factor, the *detail*, supplies the rest. On a grid the detail is the innovation of a
 Kalman filter on the kernel's lift. So with a constant vol, W and the integral have their true joint
-law at the nodes, however uneven the steps are. On a skeleton the detail is a white noise with the
-variance that equal steps of that length would leave.
+law at the nodes, however uneven the steps are. On a skeleton the detail is a white noise, with the
+variance that would be missing if all the earlier steps had the mean length.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from .._base.clocks import count_steps
 from .._base.exit_time import gauss_legendre
 from .._core.volterra import kalman_filter
 from .._graph.fused.volterra import Convolution
-from .._graph.nodes import STEP_LENGTH, Node, interp, log, part, schedule, total
+from .._graph.nodes import STEP_LENGTH, Node, interp, log, part, schedule, sqrt, total
 from .._graph.program import Program
 from .kernels import Kernel, Lift, mean_decay
 
@@ -70,12 +70,14 @@ class Integrator:
         if self.program.on_grid:
             table, whites = self._filter
             return schedule((table[:, :, 2] * weights).sum(axis=1) + whites)
-        lengths = self.mean_step * _LENGTHS
-        lifetimes = np.outer(lengths, rates[1:])  # the first rate is 0, and leaves no detail
+        # The first rate is 0, and leaves no detail. The last length is that of the earlier steps.
+        lengths, weights = self.mean_step * np.append(_LENGTHS, 1), weights[1:]
+        lifetimes = np.outer(lengths, rates[1:])
         pairs, means = lifetimes[:, :, None] + lifetimes[:, None], mean_decay(lifetimes)
-        left = (mean_decay(pairs) - means[:, :, None] * means[:, None]) / -np.expm1(-pairs)
-        variances = np.einsum("sij,i,j->s", left, weights[1:], weights[1:]) + white / lengths
-        return self._by_length(np.sqrt(variances.clip(0)))
+        added = lengths[:, None, None] * (mean_decay(pairs) - means[:, :, None] * means[:, None])
+        hidden = added + np.exp(-pairs) * added[-1] / -np.expm1(-pairs[-1])
+        stds = np.sqrt((np.einsum("sij,i,j->s", hidden, weights, weights) + white).clip(0))
+        return self._by_length(stds[:-1]) / sqrt(STEP_LENGTH + TINY)
 
     def of(self, move: Node, detail: Node) -> tuple[Node, list[Node]]:
         """Return the integral of the moves, and the sum for each of the lift's rates.
