@@ -9,6 +9,7 @@ import re
 import warnings
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -104,22 +105,18 @@ spot, rate, vol, unit = number(0.5, 2), number(-0.1, 0.2), number(0, 2), number(
 hurst = mostly(st.floats(0, 1, exclude_min=True, exclude_max=True))
 dates = mostly(st.lists(st.floats(0, 0.5), min_size=1, max_size=3, unique=True).map(sorted))
 maybe_dates = st.none() | dates
+heston = {"spot": spot, "rate": rate, "v0": unit, "kappa": vol, "theta": unit, "vol_of_vol": vol}
+kernels = st.sampled_from([lambda u: u**-0.4, lambda u: np.exp(-3 * u), np.sqrt])
 models = st.one_of(
     recipe(ww.Brownian, start=spot, drift=rate, vol=vol),
     recipe(ww.BlackScholes, spot=spot, rate=rate, vol=vol, dividend=rate),
     recipe(ww.BlackScholes, spot=st.just([1, 2]), rate=rate, vol=vol, correlation=number(-1, 1)),
     recipe(ww.Diffusion, start=spot, drift=rate, vol=vol),
+    recipe(ww.Diffusion, start=spot, drift=rate, vol=vol, hurst=hurst),
+    recipe(ww.Volterra, start=spot, drift=rate, vol=vol, kernel=mostly(kernels)),
     recipe(ww.FractionalBrownian, hurst=hurst),
-    recipe(
-        ww.Heston,
-        spot=spot,
-        rate=rate,
-        v0=unit,
-        kappa=vol,
-        theta=unit,
-        vol_of_vol=vol,
-        rho=number(-1, 1),
-    ),
+    recipe(ww.Heston, **heston, rho=number(-1, 1)),
+    recipe(ww.RoughHeston, **heston, rho=number(-1, 1), hurst=number(1e-300, 0.5)),
     recipe(
         ww.RoughBergomi, spot=spot, rate=rate, hurst=hurst, eta=vol, rho=number(-1, 1), xi0=unit
     ),
@@ -144,8 +141,8 @@ clocks = st.one_of(
     recipe(ww.Grid, horizon, mostly(st.integers(1, 5))),
     recipe(ww.Skeleton, horizon, level=mostly(st.integers(-3, 2)), dates=st.just([]) | dates),
 )
-histories = st.none() | st.lists(spot, min_size=3, max_size=3).map(
-    lambda values: [[0, 0.1, 0.5], values]
+histories = st.none() | st.tuples(spot | st.just(0), spot, spot).map(
+    lambda values: [[0, 0.1, 0.5], list(values)]
 )
 
 
@@ -171,7 +168,12 @@ def grounds_for_refusal(verb, model, payoff, clock, terms):
     clock_kind, (end, *_) = clock[:2] if isinstance(clock, tuple) else (None, [clock])
     fixings = [t for each in drawn(payoff, "dates") for t in each or []]
     history = terms.get("history")
-    is_fractional = kind is ww.FractionalBrownian and numbers["hurst"] != 0.5
+    is_fractional = (
+        kind in (ww.FractionalBrownian, ww.Diffusion) and numbers.get("hurst", 0.5) != 0.5
+    )
+    has_no_hedge = is_fractional or (
+        kind is ww.Volterra and numbers["kernel"](1e-9) != pytest.approx(1)
+    )
 
     times = [*fixings, *(terms.get("exercise") or []), terms.get("earliest") or 0]
     times += [t for each in drawn(clock, "dates") for t in each]
@@ -186,7 +188,11 @@ def grounds_for_refusal(verb, model, payoff, clock, terms):
 
     if history and two_assets:
         yield "history values must have shape"
-    if history and kind in (ww.FractionalBrownian, ww.RoughBergomi):
+    if history and "spot" in numbers and history[1][0] == 0:
+        yield "positive"
+    if history and kind is ww.FractionalBrownian:
+        yield "must start from 0" if history[1][0] else "history on a Skeleton"
+    if history and (kind is ww.Volterra or (kind is ww.Diffusion and is_fractional)):
         yield "cannot be conditioned on history"
     if history and set(fixings) - set(history[0]):
         yield "history has no observation"
@@ -196,13 +202,13 @@ def grounds_for_refusal(verb, model, payoff, clock, terms):
             yield "no hedge ratio"
         if numbers.get("correlation") in (-1, 1):
             yield "correlation"
-    if verb == "hedge" and is_fractional and clock_kind is None:
+    if verb == "hedge" and has_no_hedge and clock_kind is None:
         yield "no hedge in continuous time"
-    if verb == "replicate" and is_fractional:
+    if verb == "replicate" and has_no_hedge:
         yield "cannot replicate"
     if verb == "decompose" and clock_kind is ww.Grid:
         yield "needs a Skeleton"
-    if verb == "decompose" and (two_assets or kind in (ww.Heston, ww.RoughBergomi)):
+    if verb == "decompose" and (two_assets or "rho" in numbers):
         yield "one Brownian factor"
     if isinstance(terms.get("estimator"), ww.Quadrature):
         of_the_current_value = payoff[0] in (ww.Call, ww.Put, ww.DigitalPut, ww.Cash)

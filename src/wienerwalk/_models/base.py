@@ -26,6 +26,7 @@ class Domain(NamedTuple):
 
 
 HURST = Domain(bounds=(0, 1))
+_LEAST_HURST = 1e-9  # a smaller one counts as this, since it would be lost in H - ½
 
 
 class Model:
@@ -55,6 +56,10 @@ class Model:
     def _in_place_of(self, prepared: Self) -> Self:
         """Return the model with any choice of scheme that it can keep from a prepared one."""
         return self
+
+
+def check_hurst(hurst: object, **upper_limit: float) -> float:
+    return max(checks.real("hurst", hurst, above=0, **upper_limit), _LEAST_HURST)  # type: ignore[arg-type]
 
 
 def check_model(model: object) -> Model:

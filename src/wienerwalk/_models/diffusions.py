@@ -11,7 +11,7 @@ from .._base import checks
 from .._graph.program import Program
 from .._graph.tracing.formulas import sample_points
 from . import fractional_noise
-from .base import HURST, Domain, Model
+from .base import HURST, Domain, Model, check_hurst
 from .description import Description, Dynamics, Gaussian
 from .equations import Equations
 from .schemes import Coefficient, Exact, Young
@@ -95,7 +95,7 @@ class Diffusion(Equations):
         super().__post_init__()
         if self.hurst is None:
             return
-        checks.store(self, hurst=checks.real("hurst", self.hurst, above=0, below=1))
+        checks.store(self, hurst=check_hurst(self.hurst, below=1))
         if isinstance(self.start, tuple):
             raise ValueError("hurst is for one equation. For a system with memory, use Volterra.")
         if self.hurst < 1 / 2 and self._vol_reads_the_state(1.0):

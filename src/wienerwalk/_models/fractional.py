@@ -14,7 +14,7 @@ from .._base.checks import Floats
 from .._graph.nodes import ZERO
 from .._graph.program import Program, Signal
 from . import fractional_noise
-from .base import HURST, Model
+from .base import HURST, Model, check_hurst
 from .description import Description, Dynamics
 from .diffusions import Brownian
 from .fractional_noise import NOTHING, Observed
@@ -44,7 +44,7 @@ class FractionalBrownian(Model):
     _seen = NOTHING  # of a history
 
     def __post_init__(self) -> None:
-        checks.store(self, hurst=checks.real("hurst", self.hurst, above=0, below=1))
+        checks.store(self, hurst=check_hurst(self.hurst, below=1))
 
     def _describe(self) -> Description:
         return Description(

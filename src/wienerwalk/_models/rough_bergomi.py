@@ -14,7 +14,7 @@ from .._base.curves import Curve, Parameter, check_parameter, value_after
 from .._graph import nodes
 from .._graph.nodes import ARRIVED, STEP_LENGTH, TIME, Node, maximum, sqrt, where
 from .._graph.program import Feature, Program
-from .base import HURST, Domain
+from .base import HURST, Domain, check_hurst
 from .convolutions import Integrator, lags_ahead, rough_order
 from .description import Description, Dynamics
 from .dividends import Dividend
@@ -61,7 +61,7 @@ class RoughBergomi(StochasticVolatility):
     _domains: ClassVar = {"hurst": HURST, "eta": Domain(least_scale=0.25), "rho": RHO}
 
     def __post_init__(self) -> None:
-        hurst = checks.real("hurst", self.hurst, above=0, below=1)
+        hurst = check_hurst(self.hurst, below=1)
         eta = checks.real("eta", self.eta, least=0, most=_LARGEST_ETA)
         xi0 = check_parameter("xi0", self.xi0, least=0, most=LARGEST_VARIANCE)
         self._check(hurst=hurst, eta=eta, xi0=xi0)

@@ -35,7 +35,7 @@ from .._graph.nodes import (
     where,
 )
 from .._graph.program import Feature, Program
-from .base import Domain
+from .base import Domain, check_hurst
 from .convolutions import Integrator, lags_ahead
 from .description import Description, Dynamics
 from .dividends import Dividend
@@ -82,7 +82,7 @@ class RoughHeston(StochasticVolatility):
 
     def __post_init__(self) -> None:
         check = partial(checks.real, least=0, most=LARGEST_VARIANCE)
-        hurst = checks.real("hurst", self.hurst, above=0, most=1 / 2)
+        hurst = check_hurst(self.hurst, most=1 / 2)
         self._check(hurst=hurst, **{name: check(name, getattr(self, name)) for name in _ARGUMENTS})
         warn_of_percentages(self, "v0", "theta", "rate", "dividend")
 

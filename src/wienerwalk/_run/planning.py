@@ -62,6 +62,7 @@ _MOST_STRETCH = 8.0  # a model whose pace or drift is high gets up to this many 
 _PACE_FACTOR = 4  # puts the first increase at a vol of 70%, over a year
 _DRIFT_FACTOR = 1 / 8  # puts it at a drift of about three times the vol, over a year
 _DENSE_DATES = 64  # with more dates, a skeleton spends most of its time landing on them
+_LEAST_ORDER = 0.01  # of convergence: the changes to come then add up to many times the last
 
 
 class Resolution(NamedTuple):
@@ -195,6 +196,7 @@ def _misses_extremes(problem: Problem) -> bool:
 
 def multiples(order: float) -> tuple[float, ...]:
     """Return the first three powers in a bias that begins with this one, and has a first power."""
+    order = max(order, _LEAST_ORDER)
     return (order, *sorted([2 * order, 1.0]))
 
 

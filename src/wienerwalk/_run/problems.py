@@ -36,6 +36,7 @@ EVE = 1e-7  # the last chance to stop comes this share of the horizon before a s
 NEGLIGIBLE = 1e-100  # a loading or a discount factor that is too small to divide by
 _MOST_SUDDEN = 4096  # changes of a function with time: with more, it counts as rough throughout
 _STAND_IN_VOL = 1e-3  # the share of an asset's value that stands in for a vol of 0
+_LEAST_VOL = 1e-100  # a smaller one counts as 0 there, since its powers would underflow
 _STEPS_A_PULL = 2  # steps in the time that a drift takes to act: a quarter as many are unstable
 _LAST_DIGITS = 1e-15  # the relative rounding error of a double, after a few operations
 _MOST_UNRESOLVED = 0.01  # finer clocks and extrapolation make up for a smaller share of variance
@@ -138,7 +139,7 @@ def _given(model: Description, history: Path) -> Any:
 def _deviations(model: Description, time: float) -> Floats:
     """Return each asset's vol in units of its value, with a small stand-in for a vol of 0."""
     vols, sizes = np.abs(model.vols(time, 1.0)), np.abs(model.spots)
-    return np.where(vols > 0, vols, _STAND_IN_VOL * np.where(sizes > 0, sizes, 1))
+    return np.where(vols > _LEAST_VOL, vols, _STAND_IN_VOL * np.where(sizes > 0, sizes, 1))
 
 
 def _checked_horizon(horizon: float | None, traits: Traits, stopping: bool) -> float:

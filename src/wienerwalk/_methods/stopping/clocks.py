@@ -12,7 +12,6 @@ from ..._run.problems import Problem
 
 _FACTOR = 4  # in steps: a change then stands well out of the noise, and costs little
 _COARSEST_ROUGH = 4  # steps: the value of stopping fBm follows its powers even from so few
-_LEAST_ORDER = 0.01  # of convergence: the changes to come then add up to many times the last
 
 
 class Resolutions(NamedTuple):
@@ -30,7 +29,7 @@ class Resolutions(NamedTuple):
     @property
     def fastest(self) -> float:
         """The least share of the error that the next clock can leave."""
-        return float(self.factor ** -np.clip(self.bias.orders[0], _LEAST_ORDER, 1))
+        return float(self.factor ** -min(self.bias.orders[0], 1))
 
 
 def resolutions(problem: Problem, clock: Clock, on_dates: bool = False) -> Resolutions:
