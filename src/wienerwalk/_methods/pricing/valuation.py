@@ -90,8 +90,10 @@ class Valuation:
             error = np.maximum(error, np.minimum(least, tol or np.inf))
         error = with_allowance(error, self.findings.allowances.get(name, 0.0))
         if name == "price":  # since a control variate or a finer level may overshoot 0
-            positive = [traits_of(entry).nonnegative for entry in design.problem.entries]
-            value = np.where(positive, np.maximum(value, 0), value)
+            value = value.copy()
+            for k in np.flatnonzero(value < 0).tolist():
+                if traits_of(design.problem.entries[k]).nonnegative:
+                    value[k] = 0.0
         figures = np.array([value, error]).reshape(2, len(design.problem.entries), -1)
         for numbers, valuation in self.apart:
             figures[:, numbers] = valuation.figure(name)
