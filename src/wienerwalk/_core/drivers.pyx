@@ -85,7 +85,7 @@ cdef class Prober:
     """Reads the rows `outputs` in many given states, each after one given step or none.
 
     `states[k, i]` is the k-th kept row of case i. `steps`, if it has rows, holds the lengths of
-    the steps, the times at which they end, and the increments of the only factor.
+    the steps, the times at which they end, and the increments of each factor.
     """
 
     cdef Machine machine
@@ -107,7 +107,8 @@ cdef class Prober:
         if self.steps.shape[0]:
             load_row(row(lanes, DT), self.steps, STEP_LENGTH, first)
             load_row(row(lanes, TIME), self.steps, STEP_END, first)
-            load_row(row(lanes, INCREMENTS), self.steps, STEP_MOVE, first)
+            for k in range(self.steps.shape[0] - STEP_MOVE):
+                load_row(row(lanes, INCREMENTS + k), self.steps, STEP_MOVE + k, first)
             vec.fill(row(lanes, ARRIVED), self.landing, LANES)
             for k in range(self.machine.n_uniforms):
                 vec.fill(row(lanes, UNIFORMS + k), 0.5, LANES)  # unused: the step is a straight line

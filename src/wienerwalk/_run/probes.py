@@ -31,7 +31,7 @@ class Probe:
         """Return the outputs in each of the `states`, after any `steps` from them.
 
         `states` is shaped (kept rows, n). `steps` has rows of the steps' lengths, of their ends,
-        and of the only factor's increments.
+        and of each factor's increments.
         """
         steps, executable = np.empty((0, 0)) if steps is None else steps, self.compiled.executable
         rows = indices([executable.rows[output] for output in self.outputs])

@@ -46,9 +46,10 @@ def decompose(
     The drift integrates the generator against the exit law's hazard. Nothing is fitted: the payoff
     is evaluated at both points where each step might have ended, at several moments of the step.
 
-    The projection is exact where the payoff is a function of the nodes, such as f(t, B_t). For
-    averages, fBm and a general diffusion it is the skeleton's own approximation, and continuous
-    extremes and barriers are read off the nodes, within one mesh of the truth.
+    The projection is exact where the payoff is a function of the nodes, such as f(t, B_t). For a
+    model with memory it leaves out what the path does within each step. For averages and a general
+    diffusion it is the skeleton's own approximation, and continuous extremes and barriers are read
+    off the nodes, within one mesh of the truth.
 
     Args:
         model: one with a single Brownian factor.
@@ -71,7 +72,7 @@ def decompose(
         raise ValueError(
             "decompose needs a Skeleton as its clock: a Grid has no exits to differentiate along."
         )
-    if (factors := problem.description.factors) > 1:
+    if (factors := problem.description.banded) > 1:
         raise ValueError(
             f"decompose is defined for one Brownian factor, but the model has {factors}. "
             "Use replicate for the integrand."

@@ -49,6 +49,7 @@ def decompose_batch(
     drawn = compiled.record(compiled.draw(), key, *batch, outputs=factor, padded=True)
     # Follow the same nodes again with nothing between them, as the probes will.
     brownian = drawn.stack(factor)
+    brownian[:, :, 1:] = 0  # any further factor stands for what happens within the steps
     run, outputs = compiled.follow_brownian(drawn.times, brownian), [*factor, *compiled.values]
     options: Any = {"states": True, "padded": True, "capacity": brownian.shape[1]}
     paths = compiled.record(run, 0, 0, n_paths, threads, outputs=outputs, **options)
@@ -73,7 +74,8 @@ class _Steps:
         """Return the payoff's change had these steps ended at `moves`, in `share` of their time."""
         compiled, lengths = self.compiled, share * (self.end - self.start)[which]
         ends = self.end[which] if share == 1 else self.start[which] + lengths
-        steps = np.stack(np.broadcast_arrays(lengths, ends, moves))
+        within = [0.0] * compiled.model.unwatched
+        steps = np.stack(np.broadcast_arrays(lengths, ends, moves, *within))
         if len(compiled.program.dates) == 1 and len(which) == len(self.path):
             probed = self.probe.read(self.states, 0, steps, landing)
         else:
