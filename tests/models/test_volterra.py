@@ -64,10 +64,22 @@ def test_the_nodes_have_their_true_law_however_uneven(kernel, seed):
     assert_mean(paths.values[:, -1] * paths.brownian[:, -1, 0], mass, power=0.03)
 
 
-def test_a_skeleton_has_about_the_right_variance(seed):
-    model = ww.Volterra(start=0, kernel=power(0.1), drift=0, vol=1)
-    found = ww.price(model, SQUARE, ww.Skeleton(1, level=3), n_paths=20_000, rng=seed)
-    assert_close(found, variance := 5 / math.gamma(0.6) ** 2, power=0.03, slack=0.03 * variance)
+# The variance is only roughly right where dates are about as dense as exits.
+@pytest.mark.parametrize(("dates", "slack"), [(1, 0.01), (10, 0.01), (100, 0.05)])
+@pytest.mark.parametrize("hurst", [0.1, 0.3, 0.8])
+def test_a_skeleton_has_the_right_variance_at_a_date(hurst, dates, slack, seed):
+    model = ww.Volterra(start=0, kernel=lambda u: u ** (hurst - 0.5), drift=0, vol=1)
+    clock = ww.Skeleton(1, level=3, dates=np.linspace(0, 1, dates + 1)[1:])
+    found = ww.price(model, 2 * hurst * SQUARE, clock, n_paths=40_000, rng=seed)
+    assert_close(found, 1, power=0.008, slack=slack)
+
+
+def test_decompose_gives_the_projection(seed):
+    """With K = exp(-u), the drift of X² adds up to its variance, and the rest has mean 0."""
+    model = ww.Volterra(start=0, kernel=lambda u: np.exp(-u), drift=0, vol=1)
+    parts = ww.decompose(model, SQUARE, ww.Skeleton(1, level=3), n_paths=2000, rng=seed)
+    assert_mean(parts.drift[:, -1], -math.expm1(-2) / 2, power=0.015, slack=0.005)
+    assert_mean(parts.martingale[:, -1], 0, power=0.025)
 
 
 def test_a_steps_cost_grows_like_a_logarithm():

@@ -18,8 +18,20 @@ from .._base.clocks import count_steps
 from .._base.exit_time import gauss_legendre
 from .._core.volterra import kalman_filter
 from .._graph.fused.volterra import Convolution
-from .._graph.nodes import STEP_LENGTH, Node, interp, log, part, schedule, sqrt, total
+from .._graph.nodes import (
+    ARRIVED,
+    STEP_LENGTH,
+    Node,
+    interp,
+    log,
+    part,
+    schedule,
+    sqrt,
+    total,
+    where,
+)
 from .._graph.program import Program
+from .exit_variance import missing_at_dates
 from .kernels import Kernel, Lift, mean_decay
 
 _SHORT_EXIT = 1 / 4  # a skeleton's lift resolves a step of this share of the mean length
@@ -29,10 +41,16 @@ _NEGLIGIBLE_TERM = 1e-6  # a forecast leaves out the terms below this share of t
 
 @dataclass(frozen=True, eq=False)
 class Integrator:
-    """A kernel on one program's clock, which integrates moves against it."""
+    """A kernel on one program's clock, which integrates moves against it.
+
+    Attributes:
+        whole_at_dates: whether, on a skeleton, the detail at a date also makes up for the steps
+            not being Gaussian.
+    """
 
     kernel: Kernel
     program: Program
+    whole_at_dates: bool = False
 
     @cached_property
     def mean_step(self) -> float:
@@ -76,8 +94,22 @@ class Integrator:
         pairs, means = lifetimes[:, :, None] + lifetimes[:, None], mean_decay(lifetimes)
         added = lengths[:, None, None] * (mean_decay(pairs) - means[:, :, None] * means[:, None])
         hidden = added + np.exp(-pairs) * added[-1] / -np.expm1(-pairs[-1])
-        stds = np.sqrt((np.einsum("sij,i,j->s", hidden, weights, weights) + white).clip(0))
-        return self._by_length(stds[:-1]) / sqrt(STEP_LENGTH + TINY)
+        variances = (np.einsum("sij,i,j->s", hidden, weights, weights) + white).clip(0)[:-1]
+        std = self._by_length(np.sqrt(variances))
+        if self.whole_at_dates:
+            std = where(ARRIVED, self._by_length(np.sqrt(variances + self._more(variances))), std)
+        return std / sqrt(STEP_LENGTH + TINY)
+
+    def _more(self, variances: Floats) -> float:
+        """Return what a detail of these variances, by a step's length, still lacks at a date."""
+        program = self.program
+        span = program.clock.horizon - program.start or self.mean_step
+        dates = max(int((program.dates > program.start).sum()), 1)
+        missing, lengths, chances = missing_at_dates(
+            self.lift, program.clock.mesh, program.banded, span, dates
+        )
+        drawn = np.interp(np.log(lengths), np.log(self.mean_step * _LENGTHS), variances)
+        return max(missing - float((chances * drawn).sum()), 0.0)
 
     def of(self, move: Node, detail: Node) -> tuple[Node, list[Node]]:
         """Return the integral of the moves, and the sum for each of the lift's rates.

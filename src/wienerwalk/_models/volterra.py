@@ -154,7 +154,9 @@ class _Memory:
 
     def __init__(self, program: Program, kernels: dict[int, Kernel], noises: Noises) -> None:
         self._program, self._noises = program, noises
-        self.integrators = {k: Integrator(kernel, program) for k, kernel in kernels.items()}
+        self.integrators = {
+            k: Integrator(kernel, program, whole_at_dates=True) for k, kernel in kernels.items()
+        }
         self.steps = {k: partial(self._step, k) for k in kernels}
         self._written: dict[int, tuple[Node, Node, list[Node]]] = {}
 
