@@ -97,9 +97,9 @@ def warn_of_poor_fit(
     if misses.mean() > max(_POOR_FIT**2 * whole, noise):
         checks.warn(
             f"The fit is poor: inner simulation finds its ratios off by about "
-            f"{math.sqrt(misses.mean() / whole):.0%}, so the payoff depends on more of the past "
-            "than the features show. Pass that as Regression(features=) or as extra_features, or "
-            "write the payoff as a Contract."
+            f"{math.sqrt(misses.mean() / whole):.0%}. If the payoff depends on more of the past "
+            "than the features show, pass that as Regression(features=) or as extra_features, or "
+            "write the payoff as a Contract. Otherwise raise Regression's n_paths."
         )
 
 
