@@ -38,7 +38,6 @@ def fitted(name, seed):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_the_rule_earns_the_lower_bound(name, seed):
     best, paths = fitted(name, seed)
     stops = pickle.loads(pickle.dumps(best)).rule.stop_times(paths)
@@ -62,7 +61,6 @@ def test_the_rule_earns_the_lower_bound(name, seed):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_a_rule_never_looks_ahead(name, seed):
     best, paths = fitted(name, seed)
     future = paths.times > 0.5
@@ -71,7 +69,7 @@ def test_a_rule_never_looks_ahead(name, seed):
         values=np.where(future, 1.5 * paths.values, paths.values),
         brownian=(paths.brownian.T + future.T).T,
     )
-    if not best.rule._observable():  # its values must then be what its model makes of B
+    if name == "rough":  # its values must be what its model makes of B
         with pytest.raises(ValueError, match="Simulate that very model"):
             best.rule.stop_times(changed)
         compiled = best.rule._compiled
@@ -89,7 +87,16 @@ def test_a_rule_refuses_the_paths_of_another_model_that_it_cannot_read(change, s
     rule = ww.optimal_stopping(HESTON, PUT, GRID, estimator=ww.Regression(n_paths=512)).rule
     paths = ww.simulate(dataclasses.replace(HESTON, **change), GRID, n_paths=100, rng=seed)
     with pytest.raises(ValueError, match="not what this rule's Heston makes"):
-        rule.stop_times(paths)
+        rule.stop_times(dataclasses.replace(paths, variance=None))
+
+
+def test_a_rule_reads_the_prices_and_variances_of_another_model(seed):
+    rule = ww.optimal_stopping(HESTON, PUT, GRID, estimator=SMALL, rng=seed).rule
+    paths = ww.simulate(dataclasses.replace(HESTON, spot=45), GRID, n_paths=1000, rng=seed)
+    stops = rule.stop_times(paths)
+    stopped_early = paths.values[paths.times == stops[:, None]][stops < 1]
+    assert len(stopped_early) > 20
+    assert stopped_early.max() < 40
 
 
 @pytest.mark.parametrize("name", list(CASES)[:7])
@@ -104,7 +111,6 @@ def test_should_stop_agrees_with_stop_times(name, seed):
 
 @pytest.mark.parametrize("clock", [SKELETON, GRID])
 @pytest.mark.parametrize("model", [HESTON, ROUGH, FBM])
-@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_a_rule_recovers_the_values_of_the_paths_that_it_follows(model, clock):
     seen = []
 
@@ -186,7 +192,7 @@ def test_rules_refuse_paths_that_they_cannot_follow():
         bermudan.stop_times(ww.simulate(STOCK, SKELETON, n_paths=5))
     with pytest.raises(ValueError, match="horizon"):
         bermudan.stop_times(ww.simulate(STOCK, ww.Grid(2, 20), n_paths=5))
-    with pytest.raises(ValueError, match="dates of the rule's clock"):
+    with pytest.raises(ValueError, match=r"dates of the rule's \.clock"):
         fbm.should_stop([0, 0.1], [0, 1])
     with pytest.raises(ValueError, match="do not reveal"):
         heston.should_stop([0, 0.1], [36, 30])

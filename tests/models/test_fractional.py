@@ -216,7 +216,7 @@ def test_stopping_at_any_time_is_extrapolated(hurst, limit, power, seed):
 @pytest.mark.parametrize("hurst", [0.25, 0.75])
 def test_coarse_grids_predict_a_finer_one(hurst, seed, monkeypatch):
     monkeypatch.setattr(stopping, "FINER", 2)
-    predicted, found = stopping.prediction(hurst, ww.Identity(), 32, seed)
+    predicted, found = stopping.prediction(hurst, ww.Identity(), 64, seed)
     assert_close(predicted, found.value, power=0.02 * found.value)
 
 

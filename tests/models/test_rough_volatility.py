@@ -86,9 +86,11 @@ def test_the_ratio_is_that_of_least_variance(seed):
 
     ratio = (value(0.1) - value(-0.1)) / 0.2
     assert_close(ww.hedge(ROUGH, ww.Call(100), 1.0, tol=0.004, rng=seed).ratio, ratio, power=0.004)
-    terms = {"estimator": ww.Regression(n_paths=4096), "n_paths": 30_000, "rng": seed}
-    held = ww.optimal_stopping(ROUGH, ww.Call(100), 1.0, exercise=[1], **terms)
-    assert_close(held.ratio, ratio, power=0.06)
+    job, terms = (ROUGH, ww.Call(100), ww.Grid(1, 64)), {"n_paths": 30_000, "rng": seed}
+    held = ww.optimal_stopping(*job, exercise=[1], estimator=ww.Regression(n_paths=4096), **terms)
+    hedged = ww.hedge(*job, **terms).ratio
+    both = ww.Estimate(held.ratio.value, math.hypot(held.ratio.stderr, hedged.stderr), 0)
+    assert_close(both, hedged.value, power=0.015)
 
 
 @pytest.mark.long

@@ -39,7 +39,8 @@ ONE_ASSET = [
 ]
 CLOCKS = {"skeleton": ww.Skeleton(0.5, level=2), "grid": ww.Grid(0.5, 3), "horizon": 0.5}
 NOISE = 0.09  # the most, on the noisiest payoff, which spans 3. Most have a tenth of it
-pytestmark = pytest.mark.filterwarnings("ignore:A barrier is within")
+# The fits here are on so few paths that they are indeed poor.
+pytestmark = pytest.mark.filterwarnings("ignore:A barrier is within", "ignore:The fit is poor")
 
 
 def assert_same(a, b):
@@ -99,7 +100,8 @@ def check_greeks(model, payoff, clock, seed):
         return
     hedged = ww.hedge(model, payoff, clock, n_paths=2000, rng=seed + 1)
     assert_same(risk.price, hedged.price)
-    if not isinstance(model, ww.Heston | ww.RoughBergomi):  # whose ratios are not deltas
+    if not isinstance(model, ww.Heston | ww.RoughBergomi | ww.RoughHeston | ww.Volterra):
+        # Their ratios are not deltas, since a move of the asset also moves their other states.
         gap = np.abs(risk.delta.value - hedged.ratio.value)
         slack = 0 if clock == 0.5 else 0.15 * (1 + np.abs(risk.delta.value))  # the ratio's own bias
         assert np.all(gap <= SIGMAS * (risk.delta.stderr + hedged.ratio.stderr) + slack + 1e-6)
@@ -152,7 +154,7 @@ def check_decompose(model, payoff, clock, seed):
 def reason(check, model, payoff, clock):
     if check is check_decompose and clock == "grid":
         return "needs a Skeleton"
-    if check is check_decompose and model in ("pair", "heston", "rough"):
+    if check is check_decompose and model in ("pair", "heston", "rough", "rough_heston"):
         return "one Brownian factor"
     if model == "fbm" and (check is check_replicate or (check, clock) == (check_hedge, "horizon")):
         return "FractionalBrownian"

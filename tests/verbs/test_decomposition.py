@@ -76,9 +76,8 @@ def test_the_energy_of_smooth_fbm_vanishes(seed):
         (ww.FractionalBrownian(hurst=0.3), SQUARE, 3),
     ],
 )
-@pytest.mark.filterwarnings("ignore:FractionalBrownian loses")
 def test_the_martingale_part_has_mean_zero(model, payoff, size, seed):
-    parts = ww.decompose(model, payoff, ww.Skeleton(1, level=2), n_paths=8000, rng=seed)
+    parts = ww.decompose(model, payoff, ww.Skeleton(1, level=2), n_paths=12_000, rng=seed)
     early, late = parts.martingale[:, 5] / size, parts.martingale[:, -1] / size
     assert_mean(late, 0, power=0.015)
     assert_mean(early * (late - early), 0, power=0.015)

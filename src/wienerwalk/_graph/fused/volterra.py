@@ -1,4 +1,4 @@
-"""Steps of Volterra processes, ∫ K(t, s) dZ(s), of which fractional Brownian motion is one.
+"""Steps of integrals with a memory, ∫ K(t, s) dZ(s), of which fractional Brownian motion is one.
 
 The kernel K is approximated by a short sum of powers or exponentials, which is known as a Markovian
 approximation. Each term needs one running sum, so a path costs time linear in its nodes.
