@@ -104,6 +104,17 @@ class Gaussian:
         return np.asarray(drift + self.vol * np.asarray(brownian))
 
 
+class SquareRoot(NamedTuple):
+    """A variance with dv = kappa (theta - v) dt + vol_of_vol √v dW. Its price yields `leak`."""
+
+    now: float
+    kappa: float
+    theta: float
+    vol_of_vol: float
+    rho: float
+    leak: Parameter
+
+
 @dataclass(frozen=True, kw_only=True)
 class Description:
     """All that the rest of the library knows about a model.
@@ -153,6 +164,7 @@ class Description:
         variance_regularity: that variance's Hölder exponent, if the scheme leaves out what it does
             within a step.
         with_variance: the model with this as its variance now, if that and the price are its state.
+        square_root: that variance's law, if it is a square-root diffusion.
         regular_bias: whether the bias on dates is a series in the step's root, even on a few steps.
         most_steps: the most that a clock of the library's own choice may have.
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
@@ -193,6 +205,7 @@ class Description:
     has_variance: bool = False
     variance_regularity: float | None = None
     with_variance: Callable[[float], Any] | None = None
+    square_root: SquareRoot | None = None
     regular_bias: bool = False
     most_steps: float = 2**14  # which the finest clock can afford, as it takes few paths
     differentiated: frozenset[str] = frozenset()

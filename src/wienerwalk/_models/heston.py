@@ -24,8 +24,8 @@ from .._graph.nodes import (
 from .._graph.program import Feature, Program, Signal
 from . import martingales
 from .base import Domain
-from .description import Description, Dynamics
-from .dividends import Dividend
+from .description import Description, Dynamics, SquareRoot
+from .dividends import Dividend, yield_of
 from .inverse_gaussian import integrated
 from .kernels import mean_decay
 from .percentages import warn_of_percentages
@@ -117,6 +117,9 @@ class Heston(StochasticVolatility):
             else {"v0", "kappa", "theta", "vol_of_vol", "rho"},
             build=self._build,
             with_variance=lambda variance: checks.changed(self, v0=variance),
+            square_root=SquareRoot(
+                self.v0, self.kappa, self.theta, self.vol_of_vol, self.rho, yield_of(self.dividend)
+            ),
             regular_bias=self._integrates,
             order=min(LogEuler.order, FullTruncation.order, QuadraticExponential.order),
             pace=pace,

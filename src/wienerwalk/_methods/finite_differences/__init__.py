@@ -1,1 +1,1 @@
-"""Optimal stopping with one factor, by finite differences and Monte Carlo bounds on them."""
+"""Optimal stopping by finite differences, and Monte Carlo bounds on them."""

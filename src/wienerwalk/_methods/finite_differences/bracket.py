@@ -1,4 +1,4 @@
-"""Bounds the value of a one-factor contract that may be stopped at any time or on dates.
+"""Bounds the value of a contract that may be stopped at any time or on dates.
 
 Finite differences give the value, the hedge ratio and a stopping rule. Their errors are estimated
 from the changes between refinement levels. If the coordinate is Gaussian, a skeleton follows it
@@ -7,6 +7,7 @@ whatever those errors are. Otherwise the interval is the table's value, plus or 
 allowance.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,13 +25,16 @@ from ..._graph.passes.breaks import ROUNDING
 from ..._run.compiled import CompiledProblem, compile_problem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
+from ..._run.requests import Rewards
 from ..._run.sampling import Budget, sample_figures
 from ..hedging.ratios import exact, payoff_now, shaped
+from ..stopping.convergence import remaining_error
 from ..stopping.results import NARROW, Stopping
 from ..stopping.rules import Rule
 from .policy import TablePolicy
-from .refinement import MANY_ENTRIES, UNCHECKED_REFINEMENT, TableSequence
+from .refinement import MANY_ENTRIES, SECOND_ORDER, UNCHECKED_REFINEMENT, TableSequence
 from .tables import OneFactorContract
+from .two_factors import TwoFactorContract, TwoFactorPolicy, TwoFactorTable
 from .walks import tuned
 
 _FOR_TABLE = 0.1  # the share of the width that the finite differences' own error may take
@@ -39,6 +43,7 @@ _DEFAULT_LIMITS = (2**23, 1.5 * SECOND)
 _HIGHEST_LIMITS = (2**27, 200 * SECOND)  # when the user asks for a width
 _ERRORS_ALLOWED = 3  # such a table's error allowance is this many times its estimated error
 _POOR_ERROR = 3e-3  # a default table that is off by this share of the value is made again, larger
+_POOREST_ALLOWANCE = 0.02  # of the value: beyond this, a regression does better in two factors
 _CONFIDENCE = 0.9999  # of the interval that a table's value must leave to count as wrong
 _FEW_PAID = 10  # this many paths with a payment are too few to reveal an error of the table
 
@@ -46,14 +51,17 @@ _FEW_PAID = 10  # this many paths with a payment are too few to reveal an error 
 def by_finite_differences(
     problem: Problem, clock: Clock, allowed: Exercise, budget: Budget, width: float | None
 ) -> Stopping:
-    """Solve a one-factor stopping problem, or raise `Unsupported` for any other kind.
+    """Solve a stopping problem, or raise `Unsupported` if its state is too large for a mesh.
 
     `clock` is the one that the resulting rule simulates its paths on.
     """
-    if problem.description.factors > 1:
+    if problem.description.factors > 1 and not problem.description.square_root:
         raise Unsupported("the model has more than one factor")
     if allowed.dates is None:
         clock = problem.with_eves(problem.jumps, allowed.earliest).joined(clock)
+    if problem.description.square_root:
+        compiled = compile_problem(problem, clock, Rewards(values=True))
+        return _with_two_factors(TwoFactorContract(compiled, allowed), width or budget.tol)
     compiled = compile_problem(problem, clock)
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
     with _far_from_the_spot(compiled):
@@ -86,6 +94,37 @@ def by_finite_differences(
         lower = replace(lower, stderr=math.hypot(lower.stderr, unseen_error))
     upper = replace(upper, stderr=math.hypot(upper.stderr, unseen_error))
     return _result(sequence, lower, upper)
+
+
+def _with_two_factors(contract: TwoFactorContract, width: float | None) -> Stopping:
+    """Refine the table until its value, less and plus its error allowance, is within the width."""
+    compiled, most = contract.compiled, _HIGHEST_LIMITS[0] * 4 if width else MANY_ENTRIES
+    if TwoFactorTable(contract, 2).size > most:
+        raise Unsupported("there are too many dates for a mesh in two factors")
+    values, ratios = [], []
+    for refinement in itertools.count():
+        table = TwoFactorTable(contract, refinement)
+        values.append(float(table.derivatives[0]))
+        ratios.append(table.ratio)
+        if refinement >= 2:
+            allowance = _ERRORS_ALLOWED * remaining_error(values, SECOND_ORDER)
+            if 2 * allowance <= (width or NARROW * abs(values[-1])) or 8 * table.size > most:
+                break
+    payoffs = contract.payoff(0.0, contract.start + contract.layout.deviation * np.arange(-1, 2))
+    scale = max(abs(values[-1]), _POOR_ERROR * float(np.ptp(payoffs)))
+    if not allowance <= _POOREST_ALLOWANCE * scale:
+        raise Unsupported("they have not converged")
+    clock, (reward, slopes) = compiled.clock, payoff_now(compiled)
+    ends = values[-1] - allowance, values[-1] + allowance
+    if contract.exercise.allows(compiled.problem.start):
+        ends = max(ends[0], reward), max(ends[1], reward)
+    ratio_error = _ERRORS_ALLOWED * remaining_error(ratios[-table.judged_levels :], SECOND_ORDER)
+    ratio = Estimate(ratios[-1], ratio_error, 0, clock)
+    if table.stops_at_once:
+        ratio = exact(compiled.problem, slopes, clock)
+    lower, upper = (Estimate(end, 0.0, 0, clock) for end in ends)
+    rule, margins = Rule(TwoFactorPolicy(table), clock), (ROUNDING * scale,) * 2
+    return Stopping(lower, upper, ratio, rule, clock, False, margins)
 
 
 def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy | None:

@@ -14,7 +14,7 @@ from ..._base.checks import Floats
 from ..._base.exercise import Exercise
 from .motions import Flow, Motion
 
-_POINTS = 10  # points at refinement level 0, each time the distance from a kink grows e-fold
+_POINTS = 10  # the usual density of points about a kink
 # Along a route that the drift takes, each standard deviation adds these at refinement level 0.
 _POINTS_ON_ROUTE = 2.0  # points in space
 _ROWS_ON_ROUTE = 1.5  # rows in time
@@ -30,12 +30,18 @@ _SAMPLES = np.geomspace(1e-13, 0.5, 200)  # shares of a span from each end, to i
 
 
 def points(
-    ruler: Motion | Flow, marks: Floats, finest: float, route: tuple[float, float], refinement: int
+    ruler: Motion | Flow,
+    marks: Floats,
+    finest: float,
+    route: tuple[float, float],
+    refinement: int,
+    density: float = _POINTS,
 ) -> Floats:
     """Return a mesh in space through the sorted `marks`, graded about all but the two ends.
 
     `finest` is the distance at which the grading levels off. Between the two distances of the
-    `route`, evenly spread points are added.
+    `route`, evenly spread points are added. At refinement level 0, there are `density` points each
+    time that the distance from a mark grows e-fold.
     """
     distances, parts = ruler.distance(marks), [marks]
     for k, (a, b) in enumerate(itertools.pairwise(distances)):
@@ -47,7 +53,7 @@ def points(
         folds = above_a * np.log1p(np.minimum(samples - a, reach).clip(0) / finest)
         folds -= below_b * np.log1p(np.minimum(b - samples, reach).clip(0) / finest)
         folds += _POINTS_ON_ROUTE / _POINTS * samples.clip(*route)
-        count = max(1, math.ceil(_POINTS * np.ptp(folds))) << refinement
+        count = max(1, math.ceil(density * np.ptp(folds))) << refinement
         even_folds = np.linspace(folds[0], folds[-1], count + 1)
         inner = ruler.coordinate(np.interp(even_folds, folds, samples))
         parts.append(inner[1:-1].clip(marks[k], marks[k + 1]))

@@ -10,6 +10,8 @@ between them and V becomes max(V, g) on them. This module lays out the mesh and 
 in time.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from enum import Enum
@@ -84,6 +86,9 @@ class OneFactorContract:
     def __reduce__(self) -> tuple[Any, ...]:
         return OneFactorContract, (self.compiled, self.exercise, self.others)
 
+    def bumped(self, compiled: CompiledProblem, exercise: Exercise) -> OneFactorContract:
+        return OneFactorContract(compiled, exercise)
+
     def meshes(self) -> list[Mesh]:
         """Return the kinds of mesh that are worth trying, in order.
 
@@ -107,6 +112,7 @@ class ValueTable:
     contract: OneFactorContract
     refinement: int
     mesh: Mesh = Mesh.STILL
+    judged_levels = 99  # the last refinement levels, whose changes give an error: here, all
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ValueTable, (self.contract, self.refinement, self.mesh)

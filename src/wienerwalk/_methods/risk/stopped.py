@@ -26,7 +26,8 @@ from ..._run.sampling import Budget
 from ..finite_differences import refinement as limits
 from ..finite_differences.policy import TablePolicy
 from ..finite_differences.refinement import MANY_ENTRIES, SECOND_ORDER
-from ..finite_differences.tables import OneFactorContract, ValueTable
+from ..finite_differences.tables import ValueTable
+from ..finite_differences.two_factors import TwoFactorPolicy, TwoFactorTable
 from ..pricing.walks import CoupledWalk
 from ..regression.compiled import record_fields
 from ..regression.fit import RegressionFit
@@ -48,7 +49,7 @@ def solver_of(policy: Policy, allowance: float, budget: Budget) -> Solver:
 
     The error `allowance` is how far the rule's value on its own clock may be from the contract's.
     """
-    if isinstance(policy, TablePolicy):
+    if isinstance(policy, TablePolicy | TwoFactorPolicy):
         return TableSolver(policy.table, budget.tol)
     problem, clock = policy.compiled.problem, policy.compiled.clock
     sign, budget = -1.0 if problem.traits.issuer else 1.0, replace(budget, sobol=False)
@@ -74,7 +75,7 @@ class TableSolver:
     tables grow too large.
     """
 
-    table: ValueTable
+    table: ValueTable | TwoFactorTable
     tol: float | None
 
     def solve(self, study: Sensitivity) -> Solution:
@@ -85,7 +86,8 @@ class TableSolver:
             history.append(figures)
             if len(history) <= limits.UNCHECKED_REFINEMENT - (entries > MANY_ENTRIES):
                 continue
-            errors = {name: _error(study, name, history) for name in study.all_sizes}
+            judged = history[-self.table.judged_levels :]
+            errors = {name: _error(study, name, judged) for name in study.all_sizes}
             goals = {name: limits.GREEK_ERROR * np.abs(figures[name]).max() for name in errors}
             goals |= {study.aim: tol} if tol else {}
             done = all(errors[name].max() <= goal for name, goal in goals.items())
@@ -121,7 +123,7 @@ class TableSolver:
                 figures[name][place] += weight * moved_table.derivatives[0] * (name != "price")
         return figures, table.size * len(stencil)
 
-    def _contract(self, move: Move) -> OneFactorContract:
+    def _contract(self, move: Move) -> Any:
         """Return the contract after this move, without any exercise date that is due just now.
 
         That choice counts as made, since a bump could otherwise reverse it.
@@ -132,7 +134,7 @@ class TableSolver:
         exercise = old.exercise.aligned(problem.dates, problem.start)
         if exercise.dates is not None:
             exercise = replace(exercise, dates=exercise.dates[exercise.dates > problem.start])
-        return OneFactorContract(compiled, exercise)
+        return old.bumped(compiled, exercise)
 
 
 def _error(study: Sensitivity, name: str, history: list[dict[str, Floats]]) -> Floats:

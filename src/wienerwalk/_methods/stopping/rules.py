@@ -13,6 +13,7 @@ from ..._base.exercise import Exercise
 from ..._base.machine import count_threads
 from ..._base.results import Paths
 from ..._core.lanes import BLOCK
+from ..._graph.nodes import Node
 from ..._models.base import Model, for_plain_horizon
 from ..._run.compiled import CompiledProblem, Run, compile_problem
 from ..._run.problems import Problem, check_path, on_dates, require_observed
@@ -32,10 +33,14 @@ class Policy:
     def __init__(self, compiled: CompiledProblem, exercise: Exercise) -> None:
         self.compiled, self.exercise = compiled, exercise
 
+    @property
+    def outputs(self) -> list[Node]:
+        """What `decide` reads at each node."""
+        return self.compiled.coordinates
+
     def record(self, run: Run, *batch: int, **options: Any) -> Recording:
         """Return a padded recording of all that `decide` needs."""
-        coordinates = self.compiled.coordinates
-        return self.compiled.record(run, *batch, outputs=coordinates, padded=True, **options)
+        return self.compiled.record(run, *batch, outputs=self.outputs, padded=True, **options)
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
         """Return which of the `asked` nodes to stop at. Only each path's first need be right."""

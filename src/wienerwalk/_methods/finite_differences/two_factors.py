@@ -1,0 +1,292 @@
+"""Optimal stopping by finite differences, for a price with a square-root variance.
+
+Where the holder goes on, the value V(t, S, v) satisfies
+
+    ∂V/∂t + (r - q) S ∂V/∂S + v S²/2 ∂²V/∂S²
+          + κ (θ - v) ∂V/∂v + ξ² v/2 ∂²V/∂v² + ρ ξ v S ∂²V/∂S∂v = r V.
+
+The payoff must be a continuous function of the price, and a straight line far from the spot. This
+module lays out the meshes, and `_core/adi.pyx` takes the steps.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.checks import Flags, Floats
+from ..._base.curves import value_after
+from ..._base.exercise import Exercise
+from ..._base.machine import require_memory
+from ..._base.mistakes import Unsupported
+from ..._core.adi import Stepper
+from ..._graph.nodes import Node
+from ..._graph.passes.breaks import ROUNDING, distinct
+from ..._graph.passes.fields import Field, X
+from ..._models.kernels import mean_decay
+from ..._run.compiled import CompiledProblem
+from ..._run.problems import EVE
+from ..._run.recordings import Recording
+from ..stopping.rules import Policy
+from . import meshes
+from .drops import Drops
+from .motions import AS_GOOD_AS_NOTHING, Flow
+
+# The sizes at refinement level 0.
+_PRICES_A_FOLD = 5  # points each time that the distance from the spot or a kink grows e-fold
+_VARIANCES = 20  # cells
+_STEPS = 16  # in time, if there are no dates
+_FINEST = 0.08  # standard deviations: within this of the spot or a kink, prices are evenly spaced
+_EVEN_VOLS = 0.4  # of the typical vol: below this, the vols are evenly spaced
+_REACH = 6  # of the prices, in the standard deviations that a high variance would give
+_TAIL = 14  # the chance of a variance beyond the mesh is about exp(-_TAIL)
+_MOST_KINKS = 4  # the mesh is graded about each
+_SCANNED = 2048  # prices at which the payoff is searched for them
+_LEAST_DEVIATION = 1e-5  # of the log price: with less, rounding would blur the mesh
+_MOST_REACH = 40  # in the log price
+_STRAIGHT = 1e-7  # of its size: the most that the payoff may bend, far from the spot
+
+
+class Layout(NamedTuple):
+    """Where the meshes lie. It is kept when the model is bumped, so that their errors cancel.
+
+    Attributes:
+        marks: the ends of the log prices, and between them the spot and the payoff's kinks.
+        deviation: the log price's standard deviation over the time left.
+        vols: the typical vol, and the highest.
+    """
+
+    marks: Floats
+    deviation: float
+    vols: tuple[float, float]
+
+
+class TwoFactorContract:
+    """A stopping problem in a price and its variance. It raises `Unsupported` for any other."""
+
+    def __init__(
+        self, compiled: CompiledProblem, exercise: Exercise, layout: Layout | None = None
+    ) -> None:
+        if (variance := compiled.model.square_root) is None:
+            raise Unsupported("the model has several factors, and is not a price and its variance")
+        if compiled.program.ledger.totals or compiled.remembers:
+            raise Unsupported("the payoff depends on more than the price at the time")
+        self.compiled, self.exercise, self.variance = compiled, exercise, variance
+        (coordinate,) = compiled.coordinates
+        self.payoff = Field.of([compiled.draft.payoff], {coordinate: X}.get)
+        if self.payoff.opaque or self.payoff.jumps or not self.payoff.timeless:
+            raise Unsupported("the payoff may jump, or depend on time")
+        self.start, self.drops = compiled.now(coordinate), Drops.of(compiled)
+        self.layout = layout or self._laid_out()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TwoFactorContract, (self.compiled, self.exercise, self.layout)
+
+    def bumped(self, compiled: CompiledProblem, exercise: Exercise) -> TwoFactorContract:
+        return TwoFactorContract(compiled, exercise, self.layout)
+
+    def _laid_out(self) -> Layout:
+        problem, (now, kappa, theta, vol_of_vol, _, leak) = self.compiled.problem, self.variance
+        left, times = problem.time_left, problem.marks[:-1]
+        kept = float(mean_decay(kappa * left))
+        mean, high = theta + (now - theta) * kept, max(now, theta * -math.expm1(-kappa * left))
+        tail = vol_of_vol**2 * left * kept / 2  # the scale of the variance's exponential tail
+        highest = math.sqrt(2 * max(high, mean)) + math.sqrt(_TAIL * tail)
+        carries = value_after(self.compiled.model.rate, times) - value_after(leak, times)
+        reach = _REACH * math.sqrt((mean + tail) * left) + (np.abs(carries).max() + mean) * left
+        if not (math.sqrt(mean * left) > _LEAST_DEVIATION and reach < _MOST_REACH):
+            raise Unsupported("the variance is too small or too large for a mesh")
+        lowest = self.drops.images(self.start - reach, np.zeros_like)[-1]
+        ends = max(lowest, self.start - reach + AS_GOOD_AS_NOTHING), self.start + reach
+        kinks = distinct(self.payoff.breaks(0.0, np.linspace(*ends, _SCANNED)), reach)
+        kinks = kinks[np.abs(kinks - self.start) > ROUNDING * reach]
+        marks = np.union1d(kinks, [*ends, self.start])
+        if len(kinks) > _MOST_KINKS or not (
+            self._is_straight(marks[:2]) and self._is_straight(marks[-2:])
+        ):
+            raise Unsupported("the payoff has many kinks, or bends far from the spot")
+        return Layout(marks, math.sqrt(mean * left), (math.sqrt(mean), highest))
+
+    def _is_straight(self, ends: Floats) -> bool:
+        """Return whether the payoff is a straight line in the price, between two log prices."""
+        x = np.linspace(*ends, _SCANNED)
+        payoffs, prices = self.payoff(0.0, x)[0], np.exp(x)
+        chord = np.interp(prices, prices[[0, -1]], payoffs[[0, -1]])
+        beyond = self.payoff(0.0, np.add(ends, (-1, 1)))[0]  # which gives a size if the line is 0
+        return bool(np.abs(payoffs - chord).max() <= _STRAIGHT * np.abs([*payoffs, *beyond]).max())
+
+
+class Solved(NamedTuple):
+    """The `values` now, and whether the holder `stops` from each of the `times` on."""
+
+    values: Floats
+    times: Floats
+    stops: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class TwoFactorTable:
+    """A contract's value and stopping decisions on one mesh. It is solved when first read."""
+
+    contract: TwoFactorContract
+    refinement: int
+    judged_levels = 3  # the last ones, whose changes give an error: level 0 may ring at a kink
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TwoFactorTable, (self.contract, self.refinement)
+
+    @cached_property
+    def points(self) -> Floats:
+        """The log prices, in units of the model's spot."""
+        marks, deviation, _ = self.contract.layout
+        ruler = Flow(self.contract.start, np.zeros_like, deviation)
+        return meshes.points(ruler, marks, _FINEST, (0, 0), self.refinement, _PRICES_A_FOLD)
+
+    @cached_property
+    def variances(self) -> Floats:
+        typical, highest = self.contract.layout.vols
+        shares = np.linspace(0, 1, (_VARIANCES << self.refinement) + 1)
+        even = _EVEN_VOLS * typical
+        return np.asarray((even * np.sinh(shares * math.asinh(highest / even))) ** 2)
+
+    @cached_property
+    def _spans(self) -> list[Floats]:
+        """The times from each date to the next. They crowd towards it, as it may leave a kink."""
+        problem, spans = self.contract.compiled.problem, []
+        for start, end in itertools.pairwise(problem.marks):
+            steps = math.ceil(_STEPS * math.sqrt((end - start) / problem.time_left))
+            shares = np.linspace(1, 0, (steps << self.refinement) + 1) ** 2
+            spans.append(np.append(start, end - (end - start) * shares[1:]))
+        return spans
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._spans)) * len(self.points) * len(self.variances)
+
+    def _stepper(self) -> Stepper:
+        _, kappa, theta, vol_of_vol, rho, _ = self.contract.variance
+        prices, v = np.exp(self.points), self.variances
+        (slope, bend), (first, second) = _stencils(prices), _stencils(v)
+        along_variance = kappa * (theta - v) * first + vol_of_vol**2 * v / 2 * second
+        mixed = rho * vol_of_vol * v * first * (v < v[-1])
+        return Stepper(prices * slope, prices**2 / 2 * bend, along_variance, mixed, v)
+
+    @cached_property
+    def solved(self) -> Solved:
+        contract, model = self.contract, self.contract.compiled.model
+        require_memory(2 * self.size, "The finite differences' table", "Raise width.")
+        exercise, stepper, drops = contract.exercise, self._stepper(), contract.drops
+        payoffs = np.ascontiguousarray(contract.payoff(0.0, self.points)[0])
+        values = np.repeat(payoffs[:, None], len(self.variances), axis=1)
+        pays, decisions = (payoffs > payoffs.min())[:, None], {}
+
+        def decide(time: float) -> None:
+            decisions[time] = pays & (values <= payoffs[:, None])
+            np.maximum(values, payoffs[:, None], out=values)
+
+        for times in reversed(self._spans):
+            start, end = times[[0, -1]].tolist()
+            american = exercise.dates is None and start >= exercise.earliest
+            for k in np.flatnonzero(drops.times == end):
+                values[:] = self._at_prices(
+                    values, drops.kept[k] * np.exp(self.points) - drops.cash[k]
+                )
+                if american:
+                    decide(max(end - 2 * EVE * contract.compiled.problem.horizon, times[-2]))
+            rate = float(value_after(model.rate, start))
+            carry = rate - float(value_after(contract.variance.leak, start))
+            for time, later in reversed(list(itertools.pairwise(times.tolist()))):
+                obstacle = payoffs if american else None
+                stepper.step_back(values, later - time, carry, rate, later == end, obstacle)
+                if american or (time == start and exercise.allows(start)):
+                    decide(time)
+        stops = [np.zeros(values.shape, bool), *reversed(decisions.values())]
+        return Solved(values, np.array([-np.inf, *reversed(decisions)]), np.array(stops))
+
+    def _at_prices(self, values: Floats, prices: Floats) -> Floats:
+        """Return the values at other prices, by straight lines between the mesh's."""
+        places = np.interp(prices, np.exp(self.points), np.arange(len(self.points)))
+        below = np.minimum(places.astype(np.intp), len(self.points) - 2)
+        shares = (places - below)[:, None]
+        return np.asarray((1 - shares) * values[below] + shares * values[below + 1])
+
+    @cached_property
+    def _about_the_spot(self) -> tuple[Floats, Floats, Floats]:
+        """The spot and its two neighbours, the values there, and their slopes in the variance."""
+        contract, centre = self.contract, int(self.points.searchsorted(self.contract.start))
+        first = np.clip(
+            self.variances.searchsorted(contract.variance.now) - 2, 0, len(self.variances) - 4
+        )
+        near, offsets = (
+            slice(centre - 1, centre + 2),
+            self.variances[first : first + 4] - contract.variance.now,
+        )
+        size = np.ptp(offsets)
+        cubics = np.linalg.solve(
+            np.vander(offsets / size, increasing=True),
+            self.solved.values[near, first : first + 4].T,
+        )
+        spots = contract.compiled.model.spots[0] * np.exp(self.points[near] - contract.start)
+        return spots, cubics[0], cubics[1] / size
+
+    @cached_property
+    def derivatives(self) -> Floats:
+        """The value now, and its first two derivatives in the spot."""
+        spots, values, _ = self._about_the_spot
+        slope, bend = (stencil[:, 1] @ values for stencil in _stencils(spots))
+        return np.array([values[1], slope, bend])
+
+    @property
+    def ratio(self) -> float:
+        """The hedge ratio of minimum variance."""
+        (spots, _, vegas), variance = self._about_the_spot, self.contract.variance
+        return float(self.derivatives[1] + variance.rho * variance.vol_of_vol * vegas[1] / spots[1])
+
+    @cached_property
+    def stops_at_once(self) -> bool:
+        contract, now = self.contract, self.contract.compiled.problem.start
+        here = (np.array([x]) for x in (now, contract.start, contract.variance.now))
+        return bool(contract.exercise.allows(now) and self.stops(*here)[0])
+
+    def stops(self, times: Floats, x: Floats, variances: Floats) -> Flags:
+        """Return whether the holder would stop at these times, log prices and variances."""
+        rows = self.solved.times.searchsorted(times, "right") - 1
+        nearest = (
+            ((mesh[1:] + mesh[:-1]) / 2).searchsorted(places)
+            for mesh, places in ((self.points, x), (self.variances, variances))
+        )
+        return np.asarray(self.solved.stops[rows, *nearest])
+
+
+class TwoFactorPolicy(Policy):
+    """The stopping rule of a table, which decides as at the nearest point of its mesh."""
+
+    def __init__(self, table: TwoFactorTable) -> None:
+        super().__init__(table.contract.compiled, table.contract.exercise)
+        self.table = table
+
+    @property
+    def outputs(self) -> list[Node]:
+        return [*self.compiled.coordinates, *self.compiled.draft.variance]
+
+    def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
+        return asked & self.table.stops(paths.times, *map(paths.of, self.outputs))
+
+
+def _stencils(points: Floats) -> tuple[Floats, Floats]:
+    """Return the weights of the first and second differences at each point, shaped (3, points).
+
+    They are central. At the two ends the first is one-sided, and the second is 0.
+    """
+    widths, first, second = np.diff(points), *np.zeros((2, 3, len(points)))
+    below, above = widths[:-1], widths[1:]
+    second[0, 1:-1], second[2, 1:-1] = 2 / np.array([below, above]) / (below + above)
+    first[0, 1:-1], first[2, 1:-1] = -above * second[0, 1:-1] / 2, below * second[2, 1:-1] / 2
+    first[2, 0], first[0, -1] = 1 / widths[0], -1 / widths[-1]
+    first[1], second[1] = -first.sum(axis=0), -second.sum(axis=0)
+    return first, second
