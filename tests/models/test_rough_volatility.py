@@ -211,3 +211,15 @@ def test_a_heston_rule_is_told_the_variance(seed):
 def test_a_variance_that_is_not_known_is_refused(model, payoff, words):
     with pytest.raises(ValueError, match=words):
         ww.price(model, payoff, 1.0, history=([0, 0.25, 0.5], [100, 90, 95]))
+
+
+@pytest.mark.parametrize("hurst", [0.1, 0.5])
+def test_the_slope_in_kappa_where_the_variance_stays_at_zero(hurst, seed):
+    terms = TERMS | {"kappa": 0, "vol_of_vol": 0.6}
+    model = ww.Heston(spot=100, rate=0.03, **terms) if hurst == 0.5 else replace(ROUGH, **terms)
+    values = [
+        right.rough_heston_call(100, 0.03, 105, 1.0, hurst=hurst, **terms | {"kappa": kappa})
+        for kappa in (0, 1e-4)
+    ]
+    risk = ww.greeks(model, ww.Call(105), 1.0, n_paths=8192, rng=seed)
+    assert_close(risk.by_parameter["kappa"], np.diff(values).item() / 1e-4, power=0.15)

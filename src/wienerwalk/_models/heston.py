@@ -42,11 +42,21 @@ _MOST_TRUNCATED_EXCESS = 1.5
 # grows, by up to this factor.
 _MOST_PRIORITY_FACTOR = 3
 _FEW_LIFETIMES = 1e-6  # in a step: with fewer, a slope in kappa would be lost in rounding
+# With less kappa theta than this share of vol_of_vol², a variance stays at 0 once it is there. The
+# slope in that inflow then comes from the rare paths that leave again, which a sample may not have.
+_LEAST_INFLOW = 2e-3
 SQUARE_ROOT_DOMAINS = {
     "kappa": Domain(least_scale=0.5),
+    "theta": Domain(least_scale=0.01),
     "vol_of_vol": Domain(least_scale=0.1),
     "rho": RHO,
 }
+
+
+def smooth_arguments(kappa: float, theta: float, vol_of_vol: float) -> set[str]:
+    """Return the arguments of a square-root variance in which each path's own slope is reliable."""
+    sticks = kappa * theta < _LEAST_INFLOW * vol_of_vol**2
+    return {"v0", "vol_of_vol", "rho"} | (set() if sticks else {"kappa", "theta"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,11 +120,10 @@ class Heston(StochasticVolatility):
             pace = max(self.kappa, 2 * self.rho * self.vol_of_vol) / _INTEGRATED_STEPS_IN_HAND
         # Where a step's variance comes near 0, its root makes a path's derivatives wild.
         nears_zero = not self.vol_of_vol**2 < self.kappa * min(self.theta, 4 * self.v0)
+        smooth = smooth_arguments(self.kappa, self.theta, self.vol_of_vol)
         return self._description(
             self.v0,
-            set()
-            if nears_zero and not self._integrates
-            else {"v0", "kappa", "theta", "vol_of_vol", "rho"},
+            set() if nears_zero and not self._integrates else smooth,
             build=self._build,
             with_variance=lambda variance: checks.changed(self, v0=variance),
             square_root=SquareRoot(

@@ -39,7 +39,7 @@ from .base import Domain, check_hurst
 from .convolutions import Integrator, lags_ahead
 from .description import Description, Dynamics
 from .dividends import Dividend
-from .heston import SQUARE_ROOT_DOMAINS
+from .heston import SQUARE_ROOT_DOMAINS, smooth_arguments
 from .inverse_gaussian import integrated
 from .kernels import mean_decay, power_kernel
 from .percentages import warn_of_percentages
@@ -91,7 +91,7 @@ class RoughHeston(StochasticVolatility):
         quickest = max(self.kappa, self.rho * self.vol_of_vol) ** (1 / (self.hurst + 1 / 2))
         return self._description(
             self.v0,
-            {*_ARGUMENTS, "rho"},
+            smooth_arguments(self.kappa, self.theta, self.vol_of_vol),
             build=self._build,
             order=1.0,
             pace=quickest / _STEPS_IN_HAND,
