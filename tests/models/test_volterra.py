@@ -179,3 +179,11 @@ def test_a_system_needs_a_kernel_for_each_component():
 def test_a_slice_of_the_audit(seed):
     runs = [audit.run(seed, number) for number in range(2 * len(audit.FAMILIES))]
     assert [run.text for run in runs if abs(run.errors) > SIGMAS or run.warned] == []
+
+
+def test_an_extreme_follows_the_fast_part_of_a_kernel(seed):
+    """Exact paths of B + 3 OU on 2^17 steps, with a continuity correction, give 0.8505 ± 0.0003."""
+    model = ww.Volterra(start=0, kernel=lambda u: 1 + 3 * np.exp(-1e4 * u), drift=0, vol=1)
+    found = ww.price(model, ww.Maximum(ww.Identity()), 1.0, rng=seed)
+    assert_close(found, 0.8505, power=0.01)
+    assert found.clock.steps > 4096

@@ -147,6 +147,11 @@ class Kernel:
             self._values[0, 0] * (step / self._lags[0, 0]) ** self.exponent
         ) / (1 + self.exponent)
 
+    def steady_for(self) -> float:
+        """Return the lag at which K has moved by half of K(0), or inf if it has no such start."""
+        moved = np.abs(self._values - self.at_once) > abs(self.at_once) / 2
+        return float(self._lags[moved].min(initial=math.inf)) if self.at_once else math.inf
+
     def step_with_mass(self, mass: float) -> float:
         """Return the lag up to which |K| integrates to `mass`. Beyond the horizon it is a guess."""
         masses = self._integrals(np.abs(self._values), self.exponent)

@@ -44,7 +44,8 @@ class Volterra(Equations):
 
     Args:
         kernel: K, a NumPy function of the lag, which may be infinite at 0; or for a system one for
-            each component. `None` is 1. It must be square-integrable, and smooth above 0.
+            each component. `None` is 1. It must be square-integrable, and near to a sum of
+            decaying exponentials. So it may have no jump, kink, narrow bump or quick oscillation.
 
     Examples:
         >>> rough = ww.Volterra(start=0, kernel=lambda u: u**-0.25, drift=0, vol=1)
@@ -54,6 +55,8 @@ class Volterra(Equations):
     """
 
     kernel: Any
+
+    _watched = False  # whether the payoff looks at the path between its dates
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,6 +94,9 @@ class Volterra(Equations):
             return checks.changed(traced, kernel=kernels.get(0))
         return checks.changed(traced, kernel=tuple(map(kernels.get, range(len(self.start)))))
 
+    def _for_plain_horizon(self, on_dates: bool, greeks: bool) -> Self:
+        return checks.changed(self, _watched=not on_dates)
+
     def _describe(self) -> Description:
         markov, kernels = super()._describe(), self._tabulated(_FIRST_HORIZON)
         if not kernels:
@@ -108,6 +114,8 @@ class Volterra(Equations):
             rates = [1 / kernel.step_with_mass(1 / rate) for kernel in kernels.values() if rate]
             return max([rate * (len(kernels) < markov.factors), *rates])
 
+        # A path is near to a Brownian bridge only while its kernel is near to where it starts.
+        paces = [1 / kernel.steady_for() for kernel in of_assets.values() if self._watched]
         # A reverse pass sees the correlation of the noises, but not that of their details.
         bumped = {"correlation"} if len(kernels) > 1 else set()
         return replace(
@@ -117,6 +125,7 @@ class Volterra(Equations):
             order=rough_order(min(kernel.regularity for kernel in kernels.values())),
             moved_to=None,
             stiffness=stiffness,
+            pace=max([markov.pace, *paces]),
             factors=markov.factors + len(kernels),
             unwatched=len(kernels),
             markov=False,
