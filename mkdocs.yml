@@ -43,6 +43,7 @@ nav:
       - trust.md
   - Use:
       - models.md
+      - memory.md
       - contracts.md
       - hedging.md
       - greeks.md

@@ -1,9 +1,9 @@
 """Print the measured tables in docs/. Name sections on the command line to run only those."""
 
+import math
 import subprocess
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -93,7 +93,8 @@ def published() -> None:
 
     def case(name: str, figure: str, *arguments: object, **options: object) -> None:
         best, seconds = timed(stop, *arguments, **options)
-        row(name, figure, best.lower, best.upper, seconds)
+        bounds = (end if end.n_paths else f"{end.value:.5f}" for end in (best.lower, best.upper))
+        row(name, figure, *bounds, seconds)
 
     for spot, vol, years, figure in (
         (36, 0.2, 1, "4.478"),
@@ -179,20 +180,36 @@ def many_assets() -> None:
             row(name, n, best.lower, best.upper, seconds)
 
 
-def fractional() -> None:
-    warnings.filterwarnings("ignore", "FractionalBrownian loses")  # the last column measures it
-    header("H", "level 2", "level 3", "level 4", "`Grid(1, 256)`", "final variance at level 4")
-    clocks = [*(ww.Skeleton(1, level=level) for level in (2, 3, 4)), ww.Grid(1, 256)]
-    for hurst in (0.1, 0.3, 0.7, 0.9, 0.99):
-        model, estimator = ww.FractionalBrownian(hurst=hurst), ww.Regression(n_paths=16_384)
-        bounds = [
-            stop(model, ww.Identity(), clock, estimator=estimator, n_paths=16_384).lower
-            for clock in clocks
-        ]
-        square = ww.price(
-            model, ww.StatePayoff(lambda t, x: x**2), clocks[2], n_paths=30_000, rng=0
-        )
-        row(hurst, *bounds, square)
+def memory() -> None:
+    header("problem", "reference", "ours", "seconds")
+    price, best = partial(ww.price, rng=0, n_threads=1), partial(stop, n_threads=1)
+
+    def case(
+        name: str, figure: str, verb: Callable[..., Any], *job: object, **more: object
+    ) -> None:
+        found, seconds = timed(verb, *job, **more)
+        if "exercise" in more:
+            found = "{:.3f} to {:.3f}".format(*found.interval())
+        row(name, figure, getattr(found, "price", found), seconds)
+
+    fbm = {hurst: ww.FractionalBrownian(hurst=hurst) for hurst in (0.3, 0.7)}
+    case("Stopping fBm at any time, H = 0.7", "0.222 ± 0.001", best, fbm[0.7], ww.Identity(), 1.0)
+    case("The same at H = 0.3", "0.53 ± 0.005", best, fbm[0.3], ww.Identity(), 1.0)
+    case("Its expected maximum", "1.302 ± 0.001", price, fbm[0.3], ww.Maximum(ww.Identity()), 1.0)
+    terms = {"start": 1, "drift": lambda t, x: -x, "vol": 0.5}
+    pulled = ww.Volterra(kernel=lambda u: u**-0.4 / math.gamma(0.6), **terms)
+    case("The mean of the rough process above", "0.413327", price, pulled, ww.Identity(), 1.0)
+    terms = {"spot": 100, "kappa": 0.3, "rho": -0.7, "hurst": 0.1}
+    rough = ww.RoughHeston(rate=0.03, v0=0.04, theta=0.04, vol_of_vol=0.4, **terms)
+    case("A rough Heston call, `tol=0.004`", "8.3366", price, rough, ww.Call(100), 1.0, tol=0.004)
+    rough = ww.RoughHeston(rate=0.06, v0=0.02, theta=0.02 / 0.3, vol_of_vol=0.3, **terms)
+    for count, figure in ((4, "6.070 to 6.075"), (16, "")):
+        name, dates = f"A rough Heston put on {count} dates", np.arange(1, count + 1) / count
+        case(name, figure, best, rough, ww.Put(105), 1.0, exercise=dates)
+    rough = ww.RoughBergomi(spot=1, rate=0, hurst=0.1, eta=1.5, rho=-0.7, xi0=0.04)
+    mean = ww.Variance(ww.Identity(), ahead=30 / 365)
+    vix = ww.Contract(lambda path: path.pay(0.25, np.sqrt(path.at(0.25, mean))))
+    case("A VIX future under rough Bergomi", "0.185511", price, rough, vix)
 
 
 def clocks() -> None:
@@ -259,7 +276,7 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
 
 
 if __name__ == "__main__":
-    stopping = (puts, widths, published, many_assets, fractional, clocks)
+    stopping = (puts, widths, published, many_assets, memory, clocks)
     # `scaling` is first, since a child process inherits its parent's peak of memory.
     for section in (scaling, hedges, replication, *stopping):
         if len(sys.argv) == 1 or section.__name__ in sys.argv:

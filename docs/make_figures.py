@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 import wienerwalk as ww
@@ -43,3 +44,14 @@ save(
     "rough",
     "A put struck at 110 with 24 dates, under rough Bergomi",
 )
+
+ax, counts = plt.subplots(figsize=(7, 4), layout="constrained")[1], [4, 8, 16, 32, 64, 128, 256]
+for hurst, colour in ((0.3, "C0"), (0.7, "C1")):
+    job = ww.FractionalBrownian(hurst=hurst), ww.Identity()
+    values = [ww.optimal_stopping(*job, ww.Grid(1, n), rng=0).price.value for n in counts]
+    ax.semilogx(counts, values, "o-", base=2, color=colour, label=f"H = {hurst}, on even dates")
+    limit = ww.optimal_stopping(*job, 1.0, rng=0).price.interval()
+    ax.axhspan(*limit, color=colour, alpha=0.4, label="at any time: the 95% interval of .price")
+ax.set(xlabel="dates in the year", ylabel="value", xticks=counts, xticklabels=counts, ylim=0)
+ax.legend(loc="lower right", ncols=2, fontsize="small")
+save(ax, "memory", "Stopping fractional Brownian motion")

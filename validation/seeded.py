@@ -25,6 +25,10 @@ SMILE = ww.LocalVol(spot=100, rate=0.03, vol=ww.Surface([1], [70, 100, 130], [[0
 HESTON = ww.Heston(spot=100, rate=0.03, v0=0.04, kappa=1.5, theta=0.04, vol_of_vol=0.5, rho=-0.7)
 ROUGH = ww.RoughBergomi(spot=100, rate=0.03, hurst=0.1, eta=1.5, rho=-0.7, xi0=0.04)
 PULLED = ww.Diffusion(start=100, drift=lambda t, x: (1 + t) * (100 - x), vol=20, rate=0.03)
+ROUGH_HESTON = ww.RoughHeston(
+    spot=100, rate=0.03, v0=0.04, kappa=0.3, theta=0.04, vol_of_vol=0.4, rho=-0.7, hurst=0.1
+)
+KERNEL = ww.Volterra(start=100, kernel=lambda u: np.exp(-u), drift=lambda t, x: 100 - x, vol=20)
 FBM = ww.FractionalBrownian(hurst=0.7)
 CALL, PUT, QUARTERS = ww.Call(100), ww.Put(100), [0.25, 0.5, 0.75, 1.0]
 SKELETON, SMALL = ww.Skeleton(1, level=2), ww.Regression(n_paths=2048)
@@ -62,6 +66,8 @@ def jobs() -> Iterator[tuple[str, Callable[[], Any]]]:
         "cash dividend": (PAYER, CALL),
         "heston": (HESTON, CALL),
         "rough": (ROUGH, PUT),
+        "rough heston": (ROUGH_HESTON, PUT),
+        "volterra": (KERNEL, PUT),
         "diffusion": (PULLED, ww.Maximum(CALL)),
     }
     for name, (model, payoff) in european.items():
@@ -86,6 +92,7 @@ def jobs() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "stop, lattice", partial(stop, STOCK, PUT, SKELETON, estimator=ww.Quadrature(), rng=1)
     yield "stop, nested", partial(stop, STOCK, PUT, ww.Grid(1, 4), **nested)
     yield "stop, heston", partial(stop, HESTON, PUT, 1.0, **fitted)
+    yield "stop, two factors", partial(stop, HESTON, PUT, 1.0)
     yield "stop, fBm", partial(stop, FBM, ww.Identity(), SKELETON, **fitted)
     yield "stop, many assets", partial(stop, CROWD, ww.BestOf(CALL), ww.Grid(3, 9), **fitted)
     yield "stop, to a width", partial(stop, TRIO, ww.WorstOf(PUT), ww.Grid(1, 4), width=0.2, rng=1)

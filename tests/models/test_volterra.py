@@ -181,6 +181,7 @@ def test_a_slice_of_the_audit(seed):
     assert [run.text for run in runs if abs(run.errors) > SIGMAS or run.warned] == []
 
 
+@pytest.mark.filterwarnings("ignore:The price barely settles")  # it may, at the finest clock
 def test_an_extreme_follows_the_fast_part_of_a_kernel(seed):
     """Exact paths of B + 3 OU on 2^17 steps, with a continuity correction, give 0.8505 ± 0.0003."""
     model = ww.Volterra(start=0, kernel=lambda u: 1 + 3 * np.exp(-1e4 * u), drift=0, vol=1)
