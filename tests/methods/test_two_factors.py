@@ -81,7 +81,12 @@ def test_regression_agrees(changes, payoff, options, seed):
 
 @pytest.mark.parametrize(
     "payoff",
-    [ww.DigitalPut(90), ww.KnockOut(ww.Put(100), upper=120), ww.StatePayoff(lambda t, x: x**0.5)],
+    [
+        ww.DigitalPut(90),
+        ww.Put(100) - ww.Put(90),
+        ww.KnockOut(ww.Put(100), upper=120),
+        ww.StatePayoff(lambda t, x: x**0.5),
+    ],
 )
 def test_other_payoffs_go_to_a_regression(payoff, monkeypatch):
     monkeypatch.setattr("wienerwalk._methods.regression.training._AMPLE", 512)
@@ -91,3 +96,27 @@ def test_other_payoffs_go_to_a_regression(payoff, monkeypatch):
 def test_a_slice_of_the_audit(seed):
     runs = [audit.run(seed, number) for number in (0, 1, 3)]
     assert [run.text for run in runs if abs(run.errors) > 3 or run.warned] == []
+
+
+@pytest.mark.parametrize(
+    "payoff", [ww.Put(122.8), ww.Put(123), ww.Put(123.3), ww.Put(126)], ids=repr
+)
+def test_a_still_variance_beside_the_exercise_boundary(payoff):
+    still = replace(HARD, rate=0.05, kappa=1.5, vol_of_vol=0)
+    proved = ww.optimal_stopping(ww.BlackScholes(spot=100, rate=0.05, vol=0.2), payoff, 1.0, rng=0)
+    best = ww.optimal_stopping(still, payoff, 1.0)
+    assert holds(best, proved.price.value, slack=proved.price.stderr)
+    assert np.ptp(best.interval()) < 0.03
+
+
+def test_a_rule_answers_beyond_its_mesh():
+    rule = ww.optimal_stopping(replace(MILD, rate=0.05, dividend=0.02), ww.Call(100), 0.25).rule
+    stops = [rule.should_stop([0, 0.125], [100, s], variance=0.04) for s in (200, 350, 5000)]
+    assert stops == [False, True, True]
+
+
+def test_a_far_strike_is_not_worth_nothing():
+    terms = {name: getattr(MILD, name) for name in (*TERMS, "spot", "rate")}
+    best = ww.optimal_stopping(MILD, ww.Call(230), 1.0)
+    assert holds(best, value := heston_european(230, 1, **terms))
+    assert np.ptp(best.interval()) < value

@@ -44,6 +44,7 @@ _HIGHEST_LIMITS = (2**27, 200 * SECOND)  # when the user asks for a width
 _ERRORS_ALLOWED = 3  # such a table's error allowance is this many times its estimated error
 _POOR_ERROR = 3e-3  # a default table that is off by this share of the value is made again, larger
 _POOREST_ALLOWANCE = 0.02  # of the value: beyond this, a regression does better in two factors
+_LEAST_SCALE = 1e-3  # of the payoff's range: a smaller value is too rare for a regression to see
 _CONFIDENCE = 0.9999  # of the interval that a table's value must leave to count as wrong
 _FEW_PAID = 10  # this many paths with a payment are too few to reveal an error of the table
 
@@ -101,17 +102,21 @@ def _with_two_factors(contract: TwoFactorContract, width: float | None) -> Stopp
     compiled, most = contract.compiled, _HIGHEST_LIMITS[0] * 4 if width else MANY_ENTRIES
     if TwoFactorTable(contract, 2).size > most:
         raise Unsupported("there are too many dates for a mesh in two factors")
-    values, ratios = [], []
+    values, ratios, nearby = [], [], []
     for refinement in itertools.count():
         table = TwoFactorTable(contract, refinement)
         values.append(float(table.derivatives[0]))
         ratios.append(table.ratio)
+        nearby.append(table.near_the_spot.tolist())
         if refinement >= 2:
-            allowance = _ERRORS_ALLOWED * remaining_error(values, SECOND_ORDER)
+            errors = [
+                remaining_error(each, SECOND_ORDER) for each in (values, *zip(*nearby, strict=True))
+            ]
+            allowance = _ERRORS_ALLOWED * max(errors)
             if 2 * allowance <= (width or NARROW * abs(values[-1])) or 8 * table.size > most:
                 break
-    payoffs = contract.payoff(0.0, contract.start + contract.layout.deviation * np.arange(-1, 2))
-    scale = max(abs(values[-1]), _POOR_ERROR * float(np.ptp(payoffs)))
+    payoffs = contract.payoff(0.0, np.add.outer(contract.layout.marks[1:-1], (-1, 1)))
+    scale = max(abs(values[-1]), _LEAST_SCALE * float(np.ptp(payoffs)))
     if not allowance <= _POOREST_ALLOWANCE * scale:
         raise Unsupported("they have not converged")
     clock, (reward, slopes) = compiled.clock, payoff_now(compiled)

@@ -40,11 +40,12 @@ from .motions import AS_GOOD_AS_NOTHING, Flow
 # The sizes at refinement level 0.
 _PRICES_A_FOLD = 5  # points each time that the distance from the spot or a kink grows e-fold
 _VARIANCES = 20  # cells
-_STEPS = 16  # in time, if there are no dates
+_STEPS = 24  # in time, if there are no dates
 _FINEST = 0.08  # standard deviations: within this of the spot or a kink, prices are evenly spaced
 _EVEN_VOLS = 0.4  # of the typical vol: below this, the vols are evenly spaced
 _REACH = 6  # of the prices, in the standard deviations that a high variance would give
 _TAIL = 14  # the chance of a variance beyond the mesh is about exp(-_TAIL)
+_NEIGHBOURS = 3  # on each side of the spot, whose errors count as its own
 _MOST_KINKS = 4  # the mesh is graded about each
 _SCANNED = 2048  # prices at which the payoff is searched for them
 _LEAST_DEVIATION = 1e-5  # of the log price: with less, rounding would blur the mesh
@@ -58,12 +59,12 @@ class Layout(NamedTuple):
     Attributes:
         marks: the ends of the log prices, and between them the spot and the payoff's kinks.
         deviation: the log price's standard deviation over the time left.
-        vols: the typical vol, and the highest.
+        vols: the typical vol, the one now, and the highest.
     """
 
     marks: Floats
     deviation: float
-    vols: tuple[float, float]
+    vols: tuple[float, float, float]
 
 
 class TwoFactorContract:
@@ -90,6 +91,14 @@ class TwoFactorContract:
     def bumped(self, compiled: CompiledProblem, exercise: Exercise) -> TwoFactorContract:
         return TwoFactorContract(compiled, exercise, self.layout)
 
+    def reaching(self, x: Floats, variances: Floats) -> TwoFactorContract:
+        """Return the contract on meshes that reach as far beyond these as beyond the start."""
+        (low, *kinks, high), deviation, (typical, now, highest) = self.layout
+        ends = min(x.min() - self.start, 0) + low, max(x.max() - self.start, 0) + high
+        vols = typical, now, highest + math.sqrt(variances.max())
+        layout = Layout(np.union1d(kinks, [*ends, x.min(), x.max()]), deviation, vols)
+        return TwoFactorContract(self.compiled, self.exercise, layout)
+
     def _laid_out(self) -> Layout:
         problem, (now, kappa, theta, vol_of_vol, _, leak) = self.compiled.problem, self.variance
         left, times = problem.time_left, problem.marks[:-1]
@@ -110,7 +119,10 @@ class TwoFactorContract:
             self._is_straight(marks[:2]) and self._is_straight(marks[-2:])
         ):
             raise Unsupported("the payoff has many kinks, or bends far from the spot")
-        return Layout(marks, math.sqrt(mean * left), (math.sqrt(mean), highest))
+        slopes = np.diff(self.payoff(0.0, marks)[0]) / np.diff(np.exp(marks))
+        if self.exercise.dates is None and (np.diff(slopes) < -_STRAIGHT * np.ptp(slopes)).any():
+            raise Unsupported("the holder may stop at a cap, where the steps converge too slowly")
+        return Layout(marks, math.sqrt(mean * left), (math.sqrt(mean), math.sqrt(now), highest))
 
     def _is_straight(self, ends: Floats) -> bool:
         """Return whether the payoff is a straight line in the price, between two log prices."""
@@ -149,18 +161,26 @@ class TwoFactorTable:
 
     @cached_property
     def variances(self) -> Floats:
-        typical, highest = self.contract.layout.vols
-        shares = np.linspace(0, 1, (_VARIANCES << self.refinement) + 1)
+        """The mesh of variances. It passes through the one now, unless that is very near to 0."""
+        typical, now, highest = self.contract.layout.vols
         even = _EVEN_VOLS * typical
-        return np.asarray((even * np.sinh(shares * math.asinh(highest / even))) ** 2)
+        places = np.arcsinh(np.array([0, now, highest]) / even)
+        cells = np.round(_VARIANCES * places / places[-1])
+        if not 0 < cells[1] < _VARIANCES:
+            places, cells = places[::2], cells[::2]
+        steps = np.linspace(0, _VARIANCES, (_VARIANCES << self.refinement) + 1)
+        return np.asarray((even * np.sinh(np.interp(steps, cells, places))) ** 2)
 
     @cached_property
     def _spans(self) -> list[Floats]:
-        """The times from each date to the next. They crowd towards it, as it may leave a kink."""
+        """The times from each date to the next. They crowd towards both.
+
+        The later date may leave a kink. Towards the earlier, the splitting's multiplier settles.
+        """
         problem, spans = self.contract.compiled.problem, []
         for start, end in itertools.pairwise(problem.marks):
             steps = math.ceil(_STEPS * math.sqrt((end - start) / problem.time_left))
-            shares = np.linspace(1, 0, (steps << self.refinement) + 1) ** 2
+            shares = (1 + np.cos(np.linspace(0, np.pi, (steps << self.refinement) + 1))) / 2
             spans.append(np.append(start, end - (end - start) * shares[1:]))
         return spans
 
@@ -242,6 +262,17 @@ class TwoFactorTable:
         return np.array([values[1], slope, bend])
 
     @property
+    def near_the_spot(self) -> Floats:
+        """The values now at the prices of refinement level 0 that are nearest to the spot.
+
+        Their changes show the error where the spot's own do not, as beside the exercise boundary.
+        """
+        centre = int(self.points.searchsorted(self.contract.start))
+        rows = centre + (np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1) << self.refinement)
+        values = self.solved.values[rows.clip(0, len(self.points) - 1)]
+        return np.array([np.interp(self.contract.variance.now, self.variances, v) for v in values])
+
+    @property
     def ratio(self) -> float:
         """The hedge ratio of minimum variance."""
         (spots, _, vegas), variance = self._about_the_spot, self.contract.variance
@@ -275,7 +306,14 @@ class TwoFactorPolicy(Policy):
         return [*self.compiled.coordinates, *self.compiled.draft.variance]
 
     def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
-        return asked & self.table.stops(paths.times, *map(paths.of, self.outputs))
+        contract, (x, variances) = self.table.contract, map(paths.of, self.outputs)
+        stops = asked & self.table.stops(paths.times, x, variances)
+        low, high = (contract.layout.marks[[0, -1]] + contract.start) / 2
+        strays = asked & ((x < low) | (x > high) | (variances > self.table.variances[-1] / 2))
+        if strays.any():  # which are too near to an edge of the mesh, or beyond it
+            wider = TwoFactorTable(contract.reaching(x[strays], variances[strays]), 1)
+            stops[strays] = wider.stops(paths.times[strays], x[strays], variances[strays])
+        return stops
 
 
 def _stencils(points: Floats) -> tuple[Floats, Floats]:
