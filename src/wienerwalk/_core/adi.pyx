@@ -89,7 +89,8 @@ cdef class Stepper:
                 change[j] = (source[j] + lower * last_change[j]) * scale
                 factors[j] = (s2 + b2 * variances[j]) * scale
         for i in range(self.n_prices - 2, -1, -1):
-            change, factors, last_change = &self.change[i, 0], &self.factors[i, 0], &self.change[i + 1, 0]
+            change, factors = &self.change[i, 0], &self.factors[i, 0]
+            last_change = &self.change[i + 1, 0]
             for j in range(n):
                 change[j] += factors[j] * last_change[j]
 
@@ -105,13 +106,14 @@ cdef class Stepper:
         for i in range(self.n_prices):
             change, last = &self.change[i, 0], 0
             for j in range(self.n_variances):
-                change[j] = last = change[j] * self.pivots[j] + weight * along[0, j] * self.pivots[j] * last
+                last = change[j] * self.pivots[j] + weight * along[0, j] * self.pivots[j] * last
+                change[j] = last
             for j in range(self.n_variances - 2, -1, -1):
                 change[j] = last = change[j] + self.ratios[j] * last
 
     def step_back(self, double[:, ::1] values, double length, double carry, double rate, bint damped,
                   const double[::1] obstacle=None):
-        """Take the values back by one step. With an `obstacle`, the holder may stop for that at any time.
+        """Take the values back by one step. The holder may stop for any `obstacle` at any time.
 
         A `damped` step is fully implicit and of first order. It is for the first step from a kink.
         """

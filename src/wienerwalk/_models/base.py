@@ -59,7 +59,7 @@ class Model:
 
 
 def check_hurst(hurst: object, **upper_limit: float) -> float:
-    return max(checks.real("hurst", hurst, above=0, **upper_limit), _LEAST_HURST)  # type: ignore[arg-type]
+    return max(checks.real("hurst", hurst, above=0, **upper_limit), _LEAST_HURST)
 
 
 def check_model(model: object) -> Model:
