@@ -18,6 +18,7 @@ from .calls import Call, Finite, PathFunction
 from .graph import FaultyGraph, Graph, Recurrence, Role
 from .ledger import Ledger
 from .nodes import ARRIVED, STEP_LENGTH, ZERO, Node, Operand, as_node, exp, interp, part, where
+from .sheets import Sheet
 from .shifts import PairShift, Shift, Slot, SplitShift
 from .tracing.formulas import Formula
 
@@ -98,6 +99,7 @@ class Program:
         variance: set by a model that has one: its expected mean over so many years ahead.
         role: the role given to new states: first the model's, then the payoff's.
         ledger: the discount, and the payoff's cash flows.
+        sheet: the terms of a contract with choices, which the engine does not run.
         features: what the payoff adds to the regression's variables.
         ranking: 1 if the payoff looks at the best asset, and -1 if at the worst.
         handicaps: the multiple of each asset that it ranks, unless those are all 1.
@@ -130,6 +132,7 @@ class Program:
         self.ledger = Ledger()
         self.correlation: Floats | None = None
         self.variance: Callable[[float], Node] | None = None
+        self.sheet: Sheet | None = None
         self.features: list[Feature] = []
         self.ranking, self.whole_paths = 0.0, False
         self.python_cost = 0.0
