@@ -152,6 +152,12 @@ def parallel(model: Model, name: str, assets: int) -> Argument | None:
     return Argument(name, f"parallel {name}", least, shape, parallel=True)
 
 
+def table_of(model: Model, name: str) -> object:
+    """Return the first asset's vol, rate or yield as the model holds it, such as a `Curve`."""
+    entry = _entries(model, name)[0][0]
+    return yield_of(entry) if isinstance(entry, Dividends) else entry
+
+
 def require_room_for_slopes(argument: Argument, payoffs: int, bumps: bool) -> None:
     """Refuse the derivatives in all of a table's values, unless they can fit in memory."""
     what = f"The derivatives in the {argument.size:,} values of {argument.label}"

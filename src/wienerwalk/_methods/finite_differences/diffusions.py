@@ -40,6 +40,19 @@ FLOW_TIMES = 513  # times at which that path is sampled, for its range, its vari
 _LINEARISED = 1.5  # widens the standard deviation, as the drift is not quite linear about its path
 
 
+def coefficient_field(compiled: CompiledProblem, formulas: list[Node]) -> Field:
+    """Return formulas of a one-factor model's step as functions of time and its coordinate."""
+
+    def leaf(node: Node) -> Node | None:
+        state = node.op.state if type(node.op) is ops.Previous else node
+        rule = compiled.program.recurrences.get(state)
+        if rule is not None and rule.role is Role.RECORD and rule.inputs == (TIME,):
+            return TIME
+        return X if state is compiled.coordinates[0] else None
+
+    return Field.of(formulas, leaf, compiled.program.dates)
+
+
 class DiffusionMotion(Motion):
     """The motion of a model whose one state has a drift and a vol that are formulas of (t, x)."""
 
@@ -50,16 +63,8 @@ class DiffusionMotion(Motion):
         (signal,), (carry,) = compiled.dynamics.signals, compiled.dynamics.carry
         if signal.vol is None:
             raise Unsupported("the model does not give its vol")
-
-        def leaf(node: Node) -> Node | None:
-            state = node.op.state if type(node.op) is ops.Previous else node
-            rule = compiled.program.recurrences.get(state)
-            if rule is not None and rule.role is Role.RECORD and rule.inputs == (TIME,):
-                return TIME
-            return X if state is signal.coordinate else None
-
         growth = carry if signal.unit is None else carry - signal.vol * signal.vol * (1 / 2)
-        self._field = Field.of([abs(signal.vol), growth], leaf, compiled.program.dates)
+        self._field = coefficient_field(compiled, [abs(signal.vol), growth])
         left = compiled.problem.time_left
         vol, drift = self._field(self.dates[:1], self.start)
         self._size = abs(vol.item()) * math.sqrt(left)

@@ -11,7 +11,7 @@ from ..._base.checks import Floats
 from ..._graph.fused.prices import dropped
 from ..._models.dividends import drops_on
 from ..._run.compiled import CompiledProblem
-from .motions import AS_GOOD_AS_NOTHING
+from .motions import AS_GOOD_AS_NOTHING, Flow, Motion
 
 _MOST_DROPS = 200_000  # laying meshes out about so many takes minutes, before any is solved
 
@@ -54,6 +54,17 @@ class Drops(NamedTuple):
         for moved, kept, cash in self._terms(shift):
             places.append(max(float(dropped(places[-1] + moved, kept, cash)) - moved, least))
         return places
+
+    def reach(
+        self, ruler: Motion | Flow, starts: Floats, deviations: float, shift: Shift = np.zeros_like
+    ) -> tuple[float, float]:
+        """Return the lowest and highest places that paths can reach, allowing for dividends."""
+        low, high = ruler.reach(starts, deviations)
+        if self.times.size:  # noise may come before or after them, and a vol may differ below
+            lowest = self.images(starts.min(), shift)[-1]
+            noise_last, _ = ruler.reach(np.array([lowest]), deviations)
+            low = min(self.images(low, shift)[-1], noise_last)
+        return low, high
 
     def sources(self, kinks: Floats, levels: Floats, shift: Shift) -> Floats:
         """Return the places from which the drops lead onto a kink at the horizon, or onto a level.

@@ -103,3 +103,17 @@ def _progress(passed: Floats, variance_left: Floats, first: float) -> Floats:
     left = variance_left / variance_left[0] if variance_left[0] > 0 else 1 - passed
     near_the_end = -np.sqrt(left) - _FOR_VARIANCE_LEFT * np.log(left + _LAST_SHARE)
     return np.asarray(near_the_end + _FOR_TIME * passed + _FOR_TIME_PASSED * np.log(passed + first))
+
+
+def differences(points: Floats) -> tuple[Floats, Floats]:
+    """Return the weights of the first and second differences at each point, shaped (3, points).
+
+    They are central. At the two ends the first is one-sided, and the second is 0.
+    """
+    widths, first, second = np.diff(points), *np.zeros((2, 3, len(points)))
+    below, above = widths[:-1], widths[1:]
+    second[0, 1:-1], second[2, 1:-1] = 2 / np.array([below, above]) / (below + above)
+    first[0, 1:-1], first[2, 1:-1] = -above * second[0, 1:-1] / 2, below * second[2, 1:-1] / 2
+    first[2, 0], first[0, -1] = 1 / widths[0], -1 / widths[-1]
+    first[1], second[1] = -first.sum(axis=0), -second.sum(axis=0)
+    return first, second

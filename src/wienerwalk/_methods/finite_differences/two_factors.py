@@ -126,7 +126,7 @@ class TwoFactorContract:
 
     def _is_straight(self, ends: Floats) -> bool:
         """Return whether the payoff is a straight line in the price, between two log prices."""
-        x = np.linspace(*ends, _SCANNED)
+        x = np.linspace(ends[0], ends[1], _SCANNED)
         payoffs, prices = self.payoff(0.0, x)[0], np.exp(x)
         chord = np.interp(prices, prices[[0, -1]], payoffs[[0, -1]])
         beyond = self.payoff(0.0, np.add(ends, (-1, 1)))[0]  # which gives a size if the line is 0
@@ -191,7 +191,7 @@ class TwoFactorTable:
     def _stepper(self) -> Stepper:
         _, kappa, theta, vol_of_vol, rho, _ = self.contract.variance
         prices, v = np.exp(self.points), self.variances
-        (slope, bend), (first, second) = _stencils(prices), _stencils(v)
+        (slope, bend), (first, second) = meshes.differences(prices), meshes.differences(v)
         along_variance = kappa * (theta - v) * first + vol_of_vol**2 * v / 2 * second
         mixed = rho * vol_of_vol * v * first * (v < v[-1])
         return Stepper(prices * slope, prices**2 / 2 * bend, along_variance, mixed, v)
@@ -258,7 +258,7 @@ class TwoFactorTable:
     def derivatives(self) -> Floats:
         """The value now, and its first two derivatives in the spot."""
         spots, values, _ = self._about_the_spot
-        slope, bend = (stencil[:, 1] @ values for stencil in _stencils(spots))
+        slope, bend = (stencil[:, 1] @ values for stencil in meshes.differences(spots))
         return np.array([values[1], slope, bend])
 
     @property
@@ -314,17 +314,3 @@ class TwoFactorPolicy(Policy):
             wider = TwoFactorTable(contract.reaching(x[strays], variances[strays]), 1)
             stops[strays] = wider.stops(paths.times[strays], x[strays], variances[strays])
         return stops
-
-
-def _stencils(points: Floats) -> tuple[Floats, Floats]:
-    """Return the weights of the first and second differences at each point, shaped (3, points).
-
-    They are central. At the two ends the first is one-sided, and the second is 0.
-    """
-    widths, first, second = np.diff(points), *np.zeros((2, 3, len(points)))
-    below, above = widths[:-1], widths[1:]
-    second[0, 1:-1], second[2, 1:-1] = 2 / np.array([below, above]) / (below + above)
-    first[0, 1:-1], first[2, 1:-1] = -above * second[0, 1:-1] / 2, below * second[2, 1:-1] / 2
-    first[2, 0], first[0, -1] = 1 / widths[0], -1 / widths[-1]
-    first[1], second[1] = -first.sum(axis=0), -second.sum(axis=0)
-    return first, second
