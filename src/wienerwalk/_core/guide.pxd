@@ -29,13 +29,14 @@ cdef class Guide:
     cdef const double[:, ::1] rows_memory, pieces_memory
     cdef const Py_ssize_t[:, :, ::1] regimes
     cdef const double[:, :, ::1] rebates  # [period, regime]: for a touch below, and for one above
+    cdef const double[:, :, ::1] rewards
     cdef const Row* rows
     cdef const Piece* pieces
     cdef const double[:, :] drifts, variances
     cdef double[:, :, ::1] table
     cdef unsigned char[:, :, ::1] stopping
     cdef Py_ssize_t n_rows
-    cdef bint logarithmic
+    cdef bint logarithmic, timed
 
     cdef const Regime* regime(self, Py_ssize_t index, Py_ssize_t row) noexcept nogil
     cdef double rebate(self, Py_ssize_t index, Py_ssize_t row, bint above) noexcept nogil
@@ -50,4 +51,6 @@ cdef class Guide:
     cdef Py_ssize_t cell(self, const Regime* regime, double z, Py_ssize_t near) noexcept nogil
     cdef double value(self, Py_ssize_t regime, Py_ssize_t row, double later, Py_ssize_t cell,
                       double worth) noexcept nogil
+    cdef double offered(self, Py_ssize_t regime, Py_ssize_t row, Py_ssize_t cell,
+                        double z) noexcept nogil
     cdef bint stops(self, Py_ssize_t regime, Py_ssize_t row, Py_ssize_t cell, double z) noexcept nogil

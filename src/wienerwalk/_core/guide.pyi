@@ -9,6 +9,7 @@ class Guide:
         pieces: Floats,
         regimes: Counts,
         rebates: Floats,
+        rewards: Floats,
         drifts: Floats,
         variances: Floats,
         logarithmic: bool,

@@ -13,9 +13,10 @@ cdef double RUINED = 1e-100  # the worth that stands for 0, which has no logarit
 
 cdef class Guide:
     """`drifts` and `variances` are those of z, for each row and point. `levels` are the coordinates
-    at which a touch may matter. The other arrays have the members of their structs as columns."""
+    at which a touch may matter. The other arrays have the members of their structs as columns. Any
+    `rewards`, for each regime, row and point, stand in for the pieces before the horizon."""
 
-    def __init__(self, points, levels, rows, pieces, regimes, rebates, drifts, variances,
+    def __init__(self, points, levels, rows, pieces, regimes, rebates, rewards, drifts, variances,
                  bint logarithmic):
         self.points, self.levels, self.logarithmic = points, levels, logarithmic
         self.worths = np.exp(points) if logarithmic else np.array(points)
@@ -23,6 +24,7 @@ cdef class Guide:
         self.rows = <const Row*>&self.rows_memory[0, 0]
         self.pieces = <const Piece*>&self.pieces_memory[0, 0]
         self.drifts, self.variances, self.n_rows = drifts, variances, len(rows)
+        self.rewards, self.timed = rewards, len(rewards) > 0
         self.table = np.zeros((regimes.shape[1], len(rows), len(points)))
         self.stopping = np.zeros((regimes.shape[1], len(rows), len(points)), np.uint8)
 
@@ -114,13 +116,22 @@ cdef class Guide:
         return left + (right - left) * ((worth - self.worths[cell])
                                         / (self.worths[cell + 1] - self.worths[cell]))
 
+    cdef double offered(self, Py_ssize_t regime, Py_ssize_t row, Py_ssize_t cell,
+                        double z) noexcept nogil:
+        """What stopping pays at a row's time."""
+        if not self.timed:
+            return self.touch(self.regime(regime, row), z + self.rows[row].shift)
+        cdef const double* pair = &self.rewards[regime, row, cell]
+        return pair[0] + (pair[1] - pair[0]) * ((self.worth(z) - self.worths[cell])
+                                                / (self.worths[cell + 1] - self.worths[cell]))
+
     cdef bint stops(self, Py_ssize_t regime, Py_ssize_t row, Py_ssize_t cell, double z) noexcept nogil:
         """The rule. Before a jump and on an exercise date, it compares the reward with going on. At
         other times it stops at the points where the table does, and between two of them."""
         cdef const unsigned char* marks = &self.stopping[regime, row, cell]
         if self.rows[row].time == self.rows[row + 1].time:
             return (marks[0] or marks[1]) and (
-                self.touch(self.regime(regime, row), z + self.rows[row].shift)
+                self.offered(regime, row, cell, z)
                 > (self.after_jump(regime, row, cell, z) if self.rows[row].jump
                    else self.value(regime, row + 1, 0, cell, self.worth(z))))
         return (marks[0] or z >= self.points[cell + 1]) and (marks[1] or z <= self.points[cell])

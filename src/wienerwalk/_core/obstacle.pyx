@@ -58,9 +58,16 @@ cdef class Solver:
                 down = max(-drift, 0.0) / self.work[FALL, j] if j > low else 0
             self.work[UP, j], self.work[DOWN, j] = up, down
 
-    cdef void set_obstacle(self, double shift) noexcept nogil:
+    cdef void set_obstacle(self, Py_ssize_t number, double later) noexcept nogil:
+        """At the share `later` of the way to the next row."""
+        cdef const Row* row = self.guide.rows + number
+        cdef double shift = row.shift + later * (row[1].time - row.time) * row.velocity
         cdef Py_ssize_t j
-        if shift != self.shift:
+        if self.guide.timed:
+            for j in range(self.regime.low, self.regime.high + 1):
+                self.work[OBSTACLE, j] = ((1 - later) * self.guide.rewards[self.index, number, j]
+                                          + later * self.guide.rewards[self.index, number + 1, j])
+        elif shift != self.shift:
             self.shift = shift
             for j in range(self.regime.low, self.regime.high + 1):
                 self.work[OBSTACLE, j] = self.guide.touch(self.regime, self.guide.points[j] + shift)
@@ -171,7 +178,7 @@ cdef class Solver:
                     known[j] += weight * change
             self.set_ends(number, 1 - MIDDLE, 2 * weight, later)
             if row.american:
-                self.set_obstacle(row.shift + (1 - MIDDLE) * length * row.velocity)
+                self.set_obstacle(number, 1 - MIDDLE)
             self.settle(stage, stops, weight, row)
             for j in range(low, high + 1):
                 now[j] = stage[j]
@@ -179,7 +186,7 @@ cdef class Solver:
                 known[j] = stage[j] + change * ((1 - MIDDLE) ** 2 / (MIDDLE * (2 - MIDDLE)))
         self.set_ends(number, 0, weight, stage)
         if row.american:
-            self.set_obstacle(row.shift)
+            self.set_obstacle(number, 0)
         self.settle(now, stops, weight, row)
 
     cdef void exercise(self, Py_ssize_t index, Py_ssize_t number) noexcept nogil:
@@ -207,6 +214,7 @@ cdef class Solver:
         cdef const Regime* regime = self.regime
         cdef double z, rise, fall, below, above, reward
         cdef Py_ssize_t j
+        self.set_obstacle(number, 0)
         for j in range(regime.low, regime.high + 1):
             z = self.guide.points[j]
             fall = z - self.guide.points[max(j - 1, regime.low)]
@@ -216,7 +224,7 @@ cdef class Solver:
             else:
                 below = self.guide.after_jump(index, number, j, z - BESIDE * rise)
                 above = self.guide.after_jump(index, number, j, z + BESIDE * fall)
-            reward = self.guide.touch(regime, z + row.shift) if row.american else -INFINITY
+            reward = self.work[OBSTACLE, j] if row.american else -INFINITY
             self.guide.stopping[index, number, j] = reward > min(below, above)
             self.guide.table[index, number, j] = (
                 (fall * max(below, reward) + rise * max(above, reward)) / (fall + rise))

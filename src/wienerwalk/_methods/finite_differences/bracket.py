@@ -1,21 +1,21 @@
 """Bounds the value of a contract that may be stopped at any time or on dates.
 
 Finite differences give the value, the hedge ratio and a stopping rule. Their errors are estimated
-from the changes between refinement levels. If the coordinate is Gaussian, a skeleton follows it
-exactly, and the primal-dual method in `walks.py` turns the value table into bounds that hold
-whatever those errors are. Otherwise the interval is the table's value, plus or minus an error
-allowance.
+from the changes between refinement levels. If the coordinate is Gaussian and the reward is free of
+time, the primal-dual method in `walks.py` turns the value table into bounds that hold whatever
+those errors are. Otherwise the interval is the table's value, plus or minus an error allowance.
 """
 
 import itertools
 import math
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from ..._base import checks
+from ..._base import callables, checks
 from ..._base.clocks import Clock
 from ..._base.exercise import Exercise
 from ..._base.machine import NotEnoughMemory
@@ -41,7 +41,7 @@ _FOR_TABLE = 0.1  # the share of the width that the finite differences' own erro
 # Each pair is the most entries in a value table, and the most work for the paths.
 _DEFAULT_LIMITS = (2**23, 1.5 * SECOND)
 _HIGHEST_LIMITS = (2**27, 200 * SECOND)  # when the user asks for a width
-_ERRORS_ALLOWED = 3  # such a table's error allowance is this many times its estimated error
+ERRORS_ALLOWED = 3  # such a table's error allowance is this many times its estimated error
 _POOR_ERROR = 3e-3  # a default table that is off by this share of the value is made again, larger
 _POOREST_ALLOWANCE = 0.02  # of the value: beyond this, a regression does better in two factors
 _LEAST_SCALE = 1e-3  # of the payoff's range: a smaller value is too rare for a regression to see
@@ -58,6 +58,8 @@ def by_finite_differences(
     """
     if problem.description.factors > 1 and not problem.description.square_root:
         raise Unsupported("the model has more than one factor")
+    if problem.traits.offers:
+        raise Unsupported("the payoff has cash flows before it is stopped")
     if allowed.dates is None:
         clock = problem.with_eves(problem.jumps, allowed.earliest).joined(clock)
     if problem.description.square_root:
@@ -65,15 +67,15 @@ def by_finite_differences(
         return _with_two_factors(TwoFactorContract(compiled, allowed), width or budget.tol)
     compiled = compile_problem(problem, clock)
     most_entries, most_work = _HIGHEST_LIMITS if width else _DEFAULT_LIMITS
-    with _far_from_the_spot(compiled):
+    with far_from_the_spot():
         contract = OneFactorContract(compiled, allowed)
-        refinement = 0 if contract.motion.exact else UNCHECKED_REFINEMENT
+        refinement = 0 if contract.is_provable else UNCHECKED_REFINEMENT
         error = min(_FOR_TABLE * (width or math.inf), budget.tol or math.inf)
         share = math.inf if width else _FOR_TABLE * NARROW
         sequence = TableSequence.best(contract, refinement, error, share, most_entries)
         if not width and (sequence.error > _POOR_ERROR * sequence.scale or sequence.diverges):
             sequence = TableSequence.best(contract, refinement, error, share, MANY_ENTRIES)
-    if not contract.motion.exact:
+    if not contract.is_provable:
         if sequence.diverges:
             finer = "" if width else "width= to allow finer meshes, or "
             checks.warn(
@@ -81,7 +83,7 @@ def by_finite_differences(
                 "the ratio may be off by more than they say. This happens when the drift far "
                 f"outruns the noise. Pass {finer}estimator=Regression()."
             )
-        allowance = _ERRORS_ALLOWED * sequence.error
+        allowance = ERRORS_ALLOWED * sequence.error
         below = 0.0 if sequence.table.stops_at_once else allowance
         ends = (sequence.value - below, sequence.value + allowance)
         lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
@@ -112,7 +114,7 @@ def _with_two_factors(contract: TwoFactorContract, width: float | None) -> Stopp
             errors = [
                 remaining_error(each, SECOND_ORDER) for each in (values, *zip(*nearby, strict=True))
             ]
-            allowance = _ERRORS_ALLOWED * max(errors)
+            allowance = ERRORS_ALLOWED * max(errors)
             if 2 * allowance <= (width or NARROW * abs(values[-1])) or 8 * table.size > most:
                 break
     payoffs = contract.payoff(0.0, np.add.outer(contract.layout.marks[1:-1], (-1, 1)))
@@ -123,7 +125,7 @@ def _with_two_factors(contract: TwoFactorContract, width: float | None) -> Stopp
     ends = values[-1] - allowance, values[-1] + allowance
     if contract.exercise.allows(compiled.problem.start):
         ends = max(ends[0], reward), max(ends[1], reward)
-    ratio_error = _ERRORS_ALLOWED * remaining_error(ratios[-table.judged_levels :], SECOND_ORDER)
+    ratio_error = ERRORS_ALLOWED * remaining_error(ratios[-table.judged_levels :], SECOND_ORDER)
     ratio = Estimate(ratios[-1], ratio_error, 0, clock)
     if table.stops_at_once:
         ratio = exact(compiled.problem, slopes, clock)
@@ -136,7 +138,7 @@ def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy
     """Return the stopping rule of finite differences alone, or None if no table can be made."""
     share, most = _FOR_TABLE * NARROW, _DEFAULT_LIMITS[0]
     try:
-        with _far_from_the_spot(compiled):
+        with far_from_the_spot():
             contract = OneFactorContract(compiled, allowed)
             return TablePolicy(TableSequence.best(contract, 0, math.inf, share, most).table)
     except (Unsupported, NotEnoughMemory):
@@ -144,15 +146,18 @@ def value_table_for(compiled: CompiledProblem, allowed: Exercise) -> TablePolicy
 
 
 @contextmanager
-def _far_from_the_spot(compiled: CompiledProblem) -> Iterator[None]:
+def far_from_the_spot() -> Iterator[None]:
     """Raise `Unsupported` if a function of the user's objects to the mesh.
 
     The mesh tries it far beyond where paths go. If it objects to paths too, it will do so again.
     """
     try:
         yield
+    except (Unsupported, NotEnoughMemory):
+        raise
     except Exception as fault:
-        if compiled.executable.lowered.needs_gil and not isinstance(fault, Unsupported):
+        frames = (frame for frame, _ in traceback.walk_tb(fault.__traceback__))
+        if any(frame.f_globals.get("__name__") == callables.__name__ for frame in frames):
             raise Unsupported(f"far from the spot, a function of yours raises {fault!r}") from None
         raise
 

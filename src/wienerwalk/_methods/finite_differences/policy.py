@@ -15,6 +15,7 @@ from .tables import OneFactorContract, ValueTable
 # The refinement level of a second table, for paths that leave the first: good to a few in 10,000.
 _STRAYS_REFINEMENT = 1
 _AT_A_LEVEL = 1e-3  # a distance within which an observed value touches a barrier or a cap
+_BESIDE = 1e-9  # and the one at which a reward's limit there is read
 
 
 class TablePolicy(Policy):
@@ -68,7 +69,7 @@ def _decide(table: ValueTable, times: Floats, x: Floats, asked: Flags) -> Flags:
             # on a side where the reward is about what the touch pays.
             for level in levels[(regime.low <= levels) & (levels <= regime.high)]:
                 near = np.abs(distance(places) - distance(level)) <= _AT_A_LEVEL
-                near &= _no_worse(contract, regime, level, places)
+                near &= _no_worse(contract, regime, level, node_times, places)
                 near |= (level == regime.low) & (places <= level)
                 near |= (level == regime.high) & (places >= level)
                 near[near] = table.stops(number, node_times[near], np.full(near.sum(), level))
@@ -76,12 +77,14 @@ def _decide(table: ValueTable, times: Floats, x: Floats, asked: Flags) -> Flags:
     return stops
 
 
-def _no_worse(contract: OneFactorContract, regime: Regime, level: float, x: Floats) -> Flags:
+def _no_worse(
+    contract: OneFactorContract, regime: Regime, level: float, times: Floats, x: Floats
+) -> Flags:
     """Return whether x is on a side of the level where the reward's limit is the higher one."""
-    ends = regime.pieces.ends
-    sides = (np.searchsorted(ends, level) + np.arange(2)).clip(max=len(ends) - 1)
-    limits = regime.pieces.at(sides, contract.motion.worth(np.array(level)))
-    below, above = np.isclose(limits, limits.max())
+    motion = contract.motion
+    sides = motion.coordinate(motion.distance(np.array(level)) + np.c_[[-_BESIDE, _BESIDE]])
+    limits = regime.field(times, sides)[0]
+    below, above = np.isclose(limits, limits.max(axis=0))
     return np.asarray(np.where(x < level, below, above))
 
 

@@ -1,14 +1,16 @@
-"""Splits a contract into *regimes*: one for each set of its barriers that may still be untouched.
+"""The reward of a stopping problem in each state of its barriers, which `passes/fences.py` finds.
 
-In a regime the reward is a function of the coordinate alone, so its value solves a one-dimensional
-problem. At a barrier, that value is the next regime's plus any rebate. A *period* is a span of time
-in which no barrier changes.
+A *period* is a span of time in which no barrier changes, and a *regime* is one state in one period.
+There the reward is a function of the coordinate, and maybe of time, so its value solves a
+one-dimensional problem. At a barrier, that value is the next state's plus any rebate.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -17,10 +19,12 @@ from ..._base.mistakes import Unsupported
 from ..._graph.fused.watchers import Barrier
 from ..._graph.nodes import Node, as_node
 from ..._graph.passes.breaks import ROUNDING, distinct, hidden_breaks
+from ..._graph.passes.fences import Fences, fences_of, with_touched
 from ..._graph.passes.fields import Field, X
 from ..._run.compiled import CompiledProblem
 from .motions import Motion
 from .pieces import Pieces, straighten
+from .timed import ignores_time, standing_breaks
 
 _MOST_REGIMES = 12  # each has its own values in a table, so more would make tables slow
 _MOST_LEVELS = 256  # each level needs mesh points, and each change of a barrier needs rows
@@ -30,8 +34,6 @@ _NEAR = 4.0  # the distance from the spot that counts as near
 _FEWEST_SCANNED = 33  # points between two barriers, however close those are
 _LEAST_WEIGHT = 0.1  # the share of a reward at the spot that the value is taken to be worth
 _UNTRACED_FINER = 4  # a function that cannot be traced is scanned this many times more finely
-_TIMES_TRIED = 2049  # times besides the dates at which it is checked not to depend on time
-_POINTS_TRIED = 128  # about how many points are checked at each of those times
 _TURN = 1e-6  # a relative jump, or change of slope, that is more than the pieces' own error
 
 
@@ -43,7 +45,8 @@ class Regime:
         low, high: the nearest barriers, or else the ends of the range.
         below, above: the numbers of the regimes that touching those leads to, or -1 for an end.
         rebates: what those two touches pay.
-        pieces: the reward between `low` and `high`.
+        pieces: the reward between `low` and `high`, at the horizon.
+        field: the reward at any time.
     """
 
     low: float
@@ -52,6 +55,7 @@ class Regime:
     above: int
     rebates: tuple[float, float]
     pieces: Pieces
+    field: Field
 
 
 class Regimes:
@@ -62,65 +66,54 @@ class Regimes:
         periods: each period's regimes. One follows those that it leads to, so the present is last.
         breaks: the coordinates at which a reward kinks or jumps, or a barrier lies.
         levels: the coordinates at which a touch may be worth stopping for, or changes the regime.
+        timed: whether any reward depends on time.
     """
 
     def __init__(self, compiled: CompiledProblem, motion: Motion, low: float, high: float) -> None:
-        self._compiled, self._motion, self._range = compiled, motion, (low, high)
-        self._rebates = _rebates(compiled)
-        self.changes, self._barriers = _periods(compiled)
-        self.periods: list[list[Regime]] = [[] for _ in range(len(self.changes) + 1)]
-        self._numbers: dict[frozenset[Node], int] = {}
-        self._fitted: dict[tuple[frozenset[Node], float, float], Pieces] = {}
+        self._compiled, self._motion, self.timed = compiled, motion, False
+        self._fitted: dict[tuple[frozenset[Node], float, float], tuple[Pieces, Field]] = {}
         self._breaks: list[float] = []
         self._levels: list[float] = []
         first, last = motion.distance(np.array([low, high]))
         near = np.linspace(-_NEAR, _NEAR, _SCANNED)
         self._grid = motion.coordinate(np.union1d(np.linspace(first, last, _SCANNED), near))
         self._size = float(np.ptp(motion.coordinate(np.array([-1.0, 1.0]))))
-        untouched = frozenset(alive for alive in self._barriers if compiled.now(alive))
-        if not untouched.issuperset(self._rebates):  # one of those may be due just now
+        rebates, (self.changes, self._barriers) = _rebates(compiled), _periods(compiled)
+        self._alive = [alive for alive in self._barriers if compiled.now(alive)]
+        if rebates.keys() - self._alive:
             raise Unsupported("a rebate may be due just now")
-        self._add(untouched)
+        edges = [self._barriers[alive] for alive in self._alive]
+        periods = np.reshape(edges, (-1, len(self.changes) + 1, 2)).transpose(1, 2, 0)
+        periods[:, 0][periods[:, 0] < low], periods[:, 1][periods[:, 1] > high] = -np.inf, np.inf
+        states = with_touched(np.ones((1, len(edges))), [*periods], _MOST_REGIMES)
+        paid = np.array([rebates.get(alive, 0.0) for alive in self._alive])
+        self.periods = [
+            [*self._regimes(states, fences_of(states, levels, paid), low, high)]
+            for levels in periods
+        ]
         self.breaks, self.levels = np.unique(self._breaks), np.unique(self._levels)
         if len(self.levels) > _MOST_LEVELS:
             raise Unsupported("the payoff has too many barriers and jumps")
 
     def __len__(self) -> int:
-        return len(self._numbers)
+        return len(self.periods[0])
 
-    def _add(self, untouched: frozenset[Node]) -> int:
-        """Return the number of this regime, first adding it and those it leads to if it is new."""
-        if untouched not in self._numbers:
-            regimes = [self._regime(untouched, period) for period in range(len(self.periods))]
-            self._numbers[untouched] = len(self._numbers)
-            for period, regime in zip(self.periods, regimes, strict=True):
-                period.append(regime)
-            if len(self) > _MOST_REGIMES:
-                raise Unsupported("the payoff has too many combinations of barriers")
-        return self._numbers[untouched]
+    def _regimes(self, states: Floats, fences: Fences, *ends: float) -> Iterator[Regime]:
+        """Yield the regimes of one period, between the two `ends` of the range."""
+        for k, flags in enumerate(states):
+            low, high = fences.levels[:, k].clip(ends[0], ends[1]).tolist()
+            if low >= high:
+                raise Unsupported("the barriers leave no room between them")
+            barriers = [x for x in fences.levels[:, k].tolist() if math.isfinite(x)]
+            self._breaks += barriers
+            self._levels += barriers
+            key = frozenset(compress(self._alive, flags)), low, high
+            if key not in self._fitted:
+                self._fitted[key] = self._reward(*key)
+            (below, above), rebates = fences.touched[:, k].tolist(), fences.rebates[:, k].tolist()
+            yield Regime(low, high, below, above, tuple(rebates), *self._fitted[key])
 
-    def _regime(self, untouched: frozenset[Node], period: int) -> Regime:
-        edges = {alive: self._barriers[alive][period].tolist() for alive in untouched}
-        low = max([self._range[0], *(low for low, _ in edges.values())])
-        high = min([self._range[1], *(high for _, high in edges.values())])
-        if low >= high:
-            raise Unsupported("the barriers leave no room between them")
-        below, at_low = self._touch(edges, low)
-        above, at_high = self._touch(edges, high)
-        touched = [x for x, number in ((low, below), (high, above)) if number >= 0]
-        self._breaks += touched
-        self._levels += touched
-        if (key := (untouched, low, high)) not in self._fitted:
-            self._fitted[key] = self._pieces(*key)
-        return Regime(low, high, below, above, (at_low, at_high), self._fitted[key])
-
-    def _touch(self, edges: dict[Node, list[float]], x: float) -> tuple[int, float]:
-        """Return the regime that touching x leads to, or -1 for no change, and the rebate."""
-        survivors = frozenset(barrier for barrier, (a, b) in edges.items() if a < x < b)
-        rebate = math.fsum(self._rebates.get(barrier, 0) for barrier in edges.keys() - survivors)
-        return -1 if len(survivors) == len(edges) else self._add(survivors), rebate
-
-    def _pieces(self, untouched: frozenset[Node], low: float, high: float) -> Pieces:
+    def _reward(self, untouched: frozenset[Node], low: float, high: float) -> tuple[Pieces, Field]:
         """Fit linear pieces to the reward in one regime, and record its breaks and levels."""
         compiled, times = self._compiled, self._motion.dates
 
@@ -139,8 +132,11 @@ class Regimes:
         if field.opaque:
             places = np.arange(_UNTRACED_FINER * (len(grid) - 1) + 1) / _UNTRACED_FINER
             grid = np.interp(places, range(len(grid)), grid)
-        if not (field.timeless or (field.opaque and _ignores_time(field, times, grid))):
-            raise Unsupported("the payoff depends on time")
+        if not (field.timeless or (field.opaque and ignores_time(field, times, grid))):
+            self.timed = True
+            levels = [*map(self._known, standing_breaks(field, self._motion, grid, self._size))]
+            self._breaks += levels
+            self._levels += levels
         candidates = [field.breaks(times[-1], grid)]
         if field.opaque:
             candidates.append(hidden_breaks(reward, self._motion.worth, grid))
@@ -151,7 +147,7 @@ class Regimes:
         pieces = straighten(reward, self._motion.worth, grid, breaks, weights)
         self._classify(pieces, breaks)
         self._add_summits(pieces, breaks)
-        return pieces
+        return pieces, field
 
     def _known(self, x: float) -> float:
         """Return the barrier, spot or earlier break that equals x but for rounding, or else x."""
@@ -226,18 +222,3 @@ def _periods(compiled: CompiledProblem) -> tuple[Floats, dict[Node, Floats]]:
     if len(changes) > _MOST_LEVELS:
         raise Unsupported("the barriers change too often")
     return changes, {alive: barrier_edges[begins] for alive, barrier_edges in edges.items()}
-
-
-def _ignores_time(field: Field, dates: Floats, grid: Floats) -> bool:
-    """Return whether the field equals its value at the horizon wherever it is tried.
-
-    It is tried on every date and at evenly spaced times, each on a different subset of the grid.
-    """
-    last, times = field(dates[-1], grid)[0], np.linspace(dates[0], dates[-1], _TIMES_TRIED)
-    for tried in (dates, times):
-        stride = max(1, len(tried) * len(grid) // (_TIMES_TRIED * _POINTS_TRIED))
-        places = np.arange(0, len(grid), stride) + np.arange(len(tried))[:, None]
-        places %= len(grid)
-        if (field(tried[:, None], grid[places])[0] != last[places]).any():
-            return False
-    return True

@@ -31,11 +31,14 @@ from ..._run.compiled import CompiledProblem
 from ..._run.problems import EVE
 from . import meshes
 from .diffusions import FLOW_TIMES, DiffusionMotion
-from .drops import Drops, Shift
+from .drops import Drops
 from .motions import REACH, Flow, GaussianMotion, Motion
 from .regimes import MOST_SPECIAL, Regimes
+from .timed import at_best
 
 _ENTRY_BYTES = 9  # an entry holds a value, and whether to stop
+_PERIOD = 6  # the column of the engine's rows that holds it
+_BESIDE = 1e-4  # of a cell: a place this far from a point is clear of a jump there
 _APART = 1e-4  # a kink within this share of the finest scale of another point needs no point itself
 _ROUTE_MARGIN = 3.0  # the distance added at each end of that range, for the noise
 
@@ -52,7 +55,8 @@ class OneFactorContract:
     """A stopping problem as finite differences see it: a motion, dividends and regimes.
 
     It covers paths from the spot and from any `others`, which are coordinates. At the times
-    `jumps`, the price drops or a barrier changes.
+    `jumps`, the price drops or a barrier changes. If it `is_provable`, a skeleton can check a
+    table.
     """
 
     def __init__(
@@ -69,19 +73,13 @@ class OneFactorContract:
         laws = model.laws
         self.motion: Motion = GaussianMotion(compiled, *laws) if laws else DiffusionMotion(compiled)
         self.starts, self.drops = np.array([self.motion.start, *others]), Drops.of(compiled)
-        self.regimes = Regimes(compiled, self.motion, *self.reach(self.motion, REACH))
+        self.regimes = Regimes(
+            compiled, self.motion, *self.drops.reach(self.motion, self.starts, REACH)
+        )
+        if self.regimes.timed and exercise.dates is not None:
+            raise Unsupported("the payoff depends on time, and is offered on dates")
         self.jumps = np.union1d(self.drops.times, self.regimes.changes)
-
-    def reach(
-        self, ruler: Motion | Flow, deviations: float, shift: Shift = np.zeros_like
-    ) -> tuple[float, float]:
-        """Return the lowest and highest places that paths can reach, allowing for dividends."""
-        low, high = ruler.reach(self.starts, deviations)
-        if self.drops.times.size:  # noise may come before or after them, and a vol may differ below
-            lowest = self.drops.images(self.starts.min(), shift)[-1]
-            noise_last, _ = ruler.reach(np.array([lowest]), deviations)
-            low = min(self.drops.images(low, shift)[-1], noise_last)
-        return low, high
+        self.is_provable = self.motion.exact and not self.regimes.timed
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OneFactorContract, (self.compiled, self.exercise, self.others)
@@ -135,7 +133,7 @@ class ValueTable:
 
     def reach(self, deviations: float) -> tuple[float, float]:
         """Return the lowest and highest places that paths can reach, in the mesh's own frame."""
-        return self.contract.reach(self.ruler, deviations, self.shift)
+        return self.contract.drops.reach(self.ruler, self.contract.starts, deviations, self.shift)
 
     @cached_property
     def _jumping(self) -> Flags:
@@ -210,7 +208,10 @@ class ValueTable:
         levels = np.concatenate([[-np.inf], contract.regimes.levels, [np.inf]])
         rows, logarithmic = self._rows(middles, shifts, velocities), motion.unit is not None
         drifts, variances = np.broadcast_to(drifts, shape), np.broadcast_to(variances, shape)
-        solved = Guide(points, levels, rows, *self._regimes(), drifts, variances, logarithmic)
+        rewards = self._timed_rewards(rows[:, _PERIOD], shifts)
+        solved = Guide(
+            points, levels, rows, *self._regimes(), rewards, drifts, variances, logarithmic
+        )
         obstacle.solve(solved, centred=self.mesh is Mesh.ALONG_ROUTE)
         return solved
 
@@ -230,6 +231,19 @@ class ValueTable:
         free = begun & (exercise.dates is None)
         columns = times, rates, shifts, velocities, next_dates, free, periods, jumping, kept, cash
         return np.column_stack(np.broadcast_arrays(*columns))
+
+    def _timed_rewards(self, periods: Floats, shifts: Floats) -> Floats:
+        """Return the reward in each regime, row and point if it depends on time, and else none."""
+        regimes, points = self.contract.regimes, self.points
+        rewards = np.zeros((len(regimes) * regimes.timed, len(self.times), len(points)))
+        sides = _BESIDE * np.gradient(points) * np.isin(points, regimes.levels)
+        for period, each in enumerate(regimes.periods if regimes.timed else ()):
+            rows = periods == period
+            times, places = self.times[rows, None], points + shifts[rows, None]
+            for number, regime in enumerate(each):
+                inside = places.clip(regime.low, regime.high)
+                rewards[number, rows] = at_best(regime.field, times, inside, sides)
+        return rewards
 
     def _regimes(self) -> tuple[Floats, Counts, Floats]:
         """Return the engine's arrays of pieces, regimes and rebates.

@@ -127,7 +127,8 @@ def bounds_lines(result: Stopping, own_clock: bool) -> list[str]:
     """Return what the bounds hold for, and what the price's error is made of, for `explain`."""
     lower, upper, margins = result.lower, result.upper, result._margins  # noqa: SLF001
     change, unsure, _ = result._remainder  # noqa: SLF001
-    if not (lower.n_paths or result.continuous or own_clock):
+    is_known = result.continuous and lower.value == upper.value
+    if not (lower.n_paths or own_clock or is_known):
         holds = "The bounds are the value less and plus its measured error, and are not proved"
     elif result.continuous:
         holds = "The bounds hold for the contract itself"
