@@ -218,9 +218,12 @@ def late_coupon(path):
     path.offer(0.5, 1)
 
 
-def both_parties(path):
-    path.offer(0.5, 1)
-    path.offer(0.75, 2, to="issuer")
+def nobody(path):
+    path.pay(1, path.choose(0.75, by="bank"))
+
+
+def foresight(path):
+    path.pay(1, path.choose(0.5, when=path.at(0.75) > 100))
 
 
 def endless(path):
@@ -256,7 +259,8 @@ MISTAKES = [
     (aliased, "total = total", "other[0]"),
     (out_of_order, "order of their dates", "pay(0.5"),
     (late_coupon, "would not skip", "offer(0.5"),
-    (both_parties, "both holder and issuer", "offer(0.75"),
+    (nobody, "by must be 'holder' or 'issuer'", "choose(0.75"),
+    (foresight, "looks ahead", "choose(0.5"),
     (endless, "limit of 1,000 operations", "pay(1, 1)"),
 ]
 
@@ -446,6 +450,7 @@ def test_a_series_follows_the_labels_of_the_spots(formula):
 
 
 @pytest.mark.parametrize("horizon", [None, 1.0])
+@pytest.mark.usefixtures("each_method")
 def test_a_step_on_a_contracts_last_date_counts_on_any_horizon(horizon):
     barrier = {"lower": ww.Curve([0.5, 1], [80, 95])}
     read = ww.Contract(lambda path: path.pay(0.5, path.at(0.5, ww.KnockOut(ww.Cash(), **barrier))))

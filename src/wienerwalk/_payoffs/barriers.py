@@ -13,7 +13,10 @@ themselves are in `_graph/fused/watchers.py`.
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -26,9 +29,10 @@ from .._graph import nodes
 from .._graph.fused.watchers import Barrier, Interest, Levels
 from .._graph.nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, maximum, minimum, where
 from .._graph.program import FLAG, UNSEEN, Feature, Program, Signal
-from .base import Payoff, Signals, build, check_level
+from .base import Payoff, Signals, build, check_level, on_sheet
 from .running import Monitor
 from .setting import Setting
+from .sheet_writer import SheetWriter
 from .traits import Traits
 
 # A payoff's value at a barrier is taken this far inside it, relative to the coordinate, so that a
@@ -125,6 +129,33 @@ class _BarrierOption(Monitor):
             inside = where(ARRIVED, within(levels.on_reaching(intervals)), inside)
         program.update(alive, program.previous(alive) * inside, dates=self.dates, idles=steady)
         return alive
+
+    def _on_sheet(self, writer: SheetWriter, time: float) -> Node:
+        untouched = self._untouched_on(writer)
+
+        def in_force(time: float) -> Node:
+            return 1 - untouched(time) if self._knocks_in else untouched(time)
+
+        with writer.gated(in_force):
+            return on_sheet(self.payoff, writer, time) * in_force(time)
+
+    def _untouched_on(self, writer: SheetWriter) -> Callable[[float], Node]:
+        """Enter any rebates on the sheet, and return whether it is untouched at any time."""
+        levels, rebate = self._levels(writer.program, Signal(ZERO)), getattr(self, "rebate", 0.0)
+        if self.dates is None:
+            return partial(writer.untouched, writer.watch(levels, rebate))
+        dates = writer.snapped(self.dates)
+        if rebate or (key := id(self)) not in writer.known:
+            flags, key = [ONE], id(self)
+            lows, highs = levels.during(writer.program.dates.searchsorted(dates)).tolist()
+            for date, low, high in zip(dates, lows, highs, strict=True):
+                x = writer.fixing(date)
+                flags.append(flags[-1] * (x > low) * (x < high))
+                if rebate:
+                    writer.pay(date, rebate * (flags[-2] - flags[-1]))
+            writer.known[key] = flags
+        flags = writer.known[key]
+        return lambda time: flags[bisect_right(dates, time)]
 
     def _pay_touch(self, program: Program, signal: Signal, alive: Node) -> None:
         """Enter in the ledger what a touch itself pays. By default it pays nothing."""

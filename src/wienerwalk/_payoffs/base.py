@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 
 from .._base import checks
 from .._base.curves import AS_A_CURVE
+from .._base.mistakes import Unsupported
 from .._graph.nodes import Node, as_node, total
 from .._graph.program import Program, Signal
 from .setting import Setting
+from .sheet_writer import SheetWriter
 from .traits import Traits, combined
 
 Signals = tuple[Signal, ...]
@@ -36,6 +38,18 @@ class Payoff:
     def _build(self, program: Program, signals: Signals) -> Node:
         """Return the payoff's value at every node, given a signal for each asset."""
         raise NotImplementedError
+
+    def _on_sheet(self, writer: SheetWriter, time: float) -> Node:
+        """Return its value at this time as a formula of one asset's fixings, and enter any flows.
+
+        By default that serves a payoff of the current value, and else raises `Unsupported`.
+        """
+        traits = self._traits()
+        if traits.whole_paths:
+            raise Unsupported("the payoff is a function of whole paths")
+        if traits.dates or traits.flows or traits.ahead >= 0 or not traits.dated:
+            raise Unsupported("it remembers an average or an extreme, which may be any number")
+        return writer.at(time, self._build(writer.program, (Signal(writer.fixing(time)),)))
 
     def _prepared(self, setting: Setting) -> Payoff:
         """Return the payoff with labelled weights in the assets' order, and functions traced."""
@@ -130,6 +144,10 @@ def traits_of(payoff: Payoff) -> Traits:
 
 def build(payoff: Payoff, program: Program, signals: Signals) -> Node:
     return payoff._build(program, signals)
+
+
+def on_sheet(payoff: Payoff, writer: SheetWriter, time: float) -> Node:
+    return payoff._on_sheet(writer, time)
 
 
 def prepared(payoff: Payoff, setting: Setting) -> Payoff:
@@ -260,7 +278,15 @@ class _Sum(Payoff):
                 "A Contract with offers cannot be part of a sum, since an offer ends that contract "
                 "alone. Value the terms apart and add the results, or write them as one Contract."
             )
-        return replace(traits, issuer=traits.issuer == positive)  # one's loss is the other's gain
+        # One party's loss is the other's gain.
+        return traits if traits.chooses else replace(traits, issuer=traits.issuer == positive)
+
+    def _on_sheet(self, writer: SheetWriter, time: float) -> Node:
+        values = []
+        for weight, payoff in self.terms:
+            with writer.program.ledger.scaled(weight):
+                values.append(weight * payoff._on_sheet(writer, time))
+        return total(values)
 
     def _build(self, program: Program, signals: Signals) -> Node:
         values = []

@@ -26,20 +26,20 @@ from .._graph.passes.adjoints import jumps
 from .._graph.passes.ranges import ranges
 from .._graph.passes.scripts import Script
 from .._graph.passes.simplify import simplify
-from .._graph.passes.timetable import Entry, Fixing, Kind, Timetable
+from .._graph.passes.timetable import Entry, Fixing, Timetable
 from .._graph.program import FLAG, UNSEEN, Feature, Program
 from .._graph.tracing.ties import tie_proof
 from .._graph.tracing.traces import untraceable
 from . import summaries
-from .base import Payoff, Signals, build, traits_of
+from .base import Payoff, Signals, build, on_sheet, traits_of
 from .baskets import note_basket
+from .choices import PRIORITIES, enter_choices, sheet_of
 from .plain_runs import DiscountedFlows, PlainRun, check_trace, runs_on_numbers
 from .setting import Setting
+from .sheet_writer import SheetWriter
 from .statements import Act, Statement, Terms, Tracing, trace_terms
 from .traits import Traits, combined
 
-# The priority, as a regression feature, of each kind of value that a contract remembers.
-_PRIORITIES = {Kind.FLAG: FLAG, Kind.NUMBER: 1.0}
 # The priority of an offer's stake as a regression feature. The stake follows from the other
 # features, but has kinks where they have none.
 _STAKE_PRIORITY = 0.3
@@ -61,9 +61,9 @@ class Contract(Payoff):
     The verb's `clock` may be left out, and the horizon is then the contract's last date.
 
     Args:
-        f: takes a `Path`, and calls its `at`, `pay`, `end` and `offer`. Each call of a verb traces
-            it, and checks the trace by running it on a few plain paths. So it should keep nothing
-            from one run to the next.
+        f: takes a `Path`, and calls its `at`, `pay`, `end`, `offer` and `choose`. Each call of a
+            verb traces it, and checks the trace by running it on a few plain paths. So it should
+            keep nothing from one run to the next.
 
     Examples:
         >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
@@ -87,7 +87,7 @@ class Contract(Payoff):
             n_paths = check_trace(run, tracing, setting)
             note = f"Checked: the contract's trace, against its function on {n_paths} plain paths."
         except FailedCheck as failure:
-            if not (terms.times_of(Act.OFFER) or tracing.added_conditions):
+            if not (terms.choices or tracing.added_conditions):
                 note = "Not used: the contract's trace, in place of its function, because "
                 note += str(failure)
                 return _PlainContract(terms, assets, repr(self), note, run, tracing.operations)
@@ -116,7 +116,7 @@ def _tie_proof(terms: Terms, assets: int) -> Terms:
     """Return the terms, rewritten so that a tied comparison gives the same result as in NumPy."""
 
     def continuous(leaf: Node) -> bool:
-        return isinstance(leaf.op, Fixing) and leaf.op.source < assets
+        return type(leaf.op) is Fixing and leaf.op.source < assets
 
     return _with_formulas(terms, tie_proof(terms.formulas, continuous))
 
@@ -166,11 +166,11 @@ class _TracedContract(Payoff):
         return True
 
     def _find_traits(self) -> Traits:
-        statements, readings, fixings, issuer = self.terms
+        (statements, readings, fixings, choices), issuer = self.terms, self.terms.issuer
         read_traits = [traits_of(reading) for reading in readings]
         inner = combined([Traits(), *read_traits])
         graph = Graph([statement.amount for statement in statements], {})
-        offers, payments = self.terms.times_of(Act.OFFER), self.terms.times_of(*Act)
+        offers, payments = tuple(sorted({c.time for c in choices})), self.terms.times_of(*Act)
         barriers = inner.barriers
         if watchers := {self.assets + k for k, traits in enumerate(read_traits) if traits.bridges}:
             barriers += tuple(set(summaries.levels(simplify(graph)[0], watchers)))
@@ -187,9 +187,13 @@ class _TracedContract(Payoff):
             dates=inner.dates + fixings,
             payments=payments,
             offers=offers,
+            choices=tuple(choice.time for choice in choices),
+            chooses=not self.terms.only_stops,
             issuer=issuer,
             flows=True,
-            last_date=max(*payments, *fixings, *inner.dates, *np.ravel(inner.windows), 0.0),
+            last_date=max(
+                *payments, *offers, *fixings, *inner.dates, *np.ravel(inner.windows), 0.0
+            ),
             hits=bool(inner.barriers),
             jumps=may_jump or any(jumps(node.op) for node in graph.order),
             cliffs=(),
@@ -207,7 +211,35 @@ class _TracedContract(Payoff):
         program.reading = False
         return [*sources, program.ledger.gate * program.ledger.discount]
 
+    def _on_sheet(self, writer: SheetWriter, time: float) -> Node:
+        program, terms = writer.program, self.terms
+        dates = dict(zip(terms.fixings, writer.snapped(terms.fixings), strict=True))
+        readings: dict[Fixing, Node] = {}
+
+        def leaf(node: Node) -> Node:
+            if type(op := node.op) is not Fixing:
+                return node
+            if op.source == 0:
+                return writer.fixing(dates[op.time])
+            if op not in readings:
+                readings[op] = on_sheet(terms.readings[op.source - 1], writer, dates[op.time])
+            return readings[op]
+
+        program.reading = True
+        sheet = sheet_of(terms, program).rewritten(lambda nodes: substituted(nodes, leaf))
+        program.reading = False
+        writer.contracts += 1
+        writer.sheet.choices += sheet.choices
+        for flow in sheet.flows:
+            writer.pay(*flow)
+        return ZERO
+
     def _build(self, program: Program, signals: Signals) -> Node:
+        if self._own_traits.chooses:
+            graph = enter_choices(self.terms, program, self._sources(program, signals), self.assets)
+            if self.assets > 1:
+                self._note_summaries(program, signals, graph)
+            return ZERO
         ledger, nodes = program.ledger, np.append(0, program.dates)
         timetable, times = self._timetable(program, nodes)
         days = np.zeros(len(nodes), np.intp)
@@ -227,8 +259,8 @@ class _TracedContract(Payoff):
         program.features += [Feature(running, FLAG if ends else UNSEEN), Feature(total, UNSEEN)]
         ledger.running = running if ends else ONE
         for register, kind in enumerate(timetable.kinds):
-            if kind in _PRIORITIES:
-                program.features.append(Feature(part(state, register), _PRIORITIES[kind]))
+            if kind in PRIORITIES:
+                program.features.append(Feature(part(state, register), PRIORITIES[kind]))
         if self._own_traits.offers:
             ledger.offered = equal(TIME, offered)
             total = total + (stake := stake * ledger.offered)
@@ -300,6 +332,9 @@ class _PlainContract(_TracedContract):
     def _find_traits(self) -> Traits:
         traits = super()._find_traits()
         return replace(traits, knots=traits.knots + traits.payments, whole_paths=True, jumps=True)
+
+    def _on_sheet(self, writer: SheetWriter, time: float) -> Node:
+        raise Unsupported("the contract's trace failed its check")
 
     def _build(self, program: Program, signals: Signals) -> Node:
         times = [*self.terms.fixings, *self.run.times]

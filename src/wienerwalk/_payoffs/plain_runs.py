@@ -22,7 +22,8 @@ from .._graph.graph import Graph
 from .._graph.operations import Constant
 from .._graph.passes.interpret import evaluate
 from .._graph.passes.timetable import Fixing
-from .base import Payoff
+from .._graph.sheets import Decision
+from .base import Cash, Payoff
 from .setting import Setting
 from .statements import Act, Path, Read, Tracing, trace_terms
 
@@ -66,8 +67,11 @@ class _PlainWriter:
     def stack(self, values: list[Any]) -> Any:
         return LabelledArray.of(np.array(values), self._labels)
 
-    def choose_party(self, to: object) -> None:
-        pass
+    def choose(self, t: Any, by: object, when: Any) -> Any:
+        return np.bool_(self._read(t, Cash()) > 0 and self._running and bool(when))
+
+    def offer(self, t: Any, amount: Any, to: object) -> None:
+        self.state(Act.OFFER, t, amount)
 
     def state(self, act: Act, t: Any, amount: Any, when: Any = None) -> None:
         reached = self._running
@@ -197,6 +201,8 @@ def _trial_fixings(fixings: list[Fixing], setting: Setting, n_paths: int) -> dic
     on_date = dict(zip(times, values, strict=True))
 
     def row(fixing: Fixing) -> Floats:
+        if type(fixing) is Decision:
+            return np.asarray(generator.integers(2, size=n_paths), np.float64)
         if fixing.source < len(spots):
             return on_date[fixing.time][fixing.source]  # type: ignore[no-any-return]
         # A payoff that is read may be worth anything. Many are 0 or 1, or are about a price.

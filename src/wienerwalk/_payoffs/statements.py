@@ -19,13 +19,15 @@ from .._graph import operations as ops
 from .._graph.nodes import ONE, ZERO, Node, as_node, equal, where
 from .._graph.operations import Operation
 from .._graph.passes.timetable import Fixing
+from .._graph.sheets import Choice, Decision
 from .._graph.tracing.interception import intercepted
 from .._graph.tracing.traces import Mislabelled, count_operation, counting
 from .._graph.tracing.values import SEVERAL, Value, value_of, wrapped
 from .base import Payoff, check_payoff, prepared, traits_of
 from .setting import Setting
 
-_PARTIES = ("holder", "issuer")
+_PARTIES = {"holder": 1.0, "issuer": -1.0}  # each wants the value times this to be high
+_IN_ORDER = "Write the statements in the order of their dates."
 
 
 class Act(Enum):
@@ -52,7 +54,7 @@ class Statement(NamedTuple):
 
 
 class Read(NamedTuple):
-    """One call of `path.at` for one date.
+    """One call of `path.at` for one date, or of `path.choose`.
 
     `leaves` has a `Fixing` or a known number for each value that the call returned, and `several`
     says whether those came as an array.
@@ -69,13 +71,23 @@ class Terms(NamedTuple):
     Attributes:
         readings: the payoffs that it read. Their fixings' sources are numbered after the values'.
         fixings: the times at which it read anything.
-        issuer: whether its offers are to the issuer.
+        choices: its calls of `choose` and `offer`, in order.
     """
 
     statements: list[Statement]
     readings: list[Payoff]
     fixings: tuple[float, ...]
-    issuer: bool
+    choices: list[Choice]
+
+    @property
+    def only_stops(self) -> bool:
+        """Whether all its choices are offers to one party, so that it is a stopping problem."""
+        return all(c.ends and c.sign == self.choices[0].sign for c in self.choices)
+
+    @property
+    def issuer(self) -> bool:
+        """Whether it is a stopping problem for the issuer."""
+        return self.only_stops and any(choice.sign < 0 for choice in self.choices)
 
     @property
     def formulas(self) -> list[Node]:
@@ -126,8 +138,9 @@ def _traced(function: Callable[[Any], Any], setting: Setting, counts: bool) -> T
         fault = "pays nothing" if returned is None else "returns a value, which nobody is paid"
         fix = "State each cash flow with path.pay(t, amount), path.end or path.offer."
         raise ValueError(Place.of(function).says(f"The contract's function {fault}. {fix}"))
-    fixings = tuple(sorted({read.time for read in writer.reads}))
-    terms = Terms(writer.statements, writer.readings, fixings, writer.party == "issuer")
+    of_values = (read for read in writer.reads if type(read.leaves[0]) is not Decision)
+    fixings = tuple(sorted({read.time for read in of_values}))
+    terms = Terms(writer.statements, writer.readings, fixings, writer.choices)
     return Tracing(terms, writer.reads, writer.places, trace.operations, trace.added_conditions)
 
 
@@ -138,7 +151,9 @@ class Writer(Protocol):
 
     def stack(self, values: list[Any]) -> Any: ...
 
-    def choose_party(self, to: object) -> None: ...
+    def choose(self, t: Any, by: object, when: Any) -> Any: ...
+
+    def offer(self, t: Any, amount: Any, to: object) -> None: ...
 
     def state(self, act: Act, t: Any, amount: Any, when: Any = None) -> None: ...
 
@@ -166,15 +181,23 @@ class Path:
 
     def offer(self, t: float, amount: Any, *, to: str = "holder") -> None:
         """The "holder" or the "issuer" may choose at `t` to end the contract as `end` would."""
-        self._writer.choose_party(to)
-        self._writer.state(Act.OFFER, t, amount)
+        self._writer.offer(t, amount, to)
+
+    def choose(self, t: float, *, by: str = "holder", when: Any = True) -> Any:
+        """The yes or no at `t` of the "holder" or the "issuer", as a condition like any other.
+
+        It is no where `when` fails. Choices on one date are made in the order written. What they
+        leave in memory must take finitely many values, as a count of the rights that are used does.
+        """
+        return self._writer.choose(t, by, when)
 
 
 class _TracingWriter:
     """The `Writer` that traces: it records statements as formulas, and checks their dates."""
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.party = setting, ""
+        self.setting = setting
+        self.choices: list[Choice] = []
         self.statements: list[Statement] = []
         self.readings: list[Payoff] = []
         self.reads: list[Read] = []
@@ -240,22 +263,32 @@ class _TracingWriter:
         self.readings.append(reading)
         return alike[-1][1]
 
-    def choose_party(self, to: object) -> None:
-        if to not in _PARTIES:
-            raise ValueError(here(f"to must be 'holder' or 'issuer', not {checks.brief(to)}."))
-        if self.party not in ("", to):
-            fault = "A contract cannot have offers to both holder and issuer."
-            raise ValueError(here(f"{fault} Keep one party's."))
-        self.party = str(to)
+    def offer(self, t: Any, amount: Any, to: object) -> None:
+        sign = _sign_of("to", to)
+        self.state(Act.OFFER, t, amount)
+        self.choices.append(Choice(self.statements[-1].time, sign, True, self.places[-1]))
+
+    def choose(self, t: Any, by: object, when: Any) -> Any:
+        time, sign, allowed = self._time(t), _sign_of("by", by), _one("when", when)
+        _require_by(time, allowed.time, "The condition looks ahead: it", "Choose then, or later.")
+        for known, what in (
+            (self._running.time, "an earlier `end`"),
+            (self._last_offer, "an offer"),
+        ):
+            _require_by(time, known, f"This looks ahead: whether {what} skips it", _IN_ORDER)
+        decision, place = Decision(time, -1 - len(self.choices)), Place.of_caller()
+        self.choices.append(Choice(time, sign, False, place))
+        self.reads.append(Read(time, [decision], False))
+        yes = where(self._running.node, Node(decision) > 0, 0)
+        return Value(Node(ops.WHERE, allowed.node, yes, ZERO, place=place), time, True, SEVERAL)
 
     def state(self, act: Act, t: Any, amount: Any, when: Any = None) -> None:
         count_operation()
         time, paid, running = self._time(t), _one("amount", amount), self._running
         require = partial(_require_by, time)
         require(paid.time, "The amount looks ahead: it", "Pay it then, or later.")
-        order = "Write the statements in the order of their dates."
-        require(running.time, "This looks ahead: whether an earlier `end` skips it", order)
-        require(self._last_offer, "This looks ahead: whether an offer skips it", order)
+        require(running.time, "This looks ahead: whether an earlier `end` skips it", _IN_ORDER)
+        require(self._last_offer, "This looks ahead: whether an offer skips it", _IN_ORDER)
         reached, known = running.node, max(paid.time, running.time)
         if act is Act.END:
             condition = _one("when", when)
@@ -265,12 +298,18 @@ class _TracingWriter:
             self._running = Value(going_on, max(running.time, condition.time))
         if act is Act.OFFER:
             what = "The offer looks ahead: a payment that it would not skip"
-            require(self._last_known, what, order)
+            require(self._last_known, what, _IN_ORDER)
             known = self._last_offer = time
         self._last_known = max(self._last_known, known)
         self.places.append(place := Place.of_caller())
         node = Node(ops.WHERE, reached, paid.node, ZERO, place=place)
         self.statements.append(Statement(act, time, known, node, self._running.node))
+
+
+def _sign_of(name: str, party: object) -> float:
+    if not isinstance(party, str) or party not in _PARTIES:
+        raise ValueError(here(f"{name} must be 'holder' or 'issuer', not {checks.brief(party)}."))
+    return _PARTIES[party]
 
 
 def _one(name: str, given: Any) -> Value:

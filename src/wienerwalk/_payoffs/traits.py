@@ -15,8 +15,10 @@ class Traits:
         knots: other times that must be nodes, as far as they come before the horizon.
         windows: the start and end of each span to which some monitoring is confined.
         payments: the dates on which it pays, which are nodes only if the discount is random.
-        offers: the dates on which it may be ended by choice.
-        issuer: whether that choice is the issuer's, and not the holder's.
+        offers: the dates on which a party has a choice.
+        choices: the date of each such choice, in the order written.
+        chooses: whether those choices are more than one party's offers to end it.
+        issuer: if not, whether that party is the issuer.
         flows: whether it may pay before it ends, as on those dates or by a rebate.
         last_date: the last date of its contracts, or -1 if it has none.
         whole_paths: whether it has a function of whole paths.
@@ -42,6 +44,8 @@ class Traits:
     windows: tuple[tuple[float, float], ...] = ()
     payments: tuple[float, ...] = ()
     offers: tuple[float, ...] = ()
+    choices: tuple[float, ...] = ()
+    chooses: bool = False
     issuer: bool = False
     flows: bool = False
     last_date: float = -1.0

@@ -145,7 +145,7 @@ def _deviations(model: Description, time: float) -> Floats:
 def _checked_horizon(horizon: float | None, traits: Traits, stopping: bool) -> float:
     if traits.offers and not stopping:
         raise ValueError(
-            "payoff is a Contract with offers, so its value depends on when one is taken. Pass it "
+            "payoff is a Contract with offers or choices, so its value depends on those. Pass it "
             "to optimal_stopping, whose result has a .price, a .ratio and a .rule for greeks."
         )
     if horizon is not None:
