@@ -14,6 +14,7 @@ from ..._base.machine import count_threads
 from ..._base.results import Paths
 from ..._core.lanes import BLOCK
 from ..._graph.nodes import Node
+from ..._graph.sheets import Choice
 from ..._models.base import Model, for_plain_horizon
 from ..._run.compiled import CompiledProblem, Run, compile_problem
 from ..._run.problems import Problem, check_path, on_dates, require_observed
@@ -57,11 +58,58 @@ class Policy:
         asked[0, path.lengths[0] - 1] = True
         return bool(self.decide(path, asked, threads).any())
 
+    def choices_on(self, path: Recording, threads: int) -> Flags:
+        """Return the answer to each of a contract's choices on one path. Here all are offers."""
+        problem = self.compiled.problem
+        times = snap(problem.traits.choices, problem.dates, problem.horizon)
+        reaches_the_last = problem.horizon in times[times <= path.times.max()]
+        if len(np.unique(times)) < len(times) or reaches_the_last:
+            raise ValueError(
+                "This rule only says when to stop, and so cannot tell between offers on one date, "
+                "or answer one on the last. Use should_stop, or write the offers with path.choose."
+            )
+        asked = self.exercise.allows(path.times) & (path.times < problem.horizon)
+        stops = path.times[self.decide(path, asked, threads)]
+        return np.asarray(times == stops.min(initial=np.inf))
+
     def first_stops(self, paths: Recording, threads: int, after: float = -1.0) -> Counts:
         """Return the index of each path's first stop later than `after`, or of its horizon."""
         ended = paths.times == self.compiled.problem.horizon
         asked = self.exercise.allows(paths.times) & ~ended & (paths.times > after)
         return np.asarray((self.decide(paths, asked, threads) | ended).argmax(axis=1))
+
+
+class ChoosingPolicy(Policy):
+    """A policy that answers each of a contract's `choices`. It stops where an offer is taken."""
+
+    def __init__(
+        self, compiled: CompiledProblem, exercise: Exercise, choices: list[Choice]
+    ) -> None:
+        super().__init__(compiled, exercise)
+        self.choices = choices
+
+    def answers(self, paths: Recording, may_end: Flags, threads: int) -> Flags:
+        """Return each path's answer to each choice. An offer needs a node that `may_end` it."""
+        raise NotImplementedError
+
+    def decide(self, paths: Recording, asked: Flags, threads: int) -> Flags:
+        stops, answers = np.zeros_like(asked), self.answers(paths, asked, threads)
+        for choice, answer in zip(self.choices, answers.T, strict=True):
+            if choice.ends:
+                stops |= answer[:, None] & (paths.times == choice.time)
+        return stops
+
+    def choices_on(self, path: Recording, threads: int) -> Flags:
+        answers = self.answers(path, np.ones(path.times.shape, bool), threads)
+        return np.asarray(answers[0, : len(self.compiled.problem.traits.choices)])
+
+    def stops_at_once(self) -> bool:
+        return not self.first_stops(self.record(self.compiled.draw(), 0, 0, 1, 1), 1)[0]
+
+
+def nodes_at(paths: Recording, time: float) -> Counts:
+    """Return each path's first node that is not before this time."""
+    return np.asarray((paths.times >= time).argmax(axis=1))
 
 
 class Source(NamedTuple):
@@ -82,9 +130,8 @@ class Rule:
     """Says when to stop, from the path so far and nothing else.
 
     Paths run from time 0, and so include any history. A rule sees barriers and extremes at the
-    observed nodes only. It always stops at the horizon. For a `Contract`, it is the rule of the
-    party that has the offers, and waits for the horizon on a path where the contract has already
-    ended.
+    observed nodes only. It always stops at the horizon. For a `Contract`, it stops where either
+    party takes an offer, and waits for the horizon on a path where the contract has already ended.
     """
 
     def __init__(self, policy: Policy, clock: Clock) -> None:
@@ -115,6 +162,37 @@ class Rule:
         Where the model's state is a price and its `variance`, pass that too: the one of the moment,
         or one for each of the times.
         """
+        run, today, (now, seen) = self._observed(times, values, variance)
+        if now[-1] == self._compiled.problem.horizon or not self._policy.exercise.allows(now[-1]):
+            return bool(now[-1] == self._compiled.problem.horizon)
+        threads = count_threads(None)
+        followed = self._record(run, 1, len(now), threads)
+        return self._policy.decide_last(followed, today, (now, seen), threads)
+
+    def choices(
+        self, times: ArrayLike, values: ArrayLike, *, variance: ArrayLike | None = None
+    ) -> Flags:
+        """The yes or no of each `choose` and `offer` along one observed path, up to its last time.
+
+        They are in the order written, and both parties keep to the rule. A choice that lies in the
+        `history`, or comes after the contract has ended, is no. The arguments are those of
+        `should_stop`, but a `variance` must have one for each time.
+        """
+        if variance is not None and not np.ndim(variance):
+            raise ValueError(
+                "variance must have one for each time, since each choice reads its own."
+            )
+        problem, threads = self._compiled.problem, count_threads(None)
+        run, _, (now, _) = self._observed(times, values, variance)
+        dates = snap(problem.traits.choices, problem.dates, problem.horizon)
+        require_observed("The path", now[None], dates[dates >= problem.start])
+        answers = self._policy.choices_on(self._record(run, 1, len(now), threads), threads)
+        return np.asarray(answers[dates <= now[-1]])
+
+    def _observed(
+        self, times: ArrayLike, values: ArrayLike, variance: ArrayLike | None
+    ) -> tuple[Run, Model, tuple[Floats, Floats]]:
+        """Check one observed path. Return its run, the model of its last moment, and the path."""
         problem, model = self._compiled.problem, self._compiled.model
         if model.with_variance is None and variance is not None:
             raise ValueError(f"Leave variance out: it does not reveal the state of {model.name}.")
@@ -132,12 +210,7 @@ class Rule:
         if variance is not None and model.with_variance is not None:
             state = np.column_stack([seen, self._checked_variance(variance, now)])
             today = model.with_variance(float(state[-1, -1]))
-        run = self._follow(now[None], state[None])
-        if now[-1] == problem.horizon or not self._policy.exercise.allows(now[-1]):
-            return bool(now[-1] == problem.horizon)
-        threads = count_threads(None)
-        followed = self._record(run, 1, len(now), threads)
-        return self._policy.decide_last(followed, today, (now, seen), threads)
+        return self._follow(now[None], state[None]), today, (now, seen)
 
     def _checked_variance(self, variance: ArrayLike, times: Floats) -> Floats:
         """Return the variance at each of the times, given that or the last of them."""
