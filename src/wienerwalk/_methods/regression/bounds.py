@@ -46,7 +46,7 @@ def _may_cut(problem: Problem, clock: Clock) -> bool:
     return isinstance(clock, Grid) and problem.description.markov and problem.exact_at_nodes
 
 
-def _with_inner_nodes(
+def with_inner_nodes(
     problem: Problem, clock: Clock, allowed: Exercise, times: int = 1
 ) -> tuple[Clock, Exercise]:
     """Return the clock to fit on, and the exercise dates on it.
@@ -98,7 +98,7 @@ def by_regression(
     """
 
     def start(effort: Effort) -> Bracket:
-        fine_clock, exercise = _with_inner_nodes(problem, clock, allowed, effort.nodes)
+        fine_clock, exercise = with_inner_nodes(problem, clock, allowed, effort.nodes)
         sized_estimator = replace(estimator, n_paths=effort.paths)
         fit = RegressionFit.train(problem, fine_clock, sized_estimator, exercise, budget)
         return Bracket(fit.opened() if opens else fit, exercise, clock, budget)
@@ -118,7 +118,7 @@ def by_nesting(
 
     The regression gives the upper bound, the hedge, and the rule that inner paths follow.
     """
-    fine_clock, allowed = _with_inner_nodes(problem, clock, allowed)
+    fine_clock, allowed = with_inner_nodes(problem, clock, allowed)
     cost = nested_cost(compile_problem(problem, fine_clock), allowed, inner)
     n_outer = refuse_costly(cost, budget.n_paths)  # before any training, so that a refusal is quick
     fit = RegressionFit.train(problem, fine_clock, Regression(), allowed, budget)

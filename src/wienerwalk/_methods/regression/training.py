@@ -42,7 +42,7 @@ _WIDEST_BUCKET = 1 / 40  # the limit on that span, as a share of all the time le
 _SLIVER = 0.7  # a bucket beside a date holds too few rows if it spans under this share of a step
 # Each step back moves a path's realised value this far towards the fitted one. That sheds the
 # noise of distant steps, which would otherwise blur every earlier loading.
-_FITTED_WEIGHT = 0.15
+FITTED_WEIGHT = 0.15
 
 
 def _time_buckets(
@@ -98,16 +98,21 @@ def _stand_in_buckets(compiled: CompiledRegression, edges: Floats) -> Counts:
 class Trainer:
     """The sizes and time buckets of a regression, from which `train` fits an envelope.
 
-    With no `exercise`, the contract runs to the horizon.
+    With no `exercise`, the contract runs to the horizon. Unless it `pools`, each of a grid's dates
+    has a time bucket of its own.
     """
 
     def __init__(
-        self, compiled: CompiledRegression, exercise: Exercise | None, n_paths: int | None
+        self,
+        compiled: CompiledRegression,
+        exercise: Exercise | None,
+        n_paths: int | None,
+        pools: bool = True,
     ) -> None:
         self.compiled, self.exercise = compiled, exercise
         # Between its nodes in one time bucket, a path follows another bucket's fit. With few paths,
         # or a volatile variance, the errors of that would compound from bucket to bucket.
-        wide = compiled.model.factors == 1 and (n_paths is None or n_paths >= BLOCK)
+        wide = pools and compiled.model.factors == 1 and (n_paths is None or n_paths >= BLOCK)
         self.edges, self.allowed, self.pooled = _time_buckets(compiled, exercise, wide)
         self.monomials, self.sizes = basis(compiled, self.pooled)
         self.n_terms = len(self.monomials) + sum(self.sizes)
@@ -127,6 +132,29 @@ class Trainer:
         wanted = effort * simple if self.simple else _AMPLE * self._noise
         return whole_blocks(min(wanted, _DEFAULT_BYTES / self._path_bytes))
 
+    def started(
+        self, edges: Floats, allowed: Flags, n_paths: int, threads: int
+    ) -> tuple[Envelope, Induction]:
+        """Return an empty envelope with these time buckets, and the induction that is to fit it."""
+        compiled = self.compiled
+        rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
+        rows_per_cell *= _CROWD_FACTOR if compiled.requested.increments.pooled else 1
+        filled = 2 * n_paths / rows_per_cell  # by paths, not rows, for the same reason as `wide`
+        most = _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS
+        cells = min(filled, most, _MOST_COEFFICIENTS / len(self.edges) / self.n_terms)
+        american = self.exercise is not None and self.exercise.dates is None
+        kinked = american and not self.pooled and not compiled.model.bridged
+        terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)
+        envelope = Envelope(edges, allowed.view(np.uint8), *terms, max(1, int(cells)), kinked)
+        reward_priority = SECONDARY if compiled.program.whole_paths else 0.0
+        priorities = np.array([0.0, reward_priority, *compiled.requested.priorities])
+        # The user's functions may hide part of the state, which a fitted value would then lose.
+        fitted = 0 if compiled.seen else FITTED_WEIGHT
+        later = _stand_in_buckets(compiled, edges)
+        return envelope, Induction(
+            envelope, priorities, later, n_paths, rows_per_cell, fitted, threads
+        )
+
     def train(self, n_paths: int, key: int, threads: int, progress: bool | None) -> Envelope:
         compiled, edges = self.compiled, self.edges
         fix = "Lower Regression's n_paths, or use a coarser level or mesh."
@@ -134,22 +162,7 @@ class Trainer:
         require_memory(n_paths * self._path_bytes, what, fix)
         refuse_hopeless(TRAINING_PASSES * n_paths * compiled.steps * self.node_cost, what, fix)
 
-        rows_per_cell = _ROWS_PER_TERM * self.n_terms * self._noise**2
-        rows_per_cell *= _CROWD_FACTOR if compiled.requested.increments.pooled else 1
-        filled = 2 * n_paths / rows_per_cell  # by paths, not rows, for the same reason as `wide`
-        most = _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS
-        cells = min(filled, most, _MOST_COEFFICIENTS / len(edges) / self.n_terms)
-        american = self.exercise is not None and self.exercise.dates is None
-        kinked = american and not self.pooled and not compiled.model.bridged
-        terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)
-        envelope = Envelope(edges, self.allowed.view(np.uint8), *terms, max(1, int(cells)), kinked)
-        reward_priority = SECONDARY if compiled.program.whole_paths else 0.0
-        priorities = np.array([0.0, reward_priority, *compiled.requested.priorities])
-        # The user's functions may hide part of the state, which a fitted value would then lose.
-        fitted = 0 if compiled.seen else _FITTED_WEIGHT
-        later = _stand_in_buckets(compiled, edges)
-        induction = Induction(envelope, priorities, later, n_paths, rows_per_cell, fitted, threads)
-
+        envelope, induction = self.started(edges, self.allowed, n_paths, threads)
         run, rows = compiled.draw(), n_paths * compiled.steps
         with Progress(progress, 3 * rows, "training steps") as bar:
             for batch in compiled.batches(0, n_paths, len(compiled.requested.fields), threads):
