@@ -29,6 +29,7 @@ from ..finite_differences.refinement import MANY_ENTRIES, SECOND_ORDER
 from ..finite_differences.tables import ValueTable
 from ..finite_differences.two_factors import TwoFactorPolicy, TwoFactorTable
 from ..pricing.walks import CoupledWalk
+from ..regression.choice_training import ChoicePolicy
 from ..regression.compiled import record_fields
 from ..regression.fit import RegressionFit
 from ..regression.policies import RegressionPolicy
@@ -187,6 +188,8 @@ class _StoppedWalk(CoupledWalk):
 
     @property
     def cost(self) -> float:
+        if isinstance(self.policy, ChoicePolicy):
+            return float(self.policy.fit.cost)
         if not isinstance(self.policy, RegressionPolicy):
             return _FOLLOWING_COST * self.compiled.cost
         return float(self.policy.fit.path_cost * (1 if self.judged is None else 2))
@@ -194,7 +197,11 @@ class _StoppedWalk(CoupledWalk):
     def finals(self, origin: Origin | None, noise: Noise | None, *batch: int) -> dict[Node, Floats]:
         compiled, policy = self.compiled, self.policy
         origin = compiled.shown_origin(self.moves)
-        _, _, n_paths, threads = batch
+        key, first_block, n_paths, threads = batch
+        if isinstance(policy, ChoicePolicy):
+            fit = policy.fit.bumped(compiled)
+            outcomes, _ = fit.samples(key, first_block, n_paths, threads, origin)
+            return {compiled.reward: outcomes.going_on}
         if self.at_once:
             now = compiled.record(compiled.draw(origin), 0, 0, 1, 1).rewards[0, 0]
             return {compiled.reward: np.full(n_paths, now)}

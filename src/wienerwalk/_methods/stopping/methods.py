@@ -19,11 +19,14 @@ from ..._run.costs import SECOND
 from ..._run.planning import grid, path_clock
 from ..._run.problems import Problem
 from ..._run.sampling import Budget, whole_blocks
+from ..backward.results import METHOD as BACKWARD
+from ..backward.results import with_choices
 from ..estimators import Estimator, Nested, Quadrature, Regression
 from ..finite_differences.bracket import by_finite_differences
 from ..hedging.ratios import check_first_step, exact, payoff_now
 from ..lattice.quadrature import by_quadrature, lattice_clock
 from ..regression.bounds import by_nesting, by_regression, sample_bounds
+from ..regression.choice_training import by_choosing
 from ..regression.covered import by_covering
 from ..regression.fit import RegressionFit
 from ..regression.policies import RegressionPolicy
@@ -86,6 +89,30 @@ def _finite_differences(job: Job) -> tuple[Stopping, str]:
     return result, method
 
 
+def _backward(job: Job) -> tuple[Stopping, str]:
+    if job.explicit:
+        raise Unsupported("you passed a clock, and not a plain horizon")
+    if job.estimator is not None or job.budget.n_paths:
+        raise Unsupported("you passed an estimator or n_paths")
+    result = with_choices(job.problem, job.clock, job.allowed, job.width or job.budget.tol)
+    result = replace(result, continuous=_is_exact(job.problem, job.clock, job.allowed))
+    return result, f"{BACKWARD}, with its error measured by halving the mesh"
+
+
+def _choosing(job: Job) -> tuple[Stopping, str]:
+    if isinstance(job.estimator, Nested | Quadrature):
+        raise ValueError(
+            "estimator must be a Regression, or be left out, for a Contract with path.choose or "
+            "with offers to both parties."
+        )
+
+    def on_clock(problem: Problem, clock: Clock, width: float | None) -> Stopping:
+        return by_choosing(problem, clock, job.allowed, job.regression, job.budget, width)
+
+    method = "least-squares Monte Carlo for each state that the choices lead to, with a dual bound"
+    return _from_nodes(job, on_clock), f"{method} for each party that has any"
+
+
 def _covering(job: Job) -> tuple[Stopping, str]:
     if job.explicit:
         raise Unsupported("you passed a clock, and not a plain horizon")
@@ -130,18 +157,20 @@ def _nesting(job: Job) -> tuple[Stopping, str]:
 
 _METHODS = {
     "finite differences, which give a far narrower bracket": _finite_differences,
+    BACKWARD: _backward,
     "an upper bound that is proved between the nodes too": _covering,
     "least-squares Monte Carlo alone": _regression,
     "quadrature": _quadrature,
     "nested Monte Carlo": _nesting,
 }
+_FOR_CHOICES = {BACKWARD: _backward, "least-squares Monte Carlo": _choosing}
 
 
 def solve(job: Job, declined: Declined) -> tuple[Stopping, str]:
     """Run the first method that applies, and add each one passed over to `declined`."""
-    if job.problem.time_left == 0:
+    if job.problem.time_left == 0 and not job.problem.traits.chooses:
         return _at_the_horizon(job), "the payoff itself, since no time is left"
-    for name, method in _METHODS.items():
+    for name, method in (_FOR_CHOICES if job.problem.traits.chooses else _METHODS).items():
         try:
             return method(job)
         except Unsupported as reason:
@@ -198,6 +227,8 @@ def _roughly(job: Job, problem: Problem, clock: Clock, width: float | None) -> S
     clock, allowed, budget = problem.joined(clock), job.allowed, job.budget.by_default()
     if isinstance(job.estimator, Quadrature):
         return by_quadrature(problem, clock, allowed, budget)
+    if problem.traits.chooses:
+        return by_choosing(problem, clock, allowed, job.regression, budget)
     fit = RegressionFit.train(problem, clock, job.regression, allowed, budget).opened()
     result = sample_bounds(fit, RegressionPolicy(fit, allowed), clock, budget)
     if width and result.lower.stderr > _ROUGH_ERROR * width:

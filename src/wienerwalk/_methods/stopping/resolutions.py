@@ -59,11 +59,12 @@ def remainder_of(
     """Return the change in value from the last of these ever finer clocks to one of so many steps.
 
     A rule falls short by far less than its plain upper bound exceeds the value, so the lower bounds
-    are extrapolated. A slow bias magnifies even that shortfall, so then the whole brackets count.
+    are extrapolated. A slow bias magnifies even that shortfall, and in a game neither bound is a
+    rule's value, so then the whole brackets count.
     """
     lowers, uppers = ([getattr(r, side).value for r in results] for side in ("lower", "upper"))
     values, errors = np.array(lowers), np.array([result.lower.stderr for result in results])
-    if plan.slow:
+    if plan.slow or problem.traits.chooses:
         half_gaps = np.subtract(uppers, lowers) / 2
         values, errors = values + half_gaps, np.hypot(errors, half_gaps / math.sqrt(3))
     counts = [count_steps(result.clock, 1, problem.start) for result in results]
@@ -72,7 +73,7 @@ def remainder_of(
         plan.bias, sizes, values[:, None], errors[:, None], False, counts[0] / steps
     )
     change, error = limit.value.item() - values[-1], math.sqrt(limit.variance.item())
-    earned = problem.exact_at_nodes
+    earned = problem.exact_at_nodes and not problem.traits.chooses
     return Remainder(max(change, 0.0) if earned else change, error, int(earned))
 
 
