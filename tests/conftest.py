@@ -23,6 +23,24 @@ def seed():
 
 
 @pytest.fixture
+def sampling(monkeypatch):
+    """For tests of Monte Carlo on one asset, where a mesh would otherwise serve by default."""
+    from wienerwalk._base.mistakes import Unsupported
+    from wienerwalk._methods.backward import results
+
+    def decline(*_):
+        raise Unsupported("this is a test of sampling")
+
+    monkeypatch.setattr(results, "solved", decline)
+
+
+@pytest.fixture(params=["by default", "sampled"])
+def each_method(request):
+    if request.param == "sampled":
+        request.getfixturevalue("sampling")
+
+
+@pytest.fixture
 def rng(seed):
     import numpy as np  # not before the environment is set
 

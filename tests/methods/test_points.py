@@ -224,6 +224,7 @@ def test_each_of_two_rare_regions_counts(rng):
 
 @pytest.mark.parametrize("budget", [{"tol": 3e-3}, {"n_paths": 2000}])
 @pytest.mark.parametrize("model", [STOCK, FLAT])
+@pytest.mark.usefixtures("sampling")
 def test_a_rare_leg_counts_beside_an_ordinary_one(model, budget, rng):
     truth = call_value(100, digital=True) + 1e4 * (MARKET.discount - call_value(44, digital=True))
     found = ww.price(model, ww.DigitalCall(100) + 1e4 * ww.DigitalPut(44), 1, rng=rng, **budget)
@@ -283,6 +284,7 @@ def test_a_barrier_that_is_out_of_reach_draws_no_warning(points, rng):
         ),
     ],
 )
+@pytest.mark.usefixtures("each_method")
 def test_a_jump_or_a_spike_in_a_vol_is_seen(vol, payoff, truth, tol, rng):
     found = ww.price(ww.Diffusion(start=100, drift=0, vol=vol), payoff, 1, tol=tol, rng=rng)
     assert_close(found, truth, power=tol)

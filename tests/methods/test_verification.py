@@ -327,6 +327,7 @@ def test_the_error_of_a_noisy_table_holds(seed):
     assert "vol varies within a step" in found.explain()
 
 
+@pytest.mark.usefixtures("sampling")
 def test_a_tol_leaves_room_for_a_noisy_table_or_warns(seed):
     table, truth = rough_market(0.19, 0.21, 0.25)
     job = (ww.LocalVol(spot=100, rate=0.02, vol=table), ww.Put(100), 1.0)
@@ -425,6 +426,7 @@ def test_a_stiff_drift_gets_steps_that_follow_it(terms, seed):
     assert_close(found, 1, power=0.06)
 
 
+@pytest.mark.usefixtures("sampling")
 def test_a_drift_too_stiff_for_any_clock_is_refused():
     with pytest.raises(ValueError, match="drift acts so quickly"):
         ww.price(ww.Diffusion(start=0, drift=lambda t, x: -1e7 * x, vol=1), SQUARE, 1.0)

@@ -47,6 +47,7 @@ def test_the_bias_is_of_order_mesh_squared(seed):
     assert -np.polyfit(levels, np.log2(errors), 1)[0] == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.usefixtures("sampling")
 def test_a_plain_horizon_refines_until_the_bias_is_gone(seed):
     stiff = ww.Diffusion(start=0, drift=lambda t, x: -30 * x, vol=1)
     square = ww.price(stiff, ww.StatePayoff(lambda t, x: x**2), 1.0, tol=2e-4, rng=seed)

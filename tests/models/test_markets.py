@@ -34,6 +34,7 @@ def assert_brackets(result, truth, width, slack=0.0):
 @pytest.mark.parametrize(
     ("spot", "european", "american"), [(90, 0.6238111, 0.8373588), (100, 3.4227122, 4.4840343)]
 )
+@pytest.mark.usefixtures("each_method")
 def test_benchop_with_a_dividend(spot, european, american, seed):
     drop = ww.Dividends([0.4], fraction=0.03)
     model = ww.BlackScholes(spot=spot, rate=0.03, vol=0.15, dividend=drop)
@@ -105,6 +106,7 @@ def benchop_vol(t, s):
 
 
 @pytest.mark.parametrize(("spot", "truth"), [(90, 2.95517), (100, 7.64217)])
+@pytest.mark.usefixtures("each_method")
 def test_benchop_local_vol(spot, truth, seed):
     times, spots = np.arange(1, 17) / 16, np.linspace(20, 260, 121)
     surface = ww.Surface(times, spots, benchop_vol(times[:, None] - 1 / 32, spots))

@@ -65,6 +65,7 @@ def test_flat_curves_become_numbers():
         ql.DiscountCurve(PILLARS, [1, 0.99, 0.95, 0.96], DAYS),
     ],
 )
+@pytest.mark.usefixtures("each_method")
 def test_term_structures_price_as_quantlib_does(rates, seed):
     source = with_curves(
         rates, ql.BlackVarianceCurve(TODAY, PILLARS[1:], [0.3, 0.2, 0.25], ql.Actual365Fixed())
@@ -306,6 +307,7 @@ def times_of(*days):
     return tuple(day / 360 for day in days)
 
 
+@pytest.mark.usefixtures("each_method")
 def test_cash_dividends_price_as_in_quantlibs_spot_model(seed):
     source = process(100, 0.04, 0.3, 0.01)
     days, amounts = (200, -5, 0, 60, 60, 400), [3.0, 7.0, 2.0, 1.0, 1.5, 4.0]

@@ -51,6 +51,7 @@ def test_they_share_paths(seed):
     assert ww.price(STOCK, payoffs[:1], 1, **terms).value.shape == (1,)
 
 
+@pytest.mark.usefixtures("each_method")
 def test_contracts_keep_their_own_maturities(rng):
     ends = np.array([2, 0.25, 1])
     book = [due(end, ww.Call(100)) for end in ends]
@@ -67,6 +68,7 @@ def test_contracts_keep_their_own_maturities(rng):
             ww.price(STOCK, [*book, last])
 
 
+@pytest.mark.usefixtures("each_method")
 def test_tol_holds_for_every_entry(rng):
     payoffs = [ww.Call(k) * (1 + 9 * (k == 117)) for k in range(100, 120)]
     found = ww.price(LOCAL, payoffs, 1, tol=0.01, rng=rng)

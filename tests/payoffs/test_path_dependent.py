@@ -224,6 +224,7 @@ def test_dated_and_nested_payoffs_path_by_path(clock):
         assert result.value == pytest.approx(math.exp(-0.05) * expected.mean(), rel=1e-12)
 
 
+@pytest.mark.usefixtures("each_method")
 def test_curves(seed):
     rate, vol = ww.Curve([0.5, 2], [0.01, 0.07]), ww.Curve([0.25, 0.75, 0.8], [0.4, 0.1, 0.2])
     model = ww.BlackScholes(spot=100, rate=rate, vol=vol, dividend=ww.Curve([0.1, 0.2], [0.3, 0]))

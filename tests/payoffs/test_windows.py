@@ -36,6 +36,7 @@ def by_finite_differences(model, payoff, horizon):
         (ww.KnockOut(ww.Call(100), lower=90, during=(0, 0.25)), 9.98070),
     ],
 )
+@pytest.mark.usefixtures("each_method")
 def test_reference_prices(payoff, truth, seed):
     assert_close(ww.price(STOCK, payoff, 1, tol=0.008, rng=seed), truth, power=0.008)
     assert_close(by_finite_differences(STOCK, payoff, 1)[0], truth, power=0.001, slack=1e-5)

@@ -58,7 +58,7 @@ def test_it_tells_why_a_gamma_is_good_or_poor():
     )
     assert 10 * good.stderr < poor.stderr
     assert "leaves no jump" in good.explain()
-    assert "Not used" not in good.explain()
+    assert "Not used: conditional" not in good.explain()
     for part in ("Not used: conditional Monte Carlo", "LocalVol", "across a jump", "path.at("):
         assert part in poor.explain()
 

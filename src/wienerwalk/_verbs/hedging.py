@@ -9,18 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import checks
-from .._base.accounts import notes_of
+from .._base.accounts import not_used, notes_of
 from .._base.checks import Floats
 from .._base.clocks import Clock, snap
+from .._base.mistakes import Unsupported
 from .._base.results import Estimate, Hedge, explained, stacked
 from .._base.tallies import Figures
 from .._methods import estimators
+from .._methods.backward import results as backward
 from .._methods.estimators import Estimator, Nested, Quadrature, Regression
 from .._methods.hedging.nested import WindowTask, refuse_costly
 from .._methods.hedging.ratios import check_first_step, exact, payoff_now, ratio_matrix, shaped
 from .._methods.lattice.quadrature import Lattice
 from .._methods.pricing.hedges import Hedging
-from .._methods.pricing.valuation import Valuation, value
+from .._methods.pricing.valuation import value
 from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
 from .._payoffs.base import Payoff, traits_of
@@ -126,7 +128,7 @@ def _hedge(
     first_step = check_first_step(problem, explicit) if explicit else 1.0
     ratios = ratio_matrix(problem, first_step)
     if estimator is None:
-        return _directly(problem, value(problem, explicit, budget, Hedging(ratios)), ends)
+        return _directly(problem, explicit, budget, ratios, ends)
     assert explicit is not None
     task: RegressionFit | WindowTask
     if isinstance(estimator, Regression):
@@ -154,16 +156,32 @@ def _by_estimator(problem: Problem, figures: Figures, ratios: Floats, method: st
     )
 
 
-def _directly(problem: Problem, valuation: Valuation, ends: list[float] | None) -> Hedge:
-    """Return the hedge from a valuation by direct sampling."""
+def _directly(
+    problem: Problem,
+    explicit: Clock | None,
+    budget: Budget,
+    ratios: Floats,
+    ends: list[float] | None,
+) -> Hedge:
+    """Return the hedge by backward induction, or else by direct sampling."""
     shape = problem.description.shape
-    derivative, discounts = valuation.estimate("derivatives", shape), problem.final_discount(ends)
+    try:
+        solved = backward.solved(problem, explicit, budget, backward.for_hedge)
+        price, ratio = solved.estimate("price"), solved.estimate("delta", shape)
+        account, factor = solved.account(), ratios.item()
+        derivative = replace(ratio, value=ratio.value / factor, stderr=ratio.stderr / abs(factor))
+    except Unsupported as reason:
+        valuation = value(problem, explicit, budget, Hedging(ratios))
+        price, ratio = valuation.estimate("price"), valuation.estimate("ratios", shape)
+        derivative = valuation.estimate("derivatives", shape)
+        account = valuation.account({"price": "the price", "ratios": "the ratio"})
+        account += not_used({backward.METHOD: reason})
+    discounts = problem.final_discount(ends)
     discounts = np.reshape(discounts, (problem.shape if ends else ()) + (1,) * len(shape))
     undiscounted, stderr = derivative.value / discounts, derivative.stderr / discounts
     derivative = replace(derivative, value=undiscounted, stderr=stderr)
-    ratio = valuation.estimate("ratios", shape)
-    result = Hedge(valuation.estimate("price"), ratio, derivative, valuation.clock)
-    account = valuation.account({"price": "the price", "ratios": "the ratio"})
+    assert price.clock is not None
+    result = Hedge(price, ratio, derivative, price.clock)
     return explained(result, *account, *notes_of(problem.traits.notes))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import checks
-from .._base.accounts import by_model, notes_of
+from .._base.accounts import Declined, by_model, not_used, notes_of
 from .._base.clocks import Clock
+from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained, stacked
+from .._methods.backward import results as backward
+from .._methods.backward.refinement import Goal
 from .._methods.pricing.prepared import Prepared
 from .._methods.pricing.studies import Study
 from .._methods.pricing.valuation import Valuation, value
@@ -26,7 +29,7 @@ from .._payoffs.base import Payoff
 from .._run.costs import SECOND
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget
-from .sensitivities import greeks_of, sampled_report
+from .sensitivities import greeks_of, sampled_report, solved_report
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -85,7 +88,31 @@ class Pricer:
     def __init__(self, model: Model, problem: Problem, clock: Clock | None, budget: Budget) -> None:
         self._model, self._problem, self._clock, self._budget = model, problem, clock, budget
         self._spots = describe(model).spots
-        self._prepared = Prepared(value(problem, clock, budget))
+        self._solved, self._declined = None, Declined()
+        try:
+            self._solved = backward.solved(problem, clock, budget, backward.for_price)
+        except Unsupported as reason:
+            self._declined[backward.METHOD] = reason
+            self._prepared  # noqa: B018
+
+    @cached_property
+    def _prepared(self) -> Prepared:
+        return Prepared(value(self._problem, self._clock, self._budget))
+
+    def _on_a_mesh(
+        self, problem: Problem, aim: Callable[[Problem], Goal]
+    ) -> backward.Solved | None:
+        """Return the solution on meshes at least as fine as the own market's, if that had any."""
+        own = self._solved
+        if own is None or (problem is self._problem and aim is backward.for_price):
+            return own
+        budget = self._budget.by_default()
+        try:
+            return backward.solved(
+                problem, None, budget, lambda x: replace(aim(x), levels=own.levels)
+            )
+        except Unsupported:
+            return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         budget = replace(self._budget, executor=None)
@@ -98,11 +125,17 @@ class Pricer:
         """The price under this model, or with a first axis under each of a list."""
         estimates, accounts, notes = [], list[str](), notes_of(self._problem.traits.notes)
         for problem in self._problems(model, self._problem):
+            if (solved := self._on_a_mesh(problem, backward.for_price)) is not None:
+                estimates.append(solved.estimate("price"))
+                accounts.append("" if accounts else "\n".join(solved.account()))
+                continue
             valuation = self._valuation(problem)
             estimates.append(valuation.estimate("price"))
             # The method is the same for all, so after the first only those tuned afresh are told.
             afresh = problem is not self._problem and valuation.tuning.allocation is None
-            lines = valuation.account({"price": "the price"}) if afresh or not accounts else []
+            is_told = afresh or self._solved or not accounts
+            lines = valuation.account({"price": "the price"}) if is_told else []
+            lines += [] if accounts else not_used(self._declined)
             accounts.append("\n".join(lines))
         if isinstance(model, list | tuple):
             return explained(stacked(estimates), *by_model(accounts), *notes)
@@ -113,7 +146,10 @@ class Pricer:
 
         They take as many paths as the price does, and are tuned when they are first asked for.
         """
-        reports = [*map(self._risk.report, self._problems(model, self._risk.problem))]
+        reports = []
+        for problem in self._problems(model, self._floating):
+            solved = self._on_a_mesh(problem, backward.for_greeks)
+            reports.append(self._risk.report(problem) if solved is None else solved_report(solved))
         return greeks_of(Reports(reports) if isinstance(model, list | tuple) else reports[0])
 
     def _valuation(self, problem: Problem) -> Valuation:
@@ -122,11 +158,14 @@ class Pricer:
         return self._prepared.value(problem, self._budget, Study(), SECOND)
 
     @cached_property
+    def _floating(self) -> Problem:
+        return self._checked(self._with_traced_functions(self._model, []), floating=True)
+
+    @cached_property
     def _risk(self) -> _PreparedGreeks:
         n_paths = self._budget.n_paths or self._prepared.n_paths
         budget = replace(self._budget, n_paths=n_paths, tol=None)
-        problem = self._checked(self._with_traced_functions(self._model, []), floating=True)
-        return _PreparedGreeks(problem, self._clock, budget)
+        return _PreparedGreeks(self._floating, self._clock, budget)
 
     def _problems(self, given: Models, own: Problem) -> list[Problem]:
         """Check a model or a list of them, and return the `own` problem under each."""

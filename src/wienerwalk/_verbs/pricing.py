@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._base.accounts import notes_of
+from .._base.accounts import not_used, notes_of
 from .._base.clocks import Clock
+from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained
+from .._methods.backward import results as backward
 from .._methods.pricing.valuation import value
 from .._models.base import Model
 from .._payoffs.base import Payoff
@@ -68,6 +70,11 @@ def price(
     )
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
-    valuation = value(problem, explicit, budget)
-    account = valuation.account({"price": "the price"})
-    return explained(valuation.estimate("price"), *account, *notes_of(problem.traits.notes))
+    try:
+        solved = backward.solved(problem, explicit, budget, backward.for_price)
+        estimate, account = solved.estimate("price"), solved.account()
+    except Unsupported as reason:
+        valuation = value(problem, explicit, budget)
+        estimate, account = valuation.estimate("price"), valuation.account({"price": "the price"})
+        account += not_used({backward.METHOD: reason})
+    return explained(estimate, *account, *notes_of(problem.traits.notes))

@@ -11,7 +11,10 @@ import numpy as np
 
 from .._base import checks
 from .._base.clocks import Clock
+from .._base.mistakes import Unsupported
 from .._base.results import Estimate
+from .._methods.backward import results as backward
+from .._methods.backward.rules import BackwardPolicy
 from .._methods.finite_differences.bracket import value_table_for
 from .._methods.hedging.ratios import payoff_now
 from .._methods.lattice.quadrature import LatticePolicy
@@ -76,13 +79,23 @@ def greeks(
         terms = {"clock": explicit, "bridged": True, "floating": True, "lists": True}
         problem = Problem.check(model, payoff, horizon, history, **terms)  # type: ignore[arg-type]
         problem.warn_of(explicit)
-        return greeks_of(sampled_report(Sampler(problem, explicit, budget)))
+        try:
+            solved = backward.solved(problem, explicit, budget, backward.for_greeks)
+        except Unsupported as reason:
+            sampler = Sampler(problem, explicit, budget, declined={backward.METHOD: reason})
+        else:
+            return greeks_of(solved_report(solved))
+        return greeks_of(sampled_report(sampler))
     rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
     if isinstance(payoff, list | tuple):
         raise TypeError("A rule stops one payoff. Call greeks for each, with its own rule.")
     _require_its_own(rule, model, check_payoff(payoff), horizon, history)
     policy, (_, own_clock, allowance) = policy_of(rule), source_of(rule)
     compiled, dates, known = policy.compiled, policy.exercise.dates, Figures()
+    has_offers = compiled.problem.traits.offers
+    if isinstance(policy, BackwardPolicy) and (has_offers or not policy.stops_at_once()):
+        with suppress(Unsupported):
+            return greeks_of(solved_report(backward.greeks_under(policy, budget.tol)))
     if isinstance(policy, LatticePolicy) and own_clock is None:
         policy = value_table_for(compiled, policy.exercise) or policy
     solver = solver_of(policy, allowance, budget)
@@ -95,6 +108,12 @@ def greeks_of(report: Report) -> Greeks:
     price = report.price()
     assert price.clock is not None
     return Greeks(price, price.clock, report)
+
+
+def solved_report(solved: backward.Solved) -> Report:
+    """Return the report of a solution by backward induction, which has every Greek."""
+    known = {name: solved.estimate(name, (-1,)) for name in solved.solutions[0].values}
+    return Report(solved.problem, known, account=solved.account())
 
 
 def sampled_report(sampler: Sampler) -> Report:
@@ -110,7 +129,7 @@ def _report(
     if not compiled.problem.time_left:
         return _at_the_horizon(compiled)
     _warn_if_still(compiled.problem)
-    report = Report(compiled, solver, Bumps(compiled, exercise), known)
+    report = Report(compiled.problem, known, solver, Bumps(compiled, exercise))
     if isinstance(solver, Sampler) and solver.budget.executor:  # which may soon be shut down
         for member in (report.gamma, report.theta):
             with suppress(NoSuchFigure):
@@ -154,4 +173,4 @@ def _at_the_horizon(compiled: CompiledProblem) -> Report:
     for name, values in (("price", prices), ("delta", slopes)):
         signed = np.reshape(values, (*problem.shape, -1)) * (-1 if problem.traits.issuer else 1)
         known[name] = Estimate(signed, np.zeros(signed.shape), 0, clock)
-    return Report(compiled, None, None, known)
+    return Report(problem, known)

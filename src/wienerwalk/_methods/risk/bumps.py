@@ -131,7 +131,7 @@ class Bumps:
     """
 
     def __init__(self, compiled: CompiledProblem, exercise_dates: Sequence[float] = ()) -> None:
-        self._problem = problem = compiled.problem
+        self.compiled, self._problem, problem = compiled, compiled.problem, compiled.problem
         model, self._reach = problem.description, smooth_reach(problem, exercise_dates)
         self.shares = shares_read(compiled)
         scales = self._reach * problem.deviations * self.shares

@@ -35,16 +35,22 @@ class NoSuchFigure(ValueError, AttributeError):
 class Report:
     """A Report runs the study behind each Greek when that is first read, and keeps the estimates.
 
-    With no `solver`, the problem is at its horizon, and the `known` estimates are all there are.
+    With no `solver`, the `known` estimates are all there are. Then either they are complete, and
+    have an `account`, or the problem is at its horizon.
 
     Attributes:
         names: the keys of `Greeks.by_parameter`.
     """
 
     def __init__(
-        self, compiled: CompiledProblem, solver: Solver | None, bumps: Bumps | None, known: Figures
+        self,
+        problem: Problem,
+        known: Figures,
+        solver: Solver | None = None,
+        bumps: Bumps | None = None,
+        account: Sequence[str] = (),
     ) -> None:
-        problem, model = compiled.problem, compiled.model
+        model, compiled = problem.description, bumps and bumps.compiled
         self.shape, self.asset_shape, self.labels = problem.shape, model.shape, model.labels
         self.payoffs = [repr(payoff) for payoff in problem.entries]
         self._model_name, self._assets = model.name, model.assets
@@ -53,18 +59,20 @@ class Report:
         self._parallel = {k: arguments.parallel(problem.model, k, model.assets) for k in _GREEKS}
         self.names = [*dict.fromkeys([*filter(None, [self._spot]), *self._arguments])]
         self._singular = Noises.of(getattr(problem.model, "correlation", None)).singular
-        self._kinks = _kinks(compiled.problem, bumps) if bumps else ""
+        self._kinks = _kinks(problem, bumps) if bumps else ""
         plain = isinstance(solver, Sampler) and solver.is_plain
-        self._generator = _generator(compiled) if plain else None
+        self._generator = _generator(compiled) if plain and compiled else None
         self._solver, self._bumps = solver, bumps
-        self._accounts: dict[str, tuple[str, ...]] = {}
+        self._accounts = dict.fromkeys(known if account else (), tuple(account))
         self._notes = notes_of(problem.traits.notes)
         undated = problem.traits.whole_paths and problem.traits.nodes_only
         may_be_tied = undated and isinstance(solver, Sampler) and self._spot is not None
         self._tied_to_nodes = may_be_tied and (not plain or counts_nodes(problem))
-        self._opaque = (compiled, fingerprint(compiled)) if solver and is_opaque(compiled) else None
-        if self._opaque and not same_paths(self._opaque[1], fingerprint(compiled)):
-            self._opaque = compiled, np.empty(0)  # it draws random numbers of its own
+        self._opaque = None
+        if compiled and is_opaque(compiled):
+            first, again = fingerprint(compiled), fingerprint(compiled)
+            # The two differ if it draws random numbers of its own.
+            self._opaque = compiled, first if same_paths(first, again) else np.empty(0)
         if solver is not None:
             # With no vol, rate or spot, the study needs some other argument to aim at.
             fallback = () if self._spot else tuple(self._scalars()[:1])

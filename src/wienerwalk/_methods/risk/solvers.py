@@ -1,11 +1,12 @@
 """Solvers, which work the Greeks out one study at a time, and the Monte Carlo one among them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..._base.accounts import Declined, not_used
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.results import Estimate
@@ -54,6 +55,7 @@ class Sampler:
         work: the default budget for the next study.
         beside_gamma: a further factor on gamma's error allowance.
         valuer: what values a study, given the arguments of `value`.
+        declined: each better method than sampling that was not used, with the reason.
     """
 
     problem: Problem
@@ -65,6 +67,7 @@ class Sampler:
     work: float = SECOND
     beside_gamma: float = 1.0
     valuer: Callable[..., Valuation] = value
+    declined: Declined = field(default_factory=dict)
 
     @property
     def is_plain(self) -> bool:
@@ -87,7 +90,7 @@ class Sampler:
                 allowances = allowance_under_a_rule(allowances, estimate.value)
             error = with_allowance(estimate.stderr, allowances)
             figures[name] = replace(estimate, value=self.sign * estimate.value + 0.0, stderr=error)
-        account = valuation.account(study.names(valuation.groups))
+        account = valuation.account(study.names(valuation.groups)) + not_used(self.declined)
         if self.allowance:
             distance = f"{self.allowance:.2g}"
             account.append(f"The errors also allow for a rule that is {distance} from the best.")
