@@ -137,5 +137,6 @@ def substituted(results: Sequence[Node], leaf: Callable[[Node], Node]) -> list[N
     """Return the formulas with each leaf replaced by what `leaf` gives for it."""
     new: dict[Node, Node] = {}
     for node in Graph(results, {}).order:
-        new[node] = Node(node.op, *map(new.__getitem__, node.inputs)) if node.inputs else leaf(node)
+        inputs = [new[source] for source in node.inputs]
+        new[node] = Node(node.op, *inputs, place=node.place) if inputs else leaf(node)
     return [new[node] for node in results]
