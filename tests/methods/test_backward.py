@@ -1,0 +1,186 @@
+"""Backward induction for notes with no choices. The reference notes' values are an independent PDE's."""
+
+import dataclasses
+import math
+
+import notes
+import numpy as np
+import pytest
+import QuantLib as ql
+from oracles import assert_close, black, european, no_touch, npv, process, vanilla
+from scipy.stats import multivariate_normal, norm
+
+import wienerwalk as ww
+from validation.choices import audit
+
+STOCK = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+PHOENIX = ww.Contract(notes.phoenix)
+AIMS = {"price": 5e-4, "delta": 2e-3, "vega": 2e-3, "gamma": 1e-2, "theta": 1e-2}
+
+
+@pytest.mark.parametrize(
+    ("model", "note", "truths"),
+    [
+        (
+            notes.SKEWED,
+            notes.snowball,
+            {"price": -3.1112, "delta": 0.63304, "gamma": -0.035852, "vega": -41.62},
+        ),
+        (notes.PAYING, notes.phoenix, {"price": 98.5738, "delta": 0.26550, "gamma": -0.019474}),
+        (notes.FLAT, notes.counting, {"price": 98.574117, "delta": 0.521496, "gamma": -0.059830}),
+        (
+            notes.FLAT,
+            notes.accumulator,
+            {"price": 161.19, "delta": 178.61, "gamma": -34.688, "theta": 4800.6},
+        ),
+    ],
+)
+def test_reference_notes(model, note, truths):
+    found = ww.greeks(model, ww.Contract(note))
+    assert found.price.n_paths == 0
+    for name, aim in AIMS.items():
+        assert getattr(found, name).stderr < aim * abs(getattr(found, name).value)
+    for name, truth in truths.items():
+        assert getattr(found, name).value == pytest.approx(truth, rel=AIMS[name] / 4)
+
+
+def test_random_notes_agree_with_an_independent_solver(seed):
+    for outcome in (audit.examine(seed, number) for number in range(3)):
+        assert outcome.on_a_mesh and not outcome.missed and not outcome.complaints, outcome
+
+
+@pytest.mark.parametrize("first", [1 / 365, 1e-5, 0.5])
+@pytest.mark.parametrize("level", [100, 100.01, 99.5])
+def test_a_trigger_beside_the_spot_on_an_early_date(first, level):
+    def both(path):
+        path.pay(1, (path.at(first) > level) * (path.at(1) > 110))
+
+    def truth(spot):
+        times = np.array([first, 1])
+        means = np.log(spot / np.array([level, 110])) + 0.03 * times
+        law = multivariate_normal(cov=0.04 * np.minimum.outer(times, times))
+        return math.exp(-0.05) * law.cdf(means)
+
+    found, bump = ww.hedge(STOCK, ww.Contract(both)), 0.01 * math.sqrt(first)
+    assert found.price.n_paths == 0
+    assert_close(found.price, truth(100), power=2e-5)
+    delta = (truth(100 + bump) - truth(100 - bump)) / (2 * bump)
+    assert_close(found.ratio, delta, power=1e-3 * delta, slack=1e-6 * delta)
+
+
+def test_a_table_that_is_rougher_than_the_mesh_acts_by_its_harmonic_mean():
+    """Over a line from a to b, the mean of 1 / vol² is 1 / ab."""
+    spots = np.arange(20, 400, 0.05)
+    table = ww.Surface([1], spots, [np.where(np.arange(len(spots)) % 2, 0.1, 0.3)])
+    found = ww.price(ww.LocalVol(spot=100, rate=0, vol=table), ww.Put(100), 1.0)
+    assert_close(found, black(100, 100, 0.03, -1), power=2e-3, slack=1e-4)
+
+
+def test_a_rebate_and_a_barrier_agree_with_quantlib():
+    smile = ww.LocalVol(spot=100, rate=0.05, vol=ww.Surface([1], [50, 150], [[0.2, 0.2]]))
+    option = ql.BarrierOption(ql.Barrier.DownOut, 85, 3, vanilla(100), european(1))
+    truth = npv(option, ql.AnalyticBarrierEngine(process(100, 0.05, 0.2)))
+    found = ww.price(smile, ww.KnockOut(ww.Call(100), lower=85, rebate=3), 1.0)
+    assert found.n_paths == 0
+    assert_close(found, truth, power=1e-3)
+
+
+def test_a_contract_may_read_a_continuous_barrier():
+    def coupons(path):
+        for t in (0.5, 1):
+            path.pay(t, path.at(t, ww.KnockOut(ww.Cash(), upper=115)))
+
+    truth = sum(no_touch(100, 115, 0.05, 0.2, t) for t in (0.5, 1))
+    assert_close(ww.price(STOCK, ww.Contract(coupons)), truth, power=1e-4)
+
+
+def test_a_random_rate_discounts_as_in_vasiceks_model():
+    rate = ww.Diffusion(
+        start=0.03, drift=lambda t, r: 0.5 * (0.05 - r), vol=0.02, rate=lambda t, r: r
+    )
+    span = (1 - math.exp(-0.5 * 4)) / 0.5
+    exponent = (0.05 - 0.02**2 / 0.5) * (span - 4) - 0.02**2 * span**2 / 2 - span * 0.03
+    found = ww.hedge(rate, ww.Cash(), 4.0)
+    assert_close(found.price, math.exp(exponent), power=2e-5)
+    assert_close(found.ratio, -span * math.exp(exponent), power=1e-3)
+
+
+def test_every_first_derivative_is_the_slope_of_the_price(rng):
+    """The note pays late, so that the rate also counts between a fixing and its payment."""
+
+    def late(path):
+        notes.phoenix(path)
+        path.pay(3.5, 10 * (path.at(2) > 90))
+
+    dates, times = [0.4, 1.4, 2.4], [1, 2.2, 4]
+    given = {"vol": np.array(notes.smile(0.25).values), "rate": np.array([0.01, 0.03, 0.02])}
+    given |= {"dividend.cash": np.array([2.0, 1, 3]), "dividend.fraction": np.full(3, 0.01)}
+
+    def model(values):
+        vol, rate, cash, fraction = values.values()
+        return ww.LocalVol(
+            spot=100,
+            rate=ww.Curve(times, rate),
+            vol=dataclasses.replace(notes.smile(0.25), values=vol),
+            dividend=ww.Dividends(dates, cash=cash, fraction=fraction),
+        )
+
+    slopes = ww.greeks(model(given), ww.Contract(late)).by_parameter
+    for name, values in given.items():
+        move = 0.01 * values * rng.uniform(0.2, 1, values.shape)
+        up, down = (
+            ww.price(model(given | {name: values + x}), ww.Contract(late), tol=2e-5)
+            for x in (move, -move)
+        )
+        assert (slopes[name].value * move).sum() == pytest.approx(
+            (up.value - down.value) / 2, rel=5e-3
+        )
+
+
+def test_a_running_note_remembers_its_past():
+    def whole(path):
+        missed = (path.at(0.25) <= 90) + (path.at(0.5) <= 90)
+        path.end(0.5, 0, when=path.at(0.5) > 120)
+        path.pay(0.75, 1 * (path.at(0.75) > 0))
+        path.pay(1, np.where(path.at(1) > 90, 1 + missed, 0))
+
+    found = ww.price(STOCK, ww.Contract(whole), history=([0, 0.25, 0.5, 0.7], [100, 80, 85, 100]))
+    truth = 3 * math.exp(-0.015) * norm.cdf((math.log(100 / 90) + 0.009) / math.sqrt(0.012))
+    assert found.n_paths == 0
+    assert_close(found, truth + math.exp(-0.0025), power=1e-4)
+
+
+def test_a_list_and_a_prepared_pricer_give_what_single_calls_do():
+    book, far = [PHOENIX, ww.Put(90)], dataclasses.replace(notes.PAYING, spot=65)
+    pricer = ww.prepare(notes.PAYING, book, 3.0)
+    deltas = pricer.greeks(far).delta
+    for k, payoff in enumerate(book):
+        alone = ww.hedge(far, payoff, 3.0)
+        assert_close(alone.price, pricer.price([notes.PAYING, far]).value[1, k], power=2e-2)
+        assert_close(alone.ratio, deltas.value[k], power=1e-3)
+    assert deltas.n_paths == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"n_paths": 2**14}, "you passed n_paths"),
+        ({"points": "random", "tol": 0.1}, 'points="random"'),
+        ({"clock": ww.Grid(3, 96), "tol": 0.1}, "you passed a clock"),
+    ],
+)
+def test_a_sample_can_be_asked_for_and_agrees(options, reason, seed):
+    solved = ww.price(notes.PAYING, PHOENIX)
+    sampled = ww.price(notes.PAYING, PHOENIX, rng=seed, **options)
+    assert solved.explain().startswith("Method: backward induction")
+    assert reason in sampled.explain()
+    assert_close(sampled, solved.value, power=0.3)
+
+
+def test_a_memory_of_any_number_is_sampled_and_its_line_is_named(seed):
+    def forward_start(path):
+        path.pay(1, np.maximum(path.at(1) - path.at(0.5), 0))
+
+    found = ww.price(STOCK, ww.Contract(forward_start), tol=0.01, rng=seed)
+    assert "remembers the value at 0.5" in found.explain()
+    assert_close(found, math.exp(-0.025) * black(100 * math.exp(0.025), 100, 0.02), power=0.01)

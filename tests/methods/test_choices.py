@@ -1,0 +1,185 @@
+"""Contracts with choices. The reference values are an independent PDE's, unless a test says otherwise."""
+
+import math
+import pickle
+from functools import partial
+
+import notes
+import numpy as np
+import pytest
+from oracles import american, assert_close, assert_mean
+from scipy.special import ndtr
+
+import wienerwalk as ww
+
+
+def stock(spot, rate, vol, dividend=0.0):
+    return ww.BlackScholes(spot=spot, rate=rate, vol=vol, dividend=dividend)
+
+
+WEEKS, MONTHS = np.arange(1, 51) / 50, np.arange(1, 13) / 12
+STOCK, GAME = stock(100, 0.05, 0.3), ww.Contract(partial(notes.game_put, count=6))
+SWING = ww.Contract(partial(notes.swing_put, MONTHS, 100, 3))
+GAS = ww.Diffusion(start=0, drift=lambda t, x: -4 * x, vol=0.7)
+SMALL = {"estimator": ww.Regression(n_paths=4096), "n_paths": 4096}
+
+
+@pytest.mark.parametrize(
+    ("model", "contract", "truth"),
+    [
+        (
+            stock(30, 0.14, 0.4, 0.02),
+            partial(notes.swing_put, MONTHS * 360 / 365, 30, 3),
+            "9.539523",
+        ),
+        (STOCK, partial(notes.swing_put, WEEKS, 100, 1, apart=5), "9.8574"),
+        (STOCK, partial(notes.swing_put, WEEKS, 100, 2, apart=5), "19.2311"),
+        (STOCK, partial(notes.swing_put, WEEKS, 100, 3, apart=5), "28.093"),
+        (GAS, notes.gas_swing, "65.323"),
+        (stock(80, 0.06, 0.4), notes.game_put, "20.833"),
+        (stock(100, 0.06, 0.4), notes.game_put, "6.323"),
+        (stock(110, 0.06, 0.4), notes.game_put, "4.061"),
+        (STOCK, notes.parisian_put, "6.431102"),
+        (stock(90, 0.03, 0.5, 0.01), notes.convertible, "140.48423"),
+        (stock(100, 0.04, 0.3, 0.02), notes.callable_convertible, "114.47913"),
+        (stock(100, 0.05, 0.2), notes.puttable_convertible, "125.9638"),
+    ],
+)
+def test_reference_contracts_are_bracketed(model, contract, truth):
+    low, high = ww.optimal_stopping(model, ww.Contract(contract)).interval()
+    rounding = 10.0 ** -len(truth.split(".")[1]) / 2
+    assert low - rounding <= float(truth) <= high + rounding
+    assert high - low < 5e-4 * low
+
+
+def test_the_shout_put():
+    def shout(t, x):
+        left = np.maximum(5 - t, 0)
+        d, bond = (0.045 + 0.25**2 / 2) * np.sqrt(left) / 0.25, np.exp(-0.075 * left)
+        put = x * (bond * ndtr(0.25 * np.sqrt(left) - d) - np.exp(-0.03 * left) * ndtr(-d))
+        return np.where(x < 100, bond * (100 - x) + put, 0)
+
+    best = ww.optimal_stopping(stock(100, 0.075, 0.25, 0.03), ww.StatePayoff(shout), 5.0)
+    assert_close(best.price, 13.7935, power=2e-3)
+    assert best.rule.should_stop([0, 1], [100, 60])
+    assert not best.rule.should_stop([0, 1], [100, 100.001])
+
+
+def test_a_strike_that_grows_is_a_put_in_another_market():
+    """Measured in units that grow at 3%, the rate is 3% lower."""
+    growing = ww.StatePayoff(lambda t, x: np.maximum(100 * np.exp(0.03 * t) - x, 0))
+    best = ww.optimal_stopping(stock(100, 0.08, 0.3), growing, 1.0)
+    assert_close(best.price, american(100, 100, 0.05, 0.3, 1), power=2e-3)
+
+
+@pytest.mark.parametrize("jumping", [lambda t, x: t < 0.5, lambda t, x: x > 110 - 5 * t])
+def test_a_jump_that_no_mesh_point_can_hold_is_left_to_a_regression(jumping, seed):
+    payoff = ww.StatePayoff(lambda t, x: jumping(t, x) * np.maximum(x - 100, 0))
+    account = ww.optimal_stopping(STOCK, payoff, 1.0, n_paths=256, rng=seed).explain()
+    assert "because the payoff jumps in time" in account or "a jump that moves" in account
+
+
+def three_assets():
+    """Three stocks, and the one that their geometric mean is."""
+    vols = np.array([0.3, 0.4, 0.35])
+    vol = math.sqrt((np.outer(vols, vols) * (0.4 + 0.6 * np.eye(3))).sum()) / 3
+    three = ww.BlackScholes(spot=[100] * 3, rate=0.05, vol=vols, correlation=0.4)
+    return three, stock(100, 0.05, vol, (np.mean(vols**2) - vol**2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("contract", "width", "options"),
+    [
+        (partial(notes.swing_put, MONTHS[1::2], 100, 2), 0.02, SMALL),
+        (partial(notes.game_put, count=6), 0.04, SMALL),
+        pytest.param(partial(notes.swing_put, WEEKS, 100, 5), 0.01, {}, marks=pytest.mark.long),
+        pytest.param(notes.game_put, 0.02, {}, marks=pytest.mark.long),
+    ],
+)
+def test_a_regression_brackets_a_geometric_mean(contract, width, options, seed):
+    three, one = three_assets()
+    truth = ww.optimal_stopping(one, ww.Contract(contract))
+    on_three = ww.Contract(partial(contract, index=notes.geometric_mean))
+    found = ww.optimal_stopping(three, on_three, rng=seed, **options)
+    (low, high), (foot, top) = found.interval(0.99999), found.interval()
+    assert low < truth.price.value < high
+    assert top - foot < width * truth.price.value
+    assert_close(found.ratio, truth.ratio.value / 3, power=0.02)
+
+
+def test_a_swing_under_rough_bergomi_lies_between_its_plain_bounds(seed):
+    """It is worth more than the puts on its last two dates, and less than two Bermudans."""
+
+    def last_two(path):
+        for t in (0.75, 1):
+            path.pay(t, np.maximum(100 - path.at(t), 0))
+
+    rough = ww.RoughBergomi(spot=100, rate=0.05, hurst=0.1, eta=1.5, rho=-0.7, xi0=0.09)
+    dates, clock = MONTHS[2::3], ww.Grid(1, 16)
+    swing = ww.Contract(partial(notes.swing_put, dates, 100, 2))
+    low, high = ww.optimal_stopping(rough, swing, clock, rng=seed, **SMALL).interval()
+    puts = ww.Contract(last_two)
+    one = ww.optimal_stopping(rough, ww.Put(100), clock, exercise=dates, rng=seed, **SMALL)
+    assert ww.price(rough, puts, clock, n_paths=2**15, rng=seed).value < high
+    assert low < 2 * one.upper.value
+    assert high - low < 0.05 * low
+
+
+@pytest.mark.parametrize("options", [{}, SMALL])
+def test_a_rules_choices_earn_the_value(options, seed):
+    best = ww.optimal_stopping(STOCK, SWING, rng=seed, **options)
+    rule, times = pickle.loads(pickle.dumps(best.rule)), np.append(0, MONTHS)
+    moves = np.random.default_rng(seed).normal(0.005 / 12, 0.3 / math.sqrt(12), (300, 12))
+    prices = 100 * np.exp(np.cumsum(moves, axis=1))
+    taken = np.array([rule.choices(times, [100, *path]) for path in prices])
+    assert taken.sum(axis=1).max() == 3
+    # The three last puts are a control variate, whose mean a single call gives.
+    gains = np.exp(-0.05 * MONTHS) * (100 - prices)
+    puts = sum(ww.price(STOCK, ww.Put(100), t).value for t in MONTHS[-3:])
+    assert_mean(
+        (taken * gains).sum(axis=1) - gains[:, -3:].clip(0).sum(axis=1),
+        best.price.value - puts,
+        power=2,
+    )
+    assert np.array_equal(rule.choices(times[:5], [100, *prices[0, :4]]), taken[0, :4])
+
+
+@pytest.mark.parametrize("options", [{}, SMALL])
+def test_each_party_takes_its_own_offer(options, seed):
+    rule = ww.optimal_stopping(STOCK, GAME, rng=seed, **options).rule
+    times = [0, 1 / 12]
+    assert rule.choices(times, [100, 70]).tolist() == [True, False]
+    assert rule.choices(times, [100, 100]).tolist() == [False, True]
+    assert rule.choices(times, [100, 125]).tolist() == [False, False]
+    assert rule.should_stop(times, [100, 100]) and not rule.should_stop(times, [100, 125])
+
+
+def test_greeks_under_a_regressions_rule_are_the_meshs(seed):
+    swing = ww.Contract(partial(notes.swing_put, MONTHS[2::3], 100, 2))
+    exact, fitted = (ww.optimal_stopping(STOCK, swing, rng=seed, **x).rule for x in ({}, SMALL))
+    truth = ww.greeks(STOCK, swing, rule=exact)
+    found = ww.greeks(STOCK, swing, rule=fitted, n_paths=2**13, rng=seed)
+    assert_close(found.delta, truth.delta.value, power=0.05)
+    assert_close(found.vega, truth.vega.value, power=5)
+
+
+def test_a_regressions_bits_do_not_depend_on_threads(seed):
+    one, two = (ww.optimal_stopping(STOCK, GAME, rng=seed, n_threads=n, **SMALL) for n in (1, 2))
+    assert one.interval() == two.interval()
+
+
+@pytest.mark.parametrize("model", [STOCK, three_assets()[0]])
+def test_too_many_states_are_refused_with_the_limit_and_the_line(model):
+    def pattern(path):
+        code = 0
+        for k, t in enumerate(WEEKS[:20]):
+            code = code + 2**k * path.choose(t)
+        path.pay(1, np.sin(code) * np.sum(path.at(1)))
+
+    with pytest.raises(ValueError, match=r"(?s)over 256 states.*code = code \+"):
+        ww.optimal_stopping(model, ww.Contract(pattern))
+
+
+def test_a_choice_needs_optimal_stopping():
+    with pytest.raises(ValueError, match="optimal_stopping"):
+        ww.price(STOCK, SWING)
