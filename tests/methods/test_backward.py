@@ -1,9 +1,9 @@
-"""Backward induction for notes with no choices. The reference notes' values are an independent PDE's."""
+"""Backward induction for notes with no choices."""
 
 import dataclasses
 import math
+from itertools import zip_longest
 
-import notes
 import numpy as np
 import pytest
 import QuantLib as ql
@@ -11,42 +11,29 @@ from oracles import assert_close, black, european, no_touch, npv, process, vanil
 from scipy.stats import multivariate_normal, norm
 
 import wienerwalk as ww
-from validation.choices import audit
+from validation.choices import audit, notes
+from validation.choices.references import GREEKS, NOTES
 
 STOCK = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
 PHOENIX = ww.Contract(notes.phoenix)
 AIMS = {"price": 5e-4, "delta": 2e-3, "vega": 2e-3, "gamma": 1e-2, "theta": 1e-2}
 
 
-@pytest.mark.parametrize(
-    ("model", "note", "truths"),
-    [
-        (
-            notes.SKEWED,
-            notes.snowball,
-            {"price": -3.1112, "delta": 0.63304, "gamma": -0.035852, "vega": -41.62},
-        ),
-        (notes.PAYING, notes.phoenix, {"price": 98.5738, "delta": 0.26550, "gamma": -0.019474}),
-        (notes.FLAT, notes.counting, {"price": 98.574117, "delta": 0.521496, "gamma": -0.059830}),
-        (
-            notes.FLAT,
-            notes.accumulator,
-            {"price": 161.19, "delta": 178.61, "gamma": -34.688, "theta": 4800.6},
-        ),
-    ],
-)
-def test_reference_notes(model, note, truths):
+@pytest.mark.parametrize("name", NOTES)
+def test_reference_notes(name):
+    model, note, truths = NOTES[name]
     found = ww.greeks(model, ww.Contract(note))
     assert found.price.n_paths == 0
-    for name, aim in AIMS.items():
-        assert getattr(found, name).stderr < aim * abs(getattr(found, name).value)
-    for name, truth in truths.items():
-        assert getattr(found, name).value == pytest.approx(truth, rel=AIMS[name] / 4)
+    for greek, truth in zip_longest(GREEKS, truths):
+        figure, aim = getattr(found, greek), AIMS[greek]
+        assert figure.stderr < aim * abs(figure.value)
+        if truth is not None:
+            assert figure.value == pytest.approx(truth, rel=aim / 4)
 
 
 def test_random_notes_agree_with_an_independent_solver(seed):
     for outcome in (audit.examine(seed, number) for number in range(3)):
-        assert outcome.on_a_mesh and not outcome.missed and not outcome.complaints, outcome
+        assert (outcome.on_a_mesh, outcome.missed, outcome.complaints) == (True, False, []), outcome
 
 
 @pytest.mark.parametrize("first", [1 / 365, 1e-5, 0.5])

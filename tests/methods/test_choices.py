@@ -1,68 +1,42 @@
-"""Contracts with choices. The reference values are an independent PDE's, unless a test says otherwise."""
+"""Contracts with choices. On a mesh, and by regression."""
 
 import math
 import pickle
 from functools import partial
 
-import notes
 import numpy as np
 import pytest
 from oracles import american, assert_close, assert_mean
-from scipy.special import ndtr
 
 import wienerwalk as ww
+from validation.choices import notes
+from validation.choices.references import (
+    MONTHS,
+    ON_THREE_ASSETS,
+    STOPPED,
+    WEEKS,
+    stock,
+    three_assets,
+)
 
-
-def stock(spot, rate, vol, dividend=0.0):
-    return ww.BlackScholes(spot=spot, rate=rate, vol=vol, dividend=dividend)
-
-
-WEEKS, MONTHS = np.arange(1, 51) / 50, np.arange(1, 13) / 12
 STOCK, GAME = stock(100, 0.05, 0.3), ww.Contract(partial(notes.game_put, count=6))
 SWING = ww.Contract(partial(notes.swing_put, MONTHS, 100, 3))
-GAS = ww.Diffusion(start=0, drift=lambda t, x: -4 * x, vol=0.7)
 SMALL = {"estimator": ww.Regression(n_paths=4096), "n_paths": 4096}
 
 
-@pytest.mark.parametrize(
-    ("model", "contract", "truth"),
-    [
-        (
-            stock(30, 0.14, 0.4, 0.02),
-            partial(notes.swing_put, MONTHS * 360 / 365, 30, 3),
-            "9.539523",
-        ),
-        (STOCK, partial(notes.swing_put, WEEKS, 100, 1, apart=5), "9.8574"),
-        (STOCK, partial(notes.swing_put, WEEKS, 100, 2, apart=5), "19.2311"),
-        (STOCK, partial(notes.swing_put, WEEKS, 100, 3, apart=5), "28.093"),
-        (GAS, notes.gas_swing, "65.323"),
-        (stock(80, 0.06, 0.4), notes.game_put, "20.833"),
-        (stock(100, 0.06, 0.4), notes.game_put, "6.323"),
-        (stock(110, 0.06, 0.4), notes.game_put, "4.061"),
-        (STOCK, notes.parisian_put, "6.431102"),
-        (stock(90, 0.03, 0.5, 0.01), notes.convertible, "140.48423"),
-        (stock(100, 0.04, 0.3, 0.02), notes.callable_convertible, "114.47913"),
-        (stock(100, 0.05, 0.2), notes.puttable_convertible, "125.9638"),
-    ],
-)
-def test_reference_contracts_are_bracketed(model, contract, truth):
-    low, high = ww.optimal_stopping(model, ww.Contract(contract)).interval()
+@pytest.mark.parametrize("name", STOPPED)
+def test_reference_contracts_are_bracketed(name):
+    job, truth = STOPPED[name]
+    low, high = ww.optimal_stopping(*job).interval()
     rounding = 10.0 ** -len(truth.split(".")[1]) / 2
     assert low - rounding <= float(truth) <= high + rounding
     assert high - low < 5e-4 * low
 
 
-def test_the_shout_put():
-    def shout(t, x):
-        left = np.maximum(5 - t, 0)
-        d, bond = (0.045 + 0.25**2 / 2) * np.sqrt(left) / 0.25, np.exp(-0.075 * left)
-        put = x * (bond * ndtr(0.25 * np.sqrt(left) - d) - np.exp(-0.03 * left) * ndtr(-d))
-        return np.where(x < 100, bond * (100 - x) + put, 0)
-
-    best = ww.optimal_stopping(stock(100, 0.075, 0.25, 0.03), ww.StatePayoff(shout), 5.0)
-    assert_close(best.price, 13.7935, power=2e-3)
-    assert best.rule.should_stop([0, 1], [100, 60])
-    assert not best.rule.should_stop([0, 1], [100, 100.001])
+def test_the_shout_puts_holder_shouts_only_under_the_strike():
+    rule = ww.optimal_stopping(*STOPPED["shout put"][0]).rule
+    assert rule.should_stop([0, 1], [100, 60])
+    assert not rule.should_stop([0, 1], [100, 100.001])
 
 
 def test_a_strike_that_grows_is_a_put_in_another_market():
@@ -79,21 +53,15 @@ def test_a_jump_that_no_mesh_point_can_hold_is_left_to_a_regression(jumping, see
     assert "because the payoff jumps in time" in account or "a jump that moves" in account
 
 
-def three_assets():
-    """Three stocks, and the one that their geometric mean is."""
-    vols = np.array([0.3, 0.4, 0.35])
-    vol = math.sqrt((np.outer(vols, vols) * (0.4 + 0.6 * np.eye(3))).sum()) / 3
-    three = ww.BlackScholes(spot=[100] * 3, rate=0.05, vol=vols, correlation=0.4)
-    return three, stock(100, 0.05, vol, (np.mean(vols**2) - vol**2) / 2)
-
-
 @pytest.mark.parametrize(
     ("contract", "width", "options"),
     [
         (partial(notes.swing_put, MONTHS[1::2], 100, 2), 0.02, SMALL),
         (partial(notes.game_put, count=6), 0.04, SMALL),
-        pytest.param(partial(notes.swing_put, WEEKS, 100, 5), 0.01, {}, marks=pytest.mark.long),
-        pytest.param(notes.game_put, 0.02, {}, marks=pytest.mark.long),
+        *(
+            pytest.param(f, width, {}, marks=pytest.mark.long)
+            for f, width in zip(ON_THREE_ASSETS.values(), (0.01, 0.02), strict=True)
+        ),
     ],
 )
 def test_a_regression_brackets_a_geometric_mean(contract, width, options, seed):
@@ -151,7 +119,8 @@ def test_each_party_takes_its_own_offer(options, seed):
     assert rule.choices(times, [100, 70]).tolist() == [True, False]
     assert rule.choices(times, [100, 100]).tolist() == [False, True]
     assert rule.choices(times, [100, 125]).tolist() == [False, False]
-    assert rule.should_stop(times, [100, 100]) and not rule.should_stop(times, [100, 125])
+    assert rule.should_stop(times, [100, 100])
+    assert not rule.should_stop(times, [100, 125])
 
 
 def test_greeks_under_a_regressions_rule_are_the_meshs(seed):

@@ -1,1 +1,1 @@
-"""The audit of backward induction: random notes with flags, counts, rights and both parties' choices."""
+"""The audit of backward induction, on random notes with flags, counts, rights and choices."""

@@ -1,7 +1,7 @@
 """Random notes on one asset, each a list of clauses that act on every date, and random markets.
 
-A clause is plain NumPy, so wienerwalk can trace it and the audit's solver can run it on a mesh. Every
-level lies midway between two points of that solver's meshes, whose jumps then cost it little.
+A clause is plain NumPy, so wienerwalk can trace it and the audit's solver can run it on a mesh.
+Every level lies midway between two points of that solver's meshes, whose jumps then cost it little.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ class Clause(NamedTuple):
 
 @dataclass
 class Market:
-    """The vol and the rate change at the time `change`. A dividend is a time, cash and a fraction."""
+    """The vol and the rate `change` at one time. A dividend is a time, cash and a fraction."""
 
     change: float
     rates: tuple[float, float]
