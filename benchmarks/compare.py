@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+import note_races
 import numpy as np
 import peers
 import races
@@ -269,6 +270,8 @@ if __name__ == "__main__":
         "dal": races.beside_dal(),
         "greeks": risk_races.autocallable(),
         "quantlib": races.beside_quantlib(),
+        "snowball": note_races.beside_numba(),
+        "swing": note_races.beside_quantlib(),
         "build": options.build and races.beside_a_build(options.build),
     }.items():
         if results and name in (options.sections or [name]):
