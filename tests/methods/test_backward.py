@@ -171,3 +171,31 @@ def test_a_memory_of_any_number_is_sampled_and_its_line_is_named(seed):
     found = ww.price(STOCK, ww.Contract(forward_start), tol=0.01, rng=seed)
     assert "remembers the value at 0.5" in found.explain()
     assert_close(found, math.exp(-0.025) * black(100 * math.exp(0.025), 100, 0.02), power=0.01)
+
+
+@pytest.mark.parametrize(("wave", "years"), [(np.cos, 8.0), (np.sin, 4.0)])
+def test_a_seasonal_vol_is_not_read_at_one_phase(wave, years):
+    seasonal = ww.LocalVol(spot=100, rate=0, vol=lambda t, s: 0.2 + 0.1 * wave(24 * np.pi * t))
+    assert_close(
+        ww.price(seasonal, ww.Call(100), years), black(100, 100, 0.045 * years), power=1e-3
+    )
+
+
+@pytest.mark.parametrize("strike", [1e-12, 1e-9])
+@pytest.mark.parametrize(
+    "model",
+    [
+        ww.Diffusion(start=1, drift=0, vol=lambda t, x: np.sqrt(np.maximum(x, 0))),
+        ww.LocalVol(spot=1, rate=0, vol=lambda t, s: s**-0.5),
+    ],
+)
+def test_paths_that_are_absorbed_do_not_count_as_alive(model, strike, seed):
+    """Feller's diffusion is absorbed with the chance exp(-2)."""
+    found = ww.price(model, ww.DigitalCall(strike), 1.0, tol=3e-3, rng=seed)
+    assert_close(found, 1 - math.exp(-2), power=4e-3)
+
+
+def test_a_vol_that_drops_to_nothing_stops_the_price_at_that_level(seed):
+    stopped = ww.Diffusion(start=1, drift=0, vol=lambda t, x: 1.0 * (x > 0))
+    truth = norm.pdf(0) - norm.pdf(2) + 2 * norm.cdf(-2)  # by reflection
+    assert_close(ww.price(stopped, ww.Put(1), 1.0, tol=2e-3, rng=seed), truth, power=2e-3)

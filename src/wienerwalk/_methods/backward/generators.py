@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -82,13 +83,17 @@ class Market:
         low, high = self.motion.distance(np.array([self.low, self.high])).clip(-within, within)
         return self.motion.coordinate(np.linspace(low, high, count)).clip(self.low, self.high)
 
+    @cached_property
+    def _vol_breaks(self) -> Floats:
+        return self.motion.breaks(self.low, self.high)
+
     def samples(self, refinement: int) -> Floats:
         """Return the coordinates, besides a mesh's own, between which the vol is sampled once."""
         model = self.problem.description
         samples: list[Floats] = [np.empty(0)]
         if model.formulas is not None:
             count = _SAMPLES if self.field.steady else _SAMPLES_IF_UNSTEADY
-            samples.append(self.evenly(count << refinement, _NEAR))
+            samples += [self.evenly(count << refinement, _NEAR), self._vol_breaks]
         for table in model.curves:
             if isinstance(table, Surface):
                 cuts = np.arange(0, len(table.spots) - 1, 0.5 ** (1 + refinement))

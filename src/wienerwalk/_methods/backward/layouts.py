@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.checks import Floats
+from ..._base.mistakes import Unsupported
 from ..._graph.passes.stages import Stage
 from ..finite_differences import meshes
+from .coefficients import require_no_atom, steps_that_follow
 from .generators import Market
 from .sheets import StagedPayoff
 from .states import reachable
@@ -23,6 +25,7 @@ _SCANNED_FAR = 256  # and in all the range
 _NEAR = 5.0  # standard deviations
 _FINEST_SHARE = 0.5  # of the shortest interval's deviation: within this of a break, points are even
 _FINEST = (1e-4, 0.25)  # the limits on that, in standard deviations over all the time left
+_AS_NOTHING, _NOTHING = 1e-6, 1e-100  # of the spot: a very low price, and a ruined one
 _MOST_MARKS = 12  # breaks that the mesh is graded about: of more, an even selection
 _APART = 0.2  # of the finest distance: a break that is nearer to another mark needs none
 
@@ -46,17 +49,28 @@ class Layout:
         scan = np.concatenate([market.evenly(_SCANNED, _NEAR), market.evenly(_SCANNED_FAR)])
         values = market.values(np.union1d(scan, [market.low, market.high]))
         values = np.union1d(values, np.clip([0, market.spot], values[0], values[-1]))
+        # The lowest point stands for all prices down to nothing, if paths can fall that far.
+        lowest = values[0]
+        if market.motion.unit and lowest < _AS_NOTHING * market.spot:
+            values = np.append(min(lowest / 2, _NOTHING * market.spot), values)
         self.days = reachable(payoff, market.motion.dates, set(market.dividends), values)
         self.gaps = np.diff(market.motion.dates)
         self.most_states = max(1, *(day.fences.starts[-1] for day in self.days))
         levels = np.hstack([day.fences.levels for day in self.days])
-        self.barriers = np.unique(market.coordinates(levels[np.isfinite(levels)]))
-        self._marks, self._finest = self._graded()
+        levels = np.unique(levels[np.isfinite(levels)])
+        transitions = {id(t): t.breaks for day in self.days[1:] for t in day.transitions}
+        breaks = np.unique(np.concatenate([[], *transitions.values()]))
+        if (np.append(levels, breaks) < lowest).any():
+            raise Unsupported("the payoff tells apart prices that are as good as nothing")
+        self.barriers, breaks = market.coordinates(levels), np.unique(market.coordinates(breaks))
+        require_no_atom(market, breaks)
+        self._marks, self._finest = self._graded(breaks)
         shares = np.sqrt(self.gaps / market.problem.time_left)
-        self.steps = np.maximum(np.ceil(_STEPS * shares), _FEWEST_STEPS).astype(np.intp)
-        self.steps[0] = max(self.steps[0], _FEWEST_FIRST_STEPS)
+        steps = np.maximum(np.ceil(_STEPS * shares), _FEWEST_STEPS).astype(np.intp)
+        steps[0] = max(steps[0], _FEWEST_FIRST_STEPS)
+        self.steps = steps_that_follow(market, steps)
 
-    def _graded(self) -> tuple[Floats, float]:
+    def _graded(self, breaks: Floats) -> tuple[Floats, float]:
         """Return the points that the mesh is graded about, and its finest distance."""
         market, motion = self.market, self.market.motion
         marks = np.union1d(self.barriers, [market.low, motion.start, market.high])
@@ -66,8 +80,6 @@ class Layout:
         # Mean reversion keeps paths nearer than their noise alone would.
         room = min(1.0, float(np.ptp(motion.distance(marks[[0, -1]]))) / (2 * _NEAR))
         finest = float(np.clip(_FINEST_SHARE * math.sqrt(shortest), _FINEST[0], _FINEST[1] * room))
-        transitions = {id(t): t.breaks for day in self.days[1:] for t in day.transitions}
-        breaks = np.unique(market.coordinates(np.concatenate([[], *transitions.values()])))
         breaks = breaks[np.abs(motion.distance(breaks)) < _NEAR]
         breaks = breaks[np.diff(motion.distance(breaks), prepend=-np.inf) > _APART * finest]
         for x in breaks[np.linspace(0, len(breaks) - 1, min(len(breaks), _MOST_MARKS)).astype(int)]:

@@ -149,8 +149,6 @@ def with_choices(
 ) -> Stopping:
     """Bracket a contract with choices or exercise dates by its value and its measured error."""
     _require_one_factor(problem)
-    if not problem.time_left:
-        raise Needless("no time is left")
     if allowed.dates is None:
         raise Unsupported("the holder may stop at any time")
     tol = width and _OF_WIDTH * width / (2 * ERRORS_ALLOWED)
