@@ -83,9 +83,11 @@ def by_finite_differences(
                 "the ratio may be off by more than they say. This happens when the drift far "
                 f"outruns the noise. Pass {finer}estimator=Regression()."
             )
-        allowance = ERRORS_ALLOWED * sequence.error
+        allowance, missed = ERRORS_ALLOWED * sequence.error, sequence.table.missed_reward
+        if missed > _POOR_ERROR * sequence.scale:
+            raise Unsupported("the payoff has a peak in time that the table's steps pass over")
         below = 0.0 if sequence.table.stops_at_once else allowance
-        ends = (sequence.value - below, sequence.value + allowance)
+        ends = (sequence.value - below, sequence.value + allowance + missed)
         lower, upper = (Estimate(end, 0.0, 0, compiled.clock) for end in ends)
         return _result(sequence, lower, upper)
     goal = width or NARROW * sequence.scale

@@ -67,11 +67,13 @@ class Regimes:
         breaks: the coordinates at which a reward kinks or jumps, or a barrier lies.
         levels: the coordinates at which a touch may be worth stopping for, or changes the regime.
         timed: whether any reward depends on time.
+        moments: the times at which such a reward jumps or peaks, which need rows of a table.
     """
 
     def __init__(self, compiled: CompiledProblem, motion: Motion, low: float, high: float) -> None:
         self._compiled, self._motion, self.timed = compiled, motion, False
         self._fitted: dict[tuple[frozenset[Node], float, float], tuple[Pieces, Field]] = {}
+        self.moments: Floats = np.empty(0)
         self._breaks: list[float] = []
         self._levels: list[float] = []
         first, last = motion.distance(np.array([low, high]))
@@ -134,7 +136,9 @@ class Regimes:
             grid = np.interp(places, range(len(grid)), grid)
         if not (field.timeless or (field.opaque and ignores_time(field, times, grid))):
             self.timed = True
-            levels = [*map(self._known, standing_breaks(field, self._motion, grid, self._size))]
+            moments, standing = standing_breaks(field, self._motion, grid, self._size)
+            self.moments = np.union1d(self.moments, moments)
+            levels = [*map(self._known, standing.tolist())]
             self._breaks += levels
             self._levels += levels
         candidates = [field.breaks(times[-1], grid)]

@@ -34,7 +34,7 @@ from .diffusions import FLOW_TIMES, DiffusionMotion
 from .drops import Drops
 from .motions import REACH, Flow, GaussianMotion, Motion
 from .regimes import MOST_SPECIAL, Regimes
-from .timed import at_best
+from .timed import at_best, missed_between
 
 _ENTRY_BYTES = 9  # an entry holds a value, and whether to stop
 _PERIOD = 6  # the column of the engine's rows that holds it
@@ -154,7 +154,8 @@ class ValueTable:
     def times(self) -> Floats:
         motion, exercise, jumps = self.contract.motion, self.contract.exercise, self.contract.jumps
         travel = self._route[1] - self._route[0]
-        return meshes.times(motion, exercise, jumps, travel, self.refinement)
+        times = meshes.times(motion, exercise, jumps, travel, self.refinement)
+        return np.sort(np.append(times, np.setdiff1d(self.contract.regimes.moments, times)))
 
     @cached_property
     def _marks(self) -> Floats:
@@ -244,6 +245,19 @@ class ValueTable:
                 inside = places.clip(regime.low, regime.high)
                 rewards[number, rows] = at_best(regime.field, times, inside, sides)
         return rewards
+
+    @property
+    def missed_reward(self) -> float:
+        """The most that a holder could gain by stopping between two of the table's times."""
+        contract = self.contract
+        if not contract.regimes.timed:
+            return 0.0
+        regimes = {regime.field: regime for each in contract.regimes.periods for regime in each}
+        places = contract.motion.coordinate(np.linspace(-3, 3, 7))
+        return max(
+            missed_between(field, self.times, np.unique(places.clip(regime.low, regime.high)))
+            for field, regime in regimes.items()
+        )
 
     def _regimes(self) -> tuple[Floats, Counts, Floats]:
         """Return the engine's arrays of pieces, regimes and rebates.
