@@ -79,8 +79,8 @@ class _BarrierOption(Monitor):
         inner, level_changes = self._inner_traits(), knots(self.lower, self.upper)
         if inner.offers:
             raise ValueError(
-                f"A Contract with offers cannot be inside {type(self).__name__}. Read the barrier "
-                "within it: path.at(t, KnockOut(Cash(), ...)) is 1 until the touch."
+                f"A Contract with offers or choices cannot be inside {type(self).__name__}. Read "
+                "the barrier within it: path.at(t, KnockOut(Cash(), ...)) is 1 until the touch."
             )
         # A payment counts only if the barrier allows it on its own date.
         inner = replace(inner, knots=inner.knots + level_changes + inner.payments)

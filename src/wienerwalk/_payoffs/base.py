@@ -275,8 +275,8 @@ class _Sum(Payoff):
             return traits
         if len(self.terms) > 1:
             raise ValueError(
-                "A Contract with offers cannot be part of a sum, since an offer ends that contract "
-                "alone. Value the terms apart and add the results, or write them as one Contract."
+                "A Contract with offers or choices cannot be part of a sum, since those are its "
+                "own. Value the terms apart and add the results, or write them as one Contract."
             )
         # One party's loss is the other's gain.
         return traits if traits.chooses else replace(traits, issuer=traits.issuer == positive)

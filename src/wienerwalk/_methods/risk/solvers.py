@@ -11,13 +11,20 @@ from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.results import Estimate
 from ..._graph.calls import Call
+from ..._graph.graph import Graph
+from ..._graph.passes.interpret import evaluate
+from ..._graph.passes.timetable import Fixing
+from ..._graph.sheets import Decision, Sheet
 from ..._graph.tracing.systems import SystemCall
-from ..._run.compiled import CompiledProblem
+from ..._run.compiled import CompiledProblem, compile_problem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
+from ..._run.recordings import Recording
 from ..._run.sampling import Budget
 from ..pricing.errors import allowance_under_a_rule, with_allowance
 from ..pricing.valuation import Valuation, value
+from ..regression.choices import Choosing
+from ..stopping.rules import nodes_at
 from .studies import Sensitivity, Stopper
 
 Figures = dict[str, Estimate]
@@ -105,8 +112,28 @@ def is_opaque(compiled: CompiledProblem) -> bool:
 
 def fingerprint(compiled: CompiledProblem) -> Floats:
     """Return the rewards and coordinates along a few fixed paths, to tell two problems apart."""
-    paths = compiled.record(compiled.draw(), 0, 0, 64, 1, outputs=compiled.coordinates, padded=True)
-    return paths.data[:, : paths.lengths.max()]
+    if compiled.problem.traits.chooses:
+        compiled = compile_problem(compiled.problem, compiled.clock, Choosing(None, True, None))
+    sheet = compiled.program.sheet
+    outputs = sheet.sources if sheet else compiled.coordinates
+    paths = compiled.record(compiled.draw(), 0, 0, 64, 1, outputs=outputs, padded=True)
+    nodes = paths.data[:, : paths.lengths.max()]
+    return nodes if sheet is None else np.append(nodes, _flows_of(sheet, paths))
+
+
+def _flows_of(sheet: Sheet, paths: Recording) -> Floats:
+    """Return a sheet's choices, and its flows on these paths under answers of many kinds."""
+    order, rng, rows = Graph(sheet.formulas, {}).order, np.random.default_rng(0), len(paths.times)
+    chances = np.geomspace(1 / (2 * len(sheet.choices)), 1, rows)
+    answers, given = rng.random((len(sheet.choices), rows)) < chances, {}
+    for node in order:
+        if type(op := node.op) is Decision:
+            given[node] = 1.0 * answers[-1 - op.source]
+        elif type(op) is Fixing:
+            given[node] = paths.of(sheet.sources[op.source])[range(rows), nodes_at(paths, op.time)]
+    values = evaluate(order, given)
+    flows = [np.append(flow.time, values[flow.amount]) for flow in sheet.flows]
+    return np.concatenate([*flows, *(choice[:3] for choice in sheet.choices)])
 
 
 def same_paths(one: Floats, other: Floats) -> bool:
