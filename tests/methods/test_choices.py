@@ -46,11 +46,43 @@ def test_a_strike_that_grows_is_a_put_in_another_market():
     assert_close(best.price, american(100, 100, 0.05, 0.3, 1), power=2e-3)
 
 
-@pytest.mark.parametrize("jumping", [lambda t, x: t < 0.5, lambda t, x: x > 110 - 5 * t])
-def test_a_jump_that_no_mesh_point_can_hold_is_left_to_a_regression(jumping, seed):
-    payoff = ww.StatePayoff(lambda t, x: jumping(t, x) * np.maximum(x - 100, 0))
-    account = ww.optimal_stopping(STOCK, payoff, 1.0, n_paths=256, rng=seed).explain()
-    assert "because the payoff jumps in time" in account or "a jump that moves" in account
+def on_a_tree(payoff, steps=8000):
+    """A trinomial tree of `STOCK` for a year, which may stop at each step."""
+    length = 1 / steps
+    gap, drift = 0.3 * math.sqrt(3 * length), 0.005 * length
+    up = ((0.09 * length + drift**2) / gap**2 + drift / gap) / 2
+    weights = math.exp(-0.05 * length) * np.array([up, 1 - 2 * up + drift / gap, up - drift / gap])
+    prices = 100 * np.exp(gap * np.arange(-400, 401))
+    values = payoff(1.0, prices)
+    for step in reversed(range(steps)):
+        values = np.maximum(np.convolve(values, weights, "same"), payoff(step / steps, prices))
+    return values[400]
+
+
+@pytest.mark.parametrize(
+    "strike",
+    [
+        lambda t: np.where(t < 0.5, 110, 100),
+        lambda t: 100 + np.floor(16 * t) % 4,
+        lambda t: 100 + 10 * (t == 0.5),
+        lambda t: 100 + 10 * np.maximum(0, 1 - 730 * abs(t - 0.37)),
+        lambda t: 100 + 10 * np.exp(-((2000 * (t - 0.3)) ** 2)),
+    ],
+)
+def test_a_strike_that_steps_or_peaks_briefly(strike):
+    def put(t, x):
+        return np.maximum(strike(t) - x, 0)
+
+    best = ww.optimal_stopping(STOCK, ww.StatePayoff(put), 1.0)
+    assert_close(best.price, on_a_tree(put), power=0.02, slack=2e-3)
+
+
+def test_a_jump_that_moves_is_left_to_a_regression(seed):
+    payoff = ww.StatePayoff(lambda t, x: (x > 110 - 5 * t) * np.maximum(x - 100, 0))
+    assert (
+        "a jump that moves"
+        in ww.optimal_stopping(STOCK, payoff, 1.0, rng=seed, n_paths=256).explain()
+    )
 
 
 @pytest.mark.parametrize(
@@ -152,3 +184,21 @@ def test_too_many_states_are_refused_with_the_limit_and_the_line(model):
 def test_a_choice_needs_optimal_stopping():
     with pytest.raises(ValueError, match="optimal_stopping"):
         ww.price(STOCK, SWING)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [ww.Contract(partial(notes.swing_put, MONTHS, *x)) for x in ((101, 3), (100, 4))]
+    + [-1 * SWING],
+)
+def test_a_rule_is_refused_for_another_contracts_greeks(other):
+    with pytest.raises(ValueError, match="another model, payoff"):
+        ww.greeks(STOCK, other, rule=ww.optimal_stopping(STOCK, SWING).rule)
+
+
+def test_the_last_choice_is_made_when_no_time_is_left():
+    history = np.append(0, MONTHS), np.linspace(100, 88, 13)
+    best = ww.optimal_stopping(STOCK, SWING, history=history)
+    assert best.price.value == pytest.approx(12)
+    assert ww.greeks(STOCK, SWING, history=history, rule=best.rule).price.value == pytest.approx(12)
+    assert best.rule.choices(*history).tolist() == [False] * 11 + [True]

@@ -18,6 +18,7 @@ from .._methods.backward.rules import BackwardPolicy
 from .._methods.finite_differences.bracket import value_table_for
 from .._methods.hedging.ratios import payoff_now
 from .._methods.lattice.quadrature import LatticePolicy
+from .._methods.regression.choice_training import with_no_time_left
 from .._methods.risk.bumps import Bumps
 from .._methods.risk.greeks import Greeks
 from .._methods.risk.reports import NoSuchFigure, Report
@@ -92,6 +93,10 @@ def greeks(
     _require_its_own(rule, model, check_payoff(payoff), horizon, history)
     policy, (_, own_clock, allowance) = policy_of(rule), source_of(rule)
     compiled, dates, known = policy.compiled, policy.exercise.dates, Figures()
+    if compiled.problem.traits.chooses and not compiled.problem.time_left:
+        last = with_no_time_left(compiled.problem, compiled.clock, policy.exercise)
+        known = {"price": last.lower, "delta": last.ratio}
+        return greeks_of(Report(compiled.problem, {k: _flat(x) for k, x in known.items()}))
     has_offers = compiled.problem.traits.offers
     if isinstance(policy, BackwardPolicy) and (has_offers or not policy.stops_at_once()):
         with suppress(Unsupported):
@@ -102,6 +107,10 @@ def greeks(
     if dates is not None and compiled.problem.time_left and stops_at_once(policy):
         known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
     return greeks_of(_report(compiled, solver, [] if dates is None else list(dates), known))
+
+
+def _flat(figure: Estimate) -> Estimate:
+    return replace(figure, value=np.ravel(figure.value), stderr=np.ravel(figure.stderr))
 
 
 def greeks_of(report: Report) -> Greeks:

@@ -11,6 +11,7 @@ from ..._base.checks import Flags, Floats
 from ..._base.clocks import Clock, Grid
 from ..._base.exercise import Exercise
 from ..._base.machine import require_memory
+from ..._base.results import Estimate
 from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
 from ..._core.snell import Envelope
@@ -22,8 +23,9 @@ from ..._run.progress import Progress
 from ..._run.recordings import Recording
 from ..._run.sampling import Budget, refuse_hopeless, whole_blocks
 from ..estimators import Regression
+from ..hedging.ratios import exact
 from ..stopping.results import Stopping, width_of
-from ..stopping.rules import ChoosingPolicy
+from ..stopping.rules import ChoosingPolicy, Rule
 from .bounds import sample_bounds, with_inner_nodes
 from .choices import (
     ChoiceFit,
@@ -90,6 +92,18 @@ def by_choosing(
         if width is None or width_of(result) <= width:
             break
     return result
+
+
+def with_no_time_left(problem: Problem, clock: Clock, allowed: Exercise) -> Stopping:
+    """Return the value of a contract whose only choices are made now. What they pay is fixed."""
+    compiled = compile_problem(problem, clock, Choosing(None, True, None))
+    fit, paths = ChoiceFit(compiled, [], 0.0, 0), recorded(compiled, compiled.draw(), 0, 0, 1, 1)
+    (date,) = fit.game.dates(compiled, paths)
+    nothing = np.zeros((len(date.states), 1))
+    value = taken_back(date, answered(date, nothing), nothing).item()
+    paid, rule = Estimate(value, 0.0, 0, clock), Rule(ChoicePolicy(fit, allowed), clock)
+    ratio = exact(problem, np.zeros(problem.description.assets), clock)
+    return Stopping(paid, paid, ratio, rule, clock, continuous=True)
 
 
 def _trained(

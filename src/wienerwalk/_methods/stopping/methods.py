@@ -26,7 +26,7 @@ from ..finite_differences.bracket import by_finite_differences
 from ..hedging.ratios import check_first_step, exact, payoff_now
 from ..lattice.quadrature import by_quadrature, lattice_clock
 from ..regression.bounds import by_nesting, by_regression, sample_bounds
-from ..regression.choice_training import by_choosing
+from ..regression.choice_training import by_choosing, with_no_time_left
 from ..regression.covered import by_covering
 from ..regression.fit import RegressionFit
 from ..regression.policies import RegressionPolicy
@@ -168,7 +168,7 @@ _FOR_CHOICES = {BACKWARD: _backward, "least-squares Monte Carlo": _choosing}
 
 def solve(job: Job, declined: Declined) -> tuple[Stopping, str]:
     """Run the first method that applies, and add each one passed over to `declined`."""
-    if job.problem.time_left == 0 and not job.problem.traits.chooses:
+    if job.problem.time_left == 0:
         return _at_the_horizon(job), "the payoff itself, since no time is left"
     for name, method in (_FOR_CHOICES if job.problem.traits.chooses else _METHODS).items():
         try:
@@ -239,7 +239,10 @@ def _roughly(job: Job, problem: Problem, clock: Clock, width: float | None) -> S
 
 
 def _at_the_horizon(job: Job) -> Stopping:
-    compiled = compile_problem(job.problem, job.explicit or grid(job.problem, 1))
+    clock = job.explicit or grid(job.problem, 1)
+    if job.problem.traits.chooses:
+        return with_no_time_left(job.problem, clock, job.allowed)
+    compiled = compile_problem(job.problem, clock)
     (reward, slopes), clock = payoff_now(compiled), compiled.clock
     paid, rule = Estimate(reward, 0.0, 0, clock), Rule(Policy(compiled, job.allowed), clock)
     return Stopping(paid, paid, exact(job.problem, slopes, clock), rule, clock, continuous=True)
