@@ -49,6 +49,7 @@ nav:
       - greeks.md
       - prepared.md
       - stopping.md
+      - backward.md
       - many-assets.md
       - quantlib.md
       - embedding.md

@@ -48,6 +48,14 @@ def callable_note(path: Any) -> None:
     path.pay(1, np.minimum(path.at(1), 100))
 
 
+def swing(path: Any) -> None:
+    used = 0
+    for t in QUARTERS:
+        take = path.choose(t, when=used < 2)
+        path.pay(t, take * (100 - np.mean(path.at(t))))
+        used = used + take
+
+
 def drawdown(times: Any, values: Any) -> Any:
     return (np.maximum.accumulate(values, axis=1) - values).max(axis=1)
 
@@ -97,6 +105,9 @@ def jobs() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "stop, many assets", partial(stop, CROWD, ww.BestOf(CALL), ww.Grid(3, 9), **fitted)
     yield "stop, to a width", partial(stop, TRIO, ww.WorstOf(PUT), ww.Grid(1, 4), width=0.2, rng=1)
     yield "stop, issuer", partial(stop, STOCK, ww.Contract(callable_note), **fitted)
+    yield "stop, offers on a mesh", partial(stop, SMILE, ww.Contract(callable_note))
+    yield "stop, choices", partial(stop, TRIO, ww.Contract(swing), **fitted)
+    yield "greeks, mesh", partial(ww.greeks, SMILE, ww.Contract(autocallable))
     for name, options in (("value table", fewer), ("regression", fitted)):
         rule = stop(STOCK, PUT, 1.0, **options).rule
         yield f"greeks, {name}", partial(ww.greeks, STOCK, PUT, 1.0, rule=rule, **fewer)

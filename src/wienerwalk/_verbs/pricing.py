@@ -36,6 +36,9 @@ def price(
 ) -> Estimate:
     """The expected payoff at the horizon and any cash flows before it, discounted.
 
+    On one asset, a payoff that remembers only flags and counts is solved on a mesh, unless a clock,
+    `n_paths` or random points ask for a sample. The result's `explain` says which method ran.
+
     Args:
         model: how the assets move.
         payoff: what is paid, or a list or tuple of payoffs, which then share their paths.

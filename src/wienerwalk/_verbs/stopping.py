@@ -61,13 +61,13 @@ def optimal_stopping(
     asset the upper bound covers the time between nodes, and `.continuous` is true. Elsewhere they
     are extrapolated from coarser clocks. An explicit clock gives bounds for stopping at its nodes.
 
-    A `Contract` is stopped on its offers alone. If those are the issuer's, the bounds are on the
-    least that it can be made worth to the holder. The other arguments are those of `price`, but
+    A `Contract` has its own offers and choices, which may be either party's. The bounds are on its
+    value to the holder, if each party does its best. The other arguments are those of `price`, but
     there is no `points`, and no list of payoffs.
 
     Args:
         estimator: `Regression`, `Quadrature` or `Nested`. By default it is `Regression`, unless a
-            plain horizon and one factor let finite differences give the rule and the martingale.
+            plain horizon and one factor let finite differences give the rule.
         exercise: the dates on which stopping is allowed, besides the horizon. By default it is
             allowed at any time, or on an explicit clock at every node, the first included.
         earliest: no stopping before this time.
@@ -95,8 +95,8 @@ def optimal_stopping(
         if exercise is not None or earliest is not None or not problem.traits.offers:
             raise ValueError(
                 "A Contract may be stopped only on its own offers. State each with "
-                "path.offer(t, amount), and leave exercise and earliest out. One with no offers "
-                "goes to price or hedge."
+                "path.offer(t, amount) or path.choose(t), and leave exercise and earliest out. One "
+                "with no offers goes to price or hedge."
             )
         allowed = Exercise(np.array(problem.traits.offers), 0.0)
     allowed = allowed.aligned(problem.dates, problem.start)
