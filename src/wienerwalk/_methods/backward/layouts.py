@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
 from ..._graph.passes.stages import Stage
+from ..._run.compiled import DOUBLE
 from ..finite_differences import meshes
 from .coefficients import require_no_atom, steps_that_follow
 from .generators import Market
@@ -34,6 +35,7 @@ _POINT_COST = 14.0
 _STATE_COST = 3.0  # and more for each state
 _SAMPLING_COST = 120.0  # and more for coefficients that change in each step
 _DATE_COST = 20.0  # for each state, in each of a date's stages
+_CHAIN_ROWS = 24  # the arrays over the points that a chain needs, for each of its times
 
 
 class Layout:
@@ -68,7 +70,7 @@ class Layout:
         shares = np.sqrt(self.gaps / market.problem.time_left)
         steps = np.maximum(np.ceil(_STEPS * shares), _FEWEST_STEPS).astype(np.intp)
         steps[0] = max(steps[0], _FEWEST_FIRST_STEPS)
-        self.steps = steps_that_follow(market, steps)
+        self.steps, self._first_points = steps_that_follow(market, steps), len(self.points(0))
 
     def _graded(self, breaks: Floats) -> tuple[Floats, float]:
         """Return the points that the mesh is graded about, and its finest distance."""
@@ -99,13 +101,22 @@ class Layout:
             _POINT_COST + _STATE_COST * states + _SAMPLING_COST * (not self.market.field.steady)
         )
         on_dates = sum(t.successors[:, 0].size for day in self.days for t in day.transitions)
-        count = len(self.points(0))
+        count = self._first_points
         return count * float((per_point * self.steps).sum()), count * _DATE_COST * on_dates
 
     def work(self, refinement: int) -> float:
         """Return the work of one backward pass, in rough nanoseconds."""
         in_steps, on_dates = self._first_work
         return float(in_steps * 4**refinement + on_dates * 2**refinement)
+
+    def memory(self, refinement: int, forward: bool) -> float:
+        """Return the bytes that an induction keeps, and those that a `forward` pass needs too."""
+        states = np.array([day.fences.starts[-1] for day in self.days])
+        steps = self.steps << refinement
+        rows = states.sum() if forward or self.payoff.choices else self.most_states
+        rows += forward * 2 * (states[:-1] * steps).max()
+        rows += _CHAIN_ROWS * (1 if self.market.field.steady else steps.sum())
+        return float(DOUBLE * rows * (self._first_points << refinement))
 
     @cached_property
     def discounts(self) -> list[tuple[tuple[float, ...], ...]]:

@@ -39,6 +39,7 @@ _SMALLEST_SCALE = 0.03  # of the values' range near the spot, since a figure may
 _POOREST = 3e-3  # a price that is less sure than this share of its scale is left to sampling
 _DEFAULT_WORK = 0.5 * SECOND  # by default, no further level is begun that would take more
 _MOST_WORK = 20 * SECOND  # the same for a `tol`, a `width`, or a price that is still poor
+_MOST_BYTES = 2e9
 _FORWARD_WORK = 3.5  # that of both passes, over that of the backward one
 
 
@@ -77,9 +78,13 @@ class Goal:
 
 def refined(layout: Layout, goal: Goal, is_nonnegative: bool) -> Solution:
     """Return the solution, or raise `Unsupported` if it is too slow or too poor."""
-    if layout.work(_FEWEST_LEVELS - 1) > goal.most_work:
+    last = _FEWEST_LEVELS - 1
+    if (
+        layout.work(last) > goal.most_work
+        or layout.memory(last, bool(goal.arguments)) > _MOST_BYTES
+    ):
         size = f"up to {layout.most_states:,} states on {len(layout.days):,} dates"
-        raise Unsupported(f"with {size} it is too slow")
+        raise Unsupported(f"with {size} it is too large")
     history: defaultdict[str, list[Floats]] = defaultdict(list)
     arguments = goal.arguments
     for refinement in itertools.count():
@@ -94,14 +99,18 @@ def refined(layout: Layout, goal: Goal, is_nonnegative: bool) -> Solution:
         is_poor = solution.errors["price"].item() > _POOREST * solution.scale
         unmet = _unmet(solution, aims, goal)
         limit = _MOST_WORK if goal.tol else goal.most_work if is_poor else _DEFAULT_WORK
-        work = layout.work(refinement + 1)
-        if unmet.issubset(GREEKS) or _FORWARD_WORK * work > limit:
+        if unmet.issubset(GREEKS) or not _affords(layout, refinement + 1, True, limit):
             arguments, unmet = (), unmet.intersection(GREEKS)
-        if not unmet or work > limit:
+        if not unmet or not _affords(layout, refinement + 1, False, limit):
             break
     if is_poor:
         raise Unsupported("its meshes converge too slowly, as for a rare event or a strong drift")
     return solution
+
+
+def _affords(layout: Layout, refinement: int, forward: bool, most_work: float) -> bool:
+    work = layout.work(refinement) * (_FORWARD_WORK if forward else 1)
+    return work <= most_work and layout.memory(refinement, forward) <= _MOST_BYTES
 
 
 def _unmet(solution: Solution, aims: dict[str, float], goal: Goal) -> set[str]:
