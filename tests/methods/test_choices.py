@@ -202,3 +202,9 @@ def test_the_last_choice_is_made_when_no_time_is_left():
     assert best.price.value == pytest.approx(12)
     assert ww.greeks(STOCK, SWING, history=history, rule=best.rule).price.value == pytest.approx(12)
     assert best.rule.choices(*history).tolist() == [False] * 11 + [True]
+
+
+def test_greeks_that_a_mesh_cannot_give_are_refused_with_the_fix():
+    ruined = stock(100, 0.03, 0.2, ww.Dividends([0.9], fraction=1))
+    with pytest.raises(ValueError, match=r"takes the whole price.*estimator=Regression"):
+        ww.greeks(ruined, SWING, rule=ww.optimal_stopping(ruined, SWING).rule)

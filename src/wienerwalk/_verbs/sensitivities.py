@@ -99,8 +99,14 @@ def greeks(
         return greeks_of(Report(compiled.problem, {k: _flat(x) for k, x in known.items()}))
     has_offers = compiled.problem.traits.offers
     if isinstance(policy, BackwardPolicy) and (has_offers or not policy.stops_at_once()):
-        with suppress(Unsupported):
+        try:
             return greeks_of(solved_report(backward.greeks_under(policy, budget.tol)))
+        except Unsupported as reason:
+            if compiled.problem.traits.chooses:  # whose flows no sample of this rule can follow
+                raise ValueError(
+                    f"rule comes from a mesh, which cannot give these Greeks, because {reason} "
+                    "Pass estimator=Regression() to optimal_stopping, and use that rule."
+                ) from None
     if isinstance(policy, LatticePolicy) and own_clock is None:
         policy = value_table_for(compiled, policy.exercise) or policy
     solver = solver_of(policy, allowance, budget)
