@@ -208,3 +208,16 @@ def test_greeks_that_a_mesh_cannot_give_are_refused_with_the_fix():
     ruined = stock(100, 0.03, 0.2, ww.Dividends([0.9], fraction=1))
     with pytest.raises(ValueError, match=r"takes the whole price.*estimator=Regression"):
         ww.greeks(ruined, SWING, rule=ww.optimal_stopping(ruined, SWING).rule)
+
+
+@pytest.mark.parametrize("options", [{}, SMALL])
+@pytest.mark.parametrize(("party", "sign"), [("holder", 1), ("issuer", -1)])
+def test_one_partys_offers_are_answered_up_to_the_last_date(options, party, sign, seed):
+    def bermudan(path):
+        for t in (0.5, 1):
+            path.offer(t, sign * (100 - path.at(t)), to=party)
+
+    rule = ww.optimal_stopping(STOCK, ww.Contract(bermudan), rng=seed, **options).rule
+    paths = [100, 65, 60], [100, 105, 90], [100, 105, 110]
+    answers = [rule.choices([0, 0.5, 1], prices).tolist() for prices in paths]
+    assert answers == [[True, False], [False, True], [False, False]]

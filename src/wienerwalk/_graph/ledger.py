@@ -26,6 +26,7 @@ class Ledger:
             if that is behind a gate.
         running: 0 once the last source to be entered can pay no more.
         offered: whether the payoff may be stopped at this node, as far as its own terms go.
+        last_stake: if it has offers, a node that is not 0 at the horizon if one is taken there.
     """
 
     start: float = 0.0
@@ -39,6 +40,7 @@ class Ledger:
     rebates: dict[Node, float | None] = field(default_factory=dict)
     running: Node = ONE
     offered: Node = ONE
+    last_stake: Node | None = None
 
     def enter(self, total: Node) -> None:
         """Record a sum of flows, each already times the `gate` and `discount` of its own time."""

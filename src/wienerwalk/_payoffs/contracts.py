@@ -262,7 +262,7 @@ class _TracedContract(Payoff):
             if kind in PRIORITIES:
                 program.features.append(Feature(part(state, register), PRIORITIES[kind]))
         if self._own_traits.offers:
-            ledger.offered = equal(TIME, offered)
+            ledger.offered, ledger.last_stake = equal(TIME, offered), stake
             total = total + (stake := stake * ledger.offered)
             program.features.append(Feature(stake, _STAKE_PRIORITY))
         if self.assets > 1 and program.sampled:  # touches are sampled for a regression
@@ -366,10 +366,13 @@ def _entries(
         else:
             sums[time] = so_far
         running[latest] = statement.running
+    entries = []
     if horizon in choices:  # the last choice needs no forecast, so the better amount is paid
-        sums[horizon] = reduce(better, choices.pop(horizon), sums.get(horizon, ZERO))
+        declined = sums.get(horizon, ZERO)
+        sums[horizon] = reduce(better, choices.pop(horizon), declined)
+        entries.append(Entry(dates[horizon], _Output.STAKE, sums[horizon] - declined))
 
-    entries = [Entry(dates[time], _Output.TOTAL, node, added=True) for time, node in sums.items()]
+    entries += [Entry(dates[time], _Output.TOTAL, node, added=True) for time, node in sums.items()]
     for time, nodes in choices.items():
         stake = reduce(better, nodes) - sums.get(time, ZERO)
         entries.append(Entry(dates[time], _Output.STAKE, stake))

@@ -102,6 +102,8 @@ class Draft:
         if others:  # irregular weights, lest a long and a short position cancel
             self.reward = weighted(1 + np.arange(len(self.rewards)) * _GOLDEN % 1, self.rewards)
             self.outputs += self.rewards
+        if self.program.ledger.last_stake is not None:
+            self.outputs.append(self.program.ledger.last_stake)
         rules = self.program.recurrences.values()
         if traits.dated and any(rule.role is Role.MEMORY and not rule.fixings for rule in rules):
             raise FaultyGraph(

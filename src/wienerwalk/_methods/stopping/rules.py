@@ -58,19 +58,23 @@ class Policy:
         asked[0, path.lengths[0] - 1] = True
         return bool(self.decide(path, asked, threads).any())
 
-    def choices_on(self, path: Recording, threads: int) -> Flags:
+    def choices_on(self, run: Run, n_nodes: int, threads: int) -> Flags:
         """Return the answer to each of a contract's choices on one path. Here all are offers."""
-        problem = self.compiled.problem
+        problem, last_stake = self.compiled.problem, self.compiled.program.ledger.last_stake
         times = snap(problem.traits.choices, problem.dates, problem.horizon)
-        reaches_the_last = problem.horizon in times[times <= path.times.max()]
-        if len(np.unique(times)) < len(times) or reaches_the_last:
+        if last_stake is None:
+            return np.zeros(0, bool)
+        if len(np.unique(times)) < len(times):
             raise ValueError(
-                "This rule only says when to stop, and so cannot tell between offers on one date, "
-                "or answer one on the last. Use should_stop, or write the offers with path.choose."
+                "This rule only says when to stop, and so cannot tell between offers on one date. "
+                "Make one offer of the better amount, or use should_stop."
             )
+        path = self.record(run, 0, 0, 1, threads, capacity=n_nodes)
         asked = self.exercise.allows(path.times) & (path.times < problem.horizon)
         stops = path.times[self.decide(path, asked, threads)]
-        return np.asarray(times == stops.min(initial=np.inf))
+        stakes = self.compiled.record(run, 0, 0, 1, threads, outputs=[last_stake], capacity=n_nodes)
+        last = problem.horizon if stakes.last(stakes.of(last_stake)).item() else np.inf
+        return np.asarray(times == stops.min(initial=last))
 
     def first_stops(self, paths: Recording, threads: int, after: float = -1.0) -> Counts:
         """Return the index of each path's first stop later than `after`, or of its horizon."""
@@ -99,7 +103,8 @@ class ChoosingPolicy(Policy):
                 stops |= answer[:, None] & (paths.times == choice.time)
         return stops
 
-    def choices_on(self, path: Recording, threads: int) -> Flags:
+    def choices_on(self, run: Run, n_nodes: int, threads: int) -> Flags:
+        path = self.record(run, 0, 0, 1, threads, capacity=n_nodes)
         answers = self.answers(path, np.ones(path.times.shape, bool), threads)
         return np.asarray(answers[0, : len(self.compiled.problem.traits.choices)])
 
@@ -186,7 +191,7 @@ class Rule:
         run, _, (now, _) = self._observed(times, values, variance)
         dates = snap(problem.traits.choices, problem.dates, problem.horizon)
         require_observed("The path", now[None], dates[dates >= problem.start])
-        answers = self._policy.choices_on(self._record(run, 1, len(now), threads), threads)
+        answers = self._policy.choices_on(run, len(now), threads)
         return np.asarray(answers[dates <= now[-1]])
 
     def _observed(
