@@ -4,6 +4,7 @@ Time is cut into *stages*: one for each date, or for each choice if the date has
 added to the value at the stage that settles it, and is then forgotten. What a later stage needs of
 an earlier one is held in *registers*, and a *state* is one row of their values. A register may hold
 only what is sure to take finitely many values: a condition, a choice, or a formula of those.
+States that differ by rounding alone are merged, unless a later condition could tell them apart.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ from .timetable import Fixing
 ENDED = -1  # stands for the state of a contract that can pay nothing more
 MOST_REGISTERS = 64  # more than this could only be flags that hardly ever differ
 _MOST_TERMS = 200_000  # in all the flows together, once their sums are taken apart
-_SAME_STATE = 1e-11  # of a register's largest value: states that are this near differ by rounding
+_SAME_STATE = 1e-11  # of a register's value: states that are this near differ by rounding
 
 
 class TooManyStates(Unsupported):
@@ -69,6 +70,7 @@ class Stage:
         paid_at: the times at which its flows are paid.
         results: the slots of the flows, of the registers to keep, and of whether it still runs.
         places: the line that makes each kept register.
+        rounded: the numbers of the kept registers that no later condition reads.
     """
 
     time: float
@@ -79,12 +81,14 @@ class Stage:
     paid_at: tuple[float, ...]
     results: tuple[int, ...]
     places: tuple[Place | None, ...]
+    rounded: tuple[int, ...]
 
     @cached_property
     def form(self) -> Hashable:
         """A key that is equal for stages which do the same thing, on whatever dates."""
         sources = tuple(getattr(node.op, "source", node) for node in self.given)
-        return self.choice and self.choice.sign, sources, self.code, len(self.paid_at), self.results
+        sign = self.choice and self.choice.sign
+        return sign, sources, self.code, len(self.paid_at), self.results, self.rounded
 
     def slots(self, states: Floats, given: Sequence[Any]) -> list[Any]:
         """Return every slot's value, in each of the states, for each answer and each given case."""
@@ -114,7 +118,8 @@ class Stage:
         running, *columns = np.broadcast_arrays(ones * outcome.running, *columns)
         runs, numbers = running != 0, np.full(running.shape, ENDED, np.intp)
         rows = np.array([column[runs] for column in columns]).reshape(len(columns), runs.sum()).T
-        states, numbers[runs] = distinct_rows(rows)
+        first_kept = len(columns) - len(outcome.kept)
+        states, numbers[runs] = distinct_rows(rows, [first_kept + k for k in self.rounded])
         if len(states) > most:
             counts = [len(np.unique(column)) for column in states.T[-len(self.places) :]]
             raise TooManyStates(
@@ -130,14 +135,19 @@ def _called(op: Call, inputs: list[Any]) -> Floats:
     return op.function.on_arrays(t.ravel(), x.ravel()).reshape(x.shape)
 
 
-def distinct_rows(rows: Floats) -> tuple[Floats, Counts]:
-    """Return the distinct rows in order, and the number of each. Rounding makes no difference."""
+def distinct_rows(rows: Floats, rounded: Sequence[int] = ()) -> tuple[Floats, Counts]:
+    """Return the distinct rows in order, and the number of each.
+
+    In the `rounded` columns, rounding makes no difference.
+    """
     if not np.isfinite(rows).all():
         raise Unsupported("a number that it remembers is not finite on some paths")
     numbers = np.zeros(len(rows), np.intp)
-    for column in rows.T:
-        keys = np.round(column / (_SAME_STATE * np.abs(column).max(initial=0) or 1))
-        values, ranks = np.unique(keys, return_inverse=True)
+    for k, column in enumerate(rows.T):
+        values, ranks = np.unique(column, return_inverse=True)
+        if k in rounded:
+            is_new = np.diff(values, prepend=values[:1]) > _SAME_STATE * np.abs(values)
+            ranks = is_new.cumsum()[ranks]
         numbers = np.unique(numbers * len(values) + ranks, return_inverse=True)[1]
     firsts = np.empty(numbers.max(initial=-1) + 1, np.intp)
     firsts[numbers[::-1]] = np.arange(len(rows))[::-1]
@@ -176,6 +186,7 @@ class _Scheduler:
         self._classify(order)
         self._terms: list[dict[float, list[tuple[float, Node]]]] = [{} for _ in self._keys]
         self._running: dict[int, Node] = {}
+        self._compared = _compared(order)
         self._settle(settles_early)
 
     def _classify(self, order: list[Node]) -> None:
@@ -287,8 +298,20 @@ class _Scheduler:
         last = add(ops.Constant(1.0)) if running is None else slot(running)
         choice = None if number is None else self._sheet.choices[number]
         results, places = (*flows, *map(slot, kept), last), tuple(node.place for node in kept)
-        stage = Stage(time, number, choice, (*given,), (*code,), (*terms,), results, places)
-        return stage, held
+        rounded = tuple(k for k, node in enumerate(kept) if node not in self._compared)
+        formulas = (*given,), (*code,), (*terms,), results
+        return Stage(time, number, choice, *formulas, places, rounded), held
+
+
+def _compared(order: list[Node]) -> set[Node]:
+    """Return the nodes on which some condition depends."""
+    compared = set[Node]()
+    for node in reversed(order):
+        if node in compared or node.op in ops.JUMPING:
+            compared.update(node.inputs)
+        elif node.op is ops.WHERE:
+            compared.add(node.inputs[0])
+    return compared
 
 
 def _terms_of(amount: Node) -> Iterator[tuple[float, Node]]:
