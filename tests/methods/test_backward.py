@@ -199,3 +199,53 @@ def test_a_vol_that_drops_to_nothing_stops_the_price_at_that_level(seed):
     stopped = ww.Diffusion(start=1, drift=0, vol=lambda t, x: 1.0 * (x > 0))
     truth = norm.pdf(0) - norm.pdf(2) + 2 * norm.cdf(-2)  # by reflection
     assert_close(ww.price(stopped, ww.Put(1), 1.0, tol=2e-3, rng=seed), truth, power=2e-3)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda z: np.maximum(1 - z * z, 0),
+        lambda z: np.exp(-z * z),
+        lambda z: 1 / (1 + z * z) ** 2,
+        lambda z: np.tanh(z + 1) - np.tanh(z - 1),
+    ],
+)
+@pytest.mark.parametrize("width", [0.02, 0.0004])
+def test_flow_that_is_narrower_than_any_cell(shape, width):
+    def note(path):
+        path.pay(1, shape((path.at(1) - 103.37) / width) / width * (path.at(0.5) > 1))
+
+    z = np.linspace(-60, 60, 120_001)
+    density = norm.pdf(np.log(1.0337 + width * z / 100), 0.03, 0.2) / (103.37 + width * z)
+    truth = math.exp(-0.05) * (shape(z) * density).sum() * (z[1] - z[0])
+    found = ww.price(STOCK, ww.Contract(note))
+    assert found.n_paths == 0
+    assert found.value == pytest.approx(truth, rel=3e-4)
+
+
+def signs_and_chances(n):
+    """Each pattern of rises in n steps of a Brownian motion, by its place above or below 0."""
+    paths = np.random.default_rng(0).standard_normal((2_000_000, n)).cumsum(axis=1) > 0
+    patterns, counts = np.unique(paths @ 2 ** np.arange(n), return_counts=True)
+    return (patterns[:, None] >> np.arange(n)) & 1, counts / len(paths)
+
+
+@pytest.mark.parametrize(
+    "amount",
+    [
+        lambda up: 1.0 * (sum(u * w for u, w in zip(up, [0.1, 0.2, 0.3] * 2, strict=True)) > 0.6),
+        lambda up: np.maximum(np.where(up[0], -1e12, 0) + up[1] + 2 * up[2] + 4 * up[3], up[5]),
+    ],
+    ids=["sums that round to a level", "a huge sentinel"],
+)
+def test_states_that_a_contract_tells_apart_are_not_merged(amount):
+    def note(path):
+        path.pay(6, amount([1.0 * (path.at(t) > 0) for t in range(1, 7)]))
+
+    patterns, chances = signs_and_chances(6)
+    amounts = np.array([amount(1.0 * up) for up in patterns])
+    mean = chances @ amounts
+    error = math.sqrt(chances @ (amounts - mean) ** 2 / 2_000_000)
+    found = ww.price(ww.Brownian(), ww.Contract(note))
+    assert found.n_paths == 0
+    assert abs(found.value - mean) < 4.5 * error

@@ -2,7 +2,8 @@
 
 Each comparison, maximum, floor or table has a *switch*: a number whose sign or whole part tells its
 branch. Cells of a scan in which any switch changes are cut finer, until their ends are neighbouring
-doubles. So are those in which a switch turns back just short of 0, since it may dip across.
+doubles. So are those in which a switch turns back just short of 0, since it may dip across. The
+argument of a curved function is a switch too, since a narrow bump or step lies where that is 0.
 """
 
 from collections.abc import Callable, Hashable
@@ -48,14 +49,16 @@ def switches_of(stage: Stage, n_registers: int) -> Switches:
         inputs, moving = [names[slot] for slot in slots], [varies[slot] for slot in slots]
         names.append(None if None in inputs else (op, *inputs))
         varies.append(any(moving[op is ops.WHERE :]) and op not in ops.JUMPING)
-        is_switch = (
-            op in _DIFFERENCES or op in _SIGNS or op is ops.FLOOR or type(op) is ops.Interpolate
-        )
+        is_table = type(op) is ops.Interpolate
+        is_switch = op in _DIFFERENCES or op in _SIGNS or op is ops.FLOOR or is_table
         if is_switch and any(moving[:1] if op is ops.WHERE else moving):
             found.append(instruction)
             keys.append(inputs[0] if op is ops.WHERE else names[-1])
         scales = (op is ops.MULTIPLY and not all(moving)) or (op is ops.DIVIDE and not moving[1])
-        curved |= any(moving) and not (op in _STRAIGHT or scales or type(op) is ops.Interpolate)
+        if any(moving) and not (op in _STRAIGHT or scales or is_table):
+            curved = True
+            found += [Instruction(ops.ABSOLUTE, (slot,)) for slot in slots if varies[slot]]
+            keys += [names[slot] for slot in slots if varies[slot]]
     return Switches(found, None if None in keys else tuple(keys), curved)
 
 

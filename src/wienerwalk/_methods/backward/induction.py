@@ -21,6 +21,8 @@ from .layouts import Layout
 
 _CURVE_SAMPLES = 256  # at which a flow that bends is integrated, at refinement level 0
 _NEAR = 5.0  # the standard deviations that those cover
+_APPROACH = (1e-8, 0.1)  # in deviations: more samples close in on each break, between these
+_APPROACH_SAMPLES = 32  # on each side of it, at refinement level 0
 _LEAST_CELL = 1e-9  # of the asset's value: a finer mesh would be blurred by rounding
 _NO_DROP = (1.0, 0.0)
 
@@ -103,13 +105,20 @@ class Induction:
             breaks = np.unique(np.concatenate([[], *(t.breaks for t in day.transitions)]))
             curved = any(transition.curved for transition in day.transitions)
             if (place := (drop, curved, breaks.tobytes())) not in self._samples:
-                count = _CURVE_SAMPLES << self.refinement if curved else 0
-                others = market.values(market.evenly(count, _NEAR))
+                others = self._curve_samples(breaks) if curved else breaks[:0]
                 self._samples[place] = Samples(self.values, self.kinks, breaks, others, drop)
             samples = self._samples[place]
             stages = Stages(day.transitions, discounts, samples.after, samples)
             self._last_date = {key: (samples, stages)}
         return self._last_date[key]
+
+    def _curve_samples(self, breaks: Floats) -> Floats:
+        """Return the values at which flows that bend are integrated."""
+        market, problem = self.layout.market, self.layout.market.problem
+        even = market.values(market.evenly(_CURVE_SAMPLES << self.refinement, _NEAR))
+        distances = np.geomspace(*_APPROACH, (_APPROACH_SAMPLES << self.refinement) + 1)
+        distances *= problem.deviations[0] * np.sqrt(problem.time_left)
+        return np.append(even, breaks[:, None] + np.append(-distances, distances))
 
     def before(self, k: int, after: Floats) -> tuple[Floats, list[Floats | None]]:
         """Return the values just before the k-th day, and what a yes gains in each choice."""
