@@ -218,3 +218,11 @@ def test_heavy_tails_leave_a_narrow_bracket(seed):
     model, clock = ww.BlackScholes(spot=100, rate=0.05, vol=1.5, dividend=0.02), ww.Grid(10, 40)
     best = ww.optimal_stopping(model, ww.Call(100), clock, rng=seed)
     assert_brackets(best, exactly(model, ww.Call(100), clock), 5)
+
+
+def test_bounds_of_zero_from_paths_that_were_never_paid_come_with_a_warning():
+    pair = ww.BlackScholes(spot=[100, 100], rate=0.05, vol=0.1, correlation=0.2)
+    terms = {"exercise": [0.5, 1.0], "n_paths": 1024, "rng": 0}
+    with pytest.warns(UserWarning, match="was paid anything"):
+        result = ww.optimal_stopping(pair, ww.BestOf(ww.Call(250)), 1.0, **terms)
+    assert result.interval() == (0, 0)

@@ -115,6 +115,11 @@ def optimal_stopping(
             f"width={width:g} was not reached within the limits on work and memory: the interval "
             f"is {results.width_of(result):.2g} wide. It still holds. Ask for a larger width."
         )
+    if problem.time_left and result.upper.n_paths and result.interval() == (0, 0):
+        checks.warn(
+            f"None of the {result.upper.n_paths:,} paths was paid anything, so the bounds of 0 "
+            "miss whatever only rarer events pay. If there are such events, pass a larger n_paths."
+        )
     allowance = 0.0 if explicit else distance_from_contract(result)
     note_source(result.rule, Source(problem, explicit, allowance))
     result = results.for_the_holder(result) if problem.traits.issuer else result
