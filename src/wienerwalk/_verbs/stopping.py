@@ -22,6 +22,9 @@ from .._base.clocks import Clock
 from .._base.exercise import Exercise
 from .._base.results import explained
 from .._methods.estimators import Estimator, check_estimator
+from .._methods.pricing.designs import Design
+from .._methods.pricing.rare_events import rare_part
+from .._methods.pricing.studies import Study
 from .._methods.stopping import results
 from .._methods.stopping.methods import Job, solve
 from .._methods.stopping.results import Stopping, bounds_lines, distance_from_contract
@@ -115,7 +118,7 @@ def optimal_stopping(
             f"width={width:g} was not reached within the limits on work and memory: the interval "
             f"is {results.width_of(result):.2g} wide. It still holds. Ask for a larger width."
         )
-    if problem.time_left and result.upper.n_paths and result.interval() == (0, 0):
+    if result.upper.n_paths and result.interval() == (0, 0) and _may_pay(problem, budget):
         checks.warn(
             f"None of the {result.upper.n_paths:,} paths was paid anything, so the bounds of 0 "
             "miss whatever only rarer events pay. If there are such events, pass a larger n_paths."
@@ -125,3 +128,10 @@ def optimal_stopping(
     result = results.for_the_holder(result) if problem.traits.issuer else result
     lines = [f"Method: {method}.", *bounds_lines(result, explicit is not None)]
     return explained(result, *lines, *not_used(declined), *notes_of(problem.traits.notes))
+
+
+def _may_pay(problem: Problem, budget: Budget) -> bool:
+    """Return whether rare paths may be paid something, as far as a search for them shows."""
+    if problem.traits.offers or not problem.time_left:
+        return problem.history is None and problem.time_left > 0
+    return rare_part(Design.plain(problem, Study(), None, sobol=False), budget, [0]) > 0

@@ -47,12 +47,12 @@ def rare_entries(multilevel: Multilevel, budget: Budget) -> list[int]:
         return []  # a hedge's reflected paths have cancelled each other
     rare = few & (stds > ROUNDING * prices) & (points is not None)
     constant = np.flatnonzero(few & (stds == 0) & (not (is_list and design.direction))).tolist()
-    if constant and _rare_part(design, budget, constant) > LEAST_ERROR * prices[constant].min():
+    if constant and rare_part(design, budget, constant) > LEAST_ERROR * prices[constant].min():
         rare[constant] = True
     return np.flatnonzero(rare).tolist()
 
 
-def _rare_part(design: Design, budget: Budget, numbers: list[int]) -> float:
+def rare_part(design: Design, budget: Budget, numbers: list[int]) -> float:
     """Return roughly how much rare regions add to these payoffs' price, as a search finds."""
     problem = design.problem.only(numbers)
     if design.points is None or problem is not design.problem:
