@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.checks import TINY, Floats
+from ..._base.checks import LARGEST, TINY, Floats
 from ..._base.clocks import Clock, fixed_nodes, with_nodes
 from ..._graph.fused.watchers import Barrier, Extreme
 from ..._graph.graph import Graph
@@ -183,7 +183,8 @@ class Bumps:
             scale = share * vol / 2
         else:
             typical = max(abs(value), float(argument.values[asset].max()) / 10)
-            scale = max(share * typical / 2 or _SCALE_AT_ZERO, domain.least_scale)
+            scale = share * typical / 2 if typical > 1 / LARGEST else _SCALE_AT_ZERO
+            scale = max(scale, domain.least_scale)
         return Bump(max(scale, TINY), side=int(value < LARGEST_SHARE * scale))
 
     def delta(self, stencil: Stencil, share: float) -> None:
