@@ -68,6 +68,12 @@ static void try_path(const char *name, const ww_kernels *k) {
     EACH near("mix", out[i], 2 * x[i] + 3 * u[i]);
     k->gram(products, rows, 4, N, N);
     near("gram", products[4], dot);
+    /* The table holds (row + 1) * column, which the spline and the line both keep. */
+    const double cells[] = {0, 1, 2, 0, 2, 4, 0, 3, 6, 0, 4, 8};
+    const ww_table table = {cells, 4, 3, 1.5, 0.6, 0.1, 1};
+    k->look_up(out, rows, rows + N, u, x, &table, N);
+    EACH near("look_up", out[i], (1.5 * u[i] + 1.6) * (0.1 * x[i] + 1));
+    EACH near("look_up", rows[i], 0.15 * x[i] + 1.5), near("look_up", rows[N + i], 0.15 * u[i] + 0.16);
     memset(out, 0, sizeof out);
     k->fold(out, u, x);
     near("fold", k->sum(out, WW_REPLICATES), dot);

@@ -15,6 +15,7 @@ from wienerwalk._graph.calls import Call, Finite
 from wienerwalk._graph.fused.exponentials import PartialMean, Root
 from wienerwalk._graph.fused.prices import Drop, Smile
 from wienerwalk._graph.fused.splines import Spline
+from wienerwalk._graph.fused.tables import EvenTable, LookUp
 from wienerwalk._graph.fused.watchers import Barrier, Extreme, Integral, Interest, Levels, Survival
 from wienerwalk._graph.graph import Graph
 from wienerwalk._graph.nodes import Node, part
@@ -32,6 +33,7 @@ N = 64
 ANY, POSITIVE, SMALL, VOL, SHARE = (-2, 2), (0.2, 3), (-0.15, 0.15), (0.1, 0.5), (0.05, 0.95)
 ONE_SIDE, TWO_SIDES = Levels((-0.1,), (math.inf,)), Levels((-0.12,), (0.2,))
 POINTS, TABLE = np.array([-1, -0.2, 0.1, 1.5]), np.array([[1, 3, 2, 2.5], [0, 1, 4, -1]])
+WAVES = np.outer(np.sin(np.arange(7)), np.cos(np.arange(6)))
 TERMS = (2.0, 0.5, -1.0), (0.6, 0.3, -0.2)
 BRIDGE = [SMALL, SMALL, 1, VOL]  # a number stands for that earlier input again
 UNARY = (ops.ABSOLUTE, ops.EXP, ops.SIN, ops.COS, ops.TANH, ops.LIBM_EXP, ops.LIBM_SIN)
@@ -46,7 +48,8 @@ OPERATIONS = [
     (Finite(None), [ANY, "uniform", "uniform"]),
     (ops.Interpolate(POINTS, TABLE[0], 1, 2.5), [ANY]),
     (Smile(POINTS, TABLE, np.array([1, 0]), True), [ANY]),
-    (Spline(np.outer(np.sin(np.arange(7)), np.cos(np.arange(6)))), [(1, 5), (1, 4)]),
+    (Spline(WAVES), [(1, 5), (1, 4)]),
+    (LookUp.of([EvenTable(WAVES, (-1.5, 0.5), (-1, 0.4))] * 2, [1, 0], True), [ANY, ANY]),
     (Drop(np.array([0.97, 1]), np.array([0.3, 0])), [ANY]),
     (Root(*TERMS, False), [(-3, -1)] + [POSITIVE] * 3),
     (Root(*TERMS, True), [(-3, -1)] + [POSITIVE] * 6),

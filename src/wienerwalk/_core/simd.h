@@ -19,6 +19,13 @@
 #define WW_PREFETCH(address) ((void)(address))
 #endif
 
+/* Its row at x is x * per_x + first_x, and likewise its column at z. */
+typedef struct {
+    const double *values;
+    int rows, columns;
+    double per_x, first_x, per_z, first_z;
+} ww_table;
+
 typedef struct {
     /* Uniforms strictly inside (0, 1). `state` holds 4 * WW_GENERATORS words. */
     void (*uniforms)(uint64_t *state, double *out, int n);
@@ -83,6 +90,12 @@ typedef struct {
     /* Their normal quantiles, to single precision: each errs by under 5e-7 of itself. */
     void (*scrambled_normals)(double *out, const uint32_t *points, const uint32_t *seeds,
                               uint32_t axis);
+
+    /* A table's value at (x, z): a quadratic B-spline down its rows, which is flat beyond them, and
+     * linear along each. Unless they are NULL, `by_x` and `by_z` get its slopes. n is at most
+     * WW_BATCH. */
+    void (*look_up)(double *out, double *by_x, double *by_z, const double *x, const double *z,
+                    const ww_table *table, int n);
 
     double (*sum)(const double *x, int n);
     double (*dot)(const double *x, const double *y, int n);

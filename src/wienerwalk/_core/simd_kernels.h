@@ -131,6 +131,42 @@ static void k_trapezoid(double *total, double *last, const double *x, const doub
     }
 }
 
+static void k_look_up(double *out, double *by_x, double *by_z, const double *x, const double *z,
+                      const ww_table *table, int n) {
+    uint64_t corners[WW_BATCH];
+    double downs[WW_BATCH], acrosses[WW_BATCH];
+    const ww_table t = *table;
+    const real half = SET(0.5), whole = SET(0x1p52); /* to add that leaves an index in the low bits */
+    EACH(i) { /* in this order, MAX and MIN keep a NaN within the table */
+        const real place = FMA(LOAD(x + i), SET(t.per_x), SET(t.first_x - 0.5));
+        const real u = MIN(MAX(place, SET(0.0)), SET(t.rows - 2.000001)), row = FLOOR(u);
+        const real v = FMA(LOAD(z + i), SET(t.per_z), SET(t.first_z));
+        const real column = FLOOR(MIN(MAX(v, SET(0.0)), SET(t.columns - 2.0)));
+        const real corner = FMA(row, SET((double)t.columns), ADD(column, whole));
+        WSTORE(corners + i, XOR(AS_WORD(corner), AS_WORD(whole)));
+        STORE(downs + i, SUB(u, row));
+        STORE(acrosses + i, SUB(v, column));
+    }
+    EACH(i) {
+        const real down = LOAD(downs + i), up = SUB(SET(1.0), down), across = LOAD(acrosses + i);
+        real values[3], rises[3];
+        for (int k = 0; k < 3; k++) {
+            real left, right;
+            load_pairs(t.values + k * t.columns, corners + i, &left, &right);
+            rises[k] = SUB(right, left);
+            values[k] = FMA(across, rises[k], left);
+        }
+        const real before = SUB(values[0], values[1]), after = SUB(values[2], values[1]);
+        const real on_before = MUL(half, MUL(up, up)), on_after = MUL(half, MUL(down, down));
+        STORE(out + i, FMA(on_before, before, FMA(on_after, after, values[1])));
+        if (by_x) {
+            const real rise = FMA(on_after, SUB(rises[2], rises[1]), rises[1]);
+            STORE(by_x + i, MUL(SET(t.per_x), SUB(MUL(down, after), MUL(up, before))));
+            STORE(by_z + i, MUL(SET(t.per_z), FMA(on_before, SUB(rises[0], rises[1]), rise)));
+        }
+    }
+}
+
 static double k_sum(const double *x, int n) {
     real total = SET(0.0);
     EACH(i) total = ADD(total, LOAD(x + i));
@@ -219,6 +255,6 @@ static const ww_kernels kernels = {
     k_fill, k_affine, k_ramp, k_combine, k_accumulate, k_multiply, k_multiply_add, k_divide, k_per,
     k_maximum, k_minimum, k_less, k_less_equal, k_equal, k_where, k_absolute, k_floor, k_sqrt,
     k_exp, k_log, k_power, k_sine, k_tanh,
-    k_quantile, k_normal_cdf, k_scramble, k_scrambled_normals,
+    k_quantile, k_normal_cdf, k_scramble, k_scrambled_normals, k_look_up,
     k_sum, k_dot, k_centre, k_fold, k_mix, k_gram,
 };

@@ -10,6 +10,11 @@ cdef extern from "simd.h" nogil:
 
     void prefetch "WW_PREFETCH"(const void*)
 
+    ctypedef struct Table "ww_table":
+        data values
+        int rows, columns
+        double per_x, first_x, per_z, first_z
+
     ctypedef struct Kernels "ww_kernels":
         void (*uniforms)(uint64_t*, double*, int) noexcept nogil
         int (*strips)(uint64_t*, data, int, double, double*, double, double*, int*, int) noexcept nogil
@@ -42,6 +47,7 @@ cdef extern from "simd.h" nogil:
         void (*normal_cdf)(double*, double, data, double, int) noexcept nogil
         void (*scramble)(double*, const uint32_t*, const uint32_t*, uint32_t) noexcept nogil
         void (*scrambled_normals)(double*, const uint32_t*, const uint32_t*, uint32_t) noexcept nogil
+        void (*look_up)(double*, double*, double*, data, data, const Table*, int) noexcept nogil
         double (*sum)(data, int) noexcept nogil
         double (*dot)(data, data, int) noexcept nogil
         void (*centre)(double*, double*) noexcept nogil

@@ -25,6 +25,7 @@ from ..calls import Call, Finite
 from ..fused.exponentials import PartialMean, Root
 from ..fused.prices import RUIN, Drop, Smile
 from ..fused.splines import Spline
+from ..fused.tables import LookUp
 from ..fused.volterra import Convolution
 from ..fused.watchers import Barrier, Extreme, Integral, Interest, Survival
 from ..nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, exp, log, sqrt, total, where
@@ -76,6 +77,11 @@ def _interpolate(node: Node, adjoint: Node) -> list[Node]:
 def _smile(node: Node, adjoint: Node) -> list[Node]:
     assert node.op.width > 1
     return [adjoint * nodes.part(node, 1)]
+
+
+def _look_up(node: Node, adjoint: Node) -> list[Node]:
+    assert node.op.width > 1
+    return [adjoint * nodes.part(node, 1), adjoint * nodes.part(node, 2)]
 
 
 def _spline(node: Node, adjoint: Node) -> list[Node]:
@@ -188,6 +194,7 @@ RULES: dict[Any, Rule] = {
     ops.Interpolate: _interpolate,
     Smile: _smile,
     Spline: _spline,
+    LookUp: _look_up,
     Drop: _drop,
     Root: _root,
     PartialMean: _partial_mean,
