@@ -94,6 +94,18 @@ def test_the_engine_equals_the_interpreter(name, seed):
         )
 
 
+def test_the_engine_equals_the_interpreter_in_long_steps():
+    rough = ww.Surface([0.2, 1], np.arange(0.9, 1.1, 0.05), [[0.1, 0.4] * 2 + [0.2], [0.3] * 5])
+    model = ww.LocalVol(spot=[1, 1.1], rate=0.02, vol=[rough, 0.2], correlation=0.5)
+    problem = Problem.check(model, ww.WorstOf(ww.Put(1)), 1.0, clock=None).in_long_steps
+    compiled = compile_problem(problem, ww.Grid(1.0, 5), Sampling(True, True))
+    assert compiled.model.factors == 3
+    graph = compiled.outputs.graph
+    found, _ = record(compiled, [compiled.executable.rows[x] for x in graph.outputs], 1)
+    expected = interpret(graph, steps_taken(compiled), N_INTERPRETED)
+    np.testing.assert_allclose(found[:N_INTERPRETED], expected, 1e-9, 1e-12)
+
+
 @pytest.mark.parametrize("name", nestings.MODELS)
 def test_a_graph_means_what_its_payoff_says(name, seed):
     """On paths that are followed with straight lines between their nodes, by B and by value."""

@@ -73,7 +73,8 @@ class Argument:
         Cash dividends that are all 0 are left out, since a first one would unsettle conditioning.
         """
         unpaid = self.name == "cash" and not any(cash.any() for cash in self.values.values())
-        return not unpaid and self.name in model.differentiated
+        apart = self.name in model.in_parallel and not self.parallel
+        return not (unpaid or apart) and self.name in model.differentiated
 
 
 def spot_name(model: Model) -> str | None:

@@ -21,7 +21,10 @@ from .base import Model, check_spot
 from .correlation import Noises, check_correlation
 from .description import Description, Dynamics, Gaussian
 from .dividends import OF_A_PRICE, check_dividend, drops_of, yield_of
+from .long_steps import LongStep
 from .schemes import Exact, LocalLogEuler
+
+Scheme = Exact | LocalLogEuler | LongStep
 
 MOST_ASSETS = 500
 _TENOR = re.compile(r"\d+(\.\d+)? ?[DWMY]", re.IGNORECASE)  # such as 3M or 10y
@@ -145,7 +148,9 @@ class Assets(Model):
         pairs = zip(self._each("dividend"), self._at_the_spots(), strict=True)
         return tuple(Gaussian(self.rate, yield_of(paid), vol, True) for paid, vol in pairs)
 
-    def _description(self, schemes: Sequence[Exact | LocalLogEuler], **others: Any) -> Description:
+    def _description(
+        self, schemes: Sequence[Scheme], more_factors: int = 0, **others: Any
+    ) -> Description:
         """Describe the model, given the scheme that steps each price."""
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
         likeness = tuple(scheme.law for scheme in schemes)
@@ -153,7 +158,7 @@ class Assets(Model):
         variance = _largest(*(law.vol for law in likeness)) ** 2
 
         def build(program: Program) -> Dynamics:
-            increments = noises.built(program)
+            increments = noises.built(program, len(spots))
             prices = [s.build(program, noise) for s, noise in zip(schemes, increments, strict=True)]
             signals, carries = zip(*prices, strict=True)
             return Dynamics(signals, carries, tuple(increments), noises.correlation)
@@ -175,7 +180,7 @@ class Assets(Model):
             labels=self._labels,
             exchangeable=noises.equal and _all_equal(vols) and _all_equal(dividends),
             mixing=noises.mixing,
-            factors=len(spots),
+            factors=len(spots) + more_factors,
             likeness=likeness,
             differentiated=OF_A_PRICE | {"vol"} | noises.differentiated,
             **others,

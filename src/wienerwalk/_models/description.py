@@ -166,9 +166,13 @@ class Description:
         with_variance: the model with this as its variance now, if that and the price are its state.
         square_root: that variance's law, if it is a square-root diffusion.
         regular_bias: whether the bias on dates is a series in the step's root, even on a few steps.
+        in_long_steps: the model with a scheme that goes from date to date, given those dates and
+            today. It may raise `NoLongSteps`.
+        long_steps: if it has such a scheme, a range for each spot within which that serves.
         most_steps: the most that a clock of the library's own choice may have.
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
             other is bumped.
+        in_parallel: those among them that it prepares for a parallel shift alone.
     """
 
     name: str
@@ -207,8 +211,11 @@ class Description:
     with_variance: Callable[[float], Any] | None = None
     square_root: SquareRoot | None = None
     regular_bias: bool = False
+    in_long_steps: Callable[[Floats], Any] | None = None
+    long_steps: tuple[tuple[float, float], ...] = ()
     most_steps: float = 2**14  # which the finest clock can afford, as it takes few paths
     differentiated: frozenset[str] = frozenset()
+    in_parallel: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if not isinstance(self.spots, tuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,11 +19,28 @@ from .._graph.nodes import TIME, Node, part, schedule
 from .._graph.passes.lower import indices
 from .._graph.program import Program
 from .._graph.tracing.formulas import Tracer
-from .assets import Assets
-from .description import Description
+from .assets import Assets, Scheme
+from .correlation import Noises
+from .description import Description, Gaussian
 from .dividends import Dividend
+from .long_steps import LongStep
 from .percentages import slips_in, warn_of_percentages
 from .schemes import LocalLogEuler
+from .step_tables import SPOT_ROOM, Tabulator, require_quick_tables
+
+
+class _Tables(NamedTuple):
+    """What a model keeps for long steps.
+
+    Attributes:
+        tabulators: for the assets with a smile.
+        rough: those of them that take an independent normal too.
+        spots: those that the tables were made for.
+    """
+
+    tabulators: dict[int, Tabulator]
+    rough: list[int]
+    spots: tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +65,8 @@ class LocalVol(Assets):
     dividend: Dividend | Sequence[Dividend] | ArrayLike = 0.0
     correlation: ArrayLike | None = None
 
+    _tables = None  # type: _Tables | None
+
     def __post_init__(self) -> None:
         self._check()
         pairs = zip(self._each("vol"), self._each("spot"), strict=True)
@@ -69,21 +88,48 @@ class LocalVol(Assets):
     def _at_the_spots(self, time: float = 0.0) -> tuple[Parameter, ...]:
         return tuple(map(partial(_at_spot, time), self._each("vol"), self._each("spot")))
 
-    def _describe(self) -> Description:
+    def _in_long_steps(self, marks: Floats) -> Self:
+        """Return the model with a tabulator for each smile, or raise `NoLongSteps`."""
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
-        schemes = [
-            LocalLogEuler(spots[k], law, partial(_over_the_step, vols[k], k), dividends[k], k)
-            for k, law in enumerate(self._laws())
-        ]
+        tabulators, rough = dict[int, Tabulator](), list[int]()
+        for k, law in enumerate(self._laws()):
+            if not isinstance(vols[k], Curve | float):
+                local = partial(_at_prices, vols[k])
+                tabulators[k] = Tabulator.over(vols[k], local, spots[k], law, dividends[k], marks)
+        require_quick_tables(tabulators.values(), marks)
+        correlation = Noises.of(self.correlation).correlation
+        if correlation is not None:
+            linked = [k for k in tabulators if np.count_nonzero(correlation[k]) > 1]
+            rough = [k for k in linked if tabulators[k].is_rough(spots[k], marks)]
+        return checks.changed(self, _tables=_Tables(tabulators, rough, spots))
+
+    def _scheme(self, asset: int, law: Gaussian) -> Scheme:
+        spot, vol, dividend = (self._each(name)[asset] for name in ("spot", "vol", "dividend"))
+        if self._tables is None or asset not in self._tables.tabulators:
+            return LocalLogEuler(spot, law, partial(_over_the_step, vol, asset), dividend, asset)
+        tabulators, rough, spots = self._tables
+        other = len(spots) + rough.index(asset) if asset in rough else None
+        local = partial(_at_prices, vol)
+        return LongStep(spot, law, tabulators[asset], vol, local, dividend, asset, other)
+
+    def _describe(self) -> Description:
+        spots, vols, tables = self._each("spot"), self._each("vol"), self._tables
         functions = {k: PointFunction("vol", v) for k, v in enumerate(vols) if not _is_table(v)}
 
         def formulas(program: Program, t: Node, x: Node) -> list[Node]:
             return [program.function(f, t, spots[k] / spots[0] * x) for k, f in functions.items()]
 
+        terms: dict[str, Any] = {}
+        if tables is not None:
+            terms["long_steps"] = tuple((x / SPOT_ROOM, x * SPOT_ROOM) for x in tables.spots)
+            terms |= {"more_factors": len(tables.rough), "in_parallel": frozenset({"vol"})}
+        elif not all(isinstance(vol, Curve | float) for vol in vols):
+            terms["in_long_steps"] = self._in_long_steps
         return self._description(
-            schemes,
+            [self._scheme(k, law) for k, law in enumerate(self._laws())],
             formulas=formulas if functions else None,
             local_vols=lambda asset, time, prices: _at_prices(vols[asset], time, prices),
+            **terms,
         )
 
 

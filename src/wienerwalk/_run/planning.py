@@ -27,7 +27,9 @@ MOST_STEPS = 2048  # in a path that is recorded for stopping
 # The numbers of steps in a plain horizon's clocks.
 _STEPS_PER_PACE = 8  # in the coarsest, for each unit of the model's pace times the time left
 _STEPS_FOR_SQUARE = 8  # the fewest in the coarsest, if the bias falls like h²
-_STEPS_IF_REGULAR = 4  # the fewest in the coarsest, if the model says that its bias is regular
+_STEPS_IF_REGULAR = (
+    4  # the fewest in the coarsest, if the model's bias is regular or its steps long
+)
 _FEWEST_STEPS = 16  # the fewest in the coarsest, if the bias falls more slowly
 _MOST_FIRST_STEPS = 1024  # the most in the coarsest, unless stability needs more
 _MOST_STABLE_STEPS = 2**18  # the most for a stiff drift: the fewest paths then take seconds
@@ -208,7 +210,7 @@ def bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ..
     if traits.spot_variance and model.variance_regularity:  # whose noise in a step is left out
         return multiples(2 * model.variance_regularity)
     # An extreme of the nodes errs like √h, as does a step across a jump of a coefficient.
-    if traits.nodes_only or (formulas is not None and formulas.jumps):
+    if traits.nodes_only or (formulas is not None and formulas.jumps and not model.long_steps):
         return (0.5, 1.0)
     if model.order:
         return (model.order, 1.0) if model.order < 1 else (model.order,)
@@ -237,7 +239,7 @@ def smooth_reach(problem: Problem, exercise_dates: Iterable[float] = ()) -> floa
     reach = math.sqrt(dates[dates > start].min() - start)
     if not problem.traits.barriers:
         return reach
-    by_drift = _OF_DRIFT / max(model.drift_in_noise(start), checks.TINY)
+    by_drift = _OF_DRIFT / min(max(model.drift_in_noise(start), checks.TINY), checks.LARGEST)
     return min(reach, _OF_CORRIDOR * sum(_gaps(problem)), by_drift)
 
 
@@ -276,7 +278,7 @@ def plan(
     hidden |= problem.formulas is not None and problem.formulas.opaque
     fewest = _STEPS_FOR_SQUARE if orders == (2.0,) else _FEWEST_STEPS
     regular = model.regular_bias and orders == (1.0,) and traits.dated
-    fewest = _STEPS_IF_REGULAR if regular else fewest
+    fewest = _STEPS_IF_REGULAR if regular or model.long_steps else fewest
     steps = min(max(_STEPS_PER_PACE * model.pace * problem.time_left, fewest), _MOST_FIRST_STEPS)
     steps = max(steps, stable_steps(problem))
     # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.

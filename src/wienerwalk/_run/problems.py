@@ -25,6 +25,7 @@ from .._graph.tracing.formulas import trace
 from .._models.arguments import with_spots
 from .._models.base import Model, check_model, describe, for_plain_horizon, traced
 from .._models.description import Description
+from .._models.step_tables import NoLongSteps
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
 from .._payoffs.books import Book, check_payoffs, entries_of
 from .._payoffs.setting import Setting
@@ -310,6 +311,21 @@ class Problem:
     def with_model(self, model: Model) -> Problem:
         """Return the problem with another model, which must differ only in its numbers."""
         return replace(self, model=model)
+
+    @cached_property
+    def in_long_steps(self) -> Problem:
+        """The problem with its model stepped from date to date. It may raise `NoLongSteps`."""
+        assert self.description.in_long_steps is not None
+        if not self.traits.dated:
+            raise NoLongSteps("the payoff watches the assets between its dates")
+        if self.formulas is not None and not self.formulas.steady:
+            raise NoLongSteps("the vol is a function of time, and no Surface")
+        if self.unmoved is not None:
+            unmoved, spots = self.unmoved.in_long_steps, self.description.spots
+            ranges = unmoved.description.long_steps
+            if all(low <= spot <= high for spot, (low, high) in zip(spots, ranges, strict=True)):
+                return unmoved.with_spots(spots)
+        return self.with_model(self.description.in_long_steps(self.marks))
 
     def with_spots(self, spots: tuple[float, ...]) -> Problem:
         """Return the problem an instant after the assets have jumped to these values."""
