@@ -309,19 +309,34 @@ def rough_market(low, high, gap):
 
 
 @pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.parametrize("low", [0.1, 0.17])
+def test_long_steps_are_right_on_a_rough_vol(low, as_function, seed):
+    table, truth = rough_market(low, 0.4 - low, 0.25)
+    vol = (lambda t, s: np.interp(s, table.spots, table.values[0])) if as_function else table
+    model = ww.LocalVol(spot=100, rate=0.02, vol=vol)
+    found = ww.price(model, ww.Put(100), 1, n_paths=2**14, rng=seed)
+    assert "long steps" in found.explain().splitlines()[0]
+    assert_close(found, truth, power=0.01, slack=0.003)  # for the error of `truth`
+
+
+# A barrier that no path reaches makes the paths take Euler's steps.
+WATCHED_PUT = ww.KnockOut(ww.Put(100), lower=1)
+
+
+@pytest.mark.parametrize("as_function", [False, True])
 def test_a_very_rough_vol_warns_and_its_error_holds(as_function, seed):
     table, truth = rough_market(0.1, 0.3, 0.25)
     assert truth == pytest.approx(5.852, abs=0.01)
     vol = (lambda t, s: np.interp(s, table.spots, table.values[0])) if as_function else table
     with pytest.warns(ww.AccuracyWarning, match="Smooth vol"):
-        found = ww.price(ww.LocalVol(spot=100, rate=0.02, vol=vol), ww.Put(100), 1, n_paths=4096)
+        found = ww.price(ww.LocalVol(spot=100, rate=0.02, vol=vol), WATCHED_PUT, 1, n_paths=4096)
     assert abs(found.value - truth) < 2.5 * found.stderr < 4
 
 
 def test_the_error_of_a_noisy_table_holds(seed):
     table, truth = rough_market(0.17, 0.23, 0.25)
     model = ww.LocalVol(spot=100, rate=0.02, vol=table)
-    found = ww.price(model, ww.Put(100), 1.0, n_paths=2**14, rng=seed)
+    found = ww.price(model, WATCHED_PUT, 1.0, n_paths=2**14, rng=seed)
     assert found.value - truth > 0.04  # which the sample's own error would not cover
     assert_close(found, truth, power=0.15)
     assert "vol varies within a step" in found.explain()
@@ -330,7 +345,7 @@ def test_the_error_of_a_noisy_table_holds(seed):
 @pytest.mark.usefixtures("sampling")
 def test_a_tol_leaves_room_for_a_noisy_table_or_warns(seed):
     table, truth = rough_market(0.19, 0.21, 0.25)
-    job = (ww.LocalVol(spot=100, rate=0.02, vol=table), ww.Put(100), 1.0)
+    job = (ww.LocalVol(spot=100, rate=0.02, vol=table), WATCHED_PUT, 1.0)
     assert_close(ww.price(*job, tol=0.02, rng=seed), truth, power=0.02)
     with pytest.warns(ww.AccuracyWarning, match="Smooth vol"):
         assert ww.price(*job, tol=0.008, rng=seed).stderr > 0.008

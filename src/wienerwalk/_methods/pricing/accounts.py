@@ -18,6 +18,8 @@ def method_lines(multilevel: Multilevel) -> list[str]:
     """Return the lines that name the sampling method, the clocks and the numbers of paths."""
     design, plan, problem = multilevel.design, multilevel.design.plan, multilevel.design.problem
     points, reductions = design.points, []
+    if problem.description.long_steps:
+        reductions.append("long steps by tables of their own laws")
     if design.direction is not None:
         jumps = "though some jumps remain" if design.jumps else "which leaves no jump"
         reductions.append(f"conditional Monte Carlo along one direction of the noise ({jumps})")

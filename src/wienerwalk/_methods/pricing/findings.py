@@ -75,6 +75,10 @@ class Findings:
 
         Return what that leaves of a `tol`, if sampling should go on to meet it.
         """
+        if multilevel.design.problem.description.long_steps:
+            for name, effect in verification.effects_at_the_spots(multilevel).items():
+                self._allow(name, effect)
+            return None
         if not (rough := verification.roughness_of(multilevel)):
             return None
         effects = verification.effects_of_roughness(multilevel, rough, budget.key)

@@ -60,7 +60,7 @@ class Prepared:
             for numbers, apart in self._apart:
                 terms = (budget_apart(budget), study, APART_SHARE * work)
                 valuation.apart.append((numbers, apart.value(problem.only(numbers), *terms)))
-            attend_to_rare_events(valuation, study, work)
+            attend_to_rare_events(valuation, problem, study, work)
             return valuation
         except (NotFinite, OverflowError):
             reason = Unsupported("it gives figures that are not finite here")
@@ -77,6 +77,10 @@ class Prepared:
         own, sizes = self._design, [level.n_paths for level in self.own.multilevel.levels]
         if not np.array_equal(problem.dates, own.problem.dates):
             raise Unsupported("this model changes at other times")
+        if own.problem.description.long_steps:
+            if problem.description.in_long_steps is None:
+                raise Unsupported("this model needs another method")
+            problem = study.in_long_steps(problem)
         if not own.study.may_use_adjoint:
             study = replace(study, may_use_adjoint=False, declined=own.study.declined)
         needed = plan(problem, own.explicit, hedging=False, jumps=False)

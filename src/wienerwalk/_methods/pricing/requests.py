@@ -107,6 +107,8 @@ def _forwards(draft: Draft) -> Floats | None:
     Return None if the assets are not prices, or if that mean is not known exactly.
     """
     program, model, steps = draft.program, draft.model, draft.program.steps
+    if model.long_steps:  # whose tables keep the mean to about five digits
+        return None
     if not model.positive or len(model.drops) > (1 if model.assets == 1 else 0):
         return None
     growths = np.array([(coefficient(carry) * steps).sum() for carry in draft.dynamics.carry])

@@ -11,6 +11,7 @@ from ..._base.accounts import Declined
 from ..._base.checks import Floats
 from ..._base.layouts import Layout
 from ..._run.planning import Resolution
+from ..._run.problems import Problem
 from .points import Points
 from .requests import CompiledSampling
 from .walks import CoupledWalk, coupling
@@ -125,6 +126,10 @@ class Study:
     def nudges(self, resolution: Resolution) -> bool:
         """Return whether its walks begin with a nudge, which is a step that takes no time."""
         return self.opens
+
+    def in_long_steps(self, problem: Problem) -> Problem:
+        """Return the problem in long steps, or raise `NoLongSteps` if those do not suit."""
+        return problem.in_long_steps
 
     def fitted(self, design: Design) -> Design:
         """Return the design with the study and plan that suit its first clock, which is kept."""

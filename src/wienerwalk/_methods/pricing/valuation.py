@@ -19,6 +19,7 @@ from ..._base.clocks import Clock
 from ..._base.mistakes import Unsupported
 from ..._base.results import Estimate
 from ..._core.lanes import BLOCK
+from ..._models.step_tables import NoLongSteps
 from ..._payoffs.base import traits_of
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
@@ -38,6 +39,7 @@ from .tuning import CONDITIONING, WORTH_TUNING, Tuning, tune
 
 _FEWEST_FOR_SOBOL = 2 * BLOCK  # with no more paths, setting Sobol points up would outweigh them
 _MOST_NARROWINGS = 2  # bumps that fail their check are narrowed this many times before a warning
+_LONG_STEPS = "long steps, by tables of each step's own law"
 APART_SHARE = 1 / 4  # a payoff that is valued apart gets this share of the paths or work
 
 
@@ -131,8 +133,17 @@ def value(
     """
     study = study or Study()
     sobol = budget.sobol and (budget.n_paths or math.inf) > _FEWEST_FOR_SOBOL
-    valuation = _with_fallbacks(Design.plain(problem, study, explicit, sobol), budget, work, {})
-    attend_to_rare_events(valuation, study, work)
+    declined, valuation = Declined(), None
+    if sobol and explicit is None and problem.time_left and problem.description.in_long_steps:
+        try:
+            plain = Design.plain(study.in_long_steps(problem), study, None, sobol)
+            valuation = _with_fallbacks(plain, budget, work, {})
+        except NoLongSteps as reason:
+            declined[_LONG_STEPS] = reason
+    if valuation is None:
+        plain = Design.plain(problem, study, explicit, sobol)
+        valuation = _with_fallbacks(plain, budget, work, declined)
+    attend_to_rare_events(valuation, problem, study, work)
     return valuation
 
 
@@ -145,8 +156,10 @@ def _with_fallbacks(plain: Design, budget: Budget, work: float, declined: Declin
         while (valuation := evaluate(tuning, budget, work)) is None:
             tuning = tuning.narrowed()
         return valuation
+    except NoLongSteps:
+        raise
     except ConditioningFailed as reason:
-        return _with_fallbacks(plain, budget, work, {CONDITIONING: reason})
+        return _with_fallbacks(plain, budget, work, declined | {CONDITIONING: reason})
     except (checks.NotFinite, Unsupported) as fault:
         if not study.uses_adjoint:
             raise
@@ -191,10 +204,12 @@ def evaluate(tuning: Tuning, budget: Budget, work: float) -> Valuation | None:
     return Valuation(tuning, multilevel, budget, findings)
 
 
-def attend_to_rare_events(valuation: Valuation, study: Study, work: float) -> None:
+def attend_to_rare_events(
+    valuation: Valuation, problem: Problem, study: Study, work: float
+) -> None:
     """Value again, apart, the payoffs of a list that rest on rare events; or else warn of them."""
     multilevel, design, budget = valuation.multilevel, valuation.tuning.design, valuation.budget
-    problem, done = design.problem, {k for numbers, _ in valuation.apart for k in numbers}
+    done = {k for numbers, _ in valuation.apart for k in numbers}
     rare = [] if study.stopped else [k for k in rare_entries(multilevel, budget) if k not in done]
     if not rare:
         return

@@ -193,6 +193,17 @@ def roughness_of(multilevel: Multilevel) -> Roughness | None:
     return rough if (effects > multilevel.total("price").figure.error / 2).any() else None
 
 
+def effects_at_the_spots(multilevel: Multilevel) -> Allowances:
+    """Return how far gamma and theta may be off, if a vol at its very spot stands out."""
+    study = multilevel.design.study
+    names = [name for name in study.sizes if name in study.local]
+    if not (names and (rough := _roughness(multilevel, _LAST_COARSE_LEVEL)).is_material):
+        return {}
+    return {
+        name: rough.at_the_spots * np.abs(multilevel.total(name).figure.value) for name in names
+    }
+
+
 def effects_of_roughness(multilevel: Multilevel, rough: Roughness, key: int) -> Allowances:
     """Return how far each figure may be off, judged by how it moves when the vols are raised.
 

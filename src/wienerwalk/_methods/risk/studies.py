@@ -26,7 +26,9 @@ from ..._base.layouts import Layout
 from ..._base.mistakes import Unsupported
 from ..._graph.shifts import Slot
 from ..._models.arguments import Argument, require_room_for_slopes
+from ..._models.step_tables import NoLongSteps
 from ..._run.planning import Resolution, plan, with_bumps
+from ..._run.problems import Problem
 from ..pricing import adjoints
 from ..pricing.adjoints import ADJOINT, AdjointWalk, Differentiated, adjoint_plan, differentiated
 from ..pricing.designs import Design
@@ -219,6 +221,11 @@ class Slopes(Sensitivity):
             scale = self.bumps.of(argument, *argument.cells[0]).scale
             return np.full(argument.size, 1 / scale / argument.size ** (1 / 2))
         return np.reciprocal([self.bumps.of(argument, *cell).scale for cell in argument.cells])
+
+    def in_long_steps(self, problem: Problem) -> Problem:
+        if any(argument.name == "vol" and not argument.parallel for argument in self.arguments):
+            raise NoLongSteps("their tables have no derivatives in each value of the vol")
+        return problem.in_long_steps
 
     def fitted(self, design: Design) -> Design:
         """Return the design for the first that serves: an adjoint, a perturbed one, or bumps."""
