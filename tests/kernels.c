@@ -37,6 +37,9 @@ static void try_path(const char *name, const ww_kernels *k) {
     near("sum", k->sum(u, N), sum), near("dot", k->dot(u, x, N), dot);
     k->exp(out, 2, x, 3, N);
     EACH near("exp", out[i], 3 * exp(2 * x[i]));
+    k->smooth_step(out, 1, u, 0, N), k->smooth_step(same, 1, u, 1, N);
+    EACH near("smooth_step", 32 * out[i], 16 + 45 * u[i] - 50 * pow(u[i], 3) + 21 * pow(u[i], 5));
+    EACH near("smooth_step", 32 * same[i], 45 - 150 * pow(u[i], 2) + 105 * pow(u[i], 4));
     k->log(out, u, N);
     EACH near("log", out[i], log(u[i]));
     k->power(out, u, x, N);

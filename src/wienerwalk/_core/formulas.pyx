@@ -7,7 +7,7 @@ from .vector cimport vec
 
 cdef enum:
     FILL, AFFINE, RAMP, COMBINE, ACCUMULATE, MULTIPLY, MULTIPLY_ADD, DIVIDE, MAXIMUM, MINIMUM, LESS
-    LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, FLOOR, SQRT, EXP, LOG, POWER, SIN, COS, TANH
+    LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, FLOOR, SQRT, EXP, LOG, POWER, SIN, COS, TANH, SMOOTH_STEP
     LIBM_EXP, LIBM_LOG, LIBM_POWER, LIBM_SIN, LIBM_COS, LIBM_TANH
 
 cdef dict CODES = {
@@ -17,6 +17,7 @@ cdef dict CODES = {
     "absolute": ABSOLUTE, "floor": FLOOR, "sqrt": SQRT, "exp": EXP, "log": LOG, "power": POWER,
     "sin": SIN, "cos": COS, "tanh": TANH, "libm_exp": LIBM_EXP, "libm_log": LIBM_LOG,
     "libm_power": LIBM_POWER, "libm_sin": LIBM_SIN, "libm_cos": LIBM_COS, "libm_tanh": LIBM_TANH,
+    "smooth_step": SMOOTH_STEP,
 }
 
 
@@ -111,6 +112,8 @@ cdef class Primitive(Stage):
             vec.log(out, first, LANES)
         elif code == POWER:
             vec.power(out, first, second, LANES)
+        elif code == SMOOTH_STEP:
+            vec.smooth_step(out, a, first, b != 0, LANES)
         elif code == TANH:
             vec.tanh(out, first, LANES)
         elif code == SIN or code == COS:

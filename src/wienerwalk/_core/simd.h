@@ -48,6 +48,8 @@ typedef struct {
     void (*affine)(double *out, double a, const double *x, double b, int n);
     /* max(a x + b, 0) */
     void (*ramp)(double *out, double a, const double *x, double b, int n);
+    /* With u = a x cut to [-1, 1], 1/2 + u (45 - 50 u^2 + 21 u^4) / 32, or its slope in x. */
+    void (*smooth_step)(double *out, double a, const double *x, int slope, int n);
     /* a x + b y */
     void (*combine)(double *out, double a, const double *x, double b, const double *y, int n);
     /* z + a x + b y */

@@ -29,6 +29,19 @@ static void k_ramp(double *out, double a, const double *x, double b, int n) {
     EACH(i) STORE(out + i, MAX(SET(0.0), ADD(MUL(SET(a), X), SET(b))));
 }
 
+static void k_smooth_step(double *out, double a, const double *x, int slope, int n) {
+    EACH(i) {
+        const real u = MIN(SET(1.0), MAX(SET(-1.0), MUL(SET(a), X))), square = MUL(u, u);
+        if (slope) {
+            const real kernel = ADD(SET(45.0), MUL(square, SUB(MUL(SET(105.0), square), SET(150.0))));
+            STORE(out + i, MUL(SET(a / 32), kernel));
+        } else {
+            const real rise = ADD(SET(45.0), MUL(square, SUB(MUL(SET(21.0), square), SET(50.0))));
+            STORE(out + i, ADD(SET(0.5), MUL(MUL(u, rise), SET(1.0 / 32))));
+        }
+    }
+}
+
 static void k_combine(double *out, double a, const double *x, double b, const double *y, int n) {
     EACH(i) STORE(out + i, ADD(MUL(SET(a), X), MUL(SET(b), Y)));
 }

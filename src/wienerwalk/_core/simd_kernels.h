@@ -252,7 +252,8 @@ static void k_gram(double *out, const double *columns, int m, int stride, int n)
 
 static const ww_kernels kernels = {
     k_uniforms, k_strips, k_tick, k_trapezoid,
-    k_fill, k_affine, k_ramp, k_combine, k_accumulate, k_multiply, k_multiply_add, k_divide, k_per,
+    k_fill, k_affine, k_ramp, k_smooth_step, k_combine, k_accumulate, k_multiply, k_multiply_add,
+    k_divide, k_per,
     k_maximum, k_minimum, k_less, k_less_equal, k_equal, k_where, k_absolute, k_floor, k_sqrt,
     k_exp, k_log, k_power, k_sine, k_tanh,
     k_quantile, k_normal_cdf, k_scramble, k_scrambled_normals, k_look_up,

@@ -23,6 +23,7 @@ cdef extern from "simd.h" nogil:
         void (*fill)(double*, double, int) noexcept nogil
         void (*affine)(double*, double, data, double, int) noexcept nogil
         void (*ramp)(double*, double, data, double, int) noexcept nogil
+        void (*smooth_step)(double*, double, data, int, int) noexcept nogil
         void (*combine)(double*, double, data, double, data, int) noexcept nogil
         void (*accumulate)(double*, data, double, data, double, data, int) noexcept nogil
         void (*multiply)(double*, double, data, data, int) noexcept nogil

@@ -243,6 +243,29 @@ class Interpolate(Operation):
 
 
 @dataclass(frozen=True)
+class SmoothStep(Operation):
+    """A smooth stand-in for the flag x > 0, which differs from it within `reach` of 0.
+
+    It is the integral of the kernel (15/32)(3 - 10u² + 7u⁴) in u = x / reach, or with `slope` its
+    derivative in x. That kernel's second moment is 0, so under a smooth density the step's mean
+    differs from the flag's by the fourth power of the reach.
+    """
+
+    reach: float
+    slope: bool = False
+    cost = 0.4
+
+    def stage(self, out: int, rows: list[int]) -> Stage:
+        return formulas.Primitive("smooth_step", out, rows, 1 / self.reach, float(self.slope))
+
+    def twin(self, step: Step, *inputs: Any) -> Any:
+        u = np.clip(inputs[0] / self.reach, -1, 1)
+        if self.slope:
+            return (45 - 150 * u**2 + 105 * u**4) / 32 / self.reach
+        return 1 / 2 + u * (45 - 50 * u**2 + 21 * u**4) / 32
+
+
+@dataclass(frozen=True)
 class FirstStep(Fused):
     """An update that keeps the value which its input had in the first step."""
 
