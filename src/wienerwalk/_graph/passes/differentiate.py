@@ -184,7 +184,7 @@ def _sloped(script: Script, row: int, sources: set[int], registers: Floats, firs
             output = outputs.setdefault((old.dates[op.time], op.source), kept + len(outputs))
             entries.append(Entry(coming[-1], output, adjoint_of[node, 0], added=True))
     try:
-        old.derived[key] = Timetable(entries, old.dates, kept + len(outputs)), outputs
+        old.derived[key] = Timetable(entries, old.dates, kept + len(outputs), clears=False), outputs
     except TooManyRegisters:
         raise Unsupported("the contract has too many fixings to remember their slopes") from None
     return cast(_Sloped, old.derived[key])

@@ -89,7 +89,7 @@ class Timetable:
     """A contract's formulas, arranged by date, with the registers that link the dates.
 
     `dates` maps each fixing's time to its date's number. The first `outputs` registers hold the
-    outputs.
+    outputs. Unless it `clears` them, registers that fall empty keep their last values.
 
     Attributes:
         graph: the entries' formulas, simplified.
@@ -100,7 +100,14 @@ class Timetable:
         derived: a cache of what other passes have made of it, which then serves every clock.
     """
 
-    def __init__(self, entries: Sequence[Entry], dates: Mapping[float, int], outputs: int) -> None:
+    def __init__(
+        self,
+        entries: Sequence[Entry],
+        dates: Mapping[float, int],
+        outputs: int,
+        clears: bool = True,
+    ) -> None:
+        self._clears = clears
         self.graph, _ = simplify(Graph([entry.node for entry in entries], {}))
         simplified = zip(entries, self.graph.outputs, strict=True)
         entries = [entry._replace(node=node) for entry, node in simplified]
@@ -183,7 +190,7 @@ class Timetable:
                     idle.append(index)
                 elif bank is Bank.REGISTER and (last_read[read], self._until[read]) == (k, date):
                     heapq.heappush(self._free[self.kinds[index]], index)
-                    day.cleared.add(index)
+                    day.cleared.update([index] if self._clears else ())
 
         for k, (op, out, reads) in enumerate(jobs):
             for read in reads:

@@ -21,6 +21,7 @@ from ..._graph.passes.partial_means import mean_of
 from ..._graph.passes.pieces import Pieces
 from ..._graph.passes.scripts import Script
 from ..._graph.passes.timetable import Entry, Fixing, Timetable
+from ..._graph.program import Program
 from ..._graph.shifts import Geared
 from ..._run.requests import Draft
 from .directions import ConditioningDirection
@@ -90,7 +91,8 @@ class ConditionalMeans:
     def timetable(self) -> Timetable:
         last = len(self.times) - 1
         entries = [Entry(last, k, node) for k, node in enumerate(self.formulas)]
-        return Timetable(entries, {t: k for k, t in enumerate(self.times.tolist())}, len(entries))
+        days = {t: k for k, t in enumerate(self.times.tolist())}
+        return Timetable(entries, days, len(entries), clears=False)
 
     def only(self, entry: int) -> ConditionalMeans:
         if self.count > 1 and entry not in self._singles:
@@ -129,9 +131,6 @@ def write_means(
 def _means_at(draft: Draft, means: ConditionalMeans, coordinates: Sequence[Node]) -> list[Node]:
     """Return the formulas' values if the assets had these coordinates."""
     program, withheld = draft.program, draft.dynamics.withheld
-    days = np.zeros(len(program.dates), np.intp)
-    days[program.dates.searchsorted(means.times[1:])] = np.arange(1, len(means.times))
-
     sources_read = {fixing.source for fixing in means.fixings}
     sources = list(coordinates)
     for source, x in enumerate(draft.coordinates, FixingSource.NUDGED * len(coordinates)):
@@ -139,6 +138,13 @@ def _means_at(draft: Draft, means: ConditionalMeans, coordinates: Sequence[Node]
     sources.append(ZERO if program.ledger.exponent is None else program.ledger.exponent)
     if withheld is not None:
         sources += [withheld.variance, ZERO if means.whole else withheld.brownian]
+    return scripted(program, means, sources)
+
+
+def scripted(program: Program, means: ConditionalMeans, sources: Sequence[Node]) -> list[Node]:
+    """Write the formulas into the program, given what their fixings read, and return them."""
+    days = np.zeros(len(program.dates), np.intp)
+    days[program.dates.searchsorted(means.times[1:])] = np.arange(1, len(means.times))
     script = Script(means.timetable, days)
     state = program.state(0, script.width)
     starts = means.timetable.starts([ZERO] * len(means.formulas))
