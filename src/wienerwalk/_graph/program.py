@@ -36,6 +36,7 @@ class Signal:
             volatility over the step.
         before_drop: for a price that pays dividends, the coordinate at the step's end, before any.
         recalled: the value to the last bit, if it is one in a history.
+        largest_of, smallest_of: the assets, if the value is that and each is a Brownian bridge.
     """
 
     coordinate: Node
@@ -43,6 +44,8 @@ class Signal:
     vol: Node | None = None
     before_drop: Node | None = None
     recalled: Node | None = None
+    largest_of: tuple["Signal", ...] = ()
+    smallest_of: tuple["Signal", ...] = ()
 
     @property
     def end(self) -> Node:
@@ -94,6 +97,7 @@ class Program:
         increments: ΔB, for each factor.
         moves: what a hedge takes for those. A scheme with skewed moves of its own puts them here.
         sampled: whether barrier hits are sampled. Otherwise a path carries its chance of survival.
+        survivals: for each barrier that is sampled, a state with its chance of survival.
         withholding: whether a model that can is to leave the price's own noise out of its steps.
         correlation: the matrix of the assets' noises, set by the model unless they are independent.
         variance: set by a model that has one: its expected mean over so many years ahead.
@@ -130,6 +134,7 @@ class Program:
         self.moves = self.increments
         self.banded, self.role = banded, Role.MODEL
         self.ledger = Ledger()
+        self.survivals: dict[Node, Node] = {}
         self.correlation: Floats | None = None
         self.variance: Callable[[float], Node] | None = None
         self.sheet: Sheet | None = None

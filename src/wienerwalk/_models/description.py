@@ -217,6 +217,11 @@ class Description:
     differentiated: frozenset[str] = frozenset()
     in_parallel: frozenset[str] = frozenset()
 
+    @property
+    def dependent(self) -> bool:
+        """Whether any two of its assets share a noise."""
+        return self.mixing is not None and bool(np.tril(self.mixing, -1).any())
+
     def __post_init__(self) -> None:
         if not isinstance(self.spots, tuple):
             raise FaultyGraph("A model's spots must be a tuple, with a value for each asset.")

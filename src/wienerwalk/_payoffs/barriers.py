@@ -6,6 +6,9 @@ with the probability exp(-2 d₀ d₁ / v). A path carries the product of its st
 probabilities as a weight, which is a form of conditional Monte Carlo. Where a path must either
 touch or not, as for a stopping rule, the touch is sampled instead.
 
+The worst of several assets stays above a level just if each does. Their probabilities are
+multiplied, which is exact if they are independent, and otherwise comes right as the steps shrink.
+
 See Glasserman (2004), Monte Carlo Methods in Financial Engineering, section 6.4. The steps
 themselves are in `_graph/fused/watchers.py`.
 """
@@ -26,7 +29,7 @@ from .._base.checks import Floats
 from .._base.clocks import later
 from .._base.curves import Curve, knots, value_after
 from .._graph import nodes
-from .._graph.fused.watchers import Barrier, Interest, Levels
+from .._graph.fused.watchers import Barrier, Interest, Levels, Survival
 from .._graph.nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, maximum, minimum, where
 from .._graph.program import FLAG, UNSEEN, Feature, Program, Signal
 from .base import Payoff, Signals, build, check_level, on_sheet
@@ -90,7 +93,10 @@ class _BarrierOption(Monitor):
         barriers = inner.barriers + tuple(levels[np.isfinite(levels)].tolist())
         nested = inner.bridges > 0  # then touches are sampled, to agree with the inner monitor
         jumps = inner.jumps or nested or bool(inner.payments and (level_changes or self.during))
-        return replace(inner, barriers=barriers, bridges=inner.bridges + 1, jumps=jumps)
+        sides = inner.sides + (-1,) * (self.lower is not None) + (1,) * (self.upper is not None)
+        return replace(
+            inner, barriers=barriers, sides=sides, bridges=inner.bridges + 1, jumps=jumps
+        )
 
     def _levels(self, program: Program, signal: Signal) -> Levels:
         """Return the barriers as coordinates of the signal, for each interval between dates."""
@@ -117,17 +123,45 @@ class _BarrierOption(Monitor):
             above = x > low if self.lower is not None else ONE
             return above * (x < high if self.upper is not None else ONE)
 
-        alive = program.state(within(levels.during([0])) if self._watches_start(program) else 1)
+        start = within(levels.during([0])) if self._watches_start(program) else ONE
         if self.dates is None and signal.vol is not None:
-            uniforms = [program.uniform(-1), program.uniform(1)] if program.sampled else []
-            step, ends = Barrier(levels, program.on_grid), (program.previous(x), signal.end, x)
-            return program.fuse(alive, step, *ends, signal.vol, *uniforms)
+            return self._bridged(program, signal, start)
+        alive = program.state(start)
         intervals = np.arange(min(len(levels.lows), len(program.dates)))
         inside = within(levels.during(intervals))
         steady = self.dates is None and len(levels.lows) == 1
         if self.dates is None and not steady:
             inside = where(ARRIVED, within(levels.on_reaching(intervals)), inside)
         program.update(alive, program.previous(alive) * inside, dates=self.dates, idles=steady)
+        return alive
+
+    def _watched(self, signal: Signal) -> tuple[Signal, ...]:
+        """Return the bridges that touch a barrier just when the signal does."""
+        if self.lower is None:
+            return signal.largest_of or (signal,)
+        return (signal.smallest_of if self.upper is None else ()) or (signal,)
+
+    def _bridged(self, program: Program, signal: Signal, start: Node) -> Node:
+        """Return `_alive` for barriers that watch a Brownian bridge in each step."""
+        steps = []
+        for x in self._watched(signal):
+            assert x.vol is not None
+            ends = program.previous(x.coordinate), x.end, x.coordinate
+            steps.append((Barrier(self._levels(program, x), program.on_grid), *ends, x.vol))
+        survives = nodes.product(Node(Survival(step), *inputs) for step, *inputs in steps)
+
+        def state(sampled: bool) -> Node:
+            alive, uniforms = program.state(start), [program.uniform(-1), program.uniform(1)]
+            if len(steps) == 1:
+                return program.fuse(alive, *steps[0], *(uniforms if sampled else ()))
+            factor = uniforms[self.lower is None] < survives if sampled else survives
+            program.update(alive, program.previous(alive) * factor, idles=True)
+            return alive
+
+        chance = state(sampled=False)
+        if not program.sampled:
+            return chance
+        program.survivals[alive := state(sampled=True)] = chance
         return alive
 
     def _on_sheet(self, writer: SheetWriter, time: float) -> Node:
@@ -213,10 +247,12 @@ class KnockOut(_BarrierOption):
         ledger, before = program.ledger, program.previous(alive)
         touched = before - alive
         if self.dates is None and signal.vol is not None and ledger.rate is not ZERO:
-            bridge = (program.previous(signal.coordinate), signal.end, signal.vol)
-            uniforms = map(program.uniform, Interest.UNIFORMS)
-            step = Interest(self._levels(program, signal))
-            touched = touched + Node(step, *bridge, before, ledger.rate, *uniforms)
+            for x in self._watched(signal):
+                assert x.vol is not None
+                bridge = (program.previous(x.coordinate), x.end, x.vol)
+                uniforms = map(program.uniform, Interest.UNIFORMS)
+                step = Interest(self._levels(program, x))
+                touched = touched + Node(step, *bridge, before, ledger.rate, *uniforms)
         discount = where(ledger.start <= TIME, ledger.gate * ledger.discount, 0)
         paid = program.state((1 - alive) * discount)
         update = program.previous(paid) + touched * discount

@@ -72,7 +72,11 @@ class _Combination(Wrapper):
         if any(signal.before_drop is not None for signal in signals):
             end = self._of([Signal(signal.end, signal.unit).value for signal in signals])
         combined = Signal(value, vol=self._vol(program, values, vols), before_drop=end)
-        return build(self.payoff, program, (combined,))
+        return build(self.payoff, program, (self._with_parts(combined, signals),))
+
+    def _with_parts(self, combined: Signal, signals: Signals) -> Signal:
+        """Return the combined signal, with its assets if a barrier may watch each by itself."""
+        return combined
 
 
 def _absolute(signal: Signal, value: Node) -> Node:
@@ -94,6 +98,21 @@ class _Ranked(_Combination):
 
     def _vol(self, program: Program, values: list[Node], vols: list[Node]) -> Node:
         return arranged(leaders(values, self._sign, 1), vols)[0]
+
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        # A rebate's interest within a step is summed over the assets, which is not exact.
+        is_plain = traits.bridges == 1 and not (traits.lookback or traits.flows)
+        if is_plain and set(traits.sides) == {self._sign}:
+            return replace(traits, roughly_bridged=False, bridged_apart=True)
+        return traits
+
+    def _with_parts(self, combined: Signal, signals: Signals) -> Signal:
+        if traits_of(self.payoff).bridges > 1:  # which must agree on each step's one bridge
+            return combined
+        if self._sign > 0:
+            return replace(combined, largest_of=tuple(signals))
+        return replace(combined, smallest_of=tuple(signals))
 
     def _build(self, program: Program, signals: Signals) -> Node:
         program.ranking = program.ranking or self._sign

@@ -219,7 +219,9 @@ class _Lookback(Statistic):
     _jumps = False
 
     def _continuous_traits(self, traits: Traits) -> Traits:
-        return replace(traits, bridges=1, barriers=traits.cliffs, lookback=not traits.flat)
+        return replace(
+            traits, bridges=1, barriers=traits.cliffs, sides=(-1, 1), lookback=not traits.flat
+        )
 
     def _statistic(self, program: Program, signal: Signal) -> Signal:
         x = signal.coordinate

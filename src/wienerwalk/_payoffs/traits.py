@@ -31,6 +31,8 @@ class Traits:
         averages: whether it takes a continuous average.
         nodes_only: whether it monitors something continuously that only nodes can show.
         roughly_bridged: whether it treats a combination of assets as a Brownian bridge in a step.
+        bridged_apart: whether it multiplies the assets' own chances of survival instead.
+        sides: 1 for each upper barrier that is always watched, -1 for a lower, both for an extreme.
         flat: whether it is constant but for jumps.
         nonnegative: whether it is known never to be below 0.
         ahead: the most years over which it reads the model's `Variance`, or -1 if it reads none.
@@ -59,6 +61,8 @@ class Traits:
     averages: bool = False
     nodes_only: bool = False
     roughly_bridged: bool = False
+    bridged_apart: bool = False
+    sides: tuple[int, ...] = ()
     flat: bool = False
     nonnegative: bool = False
     ahead: float = -1.0
@@ -75,7 +79,7 @@ class Traits:
 def unbridged(inner: Traits) -> Traits:
     """Return a payoff's traits when it is applied to a value that has no bridge between nodes."""
     jumps, nodes_only = inner.jumps or bool(inner.barriers), inner.nodes_only or inner.bridges > 0
-    inner = replace(inner, barriers=(), bridges=0, lookback=False)
+    inner = replace(inner, barriers=(), sides=(), bridges=0, lookback=False)
     return replace(inner, jumps=jumps, nodes_only=nodes_only)
 
 

@@ -27,9 +27,7 @@ MOST_STEPS = 2048  # in a path that is recorded for stopping
 # The numbers of steps in a plain horizon's clocks.
 _STEPS_PER_PACE = 8  # in the coarsest, for each unit of the model's pace times the time left
 _STEPS_FOR_SQUARE = 8  # the fewest in the coarsest, if the bias falls like h²
-_STEPS_IF_REGULAR = (
-    4  # the fewest in the coarsest, if the model's bias is regular or its steps long
-)
+_STEPS_IF_REGULAR = 4  # the fewest, if the bias is regular, or in the assets' dependence alone
 _FEWEST_STEPS = 16  # the fewest in the coarsest, if the bias falls more slowly
 _MOST_FIRST_STEPS = 1024  # the most in the coarsest, unless stability needs more
 _MOST_STABLE_STEPS = 2**18  # the most for a stiff drift: the fewest paths then take seconds
@@ -215,7 +213,7 @@ def bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ..
     if model.order:
         return (model.order, 1.0) if model.order < 1 else (model.order,)
     # A step's highest and lowest points are drawn independently.
-    if traits.bridges > 1 or traits.roughly_bridged:
+    if traits.bridges > 1 or traits.roughly_bridged or (traits.bridged_apart and model.dependent):
         return (1.0,)
     if traits.averages:
         return (1.0,) if not model.markov or (hedging and jumps) else (2.0,)
@@ -278,7 +276,10 @@ def plan(
     hidden |= problem.formulas is not None and problem.formulas.opaque
     fewest = _STEPS_FOR_SQUARE if orders == (2.0,) else _FEWEST_STEPS
     regular = model.regular_bias and orders == (1.0,) and traits.dated
-    fewest = _STEPS_IF_REGULAR if regular or model.long_steps else fewest
+    dependence_alone = model.long_steps or (traits.bridged_apart and not model.order)
+    dependence_alone = dependence_alone and not (traits.roughly_bridged or traits.averages)
+    if regular or (dependence_alone and orders == (1.0,)):
+        fewest = _STEPS_IF_REGULAR
     steps = min(max(_STEPS_PER_PACE * model.pace * problem.time_left, fewest), _MOST_FIRST_STEPS)
     steps = max(steps, stable_steps(problem))
     # A Markov scheme's path may itself kink or jump in its start, as a variance's does at 0.

@@ -29,6 +29,8 @@ _ON_GRID_COST = 2.0
 _IN_BAND_COST = 15.0
 # Rough nanoseconds for two barriers on a grid, whose series is also summed one path at a time.
 _TWO_BARRIERS_COST = 60.0
+# Rough nanoseconds for a touch's interest, which only the paths near a barrier work out.
+_INTEREST_COST = 20.0
 # A level is brought in to this many standard deviations beyond a bridge's ends. The bridge passes
 # it there with a probability of at most exp(-200).
 _FAR_DEVIATIONS = 10
@@ -204,7 +206,7 @@ class Interest(Operation):
     levels: Levels
     UNIFORMS = (2, 3, 4)
     in_step = True
-    cost = _TWO_BARRIERS_COST
+    cost = _INTEREST_COST
 
     def stage(self, out: int, rows: list[int]) -> Stage:
         (last, x, vol, alive, rate, *uniforms), (lows, highs) = rows, np.array(self.levels)
