@@ -28,7 +28,7 @@ cdef class CoupledWalk(Stage):
     """A walk to the horizon, any `sweep` back, and what they add to each path's sample.
 
     Each of `terms` is (COLUMN, X, Y), and adds its weight times the row X, times the row Y
-    unless that is -1, to that column.
+    unless that is -1, to that column. A Y of -2 - i stands for the stepper's i-th score.
     """
 
     cdef Walk walk
@@ -46,6 +46,7 @@ cdef class CoupledWalk(Stage):
     cdef void advance(self, Lanes* lanes) noexcept nogil:
         cdef double* out
         cdef double* x
+        cdef double* score
         cdef int k
         if self.swept:
             lanes.tape = self.sweep.tape(lanes)
@@ -58,8 +59,11 @@ cdef class CoupledWalk(Stage):
         for k in range(self.terms.shape[0]):
             out = lanes.columns + <Py_ssize_t>self.terms[k, COLUMN] * STRIDE
             x = row(lanes, self.terms[k, X])
-            if self.terms[k, Y] < 0:
+            if self.terms[k, Y] == -1:
                 vec.combine(out, 1, out, self.weights[k], x, LANES)
+            elif self.terms[k, Y] < 0:
+                score = lanes.store + (self.n_stored + 1 + self.terms[k, Y]) * STRIDE
+                vec.multiply_add(out, out, self.weights[k], x, score, LANES)
             else:
                 vec.multiply_add(out, out, self.weights[k], x, row(lanes, self.terms[k, Y]), LANES)
 

@@ -19,6 +19,9 @@ class Sampler(Stepper):
         reflected: bool = False,
         opening: float = 0,
         nudge: Floats | None = None,
+        shares: Floats | None = None,
+        push: Floats | None = None,
+        directions: Floats | None = None,
     ) -> None: ...
 
 class Replay(Stepper):

@@ -39,26 +39,36 @@ cdef class Sampler(Stepper):
     For a hedge, the first step may be `reflected` along `factor`, and may be the exit of that factor
     alone from a band of half-width `opening`. Or it may be a `nudge`, which has the move of each
     factor, and takes no time. Later steps draw only the first `factors`.
+
+    On a grid, the step to the i-th date may get `shares[i]` of a `push`, which has a move of each
+    factor. For a push along each of the `directions`, the derivative of the noise's log likelihood
+    is kept as a *score*. The scores are in the store's last rows, counting back from its end.
     """
 
     cdef Noise noise
     cdef double mesh, opening
     cdef const int[::1] parts
-    cdef const double[::1] roots, nudge
-    cdef int factors, banded, swapped, factor
+    cdef const double[::1] roots, nudge, shares, push
+    cdef const double[:, ::1] directions
+    cdef int factors, banded, swapped, factor, scores
     cdef bint reflected
 
     def __init__(self, Noise noise, dates, double mesh, int factors, int banded, *, parts=None,
                  roots=None, int swapped=-1, int factor=0, bint reflected=False, double opening=0,
-                 nudge=None):
+                 nudge=None, shares=None, push=None, directions=None):
         self.noise, self.dates, self.mesh = noise, dates, mesh
         self.factors, self.banded, self.swapped = factors, banded, swapped
-        self.n_rows = noise.n_rows + factors * (swapped >= 0)
+        self.shares, self.push, self.directions = shares, push, directions
+        self.scores = 0 if directions is None else len(directions)
+        self.n_rows = noise.n_rows + factors * (swapped >= 0) + self.scores
         self.parts, self.roots, self.nudge = parts, roots, nudge
         self.factor, self.reflected, self.opening = factor, reflected, opening
 
     cdef void begin(self, Lanes* lanes, uint64_t key) noexcept nogil:
+        cdef int i
         self.noise.begin(lanes, key)
+        for i in range(self.scores):
+            vec.fill(lanes.store + (self.n_rows - 1 - i) * STRIDE, 0, LANES)
 
     cdef void uniforms(self, Lanes* lanes, double* out) noexcept nogil:
         self.noise.uniforms(lanes, out)
@@ -182,9 +192,24 @@ cdef class Sampler(Stepper):
             for k in range(self.factors):
                 increment = row(lanes, INCREMENTS + k)
                 vec.multiply(increment, 1, increment, root, LANES)
+        if self.shares is not None and lanes.interval < self.shares.shape[0]:
+            self.take_share(lanes, self.shares[lanes.interval])
         lanes.waiting = LANES
         lanes.landing = True
         lanes.mesh = INFINITY
+
+    cdef void take_share(self, Lanes* lanes, double share) noexcept nogil:
+        cdef double* score
+        cdef double* increment
+        cdef int i, k
+        for k in range(self.factors):
+            increment = row(lanes, INCREMENTS + k)
+            for i in range(self.scores):
+                score = lanes.store + (self.n_rows - 1 - i) * STRIDE
+                vec.combine(score, 1, score, share * self.directions[i, k] / lanes.common_dt, increment,
+                            LANES)
+            if self.push is not None:
+                vec.affine(increment, 1, increment, share * self.push[k], LANES)
 
     cdef void swap(self, Lanes* lanes, double scale) noexcept nogil:
         cdef double* kept = lanes.store + self.noise.n_rows * STRIDE
