@@ -45,6 +45,7 @@ OPERATIONS = [
     (ops.POWER, [POSITIVE, ANY]),
     (ops.WHERE, ["flag", ANY, ANY]),
     (Geared(1.0), [ANY]),
+    (ops.SmoothStep(1.3), [ANY]),
     (Finite(None), [ANY, "uniform", "uniform"]),
     (ops.Interpolate(POINTS, TABLE[0], 1, 2.5), [ANY]),
     (Smile(POINTS, TABLE, np.array([1, 0]), True), [ANY]),
@@ -122,11 +123,11 @@ def test_an_adjoint_is_the_slope_of_its_twin(op, ranges, rng):
         ops.Interpolate(POINTS, TABLE[0], 0, 2.5),
         ops.Interpolate(np.array([0.0, 1, 1, 2]), TABLE[0], 1, 2.5),
         Call(PointFunction("f", np.add)),
-        Survival(Barrier(ONE_SIDE, True)),  # with a drop
+        Survival(Barrier(ONE_SIDE, True)),  # with uniforms, which sample it
     ],
 )
 def test_what_may_jump_has_no_adjoint(op):
-    inputs = [Node(ops.Operation()) for _ in range(4)]
+    inputs = [Node(ops.Operation()) for _ in range(6)]
     reverse = Reverse({*inputs, node := Node(op, *inputs)})
     reverse.add(node, inputs[0])
     with pytest.raises(Unsupported):

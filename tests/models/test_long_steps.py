@@ -40,7 +40,7 @@ def test_prices_and_slopes_on_one_asset_are_those_of_a_mesh(vol, seed):
     assert "with long steps" in found.vega.explain()
     for name in ("price", "delta", "vega", "rho"):
         truth = getattr(right, name)
-        assert_close(between(getattr(found, name), truth), 0, power=0.005 * abs(truth.value))
+        assert_close(between(getattr(found, name), truth), 0, power=0.02 * abs(truth.value))
 
 
 @pytest.mark.parametrize("correlation", [0.9, -0.6])

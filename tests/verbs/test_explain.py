@@ -52,14 +52,20 @@ def test_an_estimate_of_ones_own_has_no_account():
 
 
 def test_it_tells_why_a_gamma_is_good_or_poor():
-    good, poor = (
-        ww.greeks(model, ww.Contract(autocall), n_paths=4096, rng=0).gamma
-        for model in (STOCK, SMILE)
+    rounded = ww.Contract(lambda path: path.pay(1, np.floor(path.at(0.5) * path.at(1) / 1e3)))
+    good, fair, poor = (
+        ww.greeks(model, payoff, n_paths=4096, rng=0).gamma
+        for model, payoff in [
+            (STOCK, ww.Contract(autocall)),
+            (SMILE, ww.Contract(autocall)),
+            (SMILE, rounded),
+        ]
     )
-    assert 10 * good.stderr < poor.stderr
+    assert good.stderr < fair.stderr
+    assert "smoothing of the triggers" in fair.explain()
     assert "leaves no jump" in good.explain()
     assert "Not used: conditional" not in good.explain()
-    for part in ("Not used: conditional Monte Carlo", "LocalVol", "across a jump", "path.at("):
+    for part in ("Not used: conditional Monte Carlo", "LocalVol", "across a jump", "np.floor("):
         assert part in poor.explain()
 
 

@@ -89,6 +89,11 @@ def _spline(node: Node, adjoint: Node) -> list[Node]:
     return [adjoint * Node(replace(op, slope=axis), *node.inputs) for axis in range(2)]
 
 
+def _smooth_step(node: Node, adjoint: Node) -> list[Node]:
+    op: Any = node.op
+    return [adjoint * Node(replace(op, slope=True), *node.inputs)]
+
+
 def _drop(node: Node, adjoint: Node) -> list[Node]:
     op: Any = node.op
     slope = where(node > RUIN + 1, nodes.schedule(op.kept) * exp(node.inputs[0] - node), 0)
@@ -146,7 +151,9 @@ def _partial_mean(node: Node, adjoint: Node) -> list[Node]:
     return [adjoint * slope for slope in slopes]
 
 
-def _by_local_differences(node: Node, adjoint: Node, scales: Sequence[Node]) -> list[Node | None]:
+def _by_local_differences(
+    node: Node, adjoint: Node, scales: Sequence[Node | None]
+) -> list[Node | None]:
     """Differentiate one operation by a forward difference in each input that has a scale.
 
     This serves the series for a Brownian bridge's probabilities, which are continuous in all their
@@ -154,19 +161,22 @@ def _by_local_differences(node: Node, adjoint: Node, scales: Sequence[Node]) -> 
     """
     shares: list[Node | None] = []
     for k, (x, scale) in enumerate(zip(node.inputs, scales, strict=False)):
+        if scale is None or x in node.inputs[:k]:
+            shares.append(None)
+            continue
         moved = x + _DIFFERENCE_STEP * scale
         bumped = Node(node.op, *(moved if source is x else source for source in node.inputs))
-        slope = (bumped - node) / nodes.maximum(moved - x, TINY)
-        shares.append(None if x in node.inputs[:k] else adjoint * slope)
+        shares.append(adjoint * ((bumped - node) / nodes.maximum(moved - x, TINY)))
     return shares
 
 
 def _survival(node: Node, adjoint: Node) -> list[Node | None]:
-    _, x, after, vol, *uniforms = node.inputs
-    if uniforms or after is not x:
+    _, _, _, vol, *uniforms = node.inputs
+    if uniforms:
         raise Unsupported("each path hits a barrier or misses it, which is a jump")
     deviation = abs(vol) * sqrt(STEP_LENGTH)
-    return _by_local_differences(node, adjoint, [deviation] * 3 + [abs(vol)])
+    # A drop across the barrier is no jump, since a bridge that starts near it touches it at once.
+    return _by_local_differences(node, adjoint, [deviation, deviation, None, abs(vol)])
 
 
 def _interest(node: Node, adjoint: Node) -> list[Node | None]:
@@ -192,6 +202,7 @@ RULES: dict[Any, Rule] = {
     Geared: lambda node, adjoint: [adjoint * node.op.ratio],  # type: ignore[attr-defined]
     Finite: lambda node, adjoint: [adjoint],
     ops.Interpolate: _interpolate,
+    ops.SmoothStep: _smooth_step,
     Smile: _smile,
     Spline: _spline,
     LookUp: _look_up,

@@ -23,6 +23,8 @@ def method_lines(multilevel: Multilevel) -> list[str]:
     if design.direction is not None:
         jumps = "though some jumps remain" if design.jumps else "which leaves no jump"
         reductions.append(f"conditional Monte Carlo along one direction of the noise ({jumps})")
+    if design.smooths:
+        reductions.append("smoothing of the triggers")
     if points is not None and points.is_weighted:
         shifted = points.importance.shifts.any()
         reductions.append("importance sampling" if shifted else "wider draws on the first axes")

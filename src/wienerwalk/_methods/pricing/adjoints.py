@@ -4,8 +4,8 @@ If a discounted payoff V is Lipschitz in a parameter θ, then d/dθ E[V] = E[dV/
 keeps each path's states on a tape, and one reverse pass then gives dV/dθ for every θ at once (Giles
 and Glasserman, "Smoking adjoints: fast Monte Carlo Greeks", 2006).
 
-The pathwise derivative misses a payoff's jumps. `conditioning` integrates them out first, and
-`perturbation` takes random differences across them.
+The pathwise derivative misses a payoff's jumps. `conditioning` integrates them out first, or
+`smoothing` rounds them off.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,9 +43,13 @@ class Differentiated:
 
     def __init__(self, compiled: CompiledSampling) -> None:
         program, graph, traits = compiled.program, compiled.outputs.graph, compiled.problem.traits
-        # A barrier that changes on a payment's date can cut the payment off, and no Brownian bridge
-        # follows to smooth that jump.
-        if traits.jumps and traits.barriers and traits.payments:
+        # A barrier's own step or a dividend can cross it just as the payoff is read, and no bridge
+        # follows to smooth that jump. Smoothing has looked for such dates.
+        if (
+            compiled.requested.jumps
+            and traits.barriers
+            and (traits.payments or compiled.model.drops)
+        ):
             raise Unsupported("a barrier can cut off a payment, which is a jump")
         if compiled.outputs.hosted:
             raise Unsupported("the payoff is a function of whole paths, which cannot be traced")
@@ -53,7 +57,7 @@ class Differentiated:
             raise Unsupported("the clock is a Skeleton, whose steps have random lengths")
         dates, start, model = program.dates, compiled.problem.start, compiled.model
         now = Now(start, int(dates.searchsorted(start, "right")), len(dates), compiled.rows_now)
-        outputs = [compiled.reward, *compiled.requested.controls]
+        outputs = [compiled.reward, *compiled.requested.controls, *compiled.requested.gaps.values()]
         self.compiled = compiled
         self.adjoint = differentiate(graph, outputs, compiled.coordinates, now, model.factors)
         step_cost = self.adjoint.forward.lowered.cost + self.adjoint.backward.lowered.cost
@@ -77,9 +81,12 @@ def differentiated(
     columns, direction = columns or {}, design.direction
     key = (clock, entry, tuple(columns.items()), perturbation)
     if key not in design.made:
-        means = design.means(design.problem, clock, direction).only(entry) if direction else None
+        problem = design.problem.only([entry])
+        means = design.smoothed(problem)
+        if direction is not None:
+            means = design.means(design.problem, clock, direction).only(entry)
         request = Sampling(True, False, means, direction, columns, perturbation)
-        compiled = compile_problem(design.problem.only([entry]), clock, request)
+        compiled = compile_problem(problem, clock, request)
         design.made[key] = Differentiated(compiled)
     return design.made[key]  # type: ignore[no-any-return]
 
@@ -103,12 +110,13 @@ class AdjointWalk(CoupledWalk):
 
     Attributes:
         weight: multiplies all of its derivatives.
-        slopes: a (column, further weight, asset) for each derivative in an asset's spot.
+        slopes: a (column, further weight, asset, score) for each derivative in an asset's spot. It
+            is multiplied by the score with that number, unless that is -1.
     """
 
     passes: Differentiated
     weight: float = 1.0
-    slopes: list[tuple[int, float, int]] = field(default_factory=list)
+    slopes: list[tuple[int, float, int, int]] = field(default_factory=list)
 
     @property
     def cost(self) -> float:
@@ -118,10 +126,10 @@ class AdjointWalk(CoupledWalk):
     def folded(self) -> list[int]:
         return self.passes.adjoint.folded
 
-    def add_slope(self, column: int, weight: float, asset: int) -> None:
+    def add_slope(self, column: int, weight: float, asset: int, score: int = -1) -> None:
         if self.compiled.dynamics.signals[asset].unit is not None:  # the slope is in the logarithm
             weight /= self.compiled.model.spots[asset] + dict(self.moves).get(asset, 0.0)
-        self.slopes.append((column, weight, asset))
+        self.slopes.append((column, weight, asset, score))
 
     def engine(self, origin: Origin | None, noise: Noise | None) -> samples.CoupledWalk:
         compiled, adjoint = self.compiled, self.passes.adjoint
@@ -131,8 +139,8 @@ class AdjointWalk(CoupledWalk):
         walk = compiled.draw(start, noise=noise, executable=adjoint.forward, **options).walk
         first_reverse_row = adjoint.forward.lowered.n_rows
         terms = self.rows(adjoint.forward)
-        for column, _, asset in self.slopes:
-            terms.append((column, first_reverse_row + adjoint.slopes[asset], -1))
+        for column, _, asset, score in self.slopes:
+            terms.append((column, first_reverse_row + adjoint.slopes[asset], -2 - score))
         weights = np.array([term[1] for term in (*self.terms, *self.slopes)])
         reverse_pass = adjoint.reverse_pass(len(compiled.times) - 1 + len(nudge), self.weight)
         return samples.CoupledWalk(walk, reverse_pass, indices(terms).reshape(-1, 3), weights)

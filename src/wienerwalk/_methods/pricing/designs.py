@@ -33,8 +33,9 @@ from .means import ConditionalMeans
 from .pilots import Look, Pilot
 from .points import Bridge, Points
 from .requests import CompiledSampling, Sampling
-from .studies import Sheet, Study
-from .walks import CoupledWalks
+from .smoothing import smoothed
+from .studies import Part, Sheet, Study
+from .walks import CoupledWalk, CoupledWalks
 
 _CONDITIONING_WORK = 2e-4 * SECOND  # the work of setting conditioning up, for each fixing
 _OVERHEAD_IN_FIXINGS = 15  # the fixed part of that work, as a number of further fixings
@@ -60,6 +61,7 @@ class Design:
         explicit: the user's own clock, if any.
         points: the Sobol points, or None for independent paths.
         direction: the conditioning direction along which the payoff is integrated, if there is one.
+        smooths: whether the payoff's triggers are smoothed instead.
         centres: each payoff's median on a pilot sample. Under importance sampling, the likelihood
             ratio multiplies only the payoff's distance from that.
         covers: False if a search found more rare regions than the points could be shifted to.
@@ -72,6 +74,7 @@ class Design:
     plan: Plan
     points: Points | None = None
     direction: ConditioningDirection | None = None
+    smooths: bool = False
     centres: Floats = field(default_factory=lambda: np.zeros(1))
     covers: bool = True
     made: dict[Hashable, Any] = field(default_factory=dict)
@@ -105,9 +108,22 @@ class Design:
     ) -> CompiledSampling:
         """Compile a problem: the design's own, or one with a bumped model or a later start."""
         if direction is None:
-            return compile_problem(problem, clock, Sampling(self.study.opens, self.points is None))
+            request = Sampling(self.study.opens, self.points is None, self.smoothed(problem))
+            return compile_problem(problem, clock, request)
         means = self.means(problem, clock, direction)
         return compile_problem(problem, clock, Sampling(self.study.opens, False, means, direction))
+
+    def smoothed(self, problem: Problem) -> ConditionalMeans | None:
+        """Return the formulas of the smoothed payoffs, if the design smooths them.
+
+        They hold no number of the model's but its spots, so a bumped problem shares them.
+        """
+        if not self.smooths:
+            return None
+        key = (*map(id, problem.entries), problem.fixed_at or problem.description.spots)
+        if key not in self.made:
+            self.made[key] = smoothed(problem, self.plan.first.clock, self.study.width)
+        return self.made[key]  # type: ignore[no-any-return]
 
     def means(
         self, problem: Problem, clock: Clock, direction: ConditioningDirection
@@ -147,30 +163,41 @@ class Design:
 
     def level(self, number: int, key: int, kind: Coupling = Coupling.PLAIN) -> Level:
         """Return the empty level with this number, which has its own stream of random numbers."""
+        if not number and self.study.thinning:
+            main = self.sample_of(self.plan.first, None, key, parts=Part.MAIN)
+            key = subkey(key, Purpose.FINER_LEVEL, 0)
+            minor = self.sample_of(self.plan.first, None, key, parts=Part.MINOR)
+            return replace(main, minor=minor, thinning=self.study.thinning)
         alone = not number or kind is Coupling.NONE
         coarse = None if alone else self.plan.resolution(number - 1)
         key = subkey(key, Purpose.FINER_LEVEL, number) if number else key
         return self.sample_of(self.plan.resolution(number), coarse, key, kind is Coupling.MIRRORED)
 
     def sample_of(
-        self, fine: Resolution, coarse: Resolution | None, key: int, mirrors: bool = False
+        self,
+        fine: Resolution,
+        coarse: Resolution | None,
+        key: int,
+        mirrors: bool = False,
+        parts: Part = Part.MAIN | Part.MINOR,
     ) -> Level:
         """Return an empty sample of the figures on `fine`, less any on `coarse`."""
         times, points = self.compiled(fine.clock).times, self.points
-        parts = [(1.0, fine, False)]
+        clocks = [(1.0, fine, False)]
         if coarse is not None:
             times = np.union1d(times, self.compiled(coarse.clock).times)
-            parts = [(1 / 2, fine, False), (1 / 2, fine, True)] if mirrors else parts
-            parts.append((-1.0, coarse, False))
+            clocks = [(1 / 2, fine, False), (1 / 2, fine, True)] if mirrors else clocks
+            clocks.append((-1.0, coarse, False))
         if points is not None and fine is not self.plan.first:
             points = points.refined(times := np.union1d(times, points.bridge.times))
 
         walks, compiled, study = [], self.compiled(fine.clock), self.study
         n_controls = len(controls_of(compiled, study.reflected, study.nudges(fine)))
         sizes = {name: size * len(compiled.rewards) for name, size in study.all_sizes.items()}
+        sizes |= {"gap": len(compiled.rewards)} if self.smooths else {}
         layout, means = Layout(**sizes, controls=n_controls), np.zeros(n_controls)
-        for share, resolution, mirrored in parts:
-            sheet = Sheet(layout, share, times, points, mirrored)
+        for share, resolution, mirrored in clocks:
+            sheet = Sheet(layout, share, times, points, mirrored, parts)
             clock_walks = study.walks(self, resolution, sheet)
             carrier: Any = clock_walks[0].compiled
             nudged = study.nudges(resolution)
@@ -179,9 +206,11 @@ class Design:
                 means[k] += share * control.mean
                 for weight, outputs in control.terms:
                     clock_walks[0].add(layout.column("controls", k), share * weight, *outputs)
+            if self.smooths and coarse is None:
+                _add_gaps(clock_walks, layout)
             walks += clock_walks
         centres = np.zeros(layout.width)
-        centres[layout["price"]] = self.centres if coarse is None else 0
+        centres[layout["price"]] = self.centres if coarse is None and Part.MAIN in parts else 0
         centres = centres if points and points.is_weighted else centres[:0]
         task = CoupledWalks(walks, layout, None, points, times, centres, n_controls)
         smooth = self.direction is not None and not compiled.requested.jumps
@@ -221,3 +250,14 @@ class Design:
         if direction.rates is not None:
             points = Points(bridge, bridge.coordinates(direction.rates)[None], True)
         return self.study.fitted(replace(design, points=points))
+
+
+def _add_gaps(walks: list[CoupledWalk], layout: Layout) -> None:
+    """Add each smoothed payoff's gap to its price, and to a column of its own."""
+    for walk in walks:
+        compiled = walk.compiled
+        for column, weight, outputs in list(walk.terms):
+            if column < layout["price"].stop:  # the price's columns come first
+                gap = compiled.requested.gaps[compiled.outputs.nodes[outputs[0]]]
+                walk.add(column, weight, gap)
+                walk.add(layout.column("gap", column), weight, gap)

@@ -6,6 +6,8 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ..._base import checks
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
@@ -19,6 +21,15 @@ from .multilevel import Multilevel
 # An error allowance may take this share of `tol`. Meeting the rest then takes under three times the
 # paths.
 _MOST_OF_TOL = 0.8
+_NEARLY = 0.95  # of what is left of `tol`, since more paths change an allowance a little
+# With no `tol`, the allowance for smoothing may be this many times the rest of the error, or this
+# share of the group's largest figure.
+_MOST_OF_ERROR = 1.5
+_NEGLIGIBLE_BIAS = 2e-3
+
+
+class TooWide(Unsupported):
+    """A signal that the steps which smooth a payoff's triggers must be narrower."""
 
 
 @dataclass
@@ -55,6 +66,25 @@ class Findings:
         narrower = verification.NARROWER
         self.lines.append(f"Checked: the bumps, against ones {narrower} times smaller.")
         return True
+
+    def check_smoothing(self, multilevel: Multilevel, budget: Budget) -> float | None:
+        """Allow for the bias of smooth steps, or raise `TooWide` if that would outweigh the rest.
+
+        Return what is left of a `tol`, if sampling should go on to meet it.
+        """
+        effects, study = verification.effects_of_smoothing(multilevel), multilevel.design.study
+        for name in [study.aim] if budget.tol else study.aims:
+            value, error = np.abs(multilevel.total(name).figure)
+            most = np.maximum(_MOST_OF_ERROR * error, _NEGLIGIBLE_BIAS * value.max())
+            if (effects[name] > (_MOST_OF_TOL * budget.tol if budget.tol else most)).any():
+                raise TooWide("the smooth payoff's mean is too far from the true one's")
+        errors = with_allowance(multilevel.total(study.aim).figure.error, effects[study.aim])
+        if budget.tol and errors.max() > budget.tol:
+            return _NEARLY * math.sqrt(budget.tol**2 - effects[study.aim].max() ** 2)
+        for name, effect in effects.items():
+            self._allow(name, effect)
+        self.lines.append("Checked: the smooth payoff, against the true one on the same paths.")
+        return None
 
     def check_clocks(self, multilevel: Multilevel, budget: Budget) -> None:
         """Allow for what all of the clocks may have missed alike."""

@@ -9,7 +9,7 @@ possible and quicker. A matrix turns the derivatives into hedge ratios.
 from __future__ import annotations
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from .adjoints import ADJOINT, WALKS_AN_ADJOINT, AdjointWalk, adjoint_plan, diff
 from .designs import Design
 from .levels import Level
 from .requests import CompiledSampling
+from .smoothing import WIDTH
 from .studies import Sheet, Study
 from .verification import check_adjoint
 from .walks import CoupledWalk, branches, lone_branch
@@ -43,6 +44,7 @@ class Hedging(Study):
     """
 
     matrix: Floats
+    width: float = field(default=WIDTH, kw_only=True)
     opens = True
 
     @property
@@ -62,6 +64,10 @@ class Hedging(Study):
 
     def fitted(self, design: Design) -> Design:
         problem, model = design.problem, design.problem.description
+        if design.smooths:
+            if design.explicit:
+                raise Unsupported("a hedge on your own clock is over its first step")
+            design = design.replanned(plan(problem, None, hedging=True, jumps=False))
         if design.direction is not None:
             # On the user's clock the hedge is defined over the first step. A nudge agrees with it
             # only if that step is exact.
@@ -75,7 +81,10 @@ class Hedging(Study):
             design = design.replanned(chosen)
         walks_saved = 2 * model.assets - WALKS_AN_ADJOINT * len(problem.entries)
         true_slope = model.observable and (design.direction is not None or not design.explicit)
-        if not self.may_use_adjoint or walks_saved <= _ADJOINT_SET_UP_WALKS:
+        repays = walks_saved > _ADJOINT_SET_UP_WALKS or (
+            design.smooths and len(problem.entries) == 1
+        )
+        if not (self.may_use_adjoint and repays):
             return design
         try:
             if not true_slope:

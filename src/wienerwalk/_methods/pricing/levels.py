@@ -51,6 +51,7 @@ class Level:
         smooth: whether its kinks and jumps have been integrated out.
         like: a level whose control variates have much the same slopes. Those are used until this
             one has enough paths to fit its own.
+        minor: a sample of a further part of its figures, with `thinning` times fewer paths.
         uses: for each group and each way to combine the controls, which columns use it.
         kept_uses: the same, if it is to be as in another sample, and not chosen by this one.
     """
@@ -60,6 +61,8 @@ class Level:
     means: Floats
     smooth: bool = False
     like: Level | None = None
+    minor: Level | None = None
+    thinning: int = 1
     tally: Tally | None = None
     uses: ControlUses = field(default_factory=dict)
     kept_uses: ControlUses = field(default_factory=dict)
@@ -70,8 +73,13 @@ class Level:
         return self.tally.n if self.tally else 0
 
     @property
+    def cost(self) -> float:
+        """The work for each of its paths."""
+        return self.task.cost + (self.minor.cost / self.thinning if self.minor else 0)
+
+    @property
     def work(self) -> float:
-        return self.n_paths * self.task.cost
+        return self.n_paths * self.cost
 
     @property
     def uses_controls(self) -> bool:
@@ -86,6 +94,8 @@ class Level:
             self.tally = self.tally.merged(part) if self.tally else part
             self._known.clear()
             progress.advance(part.n)
+        if self.minor is not None:
+            self.minor.grow(whole_nets(n_paths / self.thinning), budget, Progress(False, n_paths))
 
     def effective_sizes(self, name: str) -> Floats:
         """Return the effective sample size of each column's variance, or 0 if it has none."""
@@ -127,7 +137,11 @@ class Level:
         if independent and not isinstance(least_std, np.ndarray):
             return Figure(value, error)
         std, sizes = np.maximum(self.path_std(name), least_std), self.effective_sizes(name)
-        return Figure(value, with_unmet_paths(error, std, self.tally.n, sizes, self.smooth))
+        error = with_unmet_paths(error, std, self.tally.n, sizes, self.smooth)
+        if self.minor is None:
+            return Figure(value, error)
+        minor = self.minor.figure(name)
+        return Figure(value + minor.value, np.hypot(error, minor.error))
 
     def outlook(self, name: str, column: int, error: float, most: float) -> Outlook:
         """Return a forecast of how one column's variance will fall with more paths.
@@ -139,7 +153,7 @@ class Level:
         if self.task.points is not None and error and (std := self.path_std(name)[column]):
             gain = 2 * (math.log(std) - math.log(error)) / math.log(self.n_paths)
             power = min(max(gain, 1.0), _FASTEST_VARIANCE_POWER)
-        return Outlook(self.n_paths, error**2, power, self.task.cost, most)
+        return Outlook(self.n_paths, error**2, power, self.cost, most)
 
     def slopes(self, name: str) -> Floats:
         """Return each column's regression coefficients on the control variates."""

@@ -103,7 +103,7 @@ class Multilevel:
             level.like = self.first if alone else None
             self.grow(level, BLOCK)
             error = float(level.figure(judged_by).error.max()) if judged_by else 0.0
-            efforts[kind] = error * math.sqrt(level.task.cost * (uncoupled if alone else 1))
+            efforts[kind] = error * math.sqrt(level.cost * (uncoupled if alone else 1))
             # A mirrored level's samples are 0 except at kinks, which one block may hardly have met.
             if kind is Coupling.MIRRORED and judged_by:
                 met = level.total_effective_size(judged_by) >= _COMPARABLE_EFFECTIVE_SIZE
@@ -195,7 +195,7 @@ class Multilevel:
             if power and design.plan.shrinks:
                 # Fewer paths straddle a kink as the bump shrinks, and each counts for more.
                 narrowing = nudge / design.plan.resolution(number).nudge
-                least = first.outlier(name) * narrowing**power
+                least = (first.minor or first).outlier(name) * narrowing**power
             value, error = level.figure(name, least)
             std_floor = least_std_after(std, level.effective_sizes(name))
             std = np.maximum(level.path_std(name), std_floor)

@@ -81,13 +81,13 @@ class Prepared:
             if problem.description.in_long_steps is None:
                 raise Unsupported("this model needs another method")
             problem = study.in_long_steps(problem)
-        if not own.study.may_use_adjoint:
-            study = replace(study, may_use_adjoint=False, declined=own.study.declined)
+        study = study.tuned_as(own.study)
         needed = plan(problem, own.explicit, hedging=False, jumps=False)
         if needed.steps > _MOST_CHANGE * own.plan.steps:
             raise Unsupported("this model needs far shorter steps")
         design = replace(own, problem=problem, study=study, made={}).replanned(needed)
-        if problem.unmoved is own.problem and (own.direction is None or problem.traits.dated):
+        keeps_formulas = problem.traits.dated if own.direction else not own.smooths
+        if problem.unmoved is own.problem and keeps_formulas:
             design.made.update(self._machines(problem))
         elif own.direction is not None:
             design = self._conditioned(design, own.direction)

@@ -37,6 +37,11 @@ _ERROR_MULTIPLE = 1.4
 _USABLE_ERROR = 0.04  # of a price that is never negative: by default, a larger error gets more work
 _WORK_MULTIPLE_IF_UNUSABLE = 16  # up to this many times the default
 
+# The derivatives of triggers rest on the few paths near them. By default they get this many times
+# the work, unless they reach a share of their size that is near the bias of smoothing.
+_WORK_MULTIPLE_IF_SMOOTHED = 3
+_ENOUGH_IF_SMOOTHED = 1e-3
+
 _GLARING_BIAS = 10  # a bias this many times any sampling error warns, though the error includes it
 # If the finest clock's bias is more than this share of the variance, more paths are of no use.
 _STUCK_VARIANCE_SHARE = 0.6
@@ -77,7 +82,7 @@ class Refinement:
         """Begin the levels, and grow them."""
         multilevel, budget, study = self.multilevel, self._budget, tuning.design.study
         multilevel.grow(multilevel.first, tuning.first_size)
-        compare_couplings = tuning.work > _WORTH_COMPARING_COUPLINGS * multilevel.first.task.cost
+        compare_couplings = tuning.work > _WORTH_COMPARING_COUPLINGS * multilevel.first.cost
         for number in range(1, tuning.design.plan.fewest):
             multilevel.extend(study.aim if compare_couplings and number == 1 else None)
         self.settle(budget)
@@ -101,7 +106,8 @@ class Refinement:
             column, total, size = self.multilevel.worst(name, budget.tol)
             error = total.figure.error.item()
             near_first_error = _ERROR_MULTIPLE * total.errors[0].item() if budget.n_paths else 0.0
-            goal = budget.tol or max(near_first_error, study.enough * size)
+            enough = _ENOUGH_IF_SMOOTHED if self.multilevel.design.smooths else study.enough
+            goal = budget.tol or max(near_first_error, enough * size)
             units = study.units(name)
             rank = (error > goal, error / units[column % len(units)])
             needs.append((rank, Need(name, column, total, error, size, goal)))
@@ -156,7 +162,8 @@ class Refinement:
             # Any other figure may be near 0 by cancellation, and is no worse for that.
             is_rare = design.problem.traits.nonnegative and not design.study.opens
             unusable = is_rare and need.error > _USABLE_ERROR * need.size
-            return self._default_work * (_WORK_MULTIPLE_IF_UNUSABLE if unusable else 1)
+            usual = _WORK_MULTIPLE_IF_SMOOTHED if design.smooths else 1
+            return self._default_work * (_WORK_MULTIPLE_IF_UNUSABLE if unusable else usual)
         work, compiled = self.multilevel.first.work, self.multilevel.design.first
         if len(self.multilevel.design.study.aims) > 1:
             return max(_WORK_MULTIPLE_FOR_GROUPS * work, _LEAST_WORK_LIMIT)

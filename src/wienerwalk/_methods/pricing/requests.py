@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..._run.requests import Draft
 from .directions import ConditioningDirection
 from .means import ConditionalMeans, write_means
 from .perturbation import perturbed_reward
+from .smoothing import write_smoothed
 
 # With more assets than this, their average is a good control for few payoffs, and costs much.
 _MOST_CONTROLLED_ASSETS = 32
@@ -36,6 +38,7 @@ class Sampled(NamedTuple):
             controls' means are 0.
         jumps: whether the reward may jump as the noise moves.
         drawn: how many of the Brownian factors its steps read.
+        gaps: for each reward that is smoothed, the true one less that.
     """
 
     request: Sampling
@@ -43,6 +46,7 @@ class Sampled(NamedTuple):
     forwards: Floats | None
     jumps: bool
     drawn: int
+    gaps: Mapping[Node, Node] = MappingProxyType({})
 
 
 CompiledSampling = CompiledProblem[Sampled]
@@ -58,7 +62,7 @@ class Sampling:
         independent: whether the paths are. B is then an output, to serve as a control variate too.
             For Sobol points, the likelihood ratio is an output instead.
         means, direction: the conditional means that stand in for the payoffs, if any, and the
-            direction along which they were integrated.
+            direction along which they were integrated. With none, they are smoothed payoffs.
         columns: for a reverse pass, the sample's column for each parameter's derivative.
         perturbation: if any, each asset's share for `perturbed_reward`.
     """
@@ -72,7 +76,7 @@ class Sampling:
 
     def write(self, problem: Problem, clock: Clock) -> tuple[Draft, Sampled]:
         means, model = self.means, problem.description
-        withholding = means is not None and model.withholds
+        withholding = self.direction is not None and model.withholds
         draft = Draft(problem, clock, withholding=withholding, columns=self.columns)
         few_assets = model.assets <= _MOST_CONTROLLED_ASSETS
         controlled = bool(not self.hedge and problem.time_left and few_assets)
@@ -86,11 +90,14 @@ class Sampling:
             draft.outputs += [LIKELIHOOD, *controls]
             drawn = model.factors - means.whole
             return draft, Sampled(self, controls, forwards, means.jumps, drawn)
-        draft.pay([perturbed_reward(draft, self.perturbation)] if self.perturbation else None)
+        gaps = {} if means is None else write_smoothed(draft, means)
+        draft.pay([perturbed_reward(draft, self.perturbation)] if self.perturbation else [*gaps])
         controls = plain_controls(draft, forwards is not None) if controlled else []
         draft.outputs += draft.program.brownian if self.independent else [LIKELIHOOD]
         draft.outputs += draft.program.first_increments[: model.assets] if self.hedge else controls
-        return draft, Sampled(self, controls, forwards, problem.traits.jumps, model.factors)
+        draft.outputs += gaps.values()
+        jumps = problem.traits.jumps and not gaps
+        return draft, Sampled(self, controls, forwards, jumps, model.factors, gaps)
 
 
 def plain_controls(draft: Draft, knows_forwards: bool) -> list[Node]:

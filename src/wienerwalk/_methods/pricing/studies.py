@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Flag, auto
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._base.checks import Floats
 from ..._base.layouts import Layout
 from ..._run.planning import Resolution
 from ..._run.problems import Problem
+from ..._run.sampling import Budget
 from .points import Points
 from .requests import CompiledSampling
 from .walks import CoupledWalk, coupling
@@ -23,6 +25,12 @@ if TYPE_CHECKING:
 _ENOUGH_RELATIVE_ERROR = 1e-6  # with no budget given, sampling stops at this relative error
 
 
+class Part(Flag):
+    """A study's figures may be the sum of a cheap and noisy part, and a costly and quiet one."""
+
+    MAIN, MINOR = auto(), auto()
+
+
 class Sheet(NamedTuple):
     """One clock's part in a level's sample.
 
@@ -30,6 +38,7 @@ class Sheet(NamedTuple):
         share: the weight with which this clock's figures are added to each column.
         times: the nodes between which the level's shared noise is drawn.
         mirrored: whether this clock takes each pair of steps' noise in reverse order.
+        parts: those of the figures that it samples, if the study has two.
     """
 
     layout: Layout
@@ -37,6 +46,7 @@ class Sheet(NamedTuple):
     times: Floats
     points: Points | None
     mirrored: bool
+    parts: Part = Part.MAIN | Part.MINOR
 
     def options(self, compiled: CompiledSampling) -> dict[str, Any]:
         """Return the options that make a walk take its steps from the level's shared noise."""
@@ -58,6 +68,9 @@ class Study:
         local: the groups that depend on the vol exactly at the spot, as gamma does.
         may_use_adjoint: whether it is allowed to take its derivatives by a reverse pass.
         uses_adjoint: whether it does take them so.
+        width: that of the steps by which it may smooth triggers, or 0 if it may not.
+        thinning: if not 0, the first level samples its minor part apart, on this many times fewer
+            paths.
         declined: the better methods for its derivatives that it does not use, with the reasons.
     """
 
@@ -65,6 +78,8 @@ class Study:
     local: ClassVar[tuple[str, ...]] = ()
     may_use_adjoint: bool = True
     uses_adjoint: bool = False
+    width: float = 0.0
+    thinning: int = 0
     declined: Declined = field(default_factory=dict)
 
     @property
@@ -134,6 +149,17 @@ class Study:
     def fitted(self, design: Design) -> Design:
         """Return the design with the study and plan that suit its first clock, which is kept."""
         return design
+
+    def tuned(self, design: Design, budget: Budget, work: float) -> Design:
+        """Return the design with the study's own variance reduction, or raise `Unsupported`."""
+        return design
+
+    def tuned_as(self, other: Study) -> Study:
+        """Return this study with the choices that were made for a like one."""
+        study = replace(self, width=other.width, thinning=other.thinning)
+        if other.may_use_adjoint:
+            return study
+        return replace(study, may_use_adjoint=False, declined=other.declined)
 
     def method(self, design: Design) -> str:
         """Return how its derivatives are found, if it has any, as a clause for `explain`."""

@@ -1,13 +1,14 @@
 """The tune step: small pilot samples choose how a problem's variance is to be reduced.
 
-Three methods are tried in turn, and each either changes the design or says why it does not:
+Four methods are tried in turn, and each either changes the design or says why it does not:
 
     conditional Monte Carlo  integrates the payoff exactly along one direction of the noise;
+    smoothing                rounds off, for derivatives, the jumps that conditioning would leave;
     importance sampling      shifts the points towards rare regions that matter to the price;
     a rotation               aligns the first, most even axes with the directions that matter.
 
-Their mathematics is in `conditioning`, `importance` and `pilots`. This module weighs what each
-would save against its cost.
+Their mathematics is in `conditioning`, `smoothing`, `importance` and `pilots`. This module weighs
+what each would save against its cost.
 """
 
 from __future__ import annotations
@@ -30,11 +31,13 @@ from .errors import AMPLE_EFFECTIVE_SIZE
 from .importance import MOST_SEARCHED, search, should_search
 from .levels import Level, whole_nets
 from .multilevel import Allocation
+from .smoothing import SMOOTHING
 from .verification import NARROWER
 
 CONDITIONING = "conditional Monte Carlo, which integrates kinks and jumps out exactly"
 _IMPORTANCE = "importance sampling of rare events"
 _ROTATION = "a rotation of the points"
+_PUSH = "a likelihood ratio for gamma"
 
 _FIRST_SAMPLE = 4 * BLOCK  # the paths drawn at first, unless `n_paths` is given
 _MOST_FIRST_WORK = 0.004 * SECOND  # if those would take longer than this, one block is drawn
@@ -91,7 +94,7 @@ def tune(plain: Design, budget: Budget, default_work: float, declined: Declined)
     `declined` is not tried.
     """
     design, declined, trial = plain, dict(declined), plain.level(0, budget.key)
-    cost, asked = trial.task.cost, budget.n_paths
+    cost, asked = trial.cost, budget.n_paths
     if asked:
         fix = "Lower n_paths, or use a coarser level or mesh."
         refuse_hopeless(asked * cost, f"n_paths={asked:.3g}", fix)
@@ -115,9 +118,18 @@ def tune(plain: Design, budget: Budget, default_work: float, declined: Declined)
             reason = f"it is tried only from {WORTH_TUNING:,} paths up"
             declined[CONDITIONING] = _no_conditioning(plain, reason)
 
-    methods = {CONDITIONING: _conditioned, _IMPORTANCE: _shifted, _ROTATION: _rotated}
+    methods = {CONDITIONING: _conditioned, SMOOTHING: _smoothed, _IMPORTANCE: _shifted}
+    methods |= {
+        _ROTATION: _rotated,
+        _PUSH: lambda design, *terms: design.study.tuned(design, *terms),
+    }
     for name, method in methods.items():
-        if worthwhile and name not in declined and design.points and design.points.axes:
+        if (
+            (worthwhile or name == SMOOTHING)
+            and name not in declined
+            and design.points
+            and design.points.axes
+        ):
             try:
                 design = method(design, budget, work)
             except Unsupported as reason:
@@ -178,6 +190,16 @@ def _require_to_pay(design: Design, plain: Design, budget: Budget) -> None:
     plain_look = plain.look(budget)
     if plain_look.mild and look.std**2 * cost > bonus * plain_look.std**2 * plain_cost:
         raise Unsupported("on a pilot sample it cost more time than it saved")
+
+
+def _smoothed(design: Design, budget: Budget, work: float) -> Design:
+    """Return the design with its triggers smoothed, in place of conditioning that left jumps."""
+    if not (design.jumps and design.study.width):
+        return design
+    plain = Design.plain(design.problem, design.study, design.explicit, sobol=True)
+    smooth = replace(plain, smooths=True, made={})
+    smooth.first  # noqa: B018
+    return smooth.study.fitted(smooth)
 
 
 def _work_left(design: Design, budget: Budget, work: float) -> float:

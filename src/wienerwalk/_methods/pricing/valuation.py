@@ -29,16 +29,19 @@ from .accounts import error_line, method_lines, why_no_points
 from .adjoints import ADJOINT
 from .designs import Design
 from .errors import with_allowance, with_rounding
-from .findings import Findings
+from .findings import Findings, TooWide
 from .levels import Figure
 from .multilevel import Multilevel
 from .rare_events import rare_entries, warn_of_rare_events
 from .refinement import Refinement
+from .smoothing import SMOOTHING
 from .studies import Study
 from .tuning import CONDITIONING, WORTH_TUNING, Tuning, tune
 
 _FEWEST_FOR_SOBOL = 2 * BLOCK  # with no more paths, setting Sobol points up would outweigh them
 _MOST_NARROWINGS = 2  # bumps that fail their check are narrowed this many times before a warning
+_NARROWER_STEPS = 3  # smooth steps that fail their check are narrowed by this factor
+_NARROWEST = 0.1  # and are given up if they fail at a width under this
 _LONG_STEPS = "long steps, by tables of each step's own law"
 APART_SHARE = 1 / 4  # a payoff that is valued apart gets this share of the paths or work
 
@@ -149,18 +152,26 @@ def value(
 
 def _with_fallbacks(plain: Design, budget: Budget, work: float, declined: Declined) -> Valuation:
     """Tune and evaluate the design, and do so again without any method that fails."""
-    study = plain.study
+    study, smooths = plain.study, False
     try:
         tuning = tune(plain, budget, work, declined)
-        study = tuning.design.study
+        study, smooths = tuning.design.study, tuning.design.smooths
         while (valuation := evaluate(tuning, budget, work)) is None:
             tuning = tuning.narrowed()
         return valuation
     except NoLongSteps:
         raise
+    except TooWide as reason:
+        if study.width > _NARROWEST:
+            study = replace(plain.study, width=study.width / _NARROWER_STEPS)
+            return _with_fallbacks(replace(plain, study=study), budget, work, declined)
+        return _with_fallbacks(plain, budget, work, declined | {SMOOTHING: reason})
     except ConditioningFailed as reason:
         return _with_fallbacks(plain, budget, work, declined | {CONDITIONING: reason})
     except (checks.NotFinite, Unsupported) as fault:
+        if smooths and isinstance(fault, checks.NotFinite):
+            beyond = Unsupported("an amount is not finite just beyond its trigger")
+            return _with_fallbacks(plain, budget, work, declined | {SMOOTHING: beyond})
         if not study.uses_adjoint:
             raise
         overflow = Unsupported("a slope is infinite on some path, where the payoff is not")
@@ -196,6 +207,11 @@ def evaluate(tuning: Tuning, budget: Budget, work: float) -> Valuation | None:
             "at this very point. The errors include the last change. Move the spots a little, to "
             "see whether the figures hold."
         )
+    while design.smooths and (tighter := findings.check_smoothing(multilevel, budget)):
+        if tuning.allocation:
+            budget = budget.by_default()
+        else:
+            refinement.settle(replace(budget, tol=tighter))
     if design.plan.steps and not design.study.stopped:
         findings.check_clocks(multilevel, budget)
         if (tighter := findings.check_roughness(multilevel, budget)) and not tuning.allocation:

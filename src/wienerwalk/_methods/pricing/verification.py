@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.checks import Floats
+from ..._base.checks import TINY, Floats
 from ..._base.clocks import count_steps
 from ..._base.layouts import Layout
 from ..._base.mistakes import FailedCheck, Unsupported
@@ -45,6 +45,13 @@ _CHAOTIC_RATIO = 100
 _ROUNDING = 1e-11  # the least relative rounding error that a price is taken to have
 
 NARROWER = 8  # bumps are checked against ones this many times smaller
+
+# These are in standard deviations over paths. A gap of one is taken to bias a derivative by this
+# many, as it would if it varied over the width of a smooth step.
+_BIAS_PER_GAP = 1 / 3
+# A mean gap may be 0 by symmetry, as for a digital at the money. The bias is then about this times
+# the fourth power of the width.
+_USUAL_SMOOTHING_BIAS = 0.003
 
 # The far finer clock's first two counts are primes, so that its nodes keep time with no cycle.
 _FINE_STEPS_A_YEAR = 367  # about a step a day
@@ -110,7 +117,7 @@ def check_adjoint(
 
 def _sampled(multilevel: Multilevel, level: Level, share: float = _SHARE_OF_WORK) -> Level:
     """Return the level, grown to at most this share of the estimator's work, or to one block."""
-    blocks = share * multilevel.work / level.task.cost / BLOCK
+    blocks = share * multilevel.work / level.cost / BLOCK
     multilevel.grow(level, BLOCK * 2 ** int(math.log2(max(blocks, 1))))
     return level
 
@@ -133,7 +140,7 @@ def gaps_to_smaller_bumps(multilevel: Multilevel, key: int) -> Allowances:
     design, first, plan = multilevel.design, multilevel.first, multilevel.design.plan
     number = last = len(multilevel.levels) - 1
     most_work = 2 * _SHARE_OF_WORK * multilevel.work
-    while number and multilevel.levels[number].task.cost * BLOCK > most_work:
+    while number and multilevel.levels[number].cost * BLOCK > most_work:
         number -= 1
     small = Resolution(plan.resolution(number).clock, plan.resolution(last).nudge / NARROWER)
     level = _sampled(multilevel, design.sample_of(small, None, subkey(key, Purpose.CHECK, 1)))
@@ -146,6 +153,19 @@ def gaps_to_smaller_bumps(multilevel: Multilevel, key: int) -> Allowances:
         clock_bias = multilevel.moves_after(name, max(number - 1, 0)) if plan.steps else 0 * value
         allowances[name] = _gaps(multilevel, name, value, error, clock_bias)
     return allowances
+
+
+def effects_of_smoothing(multilevel: Multilevel) -> Allowances:
+    """Return how far each derivative may be off because the triggers are smoothed.
+
+    A derivative's bias is the derivative of the mean gap. Both the gap and the derivative's noise
+    come from the paths near a level, so their standard deviations give the one the other's units.
+    """
+    first, study = multilevel.first, multilevel.design.study
+    gaps = np.abs(first.figure("gap").value) / np.maximum(first.path_std("gap"), TINY)
+    shares = np.hypot(_BIAS_PER_GAP * gaps, _USUAL_SMOOTHING_BIAS * study.width**4)
+    shares = shares * (first.path_std("gap") > 0)
+    return {name: shares.repeat(size) * first.path_std(name) for name, size in study.sizes.items()}
 
 
 def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:

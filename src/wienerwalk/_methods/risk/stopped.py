@@ -151,6 +151,7 @@ class FixedRule:
 
     def __init__(self, policy: Policy) -> None:
         self._policy, self._at_once = policy, stops_at_once(policy)
+        self.at_any_time = policy.exercise.dates is None
 
     def walk(self, move: Move) -> CoupledWalk:
         policy, old = copy.copy(self._policy), self._policy.compiled

@@ -12,6 +12,7 @@ See Broadie and Glasserman, "Estimating security price derivatives using simulat
 Giles and Glasserman, "Smoking adjoints: fast Monte Carlo Greeks" (2006).
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -19,30 +20,40 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._base.accounts import Declined
-from ..._base.checks import Floats
+from ..._base.accounts import Declined, Needless
+from ..._base.checks import TINY, Floats
 from ..._base.clocks import Clock
 from ..._base.layouts import Layout
 from ..._base.mistakes import Unsupported
+from ..._base.streams import Purpose, subkey
+from ..._core.lanes import BLOCK
 from ..._graph.shifts import Slot
 from ..._models.arguments import Argument, require_room_for_slopes
 from ..._models.step_tables import NoLongSteps
 from ..._run.planning import Resolution, plan, with_bumps
 from ..._run.problems import Problem
+from ..._run.progress import Progress
+from ..._run.sampling import Budget
 from ..pricing import adjoints
 from ..pricing.adjoints import ADJOINT, AdjointWalk, Differentiated, adjoint_plan, differentiated
 from ..pricing.designs import Design
 from ..pricing.levels import Level
 from ..pricing.perturbation import perturbed_dates
-from ..pricing.studies import Sheet, Study
+from ..pricing.smoothing import WIDTH
+from ..pricing.studies import Part, Sheet, Study
 from ..pricing.walks import CoupledWalk
 from .bumps import LARGEST_SHARE, Bumps, Move, Stencil
+from .pushes import Push, fitted_push, times_to_try
 from .random_moves import RandomMove
 
 # A first bump's share of its scale where paths are smooth, and so no noisier for a small bump.
 _SMOOTH_SHARE = 0.05
-# The most under a fitted rule, which knows little of places that its training paths did not reach.
+# The most under a rule that may stop at once, and so where none of its training paths began.
 STOPPED_SHARE = 0.15
+_PUSHED_SHARE = 0.2  # the same for a bump that a push mostly undoes
+_PILOTS_SHARE = 0.05  # of the work, for choosing a push
+_MOST_PILOT_BLOCKS = 8  # for each push that is tried
+_MOST_THINNING = 32  # of the differences that a push leaves, whose tails a pilot may have missed
 _PRICE_ROUNDING = 1e-11  # of a price: the rounding that a difference divides by its bump's scale
 _LEAST_ERROR = 1e-6  # of a Greek: no smaller error is reported
 _MOST_BUMPED = 64  # values: to compile a model for each one's bumps would outlast any sample
@@ -58,7 +69,9 @@ _ACROSS_JUMPS = (
 
 
 class Stopper(Protocol):
-    """A Stopper applies an exercise rule to bumped paths."""
+    """A Stopper applies an exercise rule to bumped paths, on dates or else `at_any_time`."""
+
+    at_any_time: bool
 
     def walk(self, move: Move) -> CoupledWalk:
         """Return the walk of the contract after this move, stopped by the rule."""
@@ -73,6 +86,7 @@ class Sensitivity(Study):
 
     bumps: Bumps
     stopper: Stopper | None = None
+    width: float = WIDTH
     opens = True
 
     @property
@@ -116,8 +130,9 @@ class Sensitivity(Study):
     def _with_bumps(self, design: Design, share: float, declined: Declined) -> Design:
         """Return the design that uses bumps alone, starting at this share of their scales."""
         chosen = plan(design.problem, design.explicit, hedging=False, jumps=False)
-        share = min(share, STOPPED_SHARE) if self.stopped else share
-        study = replace(self, uses_adjoint=False, declined=declined)
+        share = min(share, STOPPED_SHARE) if self.stopper and self.stopper.at_any_time else share
+        share = _SMOOTH_SHARE if design.smooths and self.aim != "gamma" else share
+        study = replace(self, uses_adjoint=False, thinning=0, declined=declined)
         return replace(design.replanned(with_bumps(chosen, share, self.central)), study=study)
 
     def walks(self, design: Design, resolution: Resolution, sheet: Sheet) -> list[CoupledWalk]:
@@ -356,10 +371,12 @@ class Curvature(Sensitivity):
     """Curvature is the study of the matrix "gamma".
 
     It takes differences of an adjoint's deltas, or else second differences of prices. With a
-    `generator`, it also gives the "theta" that the pricing equation implies.
+    `generator`, it also gives the "theta" that the pricing equation implies. With a `push`, a
+    likelihood ratio carries most of each difference of deltas.
     """
 
     generator: Generator | None = None
+    push: Push | None = None
     local = ("gamma", "theta")
 
     @property
@@ -384,14 +401,50 @@ class Curvature(Sensitivity):
             return self._with_bumps(design, LARGEST_SHARE, self.declined)
         try:
             machines = [differentiated(design, design.first.clock, k) for k in range(entries)]
-            chosen = with_bumps(adjoint_plan(design, machines), LARGEST_SHARE, self.central)
+            share = LARGEST_SHARE if self.push is None else _PUSHED_SHARE
+            chosen = with_bumps(adjoint_plan(design, machines), share, self.central)
         except Unsupported as reason:
             return self._with_bumps(design, LARGEST_SHARE, {ADJOINT: reason})
         study = replace(self, uses_adjoint=True, declined={})
         return replace(design.replanned(chosen), study=study)
 
+    def tuned(self, design: Design, budget: Budget, work: float) -> Design:
+        """Return the design with the push that leaves gamma the least noisy on a pilot sample."""
+        if not self.uses_adjoint or design.direction is not None:
+            return design
+        key, times = subkey(budget.key, Purpose.SAMPLING_PILOT), times_to_try(design.problem)
+        blocks = _PILOTS_SHARE * work / len(times) / design.level(0, key).cost / BLOCK
+        n_paths = BLOCK * 2 ** int(math.log2(min(max(blocks, 1), _MOST_PILOT_BLOCKS)))
+
+        def noises(design: Design) -> list[tuple[float, float]]:
+            """Return the standard deviation and the cost of each part of the first level."""
+            (level := design.level(0, key)).grow(n_paths, budget, Progress(False, n_paths))
+            parts = [level, level.minor] if level.minor else [level]
+            return [
+                (math.hypot(*x.path_std("gamma") / self.units("gamma")), x.task.cost) for x in parts
+            ]
+
+        best, least = design, sum(std * math.sqrt(cost) for std, cost in noises(design))
+        for until in times:
+            study = replace(
+                self, push=fitted_push(design.first, until, key, budget.threads), thinning=1
+            )
+            (std, cost), (minor_std, minor_cost) = noises(study.fitted(design))
+            if (effort := std * math.sqrt(cost) + minor_std * math.sqrt(minor_cost)) < least:
+                ratio = std / max(minor_std, TINY) * math.sqrt(minor_cost / cost)
+                thinning = 2 ** int(math.log2(min(max(ratio, 1), _MOST_THINNING)))
+                best, least = replace(study, thinning=thinning).fitted(design), effort
+        if best is design:
+            raise Needless("on a pilot sample, plain differences varied less")
+        return best
+
+    def tuned_as(self, other: Study) -> Study:
+        assert isinstance(other, Curvature)
+        return Study.tuned_as(replace(self, push=other.push), other)
+
     def method(self, design: Design) -> str:
         how = "differences of the adjoint's deltas" if self.uses_adjoint else super().method(design)
+        how += " and a likelihood ratio" if self.uses_adjoint and self.push else ""
         return f"the pricing equation for theta, and for gamma by {how}" if self.generator else how
 
     def checked_adjoint(self, design: Design, key: int, threads: int) -> bool:
@@ -415,40 +468,50 @@ class Curvature(Sensitivity):
         if not self.uses_adjoint:
             return super().walks(design, resolution, sheet)
         stencil, sizes, layout = Stencil(), self.sizes, sheet.layout
-        self.bumps.delta(stencil, resolution.nudge)
-        stencil.add(Move() if self.generator else next(iter(stencil)), "price", 0, 1.0)
+        if Part.MINOR in sheet.parts:
+            self.bumps.delta(stencil, resolution.nudge)
+        if Part.MAIN in sheet.parts:
+            stencil.add(
+                Move() if self.generator or self.push else next(iter(stencil)), "price", 0, 1
+            )
+            for asset in range(len(self.bumps.spots) if self.push else 0):
+                stencil.add(Move(), "score", asset, 1.0)
         walks: list[CoupledWalk] = []
         for entry, (move, weights) in product(design.problem.numbers, stencil.items()):
             passes = differentiated(design, resolution.clock, entry)
             compiled, options = passes.compiled, sheet.options(passes.compiled)
+            if self.push and move.spots:
+                options |= self.push.against(compiled, *move.spots[0])
+            elif self.push:
+                options |= self.push.scores(compiled)
             walk = AdjointWalk(compiled, options, move.spots, passes=passes, weight=sheet.share)
-            for name, place, weight, asset in self._terms(weights):
-                column = layout.column(name, entry * sizes.get(name, 1) + place)
-                if asset is None:
-                    walk.add(column, sheet.share * weight, compiled.reward)
-                else:
-                    walk.add_slope(column, weight, asset)
+            for (source, i), whole in weights.items():
+                for name, place, weight, asset in self._terms(source, i, whole):
+                    column = layout.column(name, entry * sizes.get(name, 1) + place)
+                    if asset is None:
+                        walk.add(column, sheet.share * weight, compiled.reward)
+                    else:
+                        walk.add_slope(column, weight, asset, i if source == "score" else -1)
             walks.append(walk)
         return walks
 
-    def _terms(
-        self, weights: Mapping[tuple[str, int], float]
-    ) -> Iterator[tuple[str, int, float, int | None]]:
-        """Yield what one reverse pass contributes, as (group, index, weight, asset).
+    def _terms(self, source: str, i: int, weight: float) -> Iterator[tuple[str, int, float, Any]]:
+        """Yield what a reverse pass with this weight contributes, as (group, index, weight, asset).
 
-        The weight is on that asset's delta, or on the price if the asset is None.
+        That weight is on the asset's delta, or on the price if the asset is None. The `source` is
+        "price", or else a part of the derivative in the i-th spot.
         """
         count, generator = len(self.bumps.spots), self.generator
-        for (name, i), weight in weights.items():
-            if name == "price":
-                yield name, i, weight, None
-            if generator and name == "price":
-                yield "theta", 0, generator.rate, None
-                yield from (("theta", 0, -drift, j) for j, drift in enumerate(generator.drifts))
-            for j in range(count) if name == "delta" else ():
-                yield from (("gamma", k, weight / 2, j) for k in (i * count + j, j * count + i))
-                if generator:
-                    yield "theta", 0, -weight * generator.covariance[i, j] / 2, j
+        if source == "price":
+            yield "price", 0, weight, None
+            if generator:
+                yield "theta", 0, weight * generator.rate, None
+                yield from (("theta", 0, -weight * x, j) for j, x in enumerate(generator.drifts))
+            return
+        for j in range(count):
+            yield from (("gamma", k, weight / 2, j) for k in (i * count + j, j * count + i))
+            if generator:
+                yield "theta", 0, -weight * generator.covariance[i, j] / 2, j
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
