@@ -70,6 +70,8 @@ class Layout(NamedTuple):
 class TwoFactorContract:
     """A stopping problem in a price and its variance. It raises `Unsupported` for any other."""
 
+    rebate = 0.0
+
     def __init__(
         self, compiled: CompiledProblem, exercise: Exercise, layout: Layout | None = None
     ) -> None:
@@ -155,8 +157,10 @@ class TwoFactorTable:
     @cached_property
     def points(self) -> Floats:
         """The log prices, in units of the model's spot."""
-        marks, deviation, _ = self.contract.layout
-        ruler = Flow(self.contract.start, np.zeros_like, deviation)
+        return self.graded(self.contract.layout.marks)
+
+    def graded(self, marks: Floats) -> Floats:
+        ruler = Flow(self.contract.start, np.zeros_like, self.contract.layout.deviation)
         return meshes.points(ruler, marks, _FINEST, (0, 0), self.refinement, _PRICES_A_FOLD)
 
     @cached_property
@@ -188,10 +192,16 @@ class TwoFactorTable:
     def size(self) -> int:
         return sum(map(len, self._spans)) * len(self.points) * len(self.variances)
 
+    @property
+    def held(self) -> list[int]:
+        """The ends of the prices at which the value is the contract's `rebate`."""
+        return []
+
     def _stepper(self) -> Stepper:
         _, kappa, theta, vol_of_vol, rho, _ = self.contract.variance
         prices, v = np.exp(self.points), self.variances
         (slope, bend), (first, second) = meshes.differences(prices), meshes.differences(v)
+        slope[:, self.held] = 0
         along_variance = kappa * (theta - v) * first + vol_of_vol**2 * v / 2 * second
         mixed = rho * vol_of_vol * v * first * (v < v[-1])
         return Stepper(prices * slope, prices**2 / 2 * bend, along_variance, mixed, v)
@@ -222,7 +232,10 @@ class TwoFactorTable:
             carry = rate - float(value_after(contract.variance.leak, start))
             for time, later in reversed(list(itertools.pairwise(times.tolist()))):
                 obstacle = payoffs if american else None
+                # The step discounts a held end, which so has the rebate at the step's middle.
+                values[self.held] = contract.rebate * math.exp(rate * (later - time) / 2)
                 stepper.step_back(values, later - time, carry, rate, later == end, obstacle)
+                values[self.held] = contract.rebate
                 if american or (time == start and exercise.allows(start)):
                     decide(time)
         stops = [np.zeros(values.shape, bool), *reversed(decisions.values())]
