@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
 from .._payoffs.base import Payoff, traits_of
 from .._run.compiled import compile_problem
+from .._run.groups import Groups, groups_of
 from .._run.planning import grid, path_clock
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget, sample_figures
@@ -72,9 +74,9 @@ def hedge(
         0.01876
     """
     explicit, horizon = check_optional_clock(clock)
-    problem = Problem.check(
-        model, payoff, horizon, history, clock=explicit, bridged=estimator is None, lists=True
-    )
+    checked = partial(Problem.check, model, history=history, clock=explicit)
+    checked = partial(checked, bridged=estimator is None, lists=True)
+    problem = checked(payoff, horizon)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     estimator = estimators.check_estimator(estimator)
     if window is not None:
@@ -86,7 +88,8 @@ def hedge(
     problem.warn_of(explicit)
     if not problem.shape or (estimator is None and problem.time_left):
         ends = [traits_of(entry).last_date for entry in problem.entries] if clock is None else None
-        return _hedge(problem, explicit, estimator, window, budget, ends)
+        grouped = groups_of(problem, explicit, budget, checked)
+        return _hedge(problem, explicit, estimator, window, budget, ends, grouped)
     # The paper's estimators take one payoff at a time. They share the key, and so the paths.
     singles = (replace(problem.only([k]), payoff=p) for k, p in enumerate(problem.entries))
     hedges = [_hedge(single, explicit, estimator, window, budget) for single in singles]
@@ -102,6 +105,7 @@ def _hedge(
     window: float | None,
     budget: Budget,
     ends: list[float] | None = None,
+    grouped: tuple[Groups, list[Problem]] | None = None,
 ) -> Hedge:
     """Return the hedge by the method that suits. Any `ends` are the payoffs' own horizons."""
     if problem.time_left == 0:
@@ -128,7 +132,15 @@ def _hedge(
     first_step = check_first_step(problem, explicit) if explicit else 1.0
     ratios = ratio_matrix(problem, first_step)
     if estimator is None:
-        return _directly(problem, explicit, budget, ratios, ends)
+        assert grouped is not None
+        groups, problems = grouped
+        *estimates, accounts = zip(
+            *(_directly(x, explicit, budget, ratios, groups.work) for x in problems), strict=True
+        )
+        price, ratio, derivative = map(groups.gathered, estimates)
+        assert price.clock is not None
+        result = Hedge(price, ratio, _undiscounted(problem, derivative, ends), price.clock)
+        return explained(result, *groups.account(accounts), *notes_of(problem.traits.notes))
     assert explicit is not None
     task: RegressionFit | WindowTask
     if isinstance(estimator, Regression):
@@ -161,9 +173,12 @@ def _directly(
     explicit: Clock | None,
     budget: Budget,
     ratios: Floats,
-    ends: list[float] | None,
-) -> Hedge:
-    """Return the hedge by backward induction, or else by direct sampling."""
+    work: float,
+) -> tuple[Estimate, Estimate, Estimate, list[str]]:
+    """Return the price, the ratio, the discounted derivative and the lines that explain them.
+
+    They come by backward induction, or else by direct sampling.
+    """
     shape = problem.description.shape
     try:
         solved = backward.solved(problem, explicit, budget, backward.for_hedge)
@@ -171,18 +186,20 @@ def _directly(
         account, factor = solved.account(), ratios.item()
         derivative = replace(ratio, value=ratio.value / factor, stderr=ratio.stderr / abs(factor))
     except Unsupported as reason:
-        valuation = value(problem, explicit, budget, Hedging(ratios))
+        valuation = value(problem, explicit, budget, Hedging(ratios), work)
         price, ratio = valuation.estimate("price"), valuation.estimate("ratios", shape)
         derivative = valuation.estimate("derivatives", shape)
         account = valuation.account({"price": "the price", "ratios": "the ratio"})
         account += not_used({backward.METHOD: reason})
-    discounts = problem.final_discount(ends)
-    discounts = np.reshape(discounts, (problem.shape if ends else ()) + (1,) * len(shape))
-    undiscounted, stderr = derivative.value / discounts, derivative.stderr / discounts
-    derivative = replace(derivative, value=undiscounted, stderr=stderr)
-    assert price.clock is not None
-    result = Hedge(price, ratio, derivative, price.clock)
-    return explained(result, *account, *notes_of(problem.traits.notes))
+    return price, ratio, derivative, account
+
+
+def _undiscounted(problem: Problem, derivative: Estimate, ends: list[float] | None) -> Estimate:
+    shape = (problem.shape if ends else ()) + (1,) * len(problem.description.shape)
+    discounts = np.reshape(problem.final_discount(ends), shape)
+    return replace(
+        derivative, value=derivative.value / discounts, stderr=derivative.stderr / discounts
+    )
 
 
 def _exact_hedge(

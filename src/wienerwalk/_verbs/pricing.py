@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from .._base.accounts import not_used, notes_of
+from .._base.accounts import Declined, not_used, notes_of
 from .._base.clocks import Clock
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained
 from .._methods.backward import results as backward
+from .._methods.finite_differences import two_factor_barriers as barriers
 from .._methods.pricing.valuation import value
 from .._models.base import Model
 from .._payoffs.base import Payoff
+from .._run.groups import groups_of
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget
 
@@ -68,16 +71,35 @@ def price(
         array([2.31 , 5.574])
     """
     explicit, horizon = check_optional_clock(clock)
-    problem = Problem.check(
-        model, payoff, horizon, history, clock=explicit, bridged=True, lists=True
+    checked = partial(
+        Problem.check, model, history=history, clock=explicit, bridged=True, lists=True
     )
+    problem = checked(payoff, horizon)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
+    groups, problems = groups_of(problem, explicit, budget, checked)
+    estimates, accounts = zip(
+        *(_priced(x, explicit, budget, groups.work) for x in problems), strict=True
+    )
+    lines = groups.account(accounts) + notes_of(problem.traits.notes)
+    return explained(groups.gathered(estimates), *lines)
+
+
+def _priced(
+    problem: Problem, explicit: Clock | None, budget: Budget, work: float
+) -> tuple[Estimate, list[str]]:
+    """Return the price by the first method that serves, and the lines that explain it."""
+    declined = Declined()
     try:
         solved = backward.solved(problem, explicit, budget, backward.for_price)
-        estimate, account = solved.estimate("price"), solved.account()
+        return solved.estimate("price"), solved.account()
     except Unsupported as reason:
-        valuation = value(problem, explicit, budget)
-        estimate, account = valuation.estimate("price"), valuation.account({"price": "the price"})
-        account += not_used({backward.METHOD: reason})
-    return explained(estimate, *account, *notes_of(problem.traits.notes))
+        declined[backward.METHOD] = reason
+    if problem.description.square_root and problem.traits.barriers:
+        try:
+            return barriers.barrier_prices(problem, explicit, budget)
+        except Unsupported as reason:
+            declined[barriers.METHOD] = reason
+    valuation = value(problem, explicit, budget, work=work)
+    account = valuation.account({"price": "the price"}) + not_used(declined)
+    return valuation.estimate("price"), account

@@ -5,29 +5,33 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base import checks
+from .._base.accounts import Declined
 from .._base.clocks import Clock
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate
 from .._methods.backward import results as backward
 from .._methods.backward.rules import BackwardPolicy
+from .._methods.finite_differences import two_factor_barriers as barriers
 from .._methods.finite_differences.bracket import value_table_for
 from .._methods.hedging.ratios import payoff_now
 from .._methods.lattice.quadrature import LatticePolicy
 from .._methods.regression.choice_training import with_no_time_left
 from .._methods.risk.bumps import Bumps
 from .._methods.risk.greeks import Greeks
-from .._methods.risk.reports import NoSuchFigure, Report
+from .._methods.risk.reports import Gathered, NoSuchFigure, Report
 from .._methods.risk.solvers import Figures, Sampler, Solver, fingerprint, same_paths
-from .._methods.risk.stopped import solver_of, stops_at_once
+from .._methods.risk.stopped import TableSolver, solver_of, stops_at_once
 from .._methods.stopping.rules import Rule, policy_of, source_of
 from .._models.base import Model
 from .._payoffs.base import Payoff, check_payoff
 from .._run.compiled import CompiledProblem, compile_problem
+from .._run.groups import groups_of
 from .._run.planning import grid
 from .._run.problems import Problem, check_optional_clock
 from .._run.sampling import Budget
@@ -77,16 +81,13 @@ def greeks(
     explicit, horizon = check_optional_clock(clock)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     if rule is None:
-        terms = {"clock": explicit, "bridged": True, "floating": True, "lists": True}
-        problem = Problem.check(model, payoff, horizon, history, **terms)  # type: ignore[arg-type]
+        checked = partial(Problem.check, model, history=history, clock=explicit)
+        checked = partial(checked, bridged=True, floating=True, lists=True)
+        problem = checked(payoff, horizon)
         problem.warn_of(explicit)
-        try:
-            solved = backward.solved(problem, explicit, budget, backward.for_greeks)
-        except Unsupported as reason:
-            sampler = Sampler(problem, explicit, budget, declined={backward.METHOD: reason})
-        else:
-            return greeks_of(solved_report(solved))
-        return greeks_of(sampled_report(sampler))
+        groups, problems = groups_of(problem, explicit, budget, checked)
+        reports = [_without_a_rule(x, explicit, budget, groups.work) for x in problems]
+        return greeks_of(Gathered(problem, groups, reports) if reports[1:] else reports[0])
     rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
     if isinstance(payoff, list | tuple):
         raise TypeError("A rule stops one payoff. Call greeks for each, with its own rule.")
@@ -113,6 +114,30 @@ def greeks(
     if dates is not None and compiled.problem.time_left and stops_at_once(policy):
         known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
     return greeks_of(_report(compiled, solver, [] if dates is None else list(dates), known))
+
+
+def _without_a_rule(
+    problem: Problem, explicit: Clock | None, budget: Budget, work: float
+) -> Report:
+    """Return the report by the first method that serves."""
+    declined = Declined()
+    try:
+        solved = backward.solved(problem, explicit, budget, backward.for_greeks)
+    except Unsupported as reason:
+        declined[backward.METHOD] = reason
+    else:
+        return solved_report(solved)
+    if problem.description.square_root and problem.traits.barriers and len(problem.entries) == 1:
+        try:
+            barriers.barrier_prices(
+                problem, explicit, budget.by_default() if budget.tol else budget
+            )
+        except Unsupported as reason:
+            declined[barriers.METHOD] = reason
+        else:
+            solver = TableSolver(barriers.barrier_tables(problem)[0], budget.tol)
+            return _report(compile_problem(problem, grid(problem, 1)), solver, [], {})
+    return sampled_report(Sampler(problem, explicit, budget, work=work, declined=declined))
 
 
 def _flat(figure: Estimate) -> Estimate:

@@ -17,6 +17,7 @@ from ..._models import arguments
 from ..._models.arguments import Argument
 from ..._models.correlation import Noises
 from ..._run.compiled import CompiledProblem
+from ..._run.groups import Groups
 from ..._run.problems import EVE, Problem
 from .bumps import Bumps
 from .probes import counts_nodes, kinks_in
@@ -284,7 +285,9 @@ class Reports(Report):
         self.payoffs = [f"model[{k}]{text}" for k in range(len(reports)) for text in texts]
 
     def _stacked(self, member: str, *names: str) -> Estimate:
-        estimates = [getattr(report, member)(*names) for report in self._reports]
+        return self._joined([getattr(report, member)(*names) for report in self._reports])
+
+    def _joined(self, estimates: list[Estimate]) -> Estimate:
         return explained(stacked(estimates), *by_model([e.explain() for e in estimates]))
 
     price: Any = partialmethod(_stacked, "price")
@@ -301,6 +304,22 @@ class Reports(Report):
         for report in self._reports:
             report.release()
         self._solver = self._bumps = self._opaque = None
+
+
+class Gathered(Reports):
+    """The reports of a list's groups as one, with the payoffs in the list's order."""
+
+    def __init__(self, problem: Problem, groups: Groups, reports: Sequence[Report]) -> None:
+        super().__init__(reports)
+        self.shape, self.payoffs = problem.shape, [repr(payoff) for payoff in problem.entries]
+        self._groups = groups
+
+    def _joined(self, estimates: list[Estimate]) -> Estimate:
+        lines = self._groups.account([[estimate.explain()] for estimate in estimates])
+        return explained(self._groups.gathered(estimates), *lines)
+
+    def account(self) -> list[str]:
+        return self._groups.account([report.account() for report in self._reports])
 
 
 def _generator(compiled: CompiledProblem) -> Generator | None:
