@@ -17,6 +17,7 @@ import numpy as np
 import peers
 import races
 import risk_races
+import worst_of_races
 from polyagamma import random_polyagamma
 
 import wienerwalk as ww
@@ -272,6 +273,7 @@ if __name__ == "__main__":
         "quantlib": races.beside_quantlib(),
         "snowball": note_races.beside_numba(),
         "swing": note_races.beside_quantlib(),
+        "worst-of": worst_of_races.beside_numba(),
         "build": options.build and races.beside_a_build(options.build),
     }.items():
         if results and name in (options.sections or [name]):
