@@ -49,9 +49,10 @@ NARROWER = 8  # bumps are checked against ones this many times smaller
 # These are in standard deviations over paths. A gap of one is taken to bias a derivative by this
 # many, as it would if it varied over the width of a smooth step.
 _BIAS_PER_GAP = 1 / 3
-# A mean gap may be 0 by symmetry, as for a digital at the money. The bias is then about this times
-# the fourth power of the width.
-_USUAL_SMOOTHING_BIAS = 0.003
+# A mean gap may be 0 by symmetry, as for a digital at the money. The bias is then about the fourth
+# power of the width, times these shares of a derivative's standard deviation and of itself.
+_USUAL_BIAS_IN_STDS = 0.003
+_USUAL_BIAS_SHARE = 0.015
 
 # The far finer clock's first two counts are primes, so that its nodes keep time with no cycle.
 _FINE_STEPS_A_YEAR = 367  # about a step a day
@@ -163,9 +164,14 @@ def effects_of_smoothing(multilevel: Multilevel) -> Allowances:
     """
     first, study = multilevel.first, multilevel.design.study
     gaps = np.abs(first.figure("gap").value) / np.maximum(first.path_std("gap"), TINY)
-    shares = np.hypot(_BIAS_PER_GAP * gaps, _USUAL_SMOOTHING_BIAS * study.width**4)
-    shares = shares * (first.path_std("gap") > 0)
-    return {name: shares.repeat(size) * first.path_std(name) for name, size in study.sizes.items()}
+    effects, usual = {}, study.width**4 * (first.path_std("gap") > 0)
+    for name, size in study.sizes.items():
+        stds, values = first.path_std(name), first.figure(name).value
+        least = usual.repeat(size) * np.hypot(
+            _USUAL_BIAS_IN_STDS * stds, _USUAL_BIAS_SHARE * values
+        )
+        effects[name] = np.hypot(_BIAS_PER_GAP * gaps.repeat(size) * stds, least)
+    return effects
 
 
 def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
