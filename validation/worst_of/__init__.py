@@ -1,0 +1,1 @@
+"""The audit of Greeks for worst-of notes on two and three assets."""
