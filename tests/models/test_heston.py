@@ -141,3 +141,35 @@ def test_the_hard_cases_slopes_in_its_variance(seed):
             heston_european(100, 10, **terms | {name: terms[name] + x}) for x in (1e-3, -1e-3)
         )
         assert_close(risk.by_parameter[name], slope := (up - down) / 2e-3, power=0.03 * abs(slope))
+
+
+def test_a_barrier_with_a_rebate_is_solved_on_a_mesh():
+    """QuantLib's finite differences give 110.73 on fine meshes."""
+    model = ww.Heston(
+        spot=4500, rate=0.04, v0=0.2, kappa=5.7, theta=0.075, vol_of_vol=1.16, rho=-0.51
+    )
+    option = ww.KnockOut(ww.Put(4500), lower=3000, rebate=100)
+    assert_close(ww.price(model, option, 610 / 365), 110.73, power=0.1)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        ww.KnockOut(ww.Call(100), upper=125, rebate=3),
+        ww.KnockIn(ww.Put(100), lower=85),
+        ww.KnockOut(ww.Cash(10), lower=80, upper=120),
+    ],
+)
+def test_barriers_on_a_mesh_are_those_of_one_factor_if_the_variance_is_still(option):
+    market = {"spot": 100, "rate": 0.05, "dividend": ww.Dividends([0.3], cash=[2], continuous=0.01)}
+    model = ww.Heston(**market, v0=0.04, kappa=1, theta=0.04, vol_of_vol=1e-3, rho=0)
+    found, right = (
+        ww.greeks(model, option, 1.0),
+        ww.greeks(ww.BlackScholes(**market, vol=0.2), option, 1.0),
+    )
+    assert found.price.n_paths == 0
+    for name in ("price", "delta", "rho"):
+        truth = getattr(right, name)
+        assert_close(
+            getattr(found, name), truth.value, power=0.01 * abs(truth.value), slack=4 * truth.stderr
+        )

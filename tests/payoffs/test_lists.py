@@ -149,3 +149,17 @@ def test_a_smile_is_calibrated():
 def test_what_to_write_instead(make, shown):
     with pytest.raises((TypeError, ValueError), match=shown):
         make()
+
+
+@pytest.mark.parametrize("budget", [{}, {"n_paths": 2**13}, {"tol": 0.01}])
+def test_unlike_entries_are_as_precise_as_by_themselves(budget, seed):
+    model, call = ww.BlackScholes(spot=100, rate=0.03, vol=0.2), ww.Call(100)
+    early = ww.Contract(lambda path: path.pay(0.5, path.at(0.5) > 100))
+    book = [ww.Average(call, dates=[0.5, 1]), ww.KnockOut(call, upper=130), call, early]
+    book.append(ww.Average(ww.Put(95), dates=[0.5, 1]))
+    for verb, name in ((ww.price, None), (ww.hedge, "ratio"), (ww.greeks, "delta")):
+        together, *alone = (verb(model, x, 1.0, rng=seed, **budget) for x in (book, *book))
+        together, *alone = (getattr(x, name) if name else x for x in (together, *alone))
+        for value, error, own in zip(together.value, together.stderr, alone, strict=True):
+            assert abs(value - own.value) <= 5 * np.hypot(error, own.stderr)
+            assert error <= max(3 * own.stderr, 1e-4 * abs(value), 0.01 * ("tol" in budget))

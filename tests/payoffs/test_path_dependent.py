@@ -16,6 +16,7 @@ from oracles import (
     slope,
     vanilla,
 )
+from scipy.stats import norm
 
 import wienerwalk as ww
 
@@ -241,3 +242,25 @@ def test_curves(seed):
     )
     later = ww.price(model, ww.Call(100), 1.0, history=([0, 0.6], [1, 100]), tol=5e-3, rng=seed)
     assert_close(later, math.exp(-0.028) * black(100 * math.exp(0.028), 100, 0.0115), power=5e-3)
+
+
+def test_a_barrier_on_the_worst_of_independent_assets_is_a_product(seed):
+    spots, vols, no_touch = [82, 83, 120], [0.1, 0.45, 0.25], ww.KnockOut(ww.Cash(), lower=80)
+    model = ww.BlackScholes(spot=spots, rate=0, vol=vols)
+    found = ww.greeks(model, ww.WorstOf(no_touch), 1.0, n_paths=2**16, rng=seed)
+
+    def survival(spots):
+        x, v = np.log(np.divide(spots, 80)), np.array(vols)
+        return np.prod(norm.cdf(x / v - v / 2) - np.exp(x) * norm.cdf(-x / v - v / 2))
+
+    deltas = [(survival(spots + h) - survival(spots - h)) / 2e-3 for h in 1e-3 * np.eye(3)]
+    assert_close(found.price, survival(spots), power=2e-5)
+    assert_close(found.delta, deltas, power=2e-5)
+
+
+def test_a_barrier_on_the_best_of_twins_is_nearly_that_of_one(seed):
+    """The product of their chances counts each touch twice, which the clocks must remove."""
+    option, market = ww.KnockIn(ww.Cash(), upper=120), {"rate": 0.02, "vol": 0.2}
+    twins = ww.BlackScholes(spot=[100, 100], correlation=1, **market)
+    alone = ww.price(ww.BlackScholes(spot=100, **market), option, 1.0).value
+    assert_close(ww.price(twins, ww.BestOf(option), 1.0, rng=seed), alone, power=0.004)

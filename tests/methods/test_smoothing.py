@@ -1,0 +1,139 @@
+"""Greeks of payoffs that jump, by smoothing and a likelihood ratio, against other methods."""
+
+import math
+
+import numpy as np
+import pytest
+from oracles import SIGMAS, assert_close
+from scipy.stats import norm
+
+import wienerwalk as ww
+from validation.choices import notes
+from validation.worst_of import audit
+
+GREEKS = ("price", "delta", "gamma", "theta", "vega")
+FLAT_SMILE = ww.Surface([1], [50, 150], [[0.2, 0.2]])
+STOCK = ww.LocalVol(spot=100, rate=0.03, vol=FLAT_SMILE)
+
+
+def smooths(estimate):
+    return "smoothing of the triggers" in "".join(estimate.explain().splitlines()[:2])
+
+
+def assert_as_on_a_mesh(model, payoff, horizon=None, *, shares, **options):
+    """Each figure's error must be under its entry in `shares` of the mesh's figure."""
+    history = options.get("history")
+    found, right = (
+        ww.greeks(model, payoff, horizon, **options),
+        ww.greeks(model, payoff, horizon, history=history),
+    )
+    assert right.price.n_paths == 0
+    assert smooths(found.delta)
+    for name, share in zip(GREEKS, shares, strict=True):
+        truth = getattr(right, name)
+        slack = SIGMAS * truth.stderr
+        assert_close(getattr(found, name), truth.value, power=share * abs(truth.value), slack=slack)
+    return found
+
+
+def test_a_phoenix_with_memory_under_a_smile_and_cash_dividends(seed):
+    options = {"shares": (5e-4, 0.03, 0.06, 0.1, 0.03), "n_paths": 2**17, "rng": seed}
+    found = assert_as_on_a_mesh(notes.PAYING, ww.Contract(notes.phoenix), **options)
+    assert "the adjoint of each path" in found.delta.explain()
+    assert "likelihood ratio" in found.gamma.explain()
+
+
+def test_a_count_is_no_harder_than_a_flag(seed):
+    options = {"shares": (5e-4, 0.03, 0.1, 0.15, 0.03), "n_paths": 2**17, "rng": seed}
+    assert_as_on_a_mesh(notes.FLAT, ww.Contract(notes.counting), **options)
+
+
+def test_a_seasoned_note(seed):
+    history = [0, 0.25, 0.5, 0.6], [100, 65, 80, 90]
+    options = {"shares": (1e-3, 0.03, 0.15, 0.2, 0.04), "n_paths": 2**16, "rng": seed}
+    assert_as_on_a_mesh(notes.PAYING, ww.Contract(notes.phoenix), history=history, **options)
+
+
+def test_a_contract_that_reads_a_barrier(seed):
+    def note(path):
+        alive = ww.KnockOut(ww.Cash(1), lower=80)
+        for t in (0.25, 0.5, 0.75):
+            path.pay(t, 3 * path.at(t, alive))
+            path.end(t, 100, when=path.at(t) > 105)
+        path.pay(1, np.where(path.at(1, alive) > 0, 100, np.minimum(path.at(1), 100)))
+
+    model = ww.BlackScholes(spot=100, rate=0.03, vol=0.25, dividend=ww.Dividends([0.4], cash=[3]))
+    options = {"shares": (1e-3, 0.03, 0.15, 0.2, 0.03), "n_paths": 2**16, "rng": seed}
+    assert_as_on_a_mesh(model, ww.Contract(note), **options)
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_worst_of_notes_agree_with_an_independent_solver(number, seed):
+    for figure in audit.examine(seed, number, points=32, n_paths=2**16):
+        assert figure.errors < SIGMAS, figure.text
+        assert figure.name != "price" or figure.share < 0.003
+
+
+def test_one_event_in_several_forms_is_one_trigger(seed):
+    def never(path):
+        x = path.at(1)
+        path.pay(1, 100 * ((x > 101) * (np.log(x / 100) < math.log(1.01))) + (x / 101 > 1))
+
+    found = ww.greeks(STOCK, ww.Contract(never), n_paths=2**14, rng=seed)
+    d = (math.log(100 / 101) + 0.01) / 0.2
+    assert smooths(found.delta)
+    assert_close(found.delta, math.exp(-0.03) * norm.pdf(d) / 20, power=1e-3)
+
+
+@pytest.mark.usefixtures("sampling")
+def test_a_tol_narrows_the_steps_until_their_bias_fits(seed):
+    found = ww.greeks(STOCK, ww.DigitalCall(101), 1.0, tol=1e-5, rng=seed)
+    d = (math.log(100 / 101) + 0.01) / 0.2
+    assert_close(found.delta, math.exp(-0.03) * norm.pdf(d) / 20, power=1e-5)
+
+
+def test_a_hedge_is_smoothed_too(seed):
+    found = ww.hedge(notes.PAYING, ww.Contract(notes.phoenix), n_paths=2**16, rng=seed)
+    assert smooths(found)
+    assert_close(found.ratio, 0.26550, power=0.01)
+
+
+def target(path):
+    paid = 0
+    for t in (0.25, 0.5, 0.75, 1):
+        paid = paid + np.maximum(path.at(t) - 100, 0)
+        path.end(t, 10, when=paid >= 8)
+
+
+@pytest.mark.parametrize(
+    ("f", "reason"),
+    [
+        (target, "often the same one"),
+        (lambda path: path.pay(1, np.floor(path.at(1) / 10)), "otherwise than by"),
+        (
+            lambda path: path.pay(
+                1, np.clip(path.at(1), 90, 110) + np.clip(path.at(0.5), 90, 110) >= 220
+            ),
+            "often tie",
+        ),
+        (
+            lambda path: path.pay(1, np.where(path.at(0.5) > 100, path.at(1), 90) > 95),
+            "earlier triggers",
+        ),
+    ],
+)
+def test_what_a_smooth_step_would_bias_is_not_smoothed(f, reason):
+    found = ww.greeks(STOCK, ww.Contract(f), n_paths=2**11, rng=0).delta
+    assert not smooths(found)
+    assert reason in found.explain()
+
+
+def test_an_amount_that_is_undefined_beyond_its_trigger(seed):
+    def root(path):
+        with np.errstate(invalid="ignore"):
+            path.pay(1, np.where(path.at(1) > 100, 1 + np.sqrt(path.at(1) - 100), 0))
+
+    found = ww.greeks(STOCK, ww.Contract(root), n_paths=2**14, rng=seed).delta
+    z = (np.arange(10**5) + 0.5) / 10**4 - 0.05
+    amounts = 1 + np.sqrt(100 * np.exp(0.01 + 0.2 * z) - 100)
+    assert_close(found, math.exp(-0.03) * (amounts * z * norm.pdf(z)).sum() / 2e5, power=0.01)
