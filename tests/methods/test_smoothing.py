@@ -37,7 +37,7 @@ def assert_as_on_a_mesh(model, payoff, horizon=None, *, shares, **options):
 
 
 def test_a_phoenix_with_memory_under_a_smile_and_cash_dividends(seed):
-    options = {"shares": (5e-4, 0.03, 0.06, 0.1, 0.03), "n_paths": 2**17, "rng": seed}
+    options = {"shares": (5e-4, 0.03, 0.06, 0.1, 0.03), "n_paths": 2**18, "rng": seed}
     found = assert_as_on_a_mesh(notes.PAYING, ww.Contract(notes.phoenix), **options)
     assert "the adjoint of each path" in found.delta.explain()
     assert "likelihood ratio" in found.gamma.explain()

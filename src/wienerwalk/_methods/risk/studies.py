@@ -1,9 +1,9 @@
 """Monte Carlo Greeks: pathwise derivatives by an adjoint, or else finite differences.
 
 Where a path's reward f is Lipschitz in an input θ, d/dθ E[f] = E[df/dθ], and one reverse pass gives
-that derivative for all inputs at once. A payoff that jumps must first be smoothed by conditioning,
-or have its slopes estimated from random perturbations of its fixings. Failing those, prices are
-bumped on common random numbers, as `bumps` describes.
+that derivative for all inputs at once. A payoff that jumps must first be conditioned or smoothed. If
+it can be neither, its slopes may come from random perturbations of its fixings. Failing those,
+prices are bumped on common random numbers, as `bumps` describes.
 
 `Slopes` samples the first derivatives, `Curvature` gamma and `Decay` theta. Where `Generator`
 applies, theta comes from the pricing equation instead.
@@ -299,8 +299,8 @@ class Slopes(Sensitivity):
         problem, traits = design.problem, design.problem.traits
         watched = traits.bridges or traits.averages or traits.nodes_only
         fixings = len(perturbed_dates(problem)) * problem.description.assets
-        if design.direction:
-            raise Unsupported("the payoff is conditioned already")
+        if design.direction or design.smooths:
+            raise Unsupported("the payoff is conditioned or smoothed already")
         if watched:
             raise Unsupported("the payoff watches the assets between its dates")
         if count < fixings and count <= _MOST_BUMPED:
