@@ -1,4 +1,4 @@
-"""Lists of payoffs, which are valued on the same paths."""
+"""Lists of payoffs."""
 
 from dataclasses import dataclass, replace
 

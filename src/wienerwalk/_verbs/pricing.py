@@ -44,7 +44,7 @@ def price(
 
     Args:
         model: how the assets move.
-        payoff: what is paid, or a list or tuple of payoffs, which then share their paths.
+        payoff: what is paid, or a list or tuple of payoffs. Like ones share their paths.
         clock: a horizon in years, for the answer in continuous time; or a `Grid` or `Skeleton`,
             for that clock's own. With contracts it may be left out, and each ends on its last date.
         history: (times, values) seen so far, from time 0, with `values` shaped (n_times,) or
