@@ -1,13 +1,15 @@
 """What the verbs return. Every result is immutable, and pickles."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
 
 from . import checks
+from .axes import Axes, frame, frame_of_figures, numbered, selected
 from .checks import Counts, Floats
 from .clocks import Clock
 
@@ -17,6 +19,8 @@ _MOST_DECIMALS = 12
 _MOST_SHOWN = 100
 # An abbreviated axis shows this many entries at each end, as in NumPy.
 _AT_EACH_END = 3
+# The parts of a format: the fill and alignment, the sign, the width, and how digits are written.
+_FORMAT = re.compile(r"(.?[<>=^])?([-+ ]?z?#?0?)(\d*)(.*)", re.DOTALL)
 
 
 class Text(str):
@@ -89,12 +93,12 @@ def rounded(value: float, stderr: float) -> str:
     return " ± ".join(f"{round(x, decimals):.{max(decimals, 0)}f}" for x in (value, stderr))
 
 
-def _listed(values: Any, errors: Any) -> str:
+def _listed(values: Any, errors: Any, pair: Callable[[float, float], str] = rounded) -> str:
     if not np.ndim(values):
-        return rounded(values, errors)
+        return pair(values, errors)
     cut = np.size(values) > _MOST_SHOWN and len(values) > 2 * _AT_EACH_END
     shown = [*range(_AT_EACH_END), *range(-_AT_EACH_END, 0)] if cut else range(len(values))
-    texts = [_listed(values[k], errors[k]) for k in shown]
+    texts = [_listed(values[k], errors[k], pair) for k in shown]
     if cut:
         texts.insert(_AT_EACH_END, "...")
     return f"[{', '.join(texts)}]"
@@ -103,6 +107,10 @@ def _listed(values: Any, errors: Any) -> str:
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Result):
     """A figure and its standard error. `float()` gives a single figure's value.
+
+    It formats as its value does, with its error. It can be scaled and shifted by numbers. An array
+    is indexed by position, or by the name of a payoff or an asset. Two estimates cannot be added,
+    since their errors may be correlated: add the payoffs.
 
     Attributes:
         value: a float, or an array.
@@ -114,12 +122,17 @@ class Estimate(Result):
         >>> figure = ww.Estimate(4.48667, 0.0012, 1000)
         >>> print(figure, [round(end, 4) for end in figure.interval(0.95)])
         4.4867 ± 0.0012 [4.4843, 4.489]
+        >>> f"{1000 * figure - 4000:.1f}"
+        '486.7 ± 1.2'
     """
 
     value: Any
     stderr: Any
     n_paths: int
     clock: Clock | None = None
+
+    _axes = ()  # type: Axes
+    __array_priority__ = 1  # so that a NumPy number leaves its operators to ours
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The normal confidence interval, as (low, high)."""
@@ -128,6 +141,65 @@ class Estimate(Result):
         confidence = checks.real("confidence", confidence, above=0, below=1)
         reach = -NormalDist().inv_cdf((1 - confidence) / 2) * self.stderr
         return self.value - reach, self.value + reach
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each entry, and the columns "value" and "stderr"."""
+        return frame(axes_of(self), {"value": self.value, "stderr": self.stderr})
+
+    def _with(self, value: Any, stderr: Any, axes: Axes) -> "Estimate":
+        """Return other numbers from the same sample."""
+        stderr = np.broadcast_to(stderr, np.shape(value))
+        figure = Estimate(np.asarray(value)[()], stderr[()], self.n_paths, self.clock)
+        checks.store(figure, _account=self._account, _axes=axes)
+        return figure
+
+    def _affine(self, factor: Any, shift: Any) -> "Estimate":
+        """Return the estimate times a factor and plus a shift, if both are numbers."""
+        if not all(isinstance(x, checks.Number | np.ndarray | list) for x in (factor, shift)):
+            return NotImplemented  # type: ignore[no-any-return]
+        factor, shift = checks.array("A factor", factor), checks.array("A shift", shift)
+        value = self.value * factor + shift
+        axes = self._axes if np.shape(value) == np.shape(self.value) else ()
+        return self._with(value, self.stderr * abs(factor), axes)
+
+    def __add__(self, number: Any) -> "Estimate":
+        return self._affine(1, number)
+
+    def __mul__(self, number: Any) -> "Estimate":
+        return self._affine(number, 0)
+
+    def __neg__(self) -> "Estimate":
+        return self._affine(-1, 0)
+
+    def __sub__(self, number: Any) -> "Estimate":
+        negated = self._affine(-1, number)
+        return negated if negated is NotImplemented else -negated
+
+    def __rsub__(self, number: Any) -> "Estimate":
+        return self._affine(-1, number)
+
+    def __truediv__(self, number: Any) -> "Estimate":
+        if not isinstance(number, checks.Number | np.ndarray | list):
+            return NotImplemented
+        if not (divisor := checks.array("A divisor", number)).all():
+            raise ZeroDivisionError("An estimate cannot be divided by 0.")
+        return self._affine(np.asarray(1 / divisor), 0)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    # There is no __len__, by which an estimate would be false, and NumPy would take it apart.
+    def __getitem__(self, key: Any) -> "Estimate":
+        if not np.ndim(self.value):
+            raise TypeError("This estimate is one figure, and cannot be indexed: use its .value.")
+        key, axes = selected(axes_of(self), key)
+        return self._with(np.asarray(self.value)[key], np.asarray(self.stderr)[key], axes)
+
+    def __format__(self, spec: str) -> str:
+        align, sign, width, digits = _FORMAT.fullmatch(spec).groups("")  # type: ignore[union-attr]
+        if not (sign or digits):
+            return format(str(self), align + width)
+        return _listed(self.value, self.stderr, lambda x, error: f"{x:{spec}} ± {error:{digits}}")
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:
@@ -139,6 +211,15 @@ class Estimate(Result):
 
     def __repr__(self) -> str:
         return f"Estimate({self}, n_paths={self.n_paths})"
+
+
+def axes_of(figure: Estimate) -> Axes:
+    return figure._axes or numbered(np.shape(figure.value))  # noqa: SLF001
+
+
+def table_of_figures(figures: Mapping[str, Estimate]) -> Any:
+    """Return a pandas table of these estimates, whose index begins with their names."""
+    return frame_of_figures({k: (axes_of(x), x.value, x.stderr) for k, x in figures.items()})
 
 
 def stacked(estimates: Sequence[Estimate]) -> Estimate:
@@ -196,6 +277,10 @@ class Hedge(Result):
     ratio: Estimate
     derivative: Estimate
     clock: Clock
+
+    def to_frame(self) -> Any:
+        """A pandas table of the values and errors, by figure and then by any payoff and asset."""
+        return table_of_figures({k: getattr(self, k) for k in ("price", "ratio", "derivative")})
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,8 +1,8 @@
 """Monte Carlo Greeks: pathwise derivatives by an adjoint, or else finite differences.
 
 Where a path's reward f is Lipschitz in an input θ, d/dθ E[f] = E[df/dθ], and one reverse pass gives
-that derivative for all inputs at once. A payoff that jumps must first be conditioned or smoothed. If
-it can be neither, its slopes may come from random perturbations of its fixings. Failing those,
+that derivative for all inputs at once. A payoff that jumps must first be conditioned or smoothed.
+If it can be neither, its slopes may come from random perturbations of its fixings. Failing those,
 prices are bumped on common random numbers, as `bumps` describes.
 
 `Slopes` samples the first derivatives, `Curvature` gamma and `Decay` theta. Where `Generator`

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
-from ..._base.results import Estimate, Result, explained
+from ..._base.results import Estimate, Result, explained, table_of_figures
 from .rules import Rule
 
 NORMAL_QUANTILE = 1.96  # standard errors from a bound to the end of the default interval
@@ -89,6 +89,13 @@ class Stopping(Result):
         below, above = np.add(self._margins, self._remainder.margins(errors)).tolist()
         low, high = self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
         return low - below, high + above
+
+    def to_frame(self) -> Any:
+        """A pandas table of the values and errors of the price, the bounds and any ratio."""
+        figures = {"price": self.price, "lower": self.lower, "upper": self.upper}
+        return table_of_figures(
+            figures if isinstance(self._ratio, str) else figures | {"ratio": self._ratio}
+        )
 
 
 def extrapolated(result: Stopping, remainder: Remainder) -> Stopping:

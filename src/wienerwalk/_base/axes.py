@@ -1,0 +1,88 @@
+"""The labels along a figure's axes, and the pandas tables that they make."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import chain, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Axis(NamedTuple):
+    """One axis of an array. Each of its `labels` is a tuple, with an entry for each of the `names`.
+
+    A label of None marks padding, which a table leaves out.
+    """
+
+    names: tuple[str, ...]
+    labels: tuple[tuple[Hashable, ...] | None, ...]
+
+    @classmethod
+    def of(cls, name: str, labels: Iterable[Hashable]) -> "Axis":
+        return cls((name,), tuple((label,) for label in labels))
+
+    def position(self, label: Hashable) -> int:
+        if (label,) not in self.labels:
+            known = ", ".join(repr(each[0]) for each in self.labels if each)
+            raise KeyError(f"There is no {self.names[0]} {label!r}. There are {known}.")
+        return self.labels.index((label,))
+
+
+Axes = tuple[Axis, ...]
+
+
+def numbered(shape: tuple[int, ...]) -> Axes:
+    """Return axes whose labels are only positions."""
+    return tuple(Axis.of(f"axis {k}", range(size)) for k, size in enumerate(shape))
+
+
+def selected(axes: Axes, key: Any) -> tuple[Any, Axes]:
+    """Return the index with positions for names, and the axes that it leaves, if that is clear."""
+    parts, left = [*key] if isinstance(key, tuple) else [key], []
+    if len(parts) > len(axes) or not all(isinstance(p, str | int | slice) for p in parts):
+        return key, ()
+    for k, (part, axis) in enumerate(zip(parts, axes, strict=False)):
+        if isinstance(part, str):
+            parts[k] = axis.position(part)
+        elif isinstance(part, slice):
+            left.append(axis._replace(labels=axis.labels[part]))
+    return tuple(parts), (*left, *axes[len(parts) :])
+
+
+def _pandas() -> Any:
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas: install it, or use .value.") from error
+    return pd
+
+
+def frame(axes: Axes, columns: Mapping[str, Any]) -> Any:
+    """Return a DataFrame with a row for each entry of the arrays, which are its columns."""
+    pd, table = _pandas(), {name: np.ravel(values) for name, values in columns.items()}
+    if not axes:
+        return pd.DataFrame(table)
+    rows = [*product(*(axis.labels for axis in axes))]
+    kept = [k for k, row in enumerate(rows) if None not in row]
+    labels = [tuple(chain(*rows[k])) for k in kept]  # type: ignore[arg-type]
+    names = [name for axis in axes for name in axis.names]
+    index = pd.MultiIndex.from_tuples(labels, names=names)
+    index = index if names[1:] else index.get_level_values(0)
+    return pd.DataFrame({name: values[kept] for name, values in table.items()}, index=index)
+
+
+def frame_of_figures(figures: Mapping[str, tuple[Axes, Any, Any]]) -> Any:
+    """Return one table of values and errors, whose index has each figure's name and then its axes.
+
+    Where a figure lacks an axis that another has, its label is "".
+    """
+    names = [*dict.fromkeys(n for axes, _, _ in figures.values() for a in axes for n in a.names)]
+    labels: list[Sequence[Hashable]] = []
+    for figure, (axes, _, _) in figures.items():
+        own = [name for axis in axes for name in axis.names]
+        for row in product(*(axis.labels for axis in axes)):
+            by_name = dict(zip(own, chain(*row), strict=True))  # type: ignore[arg-type]
+            labels.append((figure, *(by_name.get(name, "") for name in names)))
+    _, values, errors = zip(*figures.values(), strict=True)
+    columns = {"value": values, "stderr": errors}
+    flat = {name: np.concatenate([*map(np.ravel, parts)]) for name, parts in columns.items()}
+    return frame((Axis(("figure", *names), tuple(map(tuple, labels))),), flat)
