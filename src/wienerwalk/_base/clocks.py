@@ -1,17 +1,21 @@
 """Clocks, which set the times at which a path is observed, and the comparison of dates."""
 
+import datetime
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
 from .checks import Flags, Floats
+from .dates import as_date, check_times, holds_dates, is_date
 from .exit_time import SAMPLERS, mean_step
 from .precision import SINGLE_ROUNDING, was_single
+from .timelines import Timeline
 
 # Dates closer than this share of the horizon differ only by rounding.
 _ROUNDING = 1e-9
@@ -34,6 +38,10 @@ def check_horizon(horizon: object) -> float:
         least, shown = checks.told_apart(_SHORTEST, value)
         raise ValueError(f"horizon must be 0 or at least {least}, but got {shown}.")
     return value
+
+
+def _horizon_or_date(horizon: object) -> Any:
+    return as_date("horizon", horizon) if is_date(horizon) else check_horizon(horizon)
 
 
 def _same(a: Floats, b: Floats, horizon: float) -> Flags:
@@ -149,7 +157,7 @@ class Skeleton(Clock):
     moved by the mesh.
 
     Args:
-        horizon: in years.
+        horizon: in years, or a date for a verb that is given `today`.
         level: sets the mesh to 2^-level. Give this or `mesh`.
         mesh: the move of B that ends a step.
         dates: times that are to be nodes too, besides those of the model and the payoff.
@@ -177,12 +185,13 @@ class Skeleton(Clock):
                 "Pass exactly one of level and mesh, as in Skeleton(1.0, level=4): "
                 "the mesh is 2**-level."
             )
-        horizon = check_horizon(horizon)
+        horizon = _horizon_or_date(horizon)
         if level is not None:
             level = checks.whole("level", level, least=_COARSEST_LEVEL, most=_FINEST_LEVEL)
             mesh = 2.0**-level
-        dates = checks.times("dates", dates, may_be_empty=True)
-        within("dates", dates, horizon)
+        dates = check_times("dates", dates, may_be_empty=True)
+        if not holds_dates((horizon, *dates)):
+            within("dates", dates, horizon)
         mesh = checks.real("mesh", mesh, above=0, least=_FINEST_MESH, most=_COARSEST_MESH)
         sampler = checks.choice("sampler", sampler, SAMPLERS)
         checks.store(self, horizon=horizon, mesh=mesh, dates=dates, level=level, sampler=sampler)
@@ -201,7 +210,7 @@ class Grid(Clock):
     The model's and the payoff's dates join it, and a result's clock has them all as `dates`.
 
     Args:
-        horizon: in years.
+        horizon: in years, or a date for a verb that is given `today`.
         steps: how many.
 
     Examples:
@@ -212,15 +221,20 @@ class Grid(Clock):
     steps: int
 
     def __init__(self, horizon: float, steps: int) -> None:
-        horizon = check_horizon(horizon)
+        horizon = _horizon_or_date(horizon)
         steps = checks.whole("steps", steps, most=MOST_NODES)
-        self._lay_out(np.arange(1, steps + 1) / steps * horizon, steps)
+        if isinstance(horizon, datetime.date):  # it is laid out once today is known
+            checks.store(self, horizon=horizon, mesh=math.inf, steps=steps, dates=())
+        else:
+            self._lay_out(np.arange(1, steps + 1) / steps * horizon, steps)
 
     def _lay_out(self, dates: Floats, steps: int) -> None:
         checks.store(self, horizon=float(dates[-1]), mesh=math.inf, steps=steps)
         checks.store(self, dates=tuple(dates.tolist()), _nodes=dates if dates[-1] else dates[:1])
 
     def __repr__(self) -> str:
+        if isinstance(self.horizon, datetime.date):
+            return f"Grid({self.horizon}, {self.steps})"
         even = np.arange(1, self.steps + 1) / self.steps * self.horizon
         if len(self.dates) == self.steps and (abs(self._nodes - even) <= _ROUNDING * even).all():
             return f"Grid({self.horizon}, {self.steps})"
@@ -237,3 +251,26 @@ def grid_between(marks: Floats, parts: ArrayLike) -> Grid:
     grid = Grid.__new__(Grid)
     grid._lay_out(dates[dates > 0], int(places[-1]))
     return grid
+
+
+def clock_in_years(clock: Clock, timeline: Timeline) -> Clock:
+    """Return a clock that counts from today in the engine's times."""
+    if isinstance(clock, Grid) and isinstance(clock.horizon, datetime.date):
+        clock = Grid(timeline.from_today(timeline.horizon(clock.horizon)), clock.steps)
+    horizon = check_horizon(timeline.horizon(clock.horizon))
+    if holds_dates(clock.dates):
+        dates = np.array([timeline.time("dates", date) for date in clock.dates])
+    else:
+        dates = np.add(clock.dates, timeline.elapsed)
+    return _with_times(clock, horizon, within("dates", dates[dates >= timeline.elapsed], horizon))
+
+
+def clock_from_today(clock: Clock, timeline: Timeline) -> Clock:
+    """Return a clock in the engine's times as one that counts from today."""
+    dates = [timeline.from_today(date) for date in clock.dates if date > timeline.elapsed]
+    return _with_times(clock, timeline.from_today(clock.horizon), np.array(dates))
+
+
+def _with_times(clock: Clock, horizon: float, dates: Floats) -> Clock:
+    nodes = merge(ends(horizon), dates, horizon)[horizon > 0 :]
+    return checks.changed(clock, horizon=horizon, dates=tuple(dates.tolist()), _nodes=nodes)

@@ -1,15 +1,18 @@
 """Term structures and local vol surfaces: parameters that are piecewise constant in time."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
 from .checks import Floats
+from .dates import check_times, holds_dates, rows_by_date, written
 from .labels import by_time, by_time_and_spot
 from .machine import require_memory
+from .timelines import Timeline
 
 # The limit on the size of a rate or a vol. The exponential of more overflows within a year.
 _LARGEST = 1e3
@@ -29,7 +32,7 @@ class Curve:
     implied ones.
 
     Args:
-        times: increasing, from above 0, shaped (n,).
+        times: increasing, from above 0, shaped (n,); or dates, for a verb that is given `today`.
         values: shaped (n,). A curve serves as any rate, dividend yield or barrier, as an asset's
             vol, and as `xi0`. A Series whose labels are the times may have them in any order.
 
@@ -45,7 +48,7 @@ class Curve:
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         ends = _check_ends(times)
-        levels = checks.array("values", by_time(values, times))
+        levels = checks.array("values", by_time_or_date(values, times))
         if levels.shape != (len(ends),):
             raise ValueError(
                 f"values must have one entry for each of the {len(ends)} times, "
@@ -62,7 +65,7 @@ class Surface:
     values are local vols, not implied ones: `quantlib.to_model` turns a smile into these.
 
     Args:
-        times: increasing, from above 0, shaped (n_times,).
+        times: increasing, from above 0, shaped (n_times,); or dates, as for a `Curve`.
         spots: increasing, shaped (n_spots,).
         values: shaped (n_times, n_spots). A DataFrame whose labels are the times and the spots may
             have them in any order, and either way round.
@@ -84,6 +87,8 @@ class Surface:
                 f"but got {checks.brief(spots)}."
             )
         _require_room(len(ends), len(prices))
+        if holds_dates(times):  # its rows are then in order, and only its columns have labels
+            values, times = rows_by_date("values", values, times), np.arange(len(ends))
         values = by_time_and_spot(values, times, spots)
         table = checks.array("values", values)
         if table.shape != (shape := (len(ends), len(prices))):
@@ -101,7 +106,7 @@ class Surface:
         checks.store(self, times=ends, spots=tuple(prices.tolist()), values=rows)
 
     def __repr__(self) -> str:
-        times = f"{len(self.times)} times to {self.times[-1]:g}"
+        times = f"{len(self.times)} times to {written(self.times[-1])}"
         spots = f"{len(self.spots)} spots from {self.spots[0]:g} to {self.spots[-1]:g}"
         return f"Surface(<{times}>, <{spots}>)"
 
@@ -115,13 +120,27 @@ def _require_room(n_times: int, n_spots: int) -> None:
 
 
 def _check_ends(times: ArrayLike) -> tuple[float, ...]:
-    ends = checks.times("times", times)
+    ends = check_times("times", times)
     if ends[0] == 0:
         raise ValueError("times must be greater than 0: each value holds up to its time.")
     return ends
 
 
+def by_time_or_date(values: Any, times: Any, name: str = "values") -> Any:
+    """Return the values with a row for each of the checked times, in their order."""
+    return rows_by_date(name, values, times) if holds_dates(times) else by_time(values, times, name)
+
+
 Parameter = float | Curve
+Table = TypeVar("Table", Curve, Surface)
+
+
+def pieces_after(table: Table, timeline: Timeline, start: float) -> Table:
+    """Return the table in the engine's times, without the pieces that have ended by `start`."""
+    *times, last = timeline.times("times", table.times)
+    ended: int = bisect_right(times, start)
+    last = last if last > start else start + 1  # its value holds for ever in any case
+    return checks.changed(table, times=(*times[ended:], last), values=table.values[ended:])
 
 
 def check_parameter(

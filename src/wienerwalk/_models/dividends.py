@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.checks import Counts, Floats
 from .._base.clocks import snap
-from .._base.curves import Parameter, check_parameter
-from .._base.labels import by_time
+from .._base.curves import Curve, Parameter, by_time_or_date, check_parameter, pieces_after
+from .._base.dates import check_times
+from .._base.timelines import Timeline
 
 
 @dataclass(frozen=True, init=False)
@@ -20,7 +21,8 @@ class Dividends:
     American holder may stop just before. The vol applies to the whole price.
 
     Args:
-        times: increasing, from above 0, shaped (n,).
+        times: increasing, from above 0, shaped (n,); or ex-dates, for a verb that is given `today`.
+            Those up to and including today are then in the spot already.
         cash: one amount, or one for each time.
         fraction: one share of the price, or one for each time: 3% is 0.03.
         continuous: a yield that is paid besides, as a number or a `Curve`.
@@ -45,14 +47,14 @@ class Dividends:
         fraction: ArrayLike = 0,
         continuous: Parameter = 0,
     ) -> None:
-        dates = checks.times("times", times, may_be_empty=True)
+        dates = check_times("times", times, may_be_empty=True)
         if dates[:1] == (0,):
             raise ValueError(
                 "times must be greater than 0. Leave out a dividend at time 0, and give the price "
                 "after it as the spot."
             )
-        amounts = _amounts("cash", by_time(cash, times, "cash"), len(dates))
-        shares = _amounts("fraction", by_time(fraction, times, "fraction"), len(dates))
+        amounts = _amounts("cash", by_time_or_date(cash, times, "cash"), len(dates))
+        shares = _amounts("fraction", by_time_or_date(fraction, times, "fraction"), len(dates))
         continuous = check_parameter("continuous", continuous)
         checks.store(self, times=dates, cash=amounts, fraction=shares, continuous=continuous)
         if max(self.fraction, default=0) > 1:
@@ -76,6 +78,16 @@ def _amounts(name: str, given: object, count: int) -> tuple[float, ...]:
     if (amounts < 0).any():
         raise ValueError(f"{name} must be at least 0, but got {amounts.min():g}.")
     return tuple(np.broadcast_to(amounts, count).tolist())
+
+
+def still_to_come(dividends: Dividends, timeline: Timeline) -> Dividends:
+    """Return the dividends after today, in the engine's times."""
+    times, continuous = timeline.times("times", dividends.times), dividends.continuous
+    paid = sum(time <= timeline.elapsed for time in times)
+    if isinstance(continuous, Curve):
+        continuous = pieces_after(continuous, timeline, timeline.elapsed)
+    amounts = {"cash": dividends.cash[paid:], "fraction": dividends.fraction[paid:]}
+    return checks.changed(dividends, times=tuple(times[paid:]), continuous=continuous, **amounts)
 
 
 def check_dividend(name: str, given: object) -> Dividend:

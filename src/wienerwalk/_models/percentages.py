@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.curves import Curve, Parameter, Surface
+from .._base.dates import holds_dates, written
 from .dividends import yield_of
 
 # For each parameter, the size beyond which it is surely a percentage, and how to write one. Real
@@ -38,6 +39,8 @@ def _lasting(parameter: Parameter) -> list[float]:
     """Return the parameter's values, without those of brief spikes."""
     if not isinstance(parameter, Curve):
         return [parameter]
+    if holds_dates(parameter.times):  # whose spans are not yet known, so a typical value stands in
+        return [float(np.median(parameter.values))]
     spans = np.diff((0, *parameter.times[:-1], np.inf))
     return list(np.compress(spans > _LONGEST_SPIKE, parameter.values))
 
@@ -63,8 +66,9 @@ def warn_of_percentages(
 def slips_in(surface: Surface, spot: float) -> list[str]:
     """Return a message for each likely mistake in the vol table of an asset with this spot."""
     times, spots = surface.times, surface.spots
-    days, units = _times_in_days(surface), _spots_in_other_units(surface, spot)
-    crossed = times[0] <= spot <= times[-1] and not spots[0] <= spot <= spots[-1]
+    is_dated, units = holds_dates(times), _spots_in_other_units(surface, spot)
+    days = None if is_dated else _times_in_days(surface)
+    crossed = not is_dated and times[0] <= spot <= times[-1] and not spots[0] <= spot <= spots[-1]
     # Days and moneyness together can look like swapped axes, but expiries seldom end just over 1.
     if (days or units) and crossed and not spots[0] < 1 < spots[-1] < 2:
         fault = f"vol is {surface} and the spot is {spot:g}, so its axes look swapped."
@@ -115,7 +119,7 @@ def _cell_in_percent(surface: Surface, spot: float) -> str | None:
         suspects = leaps.any(axis=0) & within_reach & (vols > 1)
         if suspects.any():
             k = suspects.argmax()
-            cell = f"vol has {vols[k]:g} at the time {time:g} and the spot {spots[k]:g}."
+            cell = f"vol has {vols[k]:g} at the time {written(time)} and the spot {spots[k]:g}."
             rule = _PERCENTAGES["vol"][1]
             return f"{cell} Beside its neighbours that looks like a percentage, but {rule}."
     return None

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from .._base import checks, clocks
 from .._base.checks import Floats
-from .._base.clocks import MOST_NODES, Clock, Grid, count_steps, ends, merge, snap, within
+from .._base.clocks import MOST_NODES, Clock, Grid, Skeleton, count_steps, ends, merge, snap, within
 from .._base.curves import integral, knots
+from .._base.dates import refuse_dates
 from .._base.exit_time import mean_step
 from .._base.labels import by_asset, by_time
 from .._graph.nodes import TIME
@@ -24,6 +25,7 @@ from .._graph.program import Program
 from .._graph.tracing.formulas import trace
 from .._models.arguments import with_spots
 from .._models.base import Model, check_model, describe, for_plain_horizon, traced
+from .._models.dated import require_years
 from .._models.description import Description
 from .._models.step_tables import NoLongSteps
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
@@ -52,6 +54,9 @@ def check_optional_clock(clock: object) -> tuple[Clock | None, float | None]:
 def check_clock(clock: object) -> tuple[Clock | None, float]:
     """Return the explicit clock, or None for a plain horizon, and the horizon."""
     if isinstance(clock, Clock):
+        refuse_dates(
+            "clock", (clock.horizon, *(clock.dates if isinstance(clock, Skeleton) else ()))
+        )
         return clock, clock.horizon
     if not isinstance(clock, checks.Number | np.ndarray):
         checks.refuse_calendar("clock, as a horizon,", clock, [type(clock)])
@@ -213,6 +218,7 @@ class Problem:
         nodes. With `lists`, the payoff may be a list of payoffs.
         """
         model, payoff = check_model(model), (check_payoffs if lists else check_payoff)(payoff)
+        require_years(model)
         given = describe(model)
         if history is not None:
             history = check_path("history", *_split_history(history), given)
