@@ -27,7 +27,9 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import later
-from .._base.curves import Curve, knots, value_after
+from .._base.curves import Curve, knots, pieces_after, value_after
+from .._base.dates import holds_dates, refuse_dates
+from .._base.timelines import INSTANT, Timeline
 from .._graph import nodes
 from .._graph.fused.watchers import Barrier, Interest, Levels, Survival
 from .._graph.nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, maximum, minimum, where
@@ -64,6 +66,27 @@ class _BarrierOption(Monitor):
             if not isinstance(getattr(self, name), Curve | None):
                 example = f"ww.{type(self).__name__}(payoff, {name}=k)"
                 checks.store(self, **{name: check_level(name, getattr(self, name), example)})
+        if not holds_dates(knots(self.lower, self.upper)):
+            self._require_a_corridor()
+
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        payoff = super()._in_years(timeline)
+        assert isinstance(payoff, _BarrierOption)
+        for name in ("lower", "upper"):
+            if isinstance(level := getattr(self, name), Curve):
+                level = pieces_after(level, timeline, -INSTANT)
+                # A piece that ends with the history's first row still holds for that row.
+                times = tuple(max(time, INSTANT) for time in level.times)
+                checks.store(payoff, **{name: checks.changed(level, times=times)})
+        _BarrierOption._require_a_corridor(payoff)
+        return payoff
+
+    def _prepared(self, setting: Setting) -> Payoff:
+        for name in ("lower", "upper"):
+            refuse_dates(f"The times of {name}", getattr(getattr(self, name), "times", ()))
+        return super()._prepared(setting)
+
+    def _require_a_corridor(self) -> None:
         times = np.array([0, *knots(self.lower, self.upper)])
         for low, high in zip(*self._levels_after(times), strict=True):
             if low >= high:

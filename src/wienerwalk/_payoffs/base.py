@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from .._base import checks
 from .._base.curves import AS_A_CURVE
 from .._base.mistakes import Unsupported
+from .._base.timelines import Timeline
 from .._graph.nodes import Node, as_node, total
 from .._graph.program import Program, Signal
 from .setting import Setting
@@ -50,6 +51,10 @@ class Payoff:
         if traits.dates or traits.flows or traits.ahead >= 0 or not traits.dated:
             raise Unsupported("it remembers an average or an extreme, which may be any number")
         return writer.at(time, self._build(writer.program, (Signal(writer.fixing(time)),)))
+
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        """Return a payoff whose times are dates, or count from today, in the engine's times."""
+        return self
 
     def _prepared(self, setting: Setting) -> Payoff:
         """Return the payoff with labelled weights in the assets' order, and functions traced."""
@@ -125,10 +130,11 @@ class Payoff:
 
 
 def check_payoff(payoff: object) -> Payoff:
-    if isinstance(payoff, list | tuple) and payoff and isinstance(payoff[0], Payoff):
+    entries = [*payoff.values()] if isinstance(payoff, dict) else payoff
+    if isinstance(entries, list | tuple) and entries and isinstance(entries[0], Payoff):
         raise TypeError(
-            "payoff must be one payoff here: only price, hedge and greeks take a list. Add the "
-            "payoffs up, or loop over them."
+            "payoff must be one payoff here: only price, hedge and greeks take a list or a dict. "
+            "Add the payoffs up, or loop over them."
         )
     example = "a payoff such as Call(100), or a function wrapped in StatePayoff or PathPayoff"
     return checks.instance("payoff", payoff, Payoff, example)
@@ -148,6 +154,10 @@ def build(payoff: Payoff, program: Program, signals: Signals) -> Node:
 
 def on_sheet(payoff: Payoff, writer: SheetWriter, time: float) -> Node:
     return payoff._on_sheet(writer, time)
+
+
+def in_years(payoff: Payoff, timeline: Timeline) -> Payoff:
+    return payoff._in_years(timeline)
 
 
 def prepared(payoff: Payoff, setting: Setting) -> Payoff:
@@ -201,6 +211,9 @@ class Wrapper(Payoff):
     def _ends_by_itself(self) -> bool:
         return self.payoff._ends_by_itself()
 
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        return checks.changed(self, payoff=self.payoff._in_years(timeline))
+
     def _inner_setting(self, setting: Setting) -> Setting:
         """Return the setting of the inner payoff, which by default sees one derived value."""
         return Setting(setting.trace, setting.horizon)
@@ -245,6 +258,10 @@ class _Sum(Payoff):
 
     def _sum_depth(self) -> int:
         return self._depth
+
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        terms = tuple((weight, payoff._in_years(timeline)) for weight, payoff in self.terms)
+        return _Sum(terms, self._depth)
 
     def _prepared(self, setting: Setting) -> Payoff:
         terms = tuple((weight, payoff._prepared(setting)) for weight, payoff in self.terms)

@@ -1,11 +1,14 @@
 """Lists of payoffs."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .._base import checks
 from .._base.clocks import later
 from .._base.machine import require_memory
-from .base import Payoff, check_payoff, ends_by_itself, prepared, traits_of
+from .._base.timelines import Timeline
+from .base import Payoff, check_payoff, ends_by_itself, in_years, prepared, traits_of
 from .setting import Setting
 from .traits import Traits, combined
 
@@ -17,12 +20,17 @@ _PAYOFF_BYTES = 3_500
 _TUNED_PAYOFF_BYTES = 12_000
 _SPLIT = "Split it into shorter lists."
 
+Payoffs = Payoff | Sequence[Payoff] | Mapping[Any, Payoff]
+
 
 @dataclass(frozen=True)
 class Book(Payoff):
     """A list of payoffs. It has a reward for each of its `entries`, and no value of its own."""
 
     entries: tuple[Payoff, ...]
+
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        return Book(tuple(in_years(entry, timeline) for entry in self.entries))
 
     def _prepared(self, setting: Setting) -> Payoff:
         setting = replace(setting, payoffs=len(self.entries))
@@ -48,8 +56,8 @@ class Book(Payoff):
 
 
 def check_payoffs(given: object) -> Payoff:
-    """Return one checked payoff, or a `Book` if a list or a tuple of payoffs is given."""
-    if not isinstance(given, list | tuple):
+    """Return one checked payoff, or a `Book` if a list, a tuple or a dict of them is given."""
+    if not isinstance(given, list | tuple | Mapping):
         return check_payoff(given)
     if not given:
         raise ValueError("payoff must be a payoff or a list of one or more, but the list is empty.")
@@ -59,8 +67,8 @@ def check_payoffs(given: object) -> Payoff:
         )
     require_room_for_list(len(given), tuned=False)
     example = "a payoff such as Call(100), or a Contract"
-    entries = (checks.instance(f"payoff[{k}]", p, Payoff, example) for k, p in enumerate(given))
-    return Book(tuple(entries))
+    named = given.items() if isinstance(given, Mapping) else enumerate(given)
+    return Book(tuple(checks.instance(f"payoff[{k!r}]", p, Payoff, example) for k, p in named))
 
 
 def require_room_for_list(count: int, tuned: bool) -> None:

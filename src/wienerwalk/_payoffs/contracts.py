@@ -20,6 +20,7 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import snap
 from .._base.mistakes import FailedCheck, Place, Unsupported, shows_a_place
+from .._base.timelines import Timeline
 from .._graph.graph import Flat, Graph, flattened, rebuilt, substituted
 from .._graph.nodes import ONE, TIME, ZERO, Node, as_node, equal, maximum, minimum, part, where
 from .._graph.passes.adjoints import jumps
@@ -75,14 +76,22 @@ class Contract(Payoff):
 
     f: Callable[[Any], Any]
 
+    _timeline = None  # type: Timeline | None
+
     def __post_init__(self) -> None:
         if not callable(self.f):
             raise TypeError(f"Contract takes a function f(path), not {checks.brief(self.f)}.")
 
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        return checks.changed(self, _timeline=timeline)
+
     def _prepared(self, setting: Setting) -> Payoff:
+        setting = replace(setting, timeline=self._timeline)
         tracing, assets = self._traced(setting), int(np.prod(setting.shape))
         terms, times = tracing.terms, [statement.time for statement in tracing.terms.statements]
-        run = PlainRun(self.f, tracing.reads, times, setting.labels)
+        run = PlainRun(self.f, tracing.reads, times, setting.labels, self._timeline)
+        if self._timeline is not None:
+            _check_span(terms, self._timeline, setting.horizon)
         try:
             n_paths = check_trace(run, tracing, setting)
             note = f"Checked: the contract's trace, against its function on {n_paths} plain paths."
@@ -110,6 +119,25 @@ class Contract(Payoff):
             if not shows_a_place(error) and runs_on_numbers(self.f, setting):
                 raise untraceable("This line", Place.of_error(error)) from error
             raise
+
+
+def _check_span(terms: Terms, timeline: Timeline, horizon: float | None) -> None:
+    """Refuse a contract that is over, and warn if it watches days from before its first fixing."""
+    last = max([*terms.times_of(*Act), *terms.fixings])
+    if horizon is None and last < timeline.elapsed:
+        raise ValueError(
+            f"The contract's last date, {timeline.shown(last)}, is before today, {timeline.today}. "
+            "Nothing is left to value."
+        )
+    always = any(
+        not traits.dated and not traits.windows for traits in map(traits_of, terms.readings)
+    )
+    if always and 0 < terms.fixings[0] <= timeline.elapsed:
+        checks.warn(
+            "The contract watches the assets at all times, and so from history's first row, on "
+            f"{timeline.shown(0.0)}. Its first fixing is on {timeline.shown(terms.fixings[0])}. "
+            "Say when the watch begins, with during=(start, end)."
+        )
 
 
 def _tie_proof(terms: Terms, assets: int) -> Terms:

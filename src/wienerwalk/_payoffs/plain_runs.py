@@ -18,6 +18,7 @@ from .._base.checks import Floats
 from .._base.labelled_arrays import LabelledArray
 from .._base.labels import Labels
 from .._base.mistakes import FailedCheck, Unsupported
+from .._base.timelines import Timeline
 from .._graph.graph import Graph
 from .._graph.operations import Constant
 from .._graph.passes.interpret import evaluate
@@ -90,6 +91,7 @@ class PlainRun:
     reads: list[Read]
     times: list[float]
     labels: Labels
+    timeline: Timeline | None
 
     @property
     def fixings(self) -> list[Fixing]:
@@ -116,7 +118,7 @@ class PlainRun:
             assert values is not None
             return values if expected.several else values[0]
 
-        self.function(Path(writer := _PlainWriter(read, self.labels)))
+        self.function(Path(writer := _PlainWriter(read, self.labels), self.timeline))
         if len(writer.times) != len(self.times):
             raise _Diverged
         return writer.amounts
@@ -131,7 +133,7 @@ def runs_on_numbers(function: Callable[[Any], Any], setting: Setting) -> bool:
 
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            function(Path(_PlainWriter(read, setting.labels)))
+            function(Path(_PlainWriter(read, setting.labels), setting.timeline))
     except Exception:
         return False
     return True

@@ -12,13 +12,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base import checks
+from .._base.dates import as_time, check_times, holds_dates, refuse_dates
+from .._base.timelines import Timeline
 from .._graph import nodes
 from .._graph.calls import Finite, OwnMessage
 from .._graph.fused import watchers
 from .._graph.graph import FaultyGraph
 from .._graph.nodes import ARRIVED, STEP_LENGTH, TIME, ZERO, Node, clip, maximum, minimum, where
 from .._graph.program import FLAG, Feature, Program, Signal
-from .base import Signals, Wrapper, build, traits_of
+from .base import Payoff, Signals, Wrapper, build, traits_of
+from .setting import Setting
 from .traits import Traits, unbridged
 
 # The priority, as a regression feature, of the distance from a value to its running extreme. That
@@ -43,18 +46,35 @@ class Monitor(Wrapper):
     dates: Any = None
     during: Any = None
 
+    _counts_dates: ClassVar[bool] = False  # whether a date that came twice would count twice
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.dates is not None:
-            checks.store(self, dates=checks.times("dates", self.dates))
+            checks.store(self, dates=check_times("dates", self.dates))
         if self.during is not None:
             if np.size(self.during) != 2:
                 raise ValueError(f"during must be (start, end), not {checks.brief(self.during)}.")
-            checks.store(self, during=checks.times("during's start and end", self.during))
+            if holds_dates(self.during):
+                checks.store(self, during=tuple(as_time("during", t) for t in self.during))
+            else:
+                checks.store(self, during=checks.times("during's start and end", self.during))
             if self.dates is not None:
                 raise ValueError(
                     "Pass dates or during, not both: during is a window of continuous monitoring."
                 )
+
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        payoff = super()._in_years(timeline)
+        if self.dates is not None:
+            checks.store(payoff, dates=timeline.fixings(self.dates, counted=self._counts_dates))
+        if self.during is not None:
+            checks.store(payoff, during=timeline.window(self.during))
+        return payoff
+
+    def _prepared(self, setting: Setting) -> Payoff:
+        refuse_dates("during" if self.during else "dates", self.during or self.dates or ())
+        return super()._prepared(setting)
 
     def _inner_traits(self) -> Traits:
         """Return the inner payoff's traits, with this monitor's dates and window added."""
@@ -164,6 +184,7 @@ class Average(Statistic):
     geometric: bool = False
 
     _jumps = False
+    _counts_dates = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._base.checks import Floats
 from .._base.labels import Labels
+from .._base.timelines import Timeline
 from .._graph.tracing.formulas import Tracer
 
 
@@ -23,6 +24,7 @@ class Setting:
         vols: returns the values' rough absolute vols, if the values are the assets' own.
         positive: whether the values are prices, and so cannot be negative.
         payoffs: how many payoffs are in the list, and so share the time for checks.
+        timeline: if a contract's times count from today, what turns them into the engine's.
     """
 
     trace: Tracer
@@ -34,3 +36,4 @@ class Setting:
     vols: Callable[[], Floats] | None = None
     positive: bool = False
     payoffs: int = 1
+    timeline: Timeline | None = None

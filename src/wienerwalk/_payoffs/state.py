@@ -6,7 +6,9 @@ from typing import Any
 
 from .._base import checks
 from .._base.callables import PointFunction
+from .._base.dates import check_times, refuse_dates
 from .._base.path_functions import OnDates
+from .._base.timelines import Timeline
 from .._graph.nodes import TIME, Node, maximum
 from .._graph.program import Program
 from .base import Payoff, Signals, check_level
@@ -156,6 +158,9 @@ class StatePayoff(Payoff):
     def _build(self, program: Program, signals: Signals) -> Node:
         return program.function(self._function(), TIME, self._single(signals).value)
 
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        return checks.changed(self, f=timeline.function(self.f))
+
     def _prepared(self, setting: Setting) -> Payoff:
         return checks.changed(self, f=setting.trace(self.f))
 
@@ -189,7 +194,15 @@ class PathPayoff(Payoff):
                 f"PathPayoff takes a function f(times, values), not {checks.brief(self.f)}."
             )
         if self.dates is not None:
-            checks.store(self, dates=checks.times("dates", self.dates))
+            checks.store(self, dates=check_times("dates", self.dates))
+
+    def _in_years(self, timeline: Timeline) -> Payoff:
+        dates = self.dates and timeline.fixings(self.dates, counted=True)
+        return checks.changed(self, f=timeline.function(self.f), dates=dates)
+
+    def _prepared(self, setting: Setting) -> Payoff:
+        refuse_dates("dates", self.dates or ())
+        return self
 
     def _traits(self) -> Traits:
         return Traits(self.dates or (), whole_paths=True, jumps=True, nodes_only=self.dates is None)

@@ -15,6 +15,7 @@ from .._base import checks
 from .._base.checks import Floats
 from .._base.clocks import later, snap
 from .._base.mistakes import Place, here
+from .._base.timelines import Timeline
 from .._graph import operations as ops
 from .._graph.nodes import ONE, ZERO, Node, as_node, equal, where
 from .._graph.operations import Operation
@@ -23,7 +24,7 @@ from .._graph.sheets import Choice, Decision
 from .._graph.tracing.interception import intercepted
 from .._graph.tracing.traces import Mislabelled, count_operation, counting
 from .._graph.tracing.values import SEVERAL, Value, value_of, wrapped
-from .base import Payoff, check_payoff, prepared, traits_of
+from .base import Payoff, check_payoff, in_years, prepared, traits_of
 from .setting import Setting
 
 _PARTIES = {"holder": 1.0, "issuer": -1.0}  # each wants the value times this to be high
@@ -133,9 +134,10 @@ def trace_terms(function: Callable[[Any], Any], setting: Setting, counts: bool =
 def _traced(function: Callable[[Any], Any], setting: Setting, counts: bool) -> Tracing:
     writer = _TracingWriter(setting)
     with counting(setting.labels, counts) as trace, np.errstate(all="ignore"):
-        returned = function(Path(writer))
+        returned = function(Path(writer, setting.timeline))
     if returned is not None or not writer.statements:
         fault = "pays nothing" if returned is None else "returns a value, which nobody is paid"
+        fault += " from today on" if setting.timeline and returned is None else ""
         fix = "State each cash flow with path.pay(t, amount), path.end or path.offer."
         raise ValueError(Place.of(function).says(f"The contract's function {fault}. {fix}"))
     of_values = (read for read in writer.reads if type(read.leaves[0]) is not Decision)
@@ -159,29 +161,51 @@ class Writer(Protocol):
 
 
 class Path:
-    """One path, as a contract sees it. Times are in years from the contract's inception."""
+    """One path, as a contract sees it.
 
-    def __init__(self, writer: Writer) -> None:
-        self._writer = writer
+    Times are in years from the contract's inception. With `today`, they are dates, or years from
+    today.
+    """
+
+    def __init__(self, writer: Writer, timeline: Timeline | None) -> None:
+        self._writer, self._timeline = writer, timeline
+
+    def _time(self, t: Any, *, reads: bool = False) -> Any:
+        """Return the engine's time for a fixing, if it `reads` one, or else for a statement."""
+        if self._timeline is None or isinstance(t, Value):
+            return t
+        try:
+            return self._timeline.fixing("t", t) if reads else self._timeline.time("t", t)
+        except (TypeError, ValueError) as error:
+            raise type(error)(here(str(error))) from None
+
+    def _is_forgotten(self, time: Any) -> bool:
+        """Return whether a statement's time lies before the history, so that it cannot matter."""
+        return self._timeline is not None and isinstance(time, float) and time < 0
 
     def at(self, t: Any, payoff: Payoff | None = None) -> Any:
         """The asset's value at `t`, or an array with one for each asset. With a `payoff`, that
         payoff's undiscounted value at `t`. A sequence of times adds a first axis."""
         if isinstance(t, float) or np.ndim(t) == 0:
-            return self._writer.read(t, payoff)
+            return self._writer.read(self._time(t, reads=True), payoff)
         return self._writer.stack([self.at(time, payoff) for time in t])
 
     def pay(self, t: float, amount: Any) -> None:
         """Pay the holder at `t`. The amount may have been fixed earlier, but not later."""
-        self._writer.state(Act.PAY, t, amount)
+        if not self._is_forgotten(time := self._time(t)):
+            self._writer.state(Act.PAY, time, amount)
 
     def end(self, t: float, amount: Any, *, when: Any) -> None:
         """Where the condition holds, pay this at `t`, and skip the rest of the function."""
-        self._writer.state(Act.END, t, amount, when)
+        time = self._time(t)
+        if self._is_forgotten(time):  # whether it ended then matters, so this names the date
+            self._time(t, reads=True)
+        self._writer.state(Act.END, time, amount, when)
 
     def offer(self, t: float, amount: Any, *, to: str = "holder") -> None:
         """The "holder" or the "issuer" may choose at `t` to end the contract as `end` would."""
-        self._writer.offer(t, amount, to)
+        if not self._is_forgotten(time := self._time(t)):
+            self._writer.offer(time, amount, to)
 
     def choose(self, t: float, *, by: str = "holder", when: Any = True) -> Any:
         """The yes or no at `t` of the "holder" or the "issuer", as a condition like any other.
@@ -189,7 +213,8 @@ class Path:
         It is no where `when` fails. Choices on one date are made in the order written. What they
         leave in memory must take finitely many values, as a count of the rights that are used does.
         """
-        return self._writer.choose(t, by, when)
+        time = self._time(t)
+        return np.False_ if self._is_forgotten(time) else self._writer.choose(time, by, when)
 
 
 class _TracingWriter:
@@ -215,10 +240,20 @@ class _TracingWriter:
         except (TypeError, ValueError) as error:
             raise type(error)(here(str(error))) from None
         if (horizon := self.setting.horizon) is not None and later(time, horizon):
-            fault = f"The contract has the date {time:g}, which is past the horizon, {horizon:g}."
+            date, end = self._shown(time), self._shown(horizon)
+            fault = f"The contract has the date {date}, which is past the horizon, {end}."
             fix = "Lengthen the horizon, or leave the clock out, to end on the last date."
             raise ValueError(here(f"{fault} {fix}"))
         return time
+
+    def _shown(self, time: float) -> str:
+        return self.setting.timeline.shown(time) if self.setting.timeline else f"{time:g}"
+
+    def _require_by(self, time: float, known: float, what: str, fix: str) -> None:
+        """Refuse a statement at `time` that depends on something which is `known` only later."""
+        if later(known, time):
+            when = f"{self._shown(known)}, after its date, {self._shown(time)}"
+            raise ValueError(here(f"{what} is known only at {when}. {fix}"))
 
     def _seen(self, time: float) -> Floats | None:
         """Return the assets' values at this time if they are already fixed, and otherwise None."""
@@ -254,7 +289,8 @@ class _TracingWriter:
         for other, source in alike:
             if other == payoff:
                 return source
-        reading = prepared(payoff, self.setting)
+        timeline = self.setting.timeline
+        reading = prepared(in_years(payoff, timeline) if timeline else payoff, self.setting)
         if (traits := traits_of(reading)).flows or traits.whole_paths:
             fault = "path.at cannot read a Contract, a rebate or a PathPayoff."
             fix = "Write what it pays in this function, or add it to the contract"
@@ -270,12 +306,13 @@ class _TracingWriter:
 
     def choose(self, t: Any, by: object, when: Any) -> Any:
         time, sign, allowed = self._time(t), _sign_of("by", by), _one("when", when)
-        _require_by(time, allowed.time, "The condition looks ahead: it", "Choose then, or later.")
+        require = partial(self._require_by, time)
+        require(allowed.time, "The condition looks ahead: it", "Choose then, or later.")
         for known, what in (
             (self._running.time, "an earlier `end`"),
             (self._last_offer, "an offer"),
         ):
-            _require_by(time, known, f"This looks ahead: whether {what} skips it", _IN_ORDER)
+            require(known, f"This looks ahead: whether {what} skips it", _IN_ORDER)
         decision, place = Decision(time, -1 - len(self.choices)), Place.of_caller()
         self.choices.append(Choice(time, sign, False, place))
         self.reads.append(Read(time, [decision], False))
@@ -285,7 +322,7 @@ class _TracingWriter:
     def state(self, act: Act, t: Any, amount: Any, when: Any = None) -> None:
         count_operation()
         time, paid, running = self._time(t), _one("amount", amount), self._running
-        require = partial(_require_by, time)
+        require = partial(self._require_by, time)
         require(paid.time, "The amount looks ahead: it", "Pay it then, or later.")
         require(running.time, "This looks ahead: whether an earlier `end` skips it", _IN_ORDER)
         require(self._last_offer, "This looks ahead: whether an offer skips it", _IN_ORDER)
@@ -320,10 +357,3 @@ def _one(name: str, given: Any) -> Value:
             raise ValueError(here(f"{fault} Reduce it, as with np.min, np.sum or np.any."))
         given = np.asarray(given).item()
     return value_of(given)
-
-
-def _require_by(time: float, known: float, what: str, fix: str) -> None:
-    """Refuse a statement at `time` that depends on something which is `known` only later."""
-    if later(known, time):
-        fault = f"{what} is known only at {known:g}, after its date, {time:g}."
-        raise ValueError(here(f"{fault} {fix}"))
