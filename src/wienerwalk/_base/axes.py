@@ -35,6 +35,14 @@ def numbered(shape: tuple[int, ...]) -> Axes:
     return tuple(Axis.of(f"axis {k}", range(size)) for k, size in enumerate(shape))
 
 
+def flattened_apart(axes: Axes, shape: tuple[int, ...]) -> Axes:
+    """Return axes for an array whose last `Axis` spans several of its own, the first by name."""
+    *first, last = axes
+    names = [*dict.fromkeys(label[0] for label in last.labels if label)]
+    rest = numbered(shape)[len(first) + 1 :]
+    return *first, Axis.of(last.names[0], names), *rest
+
+
 def selected(axes: Axes, key: Any) -> tuple[Any, Axes]:
     """Return the index with positions for names, and the axes that it leaves, if that is clear."""
     parts, left = [*key] if isinstance(key, tuple) else [key], []

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from . import checks
-from .axes import Axes, frame, frame_of_figures, numbered, selected
+from .axes import Axes, flattened_apart, frame, frame_of_figures, numbered, selected
 from .checks import Counts, Floats
 from .clocks import Clock
 
@@ -192,7 +192,8 @@ class Estimate(Result):
     def __getitem__(self, key: Any) -> "Estimate":
         if not np.ndim(self.value):
             raise TypeError("This estimate is one figure, and cannot be indexed: use its .value.")
-        key, axes = selected(axes_of(self), key)
+        own, shape = axes_of(self), np.shape(self.value)
+        key, axes = selected(own if len(own) == len(shape) else flattened_apart(own, shape), key)
         return self._with(np.asarray(self.value)[key], np.asarray(self.stderr)[key], axes)
 
     def __format__(self, spec: str) -> str:

@@ -159,6 +159,15 @@ def table_of(model: Model, name: str) -> object:
     return yield_of(entry) if isinstance(entry, Dividends) else entry
 
 
+def entries_of(model: Model, argument: Argument) -> tuple[dict[int, Any], bool]:
+    """Return the number or table behind each asset's values, and whether assets have an axis."""
+    if argument.name in _OF_DIVIDENDS:
+        entries, several = _entries(model, "dividend")
+        return {k: entries[k] for k in argument.values}, several
+    entries, several = _entries(model, argument.name)
+    return {k: yield_of(entries[k]) for k in argument.values}, several
+
+
 def require_room_for_slopes(argument: Argument, payoffs: int, bumps: bool) -> None:
     """Refuse the derivatives in all of a table's values, unless they can fit in memory."""
     what = f"The derivatives in the {argument.size:,} values of {argument.label}"
