@@ -25,12 +25,14 @@ from .._run.paths import DEFAULT_PATHS, count_paths, in_batches, paths_of
 from .._run.problems import Problem, check_clock
 from .._run.requests import Rewards
 from .._run.sampling import Budget, refuse_hopeless
+from .records import logged
 
 _DEFAULT_STEPS = 256  # with a plain horizon: the paper's level 4, over a year
 _PEAK_ARRAYS = 22  # at the peak: the result's ten, their pieces, and two for the work
 _STATE_COPIES = 6  # of a batch's kept rows, for the paths and for their probes
 
 
+@logged
 def decompose(
     model: Model,
     payoff: Payoff,

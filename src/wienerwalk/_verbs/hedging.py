@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ from .._base import checks
 from .._base.accounts import not_used, notes_of
 from .._base.checks import Floats
 from .._base.clocks import Clock, snap
+from .._base.dates import Time
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate, Hedge, explained, stacked
 from .._base.tallies import Figures
@@ -26,23 +26,28 @@ from .._methods.pricing.hedges import Hedging
 from .._methods.pricing.valuation import value
 from .._methods.regression.fit import RegressionFit
 from .._models.base import Model
-from .._payoffs.base import Payoff, traits_of
+from .._payoffs.base import traits_of
+from .._payoffs.books import Payoffs
 from .._run.compiled import compile_problem
 from .._run.groups import Groups, groups_of
 from .._run.planning import grid, path_clock
-from .._run.problems import Problem, check_optional_clock
+from .._run.problems import Problem
 from .._run.sampling import Budget, sample_figures
+from .records import logged
+from .trades import Trade
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 
+@logged
 def hedge(
     model: Model,
-    payoff: Payoff | Sequence[Payoff],
-    clock: Clock | float | None = None,
+    payoff: Payoffs,
+    clock: Clock | Time | None = None,
     *,
     history: Any = None,
+    today: Any = None,
     estimator: Estimator | None = None,
     window: float | None = None,
     n_paths: int | None = None,
@@ -73,10 +78,9 @@ def hedge(
         >>> round(ww.hedge(stock, ww.DigitalCall(100), 1.0, rng=0).ratio.value, 5)
         0.01876
     """
-    explicit, horizon = check_optional_clock(clock)
-    checked = partial(Problem.check, model, history=history, clock=explicit)
-    checked = partial(checked, bridged=estimator is None, lists=True)
-    problem = checked(payoff, horizon)
+    trade = Trade(model, payoff, clock, history, today, lists=True)
+    explicit, checked = trade.clock, partial(trade.problem, bridged=estimator is None, lists=True)
+    problem = checked()
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     estimator = estimators.check_estimator(estimator)
     if window is not None:
@@ -86,16 +90,17 @@ def hedge(
         if left := problem.time_left:
             window = checks.real("window", snap(window, [left], problem.horizon), most=left)
     problem.warn_of(explicit)
+    shown = trade.presentation(problem).result
     if not problem.shape or (estimator is None and problem.time_left):
         ends = [traits_of(entry).last_date for entry in problem.entries] if clock is None else None
         grouped = groups_of(problem, explicit, budget, checked)
-        return _hedge(problem, explicit, estimator, window, budget, ends, grouped)
+        return shown(_hedge(problem, explicit, estimator, window, budget, ends, grouped))
     # The paper's estimators take one payoff at a time. They share the key, and so the paths.
     singles = (replace(problem.only([k]), payoff=p) for k, p in enumerate(problem.entries))
     hedges = [_hedge(single, explicit, estimator, window, budget) for single in singles]
     names = ("price", "ratio", "derivative")
     price, ratio, derivative = (stacked([getattr(h, name) for h in hedges]) for name in names)
-    return explained(Hedge(price, ratio, derivative, hedges[0].clock), hedges[0].explain())
+    return shown(explained(Hedge(price, ratio, derivative, hedges[0].clock), hedges[0].explain()))
 
 
 def _hedge(

@@ -12,10 +12,12 @@ import numpy as np
 from .._base import checks
 from .._base.accounts import Declined, by_model, not_used, notes_of
 from .._base.clocks import Clock
+from .._base.dates import Time
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained, stacked
 from .._methods.backward import results as backward
 from .._methods.backward.refinement import Goal
+from .._methods.presentation import Presentation
 from .._methods.pricing.prepared import Prepared
 from .._methods.pricing.studies import Study
 from .._methods.pricing.valuation import Valuation, value
@@ -25,11 +27,13 @@ from .._methods.risk.solvers import Sampler
 from .._models.arguments import spot_name, with_spots
 from .._models.base import Model, check_model, describe, in_place_of
 from .._models.structure import changed_arguments
-from .._payoffs.base import Payoff
+from .._payoffs.books import Payoffs
 from .._run.costs import SECOND
-from .._run.problems import Problem, check_optional_clock
+from .._run.problems import Problem
 from .._run.sampling import Budget
+from .records import logged
 from .sensitivities import greeks_of, sampled_report, solved_report
+from .trades import Trade, in_engine_times
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -37,12 +41,14 @@ if TYPE_CHECKING:
 Models = Model | Sequence[Model] | None
 
 
+@logged
 def prepare(
     model: Model,
-    payoff: Payoff | Sequence[Payoff],
-    clock: Clock | float | None = None,
+    payoff: Payoffs,
+    clock: Clock | Time | None = None,
     *,
     history: Any = None,
+    today: Any = None,
     n_paths: int | None = None,
     tol: float | None = None,
     points: str = "auto",
@@ -73,21 +79,26 @@ def prepare(
         >>> pricer.price([replace(stock, spot=spot) for spot in (90, 100, 110)]).value.round(3)
         array([ 5.091, 10.451, 17.663])
     """
-    explicit, horizon = check_optional_clock(clock)
-    problem = Problem.check(
-        model, payoff, horizon, history, clock=explicit, bridged=True, lists=True
-    )
+    trade = Trade(model, payoff, clock, history, today, lists=True)
+    problem = trade.problem(bridged=True, lists=True)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
-    problem.warn_of(explicit)
-    return Pricer(model, problem, explicit, budget)
+    problem.warn_of(trade.clock)
+    return Pricer(model, problem, trade.clock, budget, trade.presentation(problem))
 
 
 class Pricer:
     """A contract that has been prepared in one market, and is valued in others. See `prepare`."""
 
-    def __init__(self, model: Model, problem: Problem, clock: Clock | None, budget: Budget) -> None:
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        clock: Clock | None,
+        budget: Budget,
+        shown: Presentation,
+    ) -> None:
         self._model, self._problem, self._clock, self._budget = model, problem, clock, budget
-        self._spots = describe(model).spots
+        self._shown, self._spots = shown, describe(in_engine_times(model, shown.timeline)).spots
         self._solved, self._declined = None, Declined()
         try:
             self._solved = backward.solved(problem, clock, budget, backward.for_price)
@@ -116,11 +127,12 @@ class Pricer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         budget = replace(self._budget, executor=None)
-        return Pricer, (self._model, self._problem, self._clock, budget)
+        return Pricer, (self._model, self._problem, self._clock, budget, self._shown)
 
     def __repr__(self) -> str:
         return f"<a pricer of {checks.brief(self._problem.payoff)}>"
 
+    @logged
     def price(self, model: Models = None) -> Estimate:
         """The price under this model, or with a first axis under each of a list."""
         estimates, accounts, notes = [], list[str](), notes_of(self._problem.traits.notes)
@@ -138,9 +150,11 @@ class Pricer:
             lines += [] if accounts else not_used(self._declined)
             accounts.append("\n".join(lines))
         if isinstance(model, list | tuple):
-            return explained(stacked(estimates), *by_model(accounts), *notes)
-        return explained(estimates[0], *accounts, *notes)
+            figure = explained(stacked(estimates), *by_model(accounts), *notes)
+            return self._shown.for_models(len(model)).figure(figure)
+        return self._shown.figure(explained(estimates[0], *accounts, *notes))
 
+    @logged
     def greeks(self, model: Models = None) -> Greeks:
         """The Greeks under this model, or with a first axis under each of a list.
 
@@ -150,7 +164,9 @@ class Pricer:
         for problem in self._problems(model, self._floating):
             solved = self._on_a_mesh(problem, backward.for_greeks)
             reports.append(self._risk.report(problem) if solved is None else solved_report(solved))
-        return greeks_of(Reports(reports) if isinstance(model, list | tuple) else reports[0])
+        if isinstance(model, list | tuple):
+            return greeks_of(Reports(reports), self._shown.for_models(len(model)))
+        return greeks_of(reports[0], self._shown)
 
     def _valuation(self, problem: Problem) -> Valuation:
         if problem is self._problem:
@@ -159,7 +175,8 @@ class Pricer:
 
     @cached_property
     def _floating(self) -> Problem:
-        return self._checked(self._with_traced_functions(self._model, []), floating=True)
+        model = in_engine_times(self._model, self._shown.timeline)
+        return self._checked(self._with_traced_functions(model, []), floating=True)
 
     @cached_property
     def _risk(self) -> _PreparedGreeks:
@@ -179,6 +196,7 @@ class Pricer:
         """Return the problem with this model's other numbers, and then with a jump to its spots."""
         model, spots, problem = check_model(given), self._spots, own
         changed = changed_arguments(self._model, model, name)
+        model = in_engine_times(model, self._shown.timeline)
         if (spot := spot_name(model)) in changed:
             spots = tuple(np.ravel(getattr(model, spot)).tolist()[: len(spots)])
             model = with_spots(model, self._spots)

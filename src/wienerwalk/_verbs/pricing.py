@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._base.accounts import Declined, not_used, notes_of
 from .._base.clocks import Clock
+from .._base.dates import Time
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained
 from .._methods.backward import results as backward
 from .._methods.finite_differences import two_factor_barriers as barriers
 from .._methods.pricing.valuation import value
 from .._models.base import Model
-from .._payoffs.base import Payoff
+from .._payoffs.books import Payoffs
 from .._run.groups import groups_of
-from .._run.problems import Problem, check_optional_clock
+from .._run.problems import Problem
 from .._run.sampling import Budget
+from .records import logged
+from .trades import Trade
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 
+@logged
 def price(
     model: Model,
-    payoff: Payoff | Sequence[Payoff],
-    clock: Clock | float | None = None,
+    payoff: Payoffs,
+    clock: Clock | Time | None = None,
     *,
     history: Any = None,
+    today: Any = None,
     n_paths: int | None = None,
     tol: float | None = None,
     points: str = "auto",
@@ -44,12 +48,15 @@ def price(
 
     Args:
         model: how the assets move.
-        payoff: what is paid, or a list or tuple of payoffs. Like ones share their paths.
+        payoff: what is paid, or a list of payoffs, or a dict of them by name. Like ones share
+            paths.
         clock: a horizon in years, for the answer in continuous time; or a `Grid` or `Skeleton`,
             for that clock's own. With contracts it may be left out, and each ends on its last date.
         history: (times, values) seen so far, from time 0, with `values` shaped (n_times,) or
             (n_times, n_assets); or a pandas object. The price is then that at its last point. Cash
             flows before that drop out, and one that is due just then counts.
+        today: a date. Any time may then be a date too, and a number counts years from today. The
+            model's spot is today's price, and `history` is past fixings by date, in any order.
         n_paths: the sample size. With neither this nor `tol`, the call takes up to about a second.
         tol: the standard error to reach, on every entry.
         points: "auto" for scrambled Sobol points, smoothing and a shift towards rare payoffs,
@@ -70,11 +77,9 @@ def price(
         >>> ww.price(stock, [ww.Put(90), ww.Put(100)], 1.0, rng=0).value.round(3)
         array([2.31 , 5.574])
     """
-    explicit, horizon = check_optional_clock(clock)
-    checked = partial(
-        Problem.check, model, history=history, clock=explicit, bridged=True, lists=True
-    )
-    problem = checked(payoff, horizon)
+    trade = Trade(model, payoff, clock, history, today, lists=True)
+    explicit, checked = trade.clock, partial(trade.problem, bridged=True, lists=True)
+    problem = checked()
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
     groups, problems = groups_of(problem, explicit, budget, checked)
@@ -82,7 +87,7 @@ def price(
         *(_priced(x, explicit, budget, groups.work) for x in problems), strict=True
     )
     lines = groups.account(accounts) + notes_of(problem.traits.notes)
-    return explained(groups.gathered(estimates), *lines)
+    return trade.presentation(problem).figure(explained(groups.gathered(estimates), *lines))
 
 
 def _priced(

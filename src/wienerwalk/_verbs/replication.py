@@ -35,6 +35,7 @@ from .._run.planning import trading_clock
 from .._run.problems import Problem, check_optional_clock
 from .._run.recordings import Recording
 from .._run.sampling import Budget
+from .records import logged
 
 # Arrays at the peak, for each that the result holds: its pieces, their join, and a batch's work.
 _PEAK_COPIES = 2.6
@@ -42,6 +43,7 @@ _FOR_THE_START = 0.1 * SECOND  # the work for the starting price, and again for 
 _PRICE_PATHS_PER_INNER = 100  # with `Nested`, so that the price's error is a tenth of a node's
 
 
+@logged
 def replicate(
     model: Model,
     payoff: Payoff,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 from .._base import checks
 from .._base.accounts import Declined
 from .._base.clocks import Clock
+from .._base.dates import Time
 from .._base.mistakes import Unsupported
 from .._base.results import Estimate
 from .._methods.backward import results as backward
@@ -21,6 +21,7 @@ from .._methods.finite_differences import two_factor_barriers as barriers
 from .._methods.finite_differences.bracket import value_table_for
 from .._methods.hedging.ratios import payoff_now
 from .._methods.lattice.quadrature import LatticePolicy
+from .._methods.presentation import Presentation
 from .._methods.regression.choice_training import with_no_time_left
 from .._methods.risk.bumps import Bumps
 from .._methods.risk.greeks import Greeks
@@ -29,12 +30,14 @@ from .._methods.risk.solvers import Figures, Sampler, Solver, fingerprint, same_
 from .._methods.risk.stopped import TableSolver, solver_of, stops_at_once
 from .._methods.stopping.rules import Rule, policy_of, source_of
 from .._models.base import Model
-from .._payoffs.base import Payoff, check_payoff
+from .._payoffs.books import Payoffs
 from .._run.compiled import CompiledProblem, compile_problem
 from .._run.groups import groups_of
 from .._run.planning import grid
-from .._run.problems import Problem, check_optional_clock
+from .._run.problems import Problem
 from .._run.sampling import Budget
+from .records import logged
+from .trades import Trade
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -42,13 +45,15 @@ if TYPE_CHECKING:
 _FINGERPRINT_STEPS = 8  # of the grid on which a rule's problem is compared with the given one
 
 
+@logged
 def greeks(
     model: Model,
-    payoff: Payoff | Sequence[Payoff],
-    clock: Clock | float | None = None,
+    payoff: Payoffs,
+    clock: Clock | Time | None = None,
     *,
     rule: Rule | None = None,
     history: Any = None,
+    today: Any = None,
     n_paths: int | None = None,
     tol: float | None = None,
     points: str = "auto",
@@ -78,30 +83,33 @@ def greeks(
         >>> [round(each.value, 4) for each in (risk.delta, risk.gamma, risk.vega)]
         [0.6368, 0.0188, 37.524]
     """
-    explicit, horizon = check_optional_clock(clock)
-    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
-    if rule is None:
-        checked = partial(Problem.check, model, history=history, clock=explicit)
-        checked = partial(checked, bridged=True, floating=True, lists=True)
-        problem = checked(payoff, horizon)
-        problem.warn_of(explicit)
-        groups, problems = groups_of(problem, explicit, budget, checked)
-        reports = [_without_a_rule(x, explicit, budget, groups.work) for x in problems]
-        return greeks_of(Gathered(problem, groups, reports) if reports[1:] else reports[0])
-    rule = checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
-    if isinstance(payoff, list | tuple):
+    if rule is not None and isinstance(payoff, list | tuple | dict):
         raise TypeError("A rule stops one payoff. Call greeks for each, with its own rule.")
-    _require_its_own(rule, model, check_payoff(payoff), horizon, history)
-    policy, (_, own_clock, allowance) = policy_of(rule), source_of(rule)
+    trade = Trade(model, payoff, clock, history, today, lists=True)
+    budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
+    if rule is not None:
+        problem = problem_under(rule, trade)
+        return greeks_of(_under_a_rule(rule, budget), trade.presentation(problem))
+    checked = partial(trade.problem, bridged=True, floating=True, lists=True)
+    problem = checked()
+    problem.warn_of(trade.clock)
+    groups, problems = groups_of(problem, trade.clock, budget, checked)
+    reports = [_without_a_rule(x, trade.clock, budget, groups.work) for x in problems]
+    report = Gathered(problem, groups, reports) if reports[1:] else reports[0]
+    return greeks_of(report, trade.presentation(problem))
+
+
+def _under_a_rule(rule: Rule, budget: Budget) -> Report:
+    policy, (_, own_clock, allowance, _) = policy_of(rule), source_of(rule)
     compiled, dates, known = policy.compiled, policy.exercise.dates, Figures()
     if compiled.problem.traits.chooses and not compiled.problem.time_left:
         last = with_no_time_left(compiled.problem, compiled.clock, policy.exercise)
         known = {"price": last.lower, "delta": last.ratio}
-        return greeks_of(Report(compiled.problem, {k: _flat(x) for k, x in known.items()}))
+        return Report(compiled.problem, {k: _flat(x) for k, x in known.items()})
     has_offers = compiled.problem.traits.offers
     if isinstance(policy, BackwardPolicy) and (has_offers or not policy.stops_at_once()):
         try:
-            return greeks_of(solved_report(backward.greeks_under(policy, budget.tol)))
+            return solved_report(backward.greeks_under(policy, budget.tol))
         except Unsupported as reason:
             if compiled.problem.traits.chooses:  # whose flows no sample of this rule can follow
                 raise ValueError(
@@ -113,7 +121,7 @@ def greeks(
     solver = solver_of(policy, allowance, budget)
     if dates is not None and compiled.problem.time_left and stops_at_once(policy):
         known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
-    return greeks_of(_report(compiled, solver, [] if dates is None else list(dates), known))
+    return _report(compiled, solver, [] if dates is None else list(dates), known)
 
 
 def _without_a_rule(
@@ -144,10 +152,10 @@ def _flat(figure: Estimate) -> Estimate:
     return replace(figure, value=np.ravel(figure.value), stderr=np.ravel(figure.stderr))
 
 
-def greeks_of(report: Report) -> Greeks:
-    price = report.price()
+def greeks_of(report: Report, presentation: Presentation) -> Greeks:
+    price = presentation.figure(report.price())
     assert price.clock is not None
-    return Greeks(price, price.clock, report)
+    return Greeks(price, price.clock, report, presentation)
 
 
 def solved_report(solved: backward.Solved) -> Report:
@@ -186,12 +194,12 @@ def _warn_if_still(problem: Problem) -> None:
         )
 
 
-def _require_its_own(
-    rule: Rule, model: Model, payoff: Payoff, horizon: float | None, history: Any
-) -> None:
-    """Raise `ValueError` unless the rule was found for this very problem."""
-    solved, clock, _ = source_of(rule)
-    given = Problem.check(model, payoff, horizon, history, clock=clock, stopping=True)
+def problem_under(rule: Rule, trade: Trade) -> Problem:
+    """Return the trade's problem, or raise `ValueError` unless the rule was found for that."""
+    checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
+    solved, clock, _, _ = source_of(rule)
+    terms = trade.model, trade.payoff, trade.horizon, trade.history
+    given = Problem.check(*terms, clock=clock, stopping=True)
     same = given.horizon == solved.horizon and given.start == solved.start
     if same:
         nodes = grid(solved, _FINGERPRINT_STEPS)
@@ -200,8 +208,9 @@ def _require_its_own(
     if not (same and np.array_equal(given.description.spots, solved.description.spots)):
         raise ValueError(
             "rule was found for another model, payoff, horizon or history. Pass the same ones to "
-            "optimal_stopping and to greeks."
+            "optimal_stopping and to this verb."
         )
+    return given
 
 
 def _at_the_horizon(compiled: CompiledProblem) -> Report:

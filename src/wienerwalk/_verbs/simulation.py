@@ -23,8 +23,10 @@ from .._run.problems import Problem, check_clock
 from .._run.progress import Progress
 from .._run.requests import Rewards
 from .._run.sampling import BUSY, CHUNK_COST, Budget, whole_blocks
+from .records import logged
 
 
+@logged
 def simulate(
     model: Model,
     clock: Clock | float,

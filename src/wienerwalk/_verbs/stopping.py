@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.accounts import Declined, not_used, notes_of
 from .._base.clocks import Clock
+from .._base.dates import Time
 from .._base.exercise import Exercise
 from .._base.results import explained
 from .._methods.estimators import Estimator, check_estimator
@@ -31,22 +32,26 @@ from .._methods.stopping.results import Stopping, bounds_lines, distance_from_co
 from .._methods.stopping.rules import Source, note_source
 from .._models.base import Model
 from .._payoffs.base import Payoff
-from .._run.problems import Problem, check_optional_clock
+from .._run.problems import Problem
 from .._run.sampling import Budget
+from .records import logged
+from .trades import Trade
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 
+@logged
 def optimal_stopping(
     model: Model,
     payoff: Payoff,
-    clock: Clock | float | None = None,
+    clock: Clock | Time | None = None,
     *,
     history: Any = None,
+    today: Any = None,
     estimator: Estimator | None = None,
     exercise: ArrayLike | None = None,
-    earliest: float | None = None,
+    earliest: Time | None = None,
     n_paths: int | None = None,
     tol: float | None = None,
     width: float | None = None,
@@ -88,12 +93,11 @@ def optimal_stopping(
         >>> round(low, 2), round(high, 2)
         (6.09, 6.09)
     """
-    explicit, horizon = check_optional_clock(clock)
-    allowed = Exercise(None, 0.0)
-    if horizon is not None:
-        allowed = Exercise.check(exercise, earliest, horizon)
-    marks = allowed.marks
-    problem = Problem.check(model, payoff, horizon, history, marks, clock=explicit, stopping=True)
+    trade = Trade(model, payoff, clock, history, today)
+    explicit, allowed = trade.clock, Exercise(None, 0.0)
+    if trade.horizon is not None:
+        allowed = Exercise.check(*trade.chances_to_stop(exercise, earliest), trade.horizon)
+    problem = trade.problem(dates=allowed.marks, stopping=True)
     if problem.traits.payments:
         if exercise is not None or earliest is not None or not problem.traits.offers:
             raise ValueError(
@@ -124,10 +128,11 @@ def optimal_stopping(
             "miss whatever only rarer events pay. If there are such events, pass a larger n_paths."
         )
     allowance = 0.0 if explicit else distance_from_contract(result)
-    note_source(result.rule, Source(problem, explicit, allowance))
+    note_source(result.rule, Source(problem, explicit, allowance, trade.timeline))
     result = results.for_the_holder(result) if problem.traits.issuer else result
     lines = [f"Method: {method}.", *bounds_lines(result, explicit is not None)]
-    return explained(result, *lines, *not_used(declined), *notes_of(problem.traits.notes))
+    result = explained(result, *lines, *not_used(declined), *notes_of(problem.traits.notes))
+    return trade.presentation(problem).result(result)
 
 
 def _may_pay(problem: Problem, budget: Budget) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -23,12 +24,15 @@ class Display(NamedTuple):
     note: str
 
 
-def table_of(members: dict[str, Estimate], report: Report) -> Display:
-    """Return the Greeks for each pair of payoff and asset. Gamma shows its diagonal."""
+def table_of(members: dict[str, Estimate], report: Report, names: Sequence[str]) -> Display:
+    """Return the Greeks for each pair of payoff and asset. Gamma shows its diagonal.
+
+    `names` are those of a book, if it has any.
+    """
     assets = int(np.prod(report.asset_shape))
     positions = [*product(range(len(report.payoffs)), range(assets))]
     shown = positions[:_MOST_ROWS]
-    cells = [["", *(_heading(report, *position) for position in shown)]]
+    cells = [["", *(_heading(report, names, *position) for position in shown)]]
     for name, figure in members.items():
         values, errors = np.reshape([figure.value, figure.stderr], (2, len(report.payoffs), -1))
         places = [(entry, k * (assets + 1) if name == "gamma" else k) for entry, k in shown]
@@ -45,10 +49,11 @@ def table_of(members: dict[str, Estimate], report: Report) -> Display:
     return Display(cells, " ".join(notes))
 
 
-def _heading(report: Report, entry: int, asset: int) -> str:
+def _heading(report: Report, names: Sequence[str], entry: int, asset: int) -> str:
     text = report.payoffs[entry]
     text = text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..."
     parts = [f"{entry}: {text}"] if report.shape else []
+    parts = [names[entry]] if names else parts
     if report.asset_shape:
         parts.append(str(report.labels[asset]) if report.labels else f"asset {asset}")
     return ", ".join(parts)

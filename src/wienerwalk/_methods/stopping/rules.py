@@ -1,6 +1,7 @@
 """Stopping rules: the public `Rule`, which checks and follows paths, and the `Policy` behind it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +9,17 @@ from numpy.typing import ArrayLike
 
 from ..._base import checks
 from ..._base.checks import Counts, Flags, Floats
-from ..._base.clocks import Clock, Grid, snap
+from ..._base.clocks import Clock, Grid, clock_from_today, snap
 from ..._base.exercise import Exercise
 from ..._base.machine import count_threads
 from ..._base.results import Paths
+from ..._base.timelines import Timeline
 from ..._core.lanes import BLOCK
 from ..._graph.nodes import Node
 from ..._graph.sheets import Choice
 from ..._models.base import Model, for_plain_horizon
 from ..._run.compiled import CompiledProblem, Run, compile_problem
+from ..._run.fixings import continued
 from ..._run.problems import Problem, check_path, on_dates, require_observed
 from ..._run.recordings import Recording
 from ..._run.requests import Rewards
@@ -124,11 +127,13 @@ class Source(NamedTuple):
         problem: the problem as the user posed it.
         clock: the user's own clock, if there was one.
         allowance: how far the rule's value on its clock may be from the contract's.
+        timeline: that of the call, if it had `today`.
     """
 
     problem: Problem
     clock: Clock | None
     allowance: float
+    timeline: Timeline | None = None
 
 
 class Rule:
@@ -137,6 +142,9 @@ class Rule:
     Paths run from time 0, and so include any history. A rule sees barriers and extremes at the
     observed nodes only. It always stops at the horizon. For a `Contract`, it stops where either
     party takes an offer, and waits for the horizon on a path where the contract has already ended.
+
+    If it was found with `today`, times are dates or years from today, and the history is put before
+    each path.
     """
 
     def __init__(self, policy: Policy, clock: Clock) -> None:
@@ -146,6 +154,26 @@ class Rule:
     def stop_times(self, paths: Paths) -> Floats:
         """The time at which each path stops, shaped (n_paths,)."""
         paths = checks.instance("paths", paths, Paths, "the result of simulate")
+        if (timeline := self._source.timeline) is None:
+            return self._stop_times(paths)
+        stops = self._stop_times(self._after_the_history(paths, timeline.elapsed))
+        return np.array([*map(timeline.from_today, stops.tolist())])
+
+    def _after_the_history(self, paths: Paths, elapsed: float) -> Paths:
+        """Return paths that start today as paths that start with the history."""
+        if (history := self._compiled.problem.history) is None:
+            return paths
+
+        def after(past: Any, rows: Any) -> Floats:
+            shape = (len(rows), len(history[0]) - 1, *np.shape(rows)[2:])
+            return np.concatenate([np.broadcast_to(past, shape), rows], axis=1)
+
+        values = _checked_array(paths, "values", self._compiled.model.assets)
+        times = after(history[0][:-1], elapsed + checks.years("paths.times", paths.times))
+        variance = None if paths.variance is None else after(paths.variance[:, :1], paths.variance)
+        return replace(paths, times=times, values=after(history[1][:-1], values), variance=variance)
+
+    def _stop_times(self, paths: Paths) -> Floats:
         times = self._checked_times(paths)
         follow, seen = self._way_to_follow(paths)
         self._require_same_fixings(times, np.atleast_3d(paths.values))
@@ -207,6 +235,13 @@ class Rule:
                 f"The values of {model.name} on this clock do not reveal its state. {fix} "
                 "stop_times on simulated paths, or for fBm fit the rule on a Grid."
             )
+        if (timeline := self._source.timeline) is not None:
+            count, (times, values) = np.size(times), continued(problem, timeline, times, values)
+            if variance is not None and np.ndim(variance) == 1 and np.size(variance) == count:
+                before = np.arange(count - len(times), count).clip(
+                    0
+                )  # the history repeats its first
+                variance = np.take(variance, before)
         path = check_path("The path's", times, values, model)
         now, seen = on_dates("The path's", path, self._nodes(), problem.horizon)
         require_observed("The path", now[None], problem.fixings)
@@ -335,7 +370,9 @@ class Rule:
         return self._policy.record(run, 0, 0, n_paths, threads, capacity=n_nodes)
 
     def __repr__(self) -> str:
-        return f"Rule({self._compiled.problem.payoff!r}, clock={self._clock!r})"
+        timeline = self._source.timeline
+        clock = clock_from_today(self._clock, timeline) if timeline else self._clock
+        return f"Rule({self._compiled.problem.payoff!r}, clock={clock!r})"
 
 
 def _checked_array(paths: Paths, name: str, width: int) -> Floats:
