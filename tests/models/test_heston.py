@@ -173,3 +173,10 @@ def test_barriers_on_a_mesh_are_those_of_one_factor_if_the_variance_is_still(opt
         assert_close(
             getattr(found, name), truth.value, power=0.01 * abs(truth.value), slack=4 * truth.stderr
         )
+
+
+def test_a_dividend_at_expiry_can_knock_out():
+    terms = {"spot": 100, "rate": 0.03, "dividend": ww.Dividends([1], cash=3)}
+    still = ww.Heston(v0=0.04, theta=0.04, kappa=2, vol_of_vol=0, rho=0, **terms)
+    found = ww.price(still, ww.KnockOut(ww.Put(100), lower=85), 1.0, rng=0)
+    assert abs(found.value - 1.0534165) < 4 * found.stderr  # by quadrature of the reflected density

@@ -223,6 +223,7 @@ class TwoFactorTable:
             start, end = times[[0, -1]].tolist()
             american = exercise.dates is None and start >= exercise.earliest
             for k in np.flatnonzero(drops.times == end):
+                values[self.held] = contract.rebate  # which a drop past the barrier then finds
                 values[:] = self._at_prices(
                     values, drops.kept[k] * np.exp(self.points) - drops.cash[k]
                 )
