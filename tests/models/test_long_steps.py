@@ -76,3 +76,10 @@ def test_what_has_no_tables_says_why(vol, payoff, reason):
     found = ww.price(ww.LocalVol(spot=100, rate=0, vol=vol), payoff, 1.0, n_paths=2**11, rng=0)
     assert not in_long_steps(found)
     assert reason in found.explain()
+
+
+def test_twin_assets_stay_together(seed):
+    smile = ww.Surface([1], [60, 80, 100, 120, 150], [[0.2, 0.4, 0.12, 0.4, 0.2]])
+    twins = ww.LocalVol(spot=[100, 100], rate=0, vol=smile, correlation=1)
+    gap = ww.Contract(lambda path: path.pay(1, abs(path.at(1)[0] - path.at(1)[1])))
+    assert ww.price(twins, gap, n_paths=4096, rng=seed).value == 0

@@ -26,7 +26,10 @@ from .dividends import Dividend
 from .long_steps import LongStep
 from .percentages import slips_in, warn_of_percentages
 from .schemes import LocalLogEuler
-from .step_tables import SPOT_ROOM, Tabulator, require_quick_tables
+from .step_tables import SPOT_ROOM, NoLongSteps, Tabulator, require_quick_tables
+
+# Above this correlation, the independent normals of two rough smiles add much to their spread.
+_CLOSEST_ROUGH = 0.99
 
 
 class _Tables(NamedTuple):
@@ -101,6 +104,10 @@ class LocalVol(Assets):
         if correlation is not None:
             linked = [k for k in tabulators if np.count_nonzero(correlation[k]) > 1]
             rough = [k for k in linked if tabulators[k].is_rough(spots[k], marks)]
+            if (np.abs(np.triu(correlation[np.ix_(rough, rough)], 1)) > _CLOSEST_ROUGH).any():
+                raise NoLongSteps(
+                    "two assets move so closely that the tables' own noise would part them"
+                )
         return checks.changed(self, _tables=_Tables(tabulators, rough, spots))
 
     def _scheme(self, asset: int, law: Gaussian) -> Scheme:
