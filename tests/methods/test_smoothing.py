@@ -137,3 +137,38 @@ def test_an_amount_that_is_undefined_beyond_its_trigger(seed):
     z = (np.arange(10**5) + 0.5) / 10**4 - 0.05
     amounts = 1 + np.sqrt(100 * np.exp(0.01 + 0.2 * z) - 100)
     assert_close(found, math.exp(-0.03) * (amounts * z * norm.pdf(z)).sum() / 2e5, power=0.01)
+
+
+def test_bumps_keep_clear_of_a_barrier_on_the_worst_asset(seed):
+    survives = ww.KnockOut(ww.Cash(), lower=99.8)
+    one, other = (
+        ww.greeks(ww.BlackScholes(spot=100, rate=0, vol=vol), survives, 1.0, rng=seed)
+        for vol in (0.2, 0.35)
+    )
+    pair = ww.BlackScholes(spot=[100, 100], rate=0, vol=[0.2, 0.35])
+    found = ww.greeks(pair, ww.WorstOf(survives), 1.0, n_paths=30_000, rng=seed)
+    for figure, product in (
+        (found.delta[0], one.delta.value * other.price.value),
+        (found.gamma[0, 1], one.delta.value * other.delta.value),
+    ):
+        assert abs(figure.value - product) < 5 * figure.stderr + 1e-3 * product
+
+
+def test_gamma_of_two_triggers_on_assets_that_move_as_one(seed):
+    def between(path):
+        path.pay(1, 1.0 * (path.at(1)[0] > 100) * (path.at(1)[1] < 100))
+
+    twins = ww.BlackScholes(spot=[100, 100], rate=0, vol=[0.2, 0.3], correlation=1)
+    gamma = ww.greeks(twins, ww.Contract(between), n_paths=20_000, rng=seed).gamma
+    truth = np.diag([-9.924e-5, 6.575e-5])  # that of N(d₁) - N(d₂), a spread of two digitals
+    assert np.all(np.abs(gamma.value - truth) < 5 * gamma.stderr)
+
+
+def test_an_amount_that_is_not_finite_beyond_its_trigger(seed):
+    def guarded(path):
+        path.pay(1, np.where(path.at(1) > 100, np.log(path.at(1) - 99), 0) * (path.at(0.5) > 90))
+
+    stock = ww.BlackScholes(spot=100, rate=0.03, vol=0.2)
+    sampled = ww.greeks(stock, ww.Contract(guarded), n_paths=30_000, rng=seed).gamma
+    on_a_mesh = ww.greeks(stock, ww.Contract(guarded)).gamma
+    assert abs(sampled.value - on_a_mesh.value) < 5 * np.hypot(sampled.stderr, on_a_mesh.stderr)

@@ -153,6 +153,8 @@ class Pilot:
             changes = changes.mean(axis=1, keepdims=True)
         eigenvalues, directions = eigenvectors(np.einsum("in,jn", changes, changes))
         kept = directions[eigenvalues > _NEGLIGIBLE_SHARE * eigenvalues.sum()][:_MOST_DIRECTIONS]
+        if not len(kept):  # the jumps up and down have cancelled
+            return self.points
         # The squared gradient that is left beyond the first few axes, with a rotation and without.
         squares = (changes**2).sum(axis=1)
         left_rotated = eigenvalues.sum() - eigenvalues.cumsum()[: len(kept)]

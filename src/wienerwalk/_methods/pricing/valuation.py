@@ -152,7 +152,7 @@ def value(
 
 def _with_fallbacks(plain: Design, budget: Budget, work: float, declined: Declined) -> Valuation:
     """Tune and evaluate the design, and do so again without any method that fails."""
-    study, smooths = plain.study, False
+    study, smooths = plain.study, bool(plain.study.width) and SMOOTHING not in declined
     try:
         tuning = tune(plain, budget, work, declined)
         study, smooths = tuning.design.study, tuning.design.smooths

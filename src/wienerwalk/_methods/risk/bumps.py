@@ -26,7 +26,7 @@ import numpy as np
 
 from ..._base.checks import LARGEST, TINY, Floats
 from ..._base.clocks import Clock, fixed_nodes, with_nodes
-from ..._graph.fused.watchers import Barrier, Extreme
+from ..._graph.fused.watchers import Barrier, Extreme, Survival
 from ..._graph.graph import Graph
 from ..._graph.nodes import Node
 from ..._graph.passes.interpret import evaluate
@@ -259,6 +259,12 @@ class _Fences:
             elif type(op) is Extreme and (not op.watched or op.watched[interval]):
                 bounds = (-math.inf, now) if op.sign > 0 else (now, math.inf)
                 self._fences.append(_Fence(rule.inputs[2], bounds[0], bounds[1], record=True))
+        for (
+            node
+        ) in compiled.executable.graph.order:  # a barrier that watches each of several assets
+            if type(node.op) is Survival:
+                low, high = node.op.barrier.levels.during(interval)
+                self._fences.append(_Fence(node.inputs[2], low, high, record=False))
         self._order = Graph([fence.watched for fence in self._fences], {}).order
 
     def _crosses(self, asset: int, amount: float, records_only: bool = False) -> bool:

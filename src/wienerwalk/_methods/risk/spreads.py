@@ -30,6 +30,7 @@ from ..._run.compiled import CompiledProblem
 # Extrapolation copes with bumps that are too wide by up to the inverse of this.
 _AMPLE_SHARE = 0.7
 _LEAST_SHARE = 1e-3  # a floor, for an asset that the others determine completely
+_SHARE_OF_TWINS = 0.01  # for joint tests of two such assets, whose kink may be at any distance
 _TRIAL_POINTS = 4  # several, since the gradient of a maximum shows one asset at a time
 _GRADIENT_STEP = 1e-6  # of a standard deviation, for a forward difference
 _MOST_WORK = 2e7  # formulas times assets, which take about a second
@@ -94,7 +95,10 @@ def _shares_of_formulas(compiled: CompiledProblem, correlation: Floats) -> Float
             shares = np.minimum(shares, closest)
     for script, _ in _scripts(compiled):
         joined = list(_tested_jointly(script.timetable.graph.order, assets))
-        shares[joined] = np.minimum(shares, closest)[joined]
+        # Where two assets move as one, the value kinks as their tests change places.
+        nearest = np.where(np.eye(assets), 1, apart).min(axis=1)
+        nearest = np.where(nearest > SINGULAR, nearest, _SHARE_OF_TWINS)
+        shares[joined] = np.minimum(shares, nearest)[joined]
     return shares
 
 
