@@ -1,9 +1,12 @@
-"""Reads a QuantLib curve on every day, and keeps the few straight pieces that match it."""
+"""Reads a QuantLib curve on every day, and keeps the few straight pieces that match it.
+
+A curve with no last date has no pillars either. If it is straight on a few days, it is flat.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +19,9 @@ from ..._base.curves import Curve, Parameter, integral, knots
 MOST_DAYS = 60 * 366  # beyond the longest traded contracts
 DAY = 1 / 365
 TOLERANCE = 1e-6  # on log discount factors and total variances
+# The days on which a curve with no pillars is tried: each of the first few, then a tenth apart.
+_TRIED_DAYS = np.unique(np.geomspace(1, MOST_DAYS, 100).astype(int)).tolist()
+_STRAIGHT = 1e-12  # a flat curve's totals are this close to a line
 _DIGITS = 14  # rounding to these gives back the decimal that the user typed
 
 
@@ -64,15 +70,36 @@ def days_after(serial: int, count: int) -> tuple[Any, ...]:
     return tuple(ql.Date(number) for number in range(serial + 1, last + 1))
 
 
+def has_no_pillars(curve: Any) -> bool:
+    return bool(curve.maxDate() == ql.Date.maxDate())
+
+
 def daily(
     name: str, curve: Any, clock: Any, total: Callable[[Any], float]
 ) -> tuple[Floats, Floats]:
-    """Return the times of the days by the curve `clock`, and a cumulative quantity on each."""
+    """Return the times of the days by the curve `clock`, and a cumulative quantity on each.
+
+    For a flat curve, a few of the days stand for all.
+    """
     check_dates(name, curve, clock)
-    today, end = clock.referenceDate(), curve.maxDate()
+    today, last = clock.referenceDate().serialNumber(), ql.Date.maxDate().serialNumber()
+    if has_no_pillars(curve) and today + MOST_DAYS <= last:
+        times, totals = _on_days(
+            name, curve, clock, total, [ql.Date(today + k) for k in _TRIED_DAYS]
+        )
+        is_straight = np.abs(totals - times * (totals[-1] / times[-1])).max() <= _STRAIGHT
+        if is_straight and times[-1] == clock.timeFromReference(ql.Date(today + _TRIED_DAYS[-1])):
+            return times, totals
+    return _on_days(name, curve, clock, total, days_after(today, MOST_DAYS))
+
+
+def _on_days(
+    name: str, curve: Any, clock: Any, total: Callable[[Any], float], days: Iterable[Any]
+) -> tuple[Floats, Floats]:
+    end = curve.maxDate()
     # Nothing has accrued at time 0, even if the day counter already counts the reference date.
     totals = {0.0: 0.0}
-    for day in days_after(today.serialNumber(), MOST_DAYS):
+    for day in days:
         try:
             time, value = clock.timeFromReference(day), total(day)
         except (RuntimeError, ValueError):  # the second from the log of a discount factor of 0

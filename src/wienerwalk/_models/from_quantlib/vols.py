@@ -16,6 +16,7 @@ from . import curves, surfaces
 from .surfaces import at_strikes
 
 _PROBED_TIMES = 400  # at which a local vol of the process's own is read: every 2.5% of its life
+_PROBED_WITHOUT_PILLARS = 60  # times, for a constant vol or a formula: a sixth of its life apart
 _PROBED_SHARE = 0.99  # the share of its life that is probed, since Dupire's formula looks ahead
 _LOCAL_STRIKES = 5  # that local vol is read at this many strikes
 _SMILE_STRIDE = 4  # a smile is sought at one in this many of those times
@@ -44,7 +45,8 @@ def read_vol(process: Any, rate: Parameter, paid: Parameter, which: str = "") ->
     lowest, highest = surfaces.common_strikes(surface, sections)
     strike = min(max(spot, lowest), highest)
     span = surfaces.span(surface, strike)
-    probes = np.geomspace(min(curves.DAY, span / 2), _PROBED_SHARE * span, _PROBED_TIMES)
+    count = _PROBED_WITHOUT_PILLARS if curves.has_no_pillars(surface) else _PROBED_TIMES
+    probes = np.geomspace(min(curves.DAY, span / 2), _PROBED_SHARE * span, count)
     low, high = np.clip([spot / _STRIKE_RANGE, spot * _STRIKE_RANGE], lowest, highest)
     wide = np.linspace(low, high, _SMILE_STRIKES)
     if _has_smile(surface, probes[::-_SMILE_STRIDE], strike, wide):
