@@ -10,6 +10,7 @@ from typing import Any
 
 from ._base import checks
 from ._base.curves import Parameter, Surface
+from ._base.timelines import Timeline
 from ._models.assets import MOST_ASSETS
 from ._models.black_scholes import BlackScholes
 from ._models.dividends import Dividend, Dividends
@@ -24,6 +25,7 @@ except ImportError as error:
     ) from error
 
 from ._models.from_quantlib import curves
+from ._models.from_quantlib.day_counts import day_count_of
 from ._models.from_quantlib.vols import read_vol
 
 __all__ = ["to_model"]
@@ -70,6 +72,9 @@ def to_model(
     if they are flat, and else a `Curve` that matches every day's log discount factor or total
     variance to 1e-6 for 60 years, and is flat after that.
 
+    The model keeps that day counter. A verb that is given the reference date as `today` counts a
+    contract's dates by it.
+
     Past its last date, a curve follows QuantLib's extrapolation, whether or not that is enabled.
     From where that fails, or makes the total variance fall, the last forward value holds.
 
@@ -77,15 +82,17 @@ def to_model(
     to 0.1 vol points, or a warning says where it does not.
 
     QuantLib hides what is in an array or a `FractionalDividend`, so make those after importing this
-    module, which has them keep their arguments. A list of processes needs no such care.
+    module, which has them keep their arguments. A list of processes and our own `Dividends`
+    need no such care.
 
     Args:
         source: the process or model, or a list, tuple or array with a process for each asset.
         correlation: for a list or tuple: a matrix, which may be QuantLib's; one number for every
             pair; or None for independent assets.
-        dividends: a `DividendSchedule`, or a list of `FixedDividend` and `FractionalDividend`. For
-            several assets, a list with one of those, or None, for each. They do not change the
-            vol. One on the reference date comes off the spot.
+        dividends: our own `Dividends`, by dates or in years; a `DividendSchedule`; or a list of
+            `FixedDividend` and `FractionalDividend`. For several assets, a list with one of those,
+            or None, for each. They do not change the vol. One on the reference date comes off the
+            spot.
 
     Raises:
         TypeError: for any other process, such as one with jumps.
@@ -133,9 +140,9 @@ def _convert(source: Any, correlation: Any, dividends: Any) -> BlackScholes | Lo
     if isinstance(source, ql.GeneralizedBlackScholesProcess):
         rate, paid = curves.rates(source)
         spot, dividend = _pay("dividends", dividends, source.riskFreeRate(), source.x0(), paid)
-        vol = read_vol(source, rate, paid)
+        vol, days = read_vol(source, rate, paid), day_count_of(source.riskFreeRate())
         kind = LocalVol if isinstance(vol, Surface) else BlackScholes
-        return kind(spot=spot, rate=rate, vol=vol, dividend=dividend)
+        return kind(spot=spot, rate=rate, vol=vol, dividend=dividend, _day_count=days)
     if isinstance(source, ql.HestonModel) and len(source.params()) == _HESTON_PARAMETERS:
         if not hasattr(source, "process"):
             raise ImportError(
@@ -156,7 +163,9 @@ def _convert(source: Any, correlation: Any, dividends: Any) -> BlackScholes | Lo
     rate, paid = curves.rates(process)
     clock, spot = process.riskFreeRate(), process.s0().value()
     spot, dividend = _pay("dividends", dividends, clock, spot, paid)
-    return Heston(spot=spot, rate=rate, dividend=dividend, **variance)
+    return Heston(
+        spot=spot, rate=rate, dividend=dividend, _day_count=day_count_of(clock), **variance
+    )
 
 
 def _several(processes: Sequence[Any], correlation: Any, dividends: Any) -> BlackScholes | LocalVol:
@@ -193,7 +202,8 @@ def _several(processes: Sequence[Any], correlation: Any, dividends: Any) -> Blac
             raise ValueError(f"{error}{which}") from None
     spots, vols, paying = zip(*assets, strict=True)
     kind = LocalVol if any(isinstance(vol, Surface) for vol in vols) else BlackScholes
-    return kind(spot=spots, rate=rate, vol=vols, dividend=paying, correlation=correlation)
+    terms = {"dividend": paying, "correlation": correlation, "_day_count": day_count_of(clock)}
+    return kind(spot=spots, rate=rate, vol=vols, **terms)
 
 
 def _pay(
@@ -202,19 +212,10 @@ def _pay(
     """The spot after today's dividends, as in QuantLib's engines, and what is paid later."""
     if schedule is None:
         return spot, paid
-    is_list = isinstance(schedule, ql.DividendSchedule | list | tuple)
-    if not is_list or not all(isinstance(each, ql.Dividend) for each in schedule):
-        raise TypeError(
-            f"{name} must be a QuantLib DividendSchedule, or a list of FixedDividend and "
-            f"FractionalDividend, but got {checks.brief(schedule)}. "
-            "ql.DividendVector(dates, amounts) makes one."
-        )
     drops: dict[float, tuple[float, float]] = {}
-    for each in sorted(schedule, key=lambda each: each.date()):
-        if each.date() >= clock.referenceDate():
-            time = clock.timeFromReference(each.date())
-            (kept, cash), (fraction, amount) = drops.get(time, (1, 0)), _amounts(name, each)
-            drops[time] = kept * (1 - fraction), cash * (1 - fraction) + amount
+    for time, fraction, amount in _payments(name, schedule, clock):
+        kept, cash = drops.get(time, (1, 0))
+        drops[time] = kept * (1 - fraction), cash * (1 - fraction) + amount
     kept, cash = drops.pop(0, (1, 0))
     if spot * kept - cash <= 0 < spot:
         raise ValueError(
@@ -224,6 +225,30 @@ def _pay(
     amounts = [c for _, c in drops.values()]
     later = Dividends(list(drops), cash=amounts, fraction=fractions, continuous=paid)
     return spot * kept - cash, later if drops else paid
+
+
+def _payments(name: str, schedule: Any, clock: Any) -> list[tuple[float, float, float]]:
+    """The time, fraction and cash of each dividend from the reference date on, in order."""
+    if isinstance(schedule, Dividends):
+        if schedule.continuous != 0:
+            raise ValueError(
+                f"{name} has a continuous yield, but that is the process's to give. Put it in the "
+                "process's dividend curve."
+            )
+        days = day_count_of(clock)
+        times = map(Timeline(days.reference, days).years, schedule.times)
+        payments = zip(times, schedule.fraction, schedule.cash, strict=True)
+        return sorted((each for each in payments if each[0] >= 0), key=lambda each: each[0])
+    is_list = isinstance(schedule, ql.DividendSchedule | list | tuple)
+    if not is_list or not all(isinstance(each, ql.Dividend) for each in schedule):
+        raise TypeError(
+            f"{name} must be Dividends, a DividendSchedule, or a list of FixedDividend and "
+            f"FractionalDividend, but got {checks.brief(schedule)}. "
+            "ql.DividendVector(dates, amounts) makes one."
+        )
+    to_come = (each for each in schedule if each.date() >= clock.referenceDate())
+    in_order = sorted(to_come, key=lambda each: each.date())
+    return [(clock.timeFromReference(each.date()), *_amounts(name, each)) for each in in_order]
 
 
 def _amounts(name: str, dividend: Any) -> tuple[float, float]:

@@ -127,14 +127,14 @@ CALENDAR = [
 ]
 TAKERS = [
     ("horizon", lambda x: ww.price(stock(), CALL, x)),
-    ("horizon", lambda x: ww.Grid(x, 4)),
+    ("horizon", lambda x: ww.price(stock(), CALL, ww.Grid(x, 4))),
     ("steps", lambda x: ww.Grid(1, x)),
     ("strike", ww.Call),
     ("earliest", lambda x: stop(CALL, 1, earliest=x)),
     ("exercise", lambda x: stop(CALL, 1, exercise=[x])),
     ("window", lambda x: ww.hedge(stock(), CALL, 1, window=x, estimator=ww.Nested())),
-    ("dates", lambda x: ww.Average(CALL, dates=[0.5, x])),
-    ("times", lambda x: ww.Curve(np.array([x]), [0.1])),
+    ("dates", lambda x: ww.price(stock(), ww.Average(CALL, dates=[0.5, x]), 1)),
+    ("times", lambda x: ww.price(stock(rate=ww.Curve(np.array([x]), [0.1])), CALL, 1)),
     ("t", ww.exit_time.cdf),
 ]
 

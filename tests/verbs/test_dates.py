@@ -264,3 +264,33 @@ def test_a_watch_that_would_start_before_the_contract_warns():
     history = {day(-400): 60.0, day(-10): 100.0}
     with pytest.warns(ww.AccuracyWarning, match="first row, on 2025-02-09"):
         ww.price(STOCK, ww.Contract(terms), history=history, today=TODAY, n_paths=512)
+
+
+def flat_process(days):
+    start = ql.Date(TODAY.day, TODAY.month, TODAY.year)
+    rates = ql.YieldTermStructureHandle(ql.FlatForward(start, 0.05, days))
+    vols = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(start, ql.TARGET(), 0.2, days))
+    return ql.BlackScholesProcess(ql.QuoteHandle(ql.SimpleQuote(100)), rates, vols)
+
+
+@pytest.mark.parametrize("days", [ql.Actual360(), ql.Thirty360(ql.Thirty360.BondBasis)], ids=str)
+def test_a_model_from_quantlib_counts_days_as_its_curves_do(days):
+    process, expiry = flat_process(days), ql.Date(31, 8, 2027)
+    model = replace(ww.quantlib.to_model(process), spot=90)
+    discount = process.riskFreeRate().discount(expiry)
+    deviation = process.blackVolatility().blackVariance(expiry, 100) ** 0.5
+    exact = ql.blackFormula(ql.Option.Call, 100, 90 / discount, deviation, discount)
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        found = ww.price(each, ww.Call(100), expiry, history={day(-99): 80.0}, today=TODAY, rng=0)
+        assert found.value == pytest.approx(exact, abs=1e-4)
+    with pytest.raises(ValueError, match="comes from curves of 2026-03-16"):
+        ww.price(model, ww.Call(100), expiry, today=day(1))
+
+
+def test_to_model_takes_our_own_dividends():
+    processes, dates = [flat_process(ql.Actual360())] * 2, [day(90), day(-5), TODAY]
+    theirs = [ql.FixedDividend(k + 1, ql.Date(d.day, d.month, d.year)) for k, d in enumerate(dates)]
+    ours = ww.Dividends(dates, cash=[1, 2, 3])
+    model = ww.quantlib.to_model(processes, correlation=0.3, dividends=[ours, theirs])
+    assert model.spot == (97, 97)
+    assert model.dividend == (ww.Dividends([0.25], cash=1),) * 2

@@ -27,9 +27,22 @@ _SAME_TIME = 1e-9  # in years: a time that is given as a number matches a fixing
 class DayCount(Protocol):
     """A model's own way to count the years from its `reference` date to a later one."""
 
-    reference: datetime.date
+    @property
+    def reference(self) -> datetime.date: ...
 
     def years(self, day: datetime.date) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class DayTable:
+    """A `DayCount` that has the `times` of the first days, and goes on by Actual/365."""
+
+    reference: datetime.date
+    times: Floats
+
+    def years(self, day: datetime.date) -> float:
+        listed = min(days := (day - self.reference).days, len(self.times))
+        return (float(self.times[listed - 1]) if listed else 0.0) + (days - listed) / DAYS_A_YEAR
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 from .._base import checks
+from .._base.timelines import DayCount
 from .._graph.tracing.formulas import Tracer
 from .description import Description
 
@@ -34,6 +35,8 @@ class Model:
 
     Its methods are private because users hold models, and would take any public name as a promise.
     `_domains` names the arguments for which a bump in proportion to their value would not do.
+    A model that `to_model` can give has a `_day_count`. As an `InitVar`, that is no field, and yet
+    `dataclasses.replace` keeps it.
     """
 
     _domains: ClassVar[Mapping[str, Domain]] = {}
@@ -65,6 +68,10 @@ def check_hurst(hurst: object, **upper_limit: float) -> float:
 def check_model(model: object) -> Model:
     example = "a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)"
     return checks.instance("model", model, Model, example)
+
+
+def day_count_of(model: Model) -> DayCount | None:
+    return getattr(model, "_day_count", None)
 
 
 def describe(model: Model) -> Description:

@@ -1,11 +1,13 @@
 """Lognormal assets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 
 from numpy.typing import ArrayLike
 
+from .._base import checks
 from .._base.curves import Curve
+from .._base.timelines import DayCount
 from .assets import Assets
 from .description import Description
 from .dividends import Dividend
@@ -39,8 +41,10 @@ class BlackScholes(Assets):
     vol: float | Curve | Sequence[float | Curve] | ArrayLike
     dividend: Dividend | Sequence[Dividend] | ArrayLike = 0.0
     correlation: ArrayLike | None = None
+    _day_count: InitVar[DayCount | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _day_count: DayCount | None) -> None:
+        checks.store(self, _day_count=_day_count)
         self._check()
         warn_of_percentages(self, "vol", "rate", "dividend")
 

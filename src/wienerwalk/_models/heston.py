@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.curves import Parameter
+from .._base.timelines import DayCount
 from .._graph.fused.square_root import OWN_ROWS, SquareRootStep
 from .._graph.nodes import (
     ARRIVED,
@@ -90,13 +91,15 @@ class Heston(StochasticVolatility):
     vol_of_vol: float
     rho: float
     dividend: Dividend = 0.0
+    _day_count: InitVar[DayCount | None] = None
 
     _domains: ClassVar = SQUARE_ROOT_DOMAINS
 
     _reaches_zero = False  # whether the variance can
     _integrates = False  # whether a grid takes the iVi scheme
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _day_count: DayCount | None) -> None:
+        checks.store(self, _day_count=_day_count)
         names = ("v0", "kappa", "theta", "vol_of_vol")
         check = partial(checks.real, least=0, most=LARGEST_VARIANCE)
         self._check(**{name: check(name, getattr(self, name)) for name in names})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +14,7 @@ from .._base import checks
 from .._base.callables import PointFunction
 from .._base.checks import Floats
 from .._base.curves import Curve, Parameter, Surface, piece_after, value_after
+from .._base.timelines import DayCount
 from .._graph.fused.prices import Smile
 from .._graph.nodes import TIME, Node, part, schedule
 from .._graph.passes.lower import indices
@@ -67,10 +68,12 @@ class LocalVol(Assets):
     vol: Any
     dividend: Dividend | Sequence[Dividend] | ArrayLike = 0.0
     correlation: ArrayLike | None = None
+    _day_count: InitVar[DayCount | None] = None
 
     _tables = None  # type: _Tables | None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _day_count: DayCount | None) -> None:
+        checks.store(self, _day_count=_day_count)
         self._check()
         pairs = zip(self._each("vol"), self._each("spot"), strict=True)
         per_asset = (slips_in(vol, spot) for vol, spot in pairs if isinstance(vol, Surface))

@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from .._base import checks
 from .._base.clocks import Clock, check_horizon, clock_in_years
 from .._base.dates import as_date, is_date
 from .._base.timelines import Timeline
 from .._methods.presentation import Presentation
 from .._models import dated
 from .._models.arguments import spot_name
-from .._models.base import Model, check_model, describe
+from .._models.base import Model, check_model, day_count_of, describe
 from .._payoffs.base import Payoff, check_payoff, in_years
 from .._payoffs.books import check_payoffs
 from .._run.fixings import read_fixings
@@ -50,7 +51,7 @@ class Trade:
 
     def _read_history(self, history: Any, today: Any) -> Timeline:
         model = self._given_model
-        timeline = Timeline(as_date("today", today), getattr(model, "_day_count", None))
+        timeline = Timeline(as_date("today", today), day_count_of(model))
         if history is not None:
             described = describe(dated.in_years(model, timeline))
             has_spot = spot_name(model) is not None
@@ -84,8 +85,18 @@ def in_engine_times(model: Model, timeline: Timeline | None) -> Model:
     """Return a user's model as the engine takes it."""
     if timeline is None:
         dated.require_years(model)
-        return model
-    return dated.in_years(model, timeline)
+    else:
+        _require_todays(model, timeline)
+        model = dated.in_years(model, timeline)
+    return checks.changed(model, _day_count=None) if day_count_of(model) else model
+
+
+def _require_todays(model: Model, timeline: Timeline) -> None:
+    if (day_count := day_count_of(model)) and day_count.reference != timeline.today:
+        raise ValueError(
+            f"today is {timeline.today}, but the model comes from curves of {day_count.reference}. "
+            "Pass that as today, or call to_model on today's curves."
+        )
 
 
 def _clock_in_years(clock: Any, timeline: Timeline) -> tuple[Clock | None, float | None]:
