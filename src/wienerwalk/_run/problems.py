@@ -25,7 +25,7 @@ from .._graph.program import Program
 from .._graph.tracing.formulas import trace
 from .._models.arguments import with_spots
 from .._models.base import Model, check_model, describe, for_plain_horizon, traced
-from .._models.dated import require_years
+from .._models.dated import in_years
 from .._models.description import Description
 from .._models.step_tables import NoLongSteps
 from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
