@@ -60,3 +60,22 @@ def cholesky(double[:, ::1] matrix):
             for j in range(i + 1, n):
                 matrix[i, j] = 0
         PyErr_CheckSignals()
+
+
+def solve_rows(const double[:, ::1] factor, double[:, ::1] rows):
+    """Overwrite each row with the solution for that right-hand side, given a `cholesky` factor."""
+    cdef int i, n = factor.shape[0]
+    for i in range(rows.shape[0]):
+        with nogil:
+            solve(&factor[0, 0], n, n, &rows[i, 0])
+        PyErr_CheckSignals()
+
+
+def products(const double[:, ::1] left, const double[:, ::1] right, double[:, ::1] out):
+    """Set `out` to the product of each row of `left` with each row of `right`."""
+    cdef int i, j, n = left.shape[1]
+    for i in range(left.shape[0]):
+        with nogil:
+            for j in range(right.shape[0]):
+                out[i, j] = dot(&left[i, 0], &right[j, 0], n)
+        PyErr_CheckSignals()
