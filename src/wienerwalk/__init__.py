@@ -28,6 +28,7 @@ _NAMES = {
     "_models.dividends": "Dividends",
     "_models.fractional": "FractionalBrownian",
     "_models.heston": "Heston",
+    "_models.implied.quotes": "ImpliedVols",
     "_models.local_vol": "LocalVol",
     "_models.rough_bergomi": "RoughBergomi",
     "_models.rough_heston": "RoughHeston",

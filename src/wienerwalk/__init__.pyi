@@ -10,6 +10,7 @@ from ._models.diffusions import Brownian, Diffusion
 from ._models.dividends import Dividends
 from ._models.fractional import FractionalBrownian
 from ._models.heston import Heston
+from ._models.implied.quotes import ImpliedVols
 from ._models.local_vol import LocalVol
 from ._models.rough_bergomi import RoughBergomi
 from ._models.rough_heston import RoughHeston
@@ -60,6 +61,7 @@ __all__ = [
     "Grid",
     "Heston",
     "Identity",
+    "ImpliedVols",
     "KnockIn",
     "KnockOut",
     "LocalVol",

@@ -29,12 +29,14 @@ class Presentation:
         leading: the axes that every figure has: for any list of models, and then of payoffs.
         asset: that of the assets, if there are several.
         model: as the user gave it, but without its functions, which may not pickle.
+        notes: on its fit to any quotes.
     """
 
     leading: Axes
     asset: Axes
     timeline: Timeline | None
     model: Model
+    notes: tuple[str, ...]
 
     @classmethod
     def of(
@@ -44,7 +46,7 @@ class Presentation:
         payoffs = Axis.of("payoff", names or problem.numbers)
         assets = Axis.of("asset", described.labels or range(described.assets))
         leading, asset = (payoffs,) if problem.shape else (), (assets,) if described.shape else ()
-        return cls(leading, asset, timeline, without_functions(model))
+        return cls(leading, asset, timeline, without_functions(model), described.notes)
 
     @property
     def names(self) -> list[str]:
@@ -62,11 +64,11 @@ class Presentation:
         return clock_from_today(clock, self.timeline) if is_moved and self.timeline else clock
 
     def lines(self) -> list[str]:
-        """Return what `explain` must add about the times."""
+        """Return what `explain` must add about the quotes and the times."""
         if (timeline := self.timeline) is None:
-            return []
+            return [*self.notes]
         count = "Actual/365" if timeline.day_count is None else "the model's own day counter"
-        lines = [f"Today is {timeline.today}, and dates count by {count}."]
+        lines = [*self.notes, f"Today is {timeline.today}, and dates count by {count}."]
         if timeline.elapsed:
             start = f"history's first row, on {timeline.shown(0.0)}"
             lines.append(f"Times above count from {start}, so that today is {timeline.elapsed:g}.")

@@ -1,7 +1,8 @@
 """A model's numeric arguments, value by value: what they are, and the model with one bumped."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -17,6 +18,9 @@ from .._graph.tracing.systems import SystemFunction
 from .base import Model
 from .description import Description
 from .dividends import Dividends, drops_of, yield_of
+from .implied.calibration import FittedSurface
+from .implied.quotes import ImpliedVols, filled
+from .implied.responses import REFITTING, responses_to
 
 SPOTS = ("spot", "start")
 _OF_DIVIDENDS = ("cash", "fraction")
@@ -35,6 +39,8 @@ class Argument:
         shape: the shape of all the values, which is flat if the assets' shapes differ.
         parallel: whether it moves all of each asset's values at once. `values` then holds their
             least, or infinity for a function.
+        fits: each asset's fit to quotes that must follow a move of it.
+        tabulated: whether the tables of long steps allow for that, so that no local vol is needed.
     """
 
     name: str
@@ -42,6 +48,8 @@ class Argument:
     values: dict[int, Floats]
     shape: tuple[int, ...]
     parallel: bool = False
+    fits: dict[int, FittedSurface] = field(default_factory=dict)
+    tabulated: bool = False
 
     @property
     def group(self) -> str:
@@ -65,7 +73,32 @@ class Argument:
         """Return the first column of each asset's derivatives, counting from `first`."""
         slots = [Slot(self.name, asset, self.parallel) for asset in self.values]
         starts = accumulate(map(len, self.values.values()), initial=first)
-        return dict(zip(slots, starts, strict=False))
+        columns = dict(zip(slots, starts, strict=False))
+        of_quotes = self.fits if self.name == "vol" and not self.tabulated else {}
+        return {slot: column for slot, column in columns.items() if slot.asset not in of_quotes}
+
+    @property
+    def needs_local_vols(self) -> bool:
+        """Whether it has a derivative for each value of a table, which long steps do not give."""
+        if self.fits:
+            return self.is_table or self.name in _OF_DIVIDENDS
+        return self.name == "vol" and not self.parallel
+
+    @cached_property
+    def responses(self) -> dict[int, tuple[slice, Floats]]:
+        """For each fit: the values that move it, and the derivatives of its log vols in each."""
+        sizes, responses = [len(values) for values in self.values.values()], {}
+        ends = dict(zip(self.values, accumulate(sizes), strict=True))
+        for asset, surface in self.fits.items():
+            rows = responses_to(surface, self.name, self.parallel, _moved)
+            end = ends[0 if self.name == "rate" else asset]
+            responses[asset] = slice(end - len(rows), end), rows
+        return responses
+
+    def through_fit(self, asset: int) -> tuple[slice, Floats]:
+        """Return the values that move a fit, and the derivatives of its local vols in each."""
+        places, rows = self.responses[asset]
+        return places, rows * np.ravel(self.fits[asset].values)
 
     def is_differentiated(self, model: Description) -> bool:
         """Return whether the reverse pass gives its derivatives, so that it need not be bumped.
@@ -103,6 +136,8 @@ def _entries(model: Model, name: str) -> tuple[list[Any], bool]:
 
 
 def _numbers(entry: Any) -> Floats | None:
+    if isinstance(entry, FittedSurface | ImpliedVols):
+        return filled(entry.quotes if isinstance(entry, FittedSurface) else entry)
     if isinstance(entry, Curve | Surface):
         return np.array(entry.values)
     return np.array(entry, np.float64) if isinstance(entry, checks.Number) else None
@@ -118,7 +153,7 @@ def _argument(name: str, label: str, arrays: dict[int, Floats], several: bool) -
 def arguments_of(model: Model, assets: int) -> dict[str, Argument]:
     """Return the model's numeric arguments by label, without the first `assets` spots."""
     arguments: list[Argument] = []
-    for name in (field.name for field in fields(model) if field.name != "assets"):  # type: ignore[arg-type]
+    for name in (each.name for each in fields(model) if each.name != "assets"):  # type: ignore[arg-type]
         if name == "correlation":
             matrix = np.array(model.correlation or [[1.0]])  # type: ignore[attr-defined]
             pairs = matrix[np.tril_indices(len(matrix), -1)]
@@ -137,7 +172,21 @@ def arguments_of(model: Model, assets: int) -> dict[str, Argument]:
         arrays = dict([*enumerate(map(_numbers, entries))][skipped:])
         if arrays and all(array is not None for array in arrays.values()):
             arguments.append(_argument(name, label, arrays, several))  # type: ignore[arg-type]
-    return {argument.label: argument for argument in arguments}
+    return {argument.label: _with_fits(argument, model) for argument in arguments}
+
+
+def _with_fits(argument: Argument, model: Model) -> Argument:
+    if argument.name not in REFITTING or not hasattr(model, "vol"):
+        return argument
+    vols = dict(enumerate(_entries(model, "vol")[0]))
+    moved = vols if argument.name == "rate" else [k for k in argument.values if k in vols]
+    fits = {k: vols[k] for k in moved if isinstance(vols[k], FittedSurface)}
+    return replace(argument, fits=fits) if fits else argument
+
+
+def local_vols_of(fits: dict[int, FittedSurface]) -> Argument:
+    """Return the values of these fits as an argument, through which the others' derivatives go."""
+    return _argument("vol", "local vol", {k: np.array(x.values) for k, x in fits.items()}, True)
 
 
 def parallel(model: Model, name: str, assets: int) -> Argument | None:
@@ -147,10 +196,10 @@ def parallel(model: Model, name: str, assets: int) -> Argument | None:
     entries, several = _entries(model, name)
     arrays = [*map(_numbers, entries)]
     if all(array is not None and not array.ndim for array in arrays):
-        return _argument(name, name, dict(enumerate(arrays)), several)  # type: ignore[arg-type]
+        return _with_fits(_argument(name, name, dict(enumerate(arrays)), several), model)  # type: ignore[arg-type]
     least = {k: np.array([np.inf if a is None else a.min()]) for k, a in enumerate(arrays[:assets])}
     shape = (len(least),) if several else ()
-    return Argument(name, f"parallel {name}", least, shape, parallel=True)
+    return _with_fits(Argument(name, f"parallel {name}", least, shape, parallel=True), model)
 
 
 def table_of(model: Model, name: str) -> object:
@@ -184,6 +233,13 @@ def bumped(model: Model, argument: Argument, asset: int, index: Any, amount: Any
     No check is run again, so the amount must keep the value within its bounds. The `index` may be a
     slice of a table's values, with an amount for each.
     """
+    for fitted, (_, rows) in argument.responses.items():
+        if argument.name == "rate" or fitted == asset:
+            amounts = np.zeros(len(rows))
+            amounts[index] = amount
+            model = _refitted(model, fitted, np.einsum("v,vc", amounts, rows))
+    if argument.name == "vol" and asset in argument.fits:
+        return model
     name = "dividend" if argument.name in _OF_DIVIDENDS else argument.name
     value = getattr(model, name)
     place = slice(None) if argument.parallel else index
@@ -201,6 +257,14 @@ def bumped(model: Model, argument: Argument, asset: int, index: Any, amount: Any
     return checks.changed(model, **{name: value})
 
 
+def _refitted(model: Model, asset: int, changes: Floats) -> Model:
+    """Return the model with these changes in the logarithms of one asset's local vols."""
+    vols, several = _entries(model, "vol")
+    amounts = np.ravel(vols[asset].values) * np.expm1(changes)
+    vols[asset] = _moved(vols[asset], "vol", slice(None), amounts)
+    return checks.changed(model, vol=tuple(vols) if several else vols[0])
+
+
 def _added(values: Any, place: Any, amount: float) -> tuple[Any, ...]:
     """Return the values as tuples, with `amount` added at this place in their flat order."""
     array = np.array(values)
@@ -208,7 +272,7 @@ def _added(values: Any, place: Any, amount: float) -> tuple[Any, ...]:
     return tuple(tuple(row) if array.ndim > 1 else row for row in array.tolist())
 
 
-def _moved(entry: Any, name: str, place: Any, amount: float) -> Any:
+def _moved(entry: Any, name: str, place: Any, amount: Any) -> Any:
     """Return one asset's entry of an argument, with `amount` added at this place."""
     if isinstance(entry, Dividends) and name in _OF_DIVIDENDS:
         return checks.changed(entry, **{name: _added(getattr(entry, name), place, amount)})

@@ -44,6 +44,10 @@ class Model:
     def _describe(self) -> Description:
         raise NotImplementedError(f"{type(self).__name__} must give _describe.")
 
+    def _calibrated(self) -> Self:
+        """Return the model with a fit in place of any market quotes."""
+        return self
+
     def _traced(self, trace: Tracer, horizon: float) -> Self:
         """Return the model with each of the user's functions put through `trace`, or tabulated."""
         return self
@@ -80,6 +84,10 @@ def describe(model: Model) -> Description:
 
 def domain_of(model: Model, name: str) -> Domain:
     return model._domains.get(name, Domain(is_correlation=name == "correlation"))
+
+
+def calibrated(model: Model) -> Model:
+    return model._calibrated()
 
 
 def traced(model: Model, trace: Tracer, horizon: float) -> Model:

@@ -17,6 +17,7 @@ from . import dated
 from .arguments import Argument, arguments_of, entries_of
 from .base import Model
 from .dividends import Dividends
+from .implied.quotes import ImpliedVols, axes_of_quotes
 
 
 def without_functions(model: Model) -> Model:
@@ -32,6 +33,8 @@ def without_functions(model: Model) -> Model:
 
 
 def _own_axes(entry: Any) -> Axes:
+    if isinstance(entry, ImpliedVols):
+        return axes_of_quotes(entry)
     if isinstance(entry, Surface):
         return Axis.of("time", entry.times), Axis.of("spot", entry.spots)
     return (Axis.of("time", entry.times),) if isinstance(entry, Curve | Dividends) else ()

@@ -10,8 +10,9 @@ from .._base.curves import Curve, Surface, pieces_after
 from .._base.dates import refuse_dates
 from .._base.labels import labelled, labels_of
 from .._base.timelines import Timeline
-from .base import Model
+from .base import Model, calibrated
 from .dividends import Dividends, still_to_come
+from .implied.quotes import ImpliedVols, from_today
 
 _OF_TIME = ("drift", "vol", "rate")  # the arguments whose functions take the time: no kernel does
 
@@ -27,23 +28,37 @@ def is_listed(value: object) -> bool:
     return (isinstance(value, list | tuple) and not is_function(value)) or is_series or is_objects
 
 
-def require_years(model: Model) -> None:
+def _require_years(model: Model) -> None:
     """Refuse a model that still has dates in its tables."""
     for name, value in _arguments(model):
         for entry in value if isinstance(value, tuple) and name != "correlation" else [value]:
             for table in (entry, getattr(entry, "continuous", None)):
                 if isinstance(table, Curve | Surface | Dividends):
                     refuse_dates(f"The times of {name}", table.times)
+            if isinstance(entry, ImpliedVols):
+                refuse_dates("expiries", entry.expiries)
 
 
-def in_years(model: Model, timeline: Timeline) -> Model:
-    """Return the model in the engine's times. What ended before today is dropped."""
+def in_years(model: Model, timeline: Timeline | None) -> Model:
+    """Return the model in the engine's times, and fitted to any quotes.
 
+    What ended before today is dropped. With no timeline, its times must be years already.
+    """
+    if timeline is None:
+        _require_years(model)
+        return calibrated(model)
+    model = calibrated(_converted(model, Timeline(timeline.today, timeline.day_count)))
+    return _converted(model, timeline) if timeline.elapsed else model
+
+
+def _converted(model: Model, timeline: Timeline) -> Model:
     def converted(name: str, value: Any) -> Any:
         if isinstance(value, Curve | Surface):
             return pieces_after(value, timeline, timeline.elapsed)  # type: ignore[type-var]
         if isinstance(value, Dividends):
             return still_to_come(value, timeline)
+        if isinstance(value, ImpliedVols):
+            return from_today(value, timeline)
         if is_function(value):
             return timeline.function(value, earliest=0.0) if name in _OF_TIME else value
         if is_listed(value) and name in (*_OF_TIME, "dividend"):

@@ -173,6 +173,8 @@ class Description:
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
             other is bumped.
         in_parallel: those among them that it prepares for a parallel shift alone.
+        notes: sentences for `explain` on how it was fitted to quotes.
+        doubts: those of them that call for a warning.
     """
 
     name: str
@@ -216,6 +218,8 @@ class Description:
     most_steps: float = 2**14  # which the finest clock can afford, as it takes few paths
     differentiated: frozenset[str] = frozenset()
     in_parallel: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def dependent(self) -> bool:

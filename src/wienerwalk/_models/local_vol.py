@@ -11,19 +11,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks
+from .._base.axes import Axis
 from .._base.callables import PointFunction
 from .._base.checks import Floats
 from .._base.curves import Curve, Parameter, Surface, piece_after, value_after
-from .._base.timelines import DayCount
+from .._base.dates import as_date
+from .._base.results import Estimate, explained
+from .._base.timelines import DayCount, Timeline
 from .._graph.fused.prices import Smile
 from .._graph.nodes import TIME, Node, part, schedule
 from .._graph.passes.lower import indices
 from .._graph.program import Program
 from .._graph.tracing.formulas import Tracer
+from . import dated
+from .arguments import arguments_of
 from .assets import Assets, Scheme
+from .base import day_count_of, describe
+from .buckets import axes_of_argument
 from .correlation import Noises
 from .description import Description, Gaussian
 from .dividends import Dividend
+from .implied.calibration import FittedSurface
+from .implied.equation import Carry
+from .implied.quotes import ImpliedVols, filled
 from .long_steps import LongStep
 from .percentages import slips_in, warn_of_percentages
 from .schemes import LocalLogEuler
@@ -31,6 +41,7 @@ from .step_tables import SPOT_ROOM, NoLongSteps, Tabulator, require_quick_tables
 
 # Above this correlation, the independent normals of two rough smiles add much to their spread.
 _CLOSEST_ROUGH = 0.99
+_ARBITRAGE = "The quotes near there likely have arbitrage. Check them, and see model.misses()."
 
 
 class _Tables(NamedTuple):
@@ -54,8 +65,8 @@ class LocalVol(Assets):
     Its arguments are those of `BlackScholes`, but for `vol`.
 
     Args:
-        vol: a `Surface`, a function of (t, spot), a `Curve` or a number; or a sequence with one for
-            each asset. It is relative: 0.2 is 20% of the price.
+        vol: `ImpliedVols`, a `Surface`, a function of (t, spot), a `Curve` or a number; or a
+            sequence with one for each asset. It is relative: 0.2 is 20% of the price.
 
     Examples:
         >>> skew = ww.LocalVol(spot=100, rate=0, vol=lambda t, s: 2 / np.sqrt(s))
@@ -81,11 +92,49 @@ class LocalVol(Assets):
         warn_of_percentages(self, "rate", "dividend", vol=self._at_the_spots(), slips=slips)
 
     def _check_vol(self, name: str, value: object) -> Any:
-        if isinstance(value, Surface):
+        if isinstance(value, Surface | ImpliedVols):
             return value
         if isinstance(value, Curve) or PointFunction(name, value).constant is not None:
             return super()._check_vol(name, value)
         return value
+
+    def misses(self, *, today: Any = None) -> Estimate:
+        """For each quote of its `ImpliedVols`, the fitted model's implied vol less the quote.
+
+        They are shaped and labelled as `by_parameter["vol"]` is, with NaN where none is fitted.
+        """
+        if not all(isinstance(vol, ImpliedVols) for vol in self._each("vol")):
+            raise ValueError("misses needs ImpliedVols as the vol of every asset.")
+        timeline = None if today is None else Timeline(as_date("today", today), day_count_of(self))
+        fitted: Any = dated.in_years(self, timeline)
+        misses = np.concatenate([vol.misses().ravel() for vol in LocalVol._each(fitted, "vol")])
+        argument, assets = (
+            arguments_of(self, 0)["vol"],
+            self._labels or range(len(self._each("vol"))),
+        )
+        figure = Estimate(misses.reshape(argument.shape), np.zeros(argument.shape), 0)
+        checks.store(figure, _axes=axes_of_argument(self, argument, (Axis.of("asset", assets),)))
+        return explained(figure, *describe(fitted).notes)
+
+    def _calibrated(self) -> Self:
+        if not any(isinstance(vol, ImpliedVols) for vol in self._each("vol")):
+            return self
+        vols = tuple(
+            FittedSurface.of(vol, Carry(spot, self.rate, paid))
+            if isinstance(vol, ImpliedVols)
+            else vol
+            for vol, spot, paid in zip(*map(self._each, ("vol", "spot", "dividend")), strict=True)
+        )
+        return checks.changed(self, vol=vols if isinstance(self.vol, tuple) else vols[0])
+
+    def _reports(self) -> dict[str, Any]:
+        """Return the description's notes and doubts on each fit to quotes."""
+        vols, labels = self._each("vol"), list[Any](self._labels)
+        names = [f" of {x!r}" for x in labels] or [f" of asset {k}" for k in range(len(vols))]
+        fitted = (k for k, vol in enumerate(vols) if isinstance(vol, FittedSurface))
+        reports = [vols[k].report(names[k] if vols[1:] else "") for k in fitted]
+        doubts = (f"{text} {_ARBITRAGE}" for text, is_poor in reports if is_poor)
+        return {"notes": tuple(text for text, _ in reports), "doubts": tuple(doubts)}
 
     def _traced(self, trace: Tracer, horizon: float) -> Self:
         vols = tuple(vol if _is_table(vol) else trace(vol) for vol in self._each("vol"))
@@ -129,7 +178,7 @@ class LocalVol(Assets):
         def formulas(program: Program, t: Node, x: Node) -> list[Node]:
             return [program.function(f, t, spots[k] / spots[0] * x) for k, f in functions.items()]
 
-        terms: dict[str, Any] = {}
+        terms = self._reports()
         if tables is not None:
             terms["long_steps"] = tuple((x / SPOT_ROOM, x * SPOT_ROOM) for x in tables.spots)
             terms |= {"more_factors": len(tables.rough), "in_parallel": frozenset({"vol"})}
@@ -149,6 +198,8 @@ def _is_table(vol: object) -> bool:
 
 
 def _at_spot(time: float, vol: Any, spot: float) -> Any:
+    if isinstance(vol, ImpliedVols):  # which is not yet fitted, so this only checks its units
+        return float(np.median(filled(vol)))
     if isinstance(vol, Surface):
         return Curve(vol.times, [np.interp(spot, vol.spots, row) for row in vol.values])
     return vol if _is_table(vol) else PointFunction("vol", vol).at(time, spot)

@@ -8,6 +8,7 @@ with each other, and extrapolating them cannot show that bias. Only the vol itse
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,7 @@ class Roughness(NamedTuple):
         """Return the model with its vols shifted in proportion to the `amounts`, but by more."""
         argument = parallel(model, "vol", len(self.amounts))
         assert argument is not None
+        argument = replace(argument, fits={})  # the local vols themselves, and not their quotes
         for asset, amount in enumerate((self.amounts / self.of_the_raise).tolist()):
             model = bumped(model, argument, asset, 0, amount)
         return model

@@ -21,6 +21,7 @@ from .._base.mistakes import Unsupported
 from .._core import quantiles
 from .description import Gaussian
 from .dividends import Dividend, drops_of
+from .implied.calibration import FittedSurface
 
 SPOT_ROOM = 1.6  # the tables serve spots within this factor of those that they were made for
 
@@ -199,6 +200,15 @@ class Tabulator:
         cosines = np.interp(drifted, nodes, true) * math.sqrt(gap) / covariances
         return Law(moves, np.sqrt((1 - cosines**2).clip(0) + _LEAST_TURN)[:, None].repeat(2, 1))
 
+    def _moves(self, vol: Any, time: float) -> list[Any]:
+        """Return how the cells' vols move with a parallel shift of the vol, and of the carry."""
+        if not isinstance(vol, FittedSurface):
+            return [1.0, 0.0]
+        middles, row = np.exp((self.edges[1:] + self.edges[:-1]) / 2), piece_after(vol, time)
+        return [
+            np.interp(middles, vol.spots, moves[row]) for moves in vol.calibration.parallel_moves
+        ]
+
     def laws(
         self, vol: Any, vols: Vols, time: float, carry: float, gap: float, turned: bool, bumps: bool
     ) -> tuple[Floats, list[Law]]:
@@ -208,7 +218,8 @@ class Tabulator:
         law = self._once(key, lambda: self._law(mesh, values, carry, gap, turned))
 
         def slopes() -> list[Law]:
-            cases = ((values + _BUMP, carry), (values, carry + _BUMP))
+            with_vol, with_carry = self._moves(vol, time)
+            cases = (values + _BUMP * with_vol, carry), (values + _BUMP * with_carry, carry + _BUMP)
             bumped = (self._law(mesh, *case, gap, turned) for case in cases)
             return [Law(*((b - a) / _BUMP for a, b in zip(law, x, strict=True))) for x in bumped]
 

@@ -16,7 +16,7 @@ from .._base.callables import is_function
 from .._base.labels import Labels
 from .base import Model
 
-_STRUCTURAL = ("times", "assets")  # the arguments whose numbers belong to the structure
+_STRUCTURAL = ("times", "expiries", "assets")  # the arguments whose numbers belong to the structure
 
 
 def changed_arguments(prepared: Model, model: Model, name: str) -> list[str]:

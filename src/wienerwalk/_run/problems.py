@@ -55,7 +55,8 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
     """Return the explicit clock, or None for a plain horizon, and the horizon."""
     if isinstance(clock, Clock):
         refuse_dates(
-            "clock", (clock.horizon, *(clock.dates if isinstance(clock, Skeleton) else ()))
+            "clock, or its horizon,",
+            (clock.horizon, *(clock.dates if isinstance(clock, Skeleton) else ())),
         )
         return clock, clock.horizon
     if not isinstance(clock, checks.Number | np.ndarray):
@@ -218,7 +219,7 @@ class Problem:
         nodes. With `lists`, the payoff may be a list of payoffs.
         """
         model, payoff = check_model(model), (check_payoffs if lists else check_payoff)(payoff)
-        require_years(model)
+        model = in_years(model, None)
         given = describe(model)
         if history is not None:
             history = check_path("history", *_split_history(history), given)
@@ -444,10 +445,12 @@ class Problem:
         return np.append(self.start, dates[dates > self.start])
 
     def warn_of(self, clock: Clock | None) -> None:
-        """Warn if no clock for a plain horizon can follow the model.
+        """Warn if the model misses its quotes, or no clock for a plain horizon can follow it.
 
         A verb calls this once, with the clock that it was given.
         """
+        for doubt in self.description.doubts:
+            checks.warn(doubt)
         if clock is None and self.time_left and self.formulas is not None:
             share = unresolved_share(self.formulas, self.marks, self.description.spots[0])
             if share > _MOST_UNRESOLVED:

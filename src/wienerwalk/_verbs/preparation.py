@@ -67,6 +67,7 @@ def prepare(
 
     A new spot is a jump just now: what the contract has already fixed, such as `path.at(0)` or a
     running maximum, stays. With a `history`, today's price moves by the same factor as the spot.
+    `ImpliedVols` are fitted again in each market, so that their quotes stay with their strikes.
     The arguments are those of `price`. An `executor` must stay open while the pricer is used.
 
     Returns:
@@ -197,6 +198,8 @@ class Pricer:
         model, spots, problem = check_model(given), self._spots, own
         changed = changed_arguments(self._model, model, name)
         model = in_engine_times(model, self._shown.timeline)
+        if changed and own.description.notes:  # a fit to quotes moves with every other argument
+            changed.append("vol")
         if (spot := spot_name(model)) in changed:
             spots = tuple(np.ravel(getattr(model, spot)).tolist()[: len(spots)])
             model = with_spots(model, self._spots)

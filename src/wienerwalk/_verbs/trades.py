@@ -83,11 +83,9 @@ class Trade:
 
 def in_engine_times(model: Model, timeline: Timeline | None) -> Model:
     """Return a user's model as the engine takes it."""
-    if timeline is None:
-        dated.require_years(model)
-    else:
+    if timeline is not None:
         _require_todays(model, timeline)
-        model = dated.in_years(model, timeline)
+    model = dated.in_years(model, timeline)
     return checks.changed(model, _day_count=None) if day_count_of(model) else model
 
 
