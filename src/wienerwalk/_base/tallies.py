@@ -24,6 +24,7 @@ from . import checks
 from .checks import Floats
 from .clocks import Clock
 from .layouts import Layout
+from .matrices import row_products
 from .results import Estimate
 
 # Fitted slopes bias a mean by about controls / n standard deviations. With this many paths
@@ -98,6 +99,26 @@ class Tally:
         fourths, offsets = self.fourths + other.fourths, self.offsets + other.offsets
         across = self.across + other.across + np.outer(between, gap[self.controls])
         return Tally(n, mean, squares, fourths, offsets, across)
+
+    def with_sums(self, target: slice, source: slice, weights: Floats) -> Tally:
+        """Return the tally with each row of `weights` times the `source` columns added to a target.
+
+        The new columns' squares are estimated from their replicates, and their tails are taken to
+        be as heavy as those of their parts.
+        """
+        mean, squares, fourths = self.mean.copy(), self.squares.copy(), self.fourths.copy()
+        offsets, across, count = self.offsets.copy(), self.across.copy(), self.offsets.shape[1]
+        mean[target] += np.einsum("ts,s", weights, self.mean[source])
+        offsets[target] += row_products(weights, self.offsets[source].T)
+        across[target] = 0
+        heaviness = self.fourths / np.maximum(self.squares, checks.TINY)
+        parts, heavy = (
+            x[target] + np.einsum("ts,ts,s->t", weights, weights, x[source])
+            for x in (self.squares, heaviness)
+        )
+        squares[target] = (offsets[target] ** 2).sum(axis=1) * count / (count - 1)
+        fourths[target] = squares[target] ** 2 * heavy / np.maximum(parts, checks.TINY)
+        return Tally(self.n, mean, squares, fourths, offsets, across)
 
     def estimate(self, columns: slice, weights: Any, clock: Clock | None) -> Estimate:
         """Estimate the mean of these columns' weighted sum, or of one for each row of `weights`.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.checks import Floats
 from ..._base.curves import Curve
-from ..._models.arguments import Argument, table_of
+from ..._models.arguments import Argument, local_vols_of, table_of
 from ..._models.dividends import numbers_on
 from .dates import Stages
 from .induction import Induction
@@ -36,6 +36,9 @@ def derivatives(solved: Induction, arguments: Sequence[Argument]) -> list[Floats
     market, slopes = solved.layout.market, solved.chain.slopes(in_rates)
     found: list[Floats] = []
     for argument in arguments:
+        if argument.name == "vol" and argument.fits:  # quotes act through the fit alone
+            found.append(np.zeros(argument.size))
+            continue
         if argument.name in _OF_DIVIDENDS:
             (dividends,) = market.problem.description.drops
             numbers = numbers_on(dividends, market.motion.dates)[1:]
@@ -48,6 +51,10 @@ def derivatives(solved: Induction, arguments: Sequence[Argument]) -> list[Floats
             edges = np.array([0, *(table.times[:-1] if isinstance(table, Curve) else ()), np.inf])
             settled, paid, worths = np.reshape(delayed, (-1, 3)).T[:, :, None]
             found[-1] -= (worths * np.diff(edges.clip(settled, paid))).sum(axis=0)
+    for argument, direct in zip(arguments, found, strict=True):
+        if argument.fits:
+            in_local_vols = solved.chain.by_argument(slopes, local_vols_of(argument.fits))
+            direct += np.einsum("vc,c", argument.through_fit(0)[1], in_local_vols)
     return found
 
 

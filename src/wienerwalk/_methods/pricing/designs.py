@@ -159,7 +159,10 @@ class Design:
         if self.points is None or not self.plan.steps:
             return [Coupling.PLAIN, Coupling.NONE] if self.plan.shrinks else [Coupling.PLAIN]
         halved = self.plan.bias is not None and not self.plan.bias.hidden
-        return [kind for kind in Coupling if halved or kind is not Coupling.MIRRORED]
+        kinds = [Coupling.PLAIN, Coupling.MIRRORED] if halved else [Coupling.PLAIN]
+        # The small bias of long steps shows only in differences, however noisy one block of them
+        # is.
+        return kinds if self.problem.description.long_steps else [*kinds, Coupling.NONE]
 
     def level(self, number: int, key: int, kind: Coupling = Coupling.PLAIN) -> Level:
         """Return the empty level with this number, which has its own stream of random numbers."""
@@ -193,7 +196,7 @@ class Design:
 
         walks, compiled, study = [], self.compiled(fine.clock), self.study
         n_controls = len(controls_of(compiled, study.reflected, study.nudges(fine)))
-        sizes = {name: size * len(compiled.rewards) for name, size in study.all_sizes.items()}
+        sizes = {name: size * len(compiled.rewards) for name, size in study.sampled_sizes.items()}
         sizes |= {"gap": len(compiled.rewards)} if self.smooths else {}
         layout, means = Layout(**sizes, controls=n_controls), np.zeros(n_controls)
         for share, resolution, mirrored in clocks:
@@ -212,7 +215,8 @@ class Design:
         centres = np.zeros(layout.width)
         centres[layout["price"]] = self.centres if coarse is None and Part.MAIN in parts else 0
         centres = centres if points and points.is_weighted else centres[:0]
-        task = CoupledWalks(walks, layout, None, points, times, centres, n_controls)
+        sums = study.sums(layout, len(compiled.rewards))
+        task = CoupledWalks(walks, layout, None, points, times, centres, n_controls, sums)
         smooth = self.direction is not None and not compiled.requested.jumps
         return Level(task, key, means, smooth)
 

@@ -123,6 +123,15 @@ class Study:
         return {"price": 1} | self.sizes
 
     @property
+    def sampled_sizes(self) -> dict[str, int]:
+        """The same, and then any groups that serve only as parts of those."""
+        return self.all_sizes
+
+    def sums(self, layout: Layout, entries: int) -> list[tuple[slice, slice, Floats]]:
+        """Return how such parts are added to the figures. See `Tally.with_sums`."""
+        return []
+
+    @property
     def set_up(self) -> float:
         """The work of setting conditioning up, as a multiple of that for a price alone."""
         return 1.0

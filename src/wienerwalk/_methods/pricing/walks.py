@@ -6,6 +6,7 @@ by path, and the column's own variance gives the standard error.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -114,6 +115,7 @@ class CoupledWalks:
         centres: one for each column, if the points have an importance shift. The likelihood ratio
             then multiplies only the column's distance from its centre.
         controls: how many of the last columns are control variates.
+        sums: the arguments of `Tally.with_sums`, for columns that take in sums of others.
     """
 
     walks: list[CoupledWalk]
@@ -123,6 +125,7 @@ class CoupledWalks:
     times: Floats = field(default_factory=lambda: np.empty(0))
     centres: Floats = field(default_factory=lambda: np.empty(0))
     controls: int = 0
+    sums: Sequence[tuple[slice, slice, Floats]] = ()
     grain = BUSY
 
     @cached_property
@@ -148,7 +151,10 @@ class CoupledWalks:
             values = self.each_path(noise, key, first_block, n_paths, threads)
             return Tally.of(values, SOBOL_REPLICATES, self.controls)
         sample, threads = self._sample(noise, threads)
-        return Tally(n_paths, *sample.sums(key, first_block, n_paths, threads))
+        tally = Tally(n_paths, *sample.sums(key, first_block, n_paths, threads))
+        for terms in self.sums:
+            tally = tally.with_sums(*terms)
+        return tally
 
     def _sample(self, noise: Noise | None, threads: int) -> tuple[samples.Sample, int]:
         walks = [walk.engine(self.origin, noise) for walk in self.walks]

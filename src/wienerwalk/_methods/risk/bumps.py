@@ -42,6 +42,7 @@ _TIE = 1e-9  # of a spot's scale: an extreme or a barrier that is nearer counts 
 _MOST_OF_A_PRICE = 0.8  # the largest scale, so that no bump takes a price to 0
 _INSTANT_DELAY = 1e-6  # of time's scale: after this delay, what is due just now has been paid
 _MOST_RATE_TIMES_TIME = 0.1  # the cap on a rate's scale times the time left
+_MOST_OF_LOCAL_VOL = 1.0  # the most that a scale changes the logarithm of a fitted local vol by
 _NEAR_A_BOUND = 1e-3  # an argument that is this near to one is bumped away from it alone
 _SCALE_AT_ZERO = 0.01  # for an argument that is 0, and so has no size of its own
 
@@ -156,6 +157,14 @@ class Bumps:
 
     def of(self, argument: Argument, asset: int, index: int) -> Bump:
         """Return the bump for one value of a model's argument."""
+        bump = self._by_itself(argument, asset, index)
+        for fitted, (_, rows) in argument.responses.items():
+            if argument.name == "rate" or fitted == asset:
+                reach = _MOST_OF_LOCAL_VOL / max(np.abs(rows).max(), TINY)
+                bump = bump._replace(scale=min(bump.scale, reach))
+        return bump
+
+    def _by_itself(self, argument: Argument, asset: int, index: int) -> Bump:
         model, name = self._problem.description, argument.name
         value, root = float(argument.values[asset][index]), math.sqrt(self._problem.time_left)
         sizes = np.array(model.spots) if model.positive else np.ones(len(self._vols))

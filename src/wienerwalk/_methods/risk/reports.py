@@ -78,7 +78,9 @@ class Report:
             # With no vol, rate or spot, the study needs some other argument to aim at.
             fallback = () if self._spot else tuple(self._scalars()[:1])
             required = tuple(filter(None, self._parallel.values())) or fallback
-            others = tuple(self._arguments.values())
+            others = tuple(
+                a for a in self._arguments.values() if not (a.fits and a.needs_local_vols)
+            )
             self._run(Slopes, delta=self._spot is not None, arguments=required, others=others)
 
     def _run(self, kind: type[Sensitivity], **terms: Any) -> None:

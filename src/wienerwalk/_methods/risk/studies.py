@@ -15,6 +15,7 @@ Giles and Glasserman, "Smoking adjoints: fast Monte Carlo Greeks" (2006).
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple, Protocol
 
@@ -28,7 +29,7 @@ from ..._base.mistakes import Unsupported
 from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
 from ..._graph.shifts import Slot
-from ..._models.arguments import Argument, require_room_for_slopes
+from ..._models.arguments import Argument, local_vols_of, require_room_for_slopes
 from ..._models.step_tables import NoLongSteps
 from ..._run.planning import Resolution, plan, with_bumps
 from ..._run.problems import Problem
@@ -228,6 +229,33 @@ class Slopes(Sensitivity):
         deltas = {"delta": len(self.bumps.spots)} if self.delta else {}
         return deltas | {group: argument.size for group, argument in self._sampled.items()}
 
+    @cached_property
+    def _local_vols(self) -> Argument:
+        """The fitted local vols through which its adjoint reaches the arguments, if any."""
+        moved = self._sampled.values() if self.uses_adjoint else ()
+        return local_vols_of({k: x for a in moved if not a.tabulated for k, x in a.fits.items()})
+
+    @property
+    def sampled_sizes(self) -> dict[str, int]:
+        size = self._local_vols.size
+        return self.all_sizes | ({self._local_vols.group: size} if size else {})
+
+    def sums(self, layout: Layout, entries: int) -> list[tuple[slice, slice, Floats]]:
+        local, sums = self._local_vols, []
+        for entry, (group, argument) in product(
+            range(entries if local.size else 0), self._sampled.items()
+        ):
+            firsts = local.columns(layout.column(local.group, entry * local.size))
+            for asset in argument.fits:
+                places, weights = argument.through_fit(asset)
+                target, source = (
+                    layout.column(group, entry * argument.size),
+                    firsts[Slot("vol", asset)],
+                )
+                targets = slice(target + places.start, target + places.stop)
+                sums.append((targets, slice(source, source + weights.shape[1]), weights))
+        return sums
+
     def units(self, name: str) -> Floats:
         if name == "delta":
             return np.reciprocal([bump.scale for bump in self.bumps.spots])
@@ -238,7 +266,7 @@ class Slopes(Sensitivity):
         return np.reciprocal([self.bumps.of(argument, *cell).scale for cell in argument.cells])
 
     def in_long_steps(self, problem: Problem) -> Problem:
-        if any(argument.name == "vol" and not argument.parallel for argument in self.arguments):
+        if any(argument.needs_local_vols for argument in self.arguments):
             raise NoLongSteps("their tables have no derivatives in each value of the vol")
         return problem.in_long_steps
 
@@ -260,7 +288,12 @@ class Slopes(Sensitivity):
             reason = Unsupported("bumps are quicker, for so many payoffs and so few derivatives")
             return self._with_bumps(design, share, {ADJOINT: reason})
         others = [a for a in self.others if a.is_differentiated(model) and a.size <= _MOST_AT_ONCE]
-        study = replace(self, others=tuple(others), uses_adjoint=True, perturbs=False, declined={})
+        wanted, further = (
+            tuple(replace(a, tabulated=True) if a.fits and model.long_steps else a for a in group)
+            for group in (self.arguments, others)
+        )
+        study = replace(self, arguments=wanted, others=further, declined={})
+        study = replace(study, uses_adjoint=True, perturbs=False)
         try:
             return study.with_adjoint(design)
         except Unsupported as reason:
@@ -312,12 +345,15 @@ class Slopes(Sensitivity):
     def _machines(self, design: Design, resolution: Resolution) -> list[Differentiated]:
         """Return a differentiated program for each payoff."""
         entries, machines = len(design.problem.entries), []
-        layout = Layout(**{name: entries * size for name, size in self.all_sizes.items()})
+        layout = Layout(**{name: entries * size for name, size in self.sampled_sizes.items()})
         shares = tuple((resolution.nudge * self.bumps.shares).tolist()) if self.perturbs else ()
         for entry in range(entries):
             columns: dict[Slot, int] = {}
-            for group, argument in self._sampled.items():
-                columns |= argument.columns(layout.column(group, entry * argument.size))
+            for argument in (*self._sampled.values(), self._local_vols):
+                if argument.size:
+                    columns |= argument.columns(
+                        layout.column(argument.group, entry * argument.size)
+                    )
             machines.append(differentiated(design, resolution.clock, entry, columns, shares))
         return machines
 
