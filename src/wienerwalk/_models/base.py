@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 from .._base import checks
-from .._base.timelines import DayCount
+from .._base.timelines import DayCount, Timeline
 from .._graph.tracing.formulas import Tracer
 from .description import Description
 
@@ -43,6 +43,10 @@ class Model:
 
     def _describe(self) -> Description:
         raise NotImplementedError(f"{type(self).__name__} must give _describe.")
+
+    def _moved(self, timeline: Timeline | None) -> Self | None:
+        """Return the model in the engine's times, or None if its tables and functions say how."""
+        return None
 
     def _calibrated(self) -> Self:
         """Return the model with a fit in place of any market quotes."""
@@ -84,6 +88,10 @@ def describe(model: Model) -> Description:
 
 def domain_of(model: Model, name: str) -> Domain:
     return model._domains.get(name, Domain(is_correlation=name == "correlation"))
+
+
+def moved(model: Model, timeline: Timeline | None) -> Model | None:
+    return model._moved(timeline)
 
 
 def calibrated(model: Model) -> Model:

@@ -28,6 +28,8 @@ def without_functions(model: Model) -> Model:
             return None
         return tuple(map(stripped, value)) if dated.is_listed(value) else value
 
+    if not hasattr(model, "vol"):  # then it takes no function either
+        return model
     names = [field.name for field in fields(model) if field.name != "correlation"]  # type: ignore[arg-type]
     return checks.changed(model, **{name: stripped(getattr(model, name)) for name in names})
 

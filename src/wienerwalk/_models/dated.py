@@ -10,7 +10,7 @@ from .._base.curves import Curve, Surface, pieces_after
 from .._base.dates import refuse_dates
 from .._base.labels import labelled, labels_of
 from .._base.timelines import Timeline
-from .base import Model, calibrated
+from .base import Model, calibrated, moved
 from .dividends import Dividends, still_to_come
 from .implied.quotes import ImpliedVols, from_today
 
@@ -44,6 +44,8 @@ def in_years(model: Model, timeline: Timeline | None) -> Model:
 
     What ended before today is dropped. With no timeline, its times must be years already.
     """
+    if (own := moved(model, timeline)) is not None:
+        return own
     if timeline is None:
         _require_years(model)
         return calibrated(model)

@@ -53,6 +53,8 @@ class Dynamics:
         revealing: the state which, with the assets' values, reveals all the rest.
         for_stopping: if the noises have long tails, tamer increments of mean 0 for a martingale.
             They stand for the price's relative move, the variance's noise, and the first's square.
+        discount: the discount factor itself, in place of a random `rate`.
+        followed: the states besides the assets' that a `replay` gives.
     """
 
     signals: tuple[Signal, ...]
@@ -66,6 +68,8 @@ class Dynamics:
     variance: Callable[[float], Node] | None = None
     revealing: Signal | None = None
     for_stopping: tuple[Node, ...] = ()
+    discount: Node | None = None
+    followed: tuple[Signal, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -175,6 +179,7 @@ class Description:
         in_parallel: those among them that it prepares for a parallel shift alone.
         notes: sentences for `explain` on how it was fitted to quotes.
         doubts: those of them that call for a warning.
+        replay: if its paths are given, and no others can be drawn, the way to read them.
     """
 
     name: str
@@ -220,6 +225,7 @@ class Description:
     in_parallel: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    replay: Any = None
 
     @property
     def dependent(self) -> bool:

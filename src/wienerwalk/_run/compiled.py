@@ -22,6 +22,7 @@ from .._graph.graph import Role
 from .._graph.nodes import TIME, Node
 from .._graph.passes.executable import Executable, Outputs
 from .._graph.passes.lower import indices
+from .._graph.program import Signal
 from . import costs
 from .problems import Problem
 from .recordings import Origin, Past, Recording
@@ -58,7 +59,8 @@ def compile_problem(
     """Return the machine that gives what the request asks for, along paths on this clock."""
     draft, requested = request.write(problem, clock)
     outputs = Outputs(draft.program, [TIME, draft.reward, *draft.coordinates, *draft.outputs])
-    return CompiledProblem(request, requested, draft, outputs)
+    kind = CompiledProblem if draft.model.replay is None else ReplayedProblem
+    return kind(request, requested, draft, outputs)
 
 
 class CompiledProblem(Generic[Requested]):
@@ -275,16 +277,17 @@ class CompiledProblem(Generic[Requested]):
         After the assets' may come the values of the model's `revealing` state.
         """
         signals = [*self.dynamics.signals, *filter(None, [self.dynamics.revealing])]
-        signals = signals[: values.shape[-1]]
+        signals = [*signals, *self.dynamics.followed][: values.shape[-1]]
         seen = np.stack([x.coordinate_of(values[:, :, k]) for k, x in enumerate(signals)], axis=-1)
         first_values = {x.coordinate: seen[:, 0, k] for k, x in enumerate(signals)}
-        if len(signals) not in self._observers:
-            vols = [x.vol for x in signals if x.vol is not None]
-            self._observers[len(signals)] = self.outputs.observer(
-                signals, [*vols, *self.dynamics.carry]
-            )
-        observer = self._observers[len(signals)]
+        observer = self._observer(signals)
         return self._follow(observer, observer.start(first_values, len(seen)), times, seen, False)
+
+    def _observer(self, signals: Sequence[Signal]) -> Executable:
+        if len(signals) not in self._observers:
+            unknown = [*(x.vol for x in signals if x.vol is not None), *self.dynamics.carry]
+            self._observers[len(signals)] = self.outputs.observer(signals, unknown)
+        return self._observers[len(signals)]
 
     def _follow(
         self, executable: Executable, starts: Floats, times: Floats, seen: Floats, differences: bool
@@ -398,3 +401,28 @@ class CompiledProblem(Generic[Requested]):
             size = BLOCK * min(max(size // BLOCK, 2 * threads), _LARGEST_BATCH // block_bytes + 1)
         for start in range(0, n_paths, size):
             yield first_block + start // BLOCK, min(size, n_paths - start)
+
+
+class ReplayedProblem(CompiledProblem[Requested]):
+    """A problem whose model has given paths. Those stand in wherever paths would be drawn."""
+
+    def draw(self, origin: Origin | None = None, **options: Any) -> Run:
+        assert origin is None or origin is self.origin
+        assert not options
+        return self._replayed
+
+    @cached_property
+    def _replayed(self) -> Run:
+        """A stand-in for the run of a batch, whose paths are known only to `record`."""
+        return super().draw()
+
+    def record(
+        self, run: Run, key: int, first_block: int, n_paths: int, threads: int, **options: Any
+    ) -> Recording:
+        if run is self._replayed:
+            states = self.model.replay.rows(key, first_block * BLOCK, n_paths, len(self.times))
+            times = np.broadcast_to(self.times, states.shape[:2])
+            observer = self._observer([*self.dynamics.signals, *self.dynamics.followed])
+            run = self._follow(observer, self.origin.state[:, None], times, states, False)
+            run, first_block = replace(run, past=self.origin.past), 0
+        return super().record(run, key, first_block, n_paths, threads, **options)

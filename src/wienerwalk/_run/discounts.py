@@ -5,17 +5,19 @@ from .._graph.graph import Role
 from .._graph.ledger import Ledger
 from .._graph.nodes import STEP_LENGTH, TIME, Node, as_node, exp, schedule, where
 from .._graph.program import Program
+from .._models.description import Dynamics
 from .problems import Problem
 
 
-def open_ledger(problem: Problem, program: Program, short_rate: Node | None) -> Ledger:
+def open_ledger(problem: Problem, program: Program, dynamics: Dynamics) -> Ledger:
     """Return a ledger with the problem's discount and no cash flows yet.
 
-    `short_rate` is the rate at each node if it is random, and is integrated by the trapezoidal
-    rule.
+    A random short rate is integrated by the trapezoidal rule.
     """
     problem = problem.discounted_as or problem
-    rate, start = problem.description.rate, problem.start
+    rate, start, short_rate = problem.description.rate, problem.start, dynamics.rate
+    if dynamics.discount is not None:
+        return Ledger(start, dynamics.discount)
     if short_rate is not None:
         program.role = Role.RECORD
         return _accrued(program, (program.previous(short_rate) + short_rate) * (1 / 2), None)

@@ -211,16 +211,24 @@ class Problem:
         bridged: bool = False,
         floating: bool = False,
         lists: bool = False,
+        replays: bool = False,
     ) -> Problem:
         """Check a verb's arguments against each other, and return their problem.
 
         `clock` is the explicit clock, if there is one. A contract may have offers only for
         `stopping`. With `bridged`, a plain horizon follows combinations of assets between its
-        nodes. With `lists`, the payoff may be a list of payoffs.
+        nodes. With `lists`, the payoff may be a list of payoffs. With `replays`, the model may be
+        a set of given paths.
         """
         model, payoff = check_model(model), (check_payoffs if lists else check_payoff)(payoff)
         model = in_years(model, None)
         given = describe(model)
+        if given.replay is not None and not replays:
+            raise ValueError(
+                f"This verb needs new paths, and {given.name} has only those that it was given. It "
+                "serves price, cash_flows and optimal_stopping. For a Greek, price bumped paths."
+            )
+        bridged = bridged and given.replay is None
         if history is not None:
             history = check_path("history", *_split_history(history), given)
         tracer = partial(trace, horizon=horizon or 1.0, typical=given.spots[0])

@@ -79,7 +79,7 @@ class Draft:
         program.correlation, program.variance = self.dynamics.correlation, self.dynamics.variance
         if columns and problem.traits.ahead >= 0:
             raise Unsupported("the payoff reads the variance, whose formula has no derivatives")
-        program.ledger = open_ledger(problem, program, self.dynamics.rate)
+        program.ledger = open_ledger(problem, program, self.dynamics)
         program.role, self.discount = Role.MEMORY, program.ledger.discount
         self.outputs: list[Node] = []
         self.seen: list[Node] = []
