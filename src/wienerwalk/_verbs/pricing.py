@@ -12,6 +12,7 @@ from .._base.mistakes import Unsupported
 from .._base.results import Estimate, explained
 from .._methods.backward import results as backward
 from .._methods.finite_differences import two_factor_barriers as barriers
+from .._methods.pricing.replays import replayed_prices
 from .._methods.pricing.valuation import value
 from .._models.base import Model
 from .._payoffs.books import Payoffs
@@ -79,15 +80,19 @@ def price(
     """
     trade = Trade(model, payoff, clock, history, today, lists=True)
     explicit, checked = trade.clock, partial(trade.problem, bridged=True, lists=True)
-    problem = checked()
+    problem = checked(replays=True)
     budget = Budget.check(n_paths, tol, rng, n_threads, executor, progress, points=points)
     problem.warn_of(explicit)
-    groups, problems = groups_of(problem, explicit, budget, checked)
-    estimates, accounts = zip(
-        *(_priced(x, explicit, budget, groups.work) for x in problems), strict=True
-    )
-    lines = groups.account(accounts) + notes_of(problem.traits.notes)
-    return trade.presentation(problem).figure(explained(groups.gathered(estimates), *lines))
+    if (given := trade.replayed_clock(problem)) is not None:
+        estimate, lines = replayed_prices(problem, given, budget)
+    else:
+        groups, problems = groups_of(problem, explicit, budget, checked)
+        estimates, accounts = zip(
+            *(_priced(x, explicit, budget, groups.work) for x in problems), strict=True
+        )
+        estimate, lines = groups.gathered(estimates), groups.account(accounts)
+    estimate = explained(estimate, *lines, *notes_of(problem.traits.notes))
+    return trade.presentation(problem).figure(estimate)
 
 
 def _priced(

@@ -26,7 +26,7 @@ from .._methods.regression.choice_training import with_no_time_left
 from .._methods.risk.bumps import Bumps
 from .._methods.risk.greeks import Greeks
 from .._methods.risk.reports import Gathered, NoSuchFigure, Report
-from .._methods.risk.solvers import Figures, Sampler, Solver, fingerprint, same_paths
+from .._methods.risk.solvers import Figures, Sampler, Solver
 from .._methods.risk.stopped import TableSolver, solver_of, stops_at_once
 from .._methods.stopping.rules import Rule, policy_of, source_of
 from .._models.base import Model
@@ -37,12 +37,11 @@ from .._run.planning import grid
 from .._run.problems import Problem
 from .._run.sampling import Budget
 from .records import logged
+from .rules import problem_under
 from .trades import Trade
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
-
-_FINGERPRINT_STEPS = 8  # of the grid on which a rule's problem is compared with the given one
 
 
 @logged
@@ -100,7 +99,7 @@ def greeks(
 
 
 def _under_a_rule(rule: Rule, budget: Budget) -> Report:
-    policy, (_, own_clock, allowance, _) = policy_of(rule), source_of(rule)
+    policy, (_, own_clock, allowance, *_) = policy_of(rule), source_of(rule)
     compiled, dates, known = policy.compiled, policy.exercise.dates, Figures()
     if compiled.problem.traits.chooses and not compiled.problem.time_left:
         last = with_no_time_left(compiled.problem, compiled.clock, policy.exercise)
@@ -192,25 +191,6 @@ def _warn_if_still(problem: Problem) -> None:
             "An asset's vol is 0 just now, so the value may kink or jump at this very spot or vol, "
             "and then has no Greeks there. Give it a small vol to see whether they hold."
         )
-
-
-def problem_under(rule: Rule, trade: Trade) -> Problem:
-    """Return the trade's problem, or raise `ValueError` unless the rule was found for that."""
-    checks.instance("rule", rule, Rule, "the .rule of a result of optimal_stopping")
-    solved, clock, _, _ = source_of(rule)
-    terms = trade.model, trade.payoff, trade.horizon, trade.history
-    given = Problem.check(*terms, clock=clock, stopping=True)
-    same = given.horizon == solved.horizon and given.start == solved.start
-    if same:
-        nodes = grid(solved, _FINGERPRINT_STEPS)
-        compiled = (compile_problem(problem, nodes) for problem in (solved, given))
-        same = same_paths(*map(fingerprint, compiled))
-    if not (same and np.array_equal(given.description.spots, solved.description.spots)):
-        raise ValueError(
-            "rule was found for another model, payoff, horizon or history. Pass the same ones to "
-            "optimal_stopping and to this verb."
-        )
-    return given
 
 
 def _at_the_horizon(compiled: CompiledProblem) -> Report:

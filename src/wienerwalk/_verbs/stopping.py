@@ -26,6 +26,7 @@ from .._methods.estimators import Estimator, check_estimator
 from .._methods.pricing.designs import Design
 from .._methods.pricing.rare_events import rare_part
 from .._methods.pricing.studies import Study
+from .._methods.regression.replays import replayed_stopping
 from .._methods.stopping import results
 from .._methods.stopping.methods import Job, solve
 from .._methods.stopping.results import Stopping, bounds_lines, distance_from_contract
@@ -97,7 +98,7 @@ def optimal_stopping(
     explicit, allowed = trade.clock, Exercise(None, 0.0)
     if trade.horizon is not None:
         allowed = Exercise.check(*trade.chances_to_stop(exercise, earliest), trade.horizon)
-    problem = trade.problem(dates=allowed.marks, stopping=True)
+    problem = trade.problem(dates=allowed.marks, stopping=True, replays=True)
     if problem.traits.payments:
         if exercise is not None or earliest is not None or not problem.traits.offers:
             raise ValueError(
@@ -115,21 +116,29 @@ def optimal_stopping(
             raise ValueError("Pass only one of width, n_paths and tol: each fixes the sample size.")
     problem.warn_of(explicit)
 
-    declined = Declined()
-    result, method = solve(Job(problem, allowed, explicit, estimator, budget, width), declined)
+    declined, given = Declined(), trade.replayed_clock(problem)
+    if given is None or not problem.time_left:
+        result, method = solve(Job(problem, allowed, explicit, estimator, budget, width), declined)
+    else:
+        explicit = given
+        result, method = replayed_stopping(problem, given, allowed, estimator, budget, width)
     if width is not None and results.width_of(result) > width:
         checks.warn(
             f"width={width:g} was not reached within the limits on work and memory: the interval "
             f"is {results.width_of(result):.2g} wide. It still holds. Ask for a larger width."
         )
-    if result.upper.n_paths and result.interval() == (0, 0) and _may_pay(problem, budget):
+    if (
+        result.upper.n_paths
+        and result.interval() == (0, 0)
+        and (given or _may_pay(problem, budget))
+    ):
         checks.warn(
             f"None of the {result.upper.n_paths:,} paths was paid anything, so the bounds of 0 "
             "miss whatever only rarer events pay. If there are such events, pass a larger n_paths."
         )
     allowance = 0.0 if explicit else distance_from_contract(result)
-    note_source(result.rule, Source(problem, explicit, allowance, trade.timeline))
     result = results.for_the_holder(result) if problem.traits.issuer else result
+    note_source(result.rule, Source(problem, explicit, allowance, trade.timeline, result.price))
     lines = [f"Method: {method}.", *bounds_lines(result, explicit is not None)]
     result = explained(result, *lines, *not_used(declined), *notes_of(problem.traits.notes))
     return trade.presentation(problem).result(result)

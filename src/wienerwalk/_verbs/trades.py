@@ -9,8 +9,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._base import checks
-from .._base.clocks import Clock, check_horizon, clock_in_years
+from .._base.clocks import Clock, Grid, check_horizon, clock_in_years
 from .._base.dates import as_date, is_date
 from .._base.timelines import Timeline
 from .._methods.presentation import Presentation
@@ -54,7 +56,7 @@ class Trade:
         timeline = Timeline(as_date("today", today), day_count_of(model))
         if history is not None:
             described = describe(dated.in_years(model, timeline))
-            has_spot = spot_name(model) is not None
+            has_spot = spot_name(model) is not None or described.replay is not None
             timeline, self.history = read_fixings(history, timeline, described, has_spot)
         return timeline
 
@@ -76,6 +78,19 @@ class Trade:
         if payoff is None:
             payoff, horizon = self.payoff, self.horizon
         return Problem.check(self.model, payoff, horizon, self.history, clock=self.clock, **options)
+
+    def replayed_clock(self, problem: Problem) -> Clock | None:
+        """Return the clock of a model whose paths are given, and None for any other model."""
+        if (replay := problem.description.replay) is None:
+            return None
+        shown = self.timeline.shown if self.timeline else "{:g}".format
+        clock: Clock = replay.clock(problem.dates, problem.horizon, shown)
+        own = problem.times_on(clock)
+        given = own if self.clock is None else problem.times_on(self.clock)
+        is_grid = self.clock is None or isinstance(self.clock, Grid)
+        if not (is_grid and len(given) == len(own) and np.allclose(given, own)):
+            raise ValueError("clock must be a horizon, since these paths have their own times.")
+        return clock
 
     def presentation(self, problem: Problem) -> Presentation:
         return Presentation.of(problem, self._names, self.timeline, self._given_model)

@@ -103,6 +103,8 @@ def stopping_ratio(
     which estimates the matrix times the derivatives of the continuation value.
     """
     problem = compiled.problem
+    if compiled.model.replay is not None:
+        return f"A hedge needs paths from other spots, and {compiled.model.name} has only its own."
     if at_once:
         return exact(problem, payoff_now(compiled)[1], clock)
     try:

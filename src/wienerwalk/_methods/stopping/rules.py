@@ -12,7 +12,7 @@ from ..._base.checks import Counts, Flags, Floats
 from ..._base.clocks import Clock, Grid, clock_from_today, snap
 from ..._base.exercise import Exercise
 from ..._base.machine import count_threads
-from ..._base.results import Paths
+from ..._base.results import Estimate, Paths
 from ..._base.timelines import Timeline
 from ..._core.lanes import BLOCK
 from ..._graph.nodes import Node
@@ -128,12 +128,14 @@ class Source(NamedTuple):
         clock: the user's own clock, if there was one.
         allowance: how far the rule's value on its clock may be from the contract's.
         timeline: that of the call, if it had `today`.
+        price: the one that came with the rule.
     """
 
     problem: Problem
     clock: Clock | None
     allowance: float
     timeline: Timeline | None = None
+    price: Estimate | None = None
 
 
 class Rule:
