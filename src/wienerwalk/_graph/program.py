@@ -1,7 +1,8 @@
 """The builder in which a model and a payoff write their graph, for one clock."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -104,6 +105,7 @@ class Program:
         role: the role given to new states: first the model's, then the payoff's.
         ledger: the discount, and the payoff's cash flows.
         sheet: the terms of a contract with choices, which the engine does not run.
+        wants_sheet: whether a contract with offers alone is to give its terms as a sheet too.
         features: what the payoff adds to the regression's variables.
         ranking: 1 if the payoff looks at the best asset, and -1 if at the worst.
         handicaps: the multiple of each asset that it ranks, unless those are all 1.
@@ -141,7 +143,7 @@ class Program:
         self.features: list[Feature] = []
         self.ranking, self.whole_paths = 0.0, False
         self.python_cost = 0.0
-        self.reading = False
+        self.reading = self.wants_sheet = False
         self.past: Floats = np.empty(0)
         self.handicaps: list[float] = []
         self.weights: tuple[float, ...] = ()
@@ -165,6 +167,17 @@ class Program:
     def steps(self) -> Floats:
         """The length of each interval between dates, as far as it is after the valuation time."""
         return np.diff(self.dates.clip(self.start), prepend=self.start)
+
+    @contextmanager
+    def entering_in(self, ledger: Ledger) -> Iterator[Ledger]:
+        """Have the payoffs that are built meanwhile enter their flows in another ledger."""
+        own, self.ledger = self.ledger, ledger
+        yield ledger
+        self.ledger = own
+
+    def undiscounted(self, since: float) -> AbstractContextManager[Ledger]:
+        """The same for a new ledger, in which the flows from this time on count at face value."""
+        return self.entering_in(Ledger(since))
 
     def recalled(self, signal: Signal) -> Node | None:
         """Return a node that gives the signal's exact value wherever that is in the history.

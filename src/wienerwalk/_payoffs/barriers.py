@@ -34,7 +34,7 @@ from .._graph import nodes
 from .._graph.fused.watchers import Barrier, Interest, Levels, Survival
 from .._graph.nodes import ARRIVED, ONE, STEP_LENGTH, TIME, ZERO, Node, maximum, minimum, where
 from .._graph.program import FLAG, UNSEEN, Feature, Program, Signal
-from .base import Payoff, Signals, build, check_level, on_sheet
+from .base import Cash, Payoff, Signals, build, check_level, on_sheet, running
 from .running import Monitor
 from .setting import Setting
 from .sheet_writer import SheetWriter
@@ -214,6 +214,9 @@ class _BarrierOption(Monitor):
         flags = writer.known[key]
         return lambda time: flags[bisect_right(dates, time)]
 
+    def _running(self) -> Payoff | None:
+        return running(self.payoff)
+
     def _pay_touch(self, program: Program, signal: Signal, alive: Node) -> None:
         """Enter in the ledger what a touch itself pays. By default it pays nothing."""
 
@@ -257,9 +260,15 @@ class KnockOut(_BarrierOption):
 
     def _traits(self) -> Traits:
         traits = super()._traits()
+        between = traits.knocks_between or self.dates is None
+        traits = replace(traits, knocks=traits.knocks + (self.dates or ()), knocks_between=between)
         if not self.rebate:
             return traits
         return replace(traits, flows=True, nonnegative=traits.nonnegative and self.rebate > 0)
+
+    def _running(self) -> Payoff | None:
+        terms = {name: getattr(self, name) for name in ("dates", "during", "lower", "upper")}
+        return checks.changed(KnockOut(running(self.payoff) or Cash(), lower=0), **terms)
 
     def _ends_by_itself(self) -> bool:
         return not self.rebate and super()._ends_by_itself()

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 from .._base import checks
 from .._base.curves import AS_A_CURVE
 from .._base.mistakes import Unsupported
 from .._base.timelines import Timeline
-from .._graph.nodes import Node, as_node, total
+from .._graph.nodes import Node, as_node, maximum, total
 from .._graph.program import Program, Signal
 from .setting import Setting
 from .sheet_writer import SheetWriter
@@ -67,6 +68,10 @@ class Payoff:
         node, and decays at the rate `decay`, so that it gains nothing by the delay.
         """
         return self
+
+    def _running(self) -> Payoff | None:
+        """Return a payoff that is 1 until this one ends, or None if it cannot end early."""
+        return None
 
     def _ends_by_itself(self) -> bool:
         """Return whether the payoff is worth the same on any horizon from its last date on."""
@@ -168,6 +173,10 @@ def at_touches(payoff: Payoff, earliest: float, decay: float) -> Payoff:
     return payoff._at_touches(earliest, decay)
 
 
+def running(payoff: Payoff) -> Payoff | None:
+    return payoff._running()
+
+
 def ends_by_itself(payoff: Payoff) -> bool:
     return payoff._ends_by_itself()
 
@@ -213,6 +222,10 @@ class Wrapper(Payoff):
 
     def _in_years(self, timeline: Timeline) -> Payoff:
         return checks.changed(self, payoff=self.payoff._in_years(timeline))
+
+    def _running(self) -> Payoff | None:
+        inner = self.payoff._running()
+        return None if inner is None else checks.changed(self, payoff=inner)
 
     def _inner_setting(self, setting: Setting) -> Setting:
         """Return the setting of the inner payoff, which by default sees one derived value."""
@@ -278,6 +291,10 @@ class _Sum(Payoff):
             return self
         return _Sum(((weight, payoff._at_touches(earliest, decay)),), self._depth)
 
+    def _running(self) -> Payoff | None:
+        parts = [payoff._running() for _, payoff in self.terms]
+        return None if None in parts else _AnyOf(tuple(filter(None, parts)))
+
     def _ends_by_itself(self) -> bool:
         return all(payoff._ends_by_itself() for _, payoff in self.terms)
 
@@ -318,3 +335,18 @@ class _Sum(Payoff):
             factor = "" if abs(weight) == 1 else f"{abs(weight):g} * "
             words += ["-" if weight < 0 else "+", f"{factor}{payoff!r}"]
         return " ".join(words).removeprefix("+ ")
+
+
+@dataclass(frozen=True)
+class _AnyOf(Payoff):
+    """Whether any of a sum's terms goes on, given such a payoff for each."""
+
+    parts: tuple[Payoff, ...]
+
+    def _traits(self) -> Traits:
+        traits = combined([part._traits() for part in self.parts])
+        # Two chances of survival do not tell the chance of either.
+        return replace(traits, hits=traits.hits or (len(self.parts) > 1 and traits.bridges > 0))
+
+    def _build(self, program: Program, signals: Signals) -> Node:
+        return reduce(maximum, (part._build(program, signals) for part in self.parts))

@@ -18,11 +18,23 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Floats
-from .._base.clocks import snap
+from .._base.clocks import later, snap
 from .._base.mistakes import FailedCheck, Place, Unsupported, shows_a_place
 from .._base.timelines import Timeline
 from .._graph.graph import Flat, Graph, flattened, rebuilt, substituted
-from .._graph.nodes import ONE, TIME, ZERO, Node, as_node, equal, maximum, minimum, part, where
+from .._graph.nodes import (
+    ONE,
+    TIME,
+    ZERO,
+    Node,
+    as_node,
+    equal,
+    maximum,
+    minimum,
+    part,
+    total,
+    where,
+)
 from .._graph.passes.adjoints import jumps
 from .._graph.passes.ranges import ranges
 from .._graph.passes.scripts import Script
@@ -193,6 +205,20 @@ class _TracedContract(Payoff):
     def _ends_by_itself(self) -> bool:
         return True
 
+    def _running(self) -> Payoff | None:
+        statements, before, last = [], ONE, self._own_traits.last_date
+        for statement in self.terms.statements:
+            if statement.act is Act.END:
+                statements.append(statement._replace(amount=before - statement.running))
+                before = statement.running
+        return _Running(
+            self.with_statements([*statements, Statement(Act.PAY, last, last, before, before)])
+        )
+
+    def with_statements(self, statements: list[Statement]) -> _TracedContract:
+        terms = self.terms._replace(statements=statements, choices=[])
+        return _TracedContract(terms, self.assets, self.text, self.note)
+
     def _find_traits(self) -> Traits:
         (statements, readings, fixings, choices), issuer = self.terms, self.terms.issuer
         read_traits = [traits_of(reading) for reading in readings]
@@ -214,6 +240,8 @@ class _TracedContract(Payoff):
             variance_dates=(*inner.variance_dates, *variance_dates),
             dates=inner.dates + fixings,
             payments=payments,
+            knocks=(),
+            knocks_between=False,
             offers=offers,
             choices=tuple(choice.time for choice in choices),
             chooses=not self.terms.only_stops,
@@ -263,7 +291,7 @@ class _TracedContract(Payoff):
         return ZERO
 
     def _build(self, program: Program, signals: Signals) -> Node:
-        if self._own_traits.chooses:
+        if self._own_traits.chooses or program.wants_sheet:
             graph = enter_choices(self.terms, program, self._sources(program, signals), self.assets)
             if self.assets > 1:
                 self._note_summaries(program, signals, graph)
@@ -281,21 +309,21 @@ class _TracedContract(Payoff):
         script = Script(timetable, days[1:])
         state = program.state(0, script.width)
         program.fuse(state, script, *sources, starts=starts, dates=times.tolist())
-        total, stake, offered, running = (part(state, output) for output in _Output)
+        paid, stake, offered, running = (part(state, output) for output in _Output)
 
         ends = bool(self.terms.times_of(Act.END))
-        program.features += [Feature(running, FLAG if ends else UNSEEN), Feature(total, UNSEEN)]
+        program.features += [Feature(running, FLAG if ends else UNSEEN), Feature(paid, UNSEEN)]
         ledger.running = running if ends else ONE
         for register, kind in enumerate(timetable.kinds):
             if kind in PRIORITIES:
                 program.features.append(Feature(part(state, register), PRIORITIES[kind]))
         if self._own_traits.offers:
             ledger.offered, ledger.last_stake = equal(TIME, offered), stake
-            total = total + (stake := stake * ledger.offered)
+            paid = paid + (stake := stake * ledger.offered)
             program.features.append(Feature(stake, _STAKE_PRIORITY))
         if self.assets > 1 and program.sampled:  # touches are sampled for a regression
             self._note_summaries(program, signals, timetable.graph)
-        ledger.enter(total)
+        ledger.enter(paid)
         return ZERO
 
     def _note_summaries(self, program: Program, signals: Signals, graph: Graph) -> None:
@@ -341,6 +369,30 @@ class _TracedContract(Payoff):
         return self._timetables[key], times
 
 
+@dataclass(frozen=True)
+class _Running(Payoff):
+    """Whether a contract goes on, given one that pays 1 at its `endings`.
+
+    The endings before the valuation time always count, and later ones from its ledger's start on.
+    """
+
+    endings: _TracedContract
+
+    def _traits(self) -> Traits:
+        return replace(traits_of(self.endings), flows=False)
+
+    def _build(self, program: Program, signals: Signals) -> Node:
+        # A history need not have a past ending's own date, but has the one on which it was settled.
+        statements = self.endings.terms.statements
+        past = [x._replace(time=x.known) for x in statements if later(program.start, x.time)]
+        with program.undiscounted(program.ledger.start) as to_come:
+            build(self.endings, program, signals)
+        with program.undiscounted(0.0) as before:
+            if past:
+                build(self.endings.with_statements(past), program, signals)
+        return 1 - total(to_come.totals + before.totals)
+
+
 class _PlainContract(_TracedContract):
     """A contract whose trace failed its check, so that its function is run on every path.
 
@@ -363,6 +415,9 @@ class _PlainContract(_TracedContract):
 
     def _on_sheet(self, writer: SheetWriter, time: float) -> Node:
         raise Unsupported("the contract's trace failed its check")
+
+    def _running(self) -> Payoff | None:
+        raise ValueError(f"The contract's flows cannot be told apart by date. {self.note}")
 
     def _build(self, program: Program, signals: Signals) -> Node:
         times = [*self.terms.fixings, *self.run.times]

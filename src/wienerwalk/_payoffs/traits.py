@@ -15,6 +15,8 @@ class Traits:
         knots: other times that must be nodes, as far as they come before the horizon.
         windows: the start and end of each span to which some monitoring is confined.
         payments: the dates on which it pays, which are nodes only if the discount is random.
+        knocks: the dates on which a barrier may end it.
+        knocks_between: whether one may end it at any time.
         offers: the dates on which a party has a choice.
         choices: the date of each such choice, in the order written.
         chooses: whether those choices are more than one party's offers to end it.
@@ -45,6 +47,8 @@ class Traits:
     knots: tuple[float, ...] = ()
     windows: tuple[tuple[float, float], ...] = ()
     payments: tuple[float, ...] = ()
+    knocks: tuple[float, ...] = ()
+    knocks_between: bool = False
     offers: tuple[float, ...] = ()
     choices: tuple[float, ...] = ()
     chooses: bool = False
