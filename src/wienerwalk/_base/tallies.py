@@ -123,15 +123,15 @@ class Tally:
     def estimate(self, columns: slice, weights: Any, clock: Clock | None) -> Estimate:
         """Estimate the mean of these columns' weighted sum, or of one for each row of `weights`.
 
-        The tally must be `crossed`.
+        For several columns, the tally must be `crossed`.
         """
-        assert self.across.shape[1] == len(self.mean)
-        mean, products = self.mean[columns], self.across[columns, columns]
-        divisor = (self.n - 1) * self.n
+        mean, divisor = self.mean[columns], (self.n - 1) * self.n
         if len(mean) == 1 and np.ndim(weights) <= 1:  # the usual case, in plain floats for speed
             weight = np.asarray(weights).item()
-            error = abs(weight) * math.sqrt(max(products.item(), 0) / divisor)
+            error = abs(weight) * math.sqrt(max(self.squares[columns].item(), 0) / divisor)
             return Estimate(weight * mean.item(), error, self.n, clock)
+        assert self.across.shape[1] == len(self.mean)
+        products = self.across[columns, columns]
         squares = np.einsum("...i,...i", np.einsum("...i,ij", weights, products), weights)
         errors = np.sqrt(np.maximum(squares, 0) / divisor)
         return Estimate(np.einsum("...i,i", weights, mean), errors, self.n, clock)

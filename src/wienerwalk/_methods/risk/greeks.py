@@ -9,10 +9,11 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.clocks import Clock
+from ..._base.displays import as_html, as_text
 from ..._base.results import Estimate, Result, Text, axes_of, table_of_figures
 from ..presentation import Presentation
 from .reports import NoSuchFigure, Report
-from .tables import as_html, as_text, table_of
+from .tables import table_of
 
 
 class ByParameter(Mapping[str, Estimate]):

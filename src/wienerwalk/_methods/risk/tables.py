@@ -1,27 +1,19 @@
-"""The Greeks as a table, for a terminal and for a notebook."""
+"""The Greeks as a table."""
 
 from __future__ import annotations
 
-import html
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.displays import Display
 from ..._base.results import Estimate, rounded
 from .reports import Report
 
 _MOST_COLUMNS = 3  # with more pairs of payoff and asset, each takes a row instead
 _MOST_ROWS = 20  # pairs of payoff and asset: any more are only counted in a note
 _LONGEST_NAME = 32  # characters of a payoff's repr in a heading
-
-
-class Display(NamedTuple):
-    """A Display is a table of text and a note. Its first row and first column are headings."""
-
-    cells: list[list[str]]
-    note: str
 
 
 def table_of(members: dict[str, Estimate], report: Report, names: Sequence[str]) -> Display:
@@ -57,25 +49,3 @@ def _heading(report: Report, names: Sequence[str], entry: int, asset: int) -> st
     if report.asset_shape:
         parts.append(str(report.labels[asset]) if report.labels else f"asset {asset}")
     return ", ".join(parts)
-
-
-def as_text(table: Display) -> str:
-    """Return the table as plain text, with each column's estimates lined up at their ±."""
-    columns = []
-    for heading, *cells in zip(*table.cells, strict=True):
-        left = max(cell.find("±") for cell in cells)
-        aligned = [heading, *(" " * (left - c.find("±")) + c if "±" in c else c for c in cells)]
-        columns.append([cell.ljust(max(map(len, aligned))) for cell in aligned])
-    lines = ["   ".join(row).rstrip() for row in zip(*columns, strict=True)]
-    return "\n".join(filter(None, [*lines, table.note]))
-
-
-def as_html(table: Display) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        first, *rest = map(html.escape, cells)
-        return f"<tr><th>{first}</th>{''.join(f'<{tag}>{cell}</{tag}>' for cell in rest)}</tr>"
-
-    headings, *rows = table.cells
-    head = f"<thead>{row(headings, 'th')}</thead>" if any(headings) else ""
-    note = f"<p>{html.escape(table.note)}</p>" if table.note else ""
-    return f"<table>{head}<tbody>{''.join(row(line, 'td') for line in rows)}</tbody></table>{note}"
