@@ -14,6 +14,7 @@ from ._models.implied.quotes import ImpliedVols
 from ._models.local_vol import LocalVol
 from ._models.rough_bergomi import RoughBergomi
 from ._models.rough_heston import RoughHeston
+from ._models.scenarios import Scenarios
 from ._models.volterra import Volterra
 from ._payoffs.barriers import KnockIn, KnockOut
 from ._payoffs.base import Cash
@@ -31,6 +32,7 @@ from ._payoffs.state import (
 )
 from ._payoffs.variance import Variance
 from ._verbs.calculus import decompose
+from ._verbs.flows import cash_flows
 from ._verbs.hedging import hedge
 from ._verbs.preparation import prepare
 from ._verbs.pricing import price
@@ -75,12 +77,14 @@ __all__ = [
     "Regression",
     "RoughBergomi",
     "RoughHeston",
+    "Scenarios",
     "Skeleton",
     "StatePayoff",
     "Surface",
     "Variance",
     "Volterra",
     "WorstOf",
+    "cash_flows",
     "decompose",
     "exit_time",
     "get_include",

@@ -10,6 +10,7 @@ from ._base import checks
 from ._base.clocks import Clock, Skeleton
 from ._base.results import Decomposition, Paths, Replication
 from ._base.streams import draw_key
+from ._methods.flows.results import CashFlows
 from ._methods.stopping.results import Stopping
 from ._methods.stopping.rules import problem_of
 from ._models.base import Model
@@ -25,13 +26,21 @@ except ImportError as error:
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "decomposition", "exercise_region", "replication", "skeleton"]
+__all__ = [
+    "cash_flows",
+    "convergence",
+    "decomposition",
+    "exercise_region",
+    "replication",
+    "skeleton",
+]
 
 _INCHES = (7, 4)
 # The convergence figure has this many samples, from the smallest that gives an error to show, or
 # else from this share of the largest.
 _SIZES, _SMALLEST, _SMALLEST_SHARE = 24, 8, 1 / 300
 _REGION_PATHS, _MOST_DOTS = 1500, 40_000  # enough to show a boundary, and quick to draw
+_BAR_SHARE = 0.6  # of the least gap between two dates, for the width of a bar
 _OTHER_PATHS = 12  # in the background of a replication
 
 
@@ -126,8 +135,8 @@ def exercise_region(
     result = checks.instance("result", result, Stopping, "the result of optimal_stopping")
     if paths is None:
         problem = problem_of(result.rule)
-        if problem.start > 0:
-            raise ValueError("With history, pass paths that begin with that history.")
+        if problem.start > 0 or problem.description.replay:
+            raise ValueError("With history or Scenarios, pass paths: any history comes first.")
         paths = simulate(problem.model, result.clock, n_paths=_REGION_PATHS, rng=rng)
     stops = result.rule.stop_times(paths)[:, None]
     times, values = paths.times, np.atleast_3d(paths.values)[:, :, 0]
@@ -188,4 +197,30 @@ def decomposition(result: Decomposition, path: int = 0, *, ax: Axes | None = Non
     ax.step(times, result.martingale[row], where="post", lw=1, label="martingale")
     ax.plot(times, result.drift[row], lw=2, label="drift")
     ax.legend()
+    return ax
+
+
+def cash_flows(result: CashFlows, *, ax: Axes | None = None) -> Axes:
+    """The present value of each date's payments, and the chance that the contract is still running.
+
+    Args:
+        result: from `cash_flows`.
+        ax: to draw the values on, and to return. By default, that of a new figure.
+
+    Examples:
+        >>> stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+        >>> put = ww.KnockOut(ww.Put(100), upper=110, rebate=2)
+        >>> ax = ww.plot.cash_flows(ww.cash_flows(stock, put, 1.0, n_paths=4096, rng=0))
+    """
+    result = checks.instance("result", result, CashFlows, "the result of cash_flows")
+    times, values, ends = result.times, result.values, result.ends.value
+    gap = np.diff(times).min(initial=times[-1]) or 1.0
+    ax = _axes(ax, "time", "present value")
+    bars = ax.bar(times, values.value, _BAR_SHARE * gap, yerr=values.stderr, label="present value")
+    chances = ax.twinx()
+    chances.set(ylabel="chance of still running", ylim=(0, 1.05))
+    running = ends.sum() - np.cumsum([0, *ends])
+    steps = np.append(0, times)
+    line = chances.step(steps, running, "C3", where="post", label="still running")
+    chances.legend(handles=[bars, *line], loc="upper center", ncols=2)
     return ax

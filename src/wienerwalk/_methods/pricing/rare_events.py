@@ -27,7 +27,7 @@ def rare_entries(multilevel: Multilevel, budget: Budget) -> list[int]:
     """Return the indices of the payoffs whose errors rest on too few paths."""
     first, design = multilevel.first, multilevel.design
     if first.n_paths < BLOCK or not design.first.random or not design.covers:
-        return [] if design.covers else [*design.problem.numbers]
+        return [] if design.covers else [*design.problem.numbers][: design.study.of_parts or None]
     is_list, points = len(design.problem.entries) > 1, design.points
     regions = len(points.importance.shares) - 1 if points else 0
     needed = _LEAST_EFFECTIVE_SIZE_IN_A_LIST if is_list and points else LEAST_EFFECTIVE_SIZE
@@ -45,6 +45,7 @@ def rare_entries(multilevel: Multilevel, budget: Budget) -> list[int]:
         few |= ~(look.tail_stds <= _HIDDEN_TAIL_RATIO * stds) & ~exempt
     elif few.any() and points and not points.is_weighted and design.look(budget).mild:
         return []  # a hedge's reflected paths have cancelled each other
+    few[1:] &= not design.study.of_parts
     rare = few & (stds > ROUNDING * prices) & (points is not None)
     constant = np.flatnonzero(few & (stds == 0) & (not (is_list and design.direction))).tolist()
     if constant and rare_part(design, budget, constant) > LEAST_ERROR * prices[constant].min():

@@ -65,6 +65,8 @@ class Study:
 
     Attributes:
         opens: whether its walks may begin with an extra first step, as a hedge's do.
+        of_parts: whether the payoffs after the first are only parts of it, whose rare events need
+            no attention of their own.
         local: the groups that depend on the vol exactly at the spot, as gamma does.
         may_use_adjoint: whether it is allowed to take its derivatives by a reverse pass.
         uses_adjoint: whether it does take them so.
@@ -75,6 +77,7 @@ class Study:
     """
 
     opens: ClassVar[bool] = False
+    of_parts: ClassVar[bool] = False
     local: ClassVar[tuple[str, ...]] = ()
     may_use_adjoint: bool = True
     uses_adjoint: bool = False

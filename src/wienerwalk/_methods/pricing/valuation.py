@@ -229,7 +229,7 @@ def attend_to_rare_events(
     rare = [] if study.stopped else [k for k in rare_entries(multilevel, budget) if k not in done]
     if not rare:
         return
-    if design.points and len(problem.entries) > 1:
+    if design.points and len(problem.entries) > 1 and not study.of_parts:
         half = len(rare) // 2 if len(rare) == len(problem.entries) else 0  # lest it never end
         smaller = budget_apart(budget)
         for group in filter(None, (rare[:half], rare[half:])):

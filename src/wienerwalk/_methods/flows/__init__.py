@@ -1,0 +1,1 @@
+"""A payoff's expected cash flows, date by date."""
