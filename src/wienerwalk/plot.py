@@ -136,7 +136,7 @@ def exercise_region(
     if paths is None:
         problem = problem_of(result.rule)
         if problem.start > 0 or problem.description.replay:
-            raise ValueError("With history or Scenarios, pass paths: any history comes first.")
+            raise ValueError("With history or your own paths, pass paths= too.")
         paths = simulate(problem.model, result.clock, n_paths=_REGION_PATHS, rng=rng)
     stops = result.rule.stop_times(paths)[:, None]
     times, values = paths.times, np.atleast_3d(paths.values)[:, :, 0]

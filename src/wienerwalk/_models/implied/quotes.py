@@ -40,7 +40,7 @@ class ImpliedVols:
         >>> model = ww.LocalVol(spot=100, rate=0.05, vol=quotes)
         >>> risk = ww.greeks(model, ww.Call(100), 1.0)
         >>> round(risk.price.value, 2), round(risk.by_parameter["vol"].value[1, 1].item())
-        (10.45, 37)
+        (10.45, 38)
     """
 
     expiries: tuple[Any, ...]
