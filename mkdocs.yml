@@ -47,6 +47,7 @@ nav:
       - contracts.md
       - hedging.md
       - greeks.md
+      - live-trades.md
       - prepared.md
       - stopping.md
       - backward.md

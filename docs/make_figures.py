@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 
 import wienerwalk as ww
@@ -55,3 +56,16 @@ for hurst, colour in ((0.3, "C0"), (0.7, "C1")):
 ax.set(xlabel="dates in the year", ylabel="value", xticks=counts, xticklabels=counts, ylim=0)
 ax.legend(loc="lower right", ncols=2, fontsize="small")
 save(ax, "memory", "Stopping fractional Brownian motion")
+
+
+def autocall(path):
+    for t in (0.5, 1, 1.5, 2, 2.5, 3):
+        path.pay(t, 4 * (path.at(t) >= 80))
+        path.end(t, 100, when=path.at(t) >= 100)
+    path.pay(3, np.where(path.at(3) >= 60, 100, path.at(3)))
+
+
+index = ww.BlackScholes(spot=90, rate=0.03, vol=0.25)
+save(
+    plot.cash_flows(ww.cash_flows(index, ww.Contract(autocall), rng=0)), "flows", "An autocallable"
+)

@@ -18,6 +18,7 @@ from wienerwalk.quantlib import to_model
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("tutorial", "live-trades")
 
 
 def blocks(page, language):
@@ -26,9 +27,10 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, id=p.name, marks=[pytest.mark.long] * (p.stem == "tutorial")) for p in PAGES],
+    [pytest.param(p, id=p.name, marks=[pytest.mark.long] * (p.stem in SLOW)) for p in PAGES],
 )
-def test_page(page, tmp_path):
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
     (script := tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     runpy.run_path(str(script))
     plt.close("all")
