@@ -136,3 +136,12 @@ def test_a_rules_endings_are_its_stop_times(seed):
     assert_near(flows.life, stops)
     with pytest.raises(ValueError, match="another model"):
         ww.cash_flows(STOCK, ww.Put(100), 1.0, rule=best.rule)
+
+
+@pytest.mark.parametrize(("days", "expiry"), [(1, 30), (7, 365), (30, 1825)])
+def test_a_call_is_exercised_on_the_eve_of_a_near_dividend(days, expiry, seed):
+    paid = ww.Dividends([days / 365], cash=40)
+    stock = ww.BlackScholes(spot=100, rate=0.01, vol=0.05, dividend=paid)
+    best = ww.optimal_stopping(stock, ww.Call(80), expiry / 365, rng=seed)
+    stops = best.rule.stop_times(ww.simulate(stock, best.clock, n_paths=100, rng=seed))
+    assert stops == pytest.approx(days / 365, abs=1e-6)

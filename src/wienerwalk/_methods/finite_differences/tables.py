@@ -312,7 +312,9 @@ class ValueTable:
         rows = np.searchsorted(self.times, times, "right") - 1
         # An exercise date's choice is in the first of its two rows, and an eve's in its jump's.
         rows -= (rows > 0) & (self.times[rows - 1] == times) & ~self._jumping[rows - 1]
-        soon = self.times[rows + 1] - times < 2 * EVE * self.times[-1]
-        rows += soon & self._jumping[rows + 1]
+        if (jumps := np.flatnonzero(self._jumping)).size:
+            following = jumps.take(jumps.searchsorted(rows, "right"), mode="clip")
+            soon = self.times[following] - times < 2 * EVE * self.times[-1]
+            rows = np.where(soon & (following > rows), following, rows)
         numbers = np.broadcast_to(regimes, rows.shape).astype(np.intp)
         return self.solved.decide(numbers, rows.astype(np.intp), x - self.shift(times))
