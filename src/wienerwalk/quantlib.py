@@ -91,8 +91,8 @@ def to_model(
             pair; or None for independent assets.
         dividends: our own `Dividends`, by dates or in years; a `DividendSchedule`; or a list of
             `FixedDividend` and `FractionalDividend`. For several assets, a list with one of those,
-            or None, for each. They do not change the vol. One on the reference date comes off the
-            spot.
+            or None, for each. They do not change the vol. One of QuantLib's on the reference
+            date comes off the spot. One of ours is in the spot already.
 
     Raises:
         TypeError: for any other process, such as one with jumps.
@@ -238,7 +238,8 @@ def _payments(name: str, schedule: Any, clock: Any) -> list[tuple[float, float, 
         days = day_count_of(clock)
         times = map(Timeline(days.reference, days).years, schedule.times)
         payments = zip(times, schedule.fraction, schedule.cash, strict=True)
-        return sorted((each for each in payments if each[0] >= 0), key=lambda each: each[0])
+        # Our own table has today's dividend in the spot already, here as in any model.
+        return sorted((each for each in payments if each[0] > 0), key=lambda each: each[0])
     is_list = isinstance(schedule, ql.DividendSchedule | list | tuple)
     if not is_list or not all(isinstance(each, ql.Dividend) for each in schedule):
         raise TypeError(

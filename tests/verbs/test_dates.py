@@ -292,5 +292,5 @@ def test_to_model_takes_our_own_dividends():
     theirs = [ql.FixedDividend(k + 1, ql.Date(d.day, d.month, d.year)) for k, d in enumerate(dates)]
     ours = ww.Dividends(dates, cash=[1, 2, 3])
     model = ww.quantlib.to_model(processes, correlation=0.3, dividends=[ours, theirs])
-    assert model.spot == (97, 97)
+    assert model.spot == (100, 97)  # today's is in the spot for ours, and not for QuantLib's
     assert model.dividend == (ww.Dividends([0.25], cash=1),) * 2
