@@ -18,7 +18,7 @@ from .._graph.tracing.systems import SystemFunction
 from .base import Model
 from .description import Description
 from .dividends import Dividends, drops_of, yield_of
-from .implied.calibration import FittedSurface
+from .implied.calibration import CARRY_ERROR, FittedSurface
 from .implied.quotes import ImpliedVols, filled
 from .implied.responses import REFITTING, responses_to
 
@@ -83,6 +83,11 @@ class Argument:
         if self.fits:
             return self.is_table or self.name in _OF_DIVIDENDS
         return self.name == "vol" and not self.parallel
+
+    @property
+    def fit_error(self) -> float:
+        """The relative error that the fits' responses leave in its derivatives."""
+        return CARRY_ERROR if self.fits and self.name != "vol" else 0.0
 
     @cached_property
     def responses(self) -> dict[int, tuple[slice, Floats]]:

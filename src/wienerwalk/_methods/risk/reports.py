@@ -105,11 +105,13 @@ class Report:
         """Return the model's arguments that are not tables of many values."""
         return [argument for argument in self._arguments.values() if not argument.is_table]
 
-    def _shaped(self, name: str, shape: tuple[int, ...], columns: Any = slice(None)) -> Estimate:
+    def _shaped(
+        self, name: str, shape: tuple[int, ...], columns: Any = slice(None), fit_error: float = 0
+    ) -> Estimate:
         """Return some columns of a known group, in the shape that a user sees."""
         estimate, shape = self._known[name], self.shape + shape
         value = estimate.value[..., columns].reshape(shape)[()]
-        error = estimate.stderr[..., columns].reshape(shape)[()]
+        error = np.hypot(estimate.stderr[..., columns].reshape(shape), fit_error * value)[()]
         return self._explained(name, replace(estimate, value=value, stderr=error))
 
     def _explained(self, name: str, figure: Estimate) -> Estimate:
@@ -174,7 +176,7 @@ class Report:
             raise self._lacking(name, _GREEKS[name])
         self._find(argument)
         shape = self.asset_shape if name == "vol" else ()
-        return self._shaped(argument.group, shape, slice(self._assets))
+        return self._shaped(argument.group, shape, slice(self._assets), argument.fit_error)
 
     def _find(self, argument: Argument) -> None:
         """Work out the derivatives in this argument, unless they are known.
@@ -214,7 +216,8 @@ class Report:
             parts = matrix
         else:
             parts = self._reconciled(argument, parts).reshape(parts.shape[:-1] + argument.shape)
-        figure = replace(estimate, value=parts[0][()], stderr=parts[1][()])
+        error = np.hypot(parts[1], argument.fit_error * parts[0])
+        figure = replace(estimate, value=parts[0][()], stderr=error[()])
         return self._explained(argument.group, figure)
 
     def _reconciled(self, argument: Argument, parts: Any) -> Any:

@@ -33,6 +33,9 @@ from .quotes import ImpliedVols, name_of, places_of
 POINT = 0.01  # one vol point
 TOLERANCE = 0.15 * POINT  # a larger miss is warned of
 GAP = 1e-5  # of a rate, a fraction or the spot, for a difference
+# A move of the forward slides the table's kinks across the mesh, which takes a finer one to follow.
+_CARRY_PARTS = 2
+CARRY_ERROR = 2e-4  # the relative error that this leaves in rho, measured against Black's
 _FARTHEST = 4.5  # deviations from the forward. Beyond them a vol says next to nothing of a price
 
 # The loss is the square of a miss over the noise. It is steeper beyond the usual, so that noisy
@@ -75,8 +78,9 @@ class Calibration:
         self._prior = _Prior(self.vanillas, carry, self.spots)
         self.table, self.misses = self._fitted()
 
-    def _equations(self, carry: Carry) -> list[Equation]:
-        return [Equation(self.vanillas, self.spots, carry, self.carry, parts) for parts in (1, 2)]
+    def _equations(self, carry: Carry, parts: int = 1) -> list[Equation]:
+        """Return the equations on a mesh that is cut into `parts`, and on one twice as fine."""
+        return [Equation(self.vanillas, self.spots, carry, self.carry, k * parts) for k in (1, 2)]
 
     def _misses(self, equations: list[Equation], table: Floats) -> Floats:
         coarse, fine = (equation.implied(table) for equation in equations)
@@ -129,9 +133,13 @@ class Calibration:
         spread, system = self._system(slopes * self.table * gains, _weights(self.misses)[0])
         return solved_rows(system, (spread * gains).reshape(len(spread), -1).T).T
 
+    @cached_property
+    def _fine_misses(self) -> Floats:
+        return self._misses(self._equations(self.carry, _CARRY_PARTS), self.table)
+
     def response_to(self, moved: Carry, gap: float) -> Floats:
         """Return the same for one number of the carry, given the carry with that `gap` added."""
-        changes = self._misses(self._equations(moved), self.table) - self.misses
+        changes = self._misses(self._equations(moved, _CARRY_PARTS), self.table) - self._fine_misses
         return np.asarray(np.einsum("q,qc", -changes / gap, self.responses))
 
     @cached_property
