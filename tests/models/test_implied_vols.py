@@ -157,3 +157,20 @@ def test_a_quote_with_arbitrage_is_named():
 def test_bad_quotes_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         ww.price(ww.LocalVol(spot=100, rate=0, vol=ww.ImpliedVols(*arguments)), ww.Cash(), 1.0)
+
+
+@pytest.mark.parametrize("expiry", [0.1, 1, 5])
+def test_rho_holds_the_quotes_within_its_error(expiry):
+    smile = ww.ImpliedVols([expiry], [90, 100, 110], [[0.215, 0.2, 0.19]])
+    found = ww.greeks(ww.LocalVol(spot=100, rate=0.03, vol=smile), ww.Call(110), expiry).rho
+    deviation, strike = 0.19 * expiry**0.5, 110 * np.exp(-0.03 * expiry)
+    black = expiry * strike * ndtr(np.log(100 / strike) / deviation - deviation / 2)
+    assert abs(found.value - black) < 4 * found.stderr < 0.01 * black
+
+
+def test_labels_that_run_the_other_way_are_refused():
+    vols = pd.DataFrame(np.full((2, 3), 0.2), index=[1, 0.0833], columns=[110, 100, 95])
+    with pytest.raises(ValueError, match="another order than expiries"):
+        ww.ImpliedVols([1 / 12, 1], [110, 100, 95], vols)
+    with pytest.raises(ValueError, match="another order than strikes"):
+        ww.ImpliedVols([1, 1 / 12], [90, 100, 110], vols)

@@ -153,6 +153,8 @@ def check_parameter(
             f"{name} must be a number or a Curve, but got {checks.brief(given)}. {AS_A_CURVE}"
         )
     if not isinstance(given, Curve):
+        if hasattr(given, "strikes"):
+            raise TypeError(f"{name} must be a number or a Curve. Give quotes to a LocalVol.")
         return checks.real(name, given, least=least, most=most)
     for value in given.values:
         check_parameter(name, value, least, most)

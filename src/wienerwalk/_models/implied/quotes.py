@@ -49,7 +49,9 @@ class ImpliedVols:
 
     def __init__(self, expiries: Any, strikes: Any, vols: Any) -> None:
         if isinstance(expiries, str) or not hasattr(expiries, "__len__") or not len(expiries):
-            raise TypeError(f"expiries must be a sequence, but got {checks.brief(expiries)}.")
+            raise TypeError(
+                f"expiries must be a sequence of one or more, but got {checks.brief(expiries)}."
+            )
         if is_pandas(vols) and vols.ndim == 1:
             expiries, strikes = (_beside(column, vols) for column in (expiries, strikes))
         prices, times = _table("strikes", strikes), [*expiries]
@@ -150,6 +152,15 @@ def _beside(column: Any, vols: Any) -> Any:
     return column.loc[vols.index] if set(column.index) == set(vols.index) else column
 
 
+def _run_otherwise(labels: list[Any], wanted: list[Any]) -> bool:
+    """Return whether two lists of numbers sort differently, unless the first is only positions."""
+    if len(labels) != len(wanted) or labels == [*range(len(labels))]:
+        return False
+    if any(is_date(x) or math.isnan(x) for x in labels + wanted):
+        return False
+    return not np.array_equal(np.argsort(labels, kind="stable"), np.argsort(wanted, kind="stable"))
+
+
 def _aligned(frame: Any, expiries: list[Any], strikes: Floats) -> Any:
     """Return the DataFrame with its rows as the expiries, and its columns as the strikes."""
 
@@ -166,6 +177,13 @@ def _aligned(frame: Any, expiries: list[Any], strikes: Floats) -> Any:
     rows, columns = order(frame.index, times), order(frame.columns, prices)
     if not rows and any(map(is_date, frame.index)) and any(map(is_date, expiries)):
         raise ValueError("vols has other dates as its labels than expiries has. Make them agree.")
+    for name, found, labels, wanted in (
+        ("expiries", rows, frame.index, times),
+        ("strikes", columns, frame.columns, prices),
+    ):
+        # Labels may be in other units, such as months or moneyness, but must run the same way.
+        if not found and _run_otherwise([*map(_label, labels)], wanted):
+            raise ValueError(f"vols has labels in another order than {name}. Make them agree.")
     return frame.iloc[rows or slice(None), columns or slice(None)]
 
 
