@@ -5,6 +5,7 @@ import pickle
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import QuantLib as ql
 
@@ -151,3 +152,19 @@ def test_what_needs_new_paths_is_refused(rng):
         ww.price(own, put, 0.55)
     with pytest.raises(ValueError, match=r"A date of the payoff, 0\.25, is not among"):
         ww.price(own, ww.Average(put, dates=[0.25, 1]), 1.0)
+
+
+def test_a_few_of_some_sorted_paths_are_a_fair_sample(rng, seed):
+    values = lognormal(rng, 40_000)[0]
+    own = ww.Scenarios(TIMES, values[values[:, -1].argsort()], discounts=DISCOUNTS)
+    whole, few = (ww.price(own, ww.Put(40), 1.0, n_paths=n) for n in (None, 4096))
+    assert abs(few.value - whole.value) < 4.5 * few.stderr < 0.4
+    best = ww.optimal_stopping(own, ww.Put(40), 1.0, n_paths=4096, rng=seed)
+    assert abs(best.lower.value - 4.44) < 4.5 * best.lower.stderr + 0.05 < 0.4
+
+
+def test_columns_in_another_order_than_the_times_are_refused(rng):
+    table = pd.DataFrame(lognormal(rng, 100)[0], columns=TIMES)
+    ww.Scenarios(TIMES, table)
+    with pytest.raises(ValueError, match="values has labels that differ from times"):
+        ww.Scenarios(TIMES, table[[0, *TIMES[:0:-1]]])

@@ -11,6 +11,8 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Floats
+from .._base.dates import as_time, holds_dates, is_date
+from .._base.labelled_arrays import is_pandas
 
 _TESTED_VALUES = 2**18  # of the motions, which bounds the memory that the tests take
 _SIGMAS = 6.0  # a test fails beyond this many standard errors
@@ -29,6 +31,16 @@ def _array(name: str, given: Any) -> Any:
         checks.array(name, array)  # which names the place
     array.flags.writeable = False
     return array
+
+
+def check_labels(name: str, given: Any, times: Any) -> None:
+    """Raise if a pandas table is labelled by dates, or by these very times, in another order."""
+    if not is_pandas(given):
+        return
+    labels = [as_time(name, x) if is_date(x) else x for x in given.axes[-1]]
+    are_times = set(labels) == set(times) or (holds_dates(times) and any(map(is_date, labels)))
+    if are_times and labels != [*times]:
+        raise ValueError(f"{name} has labels that differ from times. Give both in the same order.")
 
 
 def check_values(given: Any, n_times: int) -> Any:

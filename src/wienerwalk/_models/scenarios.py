@@ -23,7 +23,7 @@ from .._graph.nodes import ZERO, Node, exp
 from .._graph.program import Program, Signal
 from .base import Model
 from .description import Description, Dynamics
-from .scenario_checks import check_brownian, check_discounts, check_values
+from .scenario_checks import check_brownian, check_discounts, check_labels, check_values
 
 _SAMPLED = 1024  # paths, from which the values' scale is read
 
@@ -71,6 +71,8 @@ class Scenarios(Model):
         self, times: Any, values: Any, *, discounts: Any = None, brownian: Any = None
     ) -> None:
         times = _check_times(times)
+        for name, table in (("values", values), ("discounts", discounts), ("brownian", brownian)):
+            check_labels(name, table, times)
         values = check_values(values, len(times))
         if discounts is not None:
             discounts = check_discounts(discounts, values.shape[:2])
@@ -166,9 +168,12 @@ class Replay:
         return len(self.model.values if self.pools is None else self.pools.valued)
 
     def split(self, key: int, n_training: int) -> Scenarios:
-        """Return the model with this many paths, drawn at random, set aside for training."""
+        """Return the model with this many paths, drawn at random, set aside for training.
+
+        The rest come in a random order, so that the first few of them are a fair sample too.
+        """
         order = np.random.default_rng(key).permutation(len(self.model.values))
-        pools = _Pools(key, np.sort(order[n_training:]), order[:n_training])
+        pools = _Pools(key, order[n_training:], order[:n_training])
         return checks.changed(self.model, _pools=pools)
 
     def is_same(self, other: Replay) -> bool:

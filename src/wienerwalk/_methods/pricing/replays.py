@@ -22,7 +22,9 @@ def count_paths(problem: Problem, budget: Budget, available: int) -> int:
 
 def replayed_prices(problem: Problem, clock: Clock, budget: Budget) -> tuple[Estimate, list[str]]:
     """Return the prices, and the lines that explain them."""
-    n_paths = count_paths(problem, budget, problem.description.replay.n_paths)
+    replay = problem.description.replay
+    if (n_paths := count_paths(problem, budget, replay.n_paths)) < replay.n_paths:
+        problem = problem.with_model(replay.split(0, 0))  # shuffled, since the rows may be sorted
     compiled, tally = compile_problem(problem, clock), None
     for batch in compiled.batches(0, n_paths, len(compiled.rewards), 1):
         paths = compiled.record(compiled.draw(), 0, *batch, budget.threads, finals=compiled.rewards)
