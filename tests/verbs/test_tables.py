@@ -94,3 +94,16 @@ def test_each_job_writes_one_record(caplog):
     assert [record.n_paths for record in caplog.records] == [1024, 1024, 1024, 3, 1024]
     assert "Sobol" in caplog.records[0].method
     assert all(record.levelno == logging.INFO and record.seconds > 0 for record in caplog.records)
+
+
+def test_a_book_may_be_named_by_numbers_or_tuples():
+    book = ww.price(STOCK, {1: ww.Call(80), 0: ww.Put(80), ("a", 2): ww.Call(120)}, 1.0)
+    call, put, far = book.value
+    assert (book[1].value, book[0].value, book["a", 2].value) == (call, put, far)
+    assert book[[0, 1]].to_frame()["value"].to_dict() == {0: put, 1: call}
+    assert 1 in book
+    assert "b" not in book
+    with pytest.raises(TypeError, match="to_frame"):
+        book * pd.Series([1, 2, 3])
+    with pytest.raises(TypeError):
+        np.sum(book)

@@ -1,7 +1,9 @@
 """The labels along a figure's axes, and the pandas tables that they make."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import date
 from itertools import chain, product
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,12 @@ class Axis(NamedTuple):
     @classmethod
     def of(cls, name: str, labels: Iterable[Hashable]) -> "Axis":
         return cls((name,), tuple((label,) for label in labels))
+
+    def has(self, label: Any) -> bool:
+        """Return whether this is one of its labels."""
+        parts = label if isinstance(label, tuple) else (label,)
+        is_plain = all(isinstance(x, str | Real | date) and not isinstance(x, bool) for x in parts)
+        return is_plain and (label,) in self.labels
 
     def position(self, label: Hashable) -> int:
         if (label,) not in self.labels:
@@ -45,11 +53,16 @@ def flattened_apart(axes: Axes, shape: tuple[int, ...]) -> Axes:
 
 def selected(axes: Axes, key: Any) -> tuple[Any, Axes]:
     """Return the index with positions for names, and the axes that it leaves, if that is clear."""
+    if axes[0].has(key):  # a name may be a number or a tuple, and then comes before a position
+        return axes[0].position(key), axes[1:]
+    if isinstance(key, list) and key and all(map(axes[0].has, key)):
+        rows = [*map(axes[0].position, key)]
+        return rows, (axes[0]._replace(labels=tuple(axes[0].labels[k] for k in rows)), *axes[1:])
     parts, left = [*key] if isinstance(key, tuple) else [key], []
     if len(parts) > len(axes) or not all(isinstance(p, str | int | slice) for p in parts):
         return key, ()
     for k, (part, axis) in enumerate(zip(parts, axes, strict=False)):
-        if isinstance(part, str):
+        if isinstance(part, str) or axis.has(part):
             parts[k] = axis.position(part)
         elif isinstance(part, slice):
             left.append(axis._replace(labels=axis.labels[part]))

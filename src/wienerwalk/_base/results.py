@@ -12,6 +12,7 @@ from . import checks
 from .axes import Axes, flattened_apart, frame, frame_of_figures, numbered, selected
 from .checks import Counts, Floats
 from .clocks import Clock
+from .labelled_arrays import is_pandas
 
 # An error that needs more decimals than this is shown with an exponent.
 _MOST_DECIMALS = 12
@@ -132,7 +133,9 @@ class Estimate(Result):
     clock: Clock | None = None
 
     _axes = ()  # type: Axes
-    __array_priority__ = 1  # so that a NumPy number leaves its operators to ours
+    # NumPy and pandas must leave their operators to ours, and not take an estimate for an element.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The normal confidence interval, as (low, high)."""
@@ -155,6 +158,8 @@ class Estimate(Result):
 
     def _affine(self, factor: Any, shift: Any) -> "Estimate":
         """Return the estimate times a factor and plus a shift, if both are numbers."""
+        if is_pandas(factor) or is_pandas(shift):
+            raise TypeError("An estimate is not paired with a Series by label. Use .to_frame().")
         if not all(isinstance(x, checks.Number | np.ndarray | list) for x in (factor, shift)):
             return NotImplemented  # type: ignore[no-any-return]
         factor, shift = checks.array("A factor", factor), checks.array("A shift", shift)
@@ -180,7 +185,7 @@ class Estimate(Result):
 
     def __truediv__(self, number: Any) -> "Estimate":
         if not isinstance(number, checks.Number | np.ndarray | list):
-            return NotImplemented
+            return self._affine(number, 0)  # which refuses it
         if not (divisor := checks.array("A divisor", number)).all():
             raise ZeroDivisionError("An estimate cannot be divided by 0.")
         return self._affine(np.asarray(1 / divisor), 0)
@@ -195,6 +200,9 @@ class Estimate(Result):
         own, shape = axes_of(self), np.shape(self.value)
         key, axes = selected(own if len(own) == len(shape) else flattened_apart(own, shape), key)
         return self._with(np.asarray(self.value)[key], np.asarray(self.stderr)[key], axes)
+
+    def __contains__(self, name: object) -> bool:
+        return any(axis.has(name) for axis in axes_of(self)[:1])
 
     def __format__(self, spec: str) -> str:
         align, sign, width, digits = _FORMAT.fullmatch(spec).groups("")  # type: ignore[union-attr]
