@@ -29,7 +29,7 @@ def problem_under(rule: Rule, trade: Trade, *, replays: bool = False) -> Problem
         same = same_paths(*map(fingerprint, compiled))
     if not (same and np.array_equal(mine.spots, its.spots)):
         raise ValueError(
-            "rule was found for another model, payoff, horizon or history. Pass the same ones to "
-            "optimal_stopping and to this verb."
+            "rule was found for another model, payoff, horizon or history, or on another today. "
+            "Pass the same ones to optimal_stopping and to this verb."
         )
     return given
