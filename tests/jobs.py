@@ -12,6 +12,42 @@ FBM, CLOCK, SMALL = (
     ww.Skeleton(1, level=2),
     ww.Regression(n_paths=3000),
 )
+ROUGH_HESTON = ww.RoughHeston(
+    spot=36, rate=0.06, v0=0.04, kappa=0.3, theta=0.04, vol_of_vol=0.4, rho=-0.7, hurst=0.1
+)
+HESTON = ww.Heston(spot=36, rate=0.06, v0=0.04, kappa=1.5, theta=0.04, vol_of_vol=0.5, rho=-0.7)
+QUOTES = ww.ImpliedVols([0.5, 1], [32, 36, 40], [[0.23, 0.2, 0.19], [0.22, 0.2, 0.19]])
+SMILE = ww.LocalVol(spot=36, rate=0.06, vol=QUOTES, dividend=ww.Dividends([0.4], cash=1))
+SMILES = ww.LocalVol(spot=[36, 37], rate=0.06, vol=[QUOTES] * 2, correlation=0.4)
+
+
+def decay(lag):
+    return np.exp(-lag) * lag**-0.2
+
+
+KERNEL = ww.Volterra(start=36, kernel=decay, drift=0, vol=7)
+
+
+@ww.Contract
+def note(path):
+    for t in (0.5, 1):
+        worst = np.min(path.at(t))
+        path.end(t, 36 + 2 * t, when=worst >= 36)
+    path.pay(1, np.where(worst < 30, worst, 36))
+
+
+@ww.Contract
+def swing(path):
+    used = 0
+    for t in (0.25, 0.5, 0.75, 1):
+        take = path.choose(t, when=used < 2)
+        path.pay(t, take * (38 - np.mean(path.at(t))))
+        used = used + take
+
+
+def scenarios():
+    paths = ww.simulate(STOCK, ww.Grid(1, 4), n_paths=3000, rng=0)
+    return ww.Scenarios(paths.times, paths.values, brownian=paths.brownian)
 
 
 def drawdown(times, values):
@@ -32,6 +68,11 @@ def sampled(**options):
         ww.optimal_stopping(STOCK, PUT, CLOCK, estimator=SMALL, **few),
         ww.optimal_stopping(FBM, ww.Identity(), CLOCK, estimator=SMALL, **few),
         ww.greeks(BASKET, [ww.WorstOf(PUT), ww.BestOf(PUT)], 1.0, **few).vega,
+        ww.price(KERNEL, PUT, ww.Grid(1, 20), **few),
+        ww.hedge(ROUGH_HESTON, PUT, ww.Grid(1, 8), **few),
+        ww.greeks(SMILES, note, **few).delta,
+        ww.cash_flows(BASKET, note, **few).values,
+        ww.optimal_stopping(BASKET, swing, estimator=SMALL, **few),
     ]
 
 
@@ -43,4 +84,8 @@ def everything(**options):
         ww.replicate(STOCK, PUT, CLOCK, estimator=SMALL, **few),
         ww.decompose(STOCK, PUT, CLOCK, **few),
         ww.optimal_stopping(STOCK, PUT, CLOCK, estimator=ww.Quadrature(), **options),
+        ww.greeks(SMILE, note, **options).vega,
+        ww.optimal_stopping(SMILE, swing, **options),
+        ww.optimal_stopping(HESTON, PUT, 1.0, exercise=[0.5], **options),
+        ww.optimal_stopping(scenarios(), PUT, 1.0, **few),
     ]

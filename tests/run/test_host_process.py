@@ -27,6 +27,13 @@ def interrupt():
 def daily(path):
     path.pay(1, np.maximum(path.at(np.arange(1, 253) / 252).mean() - 36, 0))
 
+def counting(path):
+    path.pay(1, np.maximum(sum(path.at(day / 1000) > 36 for day in range(1, 1001)) - 400, 0))
+
+strikes = np.linspace(28, 44, 100)
+smile = 0.2 - 0.003 * (strikes - 36)
+many_quotes = ww.ImpliedVols(np.linspace(0.5, 3, 20), strikes, [smile] * 20)
+
 signal.signal(signal.SIGINT, signal.default_int_handler)
 everything()  # loads every module, so that each signal lands in a job and not in an import
 before = ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0)
@@ -46,6 +53,14 @@ for job in [
     lambda: ww.price(STOCK, ww.Contract(daily), n_paths=10**10),
     lambda: ww.optimal_stopping(BASKET, ww.WorstOf(PUT), 1.0, exercise=[0.3, 0.6], width=1e-5),
     lambda: ww.optimal_stopping(STOCK, PUT, 1.0, width=1e-8),
+    lambda: ww.price(KERNEL, PUT, ww.Grid(1, 2000), n_paths=10**9),
+    lambda: ww.optimal_stopping(ROUGH_HESTON, PUT, 1.0),
+    lambda: ww.greeks(SMILES, note, n_paths=10**10),
+    lambda: ww.cash_flows(BASKET, note, n_paths=10**10),
+    lambda: ww.optimal_stopping(BASKET, swing, n_paths=10**9),
+    lambda: ww.greeks(SMILE, ww.Contract(counting)).gamma,
+    lambda: ww.optimal_stopping(HESTON, PUT, 5.0, width=1e-6),
+    lambda: ww.LocalVol(spot=36, rate=0.06, vol=many_quotes).misses(),
 ]:
     threading.Timer(0.4, interrupt).start()
     try:
@@ -60,7 +75,7 @@ assert ww.price(STOCK, PUT, CLOCK, n_paths=5000, rng=0) == before
 @posix
 def test_ctrl_c_stops_any_job_and_leaves_the_library_usable():
     delays = [float(line) for line in run_python(INTERRUPT).split()]
-    assert len(delays) == 15
+    assert len(delays) == 23
     assert max(delays) < (10 if "asan" in os.environ.get("LD_PRELOAD", "") else 1)
 
 
