@@ -261,7 +261,6 @@ def show(results: Iterable[races.Race]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help="by default, all")
-    parser.add_argument("--build", help="a folder with another build to race, as in beside.py")
     options = parser.parse_args()
     ww.show_config()
     heading = "\n| {} | peer | wienerwalk | peer's time | speed-up |\n|" + " --- |" * 5
@@ -274,9 +273,8 @@ if __name__ == "__main__":
         "snowball": note_races.beside_numba(),
         "swing": note_races.beside_quantlib(),
         "worst-of": worst_of_races.beside_numba(),
-        "build": options.build and races.beside_a_build(options.build),
     }.items():
-        if results and name in (options.sections or [name]):
+        if name in (options.sections or [name]):
             show(results)
     print(heading.format("work"))
     for section in (

@@ -1,12 +1,10 @@
-"""Our time to a peer's error, on one thread and with set-up included: compare.py's second table.
+"""Our time to a peer's error, on one thread and with set-up included: compare.py's first table.
 
 Each peer runs at its best setting for about a second. We are then asked for its error as `tol`, on
 several seeds, and our time is the median. A row fails if we do not truly reach that error.
 """
 
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -146,26 +144,3 @@ def beside_quantlib() -> Iterator[Race]:
     value, error, seconds = peers.quantlib_hard_heston()
     ours = time_to(jobs()["hard Heston call"], error, value)
     yield Race("hard Heston call", "QuantLib, quadratic-exponential", error, ours, seconds)
-
-
-def for_a_second(job: Job) -> tuple[float, float, float]:
-    n_paths = 2**14
-    for _ in range(3):
-        start = time.perf_counter()
-        found = job(n_paths=n_paths, rng=0)
-        seconds = time.perf_counter() - start
-        n_paths = int(n_paths / seconds)
-    return found.value, found.stderr, seconds
-
-
-def beside_a_build(folder: str) -> Iterator[Race]:
-    names = [*jobs()]
-    for name in names[names.index("Asian's ratio") :]:
-        answer = subprocess.check_output([sys.executable, __file__, folder, name])
-        value, error, seconds = map(float, answer.split())
-        yield Race(name, "the other build", error, time_to(jobs()[name], error, value), seconds)
-
-
-if __name__ == "__main__":  # the other build's side, which needs a process of its own
-    sys.path.insert(0, sys.argv[1])
-    print(*for_a_second(jobs()[sys.argv[2]]))
