@@ -1,15 +1,8 @@
+# Zensical reads this file. Build the site with `python docs/make_site.py`.
 site_name: wienerwalk
-strict: true
-exclude_docs: "*.py"
-hooks: [docs/hooks.py]
-watch: [README.md, src]
-validation:
-  anchors: warn
-  omitted_files: warn
-  unrecognized_links: warn
+docs_dir: build/pages
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 
