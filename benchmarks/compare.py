@@ -1,4 +1,4 @@
-"""Run wienerwalk beside its peers in one process, and print the table in docs/performance.md.
+"""Run wienerwalk beside its peers in one process, and print the tables in docs/performance.md.
 
 Rivals take turns, and each keeps its best time, so that a busy machine slows both alike.
 """
@@ -25,6 +25,7 @@ import wienerwalk as ww
 STOCK = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
 PUT = (ww.BlackScholes(spot=36, rate=0.06, vol=0.2), ww.Put(40))
 RNG = np.random.default_rng(0)
+COSTS: list[str] = []
 
 
 def race(*rivals: Callable[[], object], rounds: int = 9) -> list[float]:
@@ -50,6 +51,12 @@ def row(work: str, peer: str, ours: float, theirs: float) -> None:
     ratio = theirs / ours
     shown = f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}"
     print(f"| {work} | {peer} | {duration(ours)} | {duration(theirs)} | {shown}× |", flush=True)
+
+
+def cost(job: str, beside: str, larger: float, smaller: float) -> None:
+    """Keep a row for the last table, which sets a job beside another of our own."""
+    times = f"{duration(larger)} | {duration(smaller)} | {larger / smaller:.2f}"
+    COSTS.append(f"| {job} | {beside} | {times} |")
 
 
 def exit_times() -> None:
@@ -104,11 +111,11 @@ def contracts() -> None:
         partial(dal_peers.asian, n // 4),
     )
     work = "Asian `Contract` with 52 fixings, per path"
-    row(work, "our own `Average`", ours / n, built_in / n)
+    cost(work, "our own `Average`", ours / n, built_in / n)
     row(work, "the same script in DAL", ours / n, 4 * script / n)
     years = (asian(np.arange(1, 252 * k + 1) / 252) for k in (1, 10))
     one, ten = race(*(partial(price, each, clock=None, n_paths=256) for each in years), rounds=3)
-    row("a `Contract` with 252 dates, on 256 paths", "one with 2,520", one, ten)
+    cost("a `Contract` with 2,520 dates, on 256 paths", "one with 252", ten, one)
 
 
 def prepared() -> None:
@@ -133,7 +140,7 @@ def prepared() -> None:
         *race(partial(pricer.price, other_rate), partial(fresh, other_rate), rounds=40),
     )
     one_call = partial(fresh, stocks, n_paths=len(ladder) * n)
-    row(
+    cost(
         f"{work} {len(ladder)} spots",
         "one call on as many paths in all",
         *race(partial(pricer.price, ladder), one_call, rounds=40),
@@ -210,7 +217,7 @@ def ratios() -> None:
 
 def risk() -> None:
     for work, peer, *jobs in risk_races.costs():
-        row(work, peer, *race(*jobs, rounds=3))
+        cost(work, peer, *race(*jobs, rounds=3))
 
 
 def calibration() -> None:
@@ -291,3 +298,5 @@ if __name__ == "__main__":
     ):
         if not options.sections or section.__name__ in options.sections:
             section()
+    print("\n| job | beside | its time | the other's time | times as long |\n|" + " --- |" * 5)
+    print(*COSTS, sep="\n")
