@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from oracles import SIGMAS, assert_close, assert_mean
+from scipy.integrate import quad
 
 import wienerwalk as ww
 from validation.memory import audit
@@ -190,3 +191,31 @@ def test_an_extreme_follows_the_fast_part_of_a_kernel(seed):
     assert_close(found, 0.8505, power=0.05)
     assert found.value == pytest.approx(0.8505, abs=0.02)
     assert found.clock.steps > 4096
+
+
+@pytest.mark.parametrize("exponent", [-0.3, 0.3])
+@pytest.mark.parametrize("vol", [0.02, 30])
+def test_stopping_on_two_dates_has_its_closed_form(exponent, vol, seed):
+    """At time ½, stopping gains X less its expected final value, which is Gaussian with mean 0."""
+    model = ww.Volterra(start=0, kernel=lambda u: u**exponent, drift=0, vol=vol)
+    variance = quad(lambda u: (u**exponent - (u + 0.5) ** exponent) ** 2, 0, 0.5)[0]
+    truth = vol * math.sqrt(variance / (2 * math.pi))
+    best = ww.optimal_stopping(model, ww.Identity(), ww.Grid(1, 2), rng=seed)
+    for bound in (best.lower, best.upper):
+        assert_close(bound, truth, power=0.004 * truth, slack=0.001 * truth)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ww.Volterra(start=0, kernel=lambda u: u**-0.3, drift=lambda t, x: -x, vol=0.5),
+        ww.Diffusion(start=0, drift=0, vol=0.02, hurst=0.2),
+        ww.Diffusion(start=0, drift=0, vol=lambda t, x: 0.02 + t, hurst=0.2),
+    ],
+)
+def test_the_lower_bound_is_what_the_rule_earns(model, seed):
+    best = ww.optimal_stopping(model, ww.Identity(), ww.Grid(1, 8), rng=seed)
+    paths = ww.simulate(model, best.clock, n_paths=200_000, rng=seed + 1)
+    nodes = np.rint(8 * best.rule.stop_times(paths)).astype(int)
+    earned = np.take_along_axis(paths.values, nodes[:, None], axis=1).ravel()
+    assert_mean(earned, best.lower, power=0.01 * best.lower.value)

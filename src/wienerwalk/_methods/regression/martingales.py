@@ -44,6 +44,8 @@ class MartingaleIncrements:
         size: the largest loading of an asset on its noise at the start.
         tame: the first source's scale, clipped as it enters the products.
         pooled: how many of the sources, the first ones, are a `Crowd`'s portfolios instead.
+        lone: whether there is one source, and the first product is its square less its variance.
+            Only then does the engine know the mean of a kink in that source.
     """
 
     sources: list[Node]
@@ -54,6 +56,7 @@ class MartingaleIncrements:
     size: float
     tame: Node
     pooled: int = 0
+    lone: bool = False
 
     @classmethod
     def of(cls, draft: Draft, order: list[Node], stopping: bool) -> MartingaleIncrements:
@@ -95,6 +98,8 @@ class MartingaleIncrements:
             (growth, other, bend), worth = dynamics.for_stopping, program.previous(worths[0]) / size
             sources = [worth * growth, program.previous(discount) * other]
             products, cubes = [worth * bend], []
+        elif stopping and n == 1 and not draft.model.bridged:
+            return cls(moves, products, cubes, scales, vols, size, tame[0], lone=True)
         return cls(sources, products, cubes, scales, vols, size, tame[0])
 
     @classmethod

@@ -143,7 +143,7 @@ class Trainer:
         most = _MOST_CELLS / 2 if self.simple and n_paths < 2 * _FEWEST_SIMPLE else _MOST_CELLS
         cells = min(filled, most, _MOST_COEFFICIENTS / len(self.edges) / self.n_terms)
         american = self.exercise is not None and self.exercise.dates is None
-        kinked = american and not self.pooled and not compiled.model.bridged
+        kinked = american and not self.pooled and compiled.requested.increments.lone
         terms = (FIRST_FEATURE + len(compiled.requested.priorities), self.monomials, self.sizes)
         envelope = Envelope(edges, allowed.view(np.uint8), *terms, max(1, int(cells)), kinked)
         reward_priority = SECONDARY if compiled.program.whole_paths else 0.0
