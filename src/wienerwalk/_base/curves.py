@@ -154,7 +154,9 @@ def check_parameter(
         )
     if not isinstance(given, Curve):
         if hasattr(given, "strikes"):
-            raise TypeError(f"{name} must be a number or a Curve. Give quotes to a LocalVol.")
+            raise TypeError(
+                f"{name} must be a number or a Curve. Quotes are for a local vol model."
+            )
         return checks.real(name, given, least=least, most=most)
     for value in given.values:
         check_parameter(name, value, least, most)
