@@ -87,5 +87,5 @@ def everything(**options):
         ww.greeks(SMILE, note, **options).vega,
         ww.optimal_stopping(SMILE, swing, **options),
         ww.optimal_stopping(HESTON, PUT, 1.0, exercise=[0.5], **options),
-        ww.optimal_stopping(scenarios(), PUT, 1.0, **few),
+        ww.optimal_stopping(scenarios(), PUT, 1.0, **few).upper,
     ]
