@@ -78,7 +78,7 @@ class Block:
     def _along(self, axis: int, matrix: Any) -> Any:
         if len(self.axes) == 1:
             return matrix
-        other = sparse.eye_array(len(self.axes[1 - axis]))
+        other = sparse.identity(len(self.axes[1 - axis]))
         return sparse.csr_array(sparse.kron(*((other, matrix) if axis else (matrix, other))))
 
     def generator(self) -> Any:
@@ -95,10 +95,10 @@ class Block:
             parts.append((rho * vols[0] * vols[1], self.first[0] @ self.first[1]))
         for grid in self.grids[: len(self.assets)]:
             inside = inside * (grid.min() < grid) * (grid < grid.max())
-        return sum(sparse.diags_array(inside * factor) @ matrix for factor, matrix in parts)
+        return sum(sparse.diags(inside * factor) @ matrix for factor, matrix in parts)
 
     def _drop(self, time: float) -> Any:
-        matrix = sparse.eye_array(len(self.grids[0]))
+        matrix = sparse.identity(len(self.grids[0]))
         for k, (asset, x) in enumerate(zip(self.assets, self.axes, strict=False)):
             after = np.log(np.maximum(np.exp(x) - asset.cash.get(time, 0), np.exp(x[0])))
             rows = np.zeros((len(x), len(x)))
@@ -116,7 +116,7 @@ class Block:
         for a, b in spans if forward else spans[::-1]:
             if b in paid and not forward:
                 columns = self._drop(b) @ columns
-            implicit = sparse.eye_array(len(columns)) - _IMPLICIT * (b - a) / self.steps * generator
+            implicit = sparse.identity(len(columns)) - _IMPLICIT * (b - a) / self.steps * generator
             solve = splu(sparse.csc_array(implicit)).solve
             for _ in range(self.steps):
                 columns = solve(columns + (1 / _IMPLICIT - 1) * (solve(columns) - columns))
@@ -138,7 +138,7 @@ class Block:
         """Return each sequence of levels' chance and its derivatives, keyed as in `figures`."""
         at_the_spots, operators = (
             np.zeros(len(self.grids[0])),
-            {(): sparse.eye_array(len(self.grids[0]))},
+            {(): sparse.identity(len(self.grids[0]))},
         )
         at_the_spots[np.ravel_multi_index(self.centre, [len(axis) for axis in self.axes])] = 1
         for k, asset in enumerate(self.assets):
