@@ -245,7 +245,8 @@ def test_stopping_on_the_skeleton(seed):
     best = ww.optimal_stopping(
         model, ww.Identity(), clock, estimator=estimator, n_paths=8192, rng=seed
     )
-    assert 0.213 < best.lower.value <= best.upper.value < 0.22
+    # Stopping at any time is worth 0.222 ± 0.001, and these nodes come within 2% of that.
+    assert 0.98 * 0.222 < best.lower.value <= best.upper.value < 0.223
 
 
 def test_stopping_any_function_of_fbm(seed):
