@@ -117,6 +117,6 @@ def test_dask_cluster(expected, marker):
         ) as cluster,
         Client(cluster) as client,
     ):
-        assert jobs.sampled(executor=client.get_executor()) == expected[:9]
+        assert_same_start(jobs.sampled(executor=client.get_executor()), expected)
         assert long_job(executor=client) == long_job()
     assert marker.exists()
