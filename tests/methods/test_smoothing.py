@@ -172,3 +172,18 @@ def test_an_amount_that_is_not_finite_beyond_its_trigger(seed):
     sampled = ww.greeks(stock, ww.Contract(guarded), n_paths=30_000, rng=seed).gamma
     on_a_mesh = ww.greeks(stock, ww.Contract(guarded)).gamma
     assert abs(sampled.value - on_a_mesh.value) < 5 * np.hypot(sampled.stderr, on_a_mesh.stderr)
+
+
+def test_a_trigger_on_a_very_skewed_price_has_no_bias_beyond_its_error(seed):
+    vol, level, horizon = 2.0, 0.26, 1.9
+
+    def touched(spot):
+        distance, drift, std = math.log(level / spot), -(vol**2) / 2 * horizon, vol * horizon**0.5
+        return norm.cdf((distance - drift) / std) + spot / level * norm.cdf(
+            (distance + drift) / std
+        )
+
+    truth = (touched(100.01) - touched(99.99)) / 0.02
+    job = ww.BlackScholes(spot=100, rate=0, vol=vol), ww.Minimum(ww.DigitalPut(level)), horizon
+    ratios = [ww.hedge(*job, n_paths=25_000, rng=seed + k).ratio for k in range(40)]
+    assert abs(np.mean([(ratio.value - truth) / ratio.stderr for ratio in ratios])) < 1

@@ -94,7 +94,11 @@ def _place(margins: Floats, scale: float) -> tuple[float, float]:
     low, middle, high = np.interp(near + np.array([-1 / 2, 0, 1 / 2]), scores, margins)
     slope = max(high - low, TINY)
     place = near - middle / slope
-    reach = slope * min(_BEYOND_NEIGHBOURS * scale, 1 / max(1, abs(place) / _TAIL_BEGINS))
+    # For a lognormal margin this is its logarithm's deviation, which shortens the scale as z does.
+    skew = 2 * abs(np.log((high - middle) / (middle - low))) if low < middle < high else 0.0
+    reach = slope * min(
+        _BEYOND_NEIGHBOURS * scale, _TAIL_BEGINS / max(_TAIL_BEGINS, abs(place), skew)
+    )
     to_an_atom = np.abs(margins[1:][np.diff(margins) == 0]).min(initial=np.inf)
     serves = high > low and scale > _LEAST_SCALE and to_an_atom > _LEAST_SCALE * reach
     return place, min(reach, to_an_atom) if serves else 0.0
