@@ -107,3 +107,8 @@ def test_a_book_may_be_named_by_numbers_or_tuples():
         book * pd.Series([1, 2, 3])
     with pytest.raises(TypeError):
         np.sum(book)
+
+
+def test_a_slice_of_a_list_is_indexed_by_its_own_positions():
+    strip = ww.price(STOCK, [ww.Call(strike) for strike in (90, 100, 110)], 1.0)
+    assert strip[1:][1].value == strip[::-1][0].value == strip[[2, 0]][0].value == strip.value[2]

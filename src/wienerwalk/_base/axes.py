@@ -28,6 +28,12 @@ class Axis(NamedTuple):
         is_plain = all(isinstance(x, str | Real | date) and not isinstance(x, bool) for x in parts)
         return is_plain and (label,) in self.labels
 
+    def part(self, rows: Sequence[int]) -> "Axis":
+        """Return these rows. Labels that were only positions are counted afresh."""
+        if self.labels == tuple((k,) for k in range(len(self.labels))):
+            return Axis.of(self.names[0], range(len(rows)))
+        return self._replace(labels=tuple(self.labels[k] for k in rows))
+
     def position(self, label: Hashable) -> int:
         if (label,) not in self.labels:
             known = ", ".join(repr(each[0]) for each in self.labels if each)
@@ -57,7 +63,7 @@ def selected(axes: Axes, key: Any) -> tuple[Any, Axes]:
         return axes[0].position(key), axes[1:]
     if isinstance(key, list) and key and all(map(axes[0].has, key)):
         rows = [*map(axes[0].position, key)]
-        return rows, (axes[0]._replace(labels=tuple(axes[0].labels[k] for k in rows)), *axes[1:])
+        return rows, (axes[0].part(rows), *axes[1:])
     parts, left = [*key] if isinstance(key, tuple) else [key], []
     if len(parts) > len(axes) or not all(isinstance(p, str | int | slice) for p in parts):
         return key, ()
@@ -65,7 +71,7 @@ def selected(axes: Axes, key: Any) -> tuple[Any, Axes]:
         if isinstance(part, str) or axis.has(part):
             parts[k] = axis.position(part)
         elif isinstance(part, slice):
-            left.append(axis._replace(labels=axis.labels[part]))
+            left.append(axis.part(range(len(axis.labels))[part]))
     return tuple(parts), (*left, *axes[len(parts) :])
 
 
