@@ -339,6 +339,15 @@ def test_the_limit_is_within_its_error_whatever_the_order(order, coupled, rng):
     assert np.sqrt(found.variance).mean() < max(sizes[-2] ** order, 5 * noise)
 
 
+@pytest.mark.parametrize("order", [0.25, 0.35, 0.6, 0.65, 0.75])
+def test_precise_changes_do_not_make_the_nearest_tried_order_look_certain(order, rng):
+    sizes, noise = 2.0 ** -np.arange(11), 1e-4
+    values = 5 + sizes[:-1, None] ** order + noise * rng.standard_normal((10, 200))
+    found = extrapolate(Bias((1.0,), False, False), tuple(sizes), values, noise + 0 * values, False)
+    assert np.mean((found.value - 5) ** 2 / found.variance) < 2**2
+    assert np.sqrt(found.variance).mean() < sizes[-2] ** order / 3
+
+
 @pytest.mark.parametrize(
     ("verb", "model", "payoff", "clock", "gain"),
     [

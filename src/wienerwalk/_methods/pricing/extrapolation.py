@@ -21,6 +21,9 @@ from ..._run.planning import Bias
 
 # The leading orders of the bias that are tried besides the declared one, unless that is proved.
 _ORDERS = (0.2, 0.3, 0.4, 0.5, 0.7, 1.0, 1.4, 2.0)
+# Each of those stands for the orders between it and its neighbours, whose standard deviation is
+# this share of it. Without that, precise changes would pick one of them and be too sure of it.
+_ORDER_SPREAD = 0.15
 
 _NO_TERM = -1.0  # stands for the order of a third power, in a hypothesis that has none
 
@@ -78,23 +81,28 @@ def _hypotheses(bias: Bias, sizes: tuple[float, ...], target: float) -> tuple[Fl
     changes and, last, of the whole change to the `target` size.
     """
     p, q, *third = (*bias.orders, _next_order(bias.orders[0]))[: max(len(bias.orders), 2)]
-    # Each row: the prior weight, three orders, and the irregular part's size and order.
-    hypotheses = [(1.0, p, q, _NO_TERM, _MISFIT, q + min(p, 1))]
+    # Each row: the prior weight, the first order's standard deviation, three orders, and the
+    # irregular part's size and order.
+    hypotheses = [(1.0, 0.0, p, q, _NO_TERM, _MISFIT, q + min(p, 1))]
     if third:
-        hypotheses = [(1.0, p, q, third[0], _MISFIT_OF_THREE, third[0] + min(p, 1))]
+        hypotheses = [(1.0, 0.0, p, q, third[0], _MISFIT_OF_THREE, third[0] + min(p, 1))]
     if not bias.proved:
         irregular = _PRIOR_IRREGULAR_IF_HIDDEN if bias.hidden else _PRIOR_IRREGULAR
         for order in (1 / 2, 1.0):
-            hypotheses.append((irregular / 2, order, _next_order(order), _NO_TERM, 1 / 2, order))
+            orders = (order, _next_order(order), _NO_TERM)
+            hypotheses.append((irregular / 2, 0.0, *orders, 1 / 2, order))
         for order in _ORDERS:
-            weight, following = _PRIOR_OTHER_ORDER / len(_ORDERS), _next_order(order)
-            hypotheses.append((weight, order, following, _NO_TERM, _MISFIT, following + 1 / 2))
-    probabilities, first, *later_orders, misfit, last = np.array(hypotheses).T[:, :, None]
+            weight, spread = _PRIOR_OTHER_ORDER / len(_ORDERS), _ORDER_SPREAD * order
+            orders = (order, _next_order(order), _NO_TERM)
+            hypotheses.append((weight, spread, *orders, _MISFIT, orders[1] + 1 / 2))
+    probabilities, spreads, first, *later_orders, misfit, last = np.array(hypotheses).T[:, :, None]
     h, n = np.array([*sizes, target]), len(sizes)
     changes = np.vstack([np.diff(np.eye(n + 1)[:n], axis=0), np.eye(n + 1)[n] - np.eye(n + 1)[0]])
     later = [np.where(order == _NO_TERM, 0, h ** np.abs(order))[:, None] for order in later_orders]
     later.append((misfit * h**last)[:, None] * np.eye(n + 1))
-    powers = np.concatenate([(h**first)[:, None], *(bias.rest * term for term in later)], axis=1)
+    # A small change in the order adds that times h^p log h, which is the derivative in p.
+    leading = [(h**first)[:, None], (spreads * h**first * np.log(np.maximum(h, TINY)))[:, None]]
+    powers = np.concatenate([*leading, *(bias.rest * term for term in later)], axis=1)
     moves = np.einsum("ktl,cl->ktc", powers, changes)
     covariances = np.einsum("ktc,ktd->kcd", moves, moves)
     return np.log(probabilities), first < p, moves[:, 0, :-1], covariances
