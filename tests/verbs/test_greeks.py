@@ -479,3 +479,13 @@ def test_a_far_strikes_theta_is_within_its_tiny_error(seed):
     stock = ww.BlackScholes(spot=100, rate=rate, vol=vol)
     found = ww.greeks(stock, ww.Call(strike), horizon, rng=seed).theta
     assert_close(found, -decay - rate * strike * math.exp(-rate * horizon) * chance, power=1e-8)
+
+
+@pytest.mark.parametrize("points", ["auto", "random"])
+def test_a_dividend_that_takes_the_whole_price(points, rng):
+    ruined = replace(STOCK, dividend=ww.Dividends([0.5], fraction=1))
+    average = ww.Average(ww.Put(100), dates=[0.25, 0.75, 1])
+    risk = ww.greeks(ruined, average, 1, points=points, rng=rng, **FEW)
+    assert_close(risk.delta, -math.exp(-0.03 * 0.75) / 3, power=0.01)
+    with pytest.raises(ValueError, match="fraction of 1"):
+        risk.by_parameter["dividend.fraction"]

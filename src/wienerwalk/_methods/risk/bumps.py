@@ -185,6 +185,8 @@ class Bumps:
             if min(below, above) > _NEAR_A_BOUND:
                 return Bump(min(below, above) / 2)
             return Bump(max(domain.least_scale, _NEAR_A_BOUND), side=1 if below < above else -1)
+        if name == "fraction" and 1 - value < _NEAR_A_BOUND:
+            return Bump(max(1 - value, _NEAR_A_BOUND), side=-1)
         if name in ("cash", "fraction"):
             room = sizes[asset] if name == "cash" else 1 - value
             scale = min(share * vol * root, 1.0) / 2 * room

@@ -203,7 +203,13 @@ class Report:
                 "correlation is singular, so a move of one pair leaves it no correlation matrix, "
                 "and it has no derivative. Drop the redundant asset."
             )
-        self._find(argument := self._arguments[name])
+        argument = self._arguments[name]
+        if argument.name == "fraction" and any(1 in x for x in argument.values.values()):
+            raise NoSuchFigure(
+                "A dividend's fraction of 1 leaves nothing of the price, and the value has a kink "
+                "there. For the derivative from below, use a fraction of 0.9999."
+            )
+        self._find(argument)
         estimate = self._known[argument.group]
         parts = np.array([estimate.value, estimate.stderr])
         if name == self._spot:
