@@ -14,6 +14,7 @@ def test_an_estimate_rounds_to_its_error():
     estimate = ww.Estimate(0.5216016, 0.00051234, 1000)
     assert repr(estimate) == "Estimate(0.52160 ± 0.00051, n_paths=1000)"
     assert str(ww.Estimate(123456.0, 345.0, 2)) == "123460 ± 340"
+    assert str(ww.Estimate(-1.5410094e-17, 6.8e-12, 2)) == "0 ± 6.8e-12"
     assert float(estimate) == 0.5216016
     assert estimate.interval() == pytest.approx(
         0.5216016 + 1.959964 * 0.00051234 * np.array([-1, 1])

@@ -90,7 +90,7 @@ def rounded(value: float, stderr: float) -> str:
         return f"{value + 0.0:.10g} ± 0"
     decimals = 1 - math.floor(math.log10(stderr))
     if decimals > _MOST_DECIMALS:
-        return f"{value:.13g} ± {stderr:.1e}"
+        return f"{round(value, decimals) + 0.0:.13g} ± {stderr:.1e}"
     return " ± ".join(f"{round(x, decimals):.{max(decimals, 0)}f}" for x in (value, stderr))
 
 
