@@ -45,3 +45,11 @@ def test_only_the_documented_names_are_public():
     stub = Path(ww.__file__).with_suffix(".pyi").read_text()
     assert set(re.findall(r'"(\w+)"', stub)) == public
     assert all(getattr(ww, name).__doc__ for name in public)
+
+
+@pytest.mark.parametrize("combine", [np.mean, np.median, np.argmax, lambda x: np.dot([1, 2], x)])
+def test_numpy_does_not_combine_the_entries_of_an_estimate(combine):
+    pair = ww.Estimate(np.array([1.0, 2.0]), np.array([0.1, 0.1]), 100)
+    with pytest.raises(TypeError, match=r"Use its \.value"):
+        combine(pair)
+    assert np.append(pair, pair).shape == (2,)

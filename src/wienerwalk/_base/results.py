@@ -22,6 +22,10 @@ _MOST_SHOWN = 100
 _AT_EACH_END = 3
 # The parts of a format: the fill and alignment, the sign, the width, and how digits are written.
 _FORMAT = re.compile(r"(.?[<>=^])?([-+ ]?z?#?0?)(\d*)(.*)", re.DOTALL)
+# NumPy would take a whole estimate for one element in these, and return nonsense with no error.
+_OVER_ENTRIES = frozenset(
+    {np.dot, np.vdot, np.inner, np.mean, np.average, np.median, np.cumsum, np.argmin, np.argmax}
+)
 
 
 class Text(str):
@@ -136,6 +140,14 @@ class Estimate(Result):
     # NumPy and pandas must leave their operators to ours, and not take an estimate for an element.
     __array_ufunc__ = None
     __pandas_priority__ = 5000
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function in _OVER_ENTRIES and np.ndim(self.value):
+            raise TypeError(
+                f"np.{function.__name__} cannot combine the entries of an estimate, since their "
+                "errors may be correlated. Use its .value, or combine the payoffs."
+            )
+        return np.empty(0).__array_function__(function, (np.ndarray,), arguments, options)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The normal confidence interval, as (low, high)."""
