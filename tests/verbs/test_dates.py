@@ -1,6 +1,7 @@
 """A trade by dates must equal the same trade written by hand in years."""
 
 import datetime
+import io
 import pickle
 from dataclasses import replace
 
@@ -294,3 +295,13 @@ def test_to_model_takes_our_own_dividends():
     model = ww.quantlib.to_model(processes, correlation=0.3, dividends=[ours, theirs])
     assert model.spot == (100, 97)  # today's is in the spot for ours, and not for QuantLib's
     assert model.dividend == (ww.Dividends([0.25], cash=1),) * 2
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+@pytest.mark.parametrize("index_col", [None, 0])
+def test_a_file_that_was_not_split_into_columns_is_named(separator, index_col):
+    text = "date,A,B\n2026-01-05,100,50\n".replace(",", separator)
+    history = pd.read_csv(io.StringIO(text), index_col=index_col)
+    pair = ww.BlackScholes(spot=pd.Series({"A": 100, "B": 50}), rate=0, vol=0.2)
+    with pytest.raises(ValueError, match="not split into columns"):
+        ww.price(pair, ww.WorstOf(ww.Put(60)), 1, history=history, today="2026-02-02")

@@ -106,6 +106,12 @@ def _rows(history: Any, model: Description) -> tuple[list[Time], Floats]:
 
 def _columns(frame: Any, labels: Labels) -> Any:
     """Return a DataFrame's column for each of the assets, if both have names."""
+    header = " ".join(str(name) for name in (frame.index.name, *frame.columns))
+    if frame.shape[1] <= 1 and (separator := next((x for x in ";\t" if x in header), None)):
+        raise ValueError(
+            f"history was not split into columns, since its file has {separator!r} between them. "
+            f"Read it with pd.read_csv(..., sep={separator!r}, index_col=0)."
+        )
     dated = [name for k, name in enumerate(frame) if holds_dates(frame.iloc[:, k])]
     if dated and not holds_dates(frame.index):
         raise ValueError(
