@@ -354,3 +354,14 @@ def test_another_structure_is_refused(own, other, words):
     for member in (pricer.price, pricer.greeks):
         with pytest.raises(ValueError, match=words):
             member(other)
+
+
+def test_a_dict_of_models_names_the_results(seed):
+    stock = ww.BlackScholes(spot=100, rate=0.03, vol=0.2)
+    pricer = ww.prepare(stock, ww.Call(100), 1, rng=seed)
+    markets = {"crash": replace(stock, spot=70, vol=0.4), "calm": replace(stock, vol=0.1)}
+    prices, risk = pricer.price(markets), pricer.greeks(markets)
+    assert prices["calm"].value == pricer.price(markets["calm"]).value
+    assert risk.delta["crash"].value == pricer.greeks(markets["crash"]).delta.value
+    assert [*prices.to_frame().index] == ["crash", "calm"]
+    assert "crash" in str(risk)

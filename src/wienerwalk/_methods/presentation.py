@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -50,14 +50,14 @@ class Presentation:
 
     @property
     def names(self) -> list[str]:
-        """A heading for each payoff under each model if the book has names, and else none."""
-        if not self.leading or all(isinstance(x[0], int) for x in self.leading[-1].labels if x):
+        """A heading for each payoff under each model if either has names, and else none."""
+        if all(isinstance(x[0], int) for axis in self.leading for x in axis.labels if x):
             return []
         rows = product(*(axis.labels for axis in self.leading))
         return [", ".join(str(label[0]) for label in row if label) for row in rows]
 
-    def for_models(self, count: int) -> Presentation:
-        return replace(self, leading=(Axis.of("model", range(count)), *self.leading))
+    def for_models(self, names: Iterable[Hashable]) -> Presentation:
+        return replace(self, leading=(Axis.of("model", names), *self.leading))
 
     def clock(self, clock: Any) -> Any:
         is_moved = isinstance(clock, Clock) and self.timeline and self.timeline.elapsed

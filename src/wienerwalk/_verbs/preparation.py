@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -38,7 +38,7 @@ from .trades import Trade, in_engine_times
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-Models = Model | Sequence[Model] | None
+Models = Model | Sequence[Model] | Mapping[Any, Model] | None
 
 
 @logged
@@ -60,7 +60,7 @@ def prepare(
     """A pricer for one contract in many markets. It traces and tunes once, as `price` would.
 
     Its `.price(model)` and `.greeks(model)` take a model that differs from this one in its numbers
-    alone, or a list of them, which adds a first axis. By default they take this one. The draws, the
+    alone. A list of models, or a dict that names them, adds a first axis. By default they take this one. The draws, the
     clocks and the numbers of paths stay, so the figures are smooth in the market. Each error is
     measured again, and may then exceed `tol`. A market that the tuning cannot serve is tuned
     afresh, and its `.explain()` says why.
@@ -135,7 +135,7 @@ class Pricer:
 
     @logged
     def price(self, model: Models = None) -> Estimate:
-        """The price under this model, or with a first axis under each of a list."""
+        """The price under this model, or with a first axis under each of a list or a dict."""
         estimates, accounts, notes = [], list[str](), notes_of(self._problem.traits.notes)
         for problem in self._problems(model, self._problem):
             if (solved := self._on_a_mesh(problem, backward.for_price)) is not None:
@@ -150,14 +150,14 @@ class Pricer:
             lines = valuation.account({"price": "the price"}) if is_told else []
             lines += [] if accounts else not_used(self._declined)
             accounts.append("\n".join(lines))
-        if isinstance(model, list | tuple):
+        if named := _named(model):
             figure = explained(stacked(estimates), *by_model(accounts), *notes)
-            return self._shown.for_models(len(model)).figure(figure)
+            return self._shown.for_models(named).figure(figure)
         return self._shown.figure(explained(estimates[0], *accounts, *notes))
 
     @logged
     def greeks(self, model: Models = None) -> Greeks:
-        """The Greeks under this model, or with a first axis under each of a list.
+        """The Greeks under this model, or with a first axis under each of a list or a dict.
 
         They take as many paths as the price does, and are tuned when they are first asked for.
         """
@@ -165,8 +165,8 @@ class Pricer:
         for problem in self._problems(model, self._floating):
             solved = self._on_a_mesh(problem, backward.for_greeks)
             reports.append(self._risk.report(problem) if solved is None else solved_report(solved))
-        if isinstance(model, list | tuple):
-            return greeks_of(Reports(reports), self._shown.for_models(len(model)))
+        if named := _named(model):
+            return greeks_of(Reports(reports), self._shown.for_models(named))
         return greeks_of(reports[0], self._shown)
 
     def _valuation(self, problem: Problem) -> Valuation:
@@ -187,11 +187,11 @@ class Pricer:
 
     def _problems(self, given: Models, own: Problem) -> list[Problem]:
         """Check a model or a list of them, and return the `own` problem under each."""
-        if not isinstance(given, list | tuple):
+        if not isinstance(given, list | tuple | Mapping):
             return [own if given is None else self._under(given, "model", own)]
         if not given:
             raise ValueError("model must be one model or a list of some, but the list is empty.")
-        return [self._under(model, f"model[{k}]", own) for k, model in enumerate(given)]
+        return [self._under(model, f"model[{k!r}]", own) for k, model in _named(given).items()]
 
     def _under(self, given: object, name: str, own: Problem) -> Problem:
         """Return the problem with this model's other numbers, and then with a jump to its spots."""
@@ -225,6 +225,13 @@ class Pricer:
         own = self._problem
         check = partial(Problem.check, clock=self._clock, bridged=True, lists=True)
         return check(model, own.payoff, own.horizon, own.history, floating=floating)
+
+
+def _named(models: Models) -> Mapping[Any, Model]:
+    """Return several models by their names or positions. For a single model it is empty."""
+    if isinstance(models, list | tuple):
+        return dict(enumerate(models))
+    return models if isinstance(models, Mapping) else {}
 
 
 class _PreparedGreeks:
