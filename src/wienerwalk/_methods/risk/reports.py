@@ -20,9 +20,11 @@ from ..._run.compiled import CompiledProblem
 from ..._run.groups import Groups
 from ..._run.problems import EVE, Problem
 from .bumps import Bumps
+from .curvature import Curvature, Generator
 from .probes import counts_nodes, kinks_in
+from .slopes import Slopes
 from .solvers import Figures, Sampler, Solver, fingerprint, is_opaque, same_paths
-from .studies import Curvature, Decay, Generator, Sensitivity, Slopes
+from .studies import Decay, Sensitivity
 
 _MOST_SHOWN = 10  # assets: with more, gamma is not worked out just for a table or for theta
 _UNSAMPLED = "Nothing is left to sample: the contract ends now, so this follows from its payoff."

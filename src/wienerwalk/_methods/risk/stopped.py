@@ -36,8 +36,10 @@ from ..regression.policies import RegressionPolicy
 from ..stopping.convergence import remaining_error
 from ..stopping.rules import Policy
 from .bumps import Move
+from .curvature import Curvature
+from .slopes import Slopes
 from .solvers import Sampler, Solution, Solver
-from .studies import STOPPED_SHARE, Curvature, Sensitivity, Slopes
+from .studies import STOPPED_SHARE, Sensitivity
 
 _FIRST_SHARE = 0.2  # of its scale: the size of a bump at refinement level 0
 _ERROR_MARGIN = 2.0  # a factor on the error that the changes show, since they are irregular
