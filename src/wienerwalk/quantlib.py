@@ -72,7 +72,7 @@ def to_model(
     if they are flat, and else a `Curve` that matches every day's log discount factor or total
     variance to 1e-6 for 60 years, and is flat after that.
 
-    The model keeps that day counter. A verb that is given the reference date as `today` counts a
+    The model keeps that day counter. A job that is given the reference date as `today` counts a
     contract's dates by it.
 
     Past its last date, a curve follows QuantLib's extrapolation, whether or not that is enabled.

@@ -50,7 +50,7 @@ def refuse_calendar(name: str, value: object, kinds: Iterable[type]) -> None:
         if issubclass(kind, _CALENDAR_TYPES) or names & _CALENDAR_NAMES:
             raise TypeError(
                 f"{name} must hold plain numbers, not dates or durations, but got {brief(value)}. "
-                "For dates, pass today= to a verb that takes it. Otherwise "
+                "For dates, pass today= to a job that takes it. Otherwise "
                 "times are in years: use (date - start).days / 365, or for arrays "
                 '(dates - start) / np.timedelta64(365, "D"), or for QuantLib '
                 "day_counter.yearFraction(start, date). Six months are 0.5."

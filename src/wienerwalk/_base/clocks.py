@@ -157,7 +157,7 @@ class Skeleton(Clock):
     moved by the mesh.
 
     Args:
-        horizon: in years, or a date for a verb that is given `today`.
+        horizon: in years, or a date for a job that is given `today`.
         level: sets the mesh to 2^-level. Give this or `mesh`.
         mesh: the move of B that ends a step.
         dates: times that are to be nodes too, besides those of the model and the payoff.
@@ -210,7 +210,7 @@ class Grid(Clock):
     The model's and the payoff's dates join it, and a result's clock has them all as `dates`.
 
     Args:
-        horizon: in years, or a date for a verb that is given `today`.
+        horizon: in years, or a date for a job that is given `today`.
         steps: how many.
 
     Examples:

@@ -32,7 +32,7 @@ class Curve:
     implied ones.
 
     Args:
-        times: increasing, from above 0, shaped (n,); or dates, for a verb that is given `today`.
+        times: increasing, from above 0, shaped (n,); or dates, for a job that is given `today`.
         values: shaped (n,). A curve serves as any rate, dividend yield or barrier, as an asset's
             vol, and as `xi0`. A Series whose labels are the times may have them in any order.
 

@@ -87,7 +87,7 @@ def running_values(function: PathFunction, times: Floats, values: Floats) -> Flo
     result = _call_payoff(function, times, values)
     if result.ndim == 1:
         raise ValueError(
-            "PathPayoff's f returned one number per path, but this verb needs one per node: "
+            "PathPayoff's f returned one number per path, but this job needs one per node: "
             f"return shape {times.shape}, as np.maximum.accumulate(values, axis=1) does."
         )
     return result

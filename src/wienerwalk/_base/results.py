@@ -47,7 +47,7 @@ class Result:
         They give the method, the clocks and paths, what the error is made of, what was checked,
         and each better method that was not used, with the reason. Their wording may change.
         """
-        return Text(self._account or "This was not returned by a verb, so its method is unknown.")
+        return Text(self._account or "This was not returned by a job, so its method is unknown.")
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

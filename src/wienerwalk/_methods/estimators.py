@@ -44,7 +44,7 @@ class Regression:
             axis, or a list of such arrays; a list of functions works too. Put the most telling
             first. A constant, time, the payoff and low-order products are added for you. Features
             must not look ahead.
-        n_paths: for training, apart from those that the verb reports on.
+        n_paths: for training, apart from those that the job reports on.
         extra_features: like `features`, but beside the default ones, which know the model's state.
 
     Examples:

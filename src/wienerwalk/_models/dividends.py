@@ -21,7 +21,7 @@ class Dividends:
     American holder may stop just before. The vol applies to the whole price.
 
     Args:
-        times: increasing, from above 0, shaped (n,); or ex-dates, for a verb that is given `today`.
+        times: increasing, from above 0, shaped (n,); or ex-dates, for a job that is given `today`.
             Those up to and including today are then in the spot already.
         cash: one amount, or one for each time.
         fraction: one share of the price, or one for each time: 3% is 0.03.

@@ -71,11 +71,11 @@ _Flow = tuple[Statement, float, Node | float]
 class Contract(Payoff):
     """A term sheet: the cash flows that a function states for one path, in NumPy and Python loops.
 
-    The verb's `clock` may be left out, and the horizon is then the contract's last date.
+    The job's `clock` may be left out, and the horizon is then the contract's last date.
 
     Args:
         f: takes a `Path`, and calls its `at`, `pay`, `end`, `offer` and `choose`. Each call of a
-            verb traces it, and checks the trace by running it on a few plain paths. So it should
+            job traces it, and checks the trace by running it on a few plain paths. So it should
             keep nothing from one run to the next.
 
     Examples:

@@ -225,7 +225,7 @@ class Problem:
         given = describe(model)
         if given.replay is not None and not replays:
             raise ValueError(
-                f"This verb needs new paths, and {given.name} has only those that it was given. It "
+                f"This job needs new paths, and {given.name} has only those that it was given. It "
                 "serves price, cash_flows and optimal_stopping. For a Greek, price bumped paths."
             )
         bridged = bridged and given.replay is None

@@ -60,10 +60,10 @@ def prepare(
     """A pricer for one contract in many markets. It traces and tunes once, as `price` would.
 
     Its `.price(model)` and `.greeks(model)` take a model that differs from this one in its numbers
-    alone. A list of models, or a dict that names them, adds a first axis. By default they take this one. The draws, the
-    clocks and the numbers of paths stay, so the figures are smooth in the market. Each error is
-    measured again, and may then exceed `tol`. A market that the tuning cannot serve is tuned
-    afresh, and its `.explain()` says why.
+    alone. A list of models, or a dict that names them, adds a first axis. By default they take this
+    one. The draws, the clocks and the numbers of paths stay, so the figures are smooth in the
+    market. Each error is measured again, and may then exceed `tol`. A market that the tuning cannot
+    serve is tuned afresh, and its `.explain()` says why.
 
     A new spot is a jump just now: what the contract has already fixed, such as `path.at(0)` or a
     running maximum, stays. With a `history`, today's price moves by the same factor as the spot.

@@ -30,6 +30,6 @@ def problem_under(rule: Rule, trade: Trade, *, replays: bool = False) -> Problem
     if not (same and np.array_equal(mine.spots, its.spots)):
         raise ValueError(
             "rule was found for another model, payoff, horizon or history, or on another today. "
-            "Pass the same ones to optimal_stopping and to this verb."
+            "Pass the same ones to optimal_stopping and to this job."
         )
     return given

@@ -24,12 +24,12 @@ _MOST_QUOTES = 3000  # the fit's work grows like their cube, and is then about a
 class ImpliedVols:
     """Black vols on the model's own forward, dividends included, as the `vol` of a `LocalVol`.
 
-    A verb fits a smooth local vol under which the quoted vanillas reprice, and warns if it misses
+    A job fits a smooth local vol under which the quoted vanillas reprice, and warns if it misses
     any by over 0.15 vol points. `LocalVol.misses` has each miss. Vega is in these quotes, and rho
     holds them fixed. Delta, gamma and theta hold the local vol fixed.
 
     Args:
-        expiries: in years, or dates for a verb that is given `today`. They may be in any order.
+        expiries: in years, or dates for a job that is given `today`. They may be in any order.
         strikes: prices: one row for all the expiries, or a row for each.
         vols: a row for each expiry, with NaN for no quote: 20% is 0.2. A DataFrame is paired by its
             labels. Or all three are columns of one table, which has a row for each quote.
