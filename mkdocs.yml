@@ -38,8 +38,12 @@ nav:
       - models.md
       - memory.md
       - contracts.md
+      - choices.md
+      - functions.md
+      - scenarios.md
       - hedging.md
       - greeks.md
+      - note-greeks.md
       - live-trades.md
       - prepared.md
       - stopping.md
