@@ -444,3 +444,10 @@ def test_a_quantlib_whose_models_hide_their_process_is_named(monkeypatch):
     monkeypatch.delattr(ql.HestonModel, "process")
     with pytest.raises(ImportError, match=r"1\.38 or later"):
         to_model(model)
+
+
+def test_theta_under_a_term_structure_uses_todays_vol_and_not_the_average():
+    stock = ww.BlackScholes(spot=100, rate=0, vol=ww.Curve([0.5, 1], [0.1, 0.3]))
+    risk = ww.greeks(stock, ww.Call(100), 1, rng=0)
+    theirs = ql.BlackCalculator(ql.PlainVanillaPayoff(ql.Option.Call, 100), 100, 0.05**0.5, 1)
+    assert risk.theta.value == pytest.approx(theirs.theta(100, 1) * 0.1**2 / 0.05, rel=1e-3)
