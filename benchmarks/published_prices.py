@@ -1,4 +1,4 @@
-"""Print the tables of published prices in docs/hedging.md and docs/contracts.md.
+"""Print the tables of published prices in docs/sampling.md and docs/contracts.md.
 
 BENCHOP is von Sydow et al. (2015), and BENCHOP-SLV the same authors (2019). The notes are those of
 Becker, Cheridito and Jentzen (2019). Name sections on the command line to run only those.
