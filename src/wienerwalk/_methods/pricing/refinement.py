@@ -10,6 +10,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._base import checks
 from ..._core.lanes import BLOCK
 from ..._run.costs import SECOND
@@ -196,7 +198,9 @@ class Refinement:
 
     def _warn_if_glaring(self, need: Need) -> None:
         bias = math.sqrt(need.total.limit.bias_variance.item()) if need.total.limit else 0.0
-        noise = max(self.multilevel.independent_error(need.name), need.total.errors.max())
+        multilevel, design = self.multilevel, self.multilevel.design
+        rounding = np.max(design.study.least_error(need.name, design, multilevel.first))
+        noise = max(multilevel.independent_error(need.name), need.total.errors.max(), rounding)
         if bias > _GLARING_BIAS * max(noise, _GLARING_BIAS * need.goal):
             self._warn_of_bias(bias)
 
