@@ -221,5 +221,5 @@ def test_the_slope_in_kappa_where_the_variance_stays_at_zero(hurst, seed):
         right.rough_heston_call(100, 0.03, 105, 1.0, hurst=hurst, **terms | {"kappa": kappa})
         for kappa in (0, 1e-4)
     ]
-    risk = ww.greeks(model, ww.Call(105), 1.0, n_paths=8192, rng=seed)
+    risk = ww.greeks(model, ww.Call(105), 1.0, n_paths=32_768, rng=seed)
     assert_close(risk.by_parameter["kappa"], np.diff(values).item() / 1e-4, power=0.15)
