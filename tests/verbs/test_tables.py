@@ -112,3 +112,22 @@ def test_a_book_may_be_named_by_numbers_or_tuples():
 def test_a_slice_of_a_list_is_indexed_by_its_own_positions():
     strip = ww.price(STOCK, [ww.Call(strike) for strike in (90, 100, 110)], 1.0)
     assert strip[1:][1].value == strip[::-1][0].value == strip[[2, 0]][0].value == strip.value[2]
+
+
+def test_where_names_are_integers_an_integer_is_never_a_position():
+    book = ww.price(STOCK, {1: ww.Call(60), 2: ww.Call(80), 3: ww.Call(100)}, 1.0)
+    assert book[np.int64(1)].value == book.value[0]
+    for read in (lambda: book[0], lambda: book[[0, 1]], lambda: [*book]):
+        with pytest.raises(KeyError, match="There is no payoff 0"):
+            read()
+
+
+def test_lists_and_masks_keep_their_labels_and_a_series_is_refused():
+    model = ww.BlackScholes(spot=pd.Series({"A": 1, "B": 1, "C": 1}), rate=0, vol=0.2)
+    book = {name: ww.Basket(ww.Identity(), [k, 2 * k, 3 * k]) for name, k in (("x", 1), ("y", 10))}
+    delta = ww.greeks(model, book, 1.0, rng=0).delta
+    expected = {("x", "C"): 3, ("x", "A"): 1, ("y", "C"): 30, ("y", "A"): 10}
+    for key in ([2, 0], ["C", "A"], np.array([True, False, True])):
+        assert delta[:, key].to_frame()["value"].to_dict() == pytest.approx(expected, rel=1e-3)
+    with pytest.raises(TypeError, match="Series"):
+        delta["x"][pd.Series({"B": True, "A": False, "C": False})]

@@ -3,10 +3,12 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import date
 from itertools import chain, product
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .labelled_arrays import is_pandas
 
 
 class Axis(NamedTuple):
@@ -27,6 +29,18 @@ class Axis(NamedTuple):
         parts = label if isinstance(label, tuple) else (label,)
         is_plain = all(isinstance(x, str | Real | date) and not isinstance(x, bool) for x in parts)
         return is_plain and (label,) in self.labels
+
+    @property
+    def is_named_by_numbers(self) -> bool:
+        """Whether some label is a number other than its own position."""
+        named = ((k, label[0]) for k, label in enumerate(self.labels) if label and not label[1:])
+        return any(isinstance(name, Integral) and name != k for k, name in named)
+
+    def row(self, key: Any) -> Any:
+        """Return the position that a key stands for. It is never a name and a position at once."""
+        if isinstance(key, str) or self.has(key) or self.is_named_by_numbers:
+            return self.position(key)
+        return key
 
     def part(self, rows: Sequence[int]) -> "Axis":
         """Return these rows. Labels that were only positions are counted afresh."""
@@ -59,19 +73,29 @@ def flattened_apart(axes: Axes, shape: tuple[int, ...]) -> Axes:
 
 def selected(axes: Axes, key: Any) -> tuple[Any, Axes]:
     """Return the index with positions for names, and the axes that it leaves, if that is clear."""
-    if axes[0].has(key):  # a name may be a number or a tuple, and then comes before a position
+    if is_pandas(key):
+        raise TypeError("An estimate is not indexed by a Series. Use a list, or .to_frame().")
+    if axes[0].has(key):  # a name may be a tuple
         return axes[0].position(key), axes[1:]
-    if isinstance(key, list) and key and all(map(axes[0].has, key)):
-        rows = [*map(axes[0].position, key)]
-        return rows, (axes[0].part(rows), *axes[1:])
     parts, left = [*key] if isinstance(key, tuple) else [key], []
-    if len(parts) > len(axes) or not all(isinstance(p, str | int | slice) for p in parts):
+    lists = [part for part in parts if isinstance(part, list) or np.ndim(part) == 1]
+    is_plain = sum(isinstance(part, str | Real | slice) for part in parts) + len(lists) == len(
+        parts
+    )
+    if len(parts) > len(axes) or not is_plain:
         return key, ()
     for k, (part, axis) in enumerate(zip(parts, axes, strict=False)):
-        if isinstance(part, str) or axis.has(part):
-            parts[k] = axis.position(part)
-        elif isinstance(part, slice):
+        if isinstance(part, slice):
             left.append(axis.part(range(len(axis.labels))[part]))
+        elif isinstance(part, str | Real):
+            parts[k] = axis.row(part)
+        else:
+            is_mask = all(isinstance(x, bool | np.bool_) for x in part)
+            parts[k] = [*part] if is_mask else [axis.row(x) for x in part]
+            left.append(axis.part(np.arange(len(axis.labels))[parts[k]].tolist()))
+    # NumPy pairs two lists entry by entry, and may move a list's axis if a position is given too.
+    if lists and sum(not isinstance(part, slice) for part in parts) > 1:
+        return tuple(parts), ()
     return tuple(parts), (*left, *axes[len(parts) :])
 
 

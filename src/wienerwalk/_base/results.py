@@ -114,8 +114,9 @@ class Estimate(Result):
     """A figure and its standard error. `float()` gives a single figure's value.
 
     It formats as its value does, with its error. It can be scaled and shifted by numbers. An array
-    is indexed by position, or by the name of a payoff or an asset. Two estimates cannot be added,
-    since their errors may be correlated: add the payoffs.
+    is indexed by position, or by the name of a payoff, an asset or a model. If those names are
+    integers, an integer is always a name. Two estimates cannot be added, since their errors may be
+    correlated: add the payoffs.
 
     Attributes:
         value: a float, or an array.
