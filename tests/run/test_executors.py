@@ -1,8 +1,10 @@
 """A pool that goes away ends the job with an error. A hang fails by `run_python`'s timeout."""
 
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from threading import Event
 
+import numpy as np
 import pytest
 from oracles import run_python
 
@@ -176,3 +178,37 @@ with (
 @pytest.mark.long
 def test_dask_jobs_are_apart_and_end_when_their_client_closes():
     run_python(DASK, timeout=90)
+
+
+STRIKE = 70.0
+
+
+def call_on_a_global(times, values):
+    return np.maximum(values[:, -1] - STRIKE, 0)
+
+
+def untraced_call_on_a_global(t, x):
+    return np.maximum(np.asarray(x) - STRIKE, 0)
+
+
+@pytest.fixture(scope="module")
+def processes():
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        yield pool
+
+
+@pytest.mark.parametrize(
+    ("job", "payoff"),
+    [
+        (ww.price, ww.PathPayoff(call_on_a_global, dates=[1])),
+        (ww.hedge, [ww.Put(80), ww.PathPayoff(call_on_a_global, dates=[1])]),
+        (ww.optimal_stopping, ww.StatePayoff(untraced_call_on_a_global)),
+    ],
+)
+def test_a_worker_does_not_value_a_stale_global(job, payoff, processes, monkeypatch):
+    arguments = (ww.BlackScholes(spot=80, rate=0.04, vol=0.3), payoff, ww.Grid(1, 4))
+    terms = {"n_paths": 4096, "rng": 0}
+    assert str(job(*arguments, executor=processes, **terms)) == str(job(*arguments, **terms))
+    monkeypatch.setitem(globals(), "STRIKE", 90.0)
+    with pytest.raises(ValueError, match="global variable"):
+        job(*arguments, executor=processes, **terms)

@@ -23,7 +23,7 @@ from .._graph.nodes import TIME, Node
 from .._graph.passes.executable import Executable, Outputs
 from .._graph.passes.lower import indices
 from .._graph.program import Signal
-from . import costs
+from . import costs, opaque
 from .problems import Problem
 from .recordings import Origin, Past, Recording
 from .requests import REWARDS, Draft, Request, Requested
@@ -82,9 +82,15 @@ class CompiledProblem(Generic[Requested]):
         self.executable, self._untried = outputs.driven, True
         self._observers: dict[int, Executable] = {}
         self.noise = BurqJones() if getattr(self.clock, "sampler", "") == "burq-jones" else Noise()
+        self._to_repeat: Floats | None = None  # the witness that came with it, if it was unpickled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return compile_problem, (self.problem, self.clock, self.request)
+        arguments = (self.problem, self.clock, self.request)
+        return compile_problem, arguments, {"_to_repeat": self._witness}
+
+    @cached_property
+    def _witness(self) -> Floats | None:
+        return opaque.witness(self) if self._to_repeat is None else self._to_repeat
 
     @cached_property
     def times(self) -> Floats:
@@ -208,7 +214,9 @@ class CompiledProblem(Generic[Requested]):
         moved = object.__new__(CompiledProblem)
         vars(moved).update(vars(self), watches=self.watches)
         moved.problem, moved.model = problem, problem.description
-        vars(moved).pop("origin", None)
+        moved._to_repeat = None
+        for name in ("origin", "_witness"):
+            vars(moved).pop(name, None)
         return moved
 
     @cached_property
@@ -251,6 +259,9 @@ class CompiledProblem(Generic[Requested]):
         With `leap`, they go straight from date to date, with no exits. The `options` are those of
         the engine's `Sampler`.
         """
+        if (witness := self._to_repeat) is not None:
+            self._to_repeat = None
+            opaque.require_as_witnessed(self, witness)
         origin, executable = origin or self.origin, executable or self.executable
         noise, factors = noise or self.noise, factors or self.model.factors
         dates, mesh = self.program.dates, math.inf if leap else self.clock.mesh

@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._base import checks
-from .._methods.risk.solvers import fingerprint, same_paths
+from .._methods.risk.solvers import fingerprint
 from .._methods.stopping.rules import Rule, source_of
 from .._run.compiled import compile_problem
+from .._run.opaque import same_paths
 from .._run.planning import grid
 from .._run.problems import Problem
 from .trades import Trade

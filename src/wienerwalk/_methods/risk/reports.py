@@ -18,12 +18,13 @@ from ..._models.arguments import Argument
 from ..._models.correlation import Noises
 from ..._run.compiled import CompiledProblem
 from ..._run.groups import Groups
+from ..._run.opaque import is_opaque, same_paths
 from ..._run.problems import EVE, Problem
 from .bumps import Bumps
 from .curvature import Curvature, Generator
 from .probes import counts_nodes, kinks_in
 from .slopes import Slopes
-from .solvers import Figures, Sampler, Solver, fingerprint, is_opaque, same_paths
+from .solvers import Figures, Sampler, Solver, fingerprint
 from .studies import Decay, Sensitivity
 
 _MOST_SHOWN = 10  # assets: with more, gamma is not worked out just for a table or for theta

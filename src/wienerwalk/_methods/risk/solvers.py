@@ -10,12 +10,10 @@ from ..._base.accounts import Declined, not_used
 from ..._base.checks import Floats
 from ..._base.clocks import Clock
 from ..._base.results import Estimate
-from ..._graph.calls import Call
 from ..._graph.graph import Graph
 from ..._graph.passes.interpret import evaluate
 from ..._graph.passes.timetable import Fixing
 from ..._graph.sheets import Decision, Sheet
-from ..._graph.tracing.systems import SystemCall
 from ..._run.compiled import CompiledProblem, compile_problem
 from ..._run.costs import SECOND
 from ..._run.problems import Problem
@@ -32,7 +30,6 @@ Figures = dict[str, Estimate]
 
 _LATER_WORK_RATIO = 2.0  # with a `tol`, a later study may take this many times the first one's work
 _LEAST_WORK = 0.2 * SECOND  # and at least this much, since the first may have needed very little
-_SAME = 1e-9  # the tolerance, relative and absolute, within which two fingerprints agree
 
 
 class Solution(NamedTuple):
@@ -104,12 +101,6 @@ class Sampler:
         return Solution(figures, account)
 
 
-def is_opaque(compiled: CompiledProblem) -> bool:
-    """Return whether the problem calls a user's function that the graph cannot see into."""
-    calls = (isinstance(node.op, Call | SystemCall) for node in compiled.outputs.graph.order)
-    return compiled.program.whole_paths or any(calls)
-
-
 def fingerprint(compiled: CompiledProblem) -> Floats:
     """Return the rewards and coordinates along a few fixed paths, to tell two problems apart."""
     if compiled.problem.traits.chooses:
@@ -134,8 +125,3 @@ def _flows_of(sheet: Sheet, paths: Recording) -> Floats:
     values = evaluate(order, given)
     flows = [np.append(flow.time, values[flow.amount]) for flow in sheet.flows]
     return np.concatenate([*flows, *(choice[:3] for choice in sheet.choices)])
-
-
-def same_paths(one: Floats, other: Floats) -> bool:
-    """Return whether two fingerprints agree."""
-    return one.shape == other.shape and bool(np.allclose(one, other, _SAME, _SAME, equal_nan=True))
