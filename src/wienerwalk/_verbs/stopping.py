@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 
 from .._base import checks
 from .._base.accounts import Declined, not_used, notes_of
-from .._base.clocks import Clock
+from .._base.clocks import Clock, Grid, fixed_nodes, merge
+from .._base.curves import knots
 from .._base.dates import Time
 from .._base.exercise import Exercise
 from .._base.results import explained
@@ -40,6 +41,8 @@ from .trades import Trade
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
+
+_MOST_ADDED = 0.1  # of a grid's dates: so few more hardly change the value of stopping on it
 
 
 @logged
@@ -115,6 +118,8 @@ def optimal_stopping(
         if n_paths is not None or tol is not None:
             raise ValueError("Pass only one of width, n_paths and tol: each fixes the sample size.")
     problem.warn_of(explicit)
+    if isinstance(explicit, Grid) and allowed.dates is None:
+        _warn_of_added_dates(problem, explicit)
 
     declined, given = Declined(), trade.replayed_clock(problem)
     if given is None or not problem.time_left:
@@ -142,6 +147,19 @@ def optimal_stopping(
     lines = [f"Method: {method}.", *bounds_lines(result, explicit is not None)]
     result = explained(result, *lines, *not_used(declined), *notes_of(problem.traits.notes))
     return trade.presentation(problem).result(result)
+
+
+def _warn_of_added_dates(problem: Problem, grid: Grid) -> None:
+    """Warn if the knots of the model's curves give the holder many more dates than were meant."""
+    model, horizon = problem.description, problem.horizon
+    meant = merge(fixed_nodes(grid), [*problem.jumps, problem.start], horizon)
+    added = [time for time in knots(model.rate, *model.curves) if problem.start < time < horizon]
+    count = len(merge(meant, added, horizon)) - len(meant)
+    if count > _MOST_ADDED * np.count_nonzero(meant > problem.start):
+        checks.warn(
+            f"The model's own times add {count} nodes to this Grid, and the holder may stop at "
+            "every node. To allow only your own dates, pass them as exercise=."
+        )
 
 
 def _may_pay(problem: Problem, budget: Budget) -> bool:
