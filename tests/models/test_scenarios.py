@@ -168,3 +168,11 @@ def test_columns_in_another_order_than_the_times_are_refused(rng):
     ww.Scenarios(TIMES, table)
     with pytest.raises(ValueError, match="values has labels that differ from times"):
         ww.Scenarios(TIMES, table[[0, *TIMES[:0:-1]]])
+
+
+def test_paths_that_repeat_warn_unless_they_are_a_trees(rng):
+    times, moves = np.arange(6.0), np.pad(rng.normal(size=(3000, 5)), ((0, 0), (1, 0)))
+    with pytest.warns(ww.AccuracyWarning, match="4 times over"):
+        ww.Scenarios(times, np.tile(moves.cumsum(axis=1), (4, 1)))
+    ww.Scenarios(times, np.sign(moves).cumsum(axis=1))
+    ww.Scenarios(times, moves.cumsum(axis=1).round(2))

@@ -17,6 +17,10 @@ from .._base.labelled_arrays import is_pandas
 _TESTED_VALUES = 2**18  # of the motions, which bounds the memory that the tests take
 _SIGMAS = 6.0  # a test fails beyond this many standard errors
 _SAME_START = 1e-6  # relative, since paths may be in single precision
+_FEWEST_TIMES = 4  # on fewer, rounded paths may well be equal by chance
+_MOST_BRANCHES = 100  # a first step with more outcomes than this is no tree's
+_TRIED_ROWS = 15  # the paths whose copies are counted
+_LOOKED_AT = 4096  # rows at a time, which bounds the memory
 
 
 def _array(name: str, given: Any) -> Any:
@@ -60,7 +64,24 @@ def check_values(given: Any, n_times: int) -> Any:
         raise ValueError(
             "values must start every path at today's values, but its first column varies."
         )
+    _warn_of_repeats(values)
     return values
+
+
+def _warn_of_repeats(values: Any) -> None:
+    """Warn if most paths come more than once, unless a tree or rounding could explain that."""
+    paths = np.atleast_3d(values)[:, :, 0]
+    if paths.shape[1] < _FEWEST_TIMES or len(np.unique(paths[:_LOOKED_AT, 1])) < _MOST_BRANCHES:
+        return
+    ends, counts = np.ascontiguousarray(paths[:, -1]), []
+    for row in np.linspace(0, len(paths) - 1, _TRIED_ROWS).astype(int):
+        alike = paths[np.flatnonzero(ends == ends[row])[:_LOOKED_AT]]
+        counts.append((alike == paths[row]).all(axis=1).sum())
+    if np.median(counts) > 1:
+        checks.warn(
+            f"values has most of its paths {np.median(counts):.0f} times over, so they are not "
+            "independent and each error would be too small. Did your simulations share a seed?"
+        )
 
 
 def check_discounts(given: Any, shape: tuple[int, int]) -> Any:
