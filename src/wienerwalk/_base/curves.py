@@ -146,6 +146,7 @@ def pieces_after(table: Table, timeline: Timeline, start: float) -> Table:
 def check_parameter(
     name: str, given: object, least: float = -_LARGEST, most: float = _LARGEST
 ) -> Parameter:
+    """Return the argument `name` as a number or a `Curve`, with values from `least` to `most`."""
     if isinstance(given, Surface):
         raise TypeError(f"{name} must be a number or a Curve. A Surface is for a local vol model.")
     if getattr(given, "ndim", 0) or isinstance(given, list | tuple | dict):

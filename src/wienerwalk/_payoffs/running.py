@@ -91,6 +91,12 @@ class Statistic(Monitor):
     """A payoff of a running statistic of the path. A subclass implements `_statistic`."""
 
     _jumps: ClassVar[bool] = True  # whether the statistic may jump as the path moves
+    _has_windows: ClassVar[bool] = False  # whether `_statistic` heeds `during`
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.during is not None and not self._has_windows:
+            raise ValueError(f"{type(self).__name__} takes no during. Pass dates instead.")
 
     def _statistic(self, program: Program, signal: Signal) -> Signal:
         raise NotImplementedError(f"{type(self).__name__} must give _statistic.")
@@ -184,6 +190,7 @@ class Average(Statistic):
     geometric: bool = False
 
     _jumps = False
+    _has_windows = True
     _counts_dates = True
 
     def __post_init__(self) -> None:
@@ -238,6 +245,7 @@ class _Lookback(Statistic):
 
     _sign: ClassVar[float]
     _jumps = False
+    _has_windows = True
 
     def _continuous_traits(self, traits: Traits) -> Traits:
         return replace(
