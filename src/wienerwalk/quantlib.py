@@ -10,7 +10,7 @@ from typing import Any
 
 from ._base import checks
 from ._base.curves import Parameter, Surface
-from ._base.timelines import Timeline
+from ._base.timelines import DayCount, Timeline
 from ._models.assets import MOST_ASSETS
 from ._models.black_scholes import BlackScholes
 from ._models.dividends import Dividend, Dividends
@@ -140,7 +140,7 @@ def _convert(source: Any, correlation: Any, dividends: Any) -> BlackScholes | Lo
     if isinstance(source, ql.GeneralizedBlackScholesProcess):
         rate, paid = curves.rates(source)
         spot, dividend = _pay("dividends", dividends, source.riskFreeRate(), source.x0(), paid)
-        vol, days = read_vol(source, rate, paid), day_count_of(source.riskFreeRate())
+        vol, days = read_vol(source, rate, paid), _days([source])
         kind = LocalVol if isinstance(vol, Surface) else BlackScholes
         return kind(spot=spot, rate=rate, vol=vol, dividend=dividend, _day_count=days)
     if isinstance(source, ql.HestonModel) and len(source.params()) == _HESTON_PARAMETERS:
@@ -163,9 +163,7 @@ def _convert(source: Any, correlation: Any, dividends: Any) -> BlackScholes | Lo
     rate, paid = curves.rates(process)
     clock, spot = process.riskFreeRate(), process.s0().value()
     spot, dividend = _pay("dividends", dividends, clock, spot, paid)
-    return Heston(
-        spot=spot, rate=rate, dividend=dividend, _day_count=day_count_of(clock), **variance
-    )
+    return Heston(spot=spot, rate=rate, dividend=dividend, _day_count=_days([process]), **variance)
 
 
 def _several(processes: Sequence[Any], correlation: Any, dividends: Any) -> BlackScholes | LocalVol:
@@ -202,8 +200,16 @@ def _several(processes: Sequence[Any], correlation: Any, dividends: Any) -> Blac
             raise ValueError(f"{error}{which}") from None
     spots, vols, paying = zip(*assets, strict=True)
     kind = LocalVol if any(isinstance(vol, Surface) for vol in vols) else BlackScholes
-    terms = {"dividend": paying, "correlation": correlation, "_day_count": day_count_of(clock)}
+    terms = {"dividend": paying, "correlation": correlation, "_day_count": _days(processes)}
     return kind(spot=spots, rate=rate, vol=vols, **terms)
+
+
+def _days(processes: Sequence[Any]) -> DayCount:
+    """The day counter that a model of these processes keeps."""
+    vols = [each.blackVolatility() for each in processes if hasattr(each, "blackVolatility")]
+    yields = [each.dividendYield() for each in processes]
+    paying = [curve for curve in yields if curve.discount(1.0, True) != 1]
+    return day_count_of(processes[0].riskFreeRate(), vols + paying)
 
 
 def _pay(

@@ -305,3 +305,22 @@ def test_a_file_that_was_not_split_into_columns_is_named(separator, index_col):
     pair = ww.BlackScholes(spot=pd.Series({"A": 100, "B": 50}), rate=0, vol=0.2)
     with pytest.raises(ValueError, match="not split into columns"):
         ww.price(pair, ww.WorstOf(ww.Put(60)), 1, history=history, today="2026-02-02")
+
+
+def test_a_day_that_only_the_rates_day_counter_skips_warns():
+    today, thirty = ql.Date(15, 3, 2027), ql.Thirty360(ql.Thirty360.BondBasis)
+
+    def put(vols_days, days):
+        rates = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.03, thirty))
+        vol = ql.BlackVolTermStructureHandle(
+            ql.BlackConstantVol(today, ql.TARGET(), 0.3, vols_days)
+        )
+        model = ww.quantlib.to_model(
+            ql.BlackScholesProcess(ql.QuoteHandle(ql.SimpleQuote(80)), rates, vol)
+        )
+        return ww.price(model, ww.Put(80), today + days, today=today).value
+
+    assert put(thirty, 16) == put(thirty, 17)
+    with pytest.warns(ww.AccuracyWarning, match="2027-03-31 has the next day's time"):
+        shared = put(ql.Actual365Fixed(), 16)
+    assert put(ql.Actual365Fixed(), 15) < shared

@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from . import checks
 from .callables import PointFunction
 from .checks import Floats
 from .dates import Time, as_time
@@ -30,6 +31,10 @@ class DayCount(Protocol):
     @property
     def reference(self) -> datetime.date: ...
 
+    @property
+    def mixed(self) -> bool:
+        """Whether some of the model's curves were given by another way of counting."""
+
     def years(self, day: datetime.date) -> float: ...
 
 
@@ -39,6 +44,7 @@ class DayTable:
 
     reference: datetime.date
     times: Floats
+    mixed: bool = False
 
     def years(self, day: datetime.date) -> float:
         listed = min(days := (day - self.reference).days, len(self.times))
@@ -74,11 +80,24 @@ class Timeline:
     def time(self, name: str, given: object) -> float:
         """Return the engine's time for a date or for years from today, and remember which."""
         years = self.years(time := as_time(name, given))
+        self._warn_if_shared(time)
         result = self.elapsed + years
         result = 0.0 if abs(result) < _SAME_TIME and years else result
         if isinstance(time, datetime.date) or result not in self._given:
             self._given[result] = years, time
         return result
+
+    def _warn_if_shared(self, time: Time) -> None:
+        """Warn if the model has the next day's vol or dividend in place of this day's."""
+        count = self.day_count
+        if not (count and count.mixed and isinstance(time, datetime.date) and time > self.today):
+            return
+        if count.years(time) == count.years(time + datetime.timedelta(1)):
+            checks.warn(
+                f"{time} has the next day's time by the risk-free curve's day counter, and so is "
+                "valued as that day, though the vol or the dividend counts days otherwise. Give "
+                "all the curves one day counter."
+            )
 
     def times(self, name: str, given: Iterable[object]) -> list[float]:
         """Return the engine's times for a table, which must be in order."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ class QuantLibDays:
 
     reference: datetime.date
     counter: Any
+    mixed: bool
 
     def years(self, day: datetime.date) -> float:
         return float(self.counter.yearFraction(_quantlib(self.reference), _quantlib(day)))
@@ -29,19 +31,19 @@ class QuantLibDays:
     def __reduce__(self) -> tuple[Any, ...]:
         start = _quantlib(self.reference)
         days = days_after(start.serialNumber(), MOST_DAYS)
-        return DayTable, (
-            self.reference,
-            np.array([self.counter.yearFraction(start, d) for d in days]),
-        )
+        times = np.array([self.counter.yearFraction(start, day) for day in days])
+        return DayTable, (self.reference, times, self.mixed)
 
 
 def _quantlib(day: datetime.date) -> Any:
     return ql.Date(day.day, day.month, day.year)
 
 
-def day_count_of(curve: Any) -> DayCount:
+def day_count_of(curve: Any, others: Iterable[Any] = ()) -> DayCount:
+    """Return the day counter of the risk-free `curve`, by which the `others` have been read."""
     start = curve.referenceDate()
     reference = datetime.date(start.year(), start.month(), start.dayOfMonth())
     if curve.dayCounter() == ql.Actual365Fixed():
         return DayTable(reference, np.empty(0))
-    return QuantLibDays(reference, curve.dayCounter())
+    mixed = any(other.dayCounter() != curve.dayCounter() for other in others)
+    return QuantLibDays(reference, curve.dayCounter(), mixed)
