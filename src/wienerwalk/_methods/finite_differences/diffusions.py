@@ -110,6 +110,10 @@ class DiffusionMotion(Motion):
         vols, drifts = self._field(times[:, None], grid)
         (bad,) = np.nonzero(~(np.maximum(np.abs(drifts), np.abs(vols)) < LARGEST).all(axis=0))
         centre = int(np.searchsorted(grid, self.start))
+        # A path stays for good at a point with no noise and no drift, whatever lies beyond it.
+        is_still = ((vols == 0) & (drifts == 0)).all(axis=0)
+        traps = 1 + np.flatnonzero(is_still[1:-1] & ~is_still[:-2] & ~is_still[2:])
+        bad = np.append(bad, traps + np.sign(traps - centre))
         first = bad[bad <= centre].max(initial=-1) + 1
         end = bad[bad >= centre].min(initial=len(grid))
         if not first < centre < end - 1:
