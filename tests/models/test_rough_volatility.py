@@ -223,3 +223,9 @@ def test_the_slope_in_kappa_where_the_variance_stays_at_zero(hurst, seed):
     ]
     risk = ww.greeks(model, ww.Call(105), 1.0, n_paths=32_768, rng=seed)
     assert_close(risk.by_parameter["kappa"], np.diff(values).item() / 1e-4, power=0.15)
+
+
+def test_a_path_of_vast_variance_does_not_overflow(seed):
+    wild = ww.RoughBergomi(spot=100, rate=0, hurst=0.1, eta=3, rho=-0.9, xi0=0.09)
+    call, put = (ww.price(wild, payoff(100), 1.0, rng=seed) for payoff in (ww.Call, ww.Put))
+    assert abs(call.value - put.value) < 4.5 * (call.stderr + put.stderr) < 0.5

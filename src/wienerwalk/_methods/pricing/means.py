@@ -15,7 +15,7 @@ import numpy as np
 from ..._base.checks import Floats
 from ..._graph.calls import Call
 from ..._graph.graph import Flat, Graph, Role, flattened, rebuilt, substituted
-from ..._graph.nodes import STEP_LENGTH, ZERO, Node, as_node, part, schedule
+from ..._graph.nodes import STEP_LENGTH, ZERO, Node, as_node, maximum, part, schedule
 from ..._graph.passes.adjoints import jumps
 from ..._graph.passes.partial_means import mean_of
 from ..._graph.passes.pieces import Pieces
@@ -29,6 +29,8 @@ from .directions import ConditioningDirection
 # A central difference along the conditioning direction steps this many standard deviations. Its
 # square is a bias, and its inverse magnifies rounding.
 _DIRECTION_BUMP = 1e-4
+# Of a price's logarithm. The price is then as good as 0, and with much more its mean overflows.
+_LARGEST_VARIANCE = 600.0
 # Stands for the standard deviation along the direction. It is known at time 0, and so is no input.
 _STD = Node(Fixing(0.0, 0))
 
@@ -132,6 +134,10 @@ def _means_at(draft: Draft, means: ConditionalMeans, coordinates: Sequence[Node]
     """Return the formulas' values if the assets had these coordinates."""
     program, withheld = draft.program, draft.dynamics.withheld
     sources_read = {fixing.source for fixing in means.fixings}
+    if withheld is not None:  # whose variance, and so its share of the drift, stops at a cap
+        excess = maximum(withheld.variance - _LARGEST_VARIANCE, 0)
+        coordinates = [x + excess * (1 / 2) for x in coordinates]
+        withheld = withheld._replace(variance=withheld.variance - excess)
     sources = list(coordinates)
     for source, x in enumerate(draft.coordinates, FixingSource.NUDGED * len(coordinates)):
         sources.append(program.first_step(x) if source in sources_read else ZERO)
