@@ -25,6 +25,7 @@ from .._graph.program import Program
 from .._graph.tracing.formulas import trace
 from .._models.arguments import with_spots
 from .._models.base import Model, check_model, describe, for_plain_horizon, traced
+from .._models.boundaries import doubt_about_levels
 from .._models.dated import in_years
 from .._models.description import Description
 from .._models.step_tables import NoLongSteps
@@ -453,12 +454,17 @@ class Problem:
         return np.append(self.start, dates[dates > self.start])
 
     def warn_of(self, clock: Clock | None) -> None:
-        """Warn if the model misses its quotes, or no clock for a plain horizon can follow it.
+        """Warn if the model misses its quotes, or no clock can follow it.
 
         A verb calls this once, with the clock that it was given.
         """
         for doubt in self.description.doubts:
             checks.warn(doubt)
+        model, levels = self.description, (*self.traits.cliffs, *self.traits.barriers)
+        if at_a_boundary := doubt_about_levels(
+            model, self.formulas, levels, self.start, self.time_left
+        ):
+            checks.warn(at_a_boundary)
         if clock is None and self.time_left and self.formulas is not None:
             share = unresolved_share(self.formulas, self.marks, self.description.spots[0])
             if share > _MOST_UNRESOLVED:
