@@ -144,6 +144,7 @@ class Description:
             A scheme whose steps are not shorter than that is unstable.
         drift_in_noise: at a time, the size of the first asset's drift over its volatility.
         positive: whether values are prices, which a history must keep above 0.
+        loses_mean: whether a price is a strict local martingale, whose mean is under its forward.
         several: whether results have an axis for the assets.
         labels: the assets' names, if they came in a pandas object.
         exchangeable: whether the assets differ in their spots alone.
@@ -197,6 +198,7 @@ class Description:
     stiffness: Callable[[float, float], float] = lambda start, end: 0.0
     drift_in_noise: Callable[[float], float] = lambda time: 0.0
     positive: bool = False
+    loses_mean: bool = False
     several: bool = False
     labels: Labels = ()
     exchangeable: bool = True

@@ -20,6 +20,7 @@ from .._graph.tracing.formulas import Tracer
 from .._graph.tracing.systems import SystemFunction
 from .assets import MOST_ASSETS
 from .base import Model
+from .boundaries import FAR, escapes
 from .correlation import Noises, check_correlation
 from .description import Description, Dynamics
 from .percentages import warn_of_percentages
@@ -117,7 +118,14 @@ class Equations(Model):
 
     def _single(self, program: Program, drift: Coefficient, vol: Coefficient) -> Dynamics:
         """Write the steps of a single equation into the program."""
-        return Milstein(float(self.start), drift, vol).build(program)  # type: ignore[arg-type]
+        start, function = float(self.start), self._functions()[1]  # type: ignore[arg-type]
+        size = abs(start) + abs(function.at(program.start, start)) or 1.0
+
+        def vols(values: Floats) -> Floats:
+            return function.on_arrays(np.full(len(values), program.start), values)
+
+        is_wild = function.constant is None and escapes(vols, start, size, program.clock.horizon)
+        return Milstein(start, drift, vol, FAR * size if is_wild else None).build(program)
 
     def _describe_single(self) -> dict[str, Any]:
         """Return the fields of the `Description` that are particular to a single equation."""

@@ -27,6 +27,7 @@ from . import dated
 from .arguments import arguments_of
 from .assets import Assets, Scheme
 from .base import day_count_of, describe
+from .boundaries import FAR, escapes
 from .buckets import axes_of_argument
 from .correlation import Noises
 from .description import Description, Gaussian
@@ -82,6 +83,8 @@ class LocalVol(Assets):
     _day_count: InitVar[DayCount | None] = None
 
     _tables = None  # type: _Tables | None
+    # The assets whose prices are strict local martingales before the job's horizon.
+    _escaping = ()  # type: tuple[int, ...]
 
     def __post_init__(self, _day_count: DayCount | None) -> None:
         checks.store(self, _day_count=_day_count)
@@ -138,7 +141,10 @@ class LocalVol(Assets):
 
     def _traced(self, trace: Tracer, horizon: float) -> Self:
         vols = tuple(vol if _is_table(vol) else trace(vol) for vol in self._each("vol"))
-        return checks.changed(self, vol=vols if isinstance(self.vol, tuple) else vols[0])
+        pairs = enumerate(zip(vols, self._each("spot"), strict=True))
+        escaping = tuple(k for k, (vol, spot) in pairs if _escapes(vol, spot, horizon))
+        vol = vols if isinstance(self.vol, tuple) else vols[0]
+        return checks.changed(self, vol=vol, _escaping=escaping)
 
     def _at_the_spots(self, time: float = 0.0) -> tuple[Parameter, ...]:
         return tuple(map(partial(_at_spot, time), self._each("vol"), self._each("spot")))
@@ -146,6 +152,8 @@ class LocalVol(Assets):
     def _in_long_steps(self, marks: Floats) -> Self:
         """Return the model with a tabulator for each smile, or raise `NoLongSteps`."""
         spots, vols, dividends = map(self._each, ("spot", "vol", "dividend"))
+        if self._escaping:
+            raise NoLongSteps("the vol grows so fast that the price is a strict local martingale")
         tabulators, rough = dict[int, Tabulator](), list[int]()
         for k, law in enumerate(self._laws()):
             if not isinstance(vols[k], Curve | float):
@@ -165,7 +173,10 @@ class LocalVol(Assets):
     def _scheme(self, asset: int, law: Gaussian) -> Scheme:
         spot, vol, dividend = (self._each(name)[asset] for name in ("spot", "vol", "dividend"))
         if self._tables is None or asset not in self._tables.tabulators:
-            return LocalLogEuler(spot, law, partial(_over_the_step, vol, asset), dividend, asset)
+            over_the_step, tamed = partial(_over_the_step, vol, asset), None
+            if asset in self._escaping:
+                tamed = FAR * spot
+            return LocalLogEuler(spot, law, over_the_step, dividend, asset, tamed)
         tabulators, rough, spots = self._tables
         other = len(spots) + rough.index(asset) if asset in rough else None
         local = partial(_at_prices, vol)
@@ -187,6 +198,7 @@ class LocalVol(Assets):
         return self._description(
             [self._scheme(k, law) for k, law in enumerate(self._laws())],
             formulas=formulas if functions else None,
+            loses_mean=bool(self._escaping),
             local_vols=lambda asset, time, prices: _at_prices(vols[asset], time, prices),
             **terms,
         )
@@ -195,6 +207,13 @@ class LocalVol(Assets):
 def _is_table(vol: object) -> bool:
     """Return whether the vol is given by numbers, and not by a function."""
     return isinstance(vol, Surface | Curve | float)
+
+
+def _escapes(vol: Any, spot: float, horizon: float) -> bool:
+    def vols(prices: Floats) -> Floats:
+        return np.where(prices > 0, prices * _at_prices(vol, 0.0, np.abs(prices)), 0)
+
+    return not _is_table(vol) and escapes(vols, spot, spot, horizon)
 
 
 def _at_spot(time: float, vol: Any, spot: float) -> Any:

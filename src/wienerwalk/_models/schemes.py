@@ -72,6 +72,12 @@ def price_of(
     return Signal(x, spot, vol)
 
 
+def _largest_relative_vol(program: Program, factors: int) -> float:
+    """Return the vol, over its value, whose step is as large as a tamed one may be."""
+    steps_per_year = count_steps(program.clock, factors) / (program.clock.horizon or 1)
+    return _LARGEST_TAMED_STEP * math.sqrt(steps_per_year)
+
+
 @dataclass(frozen=True)
 class Exact:
     """The exact step of a normal or lognormal value with piecewise constant coefficients."""
@@ -103,11 +109,14 @@ class Milstein:
 
     vol' is a difference quotient over a multiple of vol itself, so that the term stays bounded
     where vol' does not, as for a square root at 0.
+
+    Beyond the size `tamed`, if there is one, its steps are tamed as `Euler`'s are.
     """
 
     start: float
     drift: Coefficient
     vol: Coefficient
+    tamed: float | None = None
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program) -> Dynamics:
@@ -121,6 +130,11 @@ class Milstein:
             bump = _SLOPE_BUMP * math.sqrt(clock.horizon / count_steps(clock, 1)) or 1.0
             change = coefficient_at(self.vol, then, before + bump * vol) - unshifted_vol
             after = after + 1 / (2 * bump) * change * (noise * noise - DT)
+        if self.tamed is not None:
+            size = abs(before)
+            limit = _largest_relative_vol(program, 1) * size
+            shrunk = nodes.clip(before + drift * DT + limit * noise, -size, size)
+            after = where((size > self.tamed) * (abs(vol) > limit), shrunk, after)
         program.update(x, after, idles=True)
         return Dynamics((Signal(x, vol=vol),), (drift,), (noise,))
 
@@ -176,6 +190,10 @@ class Euler:
     then only shrink, as the true one is all but sure to. That binds ever further out as the steps
     shrink.
 
+    A vol that is its component times another one overflows too, where that other is large. The
+    step's deviation is then held to that share of the component, or of its size in `capped` if that
+    is larger. The mean is kept.
+
     Euler's step spirals outwards where the drift `turns` the state, however short it is. The drift
     is then the mean of that at the step's start and that at its predicted end (Heun's method).
 
@@ -188,6 +206,7 @@ class Euler:
     tamed: Mapping[int, float]
     turns: bool
     memories: Mapping[int, Callable[[Node, Node], Node]] = field(default_factory=dict)
+    capped: Mapping[int, float] = field(default_factory=dict)
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noises: list[Node]) -> tuple[list[Node], ...]:
@@ -205,13 +224,16 @@ class Euler:
             predicted = [x + drift * DT + vol * noise for x, drift, vol, noise in parts]
             end_drifts = shifted("drift", self.drift(then, predicted))
             mean_drifts = [(a + b) * (1 / 2) for a, b in zip(drifts, end_drifts, strict=True)]
-        steps_per_year = count_steps(program.clock, len(states)) / (program.clock.horizon or 1)
+        largest = _largest_relative_vol(program, len(states))
         for k, x in enumerate(states):
             size, is_tamed = abs(before[k]), None
             if k in self.tamed:
-                limit = _LARGEST_TAMED_STEP * math.sqrt(steps_per_year) * size
+                limit = largest * size
                 is_tamed = (size > self.tamed[k]) * (abs(vols[k]) > limit)
                 vols[k] = where(is_tamed, nodes.clip(vols[k], -limit, limit), vols[k])
+            if k in self.capped:
+                limit = largest * maximum(size, self.capped[k])
+                vols[k] = nodes.clip(vols[k], -limit, limit)
             if k in self.memories:
                 after = before[k] + self.memories[k](drifts[k] * DT + vols[k] * noises[k], vols[k])
             else:
@@ -246,7 +268,8 @@ class LogEuler:
 class LocalLogEuler:
     """Euler's scheme for the logarithm of a price with a local vol.
 
-    `vol` gives the vol over a step from the price at its start, and `law` gives the carry.
+    `vol` gives the vol over a step from the price at its start, and `law` gives the carry. Above
+    the price `tamed`, if there is one, its steps are tamed as `Euler`'s are.
     """
 
     spot: float
@@ -254,6 +277,7 @@ class LocalLogEuler:
     vol: Callable[[Program, Node], Node]
     dividend: Dividend
     asset: int
+    tamed: float | None = None
     order: ClassVar[float] = 1.0
 
     def build(self, program: Program, noise: Node) -> tuple[Signal, Node]:
@@ -261,6 +285,10 @@ class LocalLogEuler:
         before = program.previous(x)
         vol = self.vol(program, self.spot * exp(maximum(before, _LEAST_LOG_PRICE)))
         after = maximum(before + (carry - vol * vol * (1 / 2)) * DT + vol * noise, RUIN)
+        if self.tamed is not None:
+            limit = _largest_relative_vol(program, len(program.increments))
+            is_tamed = (before > math.log(self.tamed / self.spot)) * (abs(vol) > limit)
+            after = where(is_tamed, before + nodes.minimum(limit * noise, 0), after)
         return price_of(program, x, after, self.spot, vol, self.dividend, self.asset), carry
 
 

@@ -10,14 +10,13 @@ from .._base.curves import Parameter
 from .._graph.nodes import TIME, Node
 from .._graph.program import Feature, Program, Signal
 from .._graph.tracing.systems import SystemFunction
+from .boundaries import FAR, OUTGROWTH
 from .correlation import Noises
 from .description import Dynamics
 from .schemes import Euler
 from .stiffness import drift_rates
 
 HIDDEN_PRIORITY = 0.5  # for the regression, of a component that payoffs do not see
-_FAR = 10  # a vol is read at this many times its component's usual size, and as many times again
-_OUTGROWTH = 1.2  # it outgrows the component if their ratio rises by this factor between those
 # A rotation needs this many times the steps of a pull as quick, since its errors never die away.
 _ROTATION_FACTOR = 4
 _MOST_EULER_TURN = 2.0  # radians in the horizon: a drift that turns by more needs Heun's method
@@ -52,10 +51,19 @@ class System:
 
     def _outgrown(self) -> dict[int, float]:
         """Return the components that their vols outgrow, each with a size that is far out."""
-        far = _FAR * self._sizes()
+        far = FAR * self._sizes()
         near = np.fmax(self._vols_at(far), self._vols_at(-far))
-        further = np.fmax(self._vols_at(far * _FAR), self._vols_at(-far * _FAR)) / _FAR
-        return {int(k): float(far[k]) for k in np.flatnonzero(further > _OUTGROWTH * near)}
+        further = np.fmax(self._vols_at(far * FAR), self._vols_at(-far * FAR)) / FAR
+        return {int(k): float(far[k]) for k in np.flatnonzero(further > OUTGROWTH * near)}
+
+    def _multiplied(self) -> dict[int, float]:
+        """Return the components whose vols are in proportion to them and grow with the others."""
+        far = FAR * self._sizes()
+        in_proportion = self._vols_at(far * FAR) * OUTGROWTH > FAR * self._vols_at(far)
+        with np.errstate(all="ignore"):
+            near, further = np.abs(self.vol.on_arrays(np.zeros(2), np.outer(far, [1, FAR]))).T
+        multiplied = np.flatnonzero(in_proportion & (further > OUTGROWTH * FAR * near))
+        return {int(k): float(far[k]) for k in multiplied if k not in self._outgrown()}
 
     def _rates(self, first: float, last: float) -> Any:
         """Return the eigenvalues of the drift's Jacobian, at times from `first` to `last`."""
@@ -81,7 +89,14 @@ class System:
 
     def scheme(self, horizon: float) -> Euler:
         turns = np.abs(self._rates(0.0, horizon).imag).max() * horizon > _MOST_EULER_TURN
-        return Euler(self.start, self.drift.on, self.vol.on, self._outgrown(), turns)
+        return Euler(
+            self.start,
+            self.drift.on,
+            self.vol.on,
+            self._outgrown(),
+            turns,
+            capped=self._multiplied(),
+        )
 
     def build(self, program: Program, scheme: Euler | None = None) -> Dynamics:
         n, noises = self.assets, self.noises.built(program, len(self.start))

@@ -140,9 +140,9 @@ class Volterra(Equations):
         memory = _Memory(program, self._tabulated(program.clock.horizon), system.noises)
         scheme = system.scheme(program.clock.horizon)
         tamed = {k: size for k, size in scheme.tamed.items() if k not in memory.integrators}
-        return memory.added_to(
-            system.build(program, replace(scheme, tamed=tamed, memories=memory.steps))
-        )
+        capped = {k: size for k, size in scheme.capped.items() if k not in memory.integrators}
+        scheme = replace(scheme, tamed=tamed, capped=capped, memories=memory.steps)
+        return memory.added_to(system.build(program, scheme))
 
     def _single(self, program: Program, drift: Coefficient, vol: Coefficient) -> Dynamics:
         if self.kernel is None:

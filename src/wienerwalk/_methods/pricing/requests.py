@@ -116,7 +116,7 @@ def _forwards(draft: Draft) -> Floats | None:
     program, model, steps = draft.program, draft.model, draft.program.steps
     if model.long_steps:  # whose tables keep the mean to about five digits
         return None
-    if not model.positive or len(model.drops) > (1 if model.assets == 1 else 0):
+    if not model.positive or model.loses_mean or len(model.drops) > (1 if model.assets == 1 else 0):
         return None
     growths = np.array([(coefficient(carry) * steps).sum() for carry in draft.dynamics.carry])
     if any(any(drops.cash) for drops in model.drops) or np.abs(growths).max() > _LARGEST_GROWTH:
