@@ -249,3 +249,43 @@ def test_states_that_a_contract_tells_apart_are_not_merged(amount):
     found = ww.price(ww.Brownian(), ww.Contract(note))
     assert found.n_paths == 0
     assert abs(found.value - mean) < 4.5 * error
+
+
+def convertible(path):
+    path.pay(0, 3)
+    path.pay(0.5, 5)
+    path.pay(1, 5 + np.minimum(path.at(1), 100))
+
+
+def called_with_a_lag(path):
+    path.end(0.3, 105, when=path.at(0.25) > 100)
+    path.pay(0.5, path.at(0.5) > 100)
+    path.pay(1, path.at(1))
+
+
+def callable_with_coupons(path):
+    path.pay(0.5, 5)
+    path.offer(0.5, 1000, to="issuer")
+    path.pay(1, 5 + np.minimum(path.at(1), 100))
+
+
+@pytest.mark.parametrize("function", [convertible, callable_with_coupons])
+def test_theta_has_the_interest_on_flows_that_are_certain(function):
+    job = ww.BlackScholes(spot=100, rate=0.05, vol=0.2), ww.Contract(function)
+    rule = ww.optimal_stopping(*job).rule if function is callable_with_coupons else None
+
+    def worth(time):
+        left = 1 - time
+        call = math.exp(-0.05 * left) * black(100 * math.exp(0.05 * left), 100, 0.04 * left)
+        return 5 * math.exp(-0.05 * (0.5 - time)) + 5 * math.exp(-0.05 * left) + 100 - call
+
+    theta = ww.greeks(*job, rule=rule).theta
+    assert not theta.n_paths
+    assert_close(theta, (worth(1e-4) - worth(-1e-4)) / 2e-4, power=0.01)
+
+
+def test_a_note_that_has_been_called_but_not_yet_paid_has_a_theta():
+    stock = ww.BlackScholes(spot=100, rate=0.05, vol=0.2)
+    history = [0, 0.25, 0.28], [100, 110, 90]
+    theta = ww.greeks(stock, ww.Contract(called_with_a_lag), history=history).theta
+    assert theta.value == pytest.approx(0.05 * 105 * math.exp(-0.05 * 0.02))

@@ -13,6 +13,7 @@ import argparse
 import time
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ import wienerwalk as ww
 from validation.choices import problems, solver
 
 MISS = 4.5  # a score above this
+_LATER = 0.02  # of the time to the first date, for theta
+_GUARANTEED = 1000.0  # so that the interest on it stands out
 _PATHS = 2**12
 _ROUNDING = 1e-8
 
@@ -63,6 +66,7 @@ def _score(outcome: Outcome, market: problems.Market, note: problems.Note) -> No
     ours = price, found.delta, found.gamma, both
     for name, own, *truth in zip(solver.FIGURES, ours, *solver.solve(market, note), strict=True):
         outcome.scores[name] = abs(_above(own, ww.Estimate(*truth, 0)))
+    outcome.scores["theta"] = _theta_score(job[0], note)
     sample = {"n_paths": _PATHS, "rng": outcome.number}
     if best:
         bounds = ww.optimal_stopping(*job, estimator=ww.Regression(n_paths=_PATHS), **sample)
@@ -71,6 +75,26 @@ def _score(outcome: Outcome, market: problems.Market, note: problems.Note) -> No
         outcome.scores["regression"] = abs(_above(price, centre))
     else:
         outcome.scores["sampling"] = abs(_above(price, ww.price(*job, **sample)))
+
+
+def _theta_score(model: ww.LocalVol, note: problems.Note) -> float:
+    """Compare theta with the prices a little later, for the note and a guaranteed payment."""
+
+    def guaranteed(path: Any) -> None:
+        path.pay(note.dates[0], _GUARANTEED)
+        note(path)
+
+    job, step = (model, ww.Contract(guaranteed)), _LATER * note.dates[0]
+    value = ww.optimal_stopping if note.has_choices else ww.hedge
+    now, *later = (value(*job, history=_still(model, k * step)) for k in range(3))
+    theta = ww.greeks(*job, rule=getattr(now, "rule", None)).theta
+    near, far = ((x.price.value - now.price.value) / (k * step) for k, x in enumerate(later, 1))
+    noise = np.hypot(now.price.stderr, later[0].price.stderr) / step
+    return abs(_above(theta, ww.Estimate(2 * near - far, noise + abs(near - far), 0)))
+
+
+def _still(model: ww.LocalVol, time: float) -> Any:
+    return ([0, time], [model.spot] * 2) if time else None
 
 
 def _above(one: ww.Estimate, other: ww.Estimate) -> float:
@@ -87,7 +111,7 @@ def summary(outcomes: list[Outcome]) -> str:
         f"the price's error: median {median:.5%}, 95th percentile {high:.5%}",
         f"seconds: median {np.median(seconds):.2f}, largest {seconds.max():.1f}",
     ]
-    for name in (*solver.FIGURES, "sampling", "regression"):
+    for name in (*solver.FIGURES, "theta", "sampling", "regression"):
         scores = [each.scores[name] for each in outcomes if name in each.scores]
         lines.append(f"{name}: {len(scores)} scores, the worst {max(scores, default=0):.1f}")
     return "\n".join(lines)

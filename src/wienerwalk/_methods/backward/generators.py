@@ -162,8 +162,11 @@ class Chain:
         means[:, 1:] += np.add.reduceat(sampled * self._weights[1], self._firsts, axis=1)
         return means
 
-    def at_the_spot(self, values: Floats) -> Floats:
-        """Return the price, delta, gamma and theta, given the values at the chain's first time."""
+    def at_the_spot(self, values: Floats, owed: float) -> Floats:
+        """Return the price, delta, gamma and theta, given the values at the chain's first time.
+
+        Those leave out what is `owed` for certain, which earns interest too.
+        """
         market, j = self.market, self.centre
         near = values[j - 1 : j + 2] - values[j]
         vol, carry, *rate = market.field(self.times[0], market.motion.start).tolist()
@@ -171,8 +174,9 @@ class Chain:
         # Gamma times the variance is smooth, even where each of the two is rough.
         delta, bend = (self._first[:, j] * near).sum(), (self._second[:, j] * near).sum()
         bend *= self._variances[0, j]
-        theta = rate * values[j] - self._sizes[j] * (carry * delta + self._sizes[j] * bend / 2)
-        return np.array([values[j], delta, bend / vol**2, theta])
+        worth = values[j] + owed
+        theta = rate * worth - self._sizes[j] * (carry * delta + self._sizes[j] * bend / 2)
+        return np.array([worth, delta, bend / vol**2, theta])
 
     def slopes(self, in_rates: Floats) -> Slopes:
         """Return a price's derivatives in the coefficients, given those in the chain's `rates`."""

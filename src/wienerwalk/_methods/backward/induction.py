@@ -128,14 +128,23 @@ class Induction:
         values, gains = stages.back(samples.from_mesh.times(after))
         return samples.to_mesh.times(values), gains
 
+    def _owed(self, answering: list[Floats]) -> float:
+        """Return the present value of the flows that are certain today, but are paid later."""
+        owed, today = 0.0, self.layout.days[0]
+        for stage, flows, density in zip(today.stages, self.today.flows, answering, strict=True):
+            for time, flow in zip(stage.paid_at if stage else (), flows, strict=False):
+                if time > today.time:
+                    owed += float((density * flow).sum())
+        return owed
+
     def _read_today(self, near: Flags) -> None:
         layout, j = self.layout, self.chain.centre
         spot = np.array([layout.market.spot])
         self.today = Stages(layout.days[0].transitions, layout.discounts[0], spot)
         price, self.gains_today = self.today.back(self.after[0][j : j + 1])
-        density, _ = self.today.forward(np.ones((1, 1)), self.gains_today)
+        density, answering = self.today.forward(np.ones((1, 1)), self.gains_today)
         values = (self.after[0] * density).sum(axis=1)
-        self.figures = np.append(price, self.chain.at_the_spot(values)[1:])
+        self.figures = np.append(price, self.chain.at_the_spot(values, self._owed(answering))[1:])
         self.spread = float(np.ptp(values[near]))
         if not np.isfinite(self.figures).all():
             raise Unsupported("the values on the mesh are not finite")
