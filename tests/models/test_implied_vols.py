@@ -1,12 +1,14 @@
 """Quoted vanillas must reprice, by a method apart from the fit's own, and have Black's vega."""
 
 import datetime
+import math
 import pickle
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from oracles import assert_close
 from scipy.special import ndtr
 
 import wienerwalk as ww
@@ -174,3 +176,33 @@ def test_labels_that_run_the_other_way_are_refused():
         ww.ImpliedVols([1 / 12, 1], [110, 100, 95], vols)
     with pytest.raises(ValueError, match="another order than strikes"):
         ww.ImpliedVols([1, 1 / 12], [90, 100, 110], vols)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "terms"),
+    [
+        (ww.KnockOut(ww.Put(100), lower=60), {}),
+        (ww.Put(40), {}),
+        (ww.Put(40), {"n_paths": 2**18}),
+    ],
+)
+def test_vega_away_from_the_quotes_is_that_of_a_new_fit(payoff, terms, seed):
+    def model(shift):
+        vols = np.array([[0.33, 0.25, 0.23], [0.31, 0.25, 0.23]]) + shift
+        return ww.LocalVol(spot=100, rate=0.03, vol=ww.ImpliedVols([1, 2], [60, 100, 120], vols))
+
+    def slope(move):
+        up, down = (ww.price(model(h * move), payoff, 2.0).value for h in (1e-3, -1e-3))
+        return (up - down) / 2e-3
+
+    risk = ww.greeks(model(0), payoff, 2.0, rng=seed, **terms)
+    assert_close(risk.vega, slope(1), power=0.04 if terms else 0.03)
+    if not terms:
+        by_quote = np.reshape([*map(slope, np.eye(6).reshape(6, 2, 3))], (2, 3))
+        assert_close(risk.by_parameter["vol"], by_quote, power=1.5)
+
+
+def test_short_quotes_whose_wings_are_far_out_are_left_out():
+    quotes = ww.ImpliedVols([1 / 52], np.arange(80, 121, 10), [[0.13] * 5])
+    call = ww.price(ww.LocalVol(spot=100, rate=0, vol=quotes), ww.Call(100), 1 / 52)
+    assert call.value == pytest.approx(100 * math.erf(0.13 / math.sqrt(8 * 52)), rel=1e-3)

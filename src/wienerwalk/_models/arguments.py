@@ -18,7 +18,7 @@ from .._graph.tracing.systems import SystemFunction
 from .base import Model
 from .description import Description
 from .dividends import Dividends, drops_of, yield_of
-from .implied.calibration import CARRY_ERROR, FittedSurface
+from .implied.calibration import CARRY_ERROR, QUOTE_ERROR, FittedSurface
 from .implied.quotes import ImpliedVols, filled
 from .implied.responses import REFITTING, responses_to
 
@@ -87,7 +87,9 @@ class Argument:
     @property
     def fit_error(self) -> float:
         """The relative error that the fits' responses leave in its derivatives."""
-        return CARRY_ERROR if self.fits and self.name != "vol" else 0.0
+        if not self.fits:
+            return 0.0
+        return QUOTE_ERROR if self.name == "vol" else CARRY_ERROR
 
     @cached_property
     def responses(self) -> dict[int, tuple[slice, Floats]]:

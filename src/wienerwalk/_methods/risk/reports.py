@@ -234,6 +234,9 @@ class Report:
 
         They differ because each was extrapolated by itself. The least-squares correction gives each
         a share of the difference in proportion to its variance.
+
+        Under a fit to quotes they also differ by how the fit moves away from the quotes, which only
+        the parallel shift measures. Any one value may be off by all of that.
         """
         whole = self._parallel.get(argument.name)
         if whole is None or not whole.parallel:
@@ -243,10 +246,11 @@ class Report:
         for asset, values in list(argument.values.items())[: whole.size]:
             value, error = parts[..., first : first + len(values)]
             first += len(values)
-            shares = error**2 / np.maximum((error**2).sum(axis=-1, keepdims=True), checks.TINY)
-            moves = shares * (totals.value[..., asset] - value.sum(axis=-1))[..., None]
+            gap = (totals.value[..., asset] - value.sum(axis=-1))[..., None]
+            weights = np.abs(value) if argument.fits else error**2
+            moves = gap * weights / np.maximum(weights.sum(axis=-1, keepdims=True), checks.TINY)
+            error[...] = np.hypot(error, gap * (value != 0) if argument.fits else moves)
             value += moves
-            error[...] = np.hypot(error, moves)
         return parts
 
     def work_out(self, group: str) -> None:

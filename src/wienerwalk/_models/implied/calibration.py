@@ -12,11 +12,15 @@ Gauss–Newton step solves one system with a row for each quote, (J C Jᵀ + W�
 By the implicit function theorem, the same system gives the *responses* of u to the quotes, which
 are C Jᵀ (J C Jᵀ + W⁻¹)⁻¹. A change in the rate or the dividends moves the implied vols, and u
 responds as if the quotes had moved the other way.
+
+That is right for the quoted options. Away from them u also moves because C and J do, which can be a
+tenth of a barrier's vega. So the response to a parallel shift comes from fitting again.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -35,7 +39,10 @@ TOLERANCE = 0.15 * POINT  # a larger miss is warned of
 GAP = 1e-5  # of a rate, a fraction or the spot, for a difference
 # A move of the forward slides the table's kinks across the mesh, which takes a finer one to follow.
 _CARRY_PARTS = 2
-CARRY_ERROR = 2e-4  # the relative error that this leaves in rho, measured against Black's
+# The responses hold the table's spots fixed, where a new fit slides them. These are the relative
+# errors that this leaves in a vega and in a rho, as measured against new fits on barriers.
+QUOTE_ERROR = 2e-3
+CARRY_ERROR = 1e-3
 _FARTHEST = 4.5  # deviations from the forward. Beyond them a vol says next to nothing of a price
 
 # The loss is the square of a miss over the noise. It is steeper beyond the usual, so that noisy
@@ -56,6 +63,7 @@ _MOST_ITERATIONS = 25
 _LARGEST_STEP = 1.0  # in u
 _HALVINGS = 4  # of a step that does not lower the cost
 _SETTLED = 1e-3  # the fit ends when a step gains this share of the cost, or of 1
+_REFIT_GAP = 1e-6  # of a vol or a rate, for the difference of two fits
 _REMEMBERED = 64  # fits, so that each of a few models is fitted once for all the verbs
 
 
@@ -76,6 +84,7 @@ class Calibration:
             _spots(self.vanillas, carry.spot),
         )
         self._prior = _Prior(self.vanillas, carry, self.spots)
+        self._steps: list[tuple[Floats, float]] = []  # each one's weights, and its share taken
         self.table, self.misses = self._fitted()
 
     def _equations(self, carry: Carry, parts: int = 1) -> list[Equation]:
@@ -92,72 +101,106 @@ class Calibration:
         state = np.zeros((2, len(self.expiries), len(self.spots)))  # C a, and a
 
         def tried(state: Floats) -> tuple[float, Floats, Floats]:
-            misses = self._misses(equations, table := prior.level * np.exp(_squashed(state[0])))
+            misses = self._misses(equations, table := prior.table(state[0]))
             return float(_loss(misses).sum() + (state[0] * state[1]).sum()), table, misses
 
         cost, table, misses = tried(state)
         for _ in range(_MOST_ITERATIONS):
-            slopes = equations[0].slopes(table) * table * self._gains(table)
-            weights, pulls = _weights(misses)
-            spread, system = self._system(slopes, weights)
-            known = np.einsum("qrs,rs", slopes, state[0]) - pulls / weights
-            solution = solved_rows(system, known[None])[0]
-            step = np.array([np.einsum("q,qrs", solution, x) for x in (spread, slopes)]) - state
-            step /= max(np.abs(step[0]).max() / _LARGEST_STEP, 1)
+            weights = _weights(misses)[0]
+            step = self._step(equations[0], prior, state, misses, weights)
             for halvings in range(_HALVINGS + 1):
-                if (outcome := tried(trial := state + step / 2**halvings))[0] < cost:
+                share = 2.0**-halvings / max(np.abs(step[0]).max() / _LARGEST_STEP, 1)
+                if (outcome := tried(trial := state + share * step))[0] < cost:
                     break
             else:
                 break
+            self._steps.append((weights, share))
             gain, state, (cost, table, misses) = cost - outcome[0], trial, outcome
             if gain < _SETTLED * (cost + 1):
                 break
         return table, misses
 
-    def _gains(self, table: Floats) -> Floats:
-        """Return the derivatives of the table's logarithms in u."""
-        return np.asarray(1 - (np.log(table / self._prior.level) / _MOST_LOG) ** 2)
+    def _step(
+        self, equation: Equation, prior: _Prior, state: Floats, misses: Floats, weights: Floats
+    ) -> Floats:
+        """Return the Gauss–Newton step from a state, at which the equation has just been solved."""
+        table = prior.table(state[0])
+        slopes = equation.slopes(table) * table * prior.gains(table)
+        spread, system = prior.system(slopes, weights)
+        known = np.einsum("qrs,rs", slopes, state[0]) - _weights(misses)[1] / weights
+        solution = solved_rows(system, known[None])[0]
+        return np.asarray([np.einsum("q,qrs", solution, x) for x in (spread, slopes)] - state)
 
-    def _system(self, slopes: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Return J C, and J C Jᵀ + W⁻¹."""
-        spread, count = self._prior.times(slopes), len(slopes)
-        system = row_products(spread.reshape(count, -1), slopes.reshape(count, -1))
-        return spread, system + np.diag(1 / weights)
+    def _refitted(self, shift: float, carry: Carry) -> Floats:
+        """Return the table for quotes that are all higher by `shift`, under this carry.
+
+        It repeats the first fit's steps, with no choice made afresh, and so is smooth in both.
+        """
+        prior = _Prior(self.vanillas._replace(vols=self.vanillas.vols + shift), carry, self.spots)
+        equations, state = self._equations(carry), np.zeros((2, *self.table.shape))
+        for weights, share in self._steps:
+            misses = self._misses(equations, prior.table(state[0])) - shift
+            state = state + share * self._step(equations[0], prior, state, misses, weights)
+        return prior.table(state[0])
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """The derivatives of the implied vols in the table's logarithms."""
+        self._misses(equations := self._equations(self.carry), self.table)
+        return _extrapolated(*(equation.slopes(self.table) for equation in equations)) * self.table
 
     @cached_property
     def responses(self) -> Floats:
         """The derivatives of the table's logarithms in each quote that is used: a row for each."""
-        self._misses(equations := self._equations(self.carry), self.table)
-        slopes = _extrapolated(*(equation.slopes(self.table) for equation in equations))
-        gains = self._gains(self.table)
-        spread, system = self._system(slopes * self.table * gains, _weights(self.misses)[0])
+        gains = self._prior.gains(self.table)
+        spread, system = self._prior.system(self._slopes * gains, _weights(self.misses)[0])
         return solved_rows(system, (spread * gains).reshape(len(spread), -1).T).T
+
+    def _through_refit(self, moves: Floats, refitted: Floats) -> Floats:
+        """Return the response to these moves of the quotes, given the fit `_REFIT_GAP` along them.
+
+        The two fits' difference gives the response away from the quotes. It is then corrected to
+        move the quoted options just as `responses` would, which is more precise.
+        """
+        change = np.log(refitted / self.table) / _REFIT_GAP
+        left = moves - np.einsum("qrs,rs", self._slopes, change)
+        return np.asarray(change.ravel() + np.einsum("q,qc", left, self.responses))
+
+    @cached_property
+    def parallel_response(self) -> Floats:
+        """The derivatives of the table's logarithms in a parallel shift of the quotes."""
+        return self._through_refit(np.ones(len(self.used)), self._refitted(_REFIT_GAP, self.carry))
 
     @cached_property
     def _fine_misses(self) -> Floats:
         return self._misses(self._equations(self.carry, _CARRY_PARTS), self.table)
 
-    def response_to(self, moved: Carry, gap: float) -> Floats:
-        """Return the same for one number of the carry, given the carry with that `gap` added."""
-        changes = self._misses(self._equations(moved, _CARRY_PARTS), self.table) - self._fine_misses
-        return np.asarray(np.einsum("q,qc", -changes / gap, self.responses))
+    def response_to(self, moved: Callable[[float], Carry], unit: float, refit: bool) -> Floats:
+        """Return the same for one number of the carry, whose usual size is `unit`.
+
+        `moved` gives the carry with an amount added to that number.
+        """
+        equations = self._equations(moved(GAP * unit), _CARRY_PARTS)
+        moves = (self._fine_misses - self._misses(equations, self.table)) / GAP
+        if not refit:
+            return np.asarray(np.einsum("q,qc", moves, self.responses) / unit)
+        return self._through_refit(moves, self._refitted(0.0, moved(_REFIT_GAP * unit))) / unit
 
     @cached_property
     def parallel_moves(self) -> list[Floats]:
         """The table's derivatives in a parallel shift of the quotes, and in one of the rate."""
         rate: Any = self.carry.rate
-        rate = (
-            Curve(rate.times, np.add(rate.values, GAP)) if isinstance(rate, Curve) else rate + GAP
-        )
-        moves = self.responses.sum(axis=0), self.response_to(self.carry._replace(rate=rate), GAP)
+
+        def moved(amount: float) -> Carry:
+            if isinstance(rate, Curve):
+                return self.carry._replace(rate=Curve(rate.times, np.add(rate.values, amount)))
+            return self.carry._replace(rate=rate + amount)
+
+        moves = self.parallel_response, self.response_to(moved, 1.0, refit=True)
         return [self.table * each.reshape(self.table.shape) for each in moves]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "responses"}
-
-
-def _squashed(u: Floats) -> Floats:
-    return np.asarray(_MOST_LOG * np.tanh(u / _MOST_LOG))
+        return {k: value for k, value in vars(self).items() if k not in ("responses", "_slopes")}
 
 
 def _extrapolated(coarse: Floats, fine: Floats) -> Floats:
@@ -202,10 +245,20 @@ class _Prior:
         self._own = [covariance(logs / deviation, times == t) for t, deviation in pairs]
         self._shared = covariance(logs / np.median(deviations), times > 0)
 
-    def times(self, slopes: Floats) -> Floats:
-        """Return J C, for J shaped (quotes, rows, spots)."""
+    def table(self, u: Floats) -> Floats:
+        """Return the local vols that u stands for."""
+        return np.asarray(self.level * np.exp(_MOST_LOG * np.tanh(u / _MOST_LOG)))
+
+    def gains(self, table: Floats) -> Floats:
+        """Return the derivatives of the table's logarithms in u."""
+        return np.asarray(1 - (np.log(table / self.level) / _MOST_LOG) ** 2)
+
+    def system(self, slopes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return J C and J C Jᵀ + W⁻¹, for J shaped (quotes, rows, spots)."""
         own = [row_products(slopes[:, row], matrix) for row, matrix in enumerate(self._own)]
-        return np.stack(own, axis=1) + row_products(slopes.sum(axis=1), self._shared)[:, None]
+        spread = np.stack(own, axis=1) + row_products(slopes.sum(axis=1), self._shared)[:, None]
+        system = row_products(spread.reshape(len(slopes), -1), slopes.reshape(len(slopes), -1))
+        return spread, system + np.diag(1 / weights)
 
 
 def _usable(quotes: ImpliedVols, carry: Carry) -> tuple[Any, Vanillas]:
@@ -218,7 +271,11 @@ def _usable(quotes: ImpliedVols, carry: Carry) -> tuple[Any, Vanillas]:
     if forwards.min() <= 0:
         raise ValueError("dividend takes the whole price before vol's last expiry. Mend either.")
     distances = np.abs(np.log(strikes[live] / forwards)) / (vols * np.sqrt(np.abs(times)))[live]
-    if np.count_nonzero(near := distances <= _FARTHEST) < len(live) / 4:
+    near, straddle = (
+        distances <= _FARTHEST,
+        strikes[live].min() <= carry.spot <= strikes[live].max(),
+    )
+    if not near.any() or (np.count_nonzero(near) < len(live) / 4 and not straddle):
         raise ValueError(
             f"vol has strikes from {strikes[live].min():g} to {strikes[live].max():g}, and most "
             f"are far from the spot of {carry.spot:g}. They must be prices, in the spot's units."

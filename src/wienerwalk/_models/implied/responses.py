@@ -1,5 +1,6 @@
 """How a model's fitted local vols move with each value of one of its arguments."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from ..._base.checks import Floats
 from ..._base.curves import Curve
 from ..dividends import Dividends, yield_of
 from .calibration import GAP, Calibration, FittedSurface
+from .equation import Carry
+
+_MOST_REFITS = 8  # for one argument. A longer table's values get the cheaper response
 
 REFITTING = ("vol", "rate", "dividend", "cash", "fraction")
 """The arguments whose moves call for a new fit. The spot is not among them: delta holds the fit."""
@@ -20,20 +24,25 @@ def responses_to(surface: FittedSurface, name: str, parallel: bool, moved: Any) 
     """
     calibration: Calibration = surface.calibration
     if name == "vol":
+        if parallel:
+            return calibration.parallel_response[None]
         rows = np.zeros((np.size(surface.quotes.vols), calibration.table.size))
         rows[calibration.used] = calibration.responses
-        return rows.sum(axis=0, keepdims=True) if parallel else rows
+        return rows
     carry, field = calibration.carry, "rate" if name == "rate" else "dividend"
-    entry, gap = getattr(carry, field), GAP * (carry.spot if name == "cash" else 1)
+    entry, unit = getattr(carry, field), carry.spot if name == "cash" else 1.0
     if name in ("cash", "fraction"):
         starts = entry.times if isinstance(entry, Dividends) else ()
     else:
         table = yield_of(entry)
         starts = (0, *table.times[:-1]) if isinstance(table, Curve) and not parallel else (0,)
     rows = np.zeros((len(starts), calibration.table.size))
-    for k in np.flatnonzero(np.array(starts) <= calibration.expiries[-1] * (1 + GAP)):
-        place = slice(None) if parallel else k
-        rows[k] = calibration.response_to(
-            carry._replace(**{field: moved(entry, name, place, gap)}), gap
-        )
+    felt = np.flatnonzero(np.array(starts) <= calibration.expiries[-1] * (1 + GAP))
+
+    def moved_carry(place: Any, amount: float) -> Carry:
+        return carry._replace(**{field: moved(entry, name, place, amount)})
+
+    for k in felt:
+        bumped = partial(moved_carry, slice(None) if parallel else k)
+        rows[k] = calibration.response_to(bumped, unit, refit=len(felt) <= _MOST_REFITS)
     return rows
