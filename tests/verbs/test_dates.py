@@ -324,3 +324,17 @@ def test_a_day_that_only_the_rates_day_counter_skips_warns():
     with pytest.warns(ww.AccuracyWarning, match="2027-03-31 has the next day's time"):
         shared = put(ql.Actual365Fixed(), 16)
     assert put(ql.Actual365Fixed(), 15) < shared
+
+
+@pytest.mark.parametrize("expiry", [20270615, 46553, 2027])
+def test_a_date_that_is_written_as_a_number_is_refused(expiry):
+    stock = ww.BlackScholes(spot=100, rate=0.03, vol=0.2)
+    with pytest.raises(ValueError, match="looks like a date"):
+        ww.price(stock, ww.Cash(), expiry, today="2027-01-04")
+
+
+def test_fixings_may_be_a_dict_of_dicts():
+    pair = ww.BlackScholes(spot=pd.Series({"A": 100, "B": 50}), rate=0, vol=0.2)
+    spread = ww.Contract(lambda path: path.pay(1, path.at("2026-01-05") @ [1, -2]))
+    history = {"2026-01-05": {"B": 40, "C": 7, "A": 90}}
+    assert ww.price(pair, spread, history=history, today="2026-02-02").value == pytest.approx(10)

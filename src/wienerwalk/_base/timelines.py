@@ -22,6 +22,7 @@ from .dates import Time, as_time
 DAYS_A_YEAR = 365
 # In years, about half a minute. It parts two days to which a day counter gives the same time.
 INSTANT = 1e-6
+_LEAST_SERIAL = 2000  # a number of years this large is a calendar year, or a spreadsheet's date
 _SAME_TIME = 1e-9  # in years: a time that is given as a number matches a fixing within this
 
 
@@ -80,6 +81,11 @@ class Timeline:
     def time(self, name: str, given: object) -> float:
         """Return the engine's time for a date or for years from today, and remember which."""
         years = self.years(time := as_time(name, given))
+        if not isinstance(time, datetime.date) and time >= _LEAST_SERIAL:
+            raise ValueError(
+                f"{name} has {time:.10g}, which looks like a date, but a number counts years from "
+                'today. Write a date as text, such as "2027-06-15", or as a date object.'
+            )
         self._warn_if_shared(time)
         result = self.elapsed + years
         result = 0.0 if abs(result) < _SAME_TIME and years else result

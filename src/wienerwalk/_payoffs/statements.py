@@ -137,8 +137,9 @@ def _traced(function: Callable[[Any], Any], setting: Setting, counts: bool) -> T
         returned = function(Path(writer, setting.timeline))
     if returned is not None or not writer.statements:
         fault = "pays nothing" if returned is None else "returns a value, which nobody is paid"
-        fault += " from today on" if setting.timeline and returned is None else ""
         fix = "State each cash flow with path.pay(t, amount), path.end or path.offer."
+        if setting.timeline and returned is None:
+            fault, fix = f"{fault} from today on", f"If it has matured, leave it out. {fix}"
         raise ValueError(Place.of(function).says(f"The contract's function {fault}. {fix}"))
     of_values = (read for read in writer.reads if type(read.leaves[0]) is not Decision)
     fixings = tuple(sorted({read.time for read in of_values}))

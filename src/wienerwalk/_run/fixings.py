@@ -74,6 +74,8 @@ def _rows(history: Any, model: Description) -> tuple[list[Time], Floats]:
         times, values = history.index, history
     elif isinstance(history, Mapping):
         times, values = [*history], [*history.values()]
+        if model.labels and all(isinstance(row, Mapping) for row in values):
+            values = [[row.get(label, np.nan) for label in model.labels] for row in values]
     elif isinstance(history, tuple | list) and len(history) == 2 and np.iterable(history[0]):
         times, values = history
     else:
