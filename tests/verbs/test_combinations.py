@@ -1,5 +1,7 @@
 """Every verb, model, payoff and clock: each combination keeps its identities, or says why not."""
 
+import warnings
+
 import numpy as np
 import pytest
 from nestings import by_hand, discount
@@ -109,9 +111,11 @@ def check_greeks(model, payoff, clock, seed):
 
 def check_optimal_stopping(model, payoff, clock, seed):
     options = {"n_paths": 400, "rng": seed}
-    best = ww.optimal_stopping(
-        model, payoff, clock, estimator=ww.Regression(n_paths=256), **options
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model's own times add nodes")
+        best = ww.optimal_stopping(
+            model, payoff, clock, estimator=ww.Regression(n_paths=256), **options
+        )
     held = ww.price(model, payoff, best.clock, **options)
     assert best.lower.value <= best.upper.value + 1e-12
     assert best.upper.value > held.value - SIGMAS * (held.stderr + best.upper.stderr) - 1e-9

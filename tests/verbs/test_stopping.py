@@ -217,7 +217,7 @@ def test_a_curve_that_adds_exercise_dates_to_a_grid_warns(seed):
     months = np.arange(1, 13) / 12
     stock = ww.BlackScholes(spot=80, rate=ww.Curve(months, 0.05 + months / 100), vol=0.3)
     job, terms = (stock, ww.Put(95)), {"n_paths": 4096, "rng": seed}
-    with pytest.warns(ww.AccuracyWarning, match="add 10 nodes.*exercise="):
+    with pytest.warns(ww.AccuracyWarning, match="10 of them.*exercise="):
         monthly = ww.optimal_stopping(*job, ww.Grid(1, 2), **terms)
     half_yearly = ww.optimal_stopping(*job, ww.Grid(1, 2), exercise=[0, 0.5], **terms)
     assert half_yearly.interval()[1] < monthly.interval()[0]

@@ -157,8 +157,8 @@ def _warn_of_added_dates(problem: Problem, grid: Grid) -> None:
     count = len(merge(meant, added, horizon)) - len(meant)
     if count > _MOST_ADDED * np.count_nonzero(meant > problem.start):
         checks.warn(
-            f"The model's own times add {count} nodes to this Grid, and the holder may stop at "
-            "every node. To allow only your own dates, pass them as exercise=."
+            f"The model's own times add nodes to this Grid ({count} of them), and the holder may "
+            "stop at every node. To allow only your own dates, pass them as exercise=."
         )
 
 
