@@ -229,3 +229,11 @@ def test_a_path_of_vast_variance_does_not_overflow(seed):
     wild = ww.RoughBergomi(spot=100, rate=0, hurst=0.1, eta=3, rho=-0.9, xi0=0.09)
     call, put = (ww.price(wild, payoff(100), 1.0, rng=seed) for payoff in (ww.Call, ww.Put))
     assert abs(call.value - put.value) < 4.5 * (call.stderr + put.stderr) < 0.5
+
+
+def test_the_variance_over_a_short_window_converges_to_its_mean(seed):
+    terms = {"v0": 0.01, "kappa": 1, "theta": 0.09, "vol_of_vol": 0.3, "rho": -0.7}
+    model = ww.RoughHeston(spot=1, rate=0, hurst=0.1, **terms)
+    decay = sum((-(1.0005**0.6)) ** n / math.gamma(1 + 0.6 * n) for n in range(60))
+    found = ww.price(model, ww.Variance(ww.Identity(), ahead=0.001), 1.0, rng=seed)
+    assert_close(found, 0.09 - 0.08 * decay, power=1e-3)

@@ -207,6 +207,8 @@ def bias_orders(problem: Problem, hedging: bool, jumps: bool) -> tuple[float, ..
         return multiples(model.regularity)  # the nodes miss an extreme by about h^H
     if traits.spot_variance and model.variance_regularity:  # whose noise in a step is left out
         return multiples(2 * model.variance_regularity)
+    if traits.ahead >= 0 and model.variance_regularity:  # a short window weighs the last step most
+        return (model.variance_regularity + 1 / 2, 1.0 + model.variance_regularity)
     # An extreme of the nodes errs like √h, as does a step across a jump of a coefficient.
     if traits.nodes_only or (formulas is not None and formulas.jumps and not model.long_steps):
         return (0.5, 1.0)
