@@ -219,3 +219,13 @@ def test_the_lower_bound_is_what_the_rule_earns(model, seed):
     nodes = np.rint(8 * best.rule.stop_times(paths)).astype(int)
     earned = np.take_along_axis(paths.values, nodes[:, None], axis=1).ravel()
     assert_mean(earned, best.lower, power=0.01 * best.lower.value)
+
+
+def test_the_error_includes_what_the_fit_to_a_kernel_misses(seed):
+    spring = ww.Volterra(start=1, kernel=lambda u: u, drift=lambda t, x: -100 * x, vol=0.01)
+    assert_close(ww.price(spring, ww.Identity(), 1.0, rng=seed), np.cos(10), power=0.005)
+    with pytest.warns(ww.AccuracyWarning, match="fit to the kernel"):
+        ww.price(spring, ww.Identity(), 1.0, tol=3e-5, rng=seed)
+    damped = ww.Volterra(start=0, kernel=lambda u: np.exp(-2 * u) * np.cos(4 * u), drift=0, vol=1)
+    ratio = ww.hedge(damped, ww.Identity(), 3.0, rng=seed).ratio
+    assert_close(ratio, np.exp(-6) * np.cos(12), power=0.005)

@@ -178,6 +178,7 @@ class Description:
         differentiated: the arguments whose derivatives `build` prepares, by `Program.shifted`. Any
             other is bumped.
         in_parallel: those among them that it prepares for a parallel shift alone.
+        refitted: if it stands on a fit to a kernel, the same model on another such fit.
         notes: sentences for `explain` on how it was fitted to quotes.
         doubts: those of them that call for a warning.
         replay: if its paths are given, and no others can be drawn, the way to read them.
@@ -225,6 +226,7 @@ class Description:
     most_steps: float = 2**14  # which the finest clock can afford, as it takes few paths
     differentiated: frozenset[str] = frozenset()
     in_parallel: frozenset[str] = frozenset()
+    refitted: Callable[[], Any] | None = None
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     replay: Any = None

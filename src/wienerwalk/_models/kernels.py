@@ -13,6 +13,7 @@ See Abi Jaber and El Euch, "Multifactor approximation of rough volatility models
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from functools import lru_cache
@@ -32,12 +33,13 @@ _POINTS_A_CELL = 8  # of the Gauss–Legendre rule on each
 
 _SLOWEST_RATE = 0.5  # per horizon: the first of the growing rates, which follow a rate of 0
 _FADES_A_STEP = 32  # the fastest term has at least this many lifetimes within the shortest step
-_RATES_AN_OCTAVE = (1, 2, 4)  # these are tried in turn, until the fit is good
+_RATES_AN_OCTAVE: tuple[int, ...] = (1, 2, 4)  # these are tried in turn, until the fit is good
 _GOOD_FIT = 3e-4  # its root-mean-square miss, over the kernel's own root-mean-square
 _POOREST_FIT = 2e-3  # a fit's miss is orthogonal to it, so a variance errs by about the square
 _RESOLVED = 16  # a miss counts in full only from this many of the fastest term's lifetimes on
 _SMALL_VALUE = 0.05  # of the kernel's root-mean-square: where it is less, a miss counts absolutely
-_RIDGE = 1e-7  # the rates are nearly collinear, and this bounds their weights at no visible cost
+_RIDGE = 1e-7  # the rates are nearly collinear, and this bounds their weights at a small cost
+_STIFFER_RIDGE = 3e-6  # for a second fit, which measures that cost
 _FLAT = 1e-3  # a kernel whose exponent is nearer to 0 has a finite limit at 0
 _MOST_UNSURE = 1e-3  # of the variance: how much may depend on what lies below the shortest lag
 
@@ -75,6 +77,17 @@ class Kernel:
         self._values = self._read(function)
         self.exponent = self._exponent_at(0)
         self._lifts: dict[int, Lift] = {}
+        self._densities, self._ridge = _RATES_AN_OCTAVE, _RIDGE
+
+    def with_another_fit(self) -> Kernel:
+        """Return the same kernel, to be fitted by more rates under a stiffer ridge.
+
+        A fit misses for want of rates, or because of its ridge. So the two fits differ by about as
+        much as the first one misses, or by more.
+        """
+        other = copy.copy(self)
+        vars(other).update(_densities=_RATES_AN_OCTAVE[1:], _ridge=_STIFFER_RIDGE, _lifts={})
+        return other
 
     def __repr__(self) -> str:
         return self._text
@@ -186,7 +199,7 @@ class Kernel:
         terms = np.exp(-speeds * starts[:, None]) * widths * mean_decay(speeds * widths)
         small = 0.0 if damping else _SMALL_VALUE * math.sqrt(self._squares()[-1] / self.horizon)
         scales = (np.abs(masses) + small * widths[:, 0] + TINY) / np.minimum(resolution, 1) ** 2
-        return _least_squares(terms / scales[:, None], masses / scales)
+        return _least_squares(terms / scales[:, None], masses / scales, self._ridge)
 
     def lifted(self, shortest_step: float) -> Lift:
         """Return the lift for a clock with no step shorter than this, or raise `ValueError`."""
@@ -197,7 +210,7 @@ class Kernel:
         return self._lifts[octaves]
 
     def _fitted(self, octaves: int) -> Lift:
-        for density in _RATES_AN_OCTAVE:
+        for density in self._densities:
             growth = 2 ** (np.arange(octaves * density + 1) / density)
             rates = np.append(0, _SLOWEST_RATE / self.horizon * growth)
             weights = self.weights_at(rates)
@@ -207,12 +220,12 @@ class Kernel:
             miss = math.sqrt((misses**2 * widths).sum() / (self._squares()[-1] + TINY))
             if miss <= _GOOD_FIT:
                 break
-        if miss > _POOREST_FIT:
+        if miss > _POOREST_FIT and self._ridge == _RIDGE:
             worst = lags.flat[np.abs(misses * np.sqrt(lags)).argmax()]
             raise ValueError(
                 f"{self._name} cannot be fitted: the best sum of exponentials misses it by "
-                f"{miss:.1%}, most near the lag {worst:.3g}. It must be smooth above 0, with no "
-                "jump, kink or quick oscillation."
+                f"{miss:.2%}, most near the lag {worst:.3g}. It must be smooth above 0, with no "
+                "jump, kink, lasting oscillation or exponential growth."
             )
         edge = self._edges[first]
         products = edge * mean_decay(np.add.outer(rates, rates) * edge) * np.outer(weights, weights)
@@ -225,14 +238,14 @@ def power_kernel(hurst: float, horizon: float) -> Kernel:
     return Kernel(lambda u: u ** (hurst - 1 / 2), horizon)
 
 
-def _least_squares(matrix: Floats, target: Floats) -> Floats:
+def _least_squares(matrix: Floats, target: Floats, ridge: float) -> Floats:
     """Solve a least-squares problem by modified Gram–Schmidt, with a faint ridge penalty.
 
     It avoids BLAS, whose last bits depend on the number of threads.
     """
     n = matrix.shape[1]
     sizes = np.sqrt((matrix**2).sum(axis=0))
-    work = np.block([[(matrix / sizes).T, _RIDGE * np.eye(n)], [target, np.zeros(n)]])
+    work = np.block([[(matrix / sizes).T, ridge * np.eye(n)], [target, np.zeros(n)]])
     triangle = np.zeros((n, n + 1))
     for j in range(n):
         unit = work[j] / math.sqrt((work[j] ** 2).sum())

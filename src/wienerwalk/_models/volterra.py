@@ -39,13 +39,13 @@ _LATER = 0.1  # a hidden component counts by its forecast for this share of the 
 class Volterra(Equations):
     """A process with memory, X = start + ∫ K(t - s) (drift(s, X) ds + vol(s, X) dB), or a system.
 
-    Its other arguments are those of `Diffusion`. It takes no `history`, and theta holds the time
-    left as the only thing that changes.
+    Its other arguments are those of `Diffusion`. It takes no `history`, so theta is minus the
+    derivative in the horizon.
 
     Args:
         kernel: K, a NumPy function of the lag, which may be infinite at 0; or for a system one for
             each component. `None` is 1. It must be square-integrable, and near to a sum of
-            decaying exponentials. So it may have no jump, kink, narrow bump or quick oscillation.
+            decaying exponentials. So it may not jump, kink, keep oscillating or grow exponentially.
 
     Examples:
         >>> rough = ww.Volterra(start=0, kernel=lambda u: u**-0.25, drift=0, vol=1)
@@ -133,7 +133,14 @@ class Volterra(Equations):
             local_vols=None if of_assets else markov.local_vols,
             regularity=min(rough, default=1 / 2),
             differentiated=markov.differentiated - bumped,
+            refitted=self._refitted,
         )
+
+    def _refitted(self) -> Self:
+        """Return the traced model with another sum of exponentials for each kernel."""
+        if isinstance(self.kernel, Kernel):
+            return checks.changed(self, kernel=self.kernel.with_another_fit())
+        return checks.changed(self, kernel=tuple(k and k.with_another_fit() for k in self.kernel))
 
     def _build(self, program: Program) -> Dynamics:
         system = self._system()

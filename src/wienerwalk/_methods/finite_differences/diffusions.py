@@ -185,7 +185,9 @@ class DiffusionMotion(Motion):
             beyond = self._effort(cells, pushes) > deviations
             # The formulas may end where the noise does, as a square root's do, but nowhere else.
             if not beyond.any() and self._noise[cells][-1] > self._size * THINNEST:
-                raise Unsupported("the coefficients end where paths can still go")
+                raise Unsupported(
+                    "paths may go beyond any mesh on which the coefficients are finite"
+                )
             counts.append(beyond.argmax() + 1 if beyond.any() else len(beyond))
         lowest, highest = float(grid[low - counts[0]]), float(grid[high + counts[1]])
         if self.unit is None:

@@ -122,6 +122,26 @@ class Findings:
             rough.warn()
         return None if tol is None or missed else math.sqrt(tol**2 - allowance**2)
 
+    def check_kernels(self, multilevel: Multilevel, budget: Budget) -> float | None:
+        """Allow for what a sum of exponentials misses of a kernel.
+
+        Return what that leaves of a `tol`, if sampling should go on to meet it.
+        """
+        if multilevel.design.problem.description.refitted is None:
+            return None
+        effects = verification.effects_of_the_fit(multilevel, budget.key)
+        for name, effect in effects.items():
+            self._allow(name, effect)
+        self.lines.append("Checked: the fit to the kernel, against another fit on the same paths.")
+        allowance = float(effects[multilevel.design.study.aim].max())
+        if budget.tol and allowance > _MOST_OF_TOL * budget.tol:
+            checks.warn(
+                f"tol={budget.tol:g} was not reached, since the fit to the kernel may move the "
+                f"figure by {allowance:.2g}. The error includes that. Raise tol."
+            )
+            return None
+        return budget.tol and math.sqrt(budget.tol**2 - allowance**2)
+
     def check_convergence(self, multilevel: Multilevel) -> None:
         """Allow for changes from level to level that barely shrink, and warn of them."""
         study, bias, stalled = multilevel.design.study, multilevel.design.plan.bias, []

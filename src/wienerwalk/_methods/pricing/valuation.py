@@ -214,8 +214,9 @@ def evaluate(tuning: Tuning, budget: Budget, work: float) -> Valuation | None:
             refinement.settle(replace(budget, tol=tighter))
     if design.plan.steps and not design.study.stopped:
         findings.check_clocks(multilevel, budget)
-        if (tighter := findings.check_roughness(multilevel, budget)) and not tuning.allocation:
-            refinement.settle(replace(budget, tol=tighter))
+        for check in (findings.check_roughness, findings.check_kernels):
+            if (tighter := check(multilevel, budget)) and not tuning.allocation:
+                refinement.settle(replace(budget, tol=tighter))
         findings.check_convergence(multilevel)
     return Valuation(tuning, multilevel, budget, findings)
 

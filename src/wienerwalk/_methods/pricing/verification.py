@@ -200,6 +200,17 @@ def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
     return np.where(void, np.sqrt(distance**2 + error**2 + (errors**2).sum(axis=0)), gaps)
 
 
+def effects_of_the_fit(multilevel: Multilevel, key: int) -> Allowances:
+    """Return how far each figure moves, on the same paths, if the kernels are fitted afresh."""
+    design, key = multilevel.design, subkey(key, Purpose.CHECK, 4)
+    assert design.problem.description.refitted is not None
+    problem = design.problem.with_model(design.problem.description.refitted())
+    before, after = design.level(0, key), replace(design, problem=problem, made={}).level(0, key)
+    multilevel.grow(after, _sampled(multilevel, before, _SHARE_OF_WORK / 2).n_paths)
+    names = design.study.all_sizes
+    return {name: np.abs(after.figure(name).value - before.figure(name).value) for name in names}
+
+
 def _roughness(multilevel: Multilevel, number: int) -> Roughness:
     """Return the roughness of the local vol, as this level's clock sees it."""
     problem, clock = multilevel.design.problem, multilevel.design.plan.resolution(number).clock
