@@ -1,6 +1,8 @@
 """Diffusions near a zero of their vol, and near infinity."""
 
+import ctypes
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,6 +46,7 @@ def cir(dimension):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Paths that reach")
 def test_a_level_that_no_clock_resolves_warns(job, model, payoff):
     with pytest.warns(ww.AccuracyWarning, match="a barrier or a jump at"):
         job(model, payoff, 2.0, n_paths=1024, rng=0)
@@ -56,6 +59,17 @@ def test_a_level_that_no_clock_resolves_warns(job, model, payoff):
         (ABSORBED, ww.DigitalPut(0), 1 / math.e),
         (CEV, ww.DigitalPut(1e-6), 1 / math.e),
         (cir(8), NO_TOUCH, 1),
+        (cir(14), ww.KnockOut(ww.Cash(), lower=1e-6), 1),
+        (
+            ww.Diffusion(start=100, drift=0, vol=lambda t, x: x),
+            ww.DigitalPut(0.5),
+            norm.cdf((math.log(0.005) + 1) / 2**0.5),
+        ),
+        (
+            ww.BlackScholes(spot=1, rate=0, vol=0.2, dividend=ww.Dividends([1, 9], cash=[0.02, 1])),
+            NO_TOUCH,
+            1,
+        ),
         (ww.Diffusion(start=1, drift=0, vol=lambda t, x: 0.3 * x), NO_TOUCH, 1),
     ],
 )
@@ -73,6 +87,7 @@ def test_a_mesh_does_not_cross_a_point_where_paths_stay():
     "model",
     [
         ww.LocalVol(spot=1, rate=0, vol=lambda t, s: 0.5 * s),
+        ww.LocalVol(spot=1, rate=0, vol=lambda t, s: np.sqrt(t / 2) * s),
         ww.Diffusion(start=1, drift=0, vol=lambda t, x: 0.5 * x * x),
     ],
 )
@@ -96,3 +111,47 @@ def test_lognormal_sabr_does_not_overflow(seed):
     put = ww.price(in_logs, ww.StatePayoff(lambda t, x: np.maximum(1 - np.exp(x), 0)), 1, rng=seed)
     found = ww.price(sabr, ww.Put(1), 1.0, rng=seed)
     assert abs(found.value - put.value) < 4.5 * math.hypot(found.stderr, put.stderr) < 0.003
+
+
+def test_a_pricer_tames_the_market_that_its_spot_jumps_to(seed):
+    model = ww.LocalVol(spot=1, rate=0, vol=lambda t, s: 0.1 * s)
+    found = ww.prepare(model, ww.Put(6), 1.0, rng=seed).price(replace(model, spot=6))
+    put = quad(lambda r: (r - 1) * (norm.pdf(r, 1, 0.6) - norm.pdf(r, -1, 0.6)), 1, 10)[0]
+    assert_close(found, 6 * put, power=0.02)
+
+
+def test_a_vol_that_grows_slowly_warns_and_is_not_tamed(seed):
+    model = ww.LocalVol(spot=100, rate=0, vol=lambda t, s: 0.25 + 0.4 * abs(np.log(s / 100)))
+    with pytest.warns(ww.AccuracyWarning, match="Cap vol"):
+        assert ww.price(model, ww.Identity(), 5.0, rng=seed).value > 98
+
+
+def test_a_grid_of_the_users_own_keeps_eulers_steps(seed):
+    terms = {"drift": [1000, 0], "vol": lambda t, x: [x[0] * x[1], 0], "assets": 1}
+    model = ww.Diffusion(start=[0, 0.35], **terms)
+    second_moment = 0.0
+    for year in range(20):
+        second_moment = second_moment * (1 + 0.35**2) + 2e6 * year + 1e6
+    square = ww.price(model, ww.StatePayoff(lambda t, x: x * x), ww.Grid(20, 20), rng=seed)
+    assert_close(square, second_moment, power=0.02 * second_moment)
+
+
+def test_compiled_code_is_not_asked_for_vast_values(seed):
+    asked = []
+    vol = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(lambda t, x: asked.append(x) or 20.0)
+    ww.price(ww.Diffusion(start=500, drift=0, vol=vol), ww.Call(500), 1.0, n_paths=256, rng=seed)
+    assert 0 < min(asked) < max(asked) < 1000
+
+
+@pytest.mark.filterwarnings("ignore:The price barely settles", "ignore:The clocks converge")
+def test_steps_that_leap_over_a_point_where_paths_stay_warn(seed):
+    model = ww.Diffusion(start=0.3, drift=0, vol=lambda t, x: abs(x * (1 - x)) ** 0.5)
+    with pytest.warns(ww.AccuracyWarning, match="should stay there"):
+        ww.price(model, ww.Put(0.5), 1.0, n_paths=1024, rng=seed)
+
+
+def test_a_contracts_test_of_survival_is_no_barrier_at_zero(seed):
+    alive = ww.KnockOut(ww.Cash(), lower=0.5)
+    tested = ww.Contract(lambda path: path.pay(2, path.at(2, alive) > 0))
+    plain = ww.price(CEV, alive, 2.0)
+    assert ww.price(CEV, tested, rng=seed).value == pytest.approx(plain.value, abs=0.003)

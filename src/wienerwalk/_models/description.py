@@ -180,7 +180,7 @@ class Description:
         in_parallel: those among them that it prepares for a parallel shift alone.
         refitted: if it stands on a fit to a kernel, the same model on another such fit.
         notes: sentences for `explain` on how it was fitted to quotes.
-        doubts: those of them that call for a warning.
+        doubts: sentences that call for a warning, such as those of the notes on a poor fit.
         replay: if its paths are given, and no others can be drawn, the way to read them.
     """
 

@@ -43,6 +43,7 @@ class Equations(Model):
     assets: int | None = None
 
     _labels = ()  # of a system's components, if they came in a pandas object
+    _tames = False  # whether wild steps may be tamed, as on a clock of the library's own choice
 
     def __post_init__(self) -> None:
         if hasattr(self.start, "__len__") and np.ndim(self.start) > 0:
@@ -100,7 +101,7 @@ class Equations(Model):
         drift, vol = (function(name, len(start)) for name in ("drift", "vol"))
         rate = function("rate", 1) if self._random_rate else self.rate
         noises = Noises.of(self.correlation)
-        return System(start, drift, vol, rate, noises, self.assets or len(start))
+        return System(start, drift, vol, rate, noises, self.assets or len(start), self._tames)
 
     def _traced(self, trace: Tracer, horizon: float) -> Self:
         names = ("drift", "vol", "rate") if self._random_rate else ("drift", "vol")
@@ -109,6 +110,9 @@ class Equations(Model):
             traced = {name: getattr(system, name).traced(system.start) for name in names}
             return checks.changed(self, **traced)
         return checks.changed(self, **{name: trace(getattr(self, name)) for name in names})
+
+    def _for_plain_horizon(self, on_dates: bool, greeks: bool) -> Self:
+        return checks.changed(self, _tames=True)
 
     def _describe(self) -> Description:
         is_system, random_rate = isinstance(self.start, tuple), self._random_rate
@@ -120,11 +124,7 @@ class Equations(Model):
         """Write the steps of a single equation into the program."""
         start, function = float(self.start), self._functions()[1]  # type: ignore[arg-type]
         size = abs(start) + abs(function.at(program.start, start)) or 1.0
-
-        def vols(values: Floats) -> Floats:
-            return function.on_arrays(np.full(len(values), program.start), values)
-
-        is_wild = function.constant is None and escapes(vols, start, size, program.clock.horizon)
+        is_wild = self._tames and escapes(function, False, size, program.clock.horizon)
         return Milstein(start, drift, vol, FAR * size if is_wild else None).build(program)
 
     def _describe_single(self) -> dict[str, Any]:

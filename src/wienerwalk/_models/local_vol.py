@@ -27,7 +27,7 @@ from . import dated
 from .arguments import arguments_of
 from .assets import Assets, Scheme
 from .base import day_count_of, describe
-from .boundaries import FAR, escapes
+from .boundaries import FAR, doubt_about_growth, escapes
 from .buckets import axes_of_argument
 from .correlation import Noises
 from .description import Description, Gaussian
@@ -83,8 +83,10 @@ class LocalVol(Assets):
     _day_count: InitVar[DayCount | None] = None
 
     _tables = None  # type: _Tables | None
-    # The assets whose prices are strict local martingales before the job's horizon.
+    _tames = False  # whether wild steps may be tamed, as on a clock of the library's own choice
+    # The assets whose steps are tamed, and warnings on any other strict local martingales.
     _escaping = ()  # type: tuple[int, ...]
+    _doubts = ()  # type: tuple[str, ...]
 
     def __post_init__(self, _day_count: DayCount | None) -> None:
         checks.store(self, _day_count=_day_count)
@@ -137,14 +139,26 @@ class LocalVol(Assets):
         fitted = (k for k, vol in enumerate(vols) if isinstance(vol, FittedSurface))
         reports = [vols[k].report(names[k] if vols[1:] else "") for k in fitted]
         doubts = (f"{text} {_ARBITRAGE}" for text, is_poor in reports if is_poor)
-        return {"notes": tuple(text for text, _ in reports), "doubts": tuple(doubts)}
+        return {"notes": tuple(text for text, _ in reports), "doubts": (*doubts, *self._doubts)}
 
     def _traced(self, trace: Tracer, horizon: float) -> Self:
         vols = tuple(vol if _is_table(vol) else trace(vol) for vol in self._each("vol"))
-        pairs = enumerate(zip(vols, self._each("spot"), strict=True))
-        escaping = tuple(k for k, (vol, spot) in pairs if _escapes(vol, spot, horizon))
         vol = vols if isinstance(self.vol, tuple) else vols[0]
-        return checks.changed(self, vol=vol, _escaping=escaping)
+        traced = checks.changed(self, vol=vol)
+        if not self._tames:
+            return traced
+        spots, functions = self._each("spot"), LocalVol._functions(traced).items()
+        escaping = tuple(k for k, vol in functions if escapes(vol, True, spots[k], horizon))
+        doubts = {doubt_about_growth(vol, spots[k], horizon) for k, vol in functions}
+        return checks.changed(traced, _escaping=escaping, _doubts=tuple(doubts - {None}))
+
+    def _functions(self) -> dict[int, PointFunction]:
+        """Return the vol of each asset that has a function for it."""
+        vols = enumerate(self._each("vol"))
+        return {k: PointFunction("vol", vol) for k, vol in vols if not _is_table(vol)}
+
+    def _for_plain_horizon(self, on_dates: bool, greeks: bool) -> Self:
+        return checks.changed(self, _tames=True) if self._functions() else self
 
     def _at_the_spots(self, time: float = 0.0) -> tuple[Parameter, ...]:
         return tuple(map(partial(_at_spot, time), self._each("vol"), self._each("spot")))
@@ -184,7 +198,7 @@ class LocalVol(Assets):
 
     def _describe(self) -> Description:
         spots, vols, tables = self._each("spot"), self._each("vol"), self._tables
-        functions = {k: PointFunction("vol", v) for k, v in enumerate(vols) if not _is_table(v)}
+        functions = self._functions()
 
         def formulas(program: Program, t: Node, x: Node) -> list[Node]:
             return [program.function(f, t, spots[k] / spots[0] * x) for k, f in functions.items()]
@@ -207,13 +221,6 @@ class LocalVol(Assets):
 def _is_table(vol: object) -> bool:
     """Return whether the vol is given by numbers, and not by a function."""
     return isinstance(vol, Surface | Curve | float)
-
-
-def _escapes(vol: Any, spot: float, horizon: float) -> bool:
-    def vols(prices: Floats) -> Floats:
-        return np.where(prices > 0, prices * _at_prices(vol, 0.0, np.abs(prices)), 0)
-
-    return not _is_table(vol) and escapes(vols, spot, spot, horizon)
 
 
 def _at_spot(time: float, vol: Any, spot: float) -> Any:

@@ -36,6 +36,7 @@ class System:
     rate: Parameter | SystemFunction
     noises: Noises
     assets: int
+    caps: bool = False  # whether a vol that other components multiply is capped
 
     def _sizes(self) -> Floats:
         """Return a typical size for each component."""
@@ -95,7 +96,7 @@ class System:
             self.vol.on,
             self._outgrown(),
             turns,
-            capped=self._multiplied(),
+            capped=self._multiplied() if self.caps else {},
         )
 
     def build(self, program: Program, scheme: Euler | None = None) -> Dynamics:

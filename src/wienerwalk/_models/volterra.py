@@ -95,7 +95,7 @@ class Volterra(Equations):
         return checks.changed(traced, kernel=tuple(map(kernels.get, range(len(self.start)))))
 
     def _for_plain_horizon(self, on_dates: bool, greeks: bool) -> Self:
-        return checks.changed(self, _watched=not on_dates)
+        return checks.changed(self, _watched=not on_dates, _tames=True)
 
     def _describe(self) -> Description:
         markov, kernels = super()._describe(), self._tabulated(_FIRST_HORIZON)

@@ -460,11 +460,7 @@ class Problem:
         """
         for doubt in self.description.doubts:
             checks.warn(doubt)
-        model, levels = self.description, (*self.traits.cliffs, *self.traits.barriers)
-        if at_a_boundary := doubt_about_levels(
-            model, self.formulas, levels, self.start, self.time_left
-        ):
-            checks.warn(at_a_boundary)
+        self.warn_of_levels()
         if clock is None and self.time_left and self.formulas is not None:
             share = unresolved_share(self.formulas, self.marks, self.description.spots[0])
             if share > _MOST_UNRESOLVED:
@@ -473,6 +469,14 @@ class Problem:
                     "comes within an instant, which no clock resolves. The figures may be off by "
                     "more than their errors. Cap vol, or change time so that it is bounded."
                 )
+
+    def warn_of_levels(self) -> None:
+        """Warn if a barrier or a jump lies where the model's vol vanishes."""
+        # A contract's barriers include the levels of its tests, such as 0 for a chance of survival.
+        barriers = () if self.traits.payments else self.traits.barriers
+        model, levels = self.description, (*self.traits.cliffs, *barriers)
+        if doubt := doubt_about_levels(model, self.formulas, levels, self.start, self.time_left):
+            checks.warn(doubt)
 
     def joined(self, clock: Clock) -> Clock:
         """Return the clock with this problem's dates, or raise if its paths would be too long."""

@@ -212,7 +212,9 @@ class Pricer:
         if own.history is not None:
             moves = zip(own.description.spots, self._spots, spots, strict=True)
             spots = tuple(now * (new / old) if old else now + new for now, old, new in moves)
-        return problem.with_spots(spots)
+        if (moved := problem.with_spots(spots)) is not problem:
+            moved.warn_of_levels()
+        return moved
 
     def _with_traced_functions(self, model: Model, changed: list[str]) -> Model:
         """Return the model with the prepared one's traced form of every unchanged argument."""

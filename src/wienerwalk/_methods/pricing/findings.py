@@ -12,6 +12,7 @@ from ..._base import checks
 from ..._base.checks import Floats
 from ..._base.mistakes import Unsupported
 from ..._base.streams import Purpose, subkey
+from ..._models.boundaries import doubt_about_crossing
 from ..._run.sampling import Budget
 from . import advice, verification
 from .errors import AMPLE_EFFECTIVE_SIZE, LEAST_EFFECTIVE_SIZE, with_allowance
@@ -89,9 +90,13 @@ class Findings:
     def check_clocks(self, multilevel: Multilevel, budget: Budget) -> None:
         """Allow for what all of the clocks may have missed alike."""
         problem = multilevel.design.problem
+        model, leads = problem.description, multilevel.design.study.leads
+        doubt = doubt_about_crossing(model, problem.formulas, problem.start, problem.time_left)
+        if doubt and leads:
+            checks.warn(doubt)
         hides_dates = problem.traits.whole_paths and problem.traits.nodes_only
         hides_cycles = problem.formulas is not None and not problem.formulas.steady
-        if (hides_dates or hides_cycles) and multilevel.design.study.leads:
+        if (hides_dates or hides_cycles) and leads:
             self._allow("price", gaps := verification.gaps_to_a_finer_clock(multilevel, budget.key))
             if gaps.any():
                 checks.warn(
