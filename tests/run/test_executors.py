@@ -212,3 +212,30 @@ def test_a_worker_does_not_value_a_stale_global(job, payoff, processes, monkeypa
     monkeypatch.setitem(globals(), "STRIKE", 90.0)
     with pytest.raises(ValueError, match="global variable"):
         job(*arguments, executor=processes, **terms)
+
+
+def far_put_on_a_global(times, values):
+    return np.maximum(STRIKE / 2 - values[:, -1], 0)
+
+
+def call_that_seldom_defaults(times, values):
+    survives = np.random.default_rng().random(len(values)) > 1e-4
+    return survives * np.maximum(values[:, -1] - 80, 0)
+
+
+def test_a_stale_global_shows_in_a_payoff_that_seldom_pays(processes, monkeypatch):
+    stock = ww.BlackScholes(spot=80, rate=0.04, vol=0.2)
+    monkeypatch.setitem(globals(), "STRIKE", 100.0)
+    with pytest.raises(ValueError, match="global variable"):
+        ww.price(stock, ww.PathPayoff(far_put_on_a_global, dates=[1]), 1, executor=processes, rng=0)
+
+
+def test_a_function_with_its_own_random_numbers_is_not_taken_for_stale(processes):
+    stock = ww.BlackScholes(spot=80, rate=0, vol=0.2)
+    call = ww.PathPayoff(call_that_seldom_defaults, dates=[1])
+    for seed in range(12):
+        try:
+            found = ww.price(stock, call, 1, n_paths=512, executor=processes, rng=seed)
+        except ValueError as error:  # the check for mixing paths may meet a default
+            found = error
+        assert "global variable" not in str(found)

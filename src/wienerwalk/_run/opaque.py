@@ -17,8 +17,9 @@ if TYPE_CHECKING:
     from .compiled import CompiledProblem
 
 _SAME = 1e-9  # the tolerance, relative and absolute, within which two fingerprints agree
-_MOST_PATHS = 64
-_MOST_NODES = 2**20  # on all those paths together
+_MOST_PATHS = 4096  # enough to meet a payoff that is well out of the money
+_MOST_NODES = 2**17  # on all those paths together
+_TRIES = 8  # on a worker, in case the function draws random numbers that seldom matter
 
 
 def is_opaque(compiled: CompiledProblem) -> bool:
@@ -33,11 +34,11 @@ def same_paths(one: Floats, other: Floats) -> bool:
 
 
 def _sample(compiled: CompiledProblem) -> Floats:
-    """Return the rewards and the coordinates at the ends of a few fixed paths."""
+    """Return the means of the rewards and of the coordinates, at the ends of a few fixed paths."""
     n_paths = min(max(_MOST_NODES // compiled.capacity(), 1), _MOST_PATHS)
     ends = [*compiled.rewards, *compiled.coordinates]
     paths = compiled.record(compiled.draw(), 0, 0, n_paths, 1, finals=ends)
-    return np.array([paths.finals[node] for node in ends])
+    return np.array([paths.finals[node].mean() for node in ends])
 
 
 def witness(compiled: CompiledProblem) -> Floats | None:
@@ -49,7 +50,10 @@ def witness(compiled: CompiledProblem) -> Floats | None:
 
 
 def require_as_witnessed(compiled: CompiledProblem, sample: Floats) -> None:
-    if not same_paths(sample, _sample(compiled)):
+    """Raise if the problem always gives one sample here, and that is not the witness."""
+    if same_paths(sample, own := _sample(compiled)):
+        return
+    if all(same_paths(own, _sample(compiled)) for _ in range(_TRIES)):
         raise ValueError(
             "A function in the payoff or the model gives other values on a worker than where the "
             "job began, as one does that reads a global variable which has changed since the "
