@@ -131,3 +131,9 @@ def test_lists_and_masks_keep_their_labels_and_a_series_is_refused():
         assert delta[:, key].to_frame()["value"].to_dict() == pytest.approx(expected, rel=1e-3)
     with pytest.raises(TypeError, match="Series"):
         delta["x"][pd.Series({"B": True, "A": False, "C": False})]
+
+
+def test_where_names_are_floats_an_integer_is_always_a_position():
+    book = ww.price(STOCK, {0.5: ww.Cash(10), 1.0: ww.Cash(20), 0.0: ww.Cash(30)}, 1.0)
+    assert [entry.value for entry in book] == [*book.value] == [*book[[0, 1, 2]].value]
+    assert book[0.0].value == book.value[2]

@@ -28,11 +28,14 @@ class Axis(NamedTuple):
         """Return whether this is one of its labels."""
         parts = label if isinstance(label, tuple) else (label,)
         is_plain = all(isinstance(x, str | Real | date) and not isinstance(x, bool) for x in parts)
-        return is_plain and (label,) in self.labels
+        if not (is_plain and (label,) in self.labels):
+            return False
+        name = self.labels[self.labels.index((label,))][0]  # type: ignore[index]
+        return isinstance(name, Integral) or not isinstance(label, Integral)  # 1 is not 1.0
 
     @property
     def is_named_by_numbers(self) -> bool:
-        """Whether some label is a number other than its own position."""
+        """Whether some label is an integer other than its own position."""
         named = ((k, label[0]) for k, label in enumerate(self.labels) if label and not label[1:])
         return any(isinstance(name, Integral) and name != k for k, name in named)
 

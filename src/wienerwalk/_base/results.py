@@ -25,6 +25,7 @@ _FORMAT = re.compile(r"(.?[<>=^])?([-+ ]?z?#?0?)(\d*)(.*)", re.DOTALL)
 # NumPy would take a whole estimate for one element in these, and return nonsense with no error.
 _OVER_ENTRIES = frozenset(
     {np.dot, np.vdot, np.inner, np.mean, np.average, np.median, np.cumsum, np.argmin, np.argmax}
+    | {np.argsort, np.flip, np.nansum, np.nanmean, np.nanmedian, np.nanargmin, np.nanargmax}
 )
 
 
