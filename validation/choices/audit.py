@@ -64,8 +64,12 @@ def _score(outcome: Outcome, market: problems.Market, note: problems.Note) -> No
     outcome.error = price.stderr / max(abs(price.value), 1)
     both = ww.Estimate(found.vega.value + found.rho.value, found.vega.stderr + found.rho.stderr, 0)
     ours = price, found.delta, found.gamma, both
-    for name, own, *truth in zip(solver.FIGURES, ours, *solver.solve(market, note), strict=True):
-        outcome.scores[name] = abs(_above(own, ww.Estimate(*truth, 0)))
+    for first in (0, 1):  # where the two disagree, the solver tries again on finer meshes
+        truths = solver.solve(market, note, first)
+        for name, own, *truth in zip(solver.FIGURES, ours, *truths, strict=True):
+            outcome.scores[name] = abs(_above(own, ww.Estimate(*truth, 0)))
+        if not outcome.missed:
+            break
     outcome.scores["theta"] = _theta_score(job[0], note)
     sample = {"n_paths": _PATHS, "rng": outcome.number}
     if best:

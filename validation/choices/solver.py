@@ -21,11 +21,13 @@ _TINY = 1e-20
 _ROUNDING = 1e-12
 
 
-def solve(market: Market, note: Note) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `FIGURES`, extrapolated from three meshes, and their errors."""
-    coarse, middle, fine = (_Mesh(market, note, _FINER**k).figures() for k in range(3))
-    first, second = (b + (b - a) / (_FINER**2 - 1) for a, b in ((coarse, middle), (middle, fine)))
-    return second, np.maximum(abs(second - first), abs(second - fine)) / 2
+def solve(market: Market, note: Note, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `FIGURES`, extrapolated from three meshes from the `first`, and their errors."""
+    coarse, middle, fine = (
+        _Mesh(market, note, _FINER**k).figures() for k in range(first, first + 3)
+    )
+    early, late = (b + (b - a) / (_FINER**2 - 1) for a, b in ((coarse, middle), (middle, fine)))
+    return late, np.maximum(abs(late - early), abs(late - fine)) / 2
 
 
 class _Mesh:
