@@ -489,3 +489,16 @@ def test_a_dividend_that_takes_the_whole_price(points, rng):
     assert_close(risk.delta, -math.exp(-0.03 * 0.75) / 3, power=0.01)
     with pytest.raises(ValueError, match="fraction of 1"):
         risk.by_parameter["dividend.fraction"]
+
+
+@pytest.mark.parametrize("days", [1, 3])
+def test_theta_under_a_regression_does_not_step_over_a_payment(days, seed):
+    def note(path):
+        path.pay(days / 365, 5)
+        path.offer(0.5, 100, to="issuer")
+        path.pay(1, np.minimum(path.at(1), 105))
+
+    job = STOCK, ww.Contract(note)
+    on_a_mesh = ww.greeks(*job, rule=ww.optimal_stopping(*job).rule).theta
+    rule = ww.optimal_stopping(*job, estimator=ww.Regression(n_paths=4096), rng=seed).rule
+    assert_close(ww.greeks(*job, rule=rule, rng=seed).theta, on_a_mesh.value, power=5)

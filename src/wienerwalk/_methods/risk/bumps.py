@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import LARGEST, TINY, Floats
-from ..._base.clocks import Clock, fixed_nodes, with_nodes
+from ..._base.clocks import Clock, fixed_nodes, snap, with_nodes
 from ..._graph.fused.watchers import Barrier, Extreme, Survival
 from ..._graph.graph import Graph
 from ..._graph.nodes import Node
@@ -146,13 +146,15 @@ class Bumps:
 
     @property
     def time(self) -> Bump:
-        """The forward bump of the valuation time, whose scale ends by the next date."""
+        """The forward bump of the valuation time, whose scale ends by the next date or payment."""
         problem = self._problem
         model = problem.description
         carries = [law.carry_after(problem.start) for law in model.likeness or ()] or 0
         drift = float(np.max(np.abs(np.multiply(carries, model.spots)) / problem.deviations))
         drift = max(drift, model.drift_in_noise(problem.start), TINY)
-        soon = min(problem.marks[1] - problem.start, self._reach**2, self._reach / drift)
+        payments = snap(problem.traits.payments, problem.dates, problem.horizon)
+        next_date = payments[payments > problem.start].min(initial=problem.marks[1])
+        soon = min(next_date - problem.start, self._reach**2, self._reach / drift)
         return Bump(soon, side=1)
 
     def of(self, argument: Argument, asset: int, index: int) -> Bump:
