@@ -206,3 +206,20 @@ def test_short_quotes_whose_wings_are_far_out_are_left_out():
     quotes = ww.ImpliedVols([1 / 52], np.arange(80, 121, 10), [[0.13] * 5])
     call = ww.price(ww.LocalVol(spot=100, rate=0, vol=quotes), ww.Call(100), 1 / 52)
     assert call.value == pytest.approx(100 * math.erf(0.13 / math.sqrt(8 * 52)), rel=1e-3)
+
+
+def test_vegas_under_noisy_quotes_are_those_of_a_new_fit():
+    noise = 0.001 * np.cos(np.arange(28.0) ** 2).reshape(4, 7)
+    vols = 0.25 - 0.1 * np.log(STRIKES / 100) / np.sqrt(EXPIRIES[:, None] + 0.3) + noise
+    payoff = ww.KnockOut(ww.Call(100), upper=128, rebate=6)
+
+    def model(shift):
+        return ww.LocalVol(spot=97, rate=0.03, vol=ww.ImpliedVols(EXPIRIES, STRIKES, vols + shift))
+
+    def slope(move):
+        up, down = (ww.price(model(h * move), payoff, 1.0).value for h in (1e-5, -1e-5))
+        return (up - down) / 2e-5
+
+    risk = ww.greeks(model(0), payoff, 1.0)
+    assert_close(risk.vega, slope(1), power=0.02)
+    assert_close(risk.by_parameter["vol"][2, 4], slope(np.eye(28)[18].reshape(4, 7)), power=0.2)

@@ -18,9 +18,9 @@ from .._graph.tracing.systems import SystemFunction
 from .base import Model
 from .description import Description
 from .dividends import Dividends, drops_of, yield_of
-from .implied.calibration import CARRY_ERROR, QUOTE_ERROR, FittedSurface
+from .implied.calibration import LINEAR_ERROR, REFIT_ERROR, FittedSurface
 from .implied.quotes import ImpliedVols, filled
-from .implied.responses import REFITTING, responses_to
+from .implied.responses import MOST_REFITS, REFITTING, responses_to
 
 SPOTS = ("spot", "start")
 _OF_DIVIDENDS = ("cash", "fraction")
@@ -89,7 +89,9 @@ class Argument:
         """The relative error that the fits' responses leave in its derivatives."""
         if not self.fits:
             return 0.0
-        return QUOTE_ERROR if self.name == "vol" else CARRY_ERROR
+        if max(map(len, self.values.values())) > MOST_REFITS:
+            return LINEAR_ERROR
+        return REFIT_ERROR
 
     @cached_property
     def responses(self) -> dict[int, tuple[slice, Floats]]:

@@ -235,8 +235,8 @@ class Report:
         They differ because each was extrapolated by itself. The least-squares correction gives each
         a share of the difference in proportion to its variance.
 
-        Under a fit to quotes they also differ by how the fit moves away from the quotes, which only
-        the parallel shift measures. Any one value may be off by all of that.
+        Under a fit to quotes they also differ by what the fit's responses miss. Any one value may
+        be off by all of that.
         """
         whole = self._parallel.get(argument.name)
         if whole is None or not whole.parallel:

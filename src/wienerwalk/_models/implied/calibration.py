@@ -14,7 +14,7 @@ are C Jᵀ (J C Jᵀ + W⁻¹)⁻¹. A change in the rate or the dividends moves
 responds as if the quotes had moved the other way.
 
 That is right for the quoted options. Away from them u also moves because C and J do, which can be a
-tenth of a barrier's vega. So the response to a parallel shift comes from fitting again.
+tenth of a barrier's vega. So wherever there is time, a response comes from fitting again.
 """
 
 from __future__ import annotations
@@ -39,10 +39,9 @@ TOLERANCE = 0.15 * POINT  # a larger miss is warned of
 GAP = 1e-5  # of a rate, a fraction or the spot, for a difference
 # A move of the forward slides the table's kinks across the mesh, which takes a finer one to follow.
 _CARRY_PARTS = 2
-# The responses hold the table's spots fixed, where a new fit slides them. These are the relative
-# errors that this leaves in a vega and in a rho, as measured against new fits on barriers.
-QUOTE_ERROR = 2e-3
-CARRY_ERROR = 1e-3
+# The relative errors of derivatives, as measured against prices of barriers under new fits.
+REFIT_ERROR = 1e-3  # by the difference of two fits
+LINEAR_ERROR = 0.03  # by the linear responses
 _FARTHEST = 4.5  # deviations from the forward. Beyond them a vol says next to nothing of a price
 
 # The loss is the square of a miss over the noise. It is steeper beyond the usual, so that noisy
@@ -131,45 +130,36 @@ class Calibration:
         solution = solved_rows(system, known[None])[0]
         return np.asarray([np.einsum("q,qrs", solution, x) for x in (spread, slopes)] - state)
 
-    def _refitted(self, shift: float, carry: Carry) -> Floats:
-        """Return the table for quotes that are all higher by `shift`, under this carry.
+    def _refitted(self, moves: Any, carry: Carry) -> Floats:
+        """Return the derivatives of the table's logarithms, as the difference of two fits.
 
-        It repeats the first fit's steps, with no choice made afresh, and so is smooth in both.
+        The second has this carry, and quotes that are higher by `_REFIT_GAP` times the `moves`. It
+        repeats the first fit's steps, with no choice made afresh, and so is smooth in both.
         """
-        prior = _Prior(self.vanillas._replace(vols=self.vanillas.vols + shift), carry, self.spots)
-        equations, state = self._equations(carry), np.zeros((2, *self.table.shape))
+        vanillas = self.vanillas._replace(vols=self.vanillas.vols + _REFIT_GAP * moves)
+        prior, equations = _Prior(vanillas, carry, self.spots), self._equations(carry)
+        state = np.zeros((2, *self.table.shape))
         for weights, share in self._steps:
-            misses = self._misses(equations, prior.table(state[0])) - shift
+            misses = self._misses(equations, prior.table(state[0])) - _REFIT_GAP * moves
             state = state + share * self._step(equations[0], prior, state, misses, weights)
-        return prior.table(state[0])
-
-    @cached_property
-    def _slopes(self) -> Floats:
-        """The derivatives of the implied vols in the table's logarithms."""
-        self._misses(equations := self._equations(self.carry), self.table)
-        return _extrapolated(*(equation.slopes(self.table) for equation in equations)) * self.table
+        return np.asarray(np.log(prior.table(state[0]) / self.table).ravel() / _REFIT_GAP)
 
     @cached_property
     def responses(self) -> Floats:
-        """The derivatives of the table's logarithms in each quote that is used: a row for each."""
+        """The linear responses of the table's logarithms: a row for each quote that is used."""
+        self._misses(equations := self._equations(self.carry), self.table)
+        slopes = _extrapolated(*(equation.slopes(self.table) for equation in equations))
         gains = self._prior.gains(self.table)
-        spread, system = self._prior.system(self._slopes * gains, _weights(self.misses)[0])
+        spread, system = self._prior.system(slopes * self.table * gains, _weights(self.misses)[0])
         return solved_rows(system, (spread * gains).reshape(len(spread), -1).T).T
 
-    def _through_refit(self, moves: Floats, refitted: Floats) -> Floats:
-        """Return the response to these moves of the quotes, given the fit `_REFIT_GAP` along them.
-
-        The two fits' difference gives the response away from the quotes. It is then corrected to
-        move the quoted options just as `responses` would, which is more precise.
-        """
-        change = np.log(refitted / self.table) / _REFIT_GAP
-        left = moves - np.einsum("qrs,rs", self._slopes, change)
-        return np.asarray(change.ravel() + np.einsum("q,qc", left, self.responses))
+    def response_along(self, moves: Floats) -> Floats:
+        """Return the derivatives of the table's logarithms along these moves of the quotes."""
+        return self._refitted(moves, self.carry)
 
     @cached_property
     def parallel_response(self) -> Floats:
-        """The derivatives of the table's logarithms in a parallel shift of the quotes."""
-        return self._through_refit(np.ones(len(self.used)), self._refitted(_REFIT_GAP, self.carry))
+        return self.response_along(np.ones(len(self.used)))
 
     @cached_property
     def _fine_misses(self) -> Floats:
@@ -178,13 +168,17 @@ class Calibration:
     def response_to(self, moved: Callable[[float], Carry], unit: float, refit: bool) -> Floats:
         """Return the same for one number of the carry, whose usual size is `unit`.
 
-        `moved` gives the carry with an amount added to that number.
+        `moved` gives the carry with an amount added to that number. A `refit` sees the move on the
+        fit's own mesh, so a linear response adds what a finer mesh sees besides.
         """
         equations = self._equations(moved(GAP * unit), _CARRY_PARTS)
         moves = (self._fine_misses - self._misses(equations, self.table)) / GAP
-        if not refit:
-            return np.asarray(np.einsum("q,qc", moves, self.responses) / unit)
-        return self._through_refit(moves, self._refitted(0.0, moved(_REFIT_GAP * unit))) / unit
+        response: Any = 0.0
+        if refit:
+            carry = moved(_REFIT_GAP * unit)
+            response = self._refitted(0.0, carry)
+            moves -= (self.misses - self._misses(self._equations(carry), self.table)) / _REFIT_GAP
+        return np.asarray((response + np.einsum("q,qc", moves, self.responses)) / unit)
 
     @cached_property
     def parallel_moves(self) -> list[Floats]:
@@ -200,7 +194,7 @@ class Calibration:
         return [self.table * each.reshape(self.table.shape) for each in moves]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: value for k, value in vars(self).items() if k not in ("responses", "_slopes")}
+        return {name: value for name, value in vars(self).items() if name != "responses"}
 
 
 def _extrapolated(coarse: Floats, fine: Floats) -> Floats:
@@ -286,7 +280,7 @@ def _usable(quotes: ImpliedVols, carry: Carry) -> tuple[Any, Vanillas]:
 
 def _spots(vanillas: Vanillas, spot: float) -> Floats:
     """Return the table's spots, which are closest at the spot and pass every strike by a wing."""
-    scale, wing = vanillas.deviations.min(), _WING * vanillas.deviations.max()
+    scale, wing = vanillas.scale, _WING * vanillas.deviations.max()
     ends = np.log([vanillas.strikes.min() / spot, vanillas.strikes.max() / spot])
     low, high = np.arcsinh((ends + np.array([-wing, wing])) / scale) / _SPOT_SPACING
     places = np.arange(math.floor(low), math.ceil(high) + 1)

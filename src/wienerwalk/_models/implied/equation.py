@@ -30,6 +30,7 @@ _RELATIVE_STEP = 0.06  # of the time so far
 _FIRST_STEPS = 24  # up to the first expiry, of lengths that grow evenly
 _FEWEST_STEPS = 4  # between two expiries
 _IMPLICIT_STEPS = 3  # at the start, to damp the payoff's kink (Rannacher, 1984)
+_DEVIATIONS_QUOTED = 6.0  # an expiry's strikes are taken to span this many
 _NEWTON_STEPS = 3  # from a nearby vol to the implied one
 
 _erfc = np.vectorize(math.erfc, otypes=[np.float64])
@@ -77,6 +78,20 @@ class Vanillas(NamedTuple):
     @property
     def deviations(self) -> Floats:
         return np.asarray(self.vols * np.sqrt(self.times))
+
+    @property
+    def scale(self) -> float:
+        """About the least deviation, as the strikes' spread shows it wherever there is one.
+
+        Meshes are graded by it. If it moved with the vols, their points would slide across the
+        local vol's kinks, and a price would not be smooth in the quotes.
+        """
+        expiries, logs = np.unique(self.times), np.log(self.strikes)
+        spans = np.array([np.ptp(logs[self.times == time]) for time in expiries])
+        if not spans.any():
+            return float(self.deviations.min())
+        like_the_others = (spans / np.sqrt(expiries))[spans > 0].min() * np.sqrt(expiries)
+        return float(np.where(spans > 0, spans, like_the_others).min() / _DEVIATIONS_QUOTED)
 
 
 class _Cubic:
@@ -184,7 +199,7 @@ class Equation:
 
 def _strikes(vanillas: Vanillas, growths: Floats, parts: int) -> Floats:
     """Return the mesh of x, which is finest at 1 and begins with 0."""
-    scale, deviations = vanillas.deviations.min(), vanillas.deviations
+    scale, deviations = vanillas.scale, vanillas.deviations
     reach = np.abs(np.log(vanillas.strikes / growths)).max() + _REACH * deviations.max()
     half = parts * math.ceil(math.asinh(reach / scale) / _STRIKE_SPACING)
     return np.append(

@@ -11,7 +11,7 @@ from ..dividends import Dividends, yield_of
 from .calibration import GAP, Calibration, FittedSurface
 from .equation import Carry
 
-_MOST_REFITS = 8  # for one argument. A longer table's values get the cheaper response
+MOST_REFITS = 64  # for one argument of one asset. A longer table gets the linear responses
 
 REFITTING = ("vol", "rate", "dividend", "cash", "fraction")
 """The arguments whose moves call for a new fit. The spot is not among them: delta holds the fit."""
@@ -27,7 +27,11 @@ def responses_to(surface: FittedSurface, name: str, parallel: bool, moved: Any) 
         if parallel:
             return calibration.parallel_response[None]
         rows = np.zeros((np.size(surface.quotes.vols), calibration.table.size))
-        rows[calibration.used] = calibration.responses
+        if len(calibration.used) <= MOST_REFITS:
+            each_quote = np.eye(len(calibration.used))
+            rows[calibration.used] = [calibration.response_along(moves) for moves in each_quote]
+        else:
+            rows[calibration.used] = calibration.responses
         return rows
     carry, field = calibration.carry, "rate" if name == "rate" else "dividend"
     entry, unit = getattr(carry, field), carry.spot if name == "cash" else 1.0
@@ -44,5 +48,5 @@ def responses_to(surface: FittedSurface, name: str, parallel: bool, moved: Any) 
 
     for k in felt:
         bumped = partial(moved_carry, slice(None) if parallel else k)
-        rows[k] = calibration.response_to(bumped, unit, refit=len(felt) <= _MOST_REFITS)
+        rows[k] = calibration.response_to(bumped, unit, refit=len(felt) <= MOST_REFITS)
     return rows
