@@ -187,3 +187,14 @@ def test_a_trigger_on_a_very_skewed_price_has_no_bias_beyond_its_error(seed):
     job = ww.BlackScholes(spot=100, rate=0, vol=vol), ww.Minimum(ww.DigitalPut(level)), horizon
     ratios = [ww.hedge(*job, n_paths=25_000, rng=seed + k).ratio for k in range(40)]
     assert abs(np.mean([(ratio.value - truth) / ratio.stderr for ratio in ratios])) < 1
+
+
+@pytest.mark.parametrize("draw", range(3))
+def test_the_noise_of_touches_does_not_hide_a_smooth_steps_bias(draw, seed):
+    stock = ww.BlackScholes(spot=100, rate=0.08, vol=1.4)
+    option = ww.KnockOut(ww.DigitalCall(7.5), upper=100.5)
+    note = ww.Contract(lambda path: path.pay(2, path.at(2, option)))
+    on_a_mesh = ww.greeks(stock, note).delta
+    assert not on_a_mesh.n_paths
+    sampled = ww.greeks(stock, note, n_paths=16_384, rng=[seed, draw]).delta
+    assert_close(sampled, on_a_mesh.value, power=2e-4)

@@ -53,6 +53,7 @@ _BIAS_PER_GAP = 1 / 3
 # power of the width, times these shares of a derivative's standard deviation and of itself.
 _USUAL_BIAS_IN_STDS = 0.003
 _USUAL_BIAS_SHARE = 0.015
+_MOST_HIDDEN_GAP = 0.06  # of the price, for each square of the width
 
 # The far finer clock's first two counts are primes, so that its nodes keep time with no cycle.
 _FINE_STEPS_A_YEAR = 367  # about a step a day
@@ -161,15 +162,22 @@ def effects_of_smoothing(multilevel: Multilevel) -> Allowances:
 
     A derivative's bias is the derivative of the mean gap. Both the gap and the derivative's noise
     come from the paths near a level, so their standard deviations give the one the other's units.
+
+    Where a barrier counts by its chance of survival, the gap has the noise of the true touches too.
+    A gap that this hides may then move a derivative by as large a share as it does the price.
     """
     first, study = multilevel.first, multilevel.design.study
     gaps = np.abs(first.figure("gap").value) / np.maximum(first.path_std("gap"), TINY)
     effects, usual = {}, study.width**4 * (first.path_std("gap") > 0)
+    hidden = first.figure("gap").error / np.maximum(np.abs(first.figure("price").value), TINY)
+    hidden = np.minimum(hidden, _MOST_HIDDEN_GAP * study.width**2)
+    hidden *= bool(multilevel.design.problem.traits.bridges)
     for name, size in study.sizes.items():
         stds, values = first.path_std(name), first.figure(name).value
         least = usual.repeat(size) * np.hypot(
             _USUAL_BIAS_IN_STDS * stds, _USUAL_BIAS_SHARE * values
         )
+        least = np.maximum(least, hidden.repeat(size) * np.abs(values))
         effects[name] = np.hypot(_BIAS_PER_GAP * gaps.repeat(size) * stds, least)
     return effects
 
@@ -269,6 +277,8 @@ def effects_of_roughness(multilevel: Multilevel, rough: Roughness, key: int) -> 
             distance = multilevel.first.figure(name).value + changes[:number].sum(axis=0) - limit
             variance = (part * effect) ** 2 + distance**2 + (errors[:number] ** 2).sum(axis=0)
             allowances[name] = np.minimum(allowances[name], np.sqrt(variance))
+        if rough.is_glaring:  # where noise can bring a finer clock near to the limit by chance
+            allowances[name] = np.maximum(allowances[name], effect / 2)
         if name in design.study.local and rough.is_material:
             allowances[name] = allowances[name] + rough.at_the_spots * np.abs(limit)
     return allowances
