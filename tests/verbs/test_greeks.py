@@ -502,3 +502,16 @@ def test_theta_under_a_regression_does_not_step_over_a_payment(days, seed):
     on_a_mesh = ww.greeks(*job, rule=ww.optimal_stopping(*job).rule).theta
     rule = ww.optimal_stopping(*job, estimator=ww.Regression(n_paths=4096), rng=seed).rule
     assert_close(ww.greeks(*job, rule=rule, rng=seed).theta, on_a_mesh.value, power=5)
+
+
+@pytest.mark.parametrize("owed", [0, 20])
+@pytest.mark.parametrize("estimator", [None, ww.Regression(n_paths=1024)])
+def test_a_note_that_is_called_today_earns_interest_on_what_it_owes(owed, estimator, seed):
+    def note(path):
+        path.pay(0.5, owed)
+        path.offer(0, 70, to="issuer")
+        path.pay(1, path.at(1))
+
+    rule = ww.optimal_stopping(STOCK, ww.Contract(note), estimator=estimator, rng=seed).rule
+    theta = ww.greeks(STOCK, ww.Contract(note), rule=rule, rng=seed).theta
+    assert theta.value == pytest.approx(0.03 * owed * math.exp(-0.015), abs=1e-4)

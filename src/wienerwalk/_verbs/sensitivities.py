@@ -118,7 +118,13 @@ def _under_a_rule(rule: Rule, budget: Budget) -> Report:
     if isinstance(policy, LatticePolicy) and own_clock is None:
         policy = value_table_for(compiled, policy.exercise) or policy
     solver = solver_of(policy, allowance, budget)
-    if dates is not None and compiled.problem.time_left and stops_at_once(policy):
+    # A contract that is stopped may still owe payments, whose interest is its theta.
+    if (
+        dates is not None
+        and compiled.problem.time_left
+        and not has_offers
+        and stops_at_once(policy)
+    ):
         known["theta"] = Estimate(np.zeros(1), np.zeros(1), 0, compiled.clock)  # it is over
     return _report(compiled, solver, [] if dates is None else list(dates), known)
 
