@@ -65,14 +65,15 @@ def _growth(vol: PointFunction, is_relative: bool, start: float, horizon: float)
     """Return how much the relative vol grows over the last decades, or 0 if no path gets there."""
 
     def vols(values: Floats) -> Floats:
-        times = np.linspace(0, horizon, _TIMES)
+        times = horizon * (np.arange(_TIMES) + 1 / 2) / _TIMES
         rows = [np.abs(vol.on_arrays(np.full(len(values), time), values)) for time in times]
         return np.asarray(np.fmax.reduce(rows) * (values if is_relative else 1))
 
     if not vol.needs_gil:  # compiled code may crash on a value that it does not expect
         return 0.0
     sizes, is_near = _surveyed(vols, start / _SHARES, horizon)
-    return float(sizes[-1] / max(sizes[_HALFWAY], TINY) * _SHARES[_HALFWAY]) if is_near else 0.0
+    last, halfway = sizes[[-1, _HALFWAY]].tolist()
+    return float(last / max(halfway, TINY) * _SHARES[_HALFWAY]) if is_near else 0.0
 
 
 def doubt_about_growth(vol: PointFunction, spot: float, horizon: float) -> str | None:
