@@ -1,5 +1,7 @@
 import gc
 import os
+import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -20,6 +22,14 @@ def pytest_collection_finish():
 def seed():
     """Every statistical test must pass for any value of WIENERWALK_TEST_SEED."""
     return int(os.environ.get("WIENERWALK_TEST_SEED", "0"))
+
+
+@pytest.fixture(autouse=True)
+def _repeatable(seed, monkeypatch):
+    """A job that is given no `rng` draws its key from the seed, so that a failure repeats."""
+    from wienerwalk._base import streams
+
+    monkeypatch.setattr(streams, "os", SimpleNamespace(urandom=random.Random(seed).randbytes))
 
 
 @pytest.fixture
