@@ -198,3 +198,13 @@ def test_the_noise_of_touches_does_not_hide_a_smooth_steps_bias(draw, seed):
     assert not on_a_mesh.n_paths
     sampled = ww.greeks(stock, note, n_paths=16_384, rng=[seed, draw]).delta
     assert_close(sampled, on_a_mesh.value, power=2e-4)
+
+
+@pytest.mark.parametrize("draw", range(3))
+@pytest.mark.filterwarnings("ignore:The clocks converge slowly")
+def test_a_trigger_on_an_extreme_beside_the_spot(draw, seed):
+    stock = ww.BlackScholes(spot=100, rate=0, vol=0.5)
+    ratio = ww.greeks(stock, ww.KnockOut(ww.Cash(), lower=99.5), 10, rng=seed).delta.value
+    payoff = ww.Minimum(ww.DigitalCall(99.5))
+    found = ww.hedge(stock, payoff, 10, tol=0.04 * ratio, rng=[seed, draw]).ratio
+    assert_close(found, ratio, power=ratio / 2)  # a smooth step was 30% low, and sure to 3%

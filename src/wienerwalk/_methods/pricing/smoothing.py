@@ -39,6 +39,7 @@ from .triggers import TRIAL_PATHS, switches_of
 
 SMOOTHING = "smoothing of the payoff's triggers"
 WIDTH = 0.5  # of a trigger's scale, to each side of its level: the bias is then about 0.04%
+_LEAST_ROOM = 0.25  # standard deviations, between a spot and a trigger on its running extreme
 
 _MOST_UNROLLED_NODES = 200_000  # more would take longer than most samples
 _TOUCHES = "each path touches a level between its dates or does not, which is a jump"
@@ -101,6 +102,7 @@ def smoothed(problem: Problem, clock: Clock, width: float) -> ConditionalMeans:
 
     They serve every clock. The trial paths are drawn on this one.
     """
+    _require_room_beside_the_spots(problem)
     trial = compile_problem(problem, clock, _Trial())
     if trial.outputs.hosted:
         raise Unsupported("the payoff is a function of whole paths, which cannot be traced")
@@ -124,6 +126,18 @@ def smoothed(problem: Problem, clock: Clock, width: float) -> ConditionalMeans:
     except TooManyRegisters:
         raise Unsupported("the payoff has too many fixings to remember") from None
     return means
+
+
+def _require_room_beside_the_spots(problem: Problem) -> None:
+    """Raise `Unsupported` if a step on a running extreme could reach its asset's spot.
+
+    The extreme's density ends abruptly there, so the step's bias would not be small.
+    """
+    traits, spots = problem.traits, np.array(problem.description.spots)
+    if len(set(traits.sides)) == 2 and traits.barriers:
+        gaps = np.abs(np.array(traits.barriers)[:, None] - spots)
+        if (gaps < _LEAST_ROOM * problem.deviations * problem.time_left**0.5).any():
+            raise Unsupported("a trigger on a running extreme is too near to the spot")
 
 
 def _unrolled(trial: CompiledProblem) -> list[Node]:

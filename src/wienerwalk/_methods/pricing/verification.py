@@ -277,8 +277,6 @@ def effects_of_roughness(multilevel: Multilevel, rough: Roughness, key: int) -> 
             distance = multilevel.first.figure(name).value + changes[:number].sum(axis=0) - limit
             variance = (part * effect) ** 2 + distance**2 + (errors[:number] ** 2).sum(axis=0)
             allowances[name] = np.minimum(allowances[name], np.sqrt(variance))
-        if rough.is_glaring:  # where noise can bring a finer clock near to the limit by chance
-            allowances[name] = np.maximum(allowances[name], effect / 2)
         if name in design.study.local and rough.is_material:
             allowances[name] = allowances[name] + rough.at_the_spots * np.abs(limit)
     return allowances
