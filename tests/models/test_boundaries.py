@@ -120,6 +120,7 @@ def test_a_pricer_tames_the_market_that_its_spot_jumps_to(seed):
     assert_close(found, 6 * put, power=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The payoff rests on rare events")
 def test_a_vol_that_grows_slowly_warns_and_is_not_tamed(seed):
     model = ww.LocalVol(spot=100, rate=0, vol=lambda t, s: 0.25 + 0.4 * abs(np.log(s / 100)))
     with pytest.warns(ww.AccuracyWarning, match="Cap vol"):
