@@ -228,6 +228,9 @@ def test_a_reverse_pass_is_each_paths_own_slope(name, seed):
             found[32:, column] = found[:32, column]
             sides[:, :, column] += np.roll(sides[:, :, column], 32, axis=1)
         agree = np.isclose(found, sides, rtol=1e-4, atol=1e-5).any(axis=0)
+        if (spots := problem.description.spots)[1:] and len(set(spots)) == 1:
+            # Where assets tie, a path's slope may mix the two sides of the kink.
+            agree[:, :assets] |= ~np.isclose(*sides[:, :, :assets], rtol=1e-3, atol=1e-4)
         if not agree[:, :assets].all() and has_opposite_extremes(problem.payoff):
             risk = ww.greeks(problem.model, problem.payoff, clock, history=problem.history, rng=5)
             if "failed its check" in risk.explain():  # so users get bumps
