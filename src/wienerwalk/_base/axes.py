@@ -82,10 +82,8 @@ def selected(axes: Axes, key: Any) -> tuple[Any, Axes]:
         return axes[0].position(key), axes[1:]
     parts, left = [*key] if isinstance(key, tuple) else [key], []
     lists = [part for part in parts if isinstance(part, list) or np.ndim(part) == 1]
-    is_plain = sum(isinstance(part, str | Real | slice) for part in parts) + len(lists) == len(
-        parts
-    )
-    if len(parts) > len(axes) or not is_plain:
+    others = [part for part in parts if isinstance(part, str | Real | slice)]
+    if len(parts) > len(axes) or len(lists) + len(others) < len(parts):
         return key, ()
     for k, (part, axis) in enumerate(zip(parts, axes, strict=False)):
         if isinstance(part, slice):

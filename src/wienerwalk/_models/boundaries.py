@@ -19,7 +19,7 @@ from .._graph.passes.fields import Field
 from .description import Description
 
 FAR = 10  # a value that is this many times its usual size is far out
-OUTGROWTH = 1.2  # a vol outgrows its value if their ratio rises by this factor in a decade
+OUTGROWTH = 1.2  # a vol outgrows its value if their ratio rises by this factor far out
 _REACH = 6.0  # standard deviations: what lies further is met by under one path in 100 million
 _DECADES = 12  # that are surveyed, towards a level or towards infinity
 _SHARES = np.logspace(0, -_DECADES, 10 * _DECADES + 1)

@@ -265,10 +265,8 @@ def _usable(quotes: ImpliedVols, carry: Carry) -> tuple[Any, Vanillas]:
     if forwards.min() <= 0:
         raise ValueError("dividend takes the whole price before vol's last expiry. Mend either.")
     distances = np.abs(np.log(strikes[live] / forwards)) / (vols * np.sqrt(np.abs(times)))[live]
-    near, straddle = (
-        distances <= _FARTHEST,
-        strikes[live].min() <= carry.spot <= strikes[live].max(),
-    )
+    near = distances <= _FARTHEST
+    straddle = strikes[live].min() <= carry.spot <= strikes[live].max()
     if not near.any() or (np.count_nonzero(near) < len(live) / 4 and not straddle):
         raise ValueError(
             f"vol has strikes from {strikes[live].min():g} to {strikes[live].max():g}, and most "
