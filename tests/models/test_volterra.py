@@ -221,6 +221,7 @@ def test_the_lower_bound_is_what_the_rule_earns(model, seed):
     assert_mean(earned, best.lower, power=0.01 * best.lower.value)
 
 
+@pytest.mark.filterwarnings("ignore:The derivative barely settles")  # each clock has its own fit
 def test_the_error_includes_what_the_fit_to_a_kernel_misses(seed):
     spring = ww.Volterra(start=1, kernel=lambda u: u, drift=lambda t, x: -100 * x, vol=0.01)
     assert_close(ww.price(spring, ww.Identity(), 1.0, rng=seed), np.cos(10), power=0.005)
