@@ -19,6 +19,7 @@ from ..._base.layouts import Layout
 from ..._base.mistakes import FailedCheck, Unsupported
 from ..._base.streams import Purpose, subkey
 from ..._core.lanes import BLOCK
+from ..._models.base import Model
 from ..._models.roughness import Roughness
 from ..._run.compiled import Moves
 from ..._run.planning import Resolution, grid
@@ -208,15 +209,21 @@ def gaps_to_a_finer_clock(multilevel: Multilevel, key: int) -> Floats:
     return np.where(void, np.sqrt(distance**2 + error**2 + (errors**2).sum(axis=0)), gaps)
 
 
-def effects_of_the_fit(multilevel: Multilevel, key: int) -> Allowances:
-    """Return how far each figure moves, on the same paths, if the kernels are fitted afresh."""
-    design, key = multilevel.design, subkey(key, Purpose.CHECK, 4)
-    assert design.problem.description.refitted is not None
-    problem = design.problem.with_model(design.problem.description.refitted())
-    before, after = design.level(0, key), replace(design, problem=problem, made={}).level(0, key)
+def _moves_under(multilevel: Multilevel, model: Model, key: int) -> Allowances:
+    """Return how far each figure moves on the first clock's paths, under another model."""
+    design = multilevel.design
+    other = replace(design, problem=design.problem.with_model(model), made={})
+    before, after = design.level(0, key), other.level(0, key)
     multilevel.grow(after, _sampled(multilevel, before, _SHARE_OF_WORK / 2).n_paths)
     names = design.study.all_sizes
     return {name: np.abs(after.figure(name).value - before.figure(name).value) for name in names}
+
+
+def effects_of_the_fit(multilevel: Multilevel, key: int) -> Allowances:
+    """Return how far each figure moves if the kernels are fitted afresh."""
+    refitted = multilevel.design.problem.description.refitted
+    assert refitted is not None
+    return _moves_under(multilevel, refitted(), subkey(key, Purpose.CHECK, 4))
 
 
 def _roughness(multilevel: Multilevel, number: int) -> Roughness:
@@ -257,17 +264,15 @@ def effects_of_roughness(multilevel: Multilevel, rough: Roughness, key: int) -> 
     its distance from the limit.
     """
     design, share = multilevel.design, float(rough.shares.max())
-    model = rough.raised(design.problem.model)
-    raised = replace(design, problem=design.problem.with_model(model), made={})
-    key = subkey(key, Purpose.CHECK, 3)
-    before, after = design.level(0, key), raised.level(0, key)
-    multilevel.grow(after, _sampled(multilevel, before, _SHARE_OF_WORK / 2).n_paths)
+    moves = _moves_under(
+        multilevel, rough.raised(design.problem.model), subkey(key, Purpose.CHECK, 3)
+    )
     finer = range(_LAST_COARSE_LEVEL + 1, len(multilevel.levels))
     unseen = {number: _roughness(multilevel, number).shares.max() / share for number in finer}
     allowances: Allowances = {}
     for name in design.study.all_sizes:
         limit, (changes, errors) = multilevel.total(name).figure.value, multilevel.changes(name)
-        effect = np.abs(after.figure(name).value - before.figure(name).value) * rough.of_the_raise
+        effect = moves[name] * rough.of_the_raise
         if name == "price":
             effect = np.maximum(effect, _LEAST_EFFECT * share * multilevel.first.path_std(name))
         else:
