@@ -64,7 +64,7 @@ class System:
         with np.errstate(all="ignore"):
             near, further = np.abs(self.vol.on_arrays(np.zeros(2), np.outer(far, [1, FAR]))).T
         multiplied = np.flatnonzero(in_proportion & (further > OUTGROWTH * FAR * near))
-        return {int(k): float(far[k]) for k in multiplied if k not in self._outgrown()}
+        return {int(k): float(far[k]) for k in multiplied}
 
     def _rates(self, first: float, last: float) -> Any:
         """Return the eigenvalues of the drift's Jacobian, at times from `first` to `last`."""
@@ -90,14 +90,9 @@ class System:
 
     def scheme(self, horizon: float) -> Euler:
         turns = np.abs(self._rates(0.0, horizon).imag).max() * horizon > _MOST_EULER_TURN
-        return Euler(
-            self.start,
-            self.drift.on,
-            self.vol.on,
-            self._outgrown(),
-            turns,
-            capped=self._multiplied() if self.caps else {},
-        )
+        tamed, multiplied = self._outgrown(), self._multiplied() if self.caps else {}
+        capped = {k: size for k, size in multiplied.items() if k not in tamed}
+        return Euler(self.start, self.drift.on, self.vol.on, tamed, turns, capped=capped)
 
     def build(self, program: Program, scheme: Euler | None = None) -> Dynamics:
         n, noises = self.assets, self.noises.built(program, len(self.start))
