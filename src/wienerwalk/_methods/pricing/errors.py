@@ -19,6 +19,7 @@ with the caller of each in brackets:
    the changes still to come if they have stalled (the same).
 8. `allowance_under_a_rule` adds, for Greeks, what a rule's distance from the best one could change
    (`Sampler.solve`).
+9. `Argument.fit_error` adds, for Greeks under quotes, what the fit's response may miss (`Report`).
 
 In `explain`, the error "from bias" is the part of 5 that no more paths would remove, together with
 7. The error "from sampling" is the rest, in quadrature. Each study says how large one path's change
