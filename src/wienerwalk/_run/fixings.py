@@ -14,7 +14,8 @@ from .._base.labelled_arrays import is_pandas
 from .._base.labels import Labels, by_asset
 from .._base.timelines import Timeline
 from .._models.description import Description
-from .problems import Path, Problem
+from .histories import Path
+from .problems import Problem
 
 _SAME_PRICE = 1e-6  # a relative tolerance, since a file may have kept only seven digits
 

@@ -17,7 +17,6 @@ from .._base.clocks import MOST_NODES, Clock, Grid, Skeleton, count_steps, ends,
 from .._base.curves import integral, knots
 from .._base.dates import refuse_dates
 from .._base.exit_time import mean_step
-from .._base.labels import by_asset, by_time
 from .._graph.nodes import TIME
 from .._graph.passes.breaks import sudden_times, unresolved_share
 from .._graph.passes.fields import Field, X
@@ -33,8 +32,16 @@ from .._payoffs.base import Payoff, check_payoff, prepared, traits_of
 from .._payoffs.books import Book, check_payoffs, entries_of
 from .._payoffs.setting import Setting
 from .._payoffs.traits import Traits
-
-Path = tuple[Floats, Floats]
+from .histories import (
+    Path,
+    check_path,
+    given_history,
+    on_dates,
+    require_no_past_variance,
+    require_observed,
+    require_watched,
+    split_history,
+)
 
 EVE = 1e-7  # the last chance to stop comes this share of the horizon before a sudden change
 NEGLIGIBLE = 1e-100  # a loading or a discount factor that is too small to divide by
@@ -66,82 +73,6 @@ def check_clock(clock: object) -> tuple[Clock | None, float]:
             f"clock must be a Skeleton, a Grid or a horizon in years, not {checks.brief(clock)}."
         )
     return None, clocks.check_horizon(clock)
-
-
-def check_path(name: str, times: object, values: object, model: Description) -> Path:
-    """Check one observed path, and return its times and a row of values for each."""
-    moments = np.array(checks.times(f"{name} times", times, most=np.inf))  # they are not nodes
-    values = by_time(values, times, f"{name} values")
-    values = by_asset(f"{name} values", values, model.labels, axis=1)
-    seen = checks.array(f"{name} values", values)
-    shape = (len(moments), *model.shape)
-    if seen.shape not in (shape, (len(moments), model.assets)):
-        raise ValueError(f"{name} values must have shape {shape}, but have shape {seen.shape}.")
-    if model.positive and (seen <= 0).any():
-        raise ValueError(f"{name} values must be positive prices, but include {seen.min():g}.")
-    return moments, seen.reshape(len(moments), -1)
-
-
-def on_dates(name: str, path: Path, dates: Floats, horizon: float) -> Path:
-    """Return the path with its times moved onto any of the `dates` that they match."""
-    moments = snap(within(f"{name} times", path[0], horizon), dates, horizon)
-    if moments[0] != 0:
-        raise ValueError(
-            f"{name} times must start at 0, the contract's inception, but start at {moments[0]:g}."
-        )
-    return moments, path[1]
-
-
-def require_observed(name: str, times: Floats, dates: Floats) -> None:
-    """Raise unless every row of times has each date up to the end of the shortest row."""
-    for date in np.unique(dates[dates <= times[:, -1].min()]):
-        if not (times == date).any(axis=1).all():
-            raise ValueError(
-                f"{name} has no observation at {date:g}, one of the contract's dates. Add it, or "
-                "simulate on the result's .clock."
-            )
-
-
-def _require_watched(times: Floats, windows: Floats) -> None:
-    """Raise unless a history has an observation in each window that has already closed."""
-    for opens, closes in windows[windows[:, 1] < times[-1]]:
-        if not ((opens <= times) & (times <= closes)).any():
-            raise ValueError(
-                f"history has no observation from {opens:g} to {closes:g}, one of the contract's "
-                "windows. Add what was seen then."
-            )
-
-
-def _require_no_past_variance(start: float, traits: Traits, horizon: float) -> None:
-    if (earliest := snap(traits.variance_dates, [start], horizon).min(initial=start)) < start:
-        raise ValueError(
-            f"The payoff reads a Variance at {earliest:g}, but history has only the prices up to "
-            f"{start:g}. Put what is past into the payoff as a number."
-        )
-
-
-def _split_history(history: Any) -> tuple[Any, Any]:
-    if hasattr(history, "index") and hasattr(history, "to_numpy"):  # a Series or a DataFrame
-        return history.index, history
-    if not isinstance(history, tuple | list) or len(history) != 2:
-        raise TypeError(
-            "history must be (times, values), or a pandas object indexed by time in years, "
-            f"but got {checks.brief(history)}."
-        )
-    return history[0], history[1]
-
-
-def _given(model: Description, history: Path) -> Any:
-    """Return the model that goes on from this history."""
-    if model.given is not None:
-        return model.given(*history)
-    if model.moved_to is None:
-        reason = "its future depends on the whole Brownian path, which values do not reveal"
-        reason = "its description has no moved_to" if model.markov else reason
-        raise ValueError(
-            f"{model.name} cannot be conditioned on history: {reason}. Leave history out."
-        )
-    return model.moved_to(history[1][-1])
 
 
 def _deviations(model: Description, time: float) -> Floats:
@@ -231,7 +162,7 @@ class Problem:
             )
         bridged = bridged and given.replay is None
         if history is not None:
-            history = check_path("history", *_split_history(history), given)
+            history = check_path("history", *split_history(history), given)
         tracer = partial(trace, horizon=horizon or 1.0, typical=given.spots[0])
         seen = history or (np.zeros(1), np.array([given.spots]))
         setting = Setting(tracer, horizon, given.shape, given.labels, seen, bridged and not clock)
@@ -264,10 +195,10 @@ class Problem:
         final = model if clock else for_plain_horizon(model, on_its_dates, greeks=floating)
         if history is not None:
             history = on_dates("history", history, merge(marks, changes, horizon), horizon)
-            final = _given(describe(final), history)
+            final = given_history(describe(final), history)
             require_observed("history", history[0][None], fixings)
-            _require_no_past_variance(history[0][-1], traits, horizon)
-            _require_watched(history[0], snap(windows, history[0], horizon).reshape(-1, 2))
+            require_no_past_variance(history[0][-1], traits, horizon)
+            require_watched(history[0], snap(windows, history[0], horizon).reshape(-1, 2))
             marks = merge(marks, history[0][-1:], horizon)
         marks = merge(marks, changes, horizon)
         final = traced(final, tracer, horizon or 1.0)

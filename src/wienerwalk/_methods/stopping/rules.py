@@ -20,7 +20,8 @@ from ..._graph.sheets import Choice
 from ..._models.base import Model, for_plain_horizon
 from ..._run.compiled import CompiledProblem, Run, compile_problem
 from ..._run.fixings import continued
-from ..._run.problems import Problem, check_path, on_dates, require_observed
+from ..._run.histories import check_path, on_dates, require_observed
+from ..._run.problems import Problem
 from ..._run.recordings import Recording
 from ..._run.requests import Rewards
 from ..._run.sampling import NODES_AT_ONCE
